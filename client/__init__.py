@@ -1,0 +1,1 @@
+"""The Flower client app, and what it keeps on disk."""

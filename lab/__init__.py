@@ -1,0 +1,1 @@
+"""Simulation, misbehaving parties and studies."""

@@ -1,0 +1,1 @@
+"""Data readers, models and local training."""

@@ -1,0 +1,45 @@
+"""Labelled samples, wherever they are kept."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..protocol.data_config import Schema
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Some rows of a data set. Inputs are fetched a batch at a time, so a large set can stay on disk."""
+
+    fetch: Callable[[Tensor], Tensor]
+    """From row numbers in the underlying set to a batch that is ready for the model."""
+    rows: Tensor
+    labels: Tensor
+    """One class index for each of `rows`."""
+
+    @classmethod
+    def of(cls, inputs: Tensor, labels: Tensor) -> Self:
+        return cls(inputs.__getitem__, torch.arange(len(labels)), labels)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def inputs(self, positions: Tensor) -> Tensor:
+        return self.fetch(self.rows[positions])
+
+    def subset(self, positions: Tensor) -> "Samples":
+        return Samples(self.fetch, self.rows[positions], self.labels[positions])
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """A whole data set, or one client's share of it."""
+
+    schema: Schema
+    train: Samples
+    test: Samples | None
+    groups: Tensor | None = None
+    """For each training sample, the number of whoever made it, such as its speaker."""

@@ -1,0 +1,1 @@
+"""Configuration, messages, the leave state machine and signed records. No I/O."""

@@ -1,0 +1,19 @@
+"""Progress travels as log records, so that a terminal can draw bars and a log can keep plain lines."""
+
+import logging
+from typing import NamedTuple
+
+log = logging.getLogger("verifi.progress")
+
+
+class Progress(NamedTuple):
+    label: str
+    done: int
+    total: int
+    detail: str
+
+
+def report_progress(label: str, done: int, total: int, detail: str = "") -> None:
+    """Say how far a piece of work is. Call it freely: whoever shows it thins it out."""
+    progress = Progress(label, done, total, detail)
+    log.info("%s %d/%d%s", label, done, total, detail and f", {detail}", extra={"progress": progress})

@@ -1,0 +1,48 @@
+"""The bases of everything that is validated: settings from users, and records from disk or the wire."""
+
+import re
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
+
+from .errors import UsageError
+
+# Names become folder names and certificate subjects, so they stay within what both allow everywhere.
+NAME_PATTERN = r"^[A-Za-z0-9]([A-Za-z0-9._-]{0,62}[A-Za-z0-9])?$"
+
+Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+Digest = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
+
+
+class Record(BaseModel):
+    """Immutable. Unknown fields are ignored, so that a later release may add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Settings(Record):
+    """Typed by a person, so an unknown key is a mistake."""
+
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+
+def checked_name(name: str) -> str:
+    """Return a client's name, or say why it cannot be one."""
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise UsageError(
+            f"{name!r} cannot be a client's name.",
+            "Use up to 64 ASCII letters and digits, with dots, dashes or underscores between them.",
+        )
+    return name
+
+
+def partition_name(index: int) -> str:
+    """The name of the client that holds one share of a benchmark set."""
+    return f"client-{index}"
+
+
+def first_fault(error: ValidationError) -> str:
+    """One short line about why a record is invalid."""
+    fault = error.errors()[0]
+    place = ".".join(str(part) for part in fault["loc"])
+    return f"{place}: {fault['msg']}".removeprefix(": ")[:300]

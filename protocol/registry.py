@@ -1,0 +1,55 @@
+"""Finds methods, markers, rules and models by name: ours, or another package's entry points."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from importlib.metadata import EntryPoint, entry_points
+from typing import Generic, TypeVar, cast
+
+from .errors import ConfigError
+
+T = TypeVar("T")
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The mend for a word that is not among the known ones."""
+    choices = sorted(known)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from {', '.join(choices)}."
+
+
+class Registry(Generic[T]):
+    """Names of one kind of part. A name only ever selects code that is already installed."""
+
+    def __init__(self, kind: str, group: str, built_in: Mapping[str, str]) -> None:
+        """`built_in` maps names to "module:attribute", imported on first use."""
+        self.kind = kind
+        self.group = group
+        self.built_in = built_in
+        self._loaded: dict[str, T] = {}
+
+    def register(self, name: str, part: T) -> None:
+        """Add a part for this process. Packages use the entry point group instead."""
+        if name in self.built_in:
+            raise ConfigError(f"The {self.kind} name {name!r} is taken.", "Choose another.")
+        self._loaded[name] = part
+
+    def names(self) -> list[str]:
+        return sorted({*self.built_in, *self._loaded, *entry_points(group=self.group).names})
+
+    def __getitem__(self, name: str) -> T:
+        if name not in self._loaded:
+            self._loaded[name] = self._load(name)
+        return self._loaded[name]
+
+    def _load(self, name: str) -> T:
+        if name in self.built_in:
+            return cast(T, EntryPoint(name, self.built_in[name], self.group).load())
+        for entry in entry_points(group=self.group, name=name):
+            try:
+                return cast(T, entry.load())
+            except (ImportError, AttributeError) as error:
+                raise ConfigError(
+                    f"The {self.kind} {name!r} is installed, but {entry.value} does not load: {error}.",
+                    "Reinstall the package that provides it.",
+                ) from error
+        raise ConfigError(f"No {self.kind} is named {name!r}.", suggest(name, self.names()))

@@ -1,0 +1,20 @@
+"""Every draw derives from the seed and a few labels, so that no draw depends on another."""
+
+import hashlib
+import heapq
+from collections.abc import Iterable
+
+
+def derive_bytes(*labels: object) -> bytes:
+    """32 bytes that depend on the labels and nothing else."""
+    return hashlib.sha256("\0".join(str(label) for label in labels).encode()).digest()
+
+
+def derive_seed(*labels: object) -> int:
+    """A seed that NumPy and PyTorch both accept."""
+    return int.from_bytes(derive_bytes(*labels)[:8], "big") >> 1
+
+
+def draw_cohort(seed: int, round_number: int, members: Iterable[str], size: int) -> list[str]:
+    """The members with the lowest hashes, in name order. Removing one unseats nobody else."""
+    return sorted(heapq.nsmallest(size, members, key=lambda name: derive_bytes(seed, round_number, name)))

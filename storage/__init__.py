@@ -1,0 +1,1 @@
+"""State folders and files, for the server and the client alike."""

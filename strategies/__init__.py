@@ -1,0 +1,1 @@
+"""Aggregation rules, and the unlearning methods that wrap them."""

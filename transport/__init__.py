@@ -1,0 +1,1 @@
+"""The grids, TLS and enrolment."""

@@ -1,0 +1,131 @@
+"""Everything that we need of Flower's internals, and the base of our own grids."""
+
+import itertools
+import threading
+import time
+from abc import abstractmethod
+from collections.abc import Iterable
+
+from flwr.app import Message, RecordDict
+from flwr.common.serde import message_from_proto, message_to_proto
+from flwr.proto.message_pb2 import Message as ProtoMessage
+from flwr.serverapp import Grid
+from flwr.supercore.run import Run
+from flwr.supercore.task_identity import TaskIdentity
+from google.protobuf.message import DecodeError
+
+from ..protocol.errors import ProtocolError
+
+RUN_ID = 1
+_SERVER_NODE_ID = 1
+
+
+def allow_messages() -> None:
+    """Outside Flower's own runtimes, a `Message` cannot be made until the process has an identity."""
+    try:
+        _ = TaskIdentity.run_id
+    except RuntimeError:
+        TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = RUN_ID, _SERVER_NODE_ID, 1
+
+
+def serialize(message: Message) -> bytes:
+    return bytes(message_to_proto(message).SerializeToString())
+
+
+def deserialize(payload: bytes) -> Message:
+    try:
+        return message_from_proto(ProtoMessage.FromString(payload))
+    except (DecodeError, ValueError, TypeError, KeyError, AttributeError) as error:
+        raise ProtocolError(f"The bytes are not a Flower message: {str(error)[:200]}.") from error
+
+
+class MailboxGrid(Grid):
+    """A `Grid` whose subclass only moves messages: it implements `send`, and calls `receive`."""
+
+    def __init__(self) -> None:
+        allow_messages()
+        self._run = Run.create_empty(RUN_ID)
+        self._message_ids = itertools.count(1)
+        self._lock = threading.Lock()
+        self._awaited: dict[str, int] = {}
+        self._replies: dict[str, Message] = {}
+        self._news = threading.Event()
+
+    @abstractmethod
+    def send(self, message: Message) -> None:
+        """Start a message on its way, without blocking. One for a node that is gone is dropped."""
+
+    def name_of(self, node_id: int) -> str | None:
+        """The name that the transport has authenticated for a node, if it does that."""
+        return None
+
+    def receive(self, node_id: int, reply: Message) -> bool:
+        """Keep a reply if this node owes it. False means stale, repeated or somebody else's."""
+        message_id = reply.metadata.reply_to_message_id
+        with self._lock:
+            if self._awaited.get(message_id) != node_id:
+                return False
+            del self._awaited[message_id]
+            self._replies[message_id] = reply
+        self.wake()
+        return True
+
+    def is_awaited(self, message_id: str) -> bool:
+        return message_id in self._awaited
+
+    def abandon(self, message_ids: Iterable[str]) -> None:
+        """Stop waiting for these replies."""
+        with self._lock:
+            for message_id in message_ids:
+                self._awaited.pop(message_id, None)
+                self._replies.pop(message_id, None)
+
+    def wake(self) -> None:
+        """End a `wait`, because a reply has arrived or a node has come or gone."""
+        self._news.set()
+
+    def wait(self, seconds: float) -> None:
+        self._news.wait(seconds)
+        self._news.clear()
+
+    def set_run(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        message_ids = []
+        for message in messages:
+            message_id = str(next(self._message_ids))
+            message.metadata.__dict__["_message_id"] = message_id
+            with self._lock:
+                self._awaited[message_id] = message.metadata.dst_node_id
+            self.send(message)
+            message_ids.append(message_id)
+        return message_ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        with self._lock:
+            return [self._replies.pop(each) for each in message_ids if each in self._replies]
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
+        message_ids = self.push_messages(messages)
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        replies = self.pull_messages(message_ids)
+        while len(replies) < len(message_ids) and time.monotonic() < deadline:
+            self.wait(0.1)
+            replies += self.pull_messages(message_ids)
+        self.abandon(message_ids)
+        return replies
