@@ -20,4 +20,10 @@ PRESETS: dict[str, Preset] = {
     "demo": {},
     "mnist": _MNIST,
     "fashion-mnist": _MNIST | {"data.source": "fashion-mnist"},
+    "custom": {
+        "data.source": "custom",
+        "federation.clients": 3,
+        "federation.per_round": 3,
+        "federation.rounds": 30,
+    },
 }

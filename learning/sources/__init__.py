@@ -1,0 +1,1 @@
+"""Readers, each from the files of a data set to a corpus."""

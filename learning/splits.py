@@ -1,0 +1,118 @@
+"""Shares one data set among clients, and holds samples out where there is no test set."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..protocol.data_config import DataConfig
+from ..protocol.errors import ConfigError
+from ..protocol.seeds import derive_seed
+from .samples import Corpus, Samples
+
+Positions = NDArray[np.int64]
+
+
+def split(corpus: Corpus, data: DataConfig, seed: int, clients: int) -> list[Corpus]:
+    """Each client's share. No two share a training sample, and none is empty."""
+    generator = np.random.default_rng(derive_seed(seed, "split"))
+    if len(corpus.train) < clients:
+        raise ConfigError(
+            f"{len(corpus.train):,} training samples cannot be shared among {clients:,} clients.",
+            "Lower federation.clients, or use more data.",
+        )
+    shares = [_share(corpus, part) for part in _PARTITIONS[data.partition](corpus, data, generator, clients)]
+    if corpus.test is None:
+        return [hold_out(share, data, derive_seed(seed, index)) for index, share in enumerate(shares)]
+    # With more clients than test samples, the order repeats so that every client gets one.
+    order = np.resize(generator.permutation(len(corpus.test)), max(clients, len(corpus.test)))
+    return [
+        Corpus(share.schema, share.train, _subset(corpus.test, part), share.groups)
+        for share, part in zip(shares, np.array_split(order, clients), strict=True)
+    ]
+
+
+def hold_out(corpus: Corpus, data: DataConfig, seed: int) -> Corpus:
+    """Set `data.holdout` of each class aside, unless there is a test set or only one sample."""
+    count = len(corpus.train)
+    if corpus.test is not None or not data.holdout or count < 2:
+        return corpus
+    order = np.random.default_rng(derive_seed(seed, "holdout")).permutation(count)
+    by_class = order[np.argsort(corpus.train.labels.numpy()[order], kind="stable")]
+    wanted = min(max(round(data.holdout * count), 1), count - 1)
+    held = ((np.arange(wanted) + 0.5) * count / wanted).astype(np.int64)
+    kept = _share(corpus, np.delete(by_class, held))
+    return Corpus(corpus.schema, kept.train, _subset(corpus.train, by_class[held]), kept.groups)
+
+
+def _subset(samples: Samples, positions: Positions) -> Samples:
+    return samples.subset(torch.from_numpy(np.sort(positions)))
+
+
+def _share(corpus: Corpus, positions: Positions) -> Corpus:
+    groups = None if corpus.groups is None else corpus.groups[np.sort(positions)]
+    return Corpus(corpus.schema, _subset(corpus.train, positions), None, groups)
+
+
+def _iid(corpus: Corpus, data: DataConfig, generator: np.random.Generator, clients: int) -> list[Positions]:
+    return np.array_split(generator.permutation(len(corpus.train)), clients)
+
+
+def _dirichlet(
+    corpus: Corpus, data: DataConfig, generator: np.random.Generator, clients: int
+) -> list[Positions]:
+    """Each class is dealt out in proportions drawn from Dirichlet(alpha)."""
+    labels = corpus.train.labels.numpy()
+    if len(labels) < clients * data.min_samples:
+        raise ConfigError(
+            f"{len(labels):,} training samples cannot give each of {clients:,} clients {data.min_samples}.",
+            "Lower data.min_samples or federation.clients, or use more data.",
+        )
+    owners = np.empty(len(labels), np.int64)
+    for label in np.unique(labels):
+        members = np.flatnonzero(labels == label)
+        owners[members] = generator.choice(
+            clients, len(members), p=generator.dirichlet([data.alpha] * clients)
+        )
+
+    # Redrawing until nobody is short may never end, so the short are topped up from others' surplus.
+    # The surplus is taken class by class, which keeps the topped-up clients skewed too.
+    counts = np.bincount(owners, minlength=clients)
+    order = generator.permutation(len(labels))
+    order = order[np.argsort(owners[order], kind="stable")]
+    rank_at_owner = np.arange(len(labels)) - np.repeat(np.cumsum(counts) - counts, counts)
+    short = np.repeat(np.arange(clients), np.maximum(data.min_samples - counts, 0))
+    moved = generator.permutation(order[rank_at_owner >= data.min_samples])[: len(short)]
+    owners[moved[np.argsort(labels[moved], kind="stable")]] = short
+    return _by_owner(owners, clients)
+
+
+def _speaker(
+    corpus: Corpus, data: DataConfig, generator: np.random.Generator, clients: int
+) -> list[Positions]:
+    """All of a speaker's samples go to one client."""
+    if corpus.groups is None:
+        raise ConfigError(
+            f"The {data.source} data does not say who made each sample.",
+            "Set data.partition to iid or dirichlet.",
+        )
+    speakers, numbers = np.unique(corpus.groups.numpy(), return_inverse=True)
+    if len(speakers) < clients:
+        raise ConfigError(
+            f"{len(speakers):,} speakers cannot be shared among {clients:,} clients.",
+            f"Set federation.clients to {len(speakers)} or fewer.",
+        )
+    return _by_owner(numbers % clients, clients)
+
+
+def _by_owner(owners: Positions, clients: int) -> list[Positions]:
+    ends = np.cumsum(np.bincount(owners, minlength=clients))
+    return np.split(np.argsort(owners, kind="stable"), ends[:-1])
+
+
+_PARTITIONS: dict[str, Callable[[Corpus, DataConfig, np.random.Generator, int], list[Positions]]] = {
+    "iid": _iid,
+    "dirichlet": _dirichlet,
+    "speaker": _speaker,
+}

@@ -1,0 +1,46 @@
+"""Reads a model that a user names. Only safetensors, because opening a pickle runs its code."""
+
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+
+from ..protocol.errors import DataError
+from ..protocol.layout import Layout, Vector
+
+_HEADER_ALLOWANCE = 2**24
+
+
+def read_weights(path: Path, layout: Layout) -> Vector:
+    """The vector of a state dict of any precision."""
+    try:
+        if not path.is_file():
+            raise DataError(f"There is no model file at {path}.", "Name a .safetensors file.")
+        # Room for 64-bit numbers, and for tied tensors under each of their names.
+        if path.stat().st_size > 8 * layout.size * (1 + len(layout.aliases)) + _HEADER_ALLOWANCE:
+            raise DataError(
+                f"{path} is too large for a model of {layout.size:,} numbers.",
+                "Use a model of this federation's architecture.",
+            )
+        state = safetensors.torch.load_file(path)
+        if any(tensor.is_complex() for tensor in state.values()):
+            raise DataError(
+                f"{path} holds complex numbers.", "Use a model of this federation's architecture."
+            )
+        arrays = {name: tensor.to(torch.float32).numpy() for name, tensor in state.items()}
+    except OSError as error:
+        raise DataError(
+            f"Cannot read {path}: {error.strerror or error}.", "Check its permissions."
+        ) from error
+    except (SafetensorError, RuntimeError) as error:
+        raise DataError(
+            f"{path} is damaged, or is not a safetensors file.",
+            "Write a PyTorch model with `safetensors.torch.save_file(model.state_dict(), path)`.",
+        ) from error
+    # `safetensors.torch.save_model` keeps only one name of a tied tensor.
+    for alias, name in layout.aliases.items():
+        if alias in arrays:
+            arrays.setdefault(name, arrays[alias])
+    arrays = {alias: arrays[name] for alias, name in layout.aliases.items() if name in arrays} | arrays
+    return layout.flatten(arrays, str(path))
