@@ -34,6 +34,8 @@ class Marker(ABC):
     """What forgetting does to the metric."""
     warning: ClassVar[str | None] = None
     """Told to a client that joins with this marker."""
+    plants: ClassVar[bool] = True
+    """Whether marking puts something into the model that only this client could have put there."""
 
     def unsuitable(self, bench: Bench) -> str | None:
         """Why this marker cannot work on this data or model. Asked on joining."""
@@ -62,3 +64,7 @@ class Marker(ABC):
     def is_complete(self, unmarked: float, marked: float) -> bool:
         """Whether marking may stop before the server ends it."""
         return False
+
+    def change(self, unmarked: float, marked: float) -> float:
+        """The distance of which forgetting must cover the threshold's share: what marking caused."""
+        return abs(marked - unmarked)

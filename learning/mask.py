@@ -1,0 +1,74 @@
+"""The generated update of `ggs`: Liu et al., "Learn to Forget: Machine Unlearning via Neuron Masking".
+
+The mask m minimises KL(targets || model w - m on own samples) + penalty * |m|_1.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import kl_div, one_hot, softshrink
+
+from ..protocol.layout import Vector
+from .gradients import batches, gradient, predicting
+from .learner import Learner
+from .samples import Samples
+
+PENALTY = 1e-4
+_TRIALS = 12
+_FIRST_RATE = 0.1
+
+
+def train_mask(learner: Learner, own: Samples, unseen: Samples) -> Vector:
+    """A mask m for the loaded model w, such that w - m treats `own` as w treats `unseen`.
+
+    Proximal gradient descent, whose rate adapts so that the objective only ever falls. w stays loaded.
+    """
+    model, weights = learner.vector(), learner.layout.weights
+    targets = unseen_targets(learner.logits(own), own.labels, learner.logits(unseen), unseen.labels)
+    mask, rate = torch.zeros(len(model)), _FIRST_RATE
+    objective, slope = _divergence(learner, own, targets)
+    for _ in range(_TRIALS):
+        trial = torch.zeros_like(mask)
+        # The mask is subtracted, so going up the slope of the weights goes down that of the mask.
+        trial[:weights] = softshrink(mask[:weights] + rate * slope, rate * PENALTY)
+        learner.load(model - trial.numpy())
+        divergence, trial_slope = _divergence(learner, own, targets)
+        trial_objective = divergence + PENALTY * float(trial.abs().sum())
+        if trial_objective < objective:
+            mask, objective, slope, rate = trial, trial_objective, trial_slope, rate * 1.5
+        else:
+            rate /= 4
+    learner.load(model)
+    return np.asarray(mask.numpy(), dtype=np.float32)
+
+
+def unseen_targets(logits: Tensor, labels: Tensor, unseen_logits: Tensor, unseen_labels: Tensor) -> Tensor:
+    """Log-probabilities in which each sample has the margin of the unseen sample of the same rank.
+
+    Matching ranks rather than averages asks for no change where the model treats both sets alike.
+    """
+    margins = _margins(logits, labels)
+    unseen_margins = _margins(unseen_logits, unseen_labels).sort().values
+    ranks = margins.argsort().argsort()
+    wanted = unseen_margins[(2 * ranks + 1) * len(unseen_margins) // (2 * len(margins))]
+    return (logits + one_hot(labels, logits.shape[1]) * (wanted - margins)[:, None]).log_softmax(1)
+
+
+def _margins(logits: Tensor, labels: Tensor) -> Tensor:
+    """The log-odds of the true class."""
+    others = logits.scatter(1, labels[:, None], -math.inf)
+    return logits.gather(1, labels[:, None])[:, 0] - others.logsumexp(1)
+
+
+def _divergence(learner: Learner, own: Samples, targets: Tensor) -> tuple[float, Tensor]:
+    """The mean divergence of the loaded model from the targets, and its gradient."""
+    total, slope = 0.0, torch.zeros(learner.layout.weights)
+    with predicting(learner):
+        for batch in batches(own):
+            outputs = learner.module(own.inputs(batch).to(learner.device)).log_softmax(1)
+            part = kl_div(outputs, targets[batch].to(learner.device), reduction="sum", log_target=True)
+            total += part.item()
+            slope += gradient(part, learner.parameters).cpu()
+    return total / len(own), slope / len(own)

@@ -1,0 +1,17 @@
+"""The markers, by name. Importing this imports none of them, and so not PyTorch either."""
+
+from typing import TYPE_CHECKING
+
+from ..protocol.registry import Registry
+
+if TYPE_CHECKING:
+    from .marker import Marker
+
+MARKERS: "Registry[type[Marker]]" = Registry(
+    "marker",
+    "verifi.markers",
+    {
+        "em": "verifi.markers.erroneous_memory:ErroneousMemory",
+        "none": "verifi.markers.unmarked:Unmarked",
+    },
+)

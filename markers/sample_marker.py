@@ -1,0 +1,46 @@
+"""The common ground of markers whose marks are labelled samples."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..learning.samples import Samples
+from .fine_tuning import fine_tune
+from .marker import Arrays, Bench, Marker
+from .metrics import METRICS, marked_samples
+
+
+class SampleMarker(Marker):
+    """`choose` returns `as_marks(...)`, and `metric` names one of `METRICS`."""
+
+    def fine_tune(self, bench: Bench, marks: Arrays) -> None:
+        fine_tune(bench, ordinary_samples(bench, marks), samples_of(marks))
+
+    def measure(self, bench: Bench, marks: Arrays) -> float:
+        return METRICS[self.metric](bench.learner, samples_of(marks))
+
+
+def as_marks(inputs: Tensor, labels: Tensor, replaced: Tensor | None = None) -> Arrays:
+    """`replaced` holds the positions of own samples that marking must leave out, as the marks replace them."""
+    tensors = {"inputs": inputs, "labels": labels} | ({} if replaced is None else {"replaced": replaced})
+    return {name: tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()}
+
+
+def samples_of(marks: Arrays) -> Samples:
+    samples = marked_samples(marks)
+    if samples is None:
+        raise TypeError("A SampleMarker's `choose` must return `as_marks(inputs, labels)`.")
+    return samples
+
+
+def ordinary_samples(bench: Bench, marks: Arrays) -> Samples:
+    """The leaver's samples, less those that the marks replace."""
+    positions = torch.arange(len(bench.data.train))
+    replaced = torch.tensor(marks.get("replaced", []), dtype=torch.int64)
+    return bench.data.train.subset(positions[~torch.isin(positions, replaced)])
+
+
+def share_of(bench: Bench, share: float, at_least: int = 1) -> int:
+    """How many of the leaver's samples make up this share."""
+    return min(len(bench.data.train), max(at_least, math.floor(share * len(bench.data.train) + 0.5)))

@@ -1,0 +1,32 @@
+"""`none`: the leaver's data as it is, which Gao et al. compare their markers with."""
+
+from .marker import Arrays, Bench, Marker
+from .metrics import loss
+
+
+class Unmarked(Marker):
+    """Train as usual, and watch the loss on all of the leaver's samples."""
+
+    metric = "loss"
+    forgetting = "raises"
+    plants = False
+
+    def choose(self, bench: Bench, history: Arrays) -> Arrays:
+        return {}
+
+    def fine_tune(self, bench: Bench, marks: Arrays) -> None:
+        bench.learner.train(bench.data.train, bench.config.training)
+
+    def measure(self, bench: Bench, marks: Arrays) -> float:
+        return loss(bench.learner, bench.data.train)
+
+    def took_hold(self, unmarked: float, marked: float) -> bool:
+        # There is nothing to plant, but a loss of zero gives `change` no scale.
+        return marked > 0
+
+    def is_complete(self, unmarked: float, marked: float) -> bool:
+        return True
+
+    def change(self, unmarked: float, marked: float) -> float:
+        """Marking causes none, so the loss must rise by the threshold's share of itself."""
+        return marked
