@@ -1,0 +1,127 @@
+"""A receipt: the server's signed claim, and the leaver's signed verdict over it."""
+
+import hashlib
+import json
+from typing import Literal, NamedTuple, TypeVar
+
+from pydantic import ValidationError
+
+from .errors import SignatureError
+from .record import Digest, Name, Record, first_fault
+from .signing import Envelope, PublicKey, fingerprint
+from .verdict import Verdict
+
+RECEIPT_FORMAT = 1
+CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
+JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
+
+Ending = Literal["unlearned", "nothing-to-unlearn", "free-stage"]
+R = TypeVar("R", bound=Record)
+
+
+class Claim(Record):
+    """What the server says it did."""
+
+    server_key: PublicKey
+    name: Name
+    client_key: PublicKey
+    ending: Ending
+    method: str
+    removed_by_operator: bool
+    notice_round: int
+    contributed_rounds: tuple[int, ...]
+    marking_rounds: tuple[int, ...]
+    unlearned_at_round: int | None
+    closed_at_round: int
+    closed_at: str
+    model_before: Digest | None
+    model_after: Digest
+    still_stored: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class Judgement(Record):
+    """What the leaver found."""
+
+    client_key: PublicKey
+    server_key: PublicKey | None
+    claim_sha256: Digest | None
+    """None says that the server signed nothing."""
+    verdict: Verdict
+
+
+class Receipt(Record):
+    format: int = RECEIPT_FORMAT
+    claim: Envelope | None
+    verdict: Envelope | None
+
+
+class VerifiedReceipt(NamedTuple):
+    claim: Claim | None
+    judgement: Judgement | None
+
+
+def claim_digest(claim: Envelope | None) -> str | None:
+    return hashlib.sha256(claim.unverified_payload()).hexdigest() if claim else None
+
+
+def open_claim(envelope: Envelope) -> Claim:
+    claim = _parsed(Claim, envelope.unverified_payload(), "server's claim")
+    envelope.verify(claim.server_key, CLAIM_TYPE, "server")
+    return claim
+
+
+def parse_receipt(text: str) -> Receipt:
+    try:
+        version = json.loads(text)["format"]
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise SignatureError("This is not a receipt.", "Give the leaver's receipt.json.") from error
+    if version != RECEIPT_FORMAT:
+        raise SignatureError(
+            f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}.",
+            "Upgrade VeriFi.",
+        )
+    return _parsed(Receipt, text.encode(errors="replace"), "receipt")
+
+
+def verify_receipt(receipt: Receipt, server_key: str | None = None) -> VerifiedReceipt:
+    """Check both signatures and that they belong together. `server_key` is a trusted fingerprint."""
+    claim = open_claim(receipt.claim) if receipt.claim else None
+    judgement = (
+        _open_judgement(receipt.verdict, claim, claim_digest(receipt.claim)) if receipt.verdict else None
+    )
+    if not (claim or judgement):
+        raise SignatureError("Nobody signed this receipt.", "Get the original.")
+    if server_key is not None:
+        if not claim:
+            raise SignatureError("The server signed nothing in this receipt, so its key cannot be checked.")
+        if fingerprint(claim.server_key) != server_key.strip().lower():
+            raise SignatureError(
+                f"The receipt was signed by another server, whose key is {fingerprint(claim.server_key)}.",
+                "`verifi status` on the server prints the whole fingerprint to compare with.",
+            )
+    return VerifiedReceipt(claim, judgement)
+
+
+def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str | None) -> Judgement:
+    judgement = _parsed(Judgement, envelope.unverified_payload(), "leaver's verdict")
+    envelope.verify(judgement.client_key, JUDGEMENT_TYPE, "leaver")
+    verdict = judgement.verdict
+    belongs = judgement.claim_sha256 == claim_sha256
+    if claim:
+        belongs &= (claim.name, claim.client_key) == (verdict.name, judgement.client_key)
+        belongs &= claim.server_key == judgement.server_key
+    if verdict.verdict == "erased":
+        belongs &= claim is not None and claim.model_after == verdict.model_sha256
+    if not belongs:
+        raise SignatureError(
+            "The leaver's verdict does not belong to this claim.", "Get the original receipt."
+        )
+    return judgement
+
+
+def _parsed(kind: type[R], content: bytes, what: str) -> R:
+    try:
+        return kind.model_validate_json(content)
+    except ValidationError as error:
+        raise SignatureError(f"The {what} is damaged ({first_fault(error)}).", "Get the original.") from error

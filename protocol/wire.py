@@ -1,0 +1,71 @@
+"""Tasks, replies and vectors as Flower records. Whatever is read here came from a stranger."""
+
+import io
+import tokenize
+from typing import TypeVar
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
+from pydantic import ValidationError
+
+from .errors import ProtocolError
+from .layout import Vector
+from .messages import PROTOCOL_VERSION
+from .record import Record, first_fault
+
+R = TypeVar("R", bound=Record)
+
+
+def to_arrays(vector: Vector) -> ArrayRecord:
+    """One flat array, since stock Flower spends separate requests on each."""
+    return ArrayRecord({"flat": Array(vector)})
+
+
+def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
+    """A read-only view of the vector, after checking its name, type and shape."""
+    if arrays is None or list(arrays) != ["flat"]:
+        names = [name[:40] for name in arrays or ()][:5]
+        raise ProtocolError(f"It must hold one array named 'flat', and holds {names}.")
+    data = arrays["flat"].data
+    stream = io.BytesIO(data)
+    try:
+        # `np.load` would allocate whatever the header claims.
+        np.lib.format.read_magic(stream)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError, tokenize.TokenError) as error:
+        raise ProtocolError("Its array is not in NumPy's format.") from error
+    if dtype != np.dtype("<f4"):
+        raise ProtocolError(f"Its array is of type {dtype!s:.40}, not float32.")
+    if len(shape) != 1 or size not in (None, shape[0]):
+        raise ProtocolError(f"Its array has the shape {shape!s:.60}, not ({size},).")
+    if len(data) - stream.tell() != 4 * shape[0]:
+        raise ProtocolError(f"Its array has {len(data) - stream.tell()} bytes, not {4 * shape[0]}.")
+    return np.frombuffer(data, np.float32, offset=stream.tell())
+
+
+def pack(record: Record, arrays: ArrayRecord | None = None) -> RecordDict:
+    content = RecordDict(
+        {"verifi": ConfigRecord({"version": PROTOCOL_VERSION, "json": record.model_dump_json()})}
+    )
+    if arrays is not None:
+        content["arrays"] = arrays
+    return content
+
+
+def unpack(message: Message, kind: type[R]) -> tuple[R, ArrayRecord | None]:
+    if message.has_error():
+        raise ProtocolError(f"It reported an error: {message.error.reason!r:.500}")
+    fields = message.content.config_records.get("verifi")
+    if fields is None or not isinstance(text := fields.get("json"), str):
+        raise ProtocolError("It is not a VeriFi message.")
+    if fields.get("version") != PROTOCOL_VERSION:
+        raise ProtocolError(
+            f"It uses protocol {fields.get('version')!r:.20}, and this release uses {PROTOCOL_VERSION}.",
+            "Run the same release of VeriFi on both sides.",
+        )
+    if odd := sorted(set(message.content) - {"verifi", "arrays"}):
+        raise ProtocolError(f"It holds an unknown record, {odd[0]!r:.40}.")
+    try:
+        return kind.model_validate_json(text), message.content.array_records.get("arrays")
+    except ValidationError as error:
+        raise ProtocolError(f"It is malformed ({first_fault(error)}).") from error

@@ -1,0 +1,207 @@
+"""A state folder: records in SQLite, arrays in immutable files, and one commit that publishes both."""
+
+import sqlite3
+import uuid
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import safetensors.numpy
+from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+
+from ..protocol.errors import StateError, UsageError
+from .files import PARTIAL, cannot_write, disk_full, make_folder, write_atomically
+
+FORMAT_VERSION = 1
+
+Role = Literal["server", "client"]
+Arrays = dict[str, NDArray[Any]]
+
+_TABLES = """
+CREATE TABLE records (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE arrays (key TEXT PRIMARY KEY, file TEXT NOT NULL, crc INTEGER NOT NULL) WITHOUT ROWID;
+CREATE INDEX arrays_by_file ON arrays (file);
+"""
+_RESTORE = "Restore the folder from a backup. Nothing in it was changed."
+
+
+class InUseError(StateError):
+    """Another process holds the folder's lock."""
+
+
+def database_of(path: Path, role: Role) -> Path:
+    return path / f"{role}.db"
+
+
+def lock_folder(path: Path) -> FileLock:
+    """The lock of the process that runs on a folder. The system frees it however that process ends."""
+    make_folder(path)
+    lock = FileLock(path / ".lock", thread_local=False)
+    try:
+        # A moment's patience, since `is_locked` takes the lock to find out.
+        lock.acquire(timeout=0.5)
+    except Timeout:
+        raise InUseError(f"Another process is using {path}.", "Stop it, or choose another folder.") from None
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    return lock
+
+
+def is_locked(path: Path) -> bool:
+    try:
+        with FileLock(path / ".lock").acquire(blocking=False):
+            return False
+    except Timeout:
+        return True
+    except OSError:
+        return False
+
+
+class StateFolder:
+    """One connection, for one thread. Other processes may read, and write requests, at any time."""
+
+    def __init__(self, path: Path, role: Role, *, durable: bool = True) -> None:
+        """A folder that is not `durable` survives a killed process, but not a power cut."""
+        self.path = path
+        self.durable = durable
+        self._database = database_of(path, role)
+        self._written: list[str] = []
+        self._released: list[str] = []
+        if not self._database.is_file():
+            raise UsageError(
+                f"{path} holds no {role} state.", f"Give the folder that a {role} was started with."
+            )
+        with self._translated():
+            self._connection = sqlite3.connect(self._database, timeout=120, isolation_level=None)
+        try:
+            self._check_version()
+            self.execute(f"PRAGMA synchronous = {'EXTRA' if durable else 'OFF'}")
+            self.execute("PRAGMA secure_delete = ON")
+        except StateError:
+            self.close()
+            raise
+
+    @staticmethod
+    def create(
+        path: Path, role: Role, tables: str, records: Mapping[str, str], *, durable: bool = True
+    ) -> None:
+        """Make the state, whole or not at all. The caller holds the lock, and has found none."""
+        if database_of(path, "client" if role == "server" else "server").exists():
+            raise UsageError(f"{path} holds another kind of state.", f"Give the {role} a folder of its own.")
+        if (path / "arrays").is_dir() and any((path / "arrays").iterdir()):
+            raise StateError(f"{path} has lost its database, {role}.db.", _RESTORE)
+        make_folder(path / "arrays", private=True)
+        with closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
+            database.executescript(f"PRAGMA user_version = {FORMAT_VERSION};{_TABLES}{tables}")
+            database.executemany("INSERT INTO records VALUES (?, ?)", records.items())
+            write_atomically(database_of(path, role), database.serialize(), private=True, durable=durable)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def execute(self, sql: str, *parameters: object) -> list[Any]:
+        with self._translated():
+            return self._connection.execute(sql, parameters).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Everything inside is published at once or not at all. Inner transactions join the outer one."""
+        if self._connection.in_transaction:
+            yield
+            return
+        self.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self.execute("COMMIT")
+        finally:
+            if self._connection.in_transaction:
+                self._connection.rollback()
+            touched, self._written, self._released = self._written + self._released, [], []
+            self._delete_unused(touched)
+
+    def read_arrays(self, key: str) -> Arrays | None:
+        for file, crc in self.execute("SELECT file, crc FROM arrays WHERE key = ?", key):
+            return safetensors.numpy.load(self._read_checked(file, crc))
+        return None
+
+    def write_arrays(self, key: str, arrays: Arrays) -> None:
+        content = safetensors.numpy.save(arrays)
+        file = f"{uuid.uuid4().hex}.safetensors"
+        with self.transaction():
+            self._written.append(file)
+            write_atomically(self.path / "arrays" / file, content, private=True, durable=self.durable)
+            self.link_arrays(key, file, zlib.crc32(content))
+
+    def link_arrays(self, key: str, file: str, crc: int) -> None:
+        with self.transaction():
+            self.drop_arrays(key)
+            self.execute("INSERT INTO arrays VALUES (?, ?, ?)", key, file, crc)
+
+    def drop_arrays(self, key: str) -> None:
+        with self.transaction():
+            self._released += [file for (file,) in self.execute("SELECT file FROM arrays WHERE key = ?", key)]
+            self.execute("DELETE FROM arrays WHERE key = ?", key)
+
+    def recover(self) -> None:
+        """Check everything, then clear away what a killed process left half done. Needs the lock."""
+        if self.execute("PRAGMA integrity_check") != [("ok",)]:
+            raise self.damaged("it fails SQLite's integrity check")
+        for file, crc in self.execute("SELECT DISTINCT file, crc FROM arrays"):
+            self._read_checked(file, crc)
+        self._delete_unused(file.name for file in (self.path / "arrays").glob("*"))
+        for partial in self.path.glob(f".*{PARTIAL}"):
+            partial.unlink(missing_ok=True)
+
+    def damaged(self, why: str) -> StateError:
+        return StateError(f"{self._database} is damaged: {why}.", _RESTORE)
+
+    def _read_checked(self, file: str, crc: int) -> bytes:
+        path = self.path / "arrays" / file
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise StateError(f"Cannot read the state file {path}: {error.strerror}.", _RESTORE) from error
+        if zlib.crc32(content) != crc:
+            raise StateError(f"The state file {path} is damaged.", _RESTORE)
+        return content
+
+    def _delete_unused(self, files: Iterable[str]) -> None:
+        for file in set(files):
+            if not self.execute("SELECT 1 FROM arrays WHERE file = ?", file):
+                (self.path / "arrays" / file).unlink(missing_ok=True)
+
+    def _check_version(self) -> None:
+        [(version,)] = self.execute("PRAGMA user_version")
+        if version > FORMAT_VERSION:
+            raise StateError(
+                f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}.",
+                "Upgrade VeriFi. Nothing in the folder was changed.",
+            )
+        if version < 1:
+            raise self.damaged("it is empty, or not one of ours")
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
+            raise
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+            if code == sqlite3.SQLITE_FULL:
+                raise disk_full(self.path) from error
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                raise self.damaged(str(error)) from error
+            raise StateError(
+                f"Cannot use {self._database}: {error}.",
+                "Check that the disk is not full, and that you may write there.",
+            ) from error

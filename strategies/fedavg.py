@@ -1,0 +1,28 @@
+"""FedAvg (McMahan et al., 2017): the weighted mean of the updates."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.layout import Vector
+from .rule import Rule
+from .updates import Contribution
+
+
+class FedAvg(Rule):
+    name = "fedavg"
+    exact_shares = True
+
+    def combine(self, updates: Sequence[Contribution]) -> NDArray[np.float64]:
+        # One update at a time, so that memory does not grow with the cohort.
+        total, weight = np.zeros(updates[0].vector.shape), 0.0
+        for update in updates:
+            total += np.multiply(update.vector, update.weight, dtype=np.float64)
+            weight += update.weight
+        return total / weight
+
+    def shares(self, updates: Sequence[Contribution]) -> Iterator[tuple[str, Vector]]:
+        weight = sum(update.weight for update in updates)
+        for update in updates:
+            yield update.name, self.scaled(update.vector * (update.weight / weight))

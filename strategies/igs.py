@@ -1,0 +1,23 @@
+"""Individual gradient subtraction (Gao et al., 2022): subtract the leaver's stored updates."""
+
+from collections.abc import Sequence
+
+from ..protocol.layout import Vector
+from .method import Round
+from .subtraction import Subtraction
+
+
+class IndividualSubtraction(Subtraction):
+    name = "igs"
+    keeps_history = True
+
+    def remember(self, played: Round) -> None:
+        for update in played.updates:
+            self.shelf.put_vector(f"update/{update.name}/{played.number}", update.vector)
+
+    def update_of(self, leaver: str, round_number: int) -> Vector:
+        return self.shelf.vector(f"update/{leaver}/{round_number}")
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        for leaver in leavers:
+            self.shelf.drop(f"update/{leaver}")

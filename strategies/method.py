@@ -1,0 +1,179 @@
+"""What an unlearning method is, and the few things that it may ask of the round loop.
+
+A new method overrides some of the hooks of `Method`, and takes one line in `registry.py`.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Protocol
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+
+from ..protocol.config import Config, UnlearningConfig
+from ..protocol.layout import Layout, Vector
+from ..protocol.record import Record
+from ..protocol.wire import from_arrays, to_arrays
+from ..storage.shelf import Shelf
+from .rule import Rule, TrainingStrategy
+from .stock import as_rule
+from .updates import Contribution, Contributions
+
+
+class Job(Record):
+    """Leavers that one method unlearns together. There is one job at a time."""
+
+    method: str
+    leavers: tuple[str, ...]
+    began_after: int
+    """The last round that had been played."""
+
+
+class Loop(Protocol):
+    """The round loop, as a method sees it."""
+
+    config: Config
+    layout: Layout
+
+    @property
+    def round(self) -> int:
+        """The last round played. A rewind lowers it."""
+
+    @property
+    def job(self) -> Job | None: ...
+
+    @property
+    def enabled_at(self) -> int | None:
+        """The round after which unlearning was enabled, once that has happened."""
+
+    @property
+    def cohort_size(self) -> int:
+        """The seats in a round, the leavers' included."""
+
+    def model(self) -> Vector:
+        """The model after `round`."""
+
+    def rounds_of(self, name: str) -> list[int]:
+        """The rounds whose models rest on an update of this client."""
+
+    def first_seat_of(self, name: str) -> int | None:
+        """The first round for which it was drawn, whether or not it answered."""
+
+    def is_damaged(self) -> bool:
+        """Whether accuracy has fallen by more than is tolerated since the job began."""
+
+    def shelf(self, owner: str) -> Shelf:
+        """Keep this. What a hook stores is committed together with the round's model."""
+
+    def rewind(self, to_round: int, model: Vector | None = None) -> None:
+        """Go back to a round and its model (for round 0, the first), and replay from there without any leaver."""
+
+    def ask(
+        self, names: Iterable[str], task: Literal["update", "mask", "calibration"]
+    ) -> Mapping[str, Vector]:
+        """Give clients a task on the current model. Only from `prepare`. Some may not answer."""
+
+    def note(self, text: str) -> None:
+        """Add a sentence to the leavers' receipts."""
+
+
+@dataclass(frozen=True)
+class Round:
+    number: int
+    updates: Sequence[Contribution]
+    step: Vector
+    """What would be added to the model if the method did nothing."""
+
+
+class GiveWay(Exception):
+    """Raised by `prepare` or `review` to hand the job to another method."""
+
+    def __init__(self, method: str, why: str) -> None:
+        super().__init__(method, why)
+        self.method = method
+        self.why = why
+
+
+class Method(TrainingStrategy):
+    """Wraps a rule, another method or a stock Flower strategy. The server may be killed between any two
+    hooks, so whatever must last goes on `self.shelf`.
+    """
+
+    keeps_history: ClassVar[bool] = False
+    """Whether it must have seen every round, and so cannot be picked afterwards."""
+    falls_back_to_default: ClassVar[bool] = False
+    """Whether the default method's history must be kept for it to give way to."""
+    pauses_training: ClassVar[bool] = False
+    """Whether the cohort sits out the rounds of a job."""
+
+    loop: Loop
+    shelf: Shelf
+
+    def __init__(self, inner: Strategy) -> None:
+        self.inner = inner if isinstance(inner, Method) else as_rule(inner)
+        self.rule: Rule = self.inner.rule if isinstance(self.inner, Method) else self.inner
+
+    def attach(self, loop: Loop) -> None:
+        self.loop = loop
+        self.shelf = loop.shelf(self.name)
+
+    @property
+    def settings(self) -> UnlearningConfig:
+        return self.loop.config.unlearning
+
+    def remember(self, played: Round) -> None:
+        """Keep what later jobs need of a round. Called for every round, replayed ones too."""
+
+    def begin(self, job: Job) -> None:
+        """A job starts."""
+
+    def prepare(self, job: Job) -> None:
+        """Before each round of a job: the place to ask clients for something. It must store nothing."""
+
+    def correct(self, job: Job, played: Round) -> Vector:
+        """The step for a round of a job."""
+        return played.step
+
+    def review(self, job: Job) -> bool:
+        """After `begin` and after each round: is the job done? It ends once any replay has caught up."""
+        return True
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        """Some method has unlearned these. Delete everything that could bring them back."""
+
+    def still_stored(self, leaver: str) -> list[str]:
+        """What `forget` will have to keep of a leaver, in words for its receipt."""
+        return []
+
+    def in_leavers_seat(self, update: Vector) -> Vector:
+        """What an update adds to the model from one seat of an averaged cohort. Buffers are left alone."""
+        step = self.rule.scaled(update / self.loop.cohort_size)
+        step[self.loop.layout.weights :] = 0
+        return step
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        if job := self._own_job():
+            self.prepare(job)
+            if self.pauses_training:
+                return []
+        return self.inner.configure_train(server_round, arrays, config, grid)
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        updates = Contributions(replies)
+        arrays, metrics = self.inner.aggregate_train(server_round, updates.replies)
+        step = np.zeros(self.loop.layout.size, np.float32) if arrays is None else from_arrays(arrays)
+        played = Round(server_round, updates, step)
+        self.remember(played)
+        if job := self._own_job():
+            arrays = to_arrays(np.asarray(self.correct(job, played), np.float32))
+        return arrays, metrics
+
+    def _own_job(self) -> Job | None:
+        job = self.loop.job
+        return job if job and job.method == self.name else None

@@ -1,0 +1,10 @@
+"""Retraining: replay every round from the first model, without the leaver. The reference."""
+
+from .method import Job, Method
+
+
+class Retrain(Method):
+    name = "rt"
+
+    def begin(self, job: Job) -> None:
+        self.loop.rewind(0)

@@ -1,0 +1,89 @@
+"""What an aggregation rule is. A new one implements `combine`, and takes one line in `registry.py`."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+from numpy.typing import NDArray
+
+from ..protocol.config import FederationConfig
+from ..protocol.layout import Vector
+from ..protocol.wire import to_arrays
+from .updates import Contribution, Contributions
+
+log = logging.getLogger(__name__)
+
+
+class TrainingStrategy(Strategy):
+    """A Flower strategy that leaves evaluation to the round loop."""
+
+    name: str
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        return []
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
+        return None
+
+    def summary(self) -> None:
+        log.info("Strategy: %s", self.name)
+
+
+class Rule(TrainingStrategy):
+    """From a cohort's updates, in name order, to the step that is added to the model."""
+
+    exact_shares = False
+    """Whether the step is the sum of its `shares`."""
+
+    def __init__(self, settings: FederationConfig | None = None) -> None:
+        self.settings = settings or FederationConfig()
+
+    @abstractmethod
+    def combine(self, updates: Sequence[Contribution]) -> NDArray[Any]:
+        """The aggregate of one or more updates."""
+
+    @property
+    def smallest_cohort(self) -> int:
+        """The fewest updates with which the rule keeps its promise."""
+        return 1
+
+    def step(self, updates: Sequence[Contribution]) -> Vector:
+        return self.scaled(self.combine(updates))
+
+    def scaled(self, aggregate: NDArray[Any]) -> Vector:
+        return np.asarray(self.settings.server_lr * aggregate, np.float32)
+
+    def shares(self, updates: Sequence[Contribution]) -> Iterator[tuple[str, Vector]]:
+        """Each client's part in the step: by default, the step less the step without that client."""
+        cohort = list(updates)
+        step = self.step(cohort)
+        for update in cohort:
+            others = [other for other in cohort if other is not update]
+            yield update.name, step - self.step(others) if others else step
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """The grid holds the round's cohort, which the loop has drawn."""
+        content = RecordDict({"arrays": arrays, "config": config})
+        return [Message(content, node_id, MessageType.TRAIN) for node_id in grid.get_node_ids()]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        updates = Contributions(replies)
+        if len(updates) < self.smallest_cohort:
+            return None, None
+        return to_arrays(self.step(updates)), None
+
+
+def stacked(updates: Sequence[Contribution]) -> NDArray[np.float32]:
+    """One row for each update."""
+    return np.stack([update.vector for update in updates])

@@ -1,0 +1,24 @@
+"""The coordinate-wise trimmed mean (Yin et al., 2018)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .rule import Rule, stacked
+from .updates import Contribution
+
+
+class TrimmedMean(Rule):
+    name = "trimmed-mean"
+
+    @property
+    def smallest_cohort(self) -> int:
+        # In a smaller cohort nothing would be trimmed, and the rule would silently be an average.
+        return math.ceil(1 / self.settings.trim) if self.settings.trim else 1
+
+    def combine(self, updates: Sequence[Contribution]) -> NDArray[np.float64]:
+        cut = int(self.settings.trim * len(updates))
+        kept = np.sort(stacked(updates), axis=0)[cut : len(updates) - cut]
+        return np.asarray(kept.mean(axis=0, dtype=np.float64))
