@@ -4,9 +4,11 @@ import itertools
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from flwr.app import Message, RecordDict
+from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
+from flwr.app.message.message import make_message
+from flwr.common.constant import ErrorCode
 from flwr.common.serde import message_from_proto, message_to_proto
 from flwr.proto.message_pb2 import Message as ProtoMessage
 from flwr.serverapp import Grid
@@ -39,6 +41,39 @@ def deserialize(payload: bytes) -> Message:
         raise ProtocolError(f"The bytes are not a Flower message: {str(error)[:200]}.") from error
 
 
+def split(message: Message) -> list[bytes]:
+    """The message without its arrays' bytes, then those bytes, uncopied: a cohort shares one model."""
+    if not message.has_content():
+        return [serialize(message)]
+    hollow = RecordDict(dict(message.content))
+    for name, record in message.content.array_records.items():
+        hollow[name] = ArrayRecord(
+            {key: Array(array.dtype, array.shape, array.stype, b"") for key, array in record.items()}
+        )
+    head = serialize(make_message(message.metadata, content=hollow))
+    return [head, *(array.data for array in _arrays(message))]
+
+
+def join(parts: Sequence[bytes]) -> Message:
+    """The inverse of `split`."""
+    message = deserialize(parts[0])
+    arrays = _arrays(message)
+    if len(arrays) != len(parts) - 1 or message.has_content() == message.has_error():
+        raise ProtocolError("The parts do not make up a Flower message.")
+    for array, data in zip(arrays, parts[1:], strict=True):
+        array.data = data
+    return message
+
+
+def _arrays(message: Message) -> list[Array]:
+    records = message.content.array_records if message.has_content() else {}
+    return [array for name in sorted(records) for array in records[name].values()]
+
+
+def error_reply(message: Message, reason: str) -> Message:
+    return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
+
+
 class MailboxGrid(Grid):
     """A `Grid` whose subclass only moves messages: it implements `send`, and calls `receive`."""
 
@@ -66,6 +101,8 @@ class MailboxGrid(Grid):
             if self._awaited.get(message_id) != node_id:
                 return False
             del self._awaited[message_id]
+            # The sender wrote this field, and could have named another node.
+            reply.metadata.__dict__["_src_node_id"] = node_id
             self._replies[message_id] = reply
         self.wake()
         return True

@@ -1,0 +1,208 @@
+"""A federation's certificate authority, and its register of invitations and members.
+
+Being signed gets a certificate through the handshake. What it may then do is looked up here by its
+fingerprint, so a revocation by any process holds from the next connection on.
+"""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from pydantic import ValidationError
+
+from ..protocol.errors import RefusedError, StateError, UsageError
+from ..storage.files import cannot_write, disk_full, make_folder, write_atomically
+from .address import Address
+from .certificates import (
+    LONG_LIFE,
+    Identity,
+    certify,
+    fingerprint,
+    new_authority,
+    new_identity,
+    requested_key,
+)
+from .invitation import Invitation
+
+FORMAT_VERSION = 1
+_LOCK_SECONDS = 30
+# An invitation's certificate outlives it, so that a latecomer hears why it is refused.
+_INVITATION_AFTERLIFE = timedelta(days=30)
+_ASK_AGAIN = "Ask the operator for a new invitation."
+_SCHEMA = f"""
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE identities (role TEXT PRIMARY KEY, certificate TEXT NOT NULL, key TEXT NOT NULL);
+CREATE TABLE invitations (
+    fingerprint TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
+    expires REAL NOT NULL,
+    revoked INTEGER NOT NULL DEFAULT 0,
+    member_key TEXT,
+    member_certificate TEXT,
+    member_fingerprint TEXT UNIQUE
+);
+"""
+
+
+class Authority:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "authority.sqlite"
+        if not self._path.exists():
+            self._create()
+        with self._transaction() as database:
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            if version > FORMAT_VERSION:
+                raise StateError(
+                    f"{self._path} has format {version}, which is newer than this VeriFi's.",
+                    "Upgrade VeriFi.",
+                )
+            if database.execute("PRAGMA quick_check").fetchone() != ("ok",):
+                raise self._damaged("it fails SQLite's check")
+            stored = {role: rest for role, *rest in database.execute("SELECT * FROM identities")}
+        try:
+            root = stored["authority"][0]
+            self._issuer = Identity(root, *stored["authority"])
+            self.server = Identity(root, *stored["server"])
+            self._issuer.check()
+            self.server.check()
+        except (KeyError, ValueError, AttributeError) as error:
+            raise self._damaged("its keys are unreadable") from error
+
+    def invite(self, name: str, address: Address, lifetime: timedelta) -> Invitation:
+        if not timedelta(0) < lifetime <= LONG_LIFE:
+            raise UsageError("An invitation's lifetime must be above zero and at most 20 years.")
+        try:
+            invitation = Invitation(
+                name=name,
+                address=address,
+                identity=new_identity(self._issuer, lifetime + _INVITATION_AFTERLIFE),
+                expires=datetime.now(UTC) + lifetime,
+            )
+        except ValidationError as error:
+            raise UsageError(
+                f"{name!r} cannot be a client's name.", "Use letters, digits and '-'."
+            ) from error
+        with self._transaction(writing=True) as database:
+            database.execute(
+                "INSERT INTO invitations (fingerprint, name, expires) VALUES (?, ?, ?)",
+                (fingerprint(invitation.identity.certificate), name, invitation.expires.timestamp()),
+            )
+        return invitation
+
+    def redeem(self, presented: str, request: bytes) -> str:
+        """Spend the invitation with the presented certificate on the key in a signing request."""
+        try:
+            public_key = requested_key(request)
+        except ValueError as error:
+            raise RefusedError("The request to enrol is malformed.") from error
+        invitation_id = fingerprint(presented)
+        with self._transaction(writing=True) as database:
+            row = database.execute(
+                "SELECT name, expires, revoked, member_key, member_certificate"
+                " FROM invitations WHERE fingerprint = ?",
+                (invitation_id,),
+            ).fetchone()
+            if row is None:
+                raise RefusedError("The server does not know this invitation.", _ASK_AGAIN)
+            name, expires, revoked, member_key, member_certificate = row
+            if revoked:
+                raise RefusedError(f"The invitation for {name} was revoked.", _ASK_AGAIN)
+            if member_key == public_key:
+                return str(member_certificate)
+            if member_key is not None:
+                raise RefusedError(
+                    f"The invitation for {name} has already been used.",
+                    "Start the client on the state folder that used it, or ask the operator for a new one.",
+                )
+            if expires < time.time():
+                when = datetime.fromtimestamp(expires, UTC)
+                raise RefusedError(f"The invitation for {name} expired on {when:%F at %R} UTC.", _ASK_AGAIN)
+            certificate = certify(self._issuer, public_key, LONG_LIFE)
+            database.execute(
+                "UPDATE invitations SET member_key = ?, member_certificate = ?, member_fingerprint = ?"
+                " WHERE fingerprint = ?",
+                (public_key, certificate, fingerprint(certificate), invitation_id),
+            )
+        return certificate
+
+    def member_name(self, presented: str) -> str:
+        """The member whose certificate this is. RefusedError if there is none."""
+        with self._transaction() as database:
+            row = database.execute(
+                "SELECT name, revoked FROM invitations WHERE member_fingerprint = ?",
+                (fingerprint(presented),),
+            ).fetchone()
+        if row is None:
+            raise RefusedError("This certificate is not that of an enrolled client.", _ASK_AGAIN)
+        name, revoked = row
+        if revoked:
+            raise RefusedError(f"{name} is no longer a member: its certificate was revoked.", _ASK_AGAIN)
+        return str(name)
+
+    def revoke(self, name: str) -> None:
+        """Refuse this name's certificates and invitations from now on. Open streams stay open."""
+        with self._transaction(writing=True) as database:
+            database.execute("UPDATE invitations SET revoked = 1 WHERE name = ?", (name,))
+
+    def is_enrolled(self, name: str) -> bool:
+        query = "SELECT 1 FROM invitations WHERE name = ? AND member_key IS NOT NULL AND NOT revoked"
+        with self._transaction() as database:
+            return database.execute(query, (name,)).fetchone() is not None
+
+    def visitor(self) -> Identity:
+        """An identity that is in no register, and so can only ask for the server's health."""
+        return new_identity(self._issuer, timedelta(hours=1))
+
+    def _create(self) -> None:
+        """The file appears whole or not at all, so an empty one is damage and is left alone."""
+        make_folder(self._path.parent, private=True)
+        issuer = new_authority()
+        server = new_identity(issuer, LONG_LIFE, server=True)
+        with closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
+            database.executescript(_SCHEMA)
+            for role, identity in (("authority", issuer), ("server", server)):
+                database.execute(
+                    "INSERT INTO identities VALUES (?, ?, ?)", (role, identity.certificate, identity.key)
+                )
+            content = database.serialize()
+        try:
+            with FileLock(self._path.with_suffix(".lock"), timeout=_LOCK_SECONDS, mode=0o600):
+                if not self._path.exists():
+                    write_atomically(self._path, content, private=True)
+        except Timeout as error:
+            raise self._busy() from error
+        except OSError as error:
+            raise cannot_write(self._path, error) from error
+
+    @contextmanager
+    def _transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
+        uri = f"{self._path.resolve().as_uri()}?mode=rw"
+        try:
+            with closing(sqlite3.connect(uri, _LOCK_SECONDS, isolation_level=None, uri=True)) as database:
+                database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+                yield database
+                database.execute("COMMIT")
+        except sqlite3.Error as error:
+            match getattr(error, "sqlite_errorcode", 0) & 0xFF:
+                case sqlite3.SQLITE_FULL:
+                    raise disk_full(self._path) from error
+                case sqlite3.SQLITE_BUSY:
+                    raise self._busy() from error
+                case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_IOERR:
+                    raise StateError(
+                        f"Cannot use {self._path}: {error}.", "Check who owns it, and that its disk has room."
+                    ) from error
+            raise self._damaged(str(error)) from error
+
+    def _busy(self) -> StateError:
+        return StateError(f"Another process keeps {self._path} locked.", "End it, and try again.")
+
+    def _damaged(self, how: str) -> StateError:
+        return StateError(
+            f"{self._path} is damaged: {how}.",
+            "Restore it from a backup. Without it, every client needs a new invitation.",
+        )

@@ -1,0 +1,151 @@
+"""Reaching a server: try again while it is away, and stop when trying again cannot help."""
+
+import asyncio
+import logging
+import random
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import grpc
+
+from ..protocol.errors import NetworkError, RefusedError
+from .address import Address
+from .certificates import SERVER_NAME, Identity
+from .channel import open_channel
+from .wire import printable
+
+log = logging.getLogger(__name__)
+
+_Result = TypeVar("_Result")
+_FIRST_PAUSE_SECONDS = 0.1
+_LONGEST_PAUSE_SECONDS = 3.0
+_REPORT_SECONDS = 5.0
+_PROBE_SECONDS = 10.0
+_PLAIN_CAUSES = {
+    "connection refused": "nothing listens there",
+    "resolving": "the host name is unknown",
+    "lookup failed": "the host name is unknown",
+    "unreachable": "there is no route to it",
+    "no route": "there is no route to it",
+    "timeout": "it does not answer",
+    "timed out": "it does not answer",
+    "deadline": "it does not answer",
+    "socket closed": "the connection was closed",
+    "connection reset": "the connection was closed",
+    "cancelling all calls": "the server stopped",
+}
+_NOBODY_THERE = ("nothing listens there", "the host name is unknown", "there is no route to it")
+
+_last_reports: dict[Address, float] = {}
+_jitter = random.SystemRandom()
+
+
+class ConnectionLostError(Exception):
+    """An attempt ended in a way that another may mend."""
+
+
+class Dialler:
+    def __init__(self, address: Address, identity: Identity | None, patience: float | None) -> None:
+        self._address = address
+        self._identity = identity
+        self._patience = patience
+        self._pause = _FIRST_PAUSE_SECONDS
+        self._deadline = asyncio.Timeout(None)
+        self._connected_at: float | None = None
+        self._cause = "it does not answer"
+
+    def connected(self) -> None:
+        """An attempt calls this once the server has admitted it, which stops the clock of patience."""
+        self._connected_at = time.monotonic()
+        self._deadline.reschedule(None)
+        if _last_reports.pop(self._address, None) is not None:
+            log.info("Connected to the server at %s.", self._address)
+
+    async def until_done(self, attempt: Callable[[grpc.aio.Channel], Awaitable[_Result]]) -> _Result:
+        try:
+            async with asyncio.timeout(self._patience) as self._deadline:
+                while True:
+                    try:
+                        async with open_channel(self._address, self._identity) as channel:
+                            return await attempt(channel)
+                    except grpc.aio.AioRpcError as error:
+                        self._raise_if_refused(error)
+                        await self._back_off(_plain_cause(error.details() or error.code().name))
+                    except ConnectionLostError as error:
+                        await self._back_off(str(error))
+        except TimeoutError:
+            raise NetworkError(
+                f"Cannot reach the server at {self._address} after {self._patience:g} s: {self._cause}.",
+                "Check the address, that the server runs, and any firewall between you.",
+            ) from None
+
+    def _raise_if_refused(self, error: grpc.aio.AioRpcError) -> None:
+        if error.code() is grpc.StatusCode.PERMISSION_DENIED:
+            raise RefusedError(printable(error.details() or "The server refused this client."))
+        if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+            raise RefusedError(
+                f"What listens at {self._address} is not a VeriFi server of this version.",
+                "Check the address, and that both sides run the same release.",
+            )
+
+    async def _back_off(self, cause: str) -> None:
+        self._cause = cause
+        now = time.monotonic()
+        if self._connected_at is not None:
+            # A server that admits and at once drops us must not be hammered.
+            if now - self._connected_at > _LONGEST_PAUSE_SECONDS:
+                self._pause = _FIRST_PAUSE_SECONDS
+            self._connected_at = None
+            if self._patience is not None:
+                self._deadline.reschedule(asyncio.get_running_loop().time() + self._patience)
+        elif cause not in _NOBODY_THERE:
+            await _raise_if_tls_differs(self._address, self._identity)
+        if now - _last_reports.get(self._address, -float("inf")) >= _REPORT_SECONDS:
+            _last_reports[self._address] = now
+            log.warning("Waiting for the server at %s: %s. Trying again.", self._address, cause)
+        await asyncio.sleep(self._pause * _jitter.uniform(0.5, 1))
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+
+
+def _plain_cause(details: str) -> str:
+    plain = (cause for sign, cause in _PLAIN_CAUSES.items() if sign in details.lower())
+    return next(plain, printable(details).rstrip("."))
+
+
+async def _raise_if_tls_differs(address: Address, identity: Identity | None) -> None:
+    """gRPC reports a TLS mismatch as it does a server that is away. A bare handshake tells them apart."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["h2"])
+    if identity is not None:
+        context.load_verify_locations(cadata=identity.authority)
+    try:
+        async with asyncio.timeout(_PROBE_SECONDS):
+            _, writer = await asyncio.open_connection(
+                address.host, address.port, ssl=context, server_hostname=SERVER_NAME
+            )
+        writer.transport.abort()
+    except ssl.SSLCertVerificationError as error:
+        if identity is None:
+            raise RefusedError(
+                f"The server at {address} uses TLS, and this client does not.",
+                "Drop --insecure, and join with an invitation from `verifi invite`.",
+            ) from None
+        if "expired" in error.verify_message or "not yet valid" in error.verify_message:
+            raise RefusedError(
+                f"The server at {address} cannot be trusted: {error.verify_message}.",
+                "Check this machine's clock.",
+            ) from None
+        raise RefusedError(
+            f"The server at {address} was not certified by this federation's authority.",
+            "Check the address. If the server's state folder was replaced, ask for a new invitation.",
+        ) from None
+    except ssl.SSLError as error:
+        if identity is not None and error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
+            raise RefusedError(
+                f"The server at {address} does not use TLS, and this client does.",
+                "Check the address, or start the server without --insecure.",
+            ) from None
+    except OSError:
+        return

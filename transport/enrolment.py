@@ -1,0 +1,104 @@
+"""A client's side of enrolment: it trades an invitation for a certificate on a key of its own."""
+
+import logging
+import threading
+from pathlib import Path
+from typing import Self
+
+from ..protocol.errors import NetworkError, ProtocolError, RefusedError, StateError
+from ..storage.files import make_folder, write_atomically
+from . import event_loop
+from .address import Address
+from .certificates import Identity, fingerprint, new_key, signing_request
+from .dialling import Dialler
+from .invitation import Invitation, Pass
+from .wire import ENROL
+
+__all__ = ["Credentials", "Invitation", "enrol"]
+
+log = logging.getLogger(__name__)
+
+_CREDENTIALS_FILE = "tls-credentials.json"
+_KEY_FILE = "tls-key.pem"
+_CALL_SECONDS = 60
+_RESTORE = "Restore it from a backup, or move it away and enrol with a new invitation."
+
+
+class Credentials(Pass):
+    """What an enrolled client connects with."""
+
+    invitation: str
+    """The fingerprint of the invitation that they were traded for."""
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        path = folder / _CREDENTIALS_FILE
+        try:
+            return cls._load(path)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise StateError(f"Cannot read {path}: {error.strerror}.", "Check who owns it.") from error
+        except ValueError as error:
+            raise StateError(f"{path} cannot be used: {error}.", _RESTORE) from error
+
+
+def enrol(
+    invitation: Invitation,
+    folder: Path,
+    *,
+    address: Address | None = None,
+    stop: threading.Event | None = None,
+    patience: float | None = None,
+) -> Credentials:
+    """Enrol this folder, waiting for the server if need be. `address` overrides the invitation's."""
+    invitation_id = fingerprint(invitation.identity.certificate)
+    stored = Credentials.load(folder)
+    if stored is not None and stored.invitation == invitation_id:
+        return stored
+    if stored is not None and stored.identity.authority != invitation.identity.authority:
+        raise RefusedError(
+            f"{folder} is enrolled in another federation than this invitation's.",
+            "Give each federation a state folder of its own.",
+        )
+    if invitation.identity.has_expired:
+        raise RefusedError(
+            f"The invitation for {invitation.name} expired on {invitation.expires:%Y-%m-%d}.",
+            "Ask the operator for a new one.",
+        )
+    address = address or invitation.address
+    key, request = _key_and_request(folder)
+    dialler = Dialler(address, invitation.identity, patience)
+    try:
+        certificate = event_loop.run(_ask(dialler, request), stop)
+    except event_loop.StoppedError:
+        raise NetworkError(f"Stopped before {invitation.name} could enrol at {address}.") from None
+    try:
+        identity = Identity(invitation.identity.authority, certificate.decode(), key)
+        credentials = Credentials(
+            name=invitation.name, address=address, identity=identity, invitation=invitation_id
+        )
+    except ValueError as error:
+        raise ProtocolError(f"The server at {address} did not answer with our certificate.") from error
+    credentials.write(folder / _CREDENTIALS_FILE)
+    log.debug("%s enrolled at %s.", invitation.name, address)
+    return credentials
+
+
+def _key_and_request(folder: Path) -> tuple[str, bytes]:
+    """The key is on disk before the invitation is spent on it, so a crash can ask again."""
+    path = folder / _KEY_FILE
+    make_folder(folder, private=True)
+    try:
+        if not path.exists():
+            write_atomically(path, new_key().encode(), private=True)
+        key = path.read_text(encoding="ascii")
+        return key, signing_request(key)
+    except (OSError, ValueError, TypeError) as error:
+        raise StateError(f"The key in {path} is unreadable.", _RESTORE) from error
+
+
+async def _ask(dialler: Dialler, request: bytes) -> bytes:
+    return await dialler.until_done(
+        lambda channel: channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS)
+    )

@@ -1,0 +1,110 @@
+"""The clients' end of the gRPC grid: each link keeps a stream open and answers what arrives."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import grpc
+from flwr.app import Message
+
+from ..protocol.errors import VerifiError
+from . import event_loop
+from .address import Address
+from .channel import allow_many_connections
+from .dialling import ConnectionLostError, Dialler
+from .enrolment import Credentials
+from .flower import allow_messages, error_reply
+from .wire import ADMITTED, EXCHANGE, read_message, write_message
+from .worker import Worker
+
+log = logging.getLogger(__name__)
+
+MAX_TASK_BYTES = 4 << 30
+_FLUSH_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    address: Address
+    credentials: Credentials | None
+    """None connects without TLS."""
+    handle: Callable[[Message], Message]
+    """Blocking, and called on the link's own thread. A VerifiError ends the link."""
+    finished: Callable[[], bool]
+    """Asked after each reply. True ends the link once the server has that reply."""
+
+
+def run_links(
+    links: Sequence[Link], *, stop: threading.Event | None = None, patience: float | None = None
+) -> dict[str, VerifiError]:
+    """Serve until every link has ended or `stop` is set, and return the links' errors by name.
+
+    A link gives up after `patience` seconds without a connection. `stop` and Ctrl-C interrupt any
+    `handle` that is running; Ctrl-C then raises KeyboardInterrupt as usual.
+    """
+    allow_messages()
+    allow_many_connections()
+    errors: dict[str, VerifiError] = {}
+    workers = [Worker(link.name) for link in links]
+
+    async def keep(link: Link, worker: Worker) -> None:
+        dialler = Dialler(link.address, link.credentials.identity if link.credentials else None, patience)
+        try:
+            await dialler.until_done(partial(_exchange, link, worker, dialler))
+        except VerifiError as error:
+            errors[link.name] = error
+
+    async def keep_all() -> None:
+        async with asyncio.TaskGroup() as group:
+            for link, worker in zip(links, workers, strict=True):
+                group.create_task(keep(link, worker))
+
+    try:
+        with suppress(event_loop.StoppedError):
+            event_loop.run(keep_all(), stop)
+    finally:
+        Worker.end_all(workers)
+    return errors
+
+
+async def _exchange(link: Link, worker: Worker, dialler: Dialler, channel: grpc.aio.Channel) -> None:
+    stream = channel.stream_stream(EXCHANGE)()
+    if ADMITTED in await stream.initial_metadata():
+        dialler.connected()
+    while (task := await read_message(stream, lambda: MAX_TASK_BYTES)) is not None:
+        reply, finished = await worker.call(partial(_answer, link, task))
+        # A write to a broken stream fails without the cause, which the next read then gives.
+        with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+            await write_message(stream, reply)
+        # An idle link must not keep two models alive.
+        del task, reply
+        if finished:
+            await _flush(stream)
+            return
+    raise ConnectionLostError("the server closed the connection")
+
+
+def _answer(link: Link, task: Message) -> tuple[Message, bool]:
+    try:
+        reply = link.handle(task)
+    except VerifiError:
+        raise
+    except Exception as error:
+        log.exception("%s failed on a %s message.", link.name, task.metadata.message_type)
+        # Only the type: an exception's text may quote the client's data or paths.
+        reply = error_reply(task, f"The client failed with {type(error).__name__}.")
+    return reply, link.finished()
+
+
+async def _flush(stream: grpc.aio.StreamStreamCall) -> None:
+    """The server ends a stream when it has read to our end of it."""
+    with suppress(TimeoutError, grpc.aio.AioRpcError):
+        async with asyncio.timeout(_FLUSH_SECONDS):
+            await stream.done_writing()
+            while await stream.read() is not grpc.aio.EOF:
+                pass

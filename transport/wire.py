@@ -1,0 +1,110 @@
+"""How Flower messages travel on a gRPC stream.
+
+A message is its parts (see `flower.split`). The first frame declares the size of every part, so the
+receiver can refuse before it holds anything. It also carries the start of the first part, so a small
+message is one frame. Each later frame is a slice of one part.
+"""
+
+import asyncio
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Protocol
+
+import grpc
+from flwr.app import Message
+
+from ..protocol.errors import ProtocolError, RefusedError
+from .channel import CHUNK_BYTES
+from .flower import join, split
+
+SERVICE = "verifi.v1.Federation"
+EXCHANGE = f"/{SERVICE}/Exchange"
+ENROL = f"/{SERVICE}/Enrol"
+ADMITTED = "verifi-admitted"
+
+_MAX_PARTS = 10_000
+_MESSAGE, _DISMISSAL = b"M", b"D"
+_QUICK_PARSE_BYTES = 64 * 1024
+
+
+class Stream(Protocol):
+    async def read(self) -> bytes: ...
+
+    async def write(self, frame: bytes, /) -> None: ...
+
+
+class TooLargeError(ProtocolError):
+    """A message declares more bytes than the receiver allows."""
+
+
+def frames(message: Message) -> Iterator[bytes]:
+    head, *arrays = parts = split(message)
+    yield struct.pack(f"!cI{len(parts)}Q", _MESSAGE, len(parts), *map(len, parts)) + head[:CHUNK_BYTES]
+    for part in (head[CHUNK_BYTES:], *arrays):
+        for start in range(0, len(part), CHUNK_BYTES):
+            yield part[start : start + CHUNK_BYTES]
+
+
+def dismissal(reason: str) -> bytes:
+    """A frame and not a gRPC status, because a status overtakes the messages sent before it."""
+    return _DISMISSAL + reason.encode(errors="replace")
+
+
+async def write_message(stream: Stream, message: Message) -> None:
+    for frame in frames(message):
+        await stream.write(frame)
+
+
+async def read_message(stream: Stream, limit: Callable[[], int]) -> Message | None:
+    """The next message, or None at the stream's end. A dismissal raises RefusedError.
+
+    The limit is asked for when a message starts, because it may change while we wait for one.
+    """
+    frame = await stream.read()
+    if frame is grpc.aio.EOF:
+        return None
+    if frame.startswith(_DISMISSAL):
+        raise RefusedError(printable(frame[1:].decode(errors="replace")))
+    sizes, start = _parse_first_frame(frame)
+    if sum(sizes) > limit():
+        raise TooLargeError(f"A message of {sum(sizes):,} bytes is above the limit of {limit():,}.")
+    parts = []
+    for size in sizes:
+        part = await _read_part(stream, size, start)
+        if part is None:
+            return None
+        parts.append(part)
+        start = b""
+    return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
+
+
+def _parse_first_frame(frame: bytes) -> tuple[tuple[int, ...], bytes]:
+    with suppress(struct.error):
+        kind, count = struct.unpack_from("!cI", frame)
+        if kind == _MESSAGE and 0 < count <= _MAX_PARTS:
+            sizes = struct.Struct(f"!cI{count}Q")
+            return sizes.unpack_from(frame)[2:], frame[sizes.size :]
+    raise ProtocolError("The bytes are not the start of a message.")
+
+
+async def _read_part(stream: Stream, size: int, start: bytes) -> bytes | None:
+    chunks = [start] if start else []
+    missing = size - len(start)
+    while missing > 0:
+        chunk = await stream.read()
+        if chunk is grpc.aio.EOF:
+            return None
+        # Full chunks only: otherwise a sender could keep us busy with a frame for every byte.
+        if len(chunk) != min(missing, CHUNK_BYTES):
+            break
+        chunks.append(chunk)
+        missing -= len(chunk)
+    if missing:
+        raise ProtocolError("A message's chunks do not match the sizes that it declared.")
+    return b"".join(chunks)
+
+
+def printable(text: str) -> str:
+    """The other side's words, made safe for a terminal."""
+    return "".join(each if each.isprintable() else " " for each in text[:1000])
