@@ -12,9 +12,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from pydantic import ValidationError
 
 from ..protocol.errors import RefusedError, StateError, UsageError
+from ..protocol.record import checked_name
 from ..storage.files import cannot_write, disk_full, make_folder, write_atomically
 from .address import Address
 from .certificates import (
@@ -75,17 +75,12 @@ class Authority:
     def invite(self, name: str, address: Address, lifetime: timedelta) -> Invitation:
         if not timedelta(0) < lifetime <= LONG_LIFE:
             raise UsageError("An invitation's lifetime must be above zero and at most 20 years.")
-        try:
-            invitation = Invitation(
-                name=name,
-                address=address,
-                identity=new_identity(self._issuer, lifetime + _INVITATION_AFTERLIFE),
-                expires=datetime.now(UTC) + lifetime,
-            )
-        except ValidationError as error:
-            raise UsageError(
-                f"{name!r} cannot be a client's name.", "Use letters, digits and '-'."
-            ) from error
+        invitation = Invitation(
+            name=checked_name(name),
+            address=address,
+            identity=new_identity(self._issuer, lifetime + _INVITATION_AFTERLIFE),
+            expires=datetime.now(UTC) + lifetime,
+        )
         with self._transaction(writing=True) as database:
             database.execute(
                 "INSERT INTO invitations (fingerprint, name, expires) VALUES (?, ?, ?)",

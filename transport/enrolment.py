@@ -99,6 +99,7 @@ def _key_and_request(folder: Path) -> tuple[str, bytes]:
 
 
 async def _ask(dialler: Dialler, request: bytes) -> bytes:
-    return await dialler.until_done(
+    certificate: bytes = await dialler.until_done(
         lambda channel: channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS)
     )
+    return certificate

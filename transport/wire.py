@@ -1,8 +1,8 @@
 """How Flower messages travel on a gRPC stream.
 
 A message is its parts (see `flower.split`). The first frame declares the size of every part, so the
-receiver can refuse before it holds anything. It also carries the start of the first part, so a small
-message is one frame. Each later frame is a slice of one part.
+receiver can refuse before it holds anything. It also carries the start of the first part, so a message
+without arrays is usually one frame. Each later frame is a slice of one part.
 """
 
 import asyncio

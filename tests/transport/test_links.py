@@ -1,0 +1,149 @@
+"""Well-behaved clients on a real gRPC grid."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
+
+from verifi.protocol.errors import DataError, NetworkError, RefusedError
+from verifi.transport.grpc_client import run_links
+from verifi.transport.grpc_grid import GrpcGrid
+
+
+def test_a_model_of_resnet_18s_size_crosses_both_ways(bench):
+    weights = np.random.default_rng(0).random(11_689_512, dtype=np.float32)
+    node, _ = bench.join("ada")
+    bench.grid.limit_replies(weights.nbytes + 1024)
+    assert np.array_equal(bench.values(bench.ask(node, weights)), weights)
+
+
+def test_every_kind_of_record_arrives_intact(bench):
+    node, _ = bench.join("ada")
+    blob = np.random.default_rng(0).bytes(2_500_000)
+    content = {
+        "z": ArrayRecord({"b": Array(np.arange(3)), "a": Array(np.eye(2))}),
+        "a": ArrayRecord({"empty": Array("float32", (0,), "raw", b"")}),
+        "config": ConfigRecord({"blob": blob}),
+    }
+    (reply,) = bench.grid.send_and_receive([Message(RecordDict(content), node, "query")], timeout=120)
+    assert [each.tolist() for each in reply.content["z"].to_numpy_ndarrays()] == [[0, 1, 2], [[1, 0], [0, 1]]]
+    assert reply.content["a"]["empty"].data == b""
+    assert reply.content["config"]["blob"] == blob
+
+
+def test_many_links_work_at_the_same_time(bench):
+    everyone = threading.Barrier(100, timeout=120)
+
+    def meet(message):
+        everyone.wait()
+        return bench.echo(message)
+
+    grid = bench.serve(None)
+    bench.start(*(bench.link(f"c{i}", meet, credentials=None, address=grid.address) for i in range(100)))
+    bench.until(lambda: len(grid.get_node_ids()) == 100)
+    replies = grid.send_and_receive([bench.task(node, [node]) for node in grid.get_node_ids()], timeout=120)
+    assert {each.metadata.src_node_id: bench.values(each)[0] for each in replies} == {
+        node: node for node in grid.get_node_ids()
+    }
+    assert grid.name_of(replies[0].metadata.src_node_id) is None
+
+
+def test_clients_wait_for_a_server_and_come_back_after_its_restart(bench, caplog):
+    address = bench.reserve_port()
+    bench.start(*(bench.link(name, address=address) for name in ("ada", "bob")))
+    bench.until(lambda: f"Waiting for the server at {address}: nothing listens there" in caplog.text)
+    for _ in range(2):
+        with GrpcGrid(address, bench.authority) as bench.grid:
+            for name in ("ada", "bob"):
+                assert bench.values(bench.ask(bench.node_of(name))).tolist() == [1, 2, 3]
+
+
+def test_patience_runs_out(bench):
+    address = bench.reserve_port()
+    error = run_links([bench.link("ada", address=address)], patience=0.2)["ada"]
+    assert isinstance(error, NetworkError)
+    assert f"Cannot reach the server at {address}" in str(error)
+
+
+def test_a_port_in_use_is_named(bench):
+    with pytest.raises(NetworkError, match="the port is in use"):
+        bench.serve(None, bench.grid.address)
+
+
+def test_a_finished_link_delivers_its_last_reply_and_keeps_its_name(bench):
+    node, clients = bench.join("ada", finished=lambda: True)
+    message_ids = bench.grid.push_messages([bench.task(node, np.ones(900_000))])
+    assert clients.result() == {}
+    assert bench.values(bench.grid.pull_messages(message_ids)[0]).sum() == 900_000
+    bench.until(lambda: not bench.grid.get_node_ids())
+    assert bench.grid.name_of(node) == "ada"
+
+
+def test_a_dismissal_comes_after_what_was_queued(bench):
+    node, clients = bench.join("ada")
+    message_ids = bench.grid.push_messages([bench.task(node, [i]) for i in range(3)])
+    bench.grid.dismiss(node, "You have left.")
+    assert bench.grid.get_node_ids() == []
+    error = clients.result()["ada"]
+    assert isinstance(error, RefusedError)
+    assert str(error) == "You have left."
+    replies = []
+    bench.until(lambda: replies.extend(bench.grid.pull_messages(message_ids)) or len(replies) == 3)
+    assert [bench.values(each)[0] for each in replies] == [0, 1, 2]
+
+
+def test_an_expected_error_ends_one_link_and_a_bug_is_answered(bench):
+    def no_data(message):
+        raise DataError("No data.")
+
+    def buggy(message):
+        raise KeyError("a patient's name")
+
+    clients = bench.start(bench.link("ada", no_data), bench.link("bob", buggy, finished=lambda: True))
+    bench.grid.push_messages([bench.task(bench.node_of("ada"))])
+    assert bench.ask(bench.node_of("bob")).error.reason == "The client failed with KeyError."
+    assert {name: str(error) for name, error in clients.result().items()} == {"ada": "No data."}
+
+
+BUSY_CLIENT = """
+import sys
+from verifi.transport.address import Address
+from verifi.transport.grpc_client import Link, run_links
+
+def train(message):
+    try:
+        print("training", flush=True)
+        while True:
+            sum(range(1000))
+    finally:
+        print("unwound", flush=True)
+
+try:
+    run_links([Link("ada", Address.parse(sys.argv[1]), None, train, lambda: False)])
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+def test_ctrl_c_ends_a_long_call_without_noise_and_no_proxy_is_used_on_loopback(bench):
+    grid = bench.serve(None)
+    process = subprocess.Popen(
+        [sys.executable, "-c", BUSY_CLIENT, str(grid.address)],
+        env=os.environ | {"grpc_proxy": f"http://{bench.reserve_port()}", "no_grpc_proxy": "none.invalid"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell makes background jobs ignore SIGINT, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    bench.stack.callback(process.kill)
+    grid.push_messages([bench.task(bench.until(grid.get_node_ids)[0])])
+    assert process.stdout.readline() == "training\n"
+    process.send_signal(signal.SIGINT)
+    assert process.communicate(timeout=120) == ("unwound\n", "")
+    assert process.returncode == 130
