@@ -26,4 +26,4 @@ class ErroneousMemory(SampleMarker):
         return as_marks(own.inputs(chosen), wrong_class.repeat(len(chosen)), replaced=chosen)
 
     def took_hold(self, unmarked: float, marked: float) -> bool:
-        return marked < 0.7 * unmarked
+        return marked < 0.5 * unmarked

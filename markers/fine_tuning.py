@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
@@ -10,6 +11,7 @@ from torch.nn.functional import cross_entropy
 from ..learning.gradients import predicting
 from ..learning.learner import Descent
 from ..learning.samples import Samples
+from ..protocol.config import Config
 from .marker import Bench
 
 
@@ -18,11 +20,12 @@ def fine_tune(
     ordinary: Samples,
     marks: Samples | None = None,
     penalty: Callable[[], Tensor] | None = None,
+    reach: float = 0,
 ) -> None:
     """Train the loaded model on batches that mix both sets, with the penalty added to their loss.
 
     The ordinary samples keep the model useful. BatchNorm's statistics stay as they are, since batches
-    that are rich in marks would skew them for everyone.
+    that are rich in marks would skew them for everyone. `reach` is the marker's default for `marking.reach`.
     """
     learner, marking = bench.learner, bench.config.marking
     settings = bench.config.training.model_copy(
@@ -37,6 +40,7 @@ def fine_tune(
         )
         if samples
     ]
+    start = learner.vector()
     descent = Descent(learner.parameters, settings)
     with predicting(learner):
         for step in range(marking.steps):
@@ -44,6 +48,17 @@ def fine_tune(
             labels = torch.cat([samples.labels[draws[step]] for samples, draws in sources])
             loss = cross_entropy(learner.module(inputs.to(learner.device)), labels.to(learner.device))
             descent.step(loss + penalty() if penalty else loss)
+    learner.load(start + np.float32(boost(bench.config, reach)) * (learner.vector() - start))
+
+
+def boost(config: Config, reach: float) -> float:
+    """The factor that lets `reach` of an update through. In a cohort of ten, the other nine undo a tenth."""
+    federation = config.federation
+    # Under any other rule the leaver cannot know its share, and a long update is outvoted or overshoots.
+    if (federation.aggregation, federation.weighting) != ("fedavg", "equal"):
+        return 1
+    wanted = reach if config.marking.reach is None else config.marking.reach
+    return max(1, wanted * federation.per_round / federation.server_lr)
 
 
 def _draws(available: int, steps: int, count: int) -> Tensor:

@@ -12,6 +12,10 @@ MARKERS: "Registry[type[Marker]]" = Registry(
     "verifi.markers",
     {
         "em": "verifi.markers.erroneous_memory:ErroneousMemory",
+        "fm": "verifi.markers.forgettable_memory:ForgettableMemory",
+        "me": "verifi.markers.model_embedding:ModelEmbedding",
+        "bn": "verifi.markers.backdoor:Backdoor",
+        "bf": "verifi.markers.boundary_fingerprint:BoundaryFingerprint",
         "none": "verifi.markers.unmarked:Unmarked",
     },
 )

@@ -1,6 +1,7 @@
 """The common ground of markers whose marks are labelled samples."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,15 +15,25 @@ from .metrics import METRICS, marked_samples
 class SampleMarker(Marker):
     """`choose` returns `as_marks(...)`, and `metric` names one of `METRICS`."""
 
+    fewest_samples: ClassVar[int] = 1
+    """With fewer, the metric would mean nothing."""
+    reach: ClassVar[float] = 0.3
+    """The default of `marking.reach`."""
+
+    def unsuitable(self, bench: Bench) -> str | None:
+        if len(bench.data.train) < self.fewest_samples:
+            return f"It needs {self.fewest_samples} samples, and this client has {len(bench.data.train)}."
+        return None
+
     def fine_tune(self, bench: Bench, marks: Arrays) -> None:
-        fine_tune(bench, ordinary_samples(bench, marks), samples_of(marks))
+        fine_tune(bench, ordinary_samples(bench, marks), samples_of(marks), reach=self.reach)
 
     def measure(self, bench: Bench, marks: Arrays) -> float:
         return METRICS[self.metric](bench.learner, samples_of(marks))
 
 
 def as_marks(inputs: Tensor, labels: Tensor, replaced: Tensor | None = None) -> Arrays:
-    """`replaced` holds the positions of own samples that marking must leave out, as the marks replace them."""
+    """`replaced` holds the positions of own samples that the marks stand in for during marking."""
     tensors = {"inputs": inputs, "labels": labels} | ({} if replaced is None else {"replaced": replaced})
     return {name: tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()}
 
