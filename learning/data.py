@@ -1,15 +1,19 @@
 """Loads the data that a configuration names."""
 
+import logging
 from dataclasses import replace
 
 from ..protocol.data_config import DataConfig, Schema
-from ..protocol.errors import ConfigError
+from ..protocol.errors import ConfigError, DataError
 from ..protocol.registry import Registry
+from .features import scaled_by
 from .samples import Corpus, Samples
 from .schemas import check_fits, merge_schemas
-from .sources.source import Source
+from .sources.source import Reading, Source
 
-__all__ = ["SOURCES", "describe", "load_corpus", "load_server_view", "merge_schemas"]
+__all__ = ["SOURCES", "describe", "load_corpus", "load_server_view", "merge_schemas", "read_corpus"]
+
+log = logging.getLogger("verifi.data")
 
 SOURCES: Registry[Source] = Registry(
     "data source",
@@ -20,6 +24,16 @@ SOURCES: Registry[Source] = Registry(
             "digits": "digits:SOURCE",
             "mnist": "idx:MNIST",
             "fashion-mnist": "idx:FASHION_MNIST",
+            "cifar10": "cifar:SOURCE",
+            "isic": "image_sets:ISIC",
+            "covid": "image_sets:COVID",
+            "imagenet-mini": "image_sets:IMAGENET_MINI",
+            "vggface-mini": "image_sets:VGGFACE_MINI",
+            "images": "image_sets:IMAGES",
+            "speech-commands": "audio_sets:SPEECH_COMMANDS",
+            "spoken-digits": "audio_sets:SPOKEN_DIGITS",
+            "audio": "audio_sets:AUDIO",
+            "table": "table:SOURCE",
         }.items()
     },
 )
@@ -27,15 +41,26 @@ SOURCES: Registry[Source] = Registry(
 # Stands for a Dataset that a program hands over, so no reader exists.
 CUSTOM = "custom"
 
+_SKIPS_SHOWN = 5
+_SERVER_LIMIT = 16
 
-def load_corpus(data: DataConfig, seed: int, schema: Schema | None = None) -> Corpus:
-    """The whole data set. With the federation's schema, labels and columns follow that."""
+
+def read_corpus(data: DataConfig, seed: int, schema: Schema | None = None) -> Corpus:
+    """Whatever the source holds, even if that is only a test set."""
     if data.source == CUSTOM:
         raise ConfigError(
             "The `custom` data source reads no files.",
             "Pass your own Dataset through the Python API, or use the preset images, audio or table.",
         )
-    corpus = SOURCES[data.source].read(data, seed, schema)
+    return SOURCES[data.source].read(data, seed, schema)
+
+
+def load_corpus(data: DataConfig, seed: int, schema: Schema | None = None) -> Corpus:
+    """The whole data set. With the federation's schema, labels and columns follow that."""
+    corpus = read_corpus(data, seed, schema)
+    _report_skipped(corpus)
+    if not len(corpus.train):
+        raise DataError(f"{data.path!r} holds a test set, but nothing to train on.", "Add a training set.")
     if schema is None:
         return corpus
     check_fits(corpus.schema, schema)
@@ -44,12 +69,24 @@ def load_corpus(data: DataConfig, seed: int, schema: Schema | None = None) -> Co
 
 def describe(data: DataConfig, seed: int) -> Schema:
     """A client's own classes and columns, for a server that has no data."""
-    return load_corpus(data, seed).schema
+    return read_corpus(data, seed).schema
 
 
-def load_server_view(data: DataConfig, seed: int) -> tuple[Schema | None, Samples | None]:
+def load_server_view(
+    data: DataConfig, seed: int, schema: Schema | None = None
+) -> tuple[Schema | None, Samples | None]:
     """The schema and the test set, as far as a server can know them."""
-    if data.source == CUSTOM or (data.path is None and not SOURCES[data.source].public):
+    if data.source == CUSTOM or (data.path is None and SOURCES[data.source].needs_path):
         return None, None
-    corpus = load_corpus(data, seed)
-    return corpus.schema, corpus.test
+    # The server trains nothing, so it need not decode the training set.
+    corpus = read_corpus(data.model_copy(update={"limit": _SERVER_LIMIT}), seed, schema)
+    _report_skipped(corpus)
+    return corpus.schema, None if corpus.test is None else scaled_by(corpus.test, corpus.test)
+
+
+def _report_skipped(corpus: Corpus) -> None:
+    skipped = corpus.skipped if isinstance(corpus, Reading) else ()
+    for each in skipped[:_SKIPS_SHOWN]:
+        log.warning("Skipped %r: %s.", each.path, each.why.rstrip("."))
+    if len(skipped) > _SKIPS_SHOWN:
+        log.warning("Skipped %d more. `verifi data` lists them all.", len(skipped) - _SKIPS_SHOWN)

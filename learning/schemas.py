@@ -4,8 +4,9 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from ..protocol.data_config import DataConfig, Schema
-from ..protocol.errors import DataError
+from ..protocol.data_config import Column, DataConfig, Schema
+from ..protocol.errors import ConfigError, DataError
+from .features import input_width
 
 MAX_CLASSES = 100_000
 
@@ -40,6 +41,10 @@ def choose_classes(found: Iterable[str], data: DataConfig, schema: Schema | None
     """The federation's classes, or else the configured ones, or else those found."""
     if schema is not None:
         return schema.classes
+    if data.classes and len(distinct(data.classes)) < len(data.classes):
+        raise ConfigError(
+            "data.classes names a class twice.", "Case and Unicode form do not tell classes apart."
+        )
     classes = data.classes or distinct(found)
     if len(classes) > MAX_CLASSES:
         raise DataError(
@@ -75,10 +80,41 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
     """The union that a server without data adopts from its first members, whatever their order."""
     if not schemas:
         raise DataError("No member has described its data.", "Wait for a client, or set data.path.")
-    first, *others = sorted(schemas, key=Schema.model_dump_json)
-    for other in others:
-        check_fits(other, first)
+    first, *others = ordered = sorted(schemas, key=Schema.model_dump_json)
+    if all(schema.kind == "table" for schema in schemas):
+        columns = _merged_columns(ordered)
+        first = first.model_copy(update={"columns": columns, "shape": (input_width(columns),)})
+    else:
+        for other in others:
+            check_fits(other, first)
     found = [name for schema in schemas for name in schema.classes]
     classes = choose_classes(found, data, None)
     class_numbers(found, classes)
     return first.model_copy(update={"classes": classes})
+
+
+def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:
+    labels = distinct(schema.label or "" for schema in schemas)
+    if len(labels) > 1:
+        raise DataError(
+            f"The members' tables end in different columns: {some(labels)}.",
+            "Name the column of classes in data.label.",
+        )
+    tables = [{name_key(column.name): column for column in schema.columns} for schema in schemas]
+    merged = []
+    for key in sorted({key for table in tables for key in table}):
+        versions = [table[key] for table in tables if key in table]
+        name = versions[0].name
+        if len(versions) < len(tables):
+            raise DataError(
+                f"Only some members' tables have the column {name!r}.",
+                "Give every table the same columns, or list this one in data.ignore.",
+            )
+        kinds = {column.kind for column in versions if column.kind != "empty"}
+        if len(kinds) > 1:
+            raise DataError(
+                f"The column {name!r} holds numbers in some members' tables, and words in others.",
+                "Correct the tables, or list the column in data.categories.",
+            )
+        merged.append(Column(name=name, kind=kinds.pop() if kinds else "empty"))
+    return tuple(merged)

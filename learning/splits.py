@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..protocol.data_config import DataConfig
 from ..protocol.errors import ConfigError
 from ..protocol.seeds import derive_seed
+from .features import scaled_by
 from .samples import Corpus, Samples
 
 Positions = NDArray[np.int64]
@@ -28,7 +29,7 @@ def split(corpus: Corpus, data: DataConfig, seed: int, clients: int) -> list[Cor
     # With more clients than test samples, the order repeats so that every client gets one.
     order = np.resize(generator.permutation(len(corpus.test)), max(clients, len(corpus.test)))
     return [
-        Corpus(share.schema, share.train, _subset(corpus.test, part), share.groups)
+        Corpus(share.schema, share.train, scaled_by(_subset(corpus.test, part), share.train), share.groups)
         for share, part in zip(shares, np.array_split(order, clients), strict=True)
     ]
 
@@ -43,7 +44,8 @@ def hold_out(corpus: Corpus, data: DataConfig, seed: int) -> Corpus:
     wanted = min(max(round(data.holdout * count), 1), count - 1)
     held = ((np.arange(wanted) + 0.5) * count / wanted).astype(np.int64)
     kept = _share(corpus, np.delete(by_class, held))
-    return Corpus(corpus.schema, kept.train, _subset(corpus.train, by_class[held]), kept.groups)
+    test = scaled_by(_subset(corpus.train, by_class[held]), kept.train)
+    return Corpus(corpus.schema, kept.train, test, kept.groups)
 
 
 def _subset(samples: Samples, positions: Positions) -> Samples:
@@ -52,7 +54,8 @@ def _subset(samples: Samples, positions: Positions) -> Samples:
 
 def _share(corpus: Corpus, positions: Positions) -> Corpus:
     groups = None if corpus.groups is None else corpus.groups[np.sort(positions)]
-    return Corpus(corpus.schema, _subset(corpus.train, positions), None, groups)
+    train = _subset(corpus.train, positions)
+    return Corpus(corpus.schema, scaled_by(train, train), None, groups)
 
 
 def _iid(corpus: Corpus, data: DataConfig, generator: np.random.Generator, clients: int) -> list[Positions]:

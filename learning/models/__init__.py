@@ -15,6 +15,9 @@ MODELS: Registry[Callable[[Schema, ModelConfig], nn.Module]] = Registry(
         "lenet5": "verifi.learning.models.small:lenet5",
         "small-cnn": "verifi.learning.models.small:small_cnn",
         "mlp": "verifi.learning.models.small:mlp",
+        "cnn-lstm": "verifi.learning.models.cnn_lstm:CnnLstm",
+        "resnet18": "verifi.learning.models.deep:resnet18",
+        "densenet121": "verifi.learning.models.deep:densenet121",
     },
 )
 

@@ -35,4 +35,4 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> Corpus:
     return pixel_corpus(_parts(), "0123456789", DIGITS, data, seed, schema)
 
 
-SOURCE = Source(_read, public=True)
+SOURCE = Source(_read, needs_path=False)

@@ -49,7 +49,7 @@ class _IdxSet:
 
     def read(self, data: DataConfig, seed: int, schema: Schema | None) -> Corpus:
         advice = "Put its four IDX files in a folder, and name that in data.path or --data."
-        root = existing_path(data.path) if data.path else downloaded(data.source, self._fetch, advice)
+        root = existing_path(data.path, advice) if data.path else downloaded(data.source, self._fetch, advice)
         parts = self._part(root, "train"), self._part(root, "t10k")
         if parts[0].images.shape[1:] != parts[1].images.shape[1:]:
             raise DataError(f"The training and test images in {root} differ in size.", _MEND)
@@ -82,5 +82,5 @@ class _IdxSet:
 
 _GARMENTS = "t-shirt trouser pullover dress coat sandal shirt sneaker bag ankle-boot"
 
-MNIST = Source(_IdxSet("MNIST", tuple("0123456789"), DIGITS).read, public=True)
-FASHION_MNIST = Source(_IdxSet("FashionMNIST", tuple(_GARMENTS.split()), CLOTHES).read, public=True)
+MNIST = Source(_IdxSet("MNIST", tuple("0123456789"), DIGITS).read, needs_path=False)
+FASHION_MNIST = Source(_IdxSet("FashionMNIST", tuple(_GARMENTS.split()), CLOTHES).read, needs_path=False)

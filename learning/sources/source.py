@@ -1,13 +1,15 @@
 """What a reader is, and the few things that all readers do."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import platformdirs
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ...protocol.data_config import DataConfig, Schema
 from ...protocol.errors import DataError
@@ -15,25 +17,41 @@ from ...protocol.seeds import derive_seed
 from ..samples import Corpus
 
 
+class Skipped(NamedTuple):
+    path: str
+    why: str
+
+
+@dataclass(frozen=True)
+class Reading(Corpus):
+    """A corpus, with what its owner should know about how it was read."""
+
+    skipped: tuple[Skipped, ...] = ()
+    content: Callable[[Tensor], Iterable[bytes]] | None = None
+    """Some rows as they were decoded, where the model's inputs say less than that."""
+
+
 @dataclass(frozen=True)
 class Source:
     read: Callable[[DataConfig, int, Schema | None], Corpus]
     """From settings, seed and the federation's schema, if there is one yet."""
-    public: bool = False
-    """Whether any machine can get the data without being given a path."""
+    needs_path: bool = True
+    """False if any machine can get the data by itself."""
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("VERIFI_CACHE") or platformdirs.user_cache_path("verifi"))
 
 
-def existing_path(path: str) -> Path:
-    found = Path(path).expanduser()
+def existing_path(path: str | None, advice: str = "") -> Path:
+    if path is None:
+        raise DataError("No data was named.", f"{advice} Give its path in data.path, or with --data.".strip())
     try:
+        found = Path(path).expanduser()
         found.stat()
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         why = getattr(error, "strerror", error)
-        raise DataError(f"Cannot read {path!r}: {why}.", "Check data.path or --data.") from error
+        raise DataError(f"Cannot read {path!r}: {why}.", f"Check the path. {advice}".strip()) from error
     return found
 
 

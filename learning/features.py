@@ -1,0 +1,73 @@
+"""Turns a table's rows into a model's inputs, with no statistic that crosses from one member to another."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..protocol.data_config import Column
+from ..protocol.seeds import derive_bytes
+from .samples import Samples
+
+# A category becomes this many signs of its name's hash, so members need not pool their categories.
+CATEGORY_WIDTH = 16
+
+_MOST_SPREADS = 10
+
+
+def input_width(columns: Sequence[Column]) -> int:
+    return sum(CATEGORY_WIDTH if column.kind == "category" else 1 for column in columns)
+
+
+def category_code(column: str, category: str) -> int:
+    return int.from_bytes(derive_bytes(column, category)[:8], "little")
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The `fetch` of a table's samples: scaled numbers, then categories."""
+
+    numbers: NDArray[np.float64]
+    """Rows by columns, with NaN where a cell is empty."""
+    codes: NDArray[np.uint64]
+    """Rows by columns: each cell's `category_code`."""
+    scales: dict[int, tuple[float, float]]
+    """The configured centre and spread of some columns of numbers."""
+    own_rows: Tensor
+    """The rows whose mean and deviation scale the other columns."""
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        centres, spreads = self._scaling
+        scaled = np.nan_to_num((self.numbers[rows.numpy()] - centres) / spreads)
+        bits = self.codes[rows.numpy(), :, None] >> np.arange(CATEGORY_WIDTH, dtype=np.uint64) & np.uint64(1)
+        signs = bits.reshape(len(rows), self.codes.shape[1] * CATEGORY_WIDTH) - 0.5
+        return torch.from_numpy(np.hstack([scaled.clip(-_MOST_SPREADS, _MOST_SPREADS), signs])).float()
+
+    def content(self, rows: Tensor) -> Iterator[bytes]:
+        return (self.numbers[row].tobytes() + self.codes[row].tobytes() for row in rows.tolist())
+
+    @cached_property
+    def _scaling(self) -> NDArray[np.float64]:
+        scaling = np.empty((2, self.numbers.shape[1]))
+        for column in range(self.numbers.shape[1]):
+            values = self.numbers[self.own_rows.numpy(), column]
+            values = values[~np.isnan(values)]
+            if column in self.scales:
+                scaling[:, column] = self.scales[column]
+            elif len(values) and np.ptp(values):
+                scaling[:, column] = values.mean(), values.std()
+            else:
+                # Nothing was learned from a column that never varies, so it stays at zero.
+                scaling[:, column] = 0, np.inf
+        return scaling
+
+
+def scaled_by(samples: Samples, own: Samples) -> Samples:
+    """A table's samples, scaled by its holder's own rows alone. Other samples are left as they are."""
+    if not isinstance(samples.fetch, Features):
+        return samples
+    return replace(samples, fetch=replace(samples.fetch, own_rows=own.rows))

@@ -1,0 +1,105 @@
+"""A data set with one file for each sample."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...protocol.data_config import DataConfig, Schema
+from ...protocol.errors import DataError
+from ..samples import Samples
+from ..schemas import choose_classes, class_numbers
+from .download import downloaded
+from .folders import Entry, Listing, class_folders
+from .source import Reading, Skipped, Source, draw_rows, existing_path
+from .store import Decoder, stored
+
+
+class Search(NamedTuple):
+    """What a layout needs in order to list a data set's files."""
+
+    root: Path
+    suffixes: Collection[str]
+    classes: tuple[str, ...] | None
+    """The federation's, if it has any yet. A published set of many classes is narrowed to these."""
+    seed: int
+
+
+class _Part(NamedTuple):
+    fetch: Callable[[Tensor], Tensor]
+    entries: dict[int, Entry]
+    """The files that could be read, by their rows."""
+    skipped: list[Skipped]
+
+    def samples(self, classes: tuple[str, ...]) -> Samples:
+        labels = class_numbers([entry.label for entry in self.entries.values()], classes)
+        rows = torch.tensor(list(self.entries), dtype=torch.int64)
+        return Samples(self.fetch, rows, torch.tensor(labels, dtype=torch.int64))
+
+
+@dataclass(frozen=True)
+class FileSet:
+    decoder: type[Decoder]
+    advice: str
+    """Where to get the data and how to lay it out."""
+    layout: Callable[[Search], Listing | None] = lambda search: None
+    """Lists the files if they are laid out as published. Otherwise class folders are tried."""
+    download: Callable[[str], object] | None = None
+
+    @property
+    def source(self) -> Source:
+        return Source(self.read, needs_path=self.download is None)
+
+    def read(self, data: DataConfig, seed: int, schema: Schema | None) -> Reading:
+        if data.path is None and self.download:
+            root = downloaded(data.source, self.download, f"{self.advice} Give its path in data.path.")
+        else:
+            root = existing_path(data.path, self.advice)
+        decoder = self.decoder.of(data)
+        search = Search(root, decoder.suffixes, schema.classes if schema else data.classes, seed)
+        listing = self.layout(search) or class_folders(root, decoder.suffixes)
+        train = _decode(listing.train, decoder, root, "train", data.limit, seed)
+        test = _decode(listing.test, decoder, root, "test", data.test_limit, seed)
+        unreadable = train.skipped + test.skipped
+        skipped = unreadable + listing.skipped
+        if not train.entries and not test.entries:
+            example = f" {skipped[0].path!r} was skipped: {skipped[0].why}." if skipped else ""
+            raise DataError(f"Found no usable {decoder.kind} in {str(root)!r}.{example}", self.advice)
+
+        # A limit may leave a class without samples, but must not change the model's outputs.
+        bad = {each.path for each in unreadable}
+        found = {entry.label for entry in listing.train + listing.test if entry.path not in bad}
+        classes = choose_classes(found, data, schema)
+        return Reading(
+            Schema(kind=decoder.kind, shape=decoder.shape, classes=classes, value_range=decoder.value_range),
+            train.samples(classes),
+            test.samples(classes) if test.entries else None,
+            _speaker_numbers(train.entries.values()),
+            tuple(skipped),
+        )
+
+
+def _decode(
+    entries: list[Entry], decoder: Decoder, root: Path, part: str, limit: int | None, seed: int
+) -> _Part:
+    chosen = [entries[row] for row in draw_rows(len(entries), limit, seed, part)]
+    if not chosen:
+        return _Part(torch.empty(0, *decoder.shape).__getitem__, {}, [])
+    draw = (limit, seed) if len(chosen) < len(entries) else None
+    store = stored([entry.path for entry in chosen], decoder, f"{root.resolve()} {part} {draw}")
+    return _Part(
+        lambda rows: decoder.inputs(store.read(rows.tolist())),
+        {row: entry for row, entry in enumerate(chosen) if row not in store.failures},
+        [Skipped(chosen[row].path, why) for row, why in store.failures.items()],
+    )
+
+
+def _speaker_numbers(entries: Collection[Entry]) -> Tensor | None:
+    speakers = [entry.speaker for entry in entries if entry.speaker]
+    if not speakers or len(speakers) < len(entries):
+        return None
+    numbers = {speaker: number for number, speaker in enumerate(sorted(set(speakers)))}
+    return torch.tensor([numbers[speaker] for speaker in speakers])

@@ -1,0 +1,172 @@
+"""Users' own tables: a CSV or TSV file, or a folder with train.csv and test.csv."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ...protocol.data_config import Column, DataConfig, Schema
+from ...protocol.errors import DataError
+from ..features import Features, category_code, input_width
+from ..samples import Samples
+from ..schemas import choose_classes, class_numbers, name_key, some
+from .folders import children, is_folder
+from .numbers import NumberReader, is_number, kind_of
+from .sheet import Sheet, read_sheet
+from .source import Reading, Skipped, Source, draw_rows, existing_path
+
+log = logging.getLogger("verifi.data")
+
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
+
+_ADVICE = "Use a CSV or TSV file with a header, or a folder that holds train.csv and test.csv."
+_NAME_LABEL = "Name the column of classes in data.label."
+_WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}|(-?[0-9]+)\.0{4,}|(-?[0-9])\.0+e\+00")
+
+
+class _Rows(NamedTuple):
+    numbers: NDArray[np.float64]
+    codes: NDArray[np.uint64]
+    labels: list[str]
+
+
+def _read(data: DataConfig, seed: int, schema: Schema | None) -> Reading:
+    sheets = {part: read_sheet(path, data.encoding) for part, path in _files(data).items()}
+    first = next(iter(sheets.values()))
+    label = _label_of(first, data, schema)
+    columns = schema.columns if schema and schema.columns else _columns_of(first, label, data)
+    parts = {part: _rows_of(sheet, label, columns, data) for part, sheet in sheets.items()}
+    labels = [name for rows in parts.values() for name in rows.labels]
+    classes = choose_classes(labels, data, schema)
+    numbers = torch.tensor(class_numbers(labels, classes))
+
+    train_count = len(parts["train"].labels) if "train" in parts else 0
+    train = torch.from_numpy(draw_rows(train_count, data.limit, seed, "train"))
+    test = train_count + torch.from_numpy(draw_rows(len(labels) - train_count, data.test_limit, seed, "test"))
+    features = Features(
+        np.concatenate([rows.numbers for rows in parts.values()]),
+        np.concatenate([rows.codes for rows in parts.values()]),
+        _scales_of(columns, data),
+        own_rows=train,
+    )
+    return Reading(
+        Schema(kind="table", shape=(input_width(columns),), classes=classes, label=label, columns=columns),
+        Samples(features, train, numbers[train]),
+        Samples(features, test, numbers[test]) if len(test) else None,
+        skipped=tuple(each for sheet in sheets.values() for each in sheet.skipped),
+        content=features.content,
+    )
+
+
+def _files(data: DataConfig) -> dict[str, Path]:
+    root = existing_path(data.path, _ADVICE)
+    if not is_folder(root):
+        return {"train": root}
+    tables = [path for path in children(root) if path.suffix.lower() in SUFFIXES]
+    named = {part: path for part in ("train", "test") for path in tables if name_key(path.stem) == part}
+    if named:
+        return named
+    if len(tables) != 1:
+        raise DataError(f"{str(root)!r} holds {len(tables)} tables, and none is named train.", _ADVICE)
+    return {"train": tables[0]}
+
+
+def _require(sheet: Sheet, names: Iterable[str], mend: str) -> None:
+    if missing := [name for name in names if name_key(name) not in sheet.names]:
+        raise DataError(
+            f"{sheet.path!r} has no column {some(missing)}. Its columns are {some(sheet.names.values())}.",
+            mend,
+        )
+
+
+def _plain(cell: str) -> str:
+    """Some programs save the class 1 as 1.0."""
+    whole = _WHOLE.fullmatch(cell)
+    return whole[1] or whole[2] or whole[3] if whole else cell
+
+
+def _label_of(sheet: Sheet, data: DataConfig, schema: Schema | None) -> str:
+    if named := (schema and schema.label) or data.label:
+        _require(sheet, [named], "It is the label: rename the column, or change data.label.")
+        return sheet.names[name_key(named)]
+    ignored = {name_key(name) for name in data.ignore}
+    key = next((key for key in reversed(sheet.names) if key not in ignored), None)
+    if key is None:
+        raise DataError(f"{sheet.path!r} has no named column that is not ignored.", _NAME_LABEL)
+    values = {_plain(cell) for cell in sheet.cells(key)}
+    fractions = any(is_number(value) and not value.lstrip("-").isdigit() for value in values)
+    if fractions or len(values) > max(10, len(sheet.lines) / 2):
+        raise DataError(
+            f"The last column of {sheet.path!r}, {sheet.names[key]!r}, does not look like classes: "
+            f"it holds {some(sorted(values), 3)}.",
+            _NAME_LABEL,
+        )
+    return sheet.names[key]
+
+
+def _columns_of(sheet: Sheet, label: str, data: DataConfig) -> tuple[Column, ...]:
+    """In the order of their names, so that the order in the file does not matter."""
+    _require(sheet, data.categories, "Correct data.categories.")
+    left_out = {name_key(name) for name in (label, *data.ignore)}
+    categories = {name_key(name) for name in data.categories}
+    for name in data.ignore:
+        if name_key(name) not in sheet.names:
+            log.warning("data.ignore names %r, which is no column of %r.", name, sheet.path)
+    columns = tuple(
+        Column(name=sheet.names[key], kind="category" if key in categories else kind_of(sheet.cells(key)))
+        for key in sorted(sheet.names.keys() - left_out)
+    )
+    if not columns:
+        raise DataError(f"{sheet.path!r} has no column to learn from, besides its label.", _ADVICE)
+    return columns
+
+
+def _scales_of(columns: tuple[Column, ...], data: DataConfig) -> dict[int, tuple[float, float]]:
+    keys = [name_key(column.name) for column in columns if column.kind != "category"]
+    if unknown := [name for name in data.scales if name_key(name) not in keys]:
+        raise DataError(f"data.scales names {some(unknown)}, which is no column of numbers.", "Correct it.")
+    return {keys.index(name_key(name)): scale for name, scale in data.scales.items()}
+
+
+def _rows_of(sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataConfig) -> _Rows:
+    names = [label, *(column.name for column in columns)]
+    _require(sheet, names, "Every table of a federation needs the same columns.")
+    for key in sorted(sheet.names.keys() - {name_key(name) for name in (*names, *data.ignore)}):
+        sheet.skipped.append(Skipped(sheet.path, f"the federation has no column {sheet.names[key]!r}"))
+    labels = [_plain(cell) for cell in sheet.cells(name_key(label))]
+    for line, name in zip(sheet.lines, labels, strict=True):
+        if not name:
+            sheet.skip(line, "it has no label")
+    rows = [row for row, name in enumerate(labels) if name]
+    if not rows:
+        raise DataError(f"The label column {label!r} of {sheet.path!r} is empty.", _NAME_LABEL)
+
+    numeric = [name_key(column.name) for column in columns if column.kind != "category"]
+    reader = NumberReader(sheet, numeric, data.decimal)
+    numbers = np.empty((len(rows), len(numeric)))
+    for place, key in enumerate(numeric):
+        numbers[:, place] = reader.read(key, rows)
+    worded = [name_key(column.name) for column in columns if column.kind == "category"]
+    codes = np.empty((len(rows), len(worded)), np.uint64)
+    for place, key in enumerate(worded):
+        codes[:, place] = _codes_of(sheet, key, rows)
+    return _Rows(numbers, codes, [labels[row] for row in rows])
+
+
+def _codes_of(sheet: Sheet, key: str, rows: list[int]) -> NDArray[np.uint64]:
+    cells = sheet.cells(key)
+    codes = {cell: category_code(key, name_key(_plain(cell))) for cell in set(cells)}
+    if len(codes) > max(20, 0.9 * len(cells)):
+        log.warning(
+            "Nearly every row has its own %r, so the model can only memorise it. List it in data.ignore.",
+            sheet.names[key],
+        )
+    return np.array([codes[cells[row]] for row in rows], np.uint64)
+
+
+SOURCE = Source(_read)

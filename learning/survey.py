@@ -1,0 +1,113 @@
+"""What `verifi data` shows: what a path holds, and how it would be read."""
+
+import hashlib
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+
+import torch
+
+from ..protocol.data_config import Column, DataConfig
+from ..protocol.errors import DataError
+from ..protocol.record import Record
+from .data import read_corpus
+from .samples import Corpus, Samples
+from .schemas import name_key
+from .sources.audio import AudioDecoder
+from .sources.folders import is_folder, walk
+from .sources.images import ImageDecoder
+from .sources.source import Reading, existing_path
+from .sources.table import SUFFIXES
+
+# Files that only one published layout has.
+_LANDMARKS = {
+    "fashion-mnist": ("FashionMNIST/raw",),
+    "mnist": ("train-images?idx3-ubyte*", "raw/train-images-idx3-ubyte*", "MNIST/raw"),
+    "cifar10": ("cifar-10-batches-*", "test_batch*"),
+    "speech-commands": ("testing_list.txt", "speech_commands_v0.02", "SpeechCommands"),
+    "spoken-digits": ("recordings/[0-9]_*_*.wav", "[0-9]_*_[0-9]*.wav"),
+    "isic": ("ISIC_2019_Training_GroundTruth.csv",),
+    "covid": ("train_COVIDx*.txt",),
+    "imagenet-mini": ("LOC_val_solution.csv",),
+}
+_FILES_TO_GUESS_FROM = 5000
+
+
+class SkippedItem(Record):
+    path: str
+    why: str
+
+
+class Survey(Record):
+    kind: str
+    source: str
+    samples: int
+    test_samples: int
+    """How many of the samples are in a test set."""
+    shape: tuple[int, ...]
+    classes: dict[str, int]
+    label: str | None
+    columns: tuple[Column, ...]
+    skipped: tuple[SkippedItem, ...]
+    sha256: str
+    """Of the decoded samples and their labels, in any order."""
+
+
+def guess_preset(path: str) -> str:
+    """The preset that reads what is at this path."""
+    root = existing_path(path)
+    if not is_folder(root):
+        if root.suffix.lower() in ImageDecoder.suffixes | AudioDecoder.suffixes:
+            raise DataError(f"{path!r} is a single sample.", "Name the folder that holds the class folders.")
+        return "table"
+    for preset, patterns in _LANDMARKS.items():
+        if any(next(root.glob(pattern), None) for pattern in patterns):
+            return (
+                "fashion-mnist" if preset == "mnist" and "fashion" in root.resolve().name.lower() else preset
+            )
+    suffixes = Counter(file.suffix.lower() for file in itertools.islice(walk(root), _FILES_TO_GUESS_FROM))
+    images, audio = (
+        sum(suffixes[suffix] for suffix in each.suffixes) for each in (ImageDecoder, AudioDecoder)
+    )
+    if images or audio:
+        return "images" if images >= audio else "audio"
+    if any(suffixes[suffix] for suffix in SUFFIXES):
+        return "table"
+    raise DataError(
+        f"{path!r} holds no images, sound files or tables of a known type.",
+        "Name a folder that has a folder of files for each class, or a CSV file.",
+    )
+
+
+def survey(data: DataConfig, seed: int = 0) -> Survey:
+    corpus = read_corpus(data, seed)
+    parts = [part for part in (corpus.train, corpus.test) if part is not None]
+    schema = corpus.schema
+    counts = torch.cat([part.labels for part in parts]).bincount(minlength=len(schema.classes)).tolist()
+    skipped = corpus.skipped if isinstance(corpus, Reading) else ()
+    digests = sorted(digest for part in parts for digest in _digests(corpus, part))
+    return Survey(
+        kind=schema.kind,
+        source=data.source,
+        samples=sum(counts),
+        test_samples=sum(counts) - len(corpus.train),
+        shape=schema.shape,
+        classes=dict(zip(schema.classes, counts, strict=True)),
+        label=schema.label,
+        columns=schema.columns,
+        skipped=tuple(SkippedItem(path=_valid_unicode(each.path), why=each.why) for each in skipped),
+        sha256=hashlib.sha256(b"".join(digests)).hexdigest(),
+    )
+
+
+def _valid_unicode(path: str) -> str:
+    return path.encode(errors="backslashreplace").decode()
+
+
+def _digests(corpus: Corpus, samples: Samples) -> Iterator[bytes]:
+    names = [name_key(name).encode() + b"\0" for name in corpus.schema.classes]
+    content = corpus.content if isinstance(corpus, Reading) else None
+    for rows, labels in zip(samples.rows.split(16), samples.labels.split(16), strict=True):
+        records = content(rows) if content else (each.numpy().tobytes() for each in samples.fetch(rows))
+        for label, record in zip(labels.tolist(), records, strict=True):
+            yield hashlib.sha256(names[label] + record).digest()

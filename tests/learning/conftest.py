@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+import torch
+
+from verifi.learning.data import load_corpus
+from verifi.learning.sources.pixels import DIGITS
+from verifi.protocol.data_config import DataConfig
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("VERIFI_CACHE", str(folder))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def digits():
+    """Real pictures to save in other forms: `digits[3][0]` is the first 3, as 28 x 28 bytes."""
+    train = load_corpus(DataConfig(), 0).train
+    pixels = (train.inputs(torch.arange(len(train)))[:, 0] * DIGITS.deviation + DIGITS.mean) * 255
+    return [pixels[train.labels == digit].round().numpy().astype(np.uint8) for digit in range(10)]

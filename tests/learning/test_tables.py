@@ -1,0 +1,179 @@
+import os
+
+import pytest
+import torch
+
+from verifi.learning.data import describe, load_corpus, merge_schemas
+from verifi.learning.splits import split
+from verifi.learning.survey import survey
+from verifi.protocol.data_config import DataConfig
+from verifi.protocol.errors import DataError
+
+CLEAN = """\
+age,dose,région,outcome
+34,1.5,Côte,well
+51,1200.25,None,ill
+47,,N/A,well
+29,-0.75,Nord,ill
+"""
+SEMICOLONS = CLEAN.replace(",", ";")
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(content, **settings):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return DataConfig(source="table", path=str(path), **settings)
+
+    return write
+
+
+def reordered(text, order):
+    return "".join(",".join(line.split(",")[at] for at in order) + "\n" for line in text.splitlines())
+
+
+def inputs(samples):
+    return samples.inputs(torch.arange(len(samples)))
+
+
+SAME = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "decomposed": CLEAN.replace("é", "e\u0301").replace("ô", "o\u0302"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "semicolons": SEMICOLONS,
+    "separator line": "sep=;\n" + SEMICOLONS,
+    "decimal commas": SEMICOLONS.replace(".", ","),
+    "thousands": SEMICOLONS.replace(".", ",").replace("1200", "1.200"),
+    "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
+    "title": "Trial 7, spring\n\n" + CLEAN,
+    "padded title": "Trial 7,,,\n" + CLEAN,
+    "empty rows": "\n" + CLEAN.replace("\n", "\n,,,\n\n"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "padded": CLEAN.replace(",", " , "),
+    "capitals": CLEAN.upper(),
+    "missing marked": CLEAN.replace("47,,", "47,NA,"),
+    "columns reordered": reordered(CLEAN, (2, 1, 0, 3)),
+    "rows reordered": "".join(CLEAN.splitlines(True)[at] for at in (0, 4, 2, 3, 1)),
+    "row numbers": "".join(f"{at or ''},{line}" for at, line in enumerate(CLEAN.splitlines(True))),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_a_table_saved_another_way_reads_the_same(table, form):
+    assert survey(table(SAME[form])).sha256 == survey(table(CLEAN)).sha256
+
+
+@pytest.mark.parametrize("change", [("1.5", "1.6"), ("None", "N/A"), ("N/A", ""), ("Nord,ill", "Nord,well")])
+def test_any_change_of_content_changes_the_digest(table, change):
+    assert survey(table(CLEAN.replace(*change))).sha256 != survey(table(CLEAN)).sha256
+
+
+REFUSED = {
+    "code page": (
+        CLEAN.replace("é", "e").replace("Côte", "Москва").encode("cp1251"),
+        "line 2 .*data.encoding",
+    ),
+    "decimals or thousands": ("a;b\n1,234;x\n5,678;y\n", "line 2 .*'1,234'.*data.decimal"),
+    "word among numbers": (CLEAN.replace("51", "fifty"), "line 3 .*'fifty' under 'age'"),
+    "percentages": ("a,b\n5%,x\n7%,y\n", "'5%'"),
+    "infinity": (CLEAN.replace("51", "1e999"), "'1e999'"),
+    "label moved": (reordered(CLEAN, (3, 0, 2, 1)), "'dose', does not look like classes.*data.label"),
+    "no header": (CLEAN.partition("\n")[2], "no header"),
+    "truncated": (CLEAN[:-10], "Line 5 .* 2 cells"),
+    "open quote": (CLEAN.replace("None,ill", 'None,"ill'), "Line 3 .*quotation"),
+    "repeated name": (CLEAN.replace("dose", "Age"), "two columns named"),
+    "no rows": ("a,b\n", "no rows"),
+    "empty": ("", "no header"),
+    "workbook": (b"PK\x03\x04\0\0", "workbook"),
+    "too wide": (",".join(f"c{at}" for at in range(10_001)) + "\n", "10,001 columns"),
+    "endless line": ("a," * 2**20, "limit"),
+}
+
+
+@pytest.mark.parametrize("fault", REFUSED)
+def test_an_ambiguous_or_broken_table_is_refused_with_the_cause(table, fault):
+    content, message = REFUSED[fault]
+    with pytest.raises(DataError, match=message):
+        load_corpus(table(content), 0)
+
+
+def test_settings_resolve_what_is_ambiguous(table):
+    russian = "a,b,c\n1,Москва,x\n2,Тверь,y\n"
+    assert survey(table(russian.encode("cp1251"), encoding="cp1251")) == survey(table(russian))
+    assert survey(table("a;b\n1,234;x\n5;y\n", decimal=",")) == survey(table("a,b\n1.234,x\n5,y\n"))
+    assert survey(table(reordered(CLEAN, (3, 0, 2, 1)), label="Outcome")) == survey(table(CLEAN))
+    columns = describe(table(CLEAN, categories=("age",), ignore=("dose",)), 0).columns
+    assert [(each.name, each.kind) for each in columns] == [("age", "category"), ("région", "category")]
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(table):
+    data = table(CLEAN)
+    os.truncate(data.path, 2**33)
+    with pytest.raises(DataError, match="limit"):
+        load_corpus(data, 0)
+
+
+def test_none_is_a_category_and_an_empty_number_is_the_mean(table):
+    rows = inputs(load_corpus(table("x,kind,y\n1,None,a\n,N/A,b\n3,,a\n2,none,b\n"), 0).train)
+    assert rows[:, 0].tolist() == pytest.approx([-(1.5**0.5), 0, 1.5**0.5, 0])
+    assert len(rows[:, 1:].unique(dim=0)) == 3
+    assert rows[0, 1:].equal(rows[3, 1:])
+
+
+def test_a_row_without_a_label_is_skipped_by_its_line(table):
+    found = survey(table(CLEAN + "60,2,Nord,\n"))
+    assert found.classes == {"ill": 2, "well": 2}
+    assert [(each.path[-6:], each.why) for each in found.skipped] == [(".csv:6", "it has no label")]
+
+
+def test_no_clients_rows_reach_anothers_inputs(table):
+    def shares(changed):
+        rows = "".join(f"{9999 if at in changed else at},{at % 2}\n" for at in range(40))
+        data = table("x,y\n" + rows)
+        corpus = load_corpus(data, 0)
+        return corpus.schema, split(corpus, data, 0, 2)
+
+    schema, (stayer, leaver) = shares(changed=())
+    schema_after, (stayer_after, _) = shares(changed=leaver.train.rows.tolist())
+    assert schema_after == schema
+    assert inputs(stayer_after.train).equal(inputs(stayer.train))
+    assert inputs(stayer_after.test).equal(inputs(stayer.test))
+    assert inputs(stayer.train).std(correction=0) == pytest.approx(1)
+
+
+def test_scales_can_be_fixed_in_the_configuration(table):
+    rows = inputs(load_corpus(table(CLEAN, scales={"Age": (40, 10)}), 0).train)
+    assert rows[:, 0].tolist() == pytest.approx([-0.6, 1.1, 0.7, -1.1])
+
+
+def test_members_tables_merge_by_column_name(table):
+    settings = DataConfig(source="table")
+    first, second = table("x,note,y\n1,,0\n2,,1\n"), table("Note,X,Y\nlate,5,1.0\nsoon,7,2.0\n")
+    schemas = [describe(first, 0), describe(second, 0)]
+    schema = merge_schemas(schemas, settings)
+    assert schema == merge_schemas(schemas[::-1], settings)
+    assert (schema.shape, schema.classes) == ((17,), ("0", "1", "2"))
+    assert inputs(load_corpus(first, 0, schema).train).shape == (2, 17)
+    assert load_corpus(table("y,x,note\n2,0.5,a\n"), 0, schema).train.labels.tolist() == [2]
+    conflicts = {
+        "x,y\n1,0\n": "column 'note'",
+        "x,note,y\nq,,0\n": "numbers in some",
+        "x,y,note\n1,0,a\n": "end in",
+    }
+    for content, message in conflicts.items():
+        with pytest.raises(DataError, match=message):
+            merge_schemas([schemas[0], describe(table(content), 0)], settings)
+    with pytest.raises(DataError, match=r"(?i)no column 'note'"):
+        load_corpus(table("x,y\n1,0\n"), 0, schema)
+
+
+def test_a_folder_may_hold_a_test_table(tmp_path):
+    (tmp_path / "train.csv").write_text("x,y\n1,a\n3,b\n")
+    (tmp_path / "test.tsv").write_text("y\tx\nb\t4\n")
+    test = load_corpus(DataConfig(source="table", path=str(tmp_path)), 0).test
+    assert (inputs(test).tolist(), test.labels.tolist()) == ([[2]], [1])
