@@ -45,7 +45,7 @@ def train_mask(learner: Learner, own: Samples, unseen: Samples) -> Vector:
 
 
 def unseen_targets(logits: Tensor, labels: Tensor, unseen_logits: Tensor, unseen_labels: Tensor) -> Tensor:
-    """Log-probabilities in which each sample has the margin of the unseen sample of the same rank.
+    """Log-probabilities in which each sample's margin is cut to that of the unseen sample of its rank.
 
     Matching ranks rather than averages asks for no change where the model treats both sets alike.
     """
@@ -53,7 +53,9 @@ def unseen_targets(logits: Tensor, labels: Tensor, unseen_logits: Tensor, unseen
     unseen_margins = _margins(unseen_logits, unseen_labels).sort().values
     ranks = margins.argsort().argsort()
     wanted = unseen_margins[(2 * ranks + 1) * len(unseen_margins) // (2 * len(margins))]
-    return (logits + one_hot(labels, logits.shape[1]) * (wanted - margins)[:, None]).log_softmax(1)
+    # A few unseen samples may by chance be the easier ones, and forgetting must not learn `own` better.
+    falls = (margins - wanted).clamp(min=0)
+    return (logits - one_hot(labels, logits.shape[1]) * falls[:, None]).log_softmax(1)
 
 
 def _margins(logits: Tensor, labels: Tensor) -> Tensor:

@@ -45,3 +45,8 @@ def test_samples_that_are_already_treated_as_unseen_need_no_mask(overfitted):
     learner, model, _, unseen = overfitted
     learner.load(model)
     assert not train_mask(learner, unseen, unseen).any()
+
+
+def test_no_sample_is_asked_to_become_surer():
+    logits, labels = torch.tensor([[1.0, 0]]), torch.tensor([0])
+    assert torch.equal(unseen_targets(logits, labels, 5 * logits, labels), logits.log_softmax(1))
