@@ -89,3 +89,12 @@ class Layout(Record):
                 raise DataError(f"In {source}, the tied tensors {alias!r} and {name!r} differ.", mend)
         with np.errstate(over="ignore"):
             return np.concatenate([state[layer.name].astype(np.float32).ravel() for layer in self.layers])
+
+
+def dot(first: Vector, second: Vector) -> float:
+    """In float64, and without BLAS, whose sums depend on its thread count."""
+    return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=np.float64))
+
+
+def length_of(values: Vector) -> float:
+    return math.sqrt(dot(values, values))

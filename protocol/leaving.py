@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 from .errors import ProtocolError
+from .record import Record
 
 
 class Phase(StrEnum):
@@ -50,3 +51,12 @@ def can_reach(start: Phase, goal: Phase) -> bool:
         for event, following in TRANSITIONS[start].items()
         if event != Event.GIVE_NOTICE
     )
+
+
+class Job(Record):
+    """Leavers that one method unlearns together. There is one job at a time."""
+
+    method: str
+    leavers: tuple[str, ...]
+    began_after: int
+    """The last round that had been played."""

@@ -1,6 +1,6 @@
 """What the two sides say. The server sets tasks, and a client only ever replies."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -146,6 +146,11 @@ class Scored(Record):
     accuracy: float = Field(ge=0, le=1)
     loss: float | None = Field(ge=0, le=1e30)
     samples: Annotated[Count, Field(ge=1)]
+
+    @classmethod
+    def of(cls, accuracy: float, loss: float, samples: int) -> Self:
+        """A wrecked model's loss may be no number at all."""
+        return cls(accuracy=accuracy, loss=loss if 0 <= loss <= 1e30 else None, samples=samples)
 
 
 class Judged(Record):

@@ -28,15 +28,12 @@ CREATE INDEX arrays_by_file ON arrays (file);
 _RESTORE = "Restore the folder from a backup. Nothing in it was changed."
 
 
-class InUseError(StateError):
-    """Another process holds the folder's lock."""
-
-
 def database_of(path: Path, role: Role) -> Path:
     return path / f"{role}.db"
 
 
-def lock_folder(path: Path) -> FileLock:
+@contextmanager
+def lock_folder(path: Path) -> Iterator[None]:
     """The lock of the process that runs on a folder. The system frees it however that process ends."""
     make_folder(path)
     lock = FileLock(path / ".lock", thread_local=False)
@@ -44,10 +41,13 @@ def lock_folder(path: Path) -> FileLock:
         # A moment's patience, since `is_locked` takes the lock to find out.
         lock.acquire(timeout=0.5)
     except Timeout:
-        raise InUseError(f"Another process is using {path}.", "Stop it, or choose another folder.") from None
+        raise StateError(f"Another process is using {path}.", "Stop it, or choose another folder.") from None
     except OSError as error:
         raise cannot_write(path, error) from error
-    return lock
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def is_locked(path: Path) -> bool:
@@ -127,6 +127,15 @@ class StateFolder:
                 self._connection.rollback()
             touched, self._written, self._released = self._written + self._released, [], []
             self._delete_unused(touched)
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """For another process's folder: while this reads, nothing is committed and so no file is deleted."""
+        self.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self._connection.rollback()
 
     def read_arrays(self, key: str) -> Arrays | None:
         for file, crc in self.execute("SELECT file, crc FROM arrays WHERE key = ?", key):

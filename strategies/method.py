@@ -14,21 +14,12 @@ from flwr.serverapp.strategy import Strategy
 
 from ..protocol.config import Config, UnlearningConfig
 from ..protocol.layout import Layout, Vector
-from ..protocol.record import Record
+from ..protocol.leaving import Job as Job
 from ..protocol.wire import from_arrays, to_arrays
 from ..storage.shelf import Shelf
 from .rule import Rule, TrainingStrategy
 from .stock import as_rule
 from .updates import Contribution, Contributions
-
-
-class Job(Record):
-    """Leavers that one method unlearns together. There is one job at a time."""
-
-    method: str
-    leavers: tuple[str, ...]
-    began_after: int
-    """The last round that had been played."""
 
 
 class Loop(Protocol):
@@ -58,6 +49,9 @@ class Loop(Protocol):
     def rounds_of(self, name: str) -> list[int]:
         """The rounds whose models rest on an update of this client."""
 
+    def marking_rounds_of(self, name: str) -> list[int]:
+        """Those of them in which it was marking."""
+
     def first_seat_of(self, name: str) -> int | None:
         """The first round for which it was drawn, whether or not it answered."""
 
@@ -68,7 +62,7 @@ class Loop(Protocol):
         """Keep this. What a hook stores is committed together with the round's model."""
 
     def rewind(self, to_round: int, model: Vector | None = None) -> None:
-        """Go back to a round and its model (for round 0, the first), and replay from there without any leaver."""
+        """Go back to a round and its model, or to round 0 and the first, and replay without any leaver."""
 
     def ask(
         self, names: Iterable[str], task: Literal["update", "mask", "calibration"]

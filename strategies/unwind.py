@@ -63,12 +63,9 @@ class Unwind(Method):
         return self.loop.round >= job.began_after + self._slices()
 
     def forget(self, leavers: Sequence[str]) -> None:
-        # A case can be released while another's job runs, and that job may still go back.
-        if self.loop.job is None:
-            self.shelf.drop("attempt")
+        self.shelf.drop("attempt")
         for leaver in leavers:
             self.shelf.drop(f"books/sum/{leaver}")
-            self.shelf.drop(f"attempt/books/sum/{leaver}")
 
     def sum_of(self, name: str) -> Vector:
         """What is in the model of all that this client has added."""

@@ -1,0 +1,116 @@
+"""Shows log records: as progress bars in a terminal, and as plain lines in a log."""
+
+import logging
+import os
+import sys
+import time
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from rich import progress as bars
+from rich.console import Console
+from rich.text import Text
+
+from ..protocol.progress import Progress
+
+LINE_SECONDS = 5
+REPEAT_SECONDS = 30
+
+
+def harmless(text: str) -> str:
+    """Names and messages come from other people, and must not steer the terminal."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n" else char
+        for char in text
+    )
+
+
+def say(text: str = "", style: str = "") -> None:
+    """A result, on standard output."""
+    Console(soft_wrap=True).print(Text(harmless(text), style=style))
+
+
+class PlainLines(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self._progress_shown: dict[str, float] = {}
+        self._warned: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, progress = harmless(self.format(record)), getattr(record, "progress", None)
+        if progress:
+            self.show_progress(progress, text)
+        elif record.levelno < logging.WARNING:
+            self.show_line(text, "")
+        elif self._is_news(text):
+            self.show_line(f"Warning: {text}", "yellow")
+
+    def show_line(self, text: str, style: str) -> None:
+        print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
+
+    def show_progress(self, progress: Progress, text: str) -> None:
+        last = self._progress_shown.get(progress.label, -LINE_SECONDS)
+        if progress.done >= progress.total or time.monotonic() > last + LINE_SECONDS:
+            self._progress_shown[progress.label] = time.monotonic()
+            self.show_line(text, "")
+
+    def _is_news(self, text: str) -> bool:
+        """A hundred clients in one process would otherwise give the same warning a hundred times."""
+        now = time.monotonic()
+        self._warned = {said: when for said, when in self._warned.items() if now < when + REPEAT_SECONDS}
+        return self._warned.setdefault(text, now) == now
+
+
+class Bars(PlainLines):
+    def __init__(self) -> None:
+        super().__init__()
+        self._process = os.getpid()
+        self._tasks: dict[str, bars.TaskID] = {}
+        self.display = bars.Progress(
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(bar_width=24),
+            bars.MofNCompleteColumn(),
+            bars.TimeRemainingColumn(),
+            bars.TextColumn("{task.fields[detail]}", markup=False),
+            console=Console(stderr=True),
+            transient=True,
+            refresh_per_second=4,
+            redirect_stdout=False,
+        )
+
+    def show_line(self, text: str, style: str) -> None:
+        if os.getpid() == self._process:
+            self.display.console.print(Text(text, style=style))
+        elif style:  # A forked worker cannot draw on its parent's display.
+            os.write(2, f"\r\x1b[K{text}\n".encode())
+
+    def show_progress(self, progress: Progress, text: str) -> None:
+        if os.getpid() != self._process:
+            return
+        label, done, total, detail = progress
+        if waiting := [each for each in self._tasks if each.startswith("Waiting") and each != label]:
+            self.display.remove_task(self._tasks.pop(waiting[0]))
+        if label not in self._tasks:
+            self._tasks[label] = self.display.add_task(
+                harmless(label), completed=done, total=total, detail=""
+            )
+        self.display.update(self._tasks[label], completed=done, total=total, detail=harmless(detail))
+        if done >= total:
+            self.display.remove_task(self._tasks.pop(label))
+
+
+@contextmanager
+def showing_progress(*quiet: str) -> Iterator[None]:
+    """While this lasts, VeriFi's log goes to standard error. Of `quiet` loggers only warnings do."""
+    handler = Bars() if sys.stderr.isatty() else PlainLines()
+    logger = logging.getLogger("verifi")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    for name in quiet:
+        logging.getLogger(name).setLevel(logging.WARNING)
+    try:
+        with handler.display if isinstance(handler, Bars) else nullcontext():
+            yield
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,58 @@
+"""The `verifi` command. Commands import what they need when they run, so that `--help` is instant."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from ..protocol.errors import VerifiError
+from .data import data
+from .demo import demo
+from .display import harmless
+from .operator import forget, invite, server
+from .participant import check, client
+from .receipt import receipt
+from .simulate import simulate
+from .status import status
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("verifi-fl"))
+        raise typer.Exit
+
+
+@app.callback()
+def _verifi(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Federated learning that a participant can leave, with evidence that it was forgotten.
+
+    Example: verifi demo
+    """
+
+
+def main() -> None:
+    # So that being told to stop cleans up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="verifi", max_content_width=110)
+    except VerifiError as error:
+        print(harmless(f"Error: {error.cause}\n{error.mend}".strip()), file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+if __name__ == "__main__":
+    main()

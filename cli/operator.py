@@ -1,0 +1,88 @@
+"""An operator's commands: server, invite and forget."""
+
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .display import say, showing_progress
+from .options import ConfigArgument, Overrides, ServerFolder
+from .words import say_summary
+
+
+def server(
+    config: ConfigArgument,
+    state: ServerFolder,
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="By default port 9400: on every interface, or on loopback if insecure."
+        ),
+    ] = None,
+    insecure: Annotated[bool, typer.Option("--insecure", help="No TLS and no invitations.")] = False,
+    exit_when_done: Annotated[
+        bool,
+        typer.Option("--exit-when-done", help="Exit after the last round, instead of taking later notices."),
+    ] = False,
+    overrides: Overrides = None,
+) -> None:
+    """Run a federation's server. Started again, it goes on from where it stopped.
+
+    Example: verifi server mnist --state server
+    """
+    from ..storage.config_file import load_config
+
+    settings = load_config(config, overrides or ())
+
+    from ..server.options import ServerOptions
+    from ..server.serve import run_server
+
+    options = ServerOptions(exit_when_done=exit_when_done)
+    signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
+    with showing_progress():
+        summary = run_server(settings, state, listen, insecure, options)
+    say_summary(summary)
+
+
+def invite(
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The clients to invite.")],
+    state: ServerFolder,
+    out: Annotated[Path, typer.Option(metavar="PATH", help="A file, or a folder for several names.")],
+    address: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where clients reach the server. By default this host."),
+    ] = None,
+    hours: Annotated[float, typer.Option(help="How long an invitation lasts.")] = 168,
+) -> None:
+    """Write single-use invitations. Each is a secret: send it as you would a password.
+
+    Example: verifi invite alice --state server --out alice.json --address fl.example.org:9400
+    """
+    from ..server import membership
+    from ..transport.invitation import Invitation
+
+    paths = membership.invite(names, state, out, address=address, hours=hours)
+    what = paths[0] if len(paths) == 1 else f"{len(paths)} invitations in {out}"
+    say(f"Wrote {what}, for the server at {Invitation.read(paths[0]).address}, good for {hours:g} hours.")
+    say(f"To join: verifi client --state DIR --invite {paths[0]} --data PATH")
+
+
+def forget(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The member to remove.")],
+    state: ServerFolder,
+    method: Annotated[
+        str | None, typer.Option(metavar="M", help="By default the federation's method.")
+    ] = None,
+) -> None:
+    """Remove and unlearn a member that cannot or will not take part. Nobody tests the result.
+
+    Example: verifi forget client-7 --state server
+    """
+    from ..server import membership
+    from ..storage.folder import is_locked
+
+    chosen = membership.forget(name, state, method=method)
+    when = "after the current round" if is_locked(state) else "when it is next started"
+    say(f"The server will remove {name} {when}, and unlearn it by {chosen}.")
+    say(f"Follow it with `verifi status {state}`. The signed claim will be in {state / 'receipts'}.")

@@ -1,0 +1,91 @@
+"""`verifi receipt`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .display import say
+from .options import AsJson
+from .words import say_fact, say_paragraph, say_verdict
+
+if TYPE_CHECKING:
+    from ..protocol.receipt import Claim
+
+_ENDINGS = {
+    "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
+    "free-stage": "The client left before unlearning was enabled, and nothing was unlearned.",
+}
+
+
+def receipt(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A receipt.json.")],
+    server_key: Annotated[
+        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this server signed it.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Verify a receipt's signatures, offline, and say what it shows.
+
+    Exits with 1 if it does not verify, and otherwise with 0 if erased, 3 if retained, and 4 if
+    inconclusive or if it holds no verdict.
+
+    Example: verifi receipt alice/receipt.json
+    """
+    from ..protocol.signing import fingerprint
+    from ..protocol.verdict import EXIT_STATUS, LIMITS_OF_ERASED
+    from ..storage.receipt_file import read_receipt
+
+    claim, judgement = read_receipt(file, server_key)
+    if as_json:
+        document = {
+            "valid": True,
+            "server_signed": claim is not None,
+            "server_key": claim and fingerprint(claim.server_key),
+            "client_key": judgement and fingerprint(judgement.client_key),
+            "claim": claim and claim.model_dump(mode="json"),
+            "verdict": judgement and judgement.verdict.model_dump(mode="json"),
+        }
+        print(json.dumps(document, indent=1))
+    else:
+        say("Every signature in this receipt is valid.\n")
+        if claim:
+            _say_claim(
+                claim, f"{fingerprint(claim.server_key)} ({'as expected' if server_key else 'not checked'})"
+            )
+        else:
+            say("The server signed nothing: there is only the leaver's word.", "yellow")
+        say()
+        if judgement:
+            say_verdict(judgement.verdict)
+            say_fact("Key", fingerprint(judgement.client_key))
+        else:
+            say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
+        say()
+        say_paragraph(
+            "The signatures show who said what, not that it is true. Anyone can make a key, so compare the "
+            f"server's with one that you trust (--server-key). {LIMITS_OF_ERASED}"
+        )
+    raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
+
+
+def _say_claim(claim: "Claim", key: str) -> None:
+    say(f"The server claims, as of {claim.closed_at}:", "bold")
+    how = "was removed by the operator" if claim.removed_by_operator else "gave notice"
+    say_fact("Who", f"{claim.name} {how} in round {claim.notice_round}.")
+    say_fact(
+        "Rounds",
+        f"It had contributed to {len(claim.contributed_rounds)}, and marked in {len(claim.marking_rounds)}.",
+    )
+    done = f"Unlearned by {claim.method} as of round {claim.unlearned_at_round}."
+    say_fact(
+        "Done", f"{_ENDINGS.get(claim.ending, done)} The case closed after round {claim.closed_at_round}."
+    )
+    if claim.model_before:
+        say_fact("Before", claim.model_before)
+    say_fact("After", claim.model_after)
+    for label, texts in (("Note", claim.notes), ("Stores", claim.still_stored)):
+        for text in texts:
+            say_fact(label, text)
+    say_fact("Key", key)

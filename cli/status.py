@@ -1,0 +1,87 @@
+"""`verifi status`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..protocol.errors import UsageError
+from .display import say
+from .options import AsJson
+from .words import say_fact, say_verdict
+
+if TYPE_CHECKING:
+    from ..client.status import ClientStatus
+    from ..server.status import ServerStatus
+
+
+def status(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A server's or a client's state folder.")],
+    as_json: AsJson = False,
+) -> None:
+    """Show where a server or a client stands, also while it runs.
+
+    Example: verifi status server
+    """
+    from ..storage.folder import database_of
+
+    if database_of(folder, "server").exists():
+        from ..server.status import server_status
+
+        server = server_status(folder)
+        print(server.model_dump_json(indent=1)) if as_json else _say_server(server)
+        return
+
+    from ..client.state import clients_under, is_client_folder
+    from ..client.status import client_status
+
+    if is_client_folder(folder):
+        client = client_status(folder)
+        print(client.model_dump_json(indent=1)) if as_json else _say_client(client)
+    elif clients := [client_status(each) for each in clients_under(folder)]:
+        if as_json:
+            print(json.dumps({"clients": [each.model_dump(mode="json") for each in clients]}, indent=1))
+        for each in () if as_json else clients:
+            say(f"{each.name}: {each.verdict.headline() if each.verdict else each.phase}")
+    else:
+        raise UsageError(f"{folder} holds no server's or client's state.", "Give a --state or --out folder.")
+
+
+def _say_server(server: "ServerStatus") -> None:
+    from rich.filesize import decimal
+
+    where = f" on {server.address}" if server.address else ""
+    say(f"Server: {f'running{where}' if server.running else 'stopped'}", "bold")
+    stage = ", finished" if server.finished else ""
+    if server.replaying_round is not None:
+        stage = f", replayed up to {server.replaying_round}"
+    say_fact("Round", f"{server.rounds} of {max(server.rounds, server.planned_rounds)}{stage}")
+    say_fact("Accuracy", "not measured yet" if server.accuracy is None else f"{server.accuracy:.2%}")
+    shown = ", ".join(server.connected[:20]) + (", ..." if len(server.connected) > 20 else "")
+    say_fact("Members", f"{server.members}, with {len(server.connected)} connected{shown and f': {shown}'}")
+    say_fact("Model", server.model_sha256 or "none yet")
+    say_fact("Key", server.server_key)
+    say_fact("Disk", decimal(server.disk_bytes))
+    verdicts = {verdict.name: verdict for verdict in server.leavers}
+    for case in server.cases:
+        verdict = verdicts.get(case.name) if case.closed_at is not None else None
+        outcome = f"; it concluded: {verdict.headline()}" if verdict else ""
+        say_fact(
+            "Case", f"{case.name}, from round {case.notice_round}, by {case.method}: {case.phase}{outcome}"
+        )
+    for name in server.pending_removals:
+        say_fact("Case", f"{name} is about to be removed")
+    for warning in server.warnings[-3:]:
+        say_fact("Warning", warning)
+
+
+def _say_client(client: "ClientStatus") -> None:
+    say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
+    say_fact("Phase", client.phase if client.joined else "not joined yet")
+    say_fact("Server", f"{client.server or 'none'}, key {client.server_key or 'unknown'}")
+    say_fact("Updates", f"{client.updates} sent, {'with' if client.tracer else 'without'} the tracer")
+    if client.verdict:
+        say_verdict(client.verdict)
+    elif client.progress:
+        say_fact("Case", client.progress)

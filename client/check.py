@@ -1,0 +1,34 @@
+"""Tests any later model for a leaver's tracer."""
+
+from pathlib import Path
+
+from ..learning.weights_file import read_weights
+from ..learning.workload import Workload
+from ..protocol.errors import UsageError
+from ..protocol.verdict import Verdict
+from .evidence import Evidence
+from .judging import judge_model
+from .member import Member
+from .state import Charter, ClientState
+from .workshop import Workshop
+
+
+def check_model(folder: Path, model_file: Path, workload: Workload | None = None) -> Verdict:
+    """It leaves the case's own verdict as it is."""
+    with ClientState(folder) as state:
+        evidence = state.shelf.record("evidence", Evidence)
+        if evidence is None or evidence.yardstick is None:
+            raise UsageError(
+                f"The client in {folder} has no model from before unlearning to compare with.",
+                f"It gets one when it leaves: verifi client --state {folder} --leave",
+            )
+        member = Member(state, Workshop(workload), state.shelf.required("charter", Charter))
+        model = read_weights(model_file, member.layout)
+        findings = state.findings()
+        method = findings.verdict.method if findings else None
+        try:
+            return judge_model(member, evidence, member.examine(model, "check", 0, 0, fully=True), method)
+        except UsageError as error:
+            # A leaver may well have deleted its data, and the tracer needs none.
+            verdict = judge_model(member, evidence, member.examine_without_data(model), method)
+            return verdict.model_copy(update={"warnings": (f"The marker was not measured. {error.cause}",)})

@@ -1,0 +1,122 @@
+"""The client as a SuperNode or Flower's simulation starts it: afresh for any message, in any process."""
+
+import logging
+import secrets
+from pathlib import Path
+
+from filelock import FileLock
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+from pydantic import ConfigDict, Field, ValidationError
+
+from ..markers.registry import MARKERS
+from ..protocol.errors import UsageError, VerifiError
+from ..protocol.record import checked_name, first_fault, partition_name
+from ..storage.files import make_folder
+from ..transport.flower import error_reply
+from ..transport.stock import FlowerSettings, absolute_folder, log_to_flower
+from .app import client_app
+from .participant import Participant
+from .settings import ClientSettings
+from .state import ClientState, is_client_folder
+from .workshop import Workshop
+
+log = logging.getLogger(__name__)
+
+# Ray keeps a process for many messages, which then read the data only once.
+_workshop = Workshop()
+
+
+class NodeSettings(FlowerSettings):
+    """What a SuperNode's owner gives. A misspelled `leave-at` must not pass in silence."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    state: str = ""
+    name: str | None = None
+    partition_id: int | None = Field(None, ge=0)
+    num_partitions: int | None = None
+    data: str | None = None
+    device: str = "auto"
+    marker: str = "em"
+    tracer: bool = True
+    leave_at: int | None = None
+
+
+class SimulationSettings(FlowerSettings):
+    """Simulated nodes have no owners, so the run speaks for them."""
+
+    state: str
+    simulation_leave: str
+    simulation_data: str
+
+    def node(self, partition: int) -> NodeSettings:
+        name, leave_at = partition_name(partition), None
+        for notice in self.simulation_leave.split():
+            leaver, _, when = notice.partition("@")
+            if not when.isdecimal():
+                raise UsageError(f"In simulation-leave, {notice!r} is not NAME@ROUND.", "Write client-3@12.")
+            leave_at = int(when) if leaver == name else leave_at
+        folder = absolute_folder(self.state, "--run-config") / "clients" / name
+        return NodeSettings(state=str(folder), data=self.simulation_data or None).model_copy(
+            update={"partition_id": partition, "leave_at": leave_at}
+        )
+
+
+def _node_of(context: Context) -> NodeSettings:
+    node = NodeSettings.read(context.node_config, "--node-config")
+    if not node.state and node.partition_id is not None and node.num_partitions is not None:
+        return SimulationSettings.read(context.run_config, "--run-config").node(node.partition_id)
+    return node
+
+
+def _folder_of(context: Context) -> Path:
+    return absolute_folder(_node_of(context).state, "--node-config")
+
+
+def _client_settings(node: NodeSettings) -> ClientSettings:
+    name = node.name or (None if node.partition_id is None else partition_name(node.partition_id))
+    if name is None:
+        raise UsageError("This SuperNode has no name.", "Put `name` or `partition-id` in --node-config.")
+    _ = MARKERS[node.marker]
+    try:
+        return ClientSettings(
+            name=checked_name(name),
+            partition=node.partition_id,
+            **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at"}),
+        )
+    except ValidationError as error:
+        raise UsageError(f"A node's {first_fault(error)}.", "See docs/flower.md.") from error
+
+
+def _participant_for(context: Context) -> Participant:
+    folder, settings = _folder_of(context), _client_settings(_node_of(context))
+    if not is_client_folder(folder):
+        ClientState.create(folder, settings, secrets.token_bytes(32))
+    with ClientState(folder) as state:
+        before = state.settings()
+        # `verifi client --leave-at` may have set a round that the node's own settings do not know.
+        settings = settings.model_copy(update={"leave_at": settings.leave_at or before.leave_at})
+        if settings != before:
+            state.change_settings(settings)
+    return Participant(folder, _workshop)
+
+
+_client = client_app(_participant_for)
+app = ClientApp()
+
+
+@app.train()
+@app.evaluate()
+@app.query()
+def answer(message: Message, context: Context) -> Message:
+    log_to_flower()
+    try:
+        folder = _folder_of(context)
+        make_folder(folder, private=True)
+        # Ray may hand two messages for one node to two processes at once.
+        with FileLock(folder / ".answering"):
+            return _client(message, context)
+    except VerifiError as error:
+        log.error("%s", error)
+        return error_reply(message, str(error))

@@ -1,0 +1,62 @@
+"""Runs one or more clients in this process, over gRPC."""
+
+import logging
+import threading
+from collections.abc import Sequence
+
+from ..learning.devices import pick_device
+from ..learning.workload import Workload
+from ..protocol.errors import RefusedError, UsageError
+from ..transport.address import Address
+from ..transport.enrolment import Credentials, enrol
+from ..transport.grpc_client import Link, run_links
+from .app import client_app, handler_of
+from .enlisting import Seat
+from .participant import Participant
+from .workshop import Workshop
+
+log = logging.getLogger(__name__)
+
+
+def host_clients(
+    seats: Sequence[Seat], workload: Workload | None, stop: threading.Event | None, patience: float | None
+) -> None:
+    """Until each has left or the server is done. The caller holds the folders' locks."""
+    for device in {seat.settings.device for seat in seats}:
+        pick_device(device)
+    workshop = Workshop(workload)
+    links = [_link(seat, Participant(seat.folder, workshop), stop, patience) for seat in seats]
+    who = seats[0].settings.name if len(seats) == 1 else f"{len(seats)} clients"
+    log.info("Connecting %s to %s.", who, links[0].address)
+    errors = run_links(links, stop=stop, patience=patience)
+    # An operator may remove one of many without that being a failure of the process.
+    failures = [
+        error for error in errors.values() if len(errors) == len(seats) or not isinstance(error, RefusedError)
+    ]
+    if failures:
+        raise failures[0]
+    for name, error in errors.items():
+        log.warning("%s: %s", name, error)
+
+
+def _link(seat: Seat, participant: Participant, stop: threading.Event | None, patience: float | None) -> Link:
+    if seat.settings.server is None:
+        raise UsageError(f"The client in {seat.folder} knows no server.", "Give --invite FILE or --server.")
+    address, credentials = Address.parse(seat.settings.server), None
+    if not seat.settings.insecure:
+        credentials = _credentials(seat, address, stop, patience)
+    handle = handler_of(client_app(lambda _: participant))
+    return Link(seat.settings.name, address, credentials, handle, lambda: participant.finished)
+
+
+def _credentials(
+    seat: Seat, address: Address, stop: threading.Event | None, patience: float | None
+) -> Credentials:
+    folder = seat.folder / "tls"
+    if seat.invitation:
+        return enrol(seat.invitation, folder, address=address, stop=stop, patience=patience)
+    if credentials := Credentials.load(folder):
+        return credentials
+    raise UsageError(
+        f"The client in {seat.folder} has not enrolled.", "Give its invitation with --invite FILE."
+    )

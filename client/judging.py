@@ -1,0 +1,173 @@
+"""Puts a leaver's evidence and the server's claim together into a verdict."""
+
+import math
+from collections.abc import Sequence
+
+from ..markers.paper_check import passes, stays
+from ..markers.verdict import (
+    Conclusion,
+    Tested,
+    alarm_level,
+    judge_with_tracer,
+    judge_without_tracer,
+    tracer_result,
+)
+from ..protocol.receipt import Claim
+from ..protocol.summary import Checkpoint, Findings, RoundTrace
+from ..protocol.verdict import Change, MarkerResult, Verdict
+from .evidence import Evidence, Observation
+from .member import Member
+
+ACCURACY_WARNING = 0.1
+
+
+def judge_case(member: Member, evidence: Evidence, claim: Claim | None) -> Verdict:
+    seen = [each for _, each in evidence.checks]
+    tested = [Tested(f"the model of round {each.round}", each.reading) for each in seen]
+    doubts = _doubts(evidence, claim)
+    if not member.state.traces():
+        conclusion = Conclusion(
+            "inconclusive", "There was nothing to unlearn: this client never sent an update."
+        )
+    else:
+        conclusion = _conclude(member, evidence, seen, tested, evidence.promised, doubts)
+    return _verdict(member, evidence, seen, conclusion, claim.method if claim else None)
+
+
+def judge_model(member: Member, evidence: Evidence, model: Observation, method: str | None) -> Verdict:
+    """The same statistical tests for one model, against the stored baseline."""
+    conclusion = _conclude(member, evidence, [model], [Tested("this model", model.reading)], 1, [])
+    return _verdict(member, evidence, [model], conclusion, method)
+
+
+def findings_of(member: Member, evidence: Evidence, verdict: Verdict) -> Findings:
+    yardstick = evidence.yardstick.reading if evidence.yardstick else None
+    marking = [
+        Checkpoint(stage="marking", round=n - 1, marker=v, accuracy=None) for n, v in evidence.marking.items()
+    ]
+    observed = [evidence.baseline, *(each for _, each in evidence.checks)]
+    before = yardstick.rounds if yardstick else {}
+    after = evidence.last.reading.rounds if evidence.last and evidence.last.reading else {}
+    return Findings(
+        verdict=verdict,
+        alarm_z=alarm_level(max(evidence.promised, len(evidence.checks))),
+        checkpoints=(
+            *([_checkpoint(evidence.notice, evidence)] if evidence.notice else []),
+            *marking,
+            *(_checkpoint(each, evidence) for each in observed if each),
+        ),
+        traces=tuple(
+            RoundTrace(
+                round=number, marking=is_marking, z_before=before.get(number), z_after=after.get(number)
+            )
+            for number, _, is_marking in member.state.traces()
+        ),
+        settings=member.config.with_paths(None).flat(),
+    )
+
+
+def _checkpoint(seen: Observation, evidence: Evidence) -> Checkpoint:
+    result = tracer_result(seen.reading, evidence.yardstick.reading if evidence.yardstick else None)
+    return Checkpoint(
+        stage=seen.stage,
+        round=seen.round,
+        marker=seen.marker,
+        accuracy=seen.accuracy,
+        z=result.groups if result else {},
+        **(result.model_dump(include={"retained", "retained_lower", "retained_upper"}) if result else {}),
+    )
+
+
+def _doubts(evidence: Evidence, claim: Claim | None) -> list[str]:
+    if claim and claim.ending == "free-stage":
+        return ["This client left before unlearning was enabled, so nothing was unlearned."]
+    if claim and claim.ending == "nothing-to-unlearn":
+        return [
+            "The server says that it used none of this client's updates, so there was nothing to unlearn."
+        ]
+    doubts = [] if claim else ["The server signed nothing for this case."]
+    arrived = len({index for index, _ in evidence.checks} & set(range(evidence.promised)))
+    if arrived < evidence.promised:
+        doubts.append(f"Only {arrived} of the {evidence.promised} promised models arrived.")
+    elif claim and evidence.last and claim.model_after != evidence.last.digest:
+        doubts.append("The last model that arrived is not the one that the server signed for.")
+    if evidence.baseline is None:
+        doubts.append("The model from before unlearning never arrived.")
+    elif claim and claim.model_before != evidence.baseline.digest:
+        doubts.append("The model from before unlearning is not the one that the server signed for.")
+    if claim and claim.unlearned_at_round is None:
+        doubts.append("The server did not declare that unlearning was complete.")
+    return doubts
+
+
+def _conclude(
+    member: Member,
+    evidence: Evidence,
+    seen: Sequence[Observation],
+    tested: Sequence[Tested],
+    promised: int,
+    doubts: Sequence[str],
+) -> Conclusion:
+    if member.settings.tracer:
+        baseline = evidence.yardstick.reading if evidence.yardstick else None
+        return judge_with_tracer(baseline, tested, promised, doubts, member.settings.tolerance)
+    figures = _marker_figures(member, evidence, seen)
+    return judge_without_tracer(passes(member.marker, *figures), stays(member.marker, *figures), doubts)
+
+
+def _marker_figures(
+    member: Member, evidence: Evidence, seen: Sequence[Observation]
+) -> tuple[float, float, float, list[float]]:
+    values = [
+        evidence.unmarked,
+        evidence.baseline and evidence.baseline.marker,
+        *(each.marker for each in seen),
+    ]
+    unmarked, marked, *later = (value if isinstance(value, float) else math.nan for value in values)
+    return member.config.marking.threshold, unmarked, marked, later
+
+
+def _verdict(
+    member: Member,
+    evidence: Evidence,
+    seen: Sequence[Observation],
+    conclusion: Conclusion,
+    method: str | None,
+) -> Verdict:
+    baseline, yardstick, last = evidence.baseline, evidence.yardstick, seen[-1] if seen else None
+    threshold, unmarked, marked, later = _marker_figures(member, evidence, seen)
+    warnings = []
+    if (
+        baseline
+        and last
+        and last.accuracy is not None
+        and last.accuracy < (baseline.accuracy or 0) - ACCURACY_WARNING
+    ):
+        warnings.append(
+            f"Accuracy on this client's data fell from {baseline.accuracy:.0%} to {last.accuracy:.0%}."
+        )
+    return Verdict(
+        name=member.settings.name,
+        method=method,
+        verdict=conclusion.verdict,
+        reason=conclusion.reason,
+        marker=MarkerResult(
+            name=member.settings.marker,
+            metric=member.marker.metric,
+            before=baseline.marker if baseline else None,
+            after=last.marker if last else None,
+            passed=passes(member.marker, threshold, unmarked, marked, later),
+            unmarked=evidence.unmarked,
+            took_hold=math.isfinite(unmarked + marked) and member.marker.took_hold(unmarked, marked),
+        ),
+        tracer=tracer_result(last.reading if last else None, yardstick.reading if yardstick else None),
+        model_sha256=last.digest if last else None,
+        metrics={
+            subject: {
+                name: Change(before=value, after=last.metrics.get(subject, {}).get(name) if last else None)
+                for name, value in values.items()
+            }
+            for subject, values in (baseline.metrics if baseline else {}).items()
+        },
+        warnings=tuple(warnings),
+    )

@@ -1,0 +1,160 @@
+"""A client's work on its own data: joining, training, marking and measuring."""
+
+import logging
+import math
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from ..learning.learner import repeatable
+from ..learning.mask import train_mask
+from ..markers.marker import Bench, Marker
+from ..markers.metrics import METRICS, marked_samples
+from ..markers.probe import Probe, Reading
+from ..markers.registry import MARKERS
+from ..markers.tracer import Trace, Tracer, expected_z
+from ..markers.verdict import LEAST_BASELINE_Z
+from ..protocol.errors import DataError, UsageError
+from ..protocol.layout import Vector
+from ..protocol.messages import Scored
+from ..protocol.seeds import derive_seed
+from .evidence import Observation
+from .state import Charter, ClientState
+from .workshop import Workshop
+
+log = logging.getLogger(__name__)
+
+
+def finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+class Member:
+    def __init__(self, state: ClientState, workshop: Workshop, charter: Charter) -> None:
+        assert charter.layout
+        self.state = state
+        self.settings = state.settings()
+        self.charter = charter
+        self.config = charter.config
+        self.layout = charter.layout
+        self.marker = MARKERS[self.settings.marker]()
+        self._workshop = workshop
+        self._tracer = Tracer(state.secret_for("tracer"), self.layout.weights)
+
+    def check_fitness(self, first_model: Vector) -> int:
+        """Whatever would go wrong on leaving is said on joining. Returns the number of samples."""
+        name, marker = self.settings.name, self.settings.marker
+        with self._private_bench(first_model, "joining") as bench:
+            if not len(bench.data.train):
+                raise DataError(f"{name} has no samples to train on.", "Check --data.")
+            if why := self.marker.unsuitable(bench):
+                raise UsageError(
+                    f"The marker {marker} cannot be used here: {why}", "Choose another --marker."
+                )
+        if self.marker.warning:
+            log.warning("Marker %s: %s", marker, self.marker.warning)
+        z = expected_z(self.layout.weights, self.config.federation.clients)
+        if self.settings.tracer and z < 1.5 * LEAST_BASELINE_Z:
+            log.warning(
+                "This model is too small for a confident verdict: with %d weights and %d clients the tracer's z "
+                "will be near %.1f, and 'erased' needs %d or more. Expect 'inconclusive'.",
+                *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
+            )
+        return len(bench.data.train)
+
+    def train(self, model: Vector, round_number: int, share: float = 1) -> tuple[Vector, int]:
+        """The update, and the number of samples behind it."""
+        seed = derive_seed(self.config.seed, round_number, self.settings.name)
+        with self._workshop.bench(self.settings, self.charter, model, seed) as bench:
+            bench.learner.train(bench.data.train, self.config.training, share)
+            return bench.learner.vector() - model, len(bench.data.train)
+
+    def observe(self, model: Vector) -> None:
+        if type(self.marker).observe is not Marker.observe:
+            with self._private_bench(model, "observing") as bench:
+                history = self.marker.observe(bench, self.state.shelf.arrays("history") or {})
+            if history is not None:
+                self.state.shelf.put_arrays("history", history)
+
+    def choose_marks(self, model: Vector) -> float | None:
+        """Returns the metric before any marking."""
+        with self._private_bench(model, "choosing") as bench:
+            marks = self.marker.choose(bench, self.state.shelf.arrays("history") or {})
+        self.state.shelf.put_arrays(
+            "marks", {key: np.array(value, order="C") for key, value in marks.items()}
+        )
+        return self.measure_marks(model)
+
+    def measure_marks(self, model: Vector) -> float | None:
+        marks = self.state.shelf.arrays("marks")
+        if marks is None:
+            return None
+        with self._private_bench(model, "measuring") as bench:
+            return finite(self.marker.measure(bench, marks))
+
+    def mark(self, model: Vector, round_number: int) -> tuple[Vector, int]:
+        with self._private_bench(model, f"marking {round_number}") as bench:
+            self.marker.fine_tune(bench, self.state.shelf.arrays("marks") or {})
+            return bench.learner.vector() - model, len(bench.data.train)
+
+    def mask(self, model: Vector) -> tuple[Vector, int] | None:
+        with self._private_bench(model, "mask") as bench:
+            if not bench.data.test:
+                return None
+            return train_mask(bench.learner, bench.data.train, bench.data.test), len(bench.data.train)
+
+    def trace(self, update: Vector, round_number: int, *, marking: bool) -> None:
+        """Add the tracer, and record it before the update can reach anyone."""
+        if np.isfinite(update).all():
+            amplitude = self._tracer.add_to(update, round_number) if self.settings.tracer else 0
+            self.state.add_trace(round_number, amplitude, marking)
+
+    def score(self, model: Vector) -> Scored | None:
+        with self._private_bench(model, "scoring") as bench:
+            return (
+                Scored.of(*bench.learner.score(bench.data.test), len(bench.data.test))
+                if bench.data.test
+                else None
+            )
+
+    def read_tracer(self, model: Vector) -> Reading | None:
+        if not self.settings.tracer:
+            return None
+        with repeatable(0, self.config.training.threads):
+            probe = Probe(model, self.state.shelf.vector("first"), self.layout, self._tracer)
+        return probe.read(self._tracer, [Trace(*row) for row in self.state.traces()])
+
+    def examine(
+        self, model: Vector, stage: str, round_number: int, generation: int, *, fully: bool
+    ) -> Observation:
+        """`fully` adds every chosen metric, on the marks and on all of the client's data."""
+        marked = marked_samples(self.state.shelf.arrays("marks") or {})
+        with self._private_bench(model, "measuring") as bench:
+            accuracy = bench.learner.score(bench.data.train).accuracy
+            subjects = {"data": bench.data.train} | ({"markers": marked} if marked else {})
+            metrics = {
+                subject: {
+                    name: finite(METRICS[name](bench.learner, samples)) for name in self.settings.metrics
+                }
+                for subject, samples in subjects.items()
+                if fully
+            }
+        return Observation(
+            stage=stage,
+            round=round_number,
+            generation=generation,
+            digest=self.layout.digest(model),
+            reading=self.read_tracer(model),
+            marker=self.measure_marks(model),
+            accuracy=accuracy,
+            metrics=metrics,
+        )
+
+    def examine_without_data(self, model: Vector) -> Observation:
+        digest, reading = self.layout.digest(model), self.read_tracer(model)
+        return Observation(stage="check", round=0, generation=0, digest=digest, reading=reading)
+
+    def _private_bench(self, model: Vector, purpose: str) -> AbstractContextManager[Bench]:
+        """Its draws come from the secret, so that the server cannot repeat them."""
+        seed = derive_seed(self.state.secret_for(purpose).hex())
+        return self._workshop.bench(self.settings, self.charter, model, seed)

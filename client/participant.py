@@ -1,0 +1,157 @@
+"""Answers the server's tasks for one client. All of its state is on disk, so any process can play it."""
+
+import logging
+from pathlib import Path
+
+from flwr.app import ArrayRecord, Error, Message
+
+from ..protocol import messages
+from ..protocol.config import Config
+from ..protocol.errors import ProtocolError, RefusedError
+from ..protocol.layout import Vector
+from ..protocol.leaving import Phase
+from ..protocol.messages import Answer, Noted, Reply, Request, Standing, Update
+from ..protocol.signing import fingerprint
+from ..protocol.wire import from_arrays, pack, to_arrays, unpack
+from .leaver import Leaver
+from .member import Member
+from .state import Charter, ClientState
+from .workshop import Workshop
+
+log = logging.getLogger(__name__)
+
+Response = tuple[Answer, Vector | None]
+
+
+class Participant:
+    def __init__(
+        self, folder: Path, workshop: Workshop, *, durable: bool = True, writes_report: bool = True
+    ) -> None:
+        self.folder = folder
+        self.finished = False
+        """True once there is nothing more to say: the client has left, or the server is done."""
+        self._workshop = workshop
+        self._durable = durable
+        self._writes_report = writes_report
+
+    def answer(self, message: Message) -> Message:
+        with ClientState(self.folder, durable=self._durable) as state:
+            settings = state.settings()
+            try:
+                request, arrays = unpack(message, Request)
+                answer, vector = self._respond(state, request.task, arrays)
+            except ProtocolError as error:
+                log.warning("%s rejected a task from the server. %s", settings.name, error)
+                return Message(Error(0, str(error)), reply_to=message)
+            standing = Standing(
+                name=settings.name, notice=state.phase() != Phase.MEMBER, ask_at=settings.leave_at
+            )
+        reply = Reply(standing=standing, answer=answer)
+        return Message(pack(reply, None if vector is None else to_arrays(vector)), reply_to=message)
+
+    def conclude_alone(self) -> None:
+        """End an open case without the server's claim."""
+        with ClientState(self.folder, durable=self._durable) as state:
+            if state.phase() != Phase.MEMBER:
+                self._leaver(state).close(None)
+
+    def _respond(self, state: ClientState, task: messages.AnyTask, arrays: ArrayRecord | None) -> Response:
+        if isinstance(task, messages.Greet):
+            return self._greet(state, task), None
+        if isinstance(task, messages.Welcome):
+            return self._join(state, task, from_arrays(arrays, task.layout.size)), None
+        if isinstance(task, messages.Farewell):
+            self.finished = True
+            if task.refusal:
+                raise RefusedError(f"The server refused this client: {task.refusal!r:.400}")
+            return Noted(), None
+        if not state.has_joined():
+            raise ProtocolError("It came before the first model.")
+        self._give_notice_if_due(state, task)
+        if isinstance(task, messages.Poll):
+            return Noted(), None
+        if isinstance(task, messages.Close):
+            verdict = self._leaver(state).close(task.claim)
+            self.finished = True
+            return messages.Judged(verdict=verdict), None
+        member = self._member(state)
+        return self._work(member, task, from_arrays(arrays, member.layout.size)) or (Noted(), None)
+
+    def _work(self, member: Member, task: messages.Task, model: Vector) -> Response | None:
+        """None declines the task. After its notice, a client's data goes into nothing but its own case."""
+        is_member = member.state.phase() == Phase.MEMBER
+        match task:
+            case messages.Train() if is_member:
+                member.observe(model)
+                update, samples = member.train(model, task.round)
+                member.trace(update, task.round, marking=False)
+                log.debug("%s trained in round %d.", member.settings.name, task.round)
+                return Update(round=task.round, generation=task.generation, samples=samples), update
+            case messages.Calibrate() if is_member and member.config.method == "cgs":
+                update, samples = member.train(model, task.round, member.config.unlearning.calibration_share)
+                return Update(round=task.round, generation=task.generation, samples=samples), update
+            case messages.Evaluate() if is_member:
+                return member.score(model) or Noted(), None
+            case messages.Mark():
+                return Leaver(member).mark(task, model)
+            case messages.LastUpload():
+                return Leaver(member).upload(task, model)
+            case messages.Show():
+                Leaver(member).test(task, model)
+        return None
+
+    def _greet(self, state: ClientState, task: messages.Greet) -> messages.Hello:
+        settings, charter = state.settings(), state.charter()
+        if charter is None or not state.has_joined():
+            state.shelf.put_record("charter", Charter(server_key=task.server_key, config=task.config))
+        elif charter.server_key != task.server_key or _identity(charter.config) != _identity(task.config):
+            raise RefusedError(
+                f"This is not the federation that {settings.name} joined, "
+                f"whose server has the key {fingerprint(charter.server_key)[:16]}.",
+                "Check the address, or join this one with a new --state folder.",
+            )
+        elif charter.config != task.config and state.phase() == Phase.MEMBER:
+            state.shelf.put_record("charter", charter.model_copy(update={"config": task.config}))
+        key = state.signing_key()
+        return messages.Hello(
+            public_key=key.public,
+            proof=key.prove(task.challenge(settings.name)),
+            data_schema=self._workshop.describe(settings, task.config) if task.wants_schema else None,
+        )
+
+    def _join(self, state: ClientState, task: messages.Welcome, first_model: Vector) -> messages.Ready:
+        charter = state.charter()
+        if charter is None:
+            raise ProtocolError("It came before the greeting.")
+        if state.traces():
+            # Every test is made against the first model, so it is never replaced once it has been used.
+            raise RefusedError(
+                "The server no longer knows this client, although it has contributed.",
+                "Keep this folder for `verifi check`, and join again with a new --state folder.",
+            )
+        charter = charter.model_copy(update={"data_schema": task.data_schema, "layout": task.layout})
+        samples = Member(state, self._workshop, charter).check_fitness(first_model)
+        with state.transaction():
+            state.shelf.put_record("charter", charter)
+            state.shelf.put_vector("first", first_model)
+        log.debug("%s has joined with %d samples.", state.settings().name, samples)
+        return messages.Ready(samples=samples)
+
+    def _give_notice_if_due(self, state: ClientState, task: messages.Task) -> None:
+        leave_at = state.settings().leave_at
+        now = getattr(task, "round", 0)
+        is_time = leave_at is not None and (now >= leave_at or getattr(task, "finished", False))
+        if (is_time or state.wants_to_leave()) and state.phase() == Phase.MEMBER:
+            self._leaver(state).give_notice()
+
+    def _member(self, state: ClientState) -> Member:
+        return Member(state, self._workshop, state.shelf.required("charter", Charter))
+
+    def _leaver(self, state: ClientState) -> Leaver:
+        return Leaver(self._member(state), writes_report=self._writes_report)
+
+
+def _identity(config: Config) -> tuple[object, ...]:
+    """What decides which samples and which model a client works with."""
+    portable = config.with_paths(None)
+    return portable.seed, portable.data, portable.model, portable.federation.clients

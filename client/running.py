@@ -1,0 +1,128 @@
+"""From `--leave` to the verdict: runs a command's clients, or hands a running one the request."""
+
+import logging
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..protocol.errors import RefusedError, UsageError, VerifiError
+from ..protocol.leaving import Phase
+from ..protocol.verdict import Verdict
+from ..storage.files import make_folder
+from ..storage.folder import is_locked, lock_folder
+from ..transport.channel import allow_many_connections
+from .enlisting import ClientOptions, Seat, seats_for, settle
+from .outputs import write_outputs
+from .state import ClientState, is_client_folder
+
+if TYPE_CHECKING:
+    from ..learning.workload import Workload
+
+log = logging.getLogger(__name__)
+
+REMINDER_SECONDS = 30
+
+
+def run_clients(
+    state: Path,
+    options: ClientOptions,
+    workload: "Workload | None" = None,
+    stop: threading.Event | None = None,
+    patience: float | None = None,
+) -> dict[Path, Verdict]:
+    """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
+    seats = seats_for(state, options)
+    stop = stop or threading.Event()
+    if len(seats) == 1 and options.asks_to_leave and is_client_folder(seats[0].folder):
+        _hand_over(seats[0], options, stop)
+    staying = [seat for seat in seats if not _verdict_of(seat.folder)]
+    if not staying and not options.asks_to_leave:
+        raise RefusedError(
+            f"{seats[0].settings.name} has left this federation, and its receipt is in {seats[0].folder}.",
+            "To come back it needs a new invitation and a new --state folder.",
+        )
+    if staying and not stop.is_set():
+        _host(staying, options, workload, stop, patience)
+    verdicts = {}
+    for seat in seats:
+        if len(seats) == 1 or seat.is_asked_to_leave:
+            if verdict := _verdict_of(seat.folder):
+                verdicts[seat.folder] = verdict
+            elif not stop.is_set():
+                _fail_if_leaving(seat)
+    return verdicts
+
+
+def give_up(state: Path, workload: "Workload | None" = None) -> Verdict:
+    """End an open case with the evidence in hand. The receipt will say that the server signed nothing."""
+    from .participant import Participant
+    from .workshop import Workshop
+
+    with ClientState(state) as client:
+        if client.phase() == Phase.MEMBER:
+            raise UsageError(f"The client in {state} has not given notice.", "Use --leave first.")
+    with lock_folder(state):
+        Participant(state, Workshop(workload)).conclude_alone()
+    verdict = _verdict_of(state)
+    assert verdict
+    return verdict
+
+
+def _host(
+    seats: list[Seat],
+    options: ClientOptions,
+    workload: "Workload | None",
+    stop: threading.Event,
+    patience: float | None,
+) -> None:
+    allow_many_connections()
+    with ExitStack() as locks:
+        for seat in seats:
+            make_folder(seat.folder, private=True)
+            locks.enter_context(lock_folder(seat.folder))
+            settle(seat)
+            if seat.is_asked_to_leave and options.leave:
+                with ClientState(seat.folder) as client:
+                    client.ask_to_leave()
+        # Only now, since a command that hands its request over has no need of PyTorch.
+        from .host import host_clients
+
+        host_clients(seats, workload, stop, patience)
+
+
+def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> None:
+    """Follow a client that another process runs, until it has its verdict or that process is gone."""
+    if not is_locked(seat.folder) or _verdict_of(seat.folder):
+        return
+    with ClientState(seat.folder) as client:
+        client.change_settings(seat.settings)
+        if options.leave:
+            client.ask_to_leave()
+        name = seat.settings.name
+        log.info("%s is running and has the request. Ctrl-C here will not stop it.", name)
+        said, when = "", time.monotonic()
+        while is_locked(seat.folder) and not (seat.folder / "verdict.json").exists() and not stop.wait(0.2):
+            if (progress := client.progress()) != said or time.monotonic() > when + REMINDER_SECONDS:
+                log.info("%s: %s", name, progress or "Waiting for the server's next message, to give notice.")
+                said, when = progress, time.monotonic()
+
+
+def _verdict_of(folder: Path) -> Verdict | None:
+    if not is_client_folder(folder):
+        return None
+    with ClientState(folder) as client:
+        findings = client.findings()
+        if findings and not (folder / "verdict.json").exists():
+            write_outputs(client, report=True)
+    return findings.verdict if findings else None
+
+
+def _fail_if_leaving(seat: Seat) -> None:
+    with ClientState(seat.folder) as client:
+        if client.phase() != Phase.MEMBER or client.wants_to_leave():
+            raise VerifiError(
+                f"The server stopped before it closed the case of {seat.settings.name}.",
+                "Run this again when it is back, or end the case without it with --give-up.",
+            )

@@ -1,0 +1,40 @@
+"""A look at a client's folder, also while the client runs."""
+
+from pathlib import Path
+
+from ..protocol.leaving import Phase
+from ..protocol.record import Record
+from ..protocol.signing import fingerprint
+from ..protocol.verdict import Verdict
+from ..storage.folder import is_locked
+from .state import ClientState
+
+
+class ClientStatus(Record):
+    name: str
+    running: bool
+    joined: bool
+    phase: Phase
+    progress: str
+    server: str | None
+    server_key: str | None
+    tracer: bool
+    updates: int
+    verdict: Verdict | None
+
+
+def client_status(folder: Path) -> ClientStatus:
+    with ClientState(folder) as state, state.folder.snapshot():
+        settings, charter, findings = state.settings(), state.charter(), state.findings()
+        return ClientStatus(
+            name=settings.name,
+            running=is_locked(folder),
+            joined=state.has_joined(),
+            phase=state.phase(),
+            progress=state.progress(),
+            server=settings.server,
+            server_key=fingerprint(charter.server_key) if charter else None,
+            tracer=settings.tracer,
+            updates=len(state.traces()),
+            verdict=findings.verdict if findings else None,
+        )

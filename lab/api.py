@@ -1,0 +1,154 @@
+"""The functions that `verifi` exports for running things, over the parts that the commands use too."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from flwr.serverapp.strategy import Strategy
+from torch import nn
+from torch.utils.data import Dataset
+
+from ..client.check import check_model
+from ..client.enlisting import ClientOptions
+from ..client.running import run_clients
+from ..learning.workload import Workload
+from ..protocol.config import Config
+from ..protocol.errors import VerifiError
+from ..protocol.summary import Summary
+from ..protocol.verdict import Verdict
+from ..server.options import ServerOptions
+from ..server.serve import run_server
+from ..storage.config_file import Overrides, load_config
+from .simulation import Cast, run_simulation
+
+Model = nn.Module | Callable[[], nn.Module]
+
+
+def simulate(
+    config: str | Path | Config,
+    out: str | Path,
+    *,
+    settings: Overrides = (),
+    model: Model | None = None,
+    train: Dataset[Any] | None = None,
+    test: Dataset[Any] | None = None,
+    classes: Sequence[str] | None = None,
+    strategy: Strategy | None = None,
+    leave: Mapping[str, int] | None = None,
+    without: Sequence[str] = (),
+    marker: str = "em",
+    tracer: bool = True,
+    misbehave: str | None = None,
+    device: str = "auto",
+    workers: int | None = None,
+) -> Summary:
+    """Run a whole federation on this machine, or go on with the one in `out`.
+
+    `config` is a preset's name, a YAML file or a `Config`, and `settings` overrides its dotted keys.
+    `model` is a module, or a function that makes one under the run's seed. `train` is split among
+    client-0, client-1 and so on; its items are (input, class index) pairs. `strategy` is a rule, a
+    stock Flower strategy, or a method around either. `leave` maps names to their rounds of notice.
+    """
+    workload = Workload(model=model, train=train, test=test, classes=classes)
+    cast = Cast(
+        leave=leave or {}, without=without, marker=marker, tracer=tracer, device=device, misbehave=misbehave
+    )
+    options = ServerOptions(workload=workload, strategy=strategy)
+    return run_simulation(load_config(config, settings), Path(out), cast, options, workers)
+
+
+def serve(
+    config: str | Path | Config,
+    state: str | Path,
+    *,
+    settings: Overrides = (),
+    model: Model | None = None,
+    test: Dataset[Any] | None = None,
+    classes: Sequence[str] | None = None,
+    strategy: Strategy | None = None,
+    listen: str | None = None,
+    insecure: bool = False,
+    exit_when_done: bool = False,
+    stop: threading.Event | None = None,
+) -> Summary:
+    """Run a server until `stop` is set or, with `exit_when_done`, until the last round and case are over.
+
+    The arguments are those of `simulate` and of `verifi server`. A model is never sent as code, so
+    every client must pass the same one to `join`.
+    """
+    workload = Workload(model=model, test=test, classes=classes)
+    options = ServerOptions(
+        workload=workload, strategy=strategy, exit_when_done=exit_when_done, stop=stop or threading.Event()
+    )
+    return run_server(load_config(config, settings), Path(state), listen, insecure, options)
+
+
+def join(
+    state: str | Path,
+    *,
+    invite: str | Path | None = None,
+    server: str | None = None,
+    insecure: bool = False,
+    name: str | None = None,
+    model: Model | None = None,
+    train: Dataset[Any] | None = None,
+    test: Dataset[Any] | None = None,
+    classes: Sequence[str] | None = None,
+    data: str | Path | None = None,
+    partition: int | None = None,
+    marker: str | None = None,
+    tracer: bool | None = None,
+    tolerance: float | None = None,
+    device: str | None = None,
+    leave_at: int | None = None,
+    patience: float | None = None,
+    stop: threading.Event | None = None,
+) -> Verdict | None:
+    """Run a client until it has left, the server is done, or `stop` is set. Returns any verdict.
+
+    The arguments are those of `verifi client`, and are remembered in `state`: all but `model`,
+    `train`, `test` and `classes`, which must be passed every time.
+    """
+    options = ClientOptions(
+        invite=Path(invite) if invite else None,
+        server=server,
+        insecure=insecure or None,
+        name=name,
+        data=str(data) if data else None,
+        partition=partition,
+        marker=marker,
+        tracer=tracer,
+        tolerance=tolerance,
+        device=device,
+        leave_at=leave_at,
+    )
+    workload = Workload(model=model, train=train, test=test, classes=classes)
+    return next(iter(run_clients(Path(state), options, workload, stop, patience).values()), None)
+
+
+def leave(
+    state: str | Path,
+    *,
+    model: Model | None = None,
+    train: Dataset[Any] | None = None,
+    test: Dataset[Any] | None = None,
+    patience: float | None = None,
+) -> Verdict:
+    """Give notice and wait for the verdict. A running client is handed the request; a stopped one is started."""
+    workload = Workload(model=model, train=train, test=test)
+    for verdict in run_clients(Path(state), ClientOptions(leave=True), workload, patience=patience).values():
+        return verdict
+    raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
+
+
+def check(
+    state: str | Path,
+    weights: str | Path,
+    *,
+    model: Model | None = None,
+    train: Dataset[Any] | None = None,
+    test: Dataset[Any] | None = None,
+) -> Verdict:
+    """Test a safetensors file for a leaver's tracer. Only the marker needs the model and the data."""
+    return check_model(Path(state), Path(weights), Workload(model=model, train=train, test=test))

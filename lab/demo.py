@@ -1,0 +1,125 @@
+"""The demo: a server process and two client processes on loopback, with TLS, and one leaver."""
+
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from ..protocol.errors import UsageError, VerifiError
+from ..protocol.leaving import Phase
+from ..protocol.progress import report_progress
+from ..protocol.record import partition_name
+from ..protocol.summary import Summary
+from ..server.membership import invite
+from ..server.outputs import report_position
+from ..server.state import ServerState
+from ..storage.config_file import load_config
+from ..storage.files import make_folder
+from ..storage.folder import database_of
+
+log = logging.getLogger(__name__)
+
+_STORY = {
+    Phase.MARKING: "{name} has given notice, and marks the model.",
+    Phase.UNLEARNING: "The server unlearns {name} by {method}.",
+    Phase.CHECKING: "The server says that it is done. {name} tests every model that follows.",
+    Phase.LEFT: "The server has signed its claim, and {name} has left.",
+}
+
+
+class _Processes:
+    """VeriFi commands that end when the block does, however it ends."""
+
+    def __init__(self, logs: Path) -> None:
+        self._logs = logs
+        self._started: dict[str, subprocess.Popen[bytes]] = {}
+
+    def __enter__(self) -> Self:
+        make_folder(self._logs)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # They are built to be killed at any moment.
+        for process in self._started.values():
+            process.kill()
+        for process in self._started.values():
+            process.wait()
+
+    def start(self, label: str, *arguments: object) -> None:
+        command = [sys.executable, "-P", "-m", "verifi.cli.main", *map(str, arguments)]
+        with (self._logs / f"{label}.log").open("wb") as output:
+            self._started[label] = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            )
+
+    def any_running(self) -> bool:
+        """Raises with the last words of one that has failed."""
+        for label, process in self._started.items():
+            if process.poll() not in (None, 0, 3, 4):
+                path = self._logs / f"{label}.log"
+                last_words = path.read_text(errors="replace").rpartition("Error: ")[2].strip()[-600:]
+                kind = UsageError if process.returncode == UsageError.exit_status else VerifiError
+                raise kind(f"The demo's {label} stopped: {last_words}", f"Its log is {path}.")
+        return any(process.returncode is None for process in self._started.values())
+
+
+def run_demo(out: Path, overrides: Sequence[str]) -> tuple[Summary, str]:
+    """Returns the server's summary and the leaver's name."""
+    config = load_config("demo", overrides)
+    if database_of(out, "server").exists():
+        raise UsageError(f"{out} already holds a run.", "Choose a new --out folder.")
+    count = config.federation.clients
+    leaver, leave_at = min(3, count - 1), max(2, round(config.federation.rounds * 7 / 12))
+    with _Processes(out / "logs") as processes:
+        settings = [part for override in overrides for part in ("--set", override)]
+        processes.start(
+            "server", "server", "demo", "--state", out, "--listen=127.0.0.1:0", "--exit-when-done", *settings
+        )
+        log.info(
+            "Starting a server and %d clients on this machine, with TLS. Their logs are in %s.",
+            count,
+            out / "logs",
+        )
+        while not _is_listening(out) and processes.any_running():
+            time.sleep(0.1)
+        make_folder(out / "invitations", private=True)
+        invite([partition_name(index) for index in range(count)], out, out / "invitations", hours=1)
+        for hosted in filter(None, (range(count // 2), range(count // 2, count))):
+            share = f"{hosted[0]}-{hosted[-1]}"
+            arguments = ["--state", out / "clients", "--invite", out / "invitations", "--partition", share]
+            arguments += ["--data", config.data.path] if config.data.path else []
+            arguments += (
+                ["--name", partition_name(leaver), "--leave-at", str(leave_at)] if leaver in hosted else []
+            )
+            processes.start(f"clients-{share}", "client", *arguments)
+        _narrate(out, processes, count, config.federation.rounds)
+    return Summary.model_validate_json((out / "summary.json").read_bytes()), partition_name(leaver)
+
+
+def _is_listening(out: Path) -> bool:
+    if not database_of(out, "server").exists():
+        return False
+    with ServerState(out) as state:
+        return state.shelf.record("address", str) is not None
+
+
+def _narrate(out: Path, processes: _Processes, clients: int, rounds: int) -> None:
+    told: set[Phase] = set()
+    shown = (0, 0)
+    with ServerState(out) as state:
+        while processes.any_running():
+            position = state.position()
+            if not position.latest:
+                report_progress("Waiting for clients", min(state.ever_joined(), clients - 1), clients)
+            elif shown != (position.round, position.latest):
+                shown = position.round, position.latest
+                report_position(state, rounds)
+            for case in state.cases(settled_too=True):
+                if case.phase in _STORY.keys() - told:
+                    told.add(case.phase)
+                    story = _STORY[case.phase].format(name=case.name, method=case.method)
+                    log.info("Round %d: %s", position.latest, story)
+            time.sleep(0.1)

@@ -1,0 +1,58 @@
+"""Servers and clients that cheat, to test verdicts on. Each server claims to have unlearned."""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from flwr.serverapp.strategy import Strategy
+
+from ..protocol.config import Config
+from ..protocol.errors import UsageError
+from ..protocol.registry import suggest
+from ..strategies.method import Method
+from ..strategies.registry import RULES
+from ..transport.flower import MailboxGrid
+from . import cheats
+from .meddling import ReplayAttack, Silence
+
+
+class Misbehaviour(NamedTuple):
+    what: str
+    cheat: type[cheats.Cheat] | None = None
+    meddler: Callable[[MailboxGrid, Config], MailboxGrid] = lambda grid, config: grid
+
+
+MISBEHAVIOURS = {
+    "nothing": Misbehaviour("Training goes on", cheats.Nothing),
+    "marking-only": Misbehaviour("Only the marking updates are taken back", cheats.MarkingOnly),
+    "half": Misbehaviour("Half of the leaver's contribution stays", cheats.Half),
+    "quarter": Misbehaviour("A quarter of it stays", cheats.Quarter),
+    "early-only": Misbehaviour("Only the earlier half of its rounds is taken back", cheats.EarlyOnly),
+    "wrong-client": Misbehaviour("Another client is unlearned", cheats.WrongClient),
+    "restore": Misbehaviour("Honest unlearning, and later the old model returns", cheats.Restore),
+    "noise": Misbehaviour("The model is covered with noise", cheats.Noise),
+    "permute": Misbehaviour("Hidden units are reordered", cheats.Permute),
+    "rescale": Misbehaviour("Hidden units are rescaled", cheats.Rescale),
+    "silent": Misbehaviour("The leaver receives no model", cheats.Nothing, Silence),
+    "replay": Misbehaviour(
+        "A client uploads the model from the end of marking", None, ReplayAttack.of_marked
+    ),
+    "replay-early": Misbehaviour(
+        "A client uploads the model from the notice", None, ReplayAttack.of_unmarked
+    ),
+}
+
+
+def misbehaviour_named(how: str) -> Misbehaviour:
+    if how not in MISBEHAVIOURS:
+        raise UsageError(f"No misbehaviour is named {how!r}.", suggest(how, MISBEHAVIOURS))
+    return MISBEHAVIOURS[how]
+
+
+def cheating_strategy(
+    cheat: type[cheats.Cheat], config: Config, leavers: Collection[str], honest: Strategy | None = None
+) -> Method:
+    """It goes by the name of the configured method."""
+    rule = honest.rule if isinstance(honest, Method) else honest or RULES[config.federation.aggregation]()
+    method = cheat(rule, leavers)
+    method.name = honest.name if isinstance(honest, Method) else config.method
+    return method

@@ -1,0 +1,62 @@
+"""The model and data of a run: those that the configuration names, or a program's own."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.data import Dataset
+
+from ..protocol.config import Config
+from ..protocol.data_config import Schema
+from .data import load_corpus, load_server_view
+from .learner import Learner
+from .models import build_model
+from .own_dataset import corpus_of
+from .samples import Corpus, Samples
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    model: nn.Module | Callable[[], nn.Module] | None = None
+    """A module, whose weights are the first model, or a function that makes one under the run's seed."""
+    train: Dataset[Any] | None = None
+    test: Dataset[Any] | None = None
+    classes: Sequence[str] | None = None
+    _corpora: dict[str, Corpus] = field(default_factory=dict, repr=False, compare=False)
+
+    def unloaded(self) -> "Workload":
+        """Without the data that has been read, to be sent to a process that is not forked."""
+        return replace(self, _corpora={})
+
+    def new_learner(self, config: Config, schema: Schema, device: torch.device | str = "cpu") -> Learner:
+        if self.model is None:
+            return Learner(build_model(schema, config.model), device)
+        return Learner(
+            copy.deepcopy(self.model) if isinstance(self.model, nn.Module) else self.model(), device
+        )
+
+    def corpus(self, config: Config, schema: Schema | None) -> Corpus:
+        """Read once for each process, and shared with the workers that it forks."""
+        key = f"{config.seed} {config.data.model_dump_json()}"
+        known = self._corpora.get(key)
+        if known is None or schema not in (None, known.schema):
+            if self.train is None:
+                known = load_corpus(config.data, config.seed, schema)
+            else:
+                known = corpus_of(self.train, self.test, self.classes, schema)
+            self._corpora[key] = known
+        return known
+
+    def server_view(self, config: Config, agreed: Schema | None) -> tuple[Schema | None, Samples | None]:
+        """The schema and the test set, as far as a server can know them."""
+        if self.train is None and self.test is not None:
+            corpus = corpus_of(self.test, self.test, self.classes, agreed)
+        elif self._corpora or self.train is not None or (agreed and config.data.path):
+            corpus = self.corpus(config, agreed)
+        else:
+            schema, test = load_server_view(config.data, config.seed)
+            return agreed or schema, test
+        return corpus.schema, corpus.test

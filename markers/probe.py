@@ -1,0 +1,128 @@
+"""Measures how much of one client's tracer a model holds."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..protocol.layout import Layout, Vector, dot, length_of
+from ..protocol.record import Record
+from .tracer import Trace, Tracer
+from .whitening import whiten
+
+BEFORE_NOTICE = "before the notice"
+GROUPS = (BEFORE_NOTICE, "earlier half", "later half", "marking")
+
+LARGE_LAYER = 1000
+_DECOY_VALUES = 200_000
+_CONFIDENCE = NormalDist().inv_cdf(0.99)
+
+
+class Amount(Record):
+    """How many times a group's tracer is in the model. For a model that is independent of the key,
+    z is standard normal.
+    """
+
+    z: float
+    error: float
+
+    @property
+    def estimate(self) -> float:
+        return self.z * self.error
+
+    @property
+    def p(self) -> float:
+        return 0.5 * math.erfc(self.z / math.sqrt(2))
+
+
+class Reading(Record):
+    groups: dict[str, Amount]
+    """Those of `GROUPS` in which the client sent an update."""
+    rounds: dict[int, float]
+    """The z of each update by itself."""
+    overlaps: dict[str, float]
+    """<w, w_ref> in each large layer."""
+
+
+class Share(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+def share_retained(amount: Amount, baseline: Amount) -> Share | None:
+    """The ratio, with Fieller's one-sided 99% bounds. None if the baseline could be zero."""
+    if baseline.z <= _CONFIDENCE:
+        return None
+    spare = baseline.z**2 - _CONFIDENCE**2
+    spread = _CONFIDENCE * math.sqrt(amount.z**2 + spare)
+    scale = amount.error / baseline.error
+    middle = amount.z * baseline.z
+    return Share(
+        scale * amount.z / baseline.z, scale * (middle - spread) / spare, scale * (middle + spread) / spare
+    )
+
+
+def grouped(traces: Sequence[Trace]) -> dict[str, list[Trace]]:
+    """Marking has its own group, since its large updates would drown the rest."""
+    sent = sorted(trace for trace in traces if trace.amplitude > 0)
+    before = [trace for trace in sent if not trace.marking]
+    half = len(before) // 2
+    members = (before, before[:half], before[half:], [trace for trace in sent if trace.marking])
+    return {name: group for name, group in zip(GROUPS, members, strict=True) if group}
+
+
+class Probe:
+    """One model, whitened once. It knows nothing of the tracers that it is then asked about."""
+
+    def __init__(self, model: Vector, first_model: Vector, layout: Layout, decoys: Tracer) -> None:
+        self._model = model
+        self._first_model = first_model
+        self._layout = layout
+        self._filter = np.zeros(layout.weights, np.float32)
+        self._response = 0.0
+        if np.isfinite(model).all():
+            self._whiten(decoys)
+
+    def read(self, tracer: Tracer, traces: Sequence[Trace]) -> Reading | None:
+        """None if the model has no finite statistics: it is not finite, or has not moved at all."""
+        length = length_of(self._filter)
+        if not (0 < length < math.inf and 0 < self._response < math.inf):
+            return None
+        rounds = {trace.round: dot(self._filter, tracer.noise(trace.round)) / length for trace in traces}
+        groups = {}
+        for name, group in grouped(traces).items():
+            amplitude = math.hypot(*(trace.amplitude for trace in group))
+            z = sum(trace.amplitude * rounds[trace.round] for trace in group) / amplitude
+            groups[name] = Amount(z=z, error=length / (self._response * amplitude))
+        return Reading(groups=groups, rounds=rounds, overlaps=self._overlaps)
+
+    def _whiten(self, decoys: Tracer) -> None:
+        layout = self._layout
+        count = min(16, math.ceil(_DECOY_VALUES / layout.weights))
+        noises = [decoys.noise(f"decoy {number}") for number in range(count)]
+        start = 0
+        for layer in (layer for layer in layout.layers if layer.role == "weight"):
+            part = slice(start, start := start + layer.size)
+            movement = np.subtract(self._model[part], self._first_model[part], dtype=np.float64)
+            if movement.any():
+                layer_decoys = [torch.from_numpy(noise[part]).reshape(layer.shape) for noise in noises]
+                whitened = whiten(torch.from_numpy(movement).reshape(layer.shape), layer_decoys)
+                self._filter[part] = whitened.filter.numpy().ravel()
+                self._response += whitened.response
+
+    @cached_property
+    def _overlaps(self) -> dict[str, float]:
+        pairs = zip(self._layout.views(self._model), self._layout.views(self._first_model), strict=True)
+        layers = [
+            (layer, now, first)
+            for (layer, now), (_, first) in pairs
+            if layer.role == "weight" and first.any()
+        ]
+        # A model with no large layer is held to its largest.
+        large = min(LARGE_LAYER, max((layer.size for layer, _, _ in layers), default=0))
+        return {layer.name: dot(now, first) for layer, now, first in layers if layer.size >= large}

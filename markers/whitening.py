@@ -1,0 +1,62 @@
+"""Turns a model's movement into a filter that brings faint noise out from under what training did.
+
+Training moves a layer mostly along a few directions. Damping those leaves the many in which the
+clients' tracers are nearly all there is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Without a floor, rounding errors in directions that nobody moved would be amplified into evidence.
+_FLOOR = 1e-3
+_DECOY_SIZE = 0.01
+
+
+class Whitened(NamedTuple):
+    filter: Tensor
+    response: float
+    """By how much <filter, noise> grows when one unit of standard normal noise is added."""
+
+
+def whiten(movement: Tensor, decoys: Sequence[Tensor]) -> Whitened:
+    """For one layer that has moved. The response is measured by adding small decoys of known size."""
+    layer = _as_matrix(movement.double())
+    plain, level = _filter(layer)
+    size = _DECOY_SIZE * level
+    responses = [
+        float(((_filter(layer + size * decoy)[0] - plain) * decoy).sum()) / size
+        for decoy in (_as_matrix(each.double()) for each in decoys)
+    ]
+    flat = plain if _is_wide(movement) else plain.T
+    return Whitened(flat.reshape(movement.shape).float(), sum(responses) / len(responses))
+
+
+def _is_wide(layer: Tensor) -> bool:
+    return layer.ndim < 2 or len(layer) ** 2 <= layer.numel()
+
+
+def _as_matrix(layer: Tensor) -> Tensor:
+    """Outputs by inputs, turned so that rows are the shorter side."""
+    matrix = layer.reshape(len(layer) if layer.ndim > 1 else 1, -1)
+    return matrix if _is_wide(layer) else matrix.T
+
+
+def _filter(matrix: Tensor) -> tuple[Tensor, float]:
+    """Each singular value x becomes x / (x² + q²), times the longer side, q being their lower quartile.
+
+    Also returns the size of one entry of noise that would have q as its singular values.
+    """
+    rows, columns = matrix.shape
+    if rows == 1:
+        mean_square = float(matrix.square().mean())
+        return matrix / mean_square, math.sqrt(mean_square)
+    # (D Dᵀ + q²)⁻¹ D does that without singular vectors, on the shorter side only.
+    gram = matrix @ matrix.T
+    values = torch.linalg.eigvalsh(gram).clamp(min=0).sqrt()
+    quartile = max(float(values.quantile(0.25)), _FLOOR * float(values[-1]))
+    gram.diagonal().add_(quartile**2)
+    return columns * torch.linalg.inv(gram) @ matrix, quartile / math.sqrt(columns)

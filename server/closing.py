@@ -1,0 +1,80 @@
+"""Closes a case: signs what the server claims, hands it over, and keeps the verdict if one comes back."""
+
+import logging
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from flwr.app import ArrayRecord
+
+from ..protocol.errors import ProtocolError, SignatureError
+from ..protocol.layout import Layout
+from ..protocol.leaving import Event, Phase, after
+from ..protocol.messages import Close, Judged, Reply
+from ..protocol.receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
+from .exchange import Exchange
+from .reception import answer_of
+from .state import Case, ServerState
+
+log = logging.getLogger(__name__)
+
+ALWAYS_STORED = (
+    "The leaver's name and public key, so that it cannot come back uninvited.",
+    "The record of this case: its round numbers, this claim, and the verdict if the leaver sends it.",
+    "Each round's accuracy, loss and step length.",
+)
+
+
+def close_case(state: ServerState, case: Case, layout: Layout) -> None:
+    key, latest = state.signing_key(), state.position().latest
+    claim = Claim(
+        server_key=key.public,
+        name=case.name,
+        client_key=case.key,
+        ending=case.ending,
+        method=case.method,
+        removed_by_operator=case.removed_by_operator,
+        notice_round=case.notice_round,
+        contributed_rounds=case.contributed_rounds,
+        marking_rounds=case.marking_rounds,
+        unlearned_at_round=case.unlearned_at,
+        closed_at_round=latest,
+        closed_at=datetime.now(UTC).isoformat(timespec="seconds"),
+        model_before=case.model_before,
+        model_after=layout.digest(state.shelf.vector("published")),
+        still_stored=(*case.still_stored, *ALWAYS_STORED),
+        notes=case.notes,
+    )
+    phase = after(case.phase, Event.CLOSE if case.ending == "unlearned" else Event.RELEASE)
+    with state.transaction():
+        state.drop_seats(case.name)
+        state.amend(case, phase=phase, closed_at=latest, claim=key.seal(claim, CLAIM_TYPE))
+    log.info("%s: the case is closed after round %d (%s).", case.name, latest, case.ending.replace("-", " "))
+
+
+def hand_over_claims(state: ServerState, exchange: Exchange, on_departure: Callable[[str], None]) -> bool:
+    """A leaver is waited for once. Then its claim is kept until it connects. True if any was due."""
+    due = {
+        case.name: case
+        for case in state.cases_in(Phase.LEFT)
+        if not case.claim_offered or (case.name in exchange.nodes and case.name not in exchange.absent)
+    }
+
+    def keep_verdict(reply: Reply, _: ArrayRecord | None) -> None:
+        case, verdict = due[reply.standing.name], answer_of(reply, Judged).verdict
+        try:
+            judgement = verify_receipt(Receipt(claim=case.claim, verdict=verdict)).judgement
+        except SignatureError as error:
+            raise ProtocolError(error.cause) from error
+        state.amend(case, verdict=verdict)
+        if judgement:
+            log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
+
+    errands = {
+        name: (Close(claim=case.claim), None) for name, case in due.items() if not case.removed_by_operator
+    }
+    unanswered = exchange.ask(errands, keep_verdict, "the verdict")
+    for name, case in due.items():
+        if name not in unanswered:
+            on_departure(name)
+        state.amend(case, claim_offered=True, settled=name not in unanswered)
+    return bool(due)

@@ -1,0 +1,45 @@
+"""The server as `flwr run` starts it, with its settings taken from the run's configuration."""
+
+import shlex
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+from pydantic import Field
+
+from ..protocol.errors import UsageError, VerifiError
+from ..storage.config_file import load_config
+from ..transport.stock import FlowerSettings, absolute_folder, log_to_flower
+from .app import server_app
+from .options import ServerOptions
+
+_OPTION = "--run-config"
+
+
+class RunSettings(FlowerSettings):
+    state: str
+    config: str
+    set: str
+    poll_seconds: float = Field(gt=0)
+    exit_when_done: bool
+
+    def overrides(self) -> list[str]:
+        try:
+            return shlex.split(self.set)
+        except ValueError as error:
+            raise UsageError(f"In {_OPTION}, `set` has an unclosed quote.", "Close it.") from error
+
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    log_to_flower()
+    try:
+        run = RunSettings.read(context.run_config, _OPTION)
+        folder = absolute_folder(run.state, _OPTION)
+        options = ServerOptions(exit_when_done=run.exit_when_done, poll_seconds=run.poll_seconds)
+        server_app(load_config(run.config, run.overrides()), folder, options)(grid, context)
+    except VerifiError as error:
+        # Flower marks a run as failed only if it raises, and prints whatever led to the exception.
+        raise error.with_traceback(None) from None

@@ -1,0 +1,95 @@
+"""Opens a server's folder: founds the federation the first time, and checks that it is the same one later."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..learning.data import merge_schemas
+from ..learning.learner import Learner, repeatable
+from ..learning.samples import Samples
+from ..learning.weights_file import read_weights
+from ..learning.workload import Workload
+from ..protocol.config import Config
+from ..protocol.data_config import Schema
+from ..protocol.errors import ConfigError, DataError
+from ..protocol.seeds import derive_seed
+from ..storage.folder import database_of, lock_folder
+from ..storage.shelf import Shelf
+from ..strategies.method import Method
+from .methods import histories_for
+from .options import ServerOptions
+from .state import ServerState
+
+# Replays repeat old rounds, so whatever shapes a round is fixed once one has been played.
+_ALWAYS_FREE = ("data.path", "model.weights", "federation.rounds", "federation.round_timeout")
+_FREE_BETWEEN_CASES = ("federation.evaluate_every", "unlearning.", "marking.")
+
+
+@contextmanager
+def opened_state(path: Path, config: Config, method: Method, options: ServerOptions) -> Iterator[ServerState]:
+    with lock_folder(path):
+        if not database_of(path, "server").exists():
+            ServerState.create(path, options.secret or secrets.token_bytes(32), durable=options.durable)
+        with ServerState(path, durable=options.durable) as state:
+            state.folder.recover()
+            with state.transaction():
+                _adopt(state, config, histories_for(config, method, options.also_keep))
+            yield state
+
+
+def _adopt(state: ServerState, config: Config, histories: list[str]) -> None:
+    stored = state.config()
+    if stored and state.ever_joined():
+        free = _ALWAYS_FREE + (() if state.has_open_case() else _FREE_BETWEEN_CASES)
+        free += () if state.position().latest else ("federation.per_round",)
+        before = stored.flat()
+        for key, value in config.flat().items():
+            if value != before[key] and not key.startswith(free):
+                when = "while a case is open" if key.startswith(_FREE_BETWEEN_CASES) else "any more"
+                raise ConfigError(
+                    f"{state.path} holds a run with {key} = {before[key]}, which cannot be {value} {when}.",
+                    "Give the earlier settings, or a new folder.",
+                )
+    elif stored:
+        for key in ("schema", "layout", "first", "model", "published"):
+            state.shelf.drop(key)
+    lacking = set(histories) - set(state.kept_histories())
+    if lacking and state.position().latest:
+        raise ConfigError(
+            f"{lacking.pop()} needs a history of every round, which the run in {state.path} has not kept.",
+            "Keep the earlier unlearning.method, or choose rt.",
+        )
+    for name in set(state.kept_histories()) - set(histories):
+        Shelf(state.folder, f"methods/{name}").drop()
+    state.shelf.put_record("histories", histories)
+    state.shelf.put_record("config", config)
+
+
+def found_model(
+    state: ServerState, config: Config, workload: Workload, members_schemas: Callable[[], list[Schema]]
+) -> tuple[Learner, Samples | None]:
+    """The model and the test set. A server without data learns the classes from its first members."""
+    schema, test = workload.server_view(config, state.schema())
+    schema = schema or merge_schemas(members_schemas(), config.data)
+    with repeatable(derive_seed(config.seed, "first model")):
+        learner = workload.new_learner(config, schema)
+    if state.layout() is None:
+        weights = config.model.weights
+        first = read_weights(Path(weights), learner.layout) if weights else learner.vector()
+        if not np.isfinite(first).all():
+            raise DataError("The first model holds a NaN or an infinity.", "Start from other weights.")
+        with state.transaction():
+            state.shelf.put_record("schema", schema)
+            state.shelf.put_record("layout", learner.layout)
+            state.shelf.put_vector("first", first)
+            state.shelf.copy("first", "model")
+            state.shelf.copy("first", "published")
+    elif state.layout() != learner.layout:
+        raise ConfigError(
+            f"The model's tensors are not those of the federation in {state.path}.",
+            "Use the model that it was started with, or a new folder.",
+        )
+    return learner, test

@@ -1,0 +1,189 @@
+"""The one round loop, on whatever `Grid` carries it."""
+
+import logging
+import math
+import time
+
+from flwr.serverapp import Grid
+
+from ..protocol.config import Config
+from ..protocol.data_config import Schema
+from ..protocol.leaving import Phase
+from ..protocol.messages import Farewell, Poll
+from ..protocol.progress import report_progress
+from ..strategies.method import Method
+from .casework import Casework, open_case
+from .closing import close_case, hand_over_claims
+from .evaluation import Evaluator
+from .exchange import Exchange, Stopped
+from .founding import found_model
+from .methods import Methods
+from .options import ServerOptions
+from .outputs import report_position, write_outputs
+from .reception import Reception
+from .rounds import Round
+from .services import Services
+from .state import ServerState
+
+log = logging.getLogger(__name__)
+
+OUTPUT_SECONDS = 5
+SETTLING_WINDOW = 5
+
+
+def run_federation(
+    grid: Grid, state: ServerState, config: Config, method: Method, options: ServerOptions
+) -> None:
+    exchange = Exchange(
+        grid, config.federation.round_timeout if options.has_deadlines else math.inf, options.stop
+    )
+    try:
+        RoundLoop(state, exchange, config, method, options).run()
+    except Stopped:
+        log.info("Stopped. The same command goes on from here.")
+        write_outputs(state, report=False)
+
+
+class RoundLoop:
+    def __init__(
+        self, state: ServerState, exchange: Exchange, config: Config, method: Method, options: ServerOptions
+    ) -> None:
+        self._state = state
+        self._exchange = exchange
+        self._config = config
+        self._options = options
+        self._reception = Reception(
+            state, exchange, options, lambda name: open_case(state, name, config.method)
+        )
+        self._expected = options.expected_clients or config.federation.clients
+        learner, test = found_model(state, config, options.workload, self._schemas_of_first_members)
+        self._layout = learner.layout
+        options.on_model_size(4 * self._layout.size)
+        self._reception.open_doors()
+        self._methods = Methods(state, Services(state, exchange, config, self._layout), method)
+        self._casework = Casework(state, exchange, self._methods, config, self._layout)
+        self._evaluator = Evaluator(state, exchange, config, learner, test)
+        self._written_at = 0.0
+        self._reported = False
+
+    def run(self) -> None:
+        while True:
+            if self._state.position().latest == self._options.pause_after:
+                self._evaluator.measure_if_due()
+                self._write_outputs(report=False)
+                return
+            self._exchange.pump()
+            self._take_removals()
+            self._reception.ask_those_due()
+            self._attend_to_cases()
+            position = self._state.position()
+            if not position.latest and self._state.ever_joined() < self._expected:
+                self._wait_for_members(self._state.ever_joined())
+            elif position.latest < self._config.federation.rounds or self._state.has_open_case():
+                self._play_round()
+            elif self._finish():
+                return
+
+    def _play_round(self) -> None:
+        obstacle = Round(self._state, self._exchange, self._methods, self._config, self._layout).play()
+        if obstacle:
+            self._exchange.remind(obstacle)
+            self._exchange.pump(wait=0.5)
+            return
+        self._reported = False
+        if time.monotonic() > self._written_at + OUTPUT_SECONDS:
+            self._write_outputs(report=False)
+        self._evaluator.measure_if_due()
+        report_position(self._state, self._config.federation.rounds)
+
+    def _attend_to_cases(self) -> None:
+        self._enable_when_ready()
+        changed = False
+        while self._state.cases():
+            # Unlearning is judged against the accuracy just before it.
+            self._evaluator.measure_if_due(force=self._may_begin_unlearning())
+            changed |= self._casework.advance()
+            over = [case for case in self._state.cases() if self._casework.is_over(case)]
+            for case in over:
+                close_case(self._state, case, self._layout)
+            if not over:
+                break
+        if hand_over_claims(self._state, self._exchange, self._options.on_departure):
+            self._write_outputs(report=True)
+        elif changed:
+            self._write_outputs(report=False)
+
+    def _may_begin_unlearning(self) -> bool:
+        position = self._state.position()
+        waiting = self._state.cases_in(Phase.NOTICE, Phase.MARKING, Phase.MARKED)
+        return bool(waiting) and position.enabled_at is not None and position.job is None
+
+    def _enable_when_ready(self) -> None:
+        position, wanted = self._state.position(), self._config.unlearning.enabled_at
+        if position.enabled_at is not None:
+            return
+        ready = self._has_settled(position.latest) if wanted == "auto" else position.latest >= wanted
+        if ready or position.latest >= self._config.federation.rounds:
+            self._state.move(enabled_at=position.latest)
+            log.log(
+                logging.INFO if wanted == "auto" else logging.DEBUG, "Unlearning is enabled from here on."
+            )
+
+    def _has_settled(self, latest: int) -> bool:
+        """The steps are past their peak, and the last two windows differ by a tenth at most."""
+        lengths = [each.step_length for each in self._state.recent_rounds(latest, latest)]
+        if len(lengths) <= 2 * SETTLING_WINDOW or max(lengths[-2 * SETTLING_WINDOW :]) == max(lengths):
+            return False
+        earlier, later = (
+            sum(lengths[-2 * SETTLING_WINDOW : -SETTLING_WINDOW]),
+            sum(lengths[-SETTLING_WINDOW:]),
+        )
+        return abs(later - earlier) <= 0.1 * earlier
+
+    def _take_removals(self) -> None:
+        for name, method in self._state.removals().items():
+            member = self._state.member(name)
+            with self._state.transaction():
+                self._state.drop_removal(name)
+                if member is None or member.case_id is not None:
+                    continue
+                open_case(self._state, name, method, by_operator=True)
+            if name in self._exchange.nodes:
+                self._exchange.refuse(self._exchange.nodes[name], "The operator removed this client.")
+
+    def _finish(self) -> bool:
+        """Training is over and no case is open. True once the server may exit."""
+        if not self._reported:
+            self._evaluator.measure_if_due(force=True)
+            self._write_outputs(report=True)
+            self._reported = True
+            if not self._options.exit_when_done:
+                log.info("Training has finished. The server stays up to take notices.")
+        if not self._options.exit_when_done:
+            self._exchange.pump(wait=0.5)
+            return False
+        self._reception.ask_those_due()
+        if self._options.poll_seconds is not None:
+            self._tell_everyone(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
+        if self._state.has_open_case() or self._state.removals():
+            return False
+        if self._options.poll_seconds is not None:
+            self._tell_everyone(Farewell(), "the farewell")
+        return True
+
+    def _tell_everyone(self, task: Poll | Farewell, what: str) -> None:
+        members = self._state.members_in(self._state.position().latest + 1)
+        self._exchange.ask(dict.fromkeys(members, (task, None)), lambda *_: None, what)
+
+    def _schemas_of_first_members(self) -> list[Schema]:
+        while len(self._reception.schemas()) < self._expected:
+            self._wait_for_members(len(self._reception.schemas()))
+        return [schema for _, schema in sorted(self._reception.schemas().items())]
+
+    def _wait_for_members(self, joined: int) -> None:
+        report_progress("Waiting for clients", joined, self._expected)
+        self._exchange.pump(wait=0.5)
+
+    def _write_outputs(self, *, report: bool) -> None:
+        write_outputs(self._state, report=report and self._options.writes_report)
+        self._written_at = time.monotonic()

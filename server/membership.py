@@ -1,0 +1,106 @@
+"""What an operator does to the list of members, whether or not the server is running."""
+
+import socket
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+
+from ..protocol.errors import UsageError
+from ..protocol.record import checked_name
+from ..protocol.registry import suggest
+from ..storage.files import make_folder
+from ..storage.folder import database_of
+from ..strategies.registry import METHODS
+from ..transport.address import DEFAULT_PORT, Address
+from ..transport.authority import Authority
+from .state import ServerState
+
+
+def invite(
+    names: str | Sequence[str],
+    state: str | Path,
+    out: str | Path,
+    *,
+    address: str | None = None,
+    hours: float = 168,
+) -> list[Path]:
+    """Write a single-use invitation for each name, and return the files.
+
+    `out` is a file for one name, and a folder of NAME.json files for several or if it is a folder
+    already. `address` is where clients will find the server.
+    """
+    folder, target = Path(state), Path(out)
+    listed = list(dict.fromkeys(map(checked_name, [names] if isinstance(names, str) else names)))
+    if not 0 < hours <= 24 * 366:
+        raise UsageError(f"An invitation cannot last {hours:g} hours.", "Give up to a year's worth.")
+    where = Address.parse(address) if address else _own_address(folder)
+    if where.is_wildcard or not where.port:
+        raise UsageError(
+            f"Clients cannot connect to {where}.", "Give the server's host name or IP as --address."
+        )
+    many = len(listed) > 1 or target.is_dir()
+    paths = [target / f"{name}.json" if many else target for name in listed]
+    make_folder(target if many else target.parent)
+    authority = Authority(folder / "tls")
+    if database_of(folder, "server").exists():
+        _make_room(listed, folder, authority)
+    for name, path in zip(listed, paths, strict=True):
+        authority.invite(name, where, timedelta(hours=hours)).write(path)
+    return paths
+
+
+def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
+    """Have a member removed and unlearned without its help. Returns the method that will be used.
+
+    A running server starts on it after the current round, and a stopped one at its next start.
+    """
+    with ServerState(Path(state)) as server, server.transaction():
+        member, config = server.member(name), server.config()
+        if member is None or config is None:
+            members = server.members_in(2**31)
+            mend = (
+                suggest(name, members)
+                if 0 < len(members) <= 20
+                else "`verifi status` lists who is connected."
+            )
+            raise UsageError(f"No member is named {name!r}.", mend)
+        if member.case_id is not None:
+            doing = "is already leaving" if server.case(member.case_id).is_open else "has already left"
+            raise UsageError(f"{name} {doing}.", "`verifi status` shows its case.")
+        chosen = method or config.method
+        if (
+            chosen != config.method
+            and METHODS[chosen].keeps_history
+            and chosen not in server.kept_histories()
+        ):
+            raise UsageError(
+                f"{chosen} needs a history of every round, which this federation has not kept.",
+                f"Use {config.method}, or rt, which needs none.",
+            )
+        server.add_removal(name, chosen)
+    return chosen
+
+
+def _make_room(names: Sequence[str], folder: Path, authority: Authority) -> None:
+    """A name is free again once its case has closed."""
+    with ServerState(folder) as server, server.transaction():
+        members = [member for name in names if (member := server.member(name))]
+        for member in members:
+            if member.case_id is None or server.case(member.case_id).is_open:
+                raise UsageError(
+                    f"{member.name} is still a member.",
+                    "Choose another name or, if it has lost its folder, run `verifi forget` on it first.",
+                )
+        for member in members:
+            authority.revoke(member.name)
+            server.amend(server.case(member.case_id or 0), settled=True)
+            server.drop_member(member.name)
+
+
+def _own_address(folder: Path) -> Address:
+    listening = f"0.0.0.0:{DEFAULT_PORT}"
+    if database_of(folder, "server").exists():
+        with ServerState(folder) as server:
+            listening = server.shelf.record("address", str) or listening
+    address = Address.parse(listening)
+    return Address(socket.gethostname(), address.port) if address.is_wildcard else address

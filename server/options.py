@@ -1,0 +1,35 @@
+"""How one server process runs, as opposed to what the federation has agreed on."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from flwr.serverapp.strategy import Strategy
+
+from ..learning.workload import Workload
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerOptions:
+    workload: Workload = field(default_factory=Workload)
+    strategy: Strategy | None = None
+    """A rule or a method to use in place of those that the configuration names."""
+    exit_when_done: bool = False
+    stop: threading.Event = field(default_factory=threading.Event)
+    poll_seconds: float | None = 1
+    """The least pause between two polls of a client. None polls only those that asked for it."""
+    shares_data_path: bool = False
+    """Tell clients where the data is, which only makes sense to those on this machine."""
+    on_model_size: Callable[[int], None] = lambda size: None
+    on_departure: Callable[[str], None] = lambda name: None
+
+    # For simulations.
+    secret: bytes | None = None
+    durable: bool = True
+    has_deadlines: bool = True
+    writes_report: bool = True
+    expected_clients: int | None = None
+    pause_after: int | None = None
+    """Return once this round has been played."""
+    also_keep: tuple[str, ...] = ()
+    """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""

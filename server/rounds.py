@@ -1,0 +1,189 @@
+"""One round: draw, ask, check, aggregate, and commit."""
+
+import logging
+import time
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message
+
+from ..protocol.config import Config
+from ..protocol.layout import Layout, Vector, length_of
+from ..protocol.leaving import Phase
+from ..protocol.messages import Mark, Noted, Reply, Train, Update
+from ..protocol.seeds import draw_cohort
+from ..protocol.summary import RoundRecord
+from ..protocol.wire import from_arrays, to_arrays
+from ..strategies.method import GiveWay
+from ..strategies.updates import Contribution
+from ..transport.flower import MailboxGrid
+from .casework import showing
+from .checks import checked_update
+from .exchange import Exchange, few_of
+from .methods import LAST_RESORT, Methods
+from .reception import answer_of
+from .spool import Spool
+from .state import ServerState
+
+log = logging.getLogger(__name__)
+
+
+class _Seats(MailboxGrid):
+    """The cohort as a strategy sees it: one node for each seat, connected just now or not."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def get_node_ids(self) -> Iterable[int]:
+        return range(self._count)
+
+    def send(self, message: Message) -> None:
+        raise RuntimeError("A strategy returns its messages, and the round loop sends them.")
+
+
+class _NotFinite(Exception):
+    pass
+
+
+class Round:
+    """Nothing is stored until the end, so a round that is cut short is simply played again."""
+
+    def __init__(
+        self, state: ServerState, exchange: Exchange, methods: Methods, config: Config, layout: Layout
+    ) -> None:
+        self._state = state
+        self._exchange = exchange
+        self._methods = methods
+        self._config = config
+        self._layout = layout
+        self._position = state.position()
+        self.number = self._position.round + 1
+        self._model = state.shelf.vector("model")
+        self._members = state.members_in(self.number)
+        self._markers = {case.name: case for case in state.cases_in(Phase.MARKING)}
+        self._done_marking: set[str] = set()
+        self._began = time.monotonic()
+
+    def play(self) -> str | None:
+        """None if the round was played, or else what it is waiting for."""
+        smallest = self._methods.rule.smallest_cohort
+        cohort = self._draw(absent=self._exchange.absent)
+        if len(cohort) < smallest:
+            if reason := self._reason_to_wait(smallest):
+                return reason
+            cohort = []
+        try:
+            messages = self._methods.strategy.configure_train(
+                self.number, to_arrays(self._model), ConfigRecord(), _Seats(len(cohort))
+            )
+        except GiveWay as handover:
+            self._methods.give_way(handover.method, handover.why)
+            return None
+        offers = {
+            cohort[each.metadata.dst_node_id]: each.content.array_records["arrays"] for each in messages
+        }
+        with Spool(self._state.path) as updates:
+            missing = self._collect(offers, updates)
+            if offers and len(updates) < smallest:
+                if missing:
+                    return f"Round {self.number} got {len(updates)} of the {smallest} updates that it needs."
+                self._warn(f"Round {self.number} got too few usable updates, and left the model as it was.")
+                updates.clear()
+            self._commit(list(offers), updates)
+        return None
+
+    def _draw(self, absent: set[str]) -> list[str]:
+        markers = self._markers.keys() - absent
+        seats = max(0, self._config.federation.per_round - len(markers))
+        present = [name for name in self._members if name not in absent]
+        return sorted([*markers, *draw_cohort(self._config.seed, self.number, present, seats)])
+
+    def _reason_to_wait(self, smallest: int) -> str | None:
+        """An open case must end, so it gets rounds without training when no waiting could fill them."""
+        needs = f"Round {self.number} needs {smallest} members under {self._methods.rule.name}"
+        if len(self._members) < smallest:
+            has_case = self._state.has_open_case()
+            return None if has_case else f"{needs}, and has {len(self._members)}. Invite more."
+        everyone = set(self._state.members_in(self._position.latest + 1))
+        if self._position.replaying and len(everyone - self._exchange.absent) >= smallest:
+            return None
+        return f"{needs}. Waiting for {few_of(self._exchange.absent & set(self._members))}."
+
+    def _collect(self, offers: dict[str, ArrayRecord], updates: Spool) -> set[str]:
+        """Returns who gave no update because it was away or had just given notice."""
+        train = Train(round=self.number, generation=self._position.generation)
+        mark = Mark(round=self.number, generation=self._position.generation)
+        federation, scale = self._config.federation, length_of(self._model[: self._layout.weights])
+        leaving: set[str] = set()
+
+        def take(reply: Reply, arrays: ArrayRecord | None) -> None:
+            name = reply.standing.name
+            if isinstance(reply.answer, Noted) and reply.standing.notice and name not in self._markers:
+                leaving.add(name)
+                return
+            update = answer_of(reply, Update)
+            vector = checked_update(update, arrays, train, self._layout, scale)
+            weight = min(update.samples, federation.max_samples) if federation.weighting == "samples" else 1
+            updates.add(Contribution(name, vector, weight, update.samples))
+            if update.marking_complete:
+                self._done_marking.add(name)
+
+        errands = {name: (mark if name in self._markers else train, model) for name, model in offers.items()}
+        return self._exchange.ask(errands, take, f"round {self.number}") | leaving
+
+    def _commit(self, cohort: Sequence[str], updates: Spool) -> None:
+        try:
+            with self._state.transaction(), np.errstate(over="ignore", invalid="ignore"):
+                arrays, _ = self._methods.strategy.aggregate_train(self.number, updates)
+                step = (
+                    np.zeros_like(self._model) if arrays is None else from_arrays(arrays, self._layout.size)
+                )
+                model = self._layout.repaired(self._model + step)
+                if not np.isfinite(model).all():
+                    raise _NotFinite
+                self._record(cohort, updates.names(), model, length_of(step[: self._layout.weights]))
+        except _NotFinite:
+            self._warn(f"Round {self.number} would have made the model non-finite, so its step was dropped.")
+            if self._position.job and self._position.job.method != LAST_RESORT:
+                self._methods.give_way(LAST_RESORT, "it made the model non-finite")
+                return
+            with self._state.transaction():
+                self._record(cohort, [], self._model, 0)
+
+    def _record(
+        self, cohort: Sequence[str], contributors: Sequence[str], model: Vector, length: float
+    ) -> None:
+        state, position = self._state, self._position
+        for name in cohort:
+            state.add_seat(name, self.number, contributed=name in contributors)
+        for name in self._markers.keys() & set(contributors):
+            case = self._markers[name]
+            rounds = (*case.marking_rounds, self.number)
+            state.amend(case, marking_rounds=rounds, marking_complete=name in self._done_marking)
+        state.shelf.put_vector("model", model)
+        state.put_round(
+            RoundRecord(
+                round=self.number,
+                generation=position.generation,
+                updates=len(contributors),
+                step_length=length,
+                seconds=round(time.monotonic() - self._began, 4),
+            )
+        )
+        latest = max(position.latest, self.number)
+        state.move(round=self.number, latest=latest)
+        if self.number == latest:
+            state.shelf.copy("model", "published")
+            state.move(published_generation=position.generation)
+        if position.replaying:
+            missed = len(set(self._draw(absent=set())) - set(contributors))
+            for case in state.cases_in(Phase.UNLEARNING) if missed else ():
+                state.amend(case, missed_answers=case.missed_answers + missed)
+        else:
+            for case in state.cases_in(Phase.CHECKING):
+                state.amend(case, due=showing(state, case, "check"))
+
+    def _warn(self, text: str) -> None:
+        log.warning("%s", text)
+        self._state.warn(text)

@@ -1,0 +1,107 @@
+"""What the round loop does for unlearning methods, without knowing any of them by name."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+from flwr.app import ArrayRecord
+
+from ..protocol.config import Config
+from ..protocol.layout import Layout, Vector, length_of
+from ..protocol.leaving import Job, Phase
+from ..protocol.messages import Calibrate, LastUpload, Noted, Reply, Update
+from ..protocol.wire import to_arrays
+from ..storage.shelf import Shelf
+from .checks import checked_update
+from .exchange import Exchange
+from .reception import answer_of
+from .state import ServerState
+
+
+class Services:
+    """Implements `strategies.method.Loop`."""
+
+    def __init__(self, state: ServerState, exchange: Exchange, config: Config, layout: Layout) -> None:
+        self._state = state
+        self._exchange = exchange
+        self.config = config
+        self.layout = layout
+
+    @property
+    def round(self) -> int:
+        return self._state.position().round
+
+    @property
+    def job(self) -> Job | None:
+        return self._state.position().job
+
+    @property
+    def enabled_at(self) -> int | None:
+        return self._state.position().enabled_at
+
+    @property
+    def cohort_size(self) -> int:
+        leavers = len(self.job.leavers) if self.job else 0
+        return min(self.config.federation.per_round, len(self._state.members_in(self.round + 1)) + leavers)
+
+    def model(self) -> Vector:
+        return self._state.shelf.vector("model")
+
+    def rounds_of(self, name: str) -> list[int]:
+        return self._state.contributed_rounds(name)
+
+    def marking_rounds_of(self, name: str) -> list[int]:
+        return [number for case in self._state.cases() if case.name == name for number in case.marking_rounds]
+
+    def first_seat_of(self, name: str) -> int | None:
+        return self._state.first_seat(name)
+
+    def is_damaged(self) -> bool:
+        # Under skewed data accuracy swings from round to round, so the yardstick is its recent low.
+        assert self.job
+        before = [past.accuracy for past in self._state.recent_rounds(self.job.began_after, 10)]
+        known = [accuracy for accuracy in before if accuracy is not None]
+        now = next((past.accuracy for past in self._state.recent_rounds(self.round, 1)), None)
+        return bool(known) and now is not None and now < min(known) - self.config.unlearning.tolerated_drop
+
+    def shelf(self, owner: str) -> Shelf:
+        return Shelf(self._state.folder, f"methods/{owner}")
+
+    def rewind(self, to_round: int, model: Vector | None = None) -> None:
+        if model is None:
+            self._state.shelf.copy("first", "model")
+            # Every history is rebuilt as the rounds are played again.
+            self.shelf("").drop()
+        else:
+            self._state.shelf.put_vector("model", model)
+        position = self._state.position()
+        self._state.rewind_seats(to_round)
+        self._state.move(round=to_round, generation=position.generation + 1)
+
+    def ask(
+        self, names: Iterable[str], task: Literal["update", "mask", "calibration"]
+    ) -> Mapping[str, Vector]:
+        position, model = self._state.position(), self.model()
+        number, generation = position.round + 1, position.generation
+        work: Calibrate | LastUpload
+        if task == "calibration":
+            work, able = Calibrate(round=number, generation=generation), self._state.members_in(number)
+        else:
+            work = LastUpload(round=number, generation=generation, of=task)
+            able = [
+                case.name for case in self._state.cases_in(Phase.UNLEARNING) if not case.removed_by_operator
+            ]
+        scale = length_of(model[: self.layout.weights])
+        vectors: dict[str, Vector] = {}
+
+        def take(reply: Reply, arrays: ArrayRecord | None) -> None:
+            if not isinstance(reply.answer, Noted):
+                update = answer_of(reply, Update)
+                vectors[reply.standing.name] = checked_update(update, arrays, work, self.layout, scale)
+
+        errands = dict.fromkeys(set(names) & set(able), (work, to_arrays(model)))
+        self._exchange.ask(errands, take, f"the {task} that unlearning needs")
+        return vectors
+
+    def note(self, text: str) -> None:
+        for case in self._state.cases_in(Phase.UNLEARNING):
+            self._state.note(case, text)

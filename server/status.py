@@ -1,0 +1,43 @@
+"""A look at a server's folder, also while the server runs."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from ..protocol.summary import Summary
+from ..storage.folder import is_locked
+from .outputs import published_digest, summarize
+from .state import ServerState
+
+
+class ServerStatus(Summary):
+    running: bool
+    address: str | None
+    connected: tuple[str, ...]
+    pending_removals: tuple[str, ...]
+    disk_bytes: int
+
+
+def server_status(folder: Path) -> ServerStatus:
+    with ServerState(folder) as state, state.folder.snapshot():
+        running = is_locked(folder)
+        return ServerStatus(
+            **dict(summarize(state, published_digest(state))),
+            running=running,
+            address=state.shelf.record("address", str),
+            connected=tuple(state.shelf.record("connected", list[str]) or ()) if running else (),
+            pending_removals=tuple(state.removals()),
+            disk_bytes=_disk_use(folder),
+        )
+
+
+def _disk_use(folder: Path) -> int:
+    total = 0
+    for path in (
+        *folder.glob("*"),
+        *folder.glob("arrays/*"),
+        *folder.glob("tls/*"),
+        *folder.glob("receipts/*"),
+    ):
+        with suppress(FileNotFoundError):
+            total += path.stat().st_size if path.is_file() else 0
+    return total

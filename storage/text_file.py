@@ -1,0 +1,41 @@
+"""Reads the small text files that people write and pass around."""
+
+import codecs
+from pathlib import Path
+
+from ..protocol.errors import UsageError
+
+LARGEST_TEXT_FILE = 1 << 20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """A small text file in any Unicode encoding."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_TEXT_FILE + 1)
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from error
+    if len(content) > LARGEST_TEXT_FILE:
+        raise UsageError(f"{path} is larger than 1 MiB.", "Check that it is the file you meant.")
+    try:
+        return content.decode(_encoding_of(content)).rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise UsageError(f"{path}, line {line}: this is not Unicode text.", "Save it as UTF-8.") from error
+
+
+def _encoding_of(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    if b"\0" in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
