@@ -78,7 +78,7 @@ def _imagenet(search: Search) -> Listing:
         listing.skipped.append(Skipped(str(validation), f"its labels are missing: add {solution.name}"))
         return listing
     for row in _records(solution, "ImageId", "PredictionString"):
-        if (label := row["PredictionString"].partition(" ")[0]) in classes:
+        if (label := row["PredictionString"].partition(" ")[0]) in (classes or ()):
             listing.test.append(Entry(str(validation / f"{row['ImageId']}.JPEG"), label))
     return listing
 

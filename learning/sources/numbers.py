@@ -25,7 +25,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _SPACING = dict.fromkeys(map(ord, " '\u2019\xa0\u202f")) | {0x2212: "-"}
 _TO_PYTHON = {".": _SPACING | {ord(","): None}, ",": _SPACING | {ord("."): None, ord(","): "."}}
 # Percentages, prices and the like would otherwise turn a whole column into categories unnoticed.
-_DRESSED = re.compile(r"[-+(='$€£¥\s\"]*[0-9][0-9.,\s]*[-)%$€£¥\s\"]*")
+_DRESSED = re.compile(r"[-+(='$€£¥\s\"]*\d[\d.,\uff0e\s]*[-)%$€£¥\s\"]*")
 
 
 def is_number(cell: str) -> bool:

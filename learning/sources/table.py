@@ -25,6 +25,7 @@ log = logging.getLogger("verifi.data")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 
 _ADVICE = "Use a CSV or TSV file with a header, or a folder that holds train.csv and test.csv."
+_PARTS: tuple[str, ...] = ("train", "test")
 _NAME_LABEL = "Name the column of classes in data.label."
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}|(-?[0-9]+)\.0{4,}|(-?[0-9])\.0+e\+00")
 
@@ -68,8 +69,8 @@ def _files(data: DataConfig) -> dict[str, Path]:
     if not is_folder(root):
         return {"train": root}
     tables = [path for path in children(root) if path.suffix.lower() in SUFFIXES]
-    named = {part: path for part in ("train", "test") for path in tables if name_key(path.stem) == part}
-    if named:
+    stems = {name_key(path.stem): path for path in tables}
+    if named := {part: stems[part] for part in _PARTS if part in stems}:
         return named
     if len(tables) != 1:
         raise DataError(f"{str(root)!r} holds {len(tables)} tables, and none is named train.", _ADVICE)
@@ -98,13 +99,18 @@ def _label_of(sheet: Sheet, data: DataConfig, schema: Schema | None) -> str:
     key = next((key for key in reversed(sheet.names) if key not in ignored), None)
     if key is None:
         raise DataError(f"{sheet.path!r} has no named column that is not ignored.", _NAME_LABEL)
-    values = {_plain(cell) for cell in sheet.cells(key)}
+    cells = sheet.cells(key)
+    values = {_plain(cell) for cell in cells}
     fractions = any(is_number(value) and not value.lstrip("-").isdigit() for value in values)
-    if fractions or len(values) > max(10, len(sheet.lines) / 2):
+    if fractions or len(values) > max(10, len(cells) / 2) or cells.count("") >= len(cells) / 2:
         raise DataError(
             f"The last column of {sheet.path!r}, {sheet.names[key]!r}, does not look like classes: "
             f"it holds {some(sorted(values), 3)}.",
             _NAME_LABEL,
+        )
+    if len(values) == 1:
+        log.warning(
+            "The last column, %r, is taken as the label, but never varies. %s", sheet.names[key], _NAME_LABEL
         )
     return sheet.names[key]
 
