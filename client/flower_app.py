@@ -83,6 +83,7 @@ def _client_settings(node: NodeSettings) -> ClientSettings:
         return ClientSettings(
             name=checked_name(name),
             partition=node.partition_id,
+            run_by_flower=True,
             **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at"}),
         )
     except ValidationError as error:

@@ -94,7 +94,7 @@ def _host(
 
 def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> None:
     """Follow a client that another process runs, until it has its verdict or that process is gone."""
-    if not is_locked(seat.folder) or _verdict_of(seat.folder):
+    if not _runs_elsewhere(seat) or _verdict_of(seat.folder):
         return
     with ClientState(seat.folder) as client:
         client.change_settings(seat.settings)
@@ -103,10 +103,14 @@ def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> Non
         name = seat.settings.name
         log.info("%s is running and has the request. Ctrl-C here will not stop it.", name)
         said, when = "", time.monotonic()
-        while is_locked(seat.folder) and not (seat.folder / "verdict.json").exists() and not stop.wait(0.2):
+        while _runs_elsewhere(seat) and not (seat.folder / "verdict.json").exists() and not stop.wait(0.2):
             if (progress := client.progress()) != said or time.monotonic() > when + REMINDER_SECONDS:
                 log.info("%s: %s", name, progress or "Waiting for the server's next message, to give notice.")
                 said, when = progress, time.monotonic()
+
+
+def _runs_elsewhere(seat: Seat) -> bool:
+    return (seat.settings.run_by_flower and not seat.settings.server) or is_locked(seat.folder)
 
 
 def _verdict_of(folder: Path) -> Verdict | None:

@@ -13,6 +13,8 @@ class ClientSettings(Record):
     name: Name
     server: str | None = None
     insecure: bool = False
+    run_by_flower: bool = False
+    """A SuperNode starts this client for each message, so no process of ours holds its folder."""
     data: str | None = None
     partition: int | None = Field(None, ge=0)
     device: str = "auto"
