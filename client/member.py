@@ -48,9 +48,7 @@ class Member:
             if not len(bench.data.train):
                 raise DataError(f"{name} has no samples to train on.", "Check --data.")
             if why := self.marker.unsuitable(bench):
-                raise UsageError(
-                    f"The marker {marker} cannot be used here: {why}", "Choose another --marker."
-                )
+                raise UsageError(f"Marker {marker} is of no use here: {why}", "Choose another --marker.")
         if self.marker.warning:
             log.warning("Marker %s: %s", marker, self.marker.warning)
         z = expected_z(self.layout.weights, self.config.federation.clients)

@@ -54,7 +54,8 @@ class Tracer:
         """
         stream_key = hmac.digest(self._key, f"tracer {label}".encode(), "sha256")
         stream = Cipher(algorithms.AES(stream_key), modes.CTR(bytes(16))).encryptor()
-        return _normal_quantiles()[np.frombuffer(stream.update(bytes(2 * self.weights)), "<u2")]
+        ranks = np.frombuffer(stream.update(bytes(2 * self.weights)), "<u2")
+        return np.asarray(_normal_quantiles()[ranks])
 
     def add_to(self, update: Vector, round_number: int) -> float:
         """Trace an update's trainable weights in place, and return the amplitude to record."""

@@ -57,6 +57,7 @@ class Casework:
         self._methods = methods
         self._settings = config.unlearning
         self._layout = layout
+        self.holds_unlearning = False
 
     def advance(self) -> bool:
         """Take every step that needs no further round. True if any was taken."""
@@ -72,6 +73,10 @@ class Casework:
                     break
             moved = True
         return moved
+
+    def can_begin_unlearning(self) -> bool:
+        phases = {case.phase for case in self._state.cases()}
+        return Phase.MARKED in phases and not phases & {Phase.MARKING, Phase.UNLEARNING}
 
     def is_over(self, case: Case) -> bool:
         """Whether only the closing is left."""
@@ -134,7 +139,7 @@ class Casework:
 
     def _begin_unlearning(self) -> bool:
         marked = self._state.cases_in(Phase.MARKED)
-        if not marked or self._state.cases_in(Phase.MARKING, Phase.UNLEARNING):
+        if not self.can_begin_unlearning() or self.holds_unlearning:
             return False
         # A case that is about to close must do so on the model that its leaver saw last.
         if any(self.is_over(case) for case in self._state.cases()):

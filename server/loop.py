@@ -62,6 +62,7 @@ class RoundLoop:
         self._reception.open_doors()
         self._methods = Methods(state, Services(state, exchange, config, self._layout), method)
         self._casework = Casework(state, exchange, self._methods, config, self._layout)
+        self._casework.holds_unlearning = options.pause_before_unlearning
         self._evaluator = Evaluator(state, exchange, config, learner, test)
         self._written_at = 0.0
         self._reported = False
@@ -76,6 +77,9 @@ class RoundLoop:
             self._take_removals()
             self._reception.ask_those_due()
             self._attend_to_cases()
+            if self._options.pause_before_unlearning and self._casework.can_begin_unlearning():
+                self._write_outputs(report=False)
+                return
             position = self._state.position()
             if not position.latest and self._state.ever_joined() < self._expected:
                 self._wait_for_members(self._state.ever_joined())

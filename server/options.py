@@ -31,5 +31,6 @@ class ServerOptions:
     expected_clients: int | None = None
     pause_after: int | None = None
     """Return once this round has been played."""
+    pause_before_unlearning: bool = False
     also_keep: tuple[str, ...] = ()
     """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""

@@ -21,7 +21,7 @@ class Spool(Sequence[Message]):
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=folder)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
         self._entries: list[tuple[str, float, int, int, int]] = []
 
     def __enter__(self) -> Self:

@@ -1,6 +1,7 @@
 """Records and arrays under path-like keys, in a state folder."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -15,9 +16,7 @@ T = TypeVar("T")
 _UNDER = "(key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0'))"
 
 
-@functools.cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
+_adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
 def decode(folder: StateFolder, kind: type[T], text: str) -> T:

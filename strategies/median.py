@@ -13,7 +13,7 @@ from .updates import Contribution
 def middle_of(ordered: NDArray[np.float32]) -> NDArray[np.float64]:
     """The median of rows whose columns are sorted."""
     count = len(ordered)
-    return np.add(ordered[(count - 1) // 2], ordered[count // 2], dtype=np.float64) / 2
+    return np.asarray(np.add(ordered[(count - 1) // 2], ordered[count // 2], dtype=np.float64) / 2)
 
 
 class Median(Rule):

@@ -34,7 +34,7 @@ class StockRule(Rule):
 
     def combine(self, updates: Sequence[Contribution]) -> NDArray[Any]:
         # In float32, Flower's Krum picks by rounding error.
-        wide = [update._replace(vector=update.vector.astype(np.float64)) for update in updates]  # type: ignore[arg-type]
+        wide = [update._replace(vector=update.vector.astype(np.float64)) for update in updates]
         arrays, _ = self._strategy.aggregate_train(0, [update.as_reply() for update in wide])
         # Flower's Bulyan declines a cohort that is one short, which `shares` asks about.
         return FedAvg().combine(updates) if arrays is None else arrays["flat"].numpy()

@@ -52,7 +52,7 @@ class Unwind(Method):
         step = played.step.copy()
         for leaver in job.leavers:
             remaining = self.sum_of(leaver)
-            taken = remaining / slices_left
+            taken = remaining / np.float32(slices_left)
             step[: len(taken)] -= taken
             self.set_sum(leaver, remaining - taken)
         return step
@@ -72,7 +72,7 @@ class Unwind(Method):
         stored = self.shelf.arrays(f"books/sum/{name}")
         if stored is None:
             return np.zeros(self.loop.layout.weights, np.float32)
-        return stored["sum"] * math.exp(self._decay() - stored["decay"][0])
+        return np.asarray(stored["sum"] * math.exp(self._decay() - stored["decay"][0]), np.float32)
 
     def set_sum(self, name: str, total: Vector) -> None:
         self.shelf.put_arrays(f"books/sum/{name}", {"sum": total, "decay": np.array([self._decay()])})

@@ -1,0 +1,45 @@
+"""Lets runs share their common rounds: a paused simulation is copied, and each copy goes its own way."""
+
+import os
+import shutil
+from pathlib import Path
+
+from ..client.state import Charter, ClientState
+from ..protocol.config import Config
+from ..server.state import ServerState
+
+
+def branch(source: Path, target: Path, config: Config) -> None:
+    """Copy a simulation that was paused before any unlearning, to go on under `config`.
+
+    The source must have kept the history that the new method needs. Only settings that have had no
+    effect so far may differ, which is for the caller to see to.
+    """
+    partial = target.with_name(f"{target.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    shutil.copytree(source, partial, copy_function=_link_or_copy)
+    config = config.model_copy(
+        update={"unlearning": config.unlearning.model_copy(update={"method": config.method})}
+    )
+    with ServerState(partial, durable=False) as server:
+        assert not server.position().generation and not server.position().job
+        server.shelf.put_record("config", config)
+        for case in server.cases():
+            server.amend(case, method=config.method)
+            with ClientState(partial / "clients" / case.name, durable=False) as leaver:
+                charter = leaver.shelf.required("charter", Charter)
+                leaver.shelf.put_record(
+                    "charter", charter.model_copy(update={"config": config.with_paths(None)})
+                )
+    partial.rename(target)
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    # Stored arrays never change, so copies can share them.
+    if Path(source).parent.name == "arrays":
+        try:
+            os.link(source, target)
+        except OSError:
+            shutil.copy(source, target)
+    else:
+        shutil.copy(source, target)
