@@ -135,7 +135,7 @@ def leave(
     test: Dataset[Any] | None = None,
     patience: float | None = None,
 ) -> Verdict:
-    """Give notice and wait for the verdict. A running client is handed the request; a stopped one is started."""
+    """Give notice and wait for the verdict. A running client gets the request; a stopped one starts."""
     workload = Workload(model=model, train=train, test=test)
     for verdict in run_clients(Path(state), ClientOptions(leave=True), workload, patience=patience).values():
         return verdict

@@ -88,8 +88,8 @@ def _statistical_doubt(baseline: Reading | None, tested: Sequence[Tested], toler
         return "There is no usable model from before unlearning to compare with."
     if before.z < LEAST_BASELINE_Z:
         return (
-            f"The tracer was too faint before unlearning (z = {before.z:.1f}, and {LEAST_BASELINE_Z} is needed), "
-            "so its absence shows nothing."
+            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
+            "is needed), so its absence shows nothing."
         )
     for label, reading in tested:
         if reading is None:

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from torch import nn
 
 from ...protocol.data_config import ModelConfig, Schema
-from .parts import norm_layer, picture_shape
+from .parts import ChannelsLast, norm_layer, picture_shape
 
 
 def lenet5(schema: Schema, settings: ModelConfig) -> nn.Module:
@@ -15,6 +15,7 @@ def lenet5(schema: Schema, settings: ModelConfig) -> nn.Module:
     features = 16 * ((height // 2 - 4) // 2) * ((width // 2 - 4) // 2)
     return nn.Sequential(
         OrderedDict(
+            layout=ChannelsLast(),
             conv1=nn.Conv2d(channels, 6, 5, padding=2),
             pool1=nn.MaxPool2d(2),
             relu1=nn.ReLU(),
