@@ -1,0 +1,63 @@
+"""What each container of docker-compose.yml runs. Compose cannot leave out an option by itself."""
+
+import os
+import shlex
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+from verifi.protocol.errors import UsageError, VerifiError
+from verifi.protocol.record import partition_name
+from verifi.transport.address import Address
+from verifi.transport.authority import Authority
+from verifi.transport.health import check_health
+
+STATE = Path("/state")
+HAS_DATA = bool(os.environ.get("VERIFI_DATA"))
+
+
+def server() -> None:
+    preset = os.environ.get("VERIFI_PRESET", "demo")
+    settings = ["federation.clients=100"]
+    # Shared among 100 clients and not 20, the demo's digits need more rounds.
+    settings += ["federation.rounds=150"] if preset == "demo" else []
+    settings += ["data.path=/data"] if HAS_DATA else []
+    try:
+        settings += shlex.split(os.environ.get("VERIFI_SET", ""))
+    except ValueError as error:
+        raise UsageError("VERIFI_SET has an unclosed quote.", "Close it.") from error
+    options = [word for setting in settings for word in ("--set", setting)]
+    _become("server", preset, "--listen", "0.0.0.0:9400", *options)
+
+
+def client(*options: str) -> None:
+    _become("client", *options, *(["--data", "/data"] if HAS_DATA else []))
+
+
+def invite(*groups: str) -> None:
+    """Each group is CONTAINER=FIRST-LAST. Nobody is invited twice: that would let a leaver back in."""
+    authority = Authority(STATE / "tls")
+    for group in groups:
+        container, _, shares = group.partition("=")
+        first, last = map(int, shares.split("-"))
+        paths = [Path("/outbox", container, f"{partition_name(i)}.json") for i in range(first, last + 1)]
+        missing = [path for path in paths if not path.exists()]
+        for path in missing:
+            authority.invite(path.stem, Address("server"), timedelta(days=30)).write(path)
+        print(f"{container}: {len(missing)} of {len(paths)} invitations are new.")
+
+
+def health() -> None:
+    sys.exit(0 if check_health(Address("127.0.0.1"), Authority(STATE / "tls")) else 1)
+
+
+def _become(*arguments: str) -> None:
+    os.execvp("verifi", ["verifi", *arguments, "--state", str(STATE)])
+
+
+if __name__ == "__main__":
+    try:
+        {"server": server, "client": client, "invite": invite, "health": health}[sys.argv[1]](*sys.argv[2:])
+    except VerifiError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)

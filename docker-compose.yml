@@ -1,0 +1,81 @@
+# A server and 100 clients over mutual TLS, of which client-0 leaves. See docs/deployment.md.
+
+x-container: &container
+  build: .
+  entrypoint: [python, /opt/verifi/container.py]
+  environment:
+    VERIFI_PRESET: ${VERIFI_PRESET:-demo}
+    VERIFI_SET: ${VERIFI_SET:-}
+    VERIFI_DATA: ${VERIFI_DATA:-}
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-clients: &clients
+  <<: *container
+  restart: on-failure
+  depends_on:
+    invite: {condition: service_completed_successfully}
+    server: {condition: service_healthy}
+
+services:
+  server:
+    <<: *container
+    command: [server]
+    restart: on-failure
+    ports: ["${VERIFI_PORT:-9400}:9400"]
+    volumes: ["server:/state", "${VERIFI_DATA:-no-data}:/data:ro"]
+    healthcheck:
+      test: [CMD, python, /opt/verifi/container.py, health]
+      interval: 15s
+      timeout: 30s
+      start_period: 2m
+
+  # The only container that sees more than one volume of secrets. It has no network, and exits.
+  invite:
+    <<: *container
+    command: [invite, leaver=0-0, clients-a=1-33, clients-b=34-66, clients-c=67-99]
+    network_mode: none
+    volumes:
+      - server:/state
+      - leaver-invitations:/outbox/leaver
+      - clients-a-invitations:/outbox/clients-a
+      - clients-b-invitations:/outbox/clients-b
+      - clients-c-invitations:/outbox/clients-c
+
+  leaver:
+    <<: *clients
+    command: [client, --partition, "0", --invite, /invitations/client-0.json, --leave-at, "${VERIFI_LEAVE_AT:-40}"]
+    # Its exit status is its verdict.
+    restart: "no"
+    volumes: ["leaver:/state", "leaver-invitations:/invitations:ro", "${VERIFI_DATA:-no-data}:/data:ro"]
+
+  clients-a:
+    <<: *clients
+    command: [client, --partition, 1-33, --invite, /invitations]
+    volumes: ["clients-a:/state", "clients-a-invitations:/invitations:ro", "${VERIFI_DATA:-no-data}:/data:ro"]
+
+  clients-b:
+    <<: *clients
+    command: [client, --partition, 34-66, --invite, /invitations]
+    volumes: ["clients-b:/state", "clients-b-invitations:/invitations:ro", "${VERIFI_DATA:-no-data}:/data:ro"]
+
+  clients-c:
+    <<: *clients
+    command: [client, --partition, 67-99, --invite, /invitations]
+    volumes: ["clients-c:/state", "clients-c-invitations:/invitations:ro", "${VERIFI_DATA:-no-data}:/data:ro"]
+
+volumes:
+  server:
+  leaver:
+  leaver-invitations:
+  clients-a:
+  clients-a-invitations:
+  clients-b:
+  clients-b-invitations:
+  clients-c:
+  clients-c-invitations:
+  # Stands empty at /data when VERIFI_DATA is not set.
+  no-data:
