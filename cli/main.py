@@ -13,6 +13,7 @@ from .display import harmless
 from .operator import forget, invite, server
 from .participant import check, client
 from .receipt import receipt
+from .report import report
 from .simulate import simulate
 from .status import status
 
@@ -20,7 +21,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data):
+for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data, report):
     app.command()(command)
 
 

@@ -1,5 +1,10 @@
 """The files that a leaver's folder offers to people: the verdict, the receipt and the report."""
 
+from pathlib import Path
+
+from ..protocol.receipt import open_claim
+from ..protocol.record import Record
+from ..reports.tolerance import tolerating_failure
 from ..storage.files import write_atomically
 from .state import ClientState
 
@@ -7,7 +12,27 @@ from .state import ClientState
 def write_outputs(state: ClientState, *, report: bool) -> None:
     findings, receipt = state.findings(), state.receipt()
     assert findings and receipt
-    for name, record in (("receipt.json", receipt), ("verdict.json", findings.verdict)):
-        write_atomically(
-            state.path / name, record.model_dump_json(indent=1).encode(), durable=state.folder.durable
-        )
+    _write_record(state, "receipt.json", receipt)
+    if report:
+        with tolerating_failure(state.path):
+            write_report(state)
+    # Whoever waits for the verdict then finds the other files in place.
+    _write_record(state, "verdict.json", findings.verdict)
+
+
+def write_report(state: ClientState) -> Path:
+    """For the owner only, since it shows marked samples."""
+    from ..reports.leaver_page import leaver_page
+
+    findings, receipt, charter = state.findings(), state.receipt(), state.charter()
+    assert findings and receipt and charter
+    claim = open_claim(receipt.claim) if receipt.claim else None
+    page = leaver_page(findings, claim, state.shelf.arrays("marks") or {}, charter.data_schema)
+    write_atomically(state.path / "report.html", page, private=True, durable=False)
+    return state.path / "report.html"
+
+
+def _write_record(state: ClientState, name: str, record: Record) -> None:
+    write_atomically(
+        state.path / name, record.model_dump_json(indent=1).encode(), durable=state.folder.durable
+    )

@@ -19,6 +19,7 @@ from ..server.state import ServerState
 from ..storage.config_file import load_config
 from ..storage.files import make_folder
 from ..storage.folder import database_of
+from .reporting import add_leavers_to_report
 
 log = logging.getLogger(__name__)
 
@@ -96,6 +97,7 @@ def run_demo(out: Path, overrides: Sequence[str]) -> tuple[Summary, str]:
             )
             processes.start(f"clients-{share}", "client", *arguments)
         _narrate(out, processes, count, config.federation.rounds)
+    add_leavers_to_report(out)
     return Summary.model_validate_json((out / "summary.json").read_bytes()), partition_name(leaver)
 
 

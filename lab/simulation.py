@@ -30,6 +30,7 @@ from ..storage.folder import lock_folder
 from ..transport.flower import RUN_ID, MailboxGrid
 from ..transport.pool import Handler, PoolGrid
 from .misbehaviour import cheating_strategy, misbehaviour_named
+from .reporting import add_leavers_to_report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,8 @@ def run_simulation(
         poll_seconds=None,
         secret=derive_bytes(config.seed, "server secret"),
         durable=False,
-        has_deadlines=False,
+        # Time stands still, so that a slow machine gives the same result as a fast one.
+        clock=options.clock or (lambda: 0),
         expected_clients=len(partitions),
     )
     app = server_app(config, out, options)
@@ -84,6 +86,8 @@ def run_simulation(
         make_handler = partial(_handler, out / "clients", workload, cast.device, options.writes_report)
         with PoolGrid(partitions, make_handler, workers or _default_workers(config, cast), fork=fork) as grid:
             app(meddler(grid, config), Context(RUN_ID, 0, {}, RecordDict(), {}))
+    if options.writes_report:
+        add_leavers_to_report(out)
     return Summary.model_validate_json((out / "summary.json").read_bytes())
 
 

@@ -1,11 +1,13 @@
 """The files that a server's folder offers to people: the model, the summary, the claims and the report."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..protocol.progress import report_progress
 from ..protocol.receipt import Judgement, Receipt
 from ..protocol.signing import fingerprint
-from ..protocol.summary import CaseRecord, Summary
+from ..protocol.summary import CaseRecord, Findings, Summary
+from ..reports.tolerance import tolerating_failure
 from ..storage.files import make_folder, write_atomically
 from .state import Case, ServerState
 
@@ -65,6 +67,16 @@ def write_outputs(state: ServerState, *, report: bool) -> None:
     for case in state.cases(settled_too=True):
         if case.claim:
             _write_receipt(state.path / "receipts", case)
+    if report:
+        with tolerating_failure(state.path):
+            write_report(state.path, summary)
+
+
+def write_report(folder: Path, summary: Summary, findings: Sequence[Findings] = ()) -> Path:
+    from ..reports.run_page import run_page
+
+    write_atomically(folder / "report.html", run_page(summary, findings), durable=False)
+    return folder / "report.html"
 
 
 def _write_receipt(folder: Path, case: Case) -> None:

@@ -1,0 +1,59 @@
+"""Draws a folder's reports again, from the records that it holds."""
+
+from pathlib import Path
+
+from ..client import outputs as client_outputs
+from ..client.state import ClientState, clients_under, is_client_folder
+from ..protocol.errors import UsageError
+from ..protocol.summary import Findings
+from ..reports.tolerance import tolerating_failure
+from ..server import outputs as server_outputs
+from ..server.state import ServerState
+from ..storage.folder import database_of
+
+
+def rebuild_reports(folder: Path) -> list[Path]:
+    """The pages that were written, the folder's own first."""
+    if database_of(folder, "server").exists():
+        leavers = _findings_of(clients_under(folder / "clients"))
+        return [_write_run_report(folder), *map(_write_leaver_report, leavers)]
+    clients = [folder] if is_client_folder(folder) else clients_under(folder)
+    if not clients:
+        raise UsageError(
+            f"{folder} holds no server, client, run or study.", "Give a --state or --out folder."
+        )
+    if not (leavers := _findings_of(clients)):
+        raise UsageError(
+            f"No client in {folder} has a verdict yet, and a client's report is that of its case.",
+            f"`verifi status {folder}` shows where it stands.",
+        )
+    return [_write_leaver_report(each) for each in leavers]
+
+
+def add_leavers_to_report(folder: Path) -> None:
+    """At the end of a demo or simulation. Its server could show only what was sent to it."""
+    with tolerating_failure(folder):
+        if any(folder.glob("clients/*/verdict.json")):
+            _write_run_report(folder)
+
+
+def _write_run_report(folder: Path) -> Path:
+    """The server's page, with what the leavers measured if they were played in the same folder."""
+    findings = list(_findings_of(clients_under(folder / "clients")).values())
+    with ServerState(folder) as state, state.folder.snapshot():
+        summary = server_outputs.summarize(state, server_outputs.published_digest(state))
+    return server_outputs.write_report(folder, summary, findings)
+
+
+def _findings_of(clients: list[Path]) -> dict[Path, Findings]:
+    found = {}
+    for folder in clients:
+        with ClientState(folder) as state:
+            if findings := state.findings():
+                found[folder] = findings
+    return found
+
+
+def _write_leaver_report(folder: Path) -> Path:
+    with ClientState(folder) as state:
+        return client_outputs.write_report(state)

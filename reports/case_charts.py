@@ -1,0 +1,128 @@
+"""What a leaver measured, as charts. None of them shows a sample or a secret."""
+
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from ..protocol.summary import Checkpoint, Findings
+from .blocks import Chart
+from .drawing import BLUE, FAINT, INK, ORANGE, RED, draw
+from .phases import over_rounds, spans_of_findings
+
+_HEADLINE_GROUP = "before the notice"
+
+
+def case_charts(findings: Findings) -> list[Chart | None]:
+    return [_tracer(findings), _share(findings), _rounds(findings), _marker(findings)]
+
+
+def own_accuracy(findings: Findings) -> Chart | None:
+    rounds, values = _series(findings, lambda each: each.accuracy)
+
+    def paint(axes: Axes) -> None:
+        axes.plot(rounds, values, "o-", color=BLUE, clip_on=False)
+        over_rounds(axes, spans_of_findings(findings), "accuracy")
+        axes.set_ylim(max(0, min(values) - 0.05), min(1, max(values) + 0.05))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+    caption = "Others hold similar data, so a model that has forgotten this client can still score well."
+    return draw("Accuracy on the leaver's own data", caption, paint) if values else None
+
+
+def _series(
+    findings: Findings, figure: Callable[[Checkpoint], float | None]
+) -> tuple[list[int], list[float]]:
+    points = [(each.round, value) for each in findings.checkpoints if (value := figure(each)) is not None]
+    return [number for number, _ in points], [value for _, value in points]
+
+
+def _tracer(findings: Findings) -> Chart | None:
+    rounds, values = _series(findings, lambda each: each.z.get(_HEADLINE_GROUP))
+    marking = _series(findings, lambda each: each.z.get("marking"))
+
+    def paint(axes: Axes) -> None:
+        axes.plot(rounds, values, "o-", color=BLUE, label="its training")
+        if marking[0]:
+            axes.plot(*marking, "s-", color=ORANGE, linewidth=1, label="its marking")
+        axes.axhline(findings.alarm_z, color=RED, linestyle="--", linewidth=1, label="alarm level")
+        over_rounds(axes, spans_of_findings(findings), "tracer z")
+
+    caption = (
+        "How clearly each model holds the secret noise in the leaver's updates. For a model without them, z "
+        f"stays within about 3 of zero. After unlearning, a z above {findings.alarm_z:.1f} means 'retained'."
+    )
+    return draw("Tracer", caption, paint) if values else None
+
+
+def _share(findings: Findings) -> Chart | None:
+    checks = findings.model_copy(
+        update={"checkpoints": [each for each in findings.checkpoints if each.stage == "check"]}
+    )
+    rounds, values = _series(checks, lambda each: each.retained)
+    _, lower = _series(checks, lambda each: each.retained_lower)
+    _, upper = _series(checks, lambda each: each.retained_upper)
+
+    def paint(axes: Axes) -> None:
+        axes.axhline(1, color=FAINT, linestyle=":", label="before unlearning")
+        axes.axhline(0, color=FAINT, linewidth=0.8)
+        axes.fill_between(rounds, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="99% bounds")
+        axes.plot(rounds, values, "o-", color=BLUE, label="estimate")
+        over_rounds(axes, [], "share that remains")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+    caption = "The share of the leaver's updates from before its notice, in each model after unlearning."
+    return draw("How much remains", caption, paint) if values else None
+
+
+def _rounds(findings: Findings) -> Chart | None:
+    before = [each for each in findings.traces if each.z_before is not None]
+    after = [each for each in findings.traces if each.z_after is not None]
+
+    def paint(axes: Axes) -> None:
+        both = [(each.round, each.z_before, each.z_after) for each in before if each.z_after is not None]
+        if both:
+            axes.vlines(*zip(*both, strict=True), color=FAINT, linewidth=0.6)
+        axes.axhspan(-3, 3, color=FAINT, alpha=0.15, linewidth=0, label="chance")
+        axes.plot(
+            [each.round for each in before],
+            [each.z_before or 0 for each in before],
+            "o",
+            color=INK,
+            markerfacecolor="none",
+            label="before unlearning",
+        )
+        axes.plot(
+            [each.round for each in after],
+            [each.z_after or 0 for each in after],
+            "o",
+            color=BLUE,
+            label="in the last model",
+        )
+        over_rounds(
+            axes, [each for each in spans_of_findings(findings) if each.phase == "marking"], "tracer z"
+        )
+
+    caption = (
+        "A pair of dots for each update that the leaver sent. A filled dot above the grey band is an update "
+        "that is still there. Single rounds are faint, so the verdict rests on groups of them."
+    )
+    return draw("Which rounds remain", caption, paint) if before or after else None
+
+
+def _marker(findings: Findings) -> Chart | None:
+    marker = findings.verdict.marker
+    rounds, values = _series(findings, lambda each: each.marker)
+    if not (marker and values):
+        return None
+
+    def paint(axes: Axes) -> None:
+        axes.plot(rounds, values, "o-", color=BLUE, label=marker.name)
+        if marker.unmarked is not None:
+            axes.axhline(marker.unmarked, color=FAINT, linestyle=":", label="unmarked")
+        over_rounds(axes, spans_of_findings(findings), marker.metric.replace("_", " "))
+
+    caption = (
+        f"Marker {marker.in_words()}. Marks also fade when a server does nothing, so passing is no proof."
+    )
+    return draw("Marker", caption, paint)

@@ -1,0 +1,98 @@
+"""Turns Matplotlib figures into inline SVG whose colours follow the page's light or dark scheme."""
+
+import io
+import re
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from cycler import cycler
+from markupsafe import Markup, escape
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .blocks import Chart
+
+# Charts are drawn in the light colours, which then become the page's variables of these names.
+PALETTE = {
+    "ink": ("#1c2330", "#e6e9ef"),
+    "faint": ("#5d6778", "#a2abbb"),
+    "line": ("#dde1e8", "#323a48"),
+    "paper": ("#fffffe", "#14181f"),
+    "blue": ("#1668c1", "#6cb2ff"),
+    "orange": ("#c25a00", "#ffa552"),
+    "green": ("#0f7b52", "#4fd1a0"),
+    "purple": ("#8250c4", "#c3a0ff"),
+    "red": ("#c22f3d", "#ff8089"),
+    "gold": ("#8a6d00", "#e8cb58"),
+}
+INK, FAINT, LINE, PAPER, BLUE, ORANGE, GREEN, PURPLE, RED, GOLD = (light for light, _ in PALETTE.values())
+SERIES = (BLUE, ORANGE, GREEN, PURPLE, RED, GOLD, FAINT)
+
+# At this width a phone shows the text at about its own size, and a desktop shows two charts abreast.
+WIDTH_INCHES = 4.8
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": FAINT,
+    "axes.edgecolor": FAINT,
+    "axes.facecolor": "none",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.titlesize": 9,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": cycler(color=SERIES),
+    "xtick.color": FAINT,
+    "ytick.color": FAINT,
+    "grid.color": LINE,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "legend.handlelength": 1.4,
+    "legend.columnspacing": 1.1,
+    "legend.handletextpad": 0.5,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 3.5,
+    "savefig.transparent": True,
+}
+_VARIABLES = {light: f"var(--{name})" for name, (light, _) in PALETTE.items()}
+
+# Matplotlib's settings belong to the whole process, and a hundred clients may share one.
+_settings = threading.Lock()
+
+
+def draw(
+    title: str, caption: str, paint: Callable[[Axes], None], *, height: float = 2.9, polar: bool = False
+) -> Chart:
+    """`paint` fills the axes. Whatever it gives a label goes into a legend above them."""
+    with _settings, matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": title}]):
+        figure = Figure(figsize=(WIDTH_INCHES, height), layout="constrained")
+        axes = figure.add_subplot(polar=polar)
+        paint(axes)
+        handles, labels = axes.get_legend_handles_labels()
+        if named := dict(zip(labels, handles, strict=True)):
+            per_row = max(1, 60 // (max(map(len, named)) + 5))
+            figure.legend(named.values(), named.keys(), loc="outside upper center", ncols=per_row)
+        text = io.StringIO()
+        with warnings.catch_warnings():
+            # The browser draws the text, with fonts of its own.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(text, format="svg")
+    return Chart(title, caption, _inline(text.getvalue(), title))
+
+
+def _inline(document: str, title: str) -> Markup:
+    view_box = re.findall(r'viewBox="([^"]+)"', document)[0]
+    body = document[document.index('<g id="figure_1">') :]
+    body = re.sub(r"<!--.*?-->", "", body, flags=re.DOTALL)
+    # Several charts share a page, where these ids would repeat.
+    body = re.sub(r'<g id="[^"]*"', "<g", body)
+    body = re.sub(r"; font-family: [^;\"]*", "", body)
+    body = re.sub(r"(?<=: )#[0-9a-f]{6}", lambda colour: _VARIABLES.get(colour[0], colour[0]), body)
+    body = re.sub(r"\s*\n\s*", " ", body)
+    return Markup(f'<svg viewBox="{view_box}" role="img" aria-label="{escape(title)}">{body}')

@@ -1,0 +1,90 @@
+"""A leaver's own report: the only page that shows its marked samples."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..protocol.data_config import Schema
+from ..protocol.receipt import Claim
+from ..protocol.signing import fingerprint
+from ..protocol.summary import Findings
+from ..protocol.verdict import Verdict
+from .blocks import Gallery, Page, Section, Table
+from .case_charts import case_charts, own_accuracy
+from .pictures import can_be_pictured, picture_of
+from .rendering import render, settings_section
+
+MOST_PICTURES = 20
+
+_SUBJECTS = {"data": "all of its data", "markers": "the marks"}
+
+
+def leaver_page(
+    findings: Findings, claim: Claim | None, marks: Mapping[str, NDArray[Any]], schema: Schema | None
+) -> bytes:
+    verdict = findings.verdict
+    evidence = [*case_charts(findings), own_accuracy(findings), _metrics(verdict)]
+    sections = [Section("Evidence", "" if any(evidence) else "No model was tested.", evidence), _claim(claim)]
+    if schema and "inputs" in marks and "labels" in marks:
+        text = "These come from the leaver's own data. Share the receipt rather than this page."
+        sections.append(Section("Marked samples", text, [_marks(marks["inputs"], marks["labels"], schema)]))
+    return render(
+        Page(
+            title=f"Was {verdict.name} forgotten?",
+            verdicts=[verdict],
+            lead=f"{verdict.name} reached this verdict by itself, from the models that the server sent it.",
+            sections=[*sections, settings_section(findings.settings)],
+        )
+    )
+
+
+def _metrics(verdict: Verdict) -> Table | None:
+    rows = [
+        (
+            name.replace("_", " "),
+            _SUBJECTS.get(subject, subject),
+            _figure(change.before),
+            _figure(change.after),
+        )
+        for subject, changes in verdict.metrics.items()
+        for name, change in changes.items()
+    ]
+    return (
+        Table("Metrics", ("Metric", "On", "Before", "After"), rows, "Before and after unlearning.")
+        if rows
+        else None
+    )
+
+
+def _figure(value: float | None) -> str | None:
+    return None if value is None else f"{value:.3g}"
+
+
+def _claim(claim: Claim | None) -> Section:
+    if claim is None:
+        return Section("The server's claim", "The server signed nothing for this case.")
+    rows = [
+        ("Ending", f"{claim.ending.replace('-', ' ')}, with the method {claim.method}"),
+        ("Notice", f"round {claim.notice_round}"),
+        ("Closed", f"after round {claim.closed_at_round}, at {claim.closed_at}"),
+        ("Updates used", f"{len(claim.contributed_rounds)}, and {len(claim.marking_rounds)} for marking"),
+        *(("Still stored", text) for text in claim.still_stored),
+        *(("Note", text) for text in claim.notes),
+        ("Server's key", fingerprint(claim.server_key)),
+    ]
+    text = "The signature shows that the server said this, not that it is true."
+    return Section("The server's claim", text, [Table("As signed in receipt.json", ("Item", "Claim"), rows)])
+
+
+def _marks(inputs: NDArray[Any], labels: NDArray[Any], schema: Schema) -> Gallery | Table:
+    names = [schema.classes[label] for label in labels.tolist()]
+    if not can_be_pictured(schema):
+        return Table("Marks by class", ("Class taught", "Marks"), Counter(names).most_common())
+    shown = list(zip(names, inputs[:MOST_PICTURES], strict=False))
+    return Gallery(
+        f"{len(shown)} of {len(names)} marks",
+        "Under each is the class that marking taught the model.",
+        [(name, picture_of(sample, schema)) for name, sample in shown],
+    )

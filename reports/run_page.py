@@ -1,0 +1,128 @@
+"""The report of a server, or of a whole simulated run."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Literal
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from ..protocol.summary import CaseRecord, Findings, Summary
+from .blocks import Chart, Page, Section, Table
+from .case_charts import case_charts
+from .drawing import BLUE, FAINT, INK, draw
+from .phases import PHASE_COLOURS, over_rounds, spans_of_case
+from .rendering import render, settings_section
+
+# Each chart takes time, and a server draws its page between two rounds.
+MOST_CASES_CHARTED = 12
+
+
+def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
+    """A server has only the verdicts that were sent to it. A simulation has its leavers' `findings` too."""
+    sections = [Section("Training", "", [_curve(summary, "accuracy"), _curve(summary, "loss")])]
+    if summary.cases:
+        sections.append(Section("Cases", "", [_timeline(summary), _cases(summary.cases)]))
+    sections += [
+        Section(f"What {each.verdict.name} measured", "", charts)
+        for each in findings[-MOST_CASES_CHARTED:]
+        if any(charts := case_charts(each))
+    ]
+    identity = {"model sha256": summary.model_sha256, "server key": summary.server_key}
+    return render(
+        Page(
+            title="Federation report",
+            verdicts=summary.leavers,
+            lead=_lead(summary),
+            warnings=summary.warnings,
+            links={
+                f"{each.verdict.name}'s own report": f"clients/{each.verdict.name}/report.html"
+                for each in findings
+            },
+            sections=[*sections, settings_section(identity | summary.settings)],
+        )
+    )
+
+
+def _lead(summary: Summary) -> str:
+    stage = "finished after" if summary.finished else "has so far played"
+    sentences = [f"The federation {stage} {summary.rounds} rounds, and has {summary.members} members."]
+    if summary.accuracy is not None:
+        sentences.append(f"Its model scores {summary.accuracy:.2%} on held-out samples.")
+    if summary.replaying_round is not None:
+        sentences.append(f"A replay has reached round {summary.replaying_round}.")
+    judged = {verdict.name for verdict in summary.leavers}
+    for case in summary.cases:
+        if case.closed_at is None:
+            sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
+        elif case.removed_by_operator:
+            sentences.append(f"The operator removed {case.name}, and nobody has tested the result.")
+        elif case.name not in judged:
+            sentences.append(f"{case.name} has left, and sent no verdict.")
+    return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])
+
+
+def _curve(summary: Summary, figure: Literal["accuracy", "loss"]) -> Chart | None:
+    scored = [each for each in summary.history if getattr(each, figure) is not None]
+    if not scored:
+        return None
+    generations = [list(rounds) for _, rounds in groupby(scored, lambda each: each.generation)]
+    spans = [
+        span for case in summary.cases[-MOST_CASES_CHARTED:] for span in spans_of_case(case, summary.rounds)
+    ]
+
+    def paint(axes: Axes) -> None:
+        for rounds in generations:
+            is_last = rounds is generations[-1]
+            label = "after the replay" if is_last else "before a replay"
+            axes.plot(
+                [each.round for each in rounds],
+                [getattr(each, figure) for each in rounds],
+                color=BLUE if is_last else FAINT,
+                marker="o" if len(rounds) < 3 else "",
+                label=label if len(generations) > 1 else None,
+            )
+        over_rounds(axes, spans, figure)
+        axes.set_xlim(left=0)
+        if figure == "accuracy":
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        else:
+            axes.set_ylim(bottom=0)
+
+    caption = f"On held-out samples{', with the phases of each case' if spans else ''}."
+    return draw(figure.capitalize(), caption, paint)
+
+
+def _timeline(summary: Summary) -> Chart:
+    cases = summary.cases[-MOST_CASES_CHARTED:]
+
+    def paint(axes: Axes) -> None:
+        for row, case in enumerate(cases):
+            rounds = case.contributed_rounds
+            axes.plot(rounds, [row] * len(rounds), "|", color=BLUE, markersize=9, label="an update")
+            axes.plot(case.notice_round - 1, row - 0.33, "v", color=INK, markersize=5, label="notice")
+            for phase, start, end in spans_of_case(case, summary.rounds):
+                colour = PHASE_COLOURS[phase]
+                axes.barh(row, end - start, 0.4, start, color=colour, edgecolor=colour, label=phase)
+        over_rounds(axes, [], "")
+        names = [
+            case.name if len(case.name) <= 16 else f"{case.name[:7]}...{case.name[-6:]}" for case in cases
+        ]
+        axes.set_yticks(range(len(cases)), names)
+        axes.set(xlim=(0, summary.rounds + 1), ylim=(len(cases) - 0.5, -0.6))
+
+    caption = "Each leaver's updates before its notice, and the phases of its case."
+    return draw("Timeline", caption, paint, height=1.15 + 0.35 * len(cases))
+
+
+def _cases(cases: Sequence[CaseRecord]) -> Table:
+    columns = ("Leaver", "Method", "Phase", "Notice", "Marked", "Unlearned", "Closed", "Notes")
+    rows = [
+        (
+            *(case.name, case.method, case.phase.value),
+            *(case.notice_round, case.marked_at, case.unlearned_at, case.closed_at),
+            " ".join(case.notes) or None,
+        )
+        for case in cases
+    ]
+    return Table("The round of each step", columns, rows)
