@@ -14,6 +14,8 @@ from ..protocol.wire import to_arrays
 from .exchange import Exchange
 from .state import ServerState
 
+_REPLAY_STRIDE = 10
+
 
 class Evaluator:
     def __init__(
@@ -29,7 +31,8 @@ class Evaluator:
     def measure_if_due(self, *, force: bool = False) -> None:
         position = self._state.position()
         for last in self._state.recent_rounds(position.round, 1):
-            regular = last.round % self._config.federation.evaluate_every == 0
+            every = max(self._config.federation.evaluate_every, _REPLAY_STRIDE if position.replaying else 1)
+            regular = last.round % every == 0
             in_job = position.job is not None and last.round >= position.job.began_after
             is_new = last.accuracy is None and self._tried != (last.round, last.generation)
             if is_new and (regular or in_job or force):

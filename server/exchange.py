@@ -52,13 +52,14 @@ class Exchange:
 
     listener: Listener
 
-    def __init__(self, grid: Grid, timeout: float, stop: threading.Event) -> None:
+    def __init__(self, grid: Grid, timeout: float, stop: threading.Event, clock: Callable[[], float]) -> None:
         self.grid = grid
         self.timeout = timeout
         self.nodes: dict[str, int] = {}
         self.absent: set[str] = set()
         """Who missed a deadline and has not been heard from since. Nobody waits for them again."""
         self._stop = stop
+        self._clock = clock
         self._seen: set[int] = set()
         self._pending: dict[str, _Pending] = {}
         self._last_reminder = ("", 0.0)
@@ -98,7 +99,7 @@ class Exchange:
         waiting = errands.keys() - self.absent
         unanswered = set(errands) - waiting
         sent: dict[str, tuple[int, str | None]] = {}
-        began = time.monotonic()
+        began = self._clock()
 
         def send(name: str, node_id: int) -> None:
             task, arrays = errands[name]
@@ -107,12 +108,12 @@ class Exchange:
                 self.post(node_id, task, arrays, handle, name, lambda: waiting.discard(name)),
             )
 
-        while waiting and time.monotonic() < began + self.timeout:
+        while waiting and self._clock() < began + self.timeout:
             for name in sorted(waiting & self.nodes.keys()):
                 if name not in sent or sent[name][0] != self.nodes[name]:
                     send(name, self.nodes[name])
             self.pump(wait=0.2)
-            if waiting and time.monotonic() > began + REMINDER_SECONDS:
+            if waiting and self._clock() > began + REMINDER_SECONDS:
                 self.remind(f"Waiting for {few_of(waiting)}: {what}.")
         if waiting:
             log.warning("No answer from %s within %g s: %s.", few_of(waiting), self.timeout, what)

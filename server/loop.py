@@ -1,7 +1,6 @@
 """The one round loop, on whatever `Grid` carries it."""
 
 import logging
-import math
 import time
 
 from flwr.serverapp import Grid
@@ -34,9 +33,7 @@ SETTLING_WINDOW = 5
 def run_federation(
     grid: Grid, state: ServerState, config: Config, method: Method, options: ServerOptions
 ) -> None:
-    exchange = Exchange(
-        grid, config.federation.round_timeout if options.has_deadlines else math.inf, options.stop
-    )
+    exchange = Exchange(grid, config.federation.round_timeout, options.stop, options.clock or time.monotonic)
     try:
         RoundLoop(state, exchange, config, method, options).run()
     except Stopped:

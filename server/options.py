@@ -26,7 +26,8 @@ class ServerOptions:
     # For simulations.
     secret: bytes | None = None
     durable: bool = True
-    has_deadlines: bool = True
+    clock: Callable[[], float] | None = None
+    """What deadlines are measured by, if not real time."""
     writes_report: bool = True
     expected_clients: int | None = None
     pause_after: int | None = None

@@ -1,0 +1,9 @@
+import os
+
+# Before PyTorch is imported: tests run side by side, and their subprocesses inherit this.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")

@@ -1,0 +1,108 @@
+import os
+import sqlite3
+import stat
+
+import numpy as np
+import pytest
+
+from verifi.protocol.errors import StateError, UsageError
+from verifi.storage.folder import StateFolder, is_locked, lock_folder
+from verifi.storage.shelf import Shelf
+
+ONE, TWO = np.ones(3, np.float32), np.full(3, 2, np.float32)
+
+
+@pytest.fixture
+def shelf(tmp_path):
+    StateFolder.create(tmp_path, "server", "", {})
+    with StateFolder(tmp_path, "server") as folder:
+        shelf = Shelf(folder, "owner")
+        shelf.put_vector("sum/client-1", ONE)
+        yield shelf
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def test_a_failed_transaction_leaves_no_trace(shelf, tmp_path):
+    before = contents(tmp_path)
+    with pytest.raises(KeyboardInterrupt), shelf.folder.transaction():
+        shelf.put_vector("sum/client-1", TWO)
+        shelf.put_record("round", 2)
+        raise KeyboardInterrupt
+    assert contents(tmp_path) == before
+    assert shelf.vector("sum/client-1").tolist() == [1, 1, 1]
+
+
+def test_a_file_lives_as_long_as_any_key_names_it(shelf, tmp_path):
+    shelf.put_vector("sum/client-10", TWO)
+    shelf.copy("sum", "old")
+    shelf.drop("sum/client-1")
+    assert shelf.children("sum") == ["client-10"]
+    assert shelf.vector("old/client-1").tolist() == [1, 1, 1]
+    shelf.drop("old")
+    assert len(list((tmp_path / "arrays").iterdir())) == 1
+
+
+def test_a_deleted_record_is_gone_from_the_file(shelf, tmp_path):
+    shelf.put_record("note", "something of the leaver's")
+    shelf.drop("note")
+    assert b"leaver" not in (tmp_path / "server.db").read_bytes()
+
+
+def test_recovery_clears_only_what_a_crash_left(shelf, tmp_path):
+    before = contents(tmp_path)
+    (tmp_path / "arrays" / "uncommitted.safetensors").write_bytes(b"x")
+    (tmp_path / "arrays" / ".half.partial").write_bytes(b"x")
+    shelf.folder.recover()
+    assert contents(tmp_path) == before
+
+
+def test_state_is_private(shelf, tmp_path):
+    assert {stat.S_IMODE(file.stat().st_mode) for file in contents(tmp_path)} == {0o600}
+
+
+def newer(path):
+    with sqlite3.connect(path / "server.db") as database:
+        database.execute("PRAGMA user_version = 2")
+
+
+def flip_a_bit(path):
+    [file] = (path / "arrays").iterdir()
+    file.write_bytes(file.read_bytes()[:-1] + b"\x3e")
+
+
+@pytest.mark.parametrize(
+    ("damage", "complaint"),
+    [
+        (newer, "format version 2.*Upgrade"),
+        (flip_a_bit, "is damaged"),
+        (lambda path: next((path / "arrays").iterdir()).unlink(), "Cannot read the state file"),
+        (lambda path: os.truncate(path / "server.db", 0), "is damaged"),
+        (lambda path: os.truncate(path / "server.db", 5000), "is damaged"),
+        (lambda path: (path / "server.db").write_bytes(b"no database" * 500), "is damaged"),
+    ],
+)
+def test_damage_is_named_and_nothing_is_destroyed(shelf, tmp_path, damage, complaint):
+    damage(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(StateError, match=complaint), StateFolder(tmp_path, "server") as folder:
+        folder.recover()
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_that_lost_its_database_is_not_started_afresh(shelf, tmp_path):
+    with pytest.raises(UsageError, match="another kind of state"):
+        StateFolder.create(tmp_path, "client", "", {})
+    (tmp_path / "server.db").unlink()
+    with pytest.raises(StateError, match="lost its database"):
+        StateFolder.create(tmp_path, "server", "", {})
+
+
+def test_one_process_at_a_time(tmp_path):
+    with lock_folder(tmp_path):
+        assert is_locked(tmp_path)
+        with pytest.raises(StateError, match="Another process"), lock_folder(tmp_path):
+            pass
+    assert not is_locked(tmp_path)

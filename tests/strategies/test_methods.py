@@ -1,0 +1,224 @@
+"""Each method's arithmetic on a model of two weights and a running mean, worked out by hand."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from flwr.app import ConfigRecord
+
+from verifi.protocol.layout import Layer, Layout
+from verifi.protocol.wire import from_arrays, to_arrays
+from verifi.storage.config_file import load_config
+from verifi.storage.folder import StateFolder
+from verifi.storage.shelf import Shelf
+from verifi.strategies.method import GiveWay, Job
+from verifi.strategies.registry import METHODS, RULES
+from verifi.strategies.updates import Contribution
+
+
+def vector(*values):
+    return np.array([*values, 0][:3], np.float32)
+
+
+class NoNodes:
+    def get_node_ids(self):
+        return []
+
+
+class Desk:
+    """A round loop without clients: updates and answers are written down in the test."""
+
+    layout = Layout(
+        layers=(Layer(name="w", shape=(2,), role="weight"), Layer(name="mean", shape=(1,), role="buffer"))
+    )
+    enabled_at = 1
+    cohort_size = 4
+
+    def __init__(self, folder, name, rule="fedavg", **settings):
+        self.folder = folder
+        self.config = load_config("demo", {key.replace("__", "."): value for key, value in settings.items()})
+        self.round, self.job, self.weights = 0, None, vector(0, 0)
+        self.seats, self.answers, self.notes, self.damaged = {}, {}, [], False
+        self.method = METHODS[name](RULES[rule](self.config.federation))
+        self.method.attach(self)
+
+    def play(self, **updates):
+        self.method.configure_train(self.round + 1, to_arrays(self.weights), ConfigRecord(), NoNodes())
+        replies = [Contribution(name, vector(*values), 1, 40).as_reply() for name, values in updates.items()]
+        step, _ = self.method.aggregate_train(self.round + 1, replies)
+        self.weights = self.weights + (0 if step is None else from_arrays(step))
+        self.round += 1
+        for name in updates:
+            self.seats.setdefault(name, []).append(self.round)
+        return pytest.approx(self.weights.tolist(), abs=1e-5)
+
+    def begin(self, *leavers):
+        self.job = Job(method=self.method.name, leavers=leavers, began_after=self.round)
+        self.method.begin(self.job)
+
+    def is_done(self):
+        return self.method.review(self.job)
+
+    def model(self):
+        return self.weights
+
+    def rounds_of(self, name):
+        return self.seats.get(name, [])
+
+    def first_seat_of(self, name):
+        return min(self.rounds_of(name), default=None)
+
+    def is_damaged(self):
+        return self.damaged
+
+    def shelf(self, owner):
+        return Shelf(self.folder, owner)
+
+    def rewind(self, to_round, model=None):
+        self.round, self.weights = to_round, vector(0, 0) if model is None else model
+
+    def ask(self, names, task):
+        return {name: vector(*self.answers[name]) for name in names if name in self.answers}
+
+    def note(self, text):
+        self.notes.append(text)
+
+
+@pytest.fixture
+def desk(tmp_path):
+    StateFolder.create(tmp_path, "server", "", {}, durable=False)
+    with StateFolder(tmp_path, "server", durable=False) as folder:
+        yield lambda *arguments, **settings: Desk(folder, *arguments, **settings)
+
+
+def test_nf_changes_nothing_and_rt_goes_back_to_the_start(desk):
+    for name, expected in (("nf", (1, [2, 3, 0])), ("rt", (0, [0, 0, 0]))):
+        loop = desk(name)
+        loop.play(a=(4, 0), b=(0, 6))
+        loop.begin("a")
+        assert (loop.round, loop.weights.tolist()) == expected
+        assert loop.is_done()
+
+
+def test_s2u(desk):
+    loop = desk("s2u")
+    assert loop.play(a=(2, 0), b=(0, 4)) == [1, 2, 0]  # the anchor
+    assert loop.play(a=(8, 0), b=(0, 16)) == [5, 10, 0]
+    loop.answers = {"a": (20, -40)}
+    loop.begin("a")
+    assert not loop.is_done()
+    # (5, 10) + (0.1 * (20, -40) + 3 * (-4, -8)) / 4
+    assert loop.play() == [2.5, 3, 0]
+    assert loop.is_done()
+    loop.method.forget(["a"])
+    loop.job = None
+    assert loop.play(b=(4, 0)) == [6.5, 3, 0]
+    # The next rollback goes towards the unlearned model, and a missing upload is zero.
+    loop.begin("b")
+    assert loop.play() == [3.5, 3, 0]
+    assert loop.notes == ["A last update did not come, and was taken as zero."]
+
+
+def test_igs_takes_back_one_stored_update_a_round_even_under_a_robust_rule(desk):
+    loop = desk("igs", "median")
+    loop.play(a=(400, 0, 7), b=(0, 0), c=(0, 0))
+    loop.play(b=(0, 0))
+    loop.play(a=(0, -800), b=(0, 0), c=(0, 0))
+    loop.begin("a")
+    assert loop.play(b=(1, 1)) == [0, 1, 0]  # (1, 1) - 0.01 * (400, 0) / 4
+    assert not loop.is_done()
+    assert loop.play(b=(1, 1)) == [1, 4, 0]
+    assert loop.is_done()
+
+
+def test_cgs_takes_back_what_the_calibrated_others_do_not_explain(desk):
+    loop = desk("cgs", unlearning__subtraction_rate=1)
+    assert loop.play(a=(8, 2), b=(0, 10)) == [4, 6, 0]
+    loop.answers = {"b": (0.3, 0.4)}  # scaled to b's stored length of 10: (6, 8)
+    loop.begin("a")
+    # The estimate is 2 * (4, 6) - (6, 8) = (2, 4).
+    assert loop.play() == [3.5, 5, 0]
+    assert loop.is_done()
+
+
+def test_ggs_takes_back_the_mask_once_for_each_round(desk):
+    loop = desk("ggs")
+    loop.play(a=(1, 1))
+    loop.play(a=(1, 1))
+    loop.begin("a")
+    with pytest.raises(GiveWay, match="unwind"):
+        loop.play()
+    loop.answers = {"a": (200, -400)}
+    assert loop.play() == [1.5, 3, 0]
+    loop.answers = {}
+    assert loop.play() == [1, 4, 0]
+    assert loop.is_done()
+
+
+def test_dp_scales_and_shifts_the_last_update(desk):
+    loop = desk("dp", unlearning__epsilon=math.log(2), unlearning__delta=4, unlearning__noise=0)
+    loop.answers = {"a": (2, -6)}
+    loop.begin("a")
+    assert loop.play(b=(1, 1)) == [3, -1, 0]  # (1, 1) + (2 * (2, -6) + 4) / 4
+    assert loop.is_done()
+
+
+def test_dp_moves_each_weight_by_a_tenth(desk):
+    loop = desk("dp")
+    loop.layout = Layout(layers=(Layer(name="w", shape=(40_000,), role="weight"), loop.layout.layers[1]))
+    loop.weights = np.zeros(40_001, np.float32)
+    loop.begin("a")
+    loop.play()
+    assert loop.weights[:-1].std() == pytest.approx(0.1, rel=0.02)
+    assert loop.weights[-1] == 0
+
+
+@pytest.mark.parametrize(("rounds_back", "expected"), [(None, (1, [1, 0, 0])), (2, (3, [3, 1, 0]))])
+def test_rtb_goes_back_to_its_breakpoint(desk, rounds_back, expected):
+    loop = desk("rtb", unlearning__rounds_back=rounds_back)
+    for updates in ({"b": (1, 0)}, {"a": (0, 1)}, {"b": (2, 0)}, {"a": (0, 4)}, {"b": (8, 0)}):
+        loop.play(**updates)
+    assert len(loop.method.shelf.children("checkpoint")) == (rounds_back or 1)
+    loop.begin("a")
+    assert (loop.round, loop.weights.tolist()) == expected
+    assert bool(loop.notes) == bool(rounds_back)
+
+
+def test_unwind_takes_everything_back_in_equal_slices(desk):
+    loop = desk("unwind", unlearning__slices=2, federation__server_lr=2)
+    assert loop.play(a=(4, 0, 1), b=(0, 1, 1)) == [4, 1, 2]
+    assert loop.play(a=(2, 8), b=(0, 1)) == [6, 10, 2]
+    loop.begin("a")
+    assert loop.play(b=(0, 1)) == [3, 8, 2]
+    assert not loop.is_done()
+    assert loop.play(b=(0, 1)) == [0, 6, 2]
+    assert loop.is_done()
+    assert loop.method.sum_of("b").tolist() == [0, 6]
+
+
+def test_unwind_goes_back_for_thinner_slices_and_then_gives_way(desk):
+    loop = desk("unwind", unlearning__slices=1)
+    loop.play(a=(16, 0), b=(0, 2))
+    loop.begin("a")
+    loop.damaged = True
+    for expected in (0, 4):
+        assert loop.play(b=(0, 1)) == [expected, 2, 0]
+        assert not loop.is_done()
+        assert (loop.round, loop.weights.tolist(), loop.method.sum_of("b").tolist()) == (1, [8, 1, 0], [0, 1])
+    assert loop.play(b=(0, 1)) == [6, 2, 0]
+    with pytest.raises(GiveWay, match="rt"):
+        loop.is_done()
+
+
+def test_unwinds_sums_shrink_as_pytorchs_weight_decay_shrinks_a_weight(desk):
+    loop = desk("unwind", training__weight_decay=0.1, training__batch_size=8, training__epochs=2)
+    weight = torch.ones(1, requires_grad=True)
+    optimiser = torch.optim.SGD([weight], lr=0.05, momentum=0.9, weight_decay=0.1)
+    for _ in range(10):
+        weight.grad = torch.zeros(1)
+        optimiser.step()
+    loop.play(a=(1, 2))
+    loop.play(b=(0, 0))
+    assert weight.item() < 0.9
+    assert loop.method.sum_of("a").tolist() == pytest.approx([weight.item(), 2 * weight.item()])

@@ -1,0 +1,156 @@
+"""Federations that are small enough for a test, and still real."""
+
+import logging
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from safetensors.numpy import load_file
+
+from verifi.lab.simulation import Cast, run_simulation
+from verifi.learning.workload import Workload
+from verifi.server.options import ServerOptions
+from verifi.server.state import ServerState
+from verifi.storage.config_file import load_config
+
+ROOT = Path(__file__).parent.parent
+
+# Only a failing test waits this long.
+PATIENCE = 300
+
+TINY = {
+    "data.limit": 480,
+    "data.test_limit": 200,
+    "model.name": "mlp",
+    "model.width": 24,
+    "training.batch_size": 20,
+    "training.learning_rate": 0.02,
+    "federation.clients": 8,
+    "federation.per_round": 5,
+    "federation.rounds": 6,
+    "unlearning.enabled_at": 2,
+    "unlearning.marking_rounds": 1,
+    "unlearning.checking_rounds": 2,
+    "unlearning.slices": 3,
+    "marking.steps": 5,
+    "marking.most_marks": 8,
+}
+
+_DIGITS = Workload()
+
+
+def tiny(**changes):
+    """`federation__rounds=3` stands for the key federation.rounds."""
+    return load_config("demo", TINY | {key.replace("__", "."): value for key, value in changes.items()})
+
+
+def tiny_flags(**changes):
+    settings = TINY | {key.replace("__", "."): value for key, value in changes.items()}
+    return [part for key, value in settings.items() for part in ("--set", f"{key}={value}")]
+
+
+def simulate(config, out, *, options=None, meddler=None, workers=1, **cast):
+    """An hour passes whenever the server waits and nothing is on its way, so deadlines need no real time."""
+    hours = [0]
+
+    def timed(grid, config):
+        def wait(seconds):
+            if meddled._in_flight or meddled._replies or getattr(meddled, "held", None):
+                type(meddled).wait(meddled, seconds)
+            else:
+                hours[0] += 1
+                assert hours[0] < 1000, "the server waits for ever"
+
+        meddled = meddler(grid, config)
+        meddled.wait = wait
+        return meddled
+
+    options = {
+        "workload": _DIGITS,
+        "writes_report": False,
+        "clock": lambda: 3600 * hours[0],
+        **(options or {}),
+    }
+    through = timed if meddler else lambda grid, config: grid
+    return run_simulation(config, out, Cast(device="cpu", **cast), ServerOptions(**options), workers, through)
+
+
+def verdicts(summary):
+    return {verdict.name: verdict.verdict for verdict in summary.leavers}
+
+
+def weights_of(folder):
+    return load_file(folder / "model.safetensors")
+
+
+def warnings_in(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def peek(folder, look):
+    """Something from a server's state, or None before there is any."""
+    if not (folder / "server.db").exists():
+        return None
+    with ServerState(folder) as state:
+        return look(state)
+
+
+def address_of(folder):
+    return until(lambda: peek(folder, lambda state: state.shelf.record("address", str)))
+
+
+def command(*arguments):
+    return [sys.executable, "-P", "-m", "verifi.cli.main", *map(str, arguments)]
+
+
+def verifi(*arguments, **options):
+    """Run a command to its end. No outcome may be a traceback."""
+    result = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=PATIENCE, check=False, **options
+    )
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+class Running:
+    """A command in the background, with its output in a file."""
+
+    def __init__(self, log, *arguments):
+        self.log, self.arguments = log, arguments
+        self.start()
+
+    def start(self):
+        with self.log.open("ab") as output:
+            self.process = subprocess.Popen(
+                command(*self.arguments),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    def output(self):
+        return self.log.read_text()
+
+    def wait(self):
+        status = self.process.wait(PATIENCE)
+        assert "Traceback" not in self.output(), self.output()
+        return status
+
+    def interrupt(self, signal):
+        """As a terminal does it: to the whole process group."""
+        os.killpg(self.process.pid, signal)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
