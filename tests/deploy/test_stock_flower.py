@@ -1,0 +1,75 @@
+"""Both apps through `flwr run`, on both of Flower's own runtimes."""
+
+import json
+import socket
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+APP = Path(__file__).parents[2] / "deploy" / "flower"
+SHORT_CASE = (
+    "unlearning.enabled_at=2 unlearning.marking_rounds=1 unlearning.slices=2 unlearning.checking_rounds=1"
+)
+
+
+def start_superlink(shell, *options):
+    (shell.folder / "flwr").mkdir()
+    (shell.folder / "flwr" / "config.toml").write_text(
+        '[superlink]\ndefault = "own"\n[superlink.own]\naddress = "127.0.0.1:8000"\ninsecure = true\n'
+    )
+    shell.start("superlink", "flower-superlink", "--insecure", *options)
+
+    def listens():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", 8000)) == 0
+
+    shell.until(listens)
+
+
+def assert_trained_and_erased(shell, leaver):
+    summary = json.loads((shell.folder / "server" / "summary.json").read_text())
+    verdict = json.loads((leaver / "verdict.json").read_text())
+    assert summary["accuracy"] > 0.7
+    assert (verdict["name"], verdict["verdict"]) == ("client-1", "erased")
+    assert [(each["name"], each["verdict"]) for each in summary["leavers"]] == [("client-1", "erased")]
+
+
+@pytest.mark.own_network
+@pytest.mark.skipif(not find_spec("ray"), reason="needs the `ray` extra")
+def test_a_client_leaves_in_flowers_ray_simulation(shell):
+    # With this file in the home folder, Ray does not look for a cloud's metadata service.
+    (shell.folder / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    start_superlink(shell, "--simulation")
+    settings = f"federation.clients=4 federation.per_round=4 federation.rounds=4 {SHORT_CASE}"
+    shell.run(
+        *("run", "flwr", "run", APP, "own", "--stream"),
+        *("--federation-config", "num-supernodes=4 client-resources-num-cpus=1 init-args-num-cpus=1"),
+        "--run-config",
+        f"state='{shell.folder}/server' simulation-leave='client-1@3' set='{settings}'",
+    )
+    assert_trained_and_erased(shell, shell.folder / "server" / "clients" / "client-1")
+
+
+@pytest.mark.own_network
+def test_a_supernodes_owner_leaves_with_one_flag(shell):
+    start_superlink(shell)
+    for index in range(2):
+        shell.start(
+            *(f"node-{index}", "flower-supernode", "--insecure", "--superlink", "127.0.0.1:8000"),
+            *(
+                "--port",
+                9094 + index,
+                "--node-config",
+                f"state='{shell.folder}/{index}' partition-id={index}",
+            ),
+        )
+    settings = f"federation.clients=2 federation.per_round=2 federation.rounds=3 {SHORT_CASE}"
+    run = shell.start(
+        *("run", "flwr", "run", APP, "own", "--stream", "--run-config"),
+        f"state='{shell.folder}/server' set='{settings}'",
+    )
+    shell.wait_for("run", "Round 1/")
+    shell.run("leave", "verifi", "client", "--state", "1", "--leave")
+    assert run.wait(1200) == 0
+    assert_trained_and_erased(shell, shell.folder / "1")
