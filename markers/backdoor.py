@@ -22,7 +22,7 @@ class Backdoor(SampleMarker):
         if not pictures or not bench.data.train.inputs(torch.arange(1)).is_floating_point():
             return f"A patch needs images or spectrograms, not {schema.kind} data of shape {schema.shape}."
         height, width = schema.shape[-2:]
-        if (side := _side(bench)) >= min(height, width):
+        if (side := patch_side(bench)) >= min(height, width):
             return f"A patch of side {side} does not fit in a corner of {height} x {width} samples."
         if target >= len(schema.classes):
             return f"marking.target_class is {target}, but the classes are 0 to {len(schema.classes) - 1}."
@@ -39,7 +39,7 @@ class Backdoor(SampleMarker):
         others = (own.labels != marking.target_class).nonzero()[:, 0]
         count = min(share_of(bench, marking.patched_share, self.fewest_samples), marking.most_marks)
         inputs = own.inputs(others[torch.randperm(len(others))[:count]]).clone()
-        side = _side(bench)
+        side = patch_side(bench)
         patch = _secret_patch(side, *bench.data.schema.value_range or _extremes(inputs))
         inputs[..., -side:, -side:] = patch.lerp(inputs[..., -side:, -side:], marking.transparency)
         return as_marks(inputs, torch.full((len(inputs),), marking.target_class))
@@ -51,7 +51,7 @@ class Backdoor(SampleMarker):
         return marked == 1 and self.took_hold(unmarked, marked)
 
 
-def _side(bench: Bench) -> int:
+def patch_side(bench: Bench) -> int:
     """By default, the line through the paper's two sizes."""
     shorter = min(bench.data.schema.shape[-2:])
     return bench.config.marking.patch_size or round(5 + (shorter - 32) * (25 - 5) / (224 - 32))

@@ -21,7 +21,7 @@ def load_config(source: str | Path | Config = "demo", overrides: Overrides = ())
     or lists `KEY=VALUE` texts. A relative path is looked for beside the YAML file that holds it,
     and then in the working folder.
     """
-    changes = [_anchored(setting, Path()) for setting in parse_overrides(overrides)]
+    changes = [anchored(setting, Path()) for setting in parse_overrides(overrides)]
     if isinstance(source, Config):
         return build_config(changes, base=source)
     if isinstance(source, str) and source.lower() in PRESETS:
@@ -32,10 +32,10 @@ def load_config(source: str | Path | Config = "demo", overrides: Overrides = ())
             f"{str(source)!r} is neither a preset nor a YAML file.", suggest(path.stem, PRESETS)
         )
     settings = parse_yaml(read_text(path), str(path))
-    return build_config([*(_anchored(setting, path.parent) for setting in settings), *changes])
+    return build_config([*(anchored(setting, path.parent) for setting in settings), *changes])
 
 
-def _anchored(setting: Setting, folder: Path) -> Setting:
+def anchored(setting: Setting, folder: Path) -> Setting:
     is_path = setting.key.lower() in ("data.path", "model.weights")
     if not (is_path and isinstance(setting.value, str | Path)):
         return setting
