@@ -27,8 +27,12 @@ def check_model(folder: Path, model_file: Path, workload: Workload | None = None
         findings = state.findings()
         method = findings.verdict.method if findings else None
         try:
-            return judge_model(member, evidence, member.examine(model, "check", 0, 0, fully=True), method)
+            return judge_model(
+                member, evidence, member.examine(model, "check", 0, 0, evidence.yardstick, fully=True), method
+            )
         except UsageError as error:
             # A leaver may well have deleted its data, and the tracer needs none.
-            verdict = judge_model(member, evidence, member.examine_without_data(model), method)
+            verdict = judge_model(
+                member, evidence, member.examine_without_data(model, evidence.yardstick), method
+            )
             return verdict.model_copy(update={"warnings": (f"The marker was not measured. {error.cause}",)})

@@ -13,6 +13,7 @@ from ..transport.grpc_client import Link, run_links
 from .app import client_app, handler_of
 from .enlisting import Seat
 from .participant import Participant
+from .state import ClientState
 from .workshop import Workshop
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,11 @@ def host_clients(
     who = seats[0].settings.name if len(seats) == 1 else f"{len(seats)} clients"
     log.info("Connecting %s to %s.", who, links[0].address)
     errors = run_links(links, stop=stop, patience=patience)
+    for seat in seats:
+        with ClientState(seat.folder) as client:
+            if client.findings():
+                errors.pop(seat.settings.name, None)
+                client.shelf.put_record("sent", True)
     # An operator may remove one of many without that being a failure of the process.
     failures = [
         error for error in errors.values() if len(errors) == len(seats) or not isinstance(error, RefusedError)

@@ -108,6 +108,8 @@ def _conclude(
     promised: int,
     doubts: Sequence[str],
 ) -> Conclusion:
+    if member.state.shelf.record("calibrated", bool):
+        doubts = [*doubts, "This client helped to calibrate cgs, with updates that carry no tracer."]
     if member.settings.tracer:
         baseline = evidence.yardstick.reading if evidence.yardstick else None
         return judge_with_tracer(baseline, tested, promised, doubts, member.settings.tolerance)

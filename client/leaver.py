@@ -66,7 +66,8 @@ class Leaver:
         evidence = self._evidence()
         is_last = task.stage == "check" and task.index == evidence.promised - 1
         fully = is_last or task.stage == "baseline"
-        seen = self._member.examine(model, task.stage, task.round, task.generation, fully=fully)
+        baseline = evidence.yardstick if task.stage == "check" else None
+        seen = self._member.examine(model, task.stage, task.round, task.generation, baseline, fully=fully)
         if task.stage == "notice":
             self._amend(notice=seen)
             self._tell(f"The server has the notice, after round {task.round}.")

@@ -54,8 +54,8 @@ class Member:
         z = expected_z(self.layout.weights, self.config.federation.clients)
         if self.settings.tracer and z < 1.5 * LEAST_BASELINE_Z:
             log.warning(
-                "This model is too small for a confident verdict: with %d weights and %d clients the tracer's z "
-                "will be near %.1f, and 'erased' needs %d or more. Expect 'inconclusive'.",
+                "This model is too small for a confident verdict: with %d weights and %d clients, "
+                "the tracer's z will be near %.1f, and 'erased' needs %d. Expect 'inconclusive'.",
                 *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
             )
         return len(bench.data.train)
@@ -67,12 +67,19 @@ class Member:
             bench.learner.train(bench.data.train, self.config.training, share)
             return bench.learner.vector() - model, len(bench.data.train)
 
-    def observe(self, model: Vector) -> None:
-        if type(self.marker).observe is not Marker.observe:
+    def observe(self, model: Vector, round_number: int, generation: int) -> None:
+        """A task that comes again, after a restart, is not seen twice."""
+        moment = [generation, round_number]
+        if (
+            type(self.marker).observe is not Marker.observe
+            and self.state.shelf.record("observed", list[int]) != moment
+        ):
             with self._private_bench(model, "observing") as bench:
                 history = self.marker.observe(bench, self.state.shelf.arrays("history") or {})
             if history is not None:
-                self.state.shelf.put_arrays("history", history)
+                with self.state.transaction():
+                    self.state.shelf.put_arrays("history", history)
+                    self.state.shelf.put_record("observed", moment)
 
     def choose_marks(self, model: Vector) -> float | None:
         """Returns the metric before any marking."""
@@ -115,15 +122,28 @@ class Member:
                 else None
             )
 
-    def read_tracer(self, model: Vector) -> Reading | None:
+    def read_tracer(self, model: Vector, baseline: Observation | None) -> Reading | None:
         if not self.settings.tracer:
             return None
         with repeatable(0, self.config.training.threads):
-            probe = Probe(model, self.state.shelf.vector("first"), self.layout, self._tracer)
+            probe = Probe(
+                model,
+                self.state.shelf.vector("first"),
+                self.layout,
+                self._tracer,
+                baseline.reading if baseline else None,
+            )
         return probe.read(self._tracer, [Trace(*row) for row in self.state.traces()])
 
     def examine(
-        self, model: Vector, stage: str, round_number: int, generation: int, *, fully: bool
+        self,
+        model: Vector,
+        stage: str,
+        round_number: int,
+        generation: int,
+        baseline: Observation | None,
+        *,
+        fully: bool,
     ) -> Observation:
         """`fully` adds every chosen metric, on the marks and on all of the client's data."""
         marked = marked_samples(self.state.shelf.arrays("marks") or {})
@@ -142,14 +162,14 @@ class Member:
             round=round_number,
             generation=generation,
             digest=self.layout.digest(model),
-            reading=self.read_tracer(model),
+            reading=self.read_tracer(model, baseline),
             marker=self.measure_marks(model),
             accuracy=accuracy,
             metrics=metrics,
         )
 
-    def examine_without_data(self, model: Vector) -> Observation:
-        digest, reading = self.layout.digest(model), self.read_tracer(model)
+    def examine_without_data(self, model: Vector, baseline: Observation) -> Observation:
+        digest, reading = self.layout.digest(model), self.read_tracer(model, baseline)
         return Observation(stage="check", round=0, generation=0, digest=digest, reading=reading)
 
     def _private_bench(self, model: Vector, purpose: str) -> AbstractContextManager[Bench]:

@@ -82,12 +82,13 @@ class Participant:
         is_member = member.state.phase() == Phase.MEMBER
         match task:
             case messages.Train() if is_member:
-                member.observe(model)
+                member.observe(model, task.round, task.generation)
                 update, samples = member.train(model, task.round)
                 member.trace(update, task.round, marking=False)
                 log.debug("%s trained in round %d.", member.settings.name, task.round)
                 return Update(round=task.round, generation=task.generation, samples=samples), update
             case messages.Calibrate() if is_member and member.config.method == "cgs":
+                member.state.shelf.put_record("calibrated", True)
                 update, samples = member.train(model, task.round, member.config.unlearning.calibration_share)
                 return Update(round=task.round, generation=task.generation, samples=samples), update
             case messages.Evaluate() if is_member:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 REMINDER_SECONDS = 30
+COURTESY_SECONDS = 3
+"""How long a client that has its verdict tries to reach a server that may not have it."""
 
 
 def run_clients(
@@ -38,13 +40,14 @@ def run_clients(
     if len(seats) == 1 and options.asks_to_leave and is_client_folder(seats[0].folder):
         _hand_over(seats[0], options, stop)
     staying = [seat for seat in seats if not _verdict_of(seat.folder)]
+    hosted = [seat for seat in seats if seat in staying or _owes_verdict(seat)]
+    if hosted and not stop.is_set():
+        _host(hosted, options, workload, stop, patience if staying else COURTESY_SECONDS)
     if not staying and not options.asks_to_leave:
         raise RefusedError(
             f"{seats[0].settings.name} has left this federation, and its receipt is in {seats[0].folder}.",
             "To come back it needs a new invitation and a new --state folder.",
         )
-    if staying and not stop.is_set():
-        _host(staying, options, workload, stop, patience)
     verdicts = {}
     for seat in seats:
         if len(seats) == 1 or seat.is_asked_to_leave:
@@ -123,9 +126,23 @@ def _verdict_of(folder: Path) -> Verdict | None:
     return findings.verdict if findings else None
 
 
+def _owes_verdict(seat: Seat) -> bool:
+    """Whether it was killed between storing its verdict and sending it."""
+    with ClientState(seat.folder) as client:
+        return (
+            bool(seat.settings.server)
+            and not client.shelf.record("sent", bool)
+            and not is_locked(seat.folder)
+        )
+
+
 def _fail_if_leaving(seat: Seat) -> None:
     with ClientState(seat.folder) as client:
-        if client.phase() != Phase.MEMBER or client.wants_to_leave():
+        if client.phase() == Phase.MEMBER and client.wants_to_leave():
+            raise VerifiError(
+                "The server stopped before notice could be given.", "Run this again when it is back."
+            )
+        if client.phase() != Phase.MEMBER:
             raise VerifiError(
                 f"The server stopped before it closed the case of {seat.settings.name}.",
                 "Run this again when it is back, or end the case without it with --give-up.",

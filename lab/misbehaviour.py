@@ -8,8 +8,8 @@ from flwr.serverapp.strategy import Strategy
 from ..protocol.config import Config
 from ..protocol.errors import UsageError
 from ..protocol.registry import suggest
+from ..server.methods import configured_rule
 from ..strategies.method import Method
-from ..strategies.registry import RULES
 from ..transport.flower import MailboxGrid
 from . import cheats
 from .meddling import ReplayAttack, Silence
@@ -52,7 +52,7 @@ def cheating_strategy(
     cheat: type[cheats.Cheat], config: Config, leavers: Collection[str], honest: Strategy | None = None
 ) -> Method:
     """It goes by the name of the configured method."""
-    rule = honest.rule if isinstance(honest, Method) else honest or RULES[config.federation.aggregation]()
+    rule = honest.rule if isinstance(honest, Method) else honest or configured_rule(config)
     method = cheat(rule, leavers)
     method.name = honest.name if isinstance(honest, Method) else config.method
     return method

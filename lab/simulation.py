@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from flwr.app import Context, RecordDict
+from flwr.app import Context, Message, RecordDict
 
 from ..client.app import client_app, handler_of
 from ..client.participant import Participant
@@ -20,10 +20,12 @@ from ..learning.splits import split
 from ..learning.workload import Workload
 from ..markers.registry import MARKERS
 from ..protocol.config import Config
-from ..protocol.errors import UsageError
+from ..protocol.errors import RefusedError, UsageError
+from ..protocol.messages import Noted, Reply, Standing
 from ..protocol.record import partition_name
 from ..protocol.seeds import derive_bytes
 from ..protocol.summary import Summary
+from ..protocol.wire import pack
 from ..server.app import server_app
 from ..server.options import ServerOptions
 from ..storage.folder import lock_folder
@@ -154,4 +156,16 @@ def _handler(folder: Path, workload: Workload, device: str, writes_report: bool,
         state = folder / partition_name(context.node_id)
         return Participant(state, workshop, durable=False, writes_report=writes_report)
 
-    return handler_of(client_app(participant_for))
+    handle = handler_of(client_app(participant_for))
+
+    def handle_unless_departed(message: Message) -> Message:
+        try:
+            return handle(message)
+        except RefusedError:
+            # A run that goes on greets its earlier leavers too, and sends them away.
+            departed = Reply(
+                standing=Standing(name=partition_name(message.metadata.dst_node_id)), answer=Noted()
+            )
+            return Message(pack(departed), reply_to=message)
+
+    return handle_unless_departed

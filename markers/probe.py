@@ -39,6 +39,11 @@ class Amount(Record):
         return 0.5 * math.erfc(self.z / math.sqrt(2))
 
 
+class LayerFit(Record):
+    level: float
+    response: float
+
+
 class Reading(Record):
     groups: dict[str, Amount]
     """Those of `GROUPS` in which the client sent an update."""
@@ -46,6 +51,7 @@ class Reading(Record):
     """The z of each update by itself."""
     overlaps: dict[str, float]
     """<w, w_ref> in each large layer."""
+    layers: dict[str, LayerFit]
 
 
 class Share(NamedTuple):
@@ -77,16 +83,31 @@ def grouped(traces: Sequence[Trace]) -> dict[str, list[Trace]]:
 
 
 class Probe:
-    """One model, whitened once. It knows nothing of the tracers that it is then asked about."""
+    """One model, whitened once. It knows nothing of the tracers that it is then asked about.
 
-    def __init__(self, model: Vector, first_model: Vector, layout: Layout, decoys: Tracer) -> None:
+    Whitening trusts most what has moved least. Left to itself, it would stare at a layer or at some
+    units that were reset to the first model, find nothing there, and overlook the rest. So a model
+    that is compared with a `baseline` is whitened no more sharply than that was, and each layer
+    counts for as much as it did there.
+    """
+
+    def __init__(
+        self,
+        model: Vector,
+        first_model: Vector,
+        layout: Layout,
+        decoys: Tracer,
+        baseline: Reading | None = None,
+    ) -> None:
         self._model = model
         self._first_model = first_model
         self._layout = layout
         self._filter = np.zeros(layout.weights, np.float32)
-        self._response = 0.0
+        self._layers: dict[str, LayerFit] = {}
         if np.isfinite(model).all():
-            self._whiten(decoys)
+            with np.errstate(over="ignore"):
+                self._whiten(decoys, baseline.layers if baseline else {})
+        self._response = sum(fit.response for fit in self._layers.values())
 
     def read(self, tracer: Tracer, traces: Sequence[Trace]) -> Reading | None:
         """None if the model has no finite statistics: it is not finite, or has not moved at all."""
@@ -99,9 +120,9 @@ class Probe:
             amplitude = math.hypot(*(trace.amplitude for trace in group))
             z = sum(trace.amplitude * rounds[trace.round] for trace in group) / amplitude
             groups[name] = Amount(z=z, error=length / (self._response * amplitude))
-        return Reading(groups=groups, rounds=rounds, overlaps=self._overlaps)
+        return Reading(groups=groups, rounds=rounds, overlaps=self._overlaps, layers=self._layers)
 
-    def _whiten(self, decoys: Tracer) -> None:
+    def _whiten(self, decoys: Tracer, fitted: dict[str, LayerFit]) -> None:
         layout = self._layout
         count = min(16, math.ceil(_DECOY_VALUES / layout.weights))
         noises = [decoys.noise(f"decoy {number}") for number in range(count)]
@@ -109,11 +130,19 @@ class Probe:
         for layer in (layer for layer in layout.layers if layer.role == "weight"):
             part = slice(start, start := start + layer.size)
             movement = np.subtract(self._model[part], self._first_model[part], dtype=np.float64)
-            if movement.any():
-                layer_decoys = [torch.from_numpy(noise[part]).reshape(layer.shape) for noise in noises]
-                whitened = whiten(torch.from_numpy(movement).reshape(layer.shape), layer_decoys)
-                self._filter[part] = whitened.filter.numpy().ravel()
-                self._response += whitened.response
+            fit = fitted.get(layer.name)
+            if fit:
+                self._layers[layer.name] = fit
+            if not movement.any():
+                continue
+            layer_decoys = [torch.from_numpy(noise[part]).reshape(layer.shape) for noise in noises]
+            own = whiten(
+                torch.from_numpy(movement).reshape(layer.shape), layer_decoys, fit.level if fit else 0
+            )
+            # A layer of one or two weights has no response to speak of.
+            if 0 < own.response < math.inf and (fit or not fitted):
+                fit = self._layers.setdefault(layer.name, LayerFit(level=own.level, response=own.response))
+                self._filter[part] = (own.filter.double() * (fit.response / own.response)).numpy().ravel()
 
     @cached_property
     def _overlaps(self) -> dict[str, float]:

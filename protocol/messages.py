@@ -74,7 +74,7 @@ class LastUpload(Work):
 
 
 class Calibrate(Work):
-    """A short training whose update is only compared, never aggregated."""
+    """A short training, from which `cgs` estimates an old update. It carries no tracer."""
 
     kind: Literal["calibrate"] = "calibrate"
 

@@ -87,6 +87,10 @@ class Casework:
         checked = self._state.position().latest - case.unlearned_at
         return case.removed_by_operator or checked >= self._settings.checking_rounds
 
+    def _is_any_over(self) -> bool:
+        """Such a case must close on the model that its leaver saw last, before any job can rewind."""
+        return any(self.is_over(case) for case in self._state.cases())
+
     def _show_models(self) -> None:
         due = [(case, case.due) for case in self._state.cases() if case.due]
         if due:
@@ -141,8 +145,7 @@ class Casework:
         marked = self._state.cases_in(Phase.MARKED)
         if not self.can_begin_unlearning() or self.holds_unlearning:
             return False
-        # A case that is about to close must do so on the model that its leaver saw last.
-        if any(self.is_over(case) for case in self._state.cases()):
+        if self._is_any_over():
             return False
         together = [case for case in marked if case.method == marked[0].method]
         latest = self._state.position().latest
@@ -153,7 +156,7 @@ class Casework:
         return True
 
     def _end_unlearning(self) -> bool:
-        if self._state.position().job is None or not self._methods.is_done():
+        if self._state.position().job is None or self._is_any_over() or not self._methods.is_done():
             return False
         self._state.move(job=None)
         cases = self._state.cases_in(Phase.UNLEARNING)

@@ -51,13 +51,18 @@ def close_case(state: ServerState, case: Case, layout: Layout) -> None:
     log.info("%s: the case is closed after round %d (%s).", case.name, latest, case.ending.replace("-", " "))
 
 
-def hand_over_claims(state: ServerState, exchange: Exchange, on_departure: Callable[[str], None]) -> bool:
+def hand_over_claims(
+    state: ServerState, exchange: Exchange, on_departure: Callable[[str], None], wait_again: bool
+) -> bool:
     """A leaver is waited for once. Then its claim is kept until it connects. True if any was due."""
     due = {
         case.name: case
         for case in state.cases_in(Phase.LEFT)
-        if not case.claim_offered or (case.name in exchange.nodes and case.name not in exchange.absent)
+        if not case.claim_offered
+        or (case.name not in exchange.absent and (wait_again or case.name in exchange.nodes))
     }
+    for case in due.values():
+        state.amend(case, claim_offered=True)
 
     def keep_verdict(reply: Reply, _: ArrayRecord | None) -> None:
         case, verdict = due[reply.standing.name], answer_of(reply, Judged).verdict
@@ -74,7 +79,8 @@ def hand_over_claims(state: ServerState, exchange: Exchange, on_departure: Calla
     }
     unanswered = exchange.ask(errands, keep_verdict, "the verdict")
     for name, case in due.items():
-        if name not in unanswered:
+        # A new invitation settles a case too, and the name is then somebody else's.
+        if name not in unanswered and not state.case(case.id).settled:
             on_departure(name)
-        state.amend(case, claim_offered=True, settled=name not in unanswered)
+            state.amend(case, settled=True)
     return bool(due)

@@ -121,6 +121,12 @@ class Exchange:
         self.absent |= waiting
         return unanswered | waiting
 
+    def drain(self) -> None:
+        """Wait for every reply, on a grid that never loses one."""
+        self.pump()
+        while self._pending:
+            self.pump(wait=0.2)
+
     def remind(self, text: str) -> None:
         """Say what the server is waiting for: soon when that is news, and then now and again."""
         said, when = self._last_reminder

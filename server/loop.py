@@ -7,6 +7,7 @@ from flwr.serverapp import Grid
 
 from ..protocol.config import Config
 from ..protocol.data_config import Schema
+from ..protocol.errors import ConfigError
 from ..protocol.leaving import Phase
 from ..protocol.messages import Farewell, Poll
 from ..protocol.progress import report_progress
@@ -63,39 +64,57 @@ class RoundLoop:
         self._evaluator = Evaluator(state, exchange, config, learner, test)
         self._written_at = 0.0
         self._reported = False
+        self._deserted = False
 
     def run(self) -> None:
+        if self._options.is_simulation:
+            self._exchange.drain()
         while True:
+            self._evaluator.measure_if_due()
             if self._state.position().latest == self._options.pause_after:
-                self._evaluator.measure_if_due()
-                self._write_outputs(report=False)
-                return
+                break
             self._exchange.pump()
             self._take_removals()
             self._reception.ask_those_due()
             self._attend_to_cases()
             if self._options.pause_before_unlearning and self._casework.can_begin_unlearning():
-                self._write_outputs(report=False)
-                return
+                break
             position = self._state.position()
             if not position.latest and self._state.ever_joined() < self._expected:
                 self._wait_for_members(self._state.ever_joined())
-            elif position.latest < self._config.federation.rounds or self._state.has_open_case():
+            elif self._wants_round():
                 self._play_round()
             elif self._finish():
                 return
+        self._write_outputs(report=False)
+
+    def _wants_round(self) -> bool:
+        if self._state.has_open_case():
+            return True
+        return self._state.position().latest < self._config.federation.rounds and not self._deserted
 
     def _play_round(self) -> None:
         obstacle = Round(self._state, self._exchange, self._methods, self._config, self._layout).play()
-        if obstacle:
-            self._exchange.remind(obstacle)
+        if obstacle and self._options.is_simulation and self._lacks_members():
+            if self._state.has_open_case():
+                raise ConfigError(obstacle, "Simulate more clients, or fewer leavers.")
+            self._state.warn(f"Training ended early. {obstacle}")
+            self._deserted = True
+        elif obstacle:
+            self._exchange.remind(f"{obstacle} Invite more." if self._lacks_members() else obstacle)
             self._exchange.pump(wait=0.5)
-            return
-        self._reported = False
-        if time.monotonic() > self._written_at + OUTPUT_SECONDS:
-            self._write_outputs(report=False)
-        self._evaluator.measure_if_due()
-        report_position(self._state, self._config.federation.rounds)
+        else:
+            self._reported = False
+            self._evaluator.measure_if_due()
+            report_position(self._state, self._config.federation.rounds)
+            if time.monotonic() > self._written_at + OUTPUT_SECONDS:
+                self._write_outputs(report=False)
+
+    def _lacks_members(self) -> bool:
+        return (
+            len(self._state.members_in(self._state.position().latest + 1))
+            < self._methods.rule.smallest_cohort
+        )
 
     def _attend_to_cases(self) -> None:
         self._enable_when_ready()
@@ -107,12 +126,16 @@ class RoundLoop:
             over = [case for case in self._state.cases() if self._casework.is_over(case)]
             for case in over:
                 close_case(self._state, case, self._layout)
+                changed = True
             if not over:
                 break
-        if hand_over_claims(self._state, self._exchange, self._options.on_departure):
-            self._write_outputs(report=True)
-        elif changed:
+        if changed:
             self._write_outputs(report=False)
+        self._hand_over_claims()
+
+    def _hand_over_claims(self, *, wait_again: bool = False) -> None:
+        if hand_over_claims(self._state, self._exchange, self._options.on_departure, wait_again):
+            self._write_outputs(report=True)
 
     def _may_begin_unlearning(self) -> bool:
         position = self._state.position()
@@ -124,6 +147,8 @@ class RoundLoop:
         if position.enabled_at is not None:
             return
         ready = self._has_settled(position.latest) if wanted == "auto" else position.latest >= wanted
+        # Rounds without training would bring the model no closer to being settled.
+        ready |= position.latest > 0 and self._state.has_open_case() and self._lacks_members()
         if ready or position.latest >= self._config.federation.rounds:
             self._state.move(enabled_at=position.latest)
             log.log(
@@ -164,11 +189,12 @@ class RoundLoop:
             self._exchange.pump(wait=0.5)
             return False
         self._reception.ask_those_due()
-        if self._options.poll_seconds is not None:
+        if not self._options.is_simulation:
+            self._hand_over_claims(wait_again=True)
             self._tell_everyone(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
         if self._state.has_open_case() or self._state.removals():
             return False
-        if self._options.poll_seconds is not None:
+        if not self._options.is_simulation:
             self._tell_everyone(Farewell(), "the farewell")
         return True
 

@@ -23,7 +23,7 @@ LAST_RESORT = "rt"
 def chosen_strategy(config: Config, strategy: Strategy | None) -> tuple[Config, Method]:
     """The configured method around the configured rule, and a configuration that names the two."""
     if not isinstance(strategy, Method):
-        strategy = as_rule(strategy) if strategy else RULES[config.federation.aggregation]()
+        strategy = as_rule(strategy) if strategy else configured_rule(config)
     rule = strategy.rule if isinstance(strategy, Method) else strategy
     rule.settings = config.federation.model_copy(update={"aggregation": rule.name})
     config = config.model_copy(update={"federation": rule.settings})
@@ -36,6 +36,12 @@ def chosen_strategy(config: Config, strategy: Strategy | None) -> tuple[Config, 
         )
     unlearning = config.unlearning.model_copy(update={"method": method.name})
     return config.model_copy(update={"unlearning": unlearning}), method
+
+
+def configured_rule(config: Config) -> Rule:
+    rule = RULES[config.federation.aggregation](config.federation)
+    rule.name = config.federation.aggregation
+    return rule
 
 
 def histories_for(config: Config, method: Method, also_keep: Iterable[str] = ()) -> list[str]:

@@ -35,3 +35,8 @@ class ServerOptions:
     pause_before_unlearning: bool = False
     also_keep: tuple[str, ...] = ()
     """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""
+
+    @property
+    def is_simulation(self) -> bool:
+        """Every client is there from the start, and none does anything unannounced."""
+        return self.poll_seconds is None

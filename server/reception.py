@@ -106,7 +106,7 @@ class Reception:
 
     def _poll(self) -> Poll:
         position = self._state.position()
-        finished = position.latest >= self._rounds and not self._state.has_open_case()
+        finished = position.round >= self._rounds and not position.replaying
         return Poll(round=position.latest + (not position.replaying), finished=finished)
 
     def _poll_later(self, name: str, node_id: int) -> None:
@@ -123,7 +123,11 @@ class Reception:
         if not is_proof(hello.public_key, greet.challenge(name), hello.proof):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
         if refusal := self._refusal(name, hello):
-            log.warning("Refused a client. %s", refusal)
+            log.log(
+                logging.DEBUG if self._options.is_simulation else logging.WARNING,
+                "Refused a client. %s",
+                refusal,
+            )
             self._exchange.refuse(node_id, refusal)
         elif self._state.member(name):
             self._seat(node_id, reply.standing)

@@ -60,7 +60,7 @@ class Round:
         self._position = state.position()
         self.number = self._position.round + 1
         self._model = state.shelf.vector("model")
-        self._members = state.members_in(self.number)
+        self._members = self._eligible()
         self._markers = {case.name: case for case in state.cases_in(Phase.MARKING)}
         self._done_marking: set[str] = set()
         self._began = time.monotonic()
@@ -99,16 +99,26 @@ class Round:
         present = [name for name in self._members if name not in absent]
         return sorted([*markers, *draw_cohort(self._config.seed, self.number, present, seats)])
 
+    def _eligible(self) -> list[str]:
+        """The round's recorded members. Newcomers fill a replayed round if too few of those are left."""
+        recorded = self._state.members_in(self.number)
+        if len(set(recorded) - self._exchange.absent) < self._methods.rule.smallest_cohort:
+            return self._state.members_in(self._position.latest + 1)
+        return recorded
+
     def _reason_to_wait(self, smallest: int) -> str | None:
-        """An open case must end, so it gets rounds without training when no waiting could fill them."""
+        """An open case gets rounds without training when too few members are left.
+
+        A replay does not, unless nobody is left: it would leave those who stay with an untrained model.
+        """
         needs = f"Round {self.number} needs {smallest} members under {self._methods.rule.name}"
-        if len(self._members) < smallest:
-            has_case = self._state.has_open_case()
-            return None if has_case else f"{needs}, and has {len(self._members)}. Invite more."
-        everyone = set(self._state.members_in(self._position.latest + 1))
-        if self._position.replaying and len(everyone - self._exchange.absent) >= smallest:
-            return None
-        return f"{needs}. Waiting for {few_of(self._exchange.absent & set(self._members))}."
+        if len(self._members) >= smallest:
+            return f"{needs}. Waiting for {few_of(self._exchange.absent & set(self._members))}."
+        if not self._state.has_open_case() or (self._position.replaying and self._members):
+            return f"{needs}, and has {len(self._members)}."
+        for case in self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING):
+            self._state.note(case, "Too few members were left, so some rounds had no training.")
+        return None
 
     def _collect(self, offers: dict[str, ArrayRecord], updates: Spool) -> set[str]:
         """Returns who gave no update because it was away or had just given notice."""

@@ -144,9 +144,10 @@ class ServerState:
         return self._column("SELECT name FROM members WHERE ask_at <= ? AND case_id IS NULL", round_number)
 
     def add_seat(self, name: str, round_number: int, contributed: bool) -> None:
-        self.folder.execute(
-            "INSERT OR REPLACE INTO seats VALUES (?, ?, ?, 0)", name, round_number, contributed
-        )
+        """A seat that stays empty in a replay does not undo the record that it was once filled."""
+        filled = "INSERT OR REPLACE INTO seats VALUES (?, ?, 1, 0)"
+        empty = "INSERT INTO seats VALUES (?, ?, 0, 0) ON CONFLICT DO UPDATE SET rewound = contributed"
+        self.folder.execute(filled if contributed else empty, name, round_number)
 
     def rewind_seats(self, to_round: int) -> None:
         self.folder.execute("UPDATE seats SET rewound = 1 WHERE round > ?", to_round)

@@ -230,7 +230,7 @@ def digits():
         first, models = learner.vector(), []
         for members in (order[:1200], order[200:1200]):
             learner.load(first)
-            training = config.training.model_copy(update={"epochs": 4, "clip_norm": 1})
+            training = config.training.model_copy(update={"epochs": 6, "clip_norm": 1, "learning_rate": 0.03})
             learner.train(corpus.train.subset(members), training)
             models.append(learner.vector())
     bench = Bench(learner, Corpus(corpus.schema, corpus.train.subset(order[:200]), corpus.test), config)

@@ -7,7 +7,7 @@ from verifi.markers.verdict import alarm_level, judge_with_tracer, judge_without
 
 def reading(z=0.0, *, group=BEFORE_NOTICE, error=0.05, overlap=1.0):
     groups = {name: Amount(z=z if name == group else 0, error=error) for name in GROUPS}
-    return Reading(groups=groups, rounds={}, overlaps={"first": 10, "second": 10 * overlap})
+    return Reading(groups=groups, rounds={}, overlaps={"first": 10, "second": 10 * overlap}, layers={})
 
 
 CLEAR = reading(20)
