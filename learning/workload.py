@@ -54,9 +54,9 @@ class Workload:
         """The schema and the test set, as far as a server can know them."""
         if self.train is None and self.test is not None:
             corpus = corpus_of(self.test, self.test, self.classes, agreed)
-        elif self._corpora or self.train is not None or (agreed and config.data.path):
+        elif self._corpora or self.train is not None:
             corpus = self.corpus(config, agreed)
         else:
-            schema, test = load_server_view(config.data, config.seed)
+            schema, test = load_server_view(config.data, config.seed, agreed)
             return agreed or schema, test
         return corpus.schema, corpus.test
