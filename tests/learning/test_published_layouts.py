@@ -1,11 +1,17 @@
 """The four sets of 224 pixels cannot be shipped, so digits stand in for them in each set's own layout."""
 
+import math
+import os
+
 import pytest
 from PIL import Image
 
+from verifi.lab.simulation import Cast, run_simulation
 from verifi.learning.data import load_corpus
 from verifi.learning.survey import survey
 from verifi.protocol.config_parser import build_config, parse_overrides
+from verifi.protocol.seeds import draw_cohort
+from verifi.server.options import ServerOptions
 
 
 def save(path, pixels):
@@ -82,3 +88,36 @@ def test_class_folders_serve_in_place_of_a_published_layout(tmp_path, digits, pr
             save(tmp_path / f"{part}/kind {digit}/a.png", digits[digit][len(part)])
     found = survey(configured(preset, tmp_path).data)
     assert (found.classes, found.test_samples) == ({"kind 0": 2, "kind 1": 2}, 2)
+
+
+# Two clients with two images each, and one round for each stage. Testing a tracer on millions of weights
+# would take most of the time, and other tests cover it.
+SHORTEST_CASE = {
+    "data.limit": 4,
+    "data.test_limit": 1,
+    "training.epochs": 1,
+    "federation.clients": 2,
+    "federation.per_round": 1,
+    "federation.rounds": 1,
+    "unlearning.enabled_at": 1,
+    "unlearning.marking_rounds": 0,
+    "unlearning.slices": 1,
+    "unlearning.checking_rounds": 1,
+    "unlearning.tolerated_drop": 1,
+}
+
+
+@pytest.mark.parametrize("preset", STAND_INS)
+def test_each_preset_goes_through_a_whole_case(tmp_path, digits, preset):
+    if preset != "isic" and not os.environ.get("VERIFI_SLOW_TESTS"):
+        pytest.skip("moves hundreds of megabytes: set VERIFI_SLOW_TESTS=1")
+    STAND_INS[preset](tmp_path / "data", digits)
+    config = configured(preset, tmp_path / "data", SHORTEST_CASE)
+    (leaver,) = draw_cohort(config.seed, 1, ["client-0", "client-1"], 1)
+    cast = Cast(leave={leaver: 2}, marker="none", tracer=False, device="cpu")
+    summary = run_simulation(config, tmp_path / "out", cast, ServerOptions(writes_report=False), workers=1)
+    (case,) = summary.cases
+    assert (case.method, case.contributed_rounds) == ("unwind", (1,))
+    assert case.unlearned_at < case.closed_at
+    assert [each.verdict for each in summary.leavers] == ["inconclusive"]
+    assert math.isfinite(summary.loss)
