@@ -113,6 +113,8 @@ class Participant:
             )
         elif charter.config != task.config and state.phase() == Phase.MEMBER:
             state.shelf.put_record("charter", charter.model_copy(update={"config": task.config}))
+        if state.has_joined():
+            self._give_notice_if_due(state, task)
         key = state.signing_key()
         return messages.Hello(
             public_key=key.public,

@@ -1,8 +1,9 @@
 """Misbehaviour that happens to messages on their way, rather than inside the server's method."""
 
 from collections.abc import Iterable
-from typing import Self
+from pathlib import Path
 
+import numpy as np
 from flwr.app import Message
 
 from ..protocol.config import Config
@@ -10,6 +11,7 @@ from ..protocol.layout import Vector
 from ..protocol.messages import Noted, Reply, Request, Show, Standing, Train, Update
 from ..protocol.record import partition_name
 from ..protocol.wire import from_arrays, pack, to_arrays, unpack
+from ..storage.files import make_folder, write_atomically
 from ..transport.flower import MailboxGrid
 
 
@@ -59,7 +61,26 @@ class Meddler(MailboxGrid):
             self.receive(asked.metadata.dst_node_id, passed_on)
 
 
-class Silence(Meddler):
+class Eavesdropper(Meddler):
+    """Keeps the models that leavers are shown before unlearning, on disk so that a run can be resumed."""
+
+    def __init__(self, grid: MailboxGrid, config: Config, folder: Path) -> None:
+        super().__init__(grid, config)
+        self._folder = folder / "overheard"
+
+    def intercept(
+        self, request: Request, model: Vector | None, name: str
+    ) -> tuple[Reply, Vector | None] | None:
+        if isinstance(request.task, Show) and request.task.stage != "check" and model is not None:
+            make_folder(self._folder)
+            write_atomically(self._folder / request.task.stage, model.tobytes(), durable=False)
+        return None
+
+    def overheard(self, stage: str) -> Vector:
+        return np.fromfile(self._folder / stage, np.float32)
+
+
+class Silence(Eavesdropper):
     """After its baseline, a leaver is shown nothing."""
 
     def intercept(
@@ -67,37 +88,30 @@ class Silence(Meddler):
     ) -> tuple[Reply, Vector | None] | None:
         if isinstance(request.task, Show) and request.task.stage == "check":
             return Reply(standing=Standing(name=name, notice=True), answer=Noted()), None
-        return None
+        return super().intercept(request, model, name)
 
 
-class ReplayAttack(Meddler):
+class ReplayAttack(Eavesdropper):
     """The attack of Gao et al.: during checking, a member uploads an old model, scaled up by the cohort."""
 
-    _stage = "baseline"
-    _old_model: Vector | None = None
+    stage = "baseline"
     _armed = False
-
-    @classmethod
-    def of_marked(cls, grid: MailboxGrid, config: Config) -> Self:
-        return cls(grid, config)
-
-    @classmethod
-    def of_unmarked(cls, grid: MailboxGrid, config: Config) -> Self:
-        attack = cls(grid, config)
-        attack._stage = "notice"
-        return attack
 
     def intercept(
         self, request: Request, model: Vector | None, name: str
     ) -> tuple[Reply, Vector | None] | None:
         task, federation = request.task, self.config.federation
-        if isinstance(task, Show) and task.stage == self._stage:
-            self._old_model = model
-        elif isinstance(task, Show) and task.stage == "check":
+        if isinstance(task, Show) and task.stage == "check":
             self._armed |= task.index == (self.config.unlearning.checking_rounds - 1) // 2
-        elif isinstance(task, Train) and self._armed and self._old_model is not None and model is not None:
+        elif isinstance(task, Train) and self._armed and model is not None:
             self._armed = False
             update = Update(round=task.round, generation=task.generation, samples=1)
-            boost = federation.per_round / federation.server_lr
-            return Reply(standing=Standing(name=name), answer=update), boost * (self._old_model - model)
-        return None
+            boost = np.float32(federation.per_round / federation.server_lr)
+            return Reply(standing=Standing(name=name), answer=update), boost * (
+                self.overheard(self.stage) - model
+            )
+        return super().intercept(request, model, name)
+
+
+class EarlyReplayAttack(ReplayAttack):
+    stage = "notice"

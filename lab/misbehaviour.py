@@ -1,6 +1,6 @@
 """Servers and clients that cheat, to test verdicts on. Each server claims to have unlearned."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 from flwr.serverapp.strategy import Strategy
@@ -10,15 +10,14 @@ from ..protocol.errors import UsageError
 from ..protocol.registry import suggest
 from ..server.methods import configured_rule
 from ..strategies.method import Method
-from ..transport.flower import MailboxGrid
 from . import cheats
-from .meddling import ReplayAttack, Silence
+from .meddling import EarlyReplayAttack, Eavesdropper, ReplayAttack, Silence
 
 
 class Misbehaviour(NamedTuple):
     what: str
     cheat: type[cheats.Cheat] | None = None
-    meddler: Callable[[MailboxGrid, Config], MailboxGrid] = lambda grid, config: grid
+    meddler: type[Eavesdropper] = Eavesdropper
 
 
 MISBEHAVIOURS = {
@@ -33,12 +32,8 @@ MISBEHAVIOURS = {
     "permute": Misbehaviour("Hidden units are reordered", cheats.Permute),
     "rescale": Misbehaviour("Hidden units are rescaled", cheats.Rescale),
     "silent": Misbehaviour("The leaver receives no model", cheats.Nothing, Silence),
-    "replay": Misbehaviour(
-        "A client uploads the model from the end of marking", None, ReplayAttack.of_marked
-    ),
-    "replay-early": Misbehaviour(
-        "A client uploads the model from the notice", None, ReplayAttack.of_unmarked
-    ),
+    "replay": Misbehaviour("A client uploads the model from the end of marking", None, ReplayAttack),
+    "replay-early": Misbehaviour("A client uploads the model from the notice", None, EarlyReplayAttack),
 }
 
 

@@ -10,10 +10,15 @@ from ..reports.tolerance import tolerating_failure
 from ..server import outputs as server_outputs
 from ..server.state import ServerState
 from ..storage.folder import database_of
+from .studies import PLAN_FILE
 
 
 def rebuild_reports(folder: Path) -> list[Path]:
     """The pages that were written, the folder's own first."""
+    if (folder / PLAN_FILE).exists():
+        from .studies.outputs import write_outputs
+
+        return [write_outputs(folder)]
     if database_of(folder, "server").exists():
         leavers = _findings_of(clients_under(folder / "clients"))
         return [_write_run_report(folder), *map(_write_leaver_report, leavers)]

@@ -43,6 +43,8 @@ class Cast:
     """The round in which each leaver gives notice."""
     without: Sequence[str] = ()
     marker: str = "em"
+    only_leavers_mark: bool = False
+    """Spares the others a marker's work, at the price that they cannot use it if they leave later."""
     tracer: bool = True
     metrics: tuple[Metric, ...] = ClientSettings.model_fields["metrics"].default
     device: str = "auto"
@@ -61,7 +63,8 @@ def run_simulation(
     options = options or ServerOptions()
     partitions = _partitions(config, cast)
     if cast.misbehave:
-        _, cheat, meddler = misbehaviour_named(cast.misbehave)
+        _, cheat, eavesdropper = misbehaviour_named(cast.misbehave)
+        meddler = partial(eavesdropper, folder=out)
         if cheat:
             options = replace(
                 options, strategy=cheating_strategy(cheat, config, cast.leave, options.strategy)
@@ -124,7 +127,7 @@ def _enlist(folder: Path, config: Config, cast: Cast, partitions: Sequence[int])
             partition=index,
             data=config.data.path,
             device=cast.device,
-            marker=cast.marker,
+            marker="none" if cast.only_leavers_mark and name not in cast.leave else cast.marker,
             tracer=cast.tracer,
             metrics=cast.metrics,
             leave_at=cast.leave.get(name),

@@ -83,4 +83,5 @@ def hand_over_claims(
         if name not in unanswered and not state.case(case.id).settled:
             on_departure(name)
             state.amend(case, settled=True)
+            exchange.nodes.pop(name, None)
     return bool(due)

@@ -99,7 +99,7 @@ class Reception:
                 again = partial(self._poll_later, name, node_id)
                 self._exchange.post(node_id, self._poll(), None, lambda *_: None, name, again)
         published, when = self._published
-        if time.monotonic() > when + 1:
+        if time.monotonic() > when + 1 and not self._options.is_simulation:
             self._published = sorted(self._exchange.nodes), time.monotonic()
             if self._published[0] != published:
                 self._state.shelf.put_record("connected", self._published[0])
