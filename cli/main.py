@@ -16,12 +16,13 @@ from .receipt import receipt
 from .report import report
 from .simulate import simulate
 from .status import status
+from .study import study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data, report):
+for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data, study, report):
     app.command()(command)
 
 

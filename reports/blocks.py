@@ -52,6 +52,8 @@ class Page:
     title: str
     lead: str
     verdicts: Sequence[Verdict] = ()
+    explains_erased: bool = False
+    """For a page whose verdicts are in its tables."""
     warnings: Sequence[str] = ()
     links: dict[str, str] = field(default_factory=dict)
     """Labels of files beside this one, and their relative paths."""

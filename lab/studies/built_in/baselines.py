@@ -1,0 +1,87 @@
+"""The appendix of Gao et al.: parameter differences, membership inference and Grad-CAM."""
+
+import base64
+
+from ....reports.blocks import Gallery, Section
+from ..outcomes import Outcomes, column
+from ..plan import EVERY_METHOD, METHOD, NEVER_LEAVES, Grid, Run, Study, like_the_paper
+
+
+def _grids(run: Run) -> list[Grid]:
+    return [
+        Grid("unmarked", {"marker": ["none"], METHOD: [NEVER_LEAVES, *EVERY_METHOD]}),
+        Grid("backdoor", {"marker": ["bn"], METHOD: EVERY_METHOD}),
+    ]
+
+
+def _gallery(seed: str, runs: Outcomes) -> Gallery | None:
+    drawn = [one for one in runs if "after" in one.result.pictures]
+    if not drawn:
+        return None
+    pictures = [
+        ("sample", drawn[0].result.pictures["sample"]),
+        (f"before: {drawn[0].result.figures['backdoor_before']:.0%}", drawn[0].result.pictures["before"]),
+        *(
+            (f"{one.label(METHOD)}: {one.result.figures['backdoor_after']:.0%}", one.result.pictures["after"])
+            for one in drawn
+        ),
+    ]
+    caption = (
+        "Before unlearning, and right after it by each method, with the backdoor's success on unseen samples."
+    )
+    return Gallery(f"Seed {seed}", caption, [(label, base64.b64decode(png)) for label, png in pictures])
+
+
+def _sections(outcomes: Outcomes) -> list[Section]:
+    runs = outcomes.part("unmarked")
+    leavers = runs.where(METHOD, *(runs.split(METHOD).keys() - {NEVER_LEAVES}))
+    columns = {
+        "Distance": column("distance"),
+        "Cosine": column("cosine", ".3f"),
+        "Leaver's data taken for members": column("membership_share", ".1%"),
+        "Unseen data taken for members": column("membership_share_unseen", ".1%"),
+        "AUC": column("membership_auc", ".3f"),
+    }
+    return [
+        Section("The tracer, for comparison", "", [runs.verdicts(METHOD)]),
+        Section(
+            "Parameters",
+            "The last model before unlearning against the first one after it. For nf they are the same.",
+            [
+                leavers.dots("Euclidean distance", "", "distance", "distance"),
+                leavers.dots("Cosine similarity", "", "cosine", "cosine"),
+            ],
+        ),
+        Section(
+            "Membership inference",
+            "On the final model. The attack takes a sample with a low loss for a member of the training set.",
+            [
+                runs.dots(
+                    "Taken for members",
+                    "",
+                    "membership_share",
+                    "share of the leaver's samples",
+                    scale="percent",
+                ),
+                runs.dots(
+                    "The attack's power", "0.5 is guessing.", "membership_auc", "AUC, against unseen samples"
+                ),
+                runs.table("All figures", "", [METHOD], columns),
+            ],
+        ),
+        Section(
+            "Grad-CAM",
+            "Where a model with convolutions looks for the backdoor's class, in an unseen sample with the "
+            "leaver's patch in its lower right corner. Each picture is scaled to its own peak.",
+            [_gallery(seed, each) for seed, each in outcomes.part("backdoor").split("seed").items()],
+        ),
+    ]
+
+
+STUDY = Study(
+    name="baselines",
+    question="Can parameter distances, membership inference or saliency maps show that a client is gone?",
+    grids=_grids,
+    sections=_sections,
+    defaults=like_the_paper,
+)

@@ -1,0 +1,98 @@
+"""Gao et al., "Unlearning cost" and "Verification cost"."""
+
+from collections.abc import Callable
+
+from ....reports.blocks import Section
+from ..outcomes import Figure, Outcomes, column, difference, spread
+from ..plan import EVERY_MARKER, EVERY_METHOD, METHOD, Grid, Run, Study, like_the_paper
+
+
+def _grids(run: Run) -> list[Grid]:
+    return [
+        Grid("methods", {"marker": ["none"], METHOD: EVERY_METHOD}),
+        Grid("markers", {"marker": EVERY_MARKER, METHOD: ["nf"]}),
+    ]
+
+
+def _in_units(name: str, unit: float) -> Figure:
+    return lambda result: None if (value := result.figures.get(name)) is None else value / unit
+
+
+def _final_changes(control: Outcomes) -> dict[str, Callable[[Outcomes], str | None]]:
+    return {
+        "Final accuracy": lambda runs: spread(runs.against(control, "accuracy"), "+.2%"),
+        "Final loss": lambda runs: spread(runs.against(control, "loss"), "+.4f"),
+    }
+
+
+def _sections(outcomes: Outcomes) -> list[Section]:
+    methods, markers = outcomes.part("methods"), outcomes.part("markers")
+    megabytes, dip = _in_units("history_bytes", 1e6), difference("accuracy_after", "accuracy_before")
+    of_methods = {
+        "CPU (s)": column("unlearning_cpu_seconds", ".1f"),
+        "Wall clock (s)": column("unlearning_wall_seconds", ".1f"),
+        "Rounds": column("unlearning_rounds", ".0f"),
+        "Storage (MB)": column(megabytes, ".1f"),
+        "Accuracy at once": column(dip, "+.2%"),
+    }
+    of_markers = {
+        "Marking CPU (s)": column("leaver_marking_cpu_seconds", ".1f"),
+        "Checking CPU (s)": column("leaver_later_cpu_seconds", ".1f"),
+        "Rounds": column("marking_rounds", ".0f"),
+        "Storage (kB)": column(_in_units("marks_bytes", 1e3), ".0f"),
+    }
+    return [
+        Section(
+            "Unlearning methods",
+            "Time is the server's and all clients' together, from the end of marking until unlearning is "
+            "complete. It includes the ordinary training of those rounds. Storage is the history that the "
+            "method had kept by then.",
+            [
+                methods.table(
+                    "Costs",
+                    "Final accuracy and loss are differences from nf.",
+                    [METHOD],
+                    of_methods | _final_changes(methods.where(METHOD, "nf")),
+                ),
+                methods.dots("Time", "", "unlearning_cpu_seconds", "CPU seconds"),
+                methods.dots("Storage", "", megabytes, "MB on the server"),
+                methods.dots("Harm", "Right after unlearning.", dip, "change in accuracy", scale="percent"),
+                methods.share_retained(),
+                methods.verdicts(METHOD),
+            ],
+        ),
+        Section(
+            "Markers",
+            "Time and storage are the leaver's alone, with the time of its tracer's tests. The server "
+            "does nothing (nf), so any harm is the marker's.",
+            [
+                markers.table(
+                    "Costs",
+                    "Final accuracy and loss are differences from none.",
+                    ["marker"],
+                    of_markers | _final_changes(markers.where("marker", "none")),
+                ),
+                markers.dots(
+                    "Time to mark", "", "leaver_marking_cpu_seconds", "CPU seconds", rows=["marker"]
+                ),
+                markers.dots(
+                    "Accuracy at the end of marking",
+                    "",
+                    "accuracy_before",
+                    "accuracy",
+                    rows=["marker"],
+                    scale="percent",
+                ),
+            ],
+        ),
+    ]
+
+
+STUDY = Study(
+    name="cost",
+    question="What does each method and each marker cost in time, storage and accuracy?",
+    grids=_grids,
+    sections=_sections,
+    defaults=like_the_paper,
+    timed=True,
+)

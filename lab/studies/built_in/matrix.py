@@ -1,0 +1,182 @@
+"""Gao et al., "Unlearning-Verification: The Combinations": every method with every marker."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from ....reports.blocks import Section, Table
+from ....reports.comparisons import heat_map, radar
+from ..outcomes import Figure, Outcomes, column, difference, spread
+from ..plan import EVERY_MARKER, EVERY_METHOD, METHOD, Grid, Study, like_the_paper
+from ..results import PAPER_METRICS
+
+# The paper calls a marker good if it tells these two groups apart.
+STRONG, MILD = ("rt", "rtb", "s2u", "dp"), ("cgs", "ggs", "igs")
+
+
+def normalised(outcomes: Outcomes, figure: Figure) -> dict[str, dict[str, float]]:
+    """For each seed and method: 0 for that seed's lowest figure, and 1 for its highest."""
+    scores = {}
+    for seed, runs in outcomes.split("seed").items():
+        means = {name: fmean(values) for name, values in runs.values_by(figure, METHOD).items() if values}
+        low, high = min(means.values(), default=0), max(means.values(), default=0)
+        scores[seed] = {name: (value - low) / (high - low or 1) for name, value in means.items()}
+    return scores
+
+
+def _by_method(outcomes: Outcomes, figure: Figure) -> dict[str, list[float]]:
+    seeds = normalised(outcomes, figure).values()
+    return {name: [each[name] for each in seeds if name in each] for name in outcomes.split(METHOD)}
+
+
+def method_scores(outcomes: Outcomes) -> dict[str, list[float]]:
+    """For each seed, the mean over the five markers."""
+    scores: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in outcomes.split(METHOD)}
+    for marker, runs in outcomes.split("marker").items():
+        for seed, methods in normalised(runs, "marker_effect").items() if marker != "none" else ():
+            for name, score in methods.items():
+                scores[name][seed].append(score)
+    return {name: [fmean(each) for each in seeds.values()] for name, seeds in scores.items()}
+
+
+def separation(outcomes: Outcomes) -> list[float]:
+    groups = (
+        [[scores[name] for name in names if name in scores] for names in (STRONG, MILD)]
+        for scores in normalised(outcomes, "marker_effect").values()
+    )
+    return [fmean(strong) - fmean(mild) for strong, mild in groups if strong and mild]
+
+
+def _ranked(scores: Mapping[str, Sequence[float]]) -> list[str]:
+    return sorted(scores, key=lambda name: -fmean(scores[name] or [-2]))
+
+
+def _method_ranking(outcomes: Outcomes) -> Table:
+    scores, methods = method_scores(outcomes), outcomes.split(METHOD)
+    rows = [
+        [
+            name,
+            spread(scores[name], ".2f"),
+            column("retained", ".0%")(methods[name]),
+            methods[name].verdict_in_words(),
+            methods[name].marker_in_words(),
+            column("accuracy", ".1%")(methods[name]),
+        ]
+        for name in _ranked(scores)
+    ]
+    columns = [
+        "Method",
+        "Effect on markers",
+        "Tracer retained",
+        "Verdicts",
+        "Markers' checks",
+        "Final accuracy",
+    ]
+    caption = "Ranked as in the paper, by the mean of a method's column in the first heat map, without none."
+    return Table("Methods", columns, rows, caption)
+
+
+def _marker_ranking(outcomes: Outcomes) -> Table:
+    markers = outcomes.split("marker")
+    scores = {name: separation(runs) for name, runs in markers.items()}
+    rows = [
+        [
+            name,
+            spread(scores[name], ".2f"),
+            column("marker_correlation", ".2f")(markers[name].where(METHOD, "rt")),
+            *(markers[name].where(METHOD, method).marker_in_words() for method in ("rt", "nf")),
+        ]
+        for name in _ranked(scores)
+    ]
+    caption = (
+        f"Ranked by separation: the mean effect of {', '.join(STRONG)}, less that of {', '.join(MILD)}. "
+        "A sound check would pass under rt, and never under nf."
+    )
+    return Table("Markers", ["Marker", "Separation", "Correlation", "Under rt", "Under nf"], rows, caption)
+
+
+def _heat_maps(outcomes: Outcomes) -> Section:
+    markers = outcomes.split("marker")
+
+    return Section(
+        "Heat maps",
+        "A method's effect is how far the marker's metric moved towards forgetting, scaled from 0 to 1 in "
+        "each row. Marks also fade by themselves, which favours the methods that take many rounds.",
+        [
+            heat_map(
+                "Effect, right after unlearning",
+                "The paper's measure.",
+                {name: _by_method(runs, "marker_effect") for name, runs in markers.items()},
+            ),
+            heat_map(
+                "Effect, at the end of checking",
+                "By then nf, which does nothing, has had time to fade.",
+                {name: _by_method(runs, "marker_effect_last") for name, runs in markers.items()},
+            ),
+            heat_map(
+                "Share retained, by the tracer",
+                "Here 0 is gone, and 1 is all there.",
+                {name: runs.values_by("retained", METHOD) for name, runs in markers.items()},
+            ),
+            heat_map(
+                "Share of checks passed",
+                "The paper's check: the mark took hold, faded, and did not come back.",
+                {name: runs.values_by("marker_passed", METHOD) for name, runs in markers.items()},
+            ),
+        ],
+    )
+
+
+def _size_of_change(metric: str) -> Figure:
+    change = difference(f"data_{metric}_after", f"data_{metric}_before")
+    return lambda result: None if (value := change(result)) is None else abs(value)
+
+
+def _sections(outcomes: Outcomes) -> list[Section]:
+    unmarked, retrained = outcomes.where("marker", "none"), outcomes.where(METHOD, "rt")
+    on_markers = [
+        radar(f"Marker {name}", "", _by_method(runs, "marker_effect"))
+        for name, runs in outcomes.split("marker").items()
+    ]
+    on_data = [
+        radar(label, "", _by_method(unmarked, _size_of_change(metric)))
+        for metric, label in PAPER_METRICS.items()
+    ]
+    stages = {"Unmarked": "unmarked", "Marked": "before", "After rt": "after", "Last checked": "last"}
+    figures = {name: column(f"marker_{stage}") for name, stage in stages.items()}
+    correlations = retrained.dots(
+        "Correlation under rt",
+        "Pearson's, over the models of marking and the first ten rounds of checking.",
+        "marker_correlation",
+        "correlation with the leaver's data",
+        rows=["marker"],
+    )
+    return [
+        Section("Rankings", "", [_method_ranking(outcomes), _marker_ranking(outcomes)]),
+        _heat_maps(outcomes),
+        Section(
+            "With markers", "Each method's effect, from 0 at the inner ring to 1 at the rim.", on_markers
+        ),
+        Section(
+            "Without markers", "The change in each metric on the leaver's data, scaled likewise.", on_data
+        ),
+        Section(
+            "Do markers stand for the leaver's data?",
+            "",
+            [
+                correlations,
+                retrained.table(
+                    "Each marker's metric", "", ["marker"], figures | {"Check": Outcomes.marker_in_words}
+                ),
+            ],
+        ),
+    ]
+
+
+STUDY = Study(
+    name="matrix",
+    question="Which unlearning methods work, and which markers can tell?",
+    grids=lambda run: [Grid("matrix", {"marker": EVERY_MARKER, METHOD: EVERY_METHOD})],
+    sections=_sections,
+    defaults=like_the_paper,
+)

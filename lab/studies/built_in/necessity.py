@@ -1,0 +1,41 @@
+"""Gao et al., "Is Federated Unlearning Necessary?": natural forgetting against never leaving."""
+
+from ....reports.blocks import Section, Table
+from ..outcomes import Outcomes, spread
+from ..plan import CONTROLS, METHOD, NEVER_LEAVES, Grid, Study
+from ..results import PAPER_METRICS
+
+
+def _sections(outcomes: Outcomes) -> list[Section]:
+    methods, stayed = outcomes.split(METHOD), outcomes.where(METHOD, NEVER_LEAVES)
+    leavers = {name: group for name, group in methods.items() if name != NEVER_LEAVES}
+    rows = [
+        [
+            label,
+            spread(stayed.values(f"data_{metric}_end")),
+            *(spread(group.against(stayed, f"data_{metric}_end"), "+.2g") for group in leavers.values()),
+        ]
+        for metric, label in PAPER_METRICS.items()
+    ]
+    columns = ["Metric", "Never leaving (nt)", *(f"{name} minus nt" for name in leavers)]
+    charts = [
+        outcomes.dots(label, "On the leaver's data, in the final model.", f"data_{metric}_end", metric)
+        for metric, label in PAPER_METRICS.items()
+    ]
+    tracer = outcomes.dots("Tracer", "Near zero if the leaver's updates are gone.", "z", "tracer z")
+    return [
+        Section("The tracer", "", [outcomes.verdicts(METHOD), tracer]),
+        Section(
+            "The paper's four metrics",
+            "If nf stays close to nt, merely leaving does little. If rt does too, the metric cannot see it.",
+            [Table("At the end of training", columns, rows), *charts],
+        ),
+    ]
+
+
+STUDY = Study(
+    name="necessity",
+    question="Does a model forget a client by itself, once that client stops taking part?",
+    grids=lambda run: [Grid("necessity", {"marker": ["none"], METHOD: [NEVER_LEAVES, *CONTROLS]})],
+    sections=_sections,
+)

@@ -1,0 +1,74 @@
+"""Gao et al., "More Unlearning and Verification Parameters", and their skewed splits."""
+
+from collections.abc import Sequence
+
+from ....reports.blocks import Section
+from ..outcomes import Outcomes, column
+from ..plan import CONTROLS, METHOD, Grid, Run, Study
+
+_AXES = {
+    "Time of notice": "leave_at",
+    "Size of the patch": "marking.patch_size",
+    "Transparency of the patch": "marking.transparency",
+    "Participants in a round": "federation.per_round",
+    "Dirichlet skew": "data.alpha",
+}
+
+
+def _grids(run: Run) -> list[Grid]:
+    federation, enabled_at = run.config.federation, run.config.unlearning.enabled_at
+    earliest = min(federation.rounds, 1 + (federation.rounds // 5 if enabled_at == "auto" else enabled_at))
+    values: dict[str, Sequence[object]] = {
+        "leave_at": sorted({earliest, run.leave_at, federation.rounds}),
+        "marking.patch_size": [2, None],
+        "marking.transparency": [0, 0.6],
+        "federation.per_round": sorted({min(n, federation.clients) for n in (2, federation.per_round, 20)}),
+    }
+    skew: dict[str, Sequence[object]] = {
+        "data.partition": ["dirichlet"],
+        "data.alpha": [0.9, 0.5],
+        "marker": ["none"],
+        METHOD: CONTROLS,
+    }
+    return [
+        *(Grid(axis, {axis: each, "marker": ["bn"], METHOD: CONTROLS}) for axis, each in values.items()),
+        Grid("data.alpha", skew),
+    ]
+
+
+def _section(title: str, axis: str, runs: Outcomes) -> Section:
+    skewed = axis == "data.alpha"
+    columns = {
+        "Marked": column("marker_before"),
+        "After": column("marker_after"),
+        "Verdict": Outcomes.verdict_in_words,
+        "Marker's check": Outcomes.marker_in_words,
+        "Tracer z before": column("z_before", ".1f"),
+    }
+    effect = runs.dots(
+        "Effect on the leaver's data" if skewed else "Effect on the marker",
+        f"Right after unlearning, for each value of {axis}.",
+        "marker_effect",
+        "rise in loss" if skewed else "fall in accuracy on the marks",
+        rows=[axis],
+        colours=[METHOD],
+    )
+    text = (
+        "Without a marker. The smaller alpha is, the more clients differ."
+        if skewed
+        else "With the marker bn."
+    )
+    blocks = [
+        effect,
+        runs.share_retained([axis], [METHOD]),
+        runs.table("Verdicts", "", [axis, METHOD], columns),
+    ]
+    return Section(title, text, blocks)
+
+
+STUDY = Study(
+    name="parameters",
+    question="What do the time of leaving, the mark's strength, the cohort and skewed data change?",
+    grids=_grids,
+    sections=lambda outcomes: [_section(title, axis, outcomes.part(axis)) for title, axis in _AXES.items()],
+)

@@ -1,0 +1,69 @@
+"""Gao et al., "Robustness to the byzantine-robust aggregation rules" and "Security risk of BN"."""
+
+from ....reports.blocks import Section
+from ..outcomes import Outcomes, column
+from ..plan import CONTROLS, EVERY_METHOD, METHOD, Grid, Run, Study, like_the_paper
+
+RULE = "federation.aggregation"
+
+
+def _grids(run: Run) -> list[Grid]:
+    rules = {RULE: ["fedavg", "krum", "median"], "marker": ["em", "me", "bn"], METHOD: CONTROLS}
+    others = [name for name in EVERY_METHOD if name not in CONTROLS]
+    return [Grid("rules", rules), Grid("backdoor", {RULE: ["fedavg"], "marker": ["bn"], METHOD: others})]
+
+
+def _sections(outcomes: Outcomes) -> list[Section]:
+    rules, backdoors = outcomes.part("rules"), outcomes.where("marker", "bn")
+    stages = {"Unmarked": "unmarked", "Marked": "before", "After": "after", "Effect": "effect"}
+    columns = {name: column(f"marker_{stage}") for name, stage in stages.items()}
+    effects = [
+        runs.dots(
+            f"Marker {name}",
+            "How far its metric had moved towards forgetting, right after unlearning.",
+            "marker_effect",
+            "effect",
+            rows=[RULE],
+            colours=[METHOD],
+        )
+        for name, runs in rules.split("marker").items()
+    ]
+    successes = [
+        backdoors.dots(
+            title,
+            "The share of unseen samples that the leaver's patch turns into the target class.",
+            f"backdoor_{when}",
+            "success of the backdoor",
+            rows=[METHOD],
+            colours=[RULE],
+            scale="percent",
+        )
+        for when, title in (("after", "Right after unlearning"), ("end", "At the end of training"))
+    ]
+    return [
+        Section(
+            "Markers under robust rules",
+            "A robust rule outvotes an unusual update, and a marking update is one.",
+            [
+                rules.where(METHOD, "rt").table(
+                    "Under rt", "", ["marker", RULE], columns | {"Check": Outcomes.marker_in_words}
+                ),
+                *effects,
+            ],
+        ),
+        Section(
+            "The tracer under robust rules",
+            "Only under fedavg has a client an exact share, so elsewhere unwind is approximate.",
+            [rules.verdicts(RULE, METHOD), rules.share_retained([RULE], [METHOD])],
+        ),
+        Section("The backdoor that bn leaves", "", successes),
+    ]
+
+
+STUDY = Study(
+    name="robustness",
+    question="Do markers and the tracer survive robust aggregation, and does bn leave a backdoor behind?",
+    grids=_grids,
+    sections=_sections,
+    defaults=like_the_paper,
+)

@@ -1,0 +1,233 @@
+"""Measures a finished run, as only a researcher can: with the leaver's secrets and everyone's data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from statistics import StatisticsError, correlation
+
+import numpy as np
+import torch
+
+from ...client.member import Member, finite
+from ...client.state import ClientState
+from ...client.workshop import Workshop
+from ...learning.learner import Learner, repeatable
+from ...learning.samples import Samples
+from ...learning.splits import split
+from ...learning.workload import Workload
+from ...markers.marker import Bench
+from ...markers.metrics import METRICS
+from ...markers.probe import BEFORE_NOTICE
+from ...markers.registry import MARKERS
+from ...protocol.layout import Vector, dot, length_of
+from ...protocol.summary import Findings, Summary
+from ...server.state import ServerState
+from ...storage.folder import StateFolder
+from .baseline_tests import attention_pictures, membership, triggered
+from .plan import Run
+from .results import PAPER_METRICS, Figures, Point, Result
+from .witness import kept_model
+
+MOST_SAMPLES = 1000
+
+
+def why_unsuitable(run: Run, folder: Path, workload: Workload, device: str) -> str | None:
+    """What the leaver would have said on joining, had it joined with this marker."""
+    with ServerState(folder) as server:
+        schema, first = server.schema(), server.shelf.vector("first")
+    assert schema
+    config = run.config
+    shares = split(workload.corpus(config, schema), config.data, config.seed, config.federation.clients)
+    with repeatable(0):
+        learner = workload.new_learner(config, schema)
+        learner.load(first)
+        why = MARKERS[run.marker]().unsuitable(Bench(learner, shares[int(run.leaver.split("-")[1])], config))
+    return why and f"Marker {run.marker} is of no use here: {why}"
+
+
+def stored_bytes(folder: Path, method: str) -> int:
+    """What a method keeps on the server."""
+    with ServerState(folder) as server:
+        return _bytes_under(server.folder, f"methods/{method}/*")
+
+
+def measure(run: Run, folder: Path, summary: Summary, workload: Workload, device: str) -> Result:
+    with ServerState(folder) as server:
+        last = server.shelf.vector("published")
+    with ClientState(folder / "clients" / run.leaver, durable=False) as state:
+        charter, findings = state.charter(), state.findings()
+        assert charter and charter.data_schema
+        workshop = Workshop(workload, device)
+        member = Member(state, workshop, charter)
+        corpus = workload.corpus(run.config, charter.data_schema)
+        models = dict(_milestones(folder, findings)) | {"end": last}
+        figures = _training(summary) | _verdict_figures(member, findings, last)
+        figures |= _movement(models, member.layout.weights)
+        figures["marks_bytes"] = sum(
+            _bytes_under(state.folder, f"client/{key}") for key in ("marks", "history")
+        )
+        with _bench(workshop, member, last) as bench:
+            figures |= _on_own_data(bench, models)
+            curve = tuple(_curve(bench, folder, findings))
+            figures["marker_correlation"] = _correlation(curve, member.marker.forgetting)
+            shares = split(corpus, run.config.data, run.config.seed, run.config.federation.clients)
+            # A table's rows are scaled by their holder's own, so only those can be compared.
+            unseen = _some(
+                bench.data.test if corpus.schema.kind == "table" else corpus.test or bench.data.test
+            )
+            pictures: dict[str, str] = {}
+            if unseen:
+                bench.learner.load(last)
+                other = shares[(int(member.settings.partition or 0) + 1) % len(shares)]
+                figures |= membership(bench.learner, bench.data.train, other.train, unseen)
+            if (
+                unseen
+                and run.marker == "bn"
+                and (patched := triggered(bench, state.shelf.arrays("marks"), unseen))
+            ):
+                figures |= {
+                    f"backdoor_{when}": _with(bench.learner, model).score(patched).accuracy
+                    for when, model in models.items()
+                }
+                pictures = attention_pictures(bench, patched, models)
+    why = _why_diverged(summary, corpus.train.labels)
+    return Result(
+        status="diverged" if why else "finished",
+        why=why or " ".join(note for case in summary.cases for note in case.notes),
+        verdict=findings.verdict if findings else None,
+        model_sha256=summary.model_sha256,
+        figures={name: None if value is None else finite(float(value)) for name, value in figures.items()},
+        curve=curve,
+        pictures=pictures,
+    )
+
+
+def _bench(workshop: Workshop, member: Member, model: Vector) -> AbstractContextManager[Bench]:
+    return workshop.bench(member.settings, member.charter, model, 0)
+
+
+def _with(learner: Learner, model: Vector) -> Learner:
+    learner.load(model)
+    return learner
+
+
+def _some(samples: Samples | None) -> Samples | None:
+    return samples.subset(torch.randperm(len(samples))[:MOST_SAMPLES]) if samples else None
+
+
+def _bytes_under(folder: StateFolder, pattern: str) -> int:
+    files = folder.execute("SELECT DISTINCT file FROM arrays WHERE key GLOB ?", pattern)
+    [(records,)] = folder.execute("SELECT total(length(json)) FROM records WHERE key GLOB ?", pattern)
+    return int(records) + sum((folder.path / "arrays" / file).stat().st_size for (file,) in files)
+
+
+def _milestones(folder: Path, findings: Findings | None) -> Iterator[tuple[str, Vector]]:
+    """The paper's t_m and t_u: the last model before unlearning, and the first after it."""
+    for name, stage in (("before", "baseline"), ("after", "check")):
+        rounds = [each.round for each in findings.checkpoints if each.stage == stage] if findings else []
+        if rounds and (model := kept_model(folder, stage, rounds[0])) is not None:
+            yield name, model
+
+
+def _training(summary: Summary) -> Figures:
+    figures: Figures = {"rounds": summary.rounds, "accuracy": summary.accuracy, "loss": summary.loss}
+    for case in summary.cases:
+        if case.unlearned_at is not None and case.unlearning_began_after is not None:
+            began, ended = case.unlearning_began_after, case.unlearned_at
+            played = [each for each in summary.history if each.generation or each.round > began]
+            played = [each for each in played if each.round <= ended]
+            figures["marking_rounds"] = began - (case.marking_began_after or 0)
+            figures["unlearning_rounds"] = len(played)
+            figures["accuracy_before"] = case.accuracy_before
+            figures["accuracy_after"] = played[-1].accuracy if played else case.accuracy_before
+    return figures
+
+
+def _verdict_figures(member: Member, findings: Findings | None, last: Vector) -> Figures:
+    if findings is None:
+        reading = member.read_tracer(last, None)
+        amount = reading.groups.get(BEFORE_NOTICE) if reading else None
+        return {"z": amount.z if amount else None}
+    marker, tracer = findings.verdict.marker, findings.verdict.tracer
+    figures: Figures = {}
+    if tracer:
+        figures = {"z_before": tracer.baseline_z} | tracer.model_dump(
+            include={"z", "retained", "retained_upper"}
+        )
+    if marker:
+        after = next((each.marker for each in findings.checkpoints if each.stage == "check"), None)
+        direction = 1 if member.marker.forgetting == "raises" else -1
+
+        def effect(value: float | None) -> float | None:
+            return None if value is None or marker.before is None else direction * (value - marker.before)
+
+        figures |= {
+            "marker_unmarked": marker.unmarked,
+            "marker_before": marker.before,
+            "marker_after": after,
+            "marker_last": marker.after,
+            "marker_effect": effect(after),
+            "marker_effect_last": effect(marker.after),
+            "marker_took_hold": marker.took_hold,
+            "marker_passed": marker.passed,
+        }
+    return figures
+
+
+def _movement(models: Mapping[str, Vector], weights: int) -> Figures:
+    if not {"before", "after"} <= models.keys():
+        return {}
+    before, after = models["before"][:weights], models["after"][:weights]
+    lengths = length_of(before) * length_of(after)
+    return {
+        "distance": length_of(after - before),
+        "cosine": dot(before, after) / lengths if lengths else None,
+    }
+
+
+def _on_own_data(bench: Bench, models: Mapping[str, Vector]) -> Figures:
+    return {
+        f"data_{name}_{when}": METRICS[name](_with(bench.learner, model), bench.data.train)
+        for when, model in models.items()
+        for name in PAPER_METRICS
+    }
+
+
+def _curve(bench: Bench, folder: Path, findings: Findings | None) -> Iterator[Point]:
+    for seen in findings.checkpoints if findings else ():
+        model = kept_model(folder, seen.stage, seen.round)
+        score = None if model is None else _with(bench.learner, model).score(bench.data.train)
+        yield Point(
+            stage=seen.stage,
+            round=seen.round,
+            marker=seen.marker,
+            z=seen.z.get(BEFORE_NOTICE),
+            retained=seen.retained,
+            data_accuracy=score.accuracy if score else seen.accuracy,
+            data_loss=finite(score.loss) if score else None,
+        )
+
+
+def _correlation(curve: Sequence[Point], forgetting: str) -> float | None:
+    """With the loss on the leaver's data if forgetting raises the metric, and otherwise with accuracy."""
+    points = [each for each in curve if each.marker is not None and each.data_loss is not None]
+    on_data = [each.data_loss if forgetting == "raises" else each.data_accuracy for each in points]
+    try:
+        return correlation([each.marker or 0 for each in points], [value or 0 for value in on_data])
+    except StatisticsError:
+        return None
+
+
+def _why_diverged(summary: Summary, labels: torch.Tensor) -> str | None:
+    # A round of s2u has no updates but takes a step, and a round that was dropped has neither.
+    dropped = sum(not each.updates and not each.step_length for each in summary.history)
+    if dropped and summary.warnings:
+        return f"{dropped} rounds gave no usable step. {summary.warnings[-1]}"
+    if summary.accuracy is None:
+        return None
+    if summary.loss is None:
+        return "The loss is not finite."
+    shares = labels.unique(return_counts=True)[1].numpy() / len(labels)
+    if summary.loss >= -0.99 * float(shares @ np.log(shares)) and summary.accuracy <= shares.max() + 0.05:
+        return f"The model is no better than guessing: its accuracy is {summary.accuracy:.1%}."
+    return None

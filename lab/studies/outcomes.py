@@ -1,0 +1,170 @@
+"""A study's results, and the ways in which its page slices them."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from ...reports import comparisons
+from ...reports.blocks import Chart, Table
+from ...reports.comparisons import Scale
+from .plan import METHOD, Trial
+from .results import Result
+
+Figure = str | Callable[[Result], float | None]
+"""The name of one of a result's figures or times, or something to be reckoned from them."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    trial: Trial
+    result: Result
+
+    def label(self, *axes: str) -> str:
+        return ", ".join(self.trial.labels[axis] for axis in axes if axis in self.trial.labels)
+
+    def value(self, figure: Figure) -> float | None:
+        """A run that diverged has figures too, but they would spoil every mean."""
+        if self.result.status != "finished":
+            return None
+        return (
+            figure(self.result) if callable(figure) else (self.result.figures | self.result.times).get(figure)
+        )
+
+
+def difference(minuend: str, subtrahend: str) -> Callable[[Result], float | None]:
+    def reckon(result: Result) -> float | None:
+        first, second = result.figures.get(minuend), result.figures.get(subtrahend)
+        return None if first is None or second is None else first - second
+
+    return reckon
+
+
+def spread(values: Sequence[float], form: str = ".3g") -> str | None:
+    """The mean over seeds, and half of their range."""
+    if not values:
+        return None
+    sign, digits = "+" if form.startswith("+") else "", form.removeprefix("+")
+    mean, half = f"{fmean(values):{sign}z{digits}}", (max(values) - min(values)) / 2
+    return f"{mean} \N{PLUS-MINUS SIGN}{half:{digits.replace('3g', '2g')}}" if len(values) > 1 else mean
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    each: Sequence[Outcome]
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.each)
+
+    def part(self, *names: str) -> "Outcomes":
+        return Outcomes([one for one in self if one.trial.part in names])
+
+    def where(self, axis: str, *labels: str) -> "Outcomes":
+        return Outcomes([one for one in self if one.label(axis) in labels])
+
+    def split(self, *axes: str) -> dict[str, "Outcomes"]:
+        groups: dict[str, list[Outcome]] = {}
+        for one in self:
+            groups.setdefault(one.label(*axes), []).append(one)
+        return {name: Outcomes(group) for name, group in groups.items()}
+
+    def values(self, figure: Figure) -> list[float]:
+        return [value for one in self if (value := one.value(figure)) is not None]
+
+    def values_by(self, figure: Figure, *axes: str) -> dict[str, list[float]]:
+        return {name: group.values(figure) for name, group in self.split(*axes).items()}
+
+    def against(self, control: "Outcomes", figure: Figure) -> list[float]:
+        """Each run's figure, less that of the control with the same seed."""
+        base = control.values_by(figure, "seed")
+        return [
+            value - fmean(base[seed])
+            for seed, values in self.values_by(figure, "seed").items()
+            for value in values
+            if base.get(seed)
+        ]
+
+    def dots(
+        self,
+        title: str,
+        caption: str,
+        figure: Figure,
+        unit: str,
+        *,
+        rows: Sequence[str] = (METHOD,),
+        colours: Sequence[str] = (),
+        scale: Scale = "plain",
+    ) -> Chart | None:
+        groups = {name: group.values_by(figure, *rows) for name, group in self.split(*colours).items()}
+        return comparisons.dots(title, caption, groups, unit, scale)
+
+    def share_retained(self, rows: Sequence[str] = (METHOD,), colours: Sequence[str] = ()) -> Chart | None:
+        caption = "The tracer's estimate of the share of the leaver's updates in the last model checked."
+        return self.dots(
+            "What remains", caption, "retained", "share retained", rows=rows, colours=colours, scale="percent"
+        )
+
+    def curves(self, title: str, caption: str, field: str, unit: str, *colours: str) -> Chart | None:
+        """`field` names a figure of the models that the leaver received."""
+        groups = {
+            name: [
+                [(p.round, getattr(p, field)) for p in one.result.curve if getattr(p, field) is not None]
+                for one in group
+                if one.result.status == "finished"
+            ]
+            for name, group in self.split(*colours).items()
+        }
+        return comparisons.curves(title, caption, groups, unit)
+
+    def table(
+        self,
+        title: str,
+        caption: str,
+        axes: Sequence[str],
+        columns: Mapping[str, Callable[["Outcomes"], str | None]],
+    ) -> Table | None:
+        rows = [
+            [
+                *(group.each[0].label(axis) or None for axis in axes),
+                *(cell(group) for cell in columns.values()),
+            ]
+            for group in self.split(*axes).values()
+        ]
+        return Table(title, [*map(heading, axes), *columns], rows, caption) if rows else None
+
+    def verdicts(self, *axes: str) -> Table | None:
+        columns = {
+            "Verdict": Outcomes.verdict_in_words,
+            "Marker's check": Outcomes.marker_in_words,
+            "Tracer z before": column("z_before", ".1f"),
+            "Tracer z after": column("z", ".1f"),
+            "Final accuracy": column("accuracy", ".1%"),
+        }
+        return self.table("Verdicts", "The bound is the highest of those runs' 99% bounds.", axes, columns)
+
+    def verdict_in_words(self) -> str:
+        def outcome(result: Result) -> str:
+            if result.status != "finished":
+                return result.status
+            return result.verdict.verdict if result.verdict else "never left"
+
+        words = []
+        for name, count in Counter(outcome(one.result) for one in self).items():
+            bounds = Outcomes([one for one in self if outcome(one.result) == name]).values("retained_upper")
+            bound = f" (at most {max(1, math.ceil(100 * max(bounds)))}% remains)" if name == "erased" else ""
+            words.append(f"{count} {name}{bound}")
+        return ", ".join(words)
+
+    def marker_in_words(self) -> str | None:
+        passed, held = self.values("marker_passed"), self.values("marker_took_hold")
+        weak = f"; {held.count(0)} did not take hold" if 0 in held else ""
+        return f"{passed.count(1)} of {len(passed)} passed{weak}" if passed else None
+
+
+def column(figure: Figure, form: str = ".3g") -> Callable[[Outcomes], str | None]:
+    return lambda group: spread(group.values(figure), form)
+
+
+def heading(axis: str) -> str:
+    return axis.rpartition(".")[2].replace("_", " ").capitalize()

@@ -1,0 +1,107 @@
+"""The files that a study's folder offers to people: two tables and the report."""
+
+from collections import Counter
+from pathlib import Path
+
+from ...protocol.errors import StateError
+from ...reports.blocks import Page, Section, Table
+from ...reports.rendering import render, settings_section
+from ...reports.spreadsheet import Cell, to_csv
+from ...storage.files import write_atomically
+from . import PLAN_FILE
+from .built_in import STUDIES
+from .outcomes import Outcome, Outcomes
+from .plan import Plan
+from .results import Result, load, result_path
+from .study_file import grid_sections
+
+
+def read_outcomes(folder: Path) -> tuple[Plan, Outcomes]:
+    """The runs that have ended so far."""
+    plan = load(folder / PLAN_FILE, Plan)
+    if plan is None:
+        raise StateError(f"{folder / PLAN_FILE} is damaged.", "Start the study again: it repeats no run.")
+    results = {trial.key: load(result_path(folder, trial.key), Result) for trial in plan.trials}
+    return plan, Outcomes([Outcome(trial, result) for trial in plan.trials if (result := results[trial.key])])
+
+
+def tally(plan: Plan, outcomes: Outcomes) -> Counter[str]:
+    statuses = {trial.key: "still to do" for trial in plan.trials}
+    return Counter((statuses | {one.trial.key: one.result.status for one in outcomes}).values())
+
+
+def in_words(counts: Counter[str]) -> str:
+    return f"{counts.total()} runs: {', '.join(f'{count} {status}' for status, count in counts.items())}."
+
+
+def write_outputs(folder: Path) -> Path:
+    plan, outcomes = read_outcomes(folder)
+    axes = list(dict.fromkeys(axis for trial in plan.trials for axis in trial.labels))
+
+    def place(one: Outcome) -> dict[str, Cell]:
+        return {"part": one.trial.part, **{axis: one.trial.labels.get(axis) for axis in axes}}
+
+    runs = [place(one) | _cells(one.result) for one in outcomes]
+    points = [place(one) | point.model_dump() for one in outcomes for point in one.result.curve]
+    write_atomically(folder / "results.csv", to_csv(runs), durable=False)
+    write_atomically(folder / "curves.csv", to_csv(points), durable=False)
+    write_atomically(folder / "report.html", render(_page(plan, outcomes)), durable=False)
+    return folder / "report.html"
+
+
+def _cells(result: Result) -> dict[str, Cell]:
+    verdict = result.verdict
+    return {
+        "status": result.status,
+        "verdict": verdict.verdict if verdict else None,
+        "marker_metric": verdict.marker.metric if verdict and verdict.marker else None,
+        **result.figures,
+        **result.times,
+        "model_sha256": result.model_sha256,
+        "reason": verdict.reason if verdict else None,
+        "remarks": result.why,
+    }
+
+
+def _page(plan: Plan, outcomes: Outcomes) -> Page:
+    study, counts = STUDIES.get(plan.name) if plan.built_in else None, tally(plan, outcomes)
+    seeds = ", ".join(map(str, plan.seeds))
+    spread = (
+        f"Seeds {seeds}: each dot is one run, and \N{PLUS-MINUS SIGN} is half of their range."
+        if len(plan.seeds) > 1
+        else f"Only seed {seeds} was run, so there is no spread."
+    )
+    sections = [*(study.sections if study else grid_sections)(outcomes), _remarks(outcomes)]
+    return Page(
+        title=f"Study: {plan.name}",
+        lead=f"{study.question if study else ''} {in_words(counts)} {spread}".strip(),
+        explains_erased=True,
+        warnings=["Means and charts hold finished runs only. The others are listed under 'Remarks on runs'."]
+        if counts.keys() - {"finished", "still to do"}
+        else [],
+        links={"One row for each run": "results.csv", "One row for each model checked": "curves.csv"},
+        sections=[
+            *(section for section in sections if any(section.blocks)),
+            settings_section(plan.settings, "Those that all runs share."),
+        ],
+    )
+
+
+def _remarks(outcomes: Outcomes) -> Section:
+    def table(title: str, finished: bool) -> Table | None:
+        rows = [
+            (
+                ", ".join(f"{axis}={label}" for axis, label in one.trial.labels.items()),
+                one.result.status,
+                one.result.why,
+            )
+            for one in outcomes
+            if one.result.why and (one.result.status == "finished") == finished
+        ]
+        return Table(title, ("Run", "Status", "Remark"), rows, folded=finished) if rows else None
+
+    return Section(
+        "Remarks on runs",
+        "",
+        [table("Runs without a usable result", False), table("The servers' notes", True)],
+    )

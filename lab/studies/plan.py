@@ -1,0 +1,229 @@
+"""What a study is, and the runs that it comes to."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pydantic import JsonValue
+
+from ...markers.registry import MARKERS
+from ...protocol.config import Config
+from ...protocol.config_parser import Setting, build_config
+from ...protocol.errors import ConfigError, UsageError
+from ...protocol.record import Record, partition_name
+from ...strategies.registry import METHODS, RULES
+from ..misbehaviour import misbehaviour_named
+
+if TYPE_CHECKING:
+    from ...reports.blocks import Section
+    from .outcomes import Outcomes
+
+METHOD = "unlearning.method"
+NEVER_LEAVES = "nt"
+CONTROLS = ("nf", "rt", "unwind")
+EVERY_METHOD = ("nf", "rt", "rtb", "s2u", "dp", "cgs", "ggs", "igs", "unwind")
+EVERY_MARKER = ("em", "fm", "me", "bf", "bn", "none")
+DEFAULT_SEEDS = (0, 1)
+MOST_RUNS = 10_000
+
+_CAST_KEYS = ("leaver", "leave_at", "marker", "misbehave")
+_LISTS_BY_NATURE = ("data.classes", "data.ignore", "data.categories")
+
+
+def key_of(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+class Run(Record):
+    """The same as one `verifi simulate`, with one leaver."""
+
+    config: Config
+    leaver: str
+    leave_at: int
+    leaves: bool = True
+    marker: str
+    misbehave: str | None = None
+
+    @property
+    def key(self) -> str:
+        return key_of(self.model_dump(mode="json"))
+
+    @property
+    def method(self) -> str:
+        return self.config.method if self.leaves else NEVER_LEAVES
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every combination of some settings' values. `part` names it in the study's table."""
+
+    part: str
+    axes: Mapping[str, Sequence[Any]]
+    origins: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    name: str
+    question: str
+    grids: Callable[[Run], Sequence[Grid]]
+    """From the run that the settings alone describe."""
+    sections: "Callable[[Outcomes], Sequence[Section]]"
+    defaults: Callable[[Run], Mapping[str, Any]] = lambda run: {}
+    timed: bool = False
+    """Its runs have one worker and repeat every replay, so that their cost is known."""
+
+
+def like_the_paper(run: Run) -> dict[str, Any]:
+    """By default `rtb` gives the model of `rt`, bit for bit. The paper's goes back only a little."""
+    return {"unlearning.rounds_back": max(1, 2 * run.config.unlearning.marking_rounds)}
+
+
+class Trial(Record):
+    """A run's place in a study. Several places may hold the same run."""
+
+    part: str
+    labels: dict[str, str]
+    key: str
+
+
+class Plan(Record):
+    name: str
+    built_in: bool
+    seeds: tuple[int, ...]
+    settings: dict[str, JsonValue]
+    trials: tuple[Trial, ...]
+
+
+def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tuple[Plan, list[Run]]:
+    """A setting that names an axis replaces that axis's values."""
+    given = {spelled(each.key): each._replace(key=spelled(each.key)) for each in settings}
+    seeds = _seeds([given.pop(key) for key in list(given) if key in ("seed", "seeds")])
+    single = {key: each for key, each in given.items() if len(_values(each)) == 1 and each.value != [None]}
+    base = _run([each._replace(value=_values(each)[0]) for each in single.values()])
+    defaults = [Setting(key, value, study.name) for key, value in study.defaults(base).items()]
+    trials: list[Trial] = []
+    runs: dict[str, Run] = {}
+    for grid in study.grids(base):
+        axes = {
+            key: [Setting(key, value, grid.origins.get(key, study.name)) for value in values]
+            for key, values in grid.axes.items()
+        }
+        chosen = {key: [each._replace(value=value) for value in _values(each)] for key, each in given.items()}
+        varied = list(axes | {key: values for key, values in chosen.items() if len(values) > 1})
+        axes |= chosen
+        if len(trials) + len(seeds) * math.prod(map(len, axes.values())) > MOST_RUNS:
+            raise ConfigError(f"This study has more than {MOST_RUNS:,} runs.", "Use fewer values or seeds.")
+        for seed, point in itertools.product(seeds, itertools.product(*axes.values())):
+            run = _run([*defaults, *point, Setting("seed", seed, "seeds")])
+            labels = {each.key: _label(each.value) for each in point if each.key in varied}
+            labels |= {METHOD: run.method, "marker": run.marker, "seed": str(seed)}
+            trial = Trial(part=grid.part, labels=labels, key=run.key)
+            if run.key not in runs or trial not in trials:
+                trials.append(trial)
+            runs[run.key] = run
+    plan = Plan(
+        name=study.name,
+        built_in=built_in,
+        seeds=seeds,
+        settings=_common_settings(list(runs.values())),
+        trials=tuple(trials),
+    )
+    return plan, list(runs.values())
+
+
+def spelled(key: str) -> str:
+    section, options, option = key.strip().partition(".options.")
+    return section.lower().replace("-", "_") + options + option
+
+
+def _values(setting: Setting) -> list[Any]:
+    if not isinstance(setting.value, list) or setting.key in _LISTS_BY_NATURE:
+        return [setting.value]
+    if not setting.value:
+        raise ConfigError(f"{setting.origin}: {setting.key} has no values.", "List one or more.")
+    return setting.value
+
+
+def _label(value: object) -> str:
+    return "default" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def _seeds(settings: Sequence[Setting]) -> tuple[int, ...]:
+    if not settings:
+        return DEFAULT_SEEDS
+    last = settings[-1]
+    words = [word for value in _values(last) for word in str(value).split(",")]
+    return tuple(dict.fromkeys(_whole_number(last._replace(value=word), 0, 2**63) for word in words))
+
+
+def _whole_number(setting: Setting, least: int, most: int) -> int:
+    text = str(setting.value).strip()
+    if not (text.isascii() and text.isdigit() and len(text) < 20 and least <= int(text) <= most):
+        bounds = f"from {least} to {most}" if most < 2**31 else f"of {least} or more"
+        raise ConfigError(
+            f"{setting.origin}: {setting.key} cannot be {text!r:.80}.", f"Give a whole number {bounds}."
+        )
+    return int(text)
+
+
+def _run(settings: Sequence[Setting]) -> Run:
+    chosen = {each.key: each for each in settings}
+    cast = {key: each for key in _CAST_KEYS if (each := chosen.pop(key, None)) and each.value is not None}
+    words = {key: str(each.value).strip().lower() for key, each in cast.items()}
+    leaves = not (METHOD in chosen and str(chosen[METHOD].value).strip().lower() == NEVER_LEAVES)
+    config = build_config([*chosen.values(), *([] if leaves else [Setting(METHOD, "nf", "")])])
+    run = Run(
+        config=with_settings(config, {METHOD: config.method}),
+        leaver=words.get("leaver", partition_name(0)),
+        leave_at=_whole_number(cast["leave_at"], 1, config.federation.rounds)
+        if "leave_at" in cast
+        else _usual_notice(config),
+        leaves=leaves,
+        marker=words.get("marker", "em") if leaves else "none",
+        misbehave=words.get("misbehave") if leaves else None,
+    )
+    _check_names(run, chosen | cast)
+    return run
+
+
+def _usual_notice(config: Config) -> int:
+    """The paper's t_m in its presets: the round from which a case ends with the training."""
+    unlearning, rounds = config.unlearning, config.federation.rounds
+    case = unlearning.marking_rounds + unlearning.slices + unlearning.checking_rounds
+    return max(rounds - case, rounds // 2) + 1
+
+
+def _check_names(run: Run, settings: Mapping[str, Setting]) -> None:
+    def find_leaver() -> None:
+        count = run.config.federation.clients
+        if run.leaver not in map(partition_name, range(count)):
+            raise UsageError(
+                f"No client is named {run.leaver!r}.", f"They are client-0 to client-{count - 1}."
+            )
+
+    lookups: dict[str, Callable[[], object]] = {
+        METHOD: lambda: METHODS[run.config.method],
+        "federation.aggregation": lambda: RULES[run.config.federation.aggregation],
+        "marker": lambda: MARKERS[run.marker],
+        "misbehave": lambda: run.misbehave and misbehaviour_named(run.misbehave),
+        "leaver": find_leaver,
+    }
+    for key in lookups.keys() & settings.keys():
+        try:
+            lookups[key]()
+        except UsageError as error:
+            raise ConfigError(f"{settings[key].origin}: {error.cause}", error.mend) from None
+
+
+def with_settings(config: Config, values: Mapping[str, Any]) -> Config:
+    return build_config([Setting(key, value, "The study") for key, value in values.items()], base=config)
+
+
+def _common_settings(runs: Sequence[Run]) -> dict[str, JsonValue]:
+    first, *others = (run.model_dump(include={"leaver", "leave_at"}) | run.config.flat() for run in runs)
+    return {key: value for key, value in first.items() if all(other[key] == value for other in others)}

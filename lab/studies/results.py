@@ -1,0 +1,60 @@
+"""What is kept of a run once its folder is gone."""
+
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pydantic import Field, ValidationError
+
+from ...protocol.record import Record
+from ...protocol.verdict import Verdict
+from ...storage.files import make_folder, write_atomically
+
+R = TypeVar("R", bound=Record)
+
+Status = Literal["finished", "diverged", "failed", "unsuitable"]
+Figures = dict[str, float | None]
+
+PAPER_METRICS = {"accuracy": "Accuracy", "loss": "Loss", "kl": "KL from uniform", "influence": "Influence"}
+
+
+class Point(Record):
+    """One model that the leaver received."""
+
+    stage: str
+    round: int
+    marker: float | None
+    z: float | None
+    retained: float | None
+    data_accuracy: float | None
+    data_loss: float | None
+
+
+class Result(Record):
+    status: Status
+    why: str = ""
+    verdict: Verdict | None = None
+    model_sha256: str | None = None
+    figures: Figures = Field(default_factory=dict)
+    """The same on every repetition, unlike `times`."""
+    times: Figures = Field(default_factory=dict)
+    """Empty unless the run had one worker, and did all of its own training."""
+    curve: tuple[Point, ...] = ()
+    pictures: dict[str, str] = Field(default_factory=dict)
+    """PNGs in Base64."""
+
+
+def save(path: Path, record: Record) -> None:
+    make_folder(path.parent)
+    write_atomically(path, record.model_dump_json().encode())
+
+
+def load(path: Path, kind: type[R]) -> R | None:
+    """A damaged record counts as none, since its work can be done again."""
+    try:
+        return kind.model_validate_json(path.read_bytes())
+    except (OSError, ValidationError):
+        return None
+
+
+def result_path(folder: Path, key: str) -> Path:
+    return folder / "runs" / f"{key}.json"

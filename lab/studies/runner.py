@@ -1,0 +1,127 @@
+"""Plays the runs that a study still lacks, one after another, whatever happens to any of them."""
+
+import logging
+import shutil
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+
+from ...learning.devices import pick_device
+from ...learning.workload import Workload
+from ...protocol.errors import UsageError, VerifiError
+from ...protocol.progress import report_progress
+from ...storage.folder import database_of, lock_folder
+from . import PLAN_FILE
+from .plan import Plan, Run
+from .results import Result, load, result_path, save
+from .sharing import until_notice
+from .stages import Family
+
+log = logging.getLogger(__name__)
+
+
+def play_study(
+    plan: Plan,
+    runs: Sequence[Run],
+    out: Path,
+    *,
+    timed: bool = False,
+    cache: Path | None = None,
+    workers: int | None = None,
+    device: str = "auto",
+) -> None:
+    """A `cache` keeps results and shared rounds for other studies. Without one they go when all is done."""
+    _check_folder(out, plan)
+    pick_device(device)
+    if not any(_known(out, run, timed) for run in runs):
+        _check_data(runs)
+    store = cache or out
+    with lock_folder(out), nullcontext() if store.resolve() == out.resolve() else lock_folder(store):
+        save(out / PLAN_FILE, plan)
+        for run in runs:
+            if not _known(out, run, timed) and (result := _known(store, run, timed)):
+                save(result_path(out, run.key), result)
+        families: dict[str, list[Run]] = {}
+        for run in runs:
+            if not _known(out, run, timed):
+                families.setdefault(until_notice(run).key, []).append(run)
+        progress = _Progress(plan, len(runs), families.values())
+        for kin in families.values():
+            family = Family(store / "shared", kin, workers, device, timed)
+            for run in kin:
+                result = _played(family, run)
+                for folder in {store, out}:
+                    save(result_path(folder, run.key), result)
+                progress.count(run, result)
+            if cache is None:
+                shutil.rmtree(family.folder, ignore_errors=True)
+        if cache is None:
+            shutil.rmtree(store / "shared", ignore_errors=True)
+
+
+def _check_folder(out: Path, plan: Plan) -> None:
+    earlier = load(out / PLAN_FILE, Plan)
+    if earlier and earlier.name != plan.name:
+        raise UsageError(
+            f"{out} holds the study {earlier.name!r}.",
+            "Choose a new folder. Studies share runs through --cache.",
+        )
+    # The study would overwrite or delete these.
+    own = [database_of(out, "server").name, "shared", "report.html", "results.csv", "curves.csv"]
+    if not (out / PLAN_FILE).exists() and (taken := [name for name in own if (out / name).exists()]):
+        raise UsageError(f"{out} holds no study, but already has {taken[0]} in it.", "Choose a new folder.")
+
+
+def _check_data(runs: Sequence[Run]) -> None:
+    """Data that every run needs is the user's to mend, and no run's failure."""
+    if len({run.config.data.model_dump_json(exclude={"partition", "alpha"}) for run in runs}) == 1:
+        Workload().corpus(runs[0].config, None)
+
+
+def _known(folder: Path, run: Run, timed: bool) -> Result | None:
+    """A failure may have been the machine's, so such a run is tried again."""
+    result = load(result_path(folder, run.key), Result)
+    if result is None or result.status == "failed" or (timed and result.figures and not result.times):
+        return None
+    return result
+
+
+def _played(family: Family, run: Run) -> Result:
+    try:
+        return family.play(run)
+    except VerifiError as error:
+        return Result(status="failed", why=str(error))
+    except Exception as error:
+        # Methods and markers may come from other packages, and can fail in any way.
+        log.debug("A run failed.", exc_info=True)
+        return Result(status="failed", why=f"{type(error).__name__}: {str(error).strip()[-500:]}")
+
+
+class _Progress:
+    """Time left is reckoned in rounds, since a trunk or a replay takes far longer than a branch."""
+
+    def __init__(self, plan: Plan, total: int, families: Iterable[Sequence[Run]]) -> None:
+        self._labels = {trial.key: trial.labels for trial in plan.trials}
+        self._total = total
+        self._left = {run.key: _rounds_of(run, run is kin[0]) for kin in families for run in kin}
+        self._rounds_played = 0.0
+        self._began = time.monotonic()
+        log.info("%s has %d runs, of which %d are still to do.", plan.name, total, len(self._left))
+        report_progress("Runs", total - len(self._left), total)
+
+    def count(self, run: Run, result: Result) -> None:
+        self._rounds_played += self._left.pop(run.key)
+        name = ", ".join(f"{key.rpartition('.')[2]} {value}" for key, value in self._labels[run.key].items())
+        if result.status == "finished":
+            log.info("%s: %s", name, result.verdict.headline() if result.verdict else "never left")
+        else:
+            log.warning("%s: %s. %s", name, result.status, result.why)
+        seconds = (time.monotonic() - self._began) * sum(self._left.values()) / self._rounds_played
+        left = f"about {max(1, round(seconds / 60))} min left" if self._left else ""
+        report_progress("Runs", self._total - len(self._left), self._total, left)
+
+
+def _rounds_of(run: Run, grows_trunk: bool) -> float:
+    own = max(run.config.federation.rounds - run.leave_at, run.config.unlearning.checking_rounds)
+    return own + run.leave_at * (grows_trunk + 0.5 * (run.method == "rt"))

@@ -1,0 +1,145 @@
+"""Plays a run in three stages: a trunk up to the notice, then a branch by marker, then one by method."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...learning.workload import Workload
+from ...protocol.config import Config
+from ...protocol.errors import UsageError
+from ...protocol.record import Record
+from ...protocol.summary import Summary
+from ...server.options import ServerOptions
+from ...storage.files import make_folder
+from ...transport.flower import MailboxGrid
+from ..branching import branch
+from ..misbehaviour import cheating_strategy, misbehaviour_named
+from ..simulation import Cast, run_simulation
+from .measures import measure, stored_bytes, why_unsuitable
+from .memo import RememberingWorkload
+from .plan import Run, key_of
+from .results import Figures, Result, load, save
+from .sharing import Books, books_for, shares_marking, until_notice, until_unlearning
+from .witness import Witness
+
+_REPLAYING_METHODS = ("rt", "rtb")
+
+
+class Marking(Record):
+    """Written last, so a folder without it is unfinished."""
+
+    paused: bool
+    """False if the case ended with nothing to unlearn."""
+    leaver_seconds: float | None
+
+
+class Family:
+    """The runs that are the same until the notice, and the folder of what they share."""
+
+    def __init__(
+        self, root: Path, runs: Sequence[Run], workers: int | None, device: str, timed: bool
+    ) -> None:
+        self._runs = runs
+        self._stem = until_notice(runs[0])
+        self.folder = root / self._stem.key
+        self._workers = 1 if timed else workers
+        self._device = device
+        self._timed = timed
+        self._workload = Workload()
+
+    def play(self, run: Run) -> Result:
+        trunk, books = self._trunk(run)
+        start, marking = trunk / "paused", None
+        if why := why_unsuitable(run, start, self._workload, self._device):
+            return Result(status="unsuitable", why=why)
+        if shares_marking(run):
+            marked, marking = self._marked(until_unlearning(run), trunk, books)
+            start = marked if marking.paused else start
+        folder, workload = self.folder / "playing", self._workload_for(run)
+        self._branch(start, folder, run.config)
+        try:
+            summary, witness = self._simulate(run, folder, workload=workload)
+            result = measure(run, folder, summary, self._workload, self._device)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+        is_timed = self._workers == 1 and workload is self._workload
+        return result.model_copy(
+            update={
+                "figures": result.figures | {"history_bytes": stored_bytes(start, run.config.method)},
+                "times": _times(witness, marking) if is_timed else {},
+            }
+        )
+
+    def _trunk(self, run: Run) -> tuple[Path, Books]:
+        for path in sorted(self.folder.glob("*/books.json")):
+            if (books := load(path, Books)) and books.covers(books_for(run)):
+                return path.parent, books
+        books = books_for(run, self._runs)
+        try:
+            return self._grow(books), books
+        except UsageError:
+            if books.observer == books_for(run).observer:
+                raise
+            # Another run's marker does not suit the data, which is no reason for this run to fail.
+            books = books.model_copy(update={"observer": None})
+            return self._grow(books), books
+
+    def _grow(self, books: Books) -> Path:
+        """An interrupted trunk goes on from where it was."""
+        trunk = self.folder / key_of(sorted(books.methods), books.observer)
+        stem = self._stem.model_copy(update={"marker": books.observer or "none"})
+        self._simulate(stem, trunk / "paused", pause_after=stem.leave_at - 1, also_keep=tuple(books.methods))
+        save(trunk / "books.json", books)
+        return trunk
+
+    def _marked(self, stem: Run, trunk: Path, books: Books) -> tuple[Path, Marking]:
+        folder, record = trunk / stem.key, trunk / f"{stem.key}.json"
+        marking = load(record, Marking)
+        if marking is None or (self._timed and marking.leaver_seconds is None):
+            record.unlink(missing_ok=True)
+            self._branch(trunk / "paused", folder, stem.config)
+            summary, witness = self._simulate(
+                stem, folder, pause_before_unlearning=True, also_keep=tuple(books.methods)
+            )
+            seconds = witness.leaver_seconds if self._workers == 1 else None
+            marking = Marking(paused=not summary.finished, leaver_seconds=seconds)
+            save(record, marking)
+        return folder, marking
+
+    def _branch(self, source: Path, target: Path, config: Config) -> None:
+        shutil.rmtree(target, ignore_errors=True)
+        branch(source, target, config)
+
+    def _workload_for(self, run: Run) -> Workload:
+        if self._timed or run.config.method not in _REPLAYING_METHODS:
+            return self._workload
+        make_folder(self.folder / "memo")
+        return RememberingWorkload(folder=self.folder / "memo", **vars(self._workload))
+
+    def _simulate(self, run: Run, folder: Path, **choices: Any) -> tuple[Summary, Witness]:
+        options = replace(ServerOptions(workload=self._workload, writes_report=False), **choices)
+        # The misbehaviour is put together here, so that the witness can stand behind its meddler.
+        bad = misbehaviour_named(run.misbehave) if run.misbehave else None
+        if bad and bad.cheat:
+            options = replace(options, strategy=cheating_strategy(bad.cheat, run.config, [run.leaver]))
+        witnesses = []
+
+        def meddler(grid: MailboxGrid, config: Config) -> MailboxGrid:
+            witnesses.append(Witness(grid, config, folder, run.leaver))
+            return bad.meddler(witnesses[0], config, folder) if bad else witnesses[0]
+
+        leave = {run.leaver: run.leave_at} if run.leaves else {}
+        cast = Cast(leave=leave, marker=run.marker, only_leavers_mark=True, device=self._device)
+        return run_simulation(run.config, folder, cast, options, self._workers, meddler), witnesses[0]
+
+
+def _times(witness: Witness, marking: Marking | None) -> Figures:
+    cpu, wall = witness.unlearning_seconds or (None, None)
+    return {
+        "unlearning_cpu_seconds": cpu,
+        "unlearning_wall_seconds": wall,
+        "leaver_marking_cpu_seconds": marking.leaver_seconds if marking else None,
+        "leaver_later_cpu_seconds": witness.leaver_seconds if marking else None,
+    }

@@ -1,0 +1,146 @@
+"""Charts that compare runs. Every value is one seed's, so that the spread stays in view."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Literal
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+
+from .blocks import Chart
+from .drawing import BLUE, FAINT, LINE, SERIES, draw
+
+Scale = Literal["plain", "percent", "log"]
+Seeds = Mapping[str, Sequence[float]]
+"""For each category, one value for each seed."""
+Curve = Sequence[tuple[float, float]]
+
+_LONGEST_LABEL = 24
+_SHAPES = "osD^v"
+
+
+def dots(title: str, caption: str, groups: Mapping[str, Seeds], unit: str, scale: Scale) -> Chart | None:
+    """A row for each category, and a colour for each group. A lone group goes without a legend."""
+    rows = list(dict.fromkeys(name for seeds in groups.values() for name in seeds))
+    everything = [value for seeds in groups.values() for values in seeds.values() for value in values]
+    if not everything:
+        return None
+
+    def paint(axes: Axes) -> None:
+        for index, (group, seeds) in enumerate(groups.items()):
+            colour, shape = SERIES[index % len(SERIES)], _SHAPES[index % len(_SHAPES)]
+            shift = 0.7 * (index - (len(groups) - 1) / 2) / len(groups)
+            for name, values in seeds.items():
+                height, label = rows.index(name) + shift, _short(group) if len(groups) > 1 else None
+                axes.plot(sorted(values), [height] * len(values), color=colour, alpha=0.4, linewidth=3)
+                axes.plot(values, [height] * len(values), shape, color=colour, markersize=4.5, label=label)
+        axes.set_yticks(range(len(rows)), map(_short, rows))
+        axes.set_yticks(np.arange(len(rows)) + 0.5, minor=True)
+        axes.tick_params(axis="y", which="both", length=0)
+        axes.grid(axis="y", which="minor")
+        axes.grid(axis="x")
+        axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=unit)
+        if scale == "log" and max(everything) > 20 * min(everything) > 0:
+            axes.set_xscale("log")
+            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        if scale == "percent":
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+
+    row_inches = max(0.24, 0.12 * len(groups))
+    return draw(title, caption, paint, height=0.75 + 0.25 * (len(groups) > 1) + row_inches * len(rows))
+
+
+def heat_map(title: str, caption: str, cells: Mapping[str, Seeds]) -> Chart | None:
+    """Means between 0 and 1, with half of their range beneath."""
+    columns = list(dict.fromkeys(name for row in cells.values() for name in row))
+    if not any(values for row in cells.values() for values in row.values()):
+        return None
+
+    def paint(axes: Axes) -> None:
+        for y, row in enumerate(cells.values()):
+            for x, column in enumerate(columns):
+                if values := row.get(column):
+                    _cell(axes, x, y, values)
+                else:
+                    axes.text(x, y, "none", ha="center", va="center", color=FAINT, fontsize=7.5)
+        axes.set_xticks(range(len(columns)), map(_short, columns), fontsize=8.5)
+        axes.set_yticks(range(len(cells)), map(_short, cells))
+        axes.tick_params(length=0, labeltop=True, labelbottom=False)
+        axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(cells) - 0.5, -0.5), frame_on=False)
+
+    return draw(title, caption, paint, height=0.4 + 0.42 * len(cells))
+
+
+def _cell(axes: Axes, x: int, y: int, values: Sequence[float]) -> None:
+    shade = min(1, max(0, fmean(values)))
+    # A cell has its own background, so its text is the same in dark mode.
+    ink = "#ffffff" if shade > 0.65 else "#0b1526"
+    fill = colormaps["Blues"](0.05 + 0.9 * shade)
+    axes.add_patch(Rectangle((x - 0.48, y - 0.48), 0.96, 0.96, facecolor=fill))
+    lift = 0.14 if len(values) > 1 else 0
+    axes.text(x, y - lift, f"{fmean(values):z.2f}", ha="center", va="center", color=ink)
+    if lift:
+        spread = f"\N{PLUS-MINUS SIGN}{(max(values) - min(values)) / 2:.2f}"
+        axes.text(x, y + 0.23, spread, ha="center", va="center", color=ink, fontsize=7)
+
+
+def radar(title: str, caption: str, spokes: Seeds) -> Chart | None:
+    """Values between 0 and 1. The line joins the means."""
+    known = {name: values for name, values in spokes.items() if values}
+    if len(known) < 3:
+        return None
+    angles = [math.pi / 2 - math.tau * index / len(known) for index in range(len(known))]
+
+    def paint(axes: Axes) -> None:
+        means = [fmean(values) for values in known.values()]
+        axes.fill(angles, means, color=BLUE, alpha=0.2)
+        axes.plot([*angles, angles[0] - math.tau], [*means, means[0]], color=BLUE)
+        for angle, values in zip(angles, known.values(), strict=True):
+            axes.plot([angle] * len(values), values, "o", color=BLUE, clip_on=False)
+        axes.set_xticks([angle % math.tau for angle in angles], map(_short, known))
+        axes.set_yticks([0, 0.5, 1], ["", "", ""])
+        axes.set(xlim=(0, math.tau), ylim=(-0.1, 1))
+        axes.spines["polar"].set_color(LINE)
+
+    return draw(title, caption, paint, height=2.3, polar=True)
+
+
+def curves(title: str, caption: str, groups: Mapping[str, Sequence[Curve]], unit: str) -> Chart | None:
+    """Over the rounds, with one line for each seed."""
+
+    def paint(axes: Axes) -> None:
+        for index, (group, seeds) in enumerate(groups.items()):
+            colour, shape = SERIES[index % len(SERIES)], _SHAPES[index % len(_SHAPES)]
+            for curve in filter(None, seeds):
+                rounds, values = zip(*curve, strict=True)
+                axes.plot(
+                    rounds,
+                    values,
+                    f"{shape}-",
+                    color=colour,
+                    linewidth=1,
+                    markersize=2.5,
+                    label=_short(group),
+                )
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axes.set(xlabel="round", ylabel=unit)
+        axes.grid(axis="y")
+
+    return draw(title, caption, paint) if any(any(seeds) for seeds in groups.values()) else None
+
+
+def _short(label: str) -> str:
+    label = "".join(char if char.isprintable() else "?" for char in label)
+    half = _LONGEST_LABEL // 2
+    return (
+        label
+        if len(label) <= _LONGEST_LABEL
+        else f"{label[: half - 1]}\N{HORIZONTAL ELLIPSIS}{label[-half:]}"
+    )

@@ -1,0 +1,37 @@
+import csv
+
+import pytest
+from browser import browser as browser
+
+from support import TINY
+from verifi.lab.studies.study import run_study
+
+
+@pytest.fixture(scope="session")
+def settings():
+    """Overrides for a study of tiny federations, with one seed."""
+    tiny = TINY | {
+        "federation.clients": 6,
+        "data.limit": 360,
+        "data.test_limit": 100,
+        "leave_at": 5,
+        "seeds": 0,
+    }
+    return [f"{key}={value}" for key, value in tiny.items()]
+
+
+@pytest.fixture(scope="session")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture(scope="session")
+def study(settings):
+    """Runs a study, and returns the rows of its results.csv."""
+
+    def run(source, out, *overrides, workers=1, **options):
+        run_study(str(source), out, [*settings, *overrides], workers=workers, device="cpu", **options)
+        with (out / "results.csv").open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    return run

@@ -1,0 +1,81 @@
+import pytest
+
+from verifi.lab.reporting import rebuild_reports
+from verifi.lab.studies.built_in import STUDIES
+from verifi.lab.studies.built_in.matrix import method_scores, separation
+from verifi.lab.studies.outcomes import Outcome, Outcomes, column
+from verifi.lab.studies.plan import CONTROLS, METHOD, Trial, plan_of
+from verifi.lab.studies.results import Result
+from verifi.protocol.config_parser import parse_overrides
+from verifi.protocol.verdict import LIMITS_OF_ERASED
+
+# How each is narrowed, and a heading that its page must then have.
+NARROWED = {
+    "necessity": ([], "Influence"),
+    "matrix": (["marker=[fm,none]", f"{METHOD}=[nf,rt,igs]"], "Marker fm"),
+    "robustness": (
+        ["marker=bn", f"{METHOD}=rt", "federation.aggregation=[fedavg,krum]"],
+        "At the end of training",
+    ),
+    "cost": (["marker=fm", f"{METHOD}=[nf,igs]"], "Time to mark"),
+    "attacks": (["marker=me", f"{METHOD}=rt", "misbehave=replay"], "The marker me"),
+    "parameters": ([f"{METHOD}=nf", "data.alpha=0.5", "federation.per_round=5"], "Effect on the marker"),
+    "baselines": (["marker=bn", f"{METHOD}=rt", "model.name=lenet5", "training.batch_size=6"], "Seed 0"),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_study_runs_and_its_page_fits_a_phone(study, cache, browser, tmp_path, name):
+    overrides, heading = NARROWED[name]
+    rows = study(name, tmp_path, *overrides, cache=cache)
+    assert {row["status"] for row in rows} == {"finished"}
+    browser.open(tmp_path / "report.html")
+    assert browser.faults() == []
+    assert heading in browser.run("return [...document.querySelectorAll('h3')].map(each => each.innerText)")
+    assert LIMITS_OF_ERASED in browser.text()
+
+
+@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(("preset", "notice"), [("demo", 36), ("mnist", 111), ("table", 16)])
+def test_each_study_has_the_controls_and_follows_the_preset(name, preset, notice):
+    plan, runs = plan_of(STUDIES[name], parse_overrides([f"preset={preset}"]), built_in=True)
+    assert {run.method for run in runs} >= set(CONTROLS)
+    assert {run.config.seed for run in runs} == {0, 1}
+    assert notice in {run.leave_at for run in runs}
+    assert {trial.key for trial in plan.trials} == {run.key for run in runs}
+
+
+def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
+    rows = {
+        row[METHOD]: row for row in study("cost", tmp_path, "marker=fm", f"{METHOD}=[nf,rt,igs]", cache=cache)
+    }
+    assert [row["verdict"] for row in rows.values()] == ["retained", "erased", "retained"]
+    assert (
+        float(rows["nf"]["distance"])
+        == 0
+        == float(rows["nf"]["marker_effect"])
+        < float(rows["rt"]["distance"])
+    )
+    assert rows["nf"]["data_influence_before"] == rows["rt"]["data_influence_before"]
+    assert (rows["nf"]["unlearning_rounds"], rows["rt"]["unlearning_rounds"]) == ("0", "5")
+    # igs stores the five updates of five rounds, for a model of 19,690 weights.
+    assert int(rows["igs"]["history_bytes"]) == pytest.approx(25 * 19_690 * 4, rel=0.01)
+    assert rows["rt"]["history_bytes"] == "0"
+    page = (tmp_path / "report.html").read_bytes()
+    (tmp_path / "report.html").unlink()
+    assert rebuild_reports(tmp_path) == [tmp_path / "report.html"]
+    assert (tmp_path / "report.html").read_bytes() == page
+
+
+def test_rankings_scale_each_seed_by_itself_and_leave_out_diverged_runs():
+    def outcome(seed, method, effect, status="finished"):
+        trial = Trial(part="", key="", labels={"seed": seed, METHOD: method, "marker": "em"})
+        return Outcome(trial, Result(status=status, figures={"marker_effect": effect}))
+
+    first = [outcome("0", "nf", 0), outcome("0", "igs", 2), outcome("0", "rt", 8)]
+    second = [outcome("1", "nf", 10), outcome("1", "igs", 15), outcome("1", "rt", 20)]
+    outcomes = Outcomes([*first, *second, outcome("1", "dp", 1e9, "diverged")])
+    assert method_scores(outcomes) == {"nf": [0, 0], "igs": [0.25, 0.5], "rt": [1, 1], "dp": []}
+    assert separation(outcomes) == [0.75, 0.5]
+    assert column("marker_effect")(outcomes.where(METHOD, "rt")) == "14 ±6"
+    assert outcomes.where(METHOD, "rt").against(outcomes.where(METHOD, "nf"), "marker_effect") == [8, 10]
