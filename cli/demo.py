@@ -32,7 +32,7 @@ def demo(
     say_paragraph(
         f"{leaver} hid secret noise, its tracer, in every update. It then tested the server's models for "
         "that noise, in its own process. Its marker is the paper's check, which a server that does nothing "
-        f"also passes. {LIMITS_OF_ERASED}"
+        f"can pass too. {LIMITS_OF_ERASED}"
     )
     say(f"\nReport:   {out / 'clients' / leaver / 'report.html'}")
     say(f"Receipt:  verifi receipt {out / 'clients' / leaver / 'receipt.json'}")

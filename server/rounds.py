@@ -15,7 +15,7 @@ from ..protocol.seeds import draw_cohort
 from ..protocol.summary import RoundRecord
 from ..protocol.wire import from_arrays, to_arrays
 from ..strategies.method import GiveWay
-from ..strategies.updates import Contribution
+from ..strategies.updates import Contribution, Replies
 from ..transport.flower import MailboxGrid
 from .casework import showing
 from .checks import checked_update
@@ -145,7 +145,7 @@ class Round:
     def _commit(self, cohort: Sequence[str], updates: Spool) -> None:
         try:
             with self._state.transaction(), np.errstate(over="ignore", invalid="ignore"):
-                arrays, _ = self._methods.strategy.aggregate_train(self.number, updates)
+                arrays, _ = self._methods.strategy.aggregate_train(self.number, Replies(updates))
                 step = (
                     np.zeros_like(self._model) if arrays is None else from_arrays(arrays, self._layout.size)
                 )

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from flwr.app import Message
 
 from ..storage.files import cannot_write
 from ..strategies.updates import Contribution
@@ -16,7 +15,7 @@ from ..strategies.updates import Contribution
 IN_MEMORY_BYTES = 16 << 20
 
 
-class Spool(Sequence[Message]):
+class Spool(Sequence[Contribution]):
     """Beyond a few megabytes, updates go to a file that has no name and so outlives no crash."""
 
     def __init__(self, folder: Path) -> None:
@@ -55,6 +54,4 @@ class Spool(Sequence[Message]):
             return [self[each] for each in range(len(self))[index]]
         name, weight, samples, start, size = self._entries[index]
         self._file.seek(start)
-        return Contribution(
-            name, np.frombuffer(self._file.read(size), np.float32), weight, samples
-        ).as_reply()
+        return Contribution(name, np.frombuffer(self._file.read(size), np.float32), weight, samples)

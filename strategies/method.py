@@ -19,7 +19,7 @@ from ..protocol.wire import from_arrays, to_arrays
 from ..storage.shelf import Shelf
 from .rule import Rule, TrainingStrategy
 from .stock import as_rule
-from .updates import Contribution, Contributions
+from .updates import Contribution, Replies, updates_in
 
 
 class Loop(Protocol):
@@ -159,8 +159,8 @@ class Method(TrainingStrategy):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        updates = Contributions(replies)
-        arrays, metrics = self.inner.aggregate_train(server_round, updates.replies)
+        updates = updates_in(replies)
+        arrays, metrics = self.inner.aggregate_train(server_round, Replies(updates))
         step = np.zeros(self.loop.layout.size, np.float32) if arrays is None else from_arrays(arrays)
         played = Round(server_round, updates, step)
         self.remember(played)

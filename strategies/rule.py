@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..protocol.config import FederationConfig
 from ..protocol.layout import Vector
 from ..protocol.wire import to_arrays
-from .updates import Contribution, Contributions
+from .updates import Contribution, updates_in
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class Rule(TrainingStrategy):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        updates = Contributions(replies)
+        updates = updates_in(replies)
         if len(updates) < self.smallest_cohort:
             return None, None
         return to_arrays(self.step(updates)), None

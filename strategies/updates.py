@@ -31,23 +31,29 @@ class Contribution(NamedTuple):
         return Message(content, dst_node_id=0, message_type="train")
 
 
-class Contributions(Sequence[Contribution]):
-    """Reads each reply only when asked for it, so that spooled replies stay on disk."""
+class Replies(Sequence[Message]):
+    """Updates as Flower's interface wants them. Our own strategies reach through to the updates."""
 
-    def __init__(self, replies: Iterable[Message]) -> None:
-        self.replies = replies if isinstance(replies, Sequence) else list(replies)
+    def __init__(self, updates: Sequence[Contribution]) -> None:
+        self.updates = updates
 
     def __len__(self) -> int:
-        return len(self.replies)
+        return len(self.updates)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return Contributions(self.replies[index])
-        content: Any = self.replies[index].content
-        sender = content["sender"]
-        return Contribution(
-            sender["name"],
+        return Replies(self.updates[index]) if isinstance(index, slice) else self.updates[index].as_reply()
+
+
+def updates_in(replies: Iterable[Message]) -> Sequence[Contribution]:
+    if isinstance(replies, Replies):
+        return replies.updates
+    contents: list[Any] = [reply.content for reply in replies]
+    return [
+        Contribution(
+            content["sender"]["name"],
             from_arrays(content["arrays"]),
             content["metrics"]["num-examples"],
-            sender["samples"],
+            content["sender"]["samples"],
         )
+        for content in contents
+    ]

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -137,6 +138,8 @@ class Running:
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
+                # A shell that runs the tests in the background has them ignore Ctrl-C.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
 
     def output(self):
@@ -147,9 +150,9 @@ class Running:
         assert "Traceback" not in self.output(), self.output()
         return status
 
-    def interrupt(self, signal):
+    def interrupt(self, number):
         """As a terminal does it: to the whole process group."""
-        os.killpg(self.process.pid, signal)
+        os.killpg(self.process.pid, number)
 
     def kill(self):
         self.process.kill()

@@ -230,7 +230,7 @@ def digits():
         first, models = learner.vector(), []
         for members in (order[:1200], order[200:1200]):
             learner.load(first)
-            training = config.training.model_copy(update={"epochs": 6, "clip_norm": 1, "learning_rate": 0.03})
+            training = config.training.model_copy(update={"epochs": 4, "clip_norm": 1})
             learner.train(corpus.train.subset(members), training)
             models.append(learner.vector())
     bench = Bench(learner, Corpus(corpus.schema, corpus.train.subset(order[:200]), corpus.test), config)
@@ -248,7 +248,7 @@ def test_on_digits_a_mark_outlasts_averaging_and_a_retrained_model_lacks_it(digi
         marker.fine_tune(bench, marks)
         leavers = learner.vector()
         learner.load(model)
-        learner.train(other, bench.config.training.model_copy(update={"learning_rate": 0.01}))
+        learner.train(other, bench.config.training.model_copy(update={"learning_rate": 0.01, "clip_norm": 1}))
         model = (leavers + learner.vector()) / 2
         learner.load(model)
     marked = marker.measure(bench, marks)

@@ -1,0 +1,37 @@
+"""A new unlearning method: keep each client's total, and subtract the leaver's all at once."""
+
+import tempfile
+from collections.abc import Sequence
+
+import verifi
+
+
+class SubtractAtOnce(verifi.Method):
+    name = "at-once"
+    keeps_history = True
+
+    def remember(self, played: verifi.Round) -> None:
+        for name, share in self.rule.shares(played.updates):
+            earlier = self.shelf.vector(name) if self.shelf.has(name) else 0
+            self.shelf.put_vector(name, earlier + share)
+
+    def correct(self, job: verifi.Job, played: verifi.Round) -> verifi.Vector:
+        return played.step - sum(self.shelf.vector(name) for name in job.leavers if self.shelf.has(name))
+
+    def review(self, job: verifi.Job) -> bool:
+        return self.loop.round > job.began_after
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        for name in leavers:
+            self.shelf.drop(name)
+
+
+# A package would list it under [project.entry-points."verifi.methods"] instead.
+verifi.METHODS.register("at-once", SubtractAtOnce)
+
+if __name__ == "__main__":
+    settings = {"unlearning.method": "at-once", "unlearning.checking_rounds": 2, "federation.rounds": 15}
+    settings |= {"model.name": "mlp", "model.width": 64}
+    with tempfile.TemporaryDirectory() as out:
+        summary = verifi.simulate("demo", out, settings=settings, leave={"client-3": 12}, marker="none")
+    print(summary.leavers[0].headline())

@@ -1,0 +1,72 @@
+"""Every method with every marker, and under every rule, on real digits."""
+
+import numpy as np
+import pytest
+
+from support import simulate, tiny, weights_of
+from verifi.lab.branching import branch
+from verifi.markers.registry import MARKERS
+from verifi.strategies.registry import METHODS, RULES
+
+LEAVE = {"client-2": 6}
+
+
+def every_method(tmp_path, marker="em", leave=LEAVE, **settings):
+    pause = {"pause_before_unlearning": True, "also_keep": tuple(METHODS.built_in)}
+    simulate(tiny(**settings), tmp_path / "trunk", leave=leave, marker=marker, options=pause)
+    for method in METHODS.built_in:
+        config = tiny(**settings, unlearning__method=method)
+        branch(tmp_path / "trunk", tmp_path / method, config)
+        yield method, simulate(config, tmp_path / method, leave=leave, marker=marker)
+
+
+def assert_each_ends_in_its_own_model(runs):
+    assert all(len(summary.leavers) == 1 for summary in runs.values())
+    assert all(summary.leavers[0].model_sha256 for summary in runs.values())
+    # All are compared after the same round, or they would differ by their lengths alone.
+    assert len({summary.rounds for summary in runs.values()}) == 1
+    same = [method for method, summary in runs.items() if summary.model_sha256 == runs["nf"].model_sha256]
+    assert same == ["nf"]
+    assert runs["nf"].leavers[0].verdict != "erased"
+
+
+@pytest.mark.parametrize("marker", MARKERS.built_in)
+def test_every_method_with_a_marker(tmp_path, marker):
+    runs = dict(every_method(tmp_path, marker, federation__rounds=14))
+    assert_each_ends_in_its_own_model(runs)
+    assert {summary.leavers[0].marker.name for summary in runs.values()} == {marker}
+    assert [runs[method].leavers[0].verdict for method in ("nf", "rt", "unwind")] == [
+        "retained",
+        "erased",
+        "erased",
+    ]
+
+
+@pytest.mark.parametrize("rule", sorted(set(RULES.built_in) - {"fedavg"}))
+def test_every_method_under_a_rule(tmp_path, rule):
+    # Krum chooses client-3 at least once, so there is something to take back.
+    settings = {"federation__aggregation": rule, "federation__per_round": 7, "federation__rounds": 14}
+    assert_each_ends_in_its_own_model(dict(every_method(tmp_path, leave={"client-3": 6}, **settings)))
+
+
+def test_batch_norm_survives_every_method(tmp_path):
+    settings = {"model__name": "small-cnn", "model__width": 12, "federation__rounds": 14, "data__limit": 800}
+    settings |= {"federation__per_round": 8, "training__batch_size": 10}
+    settings |= {"unlearning__enabled_at": 12, "unlearning__checking_rounds": 1}
+    for method, summary in every_method(tmp_path, leave={"client-2": 15}, **settings):
+        weights = weights_of(tmp_path / method)
+        assert all(np.isfinite(values).all() for values in weights.values())
+        assert weights["norm1.num_batches_tracked"].dtype == np.int64
+        assert (weights["norm1.running_var"] > 0).all()
+        earlier = next(each.accuracy for each in summary.history if each.round == 14)
+        assert earlier > 0.8
+        assert method == "dp" or summary.accuracy >= earlier - 0.05, method
+
+
+@pytest.mark.parametrize("rule", sorted(set(RULES.built_in) - {"fedavg"}))
+def test_batch_norm_survives_every_rule(tmp_path, rule):
+    settings = {"federation__aggregation": rule, "federation__per_round": 8, "federation__rounds": 2}
+    simulate(tiny(model__name="small-cnn", model__width=4, **settings), tmp_path)
+    weights = weights_of(tmp_path)
+    assert weights["norm1.num_batches_tracked"].tolist() == 6
+    assert (weights["norm1.running_var"] > 0).all()

@@ -1,0 +1,92 @@
+"""What crosses the wire, and what stays on the server."""
+
+import json
+import sqlite3
+
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+
+from support import simulate, tiny
+from verifi import read_receipt
+from verifi.client.state import ClientState
+from verifi.lab.meddling import Meddler
+from verifi.learning.splits import split
+from verifi.learning.workload import Workload
+from verifi.markers.tracer import Tracer
+from verifi.server.state import ServerState
+from verifi.strategies.registry import METHODS
+from verifi.transport.flower import serialize
+
+
+@pytest.mark.parametrize("marker", ["em", "me", "bn"])
+def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path, marker):
+    replies = []
+
+    class Wiretap(Meddler):
+        def receive(self, node_id, reply):
+            if node_id == 2:
+                replies.append(reply)
+            return super().receive(node_id, reply)
+
+    config = tiny(unlearning__method="ggs")
+    simulate(config, tmp_path, leave={"client-2": 6}, marker=marker, meddler=Wiretap)
+    with ClientState(tmp_path / "clients" / "client-2") as state:
+        keys = [
+            bytes.fromhex(state.shelf.required("secret", str)),
+            *map(state.secret_for, ("tracer", "signing")),
+        ]
+        marks, public = state.shelf.arrays("marks"), state.signing_key().public
+        noise = Tracer(state.secret_for("tracer"), 1000).noise(state.traces()[0][0])
+    own = split(Workload().corpus(config, None), config.data, config.seed, 8)[2].train
+    rows = [*own.inputs(np.arange(len(own))).numpy(), *marks.get("inputs", marks.values()), noise]
+    middles = [row.tobytes()[row.nbytes // 2 :][:128] for row in rows if row.nbytes >= 256]
+    assert len(middles) > len(own) + 1
+
+    claim, judgement = read_receipt(tmp_path / "clients" / "client-2" / "receipt.json")
+    heard = (
+        b"".join(map(serialize, replies)) + (claim.model_dump_json() + judgement.model_dump_json()).encode()
+    )
+    assert public.encode() in heard
+    assert not [
+        secret for secret in (*keys, *(key.hex().encode() for key in keys), *middles) if secret in heard
+    ]
+    # Nor is there room for them in another form: these fields and one model-shaped array are all there is.
+    answers = [json.loads(reply.content["verifi"]["json"])["answer"] for reply in replies]
+    assert {key for answer in answers for key, value in answer.items() if value is not None} == {
+        *("kind", "public_key", "proof", "samples", "round", "generation", "marking_complete", "verdict")
+    }
+
+
+@pytest.mark.parametrize("method", METHODS.built_in)
+def test_after_a_case_the_server_holds_nothing_of_the_leavers_that_its_claim_does_not_list(tmp_path, method):
+    """Every stored array is tested for the leaver's tracer, and every record is searched for its name."""
+    simulate(tiny(unlearning__method=method), tmp_path, leave={"client-2": 6})
+    listed = " ".join(read_receipt(tmp_path / "receipts" / "1-client-2.json").claim.still_stored)
+    with ClientState(tmp_path / "clients" / "client-2") as leaver, ServerState(tmp_path) as server:
+        weights, first = server.layout().weights, server.shelf.vector("first")
+        noises = [
+            Tracer(leaver.secret_for("tracer"), weights).noise(number) for number, *_ in leaver.traces()
+        ]
+        files = dict(server.folder.execute("SELECT key, file FROM arrays"))
+    assert {path.name for path in (tmp_path / "arrays").iterdir()} == set(files.values())
+
+    def holds_tracer(key):
+        [values] = [
+            each[:weights] for each in load_file(tmp_path / "arrays" / files[key]).values() if each.size > 1
+        ]
+        movements = (values, values - first[:weights])
+        return any(each @ noise > 5 * np.linalg.norm(each) for each in movements for noise in noises)
+
+    holding = {key for key in files if holds_tracer(key)} - {"server/model", "server/published"}
+    kinds = {"/".join(key.split("/")[1:3]) for key in holding}
+    assert kinds == {"s2u": {"s2u/anchor"}, "cgs": {"cgs/step"}}.get(method, set())
+    assert ("anchor" in listed, "global steps" in listed) == (method == "s2u", method == "cgs")
+
+    with sqlite3.connect(tmp_path / "server.db") as database:
+        tables = {line.split('"')[1] for line in database.iterdump() if "client-2" in line}
+    assert tables - {"records"} == {"members", "cases"}
+    assert "name and public key" in listed
+    assert "record of this case" in listed
+    records = [line for line in sqlite3.connect(tmp_path / "server.db").iterdump() if '"records"' in line]
+    assert not [line for line in records if "client-2" in line]
