@@ -2,19 +2,10 @@
 
 import math
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ...protocol.data_config import ModelConfig, Schema
 from ...protocol.errors import ConfigError
-
-
-class ChannelsLast(nn.Module):
-    """Pooling on a CPU is several times faster in this layout, and every later layer keeps it."""
-
-    def forward(self, pictures: Tensor) -> Tensor:
-        # `contiguous` would leave a single channel as it is.
-        return torch.empty_like(pictures, memory_format=torch.channels_last).copy_(pictures)
 
 
 def picture_shape(schema: Schema, settings: ModelConfig, smallest: int) -> tuple[int, int, int]:

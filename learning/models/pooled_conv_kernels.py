@@ -1,0 +1,99 @@
+"""The loops of `PooledConv`, compiled on first use. Pictures are (sample, row, column, channel).
+
+Every array is contiguous, and is followed by `LANES` spare values, since rows are read and written in
+whole lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from ...protocol.layout import Vector
+from .lanes import LANES, add_product, load, repeat, store, where_larger
+
+SIDE = 5
+_NOBODY = -1
+
+
+def _compiled(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # There is no folder in which to keep the machine code.
+        return numba.njit(nogil=True)(function)
+
+
+@_compiled
+def forward(pictures: Vector, weights: Vector, bias: Vector, pooled: Vector, winners: Vector) -> None:
+    """Each filter has a lane. `winners` gets the corner, 0 to 3, that each pooled value came from."""
+    _, height, width, channels = pictures.shape
+    samples, rows, columns, filters = pooled.shape
+    line = width * channels
+    numbers = np.array([0, 1, 2, 3, _NOBODY], np.float32)
+    target = 0
+    for sample in range(samples):
+        for row in range(rows):
+            for column in range(columns):
+                upper_left = upper_right = lower_left = lower_right = load(bias, 0)
+                for down in range(SIDE):
+                    start = (sample * height + 2 * row + down) * line + 2 * column * channels
+                    for across in range(SIDE * channels):
+                        weight, at = load(weights, (down * SIDE * channels + across) * LANES), start + across
+                        upper_left = add_product(upper_left, weight, repeat(pictures, at))
+                        upper_right = add_product(upper_right, weight, repeat(pictures, at + channels))
+                        lower_left = add_product(lower_left, weight, repeat(pictures, at + line))
+                        lower_right = add_product(lower_right, weight, repeat(pictures, at + line + channels))
+                # ReLU is a fifth rival, with the value zero.
+                best, winner = repeat(numbers, 0), repeat(numbers, 4)
+                for corner, value in enumerate((upper_left, upper_right, lower_left, lower_right)):
+                    winner = where_larger(value, best, repeat(numbers, corner), winner)
+                    best = where_larger(value, best, value, best)
+                store(pooled, target, best)
+                store(winners, target, winner)
+                target += filters
+
+
+@_compiled
+def backward(
+    pictures: Vector,
+    weights: Vector,
+    winners: Vector,
+    slopes: Vector,
+    weight_slopes: Vector,
+    bias_slopes: Vector,
+    picture_slopes: Vector | None,
+) -> None:
+    """Visits only the winners. Weights are (filter, row, column and channel), padded to whole lanes."""
+    _, height, width, channels = pictures.shape
+    samples, rows, columns, filters = winners.shape
+    line, run = width * channels, weights.shape[2]
+    found = np.empty((rows * columns * filters, 3), np.intp)
+    for sample in range(samples):
+        # Listed first, since a branch on whether a value has a winner is mispredicted half of the time.
+        count, source = 0, sample * rows * columns * filters
+        for row in range(rows):
+            for column in range(columns):
+                for unit in range(filters):
+                    corner = int(winners[sample, row, column, unit])
+                    top, left = sample * height + 2 * row + (corner >> 1), 2 * column + (corner & 1)
+                    found[count, 0] = source
+                    found[count, 1] = top * line + left * channels
+                    found[count, 2] = unit * SIDE * run
+                    count += corner != _NOBODY
+                    bias_slopes[unit] += slopes[sample, row, column, unit] * np.float32(corner != _NOBODY)
+                    source += 1
+        for entry in range(count):
+            slope, patch, unit_start = repeat(slopes, found[entry, 0]), found[entry, 1], found[entry, 2]
+            for across in range(0, run, LANES):
+                for down in range(SIDE):
+                    at, tap = patch + down * line + across, unit_start + down * run + across
+                    store(
+                        weight_slopes, tap, add_product(load(weight_slopes, tap), slope, load(pictures, at))
+                    )
+                    if picture_slopes is not None:
+                        store(
+                            picture_slopes,
+                            at,
+                            add_product(load(picture_slopes, at), slope, load(weights, tap)),
+                        )

@@ -1,0 +1,69 @@
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.nn.functional import conv2d, max_pool2d
+from torch.testing import assert_close
+
+from verifi.learning.learner import repeatable
+from verifi.learning.models.pooled_conv import PooledConv
+
+
+def plain(layer, pictures):
+    return max_pool2d(conv2d(pictures, layer.weight, layer.bias, padding=layer.margin).relu(), 2)
+
+
+def slopes_of(function, layer, pictures, **options):
+    pooled = function(layer, pictures)
+    weighting = torch.linspace(-1, 2, pooled.numel()).reshape(pooled.shape)
+    return torch.autograd.grad(
+        (pooled.square() * weighting).sum(), (pictures, *layer.parameters()), **options
+    )
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    samples=st.integers(1, 3),
+    channels=st.integers(1, 7),
+    filters=st.integers(1, 17),
+    height=st.integers(6, 13),
+    width=st.integers(6, 13),
+    margin=st.integers(0, 2),
+)
+def test_values_and_gradients_are_pytorchs(samples, channels, filters, height, width, margin):
+    with repeatable(0):
+        layer = PooledConv(channels, filters, margin)
+        pictures = torch.randn(samples, channels, height, width, requires_grad=True)
+    assert_close(layer(pictures), plain(layer, pictures))
+    found, expected = slopes_of(PooledConv.forward, layer, pictures), slopes_of(plain, layer, pictures)
+    assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_blank_background_sends_its_gradient_to_the_first_of_the_tied_corners():
+    with repeatable(0):
+        layer = PooledConv(1, 6, 2)
+    pictures = torch.zeros(1, 1, 8, 8, requires_grad=True)
+    assert_close(slopes_of(PooledConv.forward, layer, pictures), slopes_of(plain, layer, pictures))
+
+
+def test_gradients_can_be_differentiated_again():
+    with repeatable(0):
+        layer, pictures = PooledConv(2, 3), torch.randn(2, 2, 8, 8, requires_grad=True)
+
+    def curvature(function):
+        first = slopes_of(function, layer, pictures, create_graph=True)
+        return torch.autograd.grad(sum(each.square().sum() for each in first), layer.weight)
+
+    assert_close(curvature(PooledConv.forward), curvature(plain), rtol=1e-4, atol=1e-4)
+
+
+def test_pooling_and_relu_do_not_hide_a_nan():
+    layer, pictures = PooledConv(1, 2), torch.ones(1, 1, 12, 12)
+    pictures[0, 0, 5, 6] = torch.nan
+    assert torch.equal(layer(pictures).isnan(), plain(layer, pictures).isnan())
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 8, 8), (1, 2, 4, 8), (8, 8)])
+def test_pictures_that_do_not_fit_are_refused(shape):
+    with pytest.raises(RuntimeError):
+        PooledConv(2, 3)(torch.ones(shape))
