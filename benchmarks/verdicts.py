@@ -57,7 +57,8 @@ def main() -> None:
         "accuracy",
     ]
     first = next(iter(found.values()))
-    print(f"The mark took hold for {sum(each['marker']['took_hold'] for each in first)} of {len(first)} leavers.\n")
+    held = sum(each["marker"]["took_hold"] for each in first)
+    print(f"The mark took hold for {held} of {len(first)} leavers.\n")
     print_table(header, (line(row, verdicts) for row, verdicts in found.items()))
 
 

@@ -4,7 +4,9 @@ import signal
 import sys
 from typing import Annotated
 
+import click
 import typer
+from typer.core import TyperCommand
 
 from ..protocol.errors import VerifiError
 from .data import data
@@ -18,12 +20,19 @@ from .simulate import simulate
 from .status import status
 from .study import study
 
+
+class _PlainCommand(TyperCommand):
+    def get_help(self, ctx: click.Context) -> str:
+        # Typer 0.20 escapes brackets for Rich even when Rich does not draw the help.
+        return super().get_help(ctx).replace("\\[", "[")
+
+
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
 for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data, study, report):
-    app.command()(command)
+    app.command(cls=_PlainCommand)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,127 @@
+"""One federation, in a process of its own: when each round ended, and the server's memory and disk."""
+
+import argparse
+import json
+import logging
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+import verifi
+
+CORES = os.cpu_count() or 1
+
+
+def timed_run(preset: str, settings: Sequence[str], *flags: str) -> Any:
+    command = [sys.executable, __file__, preset, *flags, *(f"--set={each}" for each in settings)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def seconds_a_round(result: dict[str, Any]) -> float:
+    """Without the first fifth of the rounds, in which caches fill."""
+    ends = result["round_ends"][len(result["round_ends"]) // 5 :]
+    return float(ends[-1] - ends[0]) / (len(ends) - 1)
+
+
+@contextmanager
+def running(*command: object, **options: Any) -> Iterator[None]:
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, **options) as process:
+        try:
+            yield
+        finally:
+            process.terminate()
+
+
+class _Stopwatch(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.round_ends: list[float] = []
+        self.memory: list[int] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        progress = getattr(record, "progress", None)
+        if progress and progress.label == "Round":
+            self.round_ends.append(time.monotonic())
+            self.memory.append(psutil.Process().memory_info().rss)
+
+
+def _over_grpc(config: verifi.Config, folder: Path) -> verifi.Summary:
+    with socket.socket() as finder:
+        finder.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{finder.getsockname()[1]}"
+    count, invitations = config.federation.clients, folder / "invitations"
+    verifi.invite(
+        [f"client-{index}" for index in range(count)], folder / "server", invitations, address=address
+    )
+    with ExitStack() as hosts:
+        for first, end in pairwise(count * core // CORES for core in range(CORES + 1)):
+            options = [
+                "--state",
+                folder / "clients",
+                "--invite",
+                invitations,
+                f"--partition={first}-{end - 1}",
+            ]
+            options += ["--data", config.data.path] if config.data.path else []
+            command = sys.executable, "-P", "-m", "verifi.cli.main", "client", *options
+            hosts.enter_context(running(*command, stderr=subprocess.DEVNULL))
+        return verifi.serve(config, folder / "server", listen=address, exit_when_done=True)
+
+
+def _stock_lenet() -> Any:
+    from torch import nn
+
+    return nn.Sequential(
+        *(nn.Conv2d(1, 6, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
+        *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
+    )
+
+
+def _peak_memory() -> int:
+    # `getrusage` would count the parent's memory at the time of the fork.
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("preset")
+    parser.add_argument("--set", action="append", default=[])
+    for flag in ("--grpc", "--no-tracer", "--stock-layers"):
+        parser.add_argument(flag, action="store_true")
+    given, stopwatch, began = parser.parse_args(), _Stopwatch(), time.monotonic()
+    logging.getLogger("verifi").addHandler(stopwatch)
+    logging.getLogger("verifi").setLevel(logging.INFO)
+    # Peers are not timed while they evaluate either.
+    config = verifi.load_config(given.preset, ["federation.evaluate_every=1000000", *given.set])
+    with tempfile.TemporaryDirectory() as scratch:
+        state = Path(scratch, "server")
+        if given.grpc:
+            summary = _over_grpc(config, Path(scratch))
+        else:
+            model = _stock_lenet if given.stock_layers else None
+            summary = verifi.simulate(config, state, model=model, tracer=not given.no_tracer, workers=CORES)
+        disk = sum(file.stat().st_size for file in (state / "arrays").iterdir())
+    result = {
+        "round_ends": [end - began for end in stopwatch.round_ends],
+        "accuracy": summary.accuracy,
+        "updates": sum(each.updates for each in summary.history),
+        "memory": stopwatch.memory,
+        "peak_memory": _peak_memory(),
+        "disk": disk,
+    }
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main()
