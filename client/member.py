@@ -55,7 +55,7 @@ class Member:
         if self.settings.tracer and z < 1.5 * LEAST_BASELINE_Z:
             log.warning(
                 "This model is too small for a confident verdict: with %d weights and %d clients, "
-                "the tracer's z will be near %.1f, and 'erased' needs %d. Expect 'inconclusive'.",
+                "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",
                 *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
             )
         return len(bench.data.train)

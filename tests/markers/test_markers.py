@@ -244,7 +244,7 @@ def test_on_digits_a_mark_outlasts_averaging_and_a_retrained_model_lacks_it(digi
     learner.load(model)
     marks = marker.choose(bench, {})
     unmarked = marker.measure(bench, marks)
-    for _ in range(4):
+    for _ in range(6):
         marker.fine_tune(bench, marks)
         leavers = learner.vector()
         learner.load(model)

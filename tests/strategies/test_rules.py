@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from flwr.serverapp import strategy as flower
@@ -33,7 +35,8 @@ def of(*rows):
 
 @pytest.mark.parametrize("count", [7, 9, 11])
 @pytest.mark.parametrize("name", FLOWERS)
-def test_each_rule_agrees_with_flowers_own(name, count):
+def test_each_rule_agrees_with_flowers_own(name, count, monkeypatch):
+    monkeypatch.setattr(gc, "collect", lambda: 0)  # Flower's Bulyan spends nearly all its time there.
     for seed in range(5):
         updates = cohort(count + (name != "bulyan") * (seed % 2), seed)
         wide = [update._replace(vector=update.vector.astype(np.float64)).as_reply() for update in updates]

@@ -112,7 +112,7 @@ def test_runs_that_fail_or_diverge_are_shown_and_the_rest_goes_on(study, browser
     assert study(tmp_path / "mine.yaml", tmp_path / "out")[2]["status"] == "finished"
 
 
-def test_column_and_class_names_stay_text_in_page_terminal_and_csv(settings, browser, tmp_path):
+def test_column_and_class_names_stay_text_in_page_terminal_and_csv(settings, browser, tmp_path, caplog):
     names, draw = ["=SUM(A1)", "<b>[red]\x1b[2J$x^$"], random.Random(0)
     with (tmp_path / "rows.csv").open("w", newline="") as file:
         rows = [[n % 2 + draw.random(), "=" + "AB"[n % 2], "<" + "bi"[n % 2] + ">"] for n in range(500)]
@@ -128,7 +128,8 @@ def test_column_and_class_names_stay_text_in_page_terminal_and_csv(settings, bro
     )
     assert result.exit_code == 0 and "4 runs: 2 finished, 2 unsuitable." in result.stdout
     spelled = "<b>[red]\\x1b[2J$x^$"
-    assert spelled in result.stderr and "\x1b" not in result.output and "min left" in result.stderr
+    assert spelled in result.stderr and "\x1b" not in result.output
+    assert "min left" in caplog.text
     with (out / "results.csv").open(newline="") as file:
         assert {row["data.label"] for row in csv.DictReader(file)} == {"'=SUM(A1)", spelled}
     browser.open(out / "report.html")

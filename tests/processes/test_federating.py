@@ -1,0 +1,181 @@
+"""The server and its clients over real gRPC, on threads of this process."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import verifi
+from support import PATIENCE, address_of, peek, tiny, until, warnings_in
+from verifi.client.participant import Participant
+from verifi.client.running import ClientOptions, run_clients
+from verifi.client.state import ClientState
+from verifi.learning.devices import pick_device
+from verifi.learning.learner import repeatable
+from verifi.learning.workload import Workload
+from verifi.markers.registry import MARKERS
+from verifi.server.status import server_status
+from verifi.strategies.registry import METHODS
+
+
+class Stage:
+    def __init__(self, folder, threads):
+        self.folder, self.state, self.threads = folder, folder / "server", threads
+        self.stops = []
+
+    def in_background(self, function, *arguments, **options):
+        self.stops.append(threading.Event())
+        future = self.threads.submit(function, *arguments, stop=self.stops[-1], **options)
+        future.stop = self.stops[-1].set
+        return future
+
+    def serve(self, config, insecure=True, **options):
+        server = self.in_background(
+            verifi.serve, config, self.state, listen="127.0.0.1:0", insecure=insecure, **options
+        )
+        until(lambda: server.done() or peek(self.state, lambda state: state.shelf.record("address", str)))
+        return server
+
+    def host(self, shares, **options):
+        given = ClientOptions(server=address_of(self.state), insecure=True, partition=shares, **options)
+        return self.in_background(run_clients, self.folder / "clients", given)
+
+    def latest(self):
+        return peek(self.state, lambda state: state.position().latest)
+
+
+@pytest.fixture
+def stage(tmp_path, caplog):
+    caplog.set_level("INFO", "verifi")
+    with ThreadPoolExecutor(8) as threads:
+        stage = Stage(tmp_path, threads)
+        yield stage
+        for stop in stage.stops:
+            stop.set()
+
+
+MARKER_NAMES = list(MARKERS.built_in)
+
+
+@pytest.mark.parametrize(("method", "marker"), list(zip(METHODS.built_in, MARKER_NAMES * 2, strict=False)))
+def test_each_method_and_marker_runs_over_grpc(stage, method, marker):
+    server = stage.serve(tiny(unlearning__method=method), exit_when_done=True)
+    host = stage.host(range(8), marker=marker, name="client-2", leave_at=6)
+    [verdict] = host.result(PATIENCE).values()
+    assert (verdict.method, verdict.marker.name) == (method, marker)
+    assert verdict.marker.after is not None
+    assert server.result(PATIENCE).leavers == (verdict,)
+
+
+def test_when_all_clients_die_the_server_waits_visibly_and_they_rejoin(stage, caplog):
+    stage.serve(tiny(federation__rounds=100_000, federation__round_timeout=1))
+    host = stage.host(range(8))
+    until(stage.latest)
+    host.stop()
+    host.result(PATIENCE)
+    until(
+        lambda: any("needs 1 members under fedavg. Waiting for client-0" in text for text in caplog.messages)
+    )
+    stalled = stage.latest()
+    assert any("No answer from" in text for text in warnings_in(caplog))
+    stage.host(range(8))
+    until(lambda: stage.latest() > stalled + 2)
+    assert server_status(stage.state).members == 8
+
+
+def test_a_hung_client_costs_one_deadline_and_holds_up_nobody(stage, monkeypatch, caplog):
+    answer, released = Participant.answer, threading.Event()
+
+    def hanging(self, message):
+        if self.folder.name == "client-3" and message.metadata.message_type == "train":
+            released.wait(PATIENCE)
+        return answer(self, message)
+
+    monkeypatch.setattr(Participant, "answer", hanging)
+    stage.serve(tiny(federation__rounds=12, federation__round_timeout=3))
+    stage.host(range(8))
+    until(lambda: stage.latest() == 12)
+    released.set()
+    assert len([text for text in warnings_in(caplog) if "No answer" in text and "client-3" in text]) == 1
+    assert peek(stage.state, lambda state: state.contributed_rounds("client-3")) == []
+
+
+def test_a_rule_that_has_lost_its_quorum_waits_and_says_why(stage, caplog):
+    stage.serve(
+        tiny(
+            federation__clients=5,
+            federation__aggregation="krum",
+            federation__rounds=100,
+            unlearning__method="nf",
+        )
+    )
+    stage.host(range(5), name="client-1", leave_at=3)
+    until(lambda: any("needs 5 members under krum, and has 4" in text for text in caplog.messages))
+    assert [case.phase for case in server_status(stage.state).cases] == ["left"]
+
+
+def test_a_name_belongs_to_its_key_and_a_client_to_its_federation(stage, tmp_path):
+    server = stage.serve(tiny())
+    host = stage.host(range(8))
+    until(stage.latest)
+    with pytest.raises(verifi.RefusedError, match="belongs to another key"):
+        verifi.join(tmp_path / "impostor", server=address_of(stage.state), insecure=True, partition=1)
+    for each in (host, server):
+        each.stop()
+        each.result(PATIENCE)
+    stage.state = tmp_path / "another"
+    stage.serve(tiny())
+    with pytest.raises(verifi.RefusedError, match="not the federation that client-1 joined"):
+        verifi.join(tmp_path / "clients" / "client-1", server=address_of(stage.state))
+
+
+def test_over_tls_nobody_speaks_in_anothers_name_or_comes_back_uninvited(stage, tmp_path, monkeypatch):
+    stage.serve(tiny(federation__clients=2, federation__per_round=2), insecure=False)
+    first, second = verifi.invite(["client-0", "client-1"], stage.state, tmp_path / "invitations")
+    stage.in_background(verifi.join, tmp_path / "0", invite=first, partition=0)
+    running = stage.in_background(verifi.join, tmp_path / "1", invite=second, partition=1)
+    until(lambda: stage.latest() == 6)
+    running.stop()
+    running.result(PATIENCE)
+
+    with ClientState(tmp_path / "1") as state:
+        honest = state.settings()
+        state.shelf.put_record("settings", honest.model_copy(update={"name": "client-0"}))
+        state.shelf.put_record("phase", "notice")
+        with pytest.raises(verifi.RefusedError, match="certificate is client-1's"):
+            verifi.join(tmp_path / "1")
+        assert not server_status(stage.state).cases
+        state.shelf.put_record("settings", honest)
+        state.shelf.drop("phase")
+
+    verifi.forget("client-1", stage.state)
+    until(lambda: (stage.state / "receipts").exists())
+    with pytest.raises(verifi.RefusedError, match="invitation"):
+        verifi.join(tmp_path / "1")
+
+
+def test_a_resnet_crosses_the_wire(stage):
+    settings = {"model__name": "resnet18", "model__stem": "large", "data__limit": 4, "data__test_limit": 4}
+    config = tiny(**settings, federation__clients=2, federation__per_round=2, federation__rounds=1)
+    server = stage.serve(config, exit_when_done=True)
+    stage.host(range(2))
+    assert [each.updates for each in server.result(PATIENCE).history] == [2]
+    assert (stage.state / "model.safetensors").stat().st_size > 44e6
+
+
+@pytest.mark.parametrize(
+    "device",
+    ["cpu", pytest.param("cuda:0", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))],
+)
+def test_the_model_trains_on_the_chosen_device_and_its_vector_comes_back(device):
+    config, workload = tiny(), Workload()
+    corpus = workload.corpus(config, None)
+    with repeatable(0):
+        learner = workload.new_learner(config, corpus.schema, pick_device(device))
+        before = learner.score(corpus.test).accuracy
+        learner.train(corpus.train, config.training)
+    assert {str(parameter.device) for parameter in learner.parameters} == {device}
+    assert learner.vector().shape == (learner.layout.size,)
+    assert learner.score(corpus.test).accuracy > before + 0.3
+    assert (pick_device().type == "cuda") == torch.cuda.is_available()

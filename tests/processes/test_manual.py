@@ -1,0 +1,97 @@
+"""The commands and programs of the README and the tutorial, as they are printed there.
+
+Only addresses change, to a free port on loopback, and simulations shrink. `.ci/run` runs the README's
+line that installs and tests, and `.ci/wheel` its demo.
+"""
+
+import json
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT, peek, tiny_flags, until, verifi
+
+SMALLER = {
+    "simulate": tiny_flags(federation__rounds=35),
+    "study": [*tiny_flags(), "--set=seeds=0", "--set=marker=em", "--set=unlearning.method=[nf,unwind]"],
+}
+
+
+def blocks_of(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+
+
+class Reader:
+    def __init__(self, folder, start):
+        self.folder, self.start, self.printed = folder, start, {}
+        with socket.socket() as finder:
+            finder.bind(("127.0.0.1", 0))
+            self.address = f"127.0.0.1:{finder.getsockname()[1]}"
+
+    def run(self, language, text):
+        if language == "python":
+            subprocess.run([sys.executable, "-c", text], check=True)
+        for line in text.splitlines() if language == "sh" else ():
+            if not line.startswith("python3 -m venv"):
+                self.type(line)
+
+    def type(self, line):
+        program, *words = shlex.split(re.sub(r"\S+:9400", self.address, line), comments=True)
+        assert program == "verifi"
+        words = [word for word in words if word != "&"] + SMALLER.get(words[0], [])
+        state = self.folder / "server"
+        if words[0] == "server":
+            self.server = self.start("server", *words, "--listen", self.address, "--set=federation.rounds=10")
+            until(lambda: peek(state, lambda server: server.shelf.record("address", str)))
+        elif "--invite" in words:
+            self.start(words[2], *words)
+        else:
+            if "--leave" in words and words[0] == "client":
+                until(lambda: "Training has finished" in self.server.output())
+            result = verifi(*words)
+            # With secrets from the operating system, an honest server is now and then doubted.
+            assert result.returncode in (0, 4), result.stdout + result.stderr
+            self.printed[words[0]] = result.stdout
+
+
+@pytest.fixture
+def reader(tmp_path, start, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("VERIFI_CACHE", str(tmp_path / "cache"))
+    return Reader(tmp_path, start)
+
+
+def assert_alice_was_unlearned(reader):
+    tracer = json.loads((reader.folder / "alice" / "verdict.json").read_text())["tracer"]
+    assert tracer["baseline_z"] > 20
+    assert abs(tracer["retained"]) < 0.15
+    assert json.loads((reader.folder / "server" / "summary.json").read_text())["accuracy"] > 0.9
+    assert "alice" in reader.printed["receipt"]
+
+
+def test_the_tutorial(reader):
+    for block in blocks_of("docs/tutorial.md"):
+        reader.run(*block)
+    assert_alice_was_unlearned(reader)
+    assert (reader.folder / "cheat" / "report.html").exists()
+
+
+def test_the_readme(reader):
+    reader.run(*blocks_of("docs/tutorial.md")[0])
+    shutil.move("pictures/alice", "photos")
+    for language, text in blocks_of("README.md"):
+        reader.run(language, text)
+        if "verifi invite" in text:
+            reader.type("verifi invite bob carol --state server --out others")
+            for name in ("bob", "carol"):
+                reader.type(
+                    f"verifi client --state {name} --invite others/{name}.json --data pictures/{name}"
+                )
+    assert_alice_was_unlearned(reader)
+    assert "client-3: retained" in reader.printed["simulate"]
+    assert (reader.folder / "runs" / "matrix" / "results.csv").exists()

@@ -1,0 +1,74 @@
+"""format-1.tar.xz is never made again: every release must open it.
+
+It holds a finished federation over TLS, whose client-0 has left. Its keys guard nothing.
+"""
+
+import json
+import tarfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import verifi
+from support import PATIENCE, address_of, until
+from support import verifi as command
+from verifi.client.state import ClientState
+
+SERVER_KEY = "25c41b604d91ac03575a1bb0df5f7bd84c6f0b76f91788927c849a9be92c921d"
+MODEL = "f5b3096b45238457f496e9218587ff89202fb05f5fa55deb5a1f1ad095015669"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
+        for entry in archive:
+            if entry.isfile():
+                (tmp_path / entry.name).parent.mkdir(parents=True, exist_ok=True)
+                (tmp_path / entry.name).write_bytes(archive.extractfile(entry).read())
+    return tmp_path
+
+
+def test_the_folders_open(stored):
+    server = json.loads(command("status", stored / "server", "--json").stdout)
+    assert (server["rounds"], server["members"], len(server["history"])) == (17, 3, 17)
+    assert (server["model_sha256"], server["server_key"]) == (MODEL, SERVER_KEY)
+    leaver = json.loads(command("status", stored / "client-0", "--json").stdout)
+    assert (leaver["phase"], leaver["verdict"]) == ("left", server["leavers"][0])
+    for folder in ("server", "client-0"):
+        assert command("report", stored / folder).returncode == 0
+        assert "erased" in (stored / folder / "report.html").read_text()
+
+
+def test_the_receipt_verifies(stored):
+    checked = command("receipt", stored / "client-0" / "receipt.json", "--server-key", SERVER_KEY, "--json")
+    found = json.loads(checked.stdout)
+    assert set(found) >= {"valid", "server_signed", "server_key", "client_key", "claim", "verdict"}
+    assert (checked.returncode, found["claim"]["model_after"]) == (0, MODEL)
+    assert found["verdict"]["verdict"] == "erased"
+
+
+def test_the_leavers_key_still_gives_the_same_tracer(stored):
+    verdict = verifi.check(stored / "client-0", stored / "server" / "model.safetensors")
+    assert verdict.verdict == "erased"
+    assert (verdict.tracer.z, verdict.tracer.retained_upper) == pytest.approx((-1.0319, 0.0848), abs=1e-3)
+
+
+def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored):
+    with ClientState(stored / "client-1") as member:
+        old_address = member.settings().server
+    stop, state = threading.Event(), stored / "server"
+    with ThreadPoolExecutor(4) as threads:
+        try:
+            threads.submit(verifi.serve, stored / "federation.yaml", state, listen="127.0.0.1:0", stop=stop)
+            until(lambda: address_of(state) != old_address)
+            joining = {"server": address_of(state), "stop": stop}
+            for name in ("client-2", "client-3"):
+                threads.submit(verifi.join, stored / name, **joining)
+            verdict = threads.submit(verifi.join, stored / "client-1", leave_at=1, **joining).result(PATIENCE)
+        finally:
+            stop.set()
+    assert (verdict.method, verdict.tracer.baseline_z > 10) == ("unwind", True)
+    assert abs(verdict.tracer.retained) < 0.25
+    assert verifi.check(stored / "client-0", state / "model.safetensors").verdict != "retained"
