@@ -4,6 +4,7 @@ Numba vectorises long loops by itself, but not rows as short as a small convolut
 Nothing here checks bounds.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -29,6 +30,11 @@ class _LanesModel(PrimitiveModel):
         super().__init__(manager, kind, _IR_LANES)
 
 
+def _instruction(definition: Callable[..., Any]) -> Any:
+    """A definition takes Numba's typing context first, and callers leave that out."""
+    return intrinsic(definition)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
@@ -38,7 +44,7 @@ def _lanes_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     return builder.bitcast(_address(context, builder, signature, arguments), _IR_LANES.as_pointer())
 
 
-@intrinsic
+@_instruction
 def load(_: Any, array: Any, start: Any) -> Any:
     """`array.flat[start : start + LANES]`."""
 
@@ -48,7 +54,7 @@ def load(_: Any, array: Any, start: Any) -> Any:
     return _lanes(array, types.intp), emit
 
 
-@intrinsic
+@_instruction
 def repeat(_: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]` in every lane."""
 
@@ -60,7 +66,7 @@ def repeat(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, types.intp), emit
 
 
-@intrinsic
+@_instruction
 def store(_: Any, array: Any, start: Any, values: Any) -> Any:
     """`array.flat[start : start + LANES] = values`."""
 
@@ -70,7 +76,7 @@ def store(_: Any, array: Any, start: Any, values: Any) -> Any:
     return types.void(array, types.intp, _lanes), emit
 
 
-@intrinsic
+@_instruction
 def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
     """`total + first * second`."""
 
@@ -81,7 +87,7 @@ def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), emit
 
 
-@intrinsic
+@_instruction
 def where_larger(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
     """`then` where `first` is NaN or above `second`, and `otherwise` elsewhere."""
 

@@ -64,12 +64,13 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
-        pictures, weight, _ = inputs = context.saved_tensors
+        pictures, weight, bias = inputs = context.saved_tensors
         padded, winners, margin = context.kept
         if torch.is_grad_enabled():
             # These gradients will be differentiated in turn, which the kernels cannot do.
             wanted = [each for each in inputs if each.requires_grad]
-            found = iter(torch.autograd.grad(_plain(*inputs, margin), wanted, slopes, create_graph=True))
+            pooled = _plain(pictures, weight, bias, margin)
+            found = iter(torch.autograd.grad(pooled, wanted, slopes, create_graph=True))
             return *(next(found) if each.requires_grad else None for each in inputs), None
         filters, run = len(weight), SIDE * weight.shape[1]
         weights, weight_slopes = (_zeros(filters, SIDE, LANES * math.ceil(run / LANES)) for _ in range(2))
