@@ -8,14 +8,15 @@ ENV PATH=/opt/verifi/bin:$PATH \
     PIP_NO_CACHE_DIR=1 \
     PYTHONUNBUFFERED=1
 
+COPY constraints.txt /tmp/
 RUN python -m venv /opt/verifi \
-    && pip install --index-url "$TORCH_INDEX" torch torchaudio torchvision
+    && pip install --constraint /tmp/constraints.txt --index-url "$TORCH_INDEX" torch torchaudio torchvision
 
 # The dependencies get a layer of their own, so that a change of code does not install them again.
 COPY pyproject.toml /tmp/
 RUN python -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['project']['dependencies'], sep='\n')" \
         </tmp/pyproject.toml >/tmp/requirements.txt \
-    && pip install --requirement /tmp/requirements.txt
+    && pip install --constraint /tmp/constraints.txt --requirement /tmp/requirements.txt
 
 COPY . /tmp/source
 RUN pip install --no-deps /tmp/source && rm -r /tmp/*

@@ -64,7 +64,7 @@ def client(
     Example: verifi client --state alice --leave
     """
     from ..client import running
-    from ..client.enlisting import ClientOptions
+    from ..client.enlisting import ClientOptions, seats_for
 
     metrics: Any = tuple(metric) if metric else None
     options = ClientOptions(
@@ -83,11 +83,11 @@ def client(
         leave_at=leave_at,
     )
     with showing_progress():
-        verdicts = (
-            {state: running.give_up(state)}
-            if give_up
-            else running.run_clients(state, options, patience=patience)
-        )
+        if give_up:
+            folder = seats_for(state, ClientOptions(name=name, leave=True))[0].folder
+            verdicts = {folder: running.give_up(folder)}
+        else:
+            verdicts = running.run_clients(state, options, patience=patience)
     for folder, verdict in verdicts.items():
         say_verdict(verdict)
         say_fact("Receipt", folder / "receipt.json")

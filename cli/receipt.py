@@ -24,6 +24,9 @@ def receipt(
     server_key: Annotated[
         str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this server signed it.")
     ] = None,
+    client_key: Annotated[
+        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this leaver signed the verdict.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Verify a receipt's signatures, offline, and say what it shows.
@@ -37,7 +40,7 @@ def receipt(
     from ..protocol.verdict import EXIT_STATUS, LIMITS_OF_ERASED
     from ..storage.receipt_file import read_receipt
 
-    claim, judgement = read_receipt(file, server_key)
+    claim, judgement = read_receipt(file, server_key, client_key)
     if as_json:
         document = {
             "valid": True,
@@ -51,23 +54,25 @@ def receipt(
     else:
         say("Every signature in this receipt is valid.\n")
         if claim:
-            _say_claim(
-                claim, f"{fingerprint(claim.server_key)} ({'as expected' if server_key else 'not checked'})"
-            )
+            _say_claim(claim, _key_in_words(fingerprint(claim.server_key), server_key))
         else:
             say("The server signed nothing: there is only the leaver's word.", "yellow")
         say()
         if judgement:
             say_verdict(judgement.verdict)
-            say_fact("Key", fingerprint(judgement.client_key))
+            say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
         say()
         say_paragraph(
-            "The signatures show who said what, not that it is true. Anyone can make a key, so compare the "
-            f"server's with one that you trust (--server-key). {LIMITS_OF_ERASED}"
+            "The signatures show who said what, not that it is true. Anyone can make a key, so get each "
+            f"fingerprint from its owner (--server-key, --client-key). {LIMITS_OF_ERASED}"
         )
     raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
+
+
+def _key_in_words(found: str, expected: str | None) -> str:
+    return f"{found} ({'as expected' if expected else 'not checked'})"
 
 
 def _say_claim(claim: "Claim", key: str) -> None:

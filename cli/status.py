@@ -80,6 +80,7 @@ def _say_client(client: "ClientStatus") -> None:
     say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
     say_fact("Phase", client.phase if client.joined else "not joined yet")
     say_fact("Server", f"{client.server or 'none'}, key {client.server_key or 'unknown'}")
+    say_fact("Key", client.client_key)
     say_fact("Updates", f"{client.updates} sent, {'with' if client.tracer else 'without'} the tracer")
     if client.verdict:
         say_verdict(client.verdict)

@@ -5,6 +5,7 @@ from pathlib import Path
 from ..learning.weights_file import read_weights
 from ..learning.workload import Workload
 from ..protocol.errors import UsageError
+from ..protocol.receipt import open_claim
 from ..protocol.verdict import Verdict
 from .evidence import Evidence
 from .judging import judge_model
@@ -20,19 +21,13 @@ def check_model(folder: Path, model_file: Path, workload: Workload | None = None
         if evidence is None or evidence.yardstick is None:
             raise UsageError(
                 f"The client in {folder} has no model from before unlearning to compare with.",
-                f"It gets one when it leaves: verifi client --state {folder} --leave",
+                "It missed that model when it left, and there is no mend."
+                if state.findings()
+                else f"It gets one when it leaves: verifi client --state {folder} --leave",
             )
         member = Member(state, Workshop(workload), state.shelf.required("charter", Charter))
         model = read_weights(model_file, member.layout)
-        findings = state.findings()
-        method = findings.verdict.method if findings else None
-        try:
-            return judge_model(
-                member, evidence, member.examine(model, "check", 0, 0, evidence.yardstick, fully=True), method
-            )
-        except UsageError as error:
-            # A leaver may well have deleted its data, and the tracer needs none.
-            verdict = judge_model(
-                member, evidence, member.examine_without_data(model, evidence.yardstick), method
-            )
-            return verdict.model_copy(update={"warnings": (f"The marker was not measured. {error.cause}",)})
+        receipt = state.receipt()
+        claim = open_claim(receipt.claim) if receipt and receipt.claim else None
+        seen = member.examine(model, "check", 0, 0, evidence.yardstick, fully=True)
+        return judge_model(member, evidence, seen, claim)

@@ -17,6 +17,8 @@ class Observation(Record):
     marker: float | None = None
     accuracy: float | None = None
     metrics: dict[str, dict[str, float | None]] = Field(default_factory=dict)
+    unmeasured: str | None = None
+    """Why there is only the tracer's reading."""
 
 
 class Evidence(Record):

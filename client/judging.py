@@ -24,7 +24,7 @@ ACCURACY_WARNING = 0.1
 def judge_case(member: Member, evidence: Evidence, claim: Claim | None) -> Verdict:
     seen = [each for _, each in evidence.checks]
     tested = [Tested(f"the model of round {each.round}", each.reading) for each in seen]
-    doubts = _doubts(evidence, claim)
+    doubts = [*_doubts(evidence, claim), *_gaps_in_records(member, claim)]
     if not member.state.traces():
         conclusion = Conclusion(
             "inconclusive", "There was nothing to unlearn: this client never sent an update."
@@ -34,10 +34,11 @@ def judge_case(member: Member, evidence: Evidence, claim: Claim | None) -> Verdi
     return _verdict(member, evidence, seen, conclusion, claim.method if claim else None)
 
 
-def judge_model(member: Member, evidence: Evidence, model: Observation, method: str | None) -> Verdict:
+def judge_model(member: Member, evidence: Evidence, model: Observation, claim: Claim | None) -> Verdict:
     """The same statistical tests for one model, against the stored baseline."""
-    conclusion = _conclude(member, evidence, [model], [Tested("this model", model.reading)], 1, [])
-    return _verdict(member, evidence, [model], conclusion, method)
+    tested = [Tested("this model", model.reading)]
+    conclusion = _conclude(member, evidence, [model], tested, 1, _gaps_in_records(member, claim))
+    return _verdict(member, evidence, [model], conclusion, claim.method if claim else None)
 
 
 def findings_of(member: Member, evidence: Evidence, verdict: Verdict) -> Findings:
@@ -100,6 +101,17 @@ def _doubts(evidence: Evidence, claim: Claim | None) -> list[str]:
     return doubts
 
 
+def _gaps_in_records(member: Member, claim: Claim | None) -> list[str]:
+    claimed = {*claim.contributed_rounds, *claim.marking_rounds} if claim else set()
+    unknown = claimed - {number for number, _, _ in member.state.traces()}
+    if not unknown:
+        return []
+    return [
+        f"This folder has no record of {len(unknown)} of the updates that the server lists, "
+        "so they cannot be tested. It may have been restored from a backup."
+    ]
+
+
 def _conclude(
     member: Member,
     evidence: Evidence,
@@ -138,7 +150,7 @@ def _verdict(
 ) -> Verdict:
     baseline, yardstick, last = evidence.baseline, evidence.yardstick, seen[-1] if seen else None
     threshold, unmarked, marked, later = _marker_figures(member, evidence, seen)
-    warnings = []
+    warnings = [f"The marker was not measured. {last.unmeasured}"] if last and last.unmeasured else []
     if (
         baseline
         and last

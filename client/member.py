@@ -85,9 +85,7 @@ class Member:
         """Returns the metric before any marking."""
         with self._private_bench(model, "choosing") as bench:
             marks = self.marker.choose(bench, self.state.shelf.arrays("history") or {})
-        self.state.shelf.put_arrays(
-            "marks", {key: np.array(value, order="C") for key, value in marks.items()}
-        )
+        self.state.shelf.put_arrays("marks", marks)
         return self.measure_marks(model)
 
     def measure_marks(self, model: Vector) -> float | None:
@@ -146,6 +144,20 @@ class Member:
         fully: bool,
     ) -> Observation:
         """`fully` adds every chosen metric, on the marks and on all of the client's data."""
+        seen = Observation(
+            stage=stage,
+            round=round_number,
+            generation=generation,
+            digest=self.layout.digest(model),
+            reading=self.read_tracer(model, baseline),
+        )
+        try:
+            return seen.model_copy(update=self._figures_on_data(model, fully))
+        except UsageError as error:
+            # A leaver may well have deleted its data, and the tracer needs none.
+            return seen.model_copy(update={"unmeasured": error.cause})
+
+    def _figures_on_data(self, model: Vector, fully: bool) -> dict[str, object]:
         marked = marked_samples(self.state.shelf.arrays("marks") or {})
         with self._private_bench(model, "measuring") as bench:
             accuracy = bench.learner.score(bench.data.train).accuracy
@@ -157,20 +169,7 @@ class Member:
                 for subject, samples in subjects.items()
                 if fully
             }
-        return Observation(
-            stage=stage,
-            round=round_number,
-            generation=generation,
-            digest=self.layout.digest(model),
-            reading=self.read_tracer(model, baseline),
-            marker=self.measure_marks(model),
-            accuracy=accuracy,
-            metrics=metrics,
-        )
-
-    def examine_without_data(self, model: Vector, baseline: Observation) -> Observation:
-        digest, reading = self.layout.digest(model), self.read_tracer(model, baseline)
-        return Observation(stage="check", round=0, generation=0, digest=digest, reading=reading)
+        return {"marker": self.measure_marks(model), "accuracy": accuracy, "metrics": metrics}
 
     def _private_bench(self, model: Vector, purpose: str) -> AbstractContextManager[Bench]:
         """Its draws come from the secret, so that the server cannot repeat them."""

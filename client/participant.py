@@ -1,13 +1,14 @@
 """Answers the server's tasks for one client. All of its state is on disk, so any process can play it."""
 
 import logging
+import time
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Error, Message
 
 from ..protocol import messages
 from ..protocol.config import Config
-from ..protocol.errors import ProtocolError, RefusedError
+from ..protocol.errors import ProtocolError, RefusedError, UsageError
 from ..protocol.layout import Vector
 from ..protocol.leaving import Phase
 from ..protocol.messages import Answer, Noted, Reply, Request, Standing, Update
@@ -19,6 +20,8 @@ from .state import Charter, ClientState
 from .workshop import Workshop
 
 log = logging.getLogger(__name__)
+
+REMINDER_SECONDS = 30
 
 Response = tuple[Answer, Vector | None]
 
@@ -33,6 +36,7 @@ class Participant:
         self._workshop = workshop
         self._durable = durable
         self._writes_report = writes_report
+        self._quiet_since = time.monotonic()
 
     def answer(self, message: Message) -> Message:
         with ClientState(self.folder, durable=self._durable) as state:
@@ -69,7 +73,9 @@ class Participant:
             raise ProtocolError("It came before the first model.")
         self._give_notice_if_due(state, task)
         if isinstance(task, messages.Poll):
+            self._remind_of_case(state)
             return Noted(), None
+        self._quiet_since = time.monotonic()
         if isinstance(task, messages.Close):
             verdict = self._leaver(state).close(task.claim)
             self.finished = True
@@ -93,10 +99,14 @@ class Participant:
                 return Update(round=task.round, generation=task.generation, samples=samples), update
             case messages.Evaluate() if is_member:
                 return member.score(model) or Noted(), None
-            case messages.Mark():
-                return Leaver(member).mark(task, model)
-            case messages.LastUpload():
-                return Leaver(member).upload(task, model)
+            case messages.Mark() | messages.LastUpload():
+                leaver = Leaver(member)
+                try:
+                    if isinstance(task, messages.Mark):
+                        return leaver.mark(task, model)
+                    return leaver.upload(task, model)
+                except UsageError as error:
+                    log.warning("%s goes on without its data. %s", member.settings.name, error.cause)
             case messages.Show():
                 Leaver(member).test(task, model)
         return None
@@ -114,6 +124,7 @@ class Participant:
         elif charter.config != task.config and state.phase() == Phase.MEMBER:
             state.shelf.put_record("charter", charter.model_copy(update={"config": task.config}))
         if state.has_joined():
+            self._check_new_marker(state)
             self._give_notice_if_due(state, task)
         key = state.signing_key()
         return messages.Hello(
@@ -145,7 +156,21 @@ class Participant:
         now = getattr(task, "round", 0)
         is_time = leave_at is not None and (now >= leave_at or getattr(task, "finished", False))
         if (is_time or state.wants_to_leave()) and state.phase() == Phase.MEMBER:
+            self._check_new_marker(state)
             self._leaver(state).give_notice()
+
+    def _check_new_marker(self, state: ClientState) -> None:
+        """One that was chosen after joining must be refused while it can still be changed."""
+        if state.shelf.record("marker-changed", bool):
+            self._member(state).check_fitness(state.shelf.vector("first"))
+            state.shelf.drop("marker-changed")
+
+    def _remind_of_case(self, state: ClientState) -> None:
+        if time.monotonic() > self._quiet_since + REMINDER_SECONDS and state.phase() != Phase.MEMBER:
+            self._quiet_since = time.monotonic()
+            log.info(
+                "%s: still waiting for the server. Last step: %s", state.settings().name, state.progress()
+            )
 
     def _member(self, state: ClientState) -> Member:
         return Member(state, self._workshop, state.shelf.required("charter", Charter))

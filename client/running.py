@@ -37,7 +37,9 @@ def run_clients(
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
     seats = seats_for(state, options)
     stop = stop or threading.Event()
-    if len(seats) == 1 and options.asks_to_leave and is_client_folder(seats[0].folder):
+    asked = [seat for seat in seats if seat.is_asked_to_leave]
+    if len(asked) == 1 and is_client_folder(asked[0].folder) and _runs_elsewhere(asked[0]):
+        seats = asked
         _hand_over(seats[0], options, stop)
     staying = [seat for seat in seats if not _verdict_of(seat.folder)]
     hosted = [seat for seat in seats if seat in staying or _owes_verdict(seat)]
@@ -50,7 +52,8 @@ def run_clients(
         )
     verdicts = {}
     for seat in seats:
-        if len(seats) == 1 or seat.is_asked_to_leave:
+        has_own_date = seat in staying and seat.settings.leave_at is not None
+        if len(seats) == 1 or seat.is_asked_to_leave or has_own_date:
             if verdict := _verdict_of(seat.folder):
                 verdicts[seat.folder] = verdict
             elif not stop.is_set():
@@ -65,7 +68,10 @@ def give_up(state: Path, workload: "Workload | None" = None) -> Verdict:
 
     with ClientState(state) as client:
         if client.phase() == Phase.MEMBER:
-            raise UsageError(f"The client in {state} has not given notice.", "Use --leave first.")
+            raise UsageError(
+                f"No notice of the client in {state} has reached the server, so it has no case to end.",
+                "Use --leave while the server is running.",
+            )
     with lock_folder(state):
         Participant(state, Workshop(workload)).conclude_alone()
     verdict = _verdict_of(state)
@@ -97,7 +103,7 @@ def _host(
 
 def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> None:
     """Follow a client that another process runs, until it has its verdict or that process is gone."""
-    if not _runs_elsewhere(seat) or _verdict_of(seat.folder):
+    if _verdict_of(seat.folder):
         return
     with ClientState(seat.folder) as client:
         client.change_settings(seat.settings)
@@ -129,8 +135,9 @@ def _verdict_of(folder: Path) -> Verdict | None:
 def _owes_verdict(seat: Seat) -> bool:
     """Whether it was killed between storing its verdict and sending it."""
     with ClientState(seat.folder) as client:
+        receipt = client.receipt()
         return (
-            bool(seat.settings.server)
+            bool(seat.settings.server and receipt and receipt.claim)
             and not client.shelf.record("sent", bool)
             and not is_locked(seat.folder)
         )

@@ -118,7 +118,10 @@ class ClientState:
                     f"The client in {self.path} has {key} = {getattr(before, key)}, which is now fixed.",
                     "Leave that option out, or use a new --state folder.",
                 )
-        self.shelf.put_record("settings", settings)
+        with self.transaction():
+            if settings.marker != before.marker:
+                self.shelf.put_record("marker-changed", True)
+            self.shelf.put_record("settings", settings)
 
     @cached_property
     def _secret(self) -> bytes:

@@ -18,6 +18,7 @@ class ClientStatus(Record):
     progress: str
     server: str | None
     server_key: str | None
+    client_key: str
     tracer: bool
     updates: int
     verdict: Verdict | None
@@ -34,6 +35,7 @@ def client_status(folder: Path) -> ClientStatus:
             progress=state.progress(),
             server=settings.server,
             server_key=fingerprint(charter.server_key) if charter else None,
+            client_key=fingerprint(state.signing_key().public),
             tracer=settings.tracer,
             updates=len(state.traces()),
             verdict=findings.verdict if findings else None,

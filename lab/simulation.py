@@ -81,8 +81,9 @@ def run_simulation(
     )
     app = server_app(config, out, options)
     _ = MARKERS[cast.marker]
-    # Neither CUDA nor several OpenMP threads survive a fork.
-    fork = pick_device(cast.device).type == "cpu" and config.training.threads == 1 and sys.platform == "linux"
+    pick_device(cast.device)
+    # Neither several OpenMP threads survive a fork, nor those that autograd starts when it sees a GPU.
+    fork = sys.platform == "linux" and config.training.threads == 1 and not torch.cuda.device_count()
     # Read before anything is written, and before workers are forked so that they share it.
     split(options.workload.corpus(config, None), config.data, config.seed, config.federation.clients)
     with lock_folder(out / "clients"):

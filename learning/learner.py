@@ -31,6 +31,8 @@ def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
         torch.default_generator.manual_seed(seed)
         if torch.cuda.is_initialized():
             torch.cuda.manual_seed_all(seed)
+        if torch.backends.mps.is_available():
+            torch.mps.manual_seed(seed)
         torch.set_num_threads(threads)
         try:
             yield

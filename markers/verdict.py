@@ -1,5 +1,6 @@
 """From a leaver's readings to erased, retained or inconclusive. Every doubt counts against `erased`."""
 
+import math
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
@@ -94,6 +95,8 @@ def _statistical_doubt(baseline: Reading | None, tested: Sequence[Tested], toler
     for label, reading in tested:
         if reading is None:
             return f"Nothing can be measured in {label}: it is not finite, or is the untrained first model."
+        if (z := _unweighted_z(reading)) > alarm_level(len(tested)):
+            return f"With every round counted equally, the tracer is in {label}: z = {z:.1f}."
     label, last = tested[-1]
     assert last
     if difference := _incomparable(last, baseline):
@@ -112,6 +115,11 @@ def _statistical_doubt(baseline: Reading | None, tested: Sequence[Tested], toler
             f"which is not within the tolerance of {tolerance:.0%}.{mirror}"
         )
     return None
+
+
+def _unweighted_z(reading: Reading) -> float:
+    """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
+    return sum(reading.rounds.values()) / math.sqrt(len(reading.rounds) or 1)
 
 
 def _incomparable(last: Reading, baseline: Reading) -> str | None:

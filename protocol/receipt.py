@@ -84,8 +84,10 @@ def parse_receipt(text: str) -> Receipt:
     return _parsed(Receipt, text.encode(errors="replace"), "receipt")
 
 
-def verify_receipt(receipt: Receipt, server_key: str | None = None) -> VerifiedReceipt:
-    """Check both signatures and that they belong together. `server_key` is a trusted fingerprint."""
+def verify_receipt(
+    receipt: Receipt, server_key: str | None = None, client_key: str | None = None
+) -> VerifiedReceipt:
+    """Check both signatures and that they belong together. The keys are trusted fingerprints."""
     claim = open_claim(receipt.claim) if receipt.claim else None
     judgement = (
         _open_judgement(receipt.verdict, claim, claim_digest(receipt.claim)) if receipt.verdict else None
@@ -99,6 +101,14 @@ def verify_receipt(receipt: Receipt, server_key: str | None = None) -> VerifiedR
             raise SignatureError(
                 f"The receipt was signed by another server, whose key is {fingerprint(claim.server_key)}.",
                 "`verifi status` on the server prints the whole fingerprint to compare with.",
+            )
+    if client_key is not None:
+        if not judgement:
+            raise SignatureError("The leaver signed nothing in this receipt, so its key cannot be checked.")
+        if fingerprint(judgement.client_key) != client_key.strip().lower():
+            raise SignatureError(
+                f"The verdict was signed by somebody else, whose key is {fingerprint(judgement.client_key)}.",
+                "`verifi status` on the leaver's folder prints the whole fingerprint to compare with.",
             )
     return VerifiedReceipt(claim, judgement)
 

@@ -21,6 +21,7 @@ ALWAYS_STORED = (
     "The leaver's name and public key, so that it cannot come back uninvited.",
     "The record of this case: its round numbers, this claim, and the verdict if the leaver sends it.",
     "Each round's accuracy, loss and step length.",
+    "The federation's class and column names, some of which may have come from the leaver.",
 )
 
 
@@ -64,8 +65,11 @@ def hand_over_claims(
     for case in due.values():
         state.amend(case, claim_offered=True)
 
+    judged: set[str] = set()
+
     def keep_verdict(reply: Reply, _: ArrayRecord | None) -> None:
         case, verdict = due[reply.standing.name], answer_of(reply, Judged).verdict
+        judged.add(case.name)
         try:
             judgement = verify_receipt(Receipt(claim=case.claim, verdict=verdict)).judgement
         except SignatureError as error:
@@ -80,8 +84,13 @@ def hand_over_claims(
     unanswered = exchange.ask(errands, keep_verdict, "the verdict")
     for name, case in due.items():
         # A new invitation settles a case too, and the name is then somebody else's.
-        if name not in unanswered and not state.case(case.id).settled:
+        if name in unanswered or state.case(case.id).settled:
+            continue
+        if name in judged or case.removed_by_operator:
             on_departure(name)
             state.amend(case, settled=True)
             exchange.nodes.pop(name, None)
+        elif name in exchange.nodes:
+            exchange.absent.add(name)
+            exchange.refuse(exchange.nodes[name], "It failed to take its claim. Start it again to get it.")
     return bool(due)

@@ -42,7 +42,7 @@ def opened_state(path: Path, config: Config, method: Method, options: ServerOpti
 
 def _adopt(state: ServerState, config: Config, histories: list[str]) -> None:
     stored = state.config()
-    if stored and state.ever_joined():
+    if stored and (state.ever_joined() or state.position().latest):
         free = _ALWAYS_FREE + (() if state.has_open_case() or state.removals() else _FREE_BETWEEN_CASES)
         free += () if state.position().latest else ("federation.per_round",)
         before = stored.flat()

@@ -112,13 +112,21 @@ class Round:
         A replay does not, unless nobody is left: it would leave those who stay with an untrained model.
         """
         needs = f"Round {self.number} needs {smallest} members under {self._methods.rule.name}"
-        if len(self._members) >= smallest:
+        if len(self._members) >= smallest and not self._only_a_leaver_waits():
             return f"{needs}. Waiting for {few_of(self._exchange.absent & set(self._members))}."
         if not self._state.has_open_case() or (self._position.replaying and self._members):
             return f"{needs}, and has {len(self._members)}."
         for case in self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING):
-            self._state.note(case, "Too few members were left, so some rounds had no training.")
+            self._state.note(case, "Too few members were there, so some rounds had no training.")
         return None
+
+    def _only_a_leaver_waits(self) -> bool:
+        """Once training is over, members switch off, and that must not keep anyone from leaving."""
+        is_over = self.number > self._config.federation.rounds and not self._position.replaying
+        return is_over and any(
+            case.is_open and (case.removed_by_operator or case.name not in self._exchange.absent)
+            for case in self._state.cases()
+        )
 
     def _collect(self, offers: dict[str, ArrayRecord], updates: Spool) -> set[str]:
         """Returns who gave no update because it was away or had just given notice."""

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 import safetensors.numpy
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
@@ -143,7 +144,8 @@ class StateFolder:
         return None
 
     def write_arrays(self, key: str, arrays: Arrays) -> None:
-        content = safetensors.numpy.save(arrays)
+        # safetensors copies raw memory, whatever an array's strides are.
+        content = safetensors.numpy.save({name: np.asarray(each, order="C") for name, each in arrays.items()})
         file = f"{uuid.uuid4().hex}.safetensors"
         with self.transaction():
             self._written.append(file)

@@ -1,6 +1,8 @@
 """Lets Flower's own strategies serve as rules, where that is sound."""
 
+import logging
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,18 @@ from .updates import Contribution
 
 # These keep no state, and give the same result on updates as on whole models.
 _STATELESS = (flower.FedMedian, flower.FedTrimmedAvg, flower.Krum, flower.MultiKrum, flower.Bulyan)
+
+
+@contextmanager
+def _quiet_flower() -> Iterator[None]:
+    """It logs every aggregation, and `shares` makes one for each member."""
+    logger = logging.getLogger("flwr")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 class StockRule(Rule):
@@ -35,7 +49,8 @@ class StockRule(Rule):
     def combine(self, updates: Sequence[Contribution]) -> NDArray[Any]:
         # In float32, Flower's Krum picks by rounding error.
         wide = [update._replace(vector=update.vector.astype(np.float64)) for update in updates]
-        arrays, _ = self._strategy.aggregate_train(0, [update.as_reply() for update in wide])
+        with _quiet_flower():
+            arrays, _ = self._strategy.aggregate_train(0, [update.as_reply() for update in wide])
         # Flower's Bulyan declines a cohort that is one short, which `shares` asks about.
         return FedAvg().combine(updates) if arrays is None else arrays["flat"].numpy()
 

@@ -143,11 +143,6 @@ class Authority:
         with self._transaction(writing=True) as database:
             database.execute("UPDATE invitations SET revoked = 1 WHERE name = ?", (name,))
 
-    def is_enrolled(self, name: str) -> bool:
-        query = "SELECT 1 FROM invitations WHERE name = ? AND member_key IS NOT NULL AND NOT revoked"
-        with self._transaction() as database:
-            return database.execute(query, (name,)).fetchone() is not None
-
     def visitor(self) -> Identity:
         """An identity that is in no register, and so can only ask for the server's health."""
         return new_identity(self._issuer, timedelta(hours=1))
@@ -177,7 +172,10 @@ class Authority:
     def _transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
         uri = f"{self._path.resolve().as_uri()}?mode=rw"
         try:
-            with closing(sqlite3.connect(uri, _LOCK_SECONDS, isolation_level=None, uri=True)) as database:
+            with closing(
+                sqlite3.connect(uri, timeout=_LOCK_SECONDS, isolation_level=None, uri=True)
+            ) as database:
+                database.execute("PRAGMA synchronous = EXTRA")
                 database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
                 yield database
                 database.execute("COMMIT")

@@ -80,13 +80,6 @@ class GrpcGrid(MailboxGrid):
             if stream := self._streams.get(node_id):
                 self._loop.call_soon_threadsafe(stream.drop_abandoned)
 
-    def dismiss(self, node_id: int, reason: str) -> None:
-        """End a stream after what is queued. The client reports the reason, and does not come back."""
-        with self._streams_lock:
-            stream = self._streams.pop(node_id, None)
-        if stream is not None:
-            self._loop.call_soon_threadsafe(stream.end, reason)
-
     async def _start(self) -> None:
         identity = self._authority.server if self._authority else None
         self._server, self.address = open_port(self.address, identity)

@@ -1,7 +1,7 @@
 """Sixteen floats as one value in Numba code. The compiler maps it onto the processor's vector registers.
 
 Numba vectorises long loops by itself, but not rows as short as a small convolution's.
-Nothing here checks bounds.
+Nothing here checks bounds. Numba's cache notices a change only in the kernels' own file, so touch that too.
 """
 
 from collections.abc import Callable

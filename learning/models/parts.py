@@ -2,10 +2,16 @@
 
 import math
 
-from torch import nn
+from torch import Tensor, nn
 
 from ...protocol.data_config import ModelConfig, Schema
 from ...protocol.errors import ConfigError
+
+
+class AveragePool(nn.AdaptiveAvgPool2d):
+    def forward(self, maps: Tensor) -> Tensor:
+        # Apple's GPUs can only pool to a size that divides the maps'.
+        return super().forward(maps.cpu() if maps.is_mps else maps).to(maps.device)
 
 
 def picture_shape(schema: Schema, settings: ModelConfig, smallest: int) -> tuple[int, int, int]:

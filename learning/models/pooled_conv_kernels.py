@@ -5,6 +5,8 @@ whole lanes.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -17,14 +19,24 @@ SIDE = 5
 _NOBODY = -1
 
 
-def _compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, nogil=True)(function)
-    except RuntimeError:  # There is no folder in which to keep the machine code.
-        return numba.njit(nogil=True)(function)
+class _Kernel:
+    """Compiled code is kept on disk, unless there is no folder for it, or that is full or damaged."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._run: Any = numba.njit(nogil=True)(function)
+        self._uncached = self._run
+        with suppress(RuntimeError):
+            self._run = numba.njit(cache=True, nogil=True)(function)
+
+    def __call__(self, *arrays: Vector | None) -> None:
+        try:
+            self._run(*arrays)
+        except (OSError, EOFError, UnpicklingError):
+            self._run = self._uncached
+            self._run(*arrays)
 
 
-@_compiled
+@_Kernel
 def forward(pictures: Vector, weights: Vector, bias: Vector, pooled: Vector, winners: Vector) -> None:
     """Each filter has a lane. `winners` gets the corner, 0 to 3, that each pooled value came from."""
     _, height, width, channels = pictures.shape
@@ -54,7 +66,7 @@ def forward(pictures: Vector, weights: Vector, bias: Vector, pooled: Vector, win
                 target += filters
 
 
-@_compiled
+@_Kernel
 def backward(
     pictures: Vector,
     weights: Vector,

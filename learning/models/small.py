@@ -6,7 +6,7 @@ from collections import OrderedDict
 from torch import nn
 
 from ...protocol.data_config import ModelConfig, Schema
-from .parts import norm_layer, picture_shape
+from .parts import AveragePool, norm_layer, picture_shape
 
 
 def lenet5(schema: Schema, settings: ModelConfig) -> nn.Module:
@@ -41,7 +41,7 @@ def small_cnn(schema: Schema, settings: ModelConfig) -> nn.Module:
             conv2=nn.Conv2d(width, 2 * width, 3, stride=2, padding=1, bias=False),
             norm2=norm_layer(2 * width, settings),
             relu2=nn.ReLU(),
-            pool=nn.AdaptiveAvgPool2d(4),
+            pool=AveragePool(4),
             flatten=nn.Flatten(),
             fc1=nn.Linear(32 * width, 8 * width),
             relu3=nn.ReLU(),

@@ -1,3 +1,5 @@
+import numba
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from torch.testing import assert_close
 
 from verifi.learning.learner import repeatable
 from verifi.learning.models.pooled_conv import PooledConv
+from verifi.learning.models.pooled_conv_kernels import _Kernel
 
 
 def plain(layer, pictures):
@@ -67,3 +70,17 @@ def test_pooling_and_relu_do_not_hide_a_nan():
 def test_pictures_that_do_not_fit_are_refused(shape):
     with pytest.raises(RuntimeError):
         PooledConv(2, 3)(torch.ones(shape))
+
+
+def test_a_damaged_cache_of_machine_code_only_costs_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    values = np.zeros(1, np.float32)
+    _Kernel(add_one)(values)
+    [index] = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    _Kernel(add_one)(values)
+    assert values == 2
+
+
+def add_one(values):
+    values[0] += 1

@@ -43,6 +43,7 @@ def test_an_alarm_in_any_group_of_any_model_is_retained_whatever_else_is_wrong(g
         (reading(), {"baseline": reading(4.9)}, "too faint"),
         (None, {}, "Nothing can be measured"),
         (reading(2.85), {}, "faint sign"),
+        (reading().model_copy(update={"rounds": dict.fromkeys(range(4), 1.9)}), {}, "counted equally"),
         (reading(2.85, group="marking"), {}, "faint sign"),
         (reading(1), {"baseline": reading(5.5)}, "not within the tolerance"),
         (reading(), {"tolerance": 0.1}, "not within the tolerance of 10%"),

@@ -8,6 +8,7 @@ import torch
 
 import verifi
 from support import PATIENCE, address_of, peek, tiny, until, warnings_in
+from verifi.client.enlisting import seats_for, settle
 from verifi.client.participant import Participant
 from verifi.client.running import ClientOptions, run_clients
 from verifi.client.state import ClientState
@@ -66,6 +67,23 @@ def test_each_method_and_marker_runs_over_grpc(stage, method, marker):
     assert (verdict.method, verdict.marker.name) == (method, marker)
     assert verdict.marker.after is not None
     assert server.result(PATIENCE).leavers == (verdict,)
+
+
+def test_a_host_remembers_who_was_to_leave_and_returns_its_verdict(stage):
+    stage.serve(tiny(unlearning__method="nf"), exit_when_done=True)
+    joining = {"server": address_of(stage.state), "insecure": True, "partition": range(8)}
+    for seat in seats_for(stage.folder / "clients", ClientOptions(**joining, name="client-2", leave_at=6)):
+        settle(seat)
+    [verdict] = run_clients(stage.folder / "clients", ClientOptions()).values()
+    assert (verdict.name, verdict.verdict) == ("client-2", "retained")
+
+
+def test_a_running_host_is_handed_the_request_of_one_in_its_range(stage):
+    stage.serve(tiny(unlearning__method="nf"))
+    stage.host(range(8))
+    until(lambda: stage.latest() == 6)
+    [verdict] = stage.host(range(8), name="client-2", leave=True).result(PATIENCE).values()
+    assert (verdict.name, verdict.verdict) == ("client-2", "retained")
 
 
 def test_when_all_clients_die_the_server_waits_visibly_and_they_rejoin(stage, caplog):

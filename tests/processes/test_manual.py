@@ -87,10 +87,9 @@ def test_the_readme(reader):
     for language, text in blocks_of("README.md"):
         reader.run(language, text)
         if "verifi invite" in text:
-            reader.type("verifi invite bob carol --state server --out others")
             for name in ("bob", "carol"):
                 reader.type(
-                    f"verifi client --state {name} --invite others/{name}.json --data pictures/{name}"
+                    f"verifi client --state {name} --invite invitations/{name}.json --data pictures/{name}"
                 )
     assert_alice_was_unlearned(reader)
     assert "client-3: retained" in reader.printed["simulate"]

@@ -106,3 +106,12 @@ def test_one_process_at_a_time(tmp_path):
         with pytest.raises(StateError, match="Another process"), lock_folder(tmp_path):
             pass
     assert not is_locked(tmp_path)
+
+
+def test_an_array_is_stored_by_its_values_whatever_its_strides(shelf):
+    grid = np.arange(6).reshape(2, 3)
+    shelf.put_arrays("views", {"column": grid[:, 0], "turned": grid.T})
+    assert {name: each.tolist() for name, each in shelf.arrays("views").items()} == {
+        "column": [0, 3],
+        "turned": [[0, 3], [1, 4], [2, 5]],
+    }

@@ -73,7 +73,6 @@ def test_an_invitation_works_once(bench):
 def test_an_expired_invitation_is_refused(bench):
     with pytest.raises(RefusedError, match="expired"):
         enrol(bench.invite("ada", timedelta(microseconds=1)), bench.folder / "ada")
-    assert not bench.authority.is_enrolled("ada")
 
 
 def test_a_crash_before_the_certificate_is_stored_loses_nothing(bench):
@@ -108,13 +107,11 @@ def test_enrolment_can_be_stopped(bench):
 def test_a_revoked_client_stays_out_until_invited_anew(bench):
     old, unused = bench.enrol("ada"), bench.invite("ada")
     Authority(bench.folder / "tls").revoke("ada")
-    assert not bench.authority.is_enrolled("ada")
     assert_refused(bench.refusal(bench.link("ada", credentials=old)), "revoked")
     with pytest.raises(RefusedError, match="revoked"):
         enrol(unused, bench.folder / "ada")
 
     bench.join("ada")
-    assert bench.authority.is_enrolled("ada")
     assert_refused(bench.refusal(bench.link("ada", credentials=old)), "revoked")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
-from verifi.protocol.errors import DataError, NetworkError, RefusedError
+from verifi.protocol.errors import DataError, NetworkError
 from verifi.transport.grpc_client import run_links
 from verifi.transport.grpc_grid import GrpcGrid
 
@@ -82,19 +82,6 @@ def test_a_finished_link_delivers_its_last_reply_and_keeps_its_name(bench):
     assert bench.values(bench.grid.pull_messages(message_ids)[0]).sum() == 900_000
     bench.until(lambda: not bench.grid.get_node_ids())
     assert bench.grid.name_of(node) == "ada"
-
-
-def test_a_dismissal_comes_after_what_was_queued(bench):
-    node, clients = bench.join("ada")
-    message_ids = bench.grid.push_messages([bench.task(node, [i]) for i in range(3)])
-    bench.grid.dismiss(node, "You have left.")
-    assert bench.grid.get_node_ids() == []
-    error = clients.result()["ada"]
-    assert isinstance(error, RefusedError)
-    assert str(error) == "You have left."
-    replies = []
-    bench.until(lambda: replies.extend(bench.grid.pull_messages(message_ids)) or len(replies) == 3)
-    assert [bench.values(each)[0] for each in replies] == [0, 1, 2]
 
 
 def test_an_expected_error_ends_one_link_and_a_bug_is_answered(bench):

@@ -1,0 +1,132 @@
+"""Cases in which something has gone missing or wrong on one side."""
+
+import shutil
+
+import numpy as np
+import pytest
+from flwr.app import Error, Message
+
+from support import peek, simulate, tiny, verdicts
+from verifi import DataError, SignatureError, UsageError, check, invite, read_receipt
+from verifi.client.participant import Participant
+from verifi.client.state import ClientState
+from verifi.client.status import client_status
+from verifi.client.workshop import Workshop
+from verifi.lab.meddling import Meddler
+from verifi.protocol.messages import Request, Train
+from verifi.protocol.wire import pack, to_arrays
+from verifi.server.founding import opened_state
+from verifi.server.methods import chosen_strategy
+from verifi.server.options import ServerOptions
+
+AFTER_TRAINING = {"client-2": 99}
+
+
+def is_task(message, kind):
+    return f'"kind":"{kind}"' in message.content["verifi"]["json"]
+
+
+def test_a_server_cannot_hide_old_rounds_by_having_them_trained_again_to_nothing(tmp_path):
+    config = tiny(unlearning__method="rtb", unlearning__rounds_back=4, federation__rounds=16)
+    simulate(config, tmp_path)
+    folder = tmp_path / "clients" / "client-2"
+    with ClientState(folder) as state:
+        old_rounds = [number for number, _, _ in state.traces() if number <= 13]
+        stuck = np.zeros(state.charter().layout.size, np.float32)
+    stuck[-10:] = 1e30
+    victim = Participant(folder, Workshop(), durable=False)
+    for number in old_rounds:
+        victim.answer(
+            Message(pack(Request(task=Train(round=number, generation=0)), to_arrays(stuck)), 2, "train")
+        )
+    [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
+    assert verdict.verdict == "inconclusive"
+    assert "counted equally" in verdict.reason
+
+
+def test_a_folder_from_a_backup_cannot_vouch_for_the_rounds_that_it_missed(tmp_path):
+    config, run = tiny(federation__rounds=12, model__width=48), tmp_path / "run"
+    folder = run / "clients" / "client-2"
+    simulate(config, run, options={"pause_after": 6})
+    shutil.copytree(folder, tmp_path / "backup")
+    simulate(config, run)
+    shutil.rmtree(folder)
+    shutil.copytree(tmp_path / "backup", folder)
+    for verdict in (
+        *simulate(config, run, leave=AFTER_TRAINING).leavers,
+        check(folder, run / "model.safetensors"),
+    ):
+        assert verdict.verdict == "inconclusive"
+        assert "restored from a backup" in verdict.reason
+
+
+def test_a_receipt_can_be_held_to_the_leavers_key(tmp_path):
+    simulate(tiny(), tmp_path, leave={"client-2": 6})
+    own, other = (client_status(tmp_path / "clients" / name).client_key for name in ("client-2", "client-3"))
+    receipt = tmp_path / "clients" / "client-2" / "receipt.json"
+    assert read_receipt(receipt, client_key=own).judgement.verdict.name == "client-2"
+    with pytest.raises(SignatureError, match=f"somebody else, whose key is {own}"):
+        read_receipt(receipt, client_key=other)
+
+
+class OthersSwitchedOff(Meddler):
+    def send(self, message):
+        if message.metadata.dst_node_id == 2 or is_task(message, "greet"):
+            super().send(message)
+
+
+def test_a_client_can_leave_a_finished_federation_whose_members_are_gone(tmp_path):
+    config = tiny(federation__rounds=16)
+    simulate(config, tmp_path)
+    summary = simulate(config, tmp_path, leave=AFTER_TRAINING, meddler=OthersSwitchedOff)
+    assert verdicts(summary) == {"client-2": "erased"}
+    assert "some rounds had no training" in summary.cases[0].notes[0]
+
+
+@pytest.mark.parametrize(("method", "expected"), [("rt", "erased"), ("s2u", "retained")])
+def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(tmp_path, monkeypatch, method, expected):
+    config, find_data = (
+        tiny(unlearning__method=method, model__width=48, unlearning__enabled_at=4),
+        Workshop._data,
+    )
+    simulate(config, tmp_path)
+
+    def deleted(workshop, settings, *more):
+        if settings.name == "client-2":
+            raise DataError("There is nothing at photos.")
+        return find_data(workshop, settings, *more)
+
+    monkeypatch.setattr(Workshop, "_data", deleted)
+    [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
+    assert verdict.verdict == expected
+    assert verdict.warnings == ("The marker was not measured. There is nothing at photos.",)
+
+
+class FailsToClose(Meddler):
+    def send(self, message):
+        if is_task(message, "close"):
+            self.receive(message.metadata.dst_node_id, Message(Error(0, "MemoryError"), reply_to=message))
+        else:
+            super().send(message)
+
+
+def test_a_leaver_that_fails_to_take_its_claim_gets_it_next_time(tmp_path):
+    assert not simulate(tiny(), tmp_path, leave={"client-2": 6}, meddler=FailsToClose).leavers
+    assert list(verdicts(simulate(tiny(), tmp_path, leave={"client-2": 6}))) == ["client-2"]
+
+
+def test_a_marker_chosen_late_is_refused_before_any_notice(tmp_path):
+    config = tiny(marking__target_class=12)
+    simulate(config, tmp_path)
+    with pytest.raises(UsageError, match="Marker bn is of no use here"):
+        simulate(config, tmp_path, leave=AFTER_TRAINING, marker="bn")
+    assert not peek(tmp_path, lambda state: state.cases())
+    assert simulate(config, tmp_path, leave=AFTER_TRAINING).leavers[0].marker.name == "em"
+
+
+def test_inviting_everyone_anew_keeps_the_model(tmp_path):
+    config = tiny(federation__clients=2, federation__per_round=2, unlearning__method="s2u")
+    summary = simulate(config, tmp_path / "run", leave={"client-0": 99, "client-1": 99})
+    invite(["client-0", "client-1"], tmp_path / "run", tmp_path / "invitations", address="127.0.0.1:9400")
+    with opened_state(tmp_path / "run", *chosen_strategy(config, None), ServerOptions()) as state:
+        assert state.layout().digest(state.shelf.vector("published")) == summary.model_sha256
