@@ -1,5 +1,6 @@
 """The `verifi` command. Commands import what they need when they run, so that `--help` is instant."""
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -58,6 +59,9 @@ def _verifi(
 def main() -> None:
     # So that being told to stop cleans up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's code page lacks is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="verifi", max_content_width=110)
     except VerifiError as error:

@@ -113,7 +113,7 @@ def check(
     with showing_progress():
         verdict = check_model(state, model)
     if as_json:
-        print(verdict.model_dump_json(indent=1))
+        print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:
         say_verdict(verdict)
     raise typer.Exit(verdict.exit_status)

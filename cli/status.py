@@ -30,7 +30,7 @@ def status(
         from ..server.status import server_status
 
         server = server_status(folder)
-        print(server.model_dump_json(indent=1)) if as_json else _say_server(server)
+        print(server.model_dump_json(indent=1, ensure_ascii=True)) if as_json else _say_server(server)
         return
 
     from ..client.state import clients_under, is_client_folder
@@ -38,7 +38,7 @@ def status(
 
     if is_client_folder(folder):
         client = client_status(folder)
-        print(client.model_dump_json(indent=1)) if as_json else _say_client(client)
+        print(client.model_dump_json(indent=1, ensure_ascii=True)) if as_json else _say_client(client)
     elif clients := [client_status(each) for each in clients_under(folder)]:
         if as_json:
             print(json.dumps({"clients": [each.model_dump(mode="json") for each in clients]}, indent=1))

@@ -76,7 +76,9 @@ def parse_receipt(text: str) -> Receipt:
         version = json.loads(text)["format"]
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise SignatureError("This is not a receipt.", "Give the leaver's receipt.json.") from error
-    if version != RECEIPT_FORMAT:
+    if type(version) is not int or version < 1:
+        raise SignatureError("The receipt's format number is damaged.", "Get the original.")
+    if version > RECEIPT_FORMAT:
         raise SignatureError(
             f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}.",
             "Upgrade VeriFi.",

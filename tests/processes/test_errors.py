@@ -1,6 +1,7 @@
 """Expected errors give their cause, their exit status and no traceback."""
 
 import gzip
+import os
 import resource
 import socket
 import subprocess
@@ -124,3 +125,9 @@ def test_quick_commands_do_not_import_pytorch(tmp_path):
         imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
         assert "typer" in imported
         assert not imported & {"torch", "flwr", "matplotlib"}
+
+
+def test_a_terminal_without_unicode_still_shows_every_name(tmp_path):
+    (tmp_path / "rows.csv").write_text("age,kind\n1,é\n2,b\n3,é\n", encoding="utf-8")
+    result = verifi("data", tmp_path / "rows.csv", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (result.returncode, "\\xe9" in result.stdout) == (0, True)
