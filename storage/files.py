@@ -3,6 +3,7 @@
 import errno
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..protocol.errors import StateError
@@ -47,6 +48,17 @@ def write_atomically(path: Path, content: bytes, *, private: bool = False, durab
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def sync_files(folder: Path, names: Iterable[str]) -> None:
+    """Make files that are already written survive a power cut."""
+    try:
+        for name in names:
+            with (folder / name).open("r+b") as file:
+                os.fsync(file.fileno())
+        _sync_folder(folder)
+    except OSError as error:
+        raise cannot_write(folder, error) from error
 
 
 def _sync_folder(folder: Path) -> None:

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from ..protocol.errors import StateError, UsageError
-from .files import PARTIAL, cannot_write, disk_full, make_folder, write_atomically
+from .files import PARTIAL, cannot_write, disk_full, make_folder, sync_files, write_atomically
 
 FORMAT_VERSION = 1
 
@@ -122,6 +122,8 @@ class StateFolder:
         self.execute("BEGIN IMMEDIATE")
         try:
             yield
+            if self.durable and self._written:
+                sync_files(self.path / "arrays", self._written)
             self.execute("COMMIT")
         finally:
             if self._connection.in_transaction:
@@ -149,7 +151,8 @@ class StateFolder:
         file = f"{uuid.uuid4().hex}.safetensors"
         with self.transaction():
             self._written.append(file)
-            write_atomically(self.path / "arrays" / file, content, private=True, durable=self.durable)
+            # Nothing refers to it before the commit, which flushes all of a round's files together.
+            write_atomically(self.path / "arrays" / file, content, private=True, durable=False)
             self.link_arrays(key, file, zlib.crc32(content))
 
     def link_arrays(self, key: str, file: str, crc: int) -> None:

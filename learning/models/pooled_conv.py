@@ -7,7 +7,6 @@ backward pass works through the seven values in eight that pooling and ReLU thre
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, max_pool2d
@@ -56,7 +55,7 @@ class _Fused(torch.autograd.Function):
         weights[..., :filters] = _channels_last(weight).transpose(1, 2, 3, 0)
         biases[:filters] = bias.detach().numpy()
         shape = samples, (padded.shape[1] - SIDE + 1) // 2, (padded.shape[2] - SIDE + 1) // 2, filters
-        pooled, winners = _zeros(*shape), _zeros(*shape)
+        pooled, winners = _empty(*shape), _empty(*shape)
         kernels.forward(padded, weights, biases, pooled, winners)
         context.save_for_backward(pictures, weight, bias)
         context.kept = padded, winners, margin
@@ -76,7 +75,8 @@ class _Fused(torch.autograd.Function):
         weights, weight_slopes = (_zeros(filters, SIDE, LANES * math.ceil(run / LANES)) for _ in range(2))
         weights[..., :run] = _channels_last(weight).reshape(filters, SIDE, run)
         picture_slopes = _zeros(*padded.shape) if pictures.requires_grad else None
-        bias_slopes, incoming = _zeros(filters), np.ascontiguousarray(_channels_last(slopes))
+        bias_slopes, incoming = _empty(filters), _empty(*winners.shape)
+        incoming[...] = _channels_last(slopes)
         kernels.backward(padded, weights, winners, incoming, weight_slopes, bias_slopes, picture_slopes)
         return (
             None if picture_slopes is None else _channels_first(_inside(picture_slopes, margin)),
@@ -86,11 +86,17 @@ class _Fused(torch.autograd.Function):
         )
 
 
-def _zeros(*shape: int) -> Vector:
+def _empty(*shape: int) -> Vector:
     """Starting on a cache line, and followed by the spare values that the kernels need."""
     size = math.prod(shape)
-    values: Vector = torch.zeros(size + LANES, dtype=torch.float32, device="cpu").numpy()
+    values: Vector = torch.empty(size + LANES, dtype=torch.float32, device="cpu").numpy()
     return values[:size].reshape(shape)
+
+
+def _zeros(*shape: int) -> Vector:
+    values = _empty(*shape)
+    values.fill(0)
+    return values
 
 
 def _inside(padded: Vector, margin: int) -> Vector:

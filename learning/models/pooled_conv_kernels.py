@@ -16,7 +16,7 @@ from ...protocol.layout import Vector
 from .lanes import LANES, add_product, load, repeat, store, where_larger
 
 SIDE = 5
-_NOBODY = -1
+_NOBODY = 4
 
 
 class _Kernel:
@@ -80,20 +80,25 @@ def backward(
     _, height, width, channels = pictures.shape
     samples, rows, columns, filters = winners.shape
     line, run = width * channels, weights.shape[2]
+    corners = np.array([0, channels, line, line + channels, 0])
     found = np.empty((rows * columns * filters, 3), np.intp)
+    numbers = np.array([0, 1, _NOBODY], np.float32)
+    zero, one, nobody = repeat(numbers, 0), repeat(numbers, 1), repeat(numbers, 2)
+    bias_total = zero
     for sample in range(samples):
         # Listed first, since a branch on whether a value has a winner is mispredicted half of the time.
         count, source = 0, sample * rows * columns * filters
         for row in range(rows):
             for column in range(columns):
+                start = (sample * height + 2 * row) * line + 2 * column * channels
+                passed = where_larger(nobody, load(winners, source), one, zero)
+                bias_total = add_product(bias_total, load(slopes, source), passed)
                 for unit in range(filters):
-                    corner = int(winners[sample, row, column, unit])
-                    top, left = sample * height + 2 * row + (corner >> 1), 2 * column + (corner & 1)
+                    corner = np.uint32(winners[sample, row, column, unit])
                     found[count, 0] = source
-                    found[count, 1] = top * line + left * channels
+                    found[count, 1] = start + corners[corner]
                     found[count, 2] = unit * SIDE * run
                     count += corner != _NOBODY
-                    bias_slopes[unit] += slopes[sample, row, column, unit] * np.float32(corner != _NOBODY)
                     source += 1
         for entry in range(count):
             slope, patch, unit_start = repeat(slopes, found[entry, 0]), found[entry, 1], found[entry, 2]
@@ -109,3 +114,4 @@ def backward(
                             at,
                             add_product(load(picture_slopes, at), slope, load(weights, tap)),
                         )
+    store(bias_slopes, 0, bias_total)
