@@ -6,7 +6,7 @@ import torch
 from safetensors.numpy import save_file
 
 from support import simulate, tiny, weights_of
-from verifi import DataError, check, read_receipt
+from verifi import Claim, DataError, check, read_receipt
 from verifi.client.running import give_up
 from verifi.lab.branching import branch
 from verifi.lab.disguises import permuted, rescaled
@@ -92,6 +92,22 @@ def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path
     assert judgement.verdict.verdict == "inconclusive"
     assert reason in judgement.verdict.reason
     assert (claim is None) == (kind == '"close"')
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"model_before": "0" * 64}, "from before unlearning is not the one that the server signed for"),
+        ({"unlearned_at_round": None}, "did not declare that unlearning was complete"),
+    ],
+)
+def test_a_signed_claim_that_promises_something_else_is_inconclusive(
+    trunk, tmp_path, monkeypatch, change, reason
+):
+    monkeypatch.setattr("verifi.server.closing.Claim", lambda **fields: Claim(**fields | change))
+    verdict = go_on(trunk, tmp_path / "run")
+    assert verdict.verdict == "inconclusive"
+    assert reason in verdict.reason
 
 
 def test_a_leaver_can_give_up_on_a_server_that_never_closes(trunk, tmp_path):
