@@ -63,6 +63,13 @@ def outcome(trunk: Trunk, method: str, corpus: Corpus) -> dict[str, Any]:
     }
 
 
+def final_accuracy(trunk: Trunk, method: str) -> float:
+    """Over the last ten rounds, once the run has gone on to the end of the preset's schedule."""
+    for rounds, every in ((190, 190), (200, 1)):
+        summary = trunk.go_on(method, {"federation.rounds": rounds, "federation.evaluate_every": every})
+    return mean(each.accuracy or 0 for each in summary.history[-10:])
+
+
 def poisoned(given: Namespace, config: Config, corpus: Corpus) -> dict[str, Any]:
     """The first leaver has shifted every one of its labels by one class."""
 
@@ -88,6 +95,7 @@ def line(
         partition,
         f"`{method}`",
         f"{mean(run['accuracy'] for run in runs):.2%}",
+        f"{mean(run['final'] for run in runs):.2%}" if "final" in runs[0] else "",
         f"{mean(gaps):+.3f}",
         f"{mean(map(abs, gaps)):.3f}",
         f"{mean(run['kl'] for run in runs):.3f}",
@@ -108,11 +116,15 @@ def main() -> None:
             for method in METHODS:
                 measure = partial(outcome, trunk, method, workload.corpus(config, None))
                 runs[method].append(remembered(folder / f"{method}.json", measure))
+                if method in ("rt", "unwind"):
+                    measure_end = partial(final_accuracy, trunk, method)
+                    runs[method][-1]["final"] = remembered(folder / f"{method}-final.json", measure_end)
         rows += [line(partition, method, runs[method], runs["rt"]) for method in METHODS]
     header = [
         "split",
         "method",
-        "accuracy",
+        "accuracy, rounds 131-140",
+        "rounds 191-200",
         "loss gap",
         "its size",
         "KL from `rt`",
