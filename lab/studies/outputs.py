@@ -42,7 +42,11 @@ def write_outputs(folder: Path) -> Path:
         return {"part": one.trial.part, **{axis: one.trial.labels.get(axis) for axis in axes}}
 
     runs = [place(one) | _cells(one.result) for one in outcomes]
-    points = [place(one) | point.model_dump() for one in outcomes for point in one.result.curve]
+    points = [
+        place(one) | point.model_dump(exclude={"marker"}) | {"marker_value": point.marker}
+        for one in outcomes
+        for point in one.result.curve
+    ]
     write_atomically(folder / "results.csv", to_csv(runs), durable=False)
     write_atomically(folder / "curves.csv", to_csv(points), durable=False)
     write_atomically(folder / "report.html", render(_page(plan, outcomes)), durable=False)
