@@ -15,6 +15,8 @@ from .record import Record, first_fault
 
 R = TypeVar("R", bound=Record)
 
+_LONGEST_HEADER = 1 << 14
+
 
 def to_arrays(vector: Vector) -> ArrayRecord:
     """One flat array, since stock Flower spends separate requests on each."""
@@ -27,7 +29,7 @@ def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
         names = [name[:40] for name in arrays or ()][:5]
         raise ProtocolError(f"It must hold one array named 'flat', and holds {names}.")
     data = arrays["flat"].data
-    stream = io.BytesIO(data)
+    stream = io.BytesIO(data[:_LONGEST_HEADER])
     try:
         # `np.load` would allocate whatever the header claims.
         np.lib.format.read_magic(stream)
@@ -43,6 +45,12 @@ def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
     return np.frombuffer(data, np.float32, offset=stream.tell())
 
 
+def array_records(message: Message) -> dict[str, ArrayRecord]:
+    """Flower's own views of a message are reference cycles, which keep its arrays until a rare collection."""
+    records = message.content.items() if message.has_content() else ()
+    return {name: record for name, record in records if isinstance(record, ArrayRecord)}
+
+
 def pack(record: Record, arrays: ArrayRecord | None = None) -> RecordDict:
     content = RecordDict(
         {"verifi": ConfigRecord({"version": PROTOCOL_VERSION, "json": record.model_dump_json()})}
@@ -55,8 +63,8 @@ def pack(record: Record, arrays: ArrayRecord | None = None) -> RecordDict:
 def unpack(message: Message, kind: type[R]) -> tuple[R, ArrayRecord | None]:
     if message.has_error():
         raise ProtocolError(f"It reported an error: {message.error.reason!r:.500}")
-    fields = message.content.config_records.get("verifi")
-    if fields is None or not isinstance(text := fields.get("json"), str):
+    fields = message.content.get("verifi")
+    if not isinstance(fields, ConfigRecord) or not isinstance(text := fields.get("json"), str):
         raise ProtocolError("It is not a VeriFi message.")
     if fields.get("version") != PROTOCOL_VERSION:
         raise ProtocolError(
@@ -66,6 +74,6 @@ def unpack(message: Message, kind: type[R]) -> tuple[R, ArrayRecord | None]:
     if odd := sorted(set(message.content) - {"verifi", "arrays"}):
         raise ProtocolError(f"It holds an unknown record, {odd[0]!r:.40}.")
     try:
-        return kind.model_validate_json(text), message.content.array_records.get("arrays")
+        return kind.model_validate_json(text), array_records(message).get("arrays")
     except ValidationError as error:
         raise ProtocolError(f"It is malformed ({first_fault(error)}).") from error

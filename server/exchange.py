@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -143,9 +144,10 @@ class Exchange:
         if self._stop.is_set():
             raise Stopped
         present = set(self.grid.get_node_ids())
-        for reply in self.grid.pull_messages(list(self._pending)) if self._pending else ():
-            if pending := self._pending.pop(reply.metadata.reply_to_message_id, None):
-                self._handle(pending, reply)
+        replies = deque(self.grid.pull_messages(list(self._pending)) if self._pending else ())
+        # Each is let go before the next is read: a parked one takes memory from then on.
+        while replies:
+            self._handle(replies.popleft())
         if gone := self._seen - present:
             self.nodes = {name: node for name, node in self.nodes.items() if node not in gone}
             self._abandon(key for key, pending in self._pending.items() if pending.node_id in gone)
@@ -154,7 +156,10 @@ class Exchange:
         self._seen = present
         self.listener.between_replies()
 
-    def _handle(self, pending: _Pending, message: Message) -> None:
+    def _handle(self, message: Message) -> None:
+        pending = self._pending.pop(message.metadata.reply_to_message_id, None)
+        if pending is None:
+            return
         sender = pending.name or f"node {pending.node_id}"
         self.absent.discard(sender)
         try:

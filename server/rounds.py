@@ -13,7 +13,7 @@ from ..protocol.leaving import Phase
 from ..protocol.messages import Mark, Noted, Reply, Train, Update
 from ..protocol.seeds import draw_cohort
 from ..protocol.summary import RoundRecord
-from ..protocol.wire import from_arrays, to_arrays
+from ..protocol.wire import array_records, from_arrays, to_arrays
 from ..strategies.method import GiveWay
 from ..strategies.updates import Contribution, Replies
 from ..transport.flower import MailboxGrid
@@ -80,9 +80,7 @@ class Round:
         except GiveWay as handover:
             self._methods.give_way(handover.method, handover.why)
             return None
-        offers = {
-            cohort[each.metadata.dst_node_id]: each.content.array_records["arrays"] for each in messages
-        }
+        offers = {cohort[each.metadata.dst_node_id]: array_records(each)["arrays"] for each in messages}
         with Spool(self._state.path) as updates:
             missing = self._collect(offers, updates)
             if offers and len(updates) < smallest:

@@ -28,7 +28,7 @@ def run_server(
     config, method = chosen_strategy(config, options.strategy)
     with opened_state(folder, config, method, options) as state:
         authority = None if insecure else Authority(folder / "tls")
-        with GrpcGrid(address, authority) as grid:
+        with GrpcGrid(address, authority, parking=folder) as grid:
             state.shelf.put_record("address", str(grid.address))
             key = fingerprint(state.signing_key().public)
             log.info(

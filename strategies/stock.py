@@ -49,10 +49,15 @@ class StockRule(Rule):
     def combine(self, updates: Sequence[Contribution]) -> NDArray[Any]:
         # In float32, Flower's Krum picks by rounding error.
         wide = [update._replace(vector=update.vector.astype(np.float64)) for update in updates]
+        replies = [update.as_reply() for update in wide]
         with _quiet_flower():
-            arrays, _ = self._strategy.aggregate_train(0, [update.as_reply() for update in wide])
+            arrays, _ = self._strategy.aggregate_train(0, replies)
         # Flower's Bulyan declines a cohort that is one short, which `shares` asks about.
-        return FedAvg().combine(updates) if arrays is None else arrays["flat"].numpy()
+        aggregate = FedAvg().combine(updates) if arrays is None else arrays["flat"].numpy()
+        # Flower has tied the replies into reference cycles, which would keep them for many rounds.
+        for reply in replies:
+            reply.content["arrays"].clear()
+        return aggregate
 
     def shares(self, updates: Sequence[Contribution]) -> Iterator[tuple[str, Vector]]:
         if not isinstance(self._strategy, flower.Krum):

@@ -16,7 +16,8 @@ from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 from google.protobuf.message import DecodeError
 
-from ..protocol.errors import ProtocolError
+from ..protocol.errors import ProtocolError, VerifiError
+from ..protocol.wire import array_records
 
 RUN_ID = 1
 _SERVER_NODE_ID = 1
@@ -46,7 +47,7 @@ def split(message: Message) -> list[bytes]:
     if not message.has_content():
         return [serialize(message)]
     hollow = RecordDict(dict(message.content))
-    for name, record in message.content.array_records.items():
+    for name, record in array_records(message).items():
         hollow[name] = ArrayRecord(
             {key: Array(array.dtype, array.shape, array.stype, b"") for key, array in record.items()}
         )
@@ -66,7 +67,7 @@ def join(parts: Sequence[bytes]) -> Message:
 
 
 def _arrays(message: Message) -> list[Array]:
-    records = message.content.array_records if message.has_content() else {}
+    records = array_records(message)
     return [array for name in sorted(records) for array in records[name].values()]
 
 
@@ -85,6 +86,7 @@ class MailboxGrid(Grid):
         self._awaited: dict[str, int] = {}
         self._replies: dict[str, Message] = {}
         self._news = threading.Event()
+        self._failure: VerifiError | None = None
 
     @abstractmethod
     def send(self, message: Message) -> None:
@@ -106,6 +108,11 @@ class MailboxGrid(Grid):
             self._replies[message_id] = reply
         self.wake()
         return True
+
+    def fail(self, error: VerifiError) -> None:
+        """From another thread: whoever next pulls messages gets this error."""
+        self._failure = error
+        self.wake()
 
     def is_awaited(self, message_id: str) -> bool:
         return message_id in self._awaited
@@ -154,6 +161,8 @@ class MailboxGrid(Grid):
         return message_ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        if self._failure:
+            raise self._failure
         with self._lock:
             return [self._replies.pop(each) for each in message_ids if each in self._replies]
 

@@ -7,6 +7,8 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Self, TypeVar
 
 import grpc
@@ -20,7 +22,7 @@ from .authority import Authority
 from .flower import MailboxGrid
 from .listening import open_port
 from .node_stream import NodeStream
-from .wire import ADMITTED, SERVICE
+from .wire import ADMITTED, SERVICE, read_message
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +38,19 @@ class GrpcGrid(MailboxGrid):
     """Listens while it is entered as a context manager. Without an authority there is no TLS."""
 
     def __init__(
-        self, listen: Address, authority: Authority | None, *, max_reply_bytes: int = DEFAULT_MAX_REPLY_BYTES
+        self,
+        listen: Address,
+        authority: Authority | None,
+        *,
+        max_reply_bytes: int = DEFAULT_MAX_REPLY_BYTES,
+        parking: Path | None = None,
     ) -> None:
+        """Large replies wait in the `parking` folder, if there is one, and not in memory."""
         super().__init__()
         self.address = listen
         self._authority = authority
         self._max_reply_bytes = max_reply_bytes
+        self._parking = parking
         self._loop = event_loop.shared_loop()
         self._node_ids = itertools.count(2)
         self._streams_lock = threading.Lock()
@@ -110,7 +119,8 @@ class GrpcGrid(MailboxGrid):
             await context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
         if name is not None and self._streams_per_name[name] >= STREAMS_PER_NAME:
             await context.abort(grpc.StatusCode.UNAVAILABLE, f"{name} has too many connections open")
-        stream = NodeStream(next(self._node_ids), name, context, self, lambda: self._max_reply_bytes)
+        read = partial(read_message, context, lambda: self._max_reply_bytes, self._parking)
+        stream = NodeStream(next(self._node_ids), name, context, self, read)
         self._add(stream)
         try:
             with suppress(grpc.aio.InternalError):

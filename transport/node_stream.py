@@ -2,16 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import grpc
 from flwr.app import Message
 
-from ..protocol.errors import VerifiError
+from ..protocol.errors import StateError, VerifiError
 from . import event_loop
 from .flower import MailboxGrid
-from .wire import dismissal, read_message, write_message
+from .wire import dismissal, write_message
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ class NodeStream:
         name: str | None,
         context: grpc.aio.ServicerContext,
         grid: MailboxGrid,
-        limit: Callable[[], int],
+        read: Callable[[], Awaitable[Message | None]],
     ) -> None:
         self.node_id = node_id
         self.name = name
@@ -35,7 +35,7 @@ class NodeStream:
         self._label = name or f"node {node_id}"
         self._context = context
         self._grid = grid
-        self._limit = limit
+        self._read_message = read
         self._outbox: dict[str, Message] = {}
         self._news = asyncio.Event()
         self._unanswered = 0
@@ -104,6 +104,9 @@ class NodeStream:
                     self._context.set_code(grpc.StatusCode.PERMISSION_DENIED)
                     self._context.set_details("The server cut this client off for sending unasked replies.")
                     return
+        except StateError as error:
+            # The fault is the server's own, so the client is not sent away for good.
+            self._grid.fail(error)
         except VerifiError as error:
             log.warning("Refused a message from %s. %s", self._label, error)
             self._outbox.clear()
@@ -113,7 +116,7 @@ class NodeStream:
                 await asyncio.sleep(0.005)
 
     async def _read_reply(self) -> bool:
-        reply = await read_message(self._context, self._limit)
+        reply = await self._read_message()
         if reply is None:
             return False
         self._unanswered -= 1

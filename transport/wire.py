@@ -7,8 +7,9 @@ without arrays is usually one frame. Each later frame is a slice of one part.
 
 import asyncio
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Protocol
 
 import grpc
@@ -17,6 +18,7 @@ from flwr.app import Message
 from ..protocol.errors import ProtocolError, RefusedError
 from .channel import CHUNK_BYTES
 from .flower import join, split
+from .parking import park
 
 SERVICE = "verifi.v1.Federation"
 EXCHANGE = f"/{SERVICE}/Exchange"
@@ -56,10 +58,13 @@ async def write_message(stream: Stream, message: Message) -> None:
         await stream.write(frame)
 
 
-async def read_message(stream: Stream, limit: Callable[[], int]) -> Message | None:
+async def read_message(
+    stream: Stream, limit: Callable[[], int], parking: Path | None = None
+) -> Message | None:
     """The next message, or None at the stream's end. A dismissal raises RefusedError.
 
     The limit is asked for when a message starts, because it may change while we wait for one.
+    With a `parking` folder, arrays of several chunks go to disk as they come.
     """
     frame = await stream.read()
     if frame is grpc.aio.EOF:
@@ -69,13 +74,13 @@ async def read_message(stream: Stream, limit: Callable[[], int]) -> Message | No
     sizes, start = _parse_first_frame(frame)
     if sum(sizes) > limit():
         raise TooLargeError(f"A message of {sum(sizes):,} bytes is above the limit of {limit():,}.")
-    parts = []
-    for size in sizes:
-        part = await _read_part(stream, size, start)
-        if part is None:
-            return None
-        parts.append(part)
-        start = b""
+    try:
+        parts = [await _gather(_chunks(stream, sizes[0], start))]
+        for size in sizes[1:]:
+            chunks = _chunks(stream, size)
+            parts.append(await (park(chunks, parking) if parking and size > CHUNK_BYTES else _gather(chunks)))
+    except EOFError:
+        return None
     return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
 
 
@@ -88,21 +93,25 @@ def _parse_first_frame(frame: bytes) -> tuple[tuple[int, ...], bytes]:
     raise ProtocolError("The bytes are not the start of a message.")
 
 
-async def _read_part(stream: Stream, size: int, start: bytes) -> bytes | None:
-    chunks = [start] if start else []
+async def _chunks(stream: Stream, size: int, start: bytes = b"") -> AsyncIterator[bytes]:
+    if start:
+        yield start
     missing = size - len(start)
     while missing > 0:
         chunk = await stream.read()
         if chunk is grpc.aio.EOF:
-            return None
+            raise EOFError
         # Full chunks only: otherwise a sender could keep us busy with a frame for every byte.
         if len(chunk) != min(missing, CHUNK_BYTES):
             break
-        chunks.append(chunk)
+        yield chunk
         missing -= len(chunk)
     if missing:
         raise ProtocolError("A message's chunks do not match the sizes that it declared.")
-    return b"".join(chunks)
+
+
+async def _gather(chunks: AsyncIterator[bytes]) -> bytes:
+    return b"".join([chunk async for chunk in chunks])
 
 
 def printable(text: str) -> str:

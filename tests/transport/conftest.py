@@ -50,7 +50,9 @@ class Bench:
         self.grid = self.serve(self.authority)
 
     def serve(self, authority, address=None):
-        return self.stack.enter_context(GrpcGrid(address or Address("127.0.0.1", 0), authority))
+        return self.stack.enter_context(
+            GrpcGrid(address or Address("127.0.0.1", 0), authority, parking=self.folder)
+        )
 
     def invite(self, name, lifetime=timedelta(days=1)):
         return self.authority.invite(name, self.grid.address, lifetime)
