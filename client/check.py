@@ -5,7 +5,6 @@ from pathlib import Path
 from ..learning.weights_file import read_weights
 from ..learning.workload import Workload
 from ..protocol.errors import UsageError
-from ..protocol.receipt import open_claim
 from ..protocol.verdict import Verdict
 from .evidence import Evidence
 from .judging import judge_model
@@ -27,7 +26,5 @@ def check_model(folder: Path, model_file: Path, workload: Workload | None = None
             )
         member = Member(state, Workshop(workload), state.shelf.required("charter", Charter))
         model = read_weights(model_file, member.layout)
-        receipt = state.receipt()
-        claim = open_claim(receipt.claim) if receipt and receipt.claim else None
         seen = member.examine(model, "check", 0, 0, evidence.yardstick, fully=True)
-        return judge_model(member, evidence, seen, claim)
+        return judge_model(member, evidence, seen, state.claim())

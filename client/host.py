@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Sequence
+from functools import partial
 
 from ..learning.devices import pick_device
 from ..learning.workload import Workload
@@ -13,7 +14,7 @@ from ..transport.grpc_client import Link, run_links
 from .app import client_app, handler_of
 from .enlisting import Seat
 from .participant import Participant
-from .state import ClientState
+from .state import ClientState, take_news
 from .workshop import Workshop
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,8 @@ def _link(seat: Seat, participant: Participant, stop: threading.Event | None, pa
     if not seat.settings.insecure:
         credentials = _credentials(seat, address, stop, patience)
     handle = handler_of(client_app(lambda _: participant))
-    return Link(seat.settings.name, address, credentials, handle, lambda: participant.finished)
+    has_news = partial(take_news, seat.folder)
+    return Link(seat.settings.name, address, credentials, handle, lambda: participant.finished, has_news)
 
 
 def _credentials(

@@ -82,7 +82,7 @@ class Leaver:
                 f"Checked model {task.index + 1} of {evidence.promised}.", (task.index + 1, evidence.promised)
             )
 
-    def close(self, offered: Envelope | None) -> Envelope | None:
+    def close(self, offered: Envelope | None) -> Envelope:
         """Judge and sign, once. A claim that is not this server's, about this client, counts as none."""
         if self._state.receipt() is None:
             self._enter(Phase.LEFT, store=False)
@@ -102,7 +102,9 @@ class Leaver:
                 receipt = Receipt(claim=envelope, verdict=key.seal(judgement, JUDGEMENT_TYPE))
                 self._state.shelf.put_record("receipt", receipt)
         write_outputs(self._state, report=self._writes_report)
-        return self._state.shelf.required("receipt", Receipt).verdict
+        signed = self._state.shelf.required("receipt", Receipt).verdict
+        assert signed
+        return signed
 
     def _valid(self, envelope: Envelope) -> Claim | None:
         try:

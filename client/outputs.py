@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from ..protocol.receipt import open_claim
 from ..protocol.record import Record
 from ..reports.tolerance import tolerating_failure
 from ..storage.files import write_atomically
@@ -24,10 +23,9 @@ def write_report(state: ClientState) -> Path:
     """For the owner only, since it shows marked samples."""
     from ..reports.leaver_page import leaver_page
 
-    findings, receipt, charter = state.findings(), state.receipt(), state.charter()
-    assert findings and receipt and charter
-    claim = open_claim(receipt.claim) if receipt.claim else None
-    page = leaver_page(findings, claim, state.shelf.arrays("marks") or {}, charter.data_schema)
+    findings, charter = state.findings(), state.charter()
+    assert findings and charter
+    page = leaver_page(findings, state.claim(), state.shelf.arrays("marks") or {}, charter.data_schema)
     write_atomically(state.path / "report.html", page, private=True, durable=False)
     return state.path / "report.html"
 

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Error, Message
@@ -16,12 +18,10 @@ from ..protocol.signing import fingerprint
 from ..protocol.wire import from_arrays, pack, to_arrays, unpack
 from .leaver import Leaver
 from .member import Member
-from .state import Charter, ClientState
+from .state import REMINDER_SECONDS, Charter, ClientState
 from .workshop import Workshop
 
 log = logging.getLogger(__name__)
-
-REMINDER_SECONDS = 30
 
 Response = tuple[Answer, Vector | None]
 
@@ -99,14 +99,12 @@ class Participant:
                 return Update(round=task.round, generation=task.generation, samples=samples), update
             case messages.Evaluate() if is_member:
                 return member.score(model) or Noted(), None
-            case messages.Mark() | messages.LastUpload():
-                leaver = Leaver(member)
-                try:
-                    if isinstance(task, messages.Mark):
-                        return leaver.mark(task, model)
-                    return leaver.upload(task, model)
-                except UsageError as error:
-                    log.warning("%s goes on without its data. %s", member.settings.name, error.cause)
+            case messages.Mark():
+                with _even_without_data(member):
+                    return Leaver(member).mark(task, model)
+            case messages.LastUpload():
+                with _even_without_data(member):
+                    return Leaver(member).upload(task, model)
             case messages.Show():
                 Leaver(member).test(task, model)
         return None
@@ -177,6 +175,15 @@ class Participant:
 
     def _leaver(self, state: ClientState) -> Leaver:
         return Leaver(self._member(state), writes_report=self._writes_report)
+
+
+@contextmanager
+def _even_without_data(member: Member) -> Iterator[None]:
+    """A leaver may have deleted its data. It then declines the task, and its case goes on."""
+    try:
+        yield
+    except UsageError as error:
+        log.warning("%s goes on without its data. %s", member.settings.name, error.cause)
 
 
 def _identity(config: Config) -> tuple[object, ...]:

@@ -15,14 +15,13 @@ from ..storage.folder import is_locked, lock_folder
 from ..transport.channel import allow_many_connections
 from .enlisting import ClientOptions, Seat, seats_for, settle
 from .outputs import write_outputs
-from .state import ClientState, is_client_folder
+from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
 
 if TYPE_CHECKING:
     from ..learning.workload import Workload
 
 log = logging.getLogger(__name__)
 
-REMINDER_SECONDS = 30
 COURTESY_SECONDS = 3
 """How long a client that has its verdict tries to reach a server that may not have it."""
 
@@ -109,6 +108,7 @@ def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> Non
         client.change_settings(seat.settings)
         if options.leave:
             client.ask_to_leave()
+        announce_news(seat.folder)
         name = seat.settings.name
         log.info("%s is running and has the request. Ctrl-C here will not stop it.", name)
         said, when = "", time.monotonic()

@@ -10,11 +10,11 @@ from ..protocol.data_config import Schema
 from ..protocol.errors import UsageError
 from ..protocol.layout import Layout
 from ..protocol.leaving import Phase
-from ..protocol.receipt import Receipt
+from ..protocol.receipt import Claim, Receipt, open_claim
 from ..protocol.record import Record
 from ..protocol.signing import PublicKey, SigningKey
 from ..protocol.summary import Findings
-from ..storage.files import make_folder
+from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
 from ..storage.shelf import Shelf
 from .settings import ClientSettings
@@ -22,6 +22,9 @@ from .settings import ClientSettings
 _TABLES = (
     "CREATE TABLE traces (round INTEGER PRIMARY KEY, amplitude REAL NOT NULL, marking INTEGER NOT NULL);"
 )
+_NEWS = ".news"
+REMINDER_SECONDS = 30
+"""How long a leaver that waits goes without a word."""
 
 
 class Charter(Record):
@@ -40,6 +43,20 @@ def is_client_folder(path: Path) -> bool:
 def clients_under(path: Path) -> list[Path]:
     """The folders of the clients that one process hosts."""
     return sorted(database.parent for database in path.glob("*/client.db"))
+
+
+def announce_news(path: Path) -> None:
+    """Tell the process that runs this client not to wait for the server's next poll."""
+    write_atomically(path / _NEWS, b"", durable=False)
+
+
+def take_news(path: Path) -> bool:
+    """Far cheaper than opening the database, and a process asks it for each of its clients."""
+    try:
+        (path / _NEWS).unlink()
+    except OSError:
+        return False
+    return True
 
 
 class ClientState:
@@ -95,6 +112,11 @@ class ClientState:
 
     def receipt(self) -> Receipt | None:
         return self.shelf.record("receipt", Receipt)
+
+    def claim(self) -> Claim | None:
+        """What the server signed, if the case is closed and it did."""
+        receipt = self.receipt()
+        return open_claim(receipt.claim) if receipt and receipt.claim else None
 
     def add_trace(self, round_number: int, amplitude: float, marking: bool) -> None:
         """A replayed round has the same noise, so its new record finds the old update too."""

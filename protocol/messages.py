@@ -100,7 +100,7 @@ class Show(Task):
 
 class Close(Task):
     kind: Literal["close"] = "close"
-    claim: Envelope | None
+    claim: Envelope
 
 
 class Farewell(Task):
@@ -155,7 +155,7 @@ class Scored(Record):
 
 class Judged(Record):
     kind: Literal["judged"] = "judged"
-    verdict: Envelope | None
+    verdict: Envelope
 
 
 class Noted(Record):

@@ -79,7 +79,9 @@ def hand_over_claims(
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
 
     errands = {
-        name: (Close(claim=case.claim), None) for name, case in due.items() if not case.removed_by_operator
+        name: (Close(claim=case.claim), None)
+        for name, case in due.items()
+        if case.claim and not case.removed_by_operator
     }
     unanswered = exchange.ask(errands, keep_verdict, "the verdict")
     for name, case in due.items():

@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 A = TypeVar("A")
 
-POLLS_A_SECOND = 50
+POLLS_A_SECOND = 5
+"""Few, since each costs both sides a few milliseconds, and a gRPC client with news does not wait for one."""
 
 
 def answer_of(reply: Reply, kind: type[A]) -> A:

@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 
 MAX_TASK_BYTES = 4 << 30
 _FLUSH_SECONDS = 30
+_NEWS_SECONDS = 1
+# One trains while the other waits for the disk. More would only fight over the interpreter.
+_LINKS_AT_WORK = 2
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,12 @@ class Link:
     """Blocking, and called on the link's own thread. A VerifiError ends the link."""
     finished: Callable[[], bool]
     """Asked after each reply. True ends the link once the server has that reply."""
+    has_news: Callable[[], bool] = lambda: False
+    """Asked while the link is idle. A node can only reply, so on True it dials again, to be greeted."""
+
+
+class _HasNews(Exception):
+    pass
 
 
 def run_links(
@@ -50,12 +59,15 @@ def run_links(
     allow_messages()
     allow_many_connections()
     errors: dict[str, VerifiError] = {}
-    workers = [Worker(link.name) for link in links]
+    turns = asyncio.Semaphore(_LINKS_AT_WORK)
+    workers = [Worker(link.name, turns) for link in links]
 
     async def keep(link: Link, worker: Worker) -> None:
         dialler = Dialler(link.address, link.credentials.identity if link.credentials else None, patience)
         try:
-            await dialler.until_done(partial(_exchange, link, worker, dialler))
+            while True:
+                with suppress(_HasNews):
+                    return await dialler.until_done(partial(_exchange, link, worker, dialler))
         except VerifiError as error:
             errors[link.name] = error
 
@@ -76,7 +88,7 @@ async def _exchange(link: Link, worker: Worker, dialler: Dialler, channel: grpc.
     stream = channel.stream_stream(EXCHANGE)()
     if ADMITTED in await stream.initial_metadata():
         dialler.connected()
-    while (task := await read_message(stream, lambda: MAX_TASK_BYTES)) is not None:
+    while (task := await _next_task(stream, link)) is not None:
         reply, finished = await worker.call(partial(_answer, link, task))
         # A write to a broken stream fails without the cause, which the next read then gives.
         with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
@@ -87,6 +99,17 @@ async def _exchange(link: Link, worker: Worker, dialler: Dialler, channel: grpc.
             await _flush(stream)
             return
     raise ConnectionLostError("the server closed the connection")
+
+
+async def _next_task(stream: grpc.aio.StreamStreamCall, link: Link) -> Message | None:
+    reading = asyncio.create_task(read_message(stream, lambda: MAX_TASK_BYTES))
+    try:
+        while not (await asyncio.wait([reading], timeout=_NEWS_SECONDS))[0]:
+            if link.has_news():
+                raise _HasNews
+        return reading.result()
+    finally:
+        reading.cancel()
 
 
 def _answer(link: Link, task: Message) -> tuple[Message, bool]:

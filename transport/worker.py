@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
 _UNWIND_SECONDS = 3.0
+# A call that takes longer, or hangs, gives up its turn and goes on.
+_TURN_SECONDS = 0.2
 
 
 class _Interrupt(BaseException):
@@ -21,7 +23,8 @@ class _Interrupt(BaseException):
 class Worker:
     """Unlike an executor's thread, it does not make the process wait for a long call at exit."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, turns: asyncio.Semaphore) -> None:
+        self._turns = turns
         self._calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
         self._unfinished: Future[Any] | None = None
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
@@ -29,9 +32,15 @@ class Worker:
 
     async def call(self, function: Callable[[], _Result]) -> _Result:
         future: Future[_Result] = Future()
-        self._unfinished = future
-        self._calls.put((function, future))
-        result = await asyncio.wrap_future(future)
+        outcome = asyncio.wrap_future(future)
+        try:
+            async with self._turns:
+                self._unfinished = future
+                self._calls.put((function, future))
+                await asyncio.wait([outcome], timeout=_TURN_SECONDS)
+            result = await outcome
+        finally:
+            outcome.cancel()
         self._unfinished = None
         return result
 

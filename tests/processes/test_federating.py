@@ -78,7 +78,8 @@ def test_a_host_remembers_who_was_to_leave_and_returns_its_verdict(stage):
     assert (verdict.name, verdict.verdict) == ("client-2", "retained")
 
 
-def test_a_running_host_is_handed_the_request_of_one_in_its_range(stage):
+def test_a_running_host_is_handed_the_request_of_one_in_its_range_and_awaits_no_poll(stage, monkeypatch):
+    monkeypatch.setattr("verifi.server.reception.POLLS_A_SECOND", 1e-6)
     stage.serve(tiny(unlearning__method="nf"))
     stage.host(range(8))
     until(lambda: stage.latest() == 6)

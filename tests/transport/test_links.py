@@ -1,16 +1,19 @@
 """Well-behaved clients on a real gRPC grid."""
 
+import mmap
 import os
 import signal
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
-from verifi.protocol.errors import DataError, NetworkError
+from verifi.protocol.errors import DataError, NetworkError, StateError
+from verifi.transport.address import Address
 from verifi.transport.grpc_client import run_links
 from verifi.transport.grpc_grid import GrpcGrid
 
@@ -20,6 +23,35 @@ def test_a_model_of_resnet_18s_size_crosses_both_ways(bench):
     node, _ = bench.join("ada")
     bench.grid.limit_replies(weights.nbytes + 1024)
     assert np.array_equal(bench.values(bench.ask(node, weights)), weights)
+
+
+def test_a_large_reply_waits_on_disk_and_leaves_no_file(bench):
+    weights = np.ones(5_000_000, np.float32)
+    node, _ = bench.join("ada")
+    bench.grid.limit_replies(weights.nbytes + 1024)
+    files = set(bench.folder.iterdir())
+    reply = bench.ask(node, weights)
+    assert isinstance(reply.content["model"]["0"].data.obj, mmap.mmap)
+    assert set(bench.folder.iterdir()) == files
+
+
+def test_a_reply_that_cannot_be_parked_stops_the_server_and_the_client_comes_back(bench):
+    bench.grid = bench.stack.enter_context(
+        GrpcGrid(Address("127.0.0.1", 0), bench.authority, parking=bench.folder / "gone")
+    )
+    node, _ = bench.join("ada")
+    with pytest.raises(StateError, match=r"Cannot write .*gone"):
+        bench.ask(node, np.ones(500_000))
+    bench.until(lambda: set(bench.grid.get_node_ids()) - {node})
+
+
+def test_an_idle_link_with_news_dials_again(bench):
+    news = []
+    bench.start(replace(bench.link("ada"), has_news=lambda: bool(news) and news.pop()))
+    first = bench.node_of("ada")
+    news.append(True)
+    [second] = bench.until(lambda: set(bench.grid.get_node_ids()) - {first})
+    assert bench.values(bench.ask(second)).tolist() == [1, 2, 3]
 
 
 def test_every_kind_of_record_arrives_intact(bench):
