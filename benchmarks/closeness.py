@@ -38,7 +38,7 @@ def shares_of(config: Config, corpus: Corpus) -> list[Corpus]:
 
 def outcome(trunk: Trunk, method: str, corpus: Corpus) -> dict[str, Any]:
     """The leavers' logits are kept beside the result, for the methods after `rt` to be compared with."""
-    summary, folder = trunk.run(method, **{"federation.evaluate_every": 1})
+    summary, folder = trunk.run(method, settings={"federation.evaluate_every": 1})
     shares = [share.train for share in shares_of(trunk.config, corpus)]
     with repeatable(0):
         learner = Workload().new_learner(trunk.config, corpus.schema)

@@ -50,7 +50,7 @@ class Trunk:
         self._options = ServerOptions(workload=workload or Workload(), writes_report=False)
 
     def run(
-        self, method: str | None, misbehave: str | None = None, **settings: object
+        self, method: str | None, misbehave: str | None = None, settings: dict[str, object] | None = None
     ) -> tuple[Summary, Path]:
         trunk, target = self.folder / "trunk", self.folder / (misbehave or method or "default")
         if not (self.folder / "marked").exists():
@@ -59,7 +59,7 @@ class Trunk:
             config = load_config(self.config, {"unlearning.method": "nf"})
             run_simulation(config, trunk, replace(self._cast, misbehave="nothing"), options, self._workers)
             (self.folder / "marked").touch()
-        config = load_config(self.config, {"unlearning.method": method, **settings})
+        config = load_config(self.config, {"unlearning.method": method, **(settings or {})})
         shutil.rmtree(target, ignore_errors=True)
         branch(trunk, target, config)
         cast = replace(self._cast, misbehave=misbehave)

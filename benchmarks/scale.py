@@ -17,26 +17,28 @@ def federation(clients: int, cohort: int, rounds: int) -> list[str]:
     return [f"data.limit={6 * clients}", *(f"federation.{key}={value}" for key, value in sizes.items())]
 
 
-RUNS = {
-    "LeNet-5, gRPC, 100 clients, 10 a round": (federation(100, 10, 100), "--grpc"),
-    "LeNet-5, gRPC, 1,000 clients, 100 a round": (federation(1000, 100, 20), "--grpc"),
+RUNS: dict[str, tuple[list[str], *tuple[str, ...]]] = {
+    "LeNet-5, gRPC, 100 clients, 10 a round": (federation(100, 10, 2000), "--grpc"),
+    "LeNet-5, gRPC, 1,000 clients, 100 a round": (federation(1000, 100, 100), "--grpc"),
     "LeNet-5, simulated, 100 clients, 10 a round": (federation(100, 10, 2000),),
     "LeNet-5, simulated, 1,000 clients, 100 a round": (federation(1000, 100, 20),),
     "LeNet-5, simulated, 10,000 clients, 100 a round": (federation(10_000, 100, 20),),
-    "ResNet-18, gRPC, 16 clients, 4 a round": (federation(16, 4, 30) + _RESNET, "--grpc"),
-    "ResNet-18, gRPC, 16 clients, 16 a round": (federation(16, 16, 5) + _RESNET, "--grpc"),
+    "ResNet-18, gRPC, 16 clients, 4 a round": (federation(16, 4, 50) + _RESNET, "--grpc"),
+    "ResNet-18, gRPC, 16 clients, 16 a round": (federation(16, 16, 10) + _RESNET, "--grpc"),
 }
 
 
 def line(name: str, result: dict[str, Any]) -> list[object]:
-    rounds, memory = len(result["round_ends"]), result["memory"]
+    rounds = len(result["round_ends"])
+    early, late = slice(rounds // 5, 2 * rounds // 5), slice(4 * rounds // 5, None)
+    memory, disk = ([max(result[key][part]) for part in (early, late)] for key in ("memory", "disk"))
     return [
         name,
         rounds,
         f"{result['round_ends'][0]:.0f}",
         f"{1000 * seconds_a_round(result) * rounds / result['updates']:.1f}",
-        " / ".join(f"{each / MIB:.0f}" for each in (memory[rounds // 5], memory[-1], result["peak_memory"])),
-        f"{result['disk'] / MIB:.0f}",
+        " / ".join(f"{each / MIB:.0f}" for each in (*memory, result["peak_memory"])),
+        " / ".join(f"{each / MIB:.0f}" for each in disk),
     ]
 
 
@@ -47,8 +49,8 @@ def main() -> None:
         "rounds",
         "s to round 1",
         "ms for each update",
-        "server's MiB: early / last / peak",
-        "disk MiB",
+        "server's MiB: early / late / peak",
+        "disk MiB: early / late",
     ]
 
     def result(name: str) -> Any:

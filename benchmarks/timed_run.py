@@ -15,7 +15,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import psutil
+from peers.lenet import LeNet
 
 import verifi
 
@@ -43,16 +43,19 @@ def running(*command: object, **options: Any) -> Iterator[None]:
 
 
 class _Stopwatch(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, state: Path) -> None:
         super().__init__()
+        self._state = state
         self.round_ends: list[float] = []
         self.memory: list[int] = []
+        self.disk: list[int] = []
 
     def emit(self, record: logging.LogRecord) -> None:
         progress = getattr(record, "progress", None)
         if progress and progress.label == "Round":
             self.round_ends.append(time.monotonic())
-            self.memory.append(psutil.Process().memory_info().rss)
+            self.memory.append(_take_peak_memory())
+            self.disk.append(sum(file.stat().st_size for file in os.scandir(self._state / "arrays")))
 
 
 def _over_grpc(config: verifi.Config, folder: Path) -> verifi.Summary:
@@ -78,19 +81,11 @@ def _over_grpc(config: verifi.Config, folder: Path) -> verifi.Summary:
         return verifi.serve(config, folder / "server", listen=address, exit_when_done=True)
 
 
-def _stock_lenet() -> Any:
-    from torch import nn
-
-    return nn.Sequential(
-        *(nn.Conv2d(1, 6, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
-        *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
-    )
-
-
-def _peak_memory() -> int:
-    # `getrusage` would count the parent's memory at the time of the fork.
-    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+def _take_peak_memory() -> int:
+    """The most that this process has held since the last call."""
+    peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak
 
 
 def main() -> None:
@@ -99,26 +94,25 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[])
     for flag in ("--grpc", "--no-tracer", "--stock-layers"):
         parser.add_argument(flag, action="store_true")
-    given, stopwatch, began = parser.parse_args(), _Stopwatch(), time.monotonic()
-    logging.getLogger("verifi").addHandler(stopwatch)
+    given, began = parser.parse_args(), time.monotonic()
     logging.getLogger("verifi").setLevel(logging.INFO)
     # Peers are not timed while they evaluate either.
     config = verifi.load_config(given.preset, ["federation.evaluate_every=1000000", *given.set])
     with tempfile.TemporaryDirectory() as scratch:
         state = Path(scratch, "server")
+        logging.getLogger("verifi").addHandler(stopwatch := _Stopwatch(state))
         if given.grpc:
             summary = _over_grpc(config, Path(scratch))
         else:
-            model = _stock_lenet if given.stock_layers else None
+            model = LeNet if given.stock_layers else None
             summary = verifi.simulate(config, state, model=model, tracer=not given.no_tracer, workers=CORES)
-        disk = sum(file.stat().st_size for file in (state / "arrays").iterdir())
     result = {
         "round_ends": [end - began for end in stopwatch.round_ends],
         "accuracy": summary.accuracy,
         "updates": sum(each.updates for each in summary.history),
         "memory": stopwatch.memory,
-        "peak_memory": _peak_memory(),
-        "disk": disk,
+        "peak_memory": max(*stopwatch.memory, _take_peak_memory()),
+        "disk": stopwatch.disk,
     }
     print(json.dumps(result))
 

@@ -56,7 +56,7 @@ def readings(folder: Path) -> dict[str, list[float]]:
             books = Shelf(server.folder, "methods/unwind").arrays(f"books/sum/{path.name}")
             assert books
             for share in SHARES:
-                built = model - np.float32(1 - share) * books["sum"]
+                built = np.asarray(model - (1 - share) * books["sum"], np.float32)
                 reading = Probe(built, first, layout, tracer, baseline).read(tracer, traces)
                 bounds = share_retained(headline(reading), headline(baseline))
                 found[f"upper {share}"].append(bounds.upper if bounds else float("inf"))

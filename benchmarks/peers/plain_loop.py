@@ -5,11 +5,12 @@ import time
 
 import torch
 import work
+from lenet import LeNet
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 torch.manual_seed(0)
 random.seed(0)
-model, round_ends = work.LeNet(), []
+model, round_ends = LeNet(), []
 weights = parameters_to_vector(model.parameters()).detach()
 for _ in range(work.ROUNDS):
     total = torch.zeros_like(weights)

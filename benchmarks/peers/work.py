@@ -16,15 +16,6 @@ CLIENTS, COHORT, ROUNDS = (SETTINGS[f"federation.{key}"] for key in ("clients", 
 BATCH, RATE, MOMENTUM = (SETTINGS[f"training.{key}"] for key in ("batch_size", "learning_rate", "momentum"))
 
 
-class LeNet(nn.Sequential):
-    def __init__(self) -> None:
-        super().__init__(
-            *(nn.Conv2d(1, 6, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),
-            *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
-            *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
-        )
-
-
 @cache
 def samples(owner: int | str) -> tuple[Tensor, Tensor]:
     with np.load(FOLDER / f"{owner}.npz") as arrays:
