@@ -1,4 +1,4 @@
-"""Damaged input gives one of our own errors. VERIFI_FUZZ_CASES=100000 searches for longer."""
+"""Damaged input gives one of our own errors. VERIFI_FUZZ_SECONDS=180 searches that long in each parser."""
 
 import asyncio
 import base64
@@ -7,6 +7,7 @@ import json
 import os
 import random
 import struct
+import time
 
 import grpc
 import numpy as np
@@ -25,7 +26,8 @@ from verifi.transport.flower import allow_messages
 from verifi.transport.invitation import Invitation
 from verifi.transport.wire import frames, read_message
 
-CASES = int(os.environ.get("VERIFI_FUZZ_CASES", "300"))
+CASES = 300
+SECONDS = float(os.environ.get("VERIFI_FUZZ_SECONDS", "0"))
 
 FRAGMENTS = [
     *(bytes([each]) for each in b"\0\t\n\r \"'#%&*,-.0:;<>?@[\\]`{|}~\x80\xff"),
@@ -74,15 +76,17 @@ def fuzz(path, samples, damage, read):
     for sample in samples:
         path.write_bytes(sample)
         read(path)
-    results = []
-    for case in range(CASES):
+    results, case, deadline = [], 0, time.monotonic() + SECONDS
+    while case < CASES or time.monotonic() < deadline:
         chance = random.Random(case)
         path.write_bytes(damage(chance.choice(samples), chance))
         try:
             results.append(read(path))
         except VerifiError as error:
             assert error.cause
-    assert len(results) < CASES
+        case += 1
+    print(f"{case} cases, of which {len(results)} were read")
+    assert len(results) < case
     return results
 
 
