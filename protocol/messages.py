@@ -100,7 +100,8 @@ class Show(Task):
 
 class Close(Task):
     kind: Literal["close"] = "close"
-    claim: Envelope
+    claim: Envelope | None
+    """A leaver that is offered none still ends its case, with a receipt that says so."""
 
 
 class Farewell(Task):
