@@ -101,6 +101,15 @@ class Bars(PlainLines):
 
 
 @contextmanager
+def when_interrupted(text: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(text, file=sys.stderr)
+        raise
+
+
+@contextmanager
 def showing_progress(*quiet: str) -> Iterator[None]:
     """While this lasts, VeriFi's log goes to standard error. Of `quiet` loggers only warnings do."""
     handler = Bars() if sys.stderr.isatty() else PlainLines()

@@ -20,6 +20,7 @@ from .report import report
 from .simulate import simulate
 from .status import status
 from .study import study
+from .words import wrapped
 
 
 class _PlainCommand(TyperCommand):
@@ -65,7 +66,8 @@ def main() -> None:
     try:
         app(prog_name="verifi", max_content_width=110)
     except VerifiError as error:
-        print(harmless(f"Error: {error.cause}\n{error.mend}".strip()), file=sys.stderr)
+        lines = harmless(f"Error: {error.cause}\n{error.mend}".strip()).split("\n")
+        print(*(map(wrapped, lines) if sys.stderr.isatty() else lines), sep="\n", file=sys.stderr)
         sys.exit(error.exit_status)
 
 

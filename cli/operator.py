@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from .display import say, showing_progress
+from .display import say, showing_progress, when_interrupted
 from .options import ConfigArgument, Overrides, ServerFolder
-from .words import say_summary
+from .words import say_paragraph, say_summary
 
 
 def server(
@@ -40,7 +40,7 @@ def server(
 
     options = ServerOptions(exit_when_done=exit_when_done)
     signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
-    with showing_progress():
+    with when_interrupted("Stopped. The same command goes on from here."), showing_progress():
         summary = run_server(settings, state, listen, insecure, options)
     say_summary(summary)
 
@@ -64,7 +64,9 @@ def invite(
 
     paths = membership.invite(names, state, out, address=address, hours=hours)
     what = paths[0] if len(paths) == 1 else f"{len(paths)} invitations in {out}"
-    say(f"Wrote {what}, for the server at {Invitation.read(paths[0]).address}, good for {hours:g} hours.")
+    say_paragraph(
+        f"Wrote {what}, for the server at {Invitation.read(paths[0]).address}, good for {hours:g} hours."
+    )
     say(f"To join: verifi client --state DIR --invite {paths[0]} --data PATH")
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..protocol.errors import UsageError
-from .display import say, showing_progress
+from .display import say, showing_progress, when_interrupted
 from .options import DEVICE_HELP, MARKER_HELP, NO_TRACER_HELP, AsJson, ClientFolder
 from .words import say_fact, say_verdict
 
@@ -82,7 +82,8 @@ def client(
         leave=leave,
         leave_at=leave_at,
     )
-    with showing_progress():
+    stopped = "Stopped. That ends no membership and no case: run the command again to go on."
+    with when_interrupted(stopped), showing_progress():
         if give_up:
             folder = seats_for(state, ClientOptions(name=name, leave=True))[0].folder
             verdicts = {folder: running.give_up(folder)}
@@ -91,6 +92,8 @@ def client(
     for folder, verdict in verdicts.items():
         say_verdict(verdict)
         say_fact("Receipt", folder / "receipt.json")
+        if (folder / "report.html").exists():
+            say_fact("Report", folder / "report.html")
     if not verdicts:
         say("Training has finished, and the server has stopped.")
     statuses = {verdict.exit_status for verdict in verdicts.values()} - {0}

@@ -20,7 +20,9 @@ _ENDINGS = {
 
 
 def receipt(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A receipt.json.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A receipt.json, or the folder that holds it.")
+    ],
     server_key: Annotated[
         str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this server signed it.")
     ] = None,
@@ -40,7 +42,7 @@ def receipt(
     from ..protocol.verdict import EXIT_STATUS, LIMITS_OF_ERASED
     from ..storage.receipt_file import read_receipt
 
-    claim, judgement = read_receipt(file, server_key, client_key)
+    claim, judgement = read_receipt(file / "receipt.json" if file.is_dir() else file, server_key, client_key)
     if as_json:
         document = {
             "valid": True,
@@ -72,7 +74,7 @@ def receipt(
 
 
 def _key_in_words(found: str, expected: str | None) -> str:
-    return f"{found} ({'as expected' if expected else 'not checked'})"
+    return f"{found} ({'as expected' if expected else 'its owner was not checked'})"
 
 
 def _say_claim(claim: "Claim", key: str) -> None:

@@ -45,11 +45,16 @@ def status(
         for each in () if as_json else clients:
             say(f"{each.name}: {each.verdict.headline() if each.verdict else each.phase}")
     else:
-        raise UsageError(f"{folder} holds no server's or client's state.", "Give a --state or --out folder.")
+        raise UsageError(
+            f"{folder} holds no server's or client's state.",
+            "Name the folder that one was started with. If that was just now, try again.",
+        )
 
 
 def _say_server(server: "ServerStatus") -> None:
     from rich.filesize import decimal
+
+    from ..protocol.record import few_of
 
     where = f" on {server.address}" if server.address else ""
     say(f"Server: {f'running{where}' if server.running else 'stopped'}", "bold")
@@ -57,8 +62,12 @@ def _say_server(server: "ServerStatus") -> None:
     if server.replaying_round is not None:
         stage = f", replayed up to {server.replaying_round}"
     say_fact("Round", f"{server.rounds} of {max(server.rounds, server.planned_rounds)}{stage}")
-    say_fact("Accuracy", "not measured yet" if server.accuracy is None else f"{server.accuracy:.2%}")
-    shown = ", ".join(server.connected[:20]) + (", ..." if len(server.connected) > 20 else "")
+    say_fact(
+        "Accuracy",
+        "not measured yet" if server.accuracy is None else f"{server.accuracy:.2%}{server.when_measured()}",
+    )
+    say_fact("Classes", few_of(server.classes, 20) or "not known yet")
+    shown = few_of(server.connected, 20)
     say_fact("Members", f"{server.members}, with {len(server.connected)} connected{shown and f': {shown}'}")
     say_fact("Model", server.model_sha256 or "none yet")
     say_fact("Key", server.server_key)

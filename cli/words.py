@@ -13,22 +13,24 @@ if TYPE_CHECKING:
 _COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow"}
 
 
-def say_paragraph(text: str, first: str = "", later: str = "") -> None:
+def wrapped(text: str, first: str = "", later: str = "") -> str:
     width = max(40, min(100, shutil.get_terminal_size().columns - 1))
-    say(
-        textwrap.fill(
-            text,
-            width,
-            initial_indent=first,
-            subsequent_indent=later,
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+    return textwrap.fill(
+        text,
+        width,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
+def say_paragraph(text: str) -> None:
+    say(wrapped(text))
+
+
 def say_fact(label: str, text: object) -> None:
-    say_paragraph(str(text), f"  {label:<10}", " " * 12)
+    say(wrapped(str(text), f"  {label:<10}", " " * 12))
 
 
 def say_verdict(verdict: "Verdict") -> None:
@@ -40,7 +42,14 @@ def say_verdict(verdict: "Verdict") -> None:
     say_fact("Why", verdict.reason)
     say_fact("Method", verdict.method or "not declared")
     say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
-    say_fact("Marker", verdict.marker.in_words() if verdict.marker else "none")
+    disagrees = (
+        verdict.verdict == "erased"
+        and verdict.marker
+        and verdict.marker.name != "none"
+        and not verdict.marker.passed
+    )
+    aside = ". The verdict rests on the tracer alone." if disagrees else ""
+    say_fact("Marker", verdict.marker.in_words() + aside if verdict.marker else "none")
     if verdict.model_sha256:
         say_fact("Model", verdict.model_sha256)
     for warning in verdict.warnings:
@@ -48,7 +57,11 @@ def say_verdict(verdict: "Verdict") -> None:
 
 
 def say_summary(summary: "Summary") -> None:
-    accuracy = "" if summary.accuracy is None else f", {summary.accuracy:.2%} accuracy on held-out samples"
+    accuracy = (
+        ""
+        if summary.accuracy is None
+        else f", {summary.accuracy:.2%} accuracy on held-out samples{summary.when_measured()}"
+    )
     say(f"{summary.rounds} rounds{accuracy}.")
     for warning in summary.warnings[-3:]:
         say(f"Warning: {warning}", "yellow")

@@ -13,6 +13,7 @@ from ..transport.enrolment import Credentials, enrol
 from ..transport.grpc_client import Link, run_links
 from .app import client_app, handler_of
 from .enlisting import Seat
+from .narration import Narrator
 from .participant import Participant
 from .state import ClientState, take_news
 from .workshop import Workshop
@@ -26,8 +27,10 @@ def host_clients(
     """Until each has left or the server is done. The caller holds the folders' locks."""
     for device in {seat.settings.device for seat in seats}:
         pick_device(device)
-    workshop = Workshop(workload)
-    links = [_link(seat, Participant(seat.folder, workshop), stop, patience) for seat in seats]
+    workshop, narrator = Workshop(workload), Narrator() if len(seats) == 1 else None
+    links = [
+        _link(seat, Participant(seat.folder, workshop, narrator=narrator), stop, patience) for seat in seats
+    ]
     who = seats[0].settings.name if len(seats) == 1 else f"{len(seats)} clients"
     log.info("Connecting %s to %s.", who, links[0].address)
     errors = run_links(links, stop=stop, patience=patience)
@@ -66,5 +69,6 @@ def _credentials(
     if credentials := Credentials.load(folder):
         return credentials
     raise UsageError(
-        f"The client in {seat.folder} has not enrolled.", "Give its invitation with --invite FILE."
+        f"The client in {seat.folder} has not enrolled.",
+        "Give --invite FILE until it has reached the server once.",
     )

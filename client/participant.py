@@ -18,6 +18,7 @@ from ..protocol.signing import fingerprint
 from ..protocol.wire import from_arrays, pack, to_arrays, unpack
 from .leaver import Leaver
 from .member import Member
+from .narration import Narrator
 from .state import REMINDER_SECONDS, Charter, ClientState
 from .workshop import Workshop
 
@@ -28,12 +29,19 @@ Response = tuple[Answer, Vector | None]
 
 class Participant:
     def __init__(
-        self, folder: Path, workshop: Workshop, *, durable: bool = True, writes_report: bool = True
+        self,
+        folder: Path,
+        workshop: Workshop,
+        *,
+        durable: bool = True,
+        writes_report: bool = True,
+        narrator: Narrator | None = None,
     ) -> None:
         self.folder = folder
         self.finished = False
         """True once there is nothing more to say: the client has left, or the server is done."""
         self._workshop = workshop
+        self._narrator = narrator
         self._durable = durable
         self._writes_report = writes_report
         self._quiet_since = time.monotonic()
@@ -50,7 +58,9 @@ class Participant:
             standing = Standing(
                 name=settings.name, notice=state.phase() != Phase.MEMBER, ask_at=settings.leave_at
             )
-        reply = Reply(standing=standing, answer=answer)
+            reply = Reply(standing=standing, answer=answer)
+            if self._narrator:
+                self._narrator.tell(state, request.task, reply)
         return Message(pack(reply, None if vector is None else to_arrays(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
@@ -183,7 +193,9 @@ def _even_without_data(member: Member) -> Iterator[None]:
     try:
         yield
     except UsageError as error:
-        log.warning("%s goes on without its data. %s", member.settings.name, error.cause)
+        log.warning(
+            "%s goes on without its data. %s If it has moved, give --data.", member.settings.name, error.cause
+        )
 
 
 def _identity(config: Config) -> tuple[object, ...]:

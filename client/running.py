@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_NOTICE_SECONDS = 8
 COURTESY_SECONDS = 3
 """How long a client that has its verdict tries to reach a server that may not have it."""
 
@@ -111,11 +112,14 @@ def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> Non
         announce_news(seat.folder)
         name = seat.settings.name
         log.info("%s is running and has the request. Ctrl-C here will not stop it.", name)
-        said, when = "", time.monotonic()
+        silence = "No notice has been given yet."
+        if options.leave and seat.settings.server:
+            silence += f" Either it is training, or it cannot reach the server at {seat.settings.server}."
+        said, due = "", time.monotonic() + _NOTICE_SECONDS
         while _runs_elsewhere(seat) and not (seat.folder / "verdict.json").exists() and not stop.wait(0.2):
-            if (progress := client.progress()) != said or time.monotonic() > when + REMINDER_SECONDS:
-                log.info("%s: %s", name, progress or "Waiting for the server's next message, to give notice.")
-                said, when = progress, time.monotonic()
+            if (progress := client.progress()) != said or time.monotonic() > due:
+                log.info("%s: %s", name, progress or silence)
+                said, due = progress, time.monotonic() + REMINDER_SECONDS
 
 
 def _runs_elsewhere(seat: Seat) -> bool:

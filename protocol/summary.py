@@ -39,6 +39,8 @@ class Summary(Record):
     rounds: int
     accuracy: float | None
     loss: float | None
+    accuracy_round: int | None = None
+    """When those two were last measured."""
     model_sha256: Digest | None
     leavers: tuple[Verdict, ...]
     """Only the verdicts that leavers chose to send."""
@@ -52,6 +54,10 @@ class Summary(Record):
     warnings: tuple[str, ...]
     settings: dict[str, JsonValue]
     history: tuple[RoundRecord, ...]
+
+    def when_measured(self) -> str:
+        """Words to follow the accuracy, if it is that of an earlier model."""
+        return "" if self.accuracy_round in (None, self.rounds) else f" as of round {self.accuracy_round}"
 
 
 class Checkpoint(Record):

@@ -37,8 +37,12 @@ class MarkerResult(Change):
         if self.before is None or self.after is None:
             return f"{self.name}: not measured"
         movement = f"{self.metric} went from {self.before:.3g} to {self.after:.3g}"
+        if self.name == "none":
+            return f"none (on the leaver's own data, {movement})"
         if not self.took_hold:
             return f"{self.name}: the mark did not take hold, so it cannot pass ({movement})"
+        if not self.passed and self.unmarked is not None:
+            movement += f", against {self.unmarked:.3g} before marking"
         return f"{self.name}: {'passed' if self.passed else 'did not pass'} ({movement})"
 
 

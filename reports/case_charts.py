@@ -123,6 +123,7 @@ def _marker(findings: Findings) -> Chart | None:
         over_rounds(axes, spans_of_findings(findings), marker.metric.replace("_", " "))
 
     caption = (
-        f"Marker {marker.in_words()}. Marks also fade when a server does nothing, so passing is no proof."
+        f"Marker {marker.in_words()}. Marks also fade when a server does nothing, so passing is no proof. "
+        "Nor does 'erased' depend on it."
     )
     return draw("Marker", caption, paint)

@@ -48,7 +48,9 @@ def _lead(summary: Summary) -> str:
     stage = "finished after" if summary.finished else "has so far played"
     sentences = [f"The federation {stage} {summary.rounds} rounds, and has {summary.members} members."]
     if summary.accuracy is not None:
-        sentences.append(f"Its model scores {summary.accuracy:.2%} on held-out samples.")
+        sentences.append(
+            f"Its model scores {summary.accuracy:.2%} on held-out samples{summary.when_measured()}."
+        )
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
     judged = {verdict.name for verdict in summary.leavers}

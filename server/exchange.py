@@ -12,6 +12,7 @@ from flwr.serverapp import Grid
 
 from ..protocol.errors import ProtocolError
 from ..protocol.messages import AnyTask, Farewell, Reply, Request, Standing
+from ..protocol.record import few_of
 from ..protocol.wire import pack, unpack
 from ..transport.flower import MailboxGrid
 
@@ -41,11 +42,6 @@ class _Pending(NamedTuple):
     name: str | None
     handle: Handler
     on_end: Callable[[], None]
-
-
-def few_of(names: Iterable[str]) -> str:
-    listed = sorted(names)
-    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")
 
 
 class Exchange:

@@ -19,6 +19,7 @@ from ..protocol.seeds import derive_seed
 from ..storage.folder import database_of, lock_folder
 from ..storage.shelf import Shelf
 from ..strategies.method import Method
+from .classes import announce_classes
 from .methods import histories_for
 from .options import ServerOptions
 from .state import ServerState
@@ -36,19 +37,25 @@ def opened_state(path: Path, config: Config, method: Method, options: ServerOpti
         with ServerState(path, durable=options.durable) as state:
             state.folder.recover()
             with state.transaction():
-                _adopt(state, config, histories_for(config, method, options.also_keep))
+                _adopt(state, config, histories_for(config, method, options.also_keep), options.is_simulation)
             yield state
 
 
-def _adopt(state: ServerState, config: Config, histories: list[str]) -> None:
+def _adopt(state: ServerState, config: Config, histories: list[str], is_simulation: bool) -> None:
     stored = state.config()
     if stored and (state.ever_joined() or state.position().latest):
-        free = _ALWAYS_FREE + (() if state.has_open_case() or state.removals() else _FREE_BETWEEN_CASES)
+        is_busy = state.has_open_case() or bool(state.removals())
+        # A simulation's verdicts are read as the outcome of its settings.
+        has_outcome = is_simulation and bool(state.cases(settled_too=True))
+        free = _ALWAYS_FREE + (() if is_busy or has_outcome else _FREE_BETWEEN_CASES)
+        free += () if is_busy else ("federation.evaluate_every",)
         free += () if state.position().latest else ("federation.per_round",)
         before = stored.flat()
         for key, value in config.flat().items():
             if value != before[key] and not key.startswith(free):
-                when = "while a case is open" if key.startswith(_FREE_BETWEEN_CASES) else "any more"
+                when = (
+                    "while a case is open" if is_busy and key.startswith(_FREE_BETWEEN_CASES) else "any more"
+                )
                 raise ConfigError(
                     f"{state.path} holds a run with {key} = {before[key]}, which cannot be {value} {when}.",
                     "Give the earlier settings, or a new folder.",
@@ -73,7 +80,10 @@ def found_model(
 ) -> tuple[Learner, Samples | None]:
     """The model and the test set. A server without data learns the classes from its first members."""
     schema, test = workload.server_view(config, state.schema())
-    schema = schema or merge_schemas(members_schemas(), config.data)
+    if schema is None:
+        members = members_schemas()
+        schema = merge_schemas(members, config.data)
+        announce_classes(schema, members)
     with repeatable(derive_seed(config.seed, "first model")):
         learner = workload.new_learner(config, schema)
     if state.layout() is None:

@@ -23,6 +23,7 @@ def summarize(state: ServerState, model_sha256: str | None) -> Summary:
         rounds=position.latest,
         accuracy=scored.accuracy if scored else None,
         loss=scored.loss if scored else None,
+        accuracy_round=scored.round if scored else None,
         model_sha256=model_sha256,
         leavers=tuple(
             Judgement.model_validate_json(case.verdict.unverified_payload()).verdict

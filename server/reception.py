@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord
 
 from ..protocol.data_config import Schema
 from ..protocol.errors import ProtocolError
-from ..protocol.messages import Greet, Hello, Poll, Ready, Reply, Standing, Welcome
+from ..protocol.messages import Greet, Hello, Noted, Poll, Ready, Reply, Standing, Welcome
 from ..protocol.signing import is_proof
 from ..protocol.wire import to_arrays
 from ..transport.flower import MailboxGrid
@@ -29,6 +29,8 @@ POLLS_A_SECOND = 5
 
 
 def answer_of(reply: Reply, kind: type[A]) -> A:
+    if isinstance(reply.answer, Noted) and kind is not Noted:
+        raise ProtocolError("It declines the task.")
     if not isinstance(reply.answer, kind):
         raise ProtocolError(f"It is a '{reply.answer.kind}', which does not answer the task.")
     return reply.answer
@@ -101,7 +103,9 @@ class Reception:
                 self._exchange.post(node_id, self._poll(), None, lambda *_: None, name, again)
         published, when = self._published
         if time.monotonic() > when + 1 and not self._options.is_simulation:
-            self._published = sorted(self._exchange.nodes), time.monotonic()
+            present = set(self._exchange.grid.get_node_ids()) if self._lobby else set()
+            waiting = {name for name, (node_id, _) in self._lobby.items() if node_id in present}
+            self._published = sorted({*self._exchange.nodes, *waiting}), time.monotonic()
             if self._published[0] != published:
                 self._state.shelf.put_record("connected", self._published[0])
 

@@ -11,6 +11,7 @@ from ..protocol.config import Config
 from ..protocol.layout import Layout, Vector, length_of
 from ..protocol.leaving import Phase
 from ..protocol.messages import Mark, Noted, Reply, Train, Update
+from ..protocol.record import few_of
 from ..protocol.seeds import draw_cohort
 from ..protocol.summary import RoundRecord
 from ..protocol.wire import array_records, from_arrays, to_arrays
@@ -19,7 +20,7 @@ from ..strategies.updates import Contribution, Replies
 from ..transport.flower import MailboxGrid
 from .casework import showing
 from .checks import checked_update
-from .exchange import Exchange, few_of
+from .exchange import Exchange
 from .methods import LAST_RESORT, Methods
 from .reception import answer_of
 from .spool import Spool

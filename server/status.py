@@ -15,11 +15,12 @@ class ServerStatus(Summary):
     connected: tuple[str, ...]
     pending_removals: tuple[str, ...]
     disk_bytes: int
+    classes: tuple[str, ...]
 
 
 def server_status(folder: Path) -> ServerStatus:
     with ServerState(folder) as state, state.folder.snapshot():
-        running = is_locked(folder)
+        running, schema = is_locked(folder), state.schema()
         return ServerStatus(
             **dict(summarize(state, published_digest(state))),
             running=running,
@@ -27,6 +28,7 @@ def server_status(folder: Path) -> ServerStatus:
             connected=tuple(state.shelf.record("connected", list[str]) or ()) if running else (),
             pending_removals=tuple(state.removals()),
             disk_bytes=_disk_use(folder),
+            classes=schema.classes if schema else (),
         )
 
 

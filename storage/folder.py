@@ -42,7 +42,10 @@ def lock_folder(path: Path) -> Iterator[None]:
         # A moment's patience, since `is_locked` takes the lock to find out.
         lock.acquire(timeout=0.5)
     except Timeout:
-        raise StateError(f"Another process is using {path}.", "Stop it, or choose another folder.") from None
+        raise StateError(
+            f"Another process is using {path}.",
+            "Look at it with `verifi status`, stop it, or choose another folder.",
+        ) from None
     except OSError as error:
         raise cannot_write(path, error) from error
     try:

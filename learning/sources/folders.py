@@ -93,11 +93,12 @@ def class_folders(root: Path, suffixes: Collection[str], only: Collection[str] |
     """The files under each class's folder, or under those of `only` these classes."""
     listing = Listing()
     wanted = None if only is None else {name_key(name) for name in only}
-    parts = split_folders(root)
+    parts, loose = split_folders(root), 0
     for part, entries in zip(parts, (listing.train, listing.test), strict=True):
         for child in children(part) if part else ():
             if not is_folder(child):
                 listing.skipped.append(Skipped(str(child), "it is in no class's folder"))
+                loose += child.suffix.lower() in suffixes
             elif wanted is None or name_key(child.name) in wanted:
                 label = _class_name(child)
                 for path in walk(child):
@@ -106,6 +107,12 @@ def class_folders(root: Path, suffixes: Collection[str], only: Collection[str] |
                     else:
                         listing.skipped.append(Skipped(str(path), "files of its type are not read here"))
                 check_count(len(entries), root)
+    # One class's own folder, with a subfolder whose private name would be sent to everyone as a class.
+    if only is None and 0 < (in_classes := len(listing.train) + len(listing.test)) < loose:
+        raise DataError(
+            f"{str(root)!r} has {loose} files in no class's folder, and only {in_classes} in one.",
+            "Name the folder that holds a folder for each class, or move those files into one.",
+        )
     if (split := parts[0] or parts[1]) and split != root and name_key(split.name) in (*_TRAIN, *_TEST):
         unused = [str(child) for child in children(split.parent) if child not in parts]
         listing.skipped += [Skipped(path, "it is outside the training and test sets") for path in unused]

@@ -45,7 +45,10 @@ def cache_folder() -> Path:
 
 def existing_path(path: str | None, advice: str = "") -> Path:
     if path is None:
-        raise DataError("No data was named.", f"{advice} Give its path in data.path, or with --data.".strip())
+        raise DataError(
+            "No data was named.",
+            f"{advice} Give its path: with --data to a client, and otherwise in data.path.".strip(),
+        )
     try:
         found = Path(path).expanduser()
         found.stat()

@@ -41,6 +41,13 @@ def test_labels_follow_the_federation_whatever_is_missing_or_respelled(tmp_path,
     assert corpus.train.labels.tolist() == [0, 0, 0, 2, 2, 2]
 
 
+def test_one_classs_own_folder_does_not_turn_its_subfolder_into_a_class(tmp_path, digits):
+    for index, name in enumerate(("1.png", "2.png", "holiday/3.png")):
+        save(tmp_path / name, digits[0][index])
+    with pytest.raises(DataError, match="2 files in no class's folder, and only 1 in one"):
+        describe(DataConfig(source="images", path=str(tmp_path)), 0)
+
+
 def test_an_unknown_class_is_named(tmp_path, digits):
     schema = describe(folders(tmp_path / "a", digits, "cat", "dog"), 0)
     with pytest.raises(DataError, match="'ferret' is not among"):

@@ -40,6 +40,7 @@ def test_a_federations_day(tmp_path, start):
     status = json.loads(verifi("status", state, "--json").stdout)
     assert (status["rounds"], status["running"], status["members"], status["cases"]) == (6, True, 8, [])
     assert status["disk_bytes"] > 0
+    assert (status["classes"], status["accuracy_round"]) == (list("0123456789"), 6)
     until(lambda: len(peek(state, lambda server: server.shelf.record("connected", list[str]))) == 8)
 
     # A running client is handed the request, and leaving twice is one case.
@@ -55,13 +56,17 @@ def test_a_federations_day(tmp_path, start):
 
     receipt = clients / "client-2" / "receipt.json"
     checked = verifi("receipt", receipt, "--server-key", status["server_key"], "--json")
+    assert "Every signature" in verifi("receipt", receipt.parent).stdout
     assert (checked.returncode, json.loads(checked.stdout)["verdict"]) == (left.returncode, outcome)
     stranger = verifi("receipt", receipt, "--server-key", "0" * 64)
     assert (stranger.returncode, stranger.stdout) == (1, "")
 
     # A stopped client is started, from what it remembers.
+    until(lambda: "Training has finished. To leave: verifi client" in own.output())
     own.interrupt(signal.SIGINT)
     assert own.wait() == 130
+    for words in ("alice has joined, with 60 samples", "classes: 0, 1, 2", "Trained in round", "Stopped."):
+        assert words in own.output()
     assert "alice: " in verifi("client", "--state", alice, "--leave").stdout
     again = verifi("client", "--state", alice)
     assert again.returncode == 1
