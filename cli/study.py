@@ -43,7 +43,7 @@ def study(
     finally:
         progress.log.removeFilter(_is_worth_showing)
     say(f"{in_words(counts)}\n\nReport: {out / 'report.html'}\nTable:  {out / 'results.csv'}")
-    raise typer.Exit(0 if counts["finished"] or counts["diverged"] else 1)
+    raise typer.Exit(0 if counts["finished"] or counts["diverged"] or counts["gave way"] else 1)
 
 
 def _is_worth_showing(record: logging.LogRecord) -> bool:

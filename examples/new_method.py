@@ -16,10 +16,9 @@ class SubtractAtOnce(verifi.Method):
             self.shelf.put_vector(name, earlier + share)
 
     def correct(self, job: verifi.Job, played: verifi.Round) -> verifi.Vector:
-        return played.step - sum(self.shelf.vector(name) for name in job.leavers if self.shelf.has(name))
-
-    def review(self, job: verifi.Job) -> bool:
-        return self.loop.round > job.began_after
+        share = self.settings.options.get("share", 1)  # --set unlearning.options.share=0.5
+        totals = [self.shelf.vector(name) for name in job.leavers if self.shelf.has(name)]
+        return played.step - share * sum(totals)
 
     def forget(self, leavers: Sequence[str]) -> None:
         for name in leavers:

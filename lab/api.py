@@ -1,5 +1,6 @@
 """The functions that `verifi` exports for running things, over the parts that the commands use too."""
 
+import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -21,6 +22,9 @@ from ..server.options import ServerOptions
 from ..server.serve import run_server
 from ..storage.config_file import Overrides, load_config
 from .simulation import Cast, run_simulation
+from .studies.results import load
+
+log = logging.getLogger(__name__)
 
 Model = nn.Module | Callable[[], nn.Module]
 
@@ -55,7 +59,11 @@ def simulate(
         leave=leave or {}, without=without, marker=marker, tracer=tracer, device=device, misbehave=misbehave
     )
     options = ServerOptions(workload=workload, strategy=strategy)
-    return run_simulation(load_config(config, settings), Path(out), cast, options, workers)
+    earlier = load(Path(out, "summary.json"), Summary)
+    summary = run_simulation(load_config(config, settings), Path(out), cast, options, workers)
+    if earlier and earlier.finished and (earlier.rounds, earlier.cases) == (summary.rounds, summary.cases):
+        log.warning("The run in %s had already finished. After changing code or data, use a new folder.", out)
+    return summary
 
 
 def serve(

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..client.state import Charter, ClientState
 from ..protocol.config import Config
 from ..server.state import ServerState
+from .misbehaviour import MISBEHAVIOUR_FILE
 
 
 def branch(source: Path, target: Path, config: Config) -> None:
@@ -18,6 +19,7 @@ def branch(source: Path, target: Path, config: Config) -> None:
     partial = target.with_name(f"{target.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     shutil.copytree(source, partial, copy_function=_link_or_copy)
+    (partial / MISBEHAVIOUR_FILE).unlink(missing_ok=True)
     config = config.model_copy(
         update={"unlearning": config.unlearning.model_copy(update={"method": config.method})}
     )

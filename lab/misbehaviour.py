@@ -13,6 +13,8 @@ from ..strategies.method import Method
 from . import cheats
 from .meddling import EarlyReplayAttack, Eavesdropper, ReplayAttack, Silence
 
+MISBEHAVIOUR_FILE = "clients/.misbehaviour"
+
 
 class Misbehaviour(NamedTuple):
     what: str

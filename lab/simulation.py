@@ -21,6 +21,7 @@ from ..learning.workload import Workload
 from ..markers.registry import MARKERS
 from ..protocol.config import Config
 from ..protocol.errors import RefusedError, UsageError
+from ..protocol.leaving import Phase
 from ..protocol.messages import Noted, Reply, Standing
 from ..protocol.record import partition_name
 from ..protocol.seeds import derive_bytes
@@ -28,10 +29,11 @@ from ..protocol.summary import Summary
 from ..protocol.wire import pack
 from ..server.app import server_app
 from ..server.options import ServerOptions
-from ..storage.folder import lock_folder
+from ..storage.files import write_atomically
+from ..storage.folder import database_of, lock_folder
 from ..transport.flower import RUN_ID, MailboxGrid
 from ..transport.pool import Handler, PoolGrid
-from .misbehaviour import cheating_strategy, misbehaviour_named
+from .misbehaviour import MISBEHAVIOUR_FILE, cheating_strategy, misbehaviour_named
 from .reporting import add_leavers_to_report
 
 
@@ -87,6 +89,7 @@ def run_simulation(
     # Read before anything is written, and before workers are forked so that they share it.
     split(options.workload.corpus(config, None), config.data, config.seed, config.federation.clients)
     with lock_folder(out / "clients"):
+        _keep_misbehaviour(out, cast.misbehave or "none")
         _enlist(out / "clients", config, cast, partitions)
         workload = options.workload if fork else options.workload.unloaded()
         make_handler = partial(_handler, out / "clients", workload, cast.device, options.writes_report)
@@ -115,6 +118,16 @@ def _partitions(config: Config, cast: Cast) -> list[int]:
     return partitions
 
 
+def _keep_misbehaviour(out: Path, how: str) -> None:
+    """Or the verdict on an honest server could be shown as one on a cheat."""
+    record = out / MISBEHAVIOUR_FILE
+    if database_of(out, "server").exists() and record.exists() and (earlier := record.read_text()) != how:
+        raise UsageError(
+            f"{out} holds a run whose misbehaviour is {earlier}, not {how}.", "Choose a new folder."
+        )
+    write_atomically(record, how.encode(), durable=False)
+
+
 def _enlist(folder: Path, config: Config, cast: Cast, partitions: Sequence[int]) -> None:
     names = {partition_name(index) for index in partitions}
     if extra := sorted({each.name for each in folder.iterdir() if each.is_dir()} - names):
@@ -139,6 +152,13 @@ def _enlist(folder: Path, config: Config, cast: Cast, partitions: Sequence[int])
             )
             continue
         with ClientState(folder / name, durable=False) as state:
+            if state.phase() != Phase.MEMBER and settings.leave_at != state.settings().leave_at:
+                if name in cast.leave:
+                    raise UsageError(
+                        f"{name} has already given notice in {folder.parent}, in another round.",
+                        "Give the earlier round, or a new folder.",
+                    )
+                settings = settings.model_copy(update={"leave_at": state.settings().leave_at})
             if state.settings() != settings:
                 state.change_settings(settings)
 

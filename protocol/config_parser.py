@@ -177,7 +177,10 @@ def _nearest(key: str, same_name: list[str], known: Iterable[str]) -> str:
     if same_name:
         return f"Did you mean {' or '.join(same_name)}?"
     mend = suggest(key, [*known, "preset"])
-    return mend if mend.startswith("Did") else "docs/configuration.md lists the settings."
+    mend = mend if mend.startswith("Did") else "docs/configuration.md lists the settings."
+    section, _, name = key.partition(".")
+    is_extensible = section in ("unlearning", "marking")
+    return f"{mend} A parameter of your own is {section}.options.{name}." if is_extensible else mend
 
 
 def _nested(values: Mapping[str, Any]) -> dict[str, Any]:

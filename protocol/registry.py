@@ -1,9 +1,13 @@
 """Finds methods, markers, rules and models by name: ours, or another package's entry points."""
 
 import difflib
+import functools
+import hashlib
+import inspect
 from collections.abc import Iterable, Mapping
 from importlib.metadata import EntryPoint, entry_points
-from typing import Generic, TypeVar, cast
+from pathlib import Path
+from typing import Any, Generic, TypeVar, cast
 
 from .errors import ConfigError
 
@@ -15,6 +19,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
     choices = sorted(known)
     nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean {nearest[0]}?" if nearest else f"Choose from {', '.join(choices)}."
+
+
+@functools.cache
+def _digest_of_source(part: type) -> str:
+    try:
+        return hashlib.sha256(Path(inspect.getfile(part)).read_bytes()).hexdigest()
+    except (TypeError, OSError):
+        return ""
 
 
 class Registry(Generic[T]):
@@ -41,6 +53,10 @@ class Registry(Generic[T]):
             self._loaded[name] = self._load(name)
         return self._loaded[name]
 
+    def code_digest(self, name: str) -> str:
+        """Of the file that defines a part, as it was when first asked for. Empty if there is no file."""
+        return _digest_of_source(cast(Any, self[name]))
+
     def _load(self, name: str) -> T:
         if name in self.built_in:
             return cast(T, EntryPoint(name, self.built_in[name], self.group).load())
@@ -50,6 +66,6 @@ class Registry(Generic[T]):
             except (ImportError, AttributeError) as error:
                 raise ConfigError(
                     f"The {self.kind} {name!r} is installed, but {entry.value} does not load: {error}.",
-                    "Reinstall the package that provides it.",
+                    "Check that entry point, or install what is missing.",
                 ) from error
         raise ConfigError(f"No {self.kind} is named {name!r}.", suggest(name, self.names()))

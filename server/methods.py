@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from flwr.serverapp.strategy import Strategy
 
 from ..protocol.config import Config
-from ..protocol.errors import ConfigError
+from ..protocol.errors import ConfigError, UsageError
 from ..protocol.leaving import Job, Phase
 from ..strategies.method import GiveWay, Method
 from ..strategies.registry import METHODS, RULES
@@ -18,13 +18,20 @@ from .state import ServerState
 log = logging.getLogger(__name__)
 
 LAST_RESORT = "rt"
+_LONG_JOB_ROUNDS = 50
 
 
 def chosen_strategy(config: Config, strategy: Strategy | None) -> tuple[Config, Method]:
     """The configured method around the configured rule, and a configuration that names the two."""
+    if isinstance(strategy, type):
+        raise ConfigError(
+            f"The strategy is the class {strategy.__name__}.", "Pass an instance, such as MyMethod(FedAvg())."
+        )
     if not isinstance(strategy, Method):
         strategy = as_rule(strategy) if strategy else configured_rule(config)
     rule = strategy.rule if isinstance(strategy, Method) else strategy
+    for part in (strategy, rule):
+        part.name = getattr(part, "name", type(part).__name__)
     rule.settings = config.federation.model_copy(update={"aggregation": rule.name})
     config = config.model_copy(update={"federation": rule.settings})
     method = strategy if isinstance(strategy, Method) else _built(config.method, strategy)
@@ -88,6 +95,13 @@ class Methods:
         except GiveWay as handover:
             self.give_way(handover.method, handover.why)
             return self.is_done()
+        if done is None:
+            raise UsageError(f"{job.method}.review returned None.", "Return whether the job is done.")
+        played, planned = self._services.round - job.began_after, self._services.config.federation.rounds
+        if not done and played > 0 and played % max(planned, _LONG_JOB_ROUNDS) == 0:
+            log.warning(
+                "%s has taken %d rounds, and its `review` still says that it is not done.", job.method, played
+            )
         return done and not self._state.position().replaying
 
     def give_way(self, name: str, why: str) -> None:

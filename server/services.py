@@ -6,6 +6,7 @@ from typing import Literal
 from flwr.app import ArrayRecord
 
 from ..protocol.config import Config
+from ..protocol.errors import StateError, UsageError
 from ..protocol.layout import Layout, Vector, length_of
 from ..protocol.leaving import Job, Phase
 from ..protocol.messages import Calibrate, LastUpload, Noted, Reply, Update
@@ -15,6 +16,14 @@ from .checks import checked_update
 from .exchange import Exchange
 from .reception import answer_of
 from .state import ServerState
+
+
+class _MethodShelf(Shelf):
+    def missing(self, what: str) -> StateError:
+        return StateError(
+            f"The shelf {self._owner} of {self.folder.path} has no {what}.",
+            "If the method is yours, store it first or ask `has`. If not, restore the folder from a backup.",
+        )
 
 
 class Services:
@@ -64,9 +73,14 @@ class Services:
         return bool(known) and now is not None and now < min(known) - self.config.unlearning.tolerated_drop
 
     def shelf(self, owner: str) -> Shelf:
-        return Shelf(self._state.folder, f"methods/{owner}")
+        return _MethodShelf(self._state.folder, f"methods/{owner}")
 
     def rewind(self, to_round: int, model: Vector | None = None) -> None:
+        if not 0 <= to_round <= self.round or (to_round and model is None):
+            raise UsageError(
+                f"A method cannot rewind from round {self.round} to round {to_round} in this way.",
+                "Give an earlier round with its model, or round 0 alone.",
+            )
         if model is None:
             self._state.shelf.copy("first", "model")
             # Every history is rebuilt as the rounds are played again.

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from ..protocol.errors import StateError
 from ..protocol.layout import Vector
 from ..protocol.record import first_fault
 from .folder import Arrays, StateFolder
@@ -42,7 +43,7 @@ class Shelf:
     def required(self, key: str, kind: type[T]) -> T:
         value = self.record(key, kind)
         if value is None:
-            raise self.folder.damaged(f"the record {key!r} is missing")
+            raise self.missing(f"record {key!r}")
         return value
 
     def put_record(self, key: str, value: object) -> None:
@@ -61,7 +62,7 @@ class Shelf:
     def vector(self, key: str) -> Vector:
         arrays = self.arrays(key)
         if arrays is None:
-            raise self.folder.damaged(f"the vector {key!r} is missing")
+            raise self.missing(f"vector {key!r}")
         return arrays["vector"]
 
     def put_vector(self, key: str, vector: Vector) -> None:
@@ -88,6 +89,9 @@ class Shelf:
             for (found,) in self.folder.execute(f"SELECT key FROM arrays WHERE {_UNDER}", self._full(key)):
                 self.folder.drop_arrays(found)
             self.folder.execute(f"DELETE FROM records WHERE {_UNDER}", self._full(key))
+
+    def missing(self, what: str) -> StateError:
+        return self.folder.damaged(f"the {what} is missing")
 
     def _full(self, key: str) -> str:
         return f"{self._owner}/{key}".rstrip("/")

@@ -31,6 +31,3 @@ class CoverWithNoise(Method):
         generator = np.random.default_rng(derive_seed(self.loop.config.seed, played.number, "dp"))
         step[:weights] += self.settings.noise * generator.standard_normal(weights, np.float32)
         return step
-
-    def review(self, job: Job) -> bool:
-        return self.loop.round > job.began_after

@@ -13,6 +13,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from ..protocol.config import Config, UnlearningConfig
+from ..protocol.errors import UsageError
 from ..protocol.layout import Layout, Vector
 from ..protocol.leaving import Job as Job
 from ..protocol.wire import from_arrays, to_arrays
@@ -131,8 +132,11 @@ class Method(TrainingStrategy):
         return played.step
 
     def review(self, job: Job) -> bool:
-        """After `begin` and after each round: is the job done? It ends once any replay has caught up."""
-        return True
+        """After `begin` and after each round: is the job done? It ends once any replay has caught up.
+
+        By default it is done at once, or after one round if there is a `correct` to apply.
+        """
+        return type(self).correct is Method.correct or self.loop.round > job.began_after
 
     def forget(self, leavers: Sequence[str]) -> None:
         """Some method has unlearned these. Delete everything that could bring them back."""
@@ -165,8 +169,21 @@ class Method(TrainingStrategy):
         played = Round(server_round, updates, step)
         self.remember(played)
         if job := self._own_job():
-            arrays = to_arrays(np.asarray(self.correct(job, played), np.float32))
+            arrays = to_arrays(self._checked_correction(job, played))
         return arrays, metrics
+
+    def _checked_correction(self, job: Job, played: Round) -> Vector:
+        try:
+            step = self.correct(job, played)
+        except GiveWay:
+            raise UsageError(f"{self.name}.correct gave way.", "Only `prepare` and `review` may.") from None
+        if np.shape(step) != played.step.shape:
+            found = "None" if step is None else f"the shape {np.shape(step)}"
+            raise UsageError(
+                f"{self.name}.correct returned {found}.",
+                f"Return a vector like played.step: {played.step.shape}.",
+            )
+        return np.asarray(step, np.float32)
 
     def _own_job(self) -> Job | None:
         job = self.loop.job

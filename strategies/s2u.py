@@ -37,9 +37,6 @@ class ScaleToUnlearn(Method):
         others = [Contribution("", back)] * max(1, self.loop.cohort_size - len(own))
         return self.rule.step(own + others)
 
-    def review(self, job: Job) -> bool:
-        return self.loop.round > job.began_after
-
     def forget(self, leavers: Sequence[str]) -> None:
         # The old anchor holds these leavers, and the next rollback would bring them back.
         if self.shelf.has("anchor"):

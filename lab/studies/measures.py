@@ -91,8 +91,9 @@ def measure(run: Run, folder: Path, summary: Summary, workload: Workload, device
                 }
                 pictures = attention_pictures(bench, patched, models)
     why = _why_diverged(summary, corpus.train.labels)
+    gave_way = any(case.method != run.config.method for case in summary.cases)
     return Result(
-        status="diverged" if why else "finished",
+        status="diverged" if why else "gave way" if gave_way else "finished",
         why=why or " ".join(note for case in summary.cases for note in case.notes),
         verdict=findings.verdict if findings else None,
         model_sha256=summary.model_sha256,

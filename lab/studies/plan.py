@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import JsonValue
 
+from ...learning.models import MODELS
 from ...markers.registry import MARKERS
 from ...protocol.config import Config
 from ...protocol.config_parser import Setting, build_config
@@ -50,7 +51,14 @@ class Run(Record):
 
     @property
     def key(self) -> str:
-        return key_of(self.model_dump(mode="json"))
+        """It covers the parts' code, so that an edited method is not shown with its old results."""
+        code = (
+            METHODS.code_digest(self.config.method),
+            MARKERS.code_digest(self.marker),
+            RULES.code_digest(self.config.federation.aggregation),
+            MODELS.code_digest(self.config.model.name),
+        )
+        return key_of(self.model_dump(mode="json"), code)
 
     @property
     def method(self) -> str:
@@ -209,6 +217,7 @@ def _check_names(run: Run, settings: Mapping[str, Setting]) -> None:
     lookups: dict[str, Callable[[], object]] = {
         METHOD: lambda: METHODS[run.config.method],
         "federation.aggregation": lambda: RULES[run.config.federation.aggregation],
+        "model.name": lambda: MODELS[run.config.model.name],
         "marker": lambda: MARKERS[run.marker],
         "misbehave": lambda: run.misbehave and misbehaviour_named(run.misbehave),
         "leaver": find_leaver,

@@ -11,7 +11,7 @@ from ...storage.files import make_folder, write_atomically
 
 R = TypeVar("R", bound=Record)
 
-Status = Literal["finished", "diverged", "failed", "unsuitable"]
+Status = Literal["finished", "diverged", "gave way", "failed", "unsuitable"]
 Figures = dict[str, float | None]
 
 PAPER_METRICS = {"accuracy": "Accuracy", "loss": "Loss", "kl": "KL from uniform", "influence": "Influence"}

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import time
+import traceback
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -95,7 +96,9 @@ def _played(family: Family, run: Run) -> Result:
     except Exception as error:
         # Methods and markers may come from other packages, and can fail in any way.
         log.debug("A run failed.", exc_info=True)
-        return Result(status="failed", why=f"{type(error).__name__}: {str(error).strip()[-500:]}")
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(frame.filename).name}, line {frame.lineno}, in {frame.name}"
+        return Result(status="failed", why=f"{type(error).__name__}: {str(error).strip()[-500:]} ({where})")
 
 
 class _Progress:

@@ -22,9 +22,15 @@ class Books(Record):
     methods: frozenset[str]
     observer: str | None
     """A marker that watches the models from the first round on."""
+    code: frozenset[str] = frozenset()
+    """The digests of those methods' and that marker's files."""
 
     def covers(self, other: "Books") -> bool:
-        return other.methods <= self.methods and other.observer in (None, self.observer)
+        return (
+            other.methods <= self.methods
+            and other.observer in (None, self.observer)
+            and other.code <= self.code
+        )
 
 
 def until_unlearning(run: Run) -> Run:
@@ -52,12 +58,12 @@ def books_for(run: Run, kin: Sequence[Run] = ()) -> Books:
     methods = {each.config.method for each in runs}
     if any(METHODS[name].falls_back_to_default for name in methods):
         methods.add(run.config.default_method)
-    return Books(
-        methods=frozenset(name for name in methods if METHODS[name].keeps_history),
-        observer=next(
-            (each.marker for each in runs if MARKERS[each.marker].observe is not Marker.observe), None
-        ),
+    kept = frozenset(name for name in methods if METHODS[name].keeps_history)
+    observer = next(
+        (each.marker for each in runs if MARKERS[each.marker].observe is not Marker.observe), None
     )
+    code = {*map(METHODS.code_digest, kept), *([MARKERS.code_digest(observer)] if observer else [])}
+    return Books(methods=kept, observer=observer, code=frozenset(code))
 
 
 def _reset(config: Config, prefixes: tuple[str, ...]) -> Config:

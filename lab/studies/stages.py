@@ -2,13 +2,13 @@
 
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...learning.workload import Workload
 from ...protocol.config import Config
-from ...protocol.errors import UsageError
 from ...protocol.record import Record
 from ...protocol.summary import Summary
 from ...server.options import ServerOptions
@@ -76,19 +76,17 @@ class Family:
         for path in sorted(self.folder.glob("*/books.json")):
             if (books := load(path, Books)) and books.covers(books_for(run)):
                 return path.parent, books
-        books = books_for(run, self._runs)
-        try:
-            return self._grow(books), books
-        except UsageError:
-            if books.observer == books_for(run).observer:
-                raise
-            # Another run's marker does not suit the data, which is no reason for this run to fail.
-            books = books.model_copy(update={"observer": None})
-            return self._grow(books), books
+        shared, own = books_for(run, self._runs), books_for(run)
+        # Another run's marker may not suit the data, or its method be faulty. That must not fail this run.
+        for books in dict.fromkeys((shared, shared.model_copy(update={"observer": own.observer}))):
+            if books != own:
+                with suppress(Exception):
+                    return self._grow(books), books
+        return self._grow(own), own
 
     def _grow(self, books: Books) -> Path:
         """An interrupted trunk goes on from where it was."""
-        trunk = self.folder / key_of(sorted(books.methods), books.observer)
+        trunk = self.folder / key_of(sorted(books.methods), books.observer, sorted(books.code))
         stem = self._stem.model_copy(update={"marker": books.observer or "none"})
         self._simulate(stem, trunk / "paused", pause_after=stem.leave_at - 1, also_keep=tuple(books.methods))
         save(trunk / "books.json", books)

@@ -10,7 +10,7 @@ from ...protocol.errors import ConfigError
 from ...reports.blocks import Section
 from ...storage.config_file import anchored
 from ...storage.text_file import read_text
-from .outcomes import Outcomes
+from .outcomes import Outcomes, column
 from .plan import METHOD, Grid, Study, spelled
 
 _EXAMPLE = "Write `grid:`, and below it indented lines such as `unlearning.method: [nf, rt, unwind]`."
@@ -78,4 +78,10 @@ def grid_sections(outcomes: Outcomes) -> list[Section]:
             for name, runs in outcomes.split("marker").items()
         ),
     ]
-    return [Section("Results", "", [outcomes.verdicts(*axes), *charts])]
+    costs = {
+        "Rounds of unlearning": column("unlearning_rounds", ".0f"),
+        "Bytes of history": column("history_bytes", ",.0f"),
+    }
+    return [
+        Section("Results", "", [outcomes.verdicts(*axes), *charts, outcomes.table("Costs", "", axes, costs)])
+    ]

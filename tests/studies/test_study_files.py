@@ -1,10 +1,12 @@
 import csv
 import io
 import random
+from importlib import import_module
 
 import pytest
 from typer.testing import CliRunner
 
+from support import ROOT
 from verifi.cli.main import app
 from verifi.lab.studies.plan import METHOD, plan_of
 from verifi.lab.studies.study import run_study
@@ -12,7 +14,7 @@ from verifi.lab.studies.study_file import read_study
 from verifi.protocol.config_parser import parse_overrides
 from verifi.protocol.errors import UsageError
 from verifi.reports.spreadsheet import to_csv
-from verifi.strategies.method import Method
+from verifi.strategies.method import GiveWay, Method
 from verifi.strategies.registry import METHODS
 
 STUDY = """\
@@ -110,6 +112,39 @@ def test_runs_that_fail_or_diverge_are_shown_and_the_rest_goes_on(study, browser
 
     monkeypatch.delattr(Broken, "begin")
     assert study(tmp_path / "mine.yaml", tmp_path / "out")[2]["status"] == "finished"
+
+
+def test_a_faulty_method_fails_alone_and_one_that_gives_way_gets_no_credit(study, tmp_path, monkeypatch):
+    class Faulty(Method):
+        keeps_history = True
+
+        def remember(self, played):
+            return played.updatess
+
+    class Yielding(Method):
+        def review(self, job):
+            raise GiveWay("rt", "it cannot")
+
+    monkeypatch.setitem(METHODS._loaded, "faulty", Faulty)
+    monkeypatch.setitem(METHODS._loaded, "yielding", Yielding)
+    (tmp_path / "mine.yaml").write_text("grid:\n  unlearning.method: [nf, faulty, yielding]")
+    rows = study(tmp_path / "mine.yaml", tmp_path / "out")
+    assert [row["status"] for row in rows] == ["finished", "failed", "gave way"]
+    assert "in remember" in rows[1]["remarks"]
+
+
+def test_an_edited_method_is_run_again_with_its_own_history(study, tmp_path, monkeypatch):
+    (tmp_path / "mine.yaml").write_text("grid:\n  unlearning.method: [mine]")
+    honest = (ROOT / "examples" / "new_method.py").read_text().partition("# A package would")[0]
+    verdicts = []
+    for version, code in enumerate((honest, honest.replace("earlier + share", "earlier + 0 * share"))):
+        (tmp_path / f"mine_{version}.py").write_text(code)
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setitem(METHODS._loaded, "mine", import_module(f"mine_{version}").SubtractAtOnce)
+        verdicts.append(
+            study(tmp_path / "mine.yaml", tmp_path / "out", cache=tmp_path / "cache")[0]["verdict"]
+        )
+    assert verdicts == ["erased", "retained"]
 
 
 def test_column_and_class_names_stay_text_in_page_terminal_and_csv(settings, browser, tmp_path, caplog):
