@@ -86,7 +86,8 @@ def main() -> None:
             OURS: ours,
             "the same, with `--no-tracer`": partial(ours, "--no-tracer"),
             "the same, with the peers' PyTorch layers": partial(ours, "--stock-layers"),
-            "`verifi server` and `client`, over TLS": partial(ours, "--grpc"),
+            "gRPC with TLS, one `client` with workers": partial(ours, "--grpc"),
+            "gRPC with TLS, a `client` for each core": partial(ours, "--grpc", "--separate-hosts"),
             "a plain PyTorch loop": partial(peer, work, sys.executable, PEERS / "plain_loop.py"),
         }
         if given.pfl:

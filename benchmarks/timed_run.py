@@ -58,7 +58,7 @@ class _Stopwatch(logging.Handler):
             self.disk.append(sum(file.stat().st_size for file in os.scandir(self._state / "arrays")))
 
 
-def _over_grpc(config: verifi.Config, folder: Path) -> verifi.Summary:
+def _over_grpc(config: verifi.Config, folder: Path, host_count: int) -> verifi.Summary:
     with socket.socket() as finder:
         finder.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{finder.getsockname()[1]}"
@@ -67,13 +67,14 @@ def _over_grpc(config: verifi.Config, folder: Path) -> verifi.Summary:
         [f"client-{index}" for index in range(count)], folder / "server", invitations, address=address
     )
     with ExitStack() as hosts:
-        for first, end in pairwise(count * core // CORES for core in range(CORES + 1)):
+        for first, end in pairwise(count * host // host_count for host in range(host_count + 1)):
             options = [
                 "--state",
                 folder / "clients",
                 "--invite",
                 invitations,
                 f"--partition={first}-{end - 1}",
+                f"--workers={CORES // host_count}",
             ]
             options += ["--data", config.data.path] if config.data.path else []
             command = sys.executable, "-P", "-m", "verifi.cli.main", "client", *options
@@ -92,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("preset")
     parser.add_argument("--set", action="append", default=[])
-    for flag in ("--grpc", "--no-tracer", "--stock-layers"):
+    for flag in ("--grpc", "--separate-hosts", "--no-tracer", "--stock-layers"):
         parser.add_argument(flag, action="store_true")
     given, began = parser.parse_args(), time.monotonic()
     logging.getLogger("verifi").setLevel(logging.INFO)
@@ -102,7 +103,7 @@ def main() -> None:
         state = Path(scratch, "server")
         logging.getLogger("verifi").addHandler(stopwatch := _Stopwatch(state))
         if given.grpc:
-            summary = _over_grpc(config, Path(scratch))
+            summary = _over_grpc(config, Path(scratch), CORES if given.separate_hosts else 1)
         else:
             model = LeNet if given.stock_layers else None
             summary = verifi.simulate(config, state, model=model, tracer=not given.no_tracer, workers=CORES)

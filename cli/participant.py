@@ -30,6 +30,10 @@ def client(
         str | None,
         typer.Option(metavar="I|I-J", help="Take share I of the data, as client-I. A range hosts several."),
     ] = None,
+    workers: Annotated[
+        int,
+        typer.Option(min=1, metavar="N", help="Processes that share the work of a range. Not remembered."),
+    ] = 1,
     device: Annotated[str | None, typer.Option(metavar="D", help=DEVICE_HELP)] = None,
     marker: Annotated[str | None, typer.Option(metavar="M", help=MARKER_HELP)] = None,
     no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
@@ -88,7 +92,7 @@ def client(
             folder = seats_for(state, ClientOptions(name=name, leave=True))[0].folder
             verdicts = {folder: running.give_up(folder)}
         else:
-            verdicts = running.run_clients(state, options, patience=patience)
+            verdicts = running.run_clients(state, options, patience=patience, workers=workers)
     for folder, verdict in verdicts.items():
         say_verdict(verdict)
         say_fact("Receipt", folder / "receipt.json")

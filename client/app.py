@@ -1,14 +1,19 @@
 """The Flower `ClientApp`."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from .participant import Participant
+
+class Answerer(Protocol):
+    finished: bool
+
+    def answer(self, message: Message) -> Message: ...
 
 
-def client_app(participant_for: Callable[[Context], Participant]) -> ClientApp:
+def client_app(participant_for: Callable[[Context], Answerer]) -> ClientApp:
     """`participant_for` says which client a node is. Nothing is kept in the context's state."""
     app = ClientApp()
 

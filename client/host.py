@@ -1,8 +1,9 @@
-"""Runs one or more clients in this process, over gRPC."""
+"""Runs one or more clients over gRPC."""
 
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 from ..learning.devices import pick_device
@@ -11,7 +12,8 @@ from ..protocol.errors import RefusedError, UsageError
 from ..transport.address import Address
 from ..transport.enrolment import Credentials, enrol
 from ..transport.grpc_client import Link, run_links
-from .app import client_app, handler_of
+from .app import Answerer, client_app, handler_of
+from .crew import stand_ins
 from .enlisting import Seat
 from .narration import Narrator
 from .participant import Participant
@@ -22,18 +24,21 @@ log = logging.getLogger(__name__)
 
 
 def host_clients(
-    seats: Sequence[Seat], workload: Workload | None, stop: threading.Event | None, patience: float | None
+    seats: Sequence[Seat],
+    workload: Workload | None,
+    stop: threading.Event | None,
+    patience: float | None,
+    workers: int,
 ) -> None:
     """Until each has left or the server is done. The caller holds the folders' locks."""
     for device in {seat.settings.device for seat in seats}:
         pick_device(device)
-    workshop, narrator = Workshop(workload), Narrator() if len(seats) == 1 else None
-    links = [
-        _link(seat, Participant(seat.folder, workshop, narrator=narrator), stop, patience) for seat in seats
-    ]
-    who = seats[0].settings.name if len(seats) == 1 else f"{len(seats)} clients"
-    log.info("Connecting %s to %s.", who, links[0].address)
-    errors = run_links(links, stop=stop, patience=patience)
+    workers = min(workers, len(seats))
+    with _players(seats, workload, workers) as players:
+        links = [_link(seat, player, stop, patience) for seat, player in zip(seats, players, strict=True)]
+        who = seats[0].settings.name if len(seats) == 1 else f"{len(seats)} clients"
+        log.info("Connecting %s to %s.", who, links[0].address)
+        errors = run_links(links, stop=stop, patience=patience, processes=workers)
     for seat in seats:
         with ClientState(seat.folder) as client:
             if client.findings():
@@ -49,7 +54,18 @@ def host_clients(
         log.warning("%s: %s", name, error)
 
 
-def _link(seat: Seat, participant: Participant, stop: threading.Event | None, patience: float | None) -> Link:
+@contextmanager
+def _players(seats: Sequence[Seat], workload: Workload | None, workers: int) -> Iterator[Sequence[Answerer]]:
+    if workers == 1:
+        workshop, narrator = Workshop(workload), Narrator() if len(seats) == 1 else None
+        yield [Participant(seat.folder, workshop, narrator=narrator) for seat in seats]
+        return
+    assert workload is None, "A caller's own objects cannot be sent to workers."
+    with stand_ins([seat.folder for seat in seats], workers) as players:
+        yield players
+
+
+def _link(seat: Seat, participant: Answerer, stop: threading.Event | None, patience: float | None) -> Link:
     if seat.settings.server is None:
         raise UsageError(f"The client in {seat.folder} knows no server.", "Give --invite FILE or --server.")
     address, credentials = Address.parse(seat.settings.server), None

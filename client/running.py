@@ -33,6 +33,7 @@ def run_clients(
     workload: "Workload | None" = None,
     stop: threading.Event | None = None,
     patience: float | None = None,
+    workers: int = 1,
 ) -> dict[Path, Verdict]:
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
     seats = seats_for(state, options)
@@ -44,7 +45,7 @@ def run_clients(
     staying = [seat for seat in seats if not _verdict_of(seat.folder)]
     hosted = [seat for seat in seats if seat in staying or _owes_verdict(seat)]
     if hosted and not stop.is_set():
-        _host(hosted, options, workload, stop, patience if staying else COURTESY_SECONDS)
+        _host(hosted, options, workload, stop, patience if staying else COURTESY_SECONDS, workers)
     if not staying and not options.asks_to_leave:
         raise RefusedError(
             f"{seats[0].settings.name} has left this federation, and its receipt is in {seats[0].folder}.",
@@ -85,6 +86,7 @@ def _host(
     workload: "Workload | None",
     stop: threading.Event,
     patience: float | None,
+    workers: int,
 ) -> None:
     allow_many_connections()
     with ExitStack() as locks:
@@ -98,7 +100,7 @@ def _host(
         # Only now, since a command that hands its request over has no need of PyTorch.
         from .host import host_clients
 
-        host_clients(seats, workload, stop, patience)
+        host_clients(seats, workload, stop, patience, workers)
 
 
 def _hand_over(seat: Seat, options: ClientOptions, stop: threading.Event) -> None:

@@ -49,17 +49,22 @@ class _HasNews(Exception):
 
 
 def run_links(
-    links: Sequence[Link], *, stop: threading.Event | None = None, patience: float | None = None
+    links: Sequence[Link],
+    *,
+    stop: threading.Event | None = None,
+    patience: float | None = None,
+    processes: int = 1,
 ) -> dict[str, VerifiError]:
     """Serve until every link has ended or `stop` is set, and return the links' errors by name.
 
     A link gives up after `patience` seconds without a connection. `stop` and Ctrl-C interrupt any
-    `handle` that is running; Ctrl-C then raises KeyboardInterrupt as usual.
+    `handle` that is running; Ctrl-C then raises KeyboardInterrupt as usual. `processes` is the number
+    that do the links' work.
     """
     allow_messages()
     allow_many_connections()
     errors: dict[str, VerifiError] = {}
-    turns = asyncio.Semaphore(_LINKS_AT_WORK)
+    turns = asyncio.Semaphore(_LINKS_AT_WORK * processes)
     workers = [Worker(link.name, turns) for link in links]
 
     async def keep(link: Link, worker: Worker) -> None:
