@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -74,6 +75,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--pfl", metavar="PYTHON", help="The interpreter of an environment that has pfl.")
     parser.add_argument("--ray", action="store_true", help="Needs a network namespace with only loopback.")
+    parser.add_argument("--overheads", action="store_true", help="Time the tracer and gRPC instead.")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     if given.ray and any(not each.startswith("lo") for _, each in socket.if_nameindex()):
@@ -82,14 +84,18 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         work, ours = Path(scratch), partial(timed_run, "mnist", settings)
         lay_out_work(work, settings)
-        contenders: dict[str, Callable[[], Any]] = {
-            OURS: ours,
-            "the same, with `--no-tracer`": partial(ours, "--no-tracer"),
-            "the same, with the peers' PyTorch layers": partial(ours, "--stock-layers"),
-            "gRPC with TLS, one `client` with workers": partial(ours, "--grpc"),
-            "gRPC with TLS, a `client` for each core": partial(ours, "--grpc", "--separate-hosts"),
-            "a plain PyTorch loop": partial(peer, work, sys.executable, PEERS / "plain_loop.py"),
-        }
+        contenders: dict[str, Callable[[], Any]] = {OURS: ours}
+        if given.overheads:
+            contenders |= {
+                "the same, with `--no-tracer`": partial(ours, "--no-tracer"),
+                "gRPC with TLS, one `client` with `--workers`": partial(ours, "--grpc"),
+                "gRPC with TLS, a `client` for each core": partial(ours, "--grpc", "--separate-hosts"),
+            }
+        else:
+            contenders |= {
+                "the same, with the peers' PyTorch layers": partial(ours, "--stock-layers"),
+                "a plain PyTorch loop": partial(peer, work, sys.executable, PEERS / "plain_loop.py"),
+            }
         if given.pfl:
             contenders["pfl"] = partial(peer, work, given.pfl, PEERS / "with_pfl.py")
         if given.ray:
@@ -98,7 +104,10 @@ def main() -> None:
             )
         results: dict[str, list[Any]] = {name: [] for name in contenders}
         for repeat in range(given.repeats):
-            for name, measure in contenders.items():
+            # Each takes every place in the order, since the one before it may have heated the machine.
+            order = deque(contenders.items())
+            order.rotate(repeat)
+            for name, measure in order:
                 file = "".join(filter(str.isalnum, name))
                 results[name].append(remembered(given.out / f"{file}-{repeat}.json", measure))
     seconds = {name: list(map(seconds_a_round, runs)) for name, runs in results.items()}

@@ -48,6 +48,33 @@ class _HasNews(Exception):
     pass
 
 
+class _Idlers:
+    """Links that wait for a task. One timer asks them all for news, since a timer each is costly."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[asyncio.Future[None], Link] = {}
+
+    async def watch(self) -> None:
+        while True:
+            await asyncio.sleep(_NEWS_SECONDS)
+            for news, link in self._waiting.items():
+                if not news.done() and link.has_news():
+                    news.set_result(None)
+
+    async def next_task(self, stream: grpc.aio.StreamStreamCall, link: Link) -> Message | None:
+        reading = asyncio.create_task(read_message(stream, lambda: MAX_TASK_BYTES))
+        news = asyncio.get_running_loop().create_future()
+        self._waiting[news] = link
+        try:
+            await asyncio.wait([reading, news], return_when=asyncio.FIRST_COMPLETED)
+            if not reading.done():
+                raise _HasNews
+            return reading.result()
+        finally:
+            del self._waiting[news]
+            reading.cancel()
+
+
 def run_links(
     links: Sequence[Link],
     *,
@@ -66,20 +93,24 @@ def run_links(
     errors: dict[str, VerifiError] = {}
     turns = asyncio.Semaphore(_LINKS_AT_WORK * processes)
     workers = [Worker(link.name, turns) for link in links]
+    idlers = _Idlers()
 
     async def keep(link: Link, worker: Worker) -> None:
         dialler = Dialler(link.address, link.credentials.identity if link.credentials else None, patience)
         try:
             while True:
                 with suppress(_HasNews):
-                    return await dialler.until_done(partial(_exchange, link, worker, dialler))
+                    return await dialler.until_done(partial(_exchange, link, worker, dialler, idlers))
         except VerifiError as error:
             errors[link.name] = error
 
     async def keep_all() -> None:
         async with asyncio.TaskGroup() as group:
-            for link, worker in zip(links, workers, strict=True):
-                group.create_task(keep(link, worker))
+            watching = group.create_task(idlers.watch())
+            await asyncio.gather(
+                *(group.create_task(keep(*each)) for each in zip(links, workers, strict=True))
+            )
+            watching.cancel()
 
     try:
         with suppress(event_loop.StoppedError):
@@ -89,11 +120,13 @@ def run_links(
     return errors
 
 
-async def _exchange(link: Link, worker: Worker, dialler: Dialler, channel: grpc.aio.Channel) -> None:
+async def _exchange(
+    link: Link, worker: Worker, dialler: Dialler, idlers: _Idlers, channel: grpc.aio.Channel
+) -> None:
     stream = channel.stream_stream(EXCHANGE)()
     if ADMITTED in await stream.initial_metadata():
         dialler.connected()
-    while (task := await _next_task(stream, link)) is not None:
+    while (task := await idlers.next_task(stream, link)) is not None:
         reply, finished = await worker.call(partial(_answer, link, task))
         # A write to a broken stream fails without the cause, which the next read then gives.
         with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
@@ -104,17 +137,6 @@ async def _exchange(link: Link, worker: Worker, dialler: Dialler, channel: grpc.
             await _flush(stream)
             return
     raise ConnectionLostError("the server closed the connection")
-
-
-async def _next_task(stream: grpc.aio.StreamStreamCall, link: Link) -> Message | None:
-    reading = asyncio.create_task(read_message(stream, lambda: MAX_TASK_BYTES))
-    try:
-        while not (await asyncio.wait([reading], timeout=_NEWS_SECONDS))[0]:
-            if link.has_news():
-                raise _HasNews
-        return reading.result()
-    finally:
-        reading.cancel()
 
 
 def _answer(link: Link, task: Message) -> tuple[Message, bool]:
