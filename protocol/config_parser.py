@@ -40,6 +40,8 @@ def build_config(settings: Iterable[Setting], base: Config | None = None) -> Con
     chosen = {setting.key: setting for setting in map(_normalised, settings)}
     values: dict[str, Any] = base.flat() if base else {}
     if preset := chosen.pop("preset", None):
+        if preset.value is None:
+            raise ConfigError(f"{preset.origin}: preset cannot be empty.", suggest("", PRESETS))
         name = str(preset.value)
         if name not in PRESETS:
             raise ConfigError(f"{preset.origin}: no preset is named {name!r}.", suggest(name, PRESETS))
@@ -199,4 +201,5 @@ def _explained(error: ValidationError, chosen: Mapping[str, Setting]) -> ConfigE
     if key not in chosen:
         return ConfigError(f"{wanted}.", "Change the settings so that they agree.")
     _, value, origin = chosen[key]
-    return ConfigError(f"{origin}: {key} cannot be {value!r:.80}.", f"{wanted.replace('Input', 'It', 1)}.")
+    shown = "empty" if value is None else f"{value!r:.80}"
+    return ConfigError(f"{origin}: {key} cannot be {shown}.", f"{wanted.replace('Input', 'It', 1)}.")

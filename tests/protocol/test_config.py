@@ -80,6 +80,8 @@ def test_a_relative_path_is_found_beside_the_file(tmp_path):
         ("federation: 3\n", "line 1: federation is a section"),
         ("federation:\n  per_round: 21\n", r"per_round \(21\) cannot exceed federation.clients \(20\)"),
         ("preset: mnsit\n", "line 1.*Did you mean mnist"),
+        ("preset:\n", "line 1: preset cannot be empty.*Choose from"),
+        ("federation:\n  clients:\n", "line 2: federation.clients cannot be empty.*integer"),
         ("data:\n  classes: &loop [*loop]\n", "too deeply nested"),
         ("", "holds no settings"),
     ],
