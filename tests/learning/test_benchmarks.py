@@ -59,7 +59,7 @@ def test_idx_files_hold_the_digits_that_were_written(tmp_path, digits, place, su
         (b"<html>Not found</html>", "not an IDX file"),
         (struct.pack(">4I", 0x803, 10, 28, 28) + bytes(99), "promises"),
         (struct.pack(">4I", 0x803, 2**31, 28, 28), "limit"),
-        (gzip.compress(bytes(99))[:12], "damaged"),
+        (gzip.compress(bytes(99), mtime=0)[:12], "damaged"),
         (struct.pack(">4I", 0x803, 1, 28, 28) + bytes(784), "10 labels for 1 images"),
     ],
 )
