@@ -34,6 +34,10 @@ class Setting(NamedTuple):
     value: Any
     origin: str
 
+    def refusal(self, mend: str) -> ConfigError:
+        shown = "empty" if self.value is None else f"{self.value!r:.80}"
+        return ConfigError(f"{self.origin}: {self.key} cannot be {shown}.", mend)
+
 
 def build_config(settings: Iterable[Setting], base: Config | None = None) -> Config:
     """Apply settings in order, over `base` or over the preset that one of them names."""
@@ -41,7 +45,7 @@ def build_config(settings: Iterable[Setting], base: Config | None = None) -> Con
     values: dict[str, Any] = base.flat() if base else {}
     if preset := chosen.pop("preset", None):
         if preset.value is None:
-            raise ConfigError(f"{preset.origin}: preset cannot be empty.", suggest("", PRESETS))
+            raise preset.refusal(suggest("", PRESETS))
         name = str(preset.value)
         if name not in PRESETS:
             raise ConfigError(f"{preset.origin}: no preset is named {name!r}.", suggest(name, PRESETS))
@@ -200,6 +204,4 @@ def _explained(error: ValidationError, chosen: Mapping[str, Setting]) -> ConfigE
     wanted = wanted.removeprefix("Value error, ").replace(" or Input should be", " or")
     if key not in chosen:
         return ConfigError(f"{wanted}.", "Change the settings so that they agree.")
-    _, value, origin = chosen[key]
-    shown = "empty" if value is None else f"{value!r:.80}"
-    return ConfigError(f"{origin}: {key} cannot be {shown}.", f"{wanted.replace('Input', 'It', 1)}.")
+    return chosen[key].refusal(f"{wanted.replace('Input', 'It', 1)}.")

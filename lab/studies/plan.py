@@ -165,7 +165,9 @@ def _seeds(settings: Sequence[Setting]) -> tuple[int, ...]:
     if not settings:
         return DEFAULT_SEEDS
     last = settings[-1]
-    words = [word for value in _values(last) for word in str(value).split(",")]
+    words: list[str | None] = []
+    for value in _values(last):
+        words += [None] if value is None else map(str.strip, str(value).split(","))
     return tuple(dict.fromkeys(_whole_number(last._replace(value=word), 0, 2**63) for word in words))
 
 
@@ -173,9 +175,7 @@ def _whole_number(setting: Setting, least: int, most: int) -> int:
     text = str(setting.value).strip()
     if not (text.isascii() and text.isdigit() and len(text) < 20 and least <= int(text) <= most):
         bounds = f"from {least} to {most}" if most < 2**31 else f"of {least} or more"
-        raise ConfigError(
-            f"{setting.origin}: {setting.key} cannot be {text!r:.80}.", f"Give a whole number {bounds}."
-        )
+        raise setting.refusal(f"Give a whole number {bounds}.")
     return int(text)
 
 

@@ -73,6 +73,7 @@ def test_overrides_replace_an_axis_or_add_one(tmp_path):
         ("grid:\n  leave_at: [61]", "whole number from 1 to 60"),
         ("grid:\n  leaver: [client-20]", "client-0 to client-19"),
         ("seeds: [1, x]\ngrid:\n  marker: [em]", "line 1: seeds cannot be 'x'"),
+        ("seeds:\ngrid:\n  marker: [em]", "line 1: seeds cannot be empty"),
         ("grid: &a\n  marker: *a", "too deeply nested"),
         (f"grid:\n  leave_at: {list(range(200))}\n  marking.steps: {list(range(200))}", "more than 10,000"),
         ("data.source: table\ndata.path: gone.csv\ngrid:\n  marker: [em]", "gone.csv"),
