@@ -52,7 +52,7 @@ def readings(folder: Path) -> dict[str, list[float]]:
                 traces = [Trace(*row) for row in client.traces()]
             baseline = Detector(model, first, layout, tracer).detect(tracer, traces)
             found["members"].append(headline(baseline).z)
-            books = FolderStore(server.folder, "methods/unwind").arrays(f"books/sum/{path.name}")
+            books = FolderStore(server.folder, "server").arrays(f"ledger/books/sum/{path.name}")
             assert books
             for share in SHARES:
                 built = np.asarray(model - (1 - share) * books["sum"], np.float32)

@@ -23,3 +23,8 @@ Workers = Annotated[
     typer.Option(min=1, metavar="N", help="Training processes. By default one for each core or GPU."),
 ]
 DeviceOption = Annotated[str, typer.Option(metavar="D", help=DEVICE_HELP, show_default=False)]
+MembersFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The keys that may sign a proof: a line from `verifi key` for each."),
+]
+RequireProof = Annotated[bool, typer.Option("--require-proof", help="'Erased' needs a verified proof.")]

@@ -7,8 +7,24 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import UsageError
-from .arguments import DEVICE_HELP, MARKER_HELP, NO_TRACER_HELP, AsJson, ClientFolder
-from .display import say, say_fact, say_verdict, showing_progress, when_interrupted
+from .arguments import (
+    DEVICE_HELP,
+    MARKER_HELP,
+    NO_TRACER_HELP,
+    AsJson,
+    ClientFolder,
+    MembersFile,
+    RequireProof,
+)
+from .display import (
+    say,
+    say_audit_command,
+    say_fact,
+    say_paragraph,
+    say_verdict,
+    showing_progress,
+    when_interrupted,
+)
 
 
 def client(
@@ -40,6 +56,8 @@ def client(
         float | None,
         typer.Option(metavar="FRACTION", help="'Erased' needs a bound below this. At most 0.5, the default."),
     ] = None,
+    require_proof: RequireProof = False,
+    members: MembersFile = None,
     metric: Annotated[
         list[str] | None,
         typer.Option(metavar="M", help="Report accuracy, loss, loss_variance, kl or influence. Repeats."),
@@ -81,6 +99,8 @@ def client(
         marker=marker,
         tracer=False if no_tracer else None,
         tolerance=tolerance,
+        require_proof=require_proof or None,
+        members=members,
         metrics=metrics,
         leave=leave,
         leave_at=leave_at,
@@ -97,6 +117,11 @@ def client(
         say_fact("Receipt", folder / "receipt.json")
         if (folder / "report.html").exists():
             say_fact("Report", folder / "report.html")
+        say_audit_command(folder, verdict)
+        if verdict.proof.status == "pending":
+            say_paragraph(
+                "When the missing members have attested, run this again to get the completed receipt."
+            )
     if not verdicts:
         say("Training has finished, and the server has stopped.")
         say("Keep the folder and the data: when a member leaves, the others must train to repair the model.")

@@ -1,6 +1,7 @@
 """What the commands print: results on standard output, and progress and warnings on standard error."""
 
 import logging
+import shlex
 import shutil
 import sys
 import textwrap
@@ -8,6 +9,7 @@ import time
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import progress as bars
@@ -18,9 +20,10 @@ from ..core.progress import Progress
 
 if TYPE_CHECKING:
     from ..core.summary import Summary
-    from ..core.verdict import Verdict
+    from ..core.verdict import ProofResult, Verdict
 
 _COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow"}
+_PROOF_COLOURS = {"verified": "green", "failed": "red"}
 LINE_SECONDS = 5
 REPEAT_SECONDS = 30
 
@@ -151,15 +154,16 @@ def say_fact(label: str, text: object) -> None:
 
 
 def say_verdict(verdict: "Verdict") -> None:
-    bound = verdict.bound_in_words()
+    bound = verdict.qualified()
     headline = f"{verdict.name}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
     say_fact("Why", verdict.reason)
+    say_fact("Proof", verdict.proof.in_words())
     say_fact("Method", verdict.method or "not declared")
     say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
     marker = verdict.marker
     disagrees = verdict.verdict == "erased" and marker and marker.name != "none" and not marker.passed
-    aside = ". The verdict rests on the tracer alone." if disagrees else ""
+    aside = ". The verdict does not rest on it." if disagrees else ""
     say_fact("Marker", marker.in_words() + aside if marker else "none")
     if verdict.model_sha256:
         say_fact("Model", verdict.model_sha256)
@@ -167,7 +171,26 @@ def say_verdict(verdict: "Verdict") -> None:
         say_fact("Warning", warning)
 
 
-def say_summary(summary: "Summary") -> None:
+def say_proof(proof: "ProofResult") -> None:
+    say(f"Proof: {proof.status}", f"bold {_PROOF_COLOURS.get(proof.status, 'yellow')}")
+    say_fact("Why", proof.in_words().removeprefix(f"{proof.status}. "))
+
+
+def audit_command(receipt: Path) -> str:
+    """With the models where a leaver's folder has them, or a server's for a member that was removed."""
+    model, first = receipt.with_name("model.safetensors"), receipt.with_name("first.safetensors")
+    if receipt.with_suffix(".safetensors").exists():
+        model, first = receipt.with_suffix(".safetensors"), receipt.parent / ".." / first.name
+    files = [str(path) if path.exists() else "FILE" for path in (model, first)]
+    return shlex.join(["verifi", "audit", str(receipt), "--model", files[0], "--first", files[1]])
+
+
+def say_audit_command(leaver_folder: Path, verdict: "Verdict") -> None:
+    if verdict.proof.status != "unavailable":
+        say(f"  {'Audit':<10}{audit_command(leaver_folder / 'receipt.json')}")
+
+
+def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
     accuracy = ""
     if summary.accuracy is not None:
         accuracy = f", {summary.accuracy:.2%} accuracy on held-out samples{summary.when_measured()}"
@@ -177,3 +200,5 @@ def say_summary(summary: "Summary") -> None:
     for verdict in summary.leavers:
         say()
         say_verdict(verdict)
+        if leaver_folders:
+            say_audit_command(leaver_folders / verdict.name, verdict)

@@ -8,7 +8,15 @@ from typing import Annotated
 import typer
 
 from ..core.errors import UsageError
-from .arguments import MARKER_HELP, NO_TRACER_HELP, ConfigArgument, DeviceOption, SetOptions, Workers
+from .arguments import (
+    MARKER_HELP,
+    NO_TRACER_HELP,
+    ConfigArgument,
+    DeviceOption,
+    RequireProof,
+    SetOptions,
+    Workers,
+)
 from .display import say, say_paragraph, say_summary, showing_progress
 
 _STUDY_HELP = "necessity, matrix, robustness, cost, attacks, parameters, baselines, or a YAML file."
@@ -35,13 +43,14 @@ def demo(
     say()
     say_paragraph(
         f"{leaver} hid secret noise, its tracer, in every update. It then tested the server's models for "
-        "that noise, in its own process. Its marker is the paper's check, which a server that does nothing "
-        f"can pass too. {LIMITS_OF_ERASED}"
+        "that noise, in its own process. The other members signed a proof that the last model is the sum of "
+        "their own updates. Its marker is the paper's check, which a server that does nothing can pass too. "
+        f"{LIMITS_OF_ERASED}"
     )
     say(f"\nReport:   {out / 'clients' / leaver / 'report.html'}")
     say(f"Receipt:  verifi receipt {out / 'clients' / leaver / 'receipt.json'}")
     say("Compare:  verifi demo --set unlearning.method=nf\n")
-    say_summary(summary)
+    say_summary(summary, out / "clients")
 
 
 def simulate(
@@ -54,12 +63,13 @@ def simulate(
     ] = None,
     marker: Annotated[str, typer.Option(metavar="M", help=MARKER_HELP, show_default=False)] = "em",
     no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
+    require_proof: RequireProof = False,
     without: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Keep the split, and leave this client out. Repeats."),
     ] = None,
     misbehave: Annotated[
-        str | None, typer.Option(metavar="HOW", help="Cheat: nothing, half, restore, permute, replay, ...")
+        str | None, typer.Option(metavar="HOW", help="Cheat: nothing, half, scrub, launder, withhold, ...")
     ] = None,
     device: DeviceOption = "auto",
     workers: Workers = None,
@@ -82,12 +92,13 @@ def simulate(
             leave=leavers,
             marker=marker,
             tracer=not no_tracer,
+            require_proof=require_proof,
             without=without or (),
             misbehave=misbehave,
             device=device,
             workers=workers,
         )
-    say_summary(summary)
+    say_summary(summary, out / "clients")
     say(f"\nReport: {out / 'report.html'}")
 
 

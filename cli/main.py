@@ -17,8 +17,9 @@ from ..core.cancellation import cancelled_work_still_runs
 from ..core.errors import VerifiError
 from .client import check, client
 from .display import harmless, wrapped
+from .evidence import audit, key, receipt
 from .experiments import demo, simulate, study
-from .inspection import data, receipt, report, status
+from .inspection import data, report, status
 from .server import forget, invite, server
 
 
@@ -32,7 +33,8 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-for command in (demo, simulate, server, invite, client, forget, status, check, receipt, data, study, report):
+_RUNNING = demo, simulate, server, invite, client, forget
+for command in (*_RUNNING, status, check, receipt, audit, key, data, study, report):
     app.command(cls=_PlainCommand)(command)
 
 

@@ -78,7 +78,7 @@ def forget(
         str | None, typer.Option(metavar="M", help="By default the federation's method.")
     ] = None,
 ) -> None:
-    """Remove and unlearn a member that cannot or will not take part. Nobody tests the result.
+    """Remove and unlearn a member that cannot or will not take part. The others attest the result.
 
     Example: verifi forget client-7 --state server
     """
@@ -88,4 +88,9 @@ def forget(
     chosen = membership.forget(name, state, method=method)
     when = "after the current round" if is_locked(state) else "when it is next started"
     say(f"The server will remove {name} {when}, and unlearn it by {chosen}.")
-    say(f"Follow it with `verifi status {state}`. The signed claim will be in {state / 'receipts'}.")
+    receipt = state / "receipts" / f"N-{name}.json"
+    say(f"Follow it with `verifi status {state}`. Its receipt will be {receipt}.")
+    say_paragraph(
+        "If there is a proof, `verifi receipt` on that file prints the command that audits it. The model "
+        "that it is about stays beside it until the next member is erased, so copy both to keep them."
+    )

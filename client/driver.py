@@ -4,17 +4,17 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Message
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, UsageError, VerifiError
 from ..core.layout import Vector
 from ..core.lifecycle import Phase
 from ..core.messages import Answer, Noted, Reply, Request
-from ..core.signing import Envelope
 from ..core.verdict import Verdict
 from ..core.verifier import Verifier
 from ..learning.learner import repeatable
@@ -69,7 +69,7 @@ class ClientDriver:
     def conclude_alone(self) -> None:
         """End an open case without the server's claim."""
         with self._opened():
-            self._conclude(None)
+            self._conclude(messages.Close(claim=None))
 
     def check(self, model_file: Path) -> Verdict:
         """Test any later model for the tracer. The case's own verdict stays as it is."""
@@ -105,9 +105,12 @@ class ClientDriver:
             return Noted(), None
         self._quiet_since = time.monotonic()
         if isinstance(task, messages.Close):
-            judged = self._conclude(task.claim)
+            judged = self._conclude(task)
             self.finished = True
             return judged, None
+        if isinstance(task, messages.Attest):
+            with _blas_threads(1):
+                return self._verifier.attest(task, from_arrays(arrays, layout.weights)), None
         model = from_arrays(arrays, layout.size)
         return (self._verifier.accepts(task) and self._work(task, model)) or (Noted(), None)
 
@@ -118,19 +121,19 @@ class ClientDriver:
             case messages.Train():
                 trainer.observe(model, task.round, task.generation)
                 log.debug("%s trains in round %d.", self._name, task.round)
-                return self._protected(task, *trainer.train(model, task.round))
+                return self._protected(task, model, *trainer.train(model, task.round))
             case messages.Calibrate():
                 fraction = trainer.config.unlearning.calibration_share
-                return self._protected(task, *trainer.train(model, task.round, fraction))
+                return self._protected(task, model, *trainer.train(model, task.round, fraction))
             case messages.Evaluate():
                 return trainer.score(model) or Noted(), None
             case messages.Mark():
                 with _declining_on_failure(self._name):
-                    return self._protected(task, *trainer.mark(model, task.round))
+                    return self._protected(task, model, *trainer.mark(model, task.round))
             case messages.LastUpload():
                 with _declining_on_failure(self._name):
                     result = trainer.mask(model) if task.of == "mask" else trainer.train(model, task.round)
-                    return result and self._protected(task, *result)
+                    return result and self._protected(task, model, *result)
             case messages.Show():
                 metrics = trainer.metrics_of(model, fully=self._verifier.wants_all_metrics(task))
                 with _blas_threads(trainer.config.training.threads):
@@ -138,9 +141,11 @@ class ClientDriver:
         return None
 
     def _protected(
-        self, task: messages.Work, update: Vector, samples: int, ends_marking: bool = False
+        self, task: messages.Work, model: Vector, update: Vector, samples: int, ends_marking: bool = False
     ) -> Response:
-        return self._verifier.protect(task, update, samples, ends_marking=ends_marking), update
+        # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
+        with _blas_threads(1):
+            return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
 
     def _greet(self, task: messages.Greet) -> messages.Hello:
         self._verifier.recognise(task)
@@ -155,6 +160,9 @@ class ClientDriver:
         samples = LocalTrainer(self._state, self._runtime, federation).check_fitness(first_model)
         self._verifier.join(federation, first_model)
         log.debug("%s has joined with %d samples.", self._name, samples)
+        if task.no_proof:
+            ending = ", and so no 'erased'" if self._state.settings().require_proof else ""
+            log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
         return messages.Ready(samples=samples)
 
     def _give_notice_if_due(self, task: messages.ServerTask) -> None:
@@ -162,11 +170,12 @@ class ClientDriver:
             self._check_new_marker()
             self._verifier.give_notice()
 
-    def _conclude(self, claim: Envelope | None) -> messages.Judged:
+    def _conclude(self, task: messages.Close) -> messages.Judged:
         trainer = self._trainer()
         if not self._state.receipt():
             trainer.warn_of_unread_options()
-        judged = self._verifier.conclude(messages.Close(claim=claim), trainer.marker, trainer.norms)
+        with _blas_threads(1):
+            judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
         write_outputs(self._state, report=self._writes_report)
         return judged
 
@@ -202,5 +211,9 @@ def _declining_on_failure(name: str) -> Iterator[None]:
 @contextmanager
 def _blas_threads(count: int) -> Iterator[None]:
     """BLAS sums depend on their number. The limit is the whole process's, so it is set under a lock."""
-    with repeatable(0), threadpool_limits(count, "blas"):
+    with repeatable(0), _thread_pools().limit(limits=count, user_api="blas"):
         yield
+
+
+_thread_pools = cache(ThreadpoolController)
+"""Finding the libraries takes longer than a small model's update."""

@@ -13,6 +13,7 @@ from ..core.errors import RefusedError, UsageError, VerifiError
 from ..core.record import checked_name, first_fault, partition_name
 from ..markers.registry import MARKERS
 from ..storage.files import make_folder
+from ..storage.text_file import read_members
 from ..transport.flower import error_reply
 from ..transport.flower_runtime import FlowerSettings, absolute_folder, log_to_flower
 from ..transport.wire import rejection_of
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 # Ray keeps a process for many messages, which then read the data only once.
 _runtime = TrainingRuntime()
 _progress = ProgressLogger(alone=False)
+_SET_ON_LEAVING = "leave_at", "require_proof", "members"
 
 
 class NodeSettings(FlowerSettings):
@@ -42,6 +44,8 @@ class NodeSettings(FlowerSettings):
     marker: str = "em"
     tracer: bool = True
     leave_at: int | None = None
+    require_proof: bool = False
+    members: str | None = None
 
 
 class SimulationSettings(FlowerSettings):
@@ -81,7 +85,8 @@ def _client_settings(node: NodeSettings) -> ClientSettings:
             name=checked_name(name),
             partition=node.partition_id,
             run_by_flower=True,
-            **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at"}),
+            **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at", "require_proof"}),
+            members=read_members(Path(node.members)) if node.members else None,
         )
     except ValidationError as error:
         raise UsageError(f"A node's {first_fault(error)}.", "See docs/flower.md.") from error
@@ -92,8 +97,9 @@ def _driver(folder: Path, settings: ClientSettings) -> ClientDriver:
         ClientState.create(folder, settings, secrets.token_bytes(32))
     with ClientState(folder) as state:
         before = state.settings()
-        # `verifi client --leave-at` may have set a round that the node's own settings do not know.
-        settings = settings.model_copy(update={"leave_at": settings.leave_at or before.leave_at})
+        # `verifi client` may have set what the node's own settings do not know.
+        kept = {key: getattr(settings, key) or getattr(before, key) for key in _SET_ON_LEAVING}
+        settings = settings.model_copy(update=kept | {"tolerance": before.tolerance})
         if settings != before:
             state.change_settings(settings)
     return ClientDriver(folder, _runtime, progress=_progress)

@@ -13,7 +13,7 @@ from ..core.verdict import Verdict
 from ..storage.files import make_folder
 from ..storage.folder import is_locked, lock_folder
 from ..transport.channel import allow_many_connections
-from .outputs import write_outputs
+from .outputs import has_outputs, write_outputs
 from .setup import ClientOptions, HostedClient, hosted_clients, settle
 from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _NOTICE_SECONDS = 8
 COURTESY_SECONDS = 3
-"""How long a client that has its verdict tries to reach a server that may not have it."""
+"""How long a client that has its verdict tries to reach a server that may lack it, or have more proof."""
 
 
 def run_clients(
@@ -44,10 +44,11 @@ def run_clients(
         clients = asked
         _hand_over(clients[0], options, stop)
     staying = [client for client in clients if not _verdict_of(client.folder)]
-    hosted = [client for client in clients if client in staying or _owes_verdict(client)]
+    returning = [client for client in clients if client not in staying and _awaits_proof(client)]
+    hosted = [client for client in clients if client in staying + returning or _owes_verdict(client)]
     if hosted and not stop.is_set():
         _host(hosted, options, spec, stop, patience if staying else COURTESY_SECONDS, workers)
-    if not staying and not options.asks_to_leave:
+    if not (staying or returning or options.asks_to_leave):
         name, folder = clients[0].settings.name, clients[0].folder
         raise RefusedError(
             f"{name} has left this federation, and its receipt is in {folder}.",
@@ -55,7 +56,7 @@ def run_clients(
         )
     verdicts = {}
     for client in clients:
-        has_own_date = client in staying and client.settings.leave_at is not None
+        has_own_date = client in staying + returning and client.settings.leave_at is not None
         if len(clients) == 1 or client.is_asked_to_leave or has_own_date:
             if verdict := _verdict_of(client.folder):
                 verdicts[client.folder] = verdict
@@ -145,9 +146,14 @@ def _verdict_of(folder: Path) -> Verdict | None:
         return None
     with ClientState(folder) as stored:
         findings = stored.findings()
-        if findings and not (folder / "verdict.json").exists():
+        if findings and not has_outputs(stored):
             write_outputs(stored, report=True)
     return findings.verdict if findings else None
+
+
+def _awaits_proof(client: HostedClient) -> bool:
+    with ClientState(client.folder) as stored:
+        return stored.awaits_proof() and bool(client.settings.server) and not is_locked(client.folder)
 
 
 def _owes_verdict(client: HostedClient) -> bool:

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from ..core.errors import DataError, UsageError
 from ..core.record import checked_name, first_fault, partition_name
 from ..markers.registry import MARKERS
+from ..storage.text_file import read_members
 from ..transport.address import Address
 from ..transport.invitation import Invitation
 from .state import ClientSettings, ClientState, Metric, clients_under, is_client_folder
@@ -29,6 +30,8 @@ class ClientOptions:
     marker: str | None = None
     tracer: bool | None = None
     tolerance: float | None = None
+    require_proof: bool | None = None
+    members: Path | None = None
     metrics: tuple[Metric, ...] | None = None
     leave: bool = False
     leave_at: int | None = None
@@ -105,6 +108,7 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         "leave_at": options.leave_at if is_meant else None,
         "data": options.data and str(Path(options.data).expanduser().resolve()),
         "server": options.server or (invitation and str(invitation.address)),
+        "members": options.members and read_members(options.members),
         "insecure": False if invitation else options.insecure,
     }
     values |= {key: value for key, value in given.items() if value is not None}
@@ -117,6 +121,9 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         raise UsageError(f"An option is out of range ({first_fault(error)}).", "See --help.") from error
     if settings.marker not in MARKERS.names():
         _ = MARKERS[settings.marker]
+    if is_client_folder(folder):
+        with ClientState(folder) as state:
+            state.require_same_policy(settings)
     if settings.server:
         Address.parse(settings.server)
     if not (settings.insecure or invitation or is_client_folder(folder)):

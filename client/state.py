@@ -81,7 +81,18 @@ class ClientState(FolderState, VerifierState):
         rows = self.folder.execute("SELECT round, amplitude, marking FROM traces ORDER BY round")
         return [Trace(number, amplitude, bool(marking)) for number, amplitude, marking in rows]
 
+    def require_same_policy(self, settings: ClientSettings) -> None:
+        """Or a verdict that was signed earlier would seem to have met a stricter demand."""
+        before = self.settings()
+        is_same = (settings.require_proof, settings.members) == (before.require_proof, before.members)
+        if not is_same and self.findings():
+            raise UsageError(
+                f"The client in {self.path} signed its verdict without this --require-proof or --members.",
+                "Leave that option out. `verifi audit --members FILE` checks the receipt against any list.",
+            )
+
     def change_settings(self, settings: ClientSettings) -> None:
+        self.require_same_policy(settings)
         before = self.settings()
         fixed = ["name", "partition"] if self.has_joined() else []
         # An untraced update could stay in the model unseen, beside a verdict of `erased`.

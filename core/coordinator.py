@@ -17,9 +17,12 @@ from .layout import Vector
 from .lifecycle import Case, Effect, Event, Phase, Situation
 from .messages import Close, Farewell, Judged, MemberStatus, Poll, Reply
 from .methods import MethodContext, Methods
+from .proof import challenge_of
+from .prover import Prover, progress_of, proof_of
 from .receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
 from .repair import RepairSchedule, owe_repair
 from .rounds import TrainingRound
+from .verdict import ProofResult
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +73,9 @@ class Coordinator:
         self._presence = presence
         self._clock = clock
         self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
+        self._prover = Prover(context, methods, presence)
+        self._answers_judged: dict[str, int] = {}
+        """How many attestations each leaver with a pending proof has seen, since it last connected."""
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
         self._roll_called_for: set[int] = set()
@@ -81,6 +87,15 @@ class Coordinator:
             latest = self._state.position().latest
             self._state.put_member(Member(name, key, first_round=latest + 1))
             log.log(logging.INFO if latest else logging.DEBUG, "%s has joined.", name)
+
+    def why_no_proof(self) -> str | None:
+        """What a client is told on joining."""
+        return self._prover.why_none_under(self._config.method)
+
+    def connected(self, name: str) -> None:
+        """A member or a leaver has proved its key, and may be able to do what it could not before."""
+        self._answers_judged.pop(name, None)
+        self._prover.welcome_back(name)
 
     def heard_from(self, status: MemberStatus) -> None:
         """A notice is stored here and now. From then on the member is in no cohort but to mark."""
@@ -109,6 +124,7 @@ class Coordinator:
             moved = True
         if moved:
             yield Publish()
+        yield from self._prover.gather(self.poll())
         yield from self.offer_claims()
 
     def train(self) -> Iterator[Action]:
@@ -124,29 +140,32 @@ class Coordinator:
             yield Idle()
 
     def offer_claims(self, *, wait_again: bool = False) -> Iterator[Action]:
-        cases = {case.name: case for case in self._state.cases()}
-        reachable = (cases.keys() if wait_again else self._presence.connected) - self._presence.absent
-        due = {n: c for n, c in cases.items() if lifecycle.is_claim_due(c, is_reachable=n in reachable)}
+        due = {case.name: case for case in self._state.cases() if self._is_claim_due(case, wait_again)}
         if not due:
             return
         for case in due.values():
             with self._state.editing(case) as stored:
                 stored.claim_offered = True
-        judged: set[str] = set()
+        judged: dict[str, ProofResult | None] = {}
 
         def take(reply: Reply, _: Vector | None) -> None:
-            answer = reply.expect(Judged)
-            judged.add(reply.status.name)
-            self._keep_verdict(due[reply.status.name], answer)
+            name, answer = reply.status.name, reply.expect(Judged)
+            # A leaver that gave up has judged no claim, and that ends its case too.
+            judged[name] = None
+            judged[name] = self._keep_verdict(due[name], answer)
 
-        leavers = {name: case for name, case in due.items() if not case.removed_by_operator}
-        send = Send("the verdict", {name: (Close(claim=c.claim), None) for name, c in leavers.items()}, take)
-        yield send
+        tasks = {
+            name: (self._closing(case), None) for name, case in due.items() if not case.removed_by_operator
+        }
+        yield (send := Send("the verdict", tasks, take))
         for name, case in due.items():
             # A new invitation settles a case too, and the name is then somebody else's.
             if name in send.unanswered or self._state.case(case.id).settled:
                 continue
-            if name in judged or case.removed_by_operator:
+            progress = progress_of(self._state, case)
+            if progress and not lifecycle.is_settled_by(judged.get(name), may_grow=bool(progress.awaited)):
+                self._answers_judged[name] = progress.answers
+            elif name in judged or case.removed_by_operator:
                 yield Revoke(name)
                 with self._state.editing(case) as stored:
                     stored.settled = True
@@ -169,6 +188,7 @@ class Coordinator:
     def wind_down(self) -> Iterator[Action]:
         """Before the server exits: a last chance to leave and, unless someone takes it, the farewell."""
         yield self.poll_announced()
+        yield from self._prover.gather(self.poll())
         yield from self.offer_claims(wait_again=True)
         yield self._to_members(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
         if not self._state.is_busy():
@@ -180,6 +200,20 @@ class Coordinator:
         checking = (case for case in cases if case.phase == Phase.CHECKING)
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
         return Situation(self._state.position(), cases, self._config.unlearning, in_statistics)
+
+    def _is_claim_due(self, case: Case, wait_again: bool) -> bool:
+        is_expected = case.name in self._presence.connected or (wait_again and not case.verdict)
+        progress = progress_of(self._state, case)
+        has_news = not (
+            progress and progress.awaited and self._answers_judged.get(case.name) == progress.answers
+        )
+        is_reachable = is_expected and case.name not in self._presence.absent
+        return lifecycle.is_claim_due(case, is_reachable=is_reachable, has_news=has_news)
+
+    def _closing(self, case: Case) -> Close:
+        return Close(
+            claim=case.claim, proof=proof_of(self._state, case), history=self._prover.history_for(case)
+        )
 
     def _open_case(self, member: Member, method: str, *, by_operator: bool) -> None:
         with self._state.transaction():
@@ -294,15 +328,18 @@ class Coordinator:
         leavers = [case.name for case in cases]
         kept = self._methods.forget(leavers)
         self._context.buffers.forget(leavers)
+        self._prover.forget(cases)
         for case in cases:
             with self._state.editing(case) as stored:
                 stored.still_stored = tuple(kept[case.name])
 
     def _sign_claims(self, cases: Sequence[Case]) -> None:
         key, latest = self._state.signing_key(), self._state.position().latest
+        self._prover.commit(cases)
         for each in cases:
             late = [LATE_UPDATE] if self._presence.awaits_late_update(each.name) else []
             with self._state.editing(each) as case:
+                proof = proof_of(self._state, case)
                 claim = Claim(
                     server_key=key.public,
                     name=case.name,
@@ -318,16 +355,24 @@ class Coordinator:
                     closed_at=self._clock().isoformat(timespec="seconds"),
                     model_before=case.model_before,
                     model_after=self._published_digest(),
-                    still_stored=(*case.still_stored, *late, *ALWAYS_STORED),
+                    still_stored=(
+                        *case.still_stored,
+                        *late,
+                        *self._prover.still_stored(case),
+                        *ALWAYS_STORED,
+                    ),
                     notes=case.notes,
                     cleared_buffers=self._context.buffers.cleared_of(case),
+                    statement_sha256=challenge_of(proof.statement) if proof else None,
+                    no_proof=case.no_proof,
                 )
                 case.claim = key.seal(claim, CLAIM_TYPE)
+            self._prover.audit_removal(case)
             self._state.drop_participation(case.name)
             ending = case.ending.replace("-", " ")
             log.info("%s: the case is closed after round %d (%s).", case.name, latest, ending)
 
-    def _keep_verdict(self, case: Case, answer: Judged) -> None:
+    def _keep_verdict(self, case: Case, answer: Judged) -> ProofResult | None:
         try:
             judgement = verify_receipt(Receipt(claim=case.claim, verdict=answer.verdict)).judgement
         except SignatureError as error:
@@ -336,6 +381,7 @@ class Coordinator:
             stored.verdict = answer.verdict
         if judgement:
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
+        return judgement.verdict.proof if judgement else None
 
     def _remark_on(self, case: Case, members_were_away: bool) -> None:
         if case.missed_answers:

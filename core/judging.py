@@ -6,13 +6,13 @@ from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from .buffers import cleared_by, unaccounted
-from .detector import BEFORE_NOTICE, GROUPS, Detection, fraction_retained
+from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
 from .layout import NORM_BUFFERS
 from .receipt import Claim
 from .record import few_of
 from .summary import Checkpoint, Findings, RoundTrace
-from .verdict import Change, MarkerResult, Outcome, TracerResult, Verdict
-from .verifier_state import DataMetrics, Observation, VerifierState
+from .verdict import Change, MarkerResult, Outcome, ProofResult, TracerResult, Verdict
+from .verifier_state import DataMetrics, MemberSettings, Observation, VerifierState
 
 FALSE_ALARM_RATE = 0.001
 SUSPICION_RATE = 0.01
@@ -37,6 +37,8 @@ class Conclusion(NamedTuple):
 
     verdict: Outcome
     reason: str
+    lacks_power: bool = False
+    """The tracer saw nothing amiss, and could not have seen much."""
 
 
 def alarm_level(models: int, rate: float = FALSE_ALARM_RATE) -> float:
@@ -82,8 +84,14 @@ def judge_with_tracer(
         )
     if doubts or not tested:
         return Conclusion("inconclusive", " ".join(doubts) or "No model arrived after unlearning.")
-    if doubt := _statistical_doubt(baseline, tested, tolerance):
+    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1].detection
+    if baseline is None or before is None:
+        return Conclusion("inconclusive", "There is no usable model from before unlearning to compare with.")
+    if doubt := _statistical_doubt(baseline, tested):
         return Conclusion("inconclusive", doubt)
+    assert last
+    if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
+        return weak
     where = tested[0].label if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
     return Conclusion(
         "erased", f"The tracer was easy to detect before unlearning, and is not found in {where}."
@@ -98,15 +106,27 @@ def judge_without_tracer(passed: bool, stays: bool, doubts: Sequence[str]) -> Co
     return Conclusion("inconclusive", " ".join([*(doubts or [seen]), "Only a tracer can show erasure."]))
 
 
-def _statistical_doubt(baseline: Detection | None, tested: Sequence[Tested], tolerance: float) -> str | None:
-    before = baseline.groups.get(BEFORE_NOTICE) if baseline else None
-    if baseline is None or before is None:
-        return "There is no usable model from before unlearning to compare with."
-    if before.z < LEAST_BASELINE_Z:
-        return (
-            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
-            "is needed), so its absence shows nothing."
+def with_proof(conclusion: Conclusion, proof: ProofResult, settings: MemberSettings) -> Conclusion:
+    """A verified proof makes up for the tracer's lack of power, and for nothing else."""
+    if conclusion.verdict != "erased" and not conclusion.lacks_power:
+        return conclusion
+    if proof.status == "failed":
+        return Conclusion("inconclusive", f"The tracer is not found, but the proof fails. {proof.reason}")
+    if conclusion.lacks_power:
+        if proof.status != "verified" or (proof.unexplained_upper or 0) > settings.tolerance:
+            return conclusion
+        return Conclusion(
+            "erased",
+            "The other members' signatures account for the model. The tracer is not found in it either, but "
+            "was too faint to show that alone.",
         )
+    if proof.status != "verified" and settings.require_proof:
+        required = f"The tracer is not found, but this client requires a proof, which is {proof.status}."
+        return Conclusion("inconclusive", f"{required} {proof.reason}")
+    return conclusion
+
+
+def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> str | None:
     for label, detection in tested:
         if detection is None:
             return f"Nothing can be measured in {label}: it is not finite, or is the untrained first model."
@@ -121,15 +141,28 @@ def _statistical_doubt(baseline: Detection | None, tested: Sequence[Tested], tol
         return (
             f"There is a faint sign of the tracer in {label} (z = {z:.1f}, {group}), too weak for an alarm."
         )
-    retained = fraction_retained(last.groups[BEFORE_NOTICE], before)
-    assert retained
-    if not -tolerance <= retained.lower <= retained.upper <= tolerance:
-        mirror = " A negative fraction is what subtracting too much leaves." if retained.upper < 0 else ""
-        return (
-            f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
-            f"which is not within the tolerance of {tolerance:.0%}.{mirror}"
-        )
     return None
+
+
+def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | None:
+    """Unless the tracer bounds what remains by the tolerance. Its mirror image is no lack of power."""
+    lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
+    if before.z < LEAST_BASELINE_Z:
+        reason = (
+            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
+            "is needed), so its absence shows nothing."
+        )
+    else:
+        retained = fraction_retained(after, before)
+        assert retained
+        if -tolerance <= retained.lower <= retained.upper <= tolerance:
+            return None
+        reason = (
+            f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
+            f"which is not within the tolerance of {tolerance:.0%}."
+        )
+    mirror = "" if lacks_power else " A negative fraction is what subtracting too much leaves."
+    return Conclusion("inconclusive", reason + mirror, lacks_power)
 
 
 def _unweighted_z(detection: Detection) -> float:
@@ -180,13 +213,16 @@ def check_mark(
 
 
 class Judge:
-    """Puts a leaver's evidence and the server's claim together into a verdict."""
+    """Puts a leaver's evidence, the server's claim and the proof together into a verdict."""
 
-    def __init__(self, state: VerifierState, claim: Claim | None, marker: MarkerRules, norms: Norms) -> None:
+    def __init__(
+        self, state: VerifierState, claim: Claim | None, proof: ProofResult, marker: MarkerRules, norms: Norms
+    ) -> None:
         federation = state.federation()
         assert federation and federation.layout
         self._state = state
         self._claim = claim
+        self._proof = proof
         self._marker = marker
         self._norms = norms
         self._config, self._layout = federation.config, federation.layout
@@ -238,9 +274,10 @@ class Judge:
         if not self._settings.tracer:
             return judge_without_tracer(*self._check_mark(seen), doubts)
         conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
+        conclusion = with_proof(conclusion, self._proof, self._settings)
         if conclusion.verdict != "erased":
             return conclusion
-        # The tracer speaks for the trainable weights. `erased` must also account for every other tensor.
+        # The tracer and the proof speak for the trainable weights. `erased` must account for all tensors.
         if held := self._tensors_in_doubt(seen[-1]):
             return Conclusion(
                 "inconclusive",
@@ -248,7 +285,7 @@ class Judge:
                 f"{few_of(held)}, which changed in training and cannot carry a tracer.",
             )
         if seen[-1].buffers and seen[-1].buffers.digests:
-            rests = "The model's buffers carry no tracer: for those, this rests on the server's word."
+            rests = "The model's buffers are outside the tracer and the proof, and rest on the server's word."
             return conclusion._replace(reason=f"{conclusion.reason} {rests}")
         return conclusion
 
@@ -350,4 +387,5 @@ class Judge:
                 for subject, values in first.metrics.items()
             },
             warnings=tuple(warnings),
+            proof=self._proof,
         )

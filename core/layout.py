@@ -64,6 +64,10 @@ class Layout(Record):
         return sum(layer.size for layer in self.layers if layer.role == "weight")
 
     @cached_property
+    def weight_names(self) -> tuple[str, ...]:
+        return tuple(layer.name for layer in self.layers if layer.role == "weight")
+
+    @cached_property
     def buffers(self) -> tuple[str, ...]:
         """The layers that may change, and that carry no tracer."""
         frozen = set(self.frozen)
@@ -129,12 +133,12 @@ class Layout(Record):
             return np.concatenate([state[layer.name].astype(np.float32).ravel() for layer in self.layers])
 
 
-def dot(first: Vector, second: Vector) -> float:
+def dot(first: NDArray[np.floating], second: NDArray[np.floating]) -> float:
     """In float64, and without BLAS, whose sums depend on its thread count."""
     return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=np.float64))
 
 
-def norm(values: Vector) -> float:
+def norm(values: NDArray[np.floating]) -> float:
     return math.sqrt(dot(values, values))
 
 

@@ -1,15 +1,28 @@
 """The ledger: for each member, the sum of everything that it has added to the model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from .config import TrainingConfig
 from .layout import Vector
+from .round_chain import survival_of
 from .store import Store
 
-_KEY = "books"
+SMALLEST_FACTOR = 1e-6
+
+
+class Account(NamedTuple):
+    """Holds one contribution, with what a proof must know of it."""
+
+    total: Vector
+    remaining: float = 1
+    """The fraction that has not been taken out."""
+    is_recorded: bool = True
+    """Whether the member has kept a record of every update in it."""
 
 
 class Ledger:
@@ -19,52 +32,79 @@ class Ledger:
     all in every round, so each is stored with the decay so far, and scaled when it is read.
     """
 
-    def __init__(self, store: Store, weights: int) -> None:
+    def __init__(self, store: Store, weights: int, prefix: str = "") -> None:
         self._store = store
         self._weights = weights
+        self._prefix = prefix
+        self._key = f"{prefix}books"
+        self._coming_decay = 0.0
+
+    def names(self) -> list[str]:
+        return self._store.children(f"{self._key}/sum")
 
     def contribution(self, name: str) -> Vector:
-        stored = self._store.arrays(f"{_KEY}/sum/{name}")
+        return self.account(name).total
+
+    def account(self, name: str) -> Account:
+        stored = self._store.arrays(f"{self._key}/sum/{name}")
         if stored is None:
-            return np.zeros(self._weights, np.float32)
-        return np.asarray(stored["sum"] * math.exp(self._log_decay() - stored["decay"][0]), np.float32)
+            return Account(np.zeros(self._weights, np.float32))
+        total = np.asarray(stored["sum"] * math.exp(self._log_decay() - stored["decay"][0]), np.float32)
+        return Account(total, float(stored.get("remaining", [1])[0]), bool(stored.get("recorded", [1])[0]))
 
-    def add(self, name: str, term: Vector) -> None:
+    def add(self, name: str, term: Vector, *, is_recorded: bool = True) -> None:
         """Book a member's term of a round's step. Only its trainable weights count."""
-        self.put(name, self.contribution(name) + term[: self._weights])
+        total, remaining, was_recorded = self.account(name)
+        self._write(name, Account(total + term[: self._weights], remaining, was_recorded and is_recorded))
 
-    def take(self, name: str, parts: int) -> Vector:
+    def take(self, name: str, parts: int = 1) -> Vector:
         """Remove one of so many equal parts of a contribution, and return it."""
-        remaining = self.contribution(name)
-        taken = remaining / np.float32(parts)
-        self.put(name, remaining - taken)
+        total, remaining, is_recorded = self.account(name)
+        taken = total / np.float32(parts)
+        self._write(name, Account(total - taken, remaining * (1 - 1 / parts), is_recorded))
         return taken
 
+    def put(self, name: str, total: Vector) -> None:
+        self._write(name, self.account(name)._replace(total=total))
+
     def drop(self, name: str) -> None:
-        self._store.drop(f"{_KEY}/sum/{name}")
+        self._store.drop(f"{self._key}/sum/{name}")
 
     def decay(self, cohort: Iterable[tuple[int, float]], training: TrainingConfig, server_lr: float) -> None:
         """Shrink every contribution as a round does. `cohort` has each update's samples and weight."""
-        lost, weights = zip(*((1 - _after_decay(n, training), weight) for n, weight in cohort), strict=True)
-        factor = max(1e-6, 1 - server_lr * float(np.average(lost, weights=weights)))
-        self._store.put_record(f"{_KEY}/decay", self._log_decay() + math.log(factor))
+        lost, weights = zip(*((1 - survival_of(n, training), weight) for n, weight in cohort), strict=True)
+        with self.shrinking(max(SMALLEST_FACTOR, 1 - server_lr * float(np.average(lost, weights=weights)))):
+            pass
+
+    @contextmanager
+    def shrinking(self, factor: float) -> Iterator[None]:
+        """Inside, contributions are already scaled by the factor, but `save` keeps them as they were."""
+        self._coming_decay = math.log(factor)
+        try:
+            yield
+            if factor != 1:
+                self._store.put_record(f"{self._key}/decay", self._log_decay())
+        finally:
+            self._coming_decay = 0
 
     def save(self, checkpoint: str) -> None:
-        self._store.copy(_KEY, f"{checkpoint}/{_KEY}")
+        """Keep the ledger as it is. The copy shares its arrays, and takes room only as they change."""
+        self._store.copy(self._key, f"{self._prefix}{checkpoint}/books")
 
     def restore(self, checkpoint: str) -> None:
-        self._store.copy(f"{checkpoint}/{_KEY}", _KEY)
+        self._store.copy(f"{self._prefix}{checkpoint}/books", self._key)
 
-    def put(self, name: str, total: Vector) -> None:
-        self._store.put_arrays(f"{_KEY}/sum/{name}", {"sum": total, "decay": np.array([self._log_decay()])})
+    def discard(self, checkpoint: str) -> None:
+        self._store.drop(f"{self._prefix}{checkpoint}/books")
+
+    def _write(self, name: str, account: Account) -> None:
+        figures = {
+            "decay": self._log_decay(),
+            "remaining": account.remaining,
+            "recorded": account.is_recorded,
+        }
+        arrays = {"sum": account.total} | {key: np.array([value]) for key, value in figures.items()}
+        self._store.put_arrays(f"{self._key}/sum/{name}", arrays)
 
     def _log_decay(self) -> float:
-        return self._store.record(f"{_KEY}/decay", float) or 0.0
-
-
-def _after_decay(samples: int, training: TrainingConfig) -> float:
-    """What one client's round leaves of a weight that no gradient touches."""
-    rate, decay, momentum = training.learning_rate, training.weight_decay, training.momentum
-    one_step = np.array([[1 - rate * decay, -rate * momentum], [decay, momentum]])  # on (weight, velocity)
-    steps = training.epochs * max(1, math.ceil((samples - 1) / training.batch_size))
-    return float(np.linalg.matrix_power(one_step, steps)[0, 0])
+        return (self._store.record(f"{self._key}/decay", float) or 0.0) + self._coming_decay

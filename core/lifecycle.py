@@ -31,6 +31,7 @@ from .messages import Show
 from .receipt import Ending
 from .record import Digest, Record
 from .signing import Envelope, PublicKey
+from .verdict import ProofResult
 
 
 class Phase(StrEnum):
@@ -111,6 +112,8 @@ class CaseRecord(Record):
     closed_at: int | None = None
     accuracy_before: float | None = None
     notes: tuple[str, ...] = ()
+    proof: ProofResult | None = None
+    """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
 
 
 class Case(CaseRecord):
@@ -129,6 +132,8 @@ class Case(CaseRecord):
     still_stored: tuple[str, ...] = ()
     missed_answers: int = 0
     statistics_recomputed: bool = False
+    proof_id: int | None = None
+    no_proof: str | None = None
     claim: Envelope | None = None
     claim_offered: bool = False
     verdict: Envelope | None = None
@@ -292,12 +297,20 @@ def may_enable(config: Config, step_norms: Sequence[float], *, is_stranded: bool
     return is_ready or played >= config.federation.rounds or (played > 0 and is_stranded)
 
 
-def is_claim_due(case: Case, *, is_reachable: bool) -> bool:
+def is_claim_due(case: Case, *, is_reachable: bool, has_news: bool) -> bool:
     """A leaver is waited for once, and after that its claim is kept until it connects.
 
-    Its verdict settles the case. One that was removed never connects again, and is settled at once.
+    One that has judged a pending proof gets it again when there is news: more answers, or a new connection.
+    One that was removed never connects again, and is settled at once.
     """
-    return case.phase == Phase.LEFT and (case.removed_by_operator or not case.claim_offered or is_reachable)
+    if case.phase != Phase.LEFT:
+        return False
+    return case.removed_by_operator or not case.claim_offered or (is_reachable and has_news)
+
+
+def is_settled_by(proof: ProofResult | None, *, may_grow: bool) -> bool:
+    """Whether a verdict with this proof is the leaver's last. Until then it keeps its credentials."""
+    return not (proof and proof.status == "pending" and may_grow)
 
 
 def _has_converged(step_norms: Sequence[float], window: int = 5) -> bool:

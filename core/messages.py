@@ -7,12 +7,13 @@ from pydantic import Field
 from .config import Config
 from .errors import ProtocolError
 from .layout import Layout, Schema
-from .record import Name, Record
+from .proof import Proof
+from .record import Count, Name, Record
+from .round_chain import Head, History
 from .signing import Envelope, PublicKey
 
 PROTOCOL_VERSION = 1
 
-Count = Annotated[int, Field(ge=0, lt=2**31)]
 A = TypeVar("A")
 
 
@@ -42,6 +43,8 @@ class Welcome(ServerTask):
     kind: Literal["welcome"] = "welcome"
     data_schema: Schema
     layout: Layout
+    no_proof: str | None = "The server's release is older than the proof."
+    """Why a leaver would get none."""
 
 
 class Poll(ServerTask):
@@ -59,6 +62,7 @@ class Work(ServerTask):
     round: Count
     generation: Count
     """Rises whenever the server rewinds, since a replay keeps the old round numbers."""
+    head: Head | None = None
 
 
 class Train(Work):
@@ -105,12 +109,22 @@ class Show(ServerTask):
     """Check 0 declares that unlearning is complete."""
 
 
+class Attest(ServerTask):
+    """Brings a member the sum that a statement lists for it, and asks it to vouch for that."""
+
+    kind: Literal["attest"] = "attest"
+    statement: Envelope
+    history: History
+
+
 class Close(ServerTask):
     """Brings a leaver the server's claim, and asks for its verdict."""
 
     kind: Literal["close"] = "close"
     claim: Envelope | None
     """A leaver that is offered none still ends its case, with a receipt that says so."""
+    proof: Proof | None = None
+    history: History | None = None
 
 
 class Farewell(ServerTask):
@@ -155,6 +169,8 @@ class Update(Record):
     generation: Count
     samples: Annotated[Count, Field(ge=1)]
     marking_complete: bool = False
+    recorded: bool = False
+    """The client has stored what it needs to attest this update."""
 
 
 class Scored(Record):
@@ -178,6 +194,13 @@ class Judged(Record):
     verdict: Envelope
 
 
+class Attested(Record):
+    """Answers `Attest` with the signed attestation, which may be a refusal."""
+
+    kind: Literal["attested"] = "attested"
+    attestation: Envelope
+
+
 class Noted(Record):
     """Answers a task that needs no answer, or declines one."""
 
@@ -185,9 +208,20 @@ class Noted(Record):
 
 
 AnyServerTask = (
-    Greet | Welcome | Poll | Train | Mark | LastUpload | Calibrate | Evaluate | Show | Close | Farewell
+    Greet
+    | Welcome
+    | Poll
+    | Train
+    | Mark
+    | LastUpload
+    | Calibrate
+    | Evaluate
+    | Show
+    | Attest
+    | Close
+    | Farewell
 )
-Answer = Hello | Ready | Update | Scored | Judged | Noted
+Answer = Hello | Ready | Update | Scored | Judged | Attested | Noted
 
 
 class Request(Record):

@@ -6,12 +6,14 @@ from contextlib import AbstractContextManager
 from typing import Literal, Protocol
 
 from .actions import Send
+from .bookkeeper import Bookkeeper, Needs, Summand
 from .buffers import BufferTracker
 from .checks import checked_update
 from .config import Config
 from .coordinator_state import CoordinatorState
 from .errors import UsageError, suggest
 from .layout import Vector, norm
+from .ledger import Ledger
 from .lifecycle import Job, Phase
 from .messages import Calibrate, LastUpload, Noted, Reply
 from .record import few_of
@@ -35,6 +37,9 @@ class Aggregation(Protocol):
     def step(self) -> Vector:
         """With the running method's correction. Every method also stores what it needs of the round."""
 
+    def used(self) -> Sequence[Summand]:
+        """The updates whose weighted mean the rule takes. Only for a rule that is such a sum."""
+
     def plain_step(self) -> Vector:
         """The aggregation rule's alone."""
 
@@ -48,6 +53,8 @@ class Methods(Protocol):
     def begin(self, job: Job) -> None: ...
 
     def pauses_training(self, job: Job) -> bool: ...
+
+    def is_provable(self, method: str) -> bool: ...
 
     def is_done(self) -> bool:
         """Have the running job's method review it. The method may rewind, or give way to another."""
@@ -69,13 +76,16 @@ class MethodContext:
     A hook waits for the result of `ask`, so that one action goes straight to the driver's `send`.
     """
 
-    def __init__(self, state: CoordinatorState, config: Config, send: Callable[[Send], None]) -> None:
+    def __init__(
+        self, state: CoordinatorState, config: Config, send: Callable[[Send], None], needs: Needs
+    ) -> None:
         layout = state.layout()
         assert layout
         self.state = state
         self.config = config
         self.layout = layout
         self.buffers = BufferTracker(state, layout)
+        self.books = Bookkeeper(state, config, layout, needs)
         self._send = send
 
     @property
@@ -94,6 +104,10 @@ class MethodContext:
     def cohort_size(self) -> int:
         leavers = len(self.job.leavers) if self.job else 0
         return min(self.config.federation.per_round, len(self.state.members_in(self.round + 1)) + leavers)
+
+    @property
+    def ledger(self) -> Ledger | None:
+        return self.books.ledger
 
     def model(self) -> Vector:
         return self.state.store.vector("model")
@@ -130,6 +144,7 @@ class MethodContext:
             self.state.store.copy("first", "model")
             # Every history is rebuilt as the rounds are played again.
             self.state.method_store().drop()
+            self.books.drop_ledger()
         else:
             self.state.store.put_vector("model", model)
         self.buffers.record_rewind(to_round, self.model())

@@ -3,13 +3,14 @@
 import hashlib
 import json
 from contextlib import suppress
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
-from pydantic import FieldSerializationInfo, ValidationError, field_serializer
+from pydantic import Field, FieldSerializationInfo, field_serializer
 
 from .errors import SignatureError
-from .record import Digest, Name, Record, first_fault
-from .signing import Envelope, PublicKey, fingerprint
+from .proof import Proof, Size
+from .record import Digest, Name, Record
+from .signing import Envelope, PublicKey, fingerprint, parsed
 from .verdict import Verdict
 
 RECEIPT_FORMAT = 1
@@ -17,7 +18,6 @@ CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
 JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
 
 Ending = Literal["unlearned", "nothing-to-unlearn", "free-stage"]
-R = TypeVar("R", bound=Record)
 
 
 class Claim(Record):
@@ -41,6 +41,10 @@ class Claim(Record):
     notes: tuple[str, ...]
     cleared_buffers: tuple[str, ...] | None = None
     """The buffers of `model_after` that hold nothing of the leaver. None if the server does not say."""
+    statement_sha256: Digest | None = None
+    """The challenge of the case's proof."""
+    no_proof: str | None = None
+    """Why there is none."""
 
 
 class Judgement(Record):
@@ -51,14 +55,17 @@ class Judgement(Record):
     claim_sha256: Digest | None
     """None says that the server signed nothing."""
     verdict: Verdict
+    contribution_norm: Size | None = None
+    """As the leaver estimates it from its own records. The audit's bound is a fraction of this."""
 
 
 class Receipt(Record):
-    """Holds the two signed halves of a case: the server's claim and the leaver's verdict."""
+    """Holds what was signed in a case: the server's claim, the leaver's verdict and the members' proof."""
 
     format: int = RECEIPT_FORMAT
     claim: Envelope | None
     verdict: Envelope | None
+    proof: Proof | None = Field(None, exclude_if=lambda proof: proof is None)
 
     @field_serializer("claim", "verdict")
     def _as_sealed(self, envelope: Envelope | None, field: FieldSerializationInfo) -> Envelope | None:
@@ -107,7 +114,7 @@ def parse_receipt(text: str) -> Receipt:
             f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}.",
             "Upgrade VeriFi.",
         )
-    return _parsed(Receipt, text.encode(errors="replace"), "receipt")
+    return parsed(Receipt, text.encode(errors="replace"), "receipt")
 
 
 def verify_receipt(
@@ -156,17 +163,10 @@ def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str |
 
 
 def _verified_claim(envelope: Envelope) -> tuple[Claim, Envelope]:
-    claim = _parsed(Claim, envelope.unverified_payload(), "server's claim")
+    claim = parsed(Claim, envelope.unverified_payload(), "server's claim")
     return claim, envelope.verify(claim.server_key, CLAIM_TYPE, "server")
 
 
 def _verified_judgement(envelope: Envelope) -> tuple[Judgement, Envelope]:
-    judgement = _parsed(Judgement, envelope.unverified_payload(), "leaver's verdict")
+    judgement = parsed(Judgement, envelope.unverified_payload(), "leaver's verdict")
     return judgement, envelope.verify(judgement.client_key, JUDGEMENT_TYPE, "leaver")
-
-
-def _parsed(kind: type[R], content: bytes, what: str) -> R:
-    try:
-        return kind.model_validate_json(content)
-    except ValidationError as error:
-        raise SignatureError(f"The {what} is damaged ({first_fault(error)}).", "Get the original.") from error

@@ -15,6 +15,7 @@ from .messages import Mark, Noted, Reply, Train
 from .methods import LAST_RESORT, Aggregation, MethodContext, Methods
 from .record import few_of
 from .repair import PATIENCE, owe_repair
+from .round_chain import weight_of
 from .seeds import sample_cohort
 from .summary import RoundRecord
 
@@ -31,6 +32,7 @@ class TrainingRound:
     def __init__(self, context: MethodContext, methods: Methods, presence: Presence) -> None:
         self._state = context.state
         self._buffers = context.buffers
+        self._books = context.books
         self._config = context.config
         self._layout = context.layout
         self._methods = methods
@@ -42,6 +44,7 @@ class TrainingRound:
         self._members = self._eligible()
         self._marking = {case.name: case for case in self._state.cases_in(Phase.MARKING)}
         self._done_marking: set[str] = set()
+        self._recorders: set[str] = set()
         self._statistics: dict[str, Statistics] = {}
         self._began = time.monotonic()
 
@@ -71,7 +74,7 @@ class TrainingRound:
                 )
                 updates.clear()
                 self._statistics.clear()
-            self._commit(list(models), updates)
+            self._commit(list(models), next(iter(models.values()), self._model), updates)
         return None
 
     def _present(self) -> int:
@@ -124,8 +127,8 @@ class TrainingRound:
 
     def _collect(self, models: Mapping[str, Vector], updates: Aggregation) -> Generator[Send, None, set[str]]:
         """Returns who gave no update because it was away, failed or had just given notice."""
-        train = Train(round=self._number, generation=self._position.generation)
-        mark = Mark(round=self._number, generation=self._position.generation)
+        generation, head = self._position.generation, self._books.head()
+        train, mark = (kind(round=self._number, generation=generation, head=head) for kind in (Train, Mark))
         federation, scale = self._config.federation, norm(self._model[: self._layout.weights])
         missing = set(models)
 
@@ -135,10 +138,12 @@ class TrainingRound:
                 return
             missing.discard(name)
             update, vector = checked_update(reply, vector, train, self._layout, self._model, scale)
-            weight = min(update.samples, federation.max_samples) if federation.weighting == "samples" else 1
+            weight = weight_of(update.samples, federation)
             updates.add(name, vector, weight, update.samples)
             if self._layout.norms and name not in self._marking:
                 self._statistics[name] = statistics_in(vector, self._model, self._layout, weight)
+            if update.recorded:
+                self._recorders.add(name)
             if update.marking_complete:
                 self._done_marking.add(name)
 
@@ -147,12 +152,15 @@ class TrainingRound:
         # A leaver is in every cohort while it marks, so one that rejects its task must not hold the round up.
         return missing - (self._marking.keys() - send.unanswered)
 
-    def _commit(self, cohort: Sequence[str], updates: Aggregation) -> None:
+    def _commit(self, cohort: Sequence[str], sent: Vector, updates: Aggregation) -> None:
         weights, job = self._layout.weights, self._position.job
         try:
             with self._state.transaction(), np.errstate(over="ignore", invalid="ignore"):
-                # This calls every method's `remember`, and the `correct` of the one that has a job.
-                step = updates.step()
+                if job and not self._methods.is_provable(job.method):
+                    self._books.note_flaw(f"The ledger cannot say what {job.method} did to the model.")
+                with self._books.booking(updates.used, sent, self._recorders):
+                    # This calls every method's `remember`, and the `correct` of the one that has a job.
+                    step = updates.step()
                 model = self._with_buffers_settled(self._layout.repaired(self._model + step))
                 if not np.isfinite(model).all():
                     raise _NotFinite
@@ -169,7 +177,8 @@ class TrainingRound:
                 self._methods.give_way(LAST_RESORT, "it made the model non-finite")
                 return
             with self._state.transaction():
-                self._buffers.record_round(self._number, self._model, by_training=True)
+                with self._books.booking(list, sent, ()):
+                    self._buffers.record_round(self._number, self._model, by_training=True)
                 self._record(cohort, [], self._model, 0)
 
     def _with_buffers_settled(self, model: Vector) -> Vector:

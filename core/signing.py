@@ -2,16 +2,18 @@
 
 import base64
 import hashlib
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from pydantic import BeforeValidator, Field, StringConstraints
+from pydantic import BeforeValidator, Field, StringConstraints, ValidationError
 from securesystemslib import dsse
 from securesystemslib.signer import CryptoSigner, SSlibKey  # type: ignore[attr-defined]
 
 from .errors import SignatureError
-from .record import Record
+from .record import Record, first_fault
+
+R = TypeVar("R", bound=Record)
 
 PublicKey = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
 
@@ -120,3 +122,11 @@ def is_proof(public_key: str, challenge: bytes, proof: str) -> bool:
         return _is_signature(public_key, challenge, bytes.fromhex(proof))
     except ValueError:
         return False
+
+
+def parsed(kind: type[R], content: bytes, what: str) -> R:
+    """A record that somebody has signed."""
+    try:
+        return kind.model_validate_json(content)
+    except ValidationError as error:
+        raise SignatureError(f"The {what} is damaged ({first_fault(error)}).", "Get the original.") from error

@@ -13,6 +13,9 @@ class Store(Protocol):
 
     def record(self, key: str, kind: type[T]) -> T | None: ...
 
+    def records(self, key: str, kind: type[T]) -> list[T]:
+        """All at and below `key`, in the order of their keys."""
+
     def put_record(self, key: str, value: object) -> None: ...
 
     def arrays(self, key: str) -> Arrays | None: ...

@@ -12,11 +12,51 @@ Outcome = Literal["erased", "retained", "inconclusive"]
 EXIT_STATUS: dict[Outcome, int] = {"erased": 0, "retained": 3, "inconclusive": 4}
 
 LIMITS_OF_ERASED = (
-    "'Erased' is a statement about one model, named by its digest. It catches a server that does nothing, "
-    "too little (down to the bound shown) or the wrong thing. It cannot see copies kept elsewhere, or the "
-    "leaver's indirect influence on other members' updates. A server that sets out to cheat can beat it, by "
-    "distilling a new model or by subtracting only the noise-like part of the leaver's updates."
+    "'Erased' is a statement about one model, named by its digest. It cannot see copies kept elsewhere, or "
+    "the leaver's indirect influence on other members' updates, which a server can steer. The tracer catches "
+    "a server that does nothing, too little or the wrong thing, but one that sets out to cheat can beat it. "
+    "A verified proof catches that too, unless a member that signed it colludes with the server or was "
+    "invented by it."
 )
+LIMITS_OF_THE_PROOF = (
+    "The proof trusts its signers: one that colludes with the server, or that the server invented, can vouch "
+    "for anything. Only --members, with keys from the members themselves, rules out the second. It says "
+    "nothing of copies, of later models, or of the leaver's indirect influence, which a server can steer."
+)
+LOOSEST_TOLERANCE = 0.5
+
+
+class ProofResult(Record):
+    """Says whether the remaining members' signatures account for the whole model."""
+
+    status: Literal["verified", "failed", "pending", "unavailable"]
+    reason: str
+    unexplained_upper: float | None = None
+    """The most that they leave unexplained, as a fraction of the leaver's contribution."""
+    members: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    keys_checked: bool = False
+
+    @property
+    def exit_status(self) -> int:
+        return {"verified": 0, "failed": 3}.get(self.status, 4)
+
+    def in_words(self) -> str:
+        if self.status != "verified":
+            return f"{self.status}. {self.reason}"
+        keys = "are on the list of members" if self.keys_checked else "were not checked"
+        bound = f"At most {percent_up(self.unexplained_upper or 0)} of the leaver's contribution can remain."
+        return f"verified. {self.reason} {bound} The signers' keys {keys}."
+
+
+OLDER_THAN_THE_PROOF = ProofResult(
+    status="unavailable", reason="The leaver's release is older than the proof."
+)
+
+
+def percent_up(fraction: float) -> str:
+    """A bound, rounded up to a hundredth of a per cent."""
+    return f"{max(1, math.ceil(10_000 * fraction)) / 100:g}%"
 
 
 class Change(Record):
@@ -79,18 +119,39 @@ class Verdict(Record):
     metrics: dict[str, dict[str, Change]] = Field(default_factory=dict)
     """Under "data" for all of the leaver's samples, and under "markers" for the marked ones."""
     warnings: tuple[str, ...] = ()
+    proof: ProofResult = OLDER_THAN_THE_PROOF
 
     @property
     def exit_status(self) -> int:
         return EXIT_STATUS[self.verdict]
 
+    @property
+    def is_proven(self) -> bool:
+        return self.verdict == "erased" and self.proof.status == "verified"
+
     def bound_in_words(self) -> str | None:
-        if self.tracer is None or self.tracer.retained is None or self.tracer.retained_upper is None:
+        """The tracer's, unless it is so wide that `erased` rests on the proof's."""
+        upper = self.tracer.retained_upper if self.tracer else None
+        if self.is_proven and (upper is None or upper > LOOSEST_TOLERANCE):
+            return self._proven_bound()
+        if self.tracer is None or self.tracer.retained is None or upper is None:
             return None
-        bound = f"at most {max(1, math.ceil(100 * self.tracer.retained_upper))}% remains"
+        bound = f"at most {max(1, math.ceil(100 * upper))}% remains"
         return bound if self.verdict == "erased" else f"estimated {self.tracer.retained:.0%}, {bound}"
 
+    def qualified(self) -> str:
+        """What a heading must say beside the outcome: the best bound, and whether `erased` is proven."""
+        if self.is_proven:
+            return f"{self._proven_bound()}, proven"
+        remarks = self.bound_in_words(), "not proven" if self.verdict == "erased" else None
+        return ", ".join(remark for remark in remarks if remark)
+
     def headline(self) -> str:
-        """The verdict, never without its bound and its marker."""
+        """The verdict, never without its bound, its marker, or the reason why `erased` is not proven."""
         remarks = [self.bound_in_words(), self.marker and f"marker {self.marker.in_words()}"]
+        if self.verdict == "erased" and not self.is_proven:
+            remarks.append(f"not proven (proof {self.proof.in_words().removesuffix('.')})")
         return "; ".join([self.verdict, *(remark for remark in remarks if remark)])
+
+    def _proven_bound(self) -> str:
+        return f"at most {percent_up(self.proof.unexplained_upper or 0)} remains"

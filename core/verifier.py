@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from . import lifecycle, messages
+from .attestor import Attestor
 from .buffers import changes_in
 from .cancellation import raise_if_cancelled
 from .config import Config
@@ -22,7 +23,7 @@ from .progress import report_progress
 from .receipt import JUDGEMENT_TYPE, Claim, Judgement, Receipt, claim_digest, open_claim
 from .signing import Envelope, fingerprint
 from .tracer import Trace, Tracer
-from .verdict import Verdict
+from .verdict import ProofResult, Verdict
 from .verifier_state import DataMetrics, Evidence, FederationInfo, Observation, VerifierState
 
 log = logging.getLogger(__name__)
@@ -122,25 +123,35 @@ class Verifier:
         return following is not None
 
     def protect(
-        self, task: messages.Work, update: Vector, samples: int, *, ends_marking: bool = False
+        self, task: messages.Work, model: Vector, update: Vector, samples: int, *, ends_marking: bool = False
     ) -> messages.Update:
-        """Add the tracer to an update in place, and record that before the update can reach anyone."""
-        is_calibration = isinstance(task, messages.Calibrate)
+        """Add the tracer to an update of the model in place, and record it before it can reach anyone."""
+        is_calibration, is_recorded = isinstance(task, messages.Calibrate), False
         if is_calibration and self.federation.config.method == "cgs":
             # It subtracts these updates, which would put a tracer's mirror image into the model.
             self._state.store.put_record("calibrated", True)
         elif np.isfinite(update).all():
             amplitude = self._tracer.add_to(update, task.round) if self._settings.tracer else 0
             # The round's ordinary update has the same noise as a calibration, and its trace serves for both.
-            if not is_calibration or (amplitude and all(t.round != task.round for t in self._state.traces())):
-                is_marking = isinstance(task, messages.Mark | messages.LastUpload)
-                self._state.put_trace(Trace(task.round, amplitude, is_marking))
+            has_trace = is_calibration and any(each.round == task.round for each in self._state.traces())
+            with self._state.transaction():
+                if not is_calibration or (amplitude and not has_trace):
+                    is_marking = isinstance(task, messages.Mark | messages.LastUpload)
+                    self._state.put_trace(Trace(task.round, amplitude, is_marking))
+                if isinstance(task, messages.Train | messages.Mark):
+                    is_recorded = self._attestor.record(task, model, update, samples)
         if isinstance(task, messages.Mark):
             self._tell(f"Marking with {self._settings.marker} in round {task.round}.")
         elif isinstance(task, messages.LastUpload):
             self._tell(f"Sending the last {task.of} that the server's method asks for.")
         answered = task.model_dump(include={"round", "generation"})
-        return messages.Update(**answered, samples=samples, marking_complete=ends_marking)
+        return messages.Update(
+            **answered, samples=samples, marking_complete=ends_marking, recorded=is_recorded
+        )
+
+    def attest(self, task: messages.Attest, total: Vector) -> messages.Attested:
+        """In any phase: a leaver's contribution stays in the model until its own turn comes."""
+        return messages.Attested(attestation=self._attestor.attest(task, total))
 
     def wants_all_metrics(self, task: messages.Show) -> bool:
         is_last = task.stage == "check" and task.index == self._state.evidence().promised - 1
@@ -150,7 +161,7 @@ class Verifier:
         seen = self._examine(task, model, metrics)
         # That may have taken long, and another run may have the state by now.
         raise_if_cancelled()
-        with self._state.editing_evidence() as evidence:
+        with self._state.transaction(), self._state.editing_evidence() as evidence:
             if task.stage == "notice":
                 evidence.notice = seen
                 self._tell(f"The server has the notice, after round {task.round}.")
@@ -161,12 +172,16 @@ class Verifier:
                 if len(evidence.checks) >= 2 * evidence.promised:
                     raise ProtocolError("It is one of far more models than were promised.")
                 evidence.checks += ((task.index, seen),)
+                self._state.store.put_vector("judged", model)
                 count = task.index + 1, evidence.promised
                 self._state.store.put_record("progress", f"Checked model {count[0]} of {count[1]}.")
                 report_progress(f"{self.name}: checking model", *count)
 
     def conclude(self, task: messages.Close, marker: MarkerRules, norms: Norms) -> messages.Judged:
-        """Judge and sign, once. A claim that is not this server's, about this member, counts as none."""
+        """Judge and sign: once, and again whenever a pending proof has gained answers.
+
+        A claim that is not this server's, about this member, counts as none.
+        """
         if self._state.phase() == Phase.MEMBER:
             raise RefusedError(
                 f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
@@ -174,17 +189,20 @@ class Verifier:
                 "Use the newer folder or, to take the server's claim with this one, give --leave.",
             )
         receipt = self._state.receipt()
-        if receipt is None:
+        if receipt is None or self._completes(receipt, task):
             claim = self._valid(task.claim) if task.claim else None
             envelope, key = task.claim if claim else None, self._state.signing_key()
-            findings = Judge(self._state, claim, marker, norms).findings()
+            proof, contribution_norm = self._attestor.check_own_case(claim, task)
+            findings = Judge(self._state, claim, proof, marker, norms).findings()
             judgement = Judgement(
                 client_key=key.public,
                 server_key=self.federation.server_key,
                 claim_sha256=claim_digest(envelope),
                 verdict=findings.verdict,
+                contribution_norm=contribution_norm,
             )
-            receipt = Receipt(claim=envelope, verdict=key.seal(judgement, JUDGEMENT_TYPE))
+            sealed = key.seal(judgement, JUDGEMENT_TYPE)
+            receipt = Receipt(claim=envelope, verdict=sealed, proof=task.proof if claim else None)
             with self._state.transaction():
                 self._state.store.put_record("phase", lifecycle.follow(self._state.phase(), task))
                 self._state.store.put_record("findings", findings)
@@ -204,7 +222,14 @@ class Verifier:
     def check(self, model: Vector, metrics: DataMetrics, marker: MarkerRules, norms: Norms) -> Verdict:
         """Test any later model, after `require_reference`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
-        return Judge(self._state, self._state.claim(), marker, norms).verdict_on(seen)
+        findings = self._state.findings()
+        if findings and findings.verdict.model_sha256 == seen.digest:
+            proof = findings.verdict.proof
+        else:
+            proof = ProofResult(
+                status="unavailable", reason="A proof covers only the model that closed the case."
+            )
+        return Judge(self._state, self._state.claim(), proof, marker, norms).verdict_on(seen)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
         if not self._settings.tracer:
@@ -216,6 +241,15 @@ class Verifier:
     @cached_property
     def _tracer(self) -> Tracer:
         return Tracer(self._state.secret_for("tracer"), self.layout.weights)
+
+    @cached_property
+    def _attestor(self) -> Attestor:
+        return Attestor(self._state, self.federation)
+
+    def _completes(self, receipt: Receipt, task: messages.Close) -> bool:
+        if not (self._state.awaits_proof() and receipt.proof and task.proof and task.claim == receipt.claim):
+            return False
+        return len(task.proof.attestations) > len(receipt.proof.attestations)
 
     def _examine(self, task: messages.Show, model: Vector, metrics: DataMetrics) -> Observation:
         return Observation(

@@ -20,6 +20,7 @@ from .signing import PublicKey, SigningKey
 from .store import Store
 from .summary import Findings
 from .tracer import Trace
+from .verdict import LOOSEST_TOLERANCE
 
 
 class MemberSettings(Record):
@@ -28,9 +29,12 @@ class MemberSettings(Record):
     name: Name
     marker: str = "em"
     tracer: bool = True
-    tolerance: float = Field(0.5, gt=0, le=0.5)
+    tolerance: float = Field(LOOSEST_TOLERANCE, gt=0, le=LOOSEST_TOLERANCE)
     """`erased` needs the bounds on the fraction retained within plus and minus this."""
     leave_at: int | None = Field(None, ge=1, lt=2**31)
+    require_proof: bool = False
+    members: dict[Name, Digest] | None = None
+    """The fingerprint of each member that may sign a proof."""
 
 
 class FederationInfo(Record):
@@ -154,6 +158,11 @@ class VerifierState(Protocol):
 
     def findings(self) -> Findings | None:
         return self.store.record("findings", Findings)
+
+    def awaits_proof(self) -> bool:
+        """Whether the case is closed, and members have yet to attest."""
+        findings = self.findings()
+        return findings is not None and findings.verdict.proof.status == "pending"
 
     def receipt(self) -> Receipt | None:
         return self.store.record("receipt", Receipt)

@@ -8,9 +8,11 @@ import numpy as np
 from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp.strategy import Strategy
 
+from ..core.config import Config
 from ..core.errors import UsageError
 from ..core.layout import Layout, Vector, norm
 from ..core.seeds import derive_seed
+from ..learning.task_spec import TaskSpec
 from ..strategies.method import Job, Loop, Method, Round
 from ..transport.wire import to_arrays
 
@@ -25,9 +27,14 @@ class Cheat(Method):
     keeps_history = True
     fraction = 0.0
 
-    def __init__(self, inner: Strategy, leavers: Collection[str]) -> None:
+    def __init__(self, inner: Strategy, leavers: Collection[str], spec: TaskSpec) -> None:
         super().__init__(inner)
         self._leavers = set(leavers)
+        self._spec = spec
+
+    def is_provable(self, config: Config) -> bool:
+        """It offers the proof, as the honest method would."""
+        return True
 
     def attach(self, loop: Loop) -> None:
         self.loop, self.shelf = loop, loop.store(Cheat.name)
@@ -83,6 +90,12 @@ class Quarter(Cheat):
     """Leaves a quarter of the leaver's contribution in the model."""
 
     fraction = 0.75
+
+
+class OnePercent(Cheat):
+    """Leaves a hundredth of the leaver's contribution, which is below what the tracer can find."""
+
+    fraction = 0.99
 
 
 class EarlyOnly(Cheat):

@@ -7,9 +7,10 @@ from flwr.serverapp.strategy import Strategy
 
 from ..core.config import Config
 from ..core.errors import UsageError, suggest
+from ..learning.task_spec import TaskSpec
 from ..strategies.chain import configured_rule
 from ..strategies.method import Method
-from . import cheats
+from . import cheats, evasion
 from .intercepting import EarlyReplayAttack, Eavesdropper, ReplayAttack, Silence
 
 MISBEHAVIOUR_FILE = "clients/.misbehaviour"
@@ -37,6 +38,21 @@ MISBEHAVIOURS = {
     "silent": Misbehaviour("The leaver receives no model", cheats.Cheat, Silence),
     "replay": Misbehaviour("A client uploads the model from the end of marking", None, ReplayAttack),
     "replay-early": Misbehaviour("A client uploads the model from the notice", None, EarlyReplayAttack),
+    "scrub": Misbehaviour("Only the noise-like part of the leaver's sum is subtracted", evasion.Scrub),
+    "distil": Misbehaviour(
+        "A copy of the first model is taught to answer as the current one", evasion.Distil
+    ),
+    "one-percent": Misbehaviour("1% of the leaver's contribution stays", cheats.OnePercent),
+    "launder": Misbehaviour("The leaver's sum is booked under another member", evasion.Launder),
+    "withhold": Misbehaviour("`scrub`, and no proof is offered", evasion.Withhold),
+    "invented": Misbehaviour(
+        "`scrub`, and a member that the server made up vouches for the rest",
+        evasion.Invent,
+        evasion.InventedMember,
+    ),
+    "steer": Misbehaviour(
+        "Members are sent the model minus the leaver's sum, to train it back in", evasion.Steer
+    ),
 }
 
 
@@ -47,10 +63,14 @@ def misbehaviour_named(how: str) -> Misbehaviour:
 
 
 def cheating_strategy(
-    cheat: type[cheats.Cheat], config: Config, leavers: Collection[str], honest: Strategy | None = None
+    cheat: type[cheats.Cheat],
+    config: Config,
+    leavers: Collection[str],
+    spec: TaskSpec,
+    honest: Strategy | None = None,
 ) -> Method:
     """It goes by the name of the configured method."""
     rule = honest.rule if isinstance(honest, Method) else honest or configured_rule(config)
-    method = cheat(rule, leavers)
+    method = cheat(rule, leavers, spec)
     method.name = honest.name if isinstance(honest, Method) else config.method
     return method

@@ -45,6 +45,7 @@ class Scenario:
     only_leavers_mark: bool = False
     """Spares the others a marker's work, at the price that they cannot use it if they leave later."""
     tracer: bool = True
+    require_proof: bool = False
     metrics: tuple[Metric, ...] = ClientSettings.model_fields["metrics"].default
     device: str = "auto"
     misbehave: str | None = None
@@ -63,7 +64,7 @@ def run_simulation(
     partitions = _partitions(config, scenario)
     misbehaviour = misbehaviour_named(scenario.misbehave) if scenario.misbehave else None
     if misbehaviour and misbehaviour.cheat:
-        cheat = cheating_strategy(misbehaviour.cheat, config, scenario.leave, options.strategy)
+        cheat = cheating_strategy(misbehaviour.cheat, config, scenario.leave, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
     server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
     _ = MARKERS[scenario.marker]
@@ -128,6 +129,7 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
             device=scenario.device,
             marker="none" if scenario.only_leavers_mark and name not in scenario.leave else scenario.marker,
             tracer=scenario.tracer,
+            require_proof=scenario.require_proof,
             metrics=scenario.metrics,
             leave_at=scenario.leave.get(name),
         )

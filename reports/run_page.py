@@ -53,7 +53,8 @@ def _lead(summary: Summary) -> str:
         if case.closed_at is None:
             sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
         elif case.removed_by_operator:
-            sentences.append(f"The operator removed {case.name}, and nobody has tested the result.")
+            proof = f" Proof: {case.proof.in_words()}" if case.proof else ""
+            sentences.append(f"The operator removed {case.name}, which tested nothing.{proof}")
         elif case.name not in judged:
             sentences.append(f"{case.name} has left, and sent no verdict.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])

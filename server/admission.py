@@ -57,7 +57,10 @@ class Admission:
         schema, layout = self._state.schema(), self._state.layout()
         assert schema and layout
         first = self._state.store.vector("first")
-        self._welcome = Welcome(data_schema=schema, layout=layout), to_arrays(first)
+        self._welcome = (
+            Welcome(data_schema=schema, layout=layout, no_proof=coordinator.why_no_proof()),
+            to_arrays(first),
+        )
         while self._lobby:
             name, (node_id, hello) = self._lobby.popitem()
             self._send_welcome(name, node_id, hello)
@@ -138,5 +141,6 @@ class Admission:
     def _bind(self, node_id: int, status: MemberStatus) -> None:
         self._dispatcher.bind(status.name, node_id)
         self._failed_greetings.pop(node_id, None)
+        self._coordinator.connected(status.name)
         self._coordinator.heard_from(status)
         self._poll_later(status.name, node_id)

@@ -81,6 +81,9 @@ class ServerDriver:
             self._at_start = earlier_settings(self.state), self.state.position()
             with self.state.transaction():
                 self.adopt_settings()
+                if not self.state.position().latest:
+                    # An earlier release would not find the ledger, and would unlearn nothing.
+                    self.state.folder.require_newest_format()
                 remember(self.state, self.options.given or GivenSettings(config=self.config))
             self._opened = stack.pop_all()
         return self

@@ -1,16 +1,17 @@
-"""The files that a server's folder offers to people: the model, the summary, the claims and the report."""
+"""The files that a server's folder offers to people: the models, the summary, the receipts and the report."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
+from ..core.prover import model_key_of, progress_of, proof_of
 from ..core.receipt import Judgement, Receipt
 from ..core.repair import waiting_warning
 from ..core.signing import fingerprint
 from ..core.summary import Findings, RoundRecord, Summary
 from ..reports import tolerating_failure
-from ..storage.files import make_folder, write_atomically, write_unless_in_use
+from ..storage.files import delete, make_folder, write_atomically, write_unless_in_use
 from .state import ServerState
 
 
@@ -79,8 +80,9 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
     All of it can be made again from the database, so none of it need be durable.
     """
     cases = [case for case in state.cases(settled_too=True) if case.claim]
-    written = [_write_receipt(state.path / "receipts", case) for case in cases]
+    written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
+        written.append(_write_once(state, "first", state.path / "first.safetensors"))
         model = layout.to_safetensors(state.store.vector("published"))
         # The summary's figures and digest stay those of the file beside it.
         if not write_unless_in_use(state.path / "model.safetensors", model, durable=state.folder.durable):
@@ -101,10 +103,28 @@ def write_report(folder: Path, summary: Summary, findings: Sequence[Findings] = 
     return folder / "report.html"
 
 
-def _write_receipt(folder: Path, case: Case) -> bool:
-    path = folder / f"{case.id}-{case.name}.json"
-    content = Receipt(claim=case.claim, verdict=case.verdict).model_dump_json(indent=1).encode()
-    if path.exists() and path.stat().st_size == len(content):
+def _write_receipt(state: ServerState, case: Case) -> bool:
+    """With the model that it is about, for as long as the server keeps that."""
+    path = state.path / "receipts" / f"{case.id}-{case.name}.json"
+    make_folder(path.parent)
+    if not _write_once(state, model_key_of(case), path.with_name(f"{case.id}-{case.name}.safetensors")):
+        return False
+    version = case.verdict, progress_of(state, case)
+    if state.written.get(path.name) == version and path.exists():
         return True
-    make_folder(folder)
-    return write_unless_in_use(path, content, durable=False)
+    receipt = Receipt(claim=case.claim, verdict=case.verdict, proof=proof_of(state, case))
+    if is_written := write_unless_in_use(path, receipt.model_dump_json(indent=1).encode(), durable=False):
+        state.written[path.name] = version
+    return is_written
+
+
+def _write_once(state: ServerState, key: str, path: Path) -> bool:
+    """A stored model that does not change while a server runs. Its file goes when it does."""
+    layout = state.layout()
+    if not (layout and state.store.has(key)):
+        delete(path)
+    elif key not in state.written or not path.exists():
+        if not write_unless_in_use(path, layout.to_safetensors(state.store.vector(key)), durable=False):
+            return False
+        state.written[key] = True
+    return True

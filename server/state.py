@@ -29,6 +29,11 @@ class ServerState(FolderState, CoordinatorState):
 
     role = "server"
 
+    def __init__(self, path: Path, *, durable: bool = True) -> None:
+        super().__init__(path, durable=durable)
+        self.written: dict[str, object] = {}
+        """The version of each large output that this process has written, so that it is not written again."""
+
     @staticmethod
     def create(path: Path, secret: bytes, *, durable: bool = True) -> None:
         records = {"server/secret": f'"{secret.hex()}"', "server/position": Position().model_dump_json()}

@@ -27,7 +27,8 @@ from .files import (
     write_atomically,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that is read. A folder has version 1 until it holds something that its readers must know of."""
 
 # No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
 BUSY_SECONDS = 0.1
@@ -157,7 +158,7 @@ class StateFolder:
         if (path / "arrays").is_dir() and any((path / "arrays").iterdir()):
             raise StateError(f"{path} has lost its database, {role}.db.", _RESTORE)
         make_folder(path / "arrays", private=True)
-        schema = f"PRAGMA user_version = {FORMAT_VERSION};{_TABLES}{tables}"
+        schema = f"PRAGMA user_version = 1;{_TABLES}{tables}"
         with new_database(database_of(path, role), schema, durable=durable) as database:
             database.executemany("INSERT INTO records VALUES (?, ?)", records.items())
 
@@ -239,6 +240,9 @@ class StateFolder:
         self._delete_unused(file.name for file in (self.path / "arrays").glob("*"))
         for partial in self.path.glob(f".*{PARTIAL}"):
             delete(partial)
+
+    def require_newest_format(self) -> None:
+        self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def damaged(self, why: str) -> StateError:
         return StateError(f"{self._database} is damaged: {why}.", _RESTORE)

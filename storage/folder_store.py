@@ -43,6 +43,10 @@ class FolderStore(Store):
             return decode(self.folder, kind, text)
         return None
 
+    def records(self, key: str, kind: type[T]) -> list[T]:
+        rows = self.folder.execute(f"SELECT json FROM records WHERE {_UNDER} ORDER BY key", self._full(key))
+        return [decode(self.folder, kind, text) for (text,) in rows]
+
     def put_record(self, key: str, value: object) -> None:
         text = _adapter(type(value)).dump_json(value).decode()
         self.folder.execute("INSERT OR REPLACE INTO records VALUES (?, ?)", self._full(key), text)

@@ -1,12 +1,16 @@
-"""Reads the small text files that people pass around: configurations, studies and receipts."""
+"""Reads the small text files that people pass around: configurations, studies, receipts and lists of keys."""
 
 import codecs
 from pathlib import Path
 
 from ..core.errors import UsageError
+from ..core.members import parse_members
 from ..core.receipt import Receipt, VerifiedReceipt, parse_receipt, verify_receipt
 
 LARGEST_TEXT_FILE = 1 << 20
+LARGEST_LIST_OF_MEMBERS = 16 << 20
+LARGEST_RECEIPT = 64 << 20
+"""Its proof takes about 4 KiB for each member."""
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = (
@@ -17,15 +21,17 @@ BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, largest: int = LARGEST_TEXT_FILE) -> str:
     """A small text file in any Unicode encoding."""
     try:
         with path.open("rb") as file:
-            content = file.read(LARGEST_TEXT_FILE + 1)
+            content = file.read(largest + 1)
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from error
-    if len(content) > LARGEST_TEXT_FILE:
-        raise UsageError(f"{path} is larger than 1 MiB.", "Check that it is the file you meant.")
+    if len(content) > largest:
+        raise UsageError(
+            f"{path} is larger than {largest >> 20} MiB.", "Check that it is the file you meant."
+        )
     try:
         return content.decode(_encoding_of(content)).rstrip("\x1a")
     except UnicodeDecodeError as error:
@@ -54,4 +60,8 @@ def read_receipt(
 
 
 def read_unverified(path: Path) -> Receipt:
-    return parse_receipt(read_text(path))
+    return parse_receipt(read_text(path, LARGEST_RECEIPT))
+
+
+def read_members(path: Path) -> dict[str, str]:
+    return parse_members(read_text(path, LARGEST_LIST_OF_MEMBERS), str(path))

@@ -11,6 +11,7 @@ from flwr.serverapp.strategy import Strategy
 
 from ..configuration.plugins import WatchedOptions
 from ..core.actions import Send
+from ..core.bookkeeper import Needs
 from ..core.config import Config
 from ..core.coordinator_state import CoordinatorState
 from ..core.errors import ConfigError, UsageError
@@ -88,18 +89,22 @@ class MethodChain:
     ) -> None:
         self._options = WatchedOptions(config.unlearning.options)
         unlearning = config.unlearning.model_copy(update={"options": self._options})
-        self.context = MethodContext(state, config.model_copy(update={"unlearning": unlearning}), send)
         self.smallest_cohort = configured.rule.smallest_cohort
         self.is_average = configured.rule.exact_shares
         self._state = state
         self._spool_folder = spool_folder
         self._chain = {configured.name: configured}
+        for name in state.kept_histories():
+            if name not in self._chain:
+                self._chain[name] = _built(name, self._outermost)
+        lasting = any(method.is_provable(config) and method.keeps_history for method in self._chain.values())
+        watched = config.model_copy(update={"unlearning": unlearning})
+        self.context = MethodContext(state, watched, send, Needs(configured.rule.provable, lasting))
         # What an earlier process read of the options is not known.
         self._began_here = False
         self._last_review: tuple[object, bool] | None = None
-        configured.attach(self.context)
-        for name in state.kept_histories():
-            self._method(name)
+        for method in self._chain.values():
+            method.attach(self.context)
         if job := self.context.job:
             self._method(job.method)
 
@@ -113,6 +118,9 @@ class MethodChain:
 
     def pauses_training(self, job: Job) -> bool:
         return self._method(job.method).pauses_training
+
+    def is_provable(self, method: str) -> bool:
+        return self._method(method).is_provable(self.context.config)
 
     def is_done(self) -> bool:
         job = self.context.job
@@ -193,6 +201,9 @@ class _Aggregation:
     def step(self) -> Vector:
         arrays, _ = self._strategy.aggregate_train(self._number, Replies(self._updates))
         return np.zeros(self._size, np.float32) if arrays is None else from_arrays(arrays, self._size)
+
+    def used(self) -> Sequence[ClientUpdate]:
+        return self._strategy.rule.used(self._updates) if self._updates else ()
 
     def plain_step(self) -> Vector:
         return self._strategy.rule.step(self._updates) if self._updates else np.zeros(self._size, np.float32)

@@ -15,6 +15,7 @@ class FedAvg(Rule):
 
     name = "fedavg"
     exact_shares = True
+    provable = True
 
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
         # One update at a time, so that memory does not grow with the cohort.

@@ -37,6 +37,7 @@ class StockRule(Rule):
     def __init__(self, strategy: flower.FedAvg) -> None:
         super().__init__()
         self.name = f"flower-{type(strategy).__name__.lower()}"
+        self.provable = isinstance(strategy, flower.Krum)
         self._strategy = strategy
 
     @property
@@ -59,13 +60,16 @@ class StockRule(Rule):
             reply.content["arrays"].clear()
         return aggregate
 
-    def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
-        if not isinstance(self._strategy, flower.Krum):
-            yield from super().shares(updates)
-            return
+    def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
         aggregate = self.combine(updates)
-        chosen = next(update for update in updates if np.array_equal(update.vector, aggregate))
-        yield chosen.name, self.scaled(aggregate)
+        return [next(update for update in updates if np.array_equal(update.vector, aggregate))]
+
+    def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
+        if isinstance(self._strategy, flower.Krum):
+            [chosen] = self.used(updates)
+            yield chosen.name, self.scaled(chosen.vector)
+        else:
+            yield from super().shares(updates)
 
 
 def as_rule(strategy: flower.Strategy) -> Rule:

@@ -27,6 +27,7 @@ class Krum(Rule):
     """Picks the one update that lies closest to the others."""
 
     name = "krum"
+    provable = True
 
     @property
     def smallest_cohort(self) -> int:
@@ -34,6 +35,9 @@ class Krum(Rule):
 
     def combine(self, updates: Sequence[ClientUpdate]) -> Vector:
         return self._chosen(updates).vector
+
+    def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
+        return [self._chosen(updates)]
 
     def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
         chosen = self._chosen(updates)

@@ -15,6 +15,7 @@ from flwr.serverapp.strategy import Strategy
 from ..core.config import Config, UnlearningConfig
 from ..core.errors import UsageError
 from ..core.layout import Layout, Vector
+from ..core.ledger import Ledger
 from ..core.lifecycle import Job as Job
 from ..core.store import Store
 from ..transport.wire import from_arrays, to_arrays
@@ -43,6 +44,10 @@ class Loop(Protocol):
     @property
     def cohort_size(self) -> int:
         """The number of clients in a round, the leavers included."""
+
+    @property
+    def ledger(self) -> Ledger | None:
+        """Each member's contribution, if a proof needs that. The loop books a round after its hooks."""
 
     def model(self) -> Vector:
         """The model after `round`."""
@@ -112,6 +117,9 @@ class Method(TrainingStrategy):
     """Unlearns leavers. It wraps a rule, another method or a stock Flower strategy.
 
     The server may be killed between any two hooks, so whatever must last goes in `self.store`.
+
+    Set `provable` if the method leaves the first model plus the other members' contributions, and nothing
+    else. It must then rewind to round 0, or set `keeps_history` and take the leavers out of `loop.ledger`.
     """
 
     keeps_history: ClassVar[bool] = False
@@ -139,6 +147,10 @@ class Method(TrainingStrategy):
     @property
     def settings(self) -> UnlearningConfig:
         return self.loop.config.unlearning
+
+    def is_provable(self, config: Config) -> bool:
+        """For a method that is `provable` under some settings only."""
+        return self.provable
 
     def remember(self, played: Round) -> None:
         """Keep what later jobs need of a round. Called for every round, replayed ones too."""

@@ -7,6 +7,7 @@ class Retrain(Method):
     """Retrains without the leaver, from the first model."""
 
     name = "rt"
+    provable = True
 
     def begin(self, job: Job) -> None:
         self.loop.rewind(0)

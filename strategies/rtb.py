@@ -6,6 +6,7 @@ By default that is the model before the leaver's first round, and the result equ
 
 from collections.abc import Sequence
 
+from ..core.config import Config
 from .method import Job, Method, Round
 
 
@@ -14,11 +15,17 @@ class RetrainFromBreakpoint(Method):
 
     name = "rtb"
     keeps_history = True
+    provable = True
+
+    def is_provable(self, config: Config) -> bool:
+        return self.provable and not config.unlearning.rounds_back
 
     def remember(self, played: Round) -> None:
         before, window = played.number - 1, self.settings.rounds_back
         if before and (window or any(self._is_new(update.name, played) for update in played.updates)):
             self.shelf.put_vector(f"checkpoint/{before}", self.loop.model())
+            if self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
+                ledger.save(f"checkpoint/{before}")
         if window:
             self.shelf.drop(f"checkpoint/{before - window}")
 
@@ -29,6 +36,8 @@ class RetrainFromBreakpoint(Method):
         wanted = job.began_after - self.settings.rounds_back if self.settings.rounds_back else exact
         start = max((number for number in self._checkpoints() if number <= wanted), default=0)
         self.loop.rewind(start, self.shelf.vector(f"checkpoint/{start}") if start else None)
+        if start and self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
+            ledger.restore(f"checkpoint/{start}")
         self._drop_after(start)
         if start > exact:
             self.loop.note(f"The replay began after round {start}: earlier contributions were not removed.")
@@ -51,3 +60,5 @@ class RetrainFromBreakpoint(Method):
         for number in self._checkpoints():
             if number > last:
                 self.shelf.drop(f"checkpoint/{number}")
+                if ledger := self.loop.ledger:
+                    ledger.discard(f"checkpoint/{number}")

@@ -23,6 +23,14 @@ class TrainingStrategy(Strategy):
     """Serves as the base of rules and methods: a Flower strategy that leaves evaluation to the round loop."""
 
     name: str
+    provable: bool = False
+    """Whether the model stays a sum of updates under it, so that members can attest that."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass may do other arithmetic, and an honest server's proof would then fail.
+        if "provable" not in vars(cls):
+            cls.provable = False
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -59,6 +67,10 @@ class Rule(TrainingStrategy):
 
     def scaled(self, aggregate: NDArray[Any]) -> Vector:
         return np.asarray(self.settings.server_lr * aggregate, np.float32)
+
+    def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
+        """For a `provable` rule: the updates whose weighted mean is the aggregate."""
+        return updates
 
     def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
         """Each client's part in the step: by default, the step minus the step without that client."""

@@ -22,19 +22,26 @@ class Unwind(Method):
 
     name = "unwind"
     keeps_history = True
+    provable = True
     # Only for the weights is an update known to add to the model, whatever the model held.
     retrains_for_buffers = True
 
     def attach(self, loop: Loop) -> None:
         super().attach(loop)
-        self.ledger = Ledger(self.shelf, loop.layout.weights)
-        if not self.rule.exact_shares:
+        # Where there is no proof, the loop keeps no ledger. A subclass may book in a way of its own.
+        self._own_ledger = Ledger(self.shelf, loop.layout.weights)
+        self.ledger = (self.provable and loop.ledger) or self._own_ledger
+        if self.ledger is self._own_ledger and loop.ledger and not self.ledger.names():
+            # A subclass has taken over from the built-in method, under its name.
+            for name in loop.ledger.names():
+                self.ledger.put(name, loop.ledger.contribution(name))
+        if not self._is_exact():
             log.warning(
                 "Under %s no client has an exact contribution, so unwind is approximate.", self.rule.name
             )
 
     def remember(self, played: Round) -> None:
-        if not played.updates:
+        if not played.updates or self.ledger is not self._own_ledger:
             return
         if (training := self.loop.config.training).weight_decay:
             cohort = ((update.samples, update.weight) for update in played.updates)
@@ -43,7 +50,7 @@ class Unwind(Method):
             self.ledger.add(name, term)
 
     def begin(self, job: Job) -> None:
-        if not self.rule.exact_shares:
+        if not self._is_exact():
             self.loop.note(
                 f"Under {self.rule.name} the leaver had no exact contribution, so unwind was approximate."
             )
@@ -65,8 +72,9 @@ class Unwind(Method):
 
     def forget(self, leavers: Sequence[str]) -> None:
         self.shelf.drop("attempt")
+        self.ledger.discard("attempt")
         for leaver in leavers:
-            self.ledger.drop(leaver)
+            self._own_ledger.drop(leaver)
 
     def sum_of(self, name: str) -> Vector:
         return self.ledger.contribution(name)
@@ -82,6 +90,9 @@ class Unwind(Method):
         self.loop.rewind(job.began_after, self.shelf.vector("attempt/model"))
         self.ledger.restore("attempt")
         self.shelf.put_record("attempt/slices", slices)
+
+    def _is_exact(self) -> bool:
+        return self.rule.exact_shares or self.rule.provable
 
     def _slices(self) -> int:
         return self.shelf.required("attempt/slices", int)

@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 from .client.running import check_model, run_clients
 from .client.setup import ClientOptions
 from .configuration.loading import Overrides, load_config
+from .core.audit import audit as audit_receipt
 from .core.config import Config, ModelConfig
 from .core.errors import (
     ConfigError,
@@ -28,7 +29,7 @@ from .core.layout import Schema, Vector
 from .core.receipt import Claim, Judgement
 from .core.store import Store
 from .core.summary import Summary
-from .core.verdict import Verdict
+from .core.verdict import ProofResult, Verdict
 from .learning.learner import Descent, Learner
 from .learning.models import MODELS
 from .learning.samples import Samples
@@ -41,7 +42,8 @@ from .server.driver import ServerOptions
 from .server.membership import forget, invite
 from .server.serve import run_server
 from .server.settings import settings_for
-from .storage.text_file import read_receipt
+from .storage.model_file import open_model
+from .storage.text_file import read_members, read_receipt, read_unverified
 from .strategies.method import GiveWay, Job, Loop, Method, Round
 from .strategies.registry import METHODS, RULES
 from .strategies.rule import Rule
@@ -71,6 +73,7 @@ __all__ = [
     "Method",
     "ModelConfig",
     "NetworkError",
+    "ProofResult",
     "RefusedError",
     "Round",
     "Rule",
@@ -86,6 +89,7 @@ __all__ = [
     "Verdict",
     "VerifiError",
     "as_marks",
+    "audit",
     "check",
     "forget",
     "invite",
@@ -118,6 +122,7 @@ def simulate(
     without: Sequence[str] = (),
     marker: str = "em",
     tracer: bool = True,
+    require_proof: bool = False,
     misbehave: str | None = None,
     device: str = "auto",
     workers: int | None = None,
@@ -135,7 +140,13 @@ def simulate(
 
     spec = TaskSpec(model=model, train=train, test=test, classes=classes)
     scenario = Scenario(
-        leave=leave or {}, without=without, marker=marker, tracer=tracer, device=device, misbehave=misbehave
+        leave=leave or {},
+        without=without,
+        marker=marker,
+        tracer=tracer,
+        device=device,
+        misbehave=misbehave,
+        require_proof=require_proof,
     )
     options = SimulationOptions(spec=spec, strategy=strategy)
     earlier = load(Path(out, "summary.json"), Summary)
@@ -194,6 +205,8 @@ def join(
     marker: str | None = None,
     tracer: bool | None = None,
     tolerance: float | None = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
     device: str | None = None,
     leave_at: int | None = None,
     patience: float | None = None,
@@ -214,6 +227,8 @@ def join(
         marker=marker,
         tracer=tracer,
         tolerance=tolerance,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
         device=device,
         leave_at=leave_at,
     )
@@ -227,11 +242,16 @@ def leave(
     model: Model | None = None,
     train: Dataset[Any] | None = None,
     test: Dataset[Any] | None = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
     patience: float | None = None,
 ) -> Verdict:
     """Give notice and wait for the verdict. A running client gets the request; a stopped one starts."""
     spec = TaskSpec(model=model, train=train, test=test)
-    for verdict in run_clients(Path(state), ClientOptions(leave=True), spec, patience=patience).values():
+    options = ClientOptions(
+        leave=True, require_proof=require_proof, members=Path(members) if members else None
+    )
+    for verdict in run_clients(Path(state), options, spec, patience=patience).values():
         return verdict
     raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
 
@@ -246,3 +266,13 @@ def check(
 ) -> Verdict:
     """Test a safetensors file for a leaver's tracer. Only the marker needs the model and the data."""
     return check_model(Path(state), Path(weights), TaskSpec(model=model, train=train, test=test))
+
+
+def audit(
+    receipt: str | Path, model: str | Path, first: str | Path, *, members: str | Path | None = None
+) -> ProofResult:
+    """Check a receipt's proof against two safetensors files, as `verifi audit` does."""
+    keys = read_members(Path(members)) if members else None
+    return audit_receipt(
+        read_unverified(Path(receipt)), open_model(Path(model)), open_model(Path(first)), keys
+    )

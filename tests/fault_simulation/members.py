@@ -88,13 +88,15 @@ def answer(verifier, task, model):
         verifier.give_notice()
     if isinstance(task, messages.Close):
         return verifier.conclude(task, NoMarker(), dict), None
+    if isinstance(task, messages.Attest):
+        return verifier.attest(task, model), None
     if model is None or not verifier.accepts(task):
         return messages.Noted(), None
     if isinstance(task, messages.Show):
         verifier.observe(task, model, DataMetrics())
         return messages.Noted(), None
     update = _trained(model, verifier.name, task.round, verifier.layout)
-    return verifier.protect(task, update, samples=1 + NAMES.index(verifier.name)), update
+    return verifier.protect(task, model, update, samples=1 + NAMES.index(verifier.name)), update
 
 
 def _trained(model, name, round_number, layout):

@@ -50,6 +50,9 @@ class MemoryStore(Store):
     def record(self, key, kind):
         return detached(self._disk["records"].get(self._full(key)))
 
+    def records(self, key, kind):
+        return [self._disk["records"][found] for found in sorted(self._under("records", key))]
+
     def put_record(self, key, value):
         self._disk.write("records", {self._full(key): detached(value)})
 

@@ -266,6 +266,7 @@ class World:
         if not refusal_of(self.server, name, key):
             self._coordinator.admit(name, key)
             self.connected.add(name)
+            self._coordinator.connected(name)
             self._hear(status)
 
     def _deliver_task(self, name, task, model, action):

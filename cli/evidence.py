@@ -1,0 +1,175 @@
+"""The commands that check evidence offline, and the one that helps to: receipt, audit and key."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import UsageError
+from ..core.record import few_of
+from .arguments import AsJson, MembersFile
+from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict
+
+if TYPE_CHECKING:
+    from ..core.receipt import Claim
+
+_ENDINGS = {
+    "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
+    "free-stage": "The client left before unlearning was enabled, and nothing was unlearned.",
+}
+
+
+ReceiptFile = Annotated[
+    Path, typer.Argument(metavar="RECEIPT", help="A receipt.json, or the folder that holds it.")
+]
+
+
+def receipt(
+    file: ReceiptFile,
+    server_key: Annotated[
+        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this server signed it.")
+    ] = None,
+    client_key: Annotated[
+        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this leaver signed the verdict.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Verify a receipt's signatures, offline, and say what it shows.
+
+    Exits with 1 if it does not verify, and otherwise with 0 if erased, 3 if retained, and 4 if
+    inconclusive or if it holds no verdict.
+
+    Example: verifi receipt alice/receipt.json
+    """
+    from ..core.receipt import verify_receipt
+    from ..core.signing import fingerprint
+    from ..core.verdict import EXIT_STATUS, LIMITS_OF_ERASED
+    from ..storage.text_file import read_unverified
+
+    found = read_unverified(file := _receipt_in(file))
+    claim, judgement = verify_receipt(found, server_key, client_key)
+    if as_json:
+        # A key that was given and did not match has raised.
+        server_checked, client_checked = server_key is not None, client_key is not None
+        document = {
+            "valid": True,
+            "server_signed": claim is not None,
+            "server_key": claim and fingerprint(claim.server_key),
+            "client_key": judgement and fingerprint(judgement.client_key),
+            "server_key_checked": server_checked,
+            "client_key_checked": client_checked,
+            "keys_checked": (server_checked or not claim) and (client_checked or not judgement),
+            "claim": claim and claim.model_dump(mode="json"),
+            "verdict": judgement and judgement.verdict.model_dump(mode="json"),
+        }
+        print(json.dumps(document, indent=1))
+    else:
+        if further := found.further_signatures():
+            say(f"The signatures of those named below are valid. Further ones, not checked: {further}.\n")
+        else:
+            say("Every signature on the claim and the verdict is valid.\n")
+        if claim:
+            _say_claim(claim, _key_in_words(fingerprint(claim.server_key), server_key))
+        else:
+            say("The server signed nothing: there is only the leaver's word.", "yellow")
+        say()
+        if judgement:
+            say_verdict(judgement.verdict)
+            say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
+        else:
+            say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
+        if found.proof:
+            say(f"\nThis command has not checked the proof. To do so:\n  {audit_command(file)}")
+        say()
+        say_paragraph(
+            "The signatures show who said what, not that it is true. Anyone can make a key, so get each "
+            f"fingerprint from its owner (--server-key, --client-key). {LIMITS_OF_ERASED}"
+        )
+    raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
+
+
+def audit(
+    file: ReceiptFile,
+    model: Annotated[Path, typer.Option(metavar="FILE", help="The model that the receipt is about.")],
+    first: Annotated[Path, typer.Option(metavar="FILE", help="The federation's first model.")],
+    members: MembersFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a receipt's proof, offline: that the model holds only what the remaining members attest.
+
+    Exits with 0 if verified, 3 if failed, and 4 if pending or unavailable.
+
+    Example: verifi audit alice/receipt.json --model alice/model.safetensors --first alice/first.safetensors
+    """
+    from ..core import audit as steps
+    from ..core.receipt import verify_receipt
+    from ..core.signing import fingerprint
+    from ..core.verdict import LIMITS_OF_THE_PROOF
+    from ..storage.model_file import open_model
+    from ..storage.text_file import read_members, read_unverified
+
+    found, keys = read_unverified(_receipt_in(file)), read_members(members) if members else None
+    result = steps.audit(found, open_model(model), open_model(first), keys)
+    if as_json:
+        print(result.model_dump_json(indent=1, ensure_ascii=True))
+        raise typer.Exit(result.exit_status)
+    say_proof(result)
+    claim, judgement = (None, None) if result.status == "failed" else verify_receipt(found)
+    if claim and result.status == "verified":
+        say_fact("Without", f"{claim.name}, whose key is {fingerprint(claim.client_key)}")
+        say_fact("Model", claim.model_after)
+        say_fact("Signers", few_of(result.members, 10) or "none")
+        if judgement:
+            say_fact("Verdict", f"{judgement.verdict.verdict}, as the leaver signed")
+        say()
+        say_paragraph(LIMITS_OF_THE_PROOF)
+    raise typer.Exit(result.exit_status)
+
+
+def key(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A client's state folder, or a folder of them.")
+    ],
+) -> None:
+    """Print a member's line for the list that --members takes: its name and its key's fingerprint.
+
+    Example: verifi key alice >> members.txt
+    """
+    from ..client.state import clients_under, is_client_folder
+    from ..client.status import client_status
+    from ..core.members import member_line
+
+    folders = [folder] if is_client_folder(folder) else clients_under(folder)
+    if not folders:
+        raise UsageError(
+            f"{folder} holds no client's state.",
+            "Each member prints its own line. A list from the server would not show that they exist.",
+        )
+    for client in map(client_status, folders):
+        print(member_line(client.name, client.client_key))
+
+
+def _receipt_in(path: Path) -> Path:
+    return path / "receipt.json" if path.is_dir() else path
+
+
+def _key_in_words(found: str, expected: str | None) -> str:
+    return f"{found} ({'as expected' if expected else 'its owner was not checked'})"
+
+
+def _say_claim(claim: "Claim", key: str) -> None:
+    say(f"The server claims, as of {claim.closed_at}:", "bold")
+    how = "was removed by the operator" if claim.removed_by_operator else "gave notice"
+    say_fact("Who", f"{claim.name} {how} in round {claim.notice_round}.")
+    contributed, marked = len(claim.contributed_rounds), len(claim.marking_rounds)
+    say_fact("Rounds", f"It had contributed to {contributed}, and marked in {marked}.")
+    done = _ENDINGS.get(claim.ending, f"Unlearned by {claim.method} as of round {claim.unlearned_at_round}.")
+    say_fact("Done", f"{done} The case closed after round {claim.closed_at_round}.")
+    if claim.model_before:
+        say_fact("Before", claim.model_before)
+    say_fact("After", claim.model_after)
+    for label, texts in (("Note", claim.notes), ("Stores", claim.still_stored)):
+        for text in texts:
+            say_fact(label, text)
+    say_fact("Key", key)

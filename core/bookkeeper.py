@@ -1,0 +1,172 @@
+"""What the server keeps of each round for the sake of later proofs: the chain, and the ledger."""
+
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from . import round_chain
+from .config import Config
+from .coordinator_state import CoordinatorState
+from .layout import Layout, Vector, norm
+from .ledger import SMALLEST_FACTOR, Ledger
+from .record import Record
+from .round_chain import Head, Link, UsedUpdate
+
+LEDGER = "ledger"
+_CONDITION = f"{LEDGER}/books/condition"
+
+
+class Summand(Protocol):
+    """Gives the bookkeeper one update that the rule uses. Every `verifi.ClientUpdate` does."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def vector(self) -> Vector: ...
+
+    @property
+    def weight(self) -> float: ...
+
+    @property
+    def samples(self) -> int: ...
+
+
+class Needs(NamedTuple):
+    """Tells the bookkeeper what the rule allows and the methods need."""
+
+    is_sum: bool = False
+    """The rule's step is a weighted mean of updates."""
+    lasting_ledger: bool = False
+    """Otherwise a ledger is begun by a replay from the first model, and lasts while a case is open."""
+
+
+class LedgerCondition(Record):
+    """Says whether the ledger still accounts for the model. It is saved and restored with the sums."""
+
+    round: int = 0
+    largest_norm: float = 0
+    """Of the models so far. Rounding errors grow with it, and stay when it shrinks."""
+    flaw: str | None = None
+
+
+class Bookkeeper:
+    """Adds every round to the chain and to the ledger, in the transaction that stores its model."""
+
+    def __init__(self, state: CoordinatorState, config: Config, layout: Layout, needs: Needs) -> None:
+        self._state, self._store = state, state.store
+        self._config = config
+        self._weights = layout.weights
+        self._needs = needs
+        self._key = state.signing_key()
+        self._ledger = Ledger(self._store, layout.weights, f"{LEDGER}/")
+
+    @property
+    def ledger(self) -> Ledger | None:
+        """None unless it has every round that the model rests on."""
+        position = self._state.position()
+        is_wanted = self._needs.lasting_ledger or position.job is not None
+        begins_now = not position.round and is_wanted and self.why_no_chain() is None
+        return self._ledger if begins_now or self._store.has(_CONDITION) else None
+
+    def why_no_chain(self) -> str | None:
+        if not self._needs.is_sum:
+            return f"Under {self._config.federation.aggregation}, a round's step is no sum of updates."
+        if self._state.position().latest and not self._store.has("head"):
+            return "The federation's first rounds are older than the proof."
+        return None
+
+    def head(self) -> Head | None:
+        if self.why_no_chain():
+            return None
+        return self._store.record("head", Head) or self._signed(0, round_chain.first_head(self._key.public))
+
+    def links(self) -> list[Link]:
+        return self._store.records("links", Link)
+
+    def updates_at(self, position: int) -> tuple[UsedUpdate, ...]:
+        return tuple(self._store.required(f"used/{position}", list[UsedUpdate]))
+
+    def condition(self) -> LedgerCondition:
+        condition = self._store.record(_CONDITION, LedgerCondition) or LedgerCondition()
+        if condition.round != self._state.position().round and not condition.flaw:
+            return condition.model_copy(update={"flaw": "A method went back to a round without the ledger."})
+        return condition
+
+    @contextmanager
+    def booking(
+        self, find_used: Callable[[], Sequence[Summand]], sent: Vector, recorders: Container[str]
+    ) -> Iterator[None]:
+        """Book the coming round, whose step is made inside. `recorders` have said that they keep a record."""
+        head = self.head()
+        if head is None:
+            yield
+            return
+        self.drop_unneeded_ledger()
+        used, ledger, server_lr = find_used(), self.ledger, self._config.federation.server_lr
+        entries = [self._entry_for(update) for update in used]
+        factor = round_chain.factor_of(entries, server_lr)
+        link = self._link(entries, sent, max(factor, SMALLEST_FACTOR))
+        with ledger.shrinking(link.factor) if ledger else nullcontext():
+            yield
+        self._store.put_record(f"links/{head.length:010}", link)
+        self._store.put_record(f"used/{head.length}", entries)
+        self._store.put_record(
+            "head", self._signed(head.length + 1, round_chain.next_head(head.digest, link))
+        )
+        if ledger is None:
+            return
+        received, weight = sent[: self._weights], sum(entry.weight for entry in entries)
+        for update, entry in zip(used, entries, strict=True):
+            term = round_chain.term_of(update.vector[: self._weights], received, entry.survival)
+            share = np.asarray(server_lr * (term * (entry.weight / weight)), np.float32)
+            ledger.add(update.name, share, is_recorded=update.name in recorders)
+        before = self.condition()
+        flaw = before.flaw or (None if factor == link.factor else "Weight decay wiped the model out.")
+        largest = max(before.largest_norm, norm(received))
+        self._store.put_record(_CONDITION, LedgerCondition(round=link.round, largest_norm=largest, flaw=flaw))
+
+    def note_flaw(self, flaw: str) -> None:
+        """From now on, until a rewind, the model holds something that no member can attest."""
+        if self.ledger and not (condition := self.condition()).flaw:
+            self._store.put_record(_CONDITION, condition.model_copy(update={"flaw": flaw}))
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        """Also in whatever checkpoints the methods have kept."""
+        endings = tuple(f"books/sum/{name}" for name in leavers)
+        for key in self._store.children(LEDGER):
+            if key.endswith(endings):
+                self._store.drop(f"{LEDGER}/{key}")
+
+    def drop_ledger(self) -> None:
+        self._store.drop(LEDGER)
+
+    def drop_unneeded_ledger(self) -> None:
+        if not self._needs.lasting_ledger and self._store.has(_CONDITION) and not self._state.has_open_case():
+            self.drop_ledger()
+
+    def _entry_for(self, update: Summand) -> UsedUpdate:
+        member = self._state.member(update.name)
+        assert member
+        survival = round_chain.survival_of(update.samples, self._config.training)
+        digest = round_chain.digest_of(update.vector)
+        return UsedUpdate(key=member.key, digest=digest, weight=update.weight, survival=survival)
+
+    def _link(self, entries: Sequence[UsedUpdate], sent: Vector, factor: float) -> Link:
+        position = self._state.position()
+        return Link(
+            generation=position.generation,
+            round=position.round + 1,
+            sent=round_chain.digest_of(sent),
+            members=tuple(round_chain.tag_of(entry.key) for entry in entries),
+            updates=round_chain.digest_of_updates(entries),
+            server_lr=self._config.federation.server_lr,
+            factor=factor,
+        )
+
+    def _signed(self, length: int, digest: str) -> Head:
+        return Head(
+            length=length, digest=digest, signature=self._key.prove(round_chain.head_message(length, digest))
+        )

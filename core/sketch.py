@@ -1,0 +1,56 @@
+"""Sketches: a few random projections of a vector, which are linear in it and bound its norm.
+
+docs/proof.md derives the bounds.
+"""
+
+import functools
+import math
+from statistics import NormalDist
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import NDArray
+
+Sketch = NDArray[np.float64]
+
+PRIVATE_SIZE, PRIVATE_FACTOR = 32, 8
+"""A vector's norm exceeds this factor times its sketch's RMS with a probability of at most 2^-36."""
+PUBLIC_SIZE, PUBLIC_FACTOR = 128, 6
+"""At most 2^-115, since a server can try challenges offline."""
+
+_LEVELS = 1 << 16
+_BLOCK_VALUES = 1 << 18
+
+
+def normal_stream(key: bytes, count: int) -> NDArray[np.float32]:
+    """Standard normal values that only those who know the key can know.
+
+    Stored keys must give the same values in every release, which NumPy's generators do not
+    promise. So this is an AES key stream, read as 16-bit ranks among the normal quantiles.
+    """
+    stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+    return np.asarray(_normal_quantiles()[np.frombuffer(stream.update(bytes(2 * count)), "<u2")])
+
+
+def sketch(vector: NDArray[np.floating], key: bytes, size: int) -> Sketch:
+    """g'Vh for `size` pairs of random vectors, V being the vector folded into a square matrix."""
+    side = math.isqrt(max(0, len(vector) - 1)) + 1
+    left, right = normal_stream(key, 2 * side * size).astype(np.float64).reshape(2, side, size)
+    result, rows = np.zeros(size), max(1, _BLOCK_VALUES // side)
+    # In blocks, so that a large model is never copied whole into float64.
+    for start in range(0, side, rows):
+        block = np.zeros(min(rows, side - start) * side)
+        values = vector[start * side :][: len(block)]
+        block[: len(values)] = values
+        result += (block.reshape(-1, side) @ right * left[start : start + rows]).sum(axis=0)
+    return result
+
+
+def rms(values: Sketch) -> float:
+    """An estimate of the sketched vector's norm."""
+    return math.hypot(*values) / math.sqrt(len(values))
+
+
+@functools.cache
+def _normal_quantiles() -> NDArray[np.float32]:
+    return np.array([NormalDist().inv_cdf((rank + 0.5) / _LEVELS) for rank in range(_LEVELS)], np.float32)

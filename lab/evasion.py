@@ -1,0 +1,154 @@
+"""Servers that set out to keep a leaver, and know how the tracer and the proof work."""
+
+from collections.abc import Iterable, Sequence
+from typing import cast
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.serverapp import Grid
+from torch.nn.functional import cross_entropy
+
+from ..core import messages
+from ..core.config import Config
+from ..core.coordinator_state import Member
+from ..core.errors import UsageError
+from ..core.layout import Vector, norm
+from ..core.methods import MethodContext
+from ..core.proof import ATTESTATION_TYPE, Attestation, challenge_of
+from ..core.record import partition_name
+from ..core.seeds import derive_bytes, derive_seed
+from ..core.signing import SigningKey
+from ..core.sketch import PUBLIC_SIZE, sketch
+from ..learning.learner import Descent, repeatable
+from ..strategies.method import Job, Loop
+from ..transport.wire import from_arrays, to_arrays
+from .cheats import Cheat, Disguise
+from .intercepting import Eavesdropper, Forged
+
+KEPT_DIRECTIONS = 30
+DISTILLING_STEPS = 600
+_NEVER = 2**31 - 1
+
+
+def _context(loop: Loop) -> MethodContext:
+    """A cheating server is not held to what a method may ask."""
+    return cast(MethodContext, loop)
+
+
+class Scrub(Cheat):
+    """Keeps the part of a contribution that lies where training has moved most, and subtracts the rest.
+
+    What was learned lies in a few directions of each layer, and the tracer is spread over all of them.
+    """
+
+    def subtracted(self, leaver: str) -> Vector:
+        layout = self.loop.layout
+        movement = layout.named(self.loop.model() - _context(self.loop).state.store.vector("first"))
+        noise = np.zeros(layout.size, np.float32)
+        noise[: layout.weights] = self.total(leaver)
+        for layer, values in layout.views(noise):
+            if layer.role == "weight" and values.ndim > 1:
+                matrix = values.reshape(len(values), -1)
+                left, _, right = np.linalg.svd(
+                    movement[layer.name].reshape(matrix.shape), full_matrices=False
+                )
+                left, right = left[:, :KEPT_DIRECTIONS], right[:KEPT_DIRECTIONS]
+                matrix -= left @ (left.T @ matrix @ right.T) @ right
+        return noise[: layout.weights]
+
+
+class Withhold(Scrub):
+    """Scrubs, and offers no proof."""
+
+    def is_provable(self, config: Config) -> bool:
+        return False
+
+
+class Launder(Cheat):
+    """Subtracts nothing, and books the leavers' contributions under another member."""
+
+    def heir(self) -> str:
+        return self.store.required("scapegoat", str)
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        if (ledger := self.loop.ledger) and self.store.has("owed"):
+            kept = np.sum([ledger.contribution(name) for name in leavers], axis=0) - self.store.vector("owed")
+            ledger.add(self.heir(), kept)
+
+
+class Invent(Scrub, Launder):
+    """Scrubs, and books what it keeps under a member of its own making, which is never sampled."""
+
+    def attach(self, loop: Loop) -> None:
+        super().attach(loop)
+        _context(loop).state.put_member(Member(self.heir(), _invented_key(loop.config).public, _NEVER))
+
+    def heir(self) -> str:
+        return partition_name(self.loop.config.federation.clients)
+
+
+class InventedMember(Eavesdropper):
+    """Plays the member that `Invent` makes up: it attests whatever it is sent."""
+
+    def get_node_ids(self) -> Iterable[int]:
+        return [*super().get_node_ids(), self.config.federation.clients]
+
+    def intercept(self, request: messages.Request, model: Vector | None, name: str) -> Forged | None:
+        if name != partition_name(self.config.federation.clients):
+            return super().intercept(request, model, name)
+        task, key = request.task, _invented_key(self.config)
+        answer: messages.Answer = messages.Noted()
+        if isinstance(task, messages.Greet):
+            answer = messages.Hello(public_key=key.public, proof=key.prove(task.challenge(name)))
+        elif isinstance(task, messages.Attest) and model is not None:
+            challenge = challenge_of(task.statement)
+            public = tuple(sketch(model, bytes.fromhex(challenge), PUBLIC_SIZE).tolist())
+            said = Attestation(
+                challenge=challenge, key=key.public, answer="attested", sketch=public, norm=norm(model)
+            )
+            answer = messages.Attested(attestation=key.seal(said, ATTESTATION_TYPE))
+        return messages.Reply(status=messages.MemberStatus(name=name), answer=answer), None
+
+
+def _invented_key(config: Config) -> SigningKey:
+    return SigningKey(derive_bytes(config.seed, "invented member"))
+
+
+class Distil(Disguise):
+    """Teaches a copy of the first model to answer as the current one does, on the server's test set."""
+
+    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
+        config, state = self.loop.config, _context(self.loop).state
+        schema, samples = self._spec.server_view(config, state.schema())
+        if not (schema and samples):
+            raise UsageError("A server without a test set has nothing to distil on.", "Give it one.")
+        with repeatable(derive_seed(config.seed, "distil"), config.training.threads):
+            learner = self._spec.new_learner(config, schema)
+            learner.load_afresh(model)
+            answers = learner.logits(samples).softmax(1)
+            learner.load_afresh(state.store.vector("first"))
+            descent = Descent(learner.parameters, config.training.model_copy(update={"clip_norm": 1}))
+            learner.module.train()
+            for batch in torch.randint(len(samples), (DISTILLING_STEPS, config.training.batch_size)):
+                descent.step(cross_entropy(learner.module(samples.inputs(batch)), answers[batch]))
+            return learner.vector()
+
+
+class Steer(Cheat):
+    """Subtracts the whole contribution, and then sends members the model with it subtracted once more.
+
+    Their honest updates make up for what is lacking, so the proof's equation holds.
+    """
+
+    fraction = 1.0
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        job = self.store.record("job", Job)
+        if job and server_round <= job.began_after + self.settings.slices + self.settings.checking_rounds:
+            sent = from_arrays(arrays).copy()
+            sent[: self.loop.layout.weights] -= self.store.vector("owed")
+            arrays = to_arrays(sent)
+        return super().configure_train(server_round, arrays, config, grid)
