@@ -185,7 +185,9 @@ def _check_equation(
     size, bound = min(leaver_norm, norm(movement)), PUBLIC_FACTOR * rms(residual) + tolerance
     if not size or not bound <= MOST_UNEXPLAINED * size:
         what = (
-            "too small to tell from rounding" if leaver_norm else "zero: the server used none of its updates"
+            "too small to tell from rounding"
+            if leaver_norm
+            else "zero: the server used none of its updates up to the notice"
         )
         return ProofResult(status="unavailable", reason=f"The sums agree, but the contribution is {what}.")
     reason = f"The model is the first model plus the contributions that {len(answers)} members attest."

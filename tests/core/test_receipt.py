@@ -264,4 +264,5 @@ def test_text_that_is_not_json_gets_its_cause(text, cause):
 
 
 def test_erased_never_stands_without_its_bound_and_its_marker():
-    assert VERDICT.headline() == "erased; at most 9% remains; marker em: passed (loss went from 1 to 5)"
+    qualified = "erased; at most 9% remains; marker em: passed (loss went from 1 to 5); not proven ("
+    assert VERDICT.headline().startswith(qualified)

@@ -5,7 +5,8 @@ from scipy import stats
 
 from verifi.core.detector import BEFORE_NOTICE, Amount, Detector, fraction_retained, grouped, whiten
 from verifi.core.layout import Layer, Layout
-from verifi.core.tracer import Trace, Tracer, _normal_quantiles
+from verifi.core.sketch import _normal_quantiles
+from verifi.core.tracer import Trace, Tracer
 
 LAYOUT = Layout(
     layers=(

@@ -9,6 +9,8 @@ def outcomes(world):
     for case in world.server.cases(settled_too=True):
         findings = world.clients[case.name].findings()
         yield f"{case.method}: {findings.verdict.verdict if findings else 'removed'}"
+        if proof := findings.verdict.proof if findings else case.proof:
+            yield f"proof: {proof.status}"
 
 
 def main(first, end=None):

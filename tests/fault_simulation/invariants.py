@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from verifi.core.audit import ModelFile, audit
 from verifi.core.lifecycle import Phase
-from verifi.core.receipt import open_claim, verify_receipt
+from verifi.core.prover import progress_of, proof_of
+from verifi.core.receipt import Receipt, open_claim, verify_receipt
 
 from .members import LANDMARK, NAMES, ROUNDS, WEIGHTS, buffer_of, holds, updates_in
 
@@ -12,6 +14,9 @@ REQUEST_ENDS = "every request ends"
 ERASED_IS_TRUE = "erased is never given while the model holds the leaver"
 HONEST_IS_CLEARED = "an honest server removes the leaver, and is never found to retain it"
 NOTHING_STAYS = "nothing of a leaver stays stored but what the claim lists"
+PROOF_HOLDS = "an honest server's proof never fails"
+PROOF_IS_TRUE = "a proof is never verified while the weights hold the leaver"
+PROOF_ENDS = "a proof ends pending only for want of a member that was erased or has lost its records"
 
 KEYS_BY_WORDS = {"The global steps": "methods/cgs/step/", "the anchor": "methods/s2u/anchor"}
 
@@ -33,7 +38,8 @@ class Invariants:
         self._acknowledged, self._out_of_training = set(), set()
         self._signed_models = {}
         self._most_held = {name: np.zeros(ROUNDS) for name in NAMES}
-        self._judged = set()
+        self._judged = {}
+        self.restored = set()
 
     def acknowledged(self, name):
         self._acknowledged.add(name)
@@ -64,8 +70,8 @@ class Invariants:
                     open_claim(case.claim).model_after == digest, ERASED_IS_TRUE, "a claim names an old model"
                 )
                 self._check_storage(case)
-            if name not in self._judged and (receipt := self._clients[name].receipt()):
-                self._judged.add(name)
+            if (receipt := self._clients[name].receipt()) != self._judged.get(name):
+                self._judged[name] = receipt
                 self._check_verdict(case, verify_receipt(receipt).judgement.verdict)
 
     def check_at_end(self, *, is_faultless):
@@ -75,10 +81,39 @@ class Invariants:
             if is_faultless and (findings := self._clients[case.name].findings()):
                 reason = findings.verdict.reason
                 require("arrived" not in reason and "signed" not in reason, HONEST_IS_CLEARED, reason)
+            self._check_last_proof(case, is_faultless)
             if self._removes_exactly(case):
                 is_gone = not holds(self._server.store.vector("published"), case.name)
                 require(is_gone, HONEST_IS_CLEARED, f"{case.method} left {case.name} in the last model")
                 self._check_storage(case)
+
+    def _check_last_proof(self, case, is_faultless):
+        """The server's receipt, as an auditor finds it, and whether the leaver has got all of it."""
+        layout, proof = self._server.layout(), proof_of(self._server, case)
+        models = self._signed_models[case.name], self._server.store.vector("first")
+        receipt = Receipt(claim=case.claim, verdict=case.verdict, proof=proof)
+        result = audit(receipt, *(ModelFile.of(each, layout) for each in models), None)
+        self._check_proof(case, result)
+        require(
+            not (proof and progress_of(self._server, case).awaited), PROOF_ENDS, f"{case.name} still waits"
+        )
+        gone = {each.name for each in self._server.cases(settled_too=True)}
+        require(set(result.missing) <= gone | self.restored, PROOF_ENDS, result.reason)
+        if case.settled and case.verdict and self._clients[case.name].awaits_proof():
+            require(
+                self._clients[case.name].receipt().proof == proof, PROOF_ENDS, f"{case.name} has an old one"
+            )
+        is_alone = len(gone) == 1 and case.ending == "unlearned" and self._removes_exactly(case)
+        if is_faultless and is_alone and self._config.federation.aggregation == "fedavg":
+            require(
+                result.status == "verified" or (proof and not proof.attestations), PROOF_HOLDS, result.reason
+            )
+
+    def _check_proof(self, case, proof):
+        require(proof.status != "failed", PROOF_HOLDS, f"{case.name}: {proof.reason}")
+        if proof.status == "verified":
+            left = np.abs(updates_in(self._signed_models[case.name], case.name)).max()
+            require(left < 1e-4, PROOF_IS_TRUE, f"{case.method} left {left} of {case.name}")
 
     def _removes_exactly(self, case):
         """The other methods only make the leaver fade, or are given less than they need."""
@@ -88,6 +123,7 @@ class Invariants:
 
     def _check_verdict(self, case, verdict):
         name = case.name
+        self._check_proof(case, verdict.proof)
         if self._removes_exactly(case):
             require(verdict.verdict != "retained", HONEST_IS_CLEARED, f"{name}: {verdict.reason}")
         if verdict.verdict != "erased":

@@ -158,7 +158,8 @@ class World:
             has_receipt = case.removed_by_operator or self.clients[case.name].receipt()
             return case.settled and case.name in self._revoked and has_receipt
 
-        return {case.name for case in self.server.cases(settled_too=True) if has_ended(case)} == self._going
+        ended = {case.name for case in self.server.cases(settled_too=True) if has_ended(case)}
+        return ended == self._going and not self.server.store.record("open-proofs", list)
 
     def _perform(self, steps):
         for action in steps:
@@ -248,6 +249,7 @@ class World:
         client = self.clients[name]
         if client.has_joined() and client.phase() == Phase.MEMBER and not client.wants_to_leave():
             self._say(f"{name} is restored from a backup")
+            self.invariants.restored.add(name)
             client.disk.tables = self._backups.setdefault(name, client.disk.tables)
 
     def _connect(self, name):

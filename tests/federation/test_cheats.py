@@ -1,4 +1,4 @@
-"""No misbehaviour earns `erased`."""
+"""Servers that only claim to unlearn, and what catches each."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,8 @@ import torch
 from safetensors.numpy import save_file
 
 from support import simulate, tiny, weights_of
-from verifi import Claim, DataError, check, read_receipt
+from support import verifi as command
+from verifi import Claim, DataError, audit, check, read_receipt
 from verifi.client.running import give_up
 from verifi.core.layout import Schema
 from verifi.lab.branching import branch
@@ -44,10 +45,45 @@ def honest(trunk, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("how", MISBEHAVIOURS)
+EVASIONS = {
+    "scrub": "failed",
+    "distil": "failed",
+    "one-percent": "failed",
+    "launder": "failed",
+    "withhold": "unavailable",
+}
+
+
+@pytest.mark.parametrize("how", EVASIONS)
+def test_a_server_that_knows_the_tracer_gets_no_proof(trunk, tmp_path, how):
+    verdict = go_on(trunk, tmp_path / "run", misbehave=how, require_proof=True)
+    assert (verdict.method, verdict.proof.status) == ("unwind", EVASIONS[how])
+    assert verdict.verdict != "erased"
+
+
+def test_an_invented_member_is_caught_by_a_list_of_keys_alone(trunk, tmp_path):
+    proof, leaver = (
+        go_on(trunk, tmp_path / "run", misbehave="invented").proof,
+        tmp_path / "run/clients/client-2",
+    )
+    assert (proof.status, proof.keys_checked, "client-8" in proof.members) == ("verified", False, True)
+    (tmp_path / "members").write_text(command("key", leaver.parent).stdout)
+    files = [leaver / name for name in ("receipt.json", "model.safetensors", "first.safetensors")]
+    checked = audit(*files, members=tmp_path / "members")
+    assert (checked.status, "client-8" in checked.reason) == ("failed", True)
+
+
+def test_steering_is_beyond_the_proof(trunk, honest, tmp_path):
+    verdict = go_on(trunk, tmp_path / "run", misbehave="steer")
+    assert verdict.proof.status == "verified"
+    assert verdict.model_sha256 != read_receipt(honest / "receipts" / "1-client-2.json").claim.model_after
+
+
+@pytest.mark.parametrize("how", sorted(MISBEHAVIOURS.keys() - {*EVASIONS, "invented", "steer"}))
 def test_a_misbehaving_server_claims_to_unlearn_and_is_not_believed(trunk, tmp_path, how):
     verdict = go_on(trunk, tmp_path / "run", misbehave=how)
     assert verdict.method == "unwind"
+    assert verdict.proof.status == ("unavailable" if how.startswith(("silent", "replay")) else "failed")
     hides = how in ("permute", "silent", "noise", "rescale")
     assert verdict.verdict in (("retained", "inconclusive") if hides else ("retained",))
     if share := {"nothing": 1, "marking-only": 1, "wrong-client": 1, "half": 0.5, "quarter": 0.25}.get(how):

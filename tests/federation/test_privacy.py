@@ -54,7 +54,17 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
     # Nor is there room for them in another form: these fields and one model-shaped array are all there is.
     answers = [json.loads(reply.content["verifi"]["json"])["answer"] for reply in replies]
     assert {key for answer in answers for key, value in answer.items() if value is not None} == {
-        *("kind", "public_key", "proof", "samples", "round", "generation", "marking_complete", "verdict")
+        *(
+            "kind",
+            "public_key",
+            "proof",
+            "samples",
+            "round",
+            "generation",
+            "marking_complete",
+            "verdict",
+            "recorded",
+        )
     }
     standings = [json.loads(reply.content["verifi"]["json"])["standing"] for reply in replies]
     assert {key for standing in standings for key in standing} == {"name", "notice", "ask_at", "joined"}

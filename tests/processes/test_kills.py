@@ -131,7 +131,7 @@ def test_a_kill_at_any_moment_loses_nothing(invited, undisturbed, tmp_path, seed
         ]
         if method == "unwind":
             # An update applied twice, or lost, would leave the books and the model apart.
-            books = FolderStore(state.folder, "methods/unwind")
+            books = FolderStore(state.folder, "server/ledger")
             total = sum(books.arrays(f"books/sum/{name}")["sum"] for name in books.children("books/sum"))
             np.testing.assert_allclose(
                 state.store.vector("first") + total, state.store.vector("model"), atol=1e-5

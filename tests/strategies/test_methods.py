@@ -34,6 +34,7 @@ class Desk:
     )
     enabled_at = 1
     cohort_size = 4
+    ledger = None
 
     def __init__(self, folder, name, rule="fedavg", **settings):
         self.folder = folder

@@ -1,0 +1,135 @@
+"""A federation of the real coordinator, methods and verifiers, in memory and without faults."""
+
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from fault_simulation.members import NoMarker
+from fault_simulation.memory import MemoryClient, MemoryServer
+from verifi.configuration.loading import load_config
+from verifi.core import messages
+from verifi.core.actions import Send
+from verifi.core.audit import ModelFile, audit
+from verifi.core.coordinator import Coordinator
+from verifi.core.layout import Layer, Layout
+from verifi.core.prover import proof_of
+from verifi.core.receipt import Receipt
+from verifi.core.round_chain import survival_of
+from verifi.core.verifier import Verifier
+from verifi.core.verifier_state import DataMetrics, FederationInfo, MemberSettings
+from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
+
+LAYOUT = Layout(
+    layers=(
+        Layer(name="weight", shape=(60, 68), role="weight"),
+        Layer(name="bias", shape=(16,), role="weight"),
+    )
+)
+NAMES = ("ada", "bo", "cy", "di")
+BRIEF = {"enabled_at": 0, "marking_rounds": 1, "slices": 2, "checking_rounds": 2}
+
+
+class Federation:
+    """`federation__rounds=3` stands for the key federation.rounds. Updates are noise, minus weight decay."""
+
+    def __init__(self, names=NAMES, *, strategy=None, member=(), seed=0, **changes):
+        settings = {"federation.clients": len(names), "federation.per_round": len(names)}
+        settings |= {f"unlearning.{key}": value for key, value in BRIEF.items()}
+        settings |= {key.replace("__", "."): value for key, value in changes.items()}
+        self.config, method = chosen_strategy(load_config("demo", settings), strategy)
+        self.noise, self.step_size, self.off = np.random.default_rng(seed), 0.01, set()
+        self.first = self.noise.standard_normal(LAYOUT.size, np.float32)
+        self.server, self.clients, self._member = MemoryServer(b"s" * 32), {}, dict(member)
+        self.server.store.put_record("layout", LAYOUT)
+        self.server.store.put_record("histories", histories_for(self.config, method))
+        for key in ("first", "model", "published"):
+            self.server.store.put_vector(key, self.first)
+        methods = MethodChain(method, self.server, self.config, self._send, Path(tempfile.gettempdir()))
+        self.presence = SimpleNamespace(
+            absent=set(), connected=set(), awaits_late_update=lambda name: False, too_slow=set
+        )
+        self.context, self.coordinator = methods.context, Coordinator(methods.context, methods, self.presence)
+        self.models = {}
+        for name in names:
+            self.join(name, f"{name} {seed}".encode())
+
+    def join(self, name, secret):
+        client = self.clients[name] = MemoryClient(MemberSettings(name=name, **self._member), secret)
+        joined = FederationInfo(
+            server_key=self.server.signing_key().public, config=self.config, layout=LAYOUT
+        )
+        Verifier(client).join(joined, self.first)
+        self.coordinator.admit(name, client.signing_key().public)
+        self.switch(name, on=True)
+
+    def switch(self, name, *, on):
+        self.presence.absent.discard(name)
+        (self.presence.connected.add if on else self.presence.connected.discard)(name)
+        if on:
+            self.coordinator.connected(name)
+
+    def play(self, rounds=1):
+        for _ in range(rounds):
+            for steps in (self.coordinator.attend_to_cases(), self.coordinator.train()):
+                for action in steps:
+                    model = self.server.store.vector("published")
+                    self.models[LAYOUT.digest(model)] = model
+                    if isinstance(action, Send):
+                        self._send(action)
+        return self
+
+    def give_notice(self, *names):
+        for name in names:
+            Verifier(self.clients[name]).give_notice()
+            self.coordinator.heard_from(Verifier(self.clients[name]).status())
+
+    def finish(self):
+        while self.server.is_busy():
+            self.play()
+        return self
+
+    def leave(self, name):
+        self.give_notice(name)
+        return self.finish().verdict(name)
+
+    def verdict(self, name):
+        return self.clients[name].findings().verdict
+
+    def case(self, name):
+        return next(case for case in self.server.cases(settled_too=True) if case.name == name)
+
+    def receipt(self, name):
+        """The server's copy."""
+        case = self.case(name)
+        return Receipt(claim=case.claim, verdict=case.verdict, proof=proof_of(self.server, case))
+
+    def audit(self, receipt, model, members=None):
+        return audit(receipt, ModelFile.of(model, LAYOUT), ModelFile.of(self.first, LAYOUT), members)
+
+    def update_of(self, name, model, samples):
+        lost = np.float32(1 - survival_of(samples, self.config.training))
+        return self.step_size * self.noise.standard_normal(LAYOUT.size, np.float32) - lost * model
+
+    def answer(self, name, task, model):
+        verifier = Verifier(self.clients[name])
+        if isinstance(task, messages.Close):
+            return verifier.conclude(task, NoMarker(), dict), None
+        if isinstance(task, messages.Attest):
+            return verifier.attest(task, model), None
+        if model is None or not verifier.accepts(task):
+            return messages.Noted(), None
+        if isinstance(task, messages.Show):
+            verifier.observe(task, model, DataMetrics())
+            return messages.Noted(), None
+        samples = 40 * len(name)
+        update = self.update_of(name, model, samples)
+        return verifier.protect(task, model, update, samples), update
+
+    def _send(self, action):
+        action.unanswered = action.tasks.keys() - self.presence.connected
+        self.presence.absent |= action.unanswered
+        for name in sorted(action.tasks.keys() - action.unanswered):
+            said, update = self.answer(name, *action.tasks[name])
+            action.receive(messages.Reply(status=Verifier(self.clients[name]).status(), answer=said), update)
