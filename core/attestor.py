@@ -126,7 +126,7 @@ class Attestor:
         store, size, lacking = self._state.store, None, None
         try:
             statement = open_statement(task.proof.statement, self._server_key)
-            size = self._contribution_norm(statement, task.history or History(links=(), updates={}))
+            size = self.contribution_norm(statement, task.history or History(links=(), updates={}))
         except (_Refusal, SignatureError) as why:
             return ProofResult(status="failed", reason=why.args[0]), None
         except _NoRecord as why:
@@ -141,6 +141,15 @@ class Attestor:
         if lacking and result.status != "failed":
             result = ProofResult(status="unavailable", reason=lacking)
         return result, size
+
+    def contribution_norm(self, statement: Statement, history: History) -> float:
+        """Up to the notice, and as it would be had no round been replayed without this member."""
+        live, tag = self._check_statement(statement, history), tag_of(self._key.public)
+        by_round = {
+            link.round: position for position, link in enumerate(history.links) if tag in link.members
+        }
+        terms = self._terms(history, sorted(by_round.values()), live)
+        return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
 
     def _check_sum(self, statement: Statement, history: History, total: Vector) -> float:
         """Returns the most by which a sum that passes can be wrong."""
@@ -163,15 +172,6 @@ class Attestor:
             self._state.store.put_record("mismatched", True)
             raise _Refusal(_MISMATCH)
         return PRIVATE_FACTOR * allowed
-
-    def _contribution_norm(self, statement: Statement, history: History) -> float:
-        """Up to the notice, and as it would be had no round been replayed without this member."""
-        live, tag = self._check_statement(statement, history), tag_of(self._key.public)
-        by_round = {
-            link.round: position for position, link in enumerate(history.links) if tag in link.members
-        }
-        terms = self._terms(history, sorted(by_round.values()), live)
-        return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
 
     def _check_statement(self, statement: Statement, history: History) -> list[int]:
         """Compare it with what this member has stored. Returns the positions of the links that count."""

@@ -5,6 +5,7 @@ docs/proof.md has the formats, and what the result does not show.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from statistics import median
 from typing import NamedTuple, Self
 
@@ -161,7 +162,7 @@ def _check_equation(
     first: Arrays,
     leaver_norm: float | None,
 ) -> ProofResult:
-    # 7. What the members' sketches leave unexplained is no more than rounding.
+    # 7. What the members' sketches leave unexplained must be no more than rounding.
     covered = statement.tensors
     is_in_both = all(
         name in model and name in first and model[name].shape == first[name].shape for name in covered
@@ -174,26 +175,25 @@ def _check_equation(
     residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
     tolerance = math.fsum(each.tolerance for each in answers)
     rounding = ROUNDING_MARGIN * ROUNDING * math.sqrt(statement.rounds) * (norm(after) + norm(before))
-    _require(
-        rms(residual) <= rounding + tolerance,
-        f"The model is not the sum of the remaining members' contributions: about {rms(residual):.3g} of it "
-        f"is unexplained, where rounding explains {rounding + tolerance:.2g}.",
-    )
-    # 8. The bound on that is small beside the leaver's contribution, which a server must not inflate.
+    # 8. The bound on that must be small beside the leaver's contribution, which a server must not inflate.
     if leaver_norm is None:
         leaver_norm = median([each.norm for each in answers] or [0])
     size, bound = min(leaver_norm, norm(movement)), PUBLIC_FACTOR * rms(residual) + tolerance
-    if not size or not bound <= MOST_UNEXPLAINED * size:
-        what = (
-            "too small to tell from rounding"
-            if leaver_norm
-            else "zero: the server used none of its updates up to the notice"
+    upper = bound / size if bound < 1e9 * size else None
+    result = partial(ProofResult, unexplained_upper=upper)
+    if not rms(residual) <= rounding + tolerance:
+        figures = (
+            f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
         )
-        return ProofResult(status="unavailable", reason=f"The sums agree, but the contribution is {what}.")
+        return result(status="failed", reason=f"The model is not the sum of the members' updates: {figures}.")
+    if not leaver_norm:
+        return result(status="unavailable", reason="The server used none of its updates up to the notice.")
+    if upper is None or upper > MOST_UNEXPLAINED:
+        return result(status="unavailable", reason="The contribution is too small to tell from rounding.")
     reason = f"The model is the first model plus the contributions that {len(answers)} members attest."
     if outside := _changed_outside(covered, model, first):
         reason += f" Outside the proof: {few_of(outside, 3)}."
-    return ProofResult(status="verified", reason=reason, unexplained_upper=bound / size)
+    return result(status="verified", reason=reason)
 
 
 def _changed_outside(covered: Sequence[str], model: Arrays, first: Arrays) -> list[str]:

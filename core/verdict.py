@@ -129,6 +129,12 @@ class Verdict(Record):
     def is_proven(self) -> bool:
         return self.verdict == "erased" and self.proof.status == "verified"
 
+    @property
+    def best_bound(self) -> float:
+        """The most of the leaver's contribution that can remain."""
+        bound = self.proof.unexplained_upper if self.is_proven else self.tracer and self.tracer.retained_upper
+        return math.inf if bound is None else bound
+
     def bound_in_words(self) -> str | None:
         """The tracer's, unless it is so wide that `erased` rests on the proof's."""
         upper = self.tracer.retained_upper if self.tracer else None
@@ -154,4 +160,4 @@ class Verdict(Record):
         return "; ".join([self.verdict, *(remark for remark in remarks if remark)])
 
     def _proven_bound(self) -> str:
-        return f"at most {percent_up(self.proof.unexplained_upper or 0)} remains"
+        return f"at most {percent_up(self.best_bound)} remains"

@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 from verifi import Claim, Judgement, Summary, Verdict
 from verifi.client.status import ClientStatus
-from verifi.core.verdict import MarkerResult, TracerResult
+from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
 from verifi.server.status import ServerStatus
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -34,6 +34,7 @@ def test_every_json_field_is_documented():
         Verdict,
         MarkerResult,
         TracerResult,
+        ProofResult,
         Summary,
         ServerStatus,
         ClientStatus,

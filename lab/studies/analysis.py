@@ -1,11 +1,10 @@
 """A study's results, and the ways in which its page slices them."""
 
-import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from ...core.verdict import Verdict
 from ...reports import comparisons
 from ...reports.drawing import Chart
 from ...reports.page import Table
@@ -140,19 +139,25 @@ class ResultSet:
             "Tracer z after": column("z", ".1f"),
             "Final accuracy": column("accuracy", ".1%"),
         }
-        return self.table("Verdicts", axes, columns, "The bound is the highest of those runs' 99% bounds.")
+        caption = (
+            "A bound is the highest among those runs. No proof's signers were checked against a list of keys."
+        )
+        return self.table("Verdicts", axes, columns, caption)
 
     def verdict_in_words(self) -> str:
-        def ending(result: Result) -> str:
-            if result.status != "finished":
-                return result.status
-            return result.verdict.verdict if result.verdict else "never left"
-
+        endings: dict[str, list[Verdict | None]] = {}
+        for result in (one.result for one in self):
+            name = result.verdict.verdict if result.verdict else "never left"
+            name = "proven" if result.verdict and result.verdict.is_proven else name
+            endings.setdefault(name if result.status == "finished" else result.status, []).append(
+                result.verdict
+            )
         words = []
-        for name, count in Counter(ending(one.result) for one in self).items():
-            bounds = ResultSet([one for one in self if ending(one.result) == name]).values("retained_upper")
-            bound = f" (at most {max(1, math.ceil(100 * max(bounds)))}% remains)" if name == "erased" else ""
-            words.append(f"{count} {name}{bound}")
+        for name, verdicts in endings.items():
+            if name in ("proven", "erased"):
+                loosest = max(filter(None, verdicts), key=lambda verdict: verdict.best_bound)
+                name = f"erased ({loosest.qualified()})"
+            words.append(f"{len(verdicts)} {name}")
         return ", ".join(words)
 
     def marker_in_words(self) -> str | None:

@@ -57,6 +57,8 @@ def _cells(result: Result) -> dict[str, Cell]:
     return {
         "status": result.status,
         "verdict": verdict.verdict if verdict else None,
+        "proof": verdict.proof.status if verdict else None,
+        "proof_reason": verdict.proof.reason if verdict else None,
         "marker_metric": verdict.marker.metric if verdict and verdict.marker else None,
         **result.figures,
         **result.times,

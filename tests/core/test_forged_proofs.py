@@ -482,10 +482,8 @@ def test_whatever_its_signers_write_the_audit_gives_a_result(shared_forger, data
     assert result.status != "verified" or 0 <= result.unexplained_upper <= 0.05
 
 
-def test_the_bound_covers_the_truth_in_models_with_a_known_share(forger, monkeypatch):
-    """The audit fails nearly all of these, and then gives no bound. Here it is made to go on."""
-    monkeypatch.setattr("verifi.core.audit.ROUNDING_MARGIN", np.inf)
-    monkeypatch.setattr("verifi.core.audit.MOST_UNEXPLAINED", np.inf)
+def test_the_bound_covers_the_truth_in_models_with_a_known_share(forger):
     for share in np.geomspace(0.001, 1, 50):
         forger.extra = share * forger.kept
-        assert share <= forger.result(leaver_norm=norm(forger.kept)).unexplained_upper <= 10 * share
+        result = forger.result(leaver_norm=norm(forger.kept))
+        assert result.status == "failed" and share <= result.unexplained_upper <= 10 * share

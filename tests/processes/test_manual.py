@@ -72,6 +72,7 @@ def assert_alice_was_unlearned(reader):
     assert abs(tracer["retained"]) < 0.15
     assert json.loads((reader.folder / "server" / "summary.json").read_text())["accuracy"] > 0.9
     assert "alice" in reader.printed["receipt"]
+    assert reader.printed["audit"].startswith("Proof: verified")
 
 
 def test_the_tutorial(reader):

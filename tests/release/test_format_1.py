@@ -54,6 +54,13 @@ def test_the_receipt_verifies(stored):
     assert found["verdict"]["verdict"] == "erased"
 
 
+def test_the_receipt_has_no_proof_and_says_so(stored):
+    model = stored / "server" / "model.safetensors"
+    proof = verifi.audit(stored / "client-0" / "receipt.json", model, model)
+    assert (proof.status, "older than the proof" in proof.reason) == ("unavailable", True)
+    assert "not proven" in command("receipt", stored / "client-0").stdout
+
+
 def test_the_leavers_key_still_gives_the_same_tracer(stored):
     verdict = verifi.check(stored / "client-0", stored / "server" / "model.safetensors")
     assert verdict.verdict == "erased"

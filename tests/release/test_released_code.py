@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import verifi
-from support import PATIENCE, address_of, tiny, tiny_flags
+from support import PATIENCE, address_of, simulate, tiny, tiny_flags
 from verifi.client.running import ClientOptions, run_clients
 
 SETTINGS = {
@@ -36,6 +36,8 @@ def test_its_client_leaves_this_server(released, tmp_path):
         finally:
             stop.set()
     assert_erased(verdict)
+    claim, _ = verifi.read_receipt(state / "receipts" / "1-client-2.json")
+    assert (verdict.proof.status, "kept no record" in claim.no_proof) == ("unavailable", True)
     # Its folder knows nothing of buffers, and still serves to test the model.
     assert_erased(verifi.check(tmp_path / "clients" / "client-2", state / "model.safetensors"))
 
@@ -51,3 +53,14 @@ def test_this_client_leaves_its_server(released, tmp_path):
     assert_erased(verdict)
     assert server.wait(PATIENCE) == 0
     assert json.loads((state / "summary.json").read_text())["leavers"][0]["verdict"] == verdict.verdict
+    assert (verdict.proof.status, "older" in verdict.proof.reason) == ("unavailable", True)
+
+
+def test_its_receipt_command_accepts_a_receipt_with_a_proof_and_it_refuses_a_new_server_folder(
+    released, tmp_path, capfd
+):
+    [verdict] = simulate(tiny(), tmp_path, leave={"client-2": 6}).leavers
+    assert verdict.is_proven
+    receipt, status = released("receipt", tmp_path / "clients" / "client-2"), released("status", tmp_path)
+    assert (receipt.wait(PATIENCE), status.wait(PATIENCE)) == (0, 1)
+    assert "Upgrade VeriFi" in capfd.readouterr().err

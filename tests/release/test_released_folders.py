@@ -85,6 +85,7 @@ def test_the_case_goes_on_to_erased(left_behind, without_reports, run, moment, p
     [verdict], [uninterrupted] = summary.leavers, whole.leavers
     assert (verdict.verdict, uninterrupted.verdict) == ("erased", "erased"), verdict.reason
     assert (judgement.verdict, claim.model_after) == (verdict, summary.model_sha256)
+    assert (verdict.proof.status, "older than the proof" in verdict.proof.reason) == ("unavailable", True)
     assert rounds_in(summary.history) == rounds_in(whole.history)
     # A run that began afresh would end in the same model, but would have its own record of each round.
     assert [each.seconds for each in summary.history[: len(stored)]] == [each.seconds for each in stored]

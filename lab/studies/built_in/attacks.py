@@ -29,7 +29,8 @@ def _sections(results: ResultSet) -> list[Section]:
     return [
         Section(
             "Servers that cheat",
-            "Each claims to have unlearned. None should get the verdict 'erased'.",
+            "Each claims to have unlearned. 'withhold' can get an 'erased' that is not proven, 'invented' is "
+            "caught only by a list of keys, and 'steer' leaves none of the leaver's own updates.",
             cheats.table("Verdicts", ["misbehave"], columns),
             cheats.fraction_retained(["misbehave"]),
         ),
