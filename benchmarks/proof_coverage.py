@@ -43,7 +43,8 @@ class PartialUnlearner:
         self._attestors, self._listed = {}, {}
         for name, total in self.sums.items():
             client = stack.enter_context(ClientState(folder / "clients" / name))
-            assert (federation := client.federation())
+            federation = client.federation()
+            assert federation
             self._attestors[name] = Attestor(client, federation)
             self._listed[name] = ListedSum(
                 name=name, key=client.signing_key().public, digest=digest_of(total)

@@ -119,9 +119,7 @@ def client(
             say_fact("Report", folder / "report.html")
         say_audit_command(folder, verdict)
         if verdict.proof.status == "pending":
-            say_paragraph(
-                "When the missing members have attested, run this again to get the completed receipt."
-            )
+            say_paragraph("If the missing members attest later, run this again to get the completed receipt.")
     if not verdicts:
         say("Training has finished, and the server has stopped.")
         say("Keep the folder and the data: when a member leaves, the others must train to repair the model.")

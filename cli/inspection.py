@@ -69,9 +69,9 @@ def _say_server(server: "ServerStatus") -> None:
     say_fact("Model", server.model_sha256 or "none yet")
     say_fact("Key", server.server_key)
     say_fact("Disk", decimal(server.disk_bytes))
-    verdicts = {verdict.name: verdict for verdict in server.leavers}
+    verdicts = iter(server.leavers)
     for case in server.cases:
-        verdict = verdicts.get(case.name) if case.closed_at is not None else None
+        verdict = next(verdicts) if case.has_verdict else None
         outcome = f"; it concluded: {verdict.headline()}" if verdict else ""
         who = f"{case.name}, from round {case.notice_round}, by {case.method}"
         say_fact("Case", f"{who}: {case.phase}{outcome}")

@@ -160,9 +160,6 @@ class ClientDriver:
         samples = LocalTrainer(self._state, self._runtime, federation).check_fitness(first_model)
         self._verifier.join(federation, first_model)
         log.debug("%s has joined with %d samples.", self._name, samples)
-        if task.no_proof:
-            ending = ", and so no 'erased'" if self._state.settings().require_proof else ""
-            log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
         return messages.Ready(samples=samples)
 
     def _give_notice_if_due(self, task: messages.ServerTask) -> None:

@@ -27,6 +27,9 @@ class ProgressLogger:
 
     def tell(self, state: ClientState, task: messages.AnyServerTask, reply: messages.Reply) -> None:
         name = reply.status.name
+        if isinstance(task, messages.Welcome) and task.no_proof:
+            ending = ", and so no 'erased'" if state.settings().require_proof else ""
+            log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
         match task, reply.answer:
             case _ if reply.status.notice:
                 pass

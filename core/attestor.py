@@ -74,13 +74,18 @@ class Attestor:
         self._key = state.signing_key()
 
     def record(self, task: Train | Mark, model: Vector, update: Vector, samples: int) -> bool:
-        """Only the last answer for a round is kept, so that a server cannot choose among several."""
+        """Only the last answer to a head is kept, so that a server cannot choose among several."""
         if task.head is None:
             return False
         message = round_chain.head_message(task.head.length, task.head.digest)
         if not is_proof(self._server_key, message, task.head.signature):
             raise ProtocolError("The server has not signed the head of its chain.")
         weights, survival = self._layout.weights, round_chain.survival_of(samples, self._config.training)
+        earlier = self._sent_at(task.head.length)
+        is_stale = earlier is not None and earlier.generation > task.generation
+        # Beyond that, weight decay would copy any vector that the server sends into the update.
+        if is_stale or not abs(survival) <= 1:
+            return False
         term = round_chain.term_of(update[:weights], model[:weights], survival)
         if not math.isfinite(size := norm(term)):
             return False
@@ -97,7 +102,7 @@ class Attestor:
             norm=size,
             sketch=tuple(self._private_sketch(term).tolist()),
         )
-        self._state.store.put_record(f"sent/{task.generation}/{task.round}", sent)
+        self._state.store.put_record(f"sent/{task.head.length}", sent)
         return True
 
     def attest(self, task: Attest, total: Vector) -> Envelope:
@@ -190,8 +195,10 @@ class Attestor:
         is_same = math.isclose(factor, statement.first_factor, rel_tol=_SAME)
         if not live or (heads[-1], len(live)) != (statement.chain, statement.rounds) or not is_same:
             raise _Refusal("The chain that it was sent is not the statement's.")
-        if factor < 1 and not self._config.training.weight_decay:
-            raise _Refusal("The chain scales the model, and there is no weight decay.")
+        if any(
+            link.factor < 1 and not (link.members and self._config.training.weight_decay) for link in links
+        ):
+            raise _Refusal("The chain scales the model in a round that had no weight decay.")
         # Nothing from before the last rewind to the first model is in the equation.
         for sent in self._state.store.records("sent", SentUpdate):
             is_relevant = sent.generation >= links[live[0]].generation and sent.head.length < len(heads)
@@ -213,18 +220,21 @@ class Attestor:
             is_whole = round_chain.digest_of_updates(used) == link.updates and len(own) == 1
             if not (is_whole and math.isclose(factor, link.factor, rel_tol=_SAME)):
                 raise _Refusal(f"The updates of round {link.round} are not those in the chain.")
-            sent = self._state.store.record(f"sent/{link.generation}/{link.round}", SentUpdate)
+            sent = self._sent_at(position)
             if sent is None or sent.digest != own[0].digest:
                 raise _NoRecord(
                     f"It has no record of its update in round {link.round}, as after a restore from a backup."
                 )
-            seen = sent.head.length, sent.received, sent.weight, sent.server_lr
-            is_as_seen = seen == (position, link.sent, own[0].weight, link.server_lr)
+            seen = sent.generation, sent.round, sent.received, sent.weight, sent.server_lr
+            is_as_seen = seen == (link.generation, link.round, link.sent, own[0].weight, link.server_lr)
             if not (is_as_seen and math.isclose(sent.survival, own[0].survival, abs_tol=_SAME)):
                 raise _Refusal(f"The chain gives round {link.round} another model or weight than it had.")
             part = round_chain.coefficient(sent.weight, used, link.server_lr)
             terms.append(_Term(part * decay_after[min(link.round, len(live))], sent))
         return terms
+
+    def _sent_at(self, position: int) -> SentUpdate | None:
+        return self._state.store.record(f"sent/{position}", SentUpdate)
 
     def _private_sketch(self, vector: Vector) -> Sketch:
         return sketch(vector, self._state.secret_for("sketch"), PRIVATE_SIZE)

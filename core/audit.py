@@ -27,9 +27,8 @@ from .receipt import Claim, Receipt, verify_receipt
 from .record import few_of
 from .signing import fingerprint
 from .sketch import PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
-from .verdict import ProofResult
+from .verdict import LARGEST_BOUND, MOST_UNEXPLAINED, ProofResult
 
-MOST_UNEXPLAINED = 0.05
 ROUNDING_MARGIN = 4
 """Honest rounding is about a twentieth of what this allows."""
 
@@ -179,7 +178,7 @@ def _check_equation(
     if leaver_norm is None:
         leaver_norm = median([each.norm for each in answers] or [0])
     size, bound = min(leaver_norm, norm(movement)), PUBLIC_FACTOR * rms(residual) + tolerance
-    upper = bound / size if bound < 1e9 * size else None
+    upper = bound / size if bound < LARGEST_BOUND * size else None
     result = partial(ProofResult, unexplained_upper=upper)
     if not rms(residual) <= rounding + tolerance:
         figures = (

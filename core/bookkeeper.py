@@ -151,6 +151,8 @@ class Bookkeeper:
         member = self._state.member(update.name)
         assert member
         survival = round_chain.survival_of(update.samples, self._config.training)
+        # Under a weight decay that blows weights up, members record nothing, and there is no proof.
+        survival = survival if abs(survival) <= 1 else 1
         digest = round_chain.digest_of(update.vector)
         return UsedUpdate(key=member.key, digest=digest, weight=update.weight, survival=survival)
 

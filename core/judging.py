@@ -285,7 +285,9 @@ class Judge:
                 f"{few_of(held)}, which changed in training and cannot carry a tracer.",
             )
         if seen[-1].buffers and seen[-1].buffers.digests:
-            rests = "The model's buffers are outside the tracer and the proof, and rest on the server's word."
+            rests = (
+                "Buffers are outside the tracer and the proof: for those, this rests on the server's word."
+            )
             return conclusion._replace(reason=f"{conclusion.reason} {rests}")
         return conclusion
 

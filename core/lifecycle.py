@@ -112,6 +112,8 @@ class CaseRecord(Record):
     closed_at: int | None = None
     accuracy_before: float | None = None
     notes: tuple[str, ...] = ()
+    has_verdict: bool = False
+    """Only in a summary, whose `leavers` are the verdicts of these cases, in order."""
     proof: ProofResult | None = None
     """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
 

@@ -23,6 +23,7 @@ from .proof import (
     MISSING_TYPE,
     MOST_MEMBERS,
     STATEMENT_TYPE,
+    Attestation,
     ListedSum,
     Missing,
     Proof,
@@ -34,7 +35,8 @@ from .receipt import open_claim
 from .record import Record, few_of
 from .round_chain import History, digest_of, tag_of
 from .signing import Envelope
-from .verdict import ProofResult
+from .sketch import PUBLIC_SIZE, rms, sketch
+from .verdict import MOST_UNEXPLAINED, ProofResult
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,9 @@ ATTESTATIONS_STORED = "Its attestations in earlier receipts, each with 128 proje
 
 _BATCH_BYTES = 128 << 20
 _LARGEST_BATCH = 250
+_LONGEST_PAYLOAD = 6000
+# Float64 differs between machines by far less.
+_SKETCH_ERROR = 1e-10
 # Within this, the audit's margin covers the rounding of the larger model.
 _LARGEST_SHRINKAGE = 4
 
@@ -173,7 +178,10 @@ class Prover:
             return f"{job.method} was unlearning another client, and had not told the ledger how far it was."
         head, links = self._books.head(), self._books.links()
         assert head
-        live = round_chain.live_positions(links)
+        try:
+            live = round_chain.live_positions(links)
+        except ValueError as error:
+            return f"The server's chain of rounds is damaged: {error}."
         statement = Statement(
             leavers=tuple(case.key for case in cases),
             chain=head.digest,
@@ -218,12 +226,8 @@ class Prover:
 
         def take(reply: Reply, _: Vector | None) -> None:
             name = reply.status.name
-            try:
-                answer, sealed = open_attestation(reply.expect(Attested).attestation)
-            except SignatureError as error:
-                raise ProtocolError(error.cause) from error
-            if (answer.challenge, answer.key) != (challenge, keys[name]):
-                raise ProtocolError("Its attestation is not this member's answer to this statement.")
+            sealed = reply.expect(Attested).attestation
+            answer, sealed = _checked_answer(sealed, challenge, keys[name], sums.contribution(name))
             if answer.answer != "attested":
                 log.warning(
                     "%s does not attest its contribution (%s): %r", name, answer.answer, answer.reason
@@ -298,3 +302,23 @@ class Prover:
         self._store.put_record(
             f"proofs/{proof_id}/progress", self._progress(proof_id).model_copy(update=changes)
         )
+
+
+def _checked_answer(
+    envelope: Envelope, challenge: str, key: str, total: Vector
+) -> tuple[Attestation, Envelope]:
+    """A false attestation would fail the proof and name nobody. Rejected, it leaves its member missing."""
+    if len(envelope.payload) > _LONGEST_PAYLOAD:
+        raise ProtocolError("Its attestation is far longer than one can be.")
+    try:
+        answer, sealed = open_attestation(envelope)
+    except SignatureError as error:
+        raise ProtocolError(error.cause) from error
+    if (answer.challenge, answer.key) != (challenge, key):
+        raise ProtocolError("Its attestation is not this member's answer to this statement.")
+    if answer.answer == "attested":
+        size, expected = norm(total), sketch(total, bytes.fromhex(challenge), PUBLIC_SIZE)
+        mismatch = max(rms(expected - answer.sketch), abs(answer.norm - size))
+        if mismatch > _SKETCH_ERROR * size or (size and answer.tolerance > MOST_UNEXPLAINED * size):
+            raise ProtocolError("Its attestation does not fit the sum that it was sent.")
+    return answer, sealed

@@ -7,7 +7,6 @@ A link for a round that has been played before is a rewind: it replaces that rou
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -17,8 +16,6 @@ from .layout import Vector
 from .record import Count, Digest, Record
 from .seeds import derive_bytes
 from .signing import PublicKey
-
-Positive = Annotated[float, Field(gt=0, le=2**31)]
 
 
 class Head(Record):
@@ -34,7 +31,7 @@ class UsedUpdate(Record):
 
     key: PublicKey
     digest: Digest
-    weight: Positive
+    weight: float = Field(gt=0, le=2**31)
     survival: float = Field(ge=-1, le=1)
     """The fraction of a weight that weight decay left in that member's training."""
 
@@ -49,7 +46,7 @@ class Link(Record):
     members: tuple[str, ...]
     """The tags of those whose updates were used. The others need not be sent the details."""
     updates: Digest
-    server_lr: Positive
+    server_lr: float = Field(gt=0)
     factor: float = Field(gt=0, le=1)
 
 
@@ -129,4 +126,4 @@ def survival_of(samples: int, training: TrainingConfig) -> float:
     one_step = np.array([[1 - rate * decay, -rate * momentum], [decay, momentum]])  # on (weight, velocity)
     steps = training.epochs * max(1, math.ceil((samples - 1) / training.batch_size))
     with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.nan_to_num(np.linalg.matrix_power(one_step, steps)[0, 0]).clip(-1, 1))
+        return float(np.linalg.matrix_power(one_step, steps)[0, 0])

@@ -1,9 +1,9 @@
 """What a leaver concludes, and the words in which it is shown."""
 
 import math
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from .record import Digest, Name, Record
 
@@ -24,6 +24,8 @@ LIMITS_OF_THE_PROOF = (
     "nothing of copies, of later models, or of the leaver's indirect influence, which a server can steer."
 )
 LOOSEST_TOLERANCE = 0.5
+MOST_UNEXPLAINED = 0.05
+LARGEST_BOUND = 1e9
 
 
 class ProofResult(Record):
@@ -31,11 +33,18 @@ class ProofResult(Record):
 
     status: Literal["verified", "failed", "pending", "unavailable"]
     reason: str
-    unexplained_upper: float | None = None
+    unexplained_upper: float | None = Field(None, ge=0, le=LARGEST_BOUND)
     """The most that they leave unexplained, as a fraction of the leaver's contribution."""
     members: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     keys_checked: bool = False
+
+    @model_validator(mode="after")
+    def _has_its_bound(self) -> Self:
+        is_bounded = self.unexplained_upper is not None and self.unexplained_upper <= MOST_UNEXPLAINED
+        if self.status == "verified" and not is_bounded:
+            raise ValueError("a verified proof has a small bound")
+        return self
 
     @property
     def exit_status(self) -> int:
@@ -142,7 +151,7 @@ class Verdict(Record):
             return self._proven_bound()
         if self.tracer is None or self.tracer.retained is None or upper is None:
             return None
-        bound = f"at most {max(1, math.ceil(100 * upper))}% remains"
+        bound = f"at most {math.ceil(100 * min(max(upper, 0.01), LARGEST_BOUND))}% remains"
         return bound if self.verdict == "erased" else f"estimated {self.tracer.retained:.0%}, {bound}"
 
     def qualified(self) -> str:

@@ -280,6 +280,7 @@ class Verifier:
 
 
 def _identity(config: Config) -> tuple[object, ...]:
-    """What decides which samples and which model a client works with."""
+    """What decides a client's samples, its model, and what becomes of them in a round."""
     portable = config.with_paths(None)
-    return portable.seed, portable.data, portable.model, portable.federation.clients
+    rounds = portable.federation.model_dump(include={"clients", "server_lr", "weighting", "max_samples"})
+    return portable.seed, portable.data, portable.model, portable.training, rounds

@@ -48,14 +48,13 @@ def _lead(summary: Summary) -> str:
         sentences.append(f"Its model scores {score}.")
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
-    judged = {verdict.name for verdict in summary.leavers}
     for case in summary.cases:
         if case.closed_at is None:
             sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
         elif case.removed_by_operator:
             proof = f" Proof: {case.proof.in_words()}" if case.proof else ""
             sentences.append(f"The operator removed {case.name}, which tested nothing.{proof}")
-        elif case.name not in judged:
+        elif not case.has_verdict:
             sentences.append(f"{case.name} has left, and sent no verdict.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])
 

@@ -56,9 +56,11 @@ class Admission:
         self._coordinator = coordinator
         schema, layout = self._state.schema(), self._state.layout()
         assert schema and layout
-        first = self._state.store.vector("first")
+        first, no_proof = self._state.store.vector("first"), coordinator.why_no_proof()
+        if no_proof:
+            log.info("Leavers will get no proof. %s", no_proof)
         self._welcome = (
-            Welcome(data_schema=schema, layout=layout, no_proof=coordinator.why_no_proof()),
+            Welcome(data_schema=schema, layout=layout, no_proof=no_proof),
             to_arrays(first),
         )
         while self._lobby:

@@ -40,7 +40,9 @@ def summarize(state: ServerState) -> Summary:
         enabled_at=position.enabled_at,
         members=len(state.current_members()),
         server_key=fingerprint(state.signing_key().public),
-        cases=tuple(CaseRecord.model_validate(case.model_dump()) for case in cases),
+        cases=tuple(
+            CaseRecord.model_validate(dict(case) | {"has_verdict": bool(case.verdict)}) for case in cases
+        ),
         warnings=(*state.warnings(), *([waiting] if waiting else [])),
         settings=config.flat() if config else {},
         history=tuple(history),

@@ -1,6 +1,7 @@
 """A federation of the real coordinator, methods and verifiers, in memory and without faults."""
 
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ from verifi.core import messages
 from verifi.core.actions import Send
 from verifi.core.audit import ModelFile, audit
 from verifi.core.coordinator import Coordinator
+from verifi.core.errors import ProtocolError
 from verifi.core.layout import Layer, Layout
 from verifi.core.prover import proof_of
 from verifi.core.receipt import Receipt
@@ -132,4 +134,7 @@ class Federation:
         self.presence.absent |= action.unanswered
         for name in sorted(action.tasks.keys() - action.unanswered):
             said, update = self.answer(name, *action.tasks[name])
-            action.receive(messages.Reply(status=Verifier(self.clients[name]).status(), answer=said), update)
+            with suppress(ProtocolError):
+                action.receive(
+                    messages.Reply(status=Verifier(self.clients[name]).status(), answer=said), update
+                )

@@ -1,4 +1,4 @@
-"""A checker written from docs/proof.md, with no code of VeriFi's. It says only whether a proof is verified."""
+"""A checker written from docs/proof.md, with no code of VeriFi's. It knows only verified or not."""
 
 import base64
 import hashlib

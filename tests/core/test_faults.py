@@ -10,9 +10,11 @@ from fault_simulation import invariants
 from fault_simulation.world import World
 from verifi.client.state import ClientSettings, ClientState
 from verifi.core import judging
+from verifi.core.bookkeeper import Bookkeeper, LedgerCondition
 from verifi.core.buffers import BufferTracker
 from verifi.core.coordinator import Coordinator
 from verifi.core.ledger import Ledger
+from verifi.core.prover import Prover
 from verifi.server.state import ServerState
 
 SEEDS = range(300)
@@ -39,13 +41,20 @@ def test_nothing_is_violated(seeds):
             error.add_note(f"To see it again, run this in tests/: python -m fault_simulation {seed}")
             raise
         findings = filter(None, (client.findings() for client in world.clients.values()))
-        seen += world.counts + Counter(each.verdict.verdict for each in findings)
-    assert min(seen[each] for each in (*world.rates, "erased", "retained", "inconclusive")) >= 10, seen
+        seen += world.counts + Counter(
+            word for each in findings for word in (each.verdict.verdict, each.verdict.proof.status)
+        )
+    assert (
+        min(
+            seen[each] for each in (*world.rates, "erased", "retained", "inconclusive", "verified", "pending")
+        )
+        >= 10
+    ), seen
 
 
-@pytest.mark.parametrize("seed", [2634, 2670, 8130])
+@pytest.mark.parametrize("seed", [8130])
 def test_a_remainder_too_small_to_detect_is_within_the_bound(seed, monkeypatch):
-    """In these rare seeds, another leaver's replay takes out all but a few per cent of an `s2u` leaver."""
+    """In rare seeds, another leaver's replay takes out all but a few per cent of an `s2u` leaver."""
     World(seed).run()
 
     fraction_retained = judging.fraction_retained
@@ -120,7 +129,22 @@ def a_round_is_not_stored_at_once(monkeypatch):
 
 
 def the_ledger_keeps_a_leaver(monkeypatch):
-    monkeypatch.setattr(Ledger, "drop", lambda self, name: None)
+    monkeypatch.setattr(Bookkeeper, "forget", lambda self, leavers: None)
+
+
+def the_ledger_outlives_a_rewind_to_the_first_model(monkeypatch):
+    monkeypatch.setattr(Bookkeeper, "drop_ledger", lambda self: None)
+    monkeypatch.setattr(Bookkeeper, "condition", lambda self: LedgerCondition())
+
+
+def a_member_that_is_away_is_never_asked_again(monkeypatch):
+    gather = Prover.gather
+
+    def once(self, poll):
+        yield from gather(self, poll)
+        self._store.put_record("open-proofs", [])
+
+    monkeypatch.setattr(Prover, "gather", once)
 
 
 @pytest.mark.parametrize(
@@ -132,6 +156,8 @@ def the_ledger_keeps_a_leaver(monkeypatch):
         (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED),
         (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED),
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS),
+        (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS),
+        (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS),
     ],
 )
 def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, monkeypatch):

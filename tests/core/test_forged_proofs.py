@@ -232,6 +232,13 @@ def test_a_round_asked_for_again_and_again():
     assert "out of order" in forger.answer_of("bo").reason
 
 
+def test_a_round_asked_for_under_two_generations():
+    forger = remembering_updates(sent := {})
+    _, task, model = sent["bo", ROUNDS]
+    forger.federation.answer("bo", task.model_copy(update={"generation": 1}), model)
+    assert forger.answer_of("bo").answer == "unable"
+
+
 def test_a_task_whose_head_the_server_has_not_signed():
     forger = remembering_updates(sent := {})
     _, task, model = sent["bo", ROUNDS]

@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 from flwr.serverapp import strategy as flower
+from pydantic import ValidationError
 
 import independent_audit
 import verifi
 from in_memory import LAYOUT, Federation
 from verifi.core import messages
+from verifi.core.proof import ATTESTATION_TYPE, open_attestation
 from verifi.core.receipt import open_claim
 from verifi.core.signing import fingerprint
+from verifi.core.verifier import Verifier
 from verifi.strategies.fedavg import FedAvg
 from verifi.strategies.unwind import Unwind
 
@@ -106,7 +109,7 @@ class WrittenBeforeTheProof(Unwind):
     ],
 )
 def test_a_method_opts_in_and_a_subclass_does_not_inherit_that(method, expected):
-    verdict = Federation(strategy=method(FedAvg()), **DECAY).play(8).leave("ada")
+    verdict = Federation(strategy=method(FedAvg()), training__weight_decay=0.001).play(8).leave("ada")
     assert outcome(verdict) == expected, verdict.reason
 
 
@@ -227,3 +230,45 @@ def test_a_contribution_that_rounding_could_hide_is_not_proven():
     federation.step_size = 1e-6
     verdict = federation.play(8).leave("ada")
     assert verdict.proof.status == "unavailable" and "too small" in verdict.proof.reason
+
+
+@pytest.mark.parametrize(
+    "change", [{"sketch": (0.0,) * 128}, {"tolerance": 1e9}, {"norm": 1e9}], ids=lambda it: str(*it)
+)
+def test_a_member_that_attests_falsely_is_named_and_the_server_does_not_fail(change):
+    class WithALiar(Federation):
+        def answer(self, name, task, model):
+            said, update = super().answer(name, task, model)
+            if name == "bo" and isinstance(task, messages.Attest):
+                lie = open_attestation(said.attestation)[0].model_copy(update=change)
+                said = messages.Attested(
+                    attestation=self.clients[name].signing_key().seal(lie, ATTESTATION_TYPE)
+                )
+            return said, update
+
+    proof = WithALiar().play(8).leave("ada").proof
+    assert (proof.status, proof.missing) == ("pending", ("bo",))
+
+
+def test_members_attest_nothing_under_a_weight_decay_that_copies_what_the_server_sends():
+    federation = Federation(training__weight_decay=41, training__momentum=0).play(2)
+    assert not federation.clients["bo"].store.records("sent", dict)
+
+    usual = Federation().play(2)
+    greet = messages.Greet(
+        nonce="", server_key=usual.server.signing_key().public, config=federation.config, wants_schema=False
+    )
+    with pytest.raises(verifi.RefusedError):
+        Verifier(usual.clients["bo"]).recognise(greet)
+
+
+def test_no_figure_in_a_leavers_verdict_can_stop_the_server_that_shows_it():
+    verdict = Federation().play(8).leave("ada").model_dump()
+    for bound in (None, 1e308, -1):
+        with pytest.raises(ValidationError):
+            verifi.Verdict.model_validate(
+                verdict | {"proof": verdict["proof"] | {"unexplained_upper": bound}}
+            )
+    for bound in (1e308, -1e308):
+        odd = verdict | {"verdict": "retained", "tracer": verdict["tracer"] | {"retained_upper": bound}}
+        assert "remains" in verifi.Verdict.model_validate(odd).headline()

@@ -14,7 +14,7 @@ import sys
 
 import pytest
 
-from support import ROOT, peek, tiny_flags, until, verifi
+from support import ROOT, TINY, peek, tiny_flags, until, verifi
 
 SMALLER = {
     "simulate": tiny_flags(federation__rounds=35),
@@ -35,6 +35,7 @@ class Reader:
 
     def run(self, language, text):
         if language == "python":
+            text = text.replace("misbehave=", f"settings={TINY | {'federation.rounds': 35}}, misbehave=")
             subprocess.run([sys.executable, "-c", text], check=True)
         for line in text.splitlines() if language == "sh" else ():
             if not line.startswith("python3 -m venv"):

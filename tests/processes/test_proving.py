@@ -62,6 +62,7 @@ def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start):
     shown = verifi(*printed_audit(verifi("receipt", receipt).stdout))
     assert (shown.returncode, "keys were not checked" in " ".join(shown.stdout.split())) == (0, True)
     assert [case.proof and case.proof.status for case in server_status(state).cases] == [None, "verified"]
+    assert verifi("status", state).stdout.count("Proof     verified") == 2
     files = receipt.with_suffix(".safetensors"), state / "first.safetensors"
     assert (
         independent_audit.unexplained_upper(receipt.read_text(), *(each.read_bytes() for each in files))

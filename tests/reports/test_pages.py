@@ -44,7 +44,11 @@ def test_a_page_fits_a_phone_and_leads_with_the_qualified_verdict(run, findings,
     assert browser.faults() == []
     first = browser.run("return document.querySelector('main > *').innerText")
     assert "client-1: erased" in first
-    assert f"at most {max(1, math.ceil(100 * findings.verdict.tracer.retained_upper))}% remains" in first
+    assert (
+        f"at most {math.ceil(10_000 * findings.verdict.proof.unexplained_upper) / 100}% remains, proven"
+        in first
+    )
+    assert "keys were not checked" in first
     assert findings.verdict.marker.in_words() in first
     assert LIMITS_OF_ERASED in browser.text()
     charts = browser.run("return [...document.querySelectorAll('svg')].map(each => each.ariaLabel)")

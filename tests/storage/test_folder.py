@@ -65,7 +65,7 @@ def test_state_is_private(shelf, tmp_path):
 
 def newer(path):
     with sqlite3.connect(path / "server.db") as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
 
 
 def flip_a_bit(path):
@@ -76,7 +76,7 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     ("damage", "complaint"),
     [
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (flip_a_bit, "is damaged"),
         (lambda path: next((path / "arrays").iterdir()).unlink(), "Cannot read the state file"),
         (lambda path: os.truncate(path / "server.db", 0), "is damaged"),
