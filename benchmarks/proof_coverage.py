@@ -74,7 +74,7 @@ class PartialUnlearner:
             missing=key.seal(Missing(challenge=challenge, names=()), MISSING_TYPE),
         )
         named = {"name": leaver, "client_key": self._listed[leaver].key, "server_key": key.public}
-        claim = Claim.model_construct(None, **named, model_after=model.digest, statement_sha256=challenge)  # type: ignore[arg-type,call-arg]
+        claim = Claim.model_construct(None, **named, model_after=model.digest, statement_sha256=challenge)  # type: ignore[arg-type]
         size = self._attestors[leaver].contribution_norm(statement, self._history)
         return check_proof(claim, proof, model, first, None, size)
 

@@ -32,7 +32,7 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {
-    "demo": Setting([], [35] * 10, "em"),
+    "demo": Setting([], [35] * 5, "em"),
     "fashion-dirichlet": Setting(
         [
             *_FIFTY,
@@ -112,7 +112,8 @@ def main() -> None:
             )
             measure = partial(verdicts_of, folder, config, setting, given.workers)
             for method, verdicts in remembered(folder.with_suffix(".json"), measure).items():
-                found[method] += verdicts
+                # A case in which `unwind` gave way says nothing of `unwind`.
+                found[method] += [each for each in verdicts if each["method"] == method]
             seed += 1
         rows += [line(name, method, verdicts) for method, verdicts in found.items()]
     counts = "cases", "verified", "and erased", "of those, by the proof alone", "nothing to erase"

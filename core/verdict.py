@@ -141,7 +141,8 @@ class Verdict(Record):
     @property
     def best_bound(self) -> float:
         """The most of the leaver's contribution that can remain."""
-        bound = self.proof.unexplained_upper if self.is_proven else self.tracer and self.tracer.retained_upper
+        by_tracer = self.tracer.retained_upper if self.tracer else None
+        bound = self.proof.unexplained_upper if self.is_proven else by_tracer
         return math.inf if bound is None else bound
 
     def bound_in_words(self) -> str | None:

@@ -147,7 +147,7 @@ class ResultSet:
     def verdict_in_words(self) -> str:
         endings: dict[str, list[Verdict | None]] = {}
         for result in (one.result for one in self):
-            name = result.verdict.verdict if result.verdict else "never left"
+            name: str = result.verdict.verdict if result.verdict else "never left"
             name = "proven" if result.verdict and result.verdict.is_proven else name
             endings.setdefault(name if result.status == "finished" else result.status, []).append(
                 result.verdict
