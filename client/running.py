@@ -40,11 +40,14 @@ def run_clients(
     clients = hosted_clients(state, options)
     stop = stop or threading.Event()
     asked = [client for client in clients if client.is_asked_to_leave]
+    was_undecided = False
     if len(asked) == 1 and is_client_folder(asked[0].folder) and _runs_elsewhere(asked[0]):
-        clients = asked
+        clients, was_undecided = asked, _verdict_of(asked[0].folder) is None
         _hand_over(clients[0], options, stop)
     staying = [client for client in clients if not _verdict_of(client.folder)]
     returning = [client for client in clients if client not in staying and _awaits_proof(client)]
+    # A verdict that has only just come cannot have gained anything.
+    returning = [] if was_undecided else returning
     hosted = [client for client in clients if client in staying + returning or _owes_verdict(client)]
     if hosted and not stop.is_set():
         _host(hosted, options, spec, stop, patience if staying else COURTESY_SECONDS, workers)

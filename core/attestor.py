@@ -102,7 +102,7 @@ class Attestor:
             norm=size,
             sketch=tuple(self._private_sketch(term).tolist()),
         )
-        self._state.store.put_record(f"sent/{task.head.length}", sent)
+        self._state.store.put_record(f"updates/{task.head.length}", sent)
         return True
 
     def attest(self, task: Attest, total: Vector) -> Envelope:
@@ -200,7 +200,7 @@ class Attestor:
         ):
             raise _Refusal("The chain scales the model in a round that had no weight decay.")
         # Nothing from before the last rewind to the first model is in the equation.
-        for sent in self._state.store.records("sent", SentUpdate):
+        for sent in self._state.store.records("updates", SentUpdate):
             is_relevant = sent.generation >= links[live[0]].generation and sent.head.length < len(heads)
             if is_relevant and heads[sent.head.length] != sent.head.digest:
                 raise _Refusal(f"The chain is not the one that the server signed in round {sent.round}.")
@@ -234,7 +234,7 @@ class Attestor:
         return terms
 
     def _sent_at(self, position: int) -> SentUpdate | None:
-        return self._state.store.record(f"sent/{position}", SentUpdate)
+        return self._state.store.record(f"updates/{position}", SentUpdate)
 
     def _private_sketch(self, vector: Vector) -> Sketch:
         return sketch(vector, self._state.secret_for("sketch"), PRIVATE_SIZE)

@@ -252,7 +252,7 @@ def test_a_member_that_attests_falsely_is_named_and_the_server_does_not_fail(cha
 
 def test_members_attest_nothing_under_a_weight_decay_that_copies_what_the_server_sends():
     federation = Federation(training__weight_decay=41, training__momentum=0).play(2)
-    assert not federation.clients["bo"].store.records("sent", dict)
+    assert not federation.clients["bo"].store.records("updates", dict)
 
     usual = Federation().play(2)
     greet = messages.Greet(
