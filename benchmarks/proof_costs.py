@@ -17,10 +17,11 @@ from common import arguments, print_table, remembered
 
 from verifi import load_config
 from verifi.client.driver import ClientDriver
+from verifi.core.attestor import Attestor
 from verifi.core.bookkeeper import Bookkeeper
 from verifi.core.ledger import Ledger
 from verifi.core.prover import Prover
-from verifi.core.tracer import Tracer
+from verifi.core.verifier import Verifier
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.strategies.chain import _Aggregation
 
@@ -31,7 +32,7 @@ _RESNET = ["model.name=resnet18", "model.stem=large", "data.test_limit=100", "un
 RUNS: dict[str, tuple[int, int, int, int, list[str]]] = {
     "lenet-100": (100, 10, 60, 10, []),
     "lenet-200": (200, 10, 110, 20, []),
-    "lenet-1000": (1000, 20, 250, 20, []),
+    "lenet-1000": (1000, 10, 300, 20, []),
     "lenet-1000-cohort-100": (1000, 100, 60, 20, []),
     "resnet-20": (20, 20, 2, 1, [*_RESNET, "data.limit=640"]),
 }
@@ -70,7 +71,8 @@ def timers() -> Iterator[None]:
         (_Aggregation, "step", timed("step", _Aggregation.step)),
         (Ledger, "add", timed("ledger", Ledger.add)),
         (ClientDriver, "_protected", timed("protecting", ClientDriver._protected)),
-        (Tracer, "add_to", timed("tracer", Tracer.add_to)),
+        (Verifier, "protect", timed("protect", Verifier.protect)),
+        (Attestor, "record", timed("record", Attestor.record)),
     ]
     with ExitStack() as stack:
         for owner, name, replacement in replacements:
@@ -92,13 +94,9 @@ def measure(folder: Path, name: str, overrides: list[str], workers: int | None) 
         playing = sum(
             each.seconds for each in run_simulation(config, folder, scenario, first_rounds, 1).history
         )
-        added = (
-            seconds["protecting"]
-            - seconds["tracer"]
-            + seconds["booking"]
-            - seconds["step"]
-            - seconds["ledger"]
-        )
+        # The tracer and the ledger are there without a proof too.
+        added = seconds["protecting"] - seconds["protect"] + seconds["record"]
+        added += seconds["booking"] - seconds["step"] - seconds["ledger"]
         summary = run_simulation(config, folder, scenario, SimulationOptions(writes_report=False), workers)
     verdict = next(each for each in summary.leavers if each.proof.status == "verified")
     leaver = folder / "clients" / verdict.name

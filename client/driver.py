@@ -11,13 +11,14 @@ from flwr.app import ArrayRecord, Message
 from threadpoolctl import ThreadpoolController
 
 from ..core import messages
+from ..core.cancellation import raise_if_cancelled
 from ..core.errors import ProtocolError, RefusedError, UsageError, VerifiError
 from ..core.layout import Vector
 from ..core.lifecycle import Phase
 from ..core.messages import Answer, Noted, Reply, Request
 from ..core.verdict import Verdict
 from ..core.verifier import Verifier
-from ..learning.learner import repeatable
+from ..learning.learner import global_state
 from ..learning.trial import in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import from_arrays, pack, rejection_of, to_arrays, unpack
@@ -208,8 +209,10 @@ def _declining_on_failure(name: str) -> Iterator[None]:
 @contextmanager
 def _blas_threads(count: int) -> Iterator[None]:
     """BLAS sums depend on their number. The limit is the whole process's, so it is set under a lock."""
-    with repeatable(0), _thread_pools().limit(limits=count, user_api="blas"):
+    with global_state, _thread_pools().limit(limits=count, user_api="blas"):
+        raise_if_cancelled()
         yield
+        raise_if_cancelled()
 
 
 _thread_pools = cache(ThreadpoolController)

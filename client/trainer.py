@@ -56,7 +56,7 @@ class LocalTrainer:
         if self.marker.warning:
             log.warning("Marker %s: %s", marker, self.marker.warning)
         z = expected_z(self.layout.weights, self.config.federation.clients)
-        if self.settings.tracer and z < 1.5 * LEAST_BASELINE_Z:
+        if self.settings.tracer and not self.federation.expects_proof and z < 1.5 * LEAST_BASELINE_Z:
             log.warning(
                 "This model is too small for a confident verdict: with %d weights and %d clients, "
                 "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",

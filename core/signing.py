@@ -1,6 +1,7 @@
 """Ed25519 keys, and DSSE envelopes around records."""
 
 import base64
+import functools
 import hashlib
 from typing import Annotated, Self, TypeVar
 
@@ -34,11 +35,12 @@ def _encoded(content: bytes) -> str:
     return base64.b64encode(content).decode()
 
 
+@functools.lru_cache(maxsize=4)  # A long payload is verified, parsed and hashed in turn.
 def _decoded(text: str) -> bytes:
     """Standard or URL-safe base64, padded or not. Raises ValueError."""
     content = base64.urlsafe_b64decode(text + "==")
     # The decoder skips stray characters and spare bits, and a text that has any is damaged.
-    spellings = (_encoded(content), base64.urlsafe_b64encode(content).decode())
+    spellings = (encode(content).decode() for encode in (base64.b64encode, base64.urlsafe_b64encode))
     if not any(text in (each, each.rstrip("=")) for each in spellings):
         raise ValueError("not base64")
     return content

@@ -29,7 +29,7 @@ def normal_stream(key: bytes, count: int) -> NDArray[np.float32]:
     promise. So this is an AES key stream, read as 16-bit ranks among the normal quantiles.
     """
     stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    return np.asarray(_normal_quantiles()[np.frombuffer(stream.update(bytes(2 * count)), "<u2")])
+    return _normal_quantiles().take(np.frombuffer(stream.update(bytes(2 * count)), "<u2"), mode="wrap")
 
 
 def sketch(vector: NDArray[np.floating], key: bytes, size: int) -> Sketch:
@@ -39,9 +39,9 @@ def sketch(vector: NDArray[np.floating], key: bytes, size: int) -> Sketch:
     result, rows = np.zeros(size), max(1, _BLOCK_VALUES // side)
     # In blocks, so that a large model is never copied whole into float64.
     for start in range(0, side, rows):
-        block = np.zeros(min(rows, side - start) * side)
+        block = np.empty(min(rows, side - start) * side)
         values = vector[start * side :][: len(block)]
-        block[: len(values)] = values
+        block[: len(values)], block[len(values) :] = values, 0
         result += (block.reshape(-1, side) @ right * left[start : start + rows]).sum(axis=0)
     return result
 

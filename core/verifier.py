@@ -91,7 +91,8 @@ class Verifier:
                 "The server no longer knows this client, although it has contributed.",
                 "Keep this folder for `verifi check`, and join again with a new --state folder.",
             )
-        return known.model_copy(update={"data_schema": task.data_schema, "layout": task.layout})
+        offer = {"data_schema": task.data_schema, "layout": task.layout, "expects_proof": not task.no_proof}
+        return known.model_copy(update=offer)
 
     def join(self, federation: FederationInfo, first_model: Vector) -> None:
         with self._state.transaction():

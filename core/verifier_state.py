@@ -44,6 +44,7 @@ class FederationInfo(Record):
     config: Config
     data_schema: Schema | None = None
     layout: Layout | None = None
+    expects_proof: bool = False
 
 
 class DataMetrics(Record):

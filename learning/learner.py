@@ -26,13 +26,14 @@ _INFERENCE_VALUES = 200_000
 # A GPU has no such cache to fit, and small batches leave it idle.
 _GPU_BATCH_FACTOR = 8
 
-_global_state = threading.RLock()
+global_state = threading.RLock()
+"""Guards the random generators and the numbers of threads, which the whole process shares."""
 
 
 @contextmanager
 def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
     """Lock and seed the global random generators, and set PyTorch's number of threads, for this block."""
-    with _global_state:
+    with global_state:
         raise_if_cancelled()
         generator_state, threads_before = torch.get_rng_state(), torch.get_num_threads()
         numpy_state, python_state = np.random.get_state(), random.getstate()
