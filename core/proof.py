@@ -19,7 +19,7 @@ STATEMENT_TYPE = "application/vnd.verifi.statement.v1+json"
 ATTESTATION_TYPE = "application/vnd.verifi.attestation.v1+json"
 MISSING_TYPE = "application/vnd.verifi.missing.v1+json"
 
-MOST_MEMBERS = 15_000
+MOST_MEMBERS = 14_000
 ROUNDING = 2.0**-24
 """The most by which float32 rounds, as a fraction of the value."""
 
