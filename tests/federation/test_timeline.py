@@ -179,7 +179,9 @@ def test_an_unsuitable_marker_is_refused_on_joining(tmp_path):
 def test_a_model_too_small_for_a_verdict_is_announced_on_joining(tmp_path, caplog):
     simulate(tiny(model__width=1, federation__rounds=1), tmp_path / "with a proof")
     assert not warnings_in(caplog)
-    simulate(tiny(model__width=1, federation__rounds=1, federation__aggregation="median"), tmp_path / "without")
+    simulate(
+        tiny(model__width=1, federation__rounds=1, federation__aggregation="median"), tmp_path / "without"
+    )
     assert "too small for a confident verdict" in warnings_in(caplog)[0]
 
 
