@@ -189,7 +189,8 @@ def _check_equation(
         return result(status="unavailable", reason="The server used none of its updates up to the notice.")
     if upper is None or upper > MOST_UNEXPLAINED:
         return result(status="unavailable", reason="The contribution is too small to tell from rounding.")
-    reason = f"The model is the first model plus the contributions that {len(answers)} members attest."
+    signers = "1 member attests" if len(answers) == 1 else f"{len(answers)} members attest"
+    reason = f"The model is the first model plus the contributions that {signers}."
     if outside := _changed_outside(covered, model, first):
         reason += f" Outside the proof: {few_of(outside, 3)}."
     return result(status="verified", reason=reason)

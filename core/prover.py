@@ -6,6 +6,7 @@ A proof outlives its cases. The sums that it lists are kept until their members 
 import functools
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from . import round_chain
@@ -45,6 +46,8 @@ ATTESTATIONS_STORED = "Its attestations in earlier receipts, each with 128 proje
 
 _BATCH_BYTES = 128 << 20
 _LARGEST_BATCH = 250
+_MOST_USELESS_ANSWERS = 3
+"""After these, a member is not asked again until it reconnects."""
 _LONGEST_PAYLOAD = 6000
 # Float64 differs between machines by far less.
 _SKETCH_ERROR = 1e-10
@@ -84,7 +87,7 @@ class Prover:
         self._books, self._layout = context.books, context.layout
         self._methods = methods
         self._presence = presence
-        self._declined: set[str] = set()
+        self._useless_answers: Counter[str] = Counter()
 
     def commit(self, cases: Sequence[Case]) -> None:
         """Give closing cases one statement about the published model, or the reason why there is none."""
@@ -107,7 +110,10 @@ class Prover:
                 if away := set(progress.awaited) - self._presence.connected:
                     yield Send("the proof", dict.fromkeys(away, (poll, None)), unless_offline=True)
                 self._update(proof_id, has_called_roll=True)
-            there = self._presence.connected - self._presence.absent - self._declined
+            given_up = {
+                name for name, count in self._useless_answers.items() if count >= _MOST_USELESS_ANSWERS
+            }
+            there = self._presence.connected - self._presence.absent - given_up
             if names := [name for name in progress.awaited if name in there]:
                 yield from self._ask(proof_id, names)
                 yield Publish(report=not self._state.has_open_case())
@@ -117,7 +123,7 @@ class Prover:
         return self._books.why_no_chain() or no_sum
 
     def welcome_back(self, name: str) -> None:
-        self._declined.discard(name)
+        del self._useless_answers[name]
 
     def history_for(self, case: Case) -> History | None:
         return None if case.proof_id is None else self._histories(case.proof_id)(case.key)
@@ -241,8 +247,7 @@ class Prover:
                 for name in batch
             }
             yield (send := Send("the proof", tasks, take, unless_offline=True))
-            # It would give the same useless answer again, until it is started anew.
-            self._declined |= set(batch) - send.unanswered - answers.keys()
+            self._useless_answers.update(set(batch) - send.unanswered - answers.keys())
             with self._state.transaction():
                 self._keep_answers(proof_id, answers, keys)
             answers.clear()

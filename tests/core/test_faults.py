@@ -61,6 +61,10 @@ def test_a_remainder_too_small_to_detect_is_within_the_bound(seed, monkeypatch):
         World(seed).run()
 
 
+def test_a_member_whose_answer_was_useless_is_asked_to_attest_again():
+    assert any("does not answer the task" in line for line in story_of(1418))
+
+
 def test_a_seed_tells_the_same_story_again():
     assert story_of(7) == story_of(7) != story_of(8)
 

@@ -32,6 +32,7 @@ def assert_trained_and_erased(shell, leaver):
     verdict = json.loads((leaver / "verdict.json").read_text())
     assert summary["accuracy"] > 0.7
     assert (verdict["name"], verdict["verdict"]) == ("client-1", "erased")
+    assert verdict["proof"]["status"] == "verified"
     assert [(each["name"], each["verdict"]) for each in summary["leavers"]] == [("client-1", "erased")]
 
 
@@ -96,5 +97,5 @@ def test_the_operator_forgets_a_supernode_which_is_told_once(shell):
     shell.run("forget", "verifi", "forget", "client-1", "--state", "server")
     assert run.wait(1200) == 0
     [case] = json.loads((shell.folder / "server" / "summary.json").read_text())["cases"]
-    assert (case["name"], case["phase"]) == ("client-1", "left")
+    assert (case["name"], case["phase"], case["proof"]["status"]) == ("client-1", "left", "verified")
     assert shell.log("node-1").count("The server refused this client") == 1
