@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from . import round_chain
 from .actions import Action, Presence, Publish, Send
-from .audit import ModelFile, check_proof
+from .audit import ModelFile, check_proof, no_proof
 from .bookkeeper import LEDGER
 from .coordinator_state import CoordinatorState
 from .errors import ProtocolError, SignatureError
@@ -155,12 +155,17 @@ class Prover:
         if not case.removed_by_operator or not case.claim:
             return
         proof = proof_of(self._state, case)
-        if proof and not self._store.has(model_key_of(case)):
+        claim = open_claim(case.claim)
+        if proof is None:
+            result = no_proof(claim)
+        elif self._store.has(model_key_of(case)):
+            vectors = map(self._store.vector, (model_key_of(case), "first"))
+            model, first = (ModelFile.of(each, self._layout) for each in vectors)
+            result = check_proof(claim, proof, model, first, None, None)
+        else:
             return
-        keys = model_key_of(case) if proof else "first", "first"
-        model, first = (ModelFile.of(self._store.vector(key), self._layout) for key in keys)
         with self._state.editing(case) as stored:
-            stored.proof = check_proof(open_claim(case.claim), proof, model, first, None, None)
+            stored.proof = result
 
     def _why_none_for(self, case: Case) -> str | None:
         return self.why_none_under(case.method) if case.ending == "unlearned" else "Nothing was unlearned."

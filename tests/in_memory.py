@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fault_simulation.members import NoMarker
+from fault_simulation.members import answer
 from fault_simulation.memory import MemoryClient, MemoryServer
 from verifi.configuration.loading import load_config
 from verifi.core import messages
@@ -20,7 +20,7 @@ from verifi.core.prover import proof_of
 from verifi.core.receipt import Receipt
 from verifi.core.round_chain import survival_of
 from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import DataMetrics, FederationInfo, MemberSettings
+from verifi.core.verifier_state import FederationInfo, MemberSettings
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
 LAYOUT = Layout(
@@ -115,19 +115,13 @@ class Federation:
         return self.step_size * self.noise.standard_normal(LAYOUT.size, np.float32) - lost * model
 
     def answer(self, name, task, model):
-        verifier = Verifier(self.clients[name])
-        if isinstance(task, messages.Close):
-            return verifier.conclude(task, NoMarker(), dict), None
-        if isinstance(task, messages.Attest):
-            return verifier.attest(task, model), None
-        if model is None or not verifier.accepts(task):
-            return messages.Noted(), None
-        if isinstance(task, messages.Show):
-            verifier.observe(task, model, DataMetrics())
-            return messages.Noted(), None
         samples = 40 * len(name)
-        update = self.update_of(name, model, samples)
-        return verifier.protect(task, model, update, samples), update
+        return answer(
+            Verifier(self.clients[name]),
+            task,
+            model,
+            lambda *_: (self.update_of(name, model, samples), samples),
+        )
 
     def _send(self, action):
         action.unanswered = action.tasks.keys() - self.presence.connected

@@ -82,7 +82,11 @@ class NoMarker:
     metric, forgetting, plants = "loss", "raises", False
 
 
-def answer(verifier, task, model):
+def readable_training(verifier, task, model):
+    return _trained(model, verifier.name, task.round, verifier.layout), 1 + NAMES.index(verifier.name)
+
+
+def answer(verifier, task, model, train=readable_training):
     """What a client's driver does with a task, once it has joined."""
     if verifier.is_notice_due(task):
         verifier.give_notice()
@@ -95,8 +99,8 @@ def answer(verifier, task, model):
     if isinstance(task, messages.Show):
         verifier.observe(task, model, DataMetrics())
         return messages.Noted(), None
-    update = _trained(model, verifier.name, task.round, verifier.layout)
-    return verifier.protect(task, model, update, samples=1 + NAMES.index(verifier.name)), update
+    update, samples = train(verifier, task, model)
+    return verifier.protect(task, model, update, samples), update
 
 
 def _trained(model, name, round_number, layout):
