@@ -14,7 +14,7 @@ from torch.utils.data import TensorDataset
 
 from verifi import Config, load_config
 from verifi.lab.simulation import Scenario
-from verifi.learning.learner import repeatable
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import DatasetSplits, Samples
 from verifi.learning.splits import split
 from verifi.learning.task_spec import TaskSpec

@@ -15,8 +15,8 @@ from common import print_table
 from verifi import Learner, ModelConfig, Schema
 from verifi.core.detector import Detector
 from verifi.core.tracer import Trace, Tracer
-from verifi.learning.learner import repeatable
 from verifi.learning.models import build_model
+from verifi.learning.repeatability import repeatable
 
 UPDATES = 20
 

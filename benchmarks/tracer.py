@@ -16,7 +16,7 @@ from verifi.core.detector import BEFORE_NOTICE, Amount, Detection, Detector, fra
 from verifi.core.seeds import derive_bytes
 from verifi.core.tracer import Trace, Tracer
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
-from verifi.learning.learner import repeatable
+from verifi.learning.repeatability import repeatable
 from verifi.server.state import ServerState
 from verifi.storage.folder_store import FolderStore
 

@@ -27,4 +27,8 @@ MembersFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="The keys that may sign a proof: a line from `verifi key` for each."),
 ]
+TaskOption = Annotated[
+    str | None,
+    typer.Option(metavar="MODULE:FUNCTION", help="Train a task of your own. FILE.py:FUNCTION works too."),
+]
 RequireProof = Annotated[bool, typer.Option("--require-proof", help="'Erased' needs a verified proof.")]

@@ -15,6 +15,7 @@ from .arguments import (
     ClientFolder,
     MembersFile,
     RequireProof,
+    TaskOption,
 )
 from .display import (
     say,
@@ -41,6 +42,7 @@ def client(
         typer.Option("--name", metavar="NAME", help="The client's name. Among several: which one leaves."),
     ] = None,
     data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data.")] = None,
+    task: TaskOption = None,
     partition: Annotated[
         str | None,
         typer.Option(metavar="I|I-J", help="Train on partition I, as client-I. A range hosts several."),
@@ -86,6 +88,7 @@ def client(
     """
     from ..client import running
     from ..client.setup import ClientOptions, hosted_clients
+    from ..learning.user_code import NamedTask
 
     metrics: Any = tuple(metric) if metric else None
     options = ClientOptions(
@@ -94,6 +97,7 @@ def client(
         insecure=insecure or None,
         name=name,
         data=data,
+        task=NamedTask.parse(task) if task else None,
         partition=_parse_partition(partition) if partition else None,
         device=device,
         marker=marker,

@@ -191,10 +191,8 @@ def say_audit_command(leaver_folder: Path, verdict: "Verdict") -> None:
 
 
 def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
-    accuracy = ""
-    if summary.accuracy is not None:
-        accuracy = f", {summary.accuracy:.2%} accuracy on held-out samples{summary.when_measured()}"
-    say(f"{summary.rounds} rounds{accuracy}.")
+    scores = summary.scores_in_words()
+    say(f"{summary.rounds} rounds{f', {scores}' if scores else ''}.")
     for warning in summary.warnings[-3:]:
         say(f"Warning: {warning}", "yellow")
     for verdict in summary.leavers:

@@ -15,6 +15,7 @@ from .arguments import (
     DeviceOption,
     RequireProof,
     SetOptions,
+    TaskOption,
     Workers,
 )
 from .display import say, say_paragraph, say_summary, showing_progress
@@ -61,7 +62,8 @@ def simulate(
     leave: Annotated[
         list[str] | None, typer.Option(metavar="NAME@ROUND", help="This client gives notice then. Repeats.")
     ] = None,
-    marker: Annotated[str, typer.Option(metavar="M", help=MARKER_HELP, show_default=False)] = "em",
+    task: TaskOption = None,
+    marker: Annotated[str | None, typer.Option(metavar="M", help=MARKER_HELP)] = None,
     no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
     require_proof: RequireProof = False,
     without: Annotated[
@@ -90,7 +92,8 @@ def simulate(
             settings,
             out,
             leave=leavers,
-            marker=marker,
+            task=task,
+            marker=marker or api.DEFAULT_MARKER,
             tracer=not no_tracer,
             require_proof=require_proof,
             without=without or (),

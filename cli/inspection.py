@@ -55,6 +55,8 @@ def status(
 def _say_server(server: "ServerStatus") -> None:
     from rich.filesize import decimal
 
+    from ..core.scores import in_words
+
     where = f" on {server.address}" if server.address else ""
     say(f"Server: {f'running{where}' if server.running else 'stopped'}", "bold")
     stage = ", finished" if server.finished else ""
@@ -62,8 +64,14 @@ def _say_server(server: "ServerStatus") -> None:
         stage = f", replayed up to {server.replaying_round}"
     say_fact("Round", f"{server.rounds} of {max(server.rounds, server.planned_rounds)}{stage}")
     accuracy = None if server.accuracy is None else f"{server.accuracy:.2%}{server.when_measured()}"
-    say_fact("Accuracy", accuracy or "not measured for this model")
-    say_fact("Classes", few_of(server.classes, 20) or "not known yet")
+    if server.accuracy is not None or not server.metrics:
+        say_fact(
+            "Accuracy" if server.classes or accuracy else "Metrics", accuracy or "not measured for this model"
+        )
+    if server.metrics.keys() - {"accuracy", "loss"} or (server.metrics and accuracy is None):
+        say_fact("Metrics", f"{in_words(server.metrics)}{server.when_measured()}")
+    if server.classes or not server.model_sha256:
+        say_fact("Classes", few_of(server.classes, 20) or "not known yet")
     shown = few_of(server.connected, 20)
     say_fact("Members", f"{server.members}, with {len(server.connected)} connected{shown and f': {shown}'}")
     say_fact("Model", server.model_sha256 or "none yet")
@@ -142,7 +150,7 @@ def _described(found: "Survey") -> str:
         lines.append(f"Label:    {found.label}")
         lines.append(f"Columns:  {len(found.columns):,}")
         lines += [f"  {column.kind:>8}  {column.name}" for column in found.columns]
-    lines.append(f"Classes:  {len(found.classes):,}")
+    lines.append(f"Classes:  {len(found.classes):,}" if found.classes else "Classes:  none, in a regression")
     lines += [f"  {count:>8,}  {name}" for name, count in found.classes.items()]
     lines.append(f"Skipped:  {len(found.skipped):,}")
     lines += [f"  {each.path}: {each.why}" for each in found.skipped]

@@ -91,7 +91,7 @@ def _run() -> None:
     try:
         app(prog_name="verifi", max_content_width=110)
     except VerifiError as error:
-        lines = harmless(f"Error: {error.cause}\n{error.fix}".strip()).split("\n")
+        lines = harmless(f"Error: {error.cause.rstrip()}\n{error.fix}".strip()).split("\n")
         print(*(map(wrapped, lines) if sys.stderr.isatty() else lines), sep="\n", file=sys.stderr)
         sys.exit(error.exit_status)
 

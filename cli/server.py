@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .arguments import DEVICE_HELP, ConfigArgument, ServerFolder, SetOptions
+from .arguments import DEVICE_HELP, ConfigArgument, ServerFolder, SetOptions, TaskOption
 from .display import say, say_paragraph, say_summary, showing_progress, when_interrupted
 
 
@@ -27,6 +27,7 @@ def server(
     device: Annotated[
         str, typer.Option(metavar="D", help=f"For the server's test set: {DEVICE_HELP}", show_default=False)
     ] = "auto",
+    task: TaskOption = None,
     overrides: SetOptions = None,
 ) -> None:
     """Run a federation's server. Started again, it goes on from where it stopped, with its settings.
@@ -38,10 +39,13 @@ def server(
     with when_interrupted("Stopped. The same command goes on from here."), showing_progress():
         given = settings_for(state, config, overrides or ())
 
+        from ..learning.task_spec import TaskSpec, function_of
         from ..server.driver import ServerOptions
         from ..server.serve import run_server
 
-        options = ServerOptions(given=given, device=device, exit_when_done=exit_when_done)
+        options = ServerOptions(
+            spec=TaskSpec(task=function_of(task)), given=given, device=device, exit_when_done=exit_when_done
+        )
         signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
         summary = run_server(given.config, state, listen, insecure, options)
     say_summary(summary)

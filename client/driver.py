@@ -4,29 +4,26 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Message
-from threadpoolctl import ThreadpoolController
 
 from ..core import messages
-from ..core.cancellation import raise_if_cancelled
-from ..core.errors import ProtocolError, RefusedError, UsageError, VerifiError
-from ..core.layout import Vector
+from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
+from ..core.layout import TASK_SCHEMA, Vector
 from ..core.lifecycle import Phase
 from ..core.messages import Answer, Noted, Reply, Request
 from ..core.verdict import Verdict
 from ..core.verifier import Verifier
-from ..learning.learner import global_state
-from ..learning.trial import in_one_line
+from ..learning.repeatability import blas_threads
+from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import from_arrays, pack, rejection_of, to_arrays, unpack
 from .outputs import write_outputs
 from .progress_log import ProgressLogger
 from .runtime import TrainingRuntime
 from .state import REMINDER_SECONDS, ClientState
-from .trainer import LocalTrainer
+from .trainer import LocalTrainer, trainer_for
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +76,7 @@ class ClientDriver:
             trainer = self._trainer()
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
-            with _blas_threads(trainer.config.training.threads):
+            with blas_threads(trainer.config.training.threads):
                 return self._verifier.check(model, metrics, trainer.marker, trainer.norms)
 
     @contextmanager
@@ -93,7 +90,7 @@ class ClientDriver:
         if isinstance(task, messages.Greet):
             return self._greet(task), None
         if isinstance(task, messages.Welcome):
-            return self._join(task, from_arrays(arrays, task.layout.size)), None
+            return self._join(task, arrays), None
         if isinstance(task, messages.Farewell):
             self.finished = True
             if task.refusal:
@@ -110,10 +107,14 @@ class ClientDriver:
             self.finished = True
             return judged, None
         if isinstance(task, messages.Attest):
-            with _blas_threads(1):
+            with blas_threads(1):
                 return self._verifier.attest(task, from_arrays(arrays, layout.weights)), None
-        model = from_arrays(arrays, layout.size)
-        return (self._verifier.accepts(task) and self._work(task, model)) or (Noted(), None)
+        omits_frozen = bool(layout.frozen) and len(from_arrays(arrays)) == layout.unfrozen_size
+        model = from_arrays(arrays, layout.unfrozen_size if omits_frozen else layout.size)
+        if omits_frozen:
+            model = layout.with_frozen(model, self._state.store.vector("first"))
+        answer, update = (self._verifier.accepts(task) and self._work(task, model)) or (Noted(), None)
+        return answer, layout.without_frozen(update) if omits_frozen and update is not None else update
 
     def _work(self, task: messages.ServerTask, model: Vector) -> Response | None:
         """None has nothing to add, or declines the task."""
@@ -137,7 +138,7 @@ class ClientDriver:
                     return result and self._protected(task, model, *result)
             case messages.Show():
                 metrics = trainer.metrics_of(model, fully=self._verifier.wants_all_metrics(task))
-                with _blas_threads(trainer.config.training.threads):
+                with blas_threads(trainer.config.training.threads):
                     self._verifier.observe(task, model, metrics)
         return None
 
@@ -145,22 +146,55 @@ class ClientDriver:
         self, task: messages.Work, model: Vector, update: Vector, samples: int, ends_marking: bool = False
     ) -> Response:
         # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
-        with _blas_threads(1):
+        with blas_threads(1):
             return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
 
     def _greet(self, task: messages.Greet) -> messages.Hello:
         self._verifier.recognise(task)
-        if self._state.has_joined():
+        settings, has_joined = self._state.settings(), self._state.has_joined()
+        if has_joined:
             self._check_new_marker()
             self._give_notice_if_due(task)
-        schema = self._runtime.describe(self._state.settings(), task.config) if task.wants_schema else None
-        return self._verifier.hello(task, schema)
+        has_task = self._runtime.has_task(settings)
+        layout = self._verifier.layout if has_joined else None
+        if not has_joined and (own := self._runtime.own_task(settings, task.config)):
+            layout = own.layout
+        # A leaver needs no task, and may have deleted its data.
+        elif (
+            has_joined
+            and self._verifier.federation.data_schema == TASK_SCHEMA
+            and not self._state.is_leaving()
+        ):
+            self._trainer().check_task()
+        wants_schema = task.wants_schema and not has_task
+        about = {
+            "data_schema": self._runtime.built_in.describe(settings, task.config) if wants_schema else None,
+            "has_task": has_task,
+            "base": layout.base if layout else None,
+            "frozen": layout.frozen if layout else (),
+        }
+        return self._verifier.hello(task).model_copy(update=about)
 
-    def _join(self, task: messages.Welcome, first_model: Vector) -> messages.Ready:
-        federation = self._verifier.offered(task)
-        samples = LocalTrainer(self._state, self._runtime, federation).check_fitness(first_model)
-        self._verifier.join(federation, first_model)
-        log.debug("%s has joined with %d samples.", self._name, samples)
+    def _join(
+        self, task: messages.Welcome, arrays: ArrayRecord | None
+    ) -> messages.Ready | messages.LacksFrozen:
+        federation, layout = self._verifier.offered(task), task.layout
+        first_model = from_arrays(arrays, layout.unfrozen_size if task.frozen_sha256 else layout.size)
+        if task.frozen_sha256:
+            own = self._runtime.built_in.own_first_model(self._state.settings(), federation)
+            if layout.frozen_digest(own) != task.frozen_sha256:
+                log.warning(
+                    "%s has other frozen weights than the server, and takes the server's.", self._name
+                )
+                return messages.LacksFrozen()
+            first_model = layout.with_frozen(first_model, own)
+        samples = trainer_for(self._state, self._runtime, federation).check_fitness(first_model)
+        with self._state.transaction():
+            self._verifier.join(federation, first_model)
+            if not task.data_schema.classes or layout.base:
+                # An earlier release would take the folder for damaged, or for a classifier's.
+                self._state.folder.require_newest_format()
+        log.debug("%s has joined.", self._name)
         return messages.Ready(samples=samples)
 
     def _give_notice_if_due(self, task: messages.ServerTask) -> None:
@@ -172,7 +206,7 @@ class ClientDriver:
         trainer = self._trainer()
         if not self._state.receipt():
             trainer.warn_of_unread_options()
-        with _blas_threads(1):
+        with blas_threads(1):
             judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
         write_outputs(self._state, report=self._writes_report)
         return judged
@@ -189,7 +223,7 @@ class ClientDriver:
             log.info("%s: still waiting for the server. Last step: %s", self._name, self._state.progress())
 
     def _trainer(self) -> LocalTrainer:
-        return LocalTrainer(self._state, self._runtime, self._verifier.federation)
+        return trainer_for(self._state, self._runtime, self._verifier.federation)
 
 
 @contextmanager
@@ -197,6 +231,8 @@ def _declining_on_failure(name: str) -> Iterator[None]:
     """A leaver may have deleted its data, or lack the memory to mark. Its case goes on without the task."""
     try:
         yield
+    except TaskError as error:
+        log.warning("%s declines a task of its case. %s", name, error.cause)
     except UsageError as error:
         log.warning("%s goes on without its data. %s If it has moved, give --data.", name, error.cause)
     except VerifiError:
@@ -204,16 +240,3 @@ def _declining_on_failure(name: str) -> Iterator[None]:
     except Exception as error:
         log.warning("%s declines a task of its case, which failed (%s).", name, in_one_line(error))
         log.debug("Where it failed:", exc_info=True)
-
-
-@contextmanager
-def _blas_threads(count: int) -> Iterator[None]:
-    """BLAS sums depend on their number. The limit is the whole process's, so it is set under a lock."""
-    with global_state, _thread_pools().limit(limits=count, user_api="blas"):
-        raise_if_cancelled()
-        yield
-        raise_if_cancelled()
-
-
-_thread_pools = cache(ThreadpoolController)
-"""Finding the libraries takes longer than a small model's update."""

@@ -9,12 +9,13 @@ from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from pydantic import ConfigDict, Field, ValidationError
 
-from ..core.errors import RefusedError, UsageError, VerifiError
+from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
 from ..core.record import checked_name, first_fault, partition_name
+from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
 from ..storage.files import make_folder
 from ..storage.text_file import read_members
-from ..transport.flower import error_reply
+from ..transport.flower import error_reply, failure_reply
 from ..transport.flower_runtime import FlowerSettings, absolute_folder, log_to_flower
 from ..transport.wire import rejection_of
 from .driver import ClientDriver
@@ -40,6 +41,7 @@ class NodeSettings(FlowerSettings):
     partition_id: int | None = Field(None, ge=0)
     num_partitions: int | None = None
     data: str | None = None
+    task: str | None = None
     device: str = "auto"
     marker: str = "em"
     tracer: bool = True
@@ -54,6 +56,7 @@ class SimulationSettings(FlowerSettings):
     state: str
     simulation_leave: str
     simulation_data: str
+    task: str = ""
 
     def node(self, partition: int) -> NodeSettings:
         name, leave_at = partition_name(partition), None
@@ -63,9 +66,9 @@ class SimulationSettings(FlowerSettings):
                 raise UsageError(f"In simulation-leave, {notice!r} is not NAME@ROUND.", "Write client-3@12.")
             leave_at = int(when) if leaver == name else leave_at
         folder = absolute_folder(self.state, "--run-config") / "clients" / name
-        return NodeSettings(state=str(folder), data=self.simulation_data or None).model_copy(
-            update={"partition_id": partition, "leave_at": leave_at}
-        )
+        return NodeSettings(
+            state=str(folder), data=self.simulation_data or None, task=self.task or None
+        ).model_copy(update={"partition_id": partition, "leave_at": leave_at})
 
 
 def _node_of(context: Context) -> NodeSettings:
@@ -79,12 +82,14 @@ def _client_settings(node: NodeSettings) -> ClientSettings:
     name = node.name or (None if node.partition_id is None else partition_name(node.partition_id))
     if name is None:
         raise UsageError("This SuperNode has no name.", "Put `name` or `partition-id` in --node-config.")
-    _ = MARKERS[node.marker]
+    MARKERS.require(node.marker)
     try:
         return ClientSettings(
             name=checked_name(name),
             partition=node.partition_id,
             run_by_flower=True,
+            task=NamedTask.parse(node.task) if node.task else None,
+            marker_is_chosen="marker" in node.model_fields_set,
             **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at", "require_proof"}),
             members=read_members(Path(node.members)) if node.members else None,
         )
@@ -122,5 +127,12 @@ def answer(message: Message, context: Context) -> Message:
             return _driver(folder, _client_settings(node)).answer(message)
     except VerifiError as error:
         log.error("%s", error)
+        if isinstance(error, TaskError):
+            # Its text quotes this node's code, and perhaps its data.
+            return (
+                failure_reply(message, error)
+                if error.may_pass
+                else rejection_of(message, "Its task is at fault.")
+            )
         is_final = isinstance(error, UsageError | RefusedError)
         return (rejection_of if is_final else error_reply)(message, str(error))

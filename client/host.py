@@ -10,11 +10,11 @@ from typing import Protocol
 
 from flwr.app import Message
 
-from ..core.errors import RefusedError, UsageError, VerifiError
-from ..learning.devices import pick_device
-from ..learning.learner import cancelling_between_layers
+from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
+from ..learning.repeatability import cancelling_between_layers
+from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
-from ..learning.trial import advice_on, in_one_line
+from ..learning.user_code import advice_on, in_one_line
 from ..transport.address import Address
 from ..transport.enrolment import Credentials, enrol
 from ..transport.flower import deserialize, failure_reply, serialize
@@ -54,15 +54,16 @@ class FailureGuard:
         kind = message.metadata.message_type
         try:
             reply = self._client.answer(message)
-        except VerifiError:
-            raise
         except Exception as error:
+            if isinstance(error, VerifiError) and not (isinstance(error, TaskError) and error.may_pass):
+                raise
+            cause = f". {error.cause}" if isinstance(error, TaskError) else f" ({in_one_line(error)})."
             self._failures[kind] = self._failures.get(kind, 0) + 1
-            log.warning("%s failed on a task (%s).", self._name, in_one_line(error))
+            log.warning("%s failed on a task%s", self._name, cause.rstrip())
             log.debug("Where it failed:", exc_info=True)
             if self._failures[kind] >= MOST_FAILURES:
-                raise VerifiError(
-                    f"{self._name} stops after {MOST_FAILURES} failures in a row ({in_one_line(error)}).",
+                raise (TaskError if isinstance(error, TaskError) else VerifiError)(
+                    f"{self._name} stops after {MOST_FAILURES} failures in a row{cause}",
                     f"{advice_on(error)} Then start it again: it is still a member.",
                 ) from error
             return failure_reply(message, error)
@@ -81,7 +82,7 @@ def host_clients(
 ) -> None:
     """Run clients until each has left or the server is done. The caller holds the folders' locks."""
     for device in {client.settings.device for client in clients}:
-        pick_device(device)
+        check_device(device)
     workers = min(workers, len(clients))
     with _handlers(clients, spec, workers) as handlers:
         connections = [_connection(*each, stop, patience) for each in zip(clients, handlers, strict=True)]

@@ -47,8 +47,9 @@ class ProgressLogger:
             case messages.Greet(), _ if state.has_joined():
                 log.info("%s is connected, and trains whenever it is sampled.", name)
             case messages.Welcome(data_schema=schema), messages.Ready(samples=samples):
-                log.info("%s has joined, with %d samples to train on.", name, samples)
-                log.info("The federation's classes: %s.", few_of(schema.classes, 20))
+                log.info("%s has joined%s.", name, f", with {samples} samples to train on" if samples else "")
+                if schema.classes:
+                    log.info("The federation's classes: %s.", few_of(schema.classes, 20))
             case messages.Train(round=number), messages.Update():
                 planned = Verifier(state).federation.config.federation.rounds
                 report_progress("Trained in round", number, max(number, planned))

@@ -1,25 +1,29 @@
-"""The data and the model that all clients in one process share."""
+"""The tasks of all clients in one process."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from ..core.config import Config
 from ..core.errors import ConfigError, UsageError
-from ..core.layout import Layout, Schema, Vector
+from ..core.layout import TASK_SCHEMA
 from ..core.verifier_state import FederationInfo
-from ..learning.devices import pick_device, spread
-from ..learning.learner import Learner, repeatable
-from ..learning.samples import DatasetSplits
-from ..learning.splits import hold_out, split
+from ..learning.checked_task import OwnTaskRunner, run_own_task
+from ..learning.task_runner import TaskRunner
 from ..learning.task_spec import TaskSpec
-from ..markers.marker import Bench
-from ..transport.address import Address
 from .state import ClientSettings
+
+if TYPE_CHECKING:
+    from .built_in_runtime import BuiltInRuntime
+
+KEPT_TASK_BYTES = 1 << 30
+"""Each of a user's tasks has a model of its own. Beyond this, those that were used longest ago are let go."""
 
 
 class TrainingRuntime:
-    """Loads the data and the model once for all clients in a process, which take turns at that model."""
+    """Makes each client's task once. The clients in a process take turns at theirs."""
 
     def __init__(self, spec: TaskSpec | None = None, device: str | None = None, worker: int = 0) -> None:
         """`device` overrides the clients' own choice. `worker` is this process's number among several."""
@@ -27,67 +31,64 @@ class TrainingRuntime:
         self._spec = spec or TaskSpec()
         self._device = device
         self._lock = threading.RLock()
-        self._learners: dict[str, Learner] = {}
-        self._partitions: dict[tuple[str | None, bool], list[DatasetSplits]] = {}
+        self._own_tasks: dict[str, OwnTaskRunner] = {}
 
-    def describe(self, settings: ClientSettings, config: Config) -> Schema:
+    @cached_property
+    def built_in(self) -> "BuiltInRuntime":
+        # Only here, since it needs PyTorch.
+        from .built_in_runtime import BuiltInRuntime
+
+        return BuiltInRuntime(self._spec, self._device, self._worker, self._lock)
+
+    def has_task(self, settings: ClientSettings) -> bool:
+        return (self._spec.task or settings.task) is not None
+
+    def own_task(self, settings: ClientSettings, config: Config) -> OwnTaskRunner | None:
+        make = self._spec.task or settings.task
+        if make is None:
+            return None
         with self._lock:
-            return self._spec.splits(_local(config, settings), None).schema
+            runner = self._own_tasks.pop(settings.name, None)
+            if runner is None:
+                self._make_room()
+                runner = run_own_task(
+                    make, settings.partition, config, (self._device or settings.device, self._worker)
+                )
+                runner.task.require("train")
+            self._own_tasks[settings.name] = runner
+        return runner
 
     @contextmanager
-    def bench(
-        self, settings: ClientSettings, federation: FederationInfo, model: Vector, seed: int
-    ) -> Iterator[Bench]:
-        """A turn at the model, with these weights loaded and the generator seeded."""
-        config = _local(federation.config, settings)
+    def task(
+        self, settings: ClientSettings, federation: FederationInfo, fraction: float = 1
+    ) -> Iterator[TaskRunner]:
+        """A turn at this client's task. Only the built-in one can train for a `fraction` of a round."""
         with self._lock:
-            data, learner = self._data(settings, config, federation), self._learner(settings, federation)
-            with repeatable(seed, config.training.threads):
-                learner.load_afresh(model)
-                yield Bench(learner, data, config)
-
-    def layout(self, settings: ClientSettings, federation: FederationInfo) -> Layout:
-        """Of this client's own model. It needs no data."""
-        with self._lock:
-            return self._learner(settings, federation).layout
-
-    def _data(self, settings: ClientSettings, config: Config, federation: FederationInfo) -> DatasetSplits:
-        whole, clients = settings.partition is None, config.federation.clients
-        key = config.data.path, whole
-        if key not in self._partitions:
-            dataset = self._spec.splits(config, federation.data_schema)
-            partitions = [hold_out(dataset, config.data, config.seed)] if whole else None
-            self._partitions[key] = partitions or split(dataset, config.data, config.seed, clients)
-        if (settings.partition or 0) >= clients:
-            raise UsageError(
-                f"The data is split among {clients} clients, so there is no partition {settings.partition}.",
-                f"Use --partition 0 to {clients - 1}, or bring data of your own with --data.",
-            )
-        return self._partitions[key][settings.partition or 0]
-
-    def _learner(self, settings: ClientSettings, federation: FederationInfo) -> Learner:
-        choice = self._device or settings.device
-        if choice not in self._learners:
-            assert federation.data_schema
-            with repeatable(0):
-                self._learners[choice] = self._spec.new_learner(
-                    federation.config, federation.data_schema, pick_device(spread(choice, self._worker))
+            if federation.data_schema != TASK_SCHEMA:
+                if self._spec.task:
+                    raise UsageError(
+                        f"{settings.name} joined a federation that trains no task of its members' own.",
+                        "Leave task= out.",
+                    )
+                yield self.built_in.task(settings, federation, fraction).runner()
+                return
+            runner = self.own_task(settings, federation.config)
+            if runner is None:
+                raise UsageError(
+                    f"The federation trains a task of its members' own, and {settings.name} was given none.",
+                    "Give --task MODULE:FUNCTION, or pass task=.",
                 )
-        learner = self._learners[choice]
-        assert federation.layout
-        if not learner.layout.has_tensors_of(federation.layout):
-            raise ConfigError(
-                "This client's model has other tensors than the federation's.",
-                "Use the same model, and the same release of VeriFi, as the server.",
-            )
-        return learner
+            assert federation.layout
+            if difference := runner.layout.difference_from(federation.layout):
+                raise ConfigError(
+                    f"The task of {settings.name} is not the federation's: {difference}."
+                    f"{runner.task.place()}",
+                    "Use the same model as the server.",
+                )
+            yield runner
 
-
-def _local(config: Config, settings: ClientSettings) -> Config:
-    """A server must not choose which of a client's files are read, unless both are on one machine."""
-    trusts_server = settings.insecure and settings.partition is not None and _is_loopback(settings.server)
-    return config.with_paths(settings.data or (config.data.path if trusts_server else None))
-
-
-def _is_loopback(server: str | None) -> bool:
-    return server is not None and Address.parse(server).is_loopback
+    def _make_room(self) -> None:
+        """For one more of the same size."""
+        sizes = [runner.task.nbytes for runner in self._own_tasks.values()]
+        while self._own_tasks and (len(self._own_tasks) + 1) * max(sizes) > KEPT_TASK_BYTES:
+            del self._own_tasks[next(iter(self._own_tasks))]

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from ..core.errors import DataError, UsageError
 from ..core.record import checked_name, first_fault, partition_name
+from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
 from ..storage.text_file import read_members
 from ..transport.address import Address
@@ -25,6 +26,7 @@ class ClientOptions:
     insecure: bool | None = None
     name: str | None = None
     data: str | None = None
+    task: NamedTask | None = None
     partition: int | range | None = None
     device: str | None = None
     marker: str | None = None
@@ -56,8 +58,12 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
         raise UsageError("--leave and --leave-at contradict each other.", "Give one of them.")
     if options.invite and options.insecure:
         raise UsageError("An invitation means TLS, and --insecure means none.", "Give one of them.")
+    if options.task and options.data:
+        raise UsageError("A task reads its own data, so --data would have no effect.", "Leave --data out.")
     if options.data and not Path(options.data).expanduser().exists():
         raise DataError(f"There is nothing at {options.data}.", "Check --data.")
+    if options.task:
+        options.task.load()
     hosted = {} if is_client_folder(state) else {folder.name: folder for folder in clients_under(state)}
     if isinstance(options.partition, range):
         partitions = {partition_name(index): index for index in options.partition}
@@ -105,6 +111,7 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
     given = {field.name: getattr(options, field.name) for field in fields(options)} | {
         "name": name or (invitation and invitation.name),
         "partition": partition,
+        "marker_is_chosen": True if options.marker else None,
         "leave_at": options.leave_at if is_meant else None,
         "data": options.data and str(Path(options.data).expanduser().resolve()),
         "server": options.server or (invitation and str(invitation.address)),

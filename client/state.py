@@ -9,6 +9,7 @@ from ..core.errors import UsageError
 from ..core.lifecycle import Phase
 from ..core.tracer import Trace
 from ..core.verifier_state import MemberSettings, VerifierState
+from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
 from ..storage.folder_store import FolderState
@@ -33,6 +34,9 @@ class ClientSettings(MemberSettings):
     """A SuperNode starts this client for each message, so no process of ours holds its folder."""
     data: str | None = None
     partition: int | None = Field(None, ge=0)
+    task: NamedTask | None = None
+    marker_is_chosen: bool = False
+    """Otherwise the marker is left out where there is no classifier."""
     device: str = "auto"
     metrics: tuple[Metric, ...] = ("accuracy", "loss", "loss_variance", "kl")
 

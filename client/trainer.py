@@ -1,25 +1,20 @@
-"""A client's work on its own data and model."""
+"""A client's work on its own task, whatever that is."""
 
 import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 
-from ..configuration.plugins import WatchedOptions
-from ..core.errors import DataError, UsageError, VerifiError
-from ..core.judging import LEAST_BASELINE_Z
-from ..core.layout import NORM_BUFFERS, Vector
+from ..core.errors import TaskError, UsageError, VerifiError
+from ..core.judging import LEAST_BASELINE_Z, MarkerRules
+from ..core.layout import TASK_SCHEMA, Vector
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.seeds import derive_seed
 from ..core.tracer import expected_z
 from ..core.verifier_state import DataMetrics, FederationInfo
-from ..learning.mask import train_mask
-from ..learning.trial import in_one_line, try_training
-from ..markers.marker import Bench, Marker
-from ..markers.metrics import METRICS, marked_samples
-from ..markers.registry import MARKERS
+from ..learning.task_runner import TaskRunner
+from ..learning.user_code import in_one_line
 from .runtime import TrainingRuntime
 from .state import ClientState
 
@@ -30,8 +25,20 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def trainer_for(state: ClientState, runtime: TrainingRuntime, federation: FederationInfo) -> "LocalTrainer":
+    if federation.data_schema == TASK_SCHEMA:
+        return LocalTrainer(state, runtime, federation)
+    # Only here, since it needs PyTorch.
+    from .built_in_trainer import BuiltInTrainer
+
+    return BuiltInTrainer(state, runtime, federation)
+
+
 class LocalTrainer:
-    """Trains, marks and measures for one member. What it returns has no tracer yet."""
+    """Trains and measures for one member. What it returns has no tracer yet."""
+
+    marker: MarkerRules | None = None
+    """Only a classifier can be marked."""
 
     def __init__(self, state: ClientState, runtime: TrainingRuntime, federation: FederationInfo) -> None:
         assert federation.layout
@@ -40,90 +47,51 @@ class LocalTrainer:
         self.federation = federation
         self.config = federation.config
         self.layout = federation.layout
-        self.marker = MARKERS[self.settings.marker]()
         self._runtime = runtime
 
-    def check_fitness(self, first_model: Vector) -> int:
-        """Whatever would go wrong on leaving is said on joining. Returns the number of samples."""
-        name, marker = self.settings.name, self.settings.marker
-        with self._private_bench(first_model, "joining") as bench:
-            if not len(bench.data.train):
-                raise DataError(f"{name} has no samples to train on.", "Check --data.")
-            self._try_model(bench)
-        with self._private_bench(first_model, "joining") as bench:
-            if why := self.marker.unsuitable(bench):
-                raise UsageError(f"Marker {marker} is of no use here: {why}", "Choose another --marker.")
-        if self.marker.warning:
-            log.warning("Marker %s: %s", marker, self.marker.warning)
-        z = expected_z(self.layout.weights, self.config.federation.clients)
-        if self.settings.tracer and not self.federation.expects_proof and z < 1.5 * LEAST_BASELINE_Z:
-            log.warning(
-                "This model is too small for a confident verdict: with %d weights and %d clients, "
-                "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",
-                *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
-            )
-        return len(bench.data.train)
+    def check_fitness(self, first_model: Vector) -> int | None:
+        """Whatever would go wrong on leaving is said on joining. Returns the number of samples, if known."""
+        self._refuse_chosen_marker()
+        self.check_task()
+        self._warn_of_faint_tracer()
+        return None
+
+    def check_task(self) -> None:
+        """That it can be made, and has the federation's tensors and base."""
+        with self._runtime.task(self.settings, self.federation):
+            pass
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         """The update, and the number of samples behind it."""
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
-        with self._runtime.bench(self.settings, self.federation, model, seed) as bench:
-            bench.learner.train(bench.data.train, self.config.training, fraction)
-            return self._update_from(bench, model)
+        with self._turn(model, seed, fraction) as (runner, start):
+            samples = runner.task.train(round_number)
+            return self._update_from(runner, start), samples
+
+    def score(self, model: Vector) -> Scored | None:
+        with self._turn(model, self._private_seed("scoring")) as (runner, _):
+            return runner.evaluate()
 
     def observe(self, model: Vector, round_number: int, generation: int) -> None:
-        """A task that comes again, after a restart, is not seen twice."""
-        moment = [generation, round_number]
-        observes = type(self.marker).observe is not Marker.observe
-        if observes and self.state.store.record("observed", list[int]) != moment:
-            with self._private_bench(model, "observing") as bench:
-                history = self.marker.observe(bench, self.state.store.arrays("history") or {})
-            if history is not None:
-                with self.state.transaction():
-                    self.state.store.put_arrays("history", history)
-                    self.state.store.put_record("observed", moment)
-
-    def measure_marks(self, model: Vector) -> float | None:
-        marks = self.state.store.arrays("marks")
-        if marks is None:
-            return None
-        with self._private_bench(model, "measuring") as bench:
-            return finite(self.marker.measure(bench, marks))
+        """Show the marker a model that came for training."""
 
     def mark(self, model: Vector, round_number: int) -> tuple[Vector, int, bool]:
         """A marking update, the number of samples behind it, and whether marking may end with it."""
-        if not self.state.store.has("marks"):
-            with self._private_bench(model, "choosing") as bench:
-                marks = self.marker.choose(bench, self.state.store.arrays("history") or {})
-            with self.state.transaction(), self.state.editing_evidence() as evidence:
-                self.state.store.put_arrays("marks", marks)
-                evidence.unmarked = self.measure_marks(model)
-        with self.state.editing_evidence() as evidence:
-            now = evidence.marking[round_number] = self.measure_marks(model)
-        unmarked = evidence.unmarked
-        is_complete = unmarked is None or now is None or self.marker.is_complete(unmarked, now)
-        with self._private_bench(model, f"marking {round_number}") as bench:
-            self.marker.fine_tune(bench, self.state.store.arrays("marks") or {})
-            return *self._update_from(bench, model), is_complete
+        return *self.train(model, round_number), True
 
     def mask(self, model: Vector) -> tuple[Vector, int] | None:
-        with self._private_bench(model, "mask") as bench:
-            if not bench.data.test:
-                return None
-            return train_mask(bench.learner, bench.data.train, bench.data.test), len(bench.data.train)
-
-    def score(self, model: Vector) -> Scored | None:
-        with self._private_bench(model, "scoring") as bench:
-            test = bench.data.test
-            return Scored.of(*bench.learner.score(test), len(test)) if test else None
+        return None
 
     def metrics_of(self, model: Vector, *, fully: bool) -> DataMetrics:
         """`fully` adds every chosen metric, on the marks and on all of the client's data."""
         try:
             return self._measured(model, fully)
+        except TaskError as error:
+            log.warning("%s could not measure the model. %s", self.settings.name, error.cause)
+            return DataMetrics(unmeasured="The task failed.")
         except UsageError as error:
             # A leaver may well have deleted its data, and the tracer needs none.
-            return DataMetrics(unmeasured=error.cause)
+            return DataMetrics(unmeasured=error.cause.partition("\n")[0])
         except Exception as error:
             if isinstance(error, VerifiError) or not self.settings.tracer:
                 raise
@@ -133,37 +101,42 @@ class LocalTrainer:
             return DataMetrics(unmeasured=f"It failed with {type(error).__name__}.")
 
     def norms(self) -> Mapping[str, float | None]:
-        """The BatchNorm layers: as the server named them, or else as this client's own model has them."""
-        if self.layout.norms is not None or not self.layout.buffers:
-            return self.layout.norms or {}
-        try:
-            return self._runtime.layout(self.settings, self.federation).norms or {}
-        except UsageError:
-            return {}
+        """The BatchNorm layers, with their momenta."""
+        return self.layout.norms or {}
 
     def warn_of_unread_options(self) -> None:
-        """A built-in marker takes none, and the options may be meant for other members' markers."""
-        if self.settings.marker not in MARKERS.built_in and self.state.store.has("marks"):
-            options = WatchedOptions(self.config.marking.options)
-            options.asked.update(self._options_asked())
-            options.warn_of_unread("marking", f"the marker {self.settings.marker}")
+        """Those of the marker."""
 
-    def _try_model(self, bench: Bench) -> None:
-        trial = try_training(bench.learner, bench.data.train, self.config.training)
-        own, agreed = bench.learner.layout.norms or {}, self.norms()
-        self._note_irregular(trial.irregular_norms | {prefix for prefix, _ in agreed.items() - own.items()})
-        statistics = {prefix + name for prefix in agreed for name in NORM_BUFFERS}
-        if untraced := set(trial.changed) - statistics - set(self.layout.frozen):
-            log.warning(
-                "Training changes the buffer %s, which carries no tracer. Only retraining takes a client out "
-                "of it: unwind will give way to rt, and other methods that do not retrain get no 'erased'.",
-                few_of(untraced),
+    def _measured(self, model: Vector, fully: bool) -> DataMetrics:
+        scores = self.score(model) if fully else None
+        return DataMetrics(metrics={"held-out": dict(scores.by_name())} if scores else {})
+
+    @contextmanager
+    def _turn(self, model: Vector, seed: int, fraction: float = 1) -> Iterator[tuple[TaskRunner, Vector]]:
+        with (
+            self._runtime.task(self.settings, self.federation, fraction) as runner,
+            runner.turn(model, seed, self.config.training.threads) as start,
+        ):
+            yield runner, start
+
+    def _private_seed(self, purpose: str) -> int:
+        """From the secret, so that the server cannot repeat its random choices."""
+        return derive_seed(self.state.secret_for(purpose).hex())
+
+    def _refuse_chosen_marker(self) -> None:
+        if self.settings.marker_is_chosen and self.settings.marker != "none":
+            raise UsageError(
+                f"Marker {self.settings.marker} needs a classifier that VeriFi trains itself.",
+                "Give --marker none. The tracer and the proof need no marker.",
             )
-        if trial.unsaved:
+
+    def _warn_of_faint_tracer(self) -> None:
+        z = expected_z(self.layout.weights, self.config.federation.clients)
+        if self.settings.tracer and not self.federation.expects_proof and z < 1.5 * LEAST_BASELINE_Z:
             log.warning(
-                "Training changes %s, which is not in the model's state dict. It is never sent or saved, and "
-                "starts afresh for every task. To keep it, make it a persistent buffer.",
-                few_of(trial.unsaved),
+                "This model is too small for a confident verdict: with %d weights and %d clients, "
+                "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",
+                *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
             )
 
     def _note_irregular(self, prefixes: set[str]) -> None:
@@ -175,10 +148,10 @@ class LocalTrainer:
                 few_of(prefix.rstrip(".") for prefix in new),
             )
 
-    def _update_from(self, bench: Bench, model: Vector) -> tuple[Vector, int]:
-        """What the bench's model has learned, and the number of samples behind that."""
-        update = bench.learner.vector() - model
-        self._note_irregular(bench.learner.state.norms_with_other_momentum())
+    def _update_from(self, runner: TaskRunner, start: Vector) -> Vector:
+        update = runner.update_since(start)
+        unlike_agreed = self.norms().items() - (runner.layout.norms or {}).items()
+        self._note_irregular(runner.irregular_norms() | {prefix for prefix, _ in unlike_agreed})
         changes = self.layout.named(update) if self.layout.frozen else {}
         if thawed := [name for name in self.layout.frozen if changes[name].any()]:
             log.warning(
@@ -188,33 +161,4 @@ class LocalTrainer:
             )
             for name in thawed:
                 changes[name][...] = 0
-        return update, len(bench.data.train)
-
-    def _options_asked(self) -> list[str]:
-        return self.state.store.record("options-asked", list[str]) or []
-
-    def _measured(self, model: Vector, fully: bool) -> DataMetrics:
-        marked = marked_samples(self.state.store.arrays("marks") or {})
-        with self._private_bench(model, "measuring") as bench:
-            accuracy = bench.learner.score(bench.data.train).accuracy
-            subjects = {"data": bench.data.train} | ({"markers": marked} if marked else {})
-            metrics = {
-                subject: {
-                    name: finite(METRICS[name](bench.learner, samples)) for name in self.settings.metrics
-                }
-                for subject, samples in subjects.items()
-                if fully
-            }
-        return DataMetrics(marker=self.measure_marks(model), accuracy=accuracy, metrics=metrics)
-
-    @contextmanager
-    def _private_bench(self, model: Vector, purpose: str) -> Iterator[Bench]:
-        """Its seed comes from the secret, so that the server cannot repeat its random choices."""
-        seed = derive_seed(self.state.secret_for(purpose).hex())
-        options = WatchedOptions(self.config.marking.options)
-        with self._runtime.bench(self.settings, self.federation, model, seed) as bench:
-            marking = bench.config.marking.model_copy(update={"options": options})
-            yield replace(bench, config=bench.config.model_copy(update={"marking": marking}))
-        # On disk, since each task may run in another process.
-        if options.asked and not options.asked <= set(earlier := self._options_asked()):
-            self.state.store.put_record("options-asked", sorted({*earlier, *options.asked}))
+        return update

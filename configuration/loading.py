@@ -27,6 +27,9 @@ _CASELESS_VALUES = {
     "federation.weighting",
     "model.name",
     "model.norm",
+    "training.augment",
+    "training.optimizer",
+    "training.schedule",
     "unlearning.enabled_at",
     "unlearning.method",
 }

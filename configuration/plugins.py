@@ -43,6 +43,11 @@ class Registry(Generic[T]):
     def names(self) -> list[str]:
         return sorted({*self.built_in, *self._loaded, *entry_points(group=self.group).names})
 
+    def require(self, name: str) -> None:
+        """Refuse an unknown name, without importing a built-in part."""
+        if name not in self.built_in:
+            _ = self[name]
+
     def __getitem__(self, name: str) -> T:
         if name not in self._loaded:
             self._loaded[name] = self._load(name)

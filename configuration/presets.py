@@ -37,6 +37,13 @@ _MEDICAL = _paper_schedule(enabled=40, marking=106, unlearning=112, total=130)
 _MNIST: Preset = _LONG | {"data.source": "mnist", "unlearning.epsilon": 0.2}
 _SPEECH: Preset = {"model.name": "cnn-lstm", "training.batch_size": 16, "training.clip_norm": 5}
 _FEW_CLIENTS: Preset = {"federation.clients": 3, "federation.per_round": 3, "federation.rounds": 30}
+_TABLE: Preset = _FEW_CLIENTS | {
+    "data.source": "table",
+    "model.name": "mlp",
+    "training.batch_size": 16,
+    "training.learning_rate": 0.02,
+    "training.clip_norm": 5,
+}
 
 PRESETS: dict[str, Preset] = {
     "demo": {},
@@ -62,13 +69,7 @@ PRESETS: dict[str, Preset] = {
         "training.learning_rate": 0.02,
     },
     "audio": _FEW_CLIENTS | _SPEECH | {"data.source": "audio"},
-    "table": _FEW_CLIENTS
-    | {
-        "data.source": "table",
-        "model.name": "mlp",
-        "training.batch_size": 16,
-        "training.learning_rate": 0.02,
-        "training.clip_norm": 5,
-    },
+    "table": _TABLE,
+    "regression": _TABLE | {"data.regression": True, "training.learning_rate": 0.005},
     "custom": _FEW_CLIENTS | {"data.source": "custom"},
 }

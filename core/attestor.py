@@ -80,7 +80,8 @@ class Attestor:
         message = round_chain.head_message(task.head.length, task.head.digest)
         if not is_proof(self._server_key, message, task.head.signature):
             raise ProtocolError("The server has not signed the head of its chain.")
-        weights, survival = self._layout.weights, round_chain.survival_of(samples, self._config.training)
+        weights = self._layout.weights
+        survival = round_chain.survival_of(samples, self._config.training.in_round(task.round))
         earlier = self._sent_at(task.head.length)
         is_stale = earlier is not None and earlier.generation > task.generation
         # Beyond that, weight decay would copy any vector that the server sends into the update.

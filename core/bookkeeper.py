@@ -150,7 +150,8 @@ class Bookkeeper:
     def _entry_for(self, update: Summand) -> UsedUpdate:
         member = self._state.member(update.name)
         assert member
-        survival = round_chain.survival_of(update.samples, self._config.training)
+        training = self._config.training.in_round(self._state.position().round + 1)
+        survival = round_chain.survival_of(update.samples, training)
         # Under a weight decay that blows weights up, members record nothing, and there is no proof.
         survival = survival if abs(survival) <= 1 else 1
         digest = round_chain.digest_of(update.vector)

@@ -1,6 +1,7 @@
 """A federation's settings. The defaults are those of the `demo` preset."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
@@ -8,6 +9,11 @@ from .record import Settings
 
 # YAML reads the classes `[0, 1]` as numbers.
 Word = Annotated[str, Field(coerce_numbers_to_str=True, min_length=1)]
+
+
+def _sent_if_changed(default: object, **limits: Any) -> Any:
+    """For a setting that the first release lacks. Its clients refuse unknown keys, as they should here."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 class DataConfig(Settings):
@@ -41,12 +47,14 @@ class DataConfig(Settings):
     """A clip's duration. A shorter one is padded, and a longer one cut to its loudest stretch."""
     label: Word | None = None
     """A table's label column. By default the last."""
+    regression: bool = _sent_if_changed(False)
+    """A table's label is a number to predict, and not a class."""
     ignore: tuple[Word, ...] = ()
     """Columns to leave out, such as names and record numbers."""
     categories: tuple[Word, ...] = ()
     """Columns that hold categories, even where those look like numbers."""
     scales: dict[Word, tuple[float, Annotated[float, Field(gt=0)]]] = Field(default_factory=dict)
-    """Centre and spread of numeric columns. Each client standardises the others on its own rows."""
+    """Centre and spread of numeric columns. Each client standardises the other inputs on its own rows."""
     encoding: str | None = None
     """The code page of tables that are not Unicode, such as cp1251."""
     decimal: Literal[".", ","] | None = None
@@ -121,15 +129,39 @@ class TrainingConfig(Settings):
     batch_size: int = Field(32, ge=2)
     """Samples in one step."""
     learning_rate: float = Field(0.05, gt=0)
-    """The learning rate of a client's SGD."""
+    """A client's learning rate. For AdamW, 0.001 is usual."""
+    optimizer: Literal["sgd", "adamw"] = _sent_if_changed("sgd")
+    """A client's optimiser, which starts afresh in every round."""
+    schedule: Literal["constant", "linear", "cosine"] = _sent_if_changed("constant")
+    """How the learning rate falls from round to round."""
+    schedule_rounds: int | None = _sent_if_changed(None, ge=1)
+    """The round in which it reaches its floor. By default `federation.rounds` at the first start."""
+    schedule_floor: float = _sent_if_changed(0.1, gt=0, le=1)
+    """The fraction of the learning rate that stays, so that members can still repair the model."""
+    warmup_rounds: int = _sent_if_changed(0, ge=0)
+    """Over this many rounds the learning rate first rises in equal steps."""
+    augment: Literal["none", "crop", "flip", "crop-flip"] = _sent_if_changed("none")
+    """`crop` shifts each training image by up to an eighth of its side, and `flip` mirrors half of them."""
     momentum: float = Field(0.9, ge=0, lt=1)
-    """The momentum of a client's SGD, which starts from zero in every round."""
+    """The momentum of SGD, or the first beta of AdamW."""
     weight_decay: float = Field(0, ge=0)
     """Weight decay also shrinks past updates, and so weakens the tracer."""
     clip_norm: float | None = Field(None, gt=0)
     """Clip gradients to this norm."""
     threads: int = Field(1, ge=1, le=256)
     """CPU threads for one client's training. Results depend on it, so the federation fixes it."""
+
+    def in_round(self, number: int) -> Self:
+        """With the learning rate that the schedule gives that round."""
+        if self.schedule == "constant" and not self.warmup_rounds:
+            return self
+        factor = min(1, max(1, number) / (self.warmup_rounds + 1))
+        if self.schedule != "constant" and self.schedule_rounds:
+            falling = max(1, self.schedule_rounds - self.warmup_rounds - 1)
+            done = min(1, max(0, number - self.warmup_rounds - 1) / falling)
+            left = 1 - done if self.schedule == "linear" else (1 + math.cos(math.pi * done)) / 2
+            factor *= self.schedule_floor + (1 - self.schedule_floor) * left
+        return self.model_copy(update={"learning_rate": self.learning_rate * factor})
 
 
 class FederationConfig(Settings):
@@ -183,7 +215,7 @@ class UnlearningConfig(Settings):
     slices: int = Field(10, ge=1)
     """`unwind`: the rounds over which a contribution is subtracted."""
     tolerated_drop: float = Field(0.1, gt=0, le=1)
-    """A fall in accuracy that counts as damage: it is reported, and `unwind` restarts."""
+    """A fall in accuracy that counts as damage. Without an accuracy, the loss may rise by five times this."""
     rounds_back: int | None = Field(None, ge=1)
     """`rtb`: go back only this many rounds, instead of to before the leaver's first round."""
     subtraction_rate: float = Field(0.01, gt=0)
@@ -238,5 +270,7 @@ class Config(Settings):
         """Every setting under its dotted key."""
         settings = self.model_dump(mode="json")
         return {"seed": settings.pop("seed")} | {
-            f"{section}.{key}": value for section, values in settings.items() for key, value in values.items()
+            f"{section}.{key}": values.get(key, default)
+            for section, values in settings.items()
+            for key, default in getattr(self, section)
         }

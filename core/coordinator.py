@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 from . import lifecycle
 from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Revoke, Send, Wait
 from .coordinator_state import CoordinatorState, Member
+from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
 from .errors import ProtocolError, SignatureError
 from .layout import Vector
 from .lifecycle import Case, Effect, Event, Phase, Situation
@@ -20,7 +21,7 @@ from .methods import MethodContext, Methods
 from .proof import challenge_of
 from .prover import Prover, progress_of, proof_of
 from .receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
-from .repair import RepairSchedule, owe_repair
+from .repair import RepairSchedule
 from .rounds import TrainingRound
 from .verdict import ProofResult
 
@@ -29,9 +30,10 @@ log = logging.getLogger(__name__)
 ALWAYS_STORED = (
     "The leaver's name and public key, so that it cannot come back uninvited.",
     "The record of this case: its round numbers, this claim, and the verdict if the leaver sends it.",
-    "Each round's accuracy, loss and step norm.",
+    "Each round's accuracy, loss, other metrics and step norm.",
     "The federation's class and column names, some of which may have come from the leaver.",
 )
+LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the leaver's may have influenced."
 LATE_UPDATE = (
     "An update that the leaver was asked for and has not sent. If it comes, it lies on the SuperLink until "
     "the server pulls and discards it."
@@ -69,6 +71,10 @@ class Coordinator:
         self._context = context
         self._state = context.state
         self._config = context.config
+        self._schema = self._state.schema()
+        # Markers need a classifier.
+        unmarked = {"marking_rounds": 0} if self._schema and not self._schema.classes else {}
+        self._unlearning = self._config.unlearning.model_copy(update=unmarked)
         self._methods = methods
         self._presence = presence
         self._clock = clock
@@ -199,7 +205,7 @@ class Coordinator:
         cases = self._state.cases()
         checking = (case for case in cases if case.phase == Phase.CHECKING)
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
-        return Situation(self._state.position(), cases, self._config.unlearning, in_statistics)
+        return Situation(self._state.position(), cases, self._unlearning, in_statistics)
 
     def _is_claim_due(self, case: Case, wait_again: bool) -> bool:
         is_expected = case.name in self._presence.connected or (wait_again and not case.verdict)
@@ -312,7 +318,9 @@ class Coordinator:
     def _start_job(self, cases: Sequence[Case]) -> None:
         for case in cases:
             with self._state.editing(case) as stored:
-                stored.accuracy_before = self._state.accuracy_after(self._state.position().latest)
+                scores = self._state.scores_after(self._state.position().latest)
+                stored.accuracy_before, stored.loss_before = scores.accuracy, scores.loss
+            note_damage_by_marking(self._state, case, self._unlearning.tolerated_drop)
         self._methods.begin(self._context.assign_job(cases[0].method))
 
     def _end_job(self, cases: Sequence[Case]) -> None:
@@ -320,7 +328,10 @@ class Coordinator:
             position.job = None
         members_were_away = self._state.repair() is not None
         for case in cases:
-            self._remark_on(case, members_were_away)
+            if case.missed_answers:
+                missed = f"The replay went without {case.missed_answers} updates that did not come."
+                self._state.note(missed, case)
+            note_damage_by_unlearning(self._state, case, self._config, members_were_away)
 
     def _forget(self, cases: Sequence[Case]) -> None:
         if not (cases := [case for case in cases if case.contributed_rounds]):
@@ -337,6 +348,7 @@ class Coordinator:
         key, latest = self._state.signing_key(), self._state.position().latest
         self._prover.commit(cases)
         for each in cases:
+            repair_damage_by_marking(self._state, each, self._unlearning.tolerated_drop)
             late = [LATE_UPDATE] if self._presence.awaits_late_update(each.name) else []
             with self._state.editing(each) as case:
                 proof = proof_of(self._state, case)
@@ -359,12 +371,14 @@ class Coordinator:
                         *case.still_stored,
                         *late,
                         *self._prover.still_stored(case),
+                        *([LABEL_SCALE] if self._schema and self._schema.label_scale else []),
                         *ALWAYS_STORED,
                     ),
                     notes=case.notes,
                     cleared_buffers=self._context.buffers.cleared_of(case),
                     statement_sha256=challenge_of(proof.statement) if proof else None,
                     no_proof=case.no_proof,
+                    base_sha256=self._context.layout.base,
                 )
                 case.claim = key.seal(claim, CLAIM_TYPE)
             self._prover.audit_removal(case)
@@ -382,20 +396,6 @@ class Coordinator:
         if judgement:
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
         return judgement.verdict.proof if judgement else None
-
-    def _remark_on(self, case: Case, members_were_away: bool) -> None:
-        if case.missed_answers:
-            self._state.note(
-                f"The replay went without {case.missed_answers} updates that did not come.", case
-            )
-        before, now = case.accuracy_before, self._state.accuracy_after(self._state.position().latest)
-        if before is not None and now is not None and now < before - self._config.unlearning.tolerated_drop:
-            damage = f"Unlearning {case.name} by {case.method} cut accuracy from {before:.1%} to {now:.1%}."
-            self._state.note(damage, case)
-            # Damage for want of members has a lasting warning of its own, which ends when the damage does.
-            log.warning("%s", damage) if members_were_away else self._state.warn(damage)
-            if case.notice_round > self._config.federation.rounds:
-                owe_repair(self._state, [case.name])
 
     def _needs_roll_call(self, is_planned: bool) -> bool:
         """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""

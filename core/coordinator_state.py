@@ -9,6 +9,7 @@ from .config import Config
 from .layout import Layout, Schema
 from .lifecycle import Case, Phase, Position
 from .record import Record
+from .scores import Scores, damage
 from .signing import SigningKey
 from .store import Store
 from .summary import RoundRecord
@@ -134,8 +135,14 @@ class CoordinatorState(Protocol):
     def current_members(self) -> list[str]:
         return self.members_in(self.position().latest + 1)
 
-    def accuracy_after(self, round_number: int) -> float | None:
-        return next((each.accuracy for each in self.recent_rounds(round_number, 1)), None)
+    def scores_after(self, round_number: int) -> Scores:
+        return next(iter(self.recent_rounds(round_number, 1)), Scores())
+
+    def damage_since(self, before: Scores, tolerated_drop: float) -> str | None:
+        """What is too much worse in the current model, in words."""
+        early = [each.loss for each in self.recent_rounds(10, 10) if each.loss is not None]
+        now = self.scores_after(self.position().round)
+        return damage(before, now, tolerated_drop, max(early, default=None))
 
     def cases_in(self, *phases: Phase) -> list[Case]:
         return [case for case in self.cases() if case.phase in phases]

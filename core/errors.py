@@ -15,7 +15,8 @@ class VerifiError(Exception):
         self.fix = self.mend = mend
 
     def __str__(self) -> str:
-        return f"{self.cause} {self.fix}".strip()
+        # A cause that quotes a line of code ends with a line break.
+        return f"{self.cause}{'' if self.cause[-1:].isspace() else ' '}{self.fix}".strip()
 
 
 class UsageError(VerifiError):
@@ -26,6 +27,13 @@ class UsageError(VerifiError):
 
 class ConfigError(UsageError):
     """Reports invalid settings."""
+
+
+class TaskError(ConfigError):
+    """Reports that a user's task is missing, raised an exception or broke its contract."""
+
+    may_pass = False
+    """Whether another try may succeed, as after a lack of memory."""
 
 
 class DataError(UsageError):

@@ -6,8 +6,8 @@ from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from .buffers import cleared_by, unaccounted
-from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
-from .layout import NORM_BUFFERS
+from .detector import BEFORE_NOTICE, EARLIER_HALF, GROUPS, LATER_HALF, Amount, Detection, fraction_retained
+from .layout import NORM_BUFFERS, TASK_SCHEMA
 from .receipt import Claim
 from .record import few_of
 from .summary import Checkpoint, Findings, RoundTrace
@@ -20,6 +20,7 @@ LEAST_BASELINE_Z = 5
 LARGEST_ERROR_GROWTH = 1.5
 OVERLAP_RANGE = (0.7, 1.4)
 ACCURACY_WARNING = 0.1
+LEAST_LASTING = 0.25
 
 Norms = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
@@ -39,6 +40,14 @@ class Conclusion(NamedTuple):
     reason: str
     lacks_power: bool = False
     """The tracer saw nothing amiss, and could not have seen much."""
+
+
+_FADES = Conclusion(
+    "inconclusive",
+    "The tracers of this client's earlier updates were faint even before unlearning. The task's training may "
+    "remove them by itself, so their absence shows nothing.",
+    lacks_power=True,
+)
 
 
 def alarm_level(models: int, rate: float = FALSE_ALARM_RATE) -> float:
@@ -92,6 +101,9 @@ def judge_with_tracer(
     assert last
     if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
         return weak
+    if not _has_landmarks(baseline):
+        no_test = "The first model was all zeros, or is no longer like the trained one, so reordered units"
+        return Conclusion("inconclusive", f"{no_test} could not be noticed.", lacks_power=True)
     where = tested[0].label if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
     return Conclusion(
         "erased", f"The tracer was easy to detect before unlearning, and is not found in {where}."
@@ -134,7 +146,9 @@ def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> str | N
             return f"With every round counted equally, the tracer is in {label}: z = {z:.1f}."
     label, last = tested[-1]
     assert last
-    if difference := _incomparable(last, baseline):
+    # A tracer that could not be seen cannot be hidden either.
+    was_clear = baseline.groups[BEFORE_NOTICE].z >= LEAST_BASELINE_Z
+    if was_clear and (difference := _incomparable(last, baseline)):
         return f"{label.capitalize()} cannot be compared with the one before unlearning: {difference}."
     z, group = max((amount.z, name) for name, amount in last.groups.items())
     if z > alarm_level(1, SUSPICION_RATE):
@@ -165,16 +179,26 @@ def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | N
     return Conclusion("inconclusive", reason + mirror, lacks_power)
 
 
+def _lasts(baseline: Detection | None) -> bool:
+    """A user's own training may overwrite, prune or round weights, and so remove tracers by itself."""
+    earlier, later = (baseline.groups.get(name) if baseline else None for name in (EARLIER_HALF, LATER_HALF))
+    if earlier is None or later is None:
+        return False
+    return earlier.z > alarm_level(1, SUSPICION_RATE) and earlier.estimate >= LEAST_LASTING * later.estimate
+
+
 def _unweighted_z(detection: Detection) -> float:
     """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
     return sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
 
 
+def _has_landmarks(baseline: Detection) -> bool:
+    return min(baseline.overlaps.values(), default=0) > 0
+
+
 def _incomparable(last: Detection, baseline: Detection) -> str | None:
-    if not baseline.overlaps:
-        return "the first model was all zeros, so reordered units could not be noticed"
     for layer, before in baseline.overlaps.items():
-        if not (before > 0 and OVERLAP_RANGE[0] <= last.overlaps[layer] / before <= OVERLAP_RANGE[1]):
+        if before > 0 and not OVERLAP_RANGE[0] <= last.overlaps[layer] / before <= OVERLAP_RANGE[1]:
             return (
                 f"{layer} no longer lines up with the first model, as if its units were reordered or rescaled"
             )
@@ -216,8 +240,14 @@ class Judge:
     """Puts a leaver's evidence, the server's claim and the proof together into a verdict."""
 
     def __init__(
-        self, state: VerifierState, claim: Claim | None, proof: ProofResult, marker: MarkerRules, norms: Norms
+        self,
+        state: VerifierState,
+        claim: Claim | None,
+        proof: ProofResult,
+        marker: MarkerRules | None,
+        norms: Norms,
     ) -> None:
+        """Without a classifier there is no `marker`."""
         federation = state.federation()
         assert federation and federation.layout
         self._state = state
@@ -226,6 +256,7 @@ class Judge:
         self._marker = marker
         self._norms = norms
         self._config, self._layout = federation.config, federation.layout
+        self._is_own_task = federation.data_schema == TASK_SCHEMA
         self._settings = state.settings()
         self._evidence = state.evidence()
         self._checks = [each for _, each in self._evidence.checks]
@@ -274,6 +305,8 @@ class Judge:
         if not self._settings.tracer:
             return judge_without_tracer(*self._check_mark(seen), doubts)
         conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
+        if conclusion.verdict == "erased" and self._is_own_task and not _lasts(self._reference):
+            conclusion = _FADES
         conclusion = with_proof(conclusion, self._proof, self._settings)
         if conclusion.verdict != "erased":
             return conclusion
@@ -310,6 +343,10 @@ class Judge:
             doubts.append("The model from before unlearning never arrived.")
         elif claim and claim.model_before != evidence.baseline.digest:
             doubts.append("The model from before unlearning is not the one that the server signed for.")
+        if claim and claim.base_sha256 != self._layout.base:
+            doubts.append(
+                "The server signed for other frozen weights than those that this client joined with."
+            )
         if claim and claim.unlearned_at_round is None:
             doubts.append("The server did not declare that unlearning was complete.")
         return doubts
@@ -345,6 +382,8 @@ class Judge:
         return {*unaccounted(last.buffers, cleared, signed=signed, earlier=earlier), *(changed & never)}
 
     def _check_mark(self, seen: Sequence[Observation]) -> tuple[bool, bool]:
+        if self._marker is None:
+            return False, False
         baseline = self._evidence.baseline
         values = [self._evidence.unmarked, baseline.marker if baseline else None, *(m.marker for m in seen)]
         unmarked, marked, *later = (math.nan if value is None else value for value in values)
@@ -356,11 +395,27 @@ class Judge:
         figures = seen.model_dump(include={"stage", "round", "marker", "accuracy"})
         return Checkpoint(**figures, **bounds, z=result.groups if result else {})
 
+    def _marker_result(self, seen: Sequence[Observation]) -> MarkerResult | None:
+        if self._marker is None:
+            return None
+        unmarked, marked = self._evidence.unmarked, (self._evidence.baseline or DataMetrics()).marker
+        return MarkerResult(
+            name=self._settings.marker,
+            metric=self._marker.metric,
+            before=marked,
+            after=seen[-1].marker if seen else None,
+            passed=self._check_mark(seen)[0],
+            unmarked=unmarked,
+            took_hold=unmarked is not None
+            and marked is not None
+            and self._marker.took_hold(unmarked, marked),
+        )
+
     def _verdict(self, seen: Sequence[Observation], conclusion: Conclusion) -> Verdict:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
-        unmarked, marked = self._evidence.unmarked, first.marker
-        took_hold = unmarked is not None and marked is not None and self._marker.took_hold(unmarked, marked)
-        warnings = [f"The marker was not measured. {last.unmeasured}"] if last.unmeasured else []
+        subject = "The marker was" if self._marker else "The task's metrics were"
+        warnings = [f"{subject} not measured. {last.unmeasured}"] if last.unmeasured else []
+        warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             warnings.append(
                 f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}."
@@ -370,15 +425,7 @@ class Judge:
             method=self._claim.method if self._claim else None,
             verdict=conclusion.verdict,
             reason=conclusion.reason,
-            marker=MarkerResult(
-                name=self._settings.marker,
-                metric=self._marker.metric,
-                before=marked,
-                after=last.marker,
-                passed=self._check_mark(seen)[0],
-                unmarked=unmarked,
-                took_hold=took_hold,
-            ),
+            marker=self._marker_result(seen),
             tracer=tracer_result(seen[-1].detection if seen else None, self._reference),
             model_sha256=seen[-1].digest if seen else None,
             metrics={

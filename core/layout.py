@@ -1,10 +1,11 @@
 """A model travels and is stored as one float32 vector. Its layout says which entries are which tensor."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import safetensors.numpy
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from .errors import DataError
-from .record import Record
+from .record import Digest, Record
 
 Vector = NDArray[np.float32]
 Arrays = dict[str, NDArray[Any]]
@@ -51,9 +52,11 @@ class Layout(Record):
     aliases: dict[str, str] = Field(default_factory=dict)
     """Further names of tied tensors, which the vector holds once."""
     frozen: tuple[str, ...] = ()
-    """The parameters that nothing may change."""
+    """The parameters in the vector that nothing may change."""
     norms: dict[str, float | None] | None = None
     """The momentum of each BatchNorm layer, under the prefix of its `NORM_BUFFERS`. None if not known."""
+    base: Digest | None = None
+    """The digest of the frozen weights that are outside the vector. Each side loads those itself."""
 
     @cached_property
     def size(self) -> int:
@@ -81,6 +84,18 @@ class Layout(Record):
     def has_tensors_of(self, other: "Layout") -> bool:
         return (self.layers, self.aliases) == (other.layers, other.aliases)
 
+    def difference_from(self, other: "Layout") -> str | None:
+        """In words: the first way in which this model is not the other one."""
+        own, theirs = ({layer.name: layer for layer in each.layers} for each in (self, other))
+        if odd := sorted(own.keys() ^ theirs.keys()):
+            return f"it {'also has' if odd[0] in own else 'lacks'} {odd[0]!r}"
+        for name, layer in own.items():
+            if layer.shape != theirs[name].shape:
+                return f"its {name!r} has the shape {layer.shape}, not {theirs[name].shape}"
+        if not self.has_tensors_of(other):
+            return "its tensors have other types, roles, ties or another order"
+        return other_base(self.base, other.base)
+
     def named(self, vector: Vector) -> dict[str, Vector]:
         return {layer.name: values for layer, values in self.views(vector)}
 
@@ -90,6 +105,31 @@ class Layout(Record):
         for layer in self.layers:
             yield layer, vector[start : start + layer.size].reshape(layer.shape)
             start += layer.size
+
+    @cached_property
+    def unfrozen_size(self) -> int:
+        return sum(part.stop - part.start for part in self._unfrozen_parts)
+
+    def without_frozen(self, vector: Vector) -> Vector:
+        """What must travel to a receiver that has the frozen weights."""
+        return np.concatenate([vector[part] for part in self._unfrozen_parts])
+
+    def with_frozen(self, unfrozen: Vector, source: Vector | None = None) -> Vector:
+        """The inverse of `without_frozen`, with the frozen weights of a model or, for an update, zeros."""
+        whole, start = np.zeros(self.size, np.float32) if source is None else source.copy(), 0
+        for part in self._unfrozen_parts:
+            whole[part] = unfrozen[start : (start := start + part.stop - part.start)]
+        return whole
+
+    def frozen_digest(self, vector: Vector) -> str:
+        tensors = self.named(vector)
+        return digest_of_tensors({name: tensors[name] for name in self.frozen})
+
+    @cached_property
+    def _unfrozen_parts(self) -> list[slice]:
+        frozen, ends = set(self.frozen), itertools.accumulate(layer.size for layer in self.layers)
+        pairs = zip(self.layers, ends, strict=True)
+        return [slice(end - layer.size, end) for layer, end in pairs if layer.name not in frozen]
 
     def without_buffers(self, vector: Vector) -> Vector:
         """An update to a running statistic holds that statistic, and so everyone who trained before."""
@@ -129,8 +169,30 @@ class Layout(Record):
         for alias, name in self.aliases.items():
             if not np.array_equal(state[alias], state[name], equal_nan=True):
                 raise DataError(f"In {source}, the tied tensors {alias!r} and {name!r} differ.", fix)
+        return self.joined(state)
+
+    def joined(self, arrays: Mapping[str, NDArray[Any]]) -> Vector:
+        """The inverse of `named`."""
+        vector = np.empty(self.size, np.float32)
         with np.errstate(over="ignore"):
-            return np.concatenate([state[layer.name].astype(np.float32).ravel() for layer in self.layers])
+            for layer, values in self.views(vector):
+                values[...] = arrays[layer.name]
+        return vector
+
+
+def other_base(own: str | None, agreed: str | None) -> str | None:
+    digests = f"{(own or 'none')[:16]}, not {(agreed or 'none')[:16]}"
+    return None if own == agreed else f"its base, the frozen weights, is another ({digests})"
+
+
+def digest_of_tensors(tensors: Mapping[str, NDArray[Any]]) -> str:
+    """The SHA-256 of each tensor's name, type, shape and bytes, in the order of the names."""
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        values = np.asarray(tensors[name], order="C")
+        digest.update(f"{name}\0{values.dtype.name}\0{list(values.shape)}\0".encode())
+        digest.update(values.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
 
 
 def dot(first: NDArray[np.floating], second: NDArray[np.floating]) -> float:
@@ -151,15 +213,22 @@ class Column(Record):
 
 
 class Schema(Record):
-    """Describes every member's samples as the model sees them. It holds no statistic of anyone's data."""
+    """Describes every member's samples as the model sees them. Its one statistic is `label_scale`."""
 
-    kind: Literal["images", "audio", "table", "tensors"]
+    kind: Literal["images", "audio", "table", "tensors", "task"]
+    """Of a user's own task nothing more is known."""
     shape: tuple[int, ...]
     """One sample: (channels, height, width) for images and spectrograms."""
     classes: tuple[str, ...]
+    """Empty unless the labels are classes."""
     value_range: tuple[float, float] | None = None
     """The inputs that stand for black and for white, where there are such."""
     label: str | None = None
     """A table's label column."""
     columns: tuple[Column, ...] = ()
     """A table's other columns."""
+    label_scale: tuple[float, Annotated[float, Field(gt=0)]] | None = None
+    """In a regression on tables: the label's centre and spread, coarsely rounded."""
+
+
+TASK_SCHEMA = Schema(kind="task", shape=(), classes=())

@@ -30,6 +30,7 @@ from .errors import ProtocolError
 from .messages import Show
 from .receipt import Ending
 from .record import Digest, Record
+from .scores import Scores
 from .signing import Envelope, PublicKey
 from .verdict import ProofResult
 
@@ -133,6 +134,9 @@ class Case(CaseRecord):
     ending: Ending = "unlearned"
     still_stored: tuple[str, ...] = ()
     missed_answers: int = 0
+    loss_before: float | None = None
+    before_marking: Scores | None = None
+    """The model's scores then, if marking went on to damage it."""
     statistics_recomputed: bool = False
     proof_id: int | None = None
     no_proof: str | None = None
@@ -145,6 +149,11 @@ class Case(CaseRecord):
     @property
     def is_open(self) -> bool:
         return self.phase != Phase.LEFT
+
+    @property
+    def scores_before(self) -> Scores:
+        """Of the model before this case did it any damage."""
+        return self.before_marking or Scores(accuracy=self.accuracy_before, loss=self.loss_before)
 
 
 class Situation(NamedTuple):

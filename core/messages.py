@@ -1,6 +1,6 @@
 """What the two sides say. The server sets tasks, and a client only ever replies."""
 
-from typing import Annotated, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, TypeVar
 
 from pydantic import Field
 
@@ -8,8 +8,9 @@ from .config import Config
 from .errors import ProtocolError
 from .layout import Layout, Schema
 from .proof import Proof
-from .record import Count, Name, Record
+from .record import Count, Digest, Name, Record
 from .round_chain import Head, History
+from .scores import Scores
 from .signing import Envelope, PublicKey
 
 PROTOCOL_VERSION = 1
@@ -45,6 +46,8 @@ class Welcome(ServerTask):
     layout: Layout
     no_proof: str | None = "The server's release is older than the proof."
     """Why a leaver would get none."""
+    frozen_sha256: Digest | None = None
+    """If set, the model comes without its frozen weights, in the hope that the client has the same."""
 
 
 class Poll(ServerTask):
@@ -152,13 +155,25 @@ class Hello(Record):
     public_key: PublicKey
     proof: str
     data_schema: Schema | None = None
+    has_task: bool = False
+    base: Digest | None = None
+    """Of its task's frozen weights."""
+    frozen: tuple[str, ...] | None = None
+    """The frozen weights in its layout, which models and updates may then omit. None if they may not."""
+
+
+class LacksFrozen(Record):
+    """Answers a `Welcome` without frozen weights: the client's own are others."""
+
+    kind: Literal["lacks-frozen"] = "lacks-frozen"
 
 
 class Ready(Record):
     """Answers `Welcome`: the client has saved the first model, and can train it."""
 
     kind: Literal["ready"] = "ready"
-    samples: Annotated[Count, Field(ge=1)]
+    samples: Annotated[Count, Field(ge=1)] | None = None
+    """A task of the user's own tells only when it has trained."""
 
 
 class Update(Record):
@@ -173,18 +188,11 @@ class Update(Record):
     """The client has stored what it needs to attest this update."""
 
 
-class Scored(Record):
+class Scored(Scores):
     """Answers `Evaluate`."""
 
     kind: Literal["scored"] = "scored"
-    accuracy: float = Field(ge=0, le=1)
-    loss: float | None = Field(ge=0, le=1e30)
     samples: Annotated[Count, Field(ge=1)]
-
-    @classmethod
-    def of(cls, accuracy: float, loss: float, samples: int) -> Self:
-        """A wrecked model's loss may be no number at all."""
-        return cls(accuracy=accuracy, loss=loss if 0 <= loss <= 1e30 else None, samples=samples)
 
 
 class Judged(Record):
@@ -221,7 +229,7 @@ AnyServerTask = (
     | Close
     | Farewell
 )
-Answer = Hello | Ready | Update | Scored | Judged | Attested | Noted
+Answer = Hello | LacksFrozen | Ready | Update | Scored | Judged | Attested | Noted
 
 
 class Request(Record):

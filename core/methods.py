@@ -127,9 +127,9 @@ class MethodContext:
         if (repair := self.state.repair()) and set(repair.leavers) & set(self.job.leavers):
             return False
         # Under skewed data accuracy swings from round to round, so the reference is its recent low.
-        before = [past.accuracy for past in self.state.recent_rounds(self.job.began_after, 10)]
-        known, now = [each for each in before if each is not None], self.state.accuracy_after(self.round)
-        return bool(known) and now is not None and now < min(known) - self.config.unlearning.tolerated_drop
+        before = [past for past in self.state.recent_rounds(self.job.began_after, 10) if past.by_name()]
+        tolerated = self.config.unlearning.tolerated_drop
+        return bool(before) and all(self.state.damage_since(past, tolerated) for past in before)
 
     def store(self, owner: str) -> Store:
         return self.state.method_store(owner)

@@ -45,6 +45,8 @@ class Claim(Record):
     """The challenge of the case's proof."""
     no_proof: str | None = None
     """Why there is none."""
+    base_sha256: Digest | None = None
+    """Of the frozen weights that belong to both models, and are in neither file."""
 
 
 class Judgement(Record):

@@ -95,15 +95,14 @@ class RepairSchedule:
     def _report_end(self, repair: Repair, latest: int) -> None:
         """Training may level off far below where the model was, and that must not pass for a repair."""
         cases = [case for case in self._state.cases(settled_too=True) if case.name in repair.leavers]
-        before = max((case.accuracy_before or 0 for case in cases), default=0)
-        now = self._state.accuracy_after(latest)
-        if now is None or now >= before - self._tolerated_drop:
+        damages = (self._state.damage_since(case.scores_before, self._tolerated_drop) for case in cases)
+        if damage := next(filter(None, damages), None):
+            self._state.warn(
+                f"The repair ended in round {latest}, and the departure of {few_of(repair.leavers)} "
+                f"has still {damage}."
+            )
+        else:
             log.info("The model is repaired after round %d.", latest)
-            return
-        self._state.warn(
-            f"The repair ended in round {latest} with an accuracy of {now:.1%}, "
-            f"against {before:.1%} before {few_of(repair.leavers)} left."
-        )
 
     def _members(self) -> set[str]:
         return set(self._state.current_members())
@@ -136,12 +135,11 @@ def _has_levelled_off(state: CoordinatorState, began_after: int, planned_rounds:
     if played <= PATIENCE:
         return False
     rounds = state.recent_rounds(latest, played)
-    scores = [
-        (each.accuracy, each.loss) for each in rounds if each.accuracy is not None and each.loss is not None
-    ]
+    scores = [(each.accuracy or 0, each.loss) for each in rounds if each.loss is not None]
     if len(scores) <= PATIENCE:
         return played >= planned_rounds
     accuracies, losses = zip(*scores, strict=True)
     is_rising = max(accuracies[-PATIENCE:]) > max(accuracies[:-PATIENCE]) + LEAST_ACCURACY_GAIN
-    is_falling = min(losses[-PATIENCE:]) < min(losses[:-PATIENCE]) * (1 - LEAST_LOSS_GAIN)
+    lowest = min(losses[:-PATIENCE])
+    is_falling = min(losses[-PATIENCE:]) < lowest - LEAST_LOSS_GAIN * abs(lowest)
     return not (is_rising or is_falling) or played >= 2 * max(planned_rounds, PATIENCE)

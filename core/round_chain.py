@@ -123,6 +123,8 @@ def survival_of(samples: int, training: TrainingConfig) -> float:
     rate, decay, momentum = training.learning_rate, training.weight_decay, training.momentum
     if not decay:
         return 1
+    if training.optimizer == "adamw":
+        momentum = 0  # Its decay bypasses the momentum.
     one_step = np.array([[1 - rate * decay, -rate * momentum], [decay, momentum]])  # on (weight, velocity)
     steps = training.epochs * max(1, math.ceil((samples - 1) / training.batch_size))
     with np.errstate(over="ignore", invalid="ignore"):

@@ -15,6 +15,10 @@ def derive_seed(*labels: object) -> int:
     return int.from_bytes(derive_bytes(*labels)[:8], "big") >> 1
 
 
+def first_model_seed(seed: int) -> int:
+    return derive_seed(seed, "first model")
+
+
 def sample_cohort(seed: int, round_number: int, members: Iterable[str], size: int) -> list[str]:
     """The members with the lowest hashes, in name order. Removing one displaces nobody else."""
     return sorted(heapq.nsmallest(size, members, key=lambda name: derive_bytes(seed, round_number, name)))

@@ -4,19 +4,18 @@ from pydantic import Field, JsonValue
 
 from .lifecycle import CaseRecord
 from .record import Digest, Record
+from .scores import Scores, in_words
 from .verdict import Verdict
 
 
-class RoundRecord(Record):
-    """Records one round as it was played."""
+class RoundRecord(Scores):
+    """Records one round as it was played, with its model's scores if they were measured."""
 
     round: int
     generation: int
     updates: int
     step_length: float
     seconds: float
-    accuracy: float | None = None
-    loss: float | None = None
 
 
 class Summary(Record):
@@ -27,6 +26,8 @@ class Summary(Record):
     loss: float | None
     accuracy_round: int | None = None
     """When those two were last measured."""
+    metrics: dict[str, float] = Field(default_factory=dict)
+    """Every metric of that measurement, by name."""
     model_sha256: Digest | None
     leavers: tuple[Verdict, ...]
     """Only the verdicts that leavers chose to send."""
@@ -45,8 +46,13 @@ class Summary(Record):
     waiting_for: tuple[str, ...] = ()
     """The members whose return a repair or a replay waits for."""
 
+    def scores_in_words(self) -> str | None:
+        """The accuracy or, where there is none, every metric."""
+        scores = in_words(self.metrics) if self.accuracy is None else f"{self.accuracy:.2%} accuracy"
+        return f"{scores} on held-out samples{self.when_measured()}" if scores else None
+
     def when_measured(self) -> str:
-        """Words to follow the accuracy, if it is that of an earlier model."""
+        """Words to follow the scores, if they are those of an earlier model."""
         return "" if self.accuracy_round in (None, self.rounds) else f" as of round {self.accuracy_round}"
 
 

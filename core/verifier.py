@@ -17,7 +17,7 @@ from .config import Config
 from .detector import Detection, Detector
 from .errors import ProtocolError, RefusedError, SignatureError, UsageError
 from .judging import Judge, MarkerRules, Norms
-from .layout import Layout, Schema, Vector
+from .layout import Layout, Vector
 from .lifecycle import Phase
 from .progress import report_progress
 from .receipt import JUDGEMENT_TYPE, Claim, Judgement, Receipt, claim_digest, open_claim
@@ -75,10 +75,9 @@ class Verifier:
         elif known.config != task.config and self._state.phase() == Phase.MEMBER:
             self._state.put_federation(known.model_copy(update={"config": task.config}))
 
-    def hello(self, task: messages.Greet, schema: Schema | None = None) -> messages.Hello:
+    def hello(self, task: messages.Greet) -> messages.Hello:
         key = self._state.signing_key()
-        proof = key.prove(task.challenge(self.name))
-        return messages.Hello(public_key=key.public, proof=proof, data_schema=schema)
+        return messages.Hello(public_key=key.public, proof=key.prove(task.challenge(self.name)))
 
     def offered(self, task: messages.Welcome) -> FederationInfo:
         """The federation that a welcome offers, for the driver to try before it calls `join`."""
@@ -178,7 +177,7 @@ class Verifier:
                 self._state.store.put_record("progress", f"Checked model {count[0]} of {count[1]}.")
                 report_progress(f"{self.name}: checking model", *count)
 
-    def conclude(self, task: messages.Close, marker: MarkerRules, norms: Norms) -> messages.Judged:
+    def conclude(self, task: messages.Close, marker: MarkerRules | None, norms: Norms) -> messages.Judged:
         """Judge and sign: once, and again whenever a pending proof has gained answers.
 
         A claim that is not this server's, about this member, counts as none.
@@ -220,7 +219,7 @@ class Verifier:
                 else f"It gets one when it leaves: verifi client --state {self._state.path} --leave",
             )
 
-    def check(self, model: Vector, metrics: DataMetrics, marker: MarkerRules, norms: Norms) -> Verdict:
+    def check(self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, norms: Norms) -> Verdict:
         """Test any later model, after `require_reference`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
         findings = self._state.findings()

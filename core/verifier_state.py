@@ -78,6 +78,7 @@ class Evidence(Record):
     unmarked: float | None = None
     marking: dict[int, float | None] = Field(default_factory=dict)
     """The marker's metric on the model received in each marking round."""
+    marking_warning: str | None = None
     notice: Observation | None = None
     baseline: Observation | None = None
     checks: tuple[tuple[int, Observation], ...] = ()
@@ -136,6 +137,9 @@ class VerifierState(Protocol):
 
     def wants_to_leave(self) -> bool:
         return bool(self.store.record("wants-to-leave", bool))
+
+    def is_leaving(self) -> bool:
+        return self.wants_to_leave() or self.phase() != Phase.MEMBER
 
     def progress(self) -> str:
         """The latest step of the case in words, for another process to follow."""

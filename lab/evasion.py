@@ -4,10 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import cast
 
 import numpy as np
-import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp import Grid
-from torch.nn.functional import cross_entropy
 
 from ..core import messages
 from ..core.config import Config
@@ -17,17 +15,15 @@ from ..core.layout import Vector, norm
 from ..core.methods import MethodContext
 from ..core.proof import ATTESTATION_TYPE, Attestation, challenge_of
 from ..core.record import partition_name
-from ..core.seeds import derive_bytes, derive_seed
+from ..core.seeds import derive_bytes
 from ..core.signing import SigningKey
 from ..core.sketch import PUBLIC_SIZE, sketch
-from ..learning.learner import Descent, repeatable
 from ..strategies.method import Job, Loop
 from ..transport.wire import from_arrays, to_arrays
 from .cheats import Cheat, Disguise
 from .intercepting import Eavesdropper, Forged
 
 KEPT_DIRECTIONS = 30
-DISTILLING_STEPS = 600
 _NEVER = 2**31 - 1
 
 
@@ -123,16 +119,10 @@ class Distil(Disguise):
         schema, samples = self._spec.server_view(config, state.schema())
         if not (schema and samples):
             raise UsageError("A server without a test set has nothing to distil on.", "Give it one.")
-        with repeatable(derive_seed(config.seed, "distil"), config.training.threads):
-            learner = self._spec.new_learner(config, schema)
-            learner.load_afresh(model)
-            answers = learner.logits(samples).softmax(1)
-            learner.load_afresh(state.store.vector("first"))
-            descent = Descent(learner.parameters, config.training.model_copy(update={"clip_norm": 1}))
-            learner.module.train()
-            for batch in torch.randint(len(samples), (DISTILLING_STEPS, config.training.batch_size)):
-                descent.step(cross_entropy(learner.module(samples.inputs(batch)), answers[batch]))
-            return learner.vector()
+        # Only here, since the other cheats need no PyTorch.
+        from .distillation import distilled
+
+        return distilled(model, state.store.vector("first"), self._spec, config, schema, samples)
 
 
 class Steer(Cheat):

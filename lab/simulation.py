@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-import torch
 from flwr.app import Message
 
 from ..client.driver import ClientDriver
@@ -20,8 +19,7 @@ from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import partition_name, partition_of
 from ..core.seeds import derive_bytes
 from ..core.summary import Summary
-from ..learning.devices import pick_device
-from ..learning.splits import split
+from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..markers.registry import MARKERS
 from ..storage.files import write_atomically
@@ -33,6 +31,8 @@ from .reporting import add_leavers_to_report
 from .simulated_server import PoolGrid, SimulatedServer
 from .simulated_server import SimulationOptions as SimulationOptions
 
+_THREADED_FRAMEWORKS = {"jax", "tensorflow"}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
@@ -42,6 +42,7 @@ class Scenario:
     """The round in which each leaver gives notice."""
     without: Sequence[str] = ()
     marker: str = "em"
+    marker_is_chosen: bool = False
     only_leavers_mark: bool = False
     """Spares the others a marker's work, at the price that they cannot use it if they leave later."""
     tracer: bool = True
@@ -67,12 +68,11 @@ def run_simulation(
         cheat = cheating_strategy(misbehaviour.cheat, config, scenario.leave, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
     server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
-    _ = MARKERS[scenario.marker]
-    pick_device(scenario.device)
-    # Neither several OpenMP threads survive a fork, nor those that autograd starts when it sees a GPU.
-    fork = sys.platform == "linux" and config.training.threads == 1 and not torch.cuda.device_count()
-    # Read before anything is written, and before workers are forked so that they share it.
-    split(options.spec.splits(config, None), config.data, config.seed, config.federation.clients)
+    MARKERS.require(scenario.marker)
+    check_device(scenario.device)
+    if options.spec.task is None:
+        _read_data(config, options.spec)
+    fork = _survives_fork(config)
     with lock_folder(out / "clients"):
         _keep_misbehaviour(out, scenario.misbehave or "none")
         _create_clients(out / "clients", config, scenario, partitions)
@@ -127,6 +127,7 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
             partition=index,
             data=config.data.path,
             device=scenario.device,
+            marker_is_chosen=scenario.marker_is_chosen,
             marker="none" if scenario.only_leavers_mark and name not in scenario.leave else scenario.marker,
             tracer=scenario.tracer,
             require_proof=scenario.require_proof,
@@ -149,10 +150,28 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
                 state.change_settings(settings)
 
 
+def _read_data(config: Config, spec: TaskSpec) -> None:
+    """Before anything is written, and before workers are forked so that they share it."""
+    from ..learning.splits import split
+
+    split(spec.splits(config, None), config.data, config.seed, config.federation.clients)
+
+
+def _survives_fork(config: Config) -> bool:
+    """Neither several OpenMP threads do, nor those that autograd starts when it sees a GPU."""
+    has_gpu = "torch" in sys.modules and sys.modules["torch"].cuda.device_count()
+    is_threaded = config.training.threads > 1 or _THREADED_FRAMEWORKS & sys.modules.keys()
+    return sys.platform == "linux" and not (has_gpu or is_threaded)
+
+
 def _default_workers(config: Config, scenario: Scenario) -> int:
-    device = pick_device(scenario.device)
-    if device.type != "cpu":
-        return torch.cuda.device_count() if device.type == "cuda" and scenario.device == "auto" else 1
+    if _THREADED_FRAMEWORKS & sys.modules.keys():
+        return 1
+    if torch := sys.modules.get("torch"):
+        from ..learning.devices import pick_device
+
+        if (device := pick_device(scenario.device)).type != "cpu":
+            return torch.cuda.device_count() if device.type == "cuda" and scenario.device == "auto" else 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores // config.training.threads, config.federation.per_round))
 
@@ -169,6 +188,9 @@ def _handler(
             return driver.answer(message)
         except RefusedError:
             # A run that goes on greets its earlier leavers too, and sends them away.
+            with ClientState(folder / name, durable=False) as state:
+                if not state.has_joined():
+                    raise
             return Message(pack(Reply(status=MemberStatus(name=name), answer=Noted())), reply_to=message)
 
     return answer

@@ -8,7 +8,7 @@ import warnings
 import torch
 
 from ..core.errors import UsageError
-from .trial import in_one_line
+from .user_code import in_one_line
 
 log = logging.getLogger(__name__)
 

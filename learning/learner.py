@@ -1,24 +1,21 @@
 """Trains and evaluates a model on a device."""
 
 import math
-import random
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.optim.sgd import sgd
-from torch.utils.hooks import RemovableHandle
 
 from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
 from ..core.layout import Vector
+from .augmentation import augmented
+from .descent import Descent
 from .module_state import ModuleState
+from .objective import Objective, logits_in
 from .samples import Samples
 
 # Inputs in one batch when no gradient is needed: small enough to stay in the processor's cache.
@@ -26,79 +23,12 @@ _INFERENCE_VALUES = 200_000
 # A GPU has no such cache to fit, and small batches leave it idle.
 _GPU_BATCH_FACTOR = 8
 
-global_state = threading.RLock()
-"""Guards the random generators and the numbers of threads, which the whole process shares."""
-
-
-@contextmanager
-def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
-    """Lock and seed the global random generators, and set PyTorch's number of threads, for this block."""
-    with global_state:
-        raise_if_cancelled()
-        generator_state, threads_before = torch.get_rng_state(), torch.get_num_threads()
-        numpy_state, python_state = np.random.get_state(), random.getstate()
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(divmod(seed % 2**64, 2**32))
-        random.seed(seed)
-        if torch.cuda.is_initialized():
-            torch.cuda.manual_seed_all(seed)
-        if torch.backends.mps.is_available():
-            torch.mps.manual_seed(seed)
-        torch.set_num_threads(threads)
-        try:
-            yield
-            # Work that never checked must not store its result: another run may have the folder by now.
-            raise_if_cancelled()
-        finally:
-            torch.set_rng_state(generator_state)
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
-            torch.set_num_threads(threads_before)
-
-
-def cancelling_between_layers() -> RemovableHandle:
-    """Within this block every module checks for cancellation, which also ends loops that are not ours."""
-    return register_module_forward_pre_hook(lambda *_: raise_if_cancelled())
-
 
 class Score(NamedTuple):
     """How well a model does on some samples."""
 
     accuracy: float
     loss: float
-
-
-class Descent:
-    """Takes steps of SGD with momentum. `torch.optim.SGD` would take seconds to import its compiler."""
-
-    def __init__(self, parameters: list[Tensor], settings: TrainingConfig) -> None:
-        self._parameters = parameters
-        self._settings = settings
-        self._velocities = [torch.zeros_like(parameter) for parameter in parameters]
-
-    def step(self, loss: Tensor) -> None:
-        raise_if_cancelled()
-        for parameter in self._parameters:
-            parameter.grad = None
-        loss.backward()
-        for parameter in self._parameters:
-            if parameter.grad is not None and parameter.grad.is_sparse:
-                parameter.grad = parameter.grad.to_dense()
-        if self._settings.clip_norm:
-            nn.utils.clip_grad_norm_(self._parameters, self._settings.clip_norm)
-        with torch.no_grad():
-            sgd(
-                self._parameters,
-                [torch.zeros_like(each) if each.grad is None else each.grad for each in self._parameters],
-                list(self._velocities),
-                fused=True,
-                lr=self._settings.learning_rate,
-                momentum=self._settings.momentum,
-                weight_decay=self._settings.weight_decay,
-                dampening=0,
-                nesterov=False,
-                maximize=False,
-            )
 
 
 class Learner:
@@ -109,10 +39,13 @@ class Learner:
         self.module = module
         self.state = ModuleState(module, self.device)
         self.layout = self.state.layout
-        self.parameters = [tensor for tensor in self.state.tensors if tensor.requires_grad]
+        self.parameters = [tensor for tensor in self.state.tensors.values() if tensor.requires_grad]
+        self.objective = Objective()
+        self.own_optimizer: Callable[[float], torch.optim.Optimizer] | None = None
+        """From the learning rate that the settings give a round."""
 
     def load(self, vector: Vector) -> None:
-        self.state.write(vector)
+        self.state.write(self.layout.named(vector))
 
     def load_afresh(self, vector: Vector) -> None:
         """As a new module would be after loading these weights: with no trace of earlier work."""
@@ -120,35 +53,67 @@ class Learner:
         self.load(vector)
 
     def vector(self) -> Vector:
-        return self.state.read()
+        return self.layout.joined(self.state.arrays())
 
     def train(self, samples: Samples, settings: TrainingConfig, share: float = 1) -> None:
         """One round of local training, or only the first steps: `share` is the fraction to take."""
         batches = [batch for _ in range(settings.epochs) for batch in _shuffled(len(samples), settings)]
-        descent = Descent(self.parameters, settings)
+        descent = self.descent(settings)
         self.module.train()
         for batch in batches[: math.ceil(share * len(batches))]:
-            outputs = self.module(samples.inputs(batch).to(self.device))
-            descent.step(cross_entropy(outputs, samples.labels[batch].to(self.device)))
+            outputs = self.outputs(augmented(samples.inputs(batch), settings.augment))
+            descent.step(self.objective.loss(outputs, samples.labels[batch].to(self.device)))
+
+    def descent(self, settings: TrainingConfig) -> Descent:
+        own = self.own_optimizer(settings.learning_rate) if self.own_optimizer else None
+        return Descent(self.parameters, settings, own)
+
+    def outputs(self, inputs: Tensor) -> Any:
+        """Whatever the module returns for a batch, which is given its device and its precision."""
+        precision = self.parameters[0].dtype if inputs.is_floating_point() else None
+        return self.module(inputs.to(self.device, precision))
+
+    def batch_logits(self, inputs: Tensor) -> Tensor:
+        logits: Tensor = logits_in(self.outputs(inputs))
+        return logits.float()
 
     def logits(self, samples: Samples, between_batches: Callable[[], None] | None = None) -> Tensor:
-        """The model's outputs for every sample, on the CPU."""
-        positions = torch.arange(len(samples))
-        batch_size = max(8, _INFERENCE_VALUES // samples.inputs(positions[:1]).numel())
-        outputs = []
-        self.module.eval()
-        for batch in positions.split(batch_size * (1 if self.device.type == "cpu" else _GPU_BATCH_FACTOR)):
-            raise_if_cancelled()
-            with torch.no_grad():
-                outputs.append(self.module(samples.inputs(batch).to(self.device)).float().cpu())
-            if between_batches:
-                between_batches()
-        return torch.cat(outputs)
+        """A classifier's outputs for every sample, on the CPU."""
+        with torch.no_grad():
+            batches = self._inference_batches(samples, between_batches)
+            return torch.cat([self.batch_logits(samples.inputs(batch)).cpu() for batch in batches])
+
+    def evaluate(
+        self, samples: Samples, between_batches: Callable[[], None] | None = None
+    ) -> dict[str, float]:
+        """The loss that training minimises, and the metrics that go with it."""
+        if self.objective.is_cross_entropy:
+            return self.score(samples, between_batches)._asdict()
+        total, predictions = 0.0, []
+        with torch.no_grad():
+            for batch in self._inference_batches(samples, between_batches):
+                outputs, targets = self.outputs(samples.inputs(batch)), samples.labels[batch].to(self.device)
+                total += len(batch) * float(self.objective.loss(outputs, targets))
+                predictions.append(self.objective.predictions(outputs, targets))
+        known = [each.cpu() for each in predictions if each is not None]
+        has_all = len(known) == len(predictions)
+        metrics = self.objective.metrics(torch.cat(known), samples.labels) if has_all else {}
+        return {"loss": total / len(samples), **metrics}
 
     def score(self, samples: Samples, between_batches: Callable[[], None] | None = None) -> Score:
         logits = self.logits(samples, between_batches)
         correct = int((logits.argmax(1) == samples.labels).sum())
         return Score(correct / len(samples), float(cross_entropy(logits, samples.labels)))
+
+    def _inference_batches(self, samples: Samples, between: Callable[[], None] | None) -> Iterator[Tensor]:
+        positions = torch.arange(len(samples))
+        size = max(8, _INFERENCE_VALUES // samples.inputs(positions[:1]).numel())
+        self.module.eval()
+        for batch in positions.split(size * (1 if self.device.type == "cpu" else _GPU_BATCH_FACTOR)):
+            raise_if_cancelled()
+            yield batch
+            if between:
+                between()
 
 
 def _shuffled(count: int, settings: TrainingConfig) -> list[Tensor]:

@@ -68,7 +68,7 @@ def _divergence(learner: Learner, own: Samples, targets: Tensor) -> tuple[float,
     total, grad = 0.0, torch.zeros(learner.layout.weights)
     with predicting(learner):
         for batch in batches(own):
-            outputs = learner.module(own.inputs(batch).to(learner.device)).log_softmax(1)
+            outputs = learner.batch_logits(own.inputs(batch)).log_softmax(1)
             part = kl_div(outputs, targets[batch].to(learner.device), reduction="sum", log_target=True)
             total += part.item()
             grad += gradient(part, learner.parameters).cpu()

@@ -18,7 +18,7 @@ class Samples:
     """From row numbers in the underlying set to a batch that is ready for the model."""
     rows: Tensor
     labels: Tensor
-    """One class index for each of `rows`."""
+    """For each of `rows`, a class index or, in a regression and under a user's loss, any target."""
 
     @classmethod
     def of(cls, inputs: Tensor, labels: Tensor) -> Self:

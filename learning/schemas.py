@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from statistics import median_low
 
 from ..core.config import DataConfig
 from ..core.errors import ConfigError, DataError
@@ -85,6 +86,10 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
     if all(schema.kind == "table" for schema in schemas):
         columns = _merged_columns(ordered)
         first = first.model_copy(update={"columns": columns, "shape": (input_width(columns),)})
+        if scales := [schema.label_scale for schema in schemas if schema.label_scale]:
+            first = first.model_copy(
+                update={"label_scale": tuple(map(median_low, zip(*scales, strict=True)))}
+            )
     else:
         for other in others:
             check_fits(other, first)

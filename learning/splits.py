@@ -27,7 +27,7 @@ def split(splits: DatasetSplits, data: DataConfig, seed: int, clients: int) -> l
         case "iid":
             positions = np.array_split(generator.permutation(len(splits.train)), clients)
         case "dirichlet":
-            positions = _dirichlet(splits.train.labels.numpy(), data, generator, clients)
+            positions = _dirichlet(_strata(splits.train), data, generator, clients)
         case "speaker":
             positions = _by_speaker(splits, data, clients)
     partitions = [_training_subset(splits, each) for each in positions]
@@ -47,11 +47,20 @@ def hold_out(splits: DatasetSplits, data: DataConfig, seed: int) -> DatasetSplit
     if splits.test is not None or not data.holdout or count < 2:
         return splits
     order = np.random.default_rng(derive_seed(seed, "holdout")).permutation(count)
-    by_class = order[np.argsort(splits.train.labels.numpy()[order], kind="stable")]
+    by_class = order[np.argsort(_strata(splits.train)[order], kind="stable")]
     wanted = min(max(round(data.holdout * count), 1), count - 1)
     held = ((np.arange(wanted) + 0.5) * count / wanted).astype(np.int64)
     kept = _training_subset(splits, np.delete(by_class, held))
     return replace(kept, test=scaled_by(_subset(splits.train, by_class[held]), kept.train))
+
+
+def _strata(samples: Samples) -> Positions:
+    """The classes or, for other targets, the tenth of all samples in which each one's mean falls."""
+    labels = samples.labels.numpy()
+    if labels.ndim == 1 and labels.dtype == np.int64:
+        return labels
+    ranks = labels.reshape(len(labels), -1).mean(1).argsort(kind="stable").argsort()
+    return np.asarray(10 * ranks // len(labels), np.int64)
 
 
 def _subset(samples: Samples, positions: Positions) -> Samples:

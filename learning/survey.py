@@ -102,13 +102,14 @@ def survey(data: DataConfig, seed: int = 0) -> Survey:
     splits = read_splits(data, seed)
     parts = [part for part in (splits.train, splits.test) if part is not None]
     schema = splits.schema
-    counts = torch.cat([part.labels for part in parts]).bincount(minlength=len(schema.classes)).tolist()
+    labels = torch.cat([part.labels for part in parts])
+    counts = labels.bincount(minlength=len(schema.classes)).tolist() if schema.classes else []
     digests = sorted(digest for part in parts for digest in _digests(splits, part))
     return Survey(
         kind=schema.kind,
         source=data.source,
-        samples=sum(counts),
-        test_samples=sum(counts) - len(splits.train),
+        samples=len(labels),
+        test_samples=len(labels) - len(splits.train),
         shape=schema.shape,
         classes=dict(zip(schema.classes, counts, strict=True)),
         label=schema.label,
@@ -128,4 +129,4 @@ def _digests(splits: DatasetSplits, samples: Samples) -> Iterator[bytes]:
     for rows, labels in zip(samples.rows.split(16), samples.labels.split(16), strict=True):
         records = content(rows) if content else (each.numpy().tobytes() for each in samples.fetch(rows))
         for label, record in zip(labels.tolist(), records, strict=True):
-            yield hashlib.sha256(names[label] + record).digest()
+            yield hashlib.sha256((names[label] if names else f"{label!r}\0".encode()) + record).digest()

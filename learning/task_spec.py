@@ -1,53 +1,91 @@
-"""Builds the model and loads the data of a run: those that the configuration names, or a program's own."""
+"""Says what a run trains: what the configuration names, a program's own model and data, or its own task.
 
-import copy
+PyTorch is imported only where it is used, since a task of one's own may need none.
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
-
-import torch
-from torch import nn
-from torch.utils.data import Dataset
+from typing import TYPE_CHECKING, Any
 
 from ..core.config import Config
-from ..core.errors import ConfigError
+from ..core.errors import UsageError
 from ..core.layout import Schema
-from .learner import Learner, repeatable
-from .models import build_model
-from .own_dataset import splits_of
-from .samples import DatasetSplits, Samples
-from .sources import load_server_view, load_splits
-from .trial import in_one_line
+from .repeatability import repeatable
+from .task import MakeTask, Task
+from .user_code import NamedTask
+
+if TYPE_CHECKING:
+    import torch
+    from torch import nn
+    from torch.utils.data import Dataset
+
+    from .descent import MakeOptimizer
+    from .learner import Learner
+    from .objective import Loss
+    from .samples import DatasetSplits, Samples
+
+_OF_THE_BUILT_IN_TASK = ("model", "train", "test", "classes", "loss", "optimizer")
+
+
+def function_of(task: MakeTask | str | None) -> MakeTask | None:
+    """A name is looked up at once, so that a wrong one is refused before anything is written."""
+    if not isinstance(task, str):
+        return task
+    named = NamedTask.parse(task)
+    named.load()
+    return named
 
 
 @dataclass(frozen=True, kw_only=True)
 class TaskSpec:
-    """Says which model and data a run uses. Whatever is None comes from the configuration."""
+    """Says which task a run uses. Without one, whatever else is None comes from the configuration."""
 
-    model: nn.Module | Callable[[], nn.Module] | None = None
+    task: MakeTask | None = None
+    model: "nn.Module | Callable[[], nn.Module] | None" = None
     """A module, whose weights are the first model, or a function that makes one under the run's seed."""
-    train: Dataset[Any] | None = None
-    test: Dataset[Any] | None = None
+    train: "Dataset[Any] | None" = None
+    test: "Dataset[Any] | None" = None
     classes: Sequence[str] | None = None
-    _loaded: dict[str, DatasetSplits] = field(default_factory=dict, repr=False, compare=False)
+    loss: "Loss | None" = None
+    optimizer: "MakeOptimizer | None" = None
+    _loaded: "dict[str, DatasetSplits]" = field(default_factory=dict, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.task is not None and (given := self.given()):
+            raise UsageError(f"A task brings its own {given[0]}=.", f"Pass either task= or {given[0]}=.")
+        if isinstance(self.task, Task) or not (self.task is None or callable(self.task)):
+            raise UsageError(
+                f"task= is an instance of {type(self.task).__name__}.",
+                "Pass a function of the partition that returns a task, or the task's class.",
+            )
+        for name, takes in (
+            ("loss", "the outputs and the targets"),
+            ("optimizer", "the trainable parameters"),
+        ):
+            if (value := getattr(self, name)) is not None and not callable(value):
+                raise UsageError(
+                    f"{name}= is of type {type(value).__name__}.", f"Pass a function of {takes}."
+                )
+
+    def given(self) -> list[str]:
+        """The parts of the built-in task that a program has replaced."""
+        return [name for name in _OF_THE_BUILT_IN_TASK if getattr(self, name) is not None]
 
     def unloaded(self) -> "TaskSpec":
         """Without the data that has been read, to be sent to a process that is not forked."""
         return replace(self, _loaded={})
 
-    def new_learner(self, config: Config, schema: Schema, device: torch.device | str = "cpu") -> Learner:
-        if self.model is None:
-            return Learner(build_model(schema, config.model), device)
-        module = _copy_of(self.model) if isinstance(self.model, nn.Module) else self.model()
-        if not isinstance(module, nn.Module):
-            raise ConfigError(
-                f"The function given as the model returns a {type(module).__name__}.",
-                "Have it return a torch.nn.Module.",
-            )
-        return Learner(module, device)
+    def new_learner(self, config: Config, schema: Schema, device: "torch.device | str" = "cpu") -> "Learner":
+        from .models import build_model
+        from .own_model import learner_for, module_of
 
-    def splits(self, config: Config, schema: Schema | None) -> DatasetSplits:
+        module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
+        return learner_for(module, device, config, schema, self.loss, self.optimizer)
+
+    def splits(self, config: Config, schema: Schema | None) -> "DatasetSplits":
         """Read once for each process, and shared with the workers that it forks."""
+        from .sources import load_splits
+
         key = f"{config.seed} {config.data.model_dump_json()}"
         known = self._loaded.get(key)
         if known is None or schema not in (None, known.schema):
@@ -55,27 +93,26 @@ class TaskSpec:
                 known = load_splits(config.data, config.seed, schema)
             else:
                 with repeatable(config.seed):
-                    known = splits_of(self.train, self.test, self.classes, schema)
+                    known = self._own_splits(self.train, schema)
             self._loaded[key] = known
         return known
 
-    def server_view(self, config: Config, agreed: Schema | None) -> tuple[Schema | None, Samples | None]:
+    def server_view(self, config: Config, agreed: Schema | None) -> "tuple[Schema | None, Samples | None]":
         """The schema and the test set, as far as a server can know them."""
+        if self.task:
+            return agreed, None
         if self.train is None and self.test is not None:
-            splits = splits_of(self.test, self.test, self.classes, agreed)
+            splits = self._own_splits(self.test, agreed)
         elif self._loaded or self.train is not None:
             splits = self.splits(config, agreed)
         else:
+            from .sources import load_server_view
+
             schema, test = load_server_view(config.data, config.seed, agreed)
             return agreed or schema, test
         return splits.schema, splits.test
 
+    def _own_splits(self, train: "Dataset[Any]", schema: Schema | None) -> "DatasetSplits":
+        from .own_dataset import splits_of
 
-def _copy_of(module: nn.Module) -> nn.Module:
-    try:
-        return copy.deepcopy(module)
-    except Exception as error:
-        raise ConfigError(
-            f"The model cannot be copied ({in_one_line(error)}).",
-            "Pass a function that makes the model instead. The old `weight_norm` needs that, for one.",
-        ) from error
+        return splits_of(train, self.test, self.classes, schema, any_targets=self.loss is not None)

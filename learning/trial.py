@@ -1,35 +1,30 @@
 """Tries a model on a few samples before any round is spent on it, and names what is wrong."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from ..core.buffers import by_layer, statistics_in
 from ..core.config import TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
-from ..core.layout import NORM_BUFFERS, Vector
-from .learner import Descent, Learner, repeatable
+from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
+from .augmentation import augmented
+from .learner import Learner
+from .objective import has_class_columns, logits_in, tensor_in
+from .repeatability import repeatable
 from .samples import Samples
+from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error
 
-_MEMORY_ADVICE = "Free some memory, lower training.batch_size, or use --device cpu."
 _LOGITS = (
-    "The model must return one tensor of logits, with a row for each sample and a column for each class."
+    "The model must return one tensor of logits, with a row for each sample and a column for each class. "
+    f"For other outputs, pass loss=. {WRITE_A_TASK}"
 )
-_ADVICE = {
-    "out of memory": _MEMORY_ADVICE,
-    "allocate memory": _MEMORY_ADVICE,
-    "same device": "Make the model's constants buffers, so that they move to the device with it.",
-    "second time": "Detach whatever `forward` keeps from one batch for the next.",
-    "does not require grad": "The logits must depend on the weights: look for `detach` or `no_grad`.",
-    "type": "Convert the inputs to the type that the model takes, such as with `inputs.float()`.",
-    "shape": "Make the model's layers fit the shape of the inputs.",
-    "channels": "Make the model's layers fit the shape of the inputs.",
-}
+# An average of other weights may be updated only every few steps.
+_FROZEN_TRIAL_STEPS = 10
 
 
 class SideEffects(NamedTuple):
@@ -43,23 +38,45 @@ class SideEffects(NamedTuple):
     """BatchNorm layers whose statistics do not follow from their momentum and counter."""
 
 
-def in_one_line(error: BaseException) -> str:
-    text = next(iter(str(error).strip().splitlines()), "")
-    return f"{type(error).__name__}: {text[:300]}".rstrip(":. ")
-
-
-def advice_on(error: BaseException) -> str:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return _MEMORY_ADVICE
-    known = (advice for sign, advice in _ADVICE.items() if sign in str(error).lower())
-    return next(known, "Check that the model trains on this data and this device in a plain PyTorch loop.")
-
-
 def try_predicting(learner: Learner, samples: Samples) -> None:
-    inputs, _ = _batch(samples, 2)
+    inputs, labels = _batch(samples, 2)
     learner.module.eval()
     with _explained(learner, inputs), torch.no_grad():
-        _logits(learner, inputs, samples)
+        _loss(learner, inputs, labels, samples)
+
+
+def is_classifier(learner: Learner, samples: Samples) -> bool:
+    """Under a loss of the user's own, that depends on the labels and the outputs."""
+    if learner.objective.is_cross_entropy:
+        return True
+    learner.module.eval()
+    with torch.no_grad():
+        return has_class_columns(tensor_in(learner.outputs(_batch(samples, 2)[0])), samples.labels)
+
+
+def tried_layout(
+    learner: Learner, first: Vector, training: TrainingConfig, schema: Schema, test: Samples | None
+) -> Layout:
+    """A frozen parameter that the model itself changes, or an irregular BatchNorm, is an ordinary buffer."""
+    layout = learner.layout
+    if test is not None:
+        learner.load_afresh(first)
+        try_predicting(learner, test)
+    if not (layout.frozen or layout.norms):
+        return layout
+    labels, noise = torch.zeros(2, dtype=torch.int64), torch.rand(2, *schema.shape)
+    settings = training.model_copy(update={"batch_size": 2})
+    # Without data the server can only guess at inputs. Members try the model on theirs as they join.
+    for samples in [test] if test else [Samples.of(each, labels) for each in (noise, noise.long())]:
+        with suppress(ConfigError):
+            learner.load_afresh(first)
+            trial = try_training(learner, samples, settings, _FROZEN_TRIAL_STEPS if layout.frozen else 2)
+            norms = {
+                key: each for key, each in (layout.norms or {}).items() if key not in trial.irregular_norms
+            }
+            frozen = tuple(name for name in layout.frozen if name not in trial.changed)
+            return Layout(**dict(layout) | {"frozen": frozen, "norms": norms})
+    return layout
 
 
 def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, steps: int = 2) -> SideEffects:
@@ -67,11 +84,11 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     before = learner.vector()
     try_predicting(learner, samples)
     inputs, labels = _batch(samples, settings.batch_size)
-    descent = Descent(learner.parameters, settings)
+    inputs, descent = augmented(inputs, settings.augment), learner.descent(settings)
     learner.module.train()
     with _explained(learner, inputs):
         for _ in range(steps):
-            descent.step(cross_entropy(_logits(learner, inputs, samples), labels.to(learner.device)))
+            descent.step(_loss(learner, inputs, labels, samples))
     if all(parameter.grad is None for parameter in learner.parameters):
         raise ConfigError(
             "No gradient reaches any of the model's trainable weights.",
@@ -94,7 +111,8 @@ def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) ->
     def change_from(start: Vector) -> Vector:
         learner.load_afresh(start)
         with repeatable(0, torch.get_num_threads()), torch.no_grad():
-            learner.module.train()(inputs.to(learner.device, copy=True))
+            learner.module.train()
+            learner.outputs(inputs.clone())
         return learner.vector() - start
 
     change, shifted, irregular = change_from(model), model.copy(), set()
@@ -120,13 +138,16 @@ def _batch(samples: Samples, size: int) -> tuple[Tensor, Tensor]:
     return samples.inputs(positions), samples.labels[positions]
 
 
-def _logits(learner: Learner, inputs: Tensor, samples: Samples) -> Tensor:
-    logits = learner.module(inputs.to(learner.device, copy=True))
+def _loss(learner: Learner, inputs: Tensor, labels: Tensor, samples: Samples) -> Tensor:
+    outputs = learner.outputs(inputs.clone())
+    if learner.objective.is_cross_entropy:
+        _check_logits(logits_in(outputs), inputs, samples)
+    return learner.objective.loss(outputs, labels.to(learner.device))
+
+
+def _check_logits(logits: object, inputs: Tensor, samples: Samples) -> None:
     if not isinstance(logits, Tensor):
-        raise ConfigError(
-            f"The model returns a {type(logits).__name__}, not a tensor.",
-            "Wrap it in a module whose `forward` returns the logits alone.",
-        )
+        raise ConfigError(f"The model returns a {type(logits).__name__}, not a tensor.", _LOGITS)
     if logits.ndim != 2 or len(logits) != len(inputs):
         raise ConfigError(
             f"The model's output for {len(inputs)} samples has the shape {tuple(logits.shape)}.", _LOGITS
@@ -134,16 +155,13 @@ def _logits(learner: Learner, inputs: Tensor, samples: Samples) -> Tensor:
     if logits.isnan().any() and not inputs.isfinite().all():
         raise DataError("An input holds a NaN or an infinity.", "Fill in or drop such samples.")
     width, lowest, highest = logits.shape[1], int(samples.labels.min()), int(samples.labels.max())
-    if width == 1:
-        raise ConfigError("The model returns one logit for each sample.", f"{_LOGITS} Two classes take two.")
     if highest >= width:
         counts_from_one = lowest > 0 and highest == width
         raise ConfigError(
-            f"The model returns {width} logits, for the classes 0 to {width - 1}, "
+            f"The model's logits are for the classes 0 to {width - 1}, "
             f"and the labels run from {lowest} to {highest}.",
             "Number the labels from 0." if counts_from_one else "Give the model an output for each class.",
         )
-    return logits
 
 
 @contextmanager
@@ -153,8 +171,10 @@ def _explained(learner: Learner, inputs: Tensor) -> Iterator[None]:
     except VerifiError:
         raise
     except Exception as error:
+        own = " or its loss" if learner.objective.own_loss else ""
         batch = f"{str(inputs.dtype).removeprefix('torch.')} inputs of shape {tuple(inputs.shape)}"
         raise ConfigError(
-            f"The model fails on {learner.device} with a batch of {batch} ({in_one_line(error)}).",
+            f"The model{own} fails on {learner.device} with a batch of {batch} ({in_one_line(error)})."
+            f"{line_of_error(error)}",
             advice_on(error),
         ) from error

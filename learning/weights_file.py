@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-import safetensors.torch
-import torch
+import numpy as np
+import safetensors.numpy
 from safetensors import SafetensorError
 
 from ..core.errors import DataError
-from ..core.layout import Layout, Vector
+from ..core.layout import Arrays, Layout, Vector
 
 _HEADER_ALLOWANCE = 2**24
 _USE_ANOTHER = "Use a model of this federation's architecture."
@@ -21,10 +21,9 @@ def read_weights(path: Path, layout: Layout) -> Vector:
         # Room for 64-bit numbers, and for tied tensors under each of their names.
         if path.stat().st_size > 8 * layout.size * (1 + len(layout.aliases)) + _HEADER_ALLOWANCE:
             raise DataError(f"{path} is too large for a model of {layout.size:,} numbers.", _USE_ANOTHER)
-        state = safetensors.torch.load_file(path)
-        if any(tensor.is_complex() for tensor in state.values()):
+        arrays = _tensors_in(path)
+        if any(np.iscomplexobj(values) for values in arrays.values()):
             raise DataError(f"{path} holds complex numbers.", _USE_ANOTHER)
-        arrays = {name: tensor.to(torch.float32).numpy() for name, tensor in state.items()}
     except OSError as error:
         why = error.strerror or error
         raise DataError(f"Cannot read {path}: {why}.", "Check its permissions.") from error
@@ -39,3 +38,13 @@ def read_weights(path: Path, layout: Layout) -> Vector:
             arrays.setdefault(name, arrays[alias])
     arrays = {alias: arrays[name] for alias, name in layout.aliases.items() if name in arrays} | arrays
     return layout.flatten(arrays, str(path))
+
+
+def _tensors_in(path: Path) -> Arrays:
+    try:
+        return safetensors.numpy.load_file(path)
+    except (TypeError, KeyError, AttributeError):
+        # NumPy lacks bfloat16 and the 8-bit floats.
+        from safetensors.torch import load_file
+
+        return {name: tensor.float().numpy() for name, tensor in load_file(path).items()}

@@ -72,7 +72,7 @@ def _margins(learner: Learner, inputs: Tensor, labels: Tensor) -> tuple[Tensor, 
     """The true class's lead over its rival in logits, their gap in probability, and the lead's gradient."""
     with predicting(learner):
         inputs = inputs.detach().clone().requires_grad_()
-        logits = learner.module(inputs.to(learner.device, copy=True)).cpu()
+        logits = learner.batch_logits(inputs.clone()).cpu()
         true = logits.gather(1, labels[:, None])[:, 0]
         rival = logits.scatter(1, labels[:, None], -torch.inf).amax(1)
         (grads,) = torch.autograd.grad((true - rival).sum(), inputs, materialize_grads=True)

@@ -16,7 +16,8 @@ from torch.nn.functional import cross_entropy
 
 from ..core.config import Config
 from ..core.layout import Arrays as Arrays
-from ..learning.learner import Descent, Learner, predicting
+from ..learning.descent import Descent
+from ..learning.learner import Learner, predicting
 from ..learning.samples import DatasetSplits, Samples
 
 
@@ -95,6 +96,7 @@ def fine_tune(
     learner, marking = bench.learner, bench.config.marking
     settings = bench.config.training.model_copy(
         update=marking.model_dump(include={"learning_rate", "momentum", "weight_decay", "clip_norm"})
+        | {"optimizer": "sgd"}
     )
     marks_a_batch = 0 if marks is None else math.ceil(marking.batch_share * settings.batch_size)
     mix = (ordinary, max(1, settings.batch_size - marks_a_batch)), (marks, marks_a_batch)
@@ -105,7 +107,7 @@ def fine_tune(
         for step in range(marking.steps):
             inputs = torch.cat([samples.inputs(positions[step]) for samples, positions in sources])
             labels = torch.cat([samples.labels[positions[step]] for samples, positions in sources])
-            loss = cross_entropy(learner.module(inputs.to(learner.device)), labels.to(learner.device))
+            loss = cross_entropy(learner.batch_logits(inputs), labels.to(learner.device))
             descent.step(loss + penalty() if penalty else loss)
     learner.load(start + np.float32(boost(bench.config, reach)) * (learner.vector() - start))
 

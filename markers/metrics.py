@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ def influence(learner: Learner, samples: Samples) -> float:
     with predicting(learner):
         head = _last_layer(learner, samples)
         with _training_only(learner, head):
-            outputs = [learner.module(samples.inputs(batch).to(learner.device)) for batch in batches(samples)]
+            outputs = [learner.batch_logits(samples.inputs(batch)) for batch in batches(samples)]
             loss = cross_entropy(torch.cat(outputs), samples.labels.to(learner.device))
             grad = gradient(loss, head, differentiable=True)
             solution = _solve(lambda step: gradient(grad @ step, head) + DAMPING * step, grad.detach())
@@ -62,7 +63,7 @@ def influence(learner: Learner, samples: Samples) -> float:
 def _last_layer(learner: Learner, samples: Samples) -> list[Tensor]:
     """The layer nearest to the output in the computation, which need not be the last one declared."""
     owners = {id(tensor): name.rpartition(".")[0] for name, tensor in learner.module.named_parameters()}
-    nodes = deque([learner.module(samples.inputs(torch.arange(1)).to(learner.device)).grad_fn])
+    nodes: deque[Any] = deque([learner.batch_logits(samples.inputs(torch.arange(1))).grad_fn])
     while (owner := owners.get(id(getattr(nodes[0], "variable", None)))) is None:
         nodes.extend(source for source, _ in nodes.popleft().next_functions if source is not None)
     return [parameter for parameter in learner.parameters if owners[id(parameter)] == owner]

@@ -17,7 +17,7 @@ from .page import Gallery, Page, Section, Table, render, settings_section
 
 MOST_IMAGES = 20
 
-_SUBJECTS = {"data": "all of its data", "markers": "the marks"}
+_SUBJECTS = {"data": "all of its data", "markers": "the marks", "held-out": "its held-out samples"}
 
 
 def leaver_page(

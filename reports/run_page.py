@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Literal
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
@@ -15,11 +14,14 @@ from .page import Page, Section, Table, render, settings_section
 
 # Each chart takes time, and a server draws its page between two rounds.
 MOST_CASES_CHARTED = 12
+MOST_METRICS_CHARTED = 6
 
 
 def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
     """A server has only the verdicts that were sent to it. A simulation has its leavers' `findings` too."""
-    sections = [Section("Training", "", _curve(summary, "accuracy"), _curve(summary, "loss"))]
+    names = list(dict.fromkeys(name for each in summary.history for name in each.by_name()))
+    curves = [_curve(summary, name) for name in names[:MOST_METRICS_CHARTED]]
+    sections = [Section("Training", "", *curves, _metrics(summary))]
     if summary.cases:
         sections.append(Section("Cases", "", _timeline(summary), _cases(summary.cases)))
     sections += [
@@ -43,9 +45,8 @@ def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
 def _lead(summary: Summary) -> str:
     stage = "finished after" if summary.finished else "has so far run"
     sentences = [f"The federation {stage} {summary.rounds} rounds, and has {summary.members} members."]
-    if summary.accuracy is not None:
-        score = f"{summary.accuracy:.2%} on held-out samples{summary.when_measured()}"
-        sentences.append(f"Its model scores {score}.")
+    if scores := summary.scores_in_words():
+        sentences.append(f"Its model scores {scores}.")
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
     for case in summary.cases:
@@ -59,10 +60,16 @@ def _lead(summary: Summary) -> str:
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])
 
 
-def _curve(summary: Summary, metric: Literal["accuracy", "loss"]) -> Chart | None:
-    scored = [each for each in summary.history if getattr(each, metric) is not None]
-    if not scored:
-        return None
+def _metrics(summary: Summary) -> Table | None:
+    rows = [(name, f"{value:.4g}") for name, value in summary.metrics.items()]
+    caption = f"On held-out samples, after round {summary.accuracy_round}."
+    has_others = summary.metrics.keys() - {"accuracy", "loss"}
+    return Table("Metrics", ("Metric", "Value"), rows, caption) if has_others else None
+
+
+def _curve(summary: Summary, metric: str) -> Chart:
+    scored = [each for each in summary.history if metric in each.by_name()]
+    values = [each.by_name()[metric] for each in scored]
     generations = [list(rounds) for _, rounds in groupby(scored, lambda each: each.generation)]
     cases = summary.cases[-MOST_CASES_CHARTED:]
     spans = [span for case in cases for span in spans_of_case(case, summary.rounds)]
@@ -73,20 +80,20 @@ def _curve(summary: Summary, metric: Literal["accuracy", "loss"]) -> Chart | Non
             label = "after the replay" if is_last else "before a replay"
             axes.plot(
                 [each.round for each in rounds],
-                [getattr(each, metric) for each in rounds],
+                [each.by_name()[metric] for each in rounds],
                 color=BLUE if is_last else FAINT,
                 marker="o" if len(rounds) < 3 else "",
                 label=label if len(generations) > 1 else None,
             )
         over_rounds(axes, spans, metric)
         axes.set_xlim(left=0)
-        if metric == "accuracy":
+        if metric == "accuracy" and 0 <= min(values) <= max(values) <= 1:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-        else:
+        elif min(values) >= 0:
             axes.set_ylim(bottom=0)
 
     caption = f"On held-out samples{', with the phases of each case' if spans else ''}."
-    return draw(metric.capitalize(), caption, paint)
+    return draw(metric.capitalize() if metric in ("accuracy", "loss") else metric, caption, paint)
 
 
 def _timeline(summary: Summary) -> Chart:

@@ -5,14 +5,15 @@ import secrets
 import time
 from collections import deque
 from functools import partial
+from weakref import WeakValueDictionary
 
 from flwr.app import ArrayRecord
 
 from ..core.config import Config
 from ..core.coordinator import Coordinator, refusal_of
 from ..core.errors import ProtocolError
-from ..core.layout import Schema, Vector
-from ..core.messages import Greet, Hello, MemberStatus, Ready, Reply, Welcome
+from ..core.layout import Schema, Vector, other_base
+from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.signing import is_proof
 from ..transport.flower import MailboxGrid
 from ..transport.wire import to_arrays
@@ -31,7 +32,13 @@ class Admission:
     _coordinator: Coordinator
 
     def __init__(
-        self, state: ServerState, dispatcher: Dispatcher, config: Config, poll_seconds: float | None
+        self,
+        state: ServerState,
+        dispatcher: Dispatcher,
+        config: Config,
+        poll_seconds: float | None,
+        *,
+        has_task: bool,
     ) -> None:
         """`config` is what clients may know. A simulation has no `poll_seconds`: nothing is unannounced."""
         self._state = state
@@ -39,7 +46,10 @@ class Admission:
         self._config = config
         self._poll_seconds = poll_seconds
         self._server_key = state.signing_key().public
-        self._welcome: tuple[Welcome, ArrayRecord] | None = None
+        self._has_task = has_task
+        self._welcome: Welcome | None = None
+        self._first_models: WeakValueDictionary[bool, ArrayRecord] = WeakValueDictionary()
+        """Without and with frozen weights, for as long as a welcome is on its way."""
         self._lobby: dict[str, tuple[int, Hello]] = {}
         self._polls: deque[tuple[float, str, int]] = deque()
         self._failed_greetings: dict[int, int] = {}
@@ -56,13 +66,11 @@ class Admission:
         self._coordinator = coordinator
         schema, layout = self._state.schema(), self._state.layout()
         assert schema and layout
-        first, no_proof = self._state.store.vector("first"), coordinator.why_no_proof()
-        if no_proof:
+        if no_proof := coordinator.why_no_proof():
             log.info("Leavers will get no proof. %s", no_proof)
-        self._welcome = (
-            Welcome(data_schema=schema, layout=layout, no_proof=no_proof),
-            to_arrays(first),
-        )
+        frozen = layout.frozen_digest(self._state.store.vector("first")) if layout.frozen else None
+        self._welcome = Welcome(data_schema=schema, layout=layout, no_proof=no_proof, frozen_sha256=frozen)
+        self._dispatcher.layout = layout
         while self._lobby:
             name, (node_id, hello) = self._lobby.popitem()
             self._send_welcome(name, node_id, hello)
@@ -114,22 +122,50 @@ class Admission:
             raise ProtocolError(f"It is in the name of {name}, and the certificate is {certified}'s.")
         if not is_proof(hello.public_key, greet.challenge(name), hello.proof):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
-        if refusal := refusal_of(self._state, name, hello.public_key):
+        is_new = not (self._state.member(name) and reply.status.joined)
+        if refusal := refusal_of(self._state, name, hello.public_key) or (
+            is_new and self._misfit(name, hello)
+        ):
             log.log(logging.WARNING if self._poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
             self._dispatcher.refuse(node_id, refusal)
-        elif self._state.member(name) and reply.status.joined:
-            self._bind(node_id, reply.status)
+        elif not is_new:
+            self._bind(node_id, reply.status, has_frozen=hello.frozen == self._frozen())
         elif self._welcome:
             self._send_welcome(name, node_id, hello)
         else:
             self._lobby[name] = node_id, hello
 
-    def _send_welcome(self, name: str, node_id: int, hello: Hello) -> None:
-        assert self._welcome
-        on_ready = partial(self._on_ready, name, node_id, hello)
-        self._dispatcher.post(node_id, *self._welcome, on_ready, on_end=partial(self._greet_again, node_id))
+    def _misfit(self, name: str, hello: Hello) -> str | None:
+        if hello.has_task and not self._has_task:
+            return f"{name} brings a task of its own, and the server has none. Give both --task, or neither."
+        if self._has_task and not hello.has_task:
+            return f"The federation trains a task of its members' own, and {name} has none. Give it --task."
+        if self._has_task and self._welcome and (why := other_base(hello.base, self._welcome.layout.base)):
+            return f"The task of {name} is not the federation's: {why}. Load the same base as the server."
+        return None
 
-    def _on_ready(self, name: str, node_id: int, hello: Hello, reply: Reply, _: Vector | None) -> None:
+    def _frozen(self) -> tuple[str, ...]:
+        return self._welcome.layout.frozen if self._welcome else ()
+
+    def _send_welcome(self, name: str, node_id: int, hello: Hello, *, lacks_frozen: bool = False) -> None:
+        welcome = self._welcome
+        assert welcome
+        is_whole = lacks_frozen or hello.frozen is None or not welcome.frozen_sha256
+        if (arrays := self._first_models.get(is_whole)) is None:
+            first = self._state.store.vector("first")
+            arrays = self._first_models[is_whole] = to_arrays(
+                first if is_whole else welcome.layout.without_frozen(first)
+            )
+        welcome = welcome.model_copy(update={"frozen_sha256": None}) if is_whole else welcome
+        on_ready = partial(self._on_ready, name, node_id, hello, is_whole)
+        self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
+
+    def _on_ready(
+        self, name: str, node_id: int, hello: Hello, was_whole: bool, reply: Reply, _: Vector | None
+    ) -> None:
+        if isinstance(reply.answer, LacksFrozen) and not was_whole:
+            self._send_welcome(name, node_id, hello, lacks_frozen=True)
+            return
         reply.expect(Ready)
         if reply.status.name != name:
             raise ProtocolError(f"It is in the name of {reply.status.name}, not {name}.")
@@ -138,10 +174,10 @@ class Admission:
             self._dispatcher.refuse(node_id, refusal)
             return
         self._coordinator.admit(name, hello.public_key)
-        self._bind(node_id, reply.status)
+        self._bind(node_id, reply.status, has_frozen=hello.frozen is not None)
 
-    def _bind(self, node_id: int, status: MemberStatus) -> None:
-        self._dispatcher.bind(status.name, node_id)
+    def _bind(self, node_id: int, status: MemberStatus, *, has_frozen: bool) -> None:
+        self._dispatcher.bind(status.name, node_id, has_frozen=has_frozen)
         self._failed_greetings.pop(node_id, None)
         self._coordinator.connected(status.name)
         self._coordinator.heard_from(status)

@@ -15,6 +15,7 @@ from flwr.serverapp import Grid
 
 from ..core.actions import ReplyHandler, Send
 from ..core.errors import ProtocolError
+from ..core.layout import Layout, Vector
 from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, Request, Work
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
@@ -70,12 +71,14 @@ class Dispatcher:
 
     listener: Listener
     on_status: Callable[[MemberStatus], None]
+    layout: Layout | None = None
 
     def __init__(self, grid: Grid, timeout: float, stop: threading.Event, clock: Callable[[], float]) -> None:
         self.grid = grid
         self.timeout = timeout
         self.nodes: dict[str, int] = {}
         self.absent: set[str] = set()
+        self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
         self._seen: set[int] = set()
@@ -93,10 +96,12 @@ class Dispatcher:
     def present(self) -> set[str]:
         return self.nodes.keys() - self.absent
 
-    def bind(self, name: str, node_id: int) -> None:
+    def bind(self, name: str, node_id: int, *, has_frozen: bool = False) -> None:
+        """A member that `has_frozen` weights is sent models without them."""
         if self.nodes.get(name, node_id) != node_id:
             self.refuse(self.nodes[name], f"{name} has connected again from elsewhere.")
         self.nodes[name] = node_id
+        self._has_frozen.add(name) if has_frozen else self._has_frozen.discard(name)
         self.absent.discard(name)
         self._failing.pop(name, None)
         self._missed_work.pop(name, None)
@@ -132,10 +137,8 @@ class Dispatcher:
 
     def send(self, action: Send) -> None:
         """Send and wait until the deadline, sending again after an error or to a client that reconnects."""
-        # A model that goes to many clients is encoded once.
-        vectors = {id(vector): vector for _, vector in action.tasks.values() if vector is not None}
-        arrays = {key: to_arrays(vector) for key, vector in vectors.items()}
-        tasks = {name: (task, arrays.get(id(vector))) for name, (task, vector) in action.tasks.items()}
+        tasks = action.tasks
+        encoded: dict[tuple[int, bool], ArrayRecord] = {}
         waiting, answered, what = tasks.keys() - self.absent, set(), action.purpose
         sent: dict[str, tuple[int, str | None]] = {}
         failures: Counter[str] = Counter()
@@ -166,7 +169,9 @@ class Dispatcher:
                 is_sent = name in sent and sent[name][0] == node_id
                 if not is_sent or again_at.get(name, inf) <= time.monotonic():
                     again_at.pop(name, None)
-                    message_id = self.post(node_id, *tasks[name], action.receive, name, partial(on_end, name))
+                    task, vector = tasks[name]
+                    arrays = None if vector is None else self._encoded(vector, name, encoded)
+                    message_id = self.post(node_id, task, arrays, action.receive, name, partial(on_end, name))
                     sent[name] = node_id, message_id
             self.receive(wait=0.2)
             if waiting and self._clock() > began + REMINDER_SECONDS:
@@ -219,6 +224,16 @@ class Dispatcher:
         self._seen = present
         self.listener.between_replies()
 
+    def _encoded(self, vector: Vector, name: str, known: dict[tuple[int, bool], ArrayRecord]) -> ArrayRecord:
+        """A model that goes to many clients is encoded once."""
+        layout = self.layout if name in self._has_frozen else None
+        omits = layout is not None and len(vector) == layout.size > layout.unfrozen_size
+        if (id(vector), omits) not in known:
+            known[id(vector), omits] = to_arrays(
+                layout.without_frozen(vector) if layout and omits else vector
+            )
+        return known[id(vector), omits]
+
     def _handle(self, message: Message) -> None:
         pending = self._pending.pop(message.metadata.reply_to_message_id, None)
         if pending is None or pending.handle is None:
@@ -239,6 +254,9 @@ class Dispatcher:
                 with suppress(ProtocolError):
                     pending.handle(reply, None)
                 raise
+            layout = self.layout
+            if vector is not None and layout and len(vector) == layout.unfrozen_size < layout.size:
+                vector = layout.with_frozen(vector)
             pending.handle(reply, vector)
             if pending.name:
                 self.on_status(reply.status)

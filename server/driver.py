@@ -16,7 +16,7 @@ from flwr.serverapp.strategy import Strategy
 from ..core import actions
 from ..core.config import Config
 from ..core.coordinator import Coordinator
-from ..core.errors import UsageError
+from ..core.errors import ConfigError, UsageError
 from ..core.layout import Schema
 from ..core.progress import report_progress
 from ..learning.task_spec import TaskSpec
@@ -26,7 +26,7 @@ from ..strategies.chain import MethodChain, chosen_strategy, histories_for
 from .admission import Admission
 from .dispatcher import Dispatcher, Stopped
 from .evaluation import Evaluator
-from .first_model import prepare_model
+from .first_model import own_task_of, prepare_task
 from .outputs import report_position, write_outputs
 from .settings import GivenSettings, adopt, earlier_settings, remember
 from .state import ServerState
@@ -79,6 +79,7 @@ class ServerDriver:
             self.state = stack.enter_context(ServerState(self.folder, durable=self.durable))
             self.state.folder.recover()
             self._at_start = earlier_settings(self.state), self.state.position()
+            self._fix_length_of_schedule()
             with self.state.transaction():
                 self.adopt_settings()
                 if not self.state.position().latest:
@@ -114,16 +115,18 @@ class ServerDriver:
         self._revoke = revoke
         self.dispatcher = Dispatcher(grid, config.federation.round_timeout, options.stop, self.clock)
         public = config.with_paths(config.data.path if shares_data_path else None)
-        self._admission = Admission(state, self.dispatcher, public, self.poll_seconds)
+        has_task = own_task_of(state, options.spec) is not None
+        self._admission = Admission(state, self.dispatcher, public, self.poll_seconds, has_task=has_task)
         try:
-            schemas = self._schemas_of_first_members
-            layout, learner, test = prepare_model(state, config, options.spec, options.device, schemas)
-            on_model_size(4 * layout.size)
+            runner = prepare_task(state, config, options.spec, options.device, self._schemas_of_first_members)
+            self._refuse_unsuitable_method()
+            on_model_size(4 * runner.layout.size)
             methods = MethodChain(self.method, state, config, self.dispatcher.send, self.folder)
             self.coordinator = Coordinator(
                 methods.context, methods, self.dispatcher, exits_when_done=options.exit_when_done
             )
-            self._evaluator = Evaluator(state, self.dispatcher, config, learner, test)
+            self._evaluator = Evaluator(state, self.dispatcher, config, runner)
+            del runner  # The evaluator lets it go if it has no test set.
             # A notice rides on any reply, and reaches the coordinator here.
             self.dispatcher.on_status = self.coordinator.heard_from
             self._admission.open_doors(self.coordinator)
@@ -203,6 +206,25 @@ class ServerDriver:
             self.wind_down()
         else:
             self.dispatcher.receive(wait=0.5)
+
+    def _refuse_unsuitable_method(self) -> None:
+        schema = self.state.schema()
+        if self.method.needs_classifier and schema and not schema.classes:
+            raise ConfigError(
+                f"The method {self.method.name} needs a classifier that VeriFi trains itself.",
+                "Set unlearning.method to another, such as unwind or rt.",
+            )
+
+    def _fix_length_of_schedule(self) -> None:
+        """`federation.rounds` may change, and a replay must repeat the old learning rates."""
+        training, stored = self.config.training, self.state.config()
+        if training.schedule != "constant" and training.schedule_rounds is None:
+            has_begun = stored and (self.state.ever_joined() or self.state.position().latest)
+            rounds = (
+                stored.training.schedule_rounds if stored and has_begun else self.config.federation.rounds
+            )
+            training = training.model_copy(update={"schedule_rounds": rounds})
+            self.config = self.config.model_copy(update={"training": training})
 
     def _schemas_of_first_members(self) -> list[Schema]:
         while len(self._admission.schemas()) < self.expected_clients:

@@ -1,15 +1,14 @@
 """Measures the model: on the server's test set or, without one, on the clients' held-out samples."""
 
-import math
 import time
 
 from ..core.actions import Send
 from ..core.config import Config
 from ..core.layout import Vector
-from ..core.messages import Evaluate, Reply, Scored
+from ..core.messages import Evaluate, Noted, Reply, Scored
+from ..core.scores import Scores, mean_of
 from ..core.seeds import sample_cohort
-from ..learning.learner import Learner, repeatable
-from ..learning.samples import Samples
+from ..learning.task_runner import TaskRunner
 from .dispatcher import Dispatcher
 from .state import ServerState
 
@@ -18,23 +17,19 @@ _LISTEN_SECONDS = 1
 
 
 class Evaluator:
-    """Gives rounds their accuracy and loss, when that is due."""
+    """Gives rounds their scores, when that is due."""
 
     def __init__(
-        self,
-        state: ServerState,
-        dispatcher: Dispatcher,
-        config: Config,
-        learner: Learner,
-        test: Samples | None,
+        self, state: ServerState, dispatcher: Dispatcher, config: Config, runner: TaskRunner
     ) -> None:
         self._state = state
         self._dispatcher = dispatcher
         self._config = config
-        self._learner = learner
-        self._test = test
+        self._runner = runner if runner.may_evaluate(self._listen) else None
         self._tried: tuple[int, int] | None = None
         self._asked: set[str] = set()
+        self._without_samples: dict[str, int | None] = {}
+        """The members that had nothing to evaluate on, with their nodes. They are sent no model for that."""
         self._listened_at = 0.0
 
     def measure_if_due(self, *, force: bool = False) -> bool:
@@ -45,26 +40,26 @@ class Evaluator:
             regular = last.round % every == 0
             in_job = position.job is not None and last.round >= position.job.began_after
             # Right after a rewind, the model need not be the one that this round once made.
-            is_unmeasured = last.accuracy is None and last.generation == position.generation
+            is_unmeasured = not last.by_name() and last.generation == position.generation
             has_newcomers = not self._dispatcher.present <= self._asked
             is_new = self._tried != (last.round, last.generation) or has_newcomers
             if is_unmeasured and is_new and (regular or in_job or force or self._state.repair()):
                 self._tried, self._asked = (last.round, last.generation), self._dispatcher.present
                 if score := self._score(self._state.store.vector("model"), everyone=force):
                     self._state.put_round(
-                        last.model_copy(update={"accuracy": score.accuracy, "loss": score.loss})
+                        last.model_copy(update={key: getattr(score, key) for key in Scores.model_fields})
                     )
                     return True
         return False
 
-    def _score(self, model: Vector, *, everyone: bool) -> Scored | None:
-        if self._test is None:
-            return self._ask_members(model, everyone)
-        with repeatable(0, self._config.training.threads):
-            self._learner.load_afresh(model)
+    def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
+        if self._runner:
             self._listened_at = time.monotonic()
-            accuracy, loss = self._learner.score(self._test, self._listen)
-        return Scored.of(accuracy, loss, len(self._test))
+            with self._runner.turn(model, 0, self._config.training.threads):
+                if scores := self._runner.evaluate():
+                    return scores
+            self._runner = None
+        return self._ask_members(model, everyone)
 
     def _listen(self) -> None:
         """A large test set takes minutes, in which clients connect and give notice."""
@@ -72,24 +67,22 @@ class Evaluator:
             self._dispatcher.receive()
             self._listened_at = time.monotonic()
 
-    def _ask_members(self, model: Vector, everyone: bool) -> Scored | None:
-        latest = self._state.position().latest
+    def _ask_members(self, model: Vector, everyone: bool) -> Scores | None:
+        latest, nodes = self._state.position().latest, self._dispatcher.nodes
         members = sorted(set(self._state.current_members()) - self._dispatcher.absent)
+        members = [name for name in members if self._without_samples.get(name, -1) != nodes.get(name)]
         if not everyone:
             # The same panel every round, so that a change in accuracy is the model's.
             members = sample_cohort(self._config.seed, 0, members, self._config.federation.per_round)
-        scores: list[Scored] = []
+        scores: list[tuple[Scores, int]] = []
 
         def take(reply: Reply, _: Vector | None) -> None:
             if isinstance(reply.answer, Scored):
-                scores.append(reply.answer)
+                scores.append((reply.answer, reply.answer.samples))
+            elif isinstance(reply.answer, Noted):
+                self._without_samples[reply.status.name] = self._dispatcher.nodes.get(reply.status.name)
 
         tasks = dict.fromkeys(members, (Evaluate(), model))
         is_over = latest >= self._config.federation.rounds
         self._dispatcher.send(Send("held-out accuracy", tasks, take, unless_offline=is_over))
-        if not scores:
-            return None
-        total = sum(score.samples for score in scores)
-        accuracy = math.fsum(score.accuracy * score.samples for score in scores) / total
-        loss = math.fsum((math.inf if score.loss is None else score.loss) * score.samples for score in scores)
-        return Scored.of(min(1, accuracy), loss / total, 1)
+        return mean_of(scores) if scores else None

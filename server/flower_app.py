@@ -6,6 +6,8 @@ from pydantic import Field
 
 from ..configuration.loading import split_settings
 from ..core.errors import VerifiError
+from ..learning.task_spec import TaskSpec
+from ..learning.user_code import NamedTask
 from ..transport.flower_runtime import FlowerSettings, absolute_folder, log_to_flower
 from .driver import ServerDriver, ServerOptions
 from .settings import settings_for
@@ -19,6 +21,7 @@ class RunSettings(FlowerSettings):
     state: str
     config: str
     set: str
+    task: str = ""
     poll_seconds: float = Field(gt=0)
     exit_when_done: bool
 
@@ -36,7 +39,10 @@ def main(grid: Grid, context: Context) -> None:
         run = RunSettings.read(context.run_config, _OPTION)
         folder = absolute_folder(run.state, _OPTION)
         given = settings_for(folder, run.config, run.overrides())
-        options = ServerOptions(given=given, exit_when_done=run.exit_when_done, poll_seconds=run.poll_seconds)
+        spec = TaskSpec(task=NamedTask.parse(run.task) if run.task else None)
+        options = ServerOptions(
+            spec=spec, given=given, exit_when_done=run.exit_when_done, poll_seconds=run.poll_seconds
+        )
         with ServerDriver(given.config, folder, options) as server:
             server.run(grid)
     except VerifiError as error:

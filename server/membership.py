@@ -70,6 +70,11 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
                 f"{chosen} needs a history of every round, which this federation has not kept.",
                 f"Use {config.method}, or rt, which needs none.",
             )
+        schema = server.schema()
+        if chosen != config.method and METHODS[chosen].needs_classifier and schema and not schema.classes:
+            raise UsageError(
+                f"{chosen} needs a classifier that VeriFi trains itself.", f"Use {config.method}."
+            )
         server.add_removal(name, chosen)
     return chosen
 

@@ -8,6 +8,7 @@ from ..core.progress import report_progress
 from ..core.prover import model_key_of, progress_of, proof_of
 from ..core.receipt import Judgement, Receipt
 from ..core.repair import waiting_warning
+from ..core.scores import in_words
 from ..core.signing import fingerprint
 from ..core.summary import Findings, RoundRecord, Summary
 from ..reports import tolerating_failure
@@ -28,6 +29,7 @@ def summarize(state: ServerState) -> Summary:
         accuracy=scored.accuracy if scored else None,
         loss=scored.loss if scored else None,
         accuracy_round=scored.round if scored else None,
+        metrics=scored.by_name() if scored else {},
         model_sha256=layout.digest(state.store.vector("published")) if layout else None,
         leavers=tuple(
             Judgement.model_validate_json(case.verdict.unverified_payload()).verdict
@@ -53,7 +55,7 @@ def summarize(state: ServerState) -> Summary:
 
 def _last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
     """The last round that was measured, unless more than training has happened to the model since."""
-    scored = next((each for each in reversed(rounds) if each.accuracy is not None), None)
+    scored = next((each for each in reversed(rounds) if each.by_name()), None)
     if scored is None or scored is rounds[-1]:
         return scored
     in_between = any(
@@ -69,7 +71,11 @@ def report_position(state: ServerState, planned_rounds: int) -> None:
     position = state.position()
     scored = _last_score(state.recent_rounds(position.round, 10), state.cases(settled_too=True))
     when = f" as of round {scored.round}" if scored and scored.round != position.round else ""
-    detail = f"accuracy {scored.accuracy:.2%}{when}" if scored else ""
+    detail = ""
+    if scored and scored.accuracy is not None:
+        detail = f"accuracy {scored.accuracy:.2%}{when}"
+    elif scored:
+        detail = in_words(dict(list(scored.by_name().items())[:3])) + when
     if position.job and position.round <= position.job.began_after:
         report_progress("Replayed round", position.round, position.latest, detail)
     else:

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..core.config import Config
 from ..core.signing import fingerprint
 from ..core.summary import Summary
-from ..learning.devices import pick_device
+from ..learning.task import check_device
 from ..transport.address import DEFAULT_PORT, Address
 from ..transport.authority import Authority
 from ..transport.grpc_grid import GrpcGrid
@@ -23,8 +23,7 @@ def run_server(
 ) -> Summary:
     address = Address.parse(listen or f"{'127.0.0.1' if insecure else '0.0.0.0'}:{DEFAULT_PORT}")
     server = ServerDriver(config, folder, options)
-    if options.device != "auto":
-        pick_device(options.device)
+    check_device(options.device)
     with server:
         authority = None if insecure else Authority(folder / "tls")
         with GrpcGrid(address, authority, spill_folder=folder) as grid:

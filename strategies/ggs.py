@@ -16,6 +16,7 @@ class GeneratedSubtraction(Subtraction):
 
     name = "ggs"
     falls_back_to_default = True
+    needs_classifier = True
 
     def prepare(self, job: Job) -> None:
         lacking = [leaver for leaver in self.due(job) if not self.shelf.has(f"mask/{leaver}")]

@@ -62,7 +62,7 @@ class Loop(Protocol):
         """The first round for which it was sampled, whether or not it answered."""
 
     def is_damaged(self) -> bool:
-        """Whether accuracy has fallen by more than is tolerated since the job began."""
+        """Whether accuracy, or else the loss, has got worse by more than is tolerated since the job began."""
 
     def store(self, owner: str) -> Store:
         """Keep this. What a hook stores is committed together with the round's model."""
@@ -128,6 +128,8 @@ class Method(TrainingStrategy):
     """Whether the default method's history must be kept for it to give way to."""
     pauses_training: ClassVar[bool] = False
     """Whether the cohort sits out the rounds of a job."""
+    needs_classifier: ClassVar[bool] = False
+    """Whether a federation without classes, such as one with a task of its own, is refused."""
     retrains_for_buffers: ClassVar[bool] = False
     """Whether it gives way to `rt` if training has changed buffers other than BatchNorm's statistics."""
 

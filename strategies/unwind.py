@@ -43,7 +43,7 @@ class Unwind(Method):
     def remember(self, played: Round) -> None:
         if not played.updates or self.ledger is not self._own_ledger:
             return
-        if (training := self.loop.config.training).weight_decay:
+        if (training := self.loop.config.training.in_round(played.number)).weight_decay:
             cohort = ((update.samples, update.weight) for update in played.updates)
             self.ledger.decay(cohort, training, self.rule.settings.server_lr)
         for name, term in self.rule.shares(played.updates):
@@ -86,7 +86,7 @@ class Unwind(Method):
         slices = 2 * self._slices()
         if slices > self.settings.slices * 2**THINNINGS:
             raise GiveWay("rt", "even thin slices damaged the model")
-        self.loop.note(f"Accuracy fell, so unwind went back and used {slices} slices.")
+        self.loop.note(f"The model got worse, so unwind went back and used {slices} slices.")
         self.loop.rewind(job.began_after, self.shelf.vector("attempt/model"))
         self.ledger.restore("attempt")
         self.shelf.put_record("attempt/slices", slices)

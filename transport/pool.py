@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from ..core.cancellation import raise_if_cancelled
 from ..core.errors import VerifiError
-from ..learning.trial import in_one_line
+from ..learning.user_code import in_one_line
 from .flower import allow_messages
 
 _MakeFunction = Callable[[int], Callable[..., Any]]

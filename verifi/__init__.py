@@ -1,6 +1,6 @@
 """Federated learning that a participant can leave, with evidence that it was forgotten."""
 
-import importlib
+import importlib.util
 import os
 from typing import TYPE_CHECKING
 
@@ -10,14 +10,19 @@ os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
 
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403
+    from ._torch_api import *  # noqa: F403
 else:
+    _PARTS = ("._public", "._torch_api")
 
     def __getattr__(name: str) -> object:
-        """Loads the API on first use: it needs PyTorch, and `verifi status` must not wait for that."""
-        if name == "__all__" or not name.startswith("_"):
-            public = importlib.import_module("._public", __name__)
-            if name in (*public.__all__, "__all__"):
-                return getattr(public, name)
+        """Loads the API on first use, and PyTorch only for a name that needs it."""
+        if name == "__all__":
+            return sorted(each for part in _PARTS for each in importlib.import_module(part, __name__).__all__)
+        # `from verifi import cli` asks here first.
+        if not name.startswith("_") and not importlib.util.find_spec(f"{__name__}.{name.partition('.')[0]}"):
+            for part in _PARTS:
+                if name in (module := importlib.import_module(part, __name__)).__all__:
+                    return getattr(module, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -1,14 +1,14 @@
-"""The public API: everything that `verifi` exports."""
+"""The public API: everything that `verifi` exports and that needs no PyTorch."""
 
 import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flwr.serverapp.strategy import Strategy
-from torch import nn
-from torch.utils.data import Dataset
+from pydantic import ValidationError
 
 from .client.running import check_model, run_clients
 from .client.setup import ClientOptions
@@ -22,22 +22,18 @@ from .core.errors import (
     RefusedError,
     SignatureError,
     StateError,
+    TaskError,
     UsageError,
     VerifiError,
 )
-from .core.layout import Schema, Vector
+from .core.layout import Arrays, Schema, Vector
 from .core.receipt import Claim, Judgement
 from .core.store import Store
 from .core.summary import Summary
 from .core.verdict import ProofResult, Verdict
-from .learning.learner import Descent, Learner
-from .learning.models import MODELS
-from .learning.samples import Samples
-from .learning.task_spec import TaskSpec
-from .markers.marker import Arrays, Bench, Marker
-from .markers.metrics import METRICS
+from .learning.task import MakeTask, Task
+from .learning.task_spec import TaskSpec, function_of
 from .markers.registry import MARKERS
-from .markers.sample_marker import SampleMarker, as_marks
 from .server.driver import ServerOptions
 from .server.membership import forget, invite
 from .server.serve import run_server
@@ -49,27 +45,30 @@ from .strategies.registry import METHODS, RULES
 from .strategies.rule import Rule
 from .strategies.updates import ClientUpdate
 
+if TYPE_CHECKING:
+    from torch import nn
+    from torch.utils.data import Dataset
+
+    from .learning.descent import MakeOptimizer
+    from .learning.objective import Loss
+
+    Model = nn.Module | Callable[[], nn.Module]
+
 __all__ = [
     "MARKERS",
     "METHODS",
-    "METRICS",
-    "MODELS",
     "RULES",
     "Arrays",
-    "Bench",
     "Claim",
     "ClientUpdate",
     "Config",
     "ConfigError",
     "Contribution",
     "DataError",
-    "Descent",
     "GiveWay",
     "Job",
     "Judgement",
-    "Learner",
     "Loop",
-    "Marker",
     "Method",
     "ModelConfig",
     "NetworkError",
@@ -77,18 +76,17 @@ __all__ = [
     "RefusedError",
     "Round",
     "Rule",
-    "SampleMarker",
-    "Samples",
     "Schema",
     "SignatureError",
     "StateError",
     "Store",
     "Summary",
+    "Task",
+    "TaskError",
     "UsageError",
     "Vector",
     "Verdict",
     "VerifiError",
-    "as_marks",
     "audit",
     "check",
     "forget",
@@ -103,9 +101,15 @@ __all__ = [
 
 log = logging.getLogger(__name__)
 
-Model = nn.Module | Callable[[], nn.Module]
 Contribution = ClientUpdate
 """The older spelling."""
+
+
+class _Default(str):
+    """Marks a value that the caller did not choose."""
+
+
+DEFAULT_MARKER = _Default("em")
 
 
 def simulate(
@@ -113,14 +117,17 @@ def simulate(
     out: str | Path,
     *,
     settings: Overrides = (),
-    model: Model | None = None,
-    train: Dataset[Any] | None = None,
-    test: Dataset[Any] | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
     strategy: Strategy | None = None,
     leave: Mapping[str, int] | None = None,
     without: Sequence[str] = (),
-    marker: str = "em",
+    marker: str = DEFAULT_MARKER,
     tracer: bool = True,
     require_proof: bool = False,
     misbehave: str | None = None,
@@ -130,26 +137,41 @@ def simulate(
     """Run a whole federation on this machine, or go on with the one in `out`.
 
     `config` is a preset's name, a YAML file or a `Config`, and `settings` overrides its dotted keys.
-    `model` is a module, or a function that makes one under the run's seed. `train` is split among
-    client-0, client-1 and so on; its items are (input, class index) pairs. `strategy` is a rule, a
-    stock Flower strategy, or a method around either. `leave` maps names to their rounds of notice.
+    `task` is a function of the partition that returns a `Task`, or its name as MODULE:FUNCTION.
+
+    Without a task, `model` is a module, or a function that makes one under the run's seed. `train` is split
+    among client-0, client-1 and so on; its items are (input, label) pairs. `loss` is a function of outputs
+    and targets, and `optimizer` a function of the trainable parameters.
+
+    `strategy` is a rule, a stock Flower strategy, or a method around either. `leave` maps names to their
+    rounds of notice. The default `marker` is left out where there is no classifier.
     """
     # Only here, since nothing that a deployment runs may import the lab.
     from .lab.simulation import Scenario, SimulationOptions, run_simulation
-    from .lab.studies.results import load
 
-    spec = TaskSpec(model=model, train=train, test=test, classes=classes)
+    spec = TaskSpec(
+        task=function_of(task),
+        model=model,
+        train=train,
+        test=test,
+        classes=classes,
+        loss=loss,
+        optimizer=optimizer,
+    )
     scenario = Scenario(
         leave=leave or {},
         without=without,
-        marker=marker,
+        marker=str(marker),
+        marker_is_chosen=marker is not DEFAULT_MARKER,
         tracer=tracer,
         device=device,
         misbehave=misbehave,
         require_proof=require_proof,
     )
     options = SimulationOptions(spec=spec, strategy=strategy)
-    earlier = load(Path(out, "summary.json"), Summary)
+    earlier = None
+    with suppress(OSError, ValidationError):
+        earlier = Summary.model_validate_json(Path(out, "summary.json").read_bytes())
     summary = run_simulation(load_config(config, settings), Path(out), scenario, options, workers)
     if earlier and earlier.finished and (earlier.rounds, earlier.cases) == (summary.rounds, summary.cases):
         log.warning("The run in %s had already finished. After changing code or data, use a new folder.", out)
@@ -161,8 +183,11 @@ def serve(
     state: str | Path,
     *,
     settings: Overrides = (),
-    model: Model | None = None,
-    test: Dataset[Any] | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
     strategy: Strategy | None = None,
     listen: str | None = None,
@@ -173,10 +198,12 @@ def serve(
 ) -> Summary:
     """Run a server until `stop` is set or, with `exit_when_done`, until the last round and case are over.
 
-    The arguments are those of `simulate` and of `verifi server`. A model is never sent as code, so
-    every client must pass the same one to `join`. The settings are remembered in `state`.
+    The arguments are those of `simulate` and of `verifi server`. No code is ever sent, so
+    every client must pass its own model or task to `join`. The settings are remembered in `state`.
     """
-    spec = TaskSpec(model=model, test=test, classes=classes)
+    spec = TaskSpec(
+        task=function_of(task), model=model, test=test, classes=classes, loss=loss, optimizer=optimizer
+    )
     given = settings_for(Path(state), config, settings)
     options = ServerOptions(
         spec=spec,
@@ -196,9 +223,12 @@ def join(
     server: str | None = None,
     insecure: bool = False,
     name: str | None = None,
-    model: Model | None = None,
-    train: Dataset[Any] | None = None,
-    test: Dataset[Any] | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
     data: str | Path | None = None,
     partition: int | None = None,
@@ -214,8 +244,8 @@ def join(
 ) -> Verdict | None:
     """Run a client until it has left, the server is done, or `stop` is set. Returns any verdict.
 
-    The arguments are those of `verifi client`, and are remembered in `state`: all but `model`,
-    `train`, `test` and `classes`, which must be passed every time.
+    The arguments are those of `verifi client`, and are remembered in `state`: all but `task`, `model`,
+    `train`, `test`, `loss`, `optimizer` and `classes`, which must be passed every time.
     """
     options = ClientOptions(
         invite=Path(invite) if invite else None,
@@ -232,22 +262,35 @@ def join(
         device=device,
         leave_at=leave_at,
     )
-    spec = TaskSpec(model=model, train=train, test=test, classes=classes)
+    spec = TaskSpec(
+        task=function_of(task),
+        model=model,
+        train=train,
+        test=test,
+        classes=classes,
+        loss=loss,
+        optimizer=optimizer,
+    )
     return next(iter(run_clients(Path(state), options, spec, stop, patience).values()), None)
 
 
 def leave(
     state: str | Path,
     *,
-    model: Model | None = None,
-    train: Dataset[Any] | None = None,
-    test: Dataset[Any] | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
     require_proof: bool | None = None,
     members: str | Path | None = None,
     patience: float | None = None,
 ) -> Verdict:
     """Give notice and wait for the verdict. A running client gets the request; a stopped one starts."""
-    spec = TaskSpec(model=model, train=train, test=test)
+    spec = TaskSpec(
+        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
+    )
     options = ClientOptions(
         leave=True, require_proof=require_proof, members=Path(members) if members else None
     )
@@ -260,12 +303,19 @@ def check(
     state: str | Path,
     weights: str | Path,
     *,
-    model: Model | None = None,
-    train: Dataset[Any] | None = None,
-    test: Dataset[Any] | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
 ) -> Verdict:
-    """Test a safetensors file for a leaver's tracer. Only the marker needs the model and the data."""
-    return check_model(Path(state), Path(weights), TaskSpec(model=model, train=train, test=test))
+    """Test a safetensors file for a leaver's tracer. Only metrics need the task, or the model and data."""
+    return check_model(
+        Path(state),
+        Path(weights),
+        TaskSpec(task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer),
+    )
 
 
 def audit(

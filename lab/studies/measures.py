@@ -7,14 +7,16 @@ from statistics import StatisticsError, correlation
 import numpy as np
 import torch
 
+from ...client.built_in_trainer import BuiltInTrainer
 from ...client.runtime import TrainingRuntime
 from ...client.state import ClientState
-from ...client.trainer import LocalTrainer, finite
+from ...client.trainer import finite
 from ...core.detector import BEFORE_NOTICE
 from ...core.layout import Vector, dot, norm
 from ...core.summary import Findings, Summary
 from ...core.verifier import Verifier
-from ...learning.learner import Learner, repeatable
+from ...learning.learner import Learner
+from ...learning.repeatability import repeatable
 from ...learning.samples import Samples
 from ...learning.splits import split
 from ...learning.task_spec import TaskSpec
@@ -59,7 +61,8 @@ def measure(run: Run, folder: Path, summary: Summary, spec: TaskSpec, device: st
         federation, findings = state.federation(), state.findings()
         assert federation and federation.data_schema
         runtime = TrainingRuntime(spec, device)
-        member = LocalTrainer(state, runtime, federation)
+        member = BuiltInTrainer(state, runtime, federation)
+        assert member.marker
         splits = spec.splits(run.config, federation.data_schema)
         models = dict(_milestones(folder, findings)) | {"end": last}
         figures = _training(summary) | _verdict_figures(member, findings, last)
@@ -67,7 +70,7 @@ def measure(run: Run, folder: Path, summary: Summary, spec: TaskSpec, device: st
         figures["marks_bytes"] = sum(
             _bytes_under(state.folder, f"client/{key}") for key in ("marks", "history")
         )
-        with runtime.bench(member.settings, member.federation, last, 0) as bench:
+        with runtime.built_in.bench(member.settings, member.federation, last, 0) as bench:
             figures |= _on_own_data(bench, models)
             curve = tuple(_curve(bench, folder, findings))
             figures["marker_correlation"] = _correlation(curve, member.marker.forgetting)
@@ -135,7 +138,8 @@ def _training(summary: Summary) -> Measurements:
     return figures
 
 
-def _verdict_figures(member: LocalTrainer, findings: Findings | None, last: Vector) -> Measurements:
+def _verdict_figures(member: BuiltInTrainer, findings: Findings | None, last: Vector) -> Measurements:
+    assert member.marker
     if findings is None:
         reading = Verifier(member.state).detect(last)
         amount = reading.groups.get(BEFORE_NOTICE) if reading else None

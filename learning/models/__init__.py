@@ -27,7 +27,7 @@ MODELS: Registry[Callable[[Schema, ModelConfig], nn.Module]] = Registry(
 def build_model(schema: Schema, settings: ModelConfig) -> nn.Module:
     """A fresh model. Its weights are drawn from PyTorch's global generator."""
     build = MODELS[settings.name]
-    if len(schema.classes) < 2:
+    if len(schema.classes) < 2 and not schema.label_scale:
         raise ConfigError(
             f"A classifier needs two classes or more, and the data has {list(schema.classes)}.",
             "List all the federation's classes in data.classes.",

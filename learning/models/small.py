@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 
+import torch
 from torch import Tensor, nn
 
 from ...core.config import ModelConfig
@@ -59,6 +60,19 @@ def small_cnn(schema: Schema, settings: ModelConfig) -> nn.Module:
     )
 
 
+class LabelUnits(nn.Module):
+    """Turns a standardised prediction into the label's own units, so that the saved model needs no more."""
+
+    scale: Tensor
+
+    def __init__(self, centre: float, spread: float) -> None:
+        super().__init__()
+        self.register_buffer("scale", torch.tensor([centre, spread]))
+
+    def forward(self, standardised: Tensor) -> Tensor:
+        return self.scale[0] + self.scale[1] * standardised
+
+
 def mlp(schema: Schema, settings: ModelConfig) -> nn.Module:
     """Two hidden layers, wider than most tables need: the tracer's power grows with the weights."""
     width = settings.width or 256
@@ -69,7 +83,8 @@ def mlp(schema: Schema, settings: ModelConfig) -> nn.Module:
             relu1=nn.ReLU(),
             fc2=nn.Linear(width, width),
             relu2=nn.ReLU(),
-            fc3=nn.Linear(width, len(schema.classes)),
+            fc3=nn.Linear(width, len(schema.classes) or 1),
+            **({"units": LabelUnits(*schema.label_scale)} if schema.label_scale else {}),
         )
     )
 

@@ -48,6 +48,11 @@ def read_splits(data: DataConfig, seed: int, schema: Schema | None = None) -> Da
             "The `custom` data source reads no files.",
             "Pass your own Dataset through the Python API, or use the preset images, audio or table.",
         )
+    if data.regression and data.source != "table" and data.source in SOURCES.built_in:
+        raise ConfigError(
+            f"data.regression is for tables, and data.source is {data.source}.",
+            "Use the preset regression, or pass your own data with loss= through the Python API.",
+        )
     return SOURCES[data.source].read(data, seed, schema)
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ...core.config import DataConfig
-from ..learner import repeatable
+from ..repeatability import repeatable
 from ..samples import Skipped
 from .file_set import FileSet, Search
 from .folders import Entry, Listing, children, class_folders, is_folder

@@ -1,6 +1,7 @@
 """Users' own tables: a CSV or TSV file, or a folder with train.csv and test.csv."""
 
 import logging
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,7 +18,7 @@ from ..features import Features, category_code, input_width
 from ..samples import DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers, name_key, some
 from .folders import children, is_folder
-from .numbers import NumberReader, is_number, kind_of
+from .numbers import MISSING, NumberReader, is_number, kind_of
 from .sheet import Sheet, read_sheet
 from .source import Source, existing_path, sample_rows
 
@@ -26,8 +27,10 @@ log = logging.getLogger("verifi.data")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 
 _ADVICE = "Use a CSV or TSV file with a header, or a folder that holds train.csv and test.csv."
+_LARGEST_LABEL = 1e15
 _PARTS: tuple[str, ...] = ("train", "test")
 _NAME_LABEL = "Name the column of classes in data.label."
+_REGRESSION = "To predict a number, set data.regression=true."
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}|(-?[0-9]+)\.0{4,}|(-?[0-9])\.0+e\+00")
 
 
@@ -35,6 +38,8 @@ class _Rows(NamedTuple):
     numbers: NDArray[np.float64]
     codes: NDArray[np.uint64]
     labels: list[str]
+    targets: NDArray[np.float64]
+    """The labels as numbers, in a regression."""
 
 
 def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
@@ -44,8 +49,14 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
     columns = schema.columns if schema and schema.columns else _columns_of(first, label, data)
     parts = {part: _rows_of(sheet, label, columns, data) for part, sheet in sheets.items()}
     labels = [name for rows in parts.values() for name in rows.labels]
-    classes = choose_classes(labels, data, schema)
-    numbers = torch.tensor(class_numbers(labels, classes))
+    classes: tuple[str, ...] = ()
+    label_scale = None
+    if data.regression:
+        targets = np.concatenate([rows.targets for rows in parts.values()])
+        numbers, label_scale = torch.from_numpy(targets).float(), _label_scale(targets, label, data)
+    else:
+        classes = choose_classes(labels, data, schema)
+        numbers = torch.tensor(class_numbers(labels, classes))
 
     train_count = len(parts["train"].labels) if "train" in parts else 0
     train = torch.from_numpy(sample_rows(train_count, data.limit, seed, "train"))
@@ -54,11 +65,14 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
     features = Features(
         np.concatenate([rows.numbers for rows in parts.values()]),
         np.concatenate([rows.codes for rows in parts.values()]),
-        _scales_of(columns, data),
+        _scales_of(columns, label, data),
         own_rows=train,
     )
+    shape = (input_width(columns),)
     return DatasetSplits(
-        Schema(kind="table", shape=(input_width(columns),), classes=classes, label=label, columns=columns),
+        Schema(
+            kind="table", shape=shape, classes=classes, label=label, columns=columns, label_scale=label_scale
+        ),
         Samples(features, train, numbers[train]),
         Samples(features, test, numbers[test]) if len(test) else None,
         skipped=tuple(each for sheet in sheets.values() for each in sheet.skipped),
@@ -93,25 +107,43 @@ def _plain(cell: str) -> str:
 def _label_of(sheet: Sheet, data: DataConfig, schema: Schema | None) -> str:
     if named := (schema and schema.label) or data.label:
         _require(sheet, [named], "It is the label: rename the column, or change data.label.")
+        values = {_plain(cell) for cell in sheet.cells(name_key(named))} - {""}
+        is_known = data.regression or data.classes or schema
+        if not is_known and len(values) > 10 and all(map(is_number, values)) and _has_fractions(values):
+            log.warning("Each of the %d numbers in %r counts as a class. %s", len(values), named, _REGRESSION)
         return sheet.names[name_key(named)]
     ignored = {name_key(name) for name in data.ignore}
     key = next((key for key in reversed(sheet.names) if key not in ignored), None)
     if key is None:
         raise DataError(f"{sheet.path!r} has no named column that is not ignored.", _NAME_LABEL)
+    if data.regression:
+        return sheet.names[key]
     cells = sheet.cells(key)
     values = {_plain(cell) for cell in cells}
-    fractions = any(is_number(value) and not value.lstrip("-").isdigit() for value in values)
-    if fractions or len(values) > max(10, len(cells) / 2) or cells.count("") >= len(cells) / 2:
+    if _has_fractions(values) or len(values) > max(10, len(cells) / 2) or cells.count("") >= len(cells) / 2:
         raise DataError(
             f"The last column of {sheet.path!r}, {sheet.names[key]!r}, does not look like classes: "
             f"it holds {some(sorted(values), 3)}.",
-            _NAME_LABEL,
+            f"{_NAME_LABEL} {_REGRESSION}",
         )
     if len(values) == 1:
         log.warning(
             "The last column, %r, is taken as the label, but never varies. %s", sheet.names[key], _NAME_LABEL
         )
     return sheet.names[key]
+
+
+def _has_fractions(values: Iterable[str]) -> bool:
+    return any(is_number(value) and not value.lstrip("-").isdigit() for value in values)
+
+
+def _label_scale(targets: NDArray[np.float64], label: str, data: DataConfig) -> tuple[float, float]:
+    """The server sees both, so the spread is rounded to a power of two, and the centre to the spread."""
+    for name, scale in data.scales.items():
+        if name_key(name) == name_key(label):
+            return scale
+    spread = 2.0 ** round(math.log2(targets.std() or abs(targets[0]) or 1))
+    return spread * round(targets.mean() / spread), spread
 
 
 def _columns_of(sheet: Sheet, label: str, data: DataConfig) -> tuple[Column, ...]:
@@ -131,11 +163,16 @@ def _columns_of(sheet: Sheet, label: str, data: DataConfig) -> tuple[Column, ...
     return columns
 
 
-def _scales_of(columns: tuple[Column, ...], data: DataConfig) -> dict[int, tuple[float, float]]:
+def _scales_of(columns: tuple[Column, ...], label: str, data: DataConfig) -> dict[int, tuple[float, float]]:
     keys = [name_key(column.name) for column in columns if column.kind != "category"]
-    if unknown := [name for name in data.scales if name_key(name) not in keys]:
+    scales = {
+        name: each
+        for name, each in data.scales.items()
+        if not data.regression or name_key(name) != name_key(label)
+    }
+    if unknown := [name for name in scales if name_key(name) not in keys]:
         raise DataError(f"data.scales names {some(unknown)}, which is no column of numbers.", "Correct it.")
-    return {keys.index(name_key(name)): scale for name, scale in data.scales.items()}
+    return {keys.index(name_key(name)): scale for name, scale in scales.items()}
 
 
 def _rows_of(sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataConfig) -> _Rows:
@@ -144,6 +181,8 @@ def _rows_of(sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataCo
     for key in sorted(sheet.names.keys() - {name_key(name) for name in (*names, *data.ignore)}):
         sheet.skipped.append(Skipped(sheet.path, f"the federation has no column {sheet.names[key]!r}"))
     labels = [_plain(cell) for cell in sheet.cells(name_key(label))]
+    if data.regression:
+        labels = ["" if name.lower() in MISSING else name for name in labels]
     for line, name in zip(sheet.lines, labels, strict=True):
         if not name:
             sheet.skip(line, "it has no label")
@@ -160,7 +199,22 @@ def _rows_of(sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataCo
     codes = np.empty((len(rows), len(worded)), np.uint64)
     for place, key in enumerate(worded):
         codes[:, place] = _codes_of(sheet, key, rows)
-    return _Rows(numbers, codes, [labels[row] for row in rows])
+    targets = _targets_of(sheet, label, rows, reader) if data.regression else np.empty(0)
+    return _Rows(numbers, codes, [labels[row] for row in rows], targets)
+
+
+def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader) -> NDArray[np.float64]:
+    if kind_of(cells := sheet.cells(name_key(label))) != "number":
+        raise DataError(
+            f"The label {label!r} of {sheet.path!r} holds {some(sorted(set(cells)), 3)}, and not numbers.",
+            "Name a column of numbers in data.label, or set data.regression=false.",
+        )
+    targets = reader.read(name_key(label), rows)
+    if np.abs(targets).max() > _LARGEST_LABEL:
+        raise DataError(
+            f"The label {label!r} of {sheet.path!r} exceeds {_LARGEST_LABEL:g}.", "Use larger units."
+        )
+    return targets
 
 
 def _codes_of(sheet: Sheet, key: str, rows: list[int]) -> NDArray[np.uint64]:

@@ -14,7 +14,7 @@ from verifi.lab.branching import branch
 from verifi.lab.cheats import permuted, rescaled
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.misbehaviour import MISBEHAVIOURS
-from verifi.learning.learner import repeatable
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import Samples
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState

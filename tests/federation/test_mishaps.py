@@ -8,6 +8,7 @@ from flwr.app import Error, Message
 
 from support import OthersSwitchedOff, is_task, peek, simulate, tiny, verdicts
 from verifi import DataError, SignatureError, UsageError, check, invite, read_receipt
+from verifi.client.built_in_runtime import BuiltInRuntime
 from verifi.client.driver import ClientDriver
 from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientState
@@ -75,7 +76,7 @@ def test_a_client_can_leave_a_finished_federation_whose_members_are_gone(tmp_pat
 def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(tmp_path, monkeypatch, method, expected):
     config, find_data = (
         tiny(unlearning__method=method, model__width=48, unlearning__enabled_at=4),
-        TrainingRuntime._data,
+        BuiltInRuntime._data,
     )
     simulate(config, tmp_path)
 
@@ -84,7 +85,7 @@ def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(tmp_path, mon
             raise DataError("There is nothing at photos.")
         return find_data(runtime, settings, *more)
 
-    monkeypatch.setattr(TrainingRuntime, "_data", deleted)
+    monkeypatch.setattr(BuiltInRuntime, "_data", deleted)
     [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
     assert verdict.verdict == expected
     assert verdict.warnings == ("The marker was not measured. There is nothing at photos.",)

@@ -1,5 +1,6 @@
 """Leaving after training has ended, while some or all of the other members have switched off."""
 
+import re
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -99,7 +100,7 @@ def test_with_everyone_there_a_late_case_is_repaired_only_if_it_did_damage(tmp_p
 def test_a_repair_that_does_not_bring_the_model_back_says_so(tmp_path):
     summary = simulate(three(unlearning__method="dp", unlearning__noise=3), tmp_path, leave=LEAVE)
     assert summary.accuracy < summary.cases[0].accuracy_before - 0.1
-    assert f"The repair ended in round {summary.rounds} with an accuracy of" in summary.warnings[-1]
+    assert re.match(f"The repair ended in round {summary.rounds}, .* cut accuracy from", summary.warnings[-1])
 
 
 def test_damage_that_nobody_is_there_to_repair_does_not_hold_the_leaver_up(tmp_path):

@@ -9,8 +9,9 @@ from verifi.configuration.presets import PRESETS
 from verifi.core.config import ModelConfig, TrainingConfig
 from verifi.core.errors import ConfigError, DataError
 from verifi.core.layout import Schema
-from verifi.learning.learner import Learner, repeatable
+from verifi.learning.learner import Learner
 from verifi.learning.models import build_model
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import Samples
 from verifi.learning.weights_file import read_weights
 

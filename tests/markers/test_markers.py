@@ -11,9 +11,10 @@ from torch import nn
 from verifi.core.config import Config
 from verifi.core.judging import check_mark
 from verifi.core.layout import Schema
-from verifi.learning.learner import Learner, repeatable
+from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask
 from verifi.learning.models import build_model
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import DatasetSplits, Samples
 from verifi.learning.sources import load_splits
 from verifi.markers.marker import Bench, boost, fine_tune

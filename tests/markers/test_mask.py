@@ -4,8 +4,9 @@ import torch
 from torch import nn
 
 from verifi.core.config import TrainingConfig
-from verifi.learning.learner import Learner, repeatable
+from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask, unseen_targets
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import Samples
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from verifi.learning.learner import Learner, repeatable
+from verifi.learning.learner import Learner
+from verifi.learning.repeatability import repeatable
 from verifi.learning.samples import Samples
 from verifi.markers.metrics import DAMPING, METRICS, marked_samples
 

@@ -1,0 +1,90 @@
+"""What the built-in task minimises, and the metrics that go with it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+Loss = Callable[[Any, Tensor], Tensor]
+
+_DISTANCES = {
+    *(nn.MSELoss, nn.L1Loss, nn.HuberLoss, nn.SmoothL1Loss),
+    *(functional.mse_loss, functional.l1_loss, functional.huber_loss, functional.smooth_l1_loss),
+}
+_BINARY = {nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits}
+
+
+def tensor_in(outputs: Any) -> Any:
+    """The logits of a model that wraps them, as those of `transformers` do. Anything else is left alone."""
+    if isinstance(outputs, Tensor):
+        return outputs
+    return (
+        outputs.get("logits", outputs)
+        if isinstance(outputs, Mapping)
+        else getattr(outputs, "logits", outputs)
+    )
+
+
+def logits_in(outputs: Any) -> Any:
+    """A column for each class. One logit z is the pair (0, z), whose cross-entropy is the binary one."""
+    logits = tensor_in(outputs)
+    if isinstance(logits, Tensor) and logits.shape[1:] in ((), (1,)):
+        return functional.pad(logits.reshape(-1, 1), (1, 0))
+    return logits
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Scores a model's outputs: by cross-entropy, by a table's squared error, or by the user's loss."""
+
+    own_loss: Loss | None = None
+    label_spread: float | None = None
+    """In a regression on tables. The error is measured in it, so that no learning rate depends on units."""
+
+    @property
+    def is_cross_entropy(self) -> bool:
+        return self.own_loss is None and self.label_spread is None
+
+    def loss(self, outputs: Any, targets: Tensor) -> Tensor:
+        if self.is_cross_entropy:
+            return functional.cross_entropy(logits_in(outputs), targets)
+        if self._is_among(_DISTANCES | _BINARY) or self.own_loss is None:
+            outputs = tensor_in(outputs)
+            # These would broadcast a column of outputs against a row of targets.
+            targets = targets.to(outputs.dtype).reshape(outputs.shape)
+        if self.own_loss is None:
+            return torch.square((outputs - targets) / self.label_spread).mean()
+        return self.own_loss(outputs, targets).mean()
+
+    def predictions(self, outputs: Any, targets: Tensor) -> Tensor | None:
+        """What to compare with the targets, if the loss shows what the outputs mean."""
+        values = tensor_in(outputs)
+        if self._is_regression():
+            return torch.as_tensor(values.reshape(targets.shape))
+        if self._is_among(_BINARY):
+            return torch.as_tensor(values.reshape(targets.shape) > 0)
+        return torch.as_tensor(values.argmax(1)) if has_class_columns(values, targets) else None
+
+    def metrics(self, predictions: Tensor, targets: Tensor) -> dict[str, float]:
+        if not self._is_regression():
+            truth = targets > 0.5 if predictions.dtype == torch.bool else targets
+            return {"accuracy": float((predictions == truth).double().mean())}
+        errors, truth = predictions.double() - targets.double(), targets.double()
+        squared, variance = float(errors.square().mean()), float(truth.var(0, correction=0).mean())
+        explained = {"r2": 1 - squared / variance} if variance else {}
+        return {"mae": float(errors.abs().mean()), "rmse": squared**0.5, **explained}
+
+    def _is_regression(self) -> bool:
+        return self.label_spread is not None or self._is_among(_DISTANCES)
+
+    def _is_among(self, losses: set[Any]) -> bool:
+        return any(self.own_loss is each or type(self.own_loss) is each for each in losses)
+
+
+def has_class_columns(outputs: Any, targets: Tensor) -> bool:
+    are_classes = targets.ndim == 1 and not targets.is_floating_point() and int(targets.min()) >= 0
+    is_table = isinstance(outputs, Tensor) and outputs.ndim == 2
+    return are_classes and is_table and outputs.shape[1] > max(1, int(targets.max()))

@@ -1,0 +1,87 @@
+"""What a task is: the one thing that knows about a model, its data and its loss."""
+
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import Any, Literal
+
+from numpy.typing import NDArray
+
+from ..core.layout import Arrays, Layer, Layout
+
+# As PyTorch and Keras name them.
+_MEANS, _VARIANCES = ("running_mean", "moving_mean"), ("running_var", "moving_variance")
+
+chosen_device: ContextVar[tuple[str, int]] = ContextVar("chosen_device", default=("auto", 0))
+"""While a task is being made: the value of --device, and this process's number among the workers."""
+
+
+class Task:
+    """Trains and evaluates one member's model on its data, in any framework.
+
+    VeriFi calls `set_arrays` before every `train` and `evaluate`. It may make the task anew at any time, and
+    plays old rounds again, so keep nothing from one call to the next.
+    """
+
+    def get_arrays(self) -> Arrays:
+        """What travels: the weights that training changes, by name."""
+        raise NotImplementedError
+
+    def set_arrays(self, arrays: Arrays) -> None:
+        """Take arrays with the names, shapes and types of `get_arrays`."""
+        raise NotImplementedError
+
+    def train(self, round_number: int) -> int:
+        """One round of local training. Returns the number of samples."""
+        raise NotImplementedError
+
+    def evaluate(self) -> tuple[int, dict[str, float]] | None:
+        """The number of held-out samples, and metrics that include "loss". None if there are no samples."""
+        return None
+
+    def get_frozen(self) -> Mapping[str, NDArray[Any]]:
+        """The base: weights that never change or travel. A member whose base is another is refused."""
+        return {}
+
+    def _layout_of(self, arrays: Arrays) -> Layout:
+        """In the order of the names, since members' dictionaries need not agree on one."""
+        layers = [_layer_of(name, arrays[name]) for name in sorted(arrays)]
+        return Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
+
+    def _copies_arrays(self) -> bool:
+        """Whether `set_arrays` is known to keep nothing that it is given."""
+        return False
+
+    def _may_evaluate(self, between_batches: Callable[[], None]) -> bool:
+        return type(self).evaluate is not Task.evaluate or "evaluate" in vars(self)
+
+    def _irregular_norms(self) -> set[str]:
+        """The BatchNorm layers whose momentum is no longer the layout's."""
+        return set()
+
+    def _changed_frozen(self) -> list[str]:
+        return []
+
+
+MakeTask = Callable[[int | None], Task]
+"""Makes the task of a partition. That is None on the server, and for a member with data of its own."""
+
+
+def check_device(choice: str) -> None:
+    """Refuse a device that cannot be used. PyTorch is loaded only if one other than the CPU is named."""
+    if choice.lower() not in ("auto", "cpu"):
+        from .devices import pick_device
+
+        pick_device(choice)
+
+
+def is_float(values: NDArray[Any]) -> bool:
+    # NumPy does not count JAX's bfloat16 among its floats.
+    return values.dtype.kind == "f" or values.dtype.name == "bfloat16"
+
+
+def _layer_of(name: str, values: NDArray[Any]) -> Layer:
+    if not is_float(values):
+        kind: Any = values.dtype.name if values.dtype.name in ("bool", "uint8", "int32") else "int64"
+        return Layer(name=name, shape=values.shape, role="integer", dtype=kind)
+    role: Literal["weight", "buffer", "variance"] = "buffer" if name.endswith(_MEANS) else "weight"
+    return Layer(name=name, shape=values.shape, role="variance" if name.endswith(_VARIANCES) else role)

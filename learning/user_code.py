@@ -1,0 +1,162 @@
+"""Imports a user's function by its name, and points at the line where a user's code went wrong."""
+
+import importlib
+import inspect
+import linecache
+import sys
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from ..core.errors import TaskError, VerifiError, suggest
+from ..core.record import Record
+from .task import MakeTask, Task
+
+_MEMORY_ADVICE = "Free some memory, lower training.batch_size, or use --device cpu."
+_ADVICE = {
+    "out of memory": _MEMORY_ADVICE,
+    "allocate memory": _MEMORY_ADVICE,
+    "same device": "Make the model's constants buffers, so that they move to the device with it.",
+    "second time": "Detach whatever `forward` keeps from one batch for the next.",
+    "does not require grad": "The logits must depend on the weights: look for `detach` or `no_grad`.",
+    "type": "Convert the inputs to the type that the model takes, such as with `inputs.float()`.",
+    "shape": "Make the model's layers fit the shape of the inputs.",
+    "channels": "Make the model's layers fit the shape of the inputs.",
+}
+
+WRITE_A_TASK = """A task of your own takes any data, model and loop (docs/own-model.md):
+    class Mine(verifi.TorchTask):
+        def __init__(self, partition):
+            super().__init__(make_model())
+        def train(self, round_number):
+            ...  # your loop, on self.module and self.device
+            return number_of_samples
+Then pass task=Mine in place of the model and the data."""
+
+
+class NamedTask(Record):
+    """Stands for the function behind `--task`. Unlike that, it can be remembered and sent to a worker."""
+
+    module: str
+    function: str
+    folder: str
+    """Searched for the module before anywhere else."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """From MODULE:FUNCTION, or FILE.py:FUNCTION."""
+        where, _, function = text.strip().rpartition(":")
+        module, folder = where, Path.cwd()
+        if where.endswith(".py"):
+            path = Path(where).expanduser().resolve()
+            if not path.is_file():
+                raise TaskError(f"There is no file {path}.", "Check --task.")
+            module, folder = path.stem, path.parent
+        if not module or module.startswith(".") or not all(map(str.isidentifier, function.split("."))):
+            raise TaskError(
+                f"The task {text!r} is not of the form MODULE:FUNCTION.", "For example: my_task:make_task"
+            )
+        return cls(module=module, function=function, folder=str(folder))
+
+    def __call__(self, partition: int | None) -> Task:
+        return self.load()(partition)
+
+    def load(self) -> MakeTask:
+        found: Any = self._imported()
+        where = getattr(found, "__file__", None) or self.module
+        for name in self.function.split("."):
+            if not hasattr(found, name):
+                known = [each for each, value in vars(found).items() if callable(value) and each[0] != "_"]
+                raise TaskError(f"{where} has no function {name!r}.", suggest(name, known) if known else "")
+            found = getattr(found, name)
+        if not callable(found):
+            raise TaskError(
+                f"In {where}, {self.function} is of type {type(found).__name__}, not a function.",
+                "Name a function of the partition that returns a task, or the task's class.",
+            )
+        make: MakeTask = found
+        return make
+
+    def _imported(self) -> object:
+        if self.folder not in sys.path:
+            sys.path.insert(0, self.folder)
+        importlib.invalidate_caches()
+        with located(f"Importing {self.module}"):
+            try:
+                return importlib.import_module(self.module)
+            except ModuleNotFoundError as error:
+                if not f"{self.module}.".startswith(f"{error.name}."):
+                    raise
+        raise TaskError(
+            f"There is no module {self.module!r}, in {self.folder} or installed.",
+            "Run this in the module's folder, or give its file, as in --task path/my_task.py:make_task.",
+        )
+
+
+def in_one_line(error: BaseException) -> str:
+    text = next(iter(str(error).strip().splitlines()), "")
+    return f"{type(error).__name__}: {text[:300]}".rstrip(":. ")
+
+
+def advice_on(error: BaseException) -> str:
+    if isinstance(error, TaskError):
+        return error.fix
+    if _is_out_of_memory(error):
+        return _MEMORY_ADVICE
+    known = (advice for sign, advice in _ADVICE.items() if sign in str(error).lower())
+    return next(known, "Check that the model trains on this data and this device in a plain PyTorch loop.")
+
+
+@contextmanager
+def located(what: str, function: object = None, *, may_pass: bool = False) -> Iterator[None]:
+    """Turn what a user's code raises into an error with its line, or else with the line of `function`."""
+    try:
+        yield
+    except VerifiError:
+        raise
+    except (Exception, SystemExit) as error:
+        fix = (
+            "Free some memory, or use smaller batches." if _is_out_of_memory(error) else "Correct that code."
+        )
+        place = line_of_error(error, or_installed=True) or line_of_definition(function)
+        failure = TaskError(f"{what} raised {in_one_line(error)}.{place}", fix)
+        failure.may_pass = may_pass
+        raise failure from error
+
+
+def line_of_error(error: BaseException, *, or_installed: bool = False) -> str:
+    """The innermost line of the user's own code, as the end of a message. Empty if there is none."""
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        return _place(error.filename, error.lineno)
+    frames = [
+        (frame.f_code.co_filename, number)
+        for frame, number in traceback.walk_tb(error.__traceback__)
+        if not str(frame.f_globals.get("__name__")).startswith(("verifi.", "importlib", "contextlib"))
+    ]
+    libraries = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    own = [each for each in frames if not each[0].startswith(libraries) and "site-packages" not in each[0]]
+    if own:
+        return _place(*own[-1])
+    # A task may be an installed package itself.
+    return _place(*frames[0]) if frames and or_installed else ""
+
+
+def line_of_definition(function: Any) -> str:
+    try:
+        function = function.load() if isinstance(function, NamedTask) else function
+        return _place(inspect.getfile(function), inspect.getsourcelines(function)[1])
+    except (TypeError, OSError):
+        code = getattr(function, "__code__", None)
+        return _place(code.co_filename, code.co_firstlineno) if code else ""
+
+
+def _place(file: str, number: int) -> str:
+    code = linecache.getline(file, number).strip()[:200]
+    return f"\n  {file}, line {number}{code and f': {code}'}\n"
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
