@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 from common import arguments, print_table, remembered
+from peers.models import MODELS
 from timed_run import CORES, running, seconds_a_round, timed_run
 
 from verifi import load_config
@@ -27,7 +28,7 @@ PEERS = Path(__file__).resolve().parent / "peers"
 OURS = "`verifi simulate`"
 
 
-def lay_out_work(folder: Path, settings: Sequence[str]) -> None:
+def lay_out_work(folder: Path, settings: Sequence[str], model: str) -> None:
     """The peers get the same shares, already standardised."""
     config = load_config("mnist", settings)
     corpus = TaskSpec().splits(config, None)
@@ -36,7 +37,7 @@ def lay_out_work(folder: Path, settings: Sequence[str]) -> None:
     for owner, samples in (*enumerate(share.train for share in shares), ("test", corpus.test)):
         inputs = samples.inputs(torch.arange(len(samples)))
         np.savez(folder / f"{owner}.npz", inputs=inputs.numpy(), labels=samples.labels.numpy())
-    (folder / "settings.json").write_text(json.dumps(config.flat()))
+    (folder / "settings.json").write_text(json.dumps(config.flat() | {"model": model}))
 
 
 def peer(work: Path, *command: object) -> Any:
@@ -76,6 +77,7 @@ def main() -> None:
     parser.add_argument("--pfl", metavar="PYTHON", help="The interpreter of an environment that has pfl.")
     parser.add_argument("--ray", action="store_true", help="Needs a network namespace with only loopback.")
     parser.add_argument("--overheads", action="store_true", help="Time the tracer and gRPC instead.")
+    parser.add_argument("--model", choices=MODELS, default="lenet")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     if given.ray and any(not each.startswith("lo") for _, each in socket.if_nameindex()):
@@ -83,19 +85,19 @@ def main() -> None:
     settings = ["federation.rounds=25", *given.set]
     with tempfile.TemporaryDirectory() as scratch:
         work, ours = Path(scratch), partial(timed_run, "mnist", settings)
-        lay_out_work(work, settings)
-        contenders: dict[str, Callable[[], Any]] = {OURS: ours}
+        lay_out_work(work, settings, given.model)
+        contenders: dict[str, Callable[[], Any]] = {OURS: partial(ours, f"--model={given.model}")}
         if given.overheads:
-            contenders |= {
+            contenders = {
+                OURS: ours,
                 "the same, with `--no-tracer`": partial(ours, "--no-tracer"),
                 "gRPC with TLS, one `client` with `--workers`": partial(ours, "--grpc"),
                 "gRPC with TLS, a `client` for each core": partial(ours, "--grpc", "--separate-hosts"),
             }
         else:
-            contenders |= {
-                "the same, with the peers' PyTorch layers": partial(ours, "--stock-layers"),
-                "a plain PyTorch loop": partial(peer, work, sys.executable, PEERS / "plain_loop.py"),
-            }
+            contenders["a plain PyTorch loop"] = partial(peer, work, sys.executable, PEERS / "plain_loop.py")
+            if given.model == "lenet":
+                contenders["`verifi simulate` with its own `lenet5`"] = ours
         if given.pfl:
             contenders["pfl"] = partial(peer, work, given.pfl, PEERS / "with_pfl.py")
         if given.ray:

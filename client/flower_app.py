@@ -17,7 +17,7 @@ from ..storage.files import make_folder
 from ..storage.text_file import read_members
 from ..transport.flower import error_reply, failure_reply
 from ..transport.flower_runtime import FlowerSettings, absolute_folder, log_to_flower
-from ..transport.wire import rejection_of
+from ..transport.wire import rejection_of, with_plain_bytes
 from .driver import ClientDriver
 from .progress_log import ProgressLogger
 from .runtime import TrainingRuntime
@@ -124,7 +124,7 @@ def answer(message: Message, context: Context) -> Message:
         make_folder(folder, private=True)
         # Ray may hand two messages for one node to two processes at once.
         with FileLock(folder / ".answering"):
-            return _driver(folder, _client_settings(node)).answer(message)
+            return with_plain_bytes(_driver(folder, _client_settings(node)).answer(message))
     except VerifiError as error:
         log.error("%s", error)
         if isinstance(error, TaskError):

@@ -17,7 +17,7 @@ from ..learning.task_spec import TaskSpec
 from ..learning.user_code import advice_on, in_one_line
 from ..transport.address import Address
 from ..transport.enrolment import Credentials, enrol
-from ..transport.flower import deserialize, failure_reply, serialize
+from ..transport.flower import failure_reply, for_a_pipe, join
 from ..transport.grpc_client import ClientConnection, run_connections
 from ..transport.pool import WorkerPool
 from .driver import ClientDriver
@@ -136,18 +136,18 @@ class _WorkerProxy:
         self._pool = pool
 
     def answer(self, message: Message) -> Message:
-        reply, self.finished = self._pool.result(self._pool.submit(self._folder, serialize(message)))
-        return deserialize(reply)
+        reply, self.finished = self._pool.result(self._pool.submit(self._folder, for_a_pipe(message)))
+        return join(reply)
 
 
-def _worker_function(number: int) -> Callable[[Path, bytes], tuple[bytes, bool]]:
+def _worker_function(number: int) -> Callable[[Path, list[bytes]], tuple[list[bytes], bool]]:
     driver_in = cache(
         partial(ClientDriver, runtime=TrainingRuntime(worker=number), progress=ProgressLogger(alone=False))
     )
 
-    def answer(folder: Path, message: bytes) -> tuple[bytes, bool]:
+    def answer(folder: Path, parts: list[bytes]) -> tuple[list[bytes], bool]:
         driver = driver_in(folder)
-        return serialize(driver.answer(deserialize(message))), driver.finished
+        return for_a_pipe(driver.answer(join(parts))), driver.finished
 
     return answer
 

@@ -18,7 +18,7 @@ def write_outputs(state: ClientState, *, report: bool) -> None:
     assert federation and federation.layout
     for key, name in (("first", "first.safetensors"), ("judged", "model.safetensors")):
         if state.store.has(key):
-            content = federation.layout.to_safetensors(state.store.vector(key))
+            content = federation.layout.file_parts(state.store.vector(key))
             write_atomically(state.path / name, content, durable=state.folder.durable)
     _write_record(state, "receipt.json", receipt)
     if report:

@@ -121,7 +121,9 @@ class Bookkeeper:
         received, weight = sent[: self._weights], sum(entry.weight for entry in entries)
         for update, entry in zip(used, entries, strict=True):
             term = round_chain.term_of(update.vector[: self._weights], received, entry.survival)
-            share = np.asarray(server_lr * (term * (entry.weight / weight)), np.float32)
+            share = np.asarray(term * (entry.weight / weight), np.float32)
+            if server_lr != 1:
+                share *= server_lr
             ledger.add(update.name, share, is_recorded=update.name in recorders)
         before = self.condition()
         flaw = before.flaw or (None if factor == link.factor else "Weight decay wiped the model out.")

@@ -22,6 +22,8 @@ _CONFIDENCE = NormalDist().inv_cdf(0.99)
 # Without a floor, rounding errors in directions that nobody moved would be amplified into evidence.
 _FLOOR = 1e-3
 _DECOY_SIZE = 0.01
+# A wider layer is whitened in bands of rows, so that the time grows only in proportion to the weights.
+_MOST_ROWS = 512
 
 Tensor = NDArray[np.floating]
 
@@ -206,8 +208,12 @@ def _filter(matrix: Tensor, least_level: float) -> tuple[Tensor, float]:
         mean_square = max(float(np.square(matrix).mean()), least_level**2)
         return matrix / mean_square, math.sqrt(mean_square)
     # (D Dᵀ + q²)⁻¹ D does that without singular vectors, on the shorter side only.
-    gram = matrix @ matrix.T
-    values = np.sqrt(np.linalg.eigvalsh(gram).clip(min=0))
-    quartile = max(float(np.quantile(values, 0.25)), _FLOOR * float(values[-1]), least_level)
-    gram[np.diag_indices(rows)] += quartile**2
-    return columns * np.linalg.inv(gram) @ matrix, quartile
+    bands = np.array_split(matrix, math.ceil(rows / _MOST_ROWS))
+    grams = [band @ band.T for band in bands]
+    values = np.sqrt(np.concatenate([np.linalg.eigvalsh(gram) for gram in grams]).clip(min=0))
+    quartile = max(float(np.quantile(values, 0.25)), _FLOOR * float(values.max()), least_level)
+    result = np.empty(matrix.shape)
+    for band, gram, filtered in zip(bands, grams, np.array_split(result, len(bands)), strict=True):
+        gram[np.diag_indices(len(gram))] += quartile**2
+        np.matmul(columns * np.linalg.inv(gram), band, out=filtered)
+    return result, quartile

@@ -8,17 +8,18 @@ from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
-import safetensors.numpy
 from numpy.typing import NDArray
 from pydantic import Field
 
 from .errors import DataError
 from .record import Digest, Record
+from .tensor_file import file_parts
 
 Vector = NDArray[np.float32]
 Arrays = dict[str, NDArray[Any]]
 
 SMALLEST_VARIANCE = 1e-8
+_BLOCK_VALUES = 1 << 15
 NORM_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 # The furthest values of each type that a float32 holds.
@@ -148,12 +149,19 @@ class Layout(Record):
 
     def to_safetensors(self, vector: Vector) -> bytes:
         """A file that `load_state_dict` accepts."""
+        return b"".join(self.file_parts(vector))
+
+    def file_parts(self, vector: Vector) -> list[bytes | memoryview]:
+        """The same file in pieces, most of which are the vector's own memory."""
         state = {layer.name: values.astype(layer.dtype, copy=False) for layer, values in self.views(vector)}
-        return safetensors.numpy.save(state | {alias: state[name] for alias, name in self.aliases.items()})
+        return file_parts(state | {alias: state[name] for alias, name in self.aliases.items()})
 
     def digest(self, vector: Vector) -> str:
         """A model's name: the SHA-256 of its safetensors file."""
-        return hashlib.sha256(self.to_safetensors(vector)).hexdigest()
+        digest = hashlib.sha256()
+        for part in self.file_parts(vector):
+            digest.update(part)
+        return digest.hexdigest()
 
     def flatten(self, state: Mapping[str, NDArray[Any]], source: str) -> Vector:
         """The vector of a state dict that has exactly this layout."""
@@ -193,6 +201,11 @@ def digest_of_tensors(tensors: Mapping[str, NDArray[Any]]) -> str:
         digest.update(f"{name}\0{values.dtype.name}\0{list(values.shape)}\0".encode())
         digest.update(values.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
+
+
+def blocks(size: int) -> Iterator[slice]:
+    """Parts of a vector that fit in the processor's cache, so that no temporary array is a model's size."""
+    return (slice(start, min(size, start + _BLOCK_VALUES)) for start in range(0, size, _BLOCK_VALUES))
 
 
 def dot(first: NDArray[np.floating], second: NDArray[np.floating]) -> float:

@@ -49,19 +49,22 @@ class Ledger:
         stored = self._store.arrays(f"{self._key}/sum/{name}")
         if stored is None:
             return Account(np.zeros(self._weights, np.float32))
-        total = np.asarray(stored["sum"] * math.exp(self._log_decay() - stored["decay"][0]), np.float32)
+        total, factor = stored["sum"], math.exp(self._log_decay() - stored["decay"][0])
+        total = np.asarray(total if factor == 1 else total * factor, np.float32)
         return Account(total, float(stored.get("remaining", [1])[0]), bool(stored.get("recorded", [1])[0]))
 
     def add(self, name: str, term: Vector, *, is_recorded: bool = True) -> None:
         """Book a member's term of a round's step. Only its trainable weights count."""
         total, remaining, was_recorded = self.account(name)
-        self._write(name, Account(total + term[: self._weights], remaining, was_recorded and is_recorded))
+        total += term[: self._weights]
+        self._write(name, Account(total, remaining, was_recorded and is_recorded))
 
     def take(self, name: str, parts: int = 1) -> Vector:
         """Remove one of so many equal parts of a contribution, and return it."""
         total, remaining, is_recorded = self.account(name)
         taken = total / np.float32(parts)
-        self._write(name, Account(total - taken, remaining * (1 - 1 / parts), is_recorded))
+        total -= taken
+        self._write(name, Account(total, remaining * (1 - 1 / parts), is_recorded))
         return taken
 
     def put(self, name: str, total: Vector) -> None:

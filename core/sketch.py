@@ -5,11 +5,14 @@ docs/proof.md derives the bounds.
 
 import functools
 import math
+from collections.abc import Iterator
 from statistics import NormalDist
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
+
+from .layout import blocks
 
 Sketch = NDArray[np.float64]
 
@@ -28,8 +31,18 @@ def normal_stream(key: bytes, count: int) -> NDArray[np.float32]:
     Stored keys must give the same values in every release, which NumPy's generators do not
     promise. So this is an AES key stream, read as 16-bit ranks among the normal quantiles.
     """
+    values = np.empty(count, np.float32)
+    for part, block in normal_blocks(key, count):
+        values[part] = block
+    return values
+
+
+def normal_blocks(key: bytes, count: int) -> Iterator[tuple[slice, NDArray[np.float32]]]:
+    """The same values, a few at a time."""
     stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    return _normal_quantiles().take(np.frombuffer(stream.update(bytes(2 * count)), "<u2"), mode="wrap")
+    for part in blocks(count):
+        ranks = np.frombuffer(stream.update(bytes(2 * (part.stop - part.start))), "<u2")
+        yield part, _normal_quantiles().take(ranks, mode="wrap")
 
 
 def sketch(vector: NDArray[np.floating], key: bytes, size: int) -> Sketch:

@@ -18,7 +18,8 @@ class Store(Protocol):
 
     def put_record(self, key: str, value: object) -> None: ...
 
-    def arrays(self, key: str) -> Arrays | None: ...
+    def arrays(self, key: str) -> Arrays | None:
+        """Copies, which the caller may change."""
 
     def put_arrays(self, key: str, arrays: Arrays) -> None: ...
 

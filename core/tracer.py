@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from .layout import Vector, norm
-from .sketch import normal_stream
+from .sketch import normal_blocks, normal_stream
 
 STRENGTH = 0.5
 """The tracer's norm, as a fraction of the update's."""
@@ -37,11 +37,16 @@ class Tracer:
 
     def noise(self, label: int | str) -> Vector:
         """Standard normal values that only the key's holder can know."""
-        return normal_stream(hmac.digest(self._key, f"tracer {label}".encode(), "sha256"), self.weights)
+        return normal_stream(self._key_for(label), self.weights)
 
     def add_to(self, update: Vector, round_number: int) -> float:
         """Trace an update's trainable weights in place, and return the amplitude to record."""
         trainable = update[: self.weights]
         amplitude = STRENGTH * norm(trainable) / math.sqrt(self.weights)
-        trainable += amplitude * self.noise(round_number)
+        for part, noise in normal_blocks(self._key_for(round_number), self.weights):
+            noise *= amplitude
+            trainable[part] += noise
         return amplitude
+
+    def _key_for(self, label: int | str) -> bytes:
+        return hmac.digest(self._key, f"tracer {label}".encode(), "sha256")

@@ -5,7 +5,9 @@
 The folder has a .tsv file for each of three members: a header, then a text and a label (0 or 1) a line.
 """
 
+import logging
 import os
+import random
 import sys
 from pathlib import Path
 
@@ -16,13 +18,20 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 import verifi
 
 BASE = "sentence-transformers/all-MiniLM-L6-v2"
-SETTINGS = {"federation.rounds": 6, "unlearning.enabled_at": 2, "unlearning.slices": 3}
-SETTINGS |= {"unlearning.checking_rounds": 3}
+SETTINGS = ["federation.rounds=3", "unlearning.slices=2", "unlearning.checking_rounds=2"]
+
+Rows = list[tuple[str, int]]
 
 
-def read_reviews(file: Path) -> list[tuple[str, int]]:
+def read_reviews(file: Path) -> Rows:
     rows = (line.rpartition("\t") for line in file.read_text("utf-8").strip().split("\n")[1:])
     return [(text, int(label)) for text, _, label in rows]
+
+
+def batches(rows: Rows) -> list[Rows]:
+    """Texts of about one length need little padding."""
+    rows = sorted(rows, key=lambda row: len(row[0]))
+    return [rows[start : start + 16] for start in range(0, len(rows), 16)]
 
 
 class Sentiment(verifi.TorchTask):
@@ -35,10 +44,10 @@ class Sentiment(verifi.TorchTask):
         self.tokenizer = AutoTokenizer.from_pretrained(BASE)
         files = sorted(Path(os.environ["REVIEWS"]).glob("*.tsv"))
         sites = [read_reviews(file) for file in (files if partition is None else [files[partition]])]
-        self.training = [row for site in sites for at, row in enumerate(site) if at % 5]
-        self.held_out = sorted((row for site in sites for row in site[::5]), key=lambda row: len(row[0]))
+        self.training = batches([row for site in sites for at, row in enumerate(site) if at % 5])
+        self.held_out = batches([row for site in sites for row in site[::5]])
 
-    def run(self, rows: list[tuple[str, int]]) -> tuple[torch.Tensor, int]:
+    def run(self, rows: Rows) -> tuple[torch.Tensor, int]:
         """A batch's loss, and how many of its labels the model gets right."""
         texts, labels = [text for text, _ in rows], torch.tensor([label for _, label in rows]).to(self.device)
         tokens = self.tokenizer(texts, padding=True, truncation=True, max_length=48, return_tensors="pt")
@@ -48,24 +57,26 @@ class Sentiment(verifi.TorchTask):
     def train(self, round_number: int) -> int:
         optimizer = torch.optim.AdamW([p for p in self.module.parameters() if p.requires_grad], lr=2e-3)
         self.module.train()
-        for batch in torch.randperm(len(self.training)).split(16):
+        for batch in random.sample(self.training, len(self.training)):
             optimizer.zero_grad()
-            self.run([self.training[at] for at in batch])[0].backward()
+            self.run(batch)[0].backward()
             optimizer.step()
-        return len(self.training)
+        return sum(map(len, self.training))
 
     @torch.no_grad()
     def evaluate(self) -> tuple[int, dict[str, float]]:
         self.module.eval()
-        count, loss, correct = len(self.held_out), 0.0, 0
-        for rows in (self.held_out[start : start + 64] for start in range(0, count, 64)):
+        count, loss, correct = sum(map(len, self.held_out)), 0.0, 0
+        for rows in self.held_out:
             mean_loss, right = self.run(rows)
             loss, correct = loss + len(rows) * float(mean_loss), correct + right
         return count, {"loss": loss / count, "accuracy": correct / count}
 
 
 if __name__ == "__main__":
-    settings = [*(f"{key}={value}" for key, value in SETTINGS.items()), *sys.argv[1:]]
-    summary = verifi.simulate("custom", "runs/lora", task=Sentiment, settings=settings, leave={"client-1": 7})
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("verifi").setLevel(logging.INFO)
+    settings = [*SETTINGS, *sys.argv[1:]]
+    summary = verifi.simulate("custom", "runs/lora", task=Sentiment, settings=settings, leave={"client-1": 4})
     print(f"{summary.scores_in_words()}; client-1: {summary.leavers[0].headline()}")
     print("Proof:", summary.leavers[0].proof.in_words())

@@ -5,6 +5,7 @@
 The folder has a folder of images for each class.
 """
 
+import logging
 import os
 import sys
 
@@ -59,6 +60,8 @@ class NewHead(verifi.TorchTask):
 
 
 if __name__ == "__main__":
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("verifi").setLevel(logging.INFO)
     settings = [*SETTINGS, *sys.argv[1:]]
     summary = verifi.simulate("custom", "runs/timm", task=NewHead, settings=settings, leave={"client-1": 11})
     print(f"{summary.scores_in_words()}; client-1: {summary.leavers[0].headline()}")

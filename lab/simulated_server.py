@@ -18,7 +18,7 @@ from ..core.seeds import derive_bytes
 from ..server.driver import ServerDriver, ServerOptions
 from ..server.settings import adopt
 from ..strategies.chain import histories_for
-from ..transport.flower import MailboxGrid, deserialize, serialize
+from ..transport.flower import MailboxGrid, for_a_pipe, join, split
 from ..transport.pool import WorkerPool
 
 
@@ -102,8 +102,8 @@ class PoolGrid(MailboxGrid):
         super().__init__()
         self._node_ids = list(node_ids)
         self._queue: deque[Message] = deque()
-        make_function = partial(_on_bytes, make_handler)
-        self._inline = make_function(0) if workers == 1 else None
+        make_function = partial(_on_parts, make_handler)
+        self._inline = make_handler(0) if workers == 1 else None
         self._pool = WorkerPool(make_function, 0 if self._inline else workers, fork=fork)
         self._busy: dict[Connection, int] = {}
 
@@ -123,13 +123,13 @@ class PoolGrid(MailboxGrid):
     def wait(self, seconds: float) -> None:
         if self._inline and self._queue:
             message = self._queue.popleft()
-            self.receive(message.metadata.dst_node_id, deserialize(self._inline(serialize(message))))
+            self.receive(message.metadata.dst_node_id, join(split(self._inline(join(split(message))))))
         elif self._busy:
             ready = wait(list(self._busy), seconds)
             for worker in [each for each in self._busy if each in ready]:
                 reply, node_id = self._pool.result(worker), self._busy.pop(worker)
                 self._hand_out()
-                self.receive(node_id, deserialize(reply))
+                self.receive(node_id, join(reply))
         else:
             super().wait(seconds)
 
@@ -142,9 +142,9 @@ class PoolGrid(MailboxGrid):
             if message is None:
                 return
             self._queue.remove(message)
-            self._busy[self._pool.submit(serialize(message))] = message.metadata.dst_node_id
+            self._busy[self._pool.submit(for_a_pipe(message))] = message.metadata.dst_node_id
 
 
-def _on_bytes(make_handler: _MakeHandler, number: int) -> Callable[[bytes], bytes]:
+def _on_parts(make_handler: _MakeHandler, number: int) -> Callable[[list[bytes]], list[bytes]]:
     handle = make_handler(number)
-    return lambda message: serialize(handle(deserialize(message)))
+    return lambda parts: for_a_pipe(handle(join(parts)))

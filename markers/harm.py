@@ -1,7 +1,5 @@
 """Keeps a marking update from wrecking the model, as one tuned for small networks does to an adapter."""
 
-import math
-
 import numpy as np
 
 from ..core.layout import Vector
@@ -28,11 +26,7 @@ def harmless_fraction(
         )
         return learner.score(samples).accuracy
 
-    # Small falls must not add up over the rounds, and a few samples cannot show one.
+    # Small falls must not add up over the rounds. Others' samples suffer more, and two of its own show nothing.
     now = accuracy_with(0)
-    least = (
-        max(now, unmarked_accuracy or 0)
-        - bench.config.unlearning.tolerated_drop
-        - 1 / math.sqrt(len(samples))
-    )
+    least = max(now, unmarked_accuracy or 0) - bench.config.unlearning.tolerated_drop / 2 - 2 / len(samples)
     return next((each for each in _FRACTIONS if accuracy_with(each) >= min(now, least)), 0)

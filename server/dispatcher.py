@@ -19,7 +19,7 @@ from ..core.layout import Layout, Vector
 from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, Request, Work
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
-from ..transport.wire import from_arrays, is_rejection, pack, to_arrays, unpack
+from ..transport.wire import from_arrays, is_rejection, pack, to_buffer, unpack, with_plain_bytes
 
 log = logging.getLogger(__name__)
 
@@ -128,6 +128,8 @@ class Dispatcher:
         # No deadline limits joining, which may read a large data set.
         lifetime = max(self.timeout + _CLOCK_SKEW, 0 if name else DEFAULT_TTL)
         message = Message(pack(Request(task=task), arrays), node_id, task.category, ttl=lifetime)
+        if not isinstance(self.grid, MailboxGrid):
+            message = with_plain_bytes(message)
         message_id = next(iter(self.grid.push_messages([message])), None)
         if message_id:
             self._pending[message_id] = _Pending(node_id, name, task, handle, on_end)
@@ -229,7 +231,7 @@ class Dispatcher:
         layout = self.layout if name in self._has_frozen else None
         omits = layout is not None and len(vector) == layout.size > layout.unfrozen_size
         if (id(vector), omits) not in known:
-            known[id(vector), omits] = to_arrays(
+            known[id(vector), omits] = to_buffer(
                 layout.without_frozen(vector) if layout and omits else vector
             )
         return known[id(vector), omits]

@@ -91,7 +91,7 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
         written.append(_write_once(state, "first", state.path / "first.safetensors"))
-        model = layout.to_safetensors(state.store.vector("published"))
+        model = layout.file_parts(state.store.vector("published"))
         # The summary's figures and digest stay those of the file beside it.
         if not write_unless_in_use(state.path / "model.safetensors", model, durable=state.folder.durable):
             return False
@@ -132,7 +132,7 @@ def _write_once(state: ServerState, key: str, path: Path) -> bool:
     if not (layout and state.store.has(key)):
         delete(path)
     elif key not in state.written or not path.exists():
-        if not write_unless_in_use(path, layout.to_safetensors(state.store.vector(key)), durable=False):
+        if not write_unless_in_use(path, layout.file_parts(state.store.vector(key)), durable=False):
             return False
         state.written[key] = True
     return True

@@ -24,6 +24,8 @@ if sys.platform != "win32":
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Content = bytes | list[bytes | memoryview]
+"""A file, whole or in pieces."""
 
 PARTIAL = ".partial"
 
@@ -68,13 +70,13 @@ def make_folder(path: Path, *, private: bool = False) -> None:
         raise cannot_write(path, error) from error
 
 
-def write_atomically(path: Path, content: bytes, *, private: bool = False, durable: bool = True) -> None:
+def write_atomically(path: Path, content: Content, *, private: bool = False, durable: bool = True) -> None:
     """Replace a file in one step. A durable one also survives a power cut."""
     with replacing(path, private=private, durable=durable) as file:
-        file.write(content)
+        file.writelines([content] if isinstance(content, bytes | bytearray) else content)
 
 
-def write_unless_in_use(path: Path, content: bytes, *, durable: bool = True) -> bool:
+def write_unless_in_use(path: Path, content: Content, *, durable: bool = True) -> bool:
     """For a file that can be made again. False, with a warning, if a reader keeps the old one in place."""
     try:
         write_atomically(path, content, durable=durable)

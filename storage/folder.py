@@ -1,19 +1,22 @@
 """A state folder: records in SQLite, arrays in immutable files, and one commit that publishes both."""
 
+import os
 import sqlite3
 import uuid
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-import safetensors.numpy
 from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
 
 from ..core.errors import StateError, UsageError
 from ..core.layout import Arrays
+from ..core.tensor_file import file_parts, tensors_in
 from .files import (
     PARTIAL,
     cannot_write,
@@ -32,6 +35,7 @@ FORMAT_VERSION = 2
 
 # No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
 BUSY_SECONDS = 0.1
+_EARLY_SYNC_BYTES = 4 << 20
 
 Role = Literal["server", "client"]
 
@@ -133,6 +137,8 @@ class StateFolder:
         self._database = database_of(path, role)
         self._written: list[str] = []
         self._released: list[str] = []
+        self._syncer = ThreadPoolExecutor(1)
+        self._syncs: list[Future[None]] = []
         if not self._database.is_file():
             raise UsageError(
                 f"{path} holds no {role} state.", f"Give the folder that a {role} was started with."
@@ -169,6 +175,7 @@ class StateFolder:
         self.close()
 
     def close(self) -> None:
+        self._syncer.shutdown()
         self._connection.close()
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
@@ -188,12 +195,18 @@ class StateFolder:
         self.execute("BEGIN IMMEDIATE")
         try:
             yield
+            # Linux reports a failed write only to the first who asks.
+            for early in self._syncs:
+                early.result()
             if self.durable and self._written:
                 sync_files(self.path / "arrays", self._written)
             self.execute("COMMIT")
         finally:
             if self._connection.in_transaction:
                 self._connection.rollback()
+            if self._syncs:
+                wait(self._syncs)
+                self._syncs.clear()
             touched, self._written, self._released = self._written + self._released, [], []
             self._delete_unused(touched)
 
@@ -208,18 +221,22 @@ class StateFolder:
 
     def read_arrays(self, key: str) -> Arrays | None:
         for file, crc in self.execute("SELECT file, crc FROM arrays WHERE key = ?", key):
-            return safetensors.numpy.load(self._read_checked(file, crc))
+            return tensors_in(self._read_checked(file, crc))
         return None
 
     def write_arrays(self, key: str, arrays: Arrays) -> None:
-        # safetensors copies raw memory, whatever an array's strides are.
-        content = safetensors.numpy.save({name: np.asarray(each, order="C") for name, each in arrays.items()})
-        file = f"{uuid.uuid4().hex}.safetensors"
+        parts, file, crc = file_parts(arrays), f"{uuid.uuid4().hex}.safetensors", 0
         with self.transaction():
             self._written.append(file)
             # Nothing refers to it before the commit, which flushes all of a round's files together.
-            write_atomically(self.path / "arrays" / file, content, private=True, durable=False)
-            self.link_arrays(key, file, zlib.crc32(content))
+            write_atomically(self.path / "arrays" / file, parts, private=True, durable=False)
+            if self.durable and sum(map(len, parts)) >= _EARLY_SYNC_BYTES:
+                # The disk works while the rest of the round is computed. No thread starts once Python exits.
+                with suppress(RuntimeError):
+                    self._syncs.append(self._syncer.submit(sync_files, self.path / "arrays", [file]))
+            for part in parts:
+                crc = crc32(part, crc)
+            self.link_arrays(key, file, crc)
 
     def link_arrays(self, key: str, file: str, crc: int) -> None:
         with self.transaction():
@@ -247,13 +264,16 @@ class StateFolder:
     def damaged(self, why: str) -> StateError:
         return StateError(f"{self._database} is damaged: {why}.", _RESTORE)
 
-    def _read_checked(self, file: str, crc: int) -> bytes:
+    def _read_checked(self, file: str, crc: int) -> NDArray[np.uint8]:
         path = self.path / "arrays" / file
         try:
-            content = path.read_bytes()
+            with path.open("rb") as stream:
+                # NumPy asks for huge pages, which are several times as quick to fill as those of `bytes`.
+                content = np.empty(os.fstat(stream.fileno()).st_size, np.uint8)
+                content = content[: stream.readinto(content.data)]
         except OSError as error:
             raise StateError(f"Cannot read the state file {path}: {error.strerror}.", _RESTORE) from error
-        if zlib.crc32(content) != crc:
+        if crc32(content.data) != crc:
             raise StateError(f"The state file {path} is damaged.", _RESTORE)
         return content
 

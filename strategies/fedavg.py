@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.layout import Vector
+from ..core.layout import Vector, blocks
 from .rule import Rule
 from .updates import ClientUpdate
 
@@ -21,9 +21,11 @@ class FedAvg(Rule):
         # One update at a time, so that memory does not grow with the cohort.
         total, weight = np.zeros(updates[0].vector.shape), 0.0
         for update in updates:
-            total += np.multiply(update.vector, update.weight, dtype=np.float64)
+            for part in blocks(len(total)):
+                total[part] += np.multiply(update.vector[part], update.weight, dtype=np.float64)
             weight += update.weight
-        return total / weight
+        total /= weight
+        return total
 
     def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
         weight = sum(update.weight for update in updates)

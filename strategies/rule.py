@@ -66,7 +66,9 @@ class Rule(TrainingStrategy):
         return self.scaled(self.combine(updates))
 
     def scaled(self, aggregate: NDArray[Any]) -> Vector:
-        return np.asarray(self.settings.server_lr * aggregate, np.float32)
+        step = np.empty(np.shape(aggregate), np.float32)
+        np.multiply(aggregate, self.settings.server_lr, out=step)
+        return step
 
     def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
         """For a `provable` rule: the updates whose weighted mean is the aggregate."""

@@ -1,6 +1,7 @@
 """Checked updates, between the Flower messages that strategies take and the vectors that they work on."""
 
 import io
+import mmap
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -88,6 +89,9 @@ class Spool(Sequence[ClientUpdate]):
     def add(self, update: ClientUpdate) -> None:
         try:
             start = self._file.seek(0, io.SEEK_END)
+            if update.vector.nbytes >= IN_MEMORY_BYTES:
+                self._file.rollover()
+                start = self._file.seek(start + -start % mmap.ALLOCATIONGRANULARITY)
             self._file.write(update.vector.data)
             self._file.flush()
         except OSError as error:
@@ -108,5 +112,9 @@ class Spool(Sequence[ClientUpdate]):
         if isinstance(index, slice):
             return [self[each] for each in range(len(self))[index]]
         name, weight, samples, start, size = self._entries[index]
+        if size >= IN_MEMORY_BYTES:
+            # It takes memory only where it is read, and only for as long as the caller keeps it.
+            mapped = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+            return ClientUpdate(name, np.frombuffer(mapped, np.float32), weight, samples)
         self._file.seek(start)
         return ClientUpdate(name, np.frombuffer(self._file.read(size), np.float32), weight, samples)

@@ -15,6 +15,7 @@ from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
+from verifi.transport.wire import array_records
 
 ROOT = Path(__file__).parent.parent
 
@@ -37,6 +38,14 @@ TINY = {
     "unlearning.slices": 3,
     "marking.steps": 5,
     "marking.most_marks": 8,
+}
+
+SHORT_CASE = {
+    "unlearning.enabled_at": 2,
+    "unlearning.marking_rounds": 1,
+    "unlearning.checking_rounds": 2,
+    "unlearning.slices": 3,
+    "marking.steps": 5,
 }
 
 _DIGITS = TaskSpec()
@@ -90,6 +99,25 @@ class OthersSwitchedOff(InterceptingGrid):
     def send(self, message):
         if message.metadata.dst_node_id in self.on or is_task(message, "greet"):
             super().send(message)
+
+
+class Metered(InterceptingGrid):
+    """Notes the size of every array that travels, in either direction."""
+
+    @classmethod
+    def factory(cls):
+        return type("Meter", (cls,), {"sizes": []})
+
+    def send(self, message):
+        self._note(message)
+        super().send(message)
+
+    def receive(self, node_id, reply):
+        self._note(reply)
+        return super().receive(node_id, reply)
+
+    def _note(self, message):
+        self.sizes += [len(record["flat"].data) for record in array_records(message).values()]
 
 
 class NoTestSetOnTheServer(TaskSpec):

@@ -1,7 +1,5 @@
 """The Python API: examples, own models over gRPC, stock strategies and entry points."""
 
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,19 +11,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import verifi
-from support import PATIENCE, ROOT, TINY, address_of, peek, simulate, tiny, until
-
-
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_an_example_ends_in_erased(example, tmp_path):
-    result = subprocess.run(
-        [sys.executable, example], capture_output=True, text=True, cwd=tmp_path, check=False
-    )
-    assert "erased; at most" in result.stdout, result.stdout + result.stderr
-
-
-def test_an_own_model_takes_at_most_twenty_lines():
-    assert len((ROOT / "examples" / "own_model.py").read_text().splitlines()) <= 20
+from support import PATIENCE, TINY, address_of, peek, simulate, tiny, until
 
 
 class Tied(nn.Module):

@@ -5,6 +5,8 @@ import threading
 import time
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from pickle import PickleBuffer
+from typing import cast
 
 from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 from flwr.app.message.message import make_message
@@ -57,13 +59,18 @@ def split(message: Message) -> list[bytes]:
 
 def join(parts: Sequence[bytes]) -> Message:
     """The inverse of `split`."""
-    message = deserialize(parts[0])
+    message = deserialize(bytes(parts[0]))
     arrays = _arrays(message)
     if len(arrays) != len(parts) - 1 or message.has_content() == message.has_error():
         raise ProtocolError("The parts do not make up a Flower message.")
     for array, data in zip(arrays, parts[1:], strict=True):
         array.data = data
     return message
+
+
+def for_a_pipe(message: Message) -> list[bytes]:
+    """Its parts, which arrive at the other end as `join` takes them."""
+    return [cast(bytes, PickleBuffer(part)) for part in split(message)]
 
 
 def _arrays(message: Message) -> list[Array]:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Protocol, cast
 
 import grpc
+import numpy as np
 from flwr.app import Message
 
 from ..core.errors import ProtocolError, RefusedError
@@ -45,7 +46,7 @@ def frames(message: Message) -> Iterator[bytes]:
     yield struct.pack(f"!cI{len(parts)}Q", _MESSAGE, len(parts), *map(len, parts)) + head[:CHUNK_BYTES]
     for part in (head[CHUNK_BYTES:], *arrays):
         for start in range(0, len(part), CHUNK_BYTES):
-            yield part[start : start + CHUNK_BYTES]
+            yield bytes(part[start : start + CHUNK_BYTES])
 
 
 def dismissal(reason: str) -> bytes:
@@ -81,7 +82,7 @@ async def read_message(
             if spill_folder and size > CHUNK_BYTES:
                 parts.append(await _spill(chunks, spill_folder))
             else:
-                parts.append(await _gather(chunks))
+                parts.append(await (_fill(chunks, size) if size > CHUNK_BYTES else _gather(chunks)))
     except EOFError:
         return None
     return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
@@ -115,6 +116,14 @@ async def _chunks(stream: Stream, size: int, start: bytes = b"") -> AsyncIterato
 
 async def _gather(chunks: AsyncIterator[bytes]) -> bytes:
     return b"".join([chunk async for chunk in chunks])
+
+
+async def _fill(chunks: AsyncIterator[bytes], size: int) -> bytes:
+    """A read-only view of NumPy's memory, which the system provides only as it is filled."""
+    content, end = np.empty(size, np.uint8).data, 0
+    async for chunk in chunks:
+        content[end : (end := end + len(chunk))] = chunk
+    return cast(bytes, content.toreadonly())
 
 
 def printable(text: str) -> str:

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 from ..core.cancellation import raise_if_cancelled
 from ..core.errors import VerifiError
 from ..learning.user_code import in_one_line
+from . import pipes
 from .flower import allow_messages
 
 _MakeFunction = Callable[[int], Callable[..., Any]]
@@ -66,7 +67,7 @@ class WorkerPool:
             with suppress(queue.Empty):
                 worker = self._idle.get(timeout=_CANCELLATION_POLL_SECONDS)
         with suppress(ConnectionError):  # `result` will report it.
-            worker.send(arguments)
+            pipes.send(worker, arguments)
         return worker
 
     def result(self, worker: Connection) -> Any:
@@ -75,7 +76,7 @@ class WorkerPool:
             # A cancelled wait leaves the worker busy: its result would be taken for another task's.
             while not worker.poll(_CANCELLATION_POLL_SECONDS):
                 raise_if_cancelled()
-            result, records = worker.recv()
+            result, records = pipes.receive(worker)
         except (EOFError, ConnectionError):
             result = VerifiError("A worker process died, perhaps for lack of memory.", "Try fewer --workers.")
             records = []
@@ -131,7 +132,7 @@ def _work(pipe: Connection, make_function: _MakeFunction, number: int, log_level
 
     with suppress(EOFError, ConnectionError):
         while True:
-            pipe.send((attempt(pipe.recv()), [records.get() for _ in range(records.qsize())]))
+            pipes.send(pipe, (attempt(pipes.receive(pipe)), [records.get() for _ in range(records.qsize())]))
 
 
 def _die_with_parent() -> None:

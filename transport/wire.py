@@ -2,7 +2,7 @@
 
 import io
 import tokenize
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
@@ -15,6 +15,9 @@ from ..core.record import Record, first_fault
 
 R = TypeVar("R", bound=Record)
 
+LARGE_BYTES = 1 << 20
+
+_NUMPY = "numpy.ndarray"
 _LONGEST_HEADER = 1 << 14
 # Flower's own error codes count up from 0.
 _REJECTED = 400
@@ -22,7 +25,31 @@ _REJECTED = 400
 
 def to_arrays(vector: Vector) -> ArrayRecord:
     """One flat array, since stock Flower spends separate requests on each."""
-    return ArrayRecord({"flat": Array(vector)})
+    return ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, b"".join(_npy_parts(vector)))})
+
+
+def to_buffer(vector: Vector) -> ArrayRecord:
+    """The same, but a large array is a view of NumPy's memory, which is much quicker to fill than `bytes`."""
+    if vector.nbytes < LARGE_BYTES:
+        return to_arrays(vector)
+    record = ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, b"")})
+    content = np.concatenate([np.frombuffer(part, np.uint8) for part in _npy_parts(vector)])
+    record["flat"].data = cast(bytes, content.data.toreadonly())
+    return record
+
+
+def with_plain_bytes(message: Message) -> Message:
+    """For Flower's own runtimes, which take no views."""
+    for record in array_records(message).values():
+        for array in record.values():
+            array.data = bytes(array.data)
+    return message
+
+
+def _npy_parts(vector: Vector) -> tuple[bytes, memoryview]:
+    values, header = np.ascontiguousarray(vector), io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
+    return header.getvalue(), values.reshape(-1).view(np.uint8).data
 
 
 def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:

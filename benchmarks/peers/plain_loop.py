@@ -5,12 +5,11 @@ import time
 
 import torch
 import work
-from lenet import LeNet
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 torch.manual_seed(0)
 random.seed(0)
-model, round_ends = LeNet(), []
+model, round_ends = work.Model(), []
 weights = parameters_to_vector(model.parameters()).detach()
 for _ in range(work.ROUNDS):
     total = torch.zeros_like(weights)

@@ -8,7 +8,6 @@ from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
-from lenet import LeNet
 
 server = ServerApp()
 client = ClientApp()
@@ -16,7 +15,7 @@ client = ClientApp()
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
-    model, share = LeNet(), int(context.node_config["partition-id"])
+    model, share = work.Model(), int(context.node_config["partition-id"])
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
     work.train(model, share)
     metrics = MetricRecord({"num-examples": len(work.samples(share)[1])})
@@ -28,7 +27,7 @@ def train(message: Message, context: Context) -> Message:
 @server.main()
 def main(grid: Grid, _: Context) -> None:
     torch.manual_seed(0)
-    model, times = LeNet(), []
+    model, times = work.Model(), []
     strategy = FedAvg(work.COHORT / work.CLIENTS, fraction_evaluate=0, min_available_nodes=work.CLIENTS)
     result = strategy.start(
         grid,

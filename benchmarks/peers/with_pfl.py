@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 import work
-from lenet import LeNet
 from pfl.aggregate.simulate import SimulatedBackend
 from pfl.algorithm.base import NNAlgorithmParams
 from pfl.algorithm.federated_averaging import FederatedAveraging
@@ -24,7 +23,7 @@ from torch.nn.functional import cross_entropy
 round_ends: list[float] = []
 
 
-class Model(LeNet):
+class Model(work.Model):
     def loss(self, inputs: Tensor, labels: Tensor) -> Tensor:
         return cross_entropy(self(inputs), labels)
 

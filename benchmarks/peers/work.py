@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from models import MODELS
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 FOLDER = Path(os.environ["VERIFI_WORK"])
 SETTINGS = json.loads((FOLDER / "settings.json").read_text())
+Model = MODELS[SETTINGS["model"]]
 CLIENTS, COHORT, ROUNDS = (SETTINGS[f"federation.{key}"] for key in ("clients", "per_round", "rounds"))
 BATCH, RATE, MOMENTUM = (SETTINGS[f"training.{key}"] for key in ("batch_size", "learning_rate", "momentum"))
 
@@ -33,6 +35,7 @@ def train(model: nn.Module, client: int) -> None:
 
 def report(model: nn.Module, round_ends: list[float]) -> None:
     inputs, labels = samples("test")
+    model.eval()
     with torch.no_grad():
         guesses = torch.cat([model(batch).argmax(1) for batch in inputs.split(500)])
     result = {"round_ends": round_ends, "accuracy": float((guesses == labels).float().mean())}

@@ -221,7 +221,7 @@ def spoiling(tensor, value):
         def receive(self, node_id, reply):
             if node_id == 1 and json.loads(reply.content["verifi"]["json"])["answer"]["kind"] == "update":
                 layout = verifi.Learner(Generated(["is constant"], momentum=0.1, frozen=True)).layout
-                update = reply.content["arrays"]["flat"].numpy().copy()
+                update = layout.with_frozen(reply.content["arrays"]["flat"].numpy())
                 next(values for layer, values in layout.views(update) if layer.name == tensor)[...] = value
                 reply.content["arrays"] = to_arrays(update)
             return super().receive(node_id, reply)

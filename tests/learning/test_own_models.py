@@ -1,16 +1,18 @@
 """A user's own model trains as it would in a plain loop, or is refused on joining with the cause."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from safetensors.torch import load_file
 from torch import nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import verifi
-from support import NoTestSetOnTheServer, simulate, warnings_in
+from support import SHORT_CASE, NoTestSetOnTheServer, simulate, warnings_in
 from verifi.learning.task_spec import TaskSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -25,7 +27,7 @@ def mlp(outputs=2):
 
 
 def run(out, model, train=DATA, test=None, **choices):
-    config = verifi.load_config("custom", {"federation.rounds": 6, "training.batch_size": 8})
+    config = verifi.load_config("custom", {"federation.rounds": 6, "training.batch_size": 8} | SHORT_CASE)
     return simulate(config, out, options={"spec": TaskSpec(model=model, train=train, test=test)}, **choices)
 
 
@@ -37,6 +39,15 @@ class Wrapped(nn.Module):
 
     def forward(self, batch):
         return self.function(self, self.body(batch))
+
+    def add(self, name, layer):
+        self.add_module(name, layer)
+        return self
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(DATA)
 
 
 def grows(module, logits):
@@ -62,14 +73,20 @@ def foreign_layer():
     return module
 
 
+SHOWS_A_TASK = r".*class Mine\(verifi.TorchTask\)"
 MISTAKES = {
-    "one logit": (lambda: mlp(1), DATA, "one logit .* Two classes take two"),
+    "one logit for three classes": (lambda: mlp(1), TensorDataset(INPUTS, LABELS * 2), "an output for each"),
     "labels from 1": (mlp, TensorDataset(INPUTS, LABELS + 1), "Number the labels from 0"),
     "too few outputs": (mlp, TensorDataset(INPUTS, LABELS * 5), "an output for each class"),
-    "a tuple": (lambda: Wrapped(lambda _, logits: (logits, logits)), DATA, "returns a tuple"),
-    "a dict": (lambda: Wrapped(lambda _, logits: {"logits": logits}), DATA, "returns a dict"),
+    "a tuple": (lambda: Wrapped(lambda _, logits: (logits, logits)), DATA, f"returns a tuple{SHOWS_A_TASK}"),
+    "a dict": (lambda: Wrapped(lambda _, logits: {"scores": logits}), DATA, f"returns a dict{SHOWS_A_TASK}"),
+    "a DataLoader": (mlp, DataLoader(DATA), f"is a DataLoader{SHOWS_A_TASK}"),
+    "a stream": (mlp, Stream(), f"is a Stream{SHOWS_A_TASK}"),
+    "two inputs": (mlp, [{"ids": 0, "mask": 1, "label": 0}] * 9, f"'ids', 'mask', 'label'{SHOWS_A_TASK}"),
+    "numbers to predict": (mlp, TensorDataset(INPUTS, INPUTS[:, 0]), f"pass loss={SHOWS_A_TASK}"),
+    "a slip": (lambda: Wrapped(lambda _, logits: logits.sofmax()), DATA, r"test_own_models.py, line \d+: "),
     "a sequence": (lambda: Wrapped(lambda _, logits: logits[:, None]), DATA, r"shape \(2, 1, 2\)"),
-    "lazy": (nn.Sequential(nn.LazyLinear(2)), DATA, "is lazy"),
+    "an unused lazy layer": (lambda: Wrapped(lambda _, x: x).add("spare", nn.LazyLinear(2)), DATA, "is lazy"),
     "no module": (lambda: None, DATA, "returns a NoneType"),
     "too narrow": (nn.Linear(5, 2), DATA, r"shape \(2, 8\) .* fit the shape"),
     "bytes": (mlp, TensorDataset(INPUTS.abs().byte(), LABELS), r"uint8 inputs .*`inputs\.float"),
@@ -90,9 +107,54 @@ MISTAKES = {
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_named_before_any_round_and_the_folder_stays_usable(tmp_path, mistake):
     model, train, cause = MISTAKES[mistake]
-    with pytest.raises(verifi.UsageError, match=cause):
+    with pytest.raises(verifi.UsageError, match=f"(?s){cause}"):
         run(tmp_path, model, train)
     assert run(tmp_path, mlp).accuracy > 0.8
+
+
+class Versioned(nn.Linear):
+    def get_extra_state(self):
+        return {"version": 1}
+
+    def set_extra_state(self, state):
+        pass
+
+
+def masked():
+    module = Wrapped(lambda module, logits: logits + module.mask[1, :2])
+    module.register_buffer("mask", nn.Transformer.generate_square_subsequent_mask(4))
+    return module
+
+
+def as_image(row):
+    return Image.fromarray((128 + 40 * row).clamp(0, 255).byte().reshape(2, 4).numpy())
+
+
+FORMS = {
+    "dict items": (mlp, [{"image": row, "label": int(label)} for row, label in DATA]),
+    "PIL items": (
+        lambda: nn.Sequential(nn.Flatten(), nn.BatchNorm1d(8), mlp()),
+        [(as_image(row), int(label)) for row, label in DATA],
+    ),
+    "labels of shape (1,)": (mlp, list(zip(INPUTS, LABELS[:, None].numpy(), strict=True))),
+    "one logit": (lambda: mlp(1), DATA),
+    "outputs with .logits": (lambda: Wrapped(lambda _, logits: SimpleNamespace(logits=logits)), DATA),
+    "a dict of logits": (lambda: Wrapped(lambda _, logits: {"logits": logits}), DATA),
+    "lazy layers": (nn.Sequential(nn.LazyLinear(64), nn.ReLU(), nn.LazyLinear(2)), DATA),
+    "a mask that holds -inf": (masked, DATA),
+    "extra state": (lambda: nn.Sequential(Versioned(8, 64), nn.ReLU(), nn.Linear(64, 2)), DATA),
+    "bfloat16": (lambda: mlp().bfloat16(), DATA),
+    "float64": (lambda: mlp().double(), DATA),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_ordinary_form_of_model_or_data_trains_is_marked_and_is_unlearned(tmp_path, form):
+    summary = run(tmp_path, *FORMS[form], leave={"client-1": 6})
+    [verdict] = summary.leavers
+    assert summary.accuracy > 0.8
+    assert (verdict.proof.status, verdict.marker.after is not None) == ("verified", True)
+    assert abs(verdict.tracer.z) < 3 < 5 < verdict.tracer.baseline_z
 
 
 def test_a_server_tries_the_model_on_its_test_set_before_anyone_joins(tmp_path):

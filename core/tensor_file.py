@@ -1,0 +1,51 @@
+"""The safetensors format, without the library's copies of every tensor, which a large model cannot afford.
+
+A model's name is the digest of this file, so its bytes must never change. A test holds them to the library's.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# In the order in which the format stores them, which keeps every tensor aligned.
+_CODES = {
+    **{"uint64": "U64", "int64": "I64", "float64": "F64", "complex64": "C64", "float32": "F32"},
+    **{"uint32": "U32", "int32": "I32", "float16": "F16", "uint16": "U16", "int16": "I16"},
+    **{"int8": "I8", "uint8": "U8", "bool": "BOOL"},
+}
+_TYPES = {code: np.dtype(name).newbyteorder("<") for name, code in _CODES.items()}
+_RANKS = {name: rank for rank, name in enumerate(_CODES)}
+
+
+def file_parts(arrays: Mapping[str, NDArray[Any]]) -> list[bytes | memoryview]:
+    """The header, and then each tensor's own memory."""
+    tensors = {name: np.asarray(values) for name, values in arrays.items()}
+    kinds = {name: values.dtype.name for name, values in tensors.items()}
+    if odd := [name for name in tensors if kinds[name] not in _CODES]:
+        raise TypeError(f"The array {odd[0]!r} is of type {kinds[odd[0]]}, which cannot be stored.")
+    entries, parts, end = {}, [], 0
+    for name in sorted(tensors, key=lambda name: (_RANKS[kinds[name]], name)):
+        code = _CODES[kinds[name]]
+        values = np.asarray(tensors[name], _TYPES[code], order="C")
+        entries[name] = {
+            "dtype": code,
+            "shape": values.shape,
+            "data_offsets": (end, end := end + values.nbytes),
+        }
+        parts.append(values.reshape(-1).view(np.uint8).data)
+    header = json.dumps(entries, ensure_ascii=False, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)
+    return [len(header).to_bytes(8, "little") + header, *parts]
+
+
+def tensors_in(content: NDArray[np.uint8]) -> dict[str, NDArray[Any]]:
+    """Views of a file that we wrote, and whose checksum is right. Other people's go through the library."""
+    start = 8 + int.from_bytes(content[:8].tobytes(), "little")
+    entries, data = json.loads(content[8:start].tobytes()), content[start:]
+    return {
+        name: data[slice(*entry["data_offsets"])].view(_TYPES[entry["dtype"]]).reshape(entry["shape"])
+        for name, entry in entries.items()
+    }
