@@ -26,7 +26,7 @@ def harmless_fraction(
         )
         return learner.score(samples).accuracy
 
-    # Small falls must not add up over the rounds. Others' samples suffer more, and two of its own show nothing.
+    # Small falls must not add up over the rounds. The others' samples suffer more than these do.
     now = accuracy_with(0)
     least = max(now, unmarked_accuracy or 0) - bench.config.unlearning.tolerated_drop / 2 - 2 / len(samples)
     return next((each for each in _FRACTIONS if accuracy_with(each) >= min(now, least)), 0)

@@ -64,3 +64,36 @@ def test_its_receipt_command_accepts_a_receipt_with_a_proof_and_it_refuses_a_new
     receipt, status = released("receipt", tmp_path / "clients" / "client-2"), released("status", tmp_path)
     assert (receipt.wait(PATIENCE), status.wait(PATIENCE)) == (0, 1)
     assert "Upgrade VeriFi" in capfd.readouterr().err
+
+
+FROZEN = """
+import sys, torch, verifi
+from sklearn.datasets import load_digits
+
+def model():
+    base = torch.nn.Linear(64, 300).requires_grad_(False)
+    return torch.nn.Sequential(base, torch.nn.ReLU(), torch.nn.Linear(300, 10))
+
+images, labels = load_digits(return_X_y=True)
+digits = list(zip(images / 16, labels))
+"""
+
+
+def test_its_client_gets_the_frozen_weights_that_ours_does_without(released_python, tmp_path):
+    program, stop, state = {}, threading.Event(), tmp_path / "server"
+    exec(FROZEN, program)
+    model, digits = program["model"], program["digits"]
+    settings = {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": 4}
+    with ThreadPoolExecutor(2) as threads:
+        try:
+            serving = {"listen": "127.0.0.1:0", "insecure": True, "exit_when_done": True, "stop": stop}
+            server = threads.submit(verifi.serve, "custom", state, model=model, settings=settings, **serving)
+            joining = {"server": address_of(state), "insecure": True}
+            line = f"verifi.join(sys.argv[1], name='old', model=model, train=digits[::2], **{joining})"
+            old = released_python(f"exec({FROZEN!r}); {line}", tmp_path / "old")
+            verifi.join(tmp_path / "new", name="new", model=model, train=digits[1::2], **joining)
+            summary = server.result(PATIENCE)
+        finally:
+            stop.set()
+    assert (old.wait(PATIENCE), [each.updates for each in summary.history]) == (0, [2] * 4)
+    assert summary.accuracy > 0.8

@@ -1,0 +1,70 @@
+"""Every example runs. Those with a pretrained model run small, and download it from Hugging Face."""
+
+import itertools
+import runpy
+import sys
+
+import pytest
+from PIL import Image
+from sklearn.datasets import load_digits
+
+import verifi
+from support import ROOT, Metered, simulate
+from verifi.learning.task_spec import TaskSpec
+
+EXAMPLES = ROOT / "examples"
+SMALL = [
+    "federation.rounds=2",
+    "unlearning.slices=1",
+    "unlearning.checking_rounds=1",
+    "unlearning.tolerated_drop=1",
+]
+
+pytestmark = pytest.mark.usefixtures("without_reports", "own_registries")
+
+
+@pytest.mark.parametrize("name", ["own_model", "new_marker", "new_method", "sklearn_regression"])
+def test_an_example_ends_in_erased(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert "erased; at most" in capsys.readouterr().out
+
+
+def test_an_own_model_takes_at_most_twenty_lines():
+    assert len((EXAMPLES / "own_model.py").read_text().splitlines()) <= 20
+
+
+def leaves_with(task, folder, trainable_weights):
+    try:
+        task(None)
+    except OSError as error:
+        pytest.skip(f"needs the pretrained model: {error}")
+    meter, config = Metered.factory(), verifi.load_config("custom", SMALL)
+    options = {"spec": TaskSpec(task=task)}
+    [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 3}).leavers
+    assert (verdict.is_proven, verdict.method) == (True, "unwind"), verdict
+    assert 4 * trainable_weights < max(meter.sizes) < 1.01 * 4 * trainable_weights
+
+
+def test_lora_moves_only_its_adapters_and_its_head(tmp_path, monkeypatch):
+    pytest.importorskip("peft")
+    words = {"great": 1, "lovely": 1, "perfect": 1, "awful": 0, "broken": 0, "boring": 0}
+    for thing in ("phone", "film", "soup"):
+        rows = [
+            f"{start} {thing}: {word}\t{words[word]}" for start, word in itertools.product(("My", "A"), words)
+        ]
+        (tmp_path / f"{thing}.tsv").write_text("\n".join(["review\tpositive", *rows]))
+    monkeypatch.setenv("REVIEWS", str(tmp_path))
+    task = runpy.run_path(str(EXAMPLES / "lora_text.py"))["Sentiment"]
+    leaves_with(task, tmp_path / "run", 12 * 2 * 8 * 384 + 2 * 385)
+
+
+def test_a_pretrained_resnet_moves_only_its_head(tmp_path, monkeypatch):
+    pytest.importorskip("timm")
+    images, labels = load_digits(return_X_y=True)
+    for index in range(40):
+        (folder := tmp_path / "images" / str(labels[index])).mkdir(parents=True, exist_ok=True)
+        Image.fromarray((15 * images[index]).astype("uint8").reshape(8, 8)).save(folder / f"{index}.png")
+    monkeypatch.setenv("IMAGES", str(tmp_path / "images"))
+    leaves_with(runpy.run_path(str(EXAMPLES / "timm_head.py"))["NewHead"], tmp_path / "run", 10 * 513)
