@@ -1,4 +1,6 @@
+import compileall
 import os
+from pathlib import Path
 
 # Before PyTorch is imported: tests run side by side, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -14,3 +16,15 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_subprocesses():
+    tests = Path(__file__).parent
+    # Under PYTHONDONTWRITEBYTECODE, each of them would compile the whole product again.
+    for package in tests.parent.glob("*/__init__.py"):
+        compileall.compile_dir(package.parent, quiet=2)
+    with pytest.MonkeyPatch.context() as patch:
+        inherited = os.pathsep if os.environ.get("PYTHONPATH") else None
+        patch.setenv("PYTHONPATH", str(tests / "startup"), prepend=inherited)
+        yield
