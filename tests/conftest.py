@@ -1,6 +1,8 @@
 import compileall
 import os
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 # Before PyTorch is imported: tests run side by side, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -28,3 +30,11 @@ def quick_subprocesses():
         inherited = os.pathsep if os.environ.get("PYTHONPATH") else None
         patch.setenv("PYTHONPATH", str(tests / "startup"), prepend=inherited)
         yield
+
+
+@pytest.fixture
+def blank_reports(monkeypatch):
+    """For tests that read none, subprocesses included: drawing takes longer than a tiny federation does."""
+    monkeypatch.setenv("VERIFI_TEST_BLANK_REPORTS", "1")
+    for page in ("run_page", "leaver_page"):
+        monkeypatch.setitem(sys.modules, f"verifi.reports.{page}", SimpleNamespace(**{page: lambda *_: b""}))

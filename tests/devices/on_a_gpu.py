@@ -119,7 +119,7 @@ def test_a_data_set_may_lie_on_the_gpu(tmp_path, gpu, there):
 
 
 @pytest.mark.parametrize("on_the_server", ["auto", "cpu"])
-def test_a_leaver_over_grpc(tmp_path, gpu, used, on_the_server):
+def test_a_leaver_over_grpc(tmp_path, gpu, used, on_the_server, blank_reports):
     stop, state = threading.Event(), tmp_path / "server"
     with ThreadPoolExecutor(1, "server") as threads:
         try:

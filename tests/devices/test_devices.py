@@ -76,8 +76,10 @@ def test_workers_take_the_usable_gpus_in_turn(cards):
 
 
 @without_a_gpu
-def test_the_demo_runs_on_the_cpu_beside_a_card_that_cannot_be_used_and_says_why(tmp_path):
+def test_the_demo_runs_on_the_cpu_beside_a_card_that_cannot_be_used_and_says_why(tmp_path, blank_reports):
+    usual = (ROOT / "tests" / "startup" / "sitecustomize.py").read_text()
     (tmp_path / "sitecustomize.py").write_text(
+        f"{usual}\n"
         "import sys\n"
         "if {'server', 'client'} & set(sys.orig_argv):\n"
         "    import torch\n"

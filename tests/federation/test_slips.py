@@ -8,6 +8,8 @@ from support import tiny, warnings_in
 from verifi.core.layout import Schema
 from verifi.server.first_model import announce_classes
 
+pytestmark = pytest.mark.usefixtures("blank_reports")
+
 
 def run(out, config=None, **choices):
     return verifi.simulate(config or tiny(), out, workers=1, **({"leave": {"client-2": 5}} | choices))

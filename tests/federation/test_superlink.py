@@ -16,6 +16,8 @@ from verifi.client import flower_app
 from verifi.server.driver import ServerDriver, ServerOptions
 from verifi.transport.flower import allow_messages
 
+pytestmark = pytest.mark.usefixtures("blank_reports")
+
 RUN_CONFIG = tomllib.loads((ROOT / "deploy/flower/pyproject.toml").read_text())["tool"]["flwr"]["app"][
     "config"
 ]

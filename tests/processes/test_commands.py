@@ -13,7 +13,7 @@ from safetensors.numpy import load_file
 from support import PATIENCE, address_of, peek, simulate, tiny, tiny_flags, until, verifi
 
 
-def test_grpc_and_simulation_give_the_same_model(tmp_path, start):
+def test_grpc_and_simulation_give_the_same_model(tmp_path, start, blank_reports):
     state = tmp_path / "server"
     flags = ["--insecure", "--listen", "127.0.0.1:0", "--exit-when-done", *tiny_flags()]
     server = start("server", "server", "demo", "--state", state, *flags)
@@ -26,7 +26,7 @@ def test_grpc_and_simulation_give_the_same_model(tmp_path, start):
         assert simulate(tiny(), tmp_path / str(workers), tracer=False, workers=workers).model_sha256 == digest
 
 
-def test_a_federations_day(tmp_path, start):
+def test_a_federations_day(tmp_path, start, blank_reports):
     """Invitations, training, three ways out and a way back in, all over TLS."""
     state, clients, alice = tmp_path / "server", tmp_path / "clients", tmp_path / "alice"
     server = start("server", "server", "demo", "--state", state, "--listen", "127.0.0.1:0", *tiny_flags())

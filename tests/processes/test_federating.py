@@ -27,6 +27,8 @@ from verifi.markers.registry import MARKERS
 from verifi.server.status import server_status
 from verifi.strategies.registry import METHODS
 
+pytestmark = pytest.mark.usefixtures("blank_reports")
+
 
 class Stage:
     def __init__(self, folder, threads):

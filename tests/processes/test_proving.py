@@ -16,7 +16,7 @@ def printed_audit(text):
     return shlex.split(line.partition("verifi ")[2])
 
 
-def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start):
+def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blank_reports):
     state, others, away, leaver = (tmp_path / name for name in ("server", "others", "away", "leaver"))
     start("server", "server", "demo", "--state", state, "--listen=127.0.0.1:0", *tiny_flags(**SETTINGS))
     invite(

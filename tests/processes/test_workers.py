@@ -8,6 +8,8 @@ import pytest
 
 from support import address_of, peek, simulate, tiny, tiny_flags, until
 
+pytestmark = pytest.mark.usefixtures("blank_reports")
+
 
 @pytest.fixture
 def federate(tmp_path, start):
