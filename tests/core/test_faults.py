@@ -148,19 +148,21 @@ def a_member_that_is_away_is_never_asked_again(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("plant", "invariant"),
+    ("plant", "invariant", "likely"),
     [
-        (notices_wait_in_memory_for_the_round_to_end, invariants.NOTICE_KEPT),
-        (a_claim_is_offered_only_once, invariants.REQUEST_ENDS),
-        (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE),
-        (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED),
-        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED),
-        (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS),
-        (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS),
-        (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS),
+        (notices_wait_in_memory_for_the_round_to_end, invariants.NOTICE_KEPT, 0),
+        (a_claim_is_offered_only_once, invariants.REQUEST_ENDS, 6),
+        (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 21),
+        (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED, 111),
+        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 7),
+        (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
+        (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
+        (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),
     ],
 )
-def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, monkeypatch):
+def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, likely, monkeypatch):
+    """The search begins at a seed that has found the bug before, and goes on to the others if need be."""
+
     def failure_of(seed):
         try:
             World(seed).run()
@@ -168,6 +170,6 @@ def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, monke
             return violation
 
     plant(monkeypatch)
-    failures = ((seed, failure_of(seed)) for seed in SEEDS)
+    failures = ((seed, failure_of(seed)) for seed in (*SEEDS[likely:], *SEEDS[:likely]))
     seed, first = next((seed, each) for seed, each in failures if each and each.invariant == invariant)
     assert str(failure_of(seed)) == str(first)

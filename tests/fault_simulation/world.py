@@ -62,7 +62,7 @@ def random_config(chance):
 class World:
     """Drives the coordinator and the verifiers, and is the network between them and its `Presence`."""
 
-    def __init__(self, seed, *, tell=lambda line: None, server_kind=MemoryServer, client_kind=MemoryClient):
+    def __init__(self, seed, *, tell=None, server_kind=MemoryServer, client_kind=MemoryClient):
         self._chance = chance = random.Random(seed)
         self._tell = tell
         self.config = config = random_config(chance)
@@ -86,7 +86,10 @@ class World:
         for state, side in ((self.server, "server"), *((each, "client") for each in self.clients.values())):
             if hasattr(state, "disk"):
                 state.disk.crashes = lambda side=side: self._happens(f"{side} killed in a write")
-        tell(f"{config.model_dump_json(exclude_defaults=True)} {self.server.layout().buffers} {self.rates}")
+        if tell:
+            tell(
+                f"{config.model_dump_json(exclude_defaults=True)} {self.server.layout().buffers} {self.rates}"
+            )
 
     def run(self):
         while True:
@@ -279,7 +282,8 @@ class World:
                 reply = messages.Reply(status=verifier.status(), answer=said)
             except ProtocolError as error:
                 said, reply, vector = error, None, None
-            if action:
+            # Spelling out every message is slow.
+            if action and self._tell:
                 self._say(f"{name} gets {task!r:.90}, and says {said!r:.90}")
             self._post(self._deliver_reply, name, reply, vector, action)
 
@@ -336,4 +340,5 @@ class World:
         return happens
 
     def _say(self, text):
-        self._tell(f"{self.now:4} {text}")
+        if self._tell:
+            self._tell(f"{self.now:4} {text}")
