@@ -8,7 +8,6 @@ nothing of memory, cuDNN, streams or rounding. Installing it changes PyTorch for
 import sys
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -71,6 +70,21 @@ class OnDevice(torch.Tensor):
             return value if leaves else OnDevice(value)
 
         return tree_map(wrap, operation(*tree_map(inner_of, args), **tree_map(inner_of, kwargs)))
+
+
+# PyTorch's own `tree_map` and `tree_leaves` take longer than most operations do.
+def tree_map(function, value):
+    if isinstance(value, dict):
+        return {key: tree_map(function, each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([tree_map(function, each) for each in value])
+    return function(value)
+
+
+def tree_leaves(value):
+    leaves = []
+    tree_map(leaves.append, value)
+    return leaves
 
 
 def inner_of(value):
