@@ -53,14 +53,15 @@ class Federation:
 
         return peek(self.state, look)
 
-    def reach(self, phase):
+    def reach(self, phase, *, closely=True):
+        """Looking closely catches a short phase, but takes much of a core."""
         order, deadline = [None, *Phase], time.monotonic() + PATIENCE
-        while order.index(self.phase()) < order.index(phase):
+        while order.index(now := self.phase()) < order.index(phase):
             assert time.monotonic() < deadline, self.server.output() + self.clients.output()
-            time.sleep(0.002)
+            time.sleep(0.002 if now and closely else 0.02)
 
     def finish(self):
-        self.reach(Phase.LEFT)
+        self.reach(Phase.LEFT, closely=False)
         until(lambda: (self.folder / "clients" / "client-2" / "verdict.json").exists())
         until(lambda: json.loads((self.state / "summary.json").read_text())["finished"])
         self.stop()
