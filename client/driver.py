@@ -18,7 +18,7 @@ from ..core.verifier import Verifier
 from ..learning.repeatability import blas_threads
 from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
-from ..transport.wire import from_arrays, pack, rejection_of, to_buffer, unpack
+from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack
 from .outputs import write_outputs
 from .progress_log import ProgressLogger
 from .runtime import TrainingRuntime
@@ -62,7 +62,7 @@ class ClientDriver:
             reply = Reply(status=self._verifier.status(), answer=answer)
             if self._progress:
                 self._progress.tell(self._state, request.task, reply)
-        return Message(pack(reply, None if vector is None else to_buffer(vector)), reply_to=message)
+        return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
         """End an open case without the server's claim."""

@@ -11,7 +11,7 @@ import numpy as np
 from . import round_chain
 from .audit import ModelFile, check_proof, no_proof
 from .errors import ProtocolError, SignatureError
-from .layout import Vector, norm
+from .layout import Vector, norm, rough_norm
 from .lifecycle import Phase
 from .messages import Attest, Close, Mark, Train
 from .proof import ATTESTATION_TYPE, ROUNDING, Attestation, Statement, challenge_of, open_statement
@@ -88,7 +88,7 @@ class Attestor:
         if is_stale or not abs(survival) <= 1:
             return False
         term = round_chain.term_of(update[:weights], model[:weights], survival)
-        if not math.isfinite(size := norm(term)):
+        if not math.isfinite(size := rough_norm(term)):
             return False
         sent = SentUpdate(
             generation=task.generation,

@@ -1,7 +1,9 @@
 """What the server keeps of each round for the sake of later proofs: the chain, and the ledger."""
 
 from collections.abc import Callable, Container, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,13 +11,14 @@ import numpy as np
 from . import round_chain
 from .config import Config
 from .coordinator_state import CoordinatorState
-from .layout import Layout, Vector, norm
+from .layout import Layout, Vector, rough_norm
 from .ledger import SMALLEST_FACTOR, Ledger
 from .record import Record
 from .round_chain import Head, Link, UsedUpdate
 
 LEDGER = "ledger"
 _CONDITION = f"{LEDGER}/books/condition"
+_LARGE_MODEL = 1 << 20
 
 
 class Summand(Protocol):
@@ -106,29 +109,29 @@ class Bookkeeper:
             return
         self.drop_unneeded_ledger()
         used, ledger, server_lr = find_used(), self.ledger, self._config.federation.server_lr
-        entries = [self._entry_for(update) for update in used]
-        factor = round_chain.factor_of(entries, server_lr)
-        link = self._link(entries, sent, max(factor, SMALLEST_FACTOR))
-        with ledger.shrinking(link.factor) if ledger else nullcontext():
-            yield
+        with ThreadPoolExecutor(1) as threads:
+            # A large model is hashed on another core, while its step is made and its sums are stored.
+            digests = _started(
+                partial(_digests_of, sent, used), threads if len(sent) > _LARGE_MODEL else None
+            )
+            entries = [self._entry_for(update) for update in used]
+            factor = round_chain.factor_of(entries, server_lr)
+            with ledger.shrinking(max(factor, SMALLEST_FACTOR)) if ledger else nullcontext():
+                yield
+            if ledger:
+                self._add_to(ledger, used, entries, sent[: self._weights], recorders)
+                self._note_condition(sent, is_wiped_out=factor < SMALLEST_FACTOR)
+            model_digest, *update_digests = digests()
+        entries = [
+            entry.model_copy(update={"digest": digest})
+            for entry, digest in zip(entries, update_digests, strict=True)
+        ]
+        link = self._link(entries, model_digest, max(factor, SMALLEST_FACTOR))
         self._store.put_record(f"links/{head.length:010}", link)
         self._store.put_record(f"used/{head.length}", entries)
         self._store.put_record(
             "head", self._signed(head.length + 1, round_chain.next_head(head.digest, link))
         )
-        if ledger is None:
-            return
-        received, weight = sent[: self._weights], sum(entry.weight for entry in entries)
-        for update, entry in zip(used, entries, strict=True):
-            term = round_chain.term_of(update.vector[: self._weights], received, entry.survival)
-            share = np.asarray(term * (entry.weight / weight), np.float32)
-            if server_lr != 1:
-                share *= server_lr
-            ledger.add(update.name, share, is_recorded=update.name in recorders)
-        before = self.condition()
-        flaw = before.flaw or (None if factor == link.factor else "Weight decay wiped the model out.")
-        largest = max(before.largest_norm, norm(received))
-        self._store.put_record(_CONDITION, LedgerCondition(round=link.round, largest_norm=largest, flaw=flaw))
 
     def note_flaw(self, flaw: str) -> None:
         """From now on, until a rewind, the model holds something that no member can attest."""
@@ -149,22 +152,44 @@ class Bookkeeper:
         if not self._needs.lasting_ledger and self._store.has(_CONDITION) and not self._state.has_open_case():
             self.drop_ledger()
 
+    def _add_to(
+        self,
+        ledger: Ledger,
+        used: Sequence[Summand],
+        entries: Sequence[UsedUpdate],
+        received: Vector,
+        recorders: Container[str],
+    ) -> None:
+        weight, share = sum(entry.weight for entry in entries), np.empty(self._weights, np.float32)
+        for update, entry in zip(used, entries, strict=True):
+            term = round_chain.term_of(update.vector[: self._weights], received, entry.survival)
+            np.multiply(term, entry.weight / weight, out=share)
+            if (server_lr := self._config.federation.server_lr) != 1:
+                share *= server_lr
+            ledger.add(update.name, share, is_recorded=update.name in recorders, overwrite=True)
+
+    def _note_condition(self, sent: Vector, *, is_wiped_out: bool) -> None:
+        before, number = self.condition(), self._state.position().round + 1
+        flaw = before.flaw or ("Weight decay wiped the model out." if is_wiped_out else None)
+        largest = max(before.largest_norm, rough_norm(sent[: self._weights]))
+        self._store.put_record(_CONDITION, LedgerCondition(round=number, largest_norm=largest, flaw=flaw))
+
     def _entry_for(self, update: Summand) -> UsedUpdate:
+        """Its digest comes later."""
         member = self._state.member(update.name)
         assert member
         training = self._config.training.in_round(self._state.position().round + 1)
         survival = round_chain.survival_of(update.samples, training)
         # Under a weight decay that blows weights up, members record nothing, and there is no proof.
         survival = survival if abs(survival) <= 1 else 1
-        digest = round_chain.digest_of(update.vector)
-        return UsedUpdate(key=member.key, digest=digest, weight=update.weight, survival=survival)
+        return UsedUpdate(key=member.key, digest="0" * 64, weight=update.weight, survival=survival)
 
-    def _link(self, entries: Sequence[UsedUpdate], sent: Vector, factor: float) -> Link:
+    def _link(self, entries: Sequence[UsedUpdate], sent: str, factor: float) -> Link:
         position = self._state.position()
         return Link(
             generation=position.generation,
             round=position.round + 1,
-            sent=round_chain.digest_of(sent),
+            sent=sent,
             members=tuple(round_chain.tag_of(entry.key) for entry in entries),
             updates=round_chain.digest_of_updates(entries),
             server_lr=self._config.federation.server_lr,
@@ -175,3 +200,14 @@ class Bookkeeper:
         return Head(
             length=length, digest=digest, signature=self._key.prove(round_chain.head_message(length, digest))
         )
+
+
+def _digests_of(sent: Vector, used: Sequence[Summand]) -> list[str]:
+    return [round_chain.digest_of(sent), *(round_chain.digest_of(update.vector) for update in used)]
+
+
+def _started(work: Callable[[], list[str]], threads: ThreadPoolExecutor | None) -> Callable[[], list[str]]:
+    """What gives the work's result. No thread starts once Python has begun to exit."""
+    with suppress(RuntimeError):
+        return threads.submit(work).result if threads else work
+    return work

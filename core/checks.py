@@ -1,9 +1,11 @@
 """An update is checked whole before any of it is used."""
 
+import math
+
 import numpy as np
 
 from .errors import ProtocolError
-from .layout import Layout, Vector, norm
+from .layout import Layout, Vector, rough_norm
 from .messages import Reply, Update, Work
 
 LONGEST_UPDATE = 1000
@@ -26,9 +28,10 @@ def checked_update(
         raise ProtocolError("It must hold one array named 'flat', and holds none.")
     if vector.shape != (layout.size,):
         raise ProtocolError(f"Its array has the shape {vector.shape}, not ({layout.size},).")
-    if not np.isfinite(vector).all():
+    size = rough_norm(vector[: layout.weights])
+    if not (math.isfinite(size) and np.isfinite(vector[layout.weights :]).all()):
         raise ProtocolError("It holds a NaN or an infinity.")
-    if (ratio := norm(vector[: layout.weights]) / max(1, scale)) > LONGEST_UPDATE:
+    if (ratio := size / max(1, scale)) > LONGEST_UPDATE:
         raise ProtocolError(
             f"It is {ratio:.3g} times as long as the model, and the limit is {LONGEST_UPDATE}."
         )

@@ -20,6 +20,7 @@ Arrays = dict[str, NDArray[Any]]
 
 SMALLEST_VARIANCE = 1e-8
 _BLOCK_VALUES = 1 << 15
+_EXACT_NORM_VALUES = 1 << 20
 NORM_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 # The furthest values of each type that a float32 holds.
@@ -136,9 +137,9 @@ class Layout(Record):
         """An update to a running statistic holds that statistic, and so everyone who trained before."""
         return np.concatenate([vector[: self.weights], np.zeros_like(vector[self.weights :])])
 
-    def repaired(self, vector: Vector) -> Vector:
+    def repaired(self, vector: Vector, *, copy: bool = True) -> Vector:
         """After any arithmetic, integers are whole and within their type, and variances positive."""
-        result = vector.astype(np.float32)
+        result = vector.astype(np.float32, copy=copy)
         for layer, values in self.views(result):
             if layer.role == "integer":
                 np.rint(values, out=values)
@@ -215,6 +216,17 @@ def dot(first: NDArray[np.floating], second: NDArray[np.floating]) -> float:
 
 def norm(values: NDArray[np.floating]) -> float:
     return math.sqrt(dot(values, values))
+
+
+def rough_norm(vector: Vector) -> float:
+    """Three times as quick for a large vector, and right to about six digits."""
+    if len(vector) > _EXACT_NORM_VALUES:
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = sum(float(np.einsum("i,i", vector[part], vector[part])) for part in blocks(len(vector)))
+        # Beyond these, float32 may have overflowed or underflowed.
+        if 1e-20 < squares < math.inf:
+            return math.sqrt(squares)
+    return norm(vector)
 
 
 class Column(Record):

@@ -53,18 +53,21 @@ class Ledger:
         total = np.asarray(total if factor == 1 else total * factor, np.float32)
         return Account(total, float(stored.get("remaining", [1])[0]), bool(stored.get("recorded", [1])[0]))
 
-    def add(self, name: str, term: Vector, *, is_recorded: bool = True) -> None:
-        """Book a member's term of a round's step. Only its trainable weights count."""
+    def add(self, name: str, term: Vector, *, is_recorded: bool = True, overwrite: bool = False) -> None:
+        """Book a member's term of a round's step. Only its trainable weights count.
+
+        To `overwrite` the term saves a model's worth of memory.
+        """
         total, remaining, was_recorded = self.account(name)
-        total += term[: self._weights]
+        term = term[: self._weights]
+        total = np.add(total, term, out=term if overwrite else None)
         self._write(name, Account(total, remaining, was_recorded and is_recorded))
 
     def take(self, name: str, parts: int = 1) -> Vector:
         """Remove one of so many equal parts of a contribution, and return it."""
         total, remaining, is_recorded = self.account(name)
         taken = total / np.float32(parts)
-        total -= taken
-        self._write(name, Account(total, remaining * (1 - 1 / parts), is_recorded))
+        self._write(name, Account(total - taken, remaining * (1 - 1 / parts), is_recorded))
         return taken
 
     def put(self, name: str, total: Vector) -> None:

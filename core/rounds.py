@@ -9,7 +9,7 @@ import numpy as np
 from .actions import Presence, Send
 from .buffers import NO_TRAINING_NOTE, Statistics, statistics_in
 from .checks import checked_update
-from .layout import Vector, norm
+from .layout import Vector, rough_norm
 from .lifecycle import Phase, showing
 from .messages import Mark, Noted, Reply, Train
 from .methods import LAST_RESORT, Aggregation, MethodContext, Methods
@@ -129,7 +129,7 @@ class TrainingRound:
         """Returns who gave no update because it was away, failed or had just given notice."""
         generation, head = self._position.generation, self._books.head()
         train, mark = (kind(round=self._number, generation=generation, head=head) for kind in (Train, Mark))
-        federation, scale = self._config.federation, norm(self._model[: self._layout.weights])
+        federation, scale = self._config.federation, rough_norm(self._model[: self._layout.weights])
         missing = set(models)
 
         def take(reply: Reply, vector: Vector | None) -> None:
@@ -161,14 +161,14 @@ class TrainingRound:
                 with self._books.booking(updates.used, sent, self._recorders):
                     # This calls every method's `remember`, and the `correct` of the one that has a job.
                     step = updates.step()
-                model = self._with_buffers_settled(self._layout.repaired(self._model + step))
+                model = self._with_buffers_settled(self._layout.repaired(self._model + step, copy=False))
                 if not np.isfinite(model).all():
                     raise _NotFinite
                 self._buffers.keep_statistics(self._statistics)
                 may_differ = job is not None and bool(self._layout.buffers)
                 by_training = not may_differ or np.array_equal(updates.plain_step()[weights:], step[weights:])
                 self._buffers.record_round(self._number, model, by_training=by_training)
-                self._record(cohort, updates.names(), model, norm(step[:weights]))
+                self._record(cohort, updates.names(), model, rough_norm(step[:weights]))
         except _NotFinite:
             self._state.warn(
                 f"Round {self._number} would have made the model non-finite, so its step was dropped."

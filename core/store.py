@@ -18,8 +18,7 @@ class Store(Protocol):
 
     def put_record(self, key: str, value: object) -> None: ...
 
-    def arrays(self, key: str) -> Arrays | None:
-        """Copies, which the caller may change."""
+    def arrays(self, key: str) -> Arrays | None: ...
 
     def put_arrays(self, key: str, arrays: Arrays) -> None: ...
 

@@ -8,7 +8,7 @@ import hmac
 import math
 from typing import NamedTuple
 
-from .layout import Vector, norm
+from .layout import Vector, rough_norm
 from .sketch import normal_blocks, normal_stream
 
 STRENGTH = 0.5
@@ -42,7 +42,7 @@ class Tracer:
     def add_to(self, update: Vector, round_number: int) -> float:
         """Trace an update's trainable weights in place, and return the amplitude to record."""
         trainable = update[: self.weights]
-        amplitude = STRENGTH * norm(trainable) / math.sqrt(self.weights)
+        amplitude = STRENGTH * rough_norm(trainable) / math.sqrt(self.weights)
         for part, noise in normal_blocks(self._key_for(round_number), self.weights):
             noise *= amplitude
             trainable[part] += noise

@@ -16,7 +16,7 @@ from ..core.layout import Schema, Vector, other_base
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.signing import is_proof
 from ..transport.flower import MailboxGrid
-from ..transport.wire import to_buffer
+from ..transport.wire import to_view
 from .dispatcher import Dispatcher, pause_after
 from .state import ServerState
 
@@ -153,7 +153,7 @@ class Admission:
         is_whole = lacks_frozen or hello.frozen is None or not welcome.frozen_sha256
         if (arrays := self._first_models.get(is_whole)) is None:
             first = self._state.store.vector("first")
-            arrays = self._first_models[is_whole] = to_buffer(
+            arrays = self._first_models[is_whole] = to_view(
                 first if is_whole else welcome.layout.without_frozen(first)
             )
         welcome = welcome.model_copy(update={"frozen_sha256": None}) if is_whole else welcome

@@ -19,7 +19,7 @@ from ..core.layout import Layout, Vector
 from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, Request, Work
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
-from ..transport.wire import from_arrays, is_rejection, pack, to_buffer, unpack, with_plain_bytes
+from ..transport.wire import from_arrays, is_rejection, pack, to_view, unpack, with_plain_bytes
 
 log = logging.getLogger(__name__)
 
@@ -231,9 +231,7 @@ class Dispatcher:
         layout = self.layout if name in self._has_frozen else None
         omits = layout is not None and len(vector) == layout.size > layout.unfrozen_size
         if (id(vector), omits) not in known:
-            known[id(vector), omits] = to_buffer(
-                layout.without_frozen(vector) if layout and omits else vector
-            )
+            known[id(vector), omits] = to_view(layout.without_frozen(vector) if layout and omits else vector)
         return known[id(vector), omits]
 
     def _handle(self, message: Message) -> None:

@@ -34,6 +34,8 @@ from .state import ServerState
 log = logging.getLogger(__name__)
 
 OUTPUT_SECONDS = 5
+# Writing a large model's file takes a while, and must not take more than this part of the time.
+_OUTPUT_FRACTION = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +69,7 @@ class ServerDriver:
         self.expected_clients = self.config.federation.clients
         self.poll_seconds: float | None = options.poll_seconds
         self.is_done = False
-        self._written_at = 0.0
+        self._write_again_at = 0.0
         self._reported = False
 
     def __enter__(self) -> Self:
@@ -174,7 +176,7 @@ class ServerDriver:
                 case actions.Played():
                     self._reported = False
                     report_position(self.state, self.config.federation.rounds)
-                    if time.monotonic() > self._written_at + OUTPUT_SECONDS:
+                    if time.monotonic() > self._write_again_at:
                         self.publish(report=False)
                 case actions.Wait():
                     self.wait(action)
@@ -188,8 +190,10 @@ class ServerDriver:
         self.dispatcher.receive(wait=0.5)
 
     def publish(self, *, report: bool) -> None:
+        began = time.monotonic()
         self._reported &= write_outputs(self.state, report=report)
-        self._written_at = time.monotonic()
+        cost = 0 if report else time.monotonic() - began
+        self._write_again_at = time.monotonic() + max(OUTPUT_SECONDS, cost / _OUTPUT_FRACTION)
 
     def wind_down(self) -> None:
         self.perform(self.coordinator.wind_down())

@@ -1,5 +1,6 @@
 """A state folder: records in SQLite, arrays in immutable files, and one commit that publishes both."""
 
+import mmap
 import os
 import sqlite3
 import uuid
@@ -35,7 +36,7 @@ FORMAT_VERSION = 2
 
 # No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
 BUSY_SECONDS = 0.1
-_EARLY_SYNC_BYTES = 4 << 20
+_LARGE_FILE_BYTES = 4 << 20
 
 Role = Literal["server", "client"]
 
@@ -122,6 +123,16 @@ def is_locked(path: Path) -> bool:
         return True
     except OSError:
         return False
+
+
+def _content_of(path: Path) -> NDArray[np.uint8]:
+    """The caller's own to change. A large file is mapped, but not on Windows, which could not delete it."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if size >= _LARGE_FILE_BYTES and os.name == "posix":
+            return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY), np.uint8)
+        content = np.empty(size, np.uint8)
+        return content[: file.readinto(content.data)]
 
 
 class StateFolder:
@@ -230,7 +241,7 @@ class StateFolder:
             self._written.append(file)
             # Nothing refers to it before the commit, which flushes all of a round's files together.
             write_atomically(self.path / "arrays" / file, parts, private=True, durable=False)
-            if self.durable and sum(map(len, parts)) >= _EARLY_SYNC_BYTES:
+            if self.durable and sum(map(len, parts)) >= _LARGE_FILE_BYTES:
                 # The disk works while the rest of the round is computed. No thread starts once Python exits.
                 with suppress(RuntimeError):
                     self._syncs.append(self._syncer.submit(sync_files, self.path / "arrays", [file]))
@@ -267,10 +278,7 @@ class StateFolder:
     def _read_checked(self, file: str, crc: int) -> NDArray[np.uint8]:
         path = self.path / "arrays" / file
         try:
-            with path.open("rb") as stream:
-                # NumPy asks for huge pages, which are several times as quick to fill as those of `bytes`.
-                content = np.empty(os.fstat(stream.fileno()).st_size, np.uint8)
-                content = content[: stream.readinto(content.data)]
+            content = _content_of(path)
         except OSError as error:
             raise StateError(f"Cannot read the state file {path}: {error.strerror}.", _RESTORE) from error
         if crc32(content.data) != crc:

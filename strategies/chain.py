@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from flwr.app import ConfigRecord, Message
+from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp.strategy import Strategy
 
 from ..configuration.plugins import WatchedOptions
@@ -20,7 +20,7 @@ from ..core.lifecycle import Job
 from ..core.methods import LAST_RESORT, MethodContext
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
-from ..transport.wire import array_records, from_arrays, to_arrays
+from ..transport.wire import array_records, from_arrays, to_arrays, to_view
 from .flower_rules import as_rule
 from .method import GiveWay, Method
 from .registry import METHODS, RULES
@@ -163,7 +163,7 @@ class MethodChain:
         return {name: [text for method in methods for text in method.still_stored(name)] for name in leavers}
 
     def models_for(self, number: int, model: Vector, cohort: Sequence[str]) -> dict[str, Vector] | None:
-        arrays = to_arrays(model)
+        arrays = self._choose_encoding()(model)
         try:
             messages = self._outermost.configure_train(number, arrays, ConfigRecord(), _Cohort(len(cohort)))
         except GiveWay as handover:
@@ -181,6 +181,16 @@ class MethodChain:
     def _outermost(self) -> Method:
         """Each wrapper acts only in a job of its own."""
         return next(reversed(self._chain.values()))
+
+    def _choose_encoding(self) -> Callable[[Vector], ArrayRecord]:
+        """Other people's strategies get Flower's own arrays, at the price of a copy."""
+        parts: list[Method | Rule] = [self._outermost]
+        while isinstance(part := parts[-1], Method):
+            parts.append(part.inner)
+        are_ours = all(type(part).__module__.startswith(f"{__package__}.") for part in parts)
+        for part in parts:
+            part._encode = to_view if are_ours else to_arrays
+        return parts[0]._encode
 
     def _method(self, name: str) -> Method:
         if name not in self._chain:

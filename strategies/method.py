@@ -18,7 +18,7 @@ from ..core.layout import Layout, Vector
 from ..core.ledger import Ledger
 from ..core.lifecycle import Job as Job
 from ..core.store import Store
-from ..transport.wire import from_arrays, to_arrays
+from ..transport.wire import from_arrays
 from .flower_rules import as_rule
 from .rule import Rule, TrainingStrategy
 from .updates import ClientUpdate, Replies, updates_in
@@ -203,7 +203,7 @@ class Method(TrainingStrategy):
         played = Round(server_round, updates, step)
         self.remember(played)
         if job := self._own_job():
-            arrays = to_arrays(self._checked_correction(job, played))
+            arrays = self._encode(self._checked_correction(job, played))
         return arrays, metrics
 
     def _checked_correction(self, job: Job, played: Round) -> Vector:

@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ class TrainingStrategy(Strategy):
     name: str
     provable: bool = False
     """Whether the model stays a sum of updates under it, so that members can attest that."""
+
+    _encode: Callable[[Vector], ArrayRecord] = staticmethod(to_arrays)
+    """The chain replaces it with one that copies nothing, if no plug-in will see the result."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -95,7 +98,7 @@ class Rule(TrainingStrategy):
         updates = updates_in(replies)
         if len(updates) < self.smallest_cohort:
             return None, None
-        return to_arrays(self.step(updates)), None
+        return self._encode(self.step(updates)), None
 
 
 def stacked(updates: Sequence[ClientUpdate]) -> NDArray[np.float32]:

@@ -3,8 +3,11 @@
 import io
 import mmap
 import tempfile
-from collections.abc import Iterable, Sequence
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +20,7 @@ from ..transport.flower import allow_messages
 from ..transport.wire import from_arrays, to_arrays
 
 IN_MEMORY_BYTES = 16 << 20
+_CAN_RELEASE = hasattr(mmap, "MADV_DONTNEED")
 
 
 class ClientUpdate(NamedTuple):
@@ -71,33 +75,34 @@ def updates_in(replies: Iterable[Message]) -> Sequence[ClientUpdate]:
 class Spool(Sequence[ClientUpdate]):
     """Holds a round's updates until all are in, so that they can be folded in name order.
 
-    Beyond a few megabytes they go to a file that has no name, and so outlives no crash.
+    Beyond a few megabytes they go to a file that has no name, and so outlives no crash. A large update is
+    mapped from there, or from the file in which it arrived, and takes memory only while it is in use.
     """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
-        self._entries: list[tuple[str, float, int, int, int]] = []
+        self._reading = threading.Lock()
+        self._entries: list[tuple[str, float, int, Callable[[], Vector]]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.clear()
         with suppress(OSError):  # On a full disk, closing fails to flush what is no longer needed.
             self._file.close()
 
     def add(self, update: ClientUpdate) -> None:
-        try:
-            start = self._file.seek(0, io.SEEK_END)
-            if update.vector.nbytes >= IN_MEMORY_BYTES:
-                self._file.rollover()
-                start = self._file.seek(start + -start % mmap.ALLOCATIONGRANULARITY)
-            self._file.write(update.vector.data)
-            self._file.flush()
-        except OSError as error:
-            raise cannot_write(self._folder, error) from error
-        self._entries.append((update.name, update.weight, update.samples, start, update.vector.nbytes))
-        self._entries.sort()
+        vector = update.vector
+        mapped = getattr(vector.base, "obj", None)
+        if isinstance(mapped, mmap.mmap) and _CAN_RELEASE and not vector.flags.writeable:
+            read = partial(_released_after_use, mapped, vector)
+            mapped.madvise(mmap.MADV_DONTNEED)
+        else:
+            read = partial(self._read, self._write(vector), vector.nbytes)
+        self._entries.append((update.name, update.weight, update.samples, read))
+        self._entries.sort(key=lambda entry: entry[0])
 
     def names(self) -> list[str]:
         return [name for name, *_ in self._entries]
@@ -111,10 +116,32 @@ class Spool(Sequence[ClientUpdate]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[each] for each in range(len(self))[index]]
-        name, weight, samples, start, size = self._entries[index]
+        name, weight, samples, read = self._entries[index]
+        return ClientUpdate(name, read(), weight, samples)
+
+    def _write(self, vector: Vector) -> int:
+        try:
+            start = self._file.seek(0, io.SEEK_END)
+            if vector.nbytes >= IN_MEMORY_BYTES:
+                self._file.rollover()
+                start = self._file.seek(start + -start % mmap.ALLOCATIONGRANULARITY)
+            self._file.write(vector.data)
+            self._file.flush()
+        except OSError as error:
+            raise cannot_write(self._folder, error) from error
+        return start
+
+    def _read(self, start: int, size: int) -> Vector:
         if size >= IN_MEMORY_BYTES:
-            # It takes memory only where it is read, and only for as long as the caller keeps it.
             mapped = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
-            return ClientUpdate(name, np.frombuffer(mapped, np.float32), weight, samples)
-        self._file.seek(start)
-        return ClientUpdate(name, np.frombuffer(self._file.read(size), np.float32), weight, samples)
+            return np.frombuffer(mapped, np.float32)
+        with self._reading:
+            self._file.seek(start)
+            return np.frombuffer(self._file.read(size), np.float32)
+
+
+def _released_after_use(mapped: mmap.mmap, vector: Vector) -> Vector:
+    """Whoever still reads it after that gets its pages back from the file."""
+    view = vector.view()
+    weakref.finalize(view, mapped.madvise, mmap.MADV_DONTNEED)
+    return view

@@ -70,7 +70,9 @@ def join(parts: Sequence[bytes]) -> Message:
 
 def for_a_pipe(message: Message) -> list[bytes]:
     """Its parts, which arrive at the other end as `join` takes them."""
-    return [cast(bytes, PickleBuffer(part)) for part in split(message)]
+    return [
+        cast(bytes, PickleBuffer(part)) if isinstance(part, memoryview) else part for part in split(message)
+    ]
 
 
 def _arrays(message: Message) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import io
 import tokenize
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -28,13 +29,37 @@ def to_arrays(vector: Vector) -> ArrayRecord:
     return ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, b"".join(_npy_parts(vector)))})
 
 
-def to_buffer(vector: Vector) -> ArrayRecord:
-    """The same, but a large array is a view of NumPy's memory, which is much quicker to fill than `bytes`."""
-    if vector.nbytes < LARGE_BYTES:
+class NpyView:
+    """Stands for the bytes of a vector's .npy file, without a copy of the vector. Only our grids take it."""
+
+    def __init__(self, vector: Vector) -> None:
+        self.vector = np.ascontiguousarray(vector).view()
+        self.vector.flags.writeable = False
+
+    def __len__(self) -> int:
+        return sum(map(len, self._parts))
+
+    def __getitem__(self, part: slice) -> bytes:
+        header, values = self._parts
+        return header[part] + values[max(0, part.start - len(header)) : max(0, part.stop - len(header))]
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self._parts)
+
+    def __reduce__(self) -> tuple[type["NpyView"], tuple[Vector]]:
+        return NpyView, (self.vector,)
+
+    @cached_property
+    def _parts(self) -> tuple[bytes, memoryview]:
+        return _npy_parts(self.vector)
+
+
+def to_view(vector: Vector) -> ArrayRecord:
+    """As `to_arrays`, but a large vector is not copied, and so must not change until it has been sent."""
+    if vector.nbytes < LARGE_BYTES or vector.dtype != np.float32 or vector.ndim != 1:
         return to_arrays(vector)
-    record = ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, b"")})
-    content = np.concatenate([np.frombuffer(part, np.uint8) for part in _npy_parts(vector)])
-    record["flat"].data = cast(bytes, content.data.toreadonly())
+    record = ArrayRecord({"flat": Array("float32", vector.shape, _NUMPY, b"")})
+    record["flat"].data = cast(bytes, NpyView(vector))
     return record
 
 
@@ -57,7 +82,11 @@ def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
     if arrays is None or list(arrays) != ["flat"]:
         names = [name[:40] for name in arrays or ()][:5]
         raise ProtocolError(f"It must hold one array named 'flat', and holds {names}.")
-    data = arrays["flat"].data
+    data: bytes | NpyView = arrays["flat"].data
+    if isinstance(data, NpyView):
+        if size not in (None, len(data.vector)):
+            raise ProtocolError(f"Its array has the shape {data.vector.shape}, not ({size},).")
+        return data.vector
     stream = io.BytesIO(data[:_LONGEST_HEADER])
     try:
         # `np.load` would allocate whatever the header claims.
