@@ -88,8 +88,10 @@ def client(
     """
     from ..client import running
     from ..client.setup import ClientOptions, hosted_clients
+    from ..learning.allocator import keep_freed_memory
     from ..learning.user_code import NamedTask
 
+    keep_freed_memory()
     metrics: Any = tuple(metric) if metric else None
     options = ClientOptions(
         invite=invite,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -14,14 +14,18 @@ from ..core.config import TrainingConfig
 from ..core.layout import Vector
 from .augmentation import augmented
 from .descent import Descent
+from .memory_format import ChannelsLast, could_gain
 from .module_state import ModuleState
 from .objective import Objective, logits_in
+from .repeatability import repeatable
 from .samples import Samples
 
 # Inputs in one batch when no gradient is needed: small enough to stay in the processor's cache.
 _INFERENCE_VALUES = 200_000
 # A GPU has no such cache to fit, and small batches leave it idle.
 _GPU_BATCH_FACTOR = 8
+# Rounding may change which of two equal values a pooling takes. A model that misreads the format is far off.
+_SAME_GRADIENT = 0.05
 
 
 class Score(NamedTuple):
@@ -43,6 +47,8 @@ class Learner:
         self.objective = Objective()
         self.own_optimizer: Callable[[float], torch.optim.Optimizer] | None = None
         """From the learning rate that the settings give a round."""
+        self.tries_channels_last = False
+        self._training_outputs: Callable[[Tensor], Any] = self.outputs
 
     def load(self, vector: Vector) -> None:
         self.state.write(self.layout.named(vector))
@@ -57,11 +63,13 @@ class Learner:
 
     def train(self, samples: Samples, settings: TrainingConfig, share: float = 1) -> None:
         """One round of local training, or only the first steps: `share` is the fraction to take."""
+        if self.tries_channels_last:
+            self._try_channels_last(samples)
         batches = [batch for _ in range(settings.epochs) for batch in _shuffled(len(samples), settings)]
         descent = self.descent(settings)
         self.module.train()
         for batch in batches[: math.ceil(share * len(batches))]:
-            outputs = self.outputs(augmented(samples.inputs(batch), settings.augment))
+            outputs = self._training_outputs(augmented(samples.inputs(batch), settings.augment))
             descent.step(self.objective.loss(outputs, samples.labels[batch].to(self.device)))
 
     def descent(self, settings: TrainingConfig) -> Descent:
@@ -104,6 +112,29 @@ class Learner:
         logits = self.logits(samples, between_batches)
         correct = int((logits.argmax(1) == samples.labels).sum())
         return Score(correct / len(samples), float(cross_entropy(logits, samples.labels)))
+
+    def _try_channels_last(self, samples: Samples) -> None:
+        """Once, and it is kept only if the model's gradient is the same. The trial leaves no trace."""
+        self.tries_channels_last, threads = False, torch.get_num_threads()
+        positions = torch.arange(4) % len(samples)
+        with repeatable(0, threads):
+            inputs, labels = samples.inputs(positions), samples.labels[positions]
+        if not could_gain(self.module, inputs):
+            return
+        model, faster = self.vector(), ChannelsLast(self.module, self.outputs)
+
+        def gradient_by(outputs_of: Callable[[Tensor], Any]) -> Tensor:
+            try:
+                # Dropout would draw its masks in another order.
+                with repeatable(0, threads), predicting(self):
+                    return gradient(self.objective.loss(outputs_of(inputs.clone()), labels), self.parameters)
+            finally:
+                self.load_afresh(model)
+
+        with suppress(Exception):
+            usual, other = gradient_by(self.outputs), gradient_by(faster)
+            if (usual - other).norm() <= _SAME_GRADIENT * usual.norm():
+                self._training_outputs = faster
 
     def _inference_batches(self, samples: Samples, between: Callable[[], None] | None) -> Iterator[Tensor]:
         positions = torch.arange(len(samples))

@@ -80,7 +80,10 @@ class TaskSpec:
         from .own_model import learner_for, module_of
 
         module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
-        return learner_for(module, device, config, schema, self.loss, self.optimizer)
+        learner = learner_for(module, device, config, schema, self.loss, self.optimizer)
+        # The built-in models keep their format, and so the results that a seed has always given.
+        learner.tries_channels_last = self.model is not None and learner.device.type == "cpu"
+        return learner
 
     def splits(self, config: Config, schema: Schema | None) -> "DatasetSplits":
         """Read once for each process, and shared with the workers that it forks."""

@@ -92,8 +92,14 @@ class Admission:
                 self.node_arrived(node_id)
         while self._polls and self._polls[0][0] <= time.monotonic():
             _, name, node_id = self._polls.popleft()
-            if self._dispatcher.nodes.get(name) == node_id:
-                again = partial(self._poll_later, name, node_id)
+            if self._dispatcher.nodes.get(name) != node_id:
+                continue
+            again = partial(self._poll_later, name, node_id)
+            # It could have given notice with that answer.
+            if name in self._dispatcher.has_worked and name not in self._dispatcher.absent:
+                self._dispatcher.has_worked.discard(name)
+                again()
+            else:
                 self._dispatcher.post(node_id, self._coordinator.poll(), None, lambda *_: None, name, again)
         published, when = self._published
         if time.monotonic() > when + 1 and self._poll_seconds:

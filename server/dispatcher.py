@@ -78,6 +78,8 @@ class Dispatcher:
         self.timeout = timeout
         self.nodes: dict[str, int] = {}
         self.absent: set[str] = set()
+        self.has_worked: set[str] = set()
+        """Who has answered a training task since its last poll was due."""
         self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
@@ -260,6 +262,8 @@ class Dispatcher:
             pending.handle(reply, vector)
             if pending.name:
                 self.on_status(reply.status)
+                if isinstance(pending.task, Work):
+                    self.has_worked.add(pending.name)
         except ProtocolError as error:
             log.warning("Rejected a reply from %s. %s", sender, error)
             if not pending.name:

@@ -154,6 +154,14 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
+def start_writing_out(file: BinaryIO) -> None:
+    """Begin to write a small file to the disk, so that one later flush serves for many."""
+    if hasattr(os, "posix_fadvise"):
+        file.flush()
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def sync_files(folder: Path, names: Iterable[str]) -> None:
     """Make files that are already written survive a power cut."""
     try:

@@ -26,9 +26,9 @@ from .files import (
     locked_elsewhere,
     make_folder,
     replacing,
+    start_writing_out,
     sync_files,
     when_free,
-    write_atomically,
 )
 
 FORMAT_VERSION = 2
@@ -240,8 +240,12 @@ class StateFolder:
         with self.transaction():
             self._written.append(file)
             # Nothing refers to it before the commit, which flushes all of a round's files together.
-            write_atomically(self.path / "arrays" / file, parts, private=True, durable=False)
-            if self.durable and sum(map(len, parts)) >= _LARGE_FILE_BYTES:
+            is_large = sum(map(len, parts)) >= _LARGE_FILE_BYTES
+            with replacing(self.path / "arrays" / file, private=True, durable=False) as stream:
+                stream.writelines(parts)
+                if self.durable and not is_large:
+                    start_writing_out(stream)
+            if self.durable and is_large:
                 # The disk works while the rest of the round is computed. No thread starts once Python exits.
                 with suppress(RuntimeError):
                     self._syncs.append(self._syncer.submit(sync_files, self.path / "arrays", [file]))

@@ -13,6 +13,8 @@ from torch import nn
 import verifi
 from support import PATIENCE, TINY, address_of, peek, simulate, tiny, until
 
+pytestmark = pytest.mark.usefixtures("blank_reports")
+
 
 class Tied(nn.Module):
     """With dropout, a frozen tensor and a layer that is used twice."""

@@ -20,13 +20,15 @@ SMALL = [
     "unlearning.tolerated_drop=1",
 ]
 
-pytestmark = pytest.mark.usefixtures("without_reports", "own_registries")
+pytestmark = pytest.mark.usefixtures("blank_reports")
 
 
 @pytest.mark.parametrize("name", ["own_model", "new_marker", "new_method", "sklearn_regression"])
 def test_an_example_ends_in_erased(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])
+    for registry in (verifi.MARKERS, verifi.METHODS):
+        monkeypatch.setattr(registry, "_loaded", dict(registry._loaded))
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert "erased; at most" in capsys.readouterr().out
 

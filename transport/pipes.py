@@ -2,12 +2,22 @@
 
 import os
 import pickle
+import socket
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
 
 from .wire import LARGE_BYTES
+
+
+def widen(*ends: Connection) -> None:
+    """Let a small model be handed over without waiting for the other process to be scheduled."""
+    for end in ends if os.name == "posix" else ():
+        with socket.socket(fileno=os.dup(end.fileno())) as wrapped, suppress(OSError):
+            wrapped.setblocking(True)
+            wrapped.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
 
 
 def send(pipe: Connection, value: object) -> None:

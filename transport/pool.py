@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from ..core.cancellation import raise_if_cancelled
 from ..core.errors import VerifiError
+from ..learning.allocator import keep_freed_memory
 from ..learning.user_code import in_one_line
 from . import pipes
 from .flower import allow_messages
@@ -43,6 +44,7 @@ class WorkerPool:
         with ExitStack() as ending:
             for number in range(workers):
                 ours, theirs = context.Pipe()
+                pipes.widen(ours, theirs)
                 self._idle.put(ending.enter_context(ours))
                 arguments = theirs, make_function, number, log_level
                 process = context.Process(target=_work, args=arguments, daemon=True)
@@ -110,6 +112,7 @@ def _work(pipe: Connection, make_function: _MakeFunction, number: int, log_level
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A forked process inherits its parent's handler.
     threading.Thread(target=_die_with_parent, daemon=True).start()
     allow_messages()
+    keep_freed_memory()
     # A forked process hangs if it uses the OpenMP threads that its parent started.
     threadpool_limits(1)
     records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()

@@ -157,6 +157,37 @@ def test_an_ordinary_form_of_model_or_data_trains_is_marked_and_is_unlearned(tmp
     assert abs(verdict.tracer.z) < 3 < 5 < verdict.tracer.baseline_z
 
 
+class Flattening(nn.Module):
+    def __init__(self, flatten):
+        super().__init__()
+        self.conv, self.last, self.flatten = nn.Conv2d(1, 4, 2), nn.Linear(12, 2), flatten
+        self.formats = []
+
+    def forward(self, images):
+        maps = self.conv(images).relu()
+        self.formats.append("last" if maps.stride(1) == 1 else "first")
+        return self.last(self.flatten(maps))
+
+
+@pytest.mark.parametrize(
+    ("flatten", "expected"),
+    [
+        (lambda maps: maps.view(-1, 12), "last"),
+        (lambda maps: maps.as_strided((len(maps), 12), (12, 1)), "first"),
+    ],
+    ids=["a view", "raw memory"],
+)
+def test_a_convolutional_model_trains_channels_last_only_if_that_changes_nothing(flatten, expected):
+    config, samples = verifi.Config(), verifi.Samples.of(INPUTS.reshape(-1, 1, 2, 4), LABELS)
+    schema, module = verifi.Schema(kind="tensors", shape=(1, 2, 4), classes=("a", "b")), Flattening(flatten)
+    ours, plain = TaskSpec(model=module).new_learner(config, schema), verifi.Learner(module)
+    for learner in (ours, plain):
+        torch.manual_seed(1)
+        learner.train(samples, config.training)
+    assert (ours.module.formats[-1], plain.module.formats[-1]) == (expected, "first")
+    np.testing.assert_allclose(ours.vector(), plain.vector(), atol=1e-5)
+
+
 def test_a_server_tries_the_model_on_its_test_set_before_anyone_joins(tmp_path):
     with pytest.raises(verifi.ConfigError, match="fit the shape"):
         verifi.serve(

@@ -11,7 +11,7 @@ TASKS = ROOT / "tests" / "numpy_tasks.py"
 
 
 @pytest.fixture
-def start(tmp_path, monkeypatch):
+def start(tmp_path, monkeypatch, blank_reports):
     (tmp_path / "torch.py").write_text("raise SystemExit('PyTorch was imported')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     started = []

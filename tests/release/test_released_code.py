@@ -79,7 +79,7 @@ digits = list(zip(images / 16, labels))
 """
 
 
-def test_its_client_gets_the_frozen_weights_that_ours_does_without(released_python, tmp_path):
+def test_its_client_gets_the_frozen_weights_that_ours_does_without(released_python, tmp_path, blank_reports):
     program, stop, state = {}, threading.Event(), tmp_path / "server"
     exec(FROZEN, program)
     model, digits = program["model"], program["digits"]
