@@ -169,7 +169,8 @@ def _check_equation(
     _require(0 < len(covered) == len(set(covered)) and is_in_both, "The proof's tensors are not the model's.")
     after, before = (np.concatenate([each[name].ravel() for name in covered]) for each in (model, first))
     _require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
-    movement = after - statement.first_factor * before.astype(np.float64)
+    movement = np.multiply(before, -statement.first_factor, dtype=np.float64)
+    movement += after
     residual = sketch(movement, bytes.fromhex(challenge), PUBLIC_SIZE)
     residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
     tolerance = math.fsum(each.tolerance for each in answers)
