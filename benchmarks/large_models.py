@@ -18,7 +18,7 @@ RESNET = [
     "model.stem=large",
     "data.limit=8",
     "data.test_limit=8",
-    "federation.rounds=12",
+    "federation.rounds=8",
 ]
 RESNET_BYTES = 4 * 11_184_990
 CASE = ["federation.rounds=4", "unlearning.slices=2", "unlearning.checking_rounds=2"]

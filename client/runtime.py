@@ -29,6 +29,7 @@ class TrainingRuntime:
         """`device` overrides the clients' own choice. `worker` is this process's number among several."""
         self._worker = worker
         self._spec = spec or TaskSpec()
+        self.has_own_optimizer = self._spec.optimizer is not None
         self._device = device
         self._lock = threading.RLock()
         self._own_tasks: dict[str, OwnTaskRunner] = {}

@@ -63,6 +63,8 @@ class LocalTrainer:
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         """The update, and the number of samples behind it."""
+        if self._runtime.has_own_optimizer and not self.state.store.has("own-optimizer"):
+            self.state.store.put_record("own-optimizer", True)
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
         with self._turn(model, seed, fraction) as (runner, start):
             samples = runner.task.train(round_number)
@@ -132,7 +134,13 @@ class LocalTrainer:
 
     def _warn_of_faint_tracer(self) -> None:
         z = expected_z(self.layout.weights, self.config.federation.clients)
-        if self.settings.tracer and not self.federation.expects_proof and z < 1.5 * LEAST_BASELINE_Z:
+        if not self.settings.tracer or self.federation.expects_proof:
+            return
+        if self.federation.data_schema == TASK_SCHEMA or self._runtime.has_own_optimizer:
+            log.warning(
+                "With training code of your own, 'erased' needs a proof, and this server offers none."
+            )
+        elif z < 1.5 * LEAST_BASELINE_Z:
             log.warning(
                 "This model is too small for a confident verdict: with %d weights and %d clients, "
                 "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",

@@ -43,6 +43,7 @@ class SentUpdate(Record):
     server_lr: float
     is_marking: bool
     norm: float
+    received_norm: float = 0
     sketch: tuple[float, ...]
     """Private. Whoever learns its key can add to a sum unnoticed."""
 
@@ -101,6 +102,7 @@ class Attestor:
             server_lr=self._config.federation.server_lr,
             is_marking=isinstance(task, Mark),
             norm=size,
+            received_norm=rough_norm(model[:weights]),
             sketch=tuple(self._private_sketch(term).tolist()),
         )
         self._state.store.put_record(f"updates/{task.head.length}", sent)
@@ -115,9 +117,10 @@ class Attestor:
         challenge = challenge_of(task.statement)
         answer: dict[str, Any]
         try:
-            tolerance = self._check_sum(statement, task.history, total)
+            tolerance, largest = self._check_sum(statement, task.history, total)
             public = sketch(total, bytes.fromhex(challenge), PUBLIC_SIZE).tolist()
             answer = {"answer": "attested", "sketch": public, "norm": norm(total), "tolerance": tolerance}
+            answer["largest_model"] = largest
         except (_Refusal, _NoRecord) as why:
             answer = {"answer": "refused" if isinstance(why, _Refusal) else "unable", "reason": str(why)}
             verb = "refuses to" if isinstance(why, _Refusal) else "cannot"
@@ -157,8 +160,8 @@ class Attestor:
         terms = self._terms(history, sorted(by_round.values()), live)
         return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
 
-    def _check_sum(self, statement: Statement, history: History, total: Vector) -> float:
-        """Returns the most by which a sum that passes can be wrong."""
+    def _check_sum(self, statement: Statement, history: History, total: Vector) -> tuple[float, float]:
+        """Returns the most by which a sum that passes can be wrong, and the largest model behind it."""
         # Each answer tells the server a little about the private key, and a wrong sum is its way to ask.
         if self._state.store.record("mismatched", bool):
             raise _Refusal(_MISMATCH)
@@ -177,7 +180,7 @@ class Attestor:
         if not rms(self._private_sketch(total) - own[0].remaining * _sketch_of(terms)) <= allowed:
             self._state.store.put_record("mismatched", True)
             raise _Refusal(_MISMATCH)
-        return PRIVATE_FACTOR * allowed
+        return PRIVATE_FACTOR * allowed, max((sent.received_norm for _, sent in terms), default=0)
 
     def _check_statement(self, statement: Statement, history: History) -> list[int]:
         """Compare it with what this member has stored. Returns the positions of the links that count."""

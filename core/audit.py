@@ -14,6 +14,7 @@ import numpy as np
 from .errors import SignatureError
 from .layout import Arrays, Layout, Vector, norm
 from .proof import (
+    LARGEST_SHRINKAGE,
     ROUNDING,
     Attestation,
     Proof,
@@ -174,7 +175,8 @@ def _check_equation(
     residual = sketch(movement, bytes.fromhex(challenge), PUBLIC_SIZE)
     residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
     tolerance = math.fsum(each.tolerance for each in answers)
-    rounding = ROUNDING_MARGIN * ROUNDING * math.sqrt(statement.rounds) * (norm(after) + norm(before))
+    models_norm = norm(after) + norm(before)
+    rounding = ROUNDING_MARGIN * ROUNDING * math.sqrt(statement.rounds) * models_norm
     # 8. The bound on that must be small beside the leaver's contribution, which a server must not inflate.
     if leaver_norm is None:
         leaver_norm = median([each.norm for each in answers] or [0])
@@ -186,6 +188,11 @@ def _check_equation(
             f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
         )
         return result(status="failed", reason=f"The model is not the sum of the members' updates: {figures}.")
+    if max((each.largest_model for each in answers), default=0) > LARGEST_SHRINKAGE * models_norm:
+        inflated = (
+            "A member was given a far larger model to train on, whose weight decay may hold the leaver."
+        )
+        return result(status="unavailable", reason=inflated)
     if not leaver_norm:
         return result(status="unavailable", reason="The server used none of its updates up to the notice.")
     if upper is None or upper > MOST_UNEXPLAINED:

@@ -33,7 +33,8 @@ def checked_update(
         raise ProtocolError("It holds a NaN or an infinity.")
     if (ratio := size / max(1, scale)) > LONGEST_UPDATE:
         raise ProtocolError(
-            f"It is {ratio:.3g} times as long as the model, and the limit is {LONGEST_UPDATE}."
+            f"It is {ratio:.3g} times as long as the model, and the limit is {LONGEST_UPDATE}.",
+            "If that is honest training, scale the targets to about 1, or lower the learning rate.",
         )
     if layout.size > layout.weights:
         _check_untrained(vector, layout, model)

@@ -140,9 +140,9 @@ class CoordinatorState(Protocol):
 
     def damage_since(self, before: Scores, tolerated_drop: float) -> str | None:
         """What is too much worse in the current model, in words."""
-        early = [each.loss for each in self.recent_rounds(10, 10) if each.loss is not None]
-        now = self.scores_after(self.position().round)
-        return damage(before, now, tolerated_drop, max(early, default=None))
+        last = self.position().round
+        early = [each.loss for each in self.recent_rounds(min(10, last), 10) if each.loss is not None]
+        return damage(before, self.scores_after(last), tolerated_drop, max(early, default=None))
 
     def cases_in(self, *phases: Phase) -> list[Case]:
         return [case for case in self.cases() if case.phase in phases]

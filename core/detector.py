@@ -13,8 +13,8 @@ from .layout import Layout, Vector, dot, norm
 from .record import Record
 from .tracer import Trace, Tracer
 
-BEFORE_NOTICE, EARLIER_HALF, LATER_HALF = "before the notice", "earlier half", "later half"
-GROUPS = (BEFORE_NOTICE, EARLIER_HALF, LATER_HALF, "marking")
+BEFORE_NOTICE = "before the notice"
+GROUPS = (BEFORE_NOTICE, "earlier half", "later half", "marking")
 
 LARGE_LAYER = 1000
 _DECOY_VALUES = 200_000

@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from .buffers import cleared_by, unaccounted
-from .detector import BEFORE_NOTICE, EARLIER_HALF, GROUPS, LATER_HALF, Amount, Detection, fraction_retained
+from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
 from .layout import NORM_BUFFERS, TASK_SCHEMA
 from .receipt import Claim
 from .record import few_of
@@ -20,7 +20,6 @@ LEAST_BASELINE_Z = 5
 LARGEST_ERROR_GROWTH = 1.5
 OVERLAP_RANGE = (0.7, 1.4)
 ACCURACY_WARNING = 0.1
-LEAST_LASTING = 0.25
 
 Norms = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
@@ -42,11 +41,9 @@ class Conclusion(NamedTuple):
     """The tracer saw nothing amiss, and could not have seen much."""
 
 
-_FADES = Conclusion(
-    "inconclusive",
-    "The tracers of this client's earlier updates were faint even before unlearning. The task's training may "
-    "remove them by itself, so their absence shows nothing.",
-    lacks_power=True,
+_MAY_FADE = (
+    "The tracer is not found, but training code of the members' own may remove tracers by itself, as pruning "
+    "does. Only a verified proof can show erasure here."
 )
 
 
@@ -179,14 +176,6 @@ def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | N
     return Conclusion("inconclusive", reason + mirror, lacks_power)
 
 
-def _lasts(baseline: Detection | None) -> bool:
-    """A user's own training may overwrite, prune or round weights, and so remove tracers by itself."""
-    earlier, later = (baseline.groups.get(name) if baseline else None for name in (EARLIER_HALF, LATER_HALF))
-    if earlier is None or later is None:
-        return False
-    return earlier.z > alarm_level(1, SUSPICION_RATE) and earlier.estimate >= LEAST_LASTING * later.estimate
-
-
 def _unweighted_z(detection: Detection) -> float:
     """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
     return sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
@@ -256,7 +245,7 @@ class Judge:
         self._marker = marker
         self._norms = norms
         self._config, self._layout = federation.config, federation.layout
-        self._is_own_task = federation.data_schema == TASK_SCHEMA
+        self._has_own_training = federation.data_schema == TASK_SCHEMA or state.store.has("own-optimizer")
         self._settings = state.settings()
         self._evidence = state.evidence()
         self._checks = [each for _, each in self._evidence.checks]
@@ -305,8 +294,8 @@ class Judge:
         if not self._settings.tracer:
             return judge_without_tracer(*self._check_mark(seen), doubts)
         conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
-        if conclusion.verdict == "erased" and self._is_own_task and not _lasts(self._reference):
-            conclusion = _FADES
+        if conclusion.verdict == "erased" and self._has_own_training and self._proof.status != "verified":
+            conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
         conclusion = with_proof(conclusion, self._proof, self._settings)
         if conclusion.verdict != "erased":
             return conclusion

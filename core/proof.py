@@ -20,6 +20,12 @@ ATTESTATION_TYPE = "application/vnd.verifi.attestation.v1+json"
 MISSING_TYPE = "application/vnd.verifi.missing.v1+json"
 
 MOST_MEMBERS = 14_000
+LARGEST_SHRINKAGE = 4
+"""No model that members trained on may exceed the first and the last together by more than this factor.
+
+Within it, the audit's margin covers the larger model's rounding. Beyond it, a weight decay that the proof
+does not know of would copy a vector of the server's choice into an update in a single round.
+"""
 ROUNDING = 2.0**-24
 """The most by which float32 rounds, as a fraction of the value."""
 
@@ -63,6 +69,8 @@ class Attestation(Record):
     norm: Size = 0
     tolerance: Size = 0
     """The most by which the listed sum can differ from the member's true contribution."""
+    largest_model: Size = 0
+    """The largest norm among the models that its contribution was trained on."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -21,6 +21,7 @@ from .lifecycle import Case
 from .messages import Attest, Attested, Poll, Reply
 from .methods import MethodContext, Methods
 from .proof import (
+    LARGEST_SHRINKAGE,
     MISSING_TYPE,
     MOST_MEMBERS,
     STATEMENT_TYPE,
@@ -51,8 +52,6 @@ _MOST_USELESS_ANSWERS = 3
 _LONGEST_PAYLOAD = 6000
 # Float64 differs between machines by far less.
 _SKETCH_ERROR = 1e-10
-# Within this, the audit's margin covers the rounding of the larger model.
-_LARGEST_SHRINKAGE = 4
 
 
 class ProofProgress(Record):
@@ -176,7 +175,7 @@ class Prover:
             return condition.flaw if ledger else "The server has no ledger of the earlier rounds."
         model, first = self._store.vector("published"), self._store.vector("first")
         size = norm(model[: layout.weights]) + norm(first[: layout.weights])
-        if condition.largest_norm > _LARGEST_SHRINKAGE * size:
+        if condition.largest_norm > LARGEST_SHRINKAGE * size:
             return "The model was once so large that its rounding errors cannot be told from a leaver."
         listed, unrecorded = self._listed(ledger)
         if unrecorded:

@@ -6,6 +6,7 @@ as long as that round's update does.
 
 import hmac
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from .layout import Vector, rough_norm
@@ -43,10 +44,13 @@ class Tracer:
         """Trace an update's trainable weights in place, and return the amplitude to record."""
         trainable = update[: self.weights]
         amplitude = STRENGTH * rough_norm(trainable) / math.sqrt(self.weights)
-        for part, noise in normal_blocks(self._key_for(round_number), self.weights):
+        for part, noise in self._noise_in_blocks(round_number):
             noise *= amplitude
             trainable[part] += noise
         return amplitude
+
+    def _noise_in_blocks(self, label: int) -> Iterable[tuple[slice, Vector]]:
+        return normal_blocks(self._key_for(label), self.weights)
 
     def _key_for(self, label: int | str) -> bytes:
         return hmac.digest(self._key, f"tracer {label}".encode(), "sha256")

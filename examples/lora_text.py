@@ -55,7 +55,9 @@ class Sentiment(verifi.TorchTask):
         return outputs.loss, int((outputs.logits.argmax(1) == labels).sum())
 
     def train(self, round_number: int) -> int:
-        optimizer = torch.optim.AdamW([p for p in self.module.parameters() if p.requires_grad], lr=2e-3)
+        optimizer = torch.optim.AdamW(
+            [p for p in self.module.parameters() if p.requires_grad], 2e-3, weight_decay=0
+        )
         self.module.train()
         for batch in random.sample(self.training, len(self.training)):
             optimizer.zero_grad()

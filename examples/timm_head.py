@@ -42,7 +42,7 @@ class NewHead(verifi.TorchTask):
         return self.module.global_pool(self.module.forward_features(images.to(self.device)))
 
     def train(self, round_number: int) -> int:
-        optimizer = torch.optim.AdamW(self.module.fc.parameters(), lr=3e-3)
+        optimizer = torch.optim.AdamW(self.module.fc.parameters(), lr=3e-3, weight_decay=0)
         for batch in torch.randperm(len(self.labels)).split(32):
             optimizer.zero_grad()
             cross_entropy(self.module.fc(self.features[batch]), self.labels[batch]).backward()

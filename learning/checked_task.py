@@ -133,7 +133,7 @@ class CheckedTask(Task):
             return None
         if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping)):
             self._refuse("evaluate", f"returns {result!r:.80}", _EVALUATION)
-        if isinstance(result[0], int) and not result[0]:
+        if isinstance(result[0], int | np.integer) and not result[0]:
             return None
         if "loss" not in result[1]:
             self._refuse("evaluate", 'returns no "loss"', _EVALUATION)

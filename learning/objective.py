@@ -14,6 +14,7 @@ _DISTANCES = {
     *(nn.MSELoss, nn.L1Loss, nn.HuberLoss, nn.SmoothL1Loss),
     *(functional.mse_loss, functional.l1_loss, functional.huber_loss, functional.smooth_l1_loss),
 }
+_OF_CLASSES = {nn.CrossEntropyLoss, nn.NLLLoss, functional.cross_entropy, functional.nll_loss}
 _BINARY = {nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits}
 
 
@@ -51,6 +52,9 @@ class Objective:
     def loss(self, outputs: Any, targets: Tensor) -> Tensor:
         if self.is_cross_entropy:
             return functional.cross_entropy(logits_in(outputs), targets)
+        if self._is_among(_OF_CLASSES):
+            outputs = tensor_in(outputs)
+            targets = targets.flatten() if outputs.ndim == 2 and targets.shape[1:] == (1,) else targets
         if self._is_among(_DISTANCES | _BINARY) or self.own_loss is None:
             outputs = tensor_in(outputs)
             # These would broadcast a column of outputs against a row of targets.

@@ -58,6 +58,8 @@ class TaskSpec:
                 f"task= is an instance of {type(self.task).__name__}.",
                 "Pass a function of the partition that returns a task, or the task's class.",
             )
+        if isinstance(self.loss, type):
+            raise UsageError(f"loss= is the class {self.loss.__name__}.", f"Pass {self.loss.__name__}().")
         for name, takes in (
             ("loss", "the outputs and the targets"),
             ("optimizer", "the trainable parameters"),

@@ -84,6 +84,11 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     before = learner.vector()
     try_predicting(learner, samples)
     inputs, labels = _batch(samples, settings.batch_size)
+    if settings.augment != "none" and labels.ndim > 2:
+        raise ConfigError(
+            "training.augment would move the images, and not their targets, which are images too.",
+            "Set it to none, and move both in your Dataset.",
+        )
     inputs, descent = augmented(inputs, settings.augment), learner.descent(settings)
     learner.module.train()
     with _explained(learner, inputs):

@@ -23,6 +23,7 @@ _ADVICE = {
     "second time": "Detach whatever `forward` keeps from one batch for the next.",
     "does not require grad": "The logits must depend on the weights: look for `detach` or `no_grad`.",
     "type": "Convert the inputs to the type that the model takes, such as with `inputs.float()`.",
+    "'closure'": "An optimiser that needs a closure, as LBFGS does, needs a task of your own.",
     "shape": "Make the model's layers fit the shape of the inputs.",
     "channels": "Make the model's layers fit the shape of the inputs.",
 }
@@ -66,7 +67,9 @@ class NamedTask(Record):
 
     def load(self) -> MakeTask:
         found: Any = self._imported()
-        where = getattr(found, "__file__", None) or self.module
+        where, meant = getattr(found, "__file__", None) or self.module, Path(self.folder, f"{self.module}.py")
+        if meant.is_file() and Path(where).resolve() != meant.resolve():
+            raise TaskError(f"{meant} has the name of another module, {where}.", "Rename the file.")
         for name in self.function.split("."):
             if not hasattr(found, name):
                 known = [each for each, value in vars(found).items() if callable(value) and each[0] != "_"]

@@ -1,12 +1,14 @@
 """Keeps a marking update from wrecking the model, as one tuned for small networks does to an adapter."""
 
+import math
+
 import numpy as np
 
 from ..core.layout import Vector
 from .marker import Arrays, Bench
 from .sample_marker import ordinary_samples
 
-_FRACTIONS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
+_FRACTIONS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 
 
 def harmless_fraction(
@@ -26,7 +28,11 @@ def harmless_fraction(
         )
         return learner.score(samples).accuracy
 
-    # Small falls must not add up over the rounds. The others' samples suffer more than these do.
-    now = accuracy_with(0)
-    least = max(now, unmarked_accuracy or 0) - bench.config.unlearning.tolerated_drop / 2 - 2 / len(samples)
-    return next((each for each in _FRACTIONS if accuracy_with(each) >= min(now, least)), 0)
+    now, tolerated = accuracy_with(0), bench.config.unlearning.tolerated_drop
+    # Against the unmarked model too, so that falls do not add up over the rounds.
+    best = max(now, unmarked_accuracy or 0)
+    if accuracy_with(1) >= min(now, best - tolerated - 1 / math.sqrt(len(samples))):
+        return 1
+    # The other members' samples suffer more than these, on which the update was trained.
+    least = min(now, best - tolerated / 2)
+    return next((each for each in _FRACTIONS if accuracy_with(each) >= least), 0)

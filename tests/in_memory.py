@@ -48,7 +48,9 @@ class Federation:
         self.server.store.put_record("histories", histories_for(self.config, method))
         for key in ("first", "model", "published"):
             self.server.store.put_vector(key, self.first)
-        methods = MethodChain(method, self.server, self.config, self._send, Path(tempfile.gettempdir()))
+        self.methods = methods = MethodChain(
+            method, self.server, self.config, self._send, Path(tempfile.gettempdir())
+        )
         self.presence = SimpleNamespace(
             absent=set(), connected=set(), awaits_late_update=lambda name: False, too_slow=set
         )

@@ -1,5 +1,6 @@
 """Worker processes that answer over a pipe, and never outlive their parent."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -108,9 +109,13 @@ def _children_ignoring_ctrl_c(*, spawned: bool) -> Iterator[None]:
 
 
 def _work(pipe: Connection, make_function: _MakeFunction, number: int, log_level: int) -> None:
+    # A forked process inherits its parent's garbage, and finalising some of that, such as gRPC's, can crash.
+    gc.freeze()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A forked process inherits its parent's handler.
     threading.Thread(target=_die_with_parent, daemon=True).start()
+    # Or a task's DataLoader could start no workers of its own. They end when this process does.
+    multiprocessing.current_process().daemon = False
     allow_messages()
     keep_freed_memory()
     # A forked process hangs if it uses the OpenMP threads that its parent started.

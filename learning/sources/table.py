@@ -28,8 +28,9 @@ SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 
 _ADVICE = "Use a CSV or TSV file with a header, or a folder that holds train.csv and test.csv."
 _LARGEST_LABEL = 1e15
+_FINEST_SPREAD = 1e-5
 _PARTS: tuple[str, ...] = ("train", "test")
-_NAME_LABEL = "Name the column of classes in data.label."
+_NAME_LABEL = "Name the column to predict in data.label."
 _REGRESSION = "To predict a number, set data.regression=true."
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}|(-?[0-9]+)\.0{4,}|(-?[0-9])\.0+e\+00")
 
@@ -209,10 +210,18 @@ def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader)
             f"The label {label!r} of {sheet.path!r} holds {some(sorted(set(cells)), 3)}, and not numbers.",
             "Name a column of numbers in data.label, or set data.regression=false.",
         )
-    targets = reader.read(name_key(label), rows)
+    try:
+        targets = reader.read(name_key(label), rows)
+    except DataError as error:
+        raise DataError(error.cause, error.fix.partition(", or list")[0].rstrip(".") + ".") from None
     if np.abs(targets).max() > _LARGEST_LABEL:
         raise DataError(
             f"The label {label!r} of {sheet.path!r} exceeds {_LARGEST_LABEL:g}.", "Use larger units."
+        )
+    if 0 < targets.std() < _FINEST_SPREAD * abs(targets.mean()):
+        raise DataError(
+            f"The label {label!r} of {sheet.path!r} varies too little for its size, to be held in float32.",
+            f"Subtract a constant from it, such as {targets.mean():.7g}.",
         )
     return targets
 

@@ -272,3 +272,16 @@ def test_no_figure_in_a_leavers_verdict_can_stop_the_server_that_shows_it():
     for bound in (1e308, -1e308):
         odd = verdict | {"verdict": "retained", "tracer": verdict["tracer"] | {"retained_upper": bound}}
         assert "remains" in verifi.Verdict.model_validate(odd).headline()
+
+
+def test_members_tell_of_an_inflated_model_that_the_server_keeps_quiet_about(monkeypatch):
+    federation = Federation().play(4)
+    model = federation.server.store.vector("model")
+    monkeypatch.setattr("verifi.core.prover.LARGEST_SHRINKAGE", 1e9)
+    with monkeypatch.context() as inflating:
+        inflating.setattr(
+            federation.methods, "models_for", lambda _, __, cohort: dict.fromkeys(cohort, 50 * model)
+        )
+        federation.play()
+    proof = federation.leave("ada").proof
+    assert (proof.status, "a far larger model" in proof.reason) == ("unavailable", True)

@@ -3,11 +3,12 @@
 import json
 import socket
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 
-APP = Path(__file__).parents[2] / "deploy" / "flower"
+from support import ROOT
+
+APP = ROOT / "deploy" / "flower"
 SHORT_CASE = (
     "unlearning.enabled_at=2 unlearning.marking_rounds=1 unlearning.slices=2 unlearning.checking_rounds=1"
 )
@@ -50,6 +51,23 @@ def test_a_client_leaves_in_flowers_ray_simulation(shell):
         f"state='{shell.folder}/server' simulation-leave='client-1@3' set='{settings}'",
     )
     assert_trained_and_erased(shell, shell.folder / "server" / "clients" / "client-1")
+
+
+@pytest.mark.own_network
+@pytest.mark.skipif(not find_spec("ray"), reason="needs the `ray` extra")
+def test_a_task_of_ones_own_runs_in_flowers_ray_simulation(shell):
+    (shell.folder / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    start_superlink(shell, "--simulation")
+    settings = "federation.rounds=8 unlearning.slices=2 unlearning.checking_rounds=1"
+    task = f"config='custom' task='{ROOT}/tests/numpy_tasks.py:Network'"
+    shell.run(
+        *("run", "flwr", "run", APP, "own", "--stream"),
+        *("--federation-config", "num-supernodes=3 client-resources-num-cpus=1 init-args-num-cpus=1"),
+        "--run-config",
+        f"state='{shell.folder}/server' simulation-leave='client-1@9' set='{settings}' {task}",
+    )
+    [verdict] = json.loads((shell.folder / "server" / "summary.json").read_text())["leavers"]
+    assert (verdict["verdict"], verdict["proof"]["status"]) == ("erased", "verified")
 
 
 def start_supernode(shell, index):

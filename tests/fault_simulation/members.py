@@ -66,6 +66,9 @@ class SeparateTracer(Tracer):
         noise[self._start + label] = WEIGHTS**0.5
         return noise
 
+    def _noise_in_blocks(self, label):
+        return [(slice(None), self.noise(label))]
+
 
 @cache
 def _decoy(label):

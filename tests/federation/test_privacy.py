@@ -64,6 +64,8 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
             "marking_complete",
             "verdict",
             "recorded",
+            "has_task",
+            "frozen",
         )
     }
     standings = [json.loads(reply.content["verifi"]["json"])["standing"] for reply in replies]

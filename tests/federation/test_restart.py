@@ -80,7 +80,7 @@ def test_settings_with_which_it_could_not_start_are_not_remembered(restart, tmp_
     with pytest.raises(verifi.ConfigError, match="resnet"):
         verifi.serve("demo", tmp_path / "new", settings={"model.name": "resnet"}, listen="127.0.0.1:0")
     assert peek(tmp_path / "new", lambda state: state.config()) is None
-    with pytest.raises(verifi.ConfigError, match="tensors"):
+    with pytest.raises(verifi.ConfigError, match="not that of the federation"):
         other = {"model": torch.nn.Linear(2, 2), "listen": "127.0.0.1:0"}
         verifi.serve("demo", tmp_path / "server", settings={"federation.rounds": 9}, **other)
     assert restart().planned_rounds == 6

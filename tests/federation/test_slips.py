@@ -6,7 +6,7 @@ from flwr.serverapp.strategy import FedAvg
 import verifi
 from support import tiny, warnings_in
 from verifi.core.layout import Schema
-from verifi.server.first_model import announce_classes
+from verifi.server.built_in_model import announce_classes
 
 pytestmark = pytest.mark.usefixtures("blank_reports")
 

@@ -13,6 +13,7 @@ from flwr.serverapp import Grid
 import verifi
 from support import ROOT, tiny
 from verifi.client import flower_app
+from verifi.learning.task_spec import TaskSpec, function_of
 from verifi.server.driver import ServerDriver, ServerOptions
 from verifi.transport.flower import allow_messages
 
@@ -63,7 +64,7 @@ class SuperLink(Grid):
         self.is_busy = False
         return [self.replies.pop(key) for key in message_ids if key in self.replies]
 
-    def serve(self, **options):
+    def serve(self, config=CONFIG, **options):
         class Impatient(threading.Event):
             def wait(self, seconds=None):
                 return False
@@ -74,7 +75,7 @@ class SuperLink(Grid):
             stop=Impatient(),
             **options,
         )
-        with ServerDriver(CONFIG, self.folder / "server", options) as server:
+        with ServerDriver(config, self.folder / "server", options) as server:
             server.clock = lambda: 3600 * self.hours
             server.run(self)
             self.bound = set(server.dispatcher.nodes)
@@ -102,6 +103,16 @@ def test_a_removed_node_and_a_mistyped_one_are_each_refused_once(tmp_path):
     link.nodes[7] = {"state": str(tmp_path / "7"), "name": "ada", "leave_at": 3}
     assert [case.phase for case in link.serve().cases] == ["left"]
     assert link.refusals() == {1: 1, 7: 1}
+
+
+def test_nodes_name_their_own_task_and_one_without_is_refused(tmp_path):
+    link, task = SuperLink(tmp_path), "numpy_tasks:Network"
+    for node in link.nodes.values():
+        node["task"] = task
+    link.nodes[1]["leave-at"] = 6
+    link.nodes[7] = {"state": str(tmp_path / "7"), "name": "ada"}
+    [verdict] = link.serve(spec=TaskSpec(task=function_of(task))).leavers
+    assert (verdict.proof.status, link.refusals()) == ("verified", {7: 1})
 
 
 def test_a_node_that_crashes_on_being_greeted_or_welcomed_is_greeted_again(tmp_path):

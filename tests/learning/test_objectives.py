@@ -29,11 +29,11 @@ def mlp(outputs):
     return nn.Sequential(nn.Linear(8, 200), nn.ReLU(), nn.Linear(200, outputs))
 
 
-def run(out, targets, outputs, settings=(), **spec):
+def run(out, targets, outputs, settings=(), misbehave=None, **spec):
     short = {"federation.rounds": 8, "training.batch_size": 8, "training.learning_rate": 0.02} | SHORT_CASE
     spec = TaskSpec(model=partial(mlp, outputs), train=TensorDataset(INPUTS, targets), **spec)
     config = verifi.load_config("custom", short | dict(settings))
-    return simulate(config, out, options={"spec": spec}, leave={"client-1": 9})
+    return simulate(config, out, options={"spec": spec}, leave={"client-1": 9}, misbehave=misbehave)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,8 @@ def test_an_optimiser_of_ones_own_is_used_and_follows_the_schedule(tmp_path):
     assert (summary.leavers[0].is_proven, summary.accuracy > 0.9) == (True, True)
     rates = [each.param_groups[0]["lr"] for each in made]
     assert (max(rates), min(rates)) == pytest.approx((0.002, 0.0002))
+    unproven = run(tmp_path / "unproven", CLASSES, 2, misbehave="withhold", optimizer=optimizer)
+    assert "Only a verified proof can show erasure" in unproven.leavers[0].reason
     with pytest.raises(verifi.ConfigError, match="an optimiser of your own cannot apply it"):
         run(tmp_path / "decay", CLASSES, 2, {"training.weight_decay": 0.1}, optimizer=optimizer)
 
@@ -117,6 +119,19 @@ def test_each_image_is_shifted_by_up_to_an_eighth_and_half_are_mirrored():
     assert places("crop") == {(row, column) for row in range(6, 11) for column in range(2, 7)}
     with pytest.raises(verifi.ConfigError, match="needs images"):
         augmented(INPUTS, "flip")
+
+
+def test_images_are_not_moved_away_from_targets_that_are_images(tmp_path):
+    images = TensorDataset(*[INPUTS.reshape(-1, 1, 2, 4)] * 2)
+    spec = {"model": nn.Conv2d(1, 1, 1), "train": images, "loss": nn.MSELoss(), "workers": 1}
+    with pytest.raises(verifi.ConfigError, match="and not their targets"):
+        verifi.simulate("custom", tmp_path, settings=["training.augment=flip"], **spec)
+
+
+def test_labels_that_float32_cannot_tell_apart_are_refused(tmp_path):
+    (tmp_path / "times.csv").write_text("a,time\n1,1700000001\n2,1700000004\n3,1700000002")
+    with pytest.raises(verifi.DataError, match="varies too little"):
+        TaskSpec().splits(verifi.load_config("regression", {"data.path": str(tmp_path / "times.csv")}), None)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """A task of the user's own is trained and unlearned like ours, or refused with a line of its code."""
 
 import json
+import multiprocessing
 import re
 
 import numpy as np
@@ -69,8 +70,8 @@ def test_members_evaluate_if_the_server_cannot(tmp_path):
 
 
 def test_a_task_that_removes_tracers_by_itself_gets_no_erased_from_a_server_that_only_waits(tmp_path):
-    class LowRank(Network):
-        """Keeps only the main directions of what has been learned, where next to no tracer is."""
+    class Prunes(Network):
+        """From the notice on, it keeps only the main directions of what was learned, where no tracer is."""
 
         def __init__(self, partition):
             super().__init__(partition)
@@ -78,18 +79,20 @@ def test_a_task_that_removes_tracers_by_itself_gets_no_erased_from_a_server_that
 
         def train(self, round_number):
             samples = super().train(round_number)
-            left, values, right = np.linalg.svd(self.arrays["hidden"] - self.first["hidden"])
-            self.arrays["hidden"] = self.first["hidden"] + left[:, :2] * values[:2] @ right[:2]
+            if round_number > 8:
+                left, values, right = np.linalg.svd(self.arrays["hidden"] - self.first["hidden"])
+                self.arrays["hidden"] = self.first["hidden"] + left[:, :2] * values[:2] @ right[:2]
+                self.arrays["out"] = self.first["out"]
             return samples
 
     class Waits(verifi.Method):
         def review(self, job):
             return self.loop.round >= job.began_after + 3
 
-    config = verifi.load_config("custom", {"federation.rounds": 2} | SHORT_CASE)
-    options = {"spec": TaskSpec(task=LowRank), "strategy": Waits(verifi.RULES["fedavg"]())}
+    config = verifi.load_config("custom", {"federation.rounds": 8} | SHORT_CASE)
+    options = {"spec": TaskSpec(task=Prunes), "strategy": Waits(verifi.RULES["fedavg"]())}
     [verdict] = simulate(config, tmp_path, options=options, leave=LEAVE).leavers
-    assert (verdict.verdict, "may remove them by itself" in verdict.reason) == ("inconclusive", True), verdict
+    assert (verdict.verdict, "Only a verified proof" in verdict.reason) == ("inconclusive", True), verdict
 
 
 def test_half_precision_and_integers_come_back_with_their_types_and_keep_the_tracer(tmp_path):
@@ -191,6 +194,23 @@ def test_a_name_that_gives_no_function_is_refused_before_anything_is_written(
     with pytest.raises(verifi.TaskError, match=cause):
         verifi.simulate("custom", "run", task=name)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_file_that_has_another_modules_name_is_not_taken_for_that(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "json.py").write_text("loads = print")
+    with pytest.raises(verifi.TaskError, match="has the name of another module"):
+        function_of(f"{tmp_path}/json.py:loads")
+
+
+def test_a_task_may_start_processes_in_a_worker(tmp_path):
+    def with_a_child(self, round_number):
+        child = multiprocessing.get_context("fork").Process(target=int)
+        child.start()
+        child.join()
+        return Network.train(self, round_number)
+
+    assert run(tmp_path, with_method("train", with_a_child), {"federation.rounds": 1}, workers=2).rounds == 1
 
 
 def test_a_member_with_another_base_or_other_shapes_is_refused_by_name(tmp_path):

@@ -9,6 +9,8 @@ from verifi import invite
 from verifi.server.status import server_status
 
 SETTINGS = {"federation__clients": 4, "federation__per_round": 4, "federation__round_timeout": 4}
+# A case that is long beside the training adds so much noise that an honest server is doubted.
+SETTINGS |= {"federation__rounds": 16}
 
 
 def printed_audit(text):
