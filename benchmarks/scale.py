@@ -8,11 +8,9 @@ from timed_run import seconds_a_round, timed_run
 
 MIB = 1 << 20
 
-# Six digits to a client, so that the machinery is what is measured.
-_RESNET = ["model.name=resnet18", "model.stem=large", "data.test_limit=100"]
-
 
 def federation(clients: int, cohort: int, rounds: int) -> list[str]:
+    """Six digits to a client, so that the machinery is what is measured."""
     sizes = {"clients": clients, "per_round": cohort, "rounds": rounds}
     return [f"data.limit={6 * clients}", *(f"federation.{key}={value}" for key, value in sizes.items())]
 
@@ -23,8 +21,6 @@ RUNS: dict[str, tuple[list[str], *tuple[str, ...]]] = {
     "LeNet-5, simulated, 100 clients, 10 a round": (federation(100, 10, 2000),),
     "LeNet-5, simulated, 1,000 clients, 100 a round": (federation(1000, 100, 20),),
     "LeNet-5, simulated, 10,000 clients, 100 a round": (federation(10_000, 100, 20),),
-    "ResNet-18, gRPC, 16 clients, 4 a round": (federation(16, 4, 50) + _RESNET, "--grpc"),
-    "ResNet-18, gRPC, 16 clients, 16 a round": (federation(16, 16, 10) + _RESNET, "--grpc"),
 }
 
 

@@ -292,7 +292,18 @@ class StateFolder:
     def _delete_unused(self, files: Iterable[str]) -> None:
         for file in set(files):
             if not self.execute("SELECT 1 FROM arrays WHERE file = ?", file):
-                delete(self.path / "arrays" / file)
+                self._delete(self.path / "arrays" / file)
+
+    def _delete(self, path: Path) -> None:
+        """Its name goes at once. Freeing a large file's blocks is slow, and happens when it is closed."""
+        held = None
+        with suppress(OSError):
+            if os.name == "posix" and path.stat().st_size >= _LARGE_FILE_BYTES:
+                held = path.open("rb")
+        delete(path)
+        if held:
+            with suppress(RuntimeError):
+                self._syncer.submit(held.close)
 
     def _check_version(self) -> None:
         [(version,)] = self.execute("PRAGMA user_version")

@@ -72,7 +72,9 @@ def test_an_optimiser_of_ones_own_is_used_and_follows_the_schedule(tmp_path):
     assert (summary.leavers[0].is_proven, summary.accuracy > 0.9) == (True, True)
     rates = [each.param_groups[0]["lr"] for each in made]
     assert (max(rates), min(rates)) == pytest.approx((0.002, 0.0002))
-    unproven = run(tmp_path / "unproven", CLASSES, 2, misbehave="withhold", optimizer=optimizer)
+    unproven = run(
+        tmp_path / "unproven", INPUTS[:, :8].argmax(1), 8, misbehave="withhold", optimizer=optimizer
+    )
     assert "Only a verified proof can show erasure" in unproven.leavers[0].reason
     with pytest.raises(verifi.ConfigError, match="an optimiser of your own cannot apply it"):
         run(tmp_path / "decay", CLASSES, 2, {"training.weight_decay": 0.1}, optimizer=optimizer)
