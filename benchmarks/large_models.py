@@ -34,7 +34,7 @@ def resnet_rounds(given: argparse.Namespace) -> None:
             remembered(given.out / f"echo-{repeat}.json", partial(echo_seconds, RESNET_BYTES, MEMBERS))
         )
         for number, (hosts, flags) in enumerate(HOSTS.items()):
-            for name in sorted(packages, reverse=repeat % 2):
+            for name in sorted(packages, reverse=bool(repeat % 2)):
                 run = partial(
                     timed_run, "demo", [*FEDERATION, *RESNET], "--grpc", *flags, package=packages[name]
                 )

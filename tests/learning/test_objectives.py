@@ -29,11 +29,11 @@ def mlp(outputs):
     return nn.Sequential(nn.Linear(8, 200), nn.ReLU(), nn.Linear(200, outputs))
 
 
-def run(out, targets, outputs, settings=(), misbehave=None, **spec):
+def run(out, targets, outputs, settings=(), **spec):
     short = {"federation.rounds": 8, "training.batch_size": 8, "training.learning_rate": 0.02} | SHORT_CASE
     spec = TaskSpec(model=partial(mlp, outputs), train=TensorDataset(INPUTS, targets), **spec)
     config = verifi.load_config("custom", short | dict(settings))
-    return simulate(config, out, options={"spec": spec}, leave={"client-1": 9}, misbehave=misbehave)
+    return simulate(config, out, options={"spec": spec}, leave={"client-1": 9})
 
 
 @pytest.mark.parametrize(
@@ -72,12 +72,18 @@ def test_an_optimiser_of_ones_own_is_used_and_follows_the_schedule(tmp_path):
     assert (summary.leavers[0].is_proven, summary.accuracy > 0.9) == (True, True)
     rates = [each.param_groups[0]["lr"] for each in made]
     assert (max(rates), min(rates)) == pytest.approx((0.002, 0.0002))
-    unproven = run(
-        tmp_path / "unproven", INPUTS[:, :8].argmax(1), 8, misbehave="withhold", optimizer=optimizer
-    )
-    assert "Only a verified proof can show erasure" in unproven.leavers[0].reason
     with pytest.raises(verifi.ConfigError, match="an optimiser of your own cannot apply it"):
         run(tmp_path / "decay", CLASSES, 2, {"training.weight_decay": 0.1}, optimizer=optimizer)
+
+
+def test_under_an_optimiser_of_ones_own_erased_needs_the_proof(tmp_path):
+    class Unprovable(verifi.METHODS["unwind"]):
+        pass
+
+    spec = TaskSpec(optimizer=partial(torch.optim.SGD, lr=0.05))
+    options = {"spec": spec, "strategy": Unprovable(verifi.RULES["fedavg"]())}
+    [verdict] = simulate(tiny(), tmp_path, options=options, leave={"client-2": 6}).leavers
+    assert (verdict.verdict, "Only a verified proof" in verdict.reason) == ("inconclusive", True), verdict
 
 
 def test_adamw_takes_pytorchs_steps_and_the_proof_knows_its_decay():
