@@ -151,21 +151,17 @@ class ClientDriver:
 
     def _greet(self, task: messages.Greet) -> messages.Hello:
         self._verifier.recognise(task)
-        settings, has_joined = self._state.settings(), self._state.has_joined()
-        if has_joined:
+        settings, layout = self._state.settings(), None
+        if self._state.has_joined():
             self._check_new_marker()
             self._give_notice_if_due(task)
-        has_task = self._runtime.has_task(settings)
-        layout = self._verifier.layout if has_joined else None
-        if not has_joined and (own := self._runtime.own_task(settings, task.config)):
+            layout = self._verifier.layout
+            # A leaver needs no task, and may have deleted its data.
+            if self._verifier.federation.data_schema == TASK_SCHEMA and not self._state.is_leaving():
+                self._trainer().check_task()
+        elif own := self._runtime.own_task(settings, task.config):
             layout = own.layout
-        # A leaver needs no task, and may have deleted its data.
-        elif (
-            has_joined
-            and self._verifier.federation.data_schema == TASK_SCHEMA
-            and not self._state.is_leaving()
-        ):
-            self._trainer().check_task()
+        has_task = self._runtime.has_task(settings)
         wants_schema = task.wants_schema and not has_task
         about = {
             "data_schema": self._runtime.built_in.describe(settings, task.config) if wants_schema else None,

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-
 from ..core.config import TrainingConfig
 from ..core.layout import Arrays
 from .learner import Learner
@@ -44,8 +42,7 @@ class BuiltInTask(Task):
         return len(self.test_set), self.learner.evaluate(self.test_set, self.between_batches)
 
     def runner(self) -> TaskRunner:
-        rounds = any(torch.finfo(each.dtype).bits < 32 for each in self.learner.parameters)
-        return TaskRunner(self, self.learner.layout, rounds_weights=rounds)
+        return TaskRunner(self, self.learner.layout, rounds_weights=self.learner.is_half_precision)
 
     def _may_evaluate(self, between_batches: Callable[[], None]) -> bool:
         self.between_batches = between_batches

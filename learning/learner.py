@@ -44,6 +44,7 @@ class Learner:
         self.state = ModuleState(module, self.device)
         self.layout = self.state.layout
         self.parameters = [tensor for tensor in self.state.tensors.values() if tensor.requires_grad]
+        self.is_half_precision = any(torch.finfo(each.dtype).bits < 32 for each in self.parameters)
         self.objective = Objective()
         self.own_optimizer: Callable[[float], torch.optim.Optimizer] | None = None
         """From the learning rate that the settings give a round."""

@@ -43,7 +43,7 @@ def learner_for(
     learner = Learner(module, device)
     own_loss = copy.deepcopy(loss).to(device) if isinstance(loss, nn.Module) else loss
     learner.objective = Objective(own_loss, schema.label_scale[1] if schema.label_scale else None)
-    if any(torch.finfo(each.dtype).bits < 32 for each in learner.parameters):
+    if learner.is_half_precision:
         refuse_weight_decay(config, "a model in half precision")
     if optimizer:
         refuse_weight_decay(config, "an optimiser of your own")
