@@ -1,34 +1,27 @@
 """The client as a SuperNode or Flower's simulation starts it: afresh for any message, in any process."""
 
-import logging
-import secrets
 from pathlib import Path
 
-from filelock import FileLock
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from pydantic import ConfigDict, Field, ValidationError
 
-from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
+from ..core.errors import UsageError, VerifiError
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
-from ..storage.files import make_folder
 from ..storage.text_file import read_members
-from ..transport.flower import error_reply, failure_reply
 from ..transport.flower_runtime import FlowerSettings, absolute_folder, log_to_flower
-from ..transport.wire import rejection_of, with_plain_bytes
+from ..transport.wire import with_plain_bytes
 from .driver import ClientDriver
+from .flower_node import leaving_round, lock_for_message, reply_after, settle_node
 from .progress_log import ProgressLogger
 from .runtime import TrainingRuntime
-from .state import ClientSettings, ClientState, is_client_folder
-
-log = logging.getLogger(__name__)
+from .state import ClientSettings
 
 # Ray keeps a process for many messages, which then read the data only once.
 _runtime = TrainingRuntime()
 _progress = ProgressLogger(alone=False)
-_SET_ON_LEAVING = "leave_at", "require_proof", "members"
 
 
 class NodeSettings(FlowerSettings):
@@ -59,12 +52,8 @@ class SimulationSettings(FlowerSettings):
     task: str = ""
 
     def node(self, partition: int) -> NodeSettings:
-        name, leave_at = partition_name(partition), None
-        for notice in self.simulation_leave.split():
-            leaver, _, when = notice.partition("@")
-            if not when.isdecimal():
-                raise UsageError(f"In simulation-leave, {notice!r} is not NAME@ROUND.", "Write client-3@12.")
-            leave_at = int(when) if leaver == name else leave_at
+        name = partition_name(partition)
+        leave_at = leaving_round(self.simulation_leave, name, "simulation-leave")
         folder = absolute_folder(self.state, "--run-config") / "clients" / name
         return NodeSettings(
             state=str(folder), data=self.simulation_data or None, task=self.task or None
@@ -97,19 +86,6 @@ def _client_settings(node: NodeSettings) -> ClientSettings:
         raise UsageError(f"A node's {first_fault(error)}.", "See docs/flower.md.") from error
 
 
-def _driver(folder: Path, settings: ClientSettings) -> ClientDriver:
-    if not is_client_folder(folder):
-        ClientState.create(folder, settings, secrets.token_bytes(32))
-    with ClientState(folder) as state:
-        before = state.settings()
-        # `verifi client` may have set what the node's own settings do not know.
-        kept = {key: getattr(settings, key) or getattr(before, key) for key in _SET_ON_LEAVING}
-        settings = settings.model_copy(update=kept | {"tolerance": before.tolerance})
-        if settings != before:
-            state.change_settings(settings)
-    return ClientDriver(folder, _runtime, progress=_progress)
-
-
 app = ClientApp()
 
 
@@ -121,18 +97,8 @@ def answer(message: Message, context: Context) -> Message:
     try:
         node = _node_of(context)
         folder = absolute_folder(node.state, "--node-config")
-        make_folder(folder, private=True)
-        # Ray may hand two messages for one node to two processes at once.
-        with FileLock(folder / ".answering"):
-            return with_plain_bytes(_driver(folder, _client_settings(node)).answer(message))
+        with lock_for_message(folder):
+            settle_node(folder, _client_settings(node))
+            return with_plain_bytes(ClientDriver(folder, _runtime, progress=_progress).answer(message))
     except VerifiError as error:
-        log.error("%s", error)
-        if isinstance(error, TaskError):
-            # Its text quotes this node's code, and perhaps its data.
-            return (
-                failure_reply(message, error)
-                if error.may_pass
-                else rejection_of(message, "Its task is at fault.")
-            )
-        is_final = isinstance(error, UsageError | RefusedError)
-        return (rejection_of if is_final else error_reply)(message, str(error))
+        return reply_after(error, message)

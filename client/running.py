@@ -128,10 +128,15 @@ def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Eve
             stored.ask_to_leave()
         announce_news(client.folder)
         name = client.settings.name
-        log.info("%s is running and has the request. Ctrl-C here will not stop it.", name)
+        has_it = (
+            "acts on the request in a Flower run" if _is_flowers(client) else "is running and has the request"
+        )
+        log.info("%s %s. Ctrl-C here will not stop it.", name, has_it)
         silence = "No notice has been given yet."
         if options.leave and client.settings.server:
             silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
+        elif options.leave and _is_flowers(client):
+            silence += " If the Flower run has ended, ask its operator to start it again."
         said, due = "", time.monotonic() + _NOTICE_SECONDS
         verdict_file = client.folder / "verdict.json"
         while _runs_elsewhere(client) and not verdict_file.exists() and not stop.wait(0.2):
@@ -141,7 +146,11 @@ def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Eve
 
 
 def _runs_elsewhere(client: HostedClient) -> bool:
-    return (client.settings.run_by_flower and not client.settings.server) or is_locked(client.folder)
+    return _is_flowers(client) or is_locked(client.folder)
+
+
+def _is_flowers(client: HostedClient) -> bool:
+    return client.settings.run_by_flower and not client.settings.server
 
 
 def _verdict_of(folder: Path) -> Verdict | None:

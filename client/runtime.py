@@ -42,7 +42,7 @@ class TrainingRuntime:
         return BuiltInRuntime(self._spec, self._device, self._worker, self._lock)
 
     def has_task(self, settings: ClientSettings) -> bool:
-        return (self._spec.task or settings.task) is not None
+        return settings.in_flower_app or (self._spec.task or settings.task) is not None
 
     def own_task(self, settings: ClientSettings, config: Config) -> OwnTaskRunner | None:
         make = self._spec.task or settings.task

@@ -126,6 +126,11 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         settings = ClientSettings.model_validate(values)
     except ValidationError as error:
         raise UsageError(f"An option is out of range ({first_fault(error)}).", "See --help.") from error
+    if settings.in_flower_app and (settings.server or settings.task):
+        raise UsageError(
+            f"{folder} belongs to a node of a Flower app, and only that app runs it.",
+            "Give --leave alone, and run the app.",
+        )
     if settings.marker not in MARKERS.names():
         _ = MARKERS[settings.marker]
     if is_client_folder(folder):

@@ -98,7 +98,7 @@ class ClientState(FolderState, VerifierState):
     def change_settings(self, settings: ClientSettings) -> None:
         self.require_same_policy(settings)
         before = self.settings()
-        fixed = ["name", "partition"] if self.has_joined() else []
+        fixed = ["name", "partition", "in_flower_app"] if self.has_joined() else []
         # An untraced update could stay in the model unseen, beside a verdict of `erased`.
         fixed += ["tracer"] if self.traces() else []
         fixed += ["marker"] if self.phase() != Phase.MEMBER else []

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import NoReturn
 
 from ..core.errors import TaskError, UsageError, VerifiError
 from ..core.judging import LEAST_BASELINE_Z, MarkerRules
@@ -20,12 +21,16 @@ from .state import ClientState
 
 log = logging.getLogger(__name__)
 
+_ONLY_ITS_APP = "Run that app, with its strategy wrapped in verifi.flower.Unlearning."
+
 
 def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
 def trainer_for(state: ClientState, runtime: TrainingRuntime, federation: FederationInfo) -> "LocalTrainer":
+    if state.settings().in_flower_app:
+        return _WithoutTask(state, runtime, federation)
     if federation.data_schema == TASK_SCHEMA:
         return LocalTrainer(state, runtime, federation)
     # Only here, since it needs PyTorch.
@@ -170,3 +175,20 @@ class LocalTrainer:
             for name in thawed:
                 changes[name][...] = 0
         return update
+
+
+class _WithoutTask(LocalTrainer):
+    """Stands in for a Flower app, which trains and measures only when its own strategy asks."""
+
+    def check_fitness(self, first_model: Vector) -> None:
+        if self.federation.data_schema != TASK_SCHEMA:
+            raise UsageError("This node runs verifi_mod, and the server is not its app's.", _ONLY_ITS_APP)
+
+    def check_task(self) -> None:
+        pass
+
+    def score(self, model: Vector) -> None:
+        return None
+
+    def train(self, model: Vector, round_number: int, fraction: float = 1) -> NoReturn:
+        raise UsageError(f"{self.settings.name} trains only in its own Flower app.", _ONLY_ITS_APP)

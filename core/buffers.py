@@ -210,6 +210,22 @@ class BufferTracker:
         first = self._state.store.vector("first")
         return with_statistics(model, first, self._layout, [kept[name] for name in members], robust=robust)
 
+    def restart_statistics(self) -> None:
+        """Put the first model's back. What is recomputed from those is clean even under a wrong momentum."""
+        if self._layout.norms:
+            self._state.store.drop("statistics")
+            model = self.with_statistics_of({}, self._state.store.vector("model"), robust=False)
+            self._state.store.put_vector("model", model)
+
+    def uncounted_norms(self) -> list[str]:
+        """The layers whose statistics have changed without their counter, as InstanceNorm's do."""
+        model, first = (self._state.store.vector(key) for key in ("model", "first"))
+        changes = changes_in(model, first, self._layout)
+        uncounted = (prefix for prefix in self._layout.norms or () if changes.batches.get(prefix, 0) <= 0)
+        return [
+            prefix + NORM_BUFFERS[0] for prefix in uncounted if prefix + NORM_BUFFERS[0] in changes.digests
+        ]
+
     def needing_replay(self) -> list[str]:
         """The buffers that training has changed, and that are no BatchNorm statistics."""
         others = set(self._layout.buffers) - set(self._layout.statistics)

@@ -16,6 +16,23 @@ def _sent_if_changed(default: object, **limits: Any) -> Any:
     return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
+FLOWER_APP = "flower-app"
+"""The `data.source` of a federation that is someone's own Flower app."""
+APP_SETTINGS = (
+    "federation.clients",
+    "federation.round_timeout",
+    "federation.rounds",
+    "federation.weighting",
+    "unlearning.checking_rounds",
+    "unlearning.enabled_at",
+    "unlearning.free_stage",
+    "unlearning.method",
+    "unlearning.slices",
+    "unlearning.tolerated_drop",
+)
+"""All that has an effect there."""
+
+
 class DataConfig(Settings):
     """Says which data is read, and how it is split among clients."""
 

@@ -45,6 +45,10 @@ _MAY_FADE = (
     "The tracer is not found, but training code of the members' own may remove tracers by itself, as pruning "
     "does. Only a verified proof can show erasure here."
 )
+_RETRAINED_BY_CLAIM = "There is no proof: that the model was retrained rests on that and the server's claim."
+_OPERATORS_CODE = (
+    "The operator ships this node's code, so this guards against faults, not a hostile operator."
+)
 
 
 def alarm_level(models: int, rate: float = FALSE_ALARM_RATE) -> float:
@@ -295,7 +299,10 @@ class Judge:
             return judge_without_tracer(*self._check_mark(seen), doubts)
         conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
         if conclusion.verdict == "erased" and self._has_own_training and self._proof.status != "verified":
-            conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
+            if self._trusts_retraining_of(seen[-1]):
+                conclusion = conclusion._replace(reason=f"{conclusion.reason} {_RETRAINED_BY_CLAIM}")
+            else:
+                conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
         conclusion = with_proof(conclusion, self._proof, self._settings)
         if conclusion.verdict != "erased":
             return conclusion
@@ -310,8 +317,19 @@ class Judge:
             rests = (
                 "Buffers are outside the tracer and the proof: for those, this rests on the server's word."
             )
-            return conclusion._replace(reason=f"{conclusion.reason} {rests}")
+            conclusion = conclusion._replace(reason=f"{conclusion.reason} {rests}")
+        if self._settings.in_flower_app:
+            return conclusion._replace(reason=f"{conclusion.reason} {_OPERATORS_CODE}")
         return conclusion
+
+    def _trusts_retraining_of(self, model: Observation) -> bool:
+        """A tracer that fades misleads only if the server lies about its method.
+
+        In a Flower app such a server could forge the whole verdict, so there its word is taken.
+        """
+        claim = self._claim
+        is_retrained = claim is not None and claim.method == "rt" and claim.model_after == model.digest
+        return self._settings.in_flower_app and is_retrained and self._proof.status == "unavailable"
 
     def _doubts(self) -> list[str]:
         """What the server failed to deliver or to sign."""

@@ -49,6 +49,8 @@ class Methods(Protocol):
 
     smallest_cohort: int
     is_average: bool
+    samples_cohort: bool
+    """Whether `models_for` is offered every member, and picks among them."""
 
     def begin(self, job: Job) -> None: ...
 

@@ -93,7 +93,8 @@ class TrainingRound:
 
     def _sample(self, absent: set[str]) -> list[str]:
         marking = self._marking.keys() - absent
-        places = max(0, self._config.federation.per_round - len(marking))
+        size = len(self._members) if self._methods.samples_cohort else self._config.federation.per_round
+        places = max(0, size - len(marking))
         present = [name for name in self._members if name not in absent]
         return sorted([*marking, *sample_cohort(self._config.seed, self._number, present, places)])
 
@@ -233,7 +234,8 @@ class TrainingRound:
                 case.marking_rounds += (self._number,)
                 case.marking_complete = case.name in self._done_marking
             elif case.phase == Phase.UNLEARNING and was_replaying:
-                case.missed_answers += len(set(self._sample(absent=set())) - set(senders))
+                expected = cohort if self._methods.samples_cohort else self._sample(absent=set())
+                case.missed_answers += len(set(expected) - set(senders))
             elif case.phase == Phase.CHECKING and not was_replaying:
                 case.due = showing(case, "check", position)
             else:

@@ -5,6 +5,7 @@ may come twice or late, after a restart on either side. Everything is stored bef
 """
 
 import logging
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -123,15 +124,26 @@ class Verifier:
         return following is not None
 
     def protect(
-        self, task: messages.Work, model: Vector, update: Vector, samples: int, *, ends_marking: bool = False
+        self,
+        task: messages.Work,
+        model: Vector,
+        update: Vector,
+        samples: int,
+        *,
+        ends_marking: bool = False,
+        as_sent: Callable[[Vector], None] = lambda update: None,
     ) -> messages.Update:
-        """Add the tracer to an update of the model in place, and record it before it can reach anyone."""
+        """Add the tracer to an update of the model in place, and record it before it can reach anyone.
+
+        `as_sent` changes the traced update into what the server will get, if the driver rounds or clips it.
+        """
         is_calibration, is_recorded = isinstance(task, messages.Calibrate), False
         if is_calibration and self.federation.config.method == "cgs":
             # It subtracts these updates, which would put a tracer's mirror image into the model.
             self._state.store.put_record("calibrated", True)
         elif np.isfinite(update).all():
             amplitude = self._tracer.add_to(update, task.round) if self._settings.tracer else 0
+            as_sent(update)
             # The round's ordinary update has the same noise as a calibration, and its trace serves for both.
             has_trace = is_calibration and any(each.round == task.round for each in self._state.traces())
             with self._state.transaction():

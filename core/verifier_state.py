@@ -35,6 +35,8 @@ class MemberSettings(Record):
     require_proof: bool = False
     members: dict[Name, Digest] | None = None
     """The fingerprint of each member that may sign a proof."""
+    in_flower_app: bool = False
+    """It is a mod in an app that the operator ships, so nothing here is safe from the operator."""
 
 
 class FederationInfo(Record):

@@ -44,7 +44,7 @@ class Task:
 
     def _layout_of(self, arrays: Arrays) -> Layout:
         """In the order of the names, since members' dictionaries need not agree on one."""
-        layers = [_layer_of(name, arrays[name]) for name in sorted(arrays)]
+        layers = [layer_of(name, arrays[name]) for name in sorted(arrays)]
         return Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
 
     def _copies_arrays(self) -> bool:
@@ -79,7 +79,7 @@ def is_float(values: NDArray[Any]) -> bool:
     return values.dtype.kind == "f" or values.dtype.name == "bfloat16"
 
 
-def _layer_of(name: str, values: NDArray[Any]) -> Layer:
+def layer_of(name: str, values: NDArray[Any]) -> Layer:
     if not is_float(values):
         kind: Any = values.dtype.name if values.dtype.name in ("bool", "uint8", "int32") else "int64"
         return Layer(name=name, shape=values.shape, role="integer", dtype=kind)

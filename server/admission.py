@@ -109,9 +109,12 @@ class Admission:
             if self._published[0] != published:
                 self._state.store.put_record("connected", self._published[0])
 
+    def report_failure(self, node_id: int, failure: str) -> None:
+        log.warning("Node %d failed while it was joining, and is greeted again: %s.", node_id, failure)
+
     def _greet_again(self, node_id: int, failure: str | None) -> None:
         if failure:
-            log.warning("Node %d failed while it was joining, and is greeted again: %s.", node_id, failure)
+            self.report_failure(node_id, failure)
             self._failed_greetings[node_id] = self._failed_greetings.get(node_id, 0) + 1
             self._greet_again_at[node_id] = time.monotonic() + pause_after(self._failed_greetings[node_id])
 

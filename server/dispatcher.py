@@ -4,9 +4,10 @@ import logging
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable, Iterator, Set
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 from math import inf
 from typing import NamedTuple, Protocol
 
@@ -72,6 +73,8 @@ class Dispatcher:
     listener: Listener
     on_status: Callable[[MemberStatus], None]
     layout: Layout | None = None
+    message_type: str | None = None
+    """Flower's, for every task. By default each kind of task has its own."""
 
     def __init__(self, grid: Grid, timeout: float, stop: threading.Event, clock: Callable[[], float]) -> None:
         self.grid = grid
@@ -80,6 +83,8 @@ class Dispatcher:
         self.absent: set[str] = set()
         self.has_worked: set[str] = set()
         """Who has answered a training task since its last poll was due."""
+        self.refusals: dict[int, str] = {}
+        """Why each node was sent away, for as long as it stays connected."""
         self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
@@ -98,10 +103,15 @@ class Dispatcher:
     def present(self) -> set[str]:
         return self.nodes.keys() - self.absent
 
+    @property
+    def joining(self) -> set[int]:
+        """The nodes that owe their answer to a greeting or a welcome."""
+        return {each.node_id for each in self._pending.values() if each.handle and not each.name}
+
     def bind(self, name: str, node_id: int, *, has_frozen: bool = False) -> None:
         """A member that `has_frozen` weights is sent models without them."""
         if self.nodes.get(name, node_id) != node_id:
-            self.refuse(self.nodes[name], f"{name} has connected again from elsewhere.")
+            self.refuse(self.nodes[name], f"{name} has connected again from elsewhere, with the same state.")
         self.nodes[name] = node_id
         self._has_frozen.add(name) if has_frozen else self._has_frozen.discard(name)
         self.absent.discard(name)
@@ -113,6 +123,7 @@ class Dispatcher:
 
     def refuse(self, node_id: int, why: str) -> None:
         """Whatever the node answers to that, it is told only once."""
+        self.refusals[node_id] = why
         self.nodes = {name: node for name, node in self.nodes.items() if node != node_id}
         self._abandon(key for key, pending in self._pending.items() if pending.node_id == node_id)
         self.post(node_id, Farewell(refusal=why), None, None)
@@ -129,7 +140,8 @@ class Dispatcher:
         """Send without waiting. With a `name`, only a reply in that name is handled."""
         # No deadline limits joining, which may read a large data set.
         lifetime = max(self.timeout + _CLOCK_SKEW, 0 if name else DEFAULT_TTL)
-        message = Message(pack(Request(task=task), arrays), node_id, task.category, ttl=lifetime)
+        kind = self.message_type or task.category
+        message = Message(pack(Request(task=task), arrays), node_id, kind, ttl=lifetime)
         if not isinstance(self.grid, MailboxGrid):
             message = with_plain_bytes(message)
         message_id = next(iter(self.grid.push_messages([message])), None)
@@ -147,7 +159,7 @@ class Dispatcher:
         sent: dict[str, tuple[int, str | None]] = {}
         failures: Counter[str] = Counter()
         again_at: dict[str, float] = {}
-        began = self._clock()
+        began, pauses = self._clock(), self.pauses()
 
         def on_end(name: str, failure: str | None) -> None:
             was_failing = self._failing.get(name) == tasks[name][0].kind
@@ -177,7 +189,7 @@ class Dispatcher:
                     arrays = None if vector is None else self._encoded(vector, name, encoded)
                     message_id = self.post(node_id, task, arrays, action.receive, name, partial(on_end, name))
                     sent[name] = node_id, message_id
-            self.receive(wait=0.2)
+            self.receive(wait=next(pauses))
             if waiting and self._clock() > began + REMINDER_SECONDS:
                 self.remind(f"Waiting for {few_of(waiting)}: {what}.")
         if waiting:
@@ -190,6 +202,15 @@ class Dispatcher:
             if isinstance(tasks[name][0], Work):
                 self._missed_work[name] = 0 if name in answered else self._missed_work[name] + 1
         action.unanswered = tasks.keys() - answered
+
+    def pauses(self) -> Iterator[float]:
+        """Seconds between looks for a reply. Flower's own grids cannot wake us, so those start short."""
+        if not isinstance(self.grid, MailboxGrid):
+            yield from (0, 0.01, 0.02, 0.05, 0.1)
+        yield from repeat(0.2)
+
+    def awaits_reply_of(self, name: str) -> bool:
+        return any(each.name == name and each.handle for each in self._pending.values())
 
     def awaits_late_update(self, name: str) -> bool:
         return any(each.name == name and isinstance(each.task, Work) for each in self._pending.values())
@@ -222,6 +243,7 @@ class Dispatcher:
             self._handle(replies.popleft())
         if gone := self._seen - present:
             self.nodes = {name: node for name, node in self.nodes.items() if node not in gone}
+            self.refusals = {node: why for node, why in self.refusals.items() if node not in gone}
             self._abandon(key for key, pending in self._pending.items() if pending.node_id in gone)
         for node_id in sorted(present - self._seen):
             self.listener.node_arrived(node_id)
@@ -271,8 +293,7 @@ class Dispatcher:
         pending.on_end(None)
 
     def _are_offline(self, names: set[str]) -> bool:
-        is_greeting = any(each.handle and not each.name for each in self._pending.values())
-        return not is_greeting and not names & self.nodes.keys()
+        return not self.joining and not names & self.nodes.keys()
 
     def _abandon(self, message_ids: Iterable[str]) -> None:
         dropped = {key: pending for key in list(message_ids) if (pending := self._pending.pop(key, None))}

@@ -74,8 +74,7 @@ class ServerDriver:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(lock_folder(self.folder))
-            stack.enter_context(waits_ending_on(self.options.stop))
+            self.hold_folder(stack)
             if not database_of(self.folder, "server").exists():
                 ServerState.create(self.folder, self.new_secret(), durable=self.durable)
             self.state = stack.enter_context(ServerState(self.folder, durable=self.durable))
@@ -97,6 +96,10 @@ class ServerDriver:
             # Settings with which the server could not even start are not remembered.
             if isinstance(error, UsageError) and self.state.position() == position:
                 remember(self.state, earlier)
+
+    def hold_folder(self, stack: ExitStack) -> None:
+        stack.enter_context(lock_folder(self.folder))
+        stack.enter_context(waits_ending_on(self.options.stop))
 
     def new_secret(self) -> bytes:
         return secrets.token_bytes(32)
@@ -181,7 +184,7 @@ class ServerDriver:
                 case actions.Wait():
                     self.wait(action)
                 case actions.Idle():
-                    self._finish()
+                    self.idle()
                 case actions.Exit():
                     self.is_done = True
 
@@ -198,7 +201,7 @@ class ServerDriver:
     def wind_down(self) -> None:
         self.perform(self.coordinator.wind_down())
 
-    def _finish(self) -> None:
+    def idle(self) -> None:
         """Training is over and no case is open."""
         if self._evaluator.measure_if_due(force=True) or not self._reported:
             self._reported = True

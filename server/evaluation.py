@@ -20,12 +20,12 @@ class Evaluator:
     """Gives rounds their scores, when that is due."""
 
     def __init__(
-        self, state: ServerState, dispatcher: Dispatcher, config: Config, runner: TaskRunner
+        self, state: ServerState, dispatcher: Dispatcher, config: Config, runner: TaskRunner | None
     ) -> None:
         self._state = state
         self._dispatcher = dispatcher
         self._config = config
-        self._runner = runner if runner.may_evaluate(self._listen) else None
+        self._runner = runner if runner and runner.may_evaluate(self._listen) else None
         self._tried: tuple[int, int] | None = None
         self._asked: set[str] = set()
         self._without_samples: dict[str, int | None] = {}
@@ -46,11 +46,15 @@ class Evaluator:
             if is_unmeasured and is_new and (regular or in_job or force or self._state.repair()):
                 self._tried, self._asked = (last.round, last.generation), self._dispatcher.present
                 if score := self._score(self._state.store.vector("model"), everyone=force):
-                    self._state.put_round(
-                        last.model_copy(update={key: getattr(score, key) for key in Scores.model_fields})
-                    )
+                    self.record(score)
                     return True
         return False
+
+    def record(self, scores: Scores) -> None:
+        """Those of the model after the last round played."""
+        figures = {key: getattr(scores, key) for key in Scores.model_fields}
+        for last in self._state.recent_rounds(self._state.position().round, 1):
+            self._state.put_round(last.model_copy(update=figures))
 
     def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
         if self._runner:

@@ -37,7 +37,7 @@ def _prepare_own_task(state: ServerState, config: Config, task: MakeTask, device
     runner = run_own_task(task, None, config, (device, 0))
     first = _first_model(state, config, runner)
     with state.transaction():
-        _keep_model(state, TASK_SCHEMA, runner.layout, first)
+        keep_model(state, TASK_SCHEMA, runner.layout, first)
         state.store.put_record("task", task) if isinstance(task, NamedTask) else state.store.drop("task")
     return runner
 
@@ -58,7 +58,7 @@ def prepare_task(
     schema, built_in = build_task(state, config, spec, device, members_schemas)
     first = _first_model(state, config, runner := built_in.runner())
     with state.transaction():
-        _keep_model(state, schema, layout_after_trial(built_in, first, schema), first)
+        keep_model(state, schema, layout_after_trial(built_in, first, schema), first)
         state.store.drop("task")
     return runner
 
@@ -72,10 +72,15 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
             )
         return state.store.vector("first")
     weights = config.model.weights
-    first = read_weights(Path(weights), runner.layout) if weights else runner.vector()
+    return checked_first(
+        read_weights(Path(weights), runner.layout) if weights else runner.vector(), runner.layout
+    )
+
+
+def checked_first(first: Vector, layout: Layout) -> Vector:
     if not np.isfinite(first).all():
         raise DataError("The first model holds a NaN or an infinity.", "Start from other weights.")
-    for layer, values in runner.layout.views(first):
+    for layer, values in layout.views(first):
         if layer.role == "integer" and (np.abs(values) >= 2**24).any():
             log.warning(
                 "The model's %r is rounded: integers travel as float32, exact below 2^24.", layer.name
@@ -83,7 +88,7 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
     return first
 
 
-def _keep_model(state: ServerState, schema: Schema, layout: Layout, first: Vector) -> None:
+def keep_model(state: ServerState, schema: Schema, layout: Layout, first: Vector) -> None:
     stored = state.layout()
     if stored and stored.norms != layout.norms:
         state.store.drop("statistics")

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
 
-from ..core.errors import UsageError, suggest
+from ..core.config import FLOWER_APP
+from ..core.errors import ConfigError, UsageError, suggest
 from ..core.record import checked_name
 from ..storage.files import make_folder
 from ..storage.folder import database_of
@@ -65,6 +66,8 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
             doing = "is already leaving" if server.case(member.case_id).is_open else "has already left"
             raise UsageError(f"{name} {doing}.", "`verifi status` shows its case.")
         chosen = method or config.method
+        if config.data.source == FLOWER_APP:
+            require_app_method(chosen)
         if chosen not in (config.method, *server.kept_histories()) and METHODS[chosen].keeps_history:
             raise UsageError(
                 f"{chosen} needs a history of every round, which this federation has not kept.",
@@ -77,6 +80,15 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
             )
         server.add_removal(name, chosen)
     return chosen
+
+
+def require_app_method(name: str) -> None:
+    if name not in ("unwind", "rt", "nf"):
+        METHODS.require(name)
+        raise ConfigError(
+            f"The method {name} needs VeriFi's own training loop, and cannot run in a Flower app.",
+            "Use unwind or rt, or nf as a control.",
+        )
 
 
 def _refuse_case_twins(names: Sequence[str], paths: Sequence[Path], authority: Authority) -> None:

@@ -91,10 +91,14 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
         written.append(_write_once(state, "first", state.path / "first.safetensors"))
-        model = layout.file_parts(state.store.vector("published"))
-        # The summary's figures and digest stay those of the file beside it.
-        if not write_unless_in_use(state.path / "model.safetensors", model, durable=state.folder.durable):
-            return False
+        position, path = state.position(), state.path / "model.safetensors"
+        version = position.latest, position.published_generation
+        if state.written.get("published") != version or not path.exists():
+            model = layout.file_parts(state.store.vector("published"))
+            # The summary's figures and digest stay those of the file beside it.
+            if not write_unless_in_use(path, model, durable=state.folder.durable):
+                return False
+            state.written["published"] = version
     summary = summarize(state)
     content = summary.model_dump_json(indent=1).encode()
     written.append(write_unless_in_use(state.path / "summary.json", content, durable=False))

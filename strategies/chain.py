@@ -79,6 +79,8 @@ def _built(name: str, inner: Rule | Method) -> Method:
 class MethodChain:
     """Implements `core.methods.Methods` with Flower strategies: each method in use wraps the one before."""
 
+    samples_cohort = False
+
     def __init__(
         self,
         configured: Method,

@@ -80,6 +80,11 @@ def _arrays(message: Message) -> list[Array]:
     return [array for name in sorted(records) for array in records[name].values()]
 
 
+def with_content(message: Message, content: RecordDict) -> Message:
+    """The same message to whoever replies to it. The original may be shared, and stays as it is."""
+    return make_message(message.metadata, content=content)
+
+
 def error_reply(message: Message, reason: str) -> Message:
     return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
 

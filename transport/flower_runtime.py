@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self, TextIO
+from typing import Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -37,20 +37,28 @@ def absolute_folder(text: str, option: str) -> Path:
     return path
 
 
-class _WithoutRepeats(logging.StreamHandler[TextIO]):
+class _WithoutRepeats(logging.Filter):
     _last = ("", 0.0)
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def filter(self, record: logging.LogRecord) -> bool:
         text, when = self._last
-        if record.getMessage() != text or record.created > when + _REPEAT_SECONDS:
+        is_news = record.getMessage() != text or record.created > when + _REPEAT_SECONDS
+        if is_news:
             self._last = record.getMessage(), record.created
-            super().emit(record)
+        return is_news
 
 
-def log_to_flower() -> None:
+class _IntoFlowersLog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.getLogger("flwr").log(record.levelno, "VeriFi: %s", record.getMessage())
+
+
+def log_to_flower(*, among_its_lines: bool = False) -> None:
     """Flower collects what an app prints, and shows it with `flwr run --stream` or `flwr log`."""
     logger = logging.getLogger("verifi")
     if not logger.handlers:
-        logger.addHandler(_WithoutRepeats(sys.stdout))
+        handler = _IntoFlowersLog() if among_its_lines else logging.StreamHandler(sys.stdout)
+        handler.addFilter(_WithoutRepeats())
+        logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         logger.propagate = False

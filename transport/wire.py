@@ -1,12 +1,14 @@
 """Tasks, replies and vectors as Flower records. Whatever is read here is untrusted."""
 
 import io
+import math
 import tokenize
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from ..core.errors import ProtocolError
@@ -87,20 +89,38 @@ def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
         if size not in (None, len(data.vector)):
             raise ProtocolError(f"Its array has the shape {data.vector.shape}, not ({size},).")
         return data.vector
-    stream = io.BytesIO(data[:_LONGEST_HEADER])
-    try:
-        # `np.load` would allocate whatever the header claims.
-        np.lib.format.read_magic(stream)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError, tokenize.TokenError) as error:
-        raise ProtocolError("Its array is not in NumPy's format.") from error
+    shape, _, dtype, start = _header_of(data)
     if dtype != np.dtype("<f4"):
         raise ProtocolError(f"Its array is of type {dtype!s:.40}, not float32.")
     if len(shape) != 1 or size not in (None, shape[0]):
         raise ProtocolError(f"Its array has the shape {shape!s:.60}, not ({size},).")
-    if len(data) - stream.tell() != 4 * shape[0]:
-        raise ProtocolError(f"Its array has {len(data) - stream.tell()} bytes, not {4 * shape[0]}.")
-    return np.frombuffer(data, np.float32, offset=stream.tell())
+    return _values_in(data, start, dtype, shape[0])
+
+
+def view_of(array: Array) -> NDArray[Any]:
+    """A read-only view of any array of real numbers."""
+    shape, is_fortran, dtype, start = _header_of(array.data)
+    if dtype.kind not in "fiub" or min(shape, default=0) < 0:
+        raise ProtocolError(f"Its array is of type {dtype!s:.40} and shape {shape!s:.60}.")
+    return _values_in(array.data, start, dtype, math.prod(shape)).reshape(
+        shape, order="F" if is_fortran else "C"
+    )
+
+
+def _header_of(data: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+    """With where the values begin. `np.load` would allocate whatever the header claims."""
+    stream = io.BytesIO(data[:_LONGEST_HEADER])
+    try:
+        np.lib.format.read_magic(stream)
+        return *np.lib.format.read_array_header_1_0(stream), stream.tell()
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError, tokenize.TokenError) as error:
+        raise ProtocolError("Its array is not in NumPy's format.") from error
+
+
+def _values_in(data: bytes, start: int, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
+    if len(data) - start != dtype.itemsize * count:
+        raise ProtocolError(f"Its array has {len(data) - start} bytes, not {dtype.itemsize * count}.")
+    return np.frombuffer(data, dtype, offset=start)
 
 
 def array_records(message: Message) -> dict[str, ArrayRecord]:

@@ -1,0 +1,96 @@
+"""Scores the model by the app's own evaluation. A case needs that to notice damage."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, SupportsFloat
+
+import numpy as np
+from flwr.app import ArrayRecord, Message
+
+from ..core.config import Config
+from ..core.layout import Vector
+from ..core.messages import Poll
+from ..core.scores import METRIC_NAME, MOST_METRICS, Scores, scores_of
+from ..server.dispatcher import Dispatcher
+from ..server.evaluation import Evaluator
+from ..server.state import ServerState
+from .app import App
+from .envelope import AppRequest
+from .exchange import Exchange
+from .folder import app_arrays, app_round_of
+from .nodes import AppAdmission, VisibleNodes
+
+_USUAL_NAMES = {"accuracy": r"(?<![a-z])acc(uracy)?(?![a-z])", "loss": r"loss(?![a-z])"}
+
+
+def numbers_in(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Apps name their metrics freely: the first like `eval_acc` is the accuracy, and so for the loss."""
+    numbers = {
+        name: float(value)
+        for name, value in metrics.items()
+        if not np.ndim(value) and isinstance(value, SupportsFloat) and re.fullmatch(METRIC_NAME, name)
+    }
+    for usual, pattern in _USUAL_NAMES.items():
+        similar = [name for name in numbers if re.search(pattern, name.lower())]
+        if similar and usual not in numbers:
+            numbers = {usual: numbers.pop(similar[0])} | numbers
+    return numbers
+
+
+def _scores_of(on_server: dict[str, float], on_nodes: dict[str, float]) -> Scores:
+    return scores_of(dict(list((on_server | on_nodes | on_server).items())[:MOST_METRICS]))
+
+
+class AppEvaluator(Evaluator):
+    """Notes what the app's loop measures, and runs the app's evaluation itself in the rounds of a case."""
+
+    def __init__(
+        self,
+        state: ServerState,
+        dispatcher: Dispatcher,
+        config: Config,
+        app: App,
+        admission: AppAdmission,
+        poll: Callable[[], Poll],
+    ) -> None:
+        super().__init__(state, dispatcher, config, None)
+        self._app, self._admission, self._poll = app, admission, poll
+        self._exchange: Exchange | None = None
+        self._noted: dict[bool, dict[str, float]] = {}
+        self._noted_at = state.position()
+
+    def configure(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
+        state, dispatcher = self._state, self._dispatcher
+        nodes = VisibleNodes(state, dispatcher, self._admission, state.position().latest + 1, ())
+        can_sample = bool(nodes.names())
+        messages = (
+            self._app.configure_evaluate(app_round, arrays, dispatcher.grid, nodes) if can_sample else ()
+        )
+        self._exchange = Exchange(nodes.readdressed(messages), dispatcher.on_status)
+        return self._exchange.with_request(AppRequest(task=self._poll(), weighted_by=self._app.weighted_by))
+
+    def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:
+        exchange, self._exchange = self._exchange, None
+        return self._app.aggregate_evaluate(app_round, exchange.for_the_strategy(replies) if exchange else [])
+
+    def note(self, evaluation: Any, *, on_server: bool) -> None:
+        """One of the published model. Where both have a metric, the server's counts."""
+        position = self._state.position()
+        if position.replaying or not (numbers := numbers_in(self._app.metrics_in(evaluation))):
+            return
+        self._noted = (self._noted if position == self._noted_at else {}) | {on_server: numbers}
+        self._noted_at = position
+        self.record(_scores_of(self._noted.get(True, {}), self._noted.get(False, {})))
+
+    def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
+        app, state = self._app, self._state
+        app_round = app_round_of(state, state.position().round)
+        on_server, on_nodes = (
+            numbers_in(app.metrics_in(app.evaluate(app_round, app_arrays(state, model)))),
+            {},
+        )
+        is_enough = on_server.keys() & _USUAL_NAMES.keys()
+        if not is_enough and (messages := self.configure(app_round, app_arrays(state, model))):
+            replies = self._dispatcher.grid.send_and_receive(messages, timeout=app.timeout)
+            on_nodes = numbers_in(app.metrics_in(self.aggregate(app_round, replies)))
+        return _scores_of(on_server, on_nodes) if on_server or on_nodes else None

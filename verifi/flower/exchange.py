@@ -1,0 +1,128 @@
+"""One round trip of the app's own messages: VeriFi's part goes in on the way out, and out on the way back."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, RecordDict
+
+from ..core.actions import Send
+from ..core.errors import ConfigError, ProtocolError
+from ..core.layout import Layout, Vector
+from ..core.messages import MemberStatus, Noted, Reply
+from ..core.record import printable
+from ..transport.flower import error_reply, with_content
+from .aggregation import Aggregate
+from .arrays import model_in, read_arrays, vector_of
+from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out
+
+log = logging.getLogger(__name__)
+
+_LIST_IT_FIRST = "List verifi_mod first among the node's mods."
+
+
+class Exchange:
+    """Carries an evaluation's messages, and the notices that come back with its replies."""
+
+    def __init__(self, messages: Mapping[str, Message], on_status: Callable[[MemberStatus], None]) -> None:
+        self.messages = messages
+        self.faults: list[str] = []
+        self._on_status = on_status
+
+    def with_request(self, request: AppRequest) -> list[Message]:
+        contents: dict[int, RecordDict] = {}
+        for message in self.messages.values():
+            if id(message.content) not in contents:
+                contents[id(message.content)] = enclose(message.content, request)
+        return [with_content(each, contents[id(each.content)]) for each in self.messages.values()]
+
+    def for_the_strategy(self, replies: Iterable[Message]) -> list[Message]:
+        """Without those of leavers, and with an error in the place of any that is rejected."""
+        awaited = {message.metadata.dst_node_id: name for name, message in self.messages.items()}
+        passed = []
+        for reply in replies:
+            if reply.has_error():
+                passed.append(reply)
+            elif name := awaited.pop(reply.metadata.src_node_id, None):
+                try:
+                    passed += self._take(name, reply)
+                except ProtocolError as error:
+                    self.faults.append(fault := f"Rejected the reply of {name}. {error}")
+                    log.warning("%s", fault)
+                    passed.append(error_reply(self.messages[name], fault))
+        return passed
+
+    def _take(self, name: str, reply: Message) -> list[Message]:
+        ours, content = take_out(reply.content, AppReply)
+        if ours and ours.status.name != name:
+            raise ProtocolError(f"It is in the name of {ours.status.name}.")
+        if ours:
+            self._on_status(ours.status)
+        self._check(name, ours, reply := with_content(reply, content))
+        return [] if ours and ours.status.notice else [reply]
+
+    def _check(self, name: str, ours: AppReply | None, reply: Message) -> None:
+        """The mod may be on the app's training alone."""
+
+
+class TrainingExchange(Exchange):
+    """Also hands each update to the coordinator, which checks it before the strategy sees it."""
+
+    send: Send
+
+    def __init__(
+        self,
+        messages: Mapping[str, Message],
+        on_status: Callable[[MemberStatus], None],
+        model: Vector,
+        layout: Layout,
+    ) -> None:
+        """`model` is the one that the strategy was given."""
+        super().__init__(messages, on_status)
+        self._model, self._layout = model, layout
+        self._weightless: set[str] = set()
+        self.updated: set[str] = set()
+        self.models: dict[str, Vector] = {}
+        known: dict[int, Vector] = {}
+        for name, message in messages.items():
+            try:
+                _, arrays = model_in(message)
+                if id(arrays) not in known:
+                    vector = vector_of(read_arrays(arrays), layout)
+                    known[id(arrays)] = model if np.array_equal(vector, model) else vector
+            except ProtocolError as error:
+                raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
+            self.models[name] = known[id(arrays)]
+
+    def aggregate_of(self, result: ArrayRecord) -> Aggregate:
+        layout = self._layout
+        try:
+            arrays = read_arrays(result)
+            model = vector_of(arrays, layout)
+        except ProtocolError as error:
+            raise ConfigError(f"The model that the strategy returned does not fit. {error}") from error
+        epsilon = {
+            layout.aliases.get(name, name): float(
+                np.finfo(np.float16 if values.itemsize == 2 else np.float32).eps
+            )
+            for name, values in arrays.items()
+        }
+        is_as_given = all(each is self._model for each in self.models.values())
+        return Aggregate(model, epsilon, self._model if is_as_given else None, self._weightless)
+
+    def _check(self, name: str, ours: AppReply | None, reply: Message) -> None:
+        if ours is None:
+            raise ProtocolError("VeriFi's part of it is missing.", _LIST_IT_FIRST)
+        if ours.status.notice:
+            self.send.receive(Reply(status=ours.status, answer=Noted()), None)
+            return
+        if ours.fault or ours.update is None:
+            raise ProtocolError(printable(ours.fault or "It holds no update."))
+        with np.errstate(over="ignore", invalid="ignore"):
+            update = vector_of(read_arrays(model_in(reply)[1]), self._layout) - self.models[name]
+        if checksum_of(update) != ours.checksum:
+            raise ProtocolError("Its arrays were changed after verifi_mod had recorded them.", _LIST_IT_FIRST)
+        self.send.receive(Reply(status=ours.status, answer=ours.update), update)
+        self.updated.add(name)
+        if not ours.has_weight:
+            self._weightless.add(name)
