@@ -30,7 +30,7 @@ class Record(BaseModel):
 class Settings(Record):
     """Validates what a person typed, where an unknown key is a mistake."""
 
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid")
 
 
 def checked_name(name: str) -> str:

@@ -66,4 +66,7 @@ def rms(values: Sketch) -> float:
 
 @functools.cache
 def _normal_quantiles() -> NDArray[np.float32]:
-    return np.array([NormalDist().inv_cdf((rank + 0.5) / _LEVELS) for rank in range(_LEVELS)], np.float32)
+    """A SuperNode makes these for every message, so the upper half mirrors the lower."""
+    levels = (np.arange(_LEVELS // 2) + 0.5) / _LEVELS
+    lower = np.fromiter(map(NormalDist().inv_cdf, levels.tolist()), np.float32)
+    return np.concatenate([lower, -lower[::-1]])

@@ -15,6 +15,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 from pydantic import JsonValue
 
+from ..core.config import APP_SETTINGS, FLOWER_APP
 from ..core.verdict import LIMITS_OF_ERASED, Verdict
 from .drawing import PALETTE, Chart
 
@@ -72,10 +73,11 @@ def render(page: Page) -> bytes:
 
 
 def settings_section(settings: Mapping[str, JsonValue], text: str = "") -> Section:
+    is_app = settings.get("data.source") == FLOWER_APP
     rows = [
         (key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
         for key, value in settings.items()
-        if value not in (None, [], {})
+        if value not in (None, [], {}) and not (is_app and "." in key and key not in APP_SETTINGS)
     ]
     return Section("Settings", text, Table("All settings", ("Setting", "Value"), rows, folded=True))
 

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from .client.running import check_model, run_clients
 from .client.setup import ClientOptions
+from .configuration.descriptions import describe_settings
 from .configuration.loading import Overrides, load_config
 from .core.audit import audit as audit_receipt
 from .core.config import Config, ModelConfig
@@ -98,6 +99,8 @@ __all__ = [
     "serve",
     "simulate",
 ]
+
+describe_settings()
 
 log = logging.getLogger(__name__)
 
