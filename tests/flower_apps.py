@@ -10,7 +10,9 @@ from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.common.constant import ErrorCode
 from flwr.server import Server, ServerAppComponents, ServerConfig, SimpleClientManager
+from flwr.server import strategy as legacy_strategies
 from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp import strategy as message_strategies
 from flwr.supercore.run import Run
 
 import verifi
@@ -18,7 +20,7 @@ from verifi.client.state import ClientState
 from verifi.flower import Unlearning, verifi_mod
 from verifi.transport.flower import allow_messages, deserialize, serialize
 
-SHORT = {"unlearning.slices": 2, "unlearning.checking_rounds": 1}
+SHORT = {"unlearning.slices": 2, "unlearning.checking_rounds": 1, "unlearning.tolerated_drop": 1}
 
 
 class Network:
@@ -90,7 +92,7 @@ def legacy_client(model, mods):
         def fit(self, parameters, config):
             assert not any("verifi" in key for key in config)
             arrays, samples = model.train(dict(zip(names, parameters, strict=True)), self.partition)
-            return list(arrays.values()), samples, {"partition": self.partition}
+            return list(arrays.values()), samples, {"dpfedavg_norm_bit": True}
 
         def evaluate(self, parameters, config):
             return model.loss(dict(zip(names, parameters, strict=True)), self.partition), 1, {}
@@ -145,6 +147,24 @@ class Nodes(Grid):
 
     def send_and_receive(self, messages, *, timeout=None):
         return self.pull_messages(self.push_messages(messages))
+
+    def fedavg(self, wanted=3, fraction=1.0, evaluates=True):
+        """One that waits for so many nodes."""
+        evaluated, least = float(evaluates), max(1, int(wanted * fraction))
+        if self.is_legacy:
+            return legacy_strategies.FedAvg(
+                fraction_fit=fraction,
+                fraction_evaluate=evaluated,
+                min_fit_clients=least,
+                min_available_clients=wanted,
+                min_evaluate_clients=wanted,
+                initial_parameters=self.initial_parameters(),
+            )
+        return message_strategies.FedAvg(fraction, evaluated, least, wanted, wanted)
+
+    def leave_at(self, number, index=1):
+        self.configs[100 + index]["verifi-leave-at"] = number
+        return self
 
     def wrap(self, strategy, settings=(), **options):
         return Unlearning(strategy, state=self.folder / "server", settings=SHORT | dict(settings), **options)

@@ -45,12 +45,7 @@ def answer(message: Message, context: Context, call_next: ClientAppCallable) -> 
     log_to_flower(among_its_lines=True)
 
     def app(request: Message) -> Message:
-        try:
-            return call_next(request, context)
-        except KeyError as error:
-            if error.args == (_SECAGG_RECORD,):
-                raise UsageError(*SECURE_AGGREGATION) from error
-            raise
+        return call_next(request, context)
 
     try:
         request, content = take_out(message.content, AppRequest)
@@ -102,15 +97,19 @@ class _NodeDriver(ClientDriver):
         verifier, layout = self._verifier, self._verifier.layout
         # The app may consume its message.
         model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)
-        reply = app(message)
+        try:
+            reply = app(message)
+        except KeyError as error:
+            if error.args != (_SECAGG_RECORD,):
+                raise
+            return self._without_the_app(message, fault=" ".join(SECURE_AGGREGATION))
         if reply.has_error():
             return reply
         try:
             key, arrays = model_in(reply)
             outgoing = OutgoingUpdate(arrays, model, layout, bound)
         except ProtocolError as error:
-            log.error("The app's reply is no update to the model. %s", error)
-            return self._without_the_app(message, fault=str(error))
+            return self._without_the_app(message, fault=f"The app's reply is no update to the model. {error}")
         weight, update = _weight_in(reply, weighted_by), outgoing.vector
         finish = partial(
             outgoing.finish, seed=derive_seed(self._state.secret_for("rounding").hex(), task.round)
@@ -128,6 +127,8 @@ class _NodeDriver(ClientDriver):
 
     def _without_the_app(self, message: Message, fault: str | None = None) -> Message:
         """Flower's legacy server parses a reply before any strategy sees it."""
+        if fault:
+            log.error("%s", fault)
         content, status = RecordDict(), Status(Code.OK, "")
         if "fitins.config" in message.content:
             content = compat.fitres_to_recorddict(FitRes(status, Parameters([], ""), 0, {}), keep_input=True)

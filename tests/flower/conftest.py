@@ -1,0 +1,31 @@
+import logging
+import random
+from types import SimpleNamespace
+
+import pytest
+
+from flower_apps import Nodes
+from verifi.client import flower_node
+from verifi.flower import node, run
+from verifi.flower.server import AppServer
+
+
+@pytest.fixture(autouse=True)
+def seeded_and_quick(monkeypatch, blank_reports, caplog):
+    random.seed(0)
+    secrets = random.Random(0)
+    monkeypatch.setattr(flower_node, "secrets", SimpleNamespace(token_bytes=secrets.randbytes))
+    monkeypatch.setattr(AppServer, "new_secret", lambda self: secrets.randbytes(32))
+    for module in (node, run):
+        monkeypatch.setattr(module, "log_to_flower", lambda **_: None)
+    caplog.set_level(logging.INFO, "verifi")
+
+
+@pytest.fixture(params=[False, True], ids=["messages", "legacy"])
+def legacy(request):
+    return request.param
+
+
+@pytest.fixture
+def nodes(tmp_path, legacy):
+    return Nodes(tmp_path, legacy=legacy)

@@ -1,0 +1,209 @@
+"""Whole cases in wrapped apps of both APIs, with Flower's real ClientApp, strategies and loops."""
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from flwr.app import ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.server import LegacyContext, ServerConfig
+from flwr.server.workflow import DefaultWorkflow
+from flwr.serverapp.strategy import FedAvg
+
+import verifi
+from flower_apps import Nodes, final_arrays, record_of
+from verifi.storage.folder import is_locked
+
+
+def assert_is_the_judged_model(arrays, nodes, index=1):
+    judged = safetensors.numpy.load_file(nodes.folder / str(index) / "model.safetensors")
+    names = "01" if nodes.is_legacy else ("hidden", "out")
+    assert all(np.array_equal(judged[name], values) for name, values in zip(names, arrays, strict=True))
+
+
+def training_messages(nodes):
+    return [
+        each for each in nodes.sent if each.metadata.message_type == "train" and "verifi" not in each.content
+    ]
+
+
+def test_a_leaver_is_erased_with_a_proof_though_the_strategy_wanted_every_node(nodes):
+    outcome = nodes.leave_at(7).play(nodes.wrap(nodes.fedavg()), 7)
+    verdict, summary, folder = nodes.verdict(), nodes.summary(), nodes.folder / "1"
+    assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "unwind")
+    assert "not a hostile operator" in verdict.reason
+    assert (summary.rounds, summary.finished, summary.leavers) == (9, True, (verdict,))
+    assert_is_the_judged_model(final_arrays(outcome), nodes)
+    assert sum(each.metadata.dst_node_id == 101 for each in training_messages(nodes)) == 6
+    assert not is_locked(nodes.folder / "server")
+    models = "--model", folder / "model.safetensors", "--first", folder / "first.safetensors"
+    assert verifi.audit(folder / "receipt.json", model=models[1], first=models[3]).status == "verified"
+    assert verifi.check(folder, models[1]).verdict == "erased"
+
+
+def test_under_nf_the_leaver_is_retained(nodes):
+    nodes.leave_at(4).play(nodes.wrap(nodes.fedavg(), {"unlearning.method": "nf"}), 4)
+    assert (nodes.verdict().verdict, nodes.verdict().proof.status) == ("retained", "unavailable")
+
+
+def test_without_the_tracer_the_model_and_the_result_are_the_plain_apps(tmp_path, legacy):
+    plain = Nodes(tmp_path, legacy=legacy, count=5, mods=())
+    wrapped = Nodes(tmp_path, legacy=legacy, count=5, verifi_tracer=False)
+    options = {
+        "evaluate_fn": lambda number, arrays: MetricRecord({"sum": float(arrays["out"].numpy().sum())})
+    }
+    expected, found = (
+        plain.play(plain.fedavg(5), 4, **options),
+        wrapped.play(wrapped.wrap(wrapped.fedavg(5)), 4, **options),
+    )
+    for ours, theirs in zip(final_arrays(found), final_arrays(expected), strict=True):
+        assert ours.dtype == theirs.dtype
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    if legacy:
+        assert dict(found.history.losses_distributed) == pytest.approx(
+            dict(expected.history.losses_distributed), 1e-4
+        )
+        return
+    for part in ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp"):
+        theirs = {number: pytest.approx(dict(each), 1e-4) for number, each in getattr(expected, part).items()}
+        assert theirs and {number: dict(each) for number, each in getattr(found, part).items()} == theirs
+
+
+def test_a_later_run_takes_a_notice_after_training_and_then_trains_on(nodes):
+    trained = final_arrays(nodes.play(nodes.wrap(nodes.fedavg()), 7))
+    nodes.sent.clear()
+    assert np.array_equal(final_arrays(nodes.play(nodes.wrap(nodes.fedavg()), 7))[0], trained[0])
+    assert not training_messages(nodes)
+    nodes.ask_to_leave(1)
+    nodes.configs = {node + 10: config for node, config in nodes.configs.items()}
+    assert_is_the_judged_model(final_arrays(nodes.play(nodes.wrap(nodes.fedavg()), 7)), nodes)
+    assert nodes.verdict().is_proven
+    rounds = nodes.summary().rounds
+    nodes.play(nodes.wrap(nodes.fedavg()), 9)
+    assert (nodes.summary().rounds, nodes.summary().finished) == (rounds + 2, True)
+
+
+def test_a_node_that_restarts_during_its_case_gets_its_verdict(tmp_path):
+    class Restarts(Nodes):
+        def deliver(self, message):
+            if 101 in self.configs and "baseline" in str(message.content.get("verifi")):
+                self.configs[777] = self.configs.pop(101)
+            return super().deliver(message)
+
+    nodes = Restarts(tmp_path).leave_at(7)
+    nodes.play(nodes.wrap(nodes.fedavg()), 7)
+    assert 777 in nodes.configs and nodes.verdict().is_proven
+
+
+def test_the_operator_forgets_a_node(nodes):
+    nodes.play(nodes.wrap(nodes.fedavg()), 3)
+    with pytest.raises(verifi.UsageError, match="cannot run in a Flower app"):
+        verifi.forget("client-2", nodes.folder / "server", method="igs")
+    verifi.forget("client-2", nodes.folder / "server", method="rt")
+    nodes.play(nodes.wrap(nodes.fedavg()), 3)
+    [case] = nodes.summary().cases
+    assert (case.phase, case.method, case.proof.status) == ("left", "rt", "verified")
+
+
+def test_a_node_that_is_never_sampled_again_is_polled(tmp_path):
+    class Favours(FedAvg):
+        def configure_train(self, number, *others):
+            if number == 4:
+                nodes.ask_to_leave(1)
+            messages = super().configure_train(number, *others)
+            return [each for each in messages if number < 4 or each.metadata.dst_node_id != 101]
+
+    nodes = Nodes(tmp_path)
+    nodes.play(nodes.wrap(Favours(fraction_evaluate=0)), 10)
+    assert nodes.summary().cases[0].notice_round <= 8 and nodes.verdict().proof.status == "verified"
+
+
+def test_a_notice_during_the_last_evaluation_changes_the_result_and_its_figures(tmp_path):
+    nodes, seen = Nodes(tmp_path), []
+
+    def evaluate(number, arrays):
+        seen.append(number)
+        if number == 6:
+            nodes.ask_to_leave(1)
+        return MetricRecord({"sum": float(arrays["out"].numpy().sum())})
+
+    result = nodes.play(nodes.wrap(nodes.fedavg()), 6, evaluate_fn=evaluate)
+    assert_is_the_judged_model(final_arrays(result), nodes)
+    assert result.evaluate_metrics_serverapp[6]["sum"] == result.arrays["out"].numpy().sum()
+    assert max(seen) == max(result.evaluate_metrics_clientapp) == 6
+
+
+def test_a_loop_of_ones_own_drives_the_wrapper_as_any_strategy(tmp_path):
+    nodes = Nodes(tmp_path).leave_at(8)
+    strategy, arrays = nodes.wrap(nodes.fedavg()), record_of(nodes.model.initial())
+    for number in range(1, 8):
+        messages = list(strategy.configure_train(number, arrays, ConfigRecord(), nodes))
+        assert len(messages) == 3
+        arrays, metrics = strategy.aggregate_train(number, nodes.send_and_receive(messages))
+        assert "train_loss" in metrics and not is_locked(tmp_path / "server")
+        messages = strategy.configure_evaluate(number, arrays, ConfigRecord(), nodes)
+        loss = strategy.aggregate_evaluate(number, nodes.send_and_receive(messages))["eval_loss"]
+    assert nodes.verdict().is_proven and nodes.summary().loss == loss
+    assert_is_the_judged_model(arrays.to_numpy_ndarrays(), nodes)
+    strategy.configure_train(8, arrays, ConfigRecord(), nodes)
+    assert strategy.aggregate_train(8, []) == (None, None)
+    with pytest.raises(verifi.UsageError, match="not the one that VeriFi returned"):
+        strategy.configure_train(9, record_of({"hidden": np.ones(3)}), ConfigRecord(), nodes)
+
+
+def test_flowers_default_workflow_takes_a_leaver_through(tmp_path):
+    nodes = Nodes(tmp_path, legacy=True).leave_at(7)
+    base = Context(1, 0, {}, RecordDict(), {})
+    context = LegacyContext(base, ServerConfig(num_rounds=7), nodes.wrap(nodes.fedavg()))
+    DefaultWorkflow()(nodes, context)
+    assert nodes.verdict().is_proven
+    assert_is_the_judged_model(context.state["parameters"].to_numpy_ndarrays(), nodes)
+
+
+def test_a_strategy_that_waits_in_a_loop_of_its_own_is_not_left_waiting(tmp_path):
+    class Waits(FedAvg):
+        def configure_train(self, number, arrays, config, grid):
+            while len(list(grid.get_node_ids())) < 3:
+                pass
+            return super().configure_train(number, arrays, config, grid)
+
+    nodes = Nodes(tmp_path).leave_at(3)
+    nodes.play(nodes.wrap(Waits(), {"unlearning.slices": 1}), 3)
+    assert nodes.verdict().proof.status == "verified"
+
+
+def test_a_replay_that_nobody_can_train_ends_the_run_and_says_so(tmp_path, caplog):
+    nodes = Nodes(tmp_path)
+    settings = {"unlearning.method": "rt", "federation.round_timeout": 0.3}
+    trained = final_arrays(nodes.play(nodes.wrap(nodes.fedavg(), settings), 3))
+    nodes.ask_to_leave(1)
+    everyone, nodes.configs = nodes.configs, {101: nodes.configs[101]}
+    assert np.array_equal(final_arrays(nodes.play(nodes.wrap(nodes.fedavg(), settings), 3))[0], trained[0])
+    assert "The model still holds client-1" in caplog.text and not nodes.summary().finished
+    nodes.configs = everyone
+    nodes.play(nodes.wrap(nodes.fedavg(), settings), 3)
+    assert nodes.verdict().is_proven
+
+
+def test_a_round_in_which_every_node_fails_is_skipped_as_in_flower(nodes):
+    train, calls = nodes.model.train, iter(range(100))
+
+    def fails_in_round_two(*arguments):
+        assert not 3 <= next(calls) < 6
+        return train(*arguments)
+
+    nodes.model.train = fails_in_round_two
+    nodes.play(nodes.wrap(nodes.fedavg()), 4)
+    assert [each.updates for each in nodes.summary().history] == [3, 3, 3]
+    assert len(training_messages(nodes)) == 12
+
+
+def test_the_apps_own_evaluation_shows_damage_and_the_members_repair_it(nodes):
+    nodes.play(nodes.wrap(nodes.fedavg()), 7)
+    before = nodes.summary().loss
+    nodes.ask_to_leave(1)
+    outcome = nodes.play(nodes.wrap(nodes.fedavg(), {"unlearning.tolerated_drop": 0.1}), 7)
+    summary, published = (
+        nodes.summary(),
+        safetensors.numpy.load_file(nodes.folder / "server" / "model.safetensors"),
+    )
+    assert "raised the loss" in summary.warnings[0] and summary.loss < before and not summary.unrepaired
+    assert np.array_equal(final_arrays(outcome)[0], published["0" if nodes.is_legacy else "hidden"])
