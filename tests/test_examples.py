@@ -1,14 +1,18 @@
 """Every example runs. Those with a pretrained model run small, and download it from Hugging Face."""
 
+import importlib
 import itertools
+import logging
 import runpy
 import sys
 
 import pytest
+from flwr.app import Context, RecordDict
 from PIL import Image
 from sklearn.datasets import load_digits
 
 import verifi
+from flower_apps import Nodes
 from support import ROOT, Metered, simulate
 from verifi.learning.task_spec import TaskSpec
 
@@ -70,3 +74,13 @@ def test_a_pretrained_resnet_moves_only_its_head(tmp_path, monkeypatch):
         Image.fromarray((15 * images[index]).astype("uint8").reshape(8, 8)).save(folder / f"{index}.png")
     monkeypatch.setenv("IMAGES", str(tmp_path / "images"))
     leaves_with(runpy.run_path(str(EXAMPLES / "timm_head.py"))["NewHead"], tmp_path / "run", 10 * 513)
+
+
+def test_a_node_leaves_the_flower_app(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "flower_app")
+    monkeypatch.setattr(logging.getLogger("verifi"), "handlers", [logging.NullHandler()])
+    nodes = Nodes(tmp_path, num_partitions=3).leave_at(5)
+    nodes.app = importlib.import_module("digits.client_app").app
+    run = {"num-rounds": 5, "min-nodes": 3, "fraction": 1, "server-state": str(tmp_path / "server")}
+    importlib.import_module("digits.server_app").app(nodes, Context(1, 0, {}, RecordDict(), run))
+    assert nodes.verdict().proof.status == "verified" and nodes.summary().accuracy > 0.85

@@ -6,6 +6,7 @@ the test ends, so does everything that it started.
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -75,6 +76,21 @@ class Shell:
 
     def run(self, name, *command):
         assert self.start(name, *command).wait(PATIENCE) == 0, self.log(name)
+
+    def start_superlink(self, *options):
+        # With this file in the home folder, Ray does not look for a cloud's metadata service.
+        (self.folder / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+        (self.folder / "flwr").mkdir()
+        (self.folder / "flwr" / "config.toml").write_text(
+            '[superlink]\ndefault = "own"\n[superlink.own]\naddress = "127.0.0.1:8000"\ninsecure = true\n'
+        )
+        self.start("superlink", "flower-superlink", "--insecure", *options)
+
+        def listens():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", 8000)) == 0
+
+        self.until(listens)
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text(errors="replace")

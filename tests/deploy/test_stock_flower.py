@@ -1,7 +1,6 @@
 """Both apps through `flwr run`, on both of Flower's own runtimes."""
 
 import json
-import socket
 from importlib.util import find_spec
 
 import pytest
@@ -12,20 +11,6 @@ APP = ROOT / "deploy" / "flower"
 SHORT_CASE = (
     "unlearning.enabled_at=2 unlearning.marking_rounds=1 unlearning.slices=2 unlearning.checking_rounds=1"
 )
-
-
-def start_superlink(shell, *options):
-    (shell.folder / "flwr").mkdir()
-    (shell.folder / "flwr" / "config.toml").write_text(
-        '[superlink]\ndefault = "own"\n[superlink.own]\naddress = "127.0.0.1:8000"\ninsecure = true\n'
-    )
-    shell.start("superlink", "flower-superlink", "--insecure", *options)
-
-    def listens():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", 8000)) == 0
-
-    shell.until(listens)
 
 
 def assert_trained_and_erased(shell, leaver):
@@ -40,9 +25,7 @@ def assert_trained_and_erased(shell, leaver):
 @pytest.mark.own_network
 @pytest.mark.skipif(not find_spec("ray"), reason="needs the `ray` extra")
 def test_a_client_leaves_in_flowers_ray_simulation(shell):
-    # With this file in the home folder, Ray does not look for a cloud's metadata service.
-    (shell.folder / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
-    start_superlink(shell, "--simulation")
+    shell.start_superlink("--simulation")
     settings = f"federation.clients=4 federation.per_round=4 federation.rounds=4 {SHORT_CASE}"
     shell.run(
         *("run", "flwr", "run", APP, "own", "--stream"),
@@ -56,8 +39,7 @@ def test_a_client_leaves_in_flowers_ray_simulation(shell):
 @pytest.mark.own_network
 @pytest.mark.skipif(not find_spec("ray"), reason="needs the `ray` extra")
 def test_a_task_of_ones_own_runs_in_flowers_ray_simulation(shell):
-    (shell.folder / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
-    start_superlink(shell, "--simulation")
+    shell.start_superlink("--simulation")
     settings = "federation.rounds=8 unlearning.slices=2 unlearning.checking_rounds=1"
     task = f"config='custom' task='{ROOT}/tests/numpy_tasks.py:Network'"
     shell.run(
@@ -91,7 +73,7 @@ def start_run(shell):
 @pytest.mark.own_network
 @pytest.mark.parametrize("restarts", [False, True], ids=["undisturbed", "restarted"])
 def test_a_supernodes_owner_leaves_with_one_flag(shell, restarts):
-    start_superlink(shell)
+    shell.start_superlink()
     _, node = (start_supernode(shell, index) for index in range(2))
     run = start_run(shell)
     leave = shell.start("leave", "verifi", "client", "--state", "1", "--leave")
@@ -108,7 +90,7 @@ def test_a_supernodes_owner_leaves_with_one_flag(shell, restarts):
 
 @pytest.mark.own_network
 def test_the_operator_forgets_a_supernode_which_is_told_once(shell):
-    start_superlink(shell)
+    shell.start_superlink()
     for index in range(2):
         start_supernode(shell, index)
     run = start_run(shell)

@@ -10,6 +10,8 @@ import verifi
 from verifi.cli.main import app
 from verifi.client.status import ClientStatus
 from verifi.configuration.presets import PRESETS
+from verifi.flower import Unlearning, verifi_mod
+from verifi.flower.node_settings import NodeConfig
 from verifi.lab.misbehaviour import MISBEHAVIOURS
 from verifi.learning.survey import Survey
 from verifi.server.status import ServerStatus
@@ -50,6 +52,9 @@ def interface():
             yield from members(name, value)
         if name.isupper():
             yield from (f"name {name} {each}" for each in getattr(value, "built_in", value))
+    yield from arguments("flower.verifi_mod", verifi_mod)
+    yield from members("flower.Unlearning", Unlearning)
+    yield from (f"node-config {each.alias}" for each in NodeConfig.model_fields.values())
     yield from (f"name preset {name}" for name in PRESETS)
     yield from (f"name misbehaviour {name}" for name in MISBEHAVIOURS)
     yield from (f"setting {key}" for key in verifi.Config().flat())

@@ -18,7 +18,7 @@ from ..transport.flower_runtime import FlowerSettings
 _FOR_ALL_SIMULATED = ("verifi-tracer", "verifi-require-proof", "verifi-members")
 
 
-class _NodeConfig(FlowerSettings):
+class NodeConfig(FlowerSettings):
     """Holds VeriFi's keys among the app's own. A misspelled one must not pass in silence."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True, coerce_numbers_to_str=True)
@@ -39,13 +39,13 @@ def node_of(context: Context) -> tuple[Path, ClientSettings]:
     # A node with a name may use its partition-id for anything.
     if "verifi-name" not in given and "partition-id" in context.node_config:
         given["partition-id"] = context.node_config["partition-id"]
-    node = _NodeConfig.read(given, "the node's configuration")
+    node = NodeConfig.read(given, "the node's configuration")
     name = node.verifi_name or (None if node.partition_id is None else partition_name(node.partition_id))
     if name is None:
         raise UsageError("This node has no name.", "Put verifi-name or partition-id in --node-config.")
     if not node.verifi_state:
         simulated = _simulated(context.run_config, checked_name(name))
-        node = _NodeConfig.read(
+        node = NodeConfig.read(
             simulated | {key: given[key] for key in given.keys() - {"verifi-state"}},
             "the run's configuration",
         )
