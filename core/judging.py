@@ -423,6 +423,10 @@ class Judge:
         subject = "The marker was" if self._marker else "The task's metrics were"
         warnings = [f"{subject} not measured. {last.unmeasured}"] if last.unmeasured else []
         warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
+        if self._state.store.has("gave-first-model"):
+            warnings.append(
+                "This node supplied the first model. Whatever that held of its data was not unlearned."
+            )
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             warnings.append(
                 f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}."

@@ -130,7 +130,7 @@ class ServerDriver:
             self.coordinator = Coordinator(
                 methods.context, methods, self.dispatcher, exits_when_done=options.exit_when_done
             )
-            self._evaluator = Evaluator(state, self.dispatcher, config, runner)
+            self.evaluator = Evaluator(state, self.dispatcher, config, runner)
             del runner  # The evaluator lets it go if it has no test set.
             # A notice rides on any reply, and reaches the coordinator here.
             self.dispatcher.on_status = self.coordinator.heard_from
@@ -149,7 +149,7 @@ class ServerDriver:
     def measure(self) -> None:
         # A member that returns to an unrepaired model trains first.
         if self.state.has_open_case() or not self.state.repair():
-            self._evaluator.measure_if_due()
+            self.evaluator.measure_if_due()
 
     def attend_to_cases(self) -> None:
         self.dispatcher.receive()
@@ -167,7 +167,7 @@ class ServerDriver:
                 case actions.Send():
                     self.dispatcher.send(action)
                 case actions.Measure(force):
-                    self._evaluator.measure_if_due(force=force)
+                    self.evaluator.measure_if_due(force=force)
                 case actions.Refuse(name, why) if name in self.dispatcher.nodes:
                     self.dispatcher.refuse(self.dispatcher.nodes[name], why)
                 case actions.Revoke(name):
@@ -203,7 +203,7 @@ class ServerDriver:
 
     def idle(self) -> None:
         """Training is over and no case is open."""
-        if self._evaluator.measure_if_due(force=True) or not self._reported:
+        if self.evaluator.measure_if_due(force=True) or not self._reported:
             self._reported = True
             self.publish(report=True)
             if self._reported and not self.options.exit_when_done and not self.state.repair():

@@ -78,9 +78,12 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
 
 
 def checked_first(first: Vector, layout: Layout) -> Vector:
-    if not np.isfinite(first).all():
-        raise DataError("The first model holds a NaN or an infinity.", "Start from other weights.")
     for layer, values in layout.views(first):
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"The first model holds a NaN or an infinity, in {layer.name!r}.",
+                "Start from other weights. Leave a constant such as a mask out of the model.",
+            )
         if layer.role == "integer" and (np.abs(values) >= 2**24).any():
             log.warning(
                 "The model's %r is rounded: integers travel as float32, exact below 2^24.", layer.name

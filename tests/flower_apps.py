@@ -182,7 +182,7 @@ class Nodes(Grid):
                 self.history, seconds = super().fit(num_rounds, timeout)
                 return self.history, seconds
 
-        server = Keeping(client_manager=options.get("manager") or SimpleClientManager(), strategy=strategy)
+        server = Keeping(client_manager=options.get("manager", SimpleClientManager()), strategy=strategy)
         components = ServerAppComponents(server=server, config=ServerConfig(num_rounds=rounds))
         ServerApp(server_fn=lambda context: components)(self, Context(1, 0, {}, RecordDict(), {}))
         return server

@@ -6,7 +6,7 @@ import pytest
 
 from flower_apps import Nodes
 from verifi.client import flower_node
-from verifi.flower import node, run
+from verifi.flower import node, setup
 from verifi.flower.server import AppServer
 
 
@@ -16,7 +16,7 @@ def seeded_and_quick(monkeypatch, blank_reports, caplog):
     secrets = random.Random(0)
     monkeypatch.setattr(flower_node, "secrets", SimpleNamespace(token_bytes=secrets.randbytes))
     monkeypatch.setattr(AppServer, "new_secret", lambda self: secrets.randbytes(32))
-    for module in (node, run):
+    for module in (node, setup):
         monkeypatch.setattr(module, "log_to_flower", lambda **_: None)
     caplog.set_level(logging.INFO, "verifi")
 

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import safetensors.numpy
 from flwr.app import ConfigRecord, Context, MetricRecord, RecordDict
-from flwr.server import LegacyContext, ServerConfig
+from flwr.common import FitIns
+from flwr.server import LegacyContext, ServerConfig, SimpleClientManager
 from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp.strategy import FedAvg
 
 import verifi
 from flower_apps import Nodes, final_arrays, record_of
+from verifi.server import dispatcher
 from verifi.storage.folder import is_locked
 
 
@@ -207,3 +209,74 @@ def test_the_apps_own_evaluation_shows_damage_and_the_members_repair_it(nodes):
     )
     assert "raised the loss" in summary.warnings[0] and summary.loss < before and not summary.unrepaired
     assert np.array_equal(final_arrays(outcome)[0], published["0" if nodes.is_legacy else "hidden"])
+
+
+@pytest.mark.parametrize("returns", [False, True], ids=["for-good", "under-a-new-id"])
+def test_a_node_that_goes_offline_after_training_is_not_waited_for(returns, tmp_path, legacy, monkeypatch):
+    class Drops(Nodes):
+        def deliver(self, message):
+            reply = super().deliver(message)
+            if len(training_messages(self)) == 4 and 103 in self.configs:
+                config = self.configs.pop(103)
+                self.configs |= {777: config} if returns else {}
+            return reply
+
+    monkeypatch.setattr(dispatcher, "RECONNECT_SECONDS", 0)
+    nodes = Drops(tmp_path, legacy=legacy, count=4)
+    nodes.play(nodes.wrap(nodes.fedavg(2)), 2)
+    assert [each.updates for each in nodes.summary().history] == [4, 3 + returns]
+
+
+def test_a_later_run_ends_though_a_member_is_switched_off_and_the_next_completes_the_proof(
+    nodes, monkeypatch
+):
+    monkeypatch.setattr(dispatcher, "RECONNECT_SECONDS", 0)
+    nodes.play(nodes.wrap(nodes.fedavg()), 6)
+    nodes.ask_to_leave(1)
+    config = nodes.configs.pop(102)
+    nodes.play(nodes.wrap(nodes.fedavg()), 6)
+    assert (nodes.verdict().verdict, nodes.verdict().proof.missing) == ("inconclusive", ("client-2",))
+    nodes.configs[102] = config
+    nodes.play(nodes.wrap(nodes.fedavg()), 6)
+    assert nodes.verdict().proof.status == "verified"
+
+
+def test_a_leavers_place_goes_to_no_node_that_the_strategy_did_not_choose(tmp_path):
+    class HoldsOut(FedAvg):
+        def configure_train(self, *arguments):
+            return [each for each in super().configure_train(*arguments) if each.metadata.dst_node_id != 102]
+
+    nodes = Nodes(tmp_path).leave_at(3)
+    nodes.play(nodes.wrap(strategy := HoldsOut(min_train_nodes=3)), 3)
+    assert {each.metadata.dst_node_id for each in training_messages(nodes)} == {100, 101}
+    assert nodes.verdict().proof.status == "verified" and strategy.min_train_nodes == 3
+
+
+def test_a_client_manager_of_ones_own_goes_on_sampling(tmp_path):
+    class InOrder(SimpleClientManager):
+        def sample(self, count, least=None, newest_first=False):
+            return sorted(self.clients.values(), key=lambda each: each.node_id, reverse=newest_first)[:count]
+
+    nodes = Nodes(tmp_path, legacy=True).leave_at(3, index=0)
+    strategy = nodes.fedavg(evaluates=False)
+    strategy.configure_fit = lambda number, parameters, manager: [
+        (each, FitIns(parameters, {})) for each in manager.sample(3, newest_first=True)
+    ]
+    nodes.play(nodes.wrap(strategy), 3, manager=InOrder())
+    assert [each.updates for each in nodes.summary().history] == [3, 3, 2, 2, 2]
+
+
+def test_a_node_that_supplied_the_first_model_is_told_so(tmp_path):
+    nodes = Nodes(tmp_path, legacy=True, verifi_leave_at=2)
+    strategy = nodes.wrap(nodes.fedavg())
+    strategy.initial_parameters = None
+    nodes.play(strategy, 1)
+    warnings = [text for index in range(3) for text in nodes.verdict(index).warnings]
+    assert len(warnings) == 1 and "supplied the first model" in warnings[0]
+
+
+def test_a_second_start_from_the_first_ones_result_trains_on(tmp_path):
+    nodes = Nodes(tmp_path)
+    strategy = nodes.wrap(nodes.fedavg())
+    strategy.start(nodes, nodes.play(strategy, 2).arrays, 2)
+    assert nodes.summary().rounds == 4

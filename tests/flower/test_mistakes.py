@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from flwr.app import Array, Context, RecordDict
 from flwr.client.mod import secaggplus_mod
+from flwr.clientapp import ClientApp
 from flwr.clientapp.mod import fixedclipping_mod
 from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
@@ -185,3 +186,10 @@ assert nodes.verdict().proof.status == "verified" and "torch" not in sys.modules
     ran = subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests", capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
     assert "VeriFi: client-1 gives notice" in ran.stderr
+
+
+def test_an_app_whose_training_has_an_action_is_told_what_it_lacks(tmp_path):
+    nodes = Nodes(tmp_path)
+    nodes.app = ClientApp(mods=[verifi_mod])
+    nodes.app.train("local")(lambda message, context: message)
+    assert "needs a plain @app.train()" in refusal(nodes)

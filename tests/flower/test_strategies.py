@@ -6,7 +6,8 @@ import threading
 
 import numpy as np
 import pytest
-from flwr.app import Array
+import torch
+from flwr.app import Array, ConfigRecord
 from flwr.client.mod import adaptiveclipping_mod as legacy_adaptive_mod
 from flwr.client.mod import fixedclipping_mod as legacy_fixed_mod
 from flwr.clientapp.mod import adaptiveclipping_mod, fixedclipping_mod
@@ -14,10 +15,11 @@ from flwr.server import strategy as legacy_api
 from flwr.serverapp import strategy as message_api
 
 import verifi
-from flower_apps import Network, Nodes, final_arrays
+from flower_apps import Network, Nodes, final_arrays, record_of
 from support import ROOT
 from verifi.flower import verifi_mod
-from verifi.flower.treatment import StrategySnapshot, treatment_of
+from verifi.flower.snapshot import Snapshot
+from verifi.flower.treatment import treatment_of
 
 SHIPPED = [
     pytest.param(api is legacy_api, name, id=f"{'legacy-' * (api is legacy_api)}{name}")
@@ -202,15 +204,90 @@ def test_fedavgm_without_its_options_is_unwound_and_a_wrapper_does_not_hide_a_re
     assert treatment_of(private).kind == "refused"
 
 
-def test_a_snapshot_restores_state_in_place_but_not_spent_privacy():
-    inner = message_api.FedAvg()
+def test_a_snapshot_restores_what_the_app_shares_with_its_strategy_but_not_spent_privacy():
+    class Optimiser:
+        momentum = None
+
+    inner, module, seen, own = message_api.FedAvg(), torch.nn.Linear(1, 1), [{"round": 0}], Optimiser()
     outer = message_api.DifferentialPrivacyServerSideAdaptiveClipping(inner, 0.01, 20)
-    inner.seen, inner.lock, outer.accountant = [], threading.Lock(), []
-    lock, norm, snapshot = inner.lock, outer.clipping_norm, StrategySnapshot(outer)
+    vars(inner).update(module=module, seen=seen, own=own, total=np.zeros(2), lock=threading.Lock())
+    outer.accountant = []
+    before, bias, snapshot = (dict(vars(inner)), outer.clipping_norm), module.bias.item(), Snapshot(outer)
     for _ in range(2):
-        inner.seen.append("leaver")
+        seen[0]["round"] = inner.best = own.momentum = outer.clipping_norm = 7
+        seen.append("leaver")
+        inner.total += 1
+        module.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.ones(1)})
         outer.accountant.append("spent")
-        inner.best, outer.clipping_norm = "leaver", 7
-        snapshot.restore(None)
-        assert (outer.strategy, inner.seen, inner.lock, outer.clipping_norm) == (inner, [], lock, norm)
-    assert not hasattr(inner, "best") and outer.accountant == ["spent"] * 2
+        snapshot.restore()
+        assert (vars(inner), outer.clipping_norm) == before and not inner.total.any()
+        assert (seen, own.momentum, module.bias.item()) == ([{"round": 0}], None, bias)
+    assert outer.accountant == ["spent"] * 2
+
+
+def test_a_strategy_cannot_bring_back_a_model_from_before_unwinding(tmp_path):
+    kept = []
+
+    def goes_back(mean, _):
+        kept.append(mean)
+        return kept[3] if len(kept) > 7 else mean
+
+    nodes = Nodes(tmp_path).leave_at(5)
+    nodes.play(nodes.wrap(Bends(goes_back, range(99))), 9)
+    assert (
+        nodes.verdict().is_proven
+        and "may remember a model that holds client-1" in nodes.summary().warnings[0]
+    )
+    assert verifi.check(tmp_path / "1", tmp_path / "server" / "model.safetensors").tracer.z < 3
+
+
+def test_a_replay_that_the_strategy_declines_leaves_the_trained_model(tmp_path, caplog):
+    nodes, settings = Nodes(tmp_path), {"federation.round_timeout": 0.1}
+    trained = final_arrays(nodes.play(nodes.wrap(made("Bulyan", nodes), settings), 2))
+    nodes.ask_to_leave(1)
+    assert np.array_equal(
+        final_arrays(nodes.play(nodes.wrap(made("Bulyan", nodes), settings), 2))[0], trained[0]
+    )
+    assert "no model of the 2 nodes in replayed round 1. The model still holds client-1" in caplog.text
+
+
+class KeepsItsModel(message_api.FedAvg):
+    def __init__(self, nodes):
+        super().__init__(fraction_evaluate=0)
+        self.model = record_of(nodes.model.initial())
+
+    def configure_train(self, number, arrays, *others):
+        return super().configure_train(number, self.model, *others)
+
+    def aggregate_train(self, number, replies):
+        self.model, metrics = super().aggregate_train(number, replies)
+        return self.model, metrics
+
+
+def test_a_strategy_with_its_own_copy_of_the_mean_is_unwound_but_may_not_start_over_in_a_later_run(tmp_path):
+    nodes = Nodes(tmp_path).leave_at(5)
+    nodes.play(nodes.wrap(KeepsItsModel(nodes)), 6)
+    assert (nodes.verdict().method, nodes.verdict().proof.status, nodes.summary().warnings) == (
+        "unwind",
+        "verified",
+        (),
+    )
+    with pytest.raises(verifi.UsageError, match="went on from the app's initial model"):
+        nodes.play(nodes.wrap(KeepsItsModel(nodes)), 7)
+
+
+def test_a_learning_rate_that_the_strategy_lowers_is_replayed_and_falls_no_further_in_extra_rounds(tmp_path):
+    rates = []
+
+    class Halves(message_api.FedAvg):
+        def configure_train(self, number, arrays, config, grid):
+            config["lr"] /= 1 if number % 2 else 2
+            rates.append(config["lr"])
+            return super().configure_train(number, arrays, config, grid)
+
+    nodes = Nodes(tmp_path).leave_at(5)
+    strategy = nodes.wrap(
+        Halves(fraction_evaluate=0), {"unlearning.method": "rt", "unlearning.checking_rounds": 3}
+    )
+    nodes.play(strategy, 4, train_config=ConfigRecord({"lr": 8.0}))
+    assert rates == [8, 4, 4, 2] * 2 + [1] * 3

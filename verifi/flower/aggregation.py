@@ -18,8 +18,9 @@ from ..strategies.fedavg import FedAvg
 from ..strategies.method import Method
 from ..strategies.rule import Rule
 from ..strategies.updates import ClientUpdate
+from .envelope import checksum_of
 
-SAVED_BY_APP = "Whatever the app has saved by itself, such as checkpoints and metrics."
+SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
 
 Configure = Callable[[int, Vector, Sequence[str]], dict[str, Vector] | None]
 
@@ -45,15 +46,29 @@ class AppRule(Rule):
     exact_shares = True
     context: MethodContext
 
-    def __init__(self, name: str, *, is_sum: bool) -> None:
+    def __init__(self, name: str) -> None:
         super().__init__()
-        self.name, self.provable = name, is_sum
+        self.name, self.provable = name, name == FedAvg.name
+        self.may_remember: tuple[str, ...] = ()
+        """The leavers that were unwound since the strategy last started over."""
+        self._last_mean: int | None = None
         self.take(None)
 
     def take(self, aggregate: Aggregate | None) -> None:
         """Before a round is stored. None means that the strategy left the model as it was."""
         self._aggregate = aggregate
         self._step: Vector | None = None
+
+    def stands_for_the_model(self, sent: Vector) -> bool:
+        """Whether the strategy means the federation's model, or must not send another.
+
+        One that keeps its last mean lacks only the rounding, and whatever was unwound since.
+        """
+        if checksum_of(sent) == self._last_mean:
+            return True
+        if self.may_remember:
+            self._overrule("it sent a model of its own")
+        return bool(self.may_remember)
 
     def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
         aggregate = self._aggregate
@@ -71,6 +86,10 @@ class AppRule(Rule):
             return mean
         if self.provable:
             if (difference := _difference(aggregate, mean, used, layout)) is None:
+                self._last_mean = checksum_of(aggregate.model)
+                return mean
+            if self.may_remember:
+                self._overrule(difference)
                 return mean
             self._note(difference)
         step = aggregate.model - self.context.model()
@@ -79,6 +98,14 @@ class AppRule(Rule):
             if layer.role == "integer":
                 values[...] = averaged
         return step
+
+    def _overrule(self, difference: str) -> None:
+        warning = (
+            f"The strategy strayed from the weighted mean ({difference}), and may remember a model that "
+            f"holds {few_of(self.may_remember)}. So the mean is used in its place, until the app is started again."
+        )
+        if warning not in self.context.state.warnings():
+            self.context.state.warn(warning)
 
     def _note(self, difference: str) -> None:
         state, number = self.context.state, self.context.round + 1
@@ -127,7 +154,7 @@ class AppMethods(MethodChain):
     ) -> None:
         super().__init__(method, state, config, send, folder)
         assert isinstance(method.rule, AppRule)
-        method.rule.context = self.context
+        method.rule.context, self._rule = self.context, method.rule
         self._configure = configure
 
     def models_for(self, number: int, model: Vector, cohort: Sequence[str]) -> dict[str, Vector] | None:
@@ -149,6 +176,10 @@ class AppMethods(MethodChain):
         return super().is_done()
 
     def forget(self, leavers: Sequence[str]) -> dict[str, list[str]]:
+        cases = self.context.state.cases()
+        self._rule.may_remember += tuple(
+            each.name for each in cases if each.name in leavers and each.method == "unwind"
+        )
         return {name: [*kept, SAVED_BY_APP] for name, kept in super().forget(leavers).items()}
 
     def _gives_way_for_a_flaw(self, job: Job) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from flwr.app import ArrayRecord, Message
-from flwr.serverapp import Grid
 
 from .nodes import VisibleNodes
 
@@ -13,18 +12,22 @@ class App(Protocol):
     """Calls the app's strategy with messages, for the app's own rounds and for those of a case."""
 
     strategy: Any
-    weighted_by: str
     timeout: float | None
 
-    def configure_train(
-        self, number: int, arrays: ArrayRecord, grid: Grid, nodes: VisibleNodes
-    ) -> Sequence[Message]: ...
+    @property
+    def weighted_by(self) -> str:
+        """The metric of a reply that the strategy weighs it by."""
+
+    def mutable_settings(self) -> Sequence[object]:
+        """What the strategy is given in every round and may change, so that a replay must restore it."""
+
+    def configure_train(self, number: int, arrays: ArrayRecord, nodes: VisibleNodes) -> Sequence[Message]: ...
 
     def aggregate_train(self, number: int, replies: Sequence[Message]) -> tuple[ArrayRecord | None, Any]:
         """With the strategy's metrics, which pass through unread."""
 
     def configure_evaluate(
-        self, number: int, arrays: ArrayRecord, grid: Grid, nodes: VisibleNodes
+        self, number: int, arrays: ArrayRecord, nodes: VisibleNodes
     ) -> Sequence[Message]: ...
 
     def aggregate_evaluate(self, number: int, replies: Sequence[Message]) -> Any: ...

@@ -18,7 +18,7 @@ from .app import App
 from .envelope import AppRequest
 from .exchange import Exchange
 from .folder import app_arrays, app_round_of
-from .nodes import AppAdmission, VisibleNodes
+from .nodes import AppAdmission
 
 _USUAL_NAMES = {"accuracy": r"(?<![a-z])acc(uracy)?(?![a-z])", "loss": r"loss(?![a-z])"}
 
@@ -60,13 +60,10 @@ class AppEvaluator(Evaluator):
         self._noted_at = state.position()
 
     def configure(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
-        state, dispatcher = self._state, self._dispatcher
-        nodes = VisibleNodes(state, dispatcher, self._admission, state.position().latest + 1, ())
-        can_sample = bool(nodes.names())
-        messages = (
-            self._app.configure_evaluate(app_round, arrays, dispatcher.grid, nodes) if can_sample else ()
-        )
-        self._exchange = Exchange(nodes.readdressed(messages), dispatcher.on_status)
+        self._admission.admit_newcomers()
+        nodes = self._admission.visible(self._state.position().latest + 1, (), waits_for_offline=False)
+        messages = self._app.configure_evaluate(app_round, arrays, nodes) if nodes.names() else ()
+        self._exchange = Exchange(nodes.by_name(messages), self._admission.heard_from)
         return self._exchange.with_request(AppRequest(task=self._poll(), weighted_by=self._app.weighted_by))
 
     def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:

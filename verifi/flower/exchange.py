@@ -9,7 +9,7 @@ from flwr.app import ArrayRecord, Message, RecordDict
 from ..core.actions import Send
 from ..core.errors import ConfigError, ProtocolError
 from ..core.layout import Layout, Vector
-from ..core.messages import MemberStatus, Noted, Reply
+from ..core.messages import MemberStatus, Noted, Reply, Train
 from ..core.record import printable
 from ..transport.flower import error_reply, with_content
 from .aggregation import Aggregate
@@ -25,7 +25,7 @@ class Exchange:
     """Carries an evaluation's messages, and the notices that come back with its replies."""
 
     def __init__(self, messages: Mapping[str, Message], on_status: Callable[[MemberStatus], None]) -> None:
-        self.messages = messages
+        self.messages = dict(messages)
         self.faults: list[str] = []
         self._on_status = on_status
 
@@ -68,31 +68,44 @@ class Exchange:
 class TrainingExchange(Exchange):
     """Also hands each update to the coordinator, which checks it before the strategy sees it."""
 
-    send: Send
+    _send: Send
 
     def __init__(
-        self,
-        messages: Mapping[str, Message],
-        on_status: Callable[[MemberStatus], None],
-        model: Vector,
-        layout: Layout,
+        self, arrays: ArrayRecord, layout: Layout, on_status: Callable[[MemberStatus], None]
     ) -> None:
-        """`model` is the one that the strategy was given."""
-        super().__init__(messages, on_status)
-        self._model, self._layout = model, layout
-        self._weightless: set[str] = set()
-        self.updated: set[str] = set()
+        """`arrays` are the model that the strategy is about to be given, and may change."""
+        super().__init__({}, on_status)
+        self._arrays, self._layout = ArrayRecord(dict(arrays)), layout
+        self.given = vector_of(read_arrays(arrays), layout)
         self.models: dict[str, Vector] = {}
-        known: dict[int, Vector] = {}
+        self.has_update = False
+        self._weightless: set[str] = set()
+
+    def address(
+        self, messages: Mapping[str, Message], stands_for_the_model: Callable[[Vector], bool]
+    ) -> None:
+        """Take the strategy's messages. A model that only stands for the given one is replaced by that."""
+        known: dict[int, tuple[RecordDict, Vector]] = {}
         for name, message in messages.items():
-            try:
-                _, arrays = model_in(message)
-                if id(arrays) not in known:
-                    vector = vector_of(read_arrays(arrays), layout)
-                    known[id(arrays)] = model if np.array_equal(vector, model) else vector
-            except ProtocolError as error:
-                raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
-            self.models[name] = known[id(arrays)]
+            if id(message.content) not in known:
+                try:
+                    key, arrays = model_in(message)
+                    content, model = message.content, vector_of(read_arrays(arrays), self._layout)
+                except ProtocolError as error:
+                    raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
+                if np.array_equal(model, self.given):
+                    model = self.given
+                elif stands_for_the_model(model):
+                    content, model = RecordDict({**content, key: self._arrays}), self.given
+                known[id(message.content)] = content, model
+            content, self.models[name] = known[id(message.content)]
+            self.messages[name] = with_content(message, content)
+
+    def carry(self, send: Send, weighted_by: str) -> list[Message]:
+        """The messages, with the coordinator's task. All members have the same."""
+        self._send = send
+        tasks = [task for task, _ in send.tasks.values() if isinstance(task, Train)]
+        return self.with_request(AppRequest(task=tasks[0], weighted_by=weighted_by)) if tasks else []
 
     def aggregate_of(self, result: ArrayRecord) -> Aggregate:
         layout = self._layout
@@ -107,14 +120,14 @@ class TrainingExchange(Exchange):
             )
             for name, values in arrays.items()
         }
-        is_as_given = all(each is self._model for each in self.models.values())
-        return Aggregate(model, epsilon, self._model if is_as_given else None, self._weightless)
+        is_as_given = all(each is self.given for each in self.models.values())
+        return Aggregate(model, epsilon, self.given if is_as_given else None, self._weightless)
 
     def _check(self, name: str, ours: AppReply | None, reply: Message) -> None:
         if ours is None:
             raise ProtocolError("VeriFi's part of it is missing.", _LIST_IT_FIRST)
         if ours.status.notice:
-            self.send.receive(Reply(status=ours.status, answer=Noted()), None)
+            self._send.receive(Reply(status=ours.status, answer=Noted()), None)
             return
         if ours.fault or ours.update is None:
             raise ProtocolError(printable(ours.fault or "It holds no update."))
@@ -122,7 +135,7 @@ class TrainingExchange(Exchange):
             update = vector_of(read_arrays(model_in(reply)[1]), self._layout) - self.models[name]
         if checksum_of(update) != ours.checksum:
             raise ProtocolError("Its arrays were changed after verifi_mod had recorded them.", _LIST_IT_FIRST)
-        self.send.receive(Reply(status=ours.status, answer=ours.update), update)
-        self.updated.add(name)
+        self._send.receive(Reply(status=ours.status, answer=ours.update), update)
+        self.has_update = True
         if not ours.has_weight:
             self._weightless.add(name)

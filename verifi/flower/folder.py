@@ -18,8 +18,8 @@ log = logging.getLogger(__name__)
 
 def keep_first_model(
     state: ServerState, initial: ArrayRecord, buffers: Sequence[str], variances: Sequence[str]
-) -> None:
-    """A folder that has one keeps it, and keeps to its buffers."""
+) -> Vector:
+    """Returns the initial model. A folder that has a first one keeps it, and keeps to its buffers."""
     stored = state.layout()
     try:
         arrays = read_arrays(initial)
@@ -40,6 +40,7 @@ def keep_first_model(
         app_names = {layer: name for name, layer in layout.aliases.items()}
         listed = few_of((app_names.get(name, name) for name in layout.buffers), 6)
         log.info("These arrays are buffers, and get no tracer: %s.", listed)
+    return first
 
 
 def app_arrays(state: ServerState, model: Vector) -> ArrayRecord:

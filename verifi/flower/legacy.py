@@ -15,15 +15,19 @@ from flwr.server.strategy import Strategy
 from flwr.server.workflow import DefaultWorkflow
 
 from ..core.errors import UsageError
-from .legacy_app import Evaluation, LegacyApp, parameters_of, record_of
-from .run import Run, Setup
+from .legacy_app import Evaluation, LegacyApp, to_parameters, to_record
+from .run import Run
+from .setup import Setup
 from .treatment import SECURE_AGGREGATION
+from .wrapper import Wrapper
 
 log = logging.getLogger(__name__)
 
 
-class LegacyUnlearning(Strategy):
+class LegacyUnlearning(Wrapper, Strategy):
     """Is what `Unlearning` returns for a legacy strategy, and takes the same arguments."""
+
+    strategy: Strategy
 
     def __init__(
         self,
@@ -39,35 +43,32 @@ class LegacyUnlearning(Strategy):
         self.strategy = strategy
         self._app = LegacyApp(strategy)
         self._setup = Setup(self._app, state, settings or {}, buffers, variances)
-        self._run: Run | None = None
         self._sent: dict[int, Message] = {}
         self._callers = Parameters([], "")
         """The object in which Flower's server keeps the model."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "strategy":
-            raise AttributeError(name)
-        return getattr(self.strategy, name)
 
     def __repr__(self) -> str:
         return f"Unlearning({self.strategy!r})"
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         if self._run:
-            self._run.abandon()
+            self._run.close()
         initial = self.strategy.initialize_parameters(client_manager)
         if initial is None and not self._setup.has_members():
+            log.warning(
+                "A node will supply the first model. Whatever that holds of its data is never unlearned."
+            )
             return None
         run = self._begin(client_manager, initial)
-        if run.is_trained:
-            run.finish()
-        return self._handed(run.model()) if run.continues else initial
+        if run.plan.only_takes_notices:
+            run.take_last_notices()
+        return self._handed(run.hand_over()) if run.has_stored_model else initial
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         run, self._callers = self._live_run() or self._begin(client_manager, parameters), parameters
-        messages = run.configure_train(server_round, record_of(parameters))
+        messages = run.configure_train(server_round, to_record(parameters))
         if not messages:
             # Flower then skips `aggregate_fit`.
             self._put_in_place(self._aggregated(run, server_round, [])[0])
@@ -91,13 +92,15 @@ class LegacyUnlearning(Strategy):
         if (run := self._live_run()) is None:
             return self.strategy.evaluate(server_round, parameters)
         if run.has_open_round():
-            run.abandon()
+            run.close()
             raise UsageError(
                 f"Round {server_round} never reached aggregate_fit. {SECURE_AGGREGATION[0]}",
                 SECURE_AGGREGATION[1],
             )
-        evaluation = None if run.is_past(server_round) else self.strategy.evaluate(server_round, parameters)
-        run.noted(evaluation if server_round else None, on_server=True)
+        evaluation = (
+            None if run.plan.is_skipped(server_round) else self.strategy.evaluate(server_round, parameters)
+        )
+        run.record(evaluation if server_round else None, on_server=True)
         return evaluation
 
     def configure_evaluate(
@@ -105,9 +108,9 @@ class LegacyUnlearning(Strategy):
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         if (run := self._live_run()) is None:
             return self.strategy.configure_evaluate(server_round, parameters, client_manager)
-        messages = run.configure_evaluate(server_round, record_of(parameters))
-        if not messages and run.is_last(server_round):
-            run.close()
+        messages = run.configure_evaluate(server_round, to_record(parameters))
+        if not messages and server_round == run.plan.last:
+            run.finish()
         return self._instructions(messages, compat.recorddict_to_evaluateins)
 
     def aggregate_evaluate(
@@ -120,14 +123,11 @@ class LegacyUnlearning(Strategy):
             return self.strategy.aggregate_evaluate(server_round, results, failures)
         replies = self._replies(results, failures, compat.evaluateres_to_recorddict)
         evaluation: Evaluation = run.aggregate_evaluate(server_round, replies)
-        if run.is_last(server_round):
-            run.finish(polls=False)
-            self._put_in_place(run.newer_model())
-            run.close()
+        if server_round == run.plan.last:
+            run.end_cases()
+            self._put_in_place(run.hand_over_if_changed())
+            run.finish()
         return evaluation
-
-    def _live_run(self) -> Run | None:
-        return self._run if self._run and not self._run.is_closed else None
 
     def _begin(self, manager: ClientManager, initial: Parameters | None) -> Run:
         while not (proxies := list(manager.all().values())):
@@ -138,24 +138,24 @@ class LegacyUnlearning(Strategy):
             )
         rounds, self._app.timeout = _plan_of_flowers_loop()
         self._app.manager = manager
-        self._run = Run(self._setup, proxies[0].grid, None if initial is None else record_of(initial), rounds)
+        self._run = Run(self._setup, proxies[0].grid, None if initial is None else to_record(initial), rounds)
         return self._run
 
     def _aggregated(self, run: Run, number: int, replies: list[Message]) -> tuple[ArrayRecord | None, Any]:
         arrays, metrics = run.aggregate_train(number, replies)
-        if run.is_last(number) and not run.is_trained:
-            run.finish()
-            arrays = run.newer_model() or arrays
+        if number == run.plan.last and not run.plan.only_takes_notices:
+            run.take_last_notices()
+            arrays = run.hand_over_if_changed() or arrays
         return arrays, metrics
 
     def _handed(self, arrays: ArrayRecord) -> Parameters:
-        self._callers = parameters_of(arrays)
+        self._callers = to_parameters(arrays)
         return self._callers
 
     def _put_in_place(self, arrays: ArrayRecord | None) -> None:
         """Where a hook cannot return a model, Flower's server must still not keep one that holds a leaver."""
         if arrays is not None:
-            self._callers.tensors = parameters_of(arrays).tensors
+            self._callers.tensors = to_parameters(arrays).tensors
 
     def _instructions(
         self, messages: list[Message], convert: Callable[..., Any]

@@ -1,5 +1,6 @@
 """Calls a strategy of `flwr.server.strategy` for the server, translating as Flower's legacy server does."""
 
+import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,20 +12,19 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.criterion import Criterion
 from flwr.server.strategy import Strategy
-from flwr.serverapp import Grid
 
 from .nodes import VisibleNodes
 
 Evaluation = tuple[float | None, dict[str, Scalar]]
 
 
-def record_of(parameters: Parameters) -> ArrayRecord:
+def to_record(parameters: Parameters) -> ArrayRecord:
     return (
         compat.parameters_to_arrayrecord(parameters, keep_input=True) if parameters.tensors else ArrayRecord()
     )
 
 
-def parameters_of(arrays: ArrayRecord) -> Parameters:
+def to_parameters(arrays: ArrayRecord) -> Parameters:
     return compat.arrayrecord_to_parameters(arrays, keep_input=True)
 
 
@@ -41,10 +41,11 @@ class LegacyApp:
         self.failures: list[Any] = []
         """Those that Flower's server has found in the replies to come."""
 
-    def configure_train(
-        self, number: int, arrays: ArrayRecord, grid: Grid, nodes: VisibleNodes
-    ) -> list[Message]:
-        chosen = self.strategy.configure_fit(number, parameters_of(arrays), self._members(nodes))
+    def mutable_settings(self) -> Sequence[object]:
+        return ()
+
+    def configure_train(self, number: int, arrays: ArrayRecord, nodes: VisibleNodes) -> list[Message]:
+        chosen = self.strategy.configure_fit(number, to_parameters(arrays), self._members(nodes))
         return self._messages(number, chosen, compat.fitins_to_recorddict, MessageType.TRAIN)
 
     def aggregate_train(self, number: int, replies: Sequence[Message]) -> tuple[ArrayRecord | None, Any]:
@@ -52,12 +53,10 @@ class LegacyApp:
             replies, lambda content: compat.recorddict_to_fitres(content, keep_input=True)
         )
         parameters, metrics = self.strategy.aggregate_fit(number, *results)
-        return None if parameters is None else record_of(parameters), metrics
+        return None if parameters is None else to_record(parameters), metrics
 
-    def configure_evaluate(
-        self, number: int, arrays: ArrayRecord, grid: Grid, nodes: VisibleNodes
-    ) -> list[Message]:
-        chosen = self.strategy.configure_evaluate(number, parameters_of(arrays), self._members(nodes))
+    def configure_evaluate(self, number: int, arrays: ArrayRecord, nodes: VisibleNodes) -> list[Message]:
+        chosen = self.strategy.configure_evaluate(number, to_parameters(arrays), self._members(nodes))
         return self._messages(number, chosen, compat.evaluateins_to_recorddict, MessageType.EVALUATE)
 
     def aggregate_evaluate(self, number: int, replies: Sequence[Message]) -> Evaluation:
@@ -66,7 +65,7 @@ class LegacyApp:
         )
 
     def evaluate(self, number: int, arrays: ArrayRecord) -> Evaluation | None:
-        return self.strategy.evaluate(number, parameters_of(arrays))
+        return self.strategy.evaluate(number, to_parameters(arrays))
 
     def metrics_in(self, evaluation: Evaluation | None) -> Mapping[str, Any]:
         return {**(evaluation[1] or {}), "loss": evaluation[0]} if evaluation else {}
@@ -127,32 +126,42 @@ class _MembersManager(ClientManager):
         return self.num_available()
 
     def num_available(self) -> int:
-        return self._nodes.count_for(0)
+        """For a strategy that waits in a loop of its own, the nodes that will not come count too."""
+        not_coming = self._nodes.not_coming() if self._nodes.is_waiting(0) else 0
+        return len(self._nodes.names()) + not_coming
 
     def all(self) -> dict[str, ClientProxy]:
         names = self._nodes.names()
         return {cid: proxy for cid, proxy in self._manager.all().items() if proxy.node_id in names}
 
     def wait_for(self, num_clients: int, timeout: int = 86400) -> bool:
-        deadline = time.monotonic() + timeout
-        while (count := self._nodes.count_for(num_clients)) < num_clients and time.monotonic() < deadline:
-            self._nodes.remind(f"The strategy waits for {num_clients} nodes, and {count} have joined.")
-            time.sleep(0.2)
-        return count >= num_clients
+        deadline, nodes = time.monotonic() + timeout, self._nodes
+        while (count := len(nodes.names())) < nodes.lowered(num_clients):
+            if time.monotonic() > deadline:
+                return False
+            if nodes.is_waiting(num_clients):
+                nodes.remind(f"The strategy waits for {num_clients} nodes, and has {count}.")
+            time.sleep(0.1)
+        return True
 
     def sample(
-        self, num_clients: int, min_num_clients: int | None = None, criterion: Criterion | None = None
+        self,
+        num_clients: int,
+        min_num_clients: int | None = None,
+        criterion: Criterion | None = None,
+        **options: Any,
     ) -> list[ClientProxy]:
         self.wait_for(num_clients if min_num_clients is None else min_num_clients)
-        names = self._nodes.names()
-        size = (
-            min(num_clients, len(names))
-            if num_clients <= len(names) + self._nodes.not_coming()
-            else num_clients
-        )
-        if criterion is None and len(self._manager.all()) == len(names):
-            return self._manager.sample(size, min(size, len(names)))
-        return self._manager.sample(size, min(size, len(names)), _Among(names, criterion))
+        names, size = self._nodes.names(), self._nodes.lowered(num_clients)
+        hidden = sum(proxy.node_id not in names for proxy in self._manager.all().values())
+        # Flower replaces the instance's method with one that hides its signature.
+        takes_criterion = "criterion" in inspect.signature(type(self._manager).sample).parameters
+        if criterion or (hidden and takes_criterion):
+            options["criterion"], hidden = _Among(names, criterion), 0
+        # The waiting is done, and the manager's own would know nothing of leavers.
+        sampled = self._manager.sample(size + hidden, 0, **options)
+        members = [proxy for proxy in sampled if proxy.node_id in names]
+        return members[:size] if hidden else members
 
     def register(self, client: ClientProxy) -> bool:
         return self._manager.register(client)

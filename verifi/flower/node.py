@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 from flwr.app import ConfigRecord, Context, Message, MessageType, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common import Code, EvaluateRes, FitRes, Parameters, Status
+from flwr.common.constant import MessageTypeLegacy
 from flwr.compat.common import recorddict_compat as compat
 
 from ..client.driver import ClientDriver
@@ -38,7 +37,7 @@ _MOST_SAMPLES = 2**31 - 1
 
 _progress = ProgressLogger(alone=False)
 
-App = Callable[[Message], Message]
+Answer = Callable[[Message], Message]
 
 
 def answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -72,19 +71,25 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
             "This node runs verifi_mod, and was asked to train by a strategy that VeriFi does not wrap.",
             "In the ServerApp, use verifi.flower.Unlearning(strategy, state=...).",
         )
-    folder: Path | None = None
-    with suppress(UsageError):
-        folder, _ = node_of(context)
-    if folder and is_client_folder(folder):
+    try:
+        folder, settings = node_of(context)
+    except UsageError:
+        return  # The greeting will report that.
+    if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS:
+        with lock_for_message(folder):
+            settle_node(folder, settings)
+    if message.metadata.message_type != MessageTypeLegacy.GET_PROPERTIES and is_client_folder(folder):
         with ClientState(folder) as state:
             if state.phase() != Phase.MEMBER:
-                raise UsageError(f"{state.settings().name} has given notice, and uses its data no more.")
+                raise UsageError(f"{settings.name} has given notice, and uses its data no more.")
+            if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS and not state.has_joined():
+                state.store.put_record("gave-first-model", True)
 
 
 class _NodeDriver(ClientDriver):
     """Adds to a client's driver the tasks that ride on the app's own messages."""
 
-    def carry(self, request: AppRequest, message: Message, app: App) -> Message:
+    def carry(self, request: AppRequest, message: Message, app: Answer) -> Message:
         with self._opened():
             self._give_notice_if_due(request.task)
             if self._verifier.status().notice:
@@ -93,7 +98,7 @@ class _NodeDriver(ClientDriver):
                 return self._train(request.task, request.weighted_by, message, app)
             return self._with(app(message), AppReply(status=self._verifier.status()))
 
-    def _train(self, task: Train, weighted_by: str, message: Message, app: App) -> Message:
+    def _train(self, task: Train, weighted_by: str, message: Message, app: Answer) -> Message:
         verifier, layout = self._verifier, self._verifier.layout
         # The app may consume its message.
         model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)

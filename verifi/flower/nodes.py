@@ -1,16 +1,16 @@
-"""Admits an app's nodes, and shows its strategy only those that may train."""
+"""Admits and polls an app's nodes, and shows its strategy only those that may train."""
 
 import logging
-import random
+import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
-from typing import Any
 
 from flwr.app import Message
-from flwr.serverapp import Grid
 
+from ..core.config import Config
 from ..core.errors import UsageError
+from ..core.messages import MemberStatus
 from ..server.admission import Admission
 from ..server.dispatcher import Dispatcher
 from ..server.state import ServerState
@@ -20,25 +20,33 @@ log = logging.getLogger(__name__)
 _PATIENCE = 0.5
 """A strategy that still asks for nodes after this many seconds is waiting for some."""
 _FAILURES_BY_CHANCE = 2
+_QUIET_ROUNDS = 3
+"""A member that has had no message for so many rounds is polled."""
 
 
 class AppAdmission(Admission):
-    """Also says why a node cannot join, since an app without the mod only raises some error of its own."""
+    """Polls by rounds and not by the clock, and says why a node cannot join.
 
-    def __init__(self, state: ServerState, dispatcher: Dispatcher, *arguments: Any, **options: Any) -> None:
-        super().__init__(state, dispatcher, *arguments, **options)
+    An app without the mod only raises some error of its own when it is greeted.
+    """
+
+    def __init__(self, state: ServerState, dispatcher: Dispatcher, config: Config) -> None:
+        super().__init__(state, dispatcher, config, math.inf, has_task=True)
+        dispatcher.on_status = self.heard_from
         self._failures: Counter[int] = Counter()
         self._causes: dict[int, str] = {}
         self._waited_for: set[int] = set()
+        self._heard_in: dict[str, int] = {}
 
     def report_failure(self, node_id: int, failure: str) -> None:
         self._failures[node_id] += 1
         if self._failures[node_id] == _FAILURES_BY_CHANCE + 1:
-            self._causes[node_id] = (
-                f"It answers VeriFi's greeting with an error, {failure}. Its ClientApp needs verifi_mod, "
-                "as the first of its mods."
-            )
-            log.warning("Node %d cannot take part. %s", node_id, self._causes[node_id])
+            needs = "verifi_mod, as the first of its mods"
+            if "No train function registered" in failure:
+                needs = "a plain @app.train(), even an empty one, for VeriFi's messages to reach verifi_mod"
+            cause = f"It answers VeriFi's greeting with an error, {failure}. Its ClientApp needs {needs}."
+            self._causes[node_id] = cause
+            log.warning("Node %d cannot take part. %s", node_id, cause)
 
     def turned_away(self) -> dict[int, str]:
         """The nodes that are connected and cannot take part, with the cause."""
@@ -57,22 +65,45 @@ class AppAdmission(Admission):
 
     def require_room_for(self, wanted: int) -> None:
         """Before the first round, nobody should wait for nodes that are there already and cannot join."""
-        causes = self.turned_away()
-        if (
-            causes
-            and not self._state.position().latest
-            and len(self._dispatcher.nodes) + len(causes) >= wanted
-        ):
+        causes = {} if self._state.position().latest else self.turned_away()
+        if causes and len(self._dispatcher.nodes) + len(causes) >= wanted:
             node_id, cause = next(iter(causes.items()))
             others = f" and {len(causes) - 1} more" if len(causes) > 1 else ""
             raise UsageError(f"Training cannot start without node {node_id}{others}. {cause}")
 
+    def visible(self, number: int, cohort: Sequence[str], *, waits_for_offline: bool) -> "VisibleNodes":
+        """Only the app's own training waits for members that are switched off, and no case does."""
+        is_case = self._state.has_open_case() or self._state.repair() is not None
+        return VisibleNodes(
+            self._state, self._dispatcher, self, number, cohort, waits_for_offline and not is_case
+        )
+
+    def count_as_absent(self, names: Iterable[str]) -> None:
+        self._dispatcher.absent |= set(names)
+
+    def heard_from(self, status: MemberStatus) -> None:
+        self._heard_in[status.name] = self._state.position().latest
+        self._coordinator.heard_from(status)
+
+    def poll_quiet_members(self, cohort: Set[str]) -> None:
+        """No more than there are in the cohort, so that polls stay cheap beside training."""
+        latest = self._state.position().latest
+        since = {
+            name: self._heard_in.setdefault(name, latest) for name in self._dispatcher.connected - cohort
+        }
+        quiet = sorted((when, name) for name, when in since.items() if when <= latest - _QUIET_ROUNDS)
+        self.poll(name for _, name in quiet[: len(cohort)])
+
+    def poll(self, names: Iterable[str]) -> None:
+        """Without waiting for the answers."""
+        nodes, poll = self._dispatcher.nodes, self._coordinator.poll()
+        for name in sorted(nodes.keys() & set(names)):
+            if not self._dispatcher.awaits_reply_of(name):
+                self._dispatcher.post(nodes[name], poll, None, lambda *_: None, name)
+
 
 class VisibleNodes:
-    """Shows a strategy the members that may be sampled in one round, and keeps it from waiting for others.
-
-    A strategy that waits for more nodes than are left gets a placeholder for each that will not come.
-    """
+    """Shows a strategy the members that it may sample in one round, and says how many will not come."""
 
     def __init__(
         self,
@@ -81,92 +112,50 @@ class VisibleNodes:
         admission: AppAdmission,
         number: int,
         cohort: Sequence[str],
+        waits_for_offline: bool,
     ) -> None:
         self._state, self._dispatcher, self._admission = state, dispatcher, admission
-        self._number, self._cohort = number, set(cohort)
+        self._number, self._cohort, self._waits_for_offline = number, set(cohort), waits_for_offline
         self._first_asked: float | None = None
+        self._shown: dict[int, str] = {}
+        self.grid, self.remind = dispatcher.grid, dispatcher.remind
 
     def names(self) -> dict[int, str]:
-        """By node. A notice or a new member may have come since the round began."""
+        """By node, in the grid's order. Nodes and notices may have come and gone since the round began."""
         eligible = {*self._cohort, *self._state.members_in(self._number)} & set(self._state.current_members())
-        return {self._dispatcher.nodes[name]: name for name in sorted(eligible & self._dispatcher.present)}
+        bound = {self._dispatcher.nodes[name]: name for name in eligible & self._dispatcher.present}
+        names = {node: bound[node] for node in self.grid.get_node_ids() if node in bound}
+        self._shown |= names
+        return names
 
     def not_coming(self) -> int:
-        """A case never waits for members that are switched off. Training does, as it would without VeriFi."""
-        state, dispatcher = self._state, self._dispatcher
-        offline = set(state.current_members()) - dispatcher.connected
-        is_case = state.has_open_case() or state.repair() is not None
-        unfit = len(self._admission.turned_away()) if state.position().latest else 0
-        return state.ever_joined() - len(self.names()) - (0 if is_case else len(offline)) + unfit
+        state = self._state
+        offline = set(state.current_members()) - self._dispatcher.connected if self._waits_for_offline else ()
+        unfit = self._admission.turned_away() if state.position().latest else ()
+        return state.ever_joined() - len(self.names()) - len(offline) + len(unfit)
 
-    def count_for(self, wanted: int) -> int:
-        """The number of nodes to show a strategy that is known to want so many, or is seen to wait."""
-        self._first_asked = self._first_asked or time.monotonic()
-        is_waiting = time.monotonic() > self._first_asked + _PATIENCE
-        if is_waiting:
-            self._admission.admit_newcomers()
-            self._admission.require_room_for(wanted)
+    def lowered(self, minimum: int) -> int:
+        """A strategy's minimum number of nodes, without those that will not come."""
         visible = len(self.names())
-        return visible + self.not_coming() if is_waiting or visible < wanted else visible
+        return minimum if visible >= minimum else max(visible, minimum - self.not_coming())
 
-    def remind(self, text: str) -> None:
-        self._dispatcher.remind(text)
+    def is_waiting(self, wanted: int) -> bool:
+        """Whether the strategy, which asks for nodes just now, has done so for a while. If so, admit any."""
+        self._first_asked = self._first_asked or time.monotonic()
+        if time.monotonic() < self._first_asked + _PATIENCE:
+            return False
+        self._admission.admit_newcomers()
+        self._admission.require_room_for(wanted)
+        return True
 
-    def readdressed(self, messages: Iterable[Message]) -> dict[str, Message]:
-        """By name. A message for a node that is not visible goes to any member that has none."""
-        names, addressed, stray = self.names(), {}, []
-        for message in messages:
-            if (name := names.get(message.metadata.dst_node_id)) is None:
-                stray.append(message)
-            elif name in addressed:
+    def by_name(self, messages: Iterable[Message]) -> dict[str, Message]:
+        """Without those for nodes that the strategy was not shown, such as a leaver's."""
+        addressed: dict[str, Message] = {}
+        for message in list(messages):
+            if (name := self._shown.get(message.metadata.dst_node_id)) in addressed:
                 raise UsageError(
                     f"The strategy sends {name} two messages in one round.", "VeriFi needs one at most."
                 )
-            else:
+            if name:
                 addressed[name] = message
-        spare = [node for node, name in names.items() if name not in addressed]
-        for node, message in zip(random.sample(spare, min(len(spare), len(stray))), stray, strict=False):
-            about = message.metadata
-            addressed[names[node]] = Message(
-                message.content, node, about.message_type, ttl=about.ttl, group_id=about.group_id
-            )
         return addressed
-
-
-class MembersGrid(Grid):
-    """Presents the visible nodes as the grid that a strategy expects."""
-
-    def __init__(self, grid: Grid, nodes: VisibleNodes, wanted: int) -> None:
-        self._grid, self._nodes, self._wanted = grid, nodes, wanted
-
-    def get_node_ids(self) -> list[int]:
-        count, names = self._nodes.count_for(self._wanted), self._nodes.names()
-        connected = list(self._grid.get_node_ids())
-        visible = [node for node in connected if node in names]
-        # Flower's own ids are random 64-bit numbers, and those of a test are small.
-        return visible + [2**63 - place for place in range(1, 1 + count - len(names))]
-
-    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        return self._grid.push_messages(_only_to(self._nodes.names().keys(), messages))
-
-    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
-        return self._grid.pull_messages(message_ids)
-
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> Iterable[Message]:
-        return self._grid.send_and_receive(_only_to(self._nodes.names().keys(), messages), timeout=timeout)
-
-    def create_message(self, *arguments: Any, **options: Any) -> Message:
-        return self._grid.create_message(*arguments, **options)
-
-    def set_run(self, run: Any) -> None:
-        self._grid.set_run(run)
-
-    @property
-    def run(self) -> Any:
-        return self._grid.run
-
-
-def _only_to(nodes: Set[int], messages: Iterable[Message]) -> list[Message]:
-    return [message for message in messages if message.metadata.dst_node_id in nodes]

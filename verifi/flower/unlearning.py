@@ -11,6 +11,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from ..core.errors import UsageError
+from .wrapper import Wrapper
 
 # The rest is imported on use, since a SuperNode imports this file for every message.
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 EvaluateFn = Callable[[int, ArrayRecord], MetricRecord | None]
 
 
-class Unlearning(Strategy):
+class Unlearning(Wrapper, Strategy):
     """Wraps a Flower strategy, so that its nodes can leave and be unlearned. They need `verifi_mod`.
 
     Around a strategy of `flwr.server.strategy`, the result is a strategy of that legacy API.
@@ -38,6 +39,8 @@ class Unlearning(Strategy):
         Names or shell patterns of arrays that training updates without a gradient, if they are not
         recognised. They get no tracer, and a variance is kept positive. In a list, "4" is the fifth.
     """
+
+    strategy: Strategy
 
     def __new__(
         cls, strategy: Strategy | LegacyStrategy | None = None, *arguments: Any, **options: Any
@@ -58,7 +61,7 @@ class Unlearning(Strategy):
         variances: Sequence[str] = (),
     ) -> None:
         from .message_app import MessageApp
-        from .run import Setup
+        from .setup import Setup
 
         if not isinstance(strategy, Strategy) or isinstance(strategy, Unlearning):
             raise UsageError(
@@ -67,13 +70,6 @@ class Unlearning(Strategy):
         self.strategy = strategy
         self._app = MessageApp(strategy)
         self._setup = Setup(self._app, state, settings or {}, buffers, variances)
-        self._run: Run | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        """The app may go on using its strategy's own attributes."""
-        if name.startswith("_") or name == "strategy":
-            raise AttributeError(name)
-        return getattr(self.strategy, name)
 
     def summary(self) -> None:
         self.strategy.summary()
@@ -128,40 +124,41 @@ class Unlearning(Strategy):
         run = self._begin(grid, initial_arrays, num_rounds)
 
         def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord | None:
-            metrics: MetricRecord | None = None if run.is_past(number) else app.evaluate(number, arrays)
-            run.noted(metrics if number else None, on_server=True)
+            metrics: MetricRecord | None = (
+                None if run.plan.is_skipped(number) else app.evaluate(number, arrays)
+            )
+            run.record(metrics if number else None, on_server=True)
             return metrics
 
         try:
-            arrays = run.model() if run.continues else initial_arrays
+            arrays = run.hand_over() if run.has_stored_model else initial_arrays
             configs = app.train_config, app.evaluate_config
             result = super().start(
                 grid, arrays, num_rounds, timeout, *configs, evaluate if evaluate_fn else None
             )
-            run.finish()
-            if newer := run.newer_model():
+            run.take_last_notices()
+            if newer := run.hand_over_if_changed():
                 messages = run.configure_evaluate(num_rounds, newer)
                 on_nodes = run.aggregate_evaluate(
                     num_rounds, grid.send_and_receive(messages, timeout=timeout)
                 )
                 _replace(result.evaluate_metrics_clientapp, num_rounds, on_nodes)
                 _replace(result.evaluate_metrics_serverapp, num_rounds, evaluate(num_rounds, newer))
-            if newer or run.continues:
-                result.arrays = run.model()
-            run.close()
+            if newer or run.has_stored_model:
+                result.arrays = run.hand_over()
+            run.finish()
         finally:
-            run.abandon()
+            run.close()
         return result
 
-    def _live_run(self) -> "Run | None":
-        return self._run if self._run and not self._run.is_closed else None
-
-    def _begin(self, grid: Grid, initial: ArrayRecord, app_rounds: int | None) -> "Run":
+    def _begin(self, grid: Grid, initial: ArrayRecord, last_round: int | None) -> "Run":
         from .run import Run
 
+        # An app that trains in phases starts each with the last one's result, and counts its rounds anew.
+        is_next_phase = self._run is not None and self._run.handed_last(initial)
         if self._run:
-            self._run.abandon()
-        self._run = Run(self._setup, grid, initial, app_rounds)
+            self._run.close()
+        self._run = Run(self._setup, grid, initial, last_round, resumes=not is_next_phase)
         return self._run
 
 

@@ -1,0 +1,121 @@
+"""What the wrapper was given: a strategy, a folder and settings. Whatever is wrong is refused at once."""
+
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from ..client.state import is_client_folder
+from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, spelled
+from ..core.config import APP_SETTINGS, FLOWER_APP, Config
+from ..core.errors import ConfigError, UsageError
+from ..core.methods import LAST_RESORT
+from ..core.record import few_of
+from ..server.membership import require_app_method
+from ..server.state import ServerState
+from ..storage.folder import database_of
+from ..transport.flower_runtime import log_to_flower
+from .app import App
+from .plan import Plan
+from .snapshot import Snapshot
+from .treatment import treatment_of
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = {
+    "data.source": FLOWER_APP,
+    "federation.clients": 1,
+    "federation.per_round": 1,
+    "federation.rounds": 1,
+    "federation.weighting": "samples",
+    "federation.max_samples": 2**31,
+    "unlearning.enabled_at": 0,
+    "unlearning.marking_rounds": 0,
+}
+
+
+class Setup:
+    """Holds the wrapper's arguments, checked, for each of its runs."""
+
+    def __init__(
+        self,
+        app: App,
+        state: str | Path,
+        settings: Overrides,
+        buffers: Sequence[str],
+        variances: Sequence[str],
+    ) -> None:
+        log_to_flower(among_its_lines=True)
+        self.app, self._name, self._treatment = app, type(app.strategy).__name__, treatment_of(app.strategy)
+        if self._treatment.kind == "refused":
+            raise ConfigError(
+                f"VeriFi cannot wrap {self._name}: {self._treatment.reason}.",
+                "docs/flower-app.md lists the strategies that work.",
+            )
+        used = _with_an_effect(parse_overrides(settings))
+        self.config = self._config_of(used)
+        has_rounds = any(spelled(each.key) == "federation.rounds" for each in used)
+        self.last_round = self.config.federation.rounds if has_rounds else None
+        if not isinstance(state, str | Path) or not str(state).strip():
+            raise UsageError(f"state={state!r} names no folder.", "Give the folder for the server's state.")
+        self.folder = Path(state).expanduser().absolute()
+        if is_client_folder(self.folder):
+            raise UsageError(
+                f"{self.folder} is a node's state folder.", "Give the server a folder of its own."
+            )
+        self.buffers, self.variances = (
+            [each] if isinstance(each, str) else list(map(str, each)) for each in (buffers, variances)
+        )
+
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        """From the first run's start, since the app may set attributes after wrapping its strategy."""
+        return Snapshot(self.app.strategy, *self.app.mutable_settings())
+
+    def has_members(self) -> bool:
+        if not database_of(self.folder, "server").exists():
+            return False
+        with ServerState(self.folder) as state:
+            return bool(state.ever_joined())
+
+    def announce(self, plan: Plan) -> None:
+        log.info("The server's state is in %s.", self.folder)
+        if played := plan.played_before:
+            rest = "only takes notices" if plan.only_takes_notices else f"trains on from round {played + 1}"
+            log.warning(
+                "That folder holds %d of the app's rounds, so this run %s, and ignores the initial model. "
+                "To start again, use new folders.",
+                *(played, rest),
+            )
+        if self.config.method == "nf":
+            log.warning("Under the method nf, a leaver only stops taking part. Nothing is unlearned.")
+        elif self._treatment.kind == "retrained":
+            log.warning(
+                "Under %s no member has a contribution to take out, since %s. When one leaves, the model is "
+                "retrained from the start (rt), and the leaver gets no proof.",
+                *(self._name, self._treatment.reason),
+            )
+        elif self.config.method == LAST_RESORT:
+            log.info("When a member leaves, the model is retrained from the start (rt).")
+        else:
+            log.info(
+                "A member that leaves is unwound. Every round checks that %s took a weighted mean.",
+                self._name,
+            )
+
+    def _config_of(self, settings: Sequence[Setting]) -> Config:
+        is_sum = self._treatment.kind == "unwound"
+        rule = {"federation.aggregation": "fedavg" if is_sum else f"flower-{self._name}"}
+        config = build_config([*parse_overrides(_DEFAULTS | rule), *settings])
+        require_app_method(config.method)
+        if config.method == "unwind" and not is_sum:
+            return build_config(parse_overrides({"unlearning.method": LAST_RESORT}), base=config)
+        return config
+
+
+def _with_an_effect(settings: Sequence[Setting]) -> list[Setting]:
+    # A mistake is refused, even in a setting that would have had none.
+    build_config([*parse_overrides(_DEFAULTS | {"federation.clients": 2**31}), *settings])
+    if ignored := [each.key for each in settings if spelled(each.key) not in APP_SETTINGS]:
+        log.warning("The app decides this by itself, so it has no effect here: %s.", few_of(ignored))
+    return [each for each in settings if each.key not in ignored]
