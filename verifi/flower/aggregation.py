@@ -102,7 +102,7 @@ class AppRule(Rule):
     def _overrule(self, difference: str) -> None:
         warning = (
             f"The strategy strayed from the weighted mean ({difference}), and may remember a model that "
-            f"holds {few_of(self.may_remember)}. So the mean is used in its place, until the app is started again."
+            f"holds {few_of(self.may_remember)}. So the mean takes its place for the rest of this run."
         )
         if warning not in self.context.state.warnings():
             self.context.state.warn(warning)
