@@ -11,6 +11,7 @@ from flwr.serverapp.strategy import FedAvg
 
 import verifi
 from flower_apps import Nodes, final_arrays, record_of
+from verifi.flower import Unlearning
 from verifi.server import dispatcher
 from verifi.storage.folder import is_locked
 
@@ -280,3 +281,16 @@ def test_a_second_start_from_the_first_ones_result_trains_on(tmp_path):
     strategy = nodes.wrap(nodes.fedavg())
     strategy.start(nodes, nodes.play(strategy, 2).arrays, 2)
     assert nodes.summary().rounds == 4
+
+
+def test_a_case_is_as_long_as_suits_the_training_unless_the_app_says_otherwise(tmp_path):
+    nodes = Nodes(tmp_path, count=2)
+    for rounds, settings, expected in (
+        (1, {}, [1, 1]),
+        (12, {}, [2, 1]),
+        (3, {"unlearning.checking_rounds": 4}, [2, 4]),
+    ):
+        nodes.play(Unlearning(nodes.fedavg(2, evaluates=False), tmp_path / "server", settings), rounds)
+        assert [
+            nodes.summary().settings[f"unlearning.{key}"] for key in ("slices", "checking_rounds")
+        ] == expected

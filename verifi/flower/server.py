@@ -73,7 +73,14 @@ class AppServer(ServerDriver):
             latest + self.plan.remaining if self.plan.remaining else (stored or self.config).federation.rounds
         )
         federation = self.config.federation.model_copy(update={"rounds": rounds})
-        self.config = self.config.model_copy(update={"federation": federation})
+        defaults = self.plan.case_length()
+        if stored and self.state.is_busy():
+            defaults = stored.unlearning.model_dump(include={"slices", "checking_rounds"})
+        given = self.config.unlearning
+        unlearning = given.model_copy(
+            update={key: defaults[key] for key in defaults.keys() - given.model_fields_set}
+        )
+        self.config = self.config.model_copy(update={"federation": federation, "unlearning": unlearning})
         super().adopt_settings()
 
     def connect(self, grid: Grid, snapshot: Snapshot, initial: Vector | None) -> None:

@@ -109,7 +109,8 @@ class Setup:
         config = build_config([*parse_overrides(_DEFAULTS | rule), *settings])
         require_app_method(config.method)
         if config.method == "unwind" and not is_sum:
-            return build_config(parse_overrides({"unlearning.method": LAST_RESORT}), base=config)
+            retraining = {"unlearning.method": LAST_RESORT}
+            return build_config([*parse_overrides(_DEFAULTS | rule), *settings, *parse_overrides(retraining)])
         return config
 
 

@@ -16,7 +16,6 @@ def main(grid: Grid, context: Context) -> None:
     run = context.run_config
     nodes, fraction = int(run["min-nodes"]), float(run["fraction"])
     strategy = FedAvg(fraction_train=fraction, fraction_evaluate=fraction, min_available_nodes=nodes)
-    settings = {"unlearning.slices": 3, "unlearning.checking_rounds": 2}
-    Unlearning(strategy, state=str(run["server-state"]), settings=settings).start(
+    Unlearning(strategy, state=str(run["server-state"])).start(
         grid=grid, initial_arrays=ArrayRecord(new_weights()), num_rounds=int(run["num-rounds"])
     )
