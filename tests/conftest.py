@@ -1,4 +1,5 @@
 import compileall
+import gc
 import os
 import sys
 from pathlib import Path
@@ -13,6 +14,11 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The libraries' objects are never garbage, and every full collection would search them all.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

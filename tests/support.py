@@ -51,6 +51,10 @@ SHORT_CASE = {
 _DIGITS = TaskSpec()
 
 
+IS_THOROUGH = bool(os.environ.get("VERIFI_SLOW_TESTS"))
+"""Whether tests that sample their cases try more of them."""
+
+
 def tiny(**changes):
     """`federation__rounds=3` stands for the key federation.rounds."""
     return load_config("demo", TINY | {key.replace("__", "."): value for key, value in changes.items()})

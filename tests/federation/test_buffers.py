@@ -16,7 +16,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import TensorDataset
 
 import verifi
-from support import OthersSwitchedOff, simulate, warnings_in
+from support import IS_THOROUGH, OthersSwitchedOff, simulate, warnings_in
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.learning.splits import split
 from verifi.learning.task_spec import TaskSpec
@@ -142,7 +142,7 @@ def choice_of(method):
 
 
 # Each example is a whole federation, which is too slow to shrink.
-@settings(max_examples=40, phases=[Phase.generate])
+@settings(max_examples=40 if IS_THOROUGH else 20, phases=[Phase.generate])
 @given(
     st.fixed_dictionaries(
         {

@@ -8,7 +8,7 @@ from pathlib import Path
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from support import simulate, tiny
+from support import IS_THOROUGH, simulate, tiny
 from verifi import UsageError, check, forget, read_receipt
 from verifi.client.state import ClientState
 from verifi.lab.intercepting import InterceptingGrid
@@ -61,7 +61,7 @@ EVENT = st.tuples(
 
 
 # Each example is a whole federation, which is too slow to shrink.
-@settings(max_examples=10, phases=[Phase.generate])
+@settings(max_examples=20 if IS_THOROUGH else 7, phases=[Phase.generate])
 @given(st.sampled_from(list(METHODS.built_in)), st.lists(EVENT, min_size=3, max_size=8), st.integers(0, 99))
 def test_every_case_ends_once_and_no_erased_leaver_returns(method, events, seed):
     config = tiny(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support import simulate, tiny, weights_of
+from support import IS_THOROUGH, simulate, tiny, weights_of
 from verifi.lab.branching import branch
 from verifi.markers.registry import MARKERS
 from verifi.strategies.registry import METHODS, RULES
@@ -11,10 +11,10 @@ from verifi.strategies.registry import METHODS, RULES
 LEAVE = {"client-2": 6}
 
 
-def every_method(tmp_path, marker="em", leave=LEAVE, **settings):
-    pause = {"pause_before_unlearning": True, "also_keep": tuple(METHODS.built_in)}
+def every_method(tmp_path, marker="em", leave=LEAVE, methods=METHODS.built_in, **settings):
+    pause = {"pause_before_unlearning": True, "also_keep": tuple(methods)}
     simulate(tiny(**settings), tmp_path / "trunk", leave=leave, marker=marker, options=pause)
-    for method in METHODS.built_in:
+    for method in methods:
         config = tiny(**settings, unlearning__method=method)
         branch(tmp_path / "trunk", tmp_path / method, config)
         yield method, simulate(config, tmp_path / method, leave=leave, marker=marker)
@@ -53,7 +53,8 @@ def test_batch_norm_survives_every_method(tmp_path):
     settings = {"model__name": "small-cnn", "model__width": 12, "federation__rounds": 14, "data__limit": 800}
     settings |= {"federation__per_round": 8, "training__batch_size": 10}
     settings |= {"unlearning__enabled_at": 12, "unlearning__checking_rounds": 1}
-    for method, summary in every_method(tmp_path, leave={"client-2": 15}, **settings):
+    methods = METHODS.built_in if IS_THOROUGH else ("unwind", "rtb", "igs", "s2u", "dp")
+    for method, summary in every_method(tmp_path, leave={"client-2": 15}, methods=methods, **settings):
         weights = weights_of(tmp_path / method)
         assert all(np.isfinite(values).all() for values in weights.values())
         assert weights["norm1.num_batches_tracked"].dtype == np.int64

@@ -16,6 +16,7 @@ def seeded_and_quick(monkeypatch, blank_reports, caplog):
     secrets = random.Random(0)
     monkeypatch.setattr(flower_node, "secrets", SimpleNamespace(token_bytes=secrets.randbytes))
     monkeypatch.setattr(AppServer, "new_secret", lambda self: secrets.randbytes(32))
+    monkeypatch.setattr(AppServer, "durable", False)
     for module in (node, setup):
         monkeypatch.setattr(module, "log_to_flower", lambda **_: None)
     caplog.set_level(logging.INFO, "verifi")
