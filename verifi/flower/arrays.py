@@ -31,16 +31,19 @@ def read_arrays(record: ArrayRecord) -> Arrays:
 def vector_of(arrays: Arrays, layout: Layout) -> Vector:
     fix = "VeriFi needs the same arrays in every message, both ways."
     by_layer = {layout.aliases.get(name, name): values for name, values in arrays.items()}
-    app_names = {layer: name for name, layer in layout.aliases.items()}
     shapes = {layer.name: layer.shape for layer in layout.layers}
     if odd := sorted(shapes.keys() ^ by_layer.keys()):
         fault = "lacks the array" if odd[0] in shapes else "has an unknown array,"
-        raise ProtocolError(f"It {fault} {app_names.get(odd[0], odd[0])!r:.80}.", fix)
+        raise ProtocolError(f"It {fault} {app_name_of(odd[0], layout)!r:.80}.", fix)
     for name, values in by_layer.items():
         if values.shape != shapes[name]:
             found = f"has the shape {values.shape!s:.60}, not {shapes[name]}"
-            raise ProtocolError(f"Its array {app_names.get(name, name)!r} {found}.", fix)
+            raise ProtocolError(f"Its array {app_name_of(name, layout)!r} {found}.", fix)
     return layout.joined(by_layer)
+
+
+def app_name_of(layer: str, layout: Layout) -> str:
+    return next((alias for alias, name in layout.aliases.items() if name == layer), layer)
 
 
 def app_views(vector: Vector, layout: Layout) -> dict[str, Vector]:

@@ -10,7 +10,7 @@ from ..core.layout import TASK_SCHEMA, Vector
 from ..core.record import few_of
 from ..server.first_model import checked_first, keep_model
 from ..server.state import ServerState
-from .arrays import read_arrays, record_of, vector_of
+from .arrays import app_name_of, read_arrays, record_of, vector_of
 from .buffers import layout_of
 
 log = logging.getLogger(__name__)
@@ -37,8 +37,7 @@ def keep_first_model(
         if not stored:
             keep_model(state, TASK_SCHEMA, layout, checked_first(first, layout))
     if layout.buffers:
-        app_names = {layer: name for name, layer in layout.aliases.items()}
-        listed = few_of((app_names.get(name, name) for name in layout.buffers), 6)
+        listed = few_of((app_name_of(name, layout) for name in layout.buffers), 6)
         log.info("These arrays are buffers, and get no tracer: %s.", listed)
     return first
 

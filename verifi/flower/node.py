@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from flwr.app import ConfigRecord, Context, Message, MessageType, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
@@ -14,7 +15,7 @@ from ..client.driver import ClientDriver
 from ..client.flower_node import lock_for_message, reply_after, settle_node
 from ..client.progress_log import ProgressLogger
 from ..client.runtime import TrainingRuntime
-from ..client.state import ClientState, is_client_folder
+from ..client.state import ClientSettings, ClientState, is_client_folder
 from ..core.errors import ProtocolError, UsageError, VerifiError
 from ..core.lifecycle import Phase
 from ..core.messages import Train
@@ -75,14 +76,20 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
         folder, settings = node_of(context)
     except UsageError:
         return  # The greeting will report that.
-    if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS:
-        with lock_for_message(folder):
-            settle_node(folder, settings)
     if message.metadata.message_type != MessageTypeLegacy.GET_PROPERTIES and is_client_folder(folder):
         with ClientState(folder) as state:
             if state.phase() != Phase.MEMBER:
                 raise UsageError(f"{settings.name} has given notice, and uses its data no more.")
-            if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS and not state.has_joined():
+    if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS:
+        _note_if_first_model(folder, settings)
+
+
+def _note_if_first_model(folder: Path, settings: ClientSettings) -> None:
+    """A legacy server without a model asks a node for one, and the node's verdict must say so."""
+    with lock_for_message(folder):
+        settle_node(folder, settings)
+        with ClientState(folder) as state:
+            if not state.has_joined():
                 state.store.put_record("gave-first-model", True)
 
 
