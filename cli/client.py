@@ -1,8 +1,9 @@
 """A client's commands: client and check."""
 
 import re
+import shlex
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -26,6 +27,9 @@ from .display import (
     showing_progress,
     when_interrupted,
 )
+
+if TYPE_CHECKING:
+    from ..core.verdict import Verdict
 
 
 def client(
@@ -70,6 +74,20 @@ def client(
     leave_at: Annotated[
         int | None, typer.Option(min=1, metavar="ROUND", help="Give notice in this round.")
     ] = None,
+    withdraw: Annotated[
+        bool,
+        typer.Option("--withdraw", help="Have the records that you removed from the data erased, and stay."),
+    ] = False,
+    reference: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TEXT", help="Bind a ticket number or the like to a withdrawal, hashed. Repeats."
+        ),
+    ] = None,
+    records: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="How many you withdraw, where VeriFi cannot see the data."),
+    ] = None,
     give_up: Annotated[
         bool, typer.Option("--give-up", help="End an open case now, without the server's claim.")
     ] = False,
@@ -78,19 +96,24 @@ def client(
         typer.Option(min=0, metavar="SECONDS", help="Fail after this long without a connection."),
     ] = None,
 ) -> None:
-    """Join a federation, train, or leave it. A client remembers its options.
+    """Join a federation, train, withdraw records, or leave. A client remembers its options.
 
     Exits with 0 if erased, 3 if retained and 4 if inconclusive.
 
     Example: verifi client --state alice --invite alice.json --data photos
 
+    Example: verifi client --state alice --withdraw --reference "ticket 4711"
+
     Example: verifi client --state alice --leave
     """
     from ..client import running
-    from ..client.setup import ClientOptions, hosted_clients
+    from ..client.setup import ClientOptions, hosted_clients, withdrawing_client
+    from ..client.withdrawal_request import Particulars
     from ..learning.allocator import keep_freed_memory
     from ..learning.user_code import NamedTask
 
+    if (reference or records) and not withdraw:
+        raise UsageError("--reference and --records belong to a withdrawal.", "Add --withdraw.")
     keep_freed_memory()
     metrics: Any = tuple(metric) if metric else None
     options = ClientOptions(
@@ -116,15 +139,21 @@ def client(
         if give_up:
             folder = hosted_clients(state, ClientOptions(name=name, leave=True))[0].folder
             verdicts = {folder: running.give_up(folder)}
+        elif withdraw:
+            member, said = withdrawing_client(state, options), Particulars(reference or (), records)
+            verdicts = {member.folder: running.withdraw(member, said, patience=patience)}
         else:
             verdicts = running.run_clients(state, options, patience=patience, workers=workers)
-    for folder, verdict in verdicts.items():
+    for own_folder, verdict in verdicts.items():
+        folder = own_folder / verdict.folder
         say_verdict(verdict)
         say_fact("Receipt", folder / "receipt.json")
         if (folder / "report.html").exists():
             say_fact("Report", folder / "report.html")
         say_audit_command(folder, verdict)
-        if verdict.proof.status == "pending":
+        if verdict.withdrawal:
+            _say_how_it_goes_on(own_folder, verdict)
+        elif verdict.proof.status == "pending":
             say_paragraph("If the missing members attest later, run this again to get the completed receipt.")
     if not verdicts:
         say("Training has finished, and the server has stopped.")
@@ -136,9 +165,13 @@ def client(
 def check(
     state: ClientFolder,
     model: Annotated[Path, typer.Option(metavar="FILE", help="A model of the federation, in safetensors.")],
+    withdrawal: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Test for this withdrawal, and not the latest case."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Test any later model for a leaver's tracer. The case's own verdict stays as it is.
+    """Test any later model for a leaver's or a withdrawal's tracer. The case's own verdict stays as it is.
 
     Exits with 0 if erased, 3 if retained and 4 if inconclusive.
 
@@ -147,12 +180,24 @@ def check(
     from ..client.running import check_model
 
     with showing_progress():
-        verdict = check_model(state, model)
+        verdict = check_model(state, model, withdrawal=withdrawal)
     if as_json:
         print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:
         say_verdict(verdict)
     raise typer.Exit(verdict.exit_status)
+
+
+def _say_how_it_goes_on(folder: Path, verdict: "Verdict") -> None:
+    from ..client.state import ClientState
+    from ..storage.folder import is_locked
+
+    with ClientState(folder) as state:
+        is_running = state.settings().run_by_flower or is_locked(folder)
+    command = shlex.join(["verifi", "client", "--state", str(folder)])
+    say(f"{verdict.name} is still a member." + ("" if is_running else f" To go on training: {command}"))
+    if verdict.proof.status == "pending":
+        say_paragraph("If the missing members attest later, the running client completes the receipt.")
 
 
 def _parse_partition(text: str) -> int | range:

@@ -155,8 +155,10 @@ def say_fact(label: str, text: object) -> None:
 
 def say_verdict(verdict: "Verdict") -> None:
     bound = verdict.qualified()
-    headline = f"{verdict.name}: {verdict.verdict}" + (f" ({bound})" if bound else "")
+    headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
+    if verdict.withdrawal:
+        say_fact("Records", verdict.withdrawal.in_words())
     say_fact("Why", verdict.reason)
     say_fact("Proof", verdict.proof.in_words())
     say_fact("Method", verdict.method or "not declared")
@@ -195,8 +197,8 @@ def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
     say(f"{summary.rounds} rounds{f', {scores}' if scores else ''}.")
     for warning in summary.warnings[-3:]:
         say(f"Warning: {warning}", "yellow")
-    for verdict in summary.leavers:
+    for verdict in summary.verdicts():
         say()
         say_verdict(verdict)
         if leaver_folders:
-            say_audit_command(leaver_folders / verdict.name, verdict)
+            say_audit_command(leaver_folders / verdict.name / verdict.folder, verdict)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..core.errors import UsageError
+from ..core.errors import SignatureError, UsageError
 from ..core.record import few_of
 from .arguments import AsJson, MembersFile
 from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict
 
 if TYPE_CHECKING:
-    from ..core.receipt import Claim
+    from ..core.receipt import Claim, Judgement
 
 _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
@@ -33,6 +33,13 @@ def receipt(
     client_key: Annotated[
         str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this leaver signed the verdict.")
     ] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Fail unless the member bound this to its withdrawal.")
+    ] = None,
+    salt: Annotated[
+        str | None,
+        typer.Option(metavar="HEX", help="The reference's salt, unless salts.txt is beside the receipt."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Verify a receipt's signatures, offline, and say what it shows.
@@ -44,11 +51,14 @@ def receipt(
     """
     from ..core.receipt import verify_receipt
     from ..core.signing import fingerprint
-    from ..core.verdict import EXIT_STATUS, LIMITS_OF_ERASED
+    from ..core.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
     claim, judgement = verify_receipt(found, server_key, client_key)
+    if salt is not None and reference is None:
+        raise UsageError("--salt belongs to a reference.", "Add --reference.")
+    used_salt = None if reference is None else _salt_of(reference, judgement, salt, file)
     if as_json:
         # A key that was given and did not match has raised.
         server_checked, client_checked = server_key is not None, client_key is not None
@@ -63,7 +73,7 @@ def receipt(
             "claim": claim and claim.model_dump(mode="json"),
             "verdict": judgement and judgement.verdict.model_dump(mode="json"),
         }
-        print(json.dumps(document, indent=1))
+        print(json.dumps(document | ({"reference_salt": used_salt} if used_salt else {}), indent=1))
     else:
         if further := found.further_signatures():
             say(f"The signatures of those named below are valid. Further ones, not checked: {further}.\n")
@@ -77,6 +87,8 @@ def receipt(
         if judgement:
             say_verdict(judgement.verdict)
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
+            if used_salt:
+                say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
         if found.proof:
@@ -85,6 +97,7 @@ def receipt(
         say_paragraph(
             "The signatures show who said what, not that it is true. Anyone can make a key, so get each "
             f"fingerprint from its owner (--server-key, --client-key). {LIMITS_OF_ERASED}"
+            + (f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else "")
         )
     raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
 
@@ -154,6 +167,18 @@ def _receipt_in(path: Path) -> Path:
     return path / "receipt.json" if path.is_dir() else path
 
 
+def _salt_of(reference: str, judgement: "Judgement | None", given: str | None, receipt: Path) -> str:
+    from ..core.references import SALTS_FILE, salt_of
+    from ..storage.text_file import read_salts
+
+    withdrawal, file = judgement.verdict.withdrawal if judgement else None, receipt.with_name(SALTS_FILE)
+    if not (withdrawal and withdrawal.references):
+        raise SignatureError("No reference is bound to this receipt.")
+    if given is None and not file.exists():
+        raise UsageError(f"There is no {file}.", "Give --salt, which the member has.")
+    return salt_of(reference, withdrawal.references, read_salts(file) if given is None else [given])
+
+
 def _key_in_words(found: str, expected: str | None) -> str:
     return f"{found} ({'as expected' if expected else 'its owner was not checked'})"
 
@@ -161,9 +186,11 @@ def _key_in_words(found: str, expected: str | None) -> str:
 def _say_claim(claim: "Claim", key: str) -> None:
     say(f"The server claims, as of {claim.closed_at}:", "bold")
     how = "was removed by the operator" if claim.removed_by_operator else "gave notice"
+    how = f"began its withdrawal {claim.segment}" if claim.is_withdrawal else how
     say_fact("Who", f"{claim.name} {how} in round {claim.notice_round}.")
     contributed, marked = len(claim.contributed_rounds), len(claim.marking_rounds)
-    say_fact("Rounds", f"It had contributed to {contributed}, and marked in {marked}.")
+    since = f" since withdrawal {claim.segment - 1}" if claim.segment > 1 else ""
+    say_fact("Rounds", f"It had contributed to {contributed}{since}, and marked in {marked}.")
     done = _ENDINGS.get(claim.ending, f"Unlearned by {claim.method} as of round {claim.unlearned_at_round}.")
     say_fact("Done", f"{done} The case closed after round {claim.closed_at_round}.")
     if claim.model_before:

@@ -85,6 +85,15 @@ def _say_server(server: "ServerStatus") -> None:
         say_fact("Case", f"{who}: {case.phase}{outcome}")
         if proof := verdict.proof if verdict else case.proof:
             say_fact("Proof", proof.in_words())
+    for each in server.withdrawals:
+        outcome = f"; it concluded: {each.verdict.headline()}" if each.verdict else ""
+        stage = each.phase if each.closed_at is None else "closed"
+        who = f"{each.name}, withdrawal {each.segment}, from round {each.notice_round}, by {each.method}"
+        say_fact("Case", f"{who}: {stage}{outcome}")
+        if each.verdict:
+            say_fact("Proof", each.verdict.proof.in_words())
+    if server.catching_up:
+        say_fact("Catch-up", f"Training is owed to {few_of(server.catching_up, 20)}.")
     for name in server.pending_removals:
         say_fact("Case", f"{name} is about to be removed")
     for warning in server.warnings[-3:]:
@@ -93,13 +102,18 @@ def _say_server(server: "ServerStatus") -> None:
 
 def _say_client(client: "ClientStatus") -> None:
     say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
-    say_fact("Phase", client.phase if client.joined else "not joined yet")
+    phase = f"{client.phase}, withdrawing records" if client.withdrawing else client.phase
+    say_fact("Phase", phase if client.joined else "not joined yet")
     say_fact("Server", f"{client.server or 'none'}, key {client.server_key or 'unknown'}")
     say_fact("Key", client.client_key)
-    say_fact("Updates", f"{client.updates} sent, {'with' if client.tracer else 'without'} the tracer")
+    sent = f"{client.updates} sent{' since its last withdrawal' if client.withdrawals else ''}"
+    say_fact("Updates", f"{sent}, {'with' if client.tracer else 'without'} the tracer")
+    for verdict in client.withdrawals:
+        if each := verdict.withdrawal:
+            say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")
     if client.verdict:
         say_verdict(client.verdict)
-    elif client.progress:
+    elif client.phase != "member":
         say_fact("Case", client.progress)
 
 

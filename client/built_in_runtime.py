@@ -1,7 +1,9 @@
 """The data and the model of the built-in task, which all clients in one process share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+
+import torch
 
 from ..core.config import Config
 from ..core.errors import ConfigError, UsageError
@@ -11,12 +13,16 @@ from ..core.verifier_state import FederationInfo
 from ..learning.built_in_task import BuiltInTask
 from ..learning.devices import pick_device, spread
 from ..learning.learner import Learner
+from ..learning.record_hashes import record_hashes
 from ..learning.repeatability import repeatable
 from ..learning.samples import DatasetSplits
-from ..learning.splits import hold_out, split
+from ..learning.sources import SOURCES
+from ..learning.splits import hold_out, split, without_rows
 from ..learning.task_spec import TaskSpec
 from ..markers.marker import Bench
+from ..storage.files import delete
 from ..transport.address import Address
+from .inventory import Reading
 from .state import ClientSettings
 
 
@@ -32,6 +38,40 @@ class BuiltInRuntime:
         self._lock = lock
         self._learners: dict[str, Learner] = {}
         self._partitions: dict[tuple[str | None, bool], list[DatasetSplits]] = {}
+        self._left_out: dict[str, Sequence[int]] = {}
+        self.inventoried: dict[str, tuple[int, str | None]] = {}
+        """The segment and the path for which each client's records were last listed."""
+        self.outlived_withdrawal: set[str] = set()
+        """The clients whose data this process had been given before they withdrew."""
+
+    def forget_data(self, name: str) -> None:
+        self._partitions.clear()
+        self._spec.forget_data()
+        self.inventoried.clear()
+        self.outlived_withdrawal.add(name)
+
+    def leave_out(self, name: str, positions: Sequence[int]) -> None:
+        """Of the training set, before it was split."""
+        self._left_out[name] = positions
+
+    def reading(self, settings: ClientSettings, federation: FederationInfo, key: bytes) -> Reading:
+        """Of a client with data of its own. Held-out samples count, since a change holds others out."""
+        config, is_programs = _local(federation.config, settings), self._spec.train is not None
+        with self._lock:
+            samples = self._spec.splits(config, federation.data_schema).train
+            with repeatable(0):
+                hashes = record_hashes(samples, key, may_be_random=is_programs)
+        return Reading(hashes, None if is_programs else config.data.path, is_programs)
+
+    def clear_cache(self, settings: ClientSettings, federation: FederationInfo, paths: Sequence[str]) -> None:
+        """Delete what was decoded from these paths, unless it is the data as it is now."""
+        config = _local(federation.config, settings)
+        if self._spec.train is None:
+            in_use = self._spec.splits(config, federation.data_schema).cache_files
+            for path in paths:
+                cached = SOURCES[config.data.source].cache_files(config.with_paths(path).data, config.seed)
+                for file in set(cached) - set(in_use):
+                    delete(file)
 
     def describe(self, settings: ClientSettings, config: Config) -> Schema:
         with self._lock:
@@ -79,7 +119,12 @@ class BuiltInRuntime:
                 f"The data is split among {clients} clients, so there is no partition {settings.partition}.",
                 f"Use --partition 0 to {clients - 1}, or bring data of your own with --data.",
             )
-        return self._partitions[key][settings.partition or 0]
+        partition = self._partitions[key][settings.partition or 0]
+        if positions := self._left_out.get(settings.name):
+            dataset = self._spec.splits(config, federation.data_schema)
+            rows = dataset.train.rows[torch.tensor(positions)]
+            return without_rows(partition, rows, are_held_out=dataset.test is None)
+        return partition
 
     def _learner(self, settings: ClientSettings, federation: FederationInfo) -> Learner:
         choice = self._device or settings.device

@@ -17,6 +17,7 @@ from ..markers.harm import harmless_fraction
 from ..markers.marker import Bench, Marker
 from ..markers.metrics import METRICS, marked_samples
 from ..markers.registry import MARKERS
+from .inventory import Inventory
 from .runtime import TrainingRuntime
 from .state import ClientState
 from .trainer import LocalTrainer, finite
@@ -53,7 +54,12 @@ class BuiltInTrainer(LocalTrainer):
             self._refuse_chosen_marker()
             self.state.store.put_record("no-classifier", True)
         self._warn_of_faint_tracer()
+        self._take_inventory()
         return len(bench.data.train)
+
+    def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
+        self._take_inventory()
+        return super().train(model, round_number, fraction)
 
     def observe(self, model: Vector, round_number: int, generation: int) -> None:
         """A task that comes again, after a restart, is not seen twice."""
@@ -121,6 +127,28 @@ class BuiltInTrainer(LocalTrainer):
             options = WatchedOptions(self.config.marking.options)
             options.asked.update(self._options_asked())
             options.warn_of_unread("marking", f"the marker {self.settings.marker}")
+
+    def _take_inventory(self) -> None:
+        """Once for each reading of the data, before anything is learned from it."""
+        runtime, name, segment = self._runtime.built_in, self.settings.name, self.state.segment()
+        now = segment, self.settings.data
+        if self.settings.partition is not None or runtime.inventoried.get(name) == now:
+            return
+        reading = runtime.reading(self.settings, self.federation, self.state.secret_for("records"))
+        with self.state.transaction():
+            added = Inventory(self.state, segment).add(reading)
+            if added and reading.is_programs and name in runtime.outlived_withdrawal:
+                raise DataError(
+                    f"{name} has withdrawn records, and this process still has the train= from before.",
+                    "Call `join` again with the records that remain. It is still a member.",
+                )
+        if added and segment > 1:
+            log.warning(
+                "The data of %s has gained records since its withdrawal: %d. Any that it withdrew and has "
+                "put back will be learned again.",
+                *(name, added),
+            )
+        runtime.inventoried[name] = now
 
     def _report_weakened_marking(self) -> None:
         with self.state.editing_evidence() as evidence:

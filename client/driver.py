@@ -13,6 +13,7 @@ from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, Ve
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.lifecycle import Phase
 from ..core.messages import Answer, Noted, Reply, Request
+from ..core.segments import case_to_check
 from ..core.verdict import Verdict
 from ..core.verifier import Verifier
 from ..learning.repeatability import blas_threads
@@ -41,7 +42,9 @@ class ClientDriver:
         durable: bool = True,
         writes_report: bool = True,
         progress: ProgressLogger | None = None,
+        only_withdraws: bool = False,
     ) -> None:
+        """A client that `only_withdraws` is finished once it has its verdict and has caught up."""
         self.folder = folder
         self.finished = False
         """True once there is nothing more to say: the client has left, or the server is done."""
@@ -49,6 +52,7 @@ class ClientDriver:
         self._progress = progress
         self._durable = durable
         self._writes_report = writes_report
+        self._only_withdraws = only_withdraws
         self._quiet_since = time.monotonic()
 
     def answer(self, message: Message) -> Message:
@@ -60,6 +64,8 @@ class ClientDriver:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
                 return rejection_of(message, str(error))
             reply = Reply(status=self._verifier.status(), answer=answer)
+            if self._only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
+                self.finished |= not getattr(request.task, "catching_up", True)
             if self._progress:
                 self._progress.tell(self._state, request.task, reply)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
@@ -69,15 +75,18 @@ class ClientDriver:
         with self._opened():
             self._conclude(messages.Close(claim=None))
 
-    def check(self, model_file: Path) -> Verdict:
+    def check(self, model_file: Path, withdrawal: int | None = None) -> Verdict:
         """Test any later model for the tracer. The case's own verdict stays as it is."""
         with self._opened():
-            self._verifier.require_reference()
+            case = case_to_check(self._state, withdrawal)
+            verifier = Verifier(case)
+            verifier.require_reference()
             trainer = self._trainer()
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
+            marker = None if case.is_withdrawing() else trainer.marker
             with blas_threads(trainer.config.training.threads):
-                return self._verifier.check(model, metrics, trainer.marker, trainer.norms)
+                return verifier.check(model, metrics, marker, trainer.norms)
 
     @contextmanager
     def _opened(self) -> Iterator[None]:
@@ -104,7 +113,6 @@ class ClientDriver:
         self._quiet_since = time.monotonic()
         if isinstance(task, messages.Close):
             judged = self._conclude(task)
-            self.finished = True
             return judged, None
         if isinstance(task, messages.Attest):
             with blas_threads(1):
@@ -197,14 +205,23 @@ class ClientDriver:
         if self._verifier.is_notice_due(task):
             self._check_new_marker()
             self._verifier.give_notice()
+        elif self._verifier.is_withdrawal_due(task):
+            with self._state.transaction():
+                self._verifier.withdraw()
+                if self._state.is_withdrawing():
+                    # An earlier release would take the case for a leaver's.
+                    self._state.folder.require_newest_format()
 
     def _conclude(self, task: messages.Close) -> messages.Judged:
         trainer = self._trainer()
         if not self._state.receipt():
             trainer.warn_of_unread_options()
+        segment = self._verifier.closed_by(task)
         with blas_threads(1):
             judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
-        write_outputs(self._state, report=self._writes_report)
+        case = [*self._state.past_segments(), self._state][segment - 1]
+        write_outputs(case, report=self._writes_report, durable=self._durable)
+        self.finished |= case is self._state
         return judged
 
     def _check_new_marker(self) -> None:

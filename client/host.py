@@ -79,12 +79,14 @@ def host_clients(
     stop: threading.Event | None,
     patience: float | None,
     workers: int,
+    *,
+    only_withdraws: bool = False,
 ) -> None:
     """Run clients until each has left or the server is done. The caller holds the folders' locks."""
     for device in {client.settings.device for client in clients}:
         check_device(device)
     workers = min(workers, len(clients))
-    with _handlers(clients, spec, workers) as handlers:
+    with _handlers(clients, spec, workers, only_withdraws) as handlers:
         connections = [_connection(*each, stop, patience) for each in zip(clients, handlers, strict=True)]
         who = clients[0].settings.name if len(clients) == 1 else f"{len(clients)} clients"
         log.info("Connecting %s to %s.", who, connections[0].address)
@@ -115,11 +117,14 @@ def host_clients(
 
 @contextmanager
 def _handlers(
-    clients: Sequence[HostedClient], spec: TaskSpec | None, workers: int
+    clients: Sequence[HostedClient], spec: TaskSpec | None, workers: int, only_withdraws: bool
 ) -> Iterator[Sequence[MessageHandler]]:
     if workers == 1:
         runtime, progress = TrainingRuntime(spec), ProgressLogger(alone=len(clients) == 1)
-        yield [ClientDriver(client.folder, runtime, progress=progress) for client in clients]
+        yield [
+            ClientDriver(client.folder, runtime, progress=progress, only_withdraws=only_withdraws)
+            for client in clients
+        ]
         return
     assert spec is None, "A caller's own objects cannot be sent to workers."
     # gRPC's threads do not survive a fork.

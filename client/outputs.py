@@ -1,34 +1,49 @@
-"""The files that a leaver's folder offers to people: the verdict, the receipt, its models and the report."""
+"""The files of a closed case, for people: the verdict, the receipt, its models and the report.
+
+A leaver's are in its folder, and those of a withdrawal in withdrawals/N.
+"""
 
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from ..core.record import Record
+from ..core.references import SALTS_FILE
 from ..core.verdict import Verdict
+from ..core.verifier_state import VerifierState
 from ..reports import tolerating_failure
-from ..storage.files import write_atomically
+from ..storage.files import make_folder, write_atomically
 from .state import ClientState
 
 
-def write_outputs(state: ClientState, *, report: bool) -> None:
+def write_outputs(state: VerifierState, *, report: bool, durable: bool = True) -> None:
     findings, receipt = state.findings(), state.receipt()
     assert findings and receipt
     federation = state.federation()
     assert federation and federation.layout
+    make_folder(state.path)
+    if (request := state.withdrawal_request()) and request.salts:
+        salts = "".join(f"{salt}\n" for salt in request.salts).encode()
+        write_atomically(state.path / SALTS_FILE, salts, private=True, durable=durable)
     for key, name in (("first", "first.safetensors"), ("judged", "model.safetensors")):
         if state.store.has(key):
             content = federation.layout.file_parts(state.store.vector(key))
-            write_atomically(state.path / name, content, durable=state.folder.durable)
-    _write_record(state, "receipt.json", receipt)
+            write_atomically(state.path / name, content, durable=durable)
+    _write_record(state, "receipt.json", receipt, durable)
     if report:
         with tolerating_failure(state.path):
             write_report(state)
     # Whoever waits for the verdict then finds the other files in place.
-    _write_record(state, "verdict.json", findings.verdict)
+    _write_record(state, "verdict.json", findings.verdict, durable)
 
 
-def has_outputs(state: ClientState) -> bool:
+def restore_outputs(state: ClientState) -> None:
+    for case in (*state.past_segments(), state):
+        if case.findings() and not has_outputs(case):
+            write_outputs(case, report=True)
+
+
+def has_outputs(state: VerifierState) -> bool:
     """A client may be killed between storing a verdict and writing it, also over a pending one."""
     path, findings = state.path / "verdict.json", state.findings()
     try:
@@ -37,7 +52,7 @@ def has_outputs(state: ClientState) -> bool:
         return False
 
 
-def write_report(state: ClientState) -> Path:
+def write_report(state: VerifierState) -> Path:
     """For the owner only, since it shows marked samples."""
     from ..reports.leaver_page import leaver_page
 
@@ -48,7 +63,5 @@ def write_report(state: ClientState) -> Path:
     return state.path / "report.html"
 
 
-def _write_record(state: ClientState, name: str, record: Record) -> None:
-    write_atomically(
-        state.path / name, record.model_dump_json(indent=1).encode(), durable=state.folder.durable
-    )
+def _write_record(state: VerifierState, name: str, record: Record, durable: bool) -> None:
+    write_atomically(state.path / name, record.model_dump_json(indent=1).encode(), durable=durable)

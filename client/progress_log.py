@@ -31,7 +31,7 @@ class ProgressLogger:
             ending = ", and so no 'erased'" if state.settings().require_proof else ""
             log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
         match task, reply.answer:
-            case _ if reply.status.notice:
+            case _ if reply.status.has_case:
                 pass
             case messages.Poll(finished=True), _ if not self._has_told_end:
                 self._has_told_end = True
@@ -50,6 +50,11 @@ class ProgressLogger:
                 log.info("%s has joined%s.", name, f", with {samples} samples to train on" if samples else "")
                 if schema.classes:
                     log.info("The federation's classes: %s.", few_of(schema.classes, 20))
+            case messages.Train(catching_up=True), messages.Update() if reply.status.segment > 1:
+                updates = len(state.traces())
+                report_progress(
+                    "Catching up, update", updates, max(updates, len(state.past_segments()[-1].traces()))
+                )
             case messages.Train(round=number), messages.Update():
                 planned = Verifier(state).federation.config.federation.rounds
                 report_progress("Trained in round", number, max(number, planned))

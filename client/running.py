@@ -1,21 +1,24 @@
-"""From `--leave` to the verdict: runs a command's clients, or hands a running one the request."""
+"""From a request to its verdict: runs a command's clients, or hands the request to a running one."""
 
 import logging
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import RefusedError, UsageError, VerifiError
+from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
 from ..core.lifecycle import Phase
 from ..core.verdict import Verdict
+from ..core.verifier import CANNOT_WITHDRAW
 from ..storage.files import make_folder
 from ..storage.folder import is_locked, lock_folder
 from ..transport.channel import allow_many_connections
-from .outputs import has_outputs, write_outputs
+from .outputs import has_outputs, restore_outputs
 from .setup import ClientOptions, HostedClient, hosted_clients, settle
 from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
+from .withdrawal_request import Particulars, ask_to_withdraw
 
 if TYPE_CHECKING:
     from ..learning.task_spec import TaskSpec
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _NOTICE_SECONDS = 8
+_WRITING_SECONDS = 30
 COURTESY_SECONDS = 3
 """How long a client that has its verdict tries to reach a server that may lack it, or have more proof."""
 
@@ -68,9 +72,40 @@ def run_clients(
     return verdicts
 
 
+def withdraw(
+    client: HostedClient,
+    said: Particulars,
+    spec: "TaskSpec | None" = None,
+    patience: float | None = None,
+) -> Verdict:
+    """A client that was stopped runs until it has its verdict and has caught up."""
+    from .runtime import TrainingRuntime
+
+    stop = threading.Event()
+    with ClientState(client.folder) as stored:
+        number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
+
+        def has_ended() -> bool:
+            return stored.segment() > number or not stored.withdrawal_request()
+
+        if _runs_elsewhere(client):
+            _follow(client, stored, has_ended, stop, is_due=True)
+        try:
+            if not has_ended():
+                _host([client], ClientOptions(), spec, stop, patience, 1, only_withdraws=True)
+        except NetworkError as error:
+            if stored.segment() == number:
+                raise
+            log.warning("%s has not caught up yet. %s", client.settings.name, error.cause)
+        if stored.segment() == number:
+            raise _why_no_withdrawal(stored)
+    return _withdrawal_of(client.folder, number, is_running=_runs_elsewhere(client))
+
+
 def give_up(state: Path, spec: "TaskSpec | None" = None) -> Verdict:
     """End an open case with the evidence in hand. The receipt will say that the server signed nothing."""
     with ClientState(state) as stored:
+        withdrawal = stored.segment() if stored.is_withdrawing() else None
         if stored.phase() == Phase.MEMBER:
             raise UsageError(
                 f"No notice of the client in {state} has reached the server, so it has no case to end.",
@@ -78,13 +113,17 @@ def give_up(state: Path, spec: "TaskSpec | None" = None) -> Verdict:
             )
     with lock_folder(state):
         _driver(state, spec).conclude_alone()
+    if withdrawal:
+        return _withdrawal_of(state, withdrawal, is_running=False)
     verdict = _verdict_of(state)
     assert verdict
     return verdict
 
 
-def check_model(state: Path, model_file: Path, spec: "TaskSpec | None" = None) -> Verdict:
-    return _driver(state, spec).check(model_file)
+def check_model(
+    state: Path, model_file: Path, spec: "TaskSpec | None" = None, withdrawal: int | None = None
+) -> Verdict:
+    return _driver(state, spec).check(model_file, withdrawal)
 
 
 def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":
@@ -102,6 +141,8 @@ def _host(
     stop: threading.Event,
     patience: float | None,
     workers: int,
+    *,
+    only_withdraws: bool = False,
 ) -> None:
     allow_many_connections()
     with ExitStack() as locks:
@@ -115,7 +156,7 @@ def _host(
         # Only now, since a command that hands its request over has no need of PyTorch.
         from .host import host_clients
 
-        host_clients(clients, spec, stop, patience, workers)
+        host_clients(clients, spec, stop, patience, workers, only_withdraws=only_withdraws)
 
 
 def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Event) -> None:
@@ -126,23 +167,37 @@ def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Eve
         stored.change_settings(client.settings)
         if options.leave:
             stored.ask_to_leave()
-        announce_news(client.folder)
-        name = client.settings.name
-        has_it = (
-            "acts on the request in a Flower run" if _is_flowers(client) else "is running and has the request"
-        )
-        log.info("%s %s. Ctrl-C here will not stop it.", name, has_it)
-        silence = "No notice has been given yet."
-        if options.leave and client.settings.server:
-            silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
-        elif options.leave and _is_flowers(client):
-            silence += " If the Flower run has ended, ask its operator to start it again."
-        said, due = "", time.monotonic() + _NOTICE_SECONDS
-        verdict_file = client.folder / "verdict.json"
-        while _runs_elsewhere(client) and not verdict_file.exists() and not stop.wait(0.2):
-            if (progress := stored.progress()) != said or time.monotonic() > due:
+        _follow(client, stored, (client.folder / "verdict.json").exists, stop, is_due=options.leave)
+
+
+def _follow(
+    client: HostedClient,
+    stored: ClientState,
+    has_ended: Callable[[], bool],
+    stop: threading.Event,
+    *,
+    is_due: bool,
+) -> None:
+    announce_news(client.folder)
+    name = client.settings.name
+    has_it = (
+        "acts on the request in a Flower run" if _is_flowers(client) else "is running and has the request"
+    )
+    log.info("%s %s. Ctrl-C here will not stop it.", name, has_it)
+    silence = "No notice has been given yet."
+    if is_due and client.settings.server:
+        silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
+    elif is_due and _is_flowers(client):
+        silence += " If the Flower run has ended, ask its operator to start it again."
+    if stored.withdrawal_request() and not _is_flowers(client):
+        silence += " If it was started before VeriFi was upgraded, start it again."
+    said, due = "", time.monotonic() + _NOTICE_SECONDS
+    while _runs_elsewhere(client) and not has_ended() and not stop.wait(0.2):
+        progress = "" if stored.phase() == Phase.MEMBER else stored.progress()
+        if progress != said or time.monotonic() > due:
+            if progress or not has_ended():
                 log.info("%s: %s", name, progress or silence)
-                said, due = progress, time.monotonic() + REMINDER_SECONDS
+            said, due = progress, time.monotonic() + REMINDER_SECONDS
 
 
 def _runs_elsewhere(client: HostedClient) -> bool:
@@ -158,9 +213,34 @@ def _verdict_of(folder: Path) -> Verdict | None:
         return None
     with ClientState(folder) as stored:
         findings = stored.findings()
-        if findings and not has_outputs(stored):
-            write_outputs(stored, report=True)
+        restore_outputs(stored)
     return findings.verdict if findings else None
+
+
+def _withdrawal_of(folder: Path, number: int, *, is_running: bool) -> Verdict:
+    with ClientState(folder) as stored:
+        past, give_up_at = stored.past_segments()[number - 1], time.monotonic() + _WRITING_SECONDS
+        while is_running and not has_outputs(past) and time.monotonic() < give_up_at:
+            time.sleep(0.2)
+        restore_outputs(stored)
+        findings = past.findings()
+    assert findings
+    return findings.verdict
+
+
+def _why_no_withdrawal(stored: ClientState) -> VerifiError:
+    name = stored.settings().name
+    if stored.is_leaving():
+        return VerifiError(f"{name} is leaving instead, which covers all of its records.", "Use --leave.")
+    if stored.withdrawal_request():
+        return VerifiError(
+            f"The server stopped before the withdrawal of {name} had ended.",
+            "Run this again when it is back.",
+        )
+    return RefusedError(
+        f"{CANNOT_WITHDRAW} {name} is still a member.",
+        "Have the operator upgrade VeriFi and run this again, or leave with --leave.",
+    )
 
 
 def _awaits_proof(client: HostedClient) -> bool:

@@ -1,7 +1,7 @@
 """The tasks of all clients in one process."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -25,11 +25,23 @@ KEPT_TASK_BYTES = 1 << 30
 class TrainingRuntime:
     """Makes each client's task once. The clients in a process take turns at theirs."""
 
-    def __init__(self, spec: TaskSpec | None = None, device: str | None = None, worker: int = 0) -> None:
-        """`device` overrides the clients' own choice. `worker` is this process's number among several."""
+    def __init__(
+        self,
+        spec: TaskSpec | None = None,
+        device: str | None = None,
+        worker: int = 0,
+        withdrawn: Mapping[str, Sequence[Sequence[int]]] | None = None,
+    ) -> None:
+        """`device` overrides the clients' own choice. `worker` is this process's number among several.
+
+        In a simulation, `withdrawn` has the positions of the records that go in each client's withdrawals.
+        """
+        self._withdrawn = withdrawn or {}
+        self._withdrawals: dict[str, int] = {}
         self._worker = worker
         self._spec = spec or TaskSpec()
         self.has_own_optimizer = self._spec.optimizer is not None
+        self.has_own_data = self._spec.train is not None
         self._device = device
         self._lock = threading.RLock()
         self._own_tasks: dict[str, OwnTaskRunner] = {}
@@ -40,6 +52,21 @@ class TrainingRuntime:
         from .built_in_runtime import BuiltInRuntime
 
         return BuiltInRuntime(self._spec, self._device, self._worker, self._lock)
+
+    def follow(self, settings: ClientSettings, withdrawals: int) -> None:
+        """Whatever was read before a client's latest withdrawal began is read again."""
+        name = settings.name
+        with self._lock:
+            before, self._withdrawals[name] = self._withdrawals.get(name), withdrawals
+            if before == withdrawals:
+                return
+            self._own_tasks.pop(name, None)
+            if name in self._withdrawn:
+                self.built_in.leave_out(
+                    name, [row for each in self._withdrawn[name][:withdrawals] for row in each]
+                )
+            elif before is not None and not self.has_task(settings):
+                self.built_in.forget_data(name)
 
     def has_task(self, settings: ClientSettings) -> bool:
         return settings.in_flower_app or (self._spec.task or settings.task) is not None

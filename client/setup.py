@@ -87,6 +87,20 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
     return [_hosted(folder, name, None, options) for name, folder in hosted.items()]
 
 
+def withdrawing_client(state: Path, options: ClientOptions) -> HostedClient:
+    if options.asks_to_leave:
+        raise UsageError("A client that withdraws records stays a member.", "Either withdraw or leave.")
+    if not (is_client_folder(state) or clients_under(state)):
+        raise UsageError(f"{state} holds no client.", "Give the state folder of the member that withdraws.")
+    clients = hosted_clients(state, options)
+    if len(clients) > 1:
+        raise UsageError(
+            f"{state} holds {len(clients)} clients.",
+            f"Say which one withdraws, as in --state {clients[0].folder}",
+        )
+    return clients[0]
+
+
 def settle(client: HostedClient) -> None:
     """Make or update a client's folder. The caller holds its lock."""
     if not is_client_folder(client.folder):

@@ -12,7 +12,7 @@ from ..core.verifier_state import MemberSettings, VerifierState
 from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
-from ..storage.folder_store import FolderState
+from ..storage.folder_store import FolderState, FolderStore
 
 _TABLES = (
     "CREATE TABLE traces (round INTEGER PRIMARY KEY, amplitude REAL NOT NULL, marking INTEGER NOT NULL);"
@@ -84,6 +84,12 @@ class ClientState(FolderState, VerifierState):
     def traces(self) -> list[Trace]:
         rows = self.folder.execute("SELECT round, amplitude, marking FROM traces ORDER BY round")
         return [Trace(number, amplitude, bool(marking)) for number, amplitude, marking in rows]
+
+    def drop_traces(self) -> None:
+        self.folder.execute("DELETE FROM traces")
+
+    def segment_store(self, number: int) -> FolderStore:
+        return FolderStore(self.folder, f"{self.role}/segments/{number}")
 
     def require_same_policy(self, settings: ClientSettings) -> None:
         """Or a verdict that was signed earlier would seem to have met a stricter demand."""

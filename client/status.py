@@ -24,6 +24,9 @@ class ClientStatus(Record):
     tracer: bool
     updates: int
     verdict: Verdict | None
+    withdrawing: bool
+    """The case, or a request that has not reached the server yet, is a withdrawal."""
+    withdrawals: tuple[Verdict, ...]
 
 
 def client_status(folder: Path) -> ClientStatus:
@@ -41,4 +44,6 @@ def client_status(folder: Path) -> ClientStatus:
             tracer=settings.tracer,
             updates=len(state.traces()),
             verdict=findings.verdict if findings else None,
+            withdrawing=state.withdrawal_request() is not None,
+            withdrawals=tuple(found.verdict for past in state.past_segments() if (found := past.findings())),
         )

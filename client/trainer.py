@@ -53,6 +53,7 @@ class LocalTrainer:
         self.config = federation.config
         self.layout = federation.layout
         self._runtime = runtime
+        runtime.follow(self.settings, state.segment() - 1 + state.is_withdrawing())
 
     def check_fitness(self, first_model: Vector) -> int | None:
         """Whatever would go wrong on leaving is said on joining. Returns the number of samples, if known."""

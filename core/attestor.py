@@ -154,9 +154,8 @@ class Attestor:
     def contribution_norm(self, statement: Statement, history: History) -> float:
         """Up to the notice, and as it would be had no round been replayed without this member."""
         live, tag = self._check_statement(statement, history), tag_of(self._key.public)
-        by_round = {
-            link.round: position for position, link in enumerate(history.links) if tag in link.members
-        }
+        links = list(enumerate(history.links))[self._chain_start() :]
+        by_round = {link.round: position for position, link in links if tag in link.members}
         terms = self._terms(history, sorted(by_round.values()), live)
         return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
 
@@ -165,6 +164,9 @@ class Attestor:
         # Each answer tells the server a little about the private key, and a wrong sum is its way to ask.
         if self._state.store.record("mismatched", bool):
             raise _Refusal(_MISMATCH)
+        # An honest server's statement may arrive after the withdrawal that has overtaken it.
+        if (start := self._chain_start()) and len(history.links) <= start:
+            raise _NoRecord("The statement lists a segment that it has withdrawn.")
         own = [each for each in statement.contributions if each.key == self._key.public]
         if [each.name for each in own] != [
             self._state.settings().name
@@ -175,7 +177,7 @@ class Attestor:
         if own[0].remaining < 1 and self._state.phase() == Phase.MEMBER:
             raise _Refusal("The statement scales its contribution down, and it has given no notice.")
         live = self._check_statement(statement, history)
-        terms = self._terms(history, live, live)
+        terms = self._terms(history, [position for position in live if position >= start], live)
         allowed = _rounding_in(terms, is_decayed=statement.first_factor < 1, is_sliced=own[0].remaining < 1)
         if not rms(self._private_sketch(total) - own[0].remaining * _sketch_of(terms)) <= allowed:
             self._state.store.put_record("mismatched", True)
@@ -236,6 +238,12 @@ class Attestor:
             part = round_chain.coefficient(sent.weight, used, link.server_lr)
             terms.append(_Term(part * decay_after[min(link.round, len(live))], sent))
         return terms
+
+    def _chain_start(self) -> int:
+        """Its updates in earlier links were withdrawn."""
+        if (start := self._state.chain_start()) is None:
+            raise _NoRecord("It has no claim for its last withdrawal, which says where its segment begins.")
+        return start
 
     def _sent_at(self, position: int) -> SentUpdate | None:
         return self._state.store.record(f"updates/{position}", SentUpdate)

@@ -8,48 +8,40 @@ the action that follows from it. So a coordinator may be dropped at any action, 
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
+from typing import Any
 
 from . import lifecycle
-from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Revoke, Send, Wait
+from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Send, Wait
+from .catch_up import CatchUpSchedule
+from .claims import Claims
 from .coordinator_state import CoordinatorState, Member
 from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
-from .errors import ProtocolError, SignatureError
-from .layout import Vector
 from .lifecycle import Case, Effect, Event, Phase, Situation
-from .messages import Close, Farewell, Judged, MemberStatus, Poll, Reply
+from .messages import Farewell, MemberStatus, Poll
 from .methods import MethodContext, Methods
-from .proof import challenge_of
-from .prover import Prover, progress_of, proof_of
-from .receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
+from .prover import Prover
 from .repair import RepairSchedule
 from .rounds import TrainingRound
-from .verdict import ProofResult
 
 log = logging.getLogger(__name__)
 
-ALWAYS_STORED = (
-    "The leaver's name and public key, so that it cannot come back uninvited.",
-    "The record of this case: its round numbers, this claim, and the verdict if the leaver sends it.",
-    "Each round's accuracy, loss, other metrics and step norm.",
-    "The federation's class and column names, some of which may have come from the leaver.",
-)
-LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the leaver's may have influenced."
-LATE_UPDATE = (
-    "An update that the leaver was asked for and has not sent. If it comes, it lies on the SuperLink until "
-    "the server pulls and discards it."
-)
 
-
-def refusal_of(state: CoordinatorState, name: str, key: str) -> str | None:
-    """Why the holder of this key may not take part under this name."""
+def refusal_of(state: CoordinatorState, name: str, key: str, segment: int | None = None) -> str | None:
+    """Why the holder of this key, in this segment, may not take part under this name."""
     member = state.member(name)
-    if member and member.case_id is not None:
-        case = state.case(member.case_id)
-        if case.removed_by_operator or case.settled:
-            how = "was removed by the operator" if case.removed_by_operator else "has left"
-            return f"{name} {how}, and needs a new invitation and a new state folder to come back."
-    if member and member.key != key:
+    if member is None:
+        return None
+    case = state.case_of(member)
+    if case and not case.is_withdrawal and (case.removed_by_operator or case.settled):
+        how = "was removed by the operator" if case.removed_by_operator else "has left"
+        return f"{name} {how}, and needs a new invitation and a new state folder to come back."
+    if member.key != key:
         return f"The name {name} belongs to another key. Use that client's state folder, or another name."
+    if segment is not None and segment < state.segment_of(member):
+        return (
+            f"The state folder of {name} is from before its last withdrawal, as after a restore from a "
+            "backup. Use the newer folder, or have the operator remove this client."
+        )
     return None
 
 
@@ -77,11 +69,10 @@ class Coordinator:
         self._unlearning = self._config.unlearning.model_copy(update=unmarked)
         self._methods = methods
         self._presence = presence
-        self._clock = clock
         self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
-        self._answers_judged: dict[str, int] = {}
-        """How many attestations each leaver with a pending proof has seen, since it last connected."""
+        self._claims = Claims(context, self._prover, presence, clock)
+        self._catch_up = CatchUpSchedule(self._state, self._config, presence, methods.smallest_cohort)
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
         self._roll_called_for: set[int] = set()
@@ -100,16 +91,22 @@ class Coordinator:
 
     def connected(self, name: str) -> None:
         """A member or a leaver has proved its key, and may be able to do what it could not before."""
-        self._answers_judged.pop(name, None)
+        self._claims.welcome_back(name)
         self._prover.welcome_back(name)
 
     def heard_from(self, status: MemberStatus) -> None:
         """A notice is stored here and now. From then on the member is in no cohort but to mark."""
         member = self._state.member(status.name)
-        if member is None or member.case_id is not None:
+        if member is None:
             return
+        if case := self._state.case_of(member):
+            if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
+                return
+            member = self._take_back(member, case)
         if status.notice:
-            self._open_case(member, self._config.method, by_operator=False)
+            self._open_case(member, self._config.method, segment=status.segment)
+        elif segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
+            self._open_case(member, self._config.method, segment=segment, is_withdrawal=True)
         elif status.ask_at != member.ask_at:
             self._state.put_member(member._replace(ask_at=status.ask_at))
 
@@ -134,11 +131,11 @@ class Coordinator:
         yield from self.offer_claims()
 
     def train(self) -> Iterator[Action]:
-        """Play a round if the plan, a case or a repair needs one, or say why there is none."""
+        """Play a round if the plan, a case, a repair or catching up needs one, or say why there is none."""
         is_planned = self._state.position().latest < self.last_planned_round
         if self._needs_roll_call(is_planned):
             yield self._to_members(self.poll(), "the training that a case needs")
-        elif self._state.has_open_case() or self._repairs.advance(is_planned=is_planned) or is_planned:
+        elif self._state.has_open_case() or self._needs_training(is_planned):
             yield from self._play_round()
         else:
             if self._repairs.note_waiting(stalled=False):
@@ -146,44 +143,13 @@ class Coordinator:
             yield Idle()
 
     def offer_claims(self, *, wait_again: bool = False) -> Iterator[Action]:
-        due = {case.name: case for case in self._state.cases() if self._is_claim_due(case, wait_again)}
-        if not due:
-            return
-        for case in due.values():
-            with self._state.editing(case) as stored:
-                stored.claim_offered = True
-        judged: dict[str, ProofResult | None] = {}
-
-        def take(reply: Reply, _: Vector | None) -> None:
-            name, answer = reply.status.name, reply.expect(Judged)
-            # A leaver that gave up has judged no claim, and that ends its case too.
-            judged[name] = None
-            judged[name] = self._keep_verdict(due[name], answer)
-
-        tasks = {
-            name: (self._closing(case), None) for name, case in due.items() if not case.removed_by_operator
-        }
-        yield (send := Send("the verdict", tasks, take))
-        for name, case in due.items():
-            # A new invitation settles a case too, and the name is then somebody else's.
-            if name in send.unanswered or self._state.case(case.id).settled:
-                continue
-            progress = progress_of(self._state, case)
-            if progress and not lifecycle.is_settled_by(judged.get(name), may_grow=bool(progress.awaited)):
-                self._answers_judged[name] = progress.answers
-            elif name in judged or case.removed_by_operator:
-                yield Revoke(name)
-                with self._state.editing(case) as stored:
-                    stored.settled = True
-            elif name in self._presence.connected:
-                self._presence.absent.add(name)
-                yield Refuse(name, "It failed to take its claim. Start it again to get it.")
-        yield Publish(report=True)
+        return self._claims.offer(wait_again=wait_again)
 
     def poll(self) -> Poll:
         position = self._state.position()
         finished = position.round >= self._config.federation.rounds and not position.replaying
-        return Poll(round=position.latest + (not position.replaying), finished=finished)
+        coming = position.latest + (not position.replaying)
+        return Poll(round=coming, finished=finished, catching_up=bool(self._catch_up.present()))
 
     def poll_announced(self) -> Send:
         """Wait for the members that asked to be polled before the coming round."""
@@ -207,21 +173,8 @@ class Coordinator:
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
         return Situation(self._state.position(), cases, self._unlearning, in_statistics)
 
-    def _is_claim_due(self, case: Case, wait_again: bool) -> bool:
-        is_expected = case.name in self._presence.connected or (wait_again and not case.verdict)
-        progress = progress_of(self._state, case)
-        has_news = not (
-            progress and progress.awaited and self._answers_judged.get(case.name) == progress.answers
-        )
-        is_reachable = is_expected and case.name not in self._presence.absent
-        return lifecycle.is_claim_due(case, is_reachable=is_reachable, has_news=has_news)
-
-    def _closing(self, case: Case) -> Close:
-        return Close(
-            claim=case.claim, proof=proof_of(self._state, case), history=self._prover.history_for(case)
-        )
-
-    def _open_case(self, member: Member, method: str, *, by_operator: bool) -> None:
+    def _open_case(self, member: Member, method: str, **kind: Any) -> None:
+        """`kind` holds the fields in which the case differs from that of an ordinary leaver."""
         with self._state.transaction():
             case = Case(
                 id=len(self._state.cases(settled_too=True)) + 1,
@@ -229,22 +182,34 @@ class Coordinator:
                 key=member.key,
                 method=method,
                 phase=Phase.MEMBER,
-                removed_by_operator=by_operator,
                 notice_round=self._state.position().latest + 1,
+                **{"segment": self._state.segment_of(member)} | kind,
             )
             self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self.situation())[0])
             self._state.put_member(member._replace(case_id=case.id, ask_at=None))
-        how = "is removed" if by_operator else "gives notice"
+        how = "withdraws records" if case.is_withdrawal else "gives notice"
+        how = "is removed" if case.removed_by_operator else how
         log.info("%s %s in round %d.", member.name, how, case.notice_round)
+
+    def _take_back(self, member: Member, withdrawal: Case) -> Member:
+        """Its updates are booked under its next segment from now on."""
+        with self._state.transaction():
+            self._state.put_segment(member, withdrawal.segment + 1)
+            self._state.put_member(member := member._replace(case_id=None))
+        return member
 
     def _take_removals(self) -> Iterator[Action]:
         for name, method in self._state.removals().items():
             member = self._state.member(name)
+            case = self._state.case_of(member) if member else None
+            if case and case.is_withdrawal and case.is_open:
+                continue
             with self._state.transaction():
                 self._state.drop_removal(name)
-                if member is None or member.case_id is not None:
+                if member is None or (case and not case.is_withdrawal):
                     continue
-                self._open_case(member, method, by_operator=True)
+                member = self._take_back(member, case) if case else member
+                self._open_case(member, method, removed_by_operator=True)
             yield Refuse(name, "The operator removed this client.")
 
     def _enable_when_ready(self) -> None:
@@ -297,7 +262,7 @@ class Coordinator:
         cases, effects = [case for case, _ in steps], steps[0][1]
         for case in cases:
             self._state.put_case(case)
-            if case.is_open:
+            if case.is_open and not (case.is_withdrawal and "marking" in event):
                 method = f" ({case.method})" if "unlearning" in event else ""
                 log.info("%s: %s%s after round %d.", case.name, event, method, now.position.latest)
         perform = {
@@ -345,65 +310,29 @@ class Coordinator:
                 stored.still_stored = tuple(kept[case.name])
 
     def _sign_claims(self, cases: Sequence[Case]) -> None:
-        key, latest = self._state.signing_key(), self._state.position().latest
         self._prover.commit(cases)
         for each in cases:
             repair_damage_by_marking(self._state, each, self._unlearning.tolerated_drop)
-            late = [LATE_UPDATE] if self._presence.awaits_late_update(each.name) else []
-            with self._state.editing(each) as case:
-                proof = proof_of(self._state, case)
-                claim = Claim(
-                    server_key=key.public,
-                    name=case.name,
-                    client_key=case.key,
-                    ending=case.ending,
-                    method=case.method,
-                    removed_by_operator=case.removed_by_operator,
-                    notice_round=case.notice_round,
-                    contributed_rounds=case.contributed_rounds,
-                    marking_rounds=case.marking_rounds,
-                    unlearned_at_round=case.unlearned_at,
-                    closed_at_round=latest,
-                    closed_at=self._clock().isoformat(timespec="seconds"),
-                    model_before=case.model_before,
-                    model_after=self._published_digest(),
-                    still_stored=(
-                        *case.still_stored,
-                        *late,
-                        *self._prover.still_stored(case),
-                        *([LABEL_SCALE] if self._schema and self._schema.label_scale else []),
-                        *ALWAYS_STORED,
-                    ),
-                    notes=case.notes,
-                    cleared_buffers=self._context.buffers.cleared_of(case),
-                    statement_sha256=challenge_of(proof.statement) if proof else None,
-                    no_proof=case.no_proof,
-                    base_sha256=self._context.layout.base,
-                )
-                case.claim = key.seal(claim, CLAIM_TYPE)
+            case = self._claims.sign(each)
             self._prover.audit_removal(case)
             self._state.drop_participation(case.name)
+            self._catch_up.close(case)
             ending = case.ending.replace("-", " ")
-            log.info("%s: the case is closed after round %d (%s).", case.name, latest, ending)
+            log.info("%s: the case is closed after round %d (%s).", case.name, case.closed_at, ending)
 
-    def _keep_verdict(self, case: Case, answer: Judged) -> ProofResult | None:
-        try:
-            judgement = verify_receipt(Receipt(claim=case.claim, verdict=answer.verdict)).judgement
-        except SignatureError as error:
-            raise ProtocolError(error.cause) from error
-        with self._state.editing(case) as stored:
-            stored.verdict = answer.verdict
-        if judgement:
-            log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
-        return judgement.verdict.proof if judgement else None
+    def _needs_training(self, is_planned: bool) -> bool:
+        needs = [each.advance(is_planned=is_planned) for each in (self._repairs, self._catch_up)]
+        return is_planned or any(needs)
 
     def _needs_roll_call(self, is_planned: bool) -> bool:
         """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""
         if is_planned:
             return False
-        if cases := {case.id for case in self._state.cases() if case.is_open}:
-            is_new = not cases <= self._roll_called_for
-            self._roll_called_for |= cases
+        open_cases = {case.id for case in self._state.cases() if case.is_open}
+        cases = open_cases | {each.case_id for each in self._state.catch_ups()}
+        is_new = not cases <= self._roll_called_for
+        self._roll_called_for |= cases
+        if is_new or open_cases:
             return is_new
         is_owed = self._owes_roll_call and self._state.repair() is not None
         self._owes_roll_call &= not is_owed

@@ -37,6 +37,17 @@ class Repair(Record):
     """The fewest members that any of those rounds had."""
 
 
+class CatchUp(Record):
+    """Records the training that a member is owed since it withdrew records."""
+
+    name: str
+    case_id: int
+    learning: float
+    """The sum of learning rates that its new segment's updates should reach."""
+    rounds_left: int
+    """Ends it even if the member's updates never come."""
+
+
 class Awaited(Record):
     """Records whose return the server waits for."""
 
@@ -125,6 +136,19 @@ class CoordinatorState(Protocol):
 
     def put_repair(self, repair: Repair | None) -> None:
         self.store.put_record("repair", repair) if repair else self.store.drop("repair")
+
+    def segment_of(self, member: Member) -> int:
+        return self.store.record(f"segments/{member.key}", int) or 1
+
+    def put_segment(self, member: Member, segment: int) -> None:
+        self.store.put_record(f"segments/{member.key}", segment)
+
+    def case_of(self, member: Member) -> Case | None:
+        """The one that keeps it out of training."""
+        return None if member.case_id is None else self.case(member.case_id)
+
+    def catch_ups(self) -> list[CatchUp]:
+        return self.store.records("catch-up", CatchUp)
 
     def waiting(self) -> Awaited:
         return self.store.record("waiting", Awaited) or Awaited()

@@ -262,8 +262,7 @@ class Judge:
             tested = [Tested(f"the model of round {each.round}", each.detection) for each in self._checks]
             conclusion = self._conclude(self._checks, tested, evidence.promised, [*self._doubts(), *gaps])
         else:
-            never_sent = "There was nothing to unlearn: this client never sent an update."
-            conclusion = Conclusion("inconclusive", " ".join(gaps) or never_sent)
+            conclusion = Conclusion("inconclusive", " ".join(gaps) or self._nothing_was_sent())
         marking = [
             Checkpoint(stage="marking", round=number - 1, marker=value, accuracy=None)
             for number, value in evidence.marking.items()
@@ -303,7 +302,7 @@ class Judge:
                 conclusion = conclusion._replace(reason=f"{conclusion.reason} {_RETRAINED_BY_CLAIM}")
             else:
                 conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
-        conclusion = with_proof(conclusion, self._proof, self._settings)
+        conclusion = self._with_withdrawals(with_proof(conclusion, self._proof, self._settings), seen)
         if conclusion.verdict != "erased":
             return conclusion
         # The tracer and the proof speak for the trainable weights. `erased` must account for all tensors.
@@ -321,6 +320,38 @@ class Judge:
         if self._settings.in_flower_app:
             return conclusion._replace(reason=f"{conclusion.reason} {_OPERATORS_CODE}")
         return conclusion
+
+    def _with_withdrawals(self, conclusion: Conclusion, seen: Sequence[Observation]) -> Conclusion:
+        """`erased` speaks for all that the member has ever sent, and so for its earlier segments too."""
+        past = self._state.past_segments()
+        if conclusion.verdict == "retained" or not past:
+            return conclusion
+        level = alarm_level(len(seen) * len(past))
+        z, number = max(((z, n) for each in seen for n, z in each.withdrawn.items()), default=(0, 0))
+        if z > level:
+            found = f"The tracer from before this client's withdrawal {number} is in the model: z = {z:.1f}"
+            return Conclusion("retained", f"{found}, and the alarm level is {level:.1f}.")
+        unsettled = [str(each.segment()) for each in past if _may_remain(each)]
+        if conclusion.verdict == "erased" and unsettled and not self._clears_every_segment(seen[-1]):
+            return Conclusion(
+                "inconclusive",
+                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
+                "nothing has made up for that.",
+            )
+        return conclusion
+
+    def _clears_every_segment(self, last: Observation) -> bool:
+        """A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'."""
+        changed = set(last.buffers.digests if last.buffers else self._layout.buffers)
+        is_retrained = self._claim is not None and self._claim.method == "rt"
+        return self._proof.status == "verified" and (is_retrained or changed <= set(self._layout.statistics))
+
+    def _nothing_was_sent(self) -> str:
+        past = self._state.past_segments()
+        if not (past and (last := past[-1].findings())):
+            return "There was nothing to unlearn: this client never sent an update."
+        since = f"withdrawal {len(past)}, whose verdict is '{last.verdict.verdict}'"
+        return f"There was nothing to unlearn: this client has sent no update since {since}."
 
     def _trusts_retraining_of(self, model: Observation) -> bool:
         """A tracer that fades misleads only if the server lies about its method.
@@ -431,6 +462,7 @@ class Judge:
             warnings.append(
                 f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}."
             )
+        request = self._state.withdrawal_request()
         return Verdict(
             name=self._settings.name,
             method=self._claim.method if self._claim else None,
@@ -448,4 +480,12 @@ class Judge:
             },
             warnings=tuple(warnings),
             proof=self._proof,
+            withdrawal=request.withdrawal if request else None,
         )
+
+
+def _may_remain(segment: VerifierState) -> bool:
+    """Whether a withdrawn segment had updates, and was not shown to be erased."""
+    findings, claim = segment.findings(), segment.claim()
+    has_updates = bool(segment.traces() or claim is None or claim.contributed_rounds)
+    return has_updates and not (findings and findings.verdict.verdict == "erased")

@@ -4,6 +4,10 @@ A case is one member's way out of a federation. The coordinator moves it with `s
 and an event, and returns the new case and what must be done about it. The leaver keeps its own copy of the
 phase, and holds the server to the same table with `follow`.
 
+A *withdrawal* is a case after which the member stays. It erases the member's *segment*: all that it has sent
+since it joined or last withdrew. It has no marking, and the member trains nothing until it has closed. So a
+member is never in the model, or in anything stored, with two segments at once.
+
 Cases overlap, and three rules keep them apart:
 
 1. Leavers mark side by side, but nobody marks while a job runs or is about to. So no baseline is taken in
@@ -29,7 +33,7 @@ from .config import Config, UnlearningConfig
 from .errors import ProtocolError
 from .messages import Show
 from .receipt import Ending
-from .record import Digest, Record
+from .record import Digest, Record, Segment
 from .scores import Scores
 from .signing import Envelope, PublicKey
 from .verdict import ProofResult
@@ -117,6 +121,8 @@ class CaseRecord(Record):
     """Only in a summary, whose `leavers` are the verdicts of these cases, in order."""
     proof: ProofResult | None = None
     """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
+    segment: Segment = 1
+    is_withdrawal: bool = False
 
 
 class Case(CaseRecord):
@@ -149,6 +155,11 @@ class Case(CaseRecord):
     @property
     def is_open(self) -> bool:
         return self.phase != Phase.LEFT
+
+    @property
+    def has_the_data(self) -> bool:
+        """Whether the leaver can be asked to train on what is being unlearned."""
+        return not (self.removed_by_operator or self.is_withdrawal)
 
     @property
     def scores_before(self) -> Scores:
@@ -276,7 +287,7 @@ def step(case: Case, event: Event, now: Situation) -> tuple[Case, tuple[Effect, 
             case.ending, case.closed_at = _ending(case, now), latest
             return case, (Effect.FORGET, Effect.SIGN_CLAIM)
         case Event.BEGIN_MARKING:
-            case.marking_began_after, case.marking_complete = latest, case.removed_by_operator
+            case.marking_began_after, case.marking_complete = latest, not case.has_the_data
             return case, ()
         case Event.END_MARKING:
             case.marked_at, case.due = latest, showing(case, "baseline", now.position)
@@ -298,7 +309,8 @@ def showing(case: Case, stage: Literal["notice", "baseline", "check"], position:
     if case.removed_by_operator:
         return None
     index = 0 if case.unlearned_at is None else position.latest - case.unlearned_at
-    return Show(stage=stage, round=position.latest, generation=position.published_generation, index=index)
+    generation = position.published_generation
+    return Show(stage=stage, round=position.latest, generation=generation, index=index, segment=case.segment)
 
 
 def may_enable(config: Config, step_norms: Sequence[float], *, is_stranded: bool) -> bool:
@@ -340,13 +352,29 @@ def is_notice_due(phase: Phase, task: messages.ServerTask, leave_at: int | None,
     return phase == Phase.MEMBER and (is_asked or is_time)
 
 
-def follow(phase: Phase, task: messages.ServerTask) -> Phase | None:
+def segment_to_withdraw(status: messages.MemberStatus, booked: int) -> int | None:
+    """The server's guard, given the segment under which it books this member's updates.
+
+    A member is further on if it gave up on a withdrawal, or if the server was restored from a backup.
+    """
+    if status.segment > booked:
+        return status.segment - 1
+    return booked if status.withdraws and status.segment == booked else None
+
+
+def follow(
+    phase: Phase, task: messages.ServerTask, *, segment: int = 1, withdraws: bool = False
+) -> Phase | None:
     """The member's phase once it takes a task, or None if it must decline.
 
     It may have missed tasks, but its case never goes backwards or opens unasked. After its notice, its data
     goes into nothing but its own case.
     """
     match task:
+        case messages.Mark() | messages.LastUpload() if withdraws:
+            return None
+        case Show() if task.segment != segment:
+            return None
         case messages.Mark():
             target = Phase.MARKING
         case messages.LastUpload():

@@ -8,7 +8,7 @@ from .config import Config
 from .errors import ProtocolError
 from .layout import Layout, Schema
 from .proof import Proof
-from .record import Count, Digest, Name, Record
+from .record import Count, Digest, Name, Record, Segment
 from .round_chain import Head, History
 from .scores import Scores
 from .signing import Envelope, PublicKey
@@ -33,6 +33,7 @@ class Greet(ServerTask):
     server_key: PublicKey
     config: Config
     wants_schema: bool
+    takes_withdrawals: bool = False
 
     def challenge(self, name: str) -> bytes:
         return f"verifi hello\0{self.server_key}\0{self.nonce}\0{name}".encode()
@@ -56,6 +57,8 @@ class Poll(ServerTask):
     kind: Literal["poll"] = "poll"
     round: Count
     finished: bool
+    catching_up: bool = False
+    """Rounds are being played for a member that has withdrawn records."""
 
 
 class Work(ServerTask):
@@ -72,6 +75,7 @@ class Train(Work):
     """Asks a member for a round of local training."""
 
     kind: Literal["train"] = "train"
+    catching_up: bool = False
 
 
 class Mark(Work):
@@ -110,6 +114,7 @@ class Show(ServerTask):
     generation: Count
     index: Count = 0
     """Check 0 declares that unlearning is complete."""
+    segment: Segment = 1
 
 
 class Attest(ServerTask):
@@ -146,6 +151,13 @@ class MemberStatus(Record):
     """Poll me before this round: it lets `--leave-at` hit its round however fast rounds are."""
     joined: bool = True
     """False until it has the first model. A member that was restored from a backup may have lost that."""
+    segment: Segment = 1
+    withdraws: bool = False
+    """It asks for that segment to be erased, and stays. An earlier release would misread a `notice`."""
+
+    @property
+    def has_case(self) -> bool:
+        return self.notice or self.withdraws
 
 
 class Hello(Record):

@@ -167,9 +167,7 @@ class MethodContext:
             work, able = Calibrate(round=number, generation=generation), self.state.members_in(number)
         else:
             work = LastUpload(round=number, generation=generation, of=task)
-            able = [
-                case.name for case in self.state.cases_in(Phase.UNLEARNING) if not case.removed_by_operator
-            ]
+            able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
         scale = norm(model[: self.layout.weights])
         vectors: dict[str, Vector] = {}
 
@@ -179,7 +177,7 @@ class MethodContext:
 
         tasks = dict.fromkeys(sorted(asked & set(able)), (work, model))
         self._send(send := Send(f"the {task} that unlearning needs", tasks, take))
-        senders = "members that stay" if task == "calibration" else "leavers that take part in their case"
+        senders = "members that stay" if task == "calibration" else "leavers that are there with their data"
         for silent, why in (
             (asked - tasks.keys(), f"only {senders} send one"),
             (

@@ -9,7 +9,7 @@ from pydantic import Field, FieldSerializationInfo, field_serializer
 
 from .errors import SignatureError
 from .proof import Proof, Size
-from .record import Digest, Name, Record
+from .record import Count, Digest, Name, Record, Segment
 from .signing import Envelope, PublicKey, fingerprint, parsed
 from .verdict import Verdict
 
@@ -47,6 +47,11 @@ class Claim(Record):
     """Why there is none."""
     base_sha256: Digest | None = None
     """Of the frozen weights that belong to both models, and are in neither file."""
+    segment: Segment = 1
+    is_withdrawal: bool = False
+    """The member stays, and goes on in its next segment."""
+    chain_length: Count = 0
+    """The links so far. The member's updates in later ones belong to its next segment."""
 
 
 class Judgement(Record):
@@ -155,6 +160,8 @@ def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str |
     if claim:
         belongs &= (claim.name, claim.client_key) == (verdict.name, judgement.client_key)
         belongs &= claim.server_key == judgement.server_key
+        withdrawn = verdict.withdrawal.number if verdict.withdrawal else None
+        belongs &= withdrawn == (claim.segment if claim.is_withdrawal else None)
     if verdict.verdict == "erased":
         belongs &= claim is not None and claim.model_after == verdict.model_sha256
     if not belongs:

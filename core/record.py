@@ -14,6 +14,8 @@ NAME_PATTERN = r"^[A-Za-z0-9]([A-Za-z0-9._-]{0,62}[A-Za-z0-9])?$"
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 Digest = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
+Segment = Annotated[int, Field(ge=1, lt=2**31)]
+"""A member's updates up to its first withdrawal are its segment 1, and so on."""
 
 
 class Record(BaseModel):

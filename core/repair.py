@@ -95,10 +95,12 @@ class RepairSchedule:
     def _report_end(self, repair: Repair, latest: int) -> None:
         """Training may level off far below where the model was, and that must not pass for a repair."""
         cases = [case for case in self._state.cases(settled_too=True) if case.name in repair.leavers]
-        damages = (self._state.damage_since(case.scores_before, self._tolerated_drop) for case in cases)
+        last = {case.name: case for case in cases}.values()
+        damages = (self._state.damage_since(case.scores_before, self._tolerated_drop) for case in last)
         if damage := next(filter(None, damages), None):
+            what = "case" if any(case.is_withdrawal for case in last) else "departure"
             self._state.warn(
-                f"The repair ended in round {latest}, and the departure of {few_of(repair.leavers)} "
+                f"The repair ended in round {latest}, and the {what} of {few_of(repair.leavers)} "
                 f"has still {damage}."
             )
         else:
@@ -119,7 +121,10 @@ def waiting_warning(state: CoordinatorState) -> str | None:
         return f"Unlearning {few_of(job.leavers)} by {job.method} cannot go on without training. {whom}."
     if repair is None:
         return None
-    damage = f"The model is unrepaired since {few_of(repair.leavers)} left"
+    cases = (case for case in state.cases(settled_too=True) if case.name in repair.leavers)
+    deeds = {case.name: "withdrew records" if case.is_withdrawal else "left" for case in cases}
+    done = " or ".join(sorted(set(deeds.values()))) or "left"
+    damage = f"The model is unrepaired since {few_of(repair.leavers)} {done}"
     if not is_waiting:
         return f"{damage}. The server is repairing it."
     extent = (

@@ -8,7 +8,9 @@ import numpy as np
 
 from .actions import Presence, Send
 from .buffers import NO_TRAINING_NOTE, Statistics, statistics_in
+from .catch_up import CatchUpSchedule
 from .checks import checked_update
+from .errors import ProtocolError
 from .layout import Vector, rough_norm
 from .lifecycle import Phase, showing
 from .messages import Mark, Noted, Reply, Train
@@ -43,6 +45,8 @@ class TrainingRound:
         self._model = context.model()
         self._members = self._eligible()
         self._marking = {case.name: case for case in self._state.cases_in(Phase.MARKING)}
+        self._catch_up = CatchUpSchedule(self._state, self._config, presence, self._smallest)
+        self._catching_up = self._catch_up.present()
         self._done_marking: set[str] = set()
         self._recorders: set[str] = set()
         self._statistics: dict[str, Statistics] = {}
@@ -95,8 +99,11 @@ class TrainingRound:
         marking = self._marking.keys() - absent
         size = len(self._members) if self._methods.samples_cohort else self._config.federation.per_round
         places = max(0, size - len(marking))
-        present = [name for name in self._members if name not in absent]
-        return sorted([*marking, *sample_cohort(self._config.seed, self._number, present, places)])
+        # A replay repeats its cohorts. Half of the places stay open, or a few members would skew the model.
+        placed = [] if self._position.replaying else self._catching_up[: places // 2]
+        others = [name for name in self._members if name not in absent and name not in placed]
+        sampled = sample_cohort(self._config.seed, self._number, others, places - len(placed))
+        return sorted([*marking, *placed, *sampled])
 
     def _eligible(self) -> list[str]:
         """The round's recorded members. Newcomers fill a replayed round if too few of those are left."""
@@ -129,15 +136,21 @@ class TrainingRound:
     def _collect(self, models: Mapping[str, Vector], updates: Aggregation) -> Generator[Send, None, set[str]]:
         """Returns who gave no update because it was away, failed or had just given notice."""
         generation, head = self._position.generation, self._books.head()
-        train, mark = (kind(round=self._number, generation=generation, head=head) for kind in (Train, Mark))
+        train = Train(
+            round=self._number, generation=generation, head=head, catching_up=bool(self._catching_up)
+        )
+        mark = Mark(round=self._number, generation=generation, head=head)
         federation, scale = self._config.federation, rough_norm(self._model[: self._layout.weights])
         missing = set(models)
 
         def take(reply: Reply, vector: Vector | None) -> None:
             name = reply.status.name
-            if isinstance(reply.answer, Noted) and reply.status.notice and name not in self._marking:
+            if isinstance(reply.answer, Noted) and reply.status.has_case and name not in self._marking:
                 return
             missing.discard(name)
+            member = self._state.member(name)
+            if member and reply.status.segment != self._state.segment_of(member):
+                raise ProtocolError("It belongs to another segment than the one that is being booked.")
             update, vector = checked_update(reply, vector, train, self._layout, self._model, scale)
             weight = weight_of(update.samples, federation)
             updates.add(name, vector, weight, update.samples)
@@ -212,7 +225,7 @@ class TrainingRound:
         if self._present() < whole and (is_late or not trains):
             # A round in which nothing is unlearned and nobody trains changes nothing.
             phases = (Phase.MARKING, Phase.UNLEARNING, Phase.CHECKING) if trains else (Phase.UNLEARNING,)
-            if leavers := [case.name for case in self._state.cases_in(*phases)]:
+            if leavers := [*(case.name for case in self._state.cases_in(*phases)), *self._catching_up]:
                 owe_repair(self._state, leavers)
 
     def _record(self, cohort: Sequence[str], senders: Sequence[str], model: Vector, step_norm: float) -> None:
@@ -229,8 +242,10 @@ class TrainingRound:
             if not position.replaying:
                 state.store.copy("model", "published")
                 position.published_generation = position.generation
+        if not was_replaying:
+            self._catch_up.count_round(self._catching_up)
         for case in state.cases():
-            if case.name in self._marking and case.name in senders:
+            if case.is_open and case.name in self._marking and case.name in senders:
                 case.marking_rounds += (self._number,)
                 case.marking_complete = case.name in self._done_marking
             elif case.phase == Phase.UNLEARNING and was_replaying:

@@ -18,6 +18,12 @@ class RoundRecord(Scores):
     seconds: float
 
 
+class WithdrawalRecord(CaseRecord):
+    """Gives a withdrawal's timeline in a summary, with the verdict if the member has sent it."""
+
+    verdict: Verdict | None = None
+
+
 class Summary(Record):
     """Describes a federation's run, as `summary.json` does."""
 
@@ -45,6 +51,14 @@ class Summary(Record):
     """A case has damaged the model, and the members have yet to train it back."""
     waiting_for: tuple[str, ...] = ()
     """The members whose return a repair or a replay waits for."""
+    withdrawals: tuple[WithdrawalRecord, ...] = ()
+    """Those who withdraw stay, so they are in neither `cases` nor `leavers`."""
+    catching_up: tuple[str, ...] = ()
+    """The members that have yet to train back what their remaining records had taught."""
+
+    def verdicts(self) -> list[Verdict]:
+        """Of withdrawals, and then of leavers."""
+        return [*(each.verdict for each in self.withdrawals if each.verdict), *self.leavers]
 
     def scores_in_words(self) -> str | None:
         """The accuracy or, where there is none, every metric."""

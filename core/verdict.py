@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from .record import Digest, Name, Record
+from .record import Count, Digest, Name, Record, Segment
 
 Outcome = Literal["erased", "retained", "inconclusive"]
 
@@ -23,6 +23,11 @@ LIMITS_OF_THE_PROOF = (
     "for anything. Only --members, with keys from the members themselves, rules out the second. It says "
     "nothing of copies, of later models, or of the leaver's indirect influence, which a server can steer."
 )
+LIMITS_OF_A_WITHDRAWAL = (
+    "A withdrawal erases all that the member had taught the model, and the member then trains again. That "
+    "the records are gone from its data, and stay gone, rests on the member."
+)
+MOST_REFERENCES = 1000
 LOOSEST_TOLERANCE = 0.5
 MOST_UNEXPLAINED = 0.05
 LARGEST_BOUND = 1e9
@@ -114,6 +119,28 @@ class TracerResult(Record):
         return f"z = {self.z:.1f} (p = {self.p:.2g}){before}"
 
 
+def withdrawal_folder(number: int) -> str:
+    return f"withdrawals/{number}"
+
+
+class Withdrawal(Record):
+    """Says how many records a member withdrew, and nothing about which."""
+
+    number: Segment
+    records: Count | None = None
+    counted: bool = False
+    """Whether VeriFi saw them go. Otherwise their number, and that any went, is the member's word."""
+    references: tuple[Digest, ...] = Field((), max_length=MOST_REFERENCES)
+    """The salted hashes of the member's own references, such as ticket numbers."""
+
+    def in_words(self) -> str:
+        amount = "1 record" if self.records == 1 else f"{self.records or 0:,} records"
+        if self.counted:
+            return f"{amount} withdrawn."
+        unseen = "VeriFi did not see them go, so this rests on the member."
+        return f"{'Records' if self.records is None else amount} withdrawn. {unseen}"
+
+
 class Verdict(Record):
     """Says whether a leaver was erased, and why."""
 
@@ -129,6 +156,17 @@ class Verdict(Record):
     """Under "data" for all of the leaver's samples, and under "markers" for the marked ones."""
     warnings: tuple[str, ...] = ()
     proof: ProofResult = OLDER_THAN_THE_PROOF
+    withdrawal: Withdrawal | None = Field(None, exclude_if=lambda withdrawal: withdrawal is None)
+    """Set if the member stayed. The verdict is then about all that it had sent until that withdrawal."""
+
+    @property
+    def subject(self) -> str:
+        return f"{self.name}, withdrawal {self.withdrawal.number}" if self.withdrawal else self.name
+
+    @property
+    def folder(self) -> str:
+        """Where its files are, within the member's folder."""
+        return withdrawal_folder(self.withdrawal.number) if self.withdrawal else ""
 
     @property
     def exit_status(self) -> int:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from . import lifecycle, messages
+from . import lifecycle, messages, segments
 from .attestor import Attestor
 from .buffers import changes_in
 from .cancellation import raise_if_cancelled
@@ -23,11 +23,14 @@ from .lifecycle import Phase
 from .progress import report_progress
 from .receipt import JUDGEMENT_TYPE, Claim, Judgement, Receipt, claim_digest, open_claim
 from .signing import Envelope, fingerprint
+from .summary import Findings
 from .tracer import Trace, Tracer
 from .verdict import ProofResult, Verdict
 from .verifier_state import DataMetrics, Evidence, FederationInfo, Observation, VerifierState
 
 log = logging.getLogger(__name__)
+
+CANNOT_WITHDRAW = "The server's release cannot withdraw records, so nothing was erased."
 
 
 class Verifier:
@@ -55,26 +58,32 @@ class Verifier:
         return self.federation.layout
 
     def status(self) -> messages.MemberStatus:
+        has_case, request = self._state.phase() != Phase.MEMBER, self._state.withdrawal_request()
+        rounds = self._settings.leave_at, request and request.at_round
         return messages.MemberStatus(
             name=self.name,
-            notice=self._state.phase() != Phase.MEMBER,
-            ask_at=self._settings.leave_at,
+            notice=has_case and not request,
+            ask_at=min((each for each in rounds if each), default=None),
             joined=self._state.has_joined(),
+            segment=self._state.segment(),
+            withdraws=has_case and bool(request),
         )
 
     def recognise(self, task: messages.Greet) -> None:
         """Take a server's settings, unless this member has joined another federation."""
         known = self._state.federation()
         if known is None or not self._state.has_joined():
-            self._state.put_federation(FederationInfo(server_key=task.server_key, config=task.config))
+            known = FederationInfo(server_key=task.server_key, config=task.config)
         elif known.server_key != task.server_key or _identity(known.config) != _identity(task.config):
             raise RefusedError(
                 f"This is not the federation that {self.name} joined, "
                 f"whose server has the key {fingerprint(known.server_key)[:16]}.",
                 "Check the address, or join this one with a new --state folder.",
             )
-        elif known.config != task.config and self._state.phase() == Phase.MEMBER:
-            self._state.put_federation(known.model_copy(update={"config": task.config}))
+        config = task.config if self._state.phase() == Phase.MEMBER else known.config
+        now = known.model_copy(update={"config": config, "takes_withdrawals": task.takes_withdrawals})
+        if now != self._state.federation():
+            self._state.put_federation(now)
 
     def hello(self, task: messages.Greet) -> messages.Hello:
         key = self._state.signing_key()
@@ -85,7 +94,7 @@ class Verifier:
         known = self._state.federation()
         if known is None:
             raise ProtocolError("It came before the greeting.")
-        if self._state.traces():
+        if self._state.traces() or self._state.past_segments():
             # Every test is made against the first model, so it is never replaced once it has been used.
             raise RefusedError(
                 "The server no longer knows this client, although it has contributed.",
@@ -104,11 +113,26 @@ class Verifier:
         return lifecycle.is_notice_due(phase, task, self._settings.leave_at, is_asked)
 
     def give_notice(self) -> None:
-        promised = self.federation.config.unlearning.checking_rounds + 1
+        """Leaving erases all that a withdrawal would, and so takes the place of one that has not begun."""
         with self._state.transaction():
-            self._state.store.put_record("phase", lifecycle.TRANSITIONS[lifecycle.Event.GIVE_NOTICE].target)
-            self._state.store.put_record("evidence", Evidence(promised=promised))
-            self._tell("Giving notice.")
+            if self._state.withdrawal_request():
+                self._state.store.drop("withdrawal")
+            self._open_case("Giving notice.")
+
+    def is_withdrawal_due(self, task: messages.ServerTask) -> bool:
+        request = self._state.withdrawal_request()
+        return request is not None and lifecycle.is_notice_due(
+            self._state.phase(), task, request.at_round, is_asked=not request.at_round
+        )
+
+    def withdraw(self) -> None:
+        """Open the case that was asked for or, if the server cannot have one, drop the request."""
+        with self._state.transaction():
+            if self.federation.takes_withdrawals:
+                self._open_case("Giving notice of a withdrawal.")
+            else:
+                self._state.store.drop("withdrawal")
+                self._tell(CANNOT_WITHDRAW)
 
     def accepts(self, task: messages.Work | messages.Evaluate | messages.Show) -> bool:
         """Whether to do a task that comes with a model. Raises `ProtocolError` if it breaks the lifecycle."""
@@ -118,7 +142,9 @@ class Verifier:
         ):
             raise ProtocolError(f"It is for round {task.round}, which is long past.")
         phase = self._state.phase()
-        following = lifecycle.follow(phase, task)
+        following = lifecycle.follow(
+            phase, task, segment=self._state.segment(), withdraws=self._state.is_withdrawing()
+        )
         if following not in (None, phase):
             self._state.store.put_record("phase", following)
         return following is not None
@@ -179,7 +205,8 @@ class Verifier:
                 self._tell(f"The server has the notice, after round {task.round}.")
             elif task.stage == "baseline":
                 evidence.baseline = seen
-                self._tell(f"Marking ended after round {task.round}. Waiting for the server to unlearn.")
+                step = "It has the model from" if self._state.is_withdrawing() else "Marking ended"
+                self._tell(f"{step} after round {task.round}. Waiting for the server to unlearn.")
             elif (task.index, seen.digest) not in ((index, each.digest) for index, each in evidence.checks):
                 if len(evidence.checks) >= 2 * evidence.promised:
                     raise ProtocolError("It is one of far more models than were promised.")
@@ -189,36 +216,35 @@ class Verifier:
                 self._state.store.put_record("progress", f"Checked model {count[0]} of {count[1]}.")
                 report_progress(f"{self.name}: checking model", *count)
 
+    def closed_by(self, task: messages.Close) -> int:
+        """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
+        claim, current = self._valid(task.claim) if task.claim else None, self._state.segment()
+        return min(claim.segment, current) if claim and claim.is_withdrawal else current
+
     def conclude(self, task: messages.Close, marker: MarkerRules | None, norms: Norms) -> messages.Judged:
         """Judge and sign: once, and again whenever a pending proof has gained answers.
 
-        A claim that is not this server's, about this member, counts as none.
+        A claim that is not this server's, about this member and this case, counts as none.
         """
-        if self._state.phase() == Phase.MEMBER:
-            raise RefusedError(
-                f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
-                "It may have been restored from a backup.",
-                "Use the newer folder or, to take the server's claim with this one, give --leave.",
-            )
-        receipt = self._state.receipt()
-        if receipt is None or self._completes(receipt, task):
-            claim = self._valid(task.claim) if task.claim else None
-            envelope, key = task.claim if claim else None, self._state.signing_key()
-            proof, contribution_norm = self._attestor.check_own_case(claim, task)
-            findings = Judge(self._state, claim, proof, marker, norms).findings()
-            judgement = Judgement(
-                client_key=key.public,
-                server_key=self.federation.server_key,
-                claim_sha256=claim_digest(envelope),
-                verdict=findings.verdict,
-                contribution_norm=contribution_norm,
-            )
-            sealed = key.seal(judgement, JUDGEMENT_TYPE)
-            receipt = Receipt(claim=envelope, verdict=sealed, proof=task.proof if claim else None)
-            with self._state.transaction():
-                self._state.store.put_record("phase", lifecycle.follow(self._state.phase(), task))
-                self._state.store.put_record("findings", findings)
-                self._state.store.put_record("receipt", receipt)
+        claim, number = self._valid(task.claim) if task.claim else None, self.closed_by(task)
+        is_past = number < self._state.segment()
+        case = Verifier(self._state.past_segments()[number - 1]) if is_past else self
+        is_withdrawal = case._state.is_withdrawing()
+        if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
+            log.warning("The server's claim is about another case than this client's.")
+            claim = None
+        receipt, findings = case._judged(task, claim, None if is_withdrawal else marker, norms)
+        with self._state.transaction():
+            if findings:
+                case._state.store.put_record("phase", lifecycle.follow(case._state.phase(), task))
+                case._state.store.put_record("findings", findings)
+                case._state.store.put_record("receipt", receipt)
+            if findings and is_withdrawal:
+                self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
+            if is_withdrawal and not is_past:
+                segments.begin_next_segment(self._state)
+            if is_withdrawal and claim:
+                segments.note_claim(self._state, claim)
         assert receipt.verdict
         return messages.Judged(verdict=receipt.verdict)
 
@@ -244,15 +270,16 @@ class Verifier:
         return Judge(self._state, self._state.claim(), proof, marker, norms).verdict_on(seen)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
-        if not self._settings.tracer:
-            return None
-        first, before = self._state.store.vector("first"), reference.detection if reference else None
-        detector = Detector(model, first, self.layout, self._tracer, before)
-        return detector.detect(self._tracer, self._state.traces())
+        detector = self._detector(model, reference)
+        return detector.detect(self._tracer, self._state.traces()) if detector else None
 
     @cached_property
     def _tracer(self) -> Tracer:
-        return Tracer(self._state.secret_for("tracer"), self.layout.weights)
+        return self._tracer_of(self._state.segment())
+
+    def _tracer_of(self, segment: int) -> Tracer:
+        purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
+        return Tracer(self._state.secret_for(purpose), self.layout.weights)
 
     @cached_property
     def _attestor(self) -> Attestor:
@@ -263,16 +290,68 @@ class Verifier:
             return False
         return len(task.proof.attestations) > len(receipt.proof.attestations)
 
+    def _open_case(self, words: str) -> None:
+        promised = self.federation.config.unlearning.checking_rounds + 1
+        self._state.store.put_record("phase", lifecycle.TRANSITIONS[lifecycle.Event.GIVE_NOTICE].target)
+        self._state.store.put_record("evidence", Evidence(promised=promised))
+        self._tell(words)
+
+    def _judged(
+        self, task: messages.Close, claim: Claim | None, marker: MarkerRules | None, norms: Norms
+    ) -> tuple[Receipt, Findings | None]:
+        """The receipt, with the findings behind it if it is a new one."""
+        if self._state.phase() == Phase.MEMBER:
+            raise RefusedError(
+                f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
+                "It may have been restored from a backup.",
+                "Use the newer folder or, to take the server's claim with this one, give --leave or "
+                "--withdraw as before.",
+            )
+        if (receipt := self._state.receipt()) and not self._completes(receipt, task):
+            return receipt, None
+        envelope, key = task.claim if claim else None, self._state.signing_key()
+        proof, contribution_norm = self._attestor.check_own_case(claim, task)
+        findings = Judge(self._state, claim, proof, marker, norms).findings()
+        judgement = Judgement(
+            client_key=key.public,
+            server_key=self.federation.server_key,
+            claim_sha256=claim_digest(envelope),
+            verdict=findings.verdict,
+            contribution_norm=contribution_norm,
+        )
+        sealed = key.seal(judgement, JUDGEMENT_TYPE)
+        return Receipt(claim=envelope, verdict=sealed, proof=task.proof if claim else None), findings
+
+    def _detector(self, model: Vector, reference: Observation | None) -> Detector | None:
+        if not self._settings.tracer:
+            return None
+        first, before = self._state.store.vector("first"), reference.detection if reference else None
+        return Detector(model, first, self.layout, self._tracer, before)
+
     def _examine(self, task: messages.Show, model: Vector, metrics: DataMetrics) -> Observation:
+        is_check = task.stage == "check"
+        detector = self._detector(model, self._state.evidence().reference if is_check else None)
         return Observation(
             **dict(metrics),
             stage=task.stage,
             round=task.round,
             generation=task.generation,
             digest=self.layout.digest(model),
-            detection=self.detect(model, self._state.evidence().reference if task.stage == "check" else None),
+            detection=detector.detect(self._tracer, self._state.traces()) if detector else None,
             buffers=changes_in(model, self._state.store.vector("first"), self.layout),
+            withdrawn=self._withdrawn_in(detector) if detector and is_check else {},
         )
+
+    def _withdrawn_in(self, detector: Detector) -> dict[int, float]:
+        found = {
+            past.segment(): detector.detect(self._tracer_of(past.segment()), past.traces())
+            for past in self._state.past_segments()
+        }
+        return {
+            number: max(group.z for group in each.groups.values())
+            for number, each in found.items()
+            if each and each.groups
+        }
 
     def _valid(self, envelope: Envelope) -> Claim | None:
         try:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 from pydantic import ConfigDict, Field
 
@@ -15,12 +15,12 @@ from .detector import Detection
 from .layout import Layout, Schema
 from .lifecycle import Phase
 from .receipt import Claim, Receipt, open_claim
-from .record import Digest, Name, Record
+from .record import Count, Digest, Name, Record
 from .signing import PublicKey, SigningKey
 from .store import Store
 from .summary import Findings
 from .tracer import Trace
-from .verdict import LOOSEST_TOLERANCE
+from .verdict import LOOSEST_TOLERANCE, Withdrawal, withdrawal_folder
 
 
 class MemberSettings(Record):
@@ -47,6 +47,16 @@ class FederationInfo(Record):
     data_schema: Schema | None = None
     layout: Layout | None = None
     expects_proof: bool = False
+    takes_withdrawals: bool = False
+
+
+class WithdrawalRequest(Record):
+    """Holds a member's wish to withdraw records, from its command to its verdict."""
+
+    withdrawal: Withdrawal
+    salts: tuple[str, ...] = ()
+    """One for each reference. They never leave the member's folder."""
+    at_round: Count = 0
 
 
 class DataMetrics(Record):
@@ -68,6 +78,8 @@ class Observation(DataMetrics):
     digest: Digest
     detection: Detection | None = Field(alias="reading")
     buffers: BufferChanges | None = None
+    withdrawn: dict[int, float] = Field(default_factory=dict)
+    """The highest z of each earlier segment's tracer."""
 
 
 class Evidence(Record):
@@ -118,6 +130,33 @@ class VerifierState(Protocol):
 
     def traces(self) -> list[Trace]: ...
 
+    def drop_traces(self) -> None: ...
+
+    def segment_store(self, number: int) -> Store:
+        """What `store` has under segments/NUMBER."""
+
+    def segment(self) -> int:
+        return self.store.record("segment", int) or 1
+
+    def past_segments(self) -> "list[VerifierState]":
+        """Those that were withdrawn, the oldest first."""
+        return [PastSegment(self, number) for number in range(1, self.segment())]
+
+    def chain_start(self) -> int | None:
+        """The segment's first position in the chain of rounds, if the server has said."""
+        return 0 if self.segment() == 1 else self.store.record("chain-start", int)
+
+    def withdrawal_request(self) -> WithdrawalRequest | None:
+        return self.store.record("withdrawal", WithdrawalRequest)
+
+    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:
+        """Any process may do this, as with `ask_to_leave`."""
+        self.store.put_record("withdrawal", request)
+
+    def is_withdrawing(self) -> bool:
+        """Whether the segment's case is a withdrawal, and has begun."""
+        return self.phase() != Phase.MEMBER and self.store.has("withdrawal")
+
     def secret_for(self, purpose: str) -> bytes:
         return hmac.digest(self._secret, purpose.encode(), "sha256")
 
@@ -141,7 +180,7 @@ class VerifierState(Protocol):
         return bool(self.store.record("wants-to-leave", bool))
 
     def is_leaving(self) -> bool:
-        return self.wants_to_leave() or self.phase() != Phase.MEMBER
+        return self.wants_to_leave() or (self.phase() != Phase.MEMBER and not self.is_withdrawing())
 
     def progress(self) -> str:
         """The latest step of the case in words, for another process to follow."""
@@ -182,3 +221,38 @@ class VerifierState(Protocol):
     @cached_property
     def _secret(self) -> bytes:
         return bytes.fromhex(self.store.required("secret", str))
+
+
+class PastSegment(VerifierState):
+    """Shows a withdrawn segment as a leaver's state, so that its proof can complete and models be tested."""
+
+    def __init__(self, member: VerifierState, number: int) -> None:
+        self.store, self.path = member.segment_store(number), member.path / withdrawal_folder(number)
+        self._member, self._number = member, number
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self._member.transaction()
+
+    def settings(self) -> MemberSettings:
+        return self._member.settings()
+
+    def put_trace(self, trace: Trace) -> NoReturn:
+        raise AssertionError("A withdrawn segment sends no update.")
+
+    def traces(self) -> list[Trace]:
+        return self.store.required("traces", list[Trace])
+
+    def drop_traces(self) -> NoReturn:
+        raise AssertionError("Later verdicts look for a withdrawn segment's tracer.")
+
+    def segment_store(self, number: int) -> Store:
+        return self._member.segment_store(number)
+
+    def segment(self) -> int:
+        return self._number
+
+    def past_segments(self) -> list[VerifierState]:
+        return self._member.past_segments()[: self._number - 1]
+
+    def secret_for(self, purpose: str) -> bytes:
+        return self._member.secret_for(purpose)

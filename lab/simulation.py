@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,6 @@ from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, Metric, is_client_folder
 from ..core.config import Config
 from ..core.errors import RefusedError, UsageError
-from ..core.lifecycle import Phase
 from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import partition_name, partition_of
 from ..core.seeds import derive_bytes
@@ -30,6 +29,7 @@ from .misbehaviour import MISBEHAVIOUR_FILE, cheating_strategy, misbehaviour_nam
 from .reporting import add_leavers_to_report
 from .simulated_server import PoolGrid, SimulatedServer
 from .simulated_server import SimulationOptions as SimulationOptions
+from .withdrawals import checked_plans, schedule
 
 _THREADED_FRAMEWORKS = {"jax", "tensorflow"}
 
@@ -40,6 +40,8 @@ class Scenario:
 
     leave: Mapping[str, int] = field(default_factory=dict)
     """The round in which each leaver gives notice."""
+    withdraw: Mapping[str, tuple[int, Iterable[int]]] = field(default_factory=dict)
+    """The round in which each withdraws records, and their positions in the training set."""
     without: Sequence[str] = ()
     marker: str = "em"
     marker_is_chosen: bool = False
@@ -65,19 +67,24 @@ def run_simulation(
     partitions = _partitions(config, scenario)
     misbehaviour = misbehaviour_named(scenario.misbehave) if scenario.misbehave else None
     if misbehaviour and misbehaviour.cheat:
-        cheat = cheating_strategy(misbehaviour.cheat, config, scenario.leave, options.spec, options.strategy)
+        leavers = [*scenario.leave, *scenario.withdraw]
+        cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
     server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:
         _read_data(config, options.spec)
+    plans = checked_plans(scenario.withdraw, config, options.spec)
     fork = _survives_fork(config)
     with lock_folder(out / "clients"):
         _keep_misbehaviour(out, scenario.misbehave or "none")
         _create_clients(out / "clients", config, scenario, partitions)
+        withdrawn = schedule(out / "clients", plans, config, options.spec)
         spec = options.spec if fork else options.spec.unloaded()
-        make_handler = partial(_handler, out / "clients", spec, scenario.device, options.writes_report)
+        make_handler = partial(
+            _handler, out / "clients", spec, scenario.device, options.writes_report, withdrawn
+        )
         workers = workers or _default_workers(config, scenario)
         with PoolGrid(partitions, make_handler, workers, fork=fork) as pool, server:
             grid = interceptor(pool, config)
@@ -96,6 +103,8 @@ def _partitions(config: Config, scenario: Scenario) -> list[int]:
         raise UsageError(
             f"{both[0]} cannot leave a federation that it is left out of.", "Drop one of the two."
         )
+    if both := sorted(scenario.withdraw.keys() & set(scenario.without)):
+        raise UsageError(f"{both[0]} is left out, and so has nothing to withdraw.", "Drop one of the two.")
     if any(not 1 <= when < 2**31 for when in scenario.leave.values()):
         raise UsageError("Rounds are numbered from 1.", "Give notice in round 1 or later.")
     partitions = [index for index in range(count) if index not in left_out]
@@ -139,7 +148,7 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
             ClientState.create(folder / name, settings, secret, durable=False)
             continue
         with ClientState(folder / name, durable=False) as state:
-            if state.phase() != Phase.MEMBER and settings.leave_at != state.settings().leave_at:
+            if state.is_leaving() and settings.leave_at != state.settings().leave_at:
                 if name in scenario.leave:
                     raise UsageError(
                         f"{name} has already given notice in {folder.parent}, in another round.",
@@ -177,9 +186,14 @@ def _default_workers(config: Config, scenario: Scenario) -> int:
 
 
 def _handler(
-    folder: Path, spec: TaskSpec, device: str, writes_report: bool, worker: int
+    folder: Path,
+    spec: TaskSpec,
+    device: str,
+    writes_report: bool,
+    withdrawn: Mapping[str, Sequence[Sequence[int]]],
+    worker: int,
 ) -> Callable[[Message], Message]:
-    runtime = TrainingRuntime(spec, device, worker)
+    runtime = TrainingRuntime(spec, device, worker, withdrawn)
 
     def answer(message: Message) -> Message:
         name = partition_name(message.metadata.dst_node_id)

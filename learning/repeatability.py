@@ -22,8 +22,7 @@ def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
     with global_state:
         raise_if_cancelled()
         numpy_state, python_state = np.random.get_state(), random.getstate()
-        np.random.seed(divmod(seed % 2**64, 2**32))
-        random.seed(seed)
+        _seed_numpy_and_python(seed)
         try:
             with _seeded_torch(seed, threads) if "torch" in sys.modules else nullcontext():
                 yield
@@ -32,6 +31,13 @@ def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
         finally:
             np.random.set_state(numpy_state)
             random.setstate(python_state)
+
+
+def reseed(seed: int) -> None:
+    """Inside `repeatable`, and far cheaper. It leaves a GPU's generator alone."""
+    _seed_numpy_and_python(seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
 
 
 @contextmanager
@@ -50,6 +56,11 @@ def cancelling_between_layers() -> AbstractContextManager[object]:
     from torch.nn.modules.module import register_module_forward_pre_hook
 
     return register_module_forward_pre_hook(lambda *_: raise_if_cancelled())
+
+
+def _seed_numpy_and_python(seed: int) -> None:
+    np.random.seed(divmod(seed % 2**64, 2**32))
+    random.seed(seed)
 
 
 @contextmanager

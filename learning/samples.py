@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import torch
@@ -51,3 +52,5 @@ class DatasetSplits:
     groups: Tensor | None = None
     """For each training sample, the number of whoever made it, such as its speaker."""
     skipped: tuple[Skipped, ...] = ()
+    cache_files: tuple[Path, ...] = ()
+    """Where the decoded samples are."""

@@ -54,6 +54,18 @@ def hold_out(splits: DatasetSplits, data: DataConfig, seed: int) -> DatasetSplit
     return replace(kept, test=scaled_by(_subset(splits.train, by_class[held]), kept.train))
 
 
+def without_rows(partition: DatasetSplits, rows: torch.Tensor, *, are_held_out: bool) -> DatasetSplits:
+    """The rest stays where it was. Only test samples that `are_held_out` are rows of the training set."""
+
+    def others(samples: Samples) -> Positions:
+        return np.flatnonzero(~np.isin(samples.rows.numpy(), rows.numpy()))
+
+    kept, test = _training_subset(partition, others(partition.train)), partition.test
+    if test and are_held_out:
+        test = _subset(test, others(test))
+    return replace(kept, test=scaled_by(test, kept.train) if test else None)
+
+
 def _strata(samples: Samples) -> Positions:
     """The classes or, for other targets, the tenth of all samples in which each one's mean falls."""
     labels = samples.labels.numpy()

@@ -12,7 +12,7 @@ from ..core.config import DataConfig
 from ..core.errors import DataError
 from ..core.layout import Column
 from ..core.record import Record
-from .features import Features
+from .record_hashes import contents_of
 from .samples import DatasetSplits, Samples
 from .schemas import name_key
 from .sources import read_splits
@@ -125,8 +125,6 @@ def _valid_unicode(path: str) -> str:
 
 def _digests(splits: DatasetSplits, samples: Samples) -> Iterator[bytes]:
     names = [name_key(name).encode() + b"\0" for name in splits.schema.classes]
-    content = samples.fetch.content if isinstance(samples.fetch, Features) else None
     for rows, labels in zip(samples.rows.split(16), samples.labels.split(16), strict=True):
-        records = content(rows) if content else (each.numpy().tobytes() for each in samples.fetch(rows))
-        for label, record in zip(labels.tolist(), records, strict=True):
+        for label, record in zip(labels.tolist(), contents_of(samples, rows), strict=True):
             yield hashlib.sha256((names[label] if names else f"{label!r}\0".encode()) + record).digest()

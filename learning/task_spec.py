@@ -77,6 +77,9 @@ class TaskSpec:
         """Without the data that has been read, to be sent to a process that is not forked."""
         return replace(self, _loaded={})
 
+    def forget_data(self) -> None:
+        self._loaded.clear()
+
     def new_learner(self, config: Config, schema: Schema, device: "torch.device | str" = "cpu") -> "Learner":
         from .models import build_model
         from .own_model import learner_for, module_of

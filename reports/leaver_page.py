@@ -10,7 +10,7 @@ from ..core.layout import Schema
 from ..core.receipt import Claim
 from ..core.signing import fingerprint
 from ..core.summary import Findings
-from ..core.verdict import Verdict
+from ..core.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
 from .case_charts import case_charts, own_accuracy
 from .drawing import can_be_drawn, png_of
 from .page import Gallery, Page, Section, Table, render, settings_section
@@ -33,6 +33,9 @@ def leaver_page(
     sections.append(settings_section(findings.settings))
     title = f"Was {verdict.name} forgotten?"
     lead = f"{verdict.name} reached this verdict by itself, from the models that the server sent it."
+    if verdict.withdrawal:
+        title = f"Were the records that {verdict.name} withdrew forgotten?"
+        lead = f"{verdict.withdrawal.in_words()} {lead} {LIMITS_OF_A_WITHDRAWAL}"
     return render(Page(title=title, verdicts=[verdict], lead=lead, sections=sections))
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from pathlib import PurePosixPath
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ..core.lifecycle import CaseRecord
+from ..core.record import few_of
 from ..core.summary import Findings, Summary
+from ..core.verdict import Verdict
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, Chart, draw
 from .page import Page, Section, Table, render, settings_section
@@ -22,24 +25,33 @@ def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
     names = list(dict.fromkeys(name for each in summary.history for name in each.by_name()))
     curves = [_curve(summary, name) for name in names[:MOST_METRICS_CHARTED]]
     sections = [Section("Training", "", *curves, _metrics(summary))]
-    if summary.cases:
-        sections.append(Section("Cases", "", _timeline(summary), _cases(summary.cases)))
+    if cases := _all_cases(summary):
+        sections.append(Section("Cases", "", _timeline(summary), _cases(cases)))
     sections += [
-        Section(f"What {each.verdict.name} measured", "", *charts)
+        Section(f"What {each.verdict.subject} measured", "", *charts)
         for each in findings[-MOST_CASES_CHARTED:]
         if any(charts := case_charts(each))
     ]
     identity = {"model sha256": summary.model_sha256, "server key": summary.server_key}
-    names = [each.verdict.name for each in findings]
     page = Page(
         title="Federation report",
-        verdicts=summary.leavers,
+        verdicts=summary.verdicts(),
         lead=_lead(summary),
         warnings=summary.warnings,
-        links={f"{name}'s own report": f"clients/{name}/report.html" for name in names},
+        links=dict(_link_to(each.verdict) for each in findings),
         sections=[*sections, settings_section(identity | summary.settings)],
     )
     return render(page)
+
+
+def _all_cases(summary: Summary) -> list[CaseRecord]:
+    return sorted([*summary.withdrawals, *summary.cases], key=lambda case: case.notice_round)
+
+
+def _link_to(verdict: Verdict) -> tuple[str, str]:
+    of = f" of withdrawal {verdict.withdrawal.number}" if verdict.withdrawal else ""
+    path = PurePosixPath("clients", verdict.name, verdict.folder, "report.html")
+    return f"{verdict.name}'s own report{of}", str(path)
 
 
 def _lead(summary: Summary) -> str:
@@ -49,14 +61,17 @@ def _lead(summary: Summary) -> str:
         sentences.append(f"Its model scores {scores}.")
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
-    for case in summary.cases:
+    for case in _all_cases(summary):
         if case.closed_at is None:
             sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
         elif case.removed_by_operator:
             proof = f" Proof: {case.proof.in_words()}" if case.proof else ""
             sentences.append(f"The operator removed {case.name}, which tested nothing.{proof}")
         elif not case.has_verdict:
-            sentences.append(f"{case.name} has left, and sent no verdict.")
+            done = "withdrawn records" if case.is_withdrawal else "left"
+            sentences.append(f"{case.name} has {done}, and sent no verdict.")
+    if summary.catching_up:
+        sentences.append(f"After withdrawals, training is still owed to {few_of(summary.catching_up)}.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])
 
 
@@ -71,7 +86,7 @@ def _curve(summary: Summary, metric: str) -> Chart:
     scored = [each for each in summary.history if metric in each.by_name()]
     values = [each.by_name()[metric] for each in scored]
     generations = [list(rounds) for _, rounds in groupby(scored, lambda each: each.generation)]
-    cases = summary.cases[-MOST_CASES_CHARTED:]
+    cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
     spans = [span for case in cases for span in spans_of_case(case, summary.rounds)]
 
     def paint(axes: Axes) -> None:
@@ -97,7 +112,7 @@ def _curve(summary: Summary, metric: str) -> Chart:
 
 
 def _timeline(summary: Summary) -> Chart:
-    cases = summary.cases[-MOST_CASES_CHARTED:]
+    cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
 
     def paint(axes: Axes) -> None:
         for row, case in enumerate(cases):
@@ -118,10 +133,12 @@ def _timeline(summary: Summary) -> Chart:
 
 
 def _cases(cases: Sequence[CaseRecord]) -> Table:
-    columns = ("Leaver", "Method", "Phase", "Notice", "Marked", "Unlearned", "Closed", "Notes")
+    columns = ("Member", "Method", "Phase", "Notice", "Marked", "Unlearned", "Closed", "Notes")
     rows = [
         (
-            *(case.name, case.method, case.phase.value),
+            f"{case.name}, withdrawal {case.segment}" if case.is_withdrawal else case.name,
+            case.method,
+            "closed" if case.is_withdrawal and case.closed_at is not None else case.phase.value,
             *(case.notice_round, case.marked_at, case.unlearned_at, case.closed_at),
             " ".join(case.notes) or None,
         )

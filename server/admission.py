@@ -81,6 +81,7 @@ class Admission:
             server_key=self._server_key,
             config=self._config,
             wants_schema=self._state.schema() is None,
+            takes_withdrawals=True,
         )
         on_hello = partial(self._on_hello, node_id, greet)
         self._dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))
@@ -132,9 +133,8 @@ class Admission:
         if not is_proof(hello.public_key, greet.challenge(name), hello.proof):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
         is_new = not (self._state.member(name) and reply.status.joined)
-        if refusal := refusal_of(self._state, name, hello.public_key) or (
-            is_new and self._misfit(name, hello)
-        ):
+        refusal = refusal_of(self._state, name, hello.public_key, reply.status.segment)
+        if refusal := refusal or (self._misfit(name, hello) if is_new else None):
             log.log(logging.WARNING if self._poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
             self._dispatcher.refuse(node_id, refusal)
         elif not is_new:

@@ -62,8 +62,8 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
             is_few = 0 < len(members) <= 20
             fix = suggest(name, members) if is_few else "`verifi status` lists who is connected."
             raise UsageError(f"No member is named {name!r}.", fix)
-        if member.case_id is not None:
-            doing = "is already leaving" if server.case(member.case_id).is_open else "has already left"
+        if (case := server.case_of(member)) and not case.is_withdrawal:
+            doing = "is already leaving" if case.is_open else "has already left"
             raise UsageError(f"{name} {doing}.", "`verifi status` shows its case.")
         chosen = method or config.method
         if config.data.source == FLOWER_APP:
@@ -120,15 +120,17 @@ def _make_room(names: Sequence[str], folder: Path, authority: Authority) -> None
     with ServerState(folder) as server, server.transaction():
         members = [member for name in names if (member := server.member(name))]
         for member in members:
-            if member.case_id is None or server.case(member.case_id).is_open:
+            case = server.case_of(member)
+            if case is None or case.is_open or case.is_withdrawal:
                 raise UsageError(
                     f"{member.name} is still a member.",
                     "Choose another name or, if it has lost its folder, run `verifi forget` on it first.",
                 )
         for member in members:
             authority.revoke(member.name)
-            with server.editing(server.case(member.case_id or 0)) as case:
-                case.settled = True
+            for case in (each for each in server.cases() if each.name == member.name):
+                with server.editing(case) as stored:
+                    stored.settled = True
             server.drop_member(member.name)
 
 

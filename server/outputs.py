@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..core import catch_up
 from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
 from ..core.prover import model_key_of, progress_of, proof_of
@@ -10,7 +11,8 @@ from ..core.receipt import Judgement, Receipt
 from ..core.repair import waiting_warning
 from ..core.scores import in_words
 from ..core.signing import fingerprint
-from ..core.summary import Findings, RoundRecord, Summary
+from ..core.summary import Findings, RoundRecord, Summary, WithdrawalRecord
+from ..core.verdict import Verdict
 from ..reports import tolerating_failure
 from ..storage.files import delete, make_folder, write_atomically, write_unless_in_use
 from .state import ServerState
@@ -24,6 +26,12 @@ def summarize(state: ServerState) -> Summary:
     published = [each for each in history if each.generation <= position.published_generation]
     scored, repair, waiting = _last_score(published, cases), state.repair(), waiting_warning(state)
     is_busy = any(case.is_open for case in cases) or (repair is not None and repair.began_after is not None)
+    is_busy |= catch_up.is_running(state)
+    departures = [case for case in cases if not case.is_withdrawal]
+    withdrawals = [case for case in cases if case.is_withdrawal]
+    pausing = {
+        case.name for case in withdrawals if (each := state.member(case.name)) and each.case_id == case.id
+    }
     return Summary(
         rounds=position.latest,
         accuracy=scored.accuracy if scored else None,
@@ -31,26 +39,30 @@ def summarize(state: ServerState) -> Summary:
         accuracy_round=scored.round if scored else None,
         metrics=scored.by_name() if scored else {},
         model_sha256=layout.digest(state.store.vector("published")) if layout else None,
-        leavers=tuple(
-            Judgement.model_validate_json(case.verdict.unverified_payload()).verdict
-            for case in cases
-            if case.verdict
-        ),
+        leavers=tuple(filter(None, map(_verdict_in, departures))),
         planned_rounds=planned,
         replaying_round=position.round if position.replaying else None,
         finished=position.latest >= max(1, planned) and not is_busy,
         enabled_at=position.enabled_at,
-        members=len(state.current_members()),
+        members=len(state.current_members()) + len(pausing),
         server_key=fingerprint(state.signing_key().public),
-        cases=tuple(
-            CaseRecord.model_validate(dict(case) | {"has_verdict": bool(case.verdict)}) for case in cases
-        ),
+        cases=tuple(CaseRecord.model_validate(_fields_of(case)) for case in departures),
         warnings=(*state.warnings(), *([waiting] if waiting else [])),
         settings=config.flat() if config else {},
         history=tuple(history),
         unrepaired=repair is not None,
         waiting_for=state.waiting().members if waiting else (),
+        withdrawals=tuple(WithdrawalRecord.model_validate(_fields_of(case)) for case in withdrawals),
+        catching_up=tuple(each.name for each in state.catch_ups()),
     )
+
+
+def _fields_of(case: Case) -> dict[str, object]:
+    return dict(case) | {"has_verdict": bool(case.verdict), "verdict": _verdict_in(case)}
+
+
+def _verdict_in(case: Case) -> Verdict | None:
+    return Judgement.model_validate_json(case.verdict.unverified_payload()).verdict if case.verdict else None
 
 
 def _last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:

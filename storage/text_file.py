@@ -63,5 +63,9 @@ def read_unverified(path: Path) -> Receipt:
     return parse_receipt(read_text(path, LARGEST_RECEIPT))
 
 
+def read_salts(path: Path) -> list[str]:
+    return read_text(path).split()
+
+
 def read_members(path: Path) -> dict[str, str]:
     return parse_members(read_text(path, LARGEST_LIST_OF_MEMBERS), str(path))

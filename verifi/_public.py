@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,9 @@ from flwr.serverapp.strategy import Strategy
 from pydantic import ValidationError
 
 from .client.running import check_model, run_clients
-from .client.setup import ClientOptions
+from .client.running import withdraw as withdraw_records
+from .client.setup import ClientOptions, withdrawing_client
+from .client.withdrawal_request import Particulars
 from .configuration.descriptions import describe_settings
 from .configuration.loading import Overrides, load_config
 from .core.audit import audit as audit_receipt
@@ -31,7 +33,7 @@ from .core.layout import Arrays, Schema, Vector
 from .core.receipt import Claim, Judgement
 from .core.store import Store
 from .core.summary import Summary
-from .core.verdict import ProofResult, Verdict
+from .core.verdict import ProofResult, Verdict, Withdrawal
 from .learning.task import MakeTask, Task
 from .learning.task_spec import TaskSpec, function_of
 from .markers.registry import MARKERS
@@ -88,6 +90,7 @@ __all__ = [
     "Vector",
     "Verdict",
     "VerifiError",
+    "Withdrawal",
     "audit",
     "check",
     "forget",
@@ -95,9 +98,11 @@ __all__ = [
     "join",
     "leave",
     "load_config",
+    "partitions",
     "read_receipt",
     "serve",
     "simulate",
+    "withdraw",
 ]
 
 describe_settings()
@@ -129,6 +134,7 @@ def simulate(
     classes: Sequence[str] | None = None,
     strategy: Strategy | None = None,
     leave: Mapping[str, int] | None = None,
+    withdraw: Mapping[str, tuple[int, Iterable[int]]] | None = None,
     without: Sequence[str] = (),
     marker: str = DEFAULT_MARKER,
     tracer: bool = True,
@@ -147,7 +153,8 @@ def simulate(
     and targets, and `optimizer` a function of the trainable parameters.
 
     `strategy` is a rule, a stock Flower strategy, or a method around either. `leave` maps names to their
-    rounds of notice. The default `marker` is left out where there is no classifier.
+    rounds of notice. `withdraw` maps a name to a round, and to the positions in the training set of the
+    records that it then withdraws. The default `marker` is left out where there is no classifier.
     """
     # Only here, since nothing that a deployment runs may import the lab.
     from .lab.simulation import Scenario, SimulationOptions, run_simulation
@@ -163,6 +170,7 @@ def simulate(
     )
     scenario = Scenario(
         leave=leave or {},
+        withdraw=withdraw or {},
         without=without,
         marker=str(marker),
         marker_is_chosen=marker is not DEFAULT_MARKER,
@@ -176,9 +184,29 @@ def simulate(
     with suppress(OSError, ValidationError):
         earlier = Summary.model_validate_json(Path(out, "summary.json").read_bytes())
     summary = run_simulation(load_config(config, settings), Path(out), scenario, options, workers)
-    if earlier and earlier.finished and (earlier.rounds, earlier.cases) == (summary.rounds, summary.cases):
+    if (
+        earlier
+        and earlier.finished
+        and all(
+            getattr(earlier, part) == getattr(summary, part) for part in ("rounds", "cases", "withdrawals")
+        )
+    ):
         log.warning("The run in %s had already finished. After changing code or data, use a new folder.", out)
     return summary
+
+
+def partitions(
+    config: str | Path | Config,
+    *,
+    settings: Overrides = (),
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+) -> dict[str, list[int]]:
+    """The positions in the training set that `simulate` gives each client, with any that it holds out."""
+    from .lab.withdrawals import positions_by_client
+
+    return positions_by_client(load_config(config, settings), TaskSpec(train=train, test=test, loss=loss))
 
 
 def serve(
@@ -302,6 +330,41 @@ def leave(
     raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
 
 
+def withdraw(
+    state: str | Path,
+    *,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    data: str | Path | None = None,
+    reference: str | Sequence[str] = (),
+    records: int | None = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
+    patience: float | None = None,
+) -> Verdict:
+    """Have the records that were removed from the data erased, wait for the verdict, and stay a member.
+
+    `train`, `data` or the task must have only the records that remain. Each `reference` is signed as a salted
+    hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
+    stopped one runs until it has caught up.
+    """
+    spec = TaskSpec(
+        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
+    )
+    options = ClientOptions(
+        data=str(data) if data else None,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
+    )
+    references = [reference] if isinstance(reference, str | int) else reference
+    said = Particulars([str(each) for each in references], records)
+    return withdraw_records(withdrawing_client(Path(state), options), said, spec, patience)
+
+
 def check(
     state: str | Path,
     weights: str | Path,
@@ -312,12 +375,17 @@ def check(
     test: "Dataset[Any] | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
+    withdrawal: int | None = None,
 ) -> Verdict:
-    """Test a safetensors file for a leaver's tracer. Only metrics need the task, or the model and data."""
+    """Test a safetensors file for the tracer of the client's latest case, or of this `withdrawal`.
+
+    Only metrics need the task, or the model and data.
+    """
     return check_model(
         Path(state),
         Path(weights),
         TaskSpec(task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer),
+        withdrawal,
     )
 
 

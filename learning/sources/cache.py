@@ -81,7 +81,8 @@ def downloaded(name: str, fetch: Callable[[str], object], advice: str) -> Path:
 class DecodedFiles:
     """Reads a cache file: one record for each decoded file, and then the reasons why some are blank."""
 
-    def __init__(self, file: IO[bytes], decoder: Decoder, count: int) -> None:
+    def __init__(self, file: IO[bytes], decoder: Decoder, count: int, path: Path | None = None) -> None:
+        self.path = path
         self._file = file
         self._decoder = decoder
         self._lock = threading.Lock()
@@ -103,9 +104,14 @@ class DecodedFiles:
             return self._file.read(self._size)
 
 
+def files_cached_for(decoder: Decoder, purpose: str) -> list[Path]:
+    slot = _slot(decoder, purpose)
+    return [path for ending in ("*.bin", "partial") for path in slot.parent.glob(f"{slot.name}.{ending}")]
+
+
 def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str) -> DecodedFiles:
     """The decoded files. A change to any of them replaces what was cached for the same purpose."""
-    slot = cache_folder() / "decoded" / hashlib.sha256(ascii((purpose, decoder)).encode()).hexdigest()[:24]
+    slot = _slot(decoder, purpose)
     path = slot.with_suffix(f".{_fingerprint(paths)}.bin")
     try:
         with _locked(slot, "reading the data"):
@@ -121,7 +127,7 @@ def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str) -> Decod
                 move(partial, path)
             finally:
                 partial.unlink(missing_ok=True)
-            return DecodedFiles(path.open("rb"), decoder, len(paths))
+            return DecodedFiles(path.open("rb"), decoder, len(paths), path)
     except (OSError, StateError) as error:
         log.warning(
             "The cache cannot be used, so data is decoded at every start. Set VERIFI_CACHE. (%s)", error
@@ -134,9 +140,13 @@ def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str) -> Decod
     return DecodedFiles(scratch, decoder, len(paths))
 
 
+def _slot(decoder: Decoder, purpose: str) -> Path:
+    return cache_folder() / "decoded" / hashlib.sha256(ascii((purpose, decoder)).encode()).hexdigest()[:24]
+
+
 def _reopened(path: Path, decoder: Decoder, count: int) -> DecodedFiles | None:
     try:
-        return DecodedFiles(path.open("rb"), decoder, count)
+        return DecodedFiles(path.open("rb"), decoder, count, path)
     except (FileNotFoundError, ValueError):
         return None
 

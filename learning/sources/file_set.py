@@ -13,7 +13,7 @@ from ...core.errors import DataError
 from ...core.layout import Schema
 from ..samples import DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers
-from .cache import decoded_files, downloaded
+from .cache import decoded_files, downloaded, files_cached_for
 from .folders import Entry, Listing, class_folders
 from .source import Decoder, Source, existing_path, sample_rows
 
@@ -33,6 +33,7 @@ class _Part(NamedTuple):
     entries: dict[int, Entry]
     """The files that could be read, by their rows."""
     skipped: list[Skipped]
+    cache_file: Path | None = None
 
     def samples(self, classes: tuple[str, ...]) -> Samples:
         labels = class_numbers([entry.label for entry in self.entries.values()], classes)
@@ -53,7 +54,19 @@ class FileSet:
 
     @property
     def source(self) -> Source:
-        return Source(self.read, needs_path=self.download is None)
+        return Source(self.read, needs_path=self.download is None, cache_files=self.cache_files)
+
+    def cache_files(self, data: DataConfig, seed: int) -> list[Path]:
+        """The data itself need no longer be there."""
+        if data.path is None:
+            return []
+        root, decoder = Path(data.path).expanduser(), self.decoder.of(data)
+        return [
+            path
+            for part, limit in (("train", data.limit), ("test", data.test_limit))
+            for sampling in (None, (limit, seed))
+            for path in files_cached_for(decoder, _purpose(root, part, sampling))
+        ]
 
     def read(self, data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         if data.path is None and self.download:
@@ -81,7 +94,12 @@ class FileSet:
             test.samples(classes) if test.entries else None,
             _speaker_numbers(train.entries.values()),
             tuple(skipped),
+            tuple(part.cache_file for part in (train, test) if part.cache_file),
         )
+
+
+def _purpose(root: Path, part: str, sampling: tuple[int | None, int] | None) -> str:
+    return f"{root.resolve()} {part} {sampling}"
 
 
 def _decode(
@@ -91,11 +109,12 @@ def _decode(
     if not chosen:
         return _Part(torch.empty(0, *decoder.shape).__getitem__, {}, [])
     sampling = (limit, seed) if len(chosen) < len(entries) else None
-    decoded = decoded_files([entry.path for entry in chosen], decoder, f"{root.resolve()} {part} {sampling}")
+    decoded = decoded_files([entry.path for entry in chosen], decoder, _purpose(root, part, sampling))
     return _Part(
         lambda rows: decoder.inputs(decoded.read(rows.tolist())),
         {row: entry for row, entry in enumerate(chosen) if row not in decoded.failures},
         [Skipped(chosen[row].path, why) for row, why in decoded.failures.items()],
+        decoded.path,
     )
 
 

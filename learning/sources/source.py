@@ -1,6 +1,6 @@
 """What a reader is, and the few things that all readers do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from io import BufferedReader
 from pathlib import Path
@@ -25,6 +25,8 @@ class Source:
     """From settings, seed and the federation's schema, if there is one yet."""
     needs_path: bool = True
     """False if any machine can get the data by itself."""
+    cache_files: Callable[[DataConfig, int], Iterable[Path]] = lambda data, seed: ()
+    """Every copy that reading with these settings and this seed may have left. A withdrawal deletes them."""
 
 
 class UnreadableError(Exception):

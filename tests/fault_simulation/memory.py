@@ -183,3 +183,9 @@ class MemoryClient(VerifierState):
 
     def traces(self):
         return sorted(self.disk["traces"].values())
+
+    def drop_traces(self):
+        self.disk.write("traces", dropped=list(self.disk["traces"]))
+
+    def segment_store(self, number):
+        return MemoryStore(self.disk, f"client/segments/{number}")

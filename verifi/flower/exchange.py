@@ -59,7 +59,7 @@ class Exchange:
         if ours:
             self._on_status(ours.status)
         self._check(name, ours, reply := with_content(reply, content))
-        return [] if ours and ours.status.notice else [reply]
+        return [] if ours and ours.status.has_case else [reply]
 
     def _check(self, name: str, ours: AppReply | None, reply: Message) -> None:
         """The mod may be on the app's training alone."""
@@ -126,7 +126,7 @@ class TrainingExchange(Exchange):
     def _check(self, name: str, ours: AppReply | None, reply: Message) -> None:
         if ours is None:
             raise ProtocolError("VeriFi's part of it is missing.", _LIST_IT_FIRST)
-        if ours.status.notice:
+        if ours.status.has_case:
             self._send.receive(Reply(status=ours.status, answer=Noted()), None)
             return
         if ours.fault or ours.update is None:

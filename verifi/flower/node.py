@@ -79,7 +79,7 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
     if message.metadata.message_type != MessageTypeLegacy.GET_PROPERTIES and is_client_folder(folder):
         with ClientState(folder) as state:
             if state.phase() != Phase.MEMBER:
-                raise UsageError(f"{settings.name} has given notice, and uses its data no more.")
+                raise UsageError(f"{settings.name} has given notice, so its data is not used.")
     if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS:
         _note_if_first_model(folder, settings)
 
@@ -99,7 +99,7 @@ class _NodeDriver(ClientDriver):
     def carry(self, request: AppRequest, message: Message, app: Answer) -> Message:
         with self._opened():
             self._give_notice_if_due(request.task)
-            if self._verifier.status().notice:
+            if self._verifier.status().has_case:
                 return self._without_the_app(message)
             if isinstance(request.task, Train):
                 return self._train(request.task, request.weighted_by, message, app)

@@ -1,0 +1,75 @@
+"""Which records a member has trained on in a segment, as keyed hashes. They go when the segment does."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.record import Record
+from ..core.segments import inventory_key
+from .state import ClientState
+
+
+class Reading(NamedTuple):
+    """Holds what one reading of a member's data found."""
+
+    hashes: NDArray[np.int64] | None
+    """None if the samples differ from reading to reading."""
+    path: str | None
+    is_programs: bool
+    """A program has passed the data as `train=`."""
+
+
+class Origin(Record):
+    """Says where a segment's records came from."""
+
+    paths: tuple[str, ...] = ()
+    is_programs: bool = False
+    is_whole: bool = False
+    """Every update of the segment was made from records that are listed."""
+
+
+class Inventory:
+    """Lists every record that the data had at any start, since a deletion may long precede its withdrawal."""
+
+    def __init__(self, state: ClientState, segment: int) -> None:
+        self._store, self._key = state.store, inventory_key(segment)
+        self._has_trained = segment == state.segment() and bool(state.traces())
+        self.origin = self._store.record(f"{self._key}/origin", Origin)
+
+    def add(self, reading: Reading) -> int:
+        """Returns how many records are new to an inventory that had some."""
+        known, before = self._records(), self.origin or Origin(is_whole=not self._has_trained)
+        if new := _counted(reading.hashes) - known:
+            self._store.put_arrays(
+                f"{self._key}/hashes", {"hashes": np.array(sorted((known + new).elements()), np.int64)}
+            )
+        origin = Origin(
+            paths=tuple(sorted({*before.paths, *filter(None, [reading.path])})),
+            is_programs=reading.is_programs,
+            is_whole=before.is_whole and reading.hashes is not None,
+        )
+        if origin != self.origin:
+            self._store.put_record(f"{self._key}/origin", origin)
+            self.origin = origin
+        return new.total() if known else 0
+
+    def gone_from(self, reading: Reading) -> tuple[int, int]:
+        """How many records are no longer in the data, and how many of those still have a copy there."""
+        if reading.hashes is None:
+            return 0, 0
+        now = _counted(reading.hashes)
+        gone = self._records() - now
+        return gone.total(), sum(count for record, count in gone.items() if record in now)
+
+    def clear(self) -> None:
+        self._store.drop(self._key)
+        self.origin = None
+
+    def _records(self) -> Counter[int]:
+        return _counted((self._store.arrays(f"{self._key}/hashes") or {}).get("hashes"))
+
+
+def _counted(hashes: NDArray[np.int64] | None) -> Counter[int]:
+    return Counter(() if hashes is None else hashes.tolist())

@@ -1,0 +1,136 @@
+"""Makes a member's request to withdraw: reads its data again, and counts the records that have gone."""
+
+import logging
+import secrets
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..core.errors import UsageError
+from ..core.layout import TASK_SCHEMA
+from ..core.references import SALT_BYTES, hash_of
+from ..core.verdict import MOST_REFERENCES, Withdrawal
+from ..core.verifier_state import FederationInfo, WithdrawalRequest
+from .inventory import Inventory, Reading
+from .state import ClientSettings, ClientState
+
+if TYPE_CHECKING:
+    from .runtime import TrainingRuntime
+
+log = logging.getLogger(__name__)
+
+
+class Particulars(NamedTuple):
+    """Holds what a member says of its withdrawal."""
+
+    references: Sequence[str] = ()
+    records: int | None = None
+    """How many went, for data that VeriFi cannot see."""
+
+
+def ask_to_withdraw(
+    state: ClientState, settings: ClientSettings, runtime: "TrainingRuntime", said: Particulars
+) -> int:
+    """Store the request, or add to one that has no verdict yet. Returns the withdrawal's number."""
+    federation = state.federation()
+    if federation is None or not state.has_joined():
+        raise UsageError(f"{settings.name} has not joined yet, so it has nothing to withdraw.")
+    _require_sense(state, settings, said)
+    reading = None if federation.data_schema == TASK_SCHEMA else _read(state, settings, federation, runtime)
+    with state.transaction():
+        _require_sense(state, settings, said)
+        number, earlier = state.segment(), state.withdrawal_request()
+        inventory, old_path = Inventory(state, number), state.settings().data
+        gone = _count(state, inventory, reading, said, is_resumed=earlier is not None)
+        records = gone or said.records or (earlier.withdrawal.records if earlier else None)
+        counted = bool(gone) or bool(earlier and earlier.withdrawal.counted and not said.records)
+        salts, hashes = _with_references(earlier, said.references)
+        withdrawal = Withdrawal(number=number, records=records, counted=counted, references=hashes)
+        if reading:
+            paths = {*(inventory.origin.paths if inventory.origin else ()), old_path, settings.data}
+            runtime.built_in.clear_cache(settings, federation, sorted(filter(None, paths)))
+            remaining = Inventory(state, number + 1)
+            remaining.clear()
+            remaining.add(reading)
+        state.change_settings(settings)
+        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts))
+    return number
+
+
+def _require_sense(state: ClientState, settings: ClientSettings, said: Particulars) -> None:
+    if state.is_leaving():
+        doing = "has left" if state.findings() else "is leaving"
+        raise UsageError(f"{settings.name} {doing}, which covers all of its records.", "Use --leave.")
+    if said.records is not None and not 1 <= said.records < 2**31:
+        raise UsageError(f"{said.records} records cannot be withdrawn.", "Give a number from 1.")
+    if not all(reference.strip() for reference in said.references):
+        raise UsageError("A reference is empty.", "Give a ticket number or the like, or none.")
+
+
+def _read(
+    state: ClientState, settings: ClientSettings, federation: FederationInfo, runtime: "TrainingRuntime"
+) -> Reading:
+    if settings.partition is not None:
+        raise UsageError(
+            f"{settings.name} has a partition of a shared data set. If that has not changed, the records "
+            "would be learned again, and if it has, all partitions are dealt anew.",
+            "Only a member with data of its own can withdraw. A simulation takes withdraw=.",
+        )
+    origin = Inventory(state, state.segment()).origin
+    if origin and origin.is_programs and not runtime.has_own_data:
+        raise UsageError(
+            f"{settings.name} trains on data that a program passes as train=.",
+            "Call verifi.withdraw with the records that remain as train=.",
+        )
+    return runtime.built_in.reading(settings, federation, state.secret_for("records"))
+
+
+def _count(
+    state: ClientState, inventory: Inventory, reading: Reading | None, said: Particulars, *, is_resumed: bool
+) -> int:
+    """The records that were seen to go. It refuses if it is sure that none has."""
+    name = state.settings().name
+    gone, copied = inventory.gone_from(reading) if reading else (0, 0)
+    can_tell = reading and reading.hashes is not None and inventory.origin and inventory.origin.is_whole
+    if gone and said.records not in (None, gone):
+        raise UsageError(
+            f"The number of records that have gone from the data is {gone:,}, and not {said.records:,}.",
+            "Check what was removed, or leave that number out.",
+        )
+    if copied:
+        log.warning("Records that have gone and still have an identical copy in the data: %d.", copied)
+    if gone:
+        log.info("%s: records that have gone from the data: %d.", name, gone)
+    elif can_tell and not (is_resumed and state.is_withdrawing()):
+        past = state.past_segments()
+        raise UsageError(
+            f"The data of {name} has not changed: every record that it has trained on is still there, and "
+            "would be learned again. Nothing was done.",
+            "Remove the records first." + (f" Its last withdrawal is in {past[-1].path}." if past else ""),
+        )
+    elif can_tell:
+        log.warning(
+            "The records that %s is withdrawing are back in its data, and will be learned again.", name
+        )
+    else:
+        why = "cannot see the data of" if reading is None else "has no list of the records that were used by"
+        log.warning(
+            "VeriFi %s %s. That the records are gone from it rests on you: any that stay are learned again.",
+            *(why, name),
+        )
+    return gone
+
+
+def _with_references(
+    earlier: WithdrawalRequest | None, references: Sequence[str]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The salts and the hashes. Each reference has its own, so that one can be shown without the others."""
+    bound = dict(zip(earlier.salts, earlier.withdrawal.references, strict=True)) if earlier else {}
+    for reference in references:
+        if all(hash_of(reference, salt) != digest for salt, digest in bound.items()):
+            salt = secrets.token_hex(SALT_BYTES)
+            bound[salt] = hash_of(reference, salt)
+        if len(bound) > MOST_REFERENCES:
+            raise UsageError(
+                f"A withdrawal has room for {MOST_REFERENCES:,} references.", "Name the batch instead."
+            )
+    return tuple(bound), tuple(bound.values())
