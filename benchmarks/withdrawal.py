@@ -1,11 +1,13 @@
-"""What a withdrawal forgets and keeps. A member has 60 records with wrong labels, and withdraws 30.
+"""What a withdrawal forgets and keeps. A member has 60 planted records, and withdraws 30.
 
+They have wrong labels and, as `canaries`, also have their values shuffled, so that they resemble no class.
 Give the folder of MNIST with --set data.path=DIR. The table is scikit-learn's handwritten digits.
 """
 
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,13 +60,16 @@ def table(given: Namespace) -> Problem:
     return Problem(train, test, model, {"federation.rounds": 120, "training.epochs": 6})
 
 
-def trial(problem: Problem, seed: int, folder: Path, workers: int) -> dict[str, Any]:
+def trial(problem: Problem, kind: str, seed: int, folder: Path, workers: int) -> dict[str, Any]:
     federation = {"federation.clients": 5, "federation.per_round": 5, "training.learning_rate": 0.02}
     settings = {"seed": seed, "data.source": "custom", **federation, **problem.settings}
     inputs, labels = (each.clone() for each in problem.train)
     own = verifi.partitions("demo", settings=settings, train=TensorDataset(inputs, labels))[MEMBER]
     planted = torch.tensor(own[:PLANTED])
-    shifts = torch.randint(1, CLASSES, (PLANTED,), generator=torch.Generator().manual_seed(seed))
+    generator = torch.Generator().manual_seed(seed)
+    shifts = torch.randint(1, CLASSES, (PLANTED,), generator=generator)
+    for values in (inputs[position].view(-1) for position in planted.tolist() if kind == "canaries"):
+        values.copy_(values[torch.randperm(len(values), generator=generator)])
     labels[planted] = (labels[planted] + shifts) % CLASSES
     gone, kept = planted.chunk(2)
 
@@ -103,23 +108,22 @@ def trial(problem: Problem, seed: int, folder: Path, workers: int) -> dict[str, 
 
 def main() -> None:
     given, rows = arguments(__doc__).parse_args(), []
-    for make in (table, images):
-        for seed in range(3):
-            folder = Path(given.out, f"{make.__name__}-{seed}")
-            found = remembered(
-                folder / "result.json", partial(trial, make(given), seed, folder, given.workers)
-            )
-            before, after, never = found["before"], found["after"], found["never"]
-            rows.append(
-                [
-                    make.__name__,
-                    seed,
-                    *(f"{before[part]}, {after[part]}, {never[part]}" for part in ("gone", "kept")),
-                    ", ".join(f"{each['accuracy']:.2%}" for each in (before, after, never)),
-                    f"{before['rounds']} + {after['rounds'] - before['rounds']}",
-                    f"{found['verdict']}, {found['proof']}",
-                ]
-            )
+    for kind, make, seed in product(("canaries", "mislabelled"), (table, images), range(3)):
+        folder = Path(given.out, f"{kind}-{make.__name__}-{seed}")
+        found = remembered(
+            folder / "result.json", partial(trial, make(given), kind, seed, folder, given.workers)
+        )
+        before, after, never = found["before"], found["after"], found["never"]
+        rows.append(
+            [
+                f"{make.__name__}, {kind}",
+                seed,
+                *(f"{before[part]}, {after[part]}, {never[part]}" for part in ("gone", "kept")),
+                ", ".join(f"{each['accuracy']:.2%}" for each in (before, after, never)),
+                f"{before['rounds']} + {after['rounds'] - before['rounds']}",
+                f"{found['verdict']}, {found['proof']}",
+            ]
+        )
     print("Each cell: before the withdrawal, after it, and in a run that never had the withdrawn records.")
     print_table(["data", "seed", "withdrawn, of 30", "kept, of 30", "accuracy", "rounds", "verdict"], rows)
 

@@ -19,8 +19,9 @@ from verifi.core.layout import Layer, Layout
 from verifi.core.prover import proof_of
 from verifi.core.receipt import Receipt
 from verifi.core.round_chain import survival_of
+from verifi.core.verdict import Withdrawal
 from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import FederationInfo, MemberSettings
+from verifi.core.verifier_state import FederationInfo, MemberSettings, WithdrawalRequest
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
 LAYOUT = Layout(
@@ -62,7 +63,10 @@ class Federation:
     def join(self, name, secret):
         client = self.clients[name] = MemoryClient(MemberSettings(name=name, **self._member), secret)
         joined = FederationInfo(
-            server_key=self.server.signing_key().public, config=self.config, layout=LAYOUT
+            server_key=self.server.signing_key().public,
+            config=self.config,
+            layout=LAYOUT,
+            takes_withdrawals=True,
         )
         Verifier(client).join(joined, self.first)
         self.coordinator.admit(name, client.signing_key().public)
@@ -98,8 +102,28 @@ class Federation:
         self.give_notice(name)
         return self.finish().verdict(name)
 
-    def verdict(self, name):
-        return self.clients[name].findings().verdict
+    def begin_withdrawal(self, *names):
+        for client in map(self.clients.get, names):
+            client.ask_to_withdraw(WithdrawalRequest(withdrawal=Withdrawal(number=client.segment())))
+            Verifier(client).withdraw()
+            self.coordinator.heard_from(Verifier(client).status())
+        return self
+
+    def withdraw(self, name):
+        self.begin_withdrawal(name).finish()
+        return self.verdict(name, self.clients[name].segment() - 1)
+
+    def catch_up(self):
+        while self.server.catch_ups():
+            latest = self.server.position().latest
+            assert self.play().server.position().latest > latest, "no round is played"
+        return self
+
+    def state_of(self, name, withdrawal=None):
+        return self.clients[name].past_segments()[withdrawal - 1] if withdrawal else self.clients[name]
+
+    def verdict(self, name, withdrawal=None):
+        return self.state_of(name, withdrawal).findings().verdict
 
     def case(self, name):
         return next(case for case in self.server.cases(settled_too=True) if case.name == name)
@@ -130,7 +154,7 @@ class Federation:
         self.presence.absent |= action.unanswered
         for name in sorted(action.tasks.keys() - action.unanswered):
             said, update = self.answer(name, *action.tasks[name])
+            status = Verifier(self.clients[name]).status()
             with suppress(ProtocolError):
-                action.receive(
-                    messages.Reply(status=Verifier(self.clients[name]).status(), answer=said), update
-                )
+                action.receive(messages.Reply(status=status, answer=said), update)
+            self.coordinator.heard_from(status)

@@ -7,17 +7,20 @@ from contextlib import ExitStack, nullcontext
 import pytest
 
 from fault_simulation import invariants
-from fault_simulation.world import World
+from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
-from verifi.core import judging
+from verifi.core import judging, segments
+from verifi.core.attestor import Attestor
 from verifi.core.bookkeeper import Bookkeeper, LedgerCondition
 from verifi.core.buffers import BufferTracker
+from verifi.core.catch_up import CatchUpSchedule
 from verifi.core.coordinator import Coordinator
 from verifi.core.ledger import Ledger
 from verifi.core.prover import Prover
 from verifi.server.state import ServerState
 
-SEEDS = range(300)
+SEEDS = range(200)
+WITHDRAWING = range(WITH_WITHDRAWALS, WITH_WITHDRAWALS + 100)
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +34,7 @@ def story_of(seed, **choices):
     return lines
 
 
-@pytest.mark.parametrize("seeds", [SEEDS[start::3] for start in range(3)], ids=str)
+@pytest.mark.parametrize("seeds", [SEEDS[::2], SEEDS[1::2], WITHDRAWING], ids=str)
 def test_nothing_is_violated(seeds):
     seen = Counter()
     for seed in seeds:
@@ -40,9 +43,9 @@ def test_nothing_is_violated(seeds):
         except Exception as error:
             error.add_note(f"To see it again, run this in tests/: python -m fault_simulation {seed}")
             raise
-        findings = filter(None, (client.findings() for client in world.clients.values()))
+        verdicts = [each for each in world.verdicts() if bool(each.withdrawal) == (seeds is WITHDRAWING)]
         seen += world.counts + Counter(
-            word for each in findings for word in (each.verdict.verdict, each.verdict.proof.status)
+            word for each in verdicts for word in (each.verdict, each.proof.status)
         )
     usual = (*world.rates, "erased", "retained", "inconclusive", "verified")
     assert min(seen[each] for each in usual) >= 10 and seen["pending"] >= 5, seen
@@ -79,14 +82,14 @@ def test_sqlite_tells_the_same_story_as_memory(tmp_path):
         return opened.enter_context(ClientState(folder / settings.name, durable=False))
 
     # Only the storage in memory can kill its process in the middle of a write, or go back in time.
-    worlds = {seed: World(seed).rates for seed in range(150)}
+    worlds = {seed: World(seed).rates for seed in (*range(150), *WITHDRAWING)}
     seeds = [
         seed
         for seed, rates in worlds.items()
         if not any(rates[kind] for kind in rates if "write" in kind or "backup" in kind)
     ]
-    assert len(seeds) >= 8
-    for seed in seeds[:8]:
+    assert seeds[5] in SEEDS and seeds[-3] in WITHDRAWING
+    for seed in (*seeds[:6], *seeds[-3:]):
         folder = tmp_path / str(seed)
         (folder / "server").mkdir(parents=True)
         with ExitStack() as opened:
@@ -147,6 +150,19 @@ def a_member_that_is_away_is_never_asked_again(monkeypatch):
     monkeypatch.setattr(Prover, "gather", once)
 
 
+def a_member_keeps_the_records_of_its_old_updates(monkeypatch):
+    monkeypatch.setattr(segments, "_MOVED", tuple(set(segments._MOVED) - {"updates"}))
+    monkeypatch.setattr(Attestor, "_chain_start", lambda self: 0)
+
+
+def earlier_segments_are_not_looked_for(monkeypatch):
+    monkeypatch.setattr(judging.Judge, "_with_withdrawals", lambda self, conclusion, seen: conclusion)
+
+
+def nobody_catches_up(monkeypatch):
+    monkeypatch.setattr(CatchUpSchedule, "close", lambda self, case: None)
+
+
 @pytest.mark.parametrize(
     ("plant", "invariant", "likely"),
     [
@@ -158,10 +174,13 @@ def a_member_that_is_away_is_never_asked_again(monkeypatch):
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
         (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
         (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),
+        (a_member_keeps_the_records_of_its_old_updates, invariants.PROOF_HOLDS, WITH_WITHDRAWALS),
+        (earlier_segments_are_not_looked_for, invariants.ERASED_IS_TRUE, WITH_WITHDRAWALS),
+        (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS),
     ],
 )
 def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, likely, monkeypatch):
-    """The search begins at a seed that has found the bug before, and goes on to the others if need be."""
+    """The search begins at a seed that has found the bug before, and goes on to later ones if need be."""
 
     def failure_of(seed):
         try:
@@ -170,6 +189,6 @@ def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, likel
             return violation
 
     plant(monkeypatch)
-    failures = ((seed, failure_of(seed)) for seed in (*SEEDS[likely:], *SEEDS[:likely]))
+    failures = ((seed, failure_of(seed)) for seed in range(likely, likely + 300))
     seed, first = next((seed, each) for seed, each in failures if each and each.invariant == invariant)
     assert str(failure_of(seed)) == str(first)

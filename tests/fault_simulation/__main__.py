@@ -6,11 +6,12 @@ from .world import World
 
 
 def outcomes(world):
+    for verdict in world.verdicts():
+        yield f"{'withdrawal by ' if verdict.withdrawal else ''}{verdict.method}: {verdict.verdict}"
+        yield f"proof: {verdict.proof.status}"
     for case in world.server.cases(settled_too=True):
-        findings = world.clients[case.name].findings()
-        yield f"{case.method}: {findings.verdict.verdict if findings else 'removed'}"
-        if proof := findings.verdict.proof if findings else case.proof:
-            yield f"proof: {proof.status}"
+        if case.proof:
+            yield from (f"{case.method}: removed", f"proof: {case.proof.status}")
 
 
 def main(first, end=None):

@@ -2,10 +2,11 @@
 
 Each member has weights of its own: one for its update in each round, and one for that round's tracer. Real
 tracers overlap by chance, which gives one false alarm in a thousand cases by design. These never overlap, so
-any alarm on an honest server is a bug. A member also has its own channel in each buffer.
+any alarm on an honest server is a bug. A member also has its own channel in each buffer. Where members
+withdraw, all of that is there once for each segment.
 """
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -21,16 +22,19 @@ LANDMARK = 100
 """The last weight of every model, which tells a stored model from an update."""
 
 
-def layout_with(buffers):
+def layout_with(buffers, segments=1):
     """`buffers` is "none", "batch norm" or "sum". Only retraining takes a member out of a sum."""
-    layers = [Layer(name="weight", shape=(WEIGHTS,), role="weight")]
+    layers, channels = (
+        [Layer(name="weight", shape=(segments * WEIGHTS,), role="weight")],
+        segments * len(NAMES),
+    )
     if buffers == "batch norm":
-        shapes, roles = [(len(NAMES),), (len(NAMES),), ()], ["buffer", "variance", "integer"]
+        shapes, roles = [(channels,), (channels,), ()], ["buffer", "variance", "integer"]
         layers += [
             Layer(name=n, shape=s, role=r) for n, s, r in zip(NORM_BUFFERS, shapes, roles, strict=True)
         ]
     elif buffers == "sum":
-        layers.append(Layer(name="sum", shape=(len(NAMES),), role="buffer"))
+        layers.append(Layer(name="sum", shape=(channels,), role="buffer"))
     return Layout(layers=layers, norms={"": MOMENTUM} if buffers == "batch norm" else {})
 
 
@@ -40,30 +44,35 @@ def first_model(layout):
     return layout.repaired(model)
 
 
-def updates_in(vector, name):
+def updates_in(vector, name, segment=1):
     """How much of the member's update of each round is in a model, an update or a sum of them."""
-    start = 2 * ROUNDS * NAMES.index(name)
+    start = (segment - 1) * WEIGHTS + 2 * ROUNDS * NAMES.index(name)
     return vector[start : start + ROUNDS]
 
 
-def buffer_of(vector, name):
-    return float(vector[WEIGHTS + NAMES.index(name)]) if len(vector) > WEIGHTS else 0
+def channel_of(name, segment):
+    return (segment - 1) * len(NAMES) + NAMES.index(name)
 
 
-def holds(vector, name):
-    return max(np.abs(updates_in(vector, name)).max(), abs(buffer_of(vector, name))) > 1e-4
+def buffer_of(vector, name, segment=1):
+    buffers = vector[len(vector) // WEIGHTS * WEIGHTS :]
+    return float(buffers[channel_of(name, segment)]) if len(buffers) else 0
+
+
+def holds(vector, name, segment=1):
+    return max(np.abs(updates_in(vector, name, segment)).max(), abs(buffer_of(vector, name, segment))) > 1e-4
 
 
 class SeparateTracer(Tracer):
-    def __init__(self, name):
-        super().__init__(b"", WEIGHTS)
-        self._start = (2 * NAMES.index(name) + 1) * ROUNDS
+    def __init__(self, name, segment, weights):
+        super().__init__(b"", weights)
+        self._start = (segment - 1) * WEIGHTS + (2 * NAMES.index(name) + 1) * ROUNDS
 
     def noise(self, label):
         if isinstance(label, str):
-            return _decoy(label)
-        noise = np.zeros(WEIGHTS, np.float32)
-        noise[self._start + label] = WEIGHTS**0.5
+            return _decoy(label, self.weights)
+        noise = np.zeros(self.weights, np.float32)
+        noise[self._start + label] = self.weights**0.5
         return noise
 
     def _noise_in_blocks(self, label):
@@ -71,14 +80,13 @@ class SeparateTracer(Tracer):
 
 
 @cache
-def _decoy(label):
-    return Tracer(b"", WEIGHTS).noise(label)
+def _decoy(label, weights):
+    return Tracer(b"", weights).noise(label)
 
 
 class SeparateVerifier(Verifier):
-    @cached_property
-    def _tracer(self):
-        return SeparateTracer(self.name)
+    def _tracer_of(self, segment):
+        return SeparateTracer(self.name, segment, self.layout.weights)
 
 
 class NoMarker:
@@ -86,13 +94,15 @@ class NoMarker:
 
 
 def readable_training(verifier, task, model):
-    return _trained(model, verifier.name, task.round, verifier.layout), 1 + NAMES.index(verifier.name)
+    return _trained(model, verifier.status(), task.round, verifier.layout), 1 + NAMES.index(verifier.name)
 
 
 def answer(verifier, task, model, train=readable_training):
     """What a client's driver does with a task, once it has joined."""
     if verifier.is_notice_due(task):
         verifier.give_notice()
+    elif verifier.is_withdrawal_due(task):
+        verifier.withdraw()
     if isinstance(task, messages.Close):
         return verifier.conclude(task, NoMarker(), dict), None
     if isinstance(task, messages.Attest):
@@ -106,10 +116,11 @@ def answer(verifier, task, model, train=readable_training):
     return verifier.protect(task, model, update, samples), update
 
 
-def _trained(model, name, round_number, layout):
+def _trained(model, member, round_number, layout):
     update = np.zeros_like(model)
-    updates_in(update, name)[round_number] = 1
-    change, own = layout.named(update), np.eye(len(NAMES))[NAMES.index(name)]
+    updates_in(update, member.name, member.segment)[round_number] = 1
+    change = layout.named(update)
+    own = np.eye(layout.weights // WEIGHTS * len(NAMES))[channel_of(member.name, member.segment)]
     if layout.norms:
         change["running_mean"] += MOMENTUM * (own - layout.named(model)["running_mean"])
         change["num_batches_tracked"] += 1

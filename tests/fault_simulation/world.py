@@ -1,4 +1,4 @@
-"""One federation from one seed: its settings, who leaves when, and every fault.
+"""One federation from one seed: its settings, who leaves or withdraws when, and every fault.
 
 Time is a count of ticks. Faults stop after a while, and from then on every request must come to an end.
 """
@@ -16,7 +16,9 @@ from verifi.core.coordinator import Coordinator, refusal_of
 from verifi.core.errors import ProtocolError
 from verifi.core.layout import Schema
 from verifi.core.lifecycle import Phase
-from verifi.core.verifier_state import MemberSettings
+from verifi.core.proof import open_attestation
+from verifi.core.verdict import Withdrawal
+from verifi.core.verifier_state import MemberSettings, WithdrawalRequest
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
 from .invariants import REQUEST_ENDS, Invariants, require
@@ -29,6 +31,9 @@ CALM_TICKS = 3000
 SCHEMA = Schema(kind="tensors", shape=(1,), classes=("a", "b"))
 METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["nf", "igs", "cgs", "ggs", "dp", "s2u"]
 WAYS_OUT = {"ask": 8, "leave at": 6, "remove": 5, "ask, remove": 2, "ask, give up": 1, "ask, vanish": 1}
+WITH_WITHDRAWALS = 1_000_000
+"""From this seed on, members also withdraw."""
+SEGMENTS = 3
 
 
 def random_config(chance):
@@ -76,8 +81,10 @@ class World:
         self.rates |= {"server killed in a write": chance.choice([0, 0.002, 0.02])}
         self.rates |= {"client killed in a write": chance.choice([0, 0.01, 0.1])}
         self._plan(NAMES[: config.federation.clients + chance.randint(0, 1)], client_kind)
+        self._withdrawing = self._plan_withdrawals() if seed >= WITH_WITHDRAWALS else set()
         self.server = server_kind(chance.randbytes(32))
-        self._found_federation(layout_with(chance.choice(["none", "none", "batch norm", "sum"])))
+        buffers = chance.choice(["none", "none", "batch norm", "sum"])
+        self._found_federation(layout_with(buffers, SEGMENTS if self._withdrawing else 1))
         self.invariants = Invariants(self.server, self.clients, config)
         self._revoked, self._vanished, self._backups = set(), set(), {}
         self._in_flight, self._serial = [], itertools.count()
@@ -90,6 +97,10 @@ class World:
             tell(
                 f"{config.model_dump_json(exclude_defaults=True)} {self.server.layout().buffers} {self.rates}"
             )
+
+    def verdicts(self):
+        states = (each for client in self.clients.values() for each in (*client.past_segments(), client))
+        return [findings.verdict for each in states if (findings := each.findings())]
 
     def run(self):
         while True:
@@ -128,6 +139,19 @@ class World:
             for delay, what in zip((0, chance.randint(-2, 30)), (way or "").split(", "), strict=False):
                 self._events.append((when + delay, what, name))
 
+    def _plan_withdrawals(self):
+        """Under `krum`, a replay needs those who stay for good."""
+        chance, together = self._chance, self._chance.randint(5, 40)
+        able = sorted(self._going if self.config.federation.aggregation == "krum" else self.clients)
+        names = chance.sample(able, min(len(able), chance.randint(1, 3)))
+        for name in names:
+            for _ in range(chance.randint(1, SEGMENTS - 1)):
+                when = self._joins_at[name] + chance.choice([together, chance.randint(1, 120)])
+                self._events.append((when, "withdraw", name))
+                if chance.random() < 0.15:
+                    self._events.append((when + chance.randint(1, 20), "give up", name))
+        return set(names)
+
     def _found_federation(self, layout):
         config, method = chosen_strategy(self.config, None)
         for key, value in {
@@ -161,8 +185,19 @@ class World:
             has_receipt = case.removed_by_operator or self.clients[case.name].receipt()
             return case.settled and case.name in self._revoked and has_receipt
 
-        ended = {case.name for case in self.server.cases(settled_too=True) if has_ended(case)}
-        return ended == self._going and not self.server.store.record("open-proofs", list)
+        def is_back(name):
+            client, member = self.clients[name], self.server.member(name)
+            is_in_step = (
+                name in self.server.current_members() and self.server.segment_of(member) == client.segment()
+            )
+            is_owed = any(each.name == name for each in (*self.server.cases(), *self.server.catch_ups()))
+            return is_in_step and not (is_owed or client.withdrawal_request())
+
+        cases = self.server.cases(settled_too=True)
+        ended = {case.name for case in cases if not case.is_withdrawal and has_ended(case)}
+        will_withdraw = any(what == "withdraw" for _, what, _ in self._events)
+        have_withdrawn = not will_withdraw and all(map(is_back, self._withdrawing - self._going))
+        return ended == self._going and have_withdrawn and not self.server.store.record("open-proofs", list)
 
     def _perform(self, steps):
         for action in steps:
@@ -231,8 +266,12 @@ class World:
     def _do(self, what, name):
         """Something that a person does. False if it has to be tried again."""
         client, member = self.clients[name], self.server.member(name)
-        if member is None or (what == "vanish" and member.case_id is None):
+        is_leaving = member and (case := self.server.case_of(member)) and not case.is_withdrawal
+        if member is None or (what == "vanish" and not is_leaving):
             return False
+        if what == "withdraw" and not (is_leaving or client.is_leaving()):
+            request = WithdrawalRequest(withdrawal=Withdrawal(number=client.segment()))
+            return not client.withdrawal_request() and self._as_client(name, client.ask_to_withdraw, request)
         self._say(f"{name}: {what}")
         if what == "ask":
             return self._as_client(name, client.ask_to_leave)
@@ -243,21 +282,23 @@ class World:
         if what == "vanish":
             self._vanished.add(name)
             self._kill(name, 2**31)
-        if what == "remove" and member.case_id is None:
+        if what == "remove" and not is_leaving:
             self.server.add_removal(name, self._chance.choice([self.config.method, "rt", "nf"]))
         return True
 
     def _restore(self, name):
-        """To how it was the first time. A leaver is spared, since it then needs a person's help."""
+        """To how it was the first time. Whoever has a case is spared, since it then needs a person's help."""
         client = self.clients[name]
-        if client.has_joined() and client.phase() == Phase.MEMBER and not client.wants_to_leave():
+        if client.has_joined() and not (client.is_leaving() or name in self._withdrawing):
             self._say(f"{name} is restored from a backup")
             self.invariants.restored.add(name)
             client.disk.tables = self._backups.setdefault(name, client.disk.tables)
 
     def _connect(self, name):
         verifier, key = SeparateVerifier(self.clients[name]), self.server.signing_key().public
-        greet = messages.Greet(nonce="", server_key=key, config=self.config, wants_schema=False)
+        greet = messages.Greet(
+            nonce="", server_key=key, config=self.config, wants_schema=False, takes_withdrawals=True
+        )
         if refusal_of(self.server, name, self.clients[name].signing_key().public):
             self._off_until[name] = 2**31
             return
@@ -268,7 +309,7 @@ class World:
         self._post(self._deliver_hello, name, verifier.hello(greet).public_key, verifier.status())
 
     def _deliver_hello(self, name, key, status):
-        if not refusal_of(self.server, name, key):
+        if not refusal_of(self.server, name, key, status.segment):
             self._coordinator.admit(name, key)
             self.connected.add(name)
             self._coordinator.connected(name)
@@ -280,6 +321,8 @@ class World:
             try:
                 said, vector = answer(verifier, task, model)
                 reply = messages.Reply(status=verifier.status(), answer=said)
+                if isinstance(said, messages.Attested) and open_attestation(said.attestation)[0].sketch:
+                    self.invariants.on_attested(name, model)
             except ProtocolError as error:
                 said, reply, vector = error, None, None
             # Spelling out every message is slow.
@@ -311,8 +354,8 @@ class World:
     def _hear(self, status):
         self.absent.discard(status.name)
         self._coordinator.heard_from(status)
-        if status.notice:
-            self.invariants.acknowledged(status.name)
+        if status.has_case:
+            self.invariants.acknowledged(status.name, status.segment)
 
     def _as_client(self, name, work, *arguments):
         try:
