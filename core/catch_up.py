@@ -57,6 +57,13 @@ class CatchUpSchedule:
         names = [each.name for each in owed if each.name in there]
         return names if len(there) >= self._smallest_cohort else []
 
+    def is_expected(self) -> bool:
+        """Whether rounds are coming for a member, even if its verdict is still on its way to the server."""
+        owed = {
+            each.name for each in self._state.catch_ups()
+        } & self._presence.connected - self._presence.absent
+        return bool(owed) and len(owed | self._there()) >= self._smallest_cohort
+
     def advance(self, *, is_planned: bool) -> bool:
         """Between cases: whether a member needs a round. `is_planned` says that one is played anyway."""
         if not is_planned and self.present():

@@ -149,7 +149,7 @@ class Coordinator:
         position = self._state.position()
         finished = position.round >= self._config.federation.rounds and not position.replaying
         coming = position.latest + (not position.replaying)
-        return Poll(round=coming, finished=finished, catching_up=bool(self._catch_up.present()))
+        return Poll(round=coming, finished=finished, catching_up=self._catch_up.is_expected())
 
     def poll_announced(self) -> Send:
         """Wait for the members that asked to be polled before the coming round."""
@@ -321,8 +321,8 @@ class Coordinator:
             log.info("%s: the case is closed after round %d (%s).", case.name, case.closed_at, ending)
 
     def _needs_training(self, is_planned: bool) -> bool:
-        needs = [each.advance(is_planned=is_planned) for each in (self._repairs, self._catch_up)]
-        return is_planned or any(needs)
+        is_catching_up = self._catch_up.advance(is_planned=is_planned)
+        return is_catching_up or self._repairs.advance(is_planned=is_planned) or is_planned
 
     def _needs_roll_call(self, is_planned: bool) -> bool:
         """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""

@@ -451,6 +451,7 @@ class Judge:
 
     def _verdict(self, seen: Sequence[Observation], conclusion: Conclusion) -> Verdict:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
+        request = self._state.withdrawal_request()
         subject = "The marker was" if self._marker else "The task's metrics were"
         warnings = [f"{subject} not measured. {last.unmeasured}"] if last.unmeasured else []
         warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
@@ -459,10 +460,8 @@ class Judge:
                 "This node supplied the first model. Whatever that held of its data was not unlearned."
             )
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
-            warnings.append(
-                f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}."
-            )
-        request = self._state.withdrawal_request()
+            fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
+            warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
         return Verdict(
             name=self._settings.name,
             method=self._claim.method if self._claim else None,

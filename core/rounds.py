@@ -137,7 +137,7 @@ class TrainingRound:
         """Returns who gave no update because it was away, failed or had just given notice."""
         generation, head = self._position.generation, self._books.head()
         train = Train(
-            round=self._number, generation=generation, head=head, catching_up=bool(self._catching_up)
+            round=self._number, generation=generation, head=head, catching_up=self._catch_up.is_expected()
         )
         mark = Mark(round=self._number, generation=generation, head=head)
         federation, scale = self._config.federation, rough_norm(self._model[: self._layout.weights])

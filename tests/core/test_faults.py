@@ -170,7 +170,7 @@ def nobody_catches_up(monkeypatch):
         (a_claim_is_offered_only_once, invariants.REQUEST_ENDS, 6),
         (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 21),
         (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED, 111),
-        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 7),
+        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 39),
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
         (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
         (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),

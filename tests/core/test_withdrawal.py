@@ -246,6 +246,13 @@ def test_training_is_reopened_until_the_new_segment_has_had_as_much_as_the_old()
     )
 
 
+def test_a_member_whose_verdict_is_on_its_way_is_told_that_it_will_catch_up(monkeypatch):
+    federation = trained().begin_withdrawal("ada")
+    monkeypatch.setattr(federation.coordinator, "heard_from", lambda status: None)
+    assert "ada" not in federation.finish().server.current_members()
+    assert federation.coordinator.poll().catching_up
+
+
 def test_under_a_falling_learning_rate_catching_up_takes_longer_and_has_an_end():
     federation = trained(training__schedule="linear", training__schedule_rounds=ROUNDS)
     federation.withdraw("ada")

@@ -103,9 +103,11 @@ class Invariants:
                 self._check_storage(case)
                 if not case.is_withdrawal:
                     self._check_names(case)
-            if is_faultless and case.is_withdrawal and case is self._history_of(case, later_too=True)[-1]:
+            if case.is_withdrawal and case is self._history_of(case, later_too=True)[-1]:
                 is_owed = case.ending == "unlearned" and case.name in self._server.current_members()
-                require(not is_owed or self._server.contributed_rounds(case.name), CATCHES_UP, case.name)
+                has_ended = any(f"added for {case.name}" in text for text in self._server.warnings())
+                is_trained = self._server.contributed_rounds(case.name, rewound_too=True)
+                require(not is_owed or is_trained or has_ended, CATCHES_UP, case.name)
 
     def _booked_segment(self, name):
         return self._server.segment_of(self._server.member(name))

@@ -1,5 +1,7 @@
 """Whole cases in wrapped apps of both APIs, with Flower's real ClientApp, strategies and loops."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -11,6 +13,8 @@ from flwr.serverapp.strategy import FedAvg
 
 import verifi
 from flower_apps import Nodes, final_arrays, record_of
+from support import PATIENCE, until
+from verifi.client.status import client_status
 from verifi.flower import Unlearning
 from verifi.server import dispatcher
 from verifi.storage.folder import is_locked
@@ -40,6 +44,32 @@ def test_a_leaver_is_erased_with_a_proof_though_the_strategy_wanted_every_node(n
     models = "--model", folder / "model.safetensors", "--first", folder / "first.safetensors"
     assert verifi.audit(folder / "receipt.json", model=models[1], first=models[3]).status == "verified"
     assert verifi.check(folder, models[1]).verdict == "erased"
+
+
+@pytest.mark.parametrize("method", ["unwind", "rt"])
+def test_a_node_withdraws_in_a_later_run_catches_up_and_leaves(nodes, method):
+    def play():
+        return nodes.play(nodes.wrap(nodes.fedavg(), {"unlearning.method": method}), 7)
+
+    play()
+    folder = nodes.folder / "1"
+    with ThreadPoolExecutor(1) as threads:
+        withdrawing = threads.submit(verifi.withdraw, folder, records=3)
+        until(lambda: client_status(folder).withdrawing)
+        outcome, verdict = play(), withdrawing.result(PATIENCE)
+    summary = nodes.summary()
+    assert (verdict.verdict, verdict.proof.status, verdict.withdrawal.counted) == (
+        "erased",
+        "verified",
+        False,
+    )
+    assert (summary.members, summary.withdrawals[0].verdict, summary.finished) == (3, verdict, True)
+    assert (client_status(folder).updates, summary.catching_up) == (7, ())
+    stored = safetensors.numpy.load_file(nodes.folder / "server" / "model.safetensors")
+    assert any(np.array_equal(final_arrays(outcome)[0], each) for each in stored.values())
+    nodes.ask_to_leave(1)
+    play()
+    assert (nodes.verdict().verdict, nodes.verdict().proof.status) == ("erased", "verified")
 
 
 def test_under_nf_the_leaver_is_retained(nodes):
