@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NoReturn
 
+from ..core.conclusions import LEAST_BASELINE_Z, MarkerRules
 from ..core.errors import TaskError, UsageError, VerifiError
-from ..core.judging import LEAST_BASELINE_Z, MarkerRules
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.messages import Scored
 from ..core.record import few_of

@@ -14,10 +14,11 @@ from . import lifecycle, messages, segments
 from .attestor import Attestor
 from .buffers import changes_in
 from .cancellation import raise_if_cancelled
+from .conclusions import MarkerRules
 from .config import Config
 from .detector import Detection, Detector
 from .errors import ProtocolError, RefusedError, SignatureError, UsageError
-from .judging import Judge, MarkerRules, Norms
+from .judging import Judge, Norms
 from .layout import Layout, Vector
 from .lifecycle import Phase
 from .progress import report_progress

@@ -4,7 +4,7 @@ import runpy
 import pytest
 
 from support import ROOT
-from verifi import Claim, Judgement, Summary, Verdict
+from verifi import Claim, Judgement, Summary, Verdict, Withdrawal
 from verifi.client.status import ClientStatus
 from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
 from verifi.server.status import ServerStatus
@@ -40,5 +40,6 @@ def test_every_json_field_is_documented():
         ClientStatus,
         Claim,
         Judgement,
+        Withdrawal,
     ):
         assert set(record.model_fields) <= documented

@@ -9,7 +9,7 @@ import pytest
 from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
-from verifi.core import judging, segments
+from verifi.core import conclusions, judging, segments
 from verifi.core.attestor import Attestor
 from verifi.core.bookkeeper import Bookkeeper, LedgerCondition
 from verifi.core.buffers import BufferTracker
@@ -56,9 +56,9 @@ def test_a_remainder_too_small_to_detect_is_within_the_bound(seed, monkeypatch):
     """In rare seeds, another leaver's replay takes out all but a few per cent of an `s2u` leaver."""
     World(seed).run()
 
-    fraction_retained = judging.fraction_retained
+    fraction_retained = conclusions.fraction_retained
     monkeypatch.setattr(
-        judging, "fraction_retained", lambda *amounts: fraction_retained(*amounts)._replace(upper=0.01)
+        conclusions, "fraction_retained", lambda *amounts: fraction_retained(*amounts)._replace(upper=0.01)
     )
     with pytest.raises(invariants.Violation, match=invariants.ERASED_IS_TRUE):
         World(seed).run()

@@ -1,8 +1,8 @@
 import pytest
 
-from verifi.core import judging
+from verifi.core import conclusions
+from verifi.core.conclusions import alarm_level, judge_with_tracer, judge_without_tracer
 from verifi.core.detector import BEFORE_NOTICE, GROUPS, Amount, Detection
-from verifi.core.judging import alarm_level, judge_with_tracer, judge_without_tracer
 
 
 def reading(z=0.0, *, group=BEFORE_NOTICE, error=0.05, overlap=1.0):
@@ -14,7 +14,7 @@ CLEAR = reading(20)
 
 
 def judge(*readings, baseline=CLEAR, doubts=(), tolerance=0.5):
-    tested = [judging.Tested(f"model {index}", each) for index, each in enumerate(readings)]
+    tested = [conclusions.Tested(f"model {index}", each) for index, each in enumerate(readings)]
     return judge_with_tracer(baseline, tested, 3, doubts, tolerance)
 
 

@@ -8,8 +8,8 @@ import safetensors.numpy
 import torch
 from torch import nn
 
+from verifi.core.conclusions import check_mark
 from verifi.core.config import Config
-from verifi.core.judging import check_mark
 from verifi.core.layout import Schema
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from verifi.core.judging import check_mark
+from verifi.core.conclusions import check_mark
 from verifi.markers.registry import MARKERS
 
 

@@ -1,0 +1,210 @@
+"""What the tracer, a mark and the proof each show. Every doubt counts against `erased`."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
+from .verdict import Outcome, ProofResult, TracerResult
+from .verifier_state import MemberSettings
+
+FALSE_ALARM_RATE = 0.001
+SUSPICION_RATE = 0.01
+LEAST_BASELINE_Z = 5
+LARGEST_ERROR_GROWTH = 1.5
+OVERLAP_RANGE = (0.7, 1.4)
+
+
+class Tested(NamedTuple):
+    """Names a model from after unlearning, with what was detected in it."""
+
+    label: str
+    detection: Detection | None
+
+
+class Conclusion(NamedTuple):
+    """Gives an outcome with its reason."""
+
+    verdict: Outcome
+    reason: str
+    lacks_power: bool = False
+    """The tracer saw nothing amiss, and could not have seen much."""
+
+
+def alarm_level(models: int, rate: float = FALSE_ALARM_RATE) -> float:
+    """The z at which a one-sided test fires, with the rate shared among all groups and models."""
+    return -NormalDist().inv_cdf(rate / (len(GROUPS) * max(1, models)))
+
+
+def tracer_result(detection: Detection | None, baseline: Detection | None) -> TracerResult | None:
+    if detection is None or (amount := detection.groups.get(BEFORE_NOTICE)) is None:
+        return None
+    before = baseline.groups.get(BEFORE_NOTICE) if baseline else None
+    retained = fraction_retained(amount, before) if before else None
+    return TracerResult(
+        z=amount.z,
+        p=amount.p,
+        retained=retained.estimate if retained else None,
+        retained_upper=retained.upper if retained else None,
+        retained_lower=retained.lower if retained else None,
+        baseline_z=before.z if before else None,
+        groups={name: group.z for name, group in detection.groups.items()},
+    )
+
+
+def judge_with_tracer(
+    baseline: Detection | None,
+    tested: Sequence[Tested],
+    promised: int,
+    doubts: Sequence[str],
+    tolerance: float,
+) -> Conclusion:
+    """`doubts` are what the server failed to deliver or sign. They cannot undo an alarm."""
+    level = alarm_level(max(promised, len(tested)))
+    findings = [
+        (amount.z, name, label)
+        for label, detection in tested
+        for name, amount in (detection.groups.items() if detection else ())
+    ]
+    if findings and max(findings)[0] > level:
+        z, group, label = max(findings)
+        return Conclusion(
+            "retained",
+            f"This client's tracer is in {label}: z = {z:.1f} ({group}), and the alarm level is {level:.1f}.",
+        )
+    if doubts or not tested:
+        return Conclusion("inconclusive", " ".join(doubts) or "No model arrived after unlearning.")
+    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1].detection
+    if baseline is None or before is None:
+        return Conclusion("inconclusive", "There is no usable model from before unlearning to compare with.")
+    if doubt := _statistical_doubt(baseline, tested):
+        return Conclusion("inconclusive", doubt)
+    assert last
+    if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
+        return weak
+    if not _has_landmarks(baseline):
+        no_test = "The first model was all zeros, or is no longer like the trained one, so reordered units"
+        return Conclusion("inconclusive", f"{no_test} could not be noticed.", lacks_power=True)
+    where = tested[0].label if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
+    return Conclusion(
+        "erased", f"The tracer was easy to detect before unlearning, and is not found in {where}."
+    )
+
+
+def judge_without_tracer(passed: bool, stays: bool, doubts: Sequence[str]) -> Conclusion:
+    if stays:
+        return Conclusion("retained", "The mark took hold, and is still in the model.")
+    faded = "The mark faded, but marks also fade when a server does nothing."
+    seen = faded if passed else "The mark shows nothing."
+    return Conclusion("inconclusive", " ".join([*(doubts or [seen]), "Only a tracer can show erasure."]))
+
+
+def with_proof(conclusion: Conclusion, proof: ProofResult, settings: MemberSettings) -> Conclusion:
+    """A verified proof makes up for the tracer's lack of power, and for nothing else."""
+    if conclusion.verdict != "erased" and not conclusion.lacks_power:
+        return conclusion
+    if proof.status == "failed":
+        return Conclusion("inconclusive", f"The tracer is not found, but the proof fails. {proof.reason}")
+    if conclusion.lacks_power:
+        if proof.status != "verified" or (proof.unexplained_upper or 0) > settings.tolerance:
+            return conclusion
+        return Conclusion(
+            "erased",
+            "The other members' signatures account for the model. The tracer is not found in it either, but "
+            "was too faint to show that alone.",
+        )
+    if proof.status != "verified" and settings.require_proof:
+        required = f"The tracer is not found, but this client requires a proof, which is {proof.status}."
+        return Conclusion("inconclusive", f"{required} {proof.reason}")
+    return conclusion
+
+
+def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> str | None:
+    for label, detection in tested:
+        if detection is None:
+            return f"Nothing can be measured in {label}: it is not finite, or is the untrained first model."
+        if (z := _unweighted_z(detection)) > alarm_level(len(tested)):
+            return f"With every round counted equally, the tracer is in {label}: z = {z:.1f}."
+    label, last = tested[-1]
+    assert last
+    # A tracer that could not be seen cannot be hidden either.
+    was_clear = baseline.groups[BEFORE_NOTICE].z >= LEAST_BASELINE_Z
+    if was_clear and (difference := _incomparable(last, baseline)):
+        return f"{label.capitalize()} cannot be compared with the one before unlearning: {difference}."
+    z, group = max((amount.z, name) for name, amount in last.groups.items())
+    if z > alarm_level(1, SUSPICION_RATE):
+        return (
+            f"There is a faint sign of the tracer in {label} (z = {z:.1f}, {group}), too weak for an alarm."
+        )
+    return None
+
+
+def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | None:
+    """Unless the tracer bounds what remains by the tolerance. Its mirror image is no lack of power."""
+    lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
+    if before.z < LEAST_BASELINE_Z:
+        reason = (
+            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
+            "is needed), so its absence shows nothing."
+        )
+    else:
+        retained = fraction_retained(after, before)
+        assert retained
+        if -tolerance <= retained.lower <= retained.upper <= tolerance:
+            return None
+        reason = (
+            f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
+            f"which is not within the tolerance of {tolerance:.0%}."
+        )
+    mirror = "" if lacks_power else " A negative fraction is what subtracting too much leaves."
+    return Conclusion("inconclusive", reason + mirror, lacks_power)
+
+
+def _unweighted_z(detection: Detection) -> float:
+    """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
+    return sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
+
+
+def _has_landmarks(baseline: Detection) -> bool:
+    return min(baseline.overlaps.values(), default=0) > 0
+
+
+def _incomparable(last: Detection, baseline: Detection) -> str | None:
+    for layer, before in baseline.overlaps.items():
+        if before > 0 and not OVERLAP_RANGE[0] <= last.overlaps[layer] / before <= OVERLAP_RANGE[1]:
+            return (
+                f"{layer} no longer lines up with the first model, as if its units were reordered or rescaled"
+            )
+    growth = last.groups[BEFORE_NOTICE].error / baseline.groups[BEFORE_NOTICE].error
+    if growth >= LARGEST_ERROR_GROWTH:
+        return f"it is {growth:.1f} times as noisy, which could hide the tracer"
+    return None
+
+
+class MarkerRules(Protocol):
+    """Tells the judge how to read a marker's metric. Every `verifi.Marker` does."""
+
+    metric: ClassVar[str]
+    forgetting: ClassVar[Literal["raises", "lowers"]]
+    plants: ClassVar[bool]
+
+    def took_hold(self, unmarked: float, marked: float) -> bool: ...
+
+    def change(self, unmarked: float, marked: float) -> float: ...
+
+
+def check_mark(
+    marker: MarkerRules, threshold: float, unmarked: float, marked: float, later: Sequence[float]
+) -> tuple[bool, bool]:
+    """The check of Gao et al.: whether the mark faded for good, and whether a planted one is still there.
+
+    Marks also fade when the server does nothing, so passing is no proof of unlearning.
+    """
+    if not later or not all(map(math.isfinite, (unmarked, marked, *later))):
+        return False, False
+    if not marker.took_hold(unmarked, marked):
+        return False, False
+    direction = 1 if marker.forgetting == "raises" else -1
+    faded = [direction * (value - marked) >= threshold * marker.change(unmarked, marked) for value in later]
+    return any(faded) and all(faded[faded.index(True) :]), marker.plants and not faded[-1]
