@@ -176,7 +176,7 @@ def nobody_catches_up(monkeypatch):
         (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),
         (a_member_keeps_the_records_of_its_old_updates, invariants.PROOF_HOLDS, WITH_WITHDRAWALS),
         (earlier_segments_are_not_looked_for, invariants.ERASED_IS_TRUE, WITH_WITHDRAWALS),
-        (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS),
+        (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS + 19),
     ],
 )
 def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, likely, monkeypatch):

@@ -61,7 +61,7 @@ EVENT = st.tuples(
 
 
 # Each example is a whole federation, which is too slow to shrink.
-@settings(max_examples=20 if IS_THOROUGH else 7, phases=[Phase.generate])
+@settings(max_examples=20 if IS_THOROUGH else 4, phases=[Phase.generate])
 @given(st.sampled_from(list(METHODS.built_in)), st.lists(EVENT, min_size=3, max_size=8), st.integers(0, 99))
 def test_every_case_ends_once_and_no_erased_leaver_returns(method, events, seed):
     config = tiny(

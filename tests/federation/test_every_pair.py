@@ -1,4 +1,4 @@
-"""Every method with every marker, and under every rule, on real digits."""
+"""Methods with markers, and under rules, on real digits. Only a thorough run tries every pair."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,13 @@ from verifi.markers.registry import MARKERS
 from verifi.strategies.registry import METHODS, RULES
 
 LEAVE = {"client-2": 6}
+ROBUST_RULES = sorted(set(RULES.built_in) - {"fedavg"})
+
+
+def some_methods(turn, turns, *always):
+    """Those that must be there, and the others by turns."""
+    others = [method for method in METHODS.built_in if method not in always]
+    return (*always, *(others if IS_THOROUGH else others[turns.index(turn) :: len(turns)]))
 
 
 def every_method(tmp_path, marker="em", leave=LEAVE, methods=METHODS.built_in, **settings):
@@ -32,7 +39,8 @@ def assert_each_ends_in_its_own_model(runs):
 
 @pytest.mark.parametrize("marker", MARKERS.built_in)
 def test_every_method_with_a_marker(tmp_path, marker):
-    runs = dict(every_method(tmp_path, marker, federation__rounds=14))
+    methods = some_methods(marker, list(MARKERS.built_in), "nf", "rt", "unwind")
+    runs = dict(every_method(tmp_path, marker, methods=methods, federation__rounds=14))
     assert_each_ends_in_its_own_model(runs)
     assert {summary.leavers[0].marker.name for summary in runs.values()} == {marker}
     assert [runs[method].leavers[0].verdict for method in ("nf", "rt", "unwind")] == [
@@ -42,11 +50,14 @@ def test_every_method_with_a_marker(tmp_path, marker):
     ]
 
 
-@pytest.mark.parametrize("rule", sorted(set(RULES.built_in) - {"fedavg"}))
+@pytest.mark.parametrize("rule", ROBUST_RULES)
 def test_every_method_under_a_rule(tmp_path, rule):
     # Krum chooses client-3 at least once, so there is something to take back.
     settings = {"federation__aggregation": rule, "federation__per_round": 7, "federation__rounds": 14}
-    assert_each_ends_in_its_own_model(dict(every_method(tmp_path, leave={"client-3": 6}, **settings)))
+    methods = some_methods(rule, ROBUST_RULES, "nf", "rt")
+    assert_each_ends_in_its_own_model(
+        dict(every_method(tmp_path, leave={"client-3": 6}, methods=methods, **settings))
+    )
 
 
 def test_batch_norm_survives_every_method(tmp_path):
@@ -64,7 +75,7 @@ def test_batch_norm_survives_every_method(tmp_path):
         assert method == "dp" or summary.accuracy >= earlier - 0.05, method
 
 
-@pytest.mark.parametrize("rule", sorted(set(RULES.built_in) - {"fedavg"}))
+@pytest.mark.parametrize("rule", ROBUST_RULES)
 def test_batch_norm_survives_every_rule(tmp_path, rule):
     settings = {"federation__aggregation": rule, "federation__per_round": 8, "federation__rounds": 2}
     simulate(tiny(model__name="small-cnn", model__width=4, **settings), tmp_path)

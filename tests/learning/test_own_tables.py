@@ -17,7 +17,7 @@ def save_three_ways(folder):
     (folder / "west.csv").write_text("Biopsies\n\n" + west.to_csv(index=False, sep="\t"), encoding="utf-16")
 
 
-def test_three_clients_train_over_grpc_and_one_leaves(tmp_path):
+def test_three_clients_train_over_grpc_and_one_leaves(tmp_path, blank_reports):
     save_three_ways(tmp_path)
     with ExitStack() as stack:
 

@@ -83,7 +83,7 @@ def test_the_tutorial(reader):
     assert (reader.folder / "cheat" / "report.html").exists()
 
 
-def test_the_readme(reader):
+def test_the_readme(reader, blank_reports):
     reader.run(*blocks_of("docs/tutorial.md")[0])
     shutil.move("pictures/alice", "photos")
     for language, text in blocks_of("README.md"):
