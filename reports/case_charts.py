@@ -34,7 +34,7 @@ def spans_of_case(case: CaseRecord, latest: int) -> list[Span]:
     return [
         Span(phase, start, latest if end is None else end)
         for phase, (start, end) in bounds.items()
-        if start is not None
+        if start is not None and not (case.is_withdrawal and phase == "marking")
     ]
 
 

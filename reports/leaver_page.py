@@ -35,7 +35,7 @@ def leaver_page(
     lead = f"{verdict.name} reached this verdict by itself, from the models that the server sent it."
     if verdict.withdrawal:
         title = f"Were the records that {verdict.name} withdrew forgotten?"
-        lead = f"{verdict.withdrawal.in_words()} {lead} {LIMITS_OF_A_WITHDRAWAL}"
+        lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
     return render(Page(title=title, verdicts=[verdict], lead=lead, sections=sections))
 
 

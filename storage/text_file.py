@@ -64,7 +64,9 @@ def read_unverified(path: Path) -> Receipt:
 
 
 def read_salts(path: Path) -> list[str]:
-    return read_text(path).split()
+    if not (salts := read_text(path).split()):
+        raise UsageError(f"{path} is empty.", "Get it from the member, or give --salt.")
+    return salts
 
 
 def read_members(path: Path) -> dict[str, str]:
