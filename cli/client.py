@@ -86,7 +86,9 @@ def client(
     ] = None,
     records: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="How many you withdraw, where VeriFi cannot see the data."),
+        typer.Option(
+            min=1, metavar="N", help="How many you withdraw in all, where VeriFi cannot count them."
+        ),
     ] = None,
     give_up: Annotated[
         bool, typer.Option("--give-up", help="End an open case now, without the server's claim.")
@@ -195,7 +197,10 @@ def _say_how_it_goes_on(folder: Path, verdict: "Verdict") -> None:
     with ClientState(folder) as state:
         is_running = state.settings().run_by_flower or is_locked(folder)
     command = shlex.join(["verifi", "client", "--state", str(folder)])
-    say(f"{verdict.name} is still a member." + ("" if is_running else f" To go on training: {command}"))
+    say(
+        f"{verdict.name} is still a member."
+        + ("" if is_running else f" Repairs and proofs need it running: {command}")
+    )
     if verdict.proof.status == "pending":
         say_paragraph("If the missing members attest later, the running client completes the receipt.")
 

@@ -41,14 +41,11 @@ class BuiltInRuntime:
         self._left_out: dict[str, Sequence[int]] = {}
         self.inventoried: dict[str, tuple[int, str | None]] = {}
         """The segment and the path for which each client's records were last listed."""
-        self.outlived_withdrawal: set[str] = set()
-        """The clients whose data this process had been given before they withdrew."""
 
-    def forget_data(self, name: str) -> None:
+    def forget_data(self) -> None:
         self._partitions.clear()
         self._spec.forget_data()
         self.inventoried.clear()
-        self.outlived_withdrawal.add(name)
 
     def leave_out(self, name: str, positions: Sequence[int]) -> None:
         """Of the training set, before it was split."""

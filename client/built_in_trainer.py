@@ -137,7 +137,8 @@ class BuiltInTrainer(LocalTrainer):
         reading = runtime.reading(self.settings, self.federation, self.state.secret_for("records"))
         with self.state.transaction():
             added = Inventory(self.state, segment).add(reading)
-            if added and reading.is_programs and name in runtime.outlived_withdrawal:
+            may_hold_them = reading.is_programs and (added or reading.hashes is None)
+            if may_hold_them and self._is_older_than_withdrawal():
                 raise DataError(
                     f"{name} has withdrawn records, and this process still has the train= from before.",
                     "Call `join` again with the records that remain. It is still a member.",

@@ -30,6 +30,16 @@ class Origin(Record):
     """Every update of the segment was made from records that are listed."""
 
 
+class Difference(NamedTuple):
+    """Counts the records in which a reading differs from an inventory."""
+
+    listed: int = 0
+    gone: int = 0
+    copied: int = 0
+    """Those of `gone` that still have a copy in the data."""
+    new: int = 0
+
+
 class Inventory:
     """Lists every record that the data had at any start, since a deletion may long precede its withdrawal."""
 
@@ -55,13 +65,13 @@ class Inventory:
             self.origin = origin
         return new.total() if known else 0
 
-    def gone_from(self, reading: Reading) -> tuple[int, int]:
-        """How many records are no longer in the data, and how many of those still have a copy there."""
-        if reading.hashes is None:
-            return 0, 0
-        now = _counted(reading.hashes)
-        gone = self._records() - now
-        return gone.total(), sum(count for record, count in gone.items() if record in now)
+    def compare(self, reading: Reading | None) -> Difference:
+        if reading is None or reading.hashes is None:
+            return Difference()
+        known, now = self._records(), _counted(reading.hashes)
+        gone = known - now
+        copied = sum(count for record, count in gone.items() if record in now)
+        return Difference(known.total(), gone.total(), copied, (now - known).total())
 
     def clear(self) -> None:
         self._store.drop(self._key)

@@ -33,7 +33,7 @@ class ProgressLogger:
         match task, reply.answer:
             case _ if reply.status.has_case:
                 pass
-            case messages.Poll(finished=True), _ if not self._has_told_end:
+            case messages.Poll(finished=True, catching_up=False), _ if not self._has_told_end:
                 self._has_told_end = True
                 folder = shlex.quote(str(state.path))
                 log.info("Training has finished. To leave: verifi client --state %s --leave", folder)

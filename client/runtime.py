@@ -1,6 +1,7 @@
 """The tasks of all clients in one process."""
 
 import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -37,7 +38,8 @@ class TrainingRuntime:
         In a simulation, `withdrawn` has the positions of the records that go in each client's withdrawals.
         """
         self._withdrawn = withdrawn or {}
-        self._withdrawals: dict[str, int] = {}
+        self._stages: dict[str, tuple[int, bool]] = {}
+        self.started_at = time.time()
         self._worker = worker
         self._spec = spec or TaskSpec()
         self.has_own_optimizer = self._spec.optimizer is not None
@@ -53,20 +55,20 @@ class TrainingRuntime:
 
         return BuiltInRuntime(self._spec, self._device, self._worker, self._lock)
 
-    def follow(self, settings: ClientSettings, withdrawals: int) -> None:
-        """Whatever was read before a client's latest withdrawal began is read again."""
-        name = settings.name
+    def follow(self, settings: ClientSettings, segment: int, is_withdrawing: bool) -> None:
+        """Data is read again when a withdrawal begins, and when it ends, since more may have gone by then."""
+        name, now = settings.name, (segment, is_withdrawing)
         with self._lock:
-            before, self._withdrawals[name] = self._withdrawals.get(name), withdrawals
-            if before == withdrawals:
+            if self._stages.get(name) == now:
                 return
-            self._own_tasks.pop(name, None)
+            self._stages[name] = now
             if name in self._withdrawn:
-                self.built_in.leave_out(
-                    name, [row for each in self._withdrawn[name][:withdrawals] for row in each]
-                )
-            elif before is not None and not self.has_task(settings):
-                self.built_in.forget_data(name)
+                begun = self._withdrawn[name][: segment - 1 + is_withdrawing]
+                self.built_in.leave_out(name, [position for each in begun for position in each])
+            elif now != (1, False):
+                self._own_tasks.pop(name, None)
+                if not self.has_task(settings):
+                    self.built_in.forget_data()
 
     def has_task(self, settings: ClientSettings) -> bool:
         return settings.in_flower_app or (self._spec.task or settings.task) is not None

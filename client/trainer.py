@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from ..core.conclusions import LEAST_BASELINE_Z, MarkerRules
-from ..core.errors import TaskError, UsageError, VerifiError
+from ..core.errors import DataError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.messages import Scored
 from ..core.record import few_of
@@ -53,7 +53,7 @@ class LocalTrainer:
         self.config = federation.config
         self.layout = federation.layout
         self._runtime = runtime
-        runtime.follow(self.settings, state.segment() - 1 + state.is_withdrawing())
+        runtime.follow(self.settings, state.segment(), state.is_withdrawing())
 
     def check_fitness(self, first_model: Vector) -> int | None:
         """Whatever would go wrong on leaving is said on joining. Returns the number of samples, if known."""
@@ -74,7 +74,10 @@ class LocalTrainer:
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
         with self._turn(model, seed, fraction) as (runner, start):
             samples = runner.task.train(round_number)
-            return self._update_from(runner, start), samples
+            update = self._update_from(runner, start)
+        if self.federation.data_schema == TASK_SCHEMA:
+            self._note_samples(samples)
+        return update, samples
 
     def score(self, model: Vector) -> Scored | None:
         with self._turn(model, self._private_seed("scoring")) as (runner, _):
@@ -126,6 +129,24 @@ class LocalTrainer:
             runner.turn(model, seed, self.config.training.threads) as start,
         ):
             yield runner, start
+
+    def _note_samples(self, samples: int) -> None:
+        """A task is made anew after a withdrawal, but its module may have read the data on import."""
+        if not self.state.traces() and self._is_older_than_withdrawal():
+            before = self.state.past_segments()[-1].store.record("samples", int)
+            if samples >= (before or 0):
+                raise DataError(
+                    f"{self.settings.name} has withdrawn records, and its task has no fewer samples than "
+                    "before, so this process may still hold them. The update was not sent.",
+                    "Start the client again. It is still a member.",
+                )
+        if samples != self.state.store.record("samples", int):
+            self.state.store.put_record("samples", samples)
+
+    def _is_older_than_withdrawal(self) -> bool:
+        past = self.state.past_segments()
+        request = past[-1].withdrawal_request() if past else None
+        return request is not None and self._runtime.started_at < request.asked_at
 
     def _private_seed(self, purpose: str) -> int:
         """From the secret, so that the server cannot repeat its random choices."""

@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,7 +25,7 @@ class Particulars(NamedTuple):
 
     references: Sequence[str] = ()
     records: int | None = None
-    """How many went, for data that VeriFi cannot see."""
+    """How many went in all, for data that VeriFi cannot count."""
 
 
 def ask_to_withdraw(
@@ -40,7 +41,7 @@ def ask_to_withdraw(
         _require_sense(state, settings, said)
         number, earlier = state.segment(), state.withdrawal_request()
         inventory, old_path = Inventory(state, number), state.settings().data
-        gone = _count(state, inventory, reading, said, is_resumed=earlier is not None)
+        gone = _count(state, inventory, reading, said, is_sampled=federation.config.data.limit is not None)
         records = gone or said.records or (earlier.withdrawal.records if earlier else None)
         counted = bool(gone) or bool(earlier and earlier.withdrawal.counted and not said.records)
         salts, hashes = _with_references(earlier, said.references)
@@ -52,7 +53,7 @@ def ask_to_withdraw(
             remaining.clear()
             remaining.add(reading)
         state.change_settings(settings)
-        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts))
+        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time()))
     return number
 
 
@@ -85,39 +86,51 @@ def _read(
 
 
 def _count(
-    state: ClientState, inventory: Inventory, reading: Reading | None, said: Particulars, *, is_resumed: bool
+    state: ClientState, inventory: Inventory, reading: Reading | None, said: Particulars, *, is_sampled: bool
 ) -> int:
-    """The records that were seen to go. It refuses if it is sure that none has."""
-    name = state.settings().name
-    gone, copied = inventory.gone_from(reading) if reading else (0, 0)
-    can_tell = reading and reading.hashes is not None and inventory.origin and inventory.origin.is_whole
-    if gone and said.records not in (None, gone):
-        raise UsageError(
-            f"The number of records that have gone from the data is {gone:,}, and not {said.records:,}.",
-            "Check what was removed, or leave that number out.",
-        )
-    if copied:
-        log.warning("Records that have gone and still have an identical copy in the data: %d.", copied)
-    if gone:
+    """The records that were seen to go, or 0 if that cannot be seen."""
+    name, (listed, gone, copied, new) = state.settings().name, inventory.compare(reading)
+    if gone and new and (is_sampled or 2 * gone > listed):
+        why = f"cannot count the records of {name}, which are sampled or scaled anew when the data changes"
+    elif gone:
+        if said.records not in (None, gone):
+            raise UsageError(
+                f"The number of records that have gone from the data is {gone:,}, and not {said.records:,}.",
+                "Check what was removed, or leave that number out.",
+            )
+        if copied:
+            log.warning("Records that have gone and still have an identical copy in the data: %d.", copied)
         log.info("%s: records that have gone from the data: %d.", name, gone)
-    elif can_tell and not (is_resumed and state.is_withdrawing()):
-        past = state.past_segments()
-        raise UsageError(
-            f"The data of {name} has not changed: every record that it has trained on is still there, and "
-            "would be learned again. Nothing was done.",
-            "Remove the records first." + (f" Its last withdrawal is in {past[-1].path}." if past else ""),
-        )
-    elif can_tell:
-        log.warning(
-            "The records that %s is withdrawing are back in its data, and will be learned again.", name
-        )
+        return gone
+    elif reading is None:
+        why = f"cannot see the data of {name}, nor what a running process holds in memory"
+    elif reading.hashes is not None and inventory.origin and inventory.origin.is_whole:
+        _refuse_unchanged_data(state, said)
+        return 0
     else:
-        why = "cannot see the data of" if reading is None else "has no list of the records that were used by"
-        log.warning(
-            "VeriFi %s %s. That the records are gone from it rests on you: any that stay are learned again.",
-            *(why, name),
-        )
-    return gone
+        why = f"has no list of the records that {name} has used"
+    log.warning("VeriFi %s. That the records are gone rests on you: any that stay are learned again.", why)
+    return 0
+
+
+def _refuse_unchanged_data(state: ClientState, said: Particulars) -> None:
+    """Unless the case has begun, or the member asks for another try at one that was not erased."""
+    name, past = state.settings().name, state.past_segments()
+    if state.is_withdrawing():
+        log.warning("No record has gone from the data of %s. Any that it still has are learned again.", name)
+        return
+    fix, findings = "Remove the records first.", past[-1].findings() if past else None
+    if findings:
+        fix += f" Its last withdrawal is '{findings.verdict.verdict}', in {past[-1].path}."
+        if findings.verdict.verdict != "erased":
+            if said.records:
+                return
+            fix += " To try that again, give --records with their number."
+    raise UsageError(
+        f"The data of {name} has not changed: every record that it has trained on is still there, and would "
+        "be learned again. Nothing was done.",
+        fix,
+    )
 
 
 def _with_references(

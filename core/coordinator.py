@@ -103,10 +103,10 @@ class Coordinator:
             if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
                 return
             member = self._take_back(member, case)
-        if status.notice:
-            self._open_case(member, self._config.method, segment=status.segment)
-        elif segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
+        if segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
             self._open_case(member, self._config.method, segment=segment, is_withdrawal=True)
+        elif status.notice:
+            self._open_case(member, self._config.method)
         elif status.ask_at != member.ask_at:
             self._state.put_member(member._replace(ask_at=status.ask_at))
 

@@ -187,7 +187,9 @@ def _ending(case: Case, now: Situation) -> Ending:
         return case.ending
     if not case.contributed_rounds:
         return "nothing-to-unlearn"
-    return "free-stage" if now.settings.free_stage and now.position.enabled_at is None else "unlearned"
+    # A withdrawal that unlearned nothing would serve no purpose, so it waits.
+    is_free = now.settings.free_stage and now.position.enabled_at is None and not case.is_withdrawal
+    return "free-stage" if is_free else "unlearned"
 
 
 def _may_release(case: Case, now: Situation) -> bool:

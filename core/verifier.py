@@ -234,8 +234,9 @@ class Verifier:
         if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
             log.warning("The server's claim is about another case than this client's.")
             claim = None
-        receipt, findings = case._judged(task, claim, None if is_withdrawal else marker, norms)
+        # Judged inside it, since another process may add to a withdrawal until it has its verdict.
         with self._state.transaction():
+            receipt, findings = case._judged(task, claim, None if is_withdrawal else marker, norms)
             if findings:
                 case._state.store.put_record("phase", lifecycle.follow(case._state.phase(), task))
                 case._state.store.put_record("findings", findings)

@@ -57,6 +57,8 @@ class WithdrawalRequest(Record):
     salts: tuple[str, ...] = ()
     """One for each reference. They never leave the member's folder."""
     at_round: Count = 0
+    asked_at: float = 0
+    """By the member's clock. A process that is older may still hold the records."""
 
 
 class DataMetrics(Record):

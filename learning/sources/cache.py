@@ -13,7 +13,7 @@ import stat
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from ...core.errors import DataError, StateError
 from ...core.progress import report_progress
-from ...storage.files import cannot_write, make_folder, move, sync
+from ...storage.files import cannot_write, make_folder, move, sync, write_atomically
 from .source import Decoder, UnreadableError
 
 log = logging.getLogger("verifi.data")
@@ -104,17 +104,27 @@ class DecodedFiles:
             return self._file.read(self._size)
 
 
-def files_cached_for(decoder: Decoder, purpose: str) -> list[Path]:
-    slot = _slot(decoder, purpose)
-    return [path for ending in ("*.bin", "partial") for path in slot.parent.glob(f"{slot.name}.{ending}")]
+def files_cached_from(root: Path, purposes: Iterable[tuple[Decoder, str]]) -> list[Path]:
+    """Whatever the settings were. An earlier release noted no root, and its files are known by `purposes`."""
+    slots = {_slot(*each) for each in purposes}
+    for note in (cache_folder() / "decoded").glob("*.root"):
+        noted = Path(os.fsdecode(note.read_bytes()))
+        if noted.is_relative_to(root) or root.is_relative_to(noted):
+            slots.add(note.with_suffix(""))
+    endings = ("*.bin", "partial")
+    return [
+        path for slot in slots for ending in endings for path in slot.parent.glob(f"{slot.name}.{ending}")
+    ]
 
 
-def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str) -> DecodedFiles:
+def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str, root: Path) -> DecodedFiles:
     """The decoded files. A change to any of them replaces what was cached for the same purpose."""
     slot = _slot(decoder, purpose)
     path = slot.with_suffix(f".{_fingerprint(paths)}.bin")
     try:
         with _locked(slot, "reading the data"):
+            if not (note := slot.with_suffix(".root")).exists():
+                write_atomically(note, os.fsencode(root), durable=False)
             if (decoded := _reopened(path, decoder, len(paths))) is not None:
                 return decoded
             for stale in slot.parent.glob(f"{slot.name}.*.bin"):

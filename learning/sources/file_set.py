@@ -13,7 +13,7 @@ from ...core.errors import DataError
 from ...core.layout import Schema
 from ..samples import DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers
-from .cache import decoded_files, downloaded, files_cached_for
+from .cache import decoded_files, downloaded, files_cached_from
 from .folders import Entry, Listing, class_folders
 from .source import Decoder, Source, existing_path, sample_rows
 
@@ -60,13 +60,14 @@ class FileSet:
         """The data itself need no longer be there."""
         if data.path is None:
             return []
-        root, decoder = Path(data.path).expanduser(), self.decoder.of(data)
-        return [
-            path
+        root = Path(data.path).expanduser().resolve()
+        purposes = (
+            (self.decoder.of(settings), _purpose(root, part, sampling))
+            for settings in (data, DataConfig())
             for part, limit in (("train", data.limit), ("test", data.test_limit))
             for sampling in (None, (limit, seed))
-            for path in files_cached_for(decoder, _purpose(root, part, sampling))
-        ]
+        )
+        return files_cached_from(root, purposes)
 
     def read(self, data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         if data.path is None and self.download:
@@ -109,7 +110,9 @@ def _decode(
     if not chosen:
         return _Part(torch.empty(0, *decoder.shape).__getitem__, {}, [])
     sampling = (limit, seed) if len(chosen) < len(entries) else None
-    decoded = decoded_files([entry.path for entry in chosen], decoder, _purpose(root, part, sampling))
+    decoded = decoded_files(
+        [entry.path for entry in chosen], decoder, _purpose(root, part, sampling), root.resolve()
+    )
     return _Part(
         lambda rows: decoder.inputs(decoded.read(rows.tolist())),
         {row: entry for row, entry in enumerate(chosen) if row not in decoded.failures},

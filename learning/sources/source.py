@@ -26,7 +26,7 @@ class Source:
     needs_path: bool = True
     """False if any machine can get the data by itself."""
     cache_files: Callable[[DataConfig, int], Iterable[Path]] = lambda data, seed: ()
-    """Every copy that reading with these settings and this seed may have left. A withdrawal deletes them."""
+    """Every copy that reading this data may have left, under any settings. A withdrawal deletes them."""
 
 
 class UnreadableError(Exception):

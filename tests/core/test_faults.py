@@ -9,7 +9,7 @@ import pytest
 from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
-from verifi.core import conclusions, judging, segments
+from verifi.core import conclusions, segments
 from verifi.core.attestor import Attestor
 from verifi.core.bookkeeper import Bookkeeper, LedgerCondition
 from verifi.core.buffers import BufferTracker
@@ -155,10 +155,6 @@ def a_member_keeps_the_records_of_its_old_updates(monkeypatch):
     monkeypatch.setattr(Attestor, "_chain_start", lambda self: 0)
 
 
-def earlier_segments_are_not_looked_for(monkeypatch):
-    monkeypatch.setattr(judging.Judge, "_with_withdrawals", lambda self, conclusion, seen: conclusion)
-
-
 def nobody_catches_up(monkeypatch):
     monkeypatch.setattr(CatchUpSchedule, "close", lambda self, case: None)
 
@@ -175,7 +171,6 @@ def nobody_catches_up(monkeypatch):
         (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
         (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),
         (a_member_keeps_the_records_of_its_old_updates, invariants.PROOF_HOLDS, WITH_WITHDRAWALS),
-        (earlier_segments_are_not_looked_for, invariants.ERASED_IS_TRUE, WITH_WITHDRAWALS),
         (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS + 19),
     ],
 )

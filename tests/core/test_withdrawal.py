@@ -12,8 +12,9 @@ from verifi.core.errors import ProtocolError, SignatureError
 from verifi.core.proof import open_attestation
 from verifi.core.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
 from verifi.core.segments import case_to_check
+from verifi.core.verdict import Withdrawal
 from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import DataMetrics
+from verifi.core.verifier_state import DataMetrics, WithdrawalRequest
 from verifi.strategies.fedavg import FedAvg
 from verifi.strategies.unwind import Unwind
 
@@ -171,6 +172,24 @@ def test_only_a_proof_makes_up_for_a_withdrawal_that_was_not_erased(is_proven, o
         federation.context.books.note_flaw("No proof is offered.")
     verdict = federation.leave("ada")
     assert (verdict.verdict, "withdrawal 1 did not end" in verdict.reason) == (outcome, not is_proven)
+
+
+def test_a_withdrawal_that_the_server_missed_is_carried_out_before_a_departure():
+    federation = trained()
+    verifier = Verifier(federation.clients["ada"])
+    federation.clients["ada"].ask_to_withdraw(WithdrawalRequest(withdrawal=Withdrawal(number=1)))
+    verifier.withdraw()
+    verifier.conclude(messages.Close(claim=None), NoMarker(), dict)
+    assert "no update since withdrawal 1" in federation.leave("ada").reason
+    assert [case.ending for case in federation.server.cases(settled_too=True)] == [
+        "unlearned",
+        "nothing-to-unlearn",
+    ]
+
+
+def test_a_withdrawal_waits_for_the_free_stage_to_end():
+    federation = Federation(unlearning__free_stage=True, unlearning__enabled_at=12).play(8)
+    assert federation.withdraw("ada").is_proven
 
 
 def test_a_late_request_to_attest_the_old_segment_accuses_nobody(monkeypatch):

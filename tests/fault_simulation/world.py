@@ -354,7 +354,8 @@ class World:
     def _hear(self, status):
         self.absent.discard(status.name)
         self._coordinator.heard_from(status)
-        if status.has_case:
+        # A member that is ahead repeats its notice until its earlier withdrawal has closed.
+        if status.has_case and status.segment == self.server.segment_of(self.server.member(status.name)):
             self.invariants.acknowledged(status.name, status.segment)
 
     def _as_client(self, name, work, *arguments):

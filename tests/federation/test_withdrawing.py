@@ -3,24 +3,36 @@
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from own_images import files_holding
+from own_images import SETTINGS, bytes_of, files_holding, write_images
 from safetensors.torch import load_file
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
-from torch.utils.data import Dataset, Subset, TensorDataset
+from torch.utils.data import Dataset, TensorDataset
 
 import verifi
 from support import PATIENCE, SHORT_CASE, address_of, peek, simulate, tiny, until, warnings_in
 from verifi.client.running import give_up
+from verifi.client.runtime import TrainingRuntime
+from verifi.client.state import ClientSettings, ClientState
 from verifi.client.status import client_status
+from verifi.client.trainer import trainer_for
+from verifi.client.withdrawal_request import Particulars, ask_to_withdraw
+from verifi.core.config import DataConfig
+from verifi.core.messages import Close
+from verifi.core.verifier import Verifier
+from verifi.core.verifier_state import FederationInfo
 from verifi.lab.reporting import rebuild_reports
 from verifi.learning.own_dataset import splits_of
 from verifi.learning.record_hashes import record_hashes
+from verifi.learning.survey import survey
+from verifi.learning.task_spec import TaskSpec
 
 ROUNDS = 8
 PAIR = SHORT_CASE | {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": ROUNDS}
@@ -216,17 +228,102 @@ def test_rows_of_a_table_are_counted_however_it_is_saved_and_whenever_they_went(
         verifi.withdraw(tmp_path / "bo")
 
 
-def test_a_running_program_that_still_has_the_withdrawn_records_stops_before_it_trains(run, tmp_path):
-    data = TensorDataset(*digits())
-    ada, bo = ({"model": network, "train": Subset(data, range(start, start + 200))} for start in (0, 200))
+@pytest.mark.parametrize("is_restarted", [False, True], ids=["a Dataset that cannot be hashed", "restarted"])
+def test_a_running_program_that_still_has_the_withdrawn_records_stops_before_it_trains(
+    run, tmp_path, is_restarted
+):
+    noise = float if is_restarted else np.random.default_rng(0).random
+    ada, bo = ({"model": network, "train": Augmented(range(start, start + 200), noise)} for start in (0, 200))
     running = trained_pair(run, tmp_path, "custom", ada, bo, model=network)
+    if is_restarted:
+        running.stop()
+        running = run(verifi.join, tmp_path / "ada", **ada)
+        until(lambda: client_status(tmp_path / "ada").running)
     with pytest.raises(verifi.UsageError, match="passes as train="):
         verifi.withdraw(tmp_path / "ada")
-    verdict = verifi.withdraw(tmp_path / "ada", model=network, train=Subset(data, range(5, 200)))
-    assert (verdict.withdrawal.records, verdict.proof.status) == (5, "verified")
+    verdict = verifi.withdraw(
+        tmp_path / "ada", model=network, train=Augmented(range(5, 200), noise), records=5
+    )
+    assert (verdict.withdrawal.counted, verdict.proof.status) == (is_restarted, "verified")
     with pytest.raises(verifi.DataError, match="still has the train= from before"):
         running.result(PATIENCE)
     assert client_status(tmp_path / "ada").updates == 0
+
+
+@pytest.fixture
+def member(tmp_path, monkeypatch):
+    """Ada has joined with images and trained once. No server is needed for her requests."""
+    monkeypatch.setenv("VERIFI_CACHE", str(tmp_path / "cache"))
+    write_images(tmp_path, ["ada"], each=40)
+
+    def join(**changes):
+        config = verifi.load_config(
+            "images", SETTINGS | {f"data.{key}": value for key, value in changes.items()}
+        )
+        settings, runtime = (
+            ClientSettings(name="ada", data=str(tmp_path / "ada-data"), marker="none"),
+            TrainingRuntime(),
+        )
+        schema = runtime.built_in.describe(settings, config)
+        learner = TaskSpec().new_learner(config, schema)
+        federation = FederationInfo(
+            server_key="0" * 64,
+            config=config,
+            data_schema=schema,
+            layout=learner.layout,
+            takes_withdrawals=True,
+        )
+        ClientState.create(tmp_path / "ada", settings, bytes(32))
+        state = opened.enter_context(ClientState(tmp_path / "ada"))
+        Verifier(state).join(federation, learner.vector())
+
+        def ask(records=None):
+            ask_to_withdraw(state, settings, TrainingRuntime(), Particulars(records=records))
+            return state.withdrawal_request().withdrawal
+
+        def samples():
+            return trainer_for(state, runtime, federation).train(learner.vector(), 1)[1]
+
+        samples()
+        return SimpleNamespace(
+            state=state, ask=ask, samples=samples, files=sorted(tmp_path.glob("ada-data/*/*"))
+        )
+
+    with ExitStack() as opened:
+        yield join
+
+
+def test_records_that_go_during_the_case_are_counted_and_not_learned_again(member):
+    ada = member(holdout=0)
+    ada.files[0].unlink()
+    assert ada.ask().records == 1
+    Verifier(ada.state).withdraw()
+    assert ada.samples() == 39
+    ada.files[5].unlink()
+    assert ada.ask().records == 2
+    Verifier(ada.state).conclude(Close(claim=None), None, dict)
+    assert ada.samples() == 38
+
+    with pytest.raises(verifi.UsageError, match=r"has not changed.*'inconclusive'.*give --records"):
+        ada.ask()
+    assert ada.ask(records=2) == verifi.Withdrawal(number=2, records=2)
+
+
+def test_a_sample_of_the_data_gives_no_count(member, caplog):
+    ada = member(limit=30)
+    ada.files[0].unlink()
+    assert ada.ask(records=1) == verifi.Withdrawal(number=1, records=1, counted=False)
+    assert "sampled or scaled anew" in warnings_in(caplog)[-1]
+
+
+def test_copies_that_were_decoded_under_other_settings_are_deleted_too(member, tmp_path):
+    ada = member()
+    survey(DataConfig(source="images", path=str(tmp_path / "ada-data"), image_size=8, grey=True, limit=39))
+    traces = bytes_of(ada.files[0])
+    assert len(files_holding(traces, tmp_path / "cache")) == 2
+    ada.files[0].unlink()
+    ada.ask()
+    assert (files_holding(traces, tmp_path), len(list(tmp_path.glob("cache/decoded/*.bin")))) == ([], 1)
 
 
 def test_a_task_is_made_anew_and_its_withdrawal_rests_on_the_member(run, tmp_path, caplog):
@@ -245,7 +342,7 @@ def test_a_task_is_made_anew_and_its_withdrawal_rests_on_the_member(run, tmp_pat
             self.used.append(len(labels))
             return len(labels)
 
-    trained_pair(
+    running = trained_pair(
         run, tmp_path, "custom", {"task": partial(Task, rows=rows, used=used)}, {"task": Task}, task=Task
     )
     del rows[:7]
@@ -254,3 +351,9 @@ def test_a_task_is_made_anew_and_its_withdrawal_rests_on_the_member(run, tmp_pat
     assert "7 records withdrawn. VeriFi did not see them go" in verdict.withdrawal.in_words()
     assert any("cannot see the data of ada" in text for text in warnings_in(caplog))
     assert until(lambda: len(used) == 2 * ROUNDS) and used == [200] * ROUNDS + [193] * ROUNDS
+
+    # As if its module had read the data on import.
+    verifi.withdraw(tmp_path / "ada")
+    with pytest.raises(verifi.DataError, match="no fewer samples than before"):
+        running.result(PATIENCE)
+    assert client_status(tmp_path / "ada").updates == 0
