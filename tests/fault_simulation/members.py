@@ -113,6 +113,8 @@ def answer(verifier, task, model, train=readable_training):
         verifier.observe(task, model, DataMetrics())
         return messages.Noted(), None
     update, samples = train(verifier, task, model)
+    if isinstance(task, messages.LastUpload) and task.of == "mask":
+        update[verifier.layout.weights :] = 0  # As `train_mask` leaves them.
     return verifier.protect(task, model, update, samples), update
 
 
