@@ -19,7 +19,7 @@ from verifi.core.ledger import Ledger
 from verifi.core.prover import Prover
 from verifi.server.state import ServerState
 
-SEEDS = range(200)
+SEEDS = range(300)
 WITHDRAWING = range(WITH_WITHDRAWALS, WITH_WITHDRAWALS + 100)
 
 
@@ -34,7 +34,7 @@ def story_of(seed, **choices):
     return lines
 
 
-@pytest.mark.parametrize("seeds", [SEEDS[::2], SEEDS[1::2], WITHDRAWING], ids=str)
+@pytest.mark.parametrize("seeds", [*(SEEDS[start::3] for start in range(3)), WITHDRAWING], ids=str)
 def test_nothing_is_violated(seeds):
     seen = Counter()
     for seed in seeds:

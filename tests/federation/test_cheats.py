@@ -140,7 +140,7 @@ def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path
 def test_a_signed_claim_that_promises_something_else_is_inconclusive(
     trunk, tmp_path, monkeypatch, change, reason
 ):
-    monkeypatch.setattr("verifi.core.coordinator.Claim", lambda **fields: Claim(**fields | change))
+    monkeypatch.setattr("verifi.core.claims.Claim", lambda **fields: Claim(**fields | change))
     verdict = go_on(trunk, tmp_path / "run")
     assert verdict.verdict == "inconclusive"
     assert reason in verdict.reason

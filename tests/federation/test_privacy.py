@@ -69,7 +69,8 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
         )
     }
     standings = [json.loads(reply.content["verifi"]["json"])["standing"] for reply in replies]
-    assert {key for standing in standings for key in standing} == {"name", "notice", "ask_at", "joined"}
+    fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws"}
+    assert {key for standing in standings for key in standing} == fields
 
 
 @pytest.mark.parametrize("method", METHODS.built_in)
