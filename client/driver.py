@@ -112,8 +112,7 @@ class ClientDriver:
             return Noted(), None
         self._quiet_since = time.monotonic()
         if isinstance(task, messages.Close):
-            judged = self._conclude(task)
-            return judged, None
+            return self._conclude(task), None
         if isinstance(task, messages.Attest):
             with blas_threads(1):
                 return self._verifier.attest(task, from_arrays(arrays, layout.weights)), None
@@ -219,7 +218,7 @@ class ClientDriver:
         segment = self._verifier.closed_by(task)
         with blas_threads(1):
             judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
-        case = [*self._state.past_segments(), self._state][segment - 1]
+        case = self._state.segments()[segment - 1]
         write_outputs(case, report=self._writes_report, durable=self._durable)
         self.finished |= case is self._state
         return judged

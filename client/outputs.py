@@ -38,7 +38,7 @@ def write_outputs(state: VerifierState, *, report: bool, durable: bool = True) -
 
 
 def restore_outputs(state: ClientState) -> None:
-    for case in (*state.past_segments(), state):
+    for case in state.segments():
         if case.findings() and not has_outputs(case):
             write_outputs(case, report=True)
 

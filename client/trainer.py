@@ -132,7 +132,7 @@ class LocalTrainer:
 
     def _note_samples(self, samples: int) -> None:
         """A task is made anew after a withdrawal, but its module may have read the data on import."""
-        if not self.state.traces() and self._is_older_than_withdrawal():
+        if self._is_older_than_withdrawal() and not self.state.traces():
             before = self.state.past_segments()[-1].store.record("samples", int)
             if samples >= (before or 0):
                 raise DataError(

@@ -12,6 +12,7 @@ from .actions import Presence
 from .config import Config
 from .coordinator_state import CatchUp, CoordinatorState
 from .lifecycle import Case
+from .repair import count_away_as_absent
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class CatchUpSchedule:
         """Owe the member its training, with any that it was still owed, or nothing if it leaves."""
         earlier = next((each.learning for each in self._state.catch_ups() if each.name == case.name), 0)
         planned = self._config.federation.rounds
-        erased = self._learning_in(case.contributed_rounds) if case.ending == "unlearned" else 0
+        erased = self._learning_in(case.contributed_rounds)
         # Or each member's catching up would lengthen the next one's, without end.
         learning = min(max(erased, earlier), self._learning_in(range(1, planned + 1)))
         if case.is_withdrawal and learning:
@@ -59,16 +60,14 @@ class CatchUpSchedule:
 
     def is_expected(self) -> bool:
         """Whether rounds are coming for a member, even if its verdict is still on its way to the server."""
-        owed = {
-            each.name for each in self._state.catch_ups()
-        } & self._presence.connected - self._presence.absent
+        reachable = self._presence.connected - self._presence.absent
+        owed = {each.name for each in self._state.catch_ups() if each.name in reachable}
         return bool(owed) and len(owed | self._there()) >= self._smallest_cohort
 
     def advance(self, *, is_planned: bool) -> bool:
         """Between cases: whether a member needs a round. `is_planned` says that one is played anyway."""
         if not is_planned and self.present():
-            away = set(self._state.current_members()) - self._presence.connected
-            self._presence.absent |= away | self._presence.too_slow()
+            count_away_as_absent(self._state, self._presence)
         is_needed = bool(self.present())
         if is_needed != is_running(self._state):
             store = self._state.store

@@ -8,7 +8,6 @@ the action that follows from it. So a coordinator may be dropped at any action, 
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Any
 
 from . import lifecycle
 from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Send, Wait
@@ -104,7 +103,7 @@ class Coordinator:
                 return
             member = self._take_back(member, case)
         if segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
-            self._open_case(member, self._config.method, segment=segment, is_withdrawal=True)
+            self._open_case(member, self._config.method, withdrawn=segment)
         elif status.notice:
             self._open_case(member, self._config.method)
         elif status.ask_at != member.ask_at:
@@ -173,8 +172,10 @@ class Coordinator:
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
         return Situation(self._state.position(), cases, self._unlearning, in_statistics)
 
-    def _open_case(self, member: Member, method: str, **kind: Any) -> None:
-        """`kind` holds the fields in which the case differs from that of an ordinary leaver."""
+    def _open_case(
+        self, member: Member, method: str, *, by_operator: bool = False, withdrawn: int | None = None
+    ) -> None:
+        """`withdrawn` is the segment, if the member stays."""
         with self._state.transaction():
             case = Case(
                 id=len(self._state.cases(settled_too=True)) + 1,
@@ -183,7 +184,9 @@ class Coordinator:
                 method=method,
                 phase=Phase.MEMBER,
                 notice_round=self._state.position().latest + 1,
-                **{"segment": self._state.segment_of(member)} | kind,
+                removed_by_operator=by_operator,
+                segment=withdrawn or self._state.segment_of(member),
+                is_withdrawal=withdrawn is not None,
             )
             self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self.situation())[0])
             self._state.put_member(member._replace(case_id=case.id, ask_at=None))
@@ -209,7 +212,7 @@ class Coordinator:
                 if member is None or (case and not case.is_withdrawal):
                     continue
                 member = self._take_back(member, case) if case else member
-                self._open_case(member, method, removed_by_operator=True)
+                self._open_case(member, method, by_operator=True)
             yield Refuse(name, "The operator removed this client.")
 
     def _enable_when_ready(self) -> None:

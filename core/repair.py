@@ -27,6 +27,11 @@ def owe_repair(state: CoordinatorState, leavers: Collection[str]) -> None:
     state.put_repair(Repair(leavers=tuple(names)))
 
 
+def count_away_as_absent(state: CoordinatorState, presence: Presence) -> None:
+    """Past the planned rounds members switch off, and an added round must not wait for them."""
+    presence.absent |= (set(state.current_members()) - presence.connected) | presence.too_slow()
+
+
 class RepairSchedule:
     """Begins and ends a repair as members come and go."""
 
@@ -46,7 +51,7 @@ class RepairSchedule:
         if repair is None:
             return False
         if not is_planned:
-            self._presence.absent |= (self._members() - self._presence.connected) | self._presence.too_slow()
+            count_away_as_absent(self._state, self._presence)
         now = self._advanced(repair)
         if now != repair:
             self._state.put_repair(now)

@@ -219,15 +219,15 @@ class Verifier:
 
     def closed_by(self, task: messages.Close) -> int:
         """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
-        claim, current = self._valid(task.claim) if task.claim else None, self._state.segment()
-        return min(claim.segment, current) if claim and claim.is_withdrawal else current
+        return self._segment_of(self._valid(task.claim) if task.claim else None)
 
     def conclude(self, task: messages.Close, marker: MarkerRules | None, norms: Norms) -> messages.Judged:
         """Judge and sign: once, and again whenever a pending proof has gained answers.
 
         A claim that is not this server's, about this member and this case, counts as none.
         """
-        claim, number = self._valid(task.claim) if task.claim else None, self.closed_by(task)
+        claim = self._valid(task.claim) if task.claim else None
+        number = self._segment_of(claim)
         is_past = number < self._state.segment()
         case = Verifier(self._state.past_segments()[number - 1]) if is_past else self
         is_withdrawal = case._state.is_withdrawing()
@@ -291,6 +291,10 @@ class Verifier:
         if not (self._state.awaits_proof() and receipt.proof and task.proof and task.claim == receipt.claim):
             return False
         return len(task.proof.attestations) > len(receipt.proof.attestations)
+
+    def _segment_of(self, claim: Claim | None) -> int:
+        current = self._state.segment()
+        return min(claim.segment, current) if claim and claim.is_withdrawal else current
 
     def _open_case(self, words: str) -> None:
         promised = self.federation.config.unlearning.checking_rounds + 1

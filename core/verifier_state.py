@@ -144,6 +144,10 @@ class VerifierState(Protocol):
         """Those that were withdrawn, the oldest first."""
         return [PastSegment(self, number) for number in range(1, self.segment())]
 
+    def segments(self) -> "list[VerifierState]":
+        """The past ones, and then this one."""
+        return [*self.past_segments(), self]
+
     def chain_start(self) -> int | None:
         """The segment's first position in the chain of rounds, if the server has said."""
         return 0 if self.segment() == 1 else self.store.record("chain-start", int)

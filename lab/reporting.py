@@ -54,7 +54,7 @@ def _cases_of(clients: list[Path]) -> Iterator[VerifierState]:
     """Those that have a verdict. Each can be read until the next is asked for."""
     for folder in clients:
         with ClientState(folder) as state:
-            yield from (case for case in (*state.past_segments(), state) if case.findings())
+            yield from (case for case in state.segments() if case.findings())
 
 
 def _write_case_reports(clients: list[Path]) -> list[Path]:

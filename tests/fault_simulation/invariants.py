@@ -123,8 +123,7 @@ class Invariants:
         return any(holds(vector, case.name, segment) for segment in range(first, case.segment + 1))
 
     def _state_of(self, case):
-        client = self._clients[case.name]
-        return [*client.past_segments(), client][case.segment - 1]
+        return self._clients[case.name].segments()[case.segment - 1]
 
     def _receipt_of(self, case):
         """A member that was removed may have one of its own, for a withdrawal that it gave up."""

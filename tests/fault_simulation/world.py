@@ -99,7 +99,7 @@ class World:
             )
 
     def verdicts(self):
-        states = (each for client in self.clients.values() for each in (*client.past_segments(), client))
+        states = (each for client in self.clients.values() for each in client.segments())
         return [findings.verdict for each in states if (findings := each.findings())]
 
     def run(self):
