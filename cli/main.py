@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+from functools import partial
 from types import FrameType
 from typing import Annotated
 
@@ -63,6 +64,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)
+    sys.unraisablehook = _keep_interrupts
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's code page lacks is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -78,7 +80,24 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     """Pydantic's native code would turn the interrupt into an error of its own, so there it is put off."""
     if frame is None or not frame.f_globals.get("__name__", "").startswith("pydantic"):
         raise KeyboardInterrupt
-    threading.Timer(0.01, signal.raise_signal, [number]).start()
+    _interrupt_soon()
+
+
+def _keep_interrupts(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops what a finaliser or a collector's callback raises, and a signal may land in either."""
+    if lost.exc_type is KeyboardInterrupt:
+        _interrupt_soon()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def _interrupt_soon() -> None:
+    """By SIGTERM, since a shell has its background jobs ignore SIGINT."""
+    # Sent to the process where that is possible, so that it also wakes a main thread that waits.
+    send = partial(os.kill, os.getpid()) if os.name == "posix" else signal.raise_signal
+    timer = threading.Timer(0.01, send, [signal.SIGTERM])
+    timer.daemon = True
+    timer.start()
 
 
 def _exit_at_once(status: int) -> None:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 from safetensors.numpy import load_file
 
 from support import PATIENCE, address_of, peek, simulate, tiny, tiny_flags, until, verifi
@@ -119,23 +120,30 @@ def test_ctrl_c_leaves_no_process_behind(tmp_path, start):
         assert not [child for child in children if child.is_running()]
 
 
-CTRL_C_IN_PYDANTIC = """
-import signal, time, verifi.cli.main as cli
+CTRL_C_AT_A_BAD_MOMENT = """
+import gc, signal, sys, time, verifi.cli.main as cli
+
+def ctrl_c(*_):
+    signal.raise_signal(signal.SIGINT)
 
 def command(**_):
-    exec("signal.raise_signal(signal.SIGINT)", {"__name__": "pydantic.plugin", "signal": signal})
-    print("pydantic has finished", flush=True)
-    while True:
-        time.sleep(0.01)
+    exec(sys.argv[1])
+    time.sleep(100)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 cli.app = command
 cli.main()
 """
+BAD_MOMENTS = {
+    "pydantic": "exec('signal.raise_signal(2)', {'__name__': 'pydantic.plugin', 'signal': signal})",
+    "a finaliser": "type('Finalised', (), {'__del__': ctrl_c})()",
+    "a collection": "gc.callbacks.append(lambda *_: (gc.callbacks.clear(), ctrl_c())); gc.collect()",
+}
 
 
-def test_ctrl_c_waits_until_pydantic_has_finished():
-    result = subprocess.run(
-        [sys.executable, "-P", "-c", CTRL_C_IN_PYDANTIC], capture_output=True, text=True, timeout=PATIENCE
-    )
-    assert (result.stdout, result.stderr.split()[-1]) == ("pydantic has finished\n", "KeyboardInterrupt")
+@pytest.mark.parametrize("moment", BAD_MOMENTS)
+def test_ctrl_c_at_a_bad_moment_is_put_off_and_not_lost(moment):
+    line = [sys.executable, "-P", "-c", CTRL_C_AT_A_BAD_MOMENT, BAD_MOMENTS[moment]]
+    result = subprocess.run(line, capture_output=True, text=True, timeout=PATIENCE)
+    assert result.returncode == -signal.SIGINT
+    assert result.stderr.split()[-1] == "KeyboardInterrupt" and "ignored" not in result.stderr
