@@ -46,6 +46,12 @@ def client(
         typer.Option("--name", metavar="NAME", help="The client's name. Among several: which one leaves."),
     ] = None,
     data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data.")] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="How its files are read, as in data.header=false. Repeats."
+        ),
+    ] = None,
     task: TaskOption = None,
     partition: Annotated[
         str | None,
@@ -124,6 +130,7 @@ def client(
         insecure=insecure or None,
         name=name,
         data=data,
+        settings=overrides or (),
         task=NamedTask.parse(task) if task else None,
         partition=_parse_partition(partition) if partition else None,
         device=device,

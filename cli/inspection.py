@@ -133,18 +133,19 @@ def report(
 
 
 def data(
-    path: Annotated[str, typer.Argument(metavar="PATH", help="A folder of class folders, or a CSV file.")],
+    path: Annotated[str, typer.Argument(metavar="PATH", help="A folder of images or audio, or a table.")],
     as_json: AsJson = False,
     preset: Annotated[
         str | None, typer.Option(metavar="NAME", help="Read as this preset does. By default it is guessed.")
     ] = None,
     overrides: SetOptions = None,
 ) -> None:
-    """Show what would be read from a path: its kind, its classes, and whatever is skipped and why.
+    """Show what would be read from a path: its layout, its classes, and whatever is skipped and why.
 
     Example: verifi data patients.csv --set data.label=diagnosis
     """
     from ..configuration.loading import Setting, build_config, parse_overrides
+    from ..learning.account import log_warnings
     from ..learning.survey import guess_preset, survey
 
     preset = preset or guess_preset(path)
@@ -152,16 +153,19 @@ def data(
     config = build_config(settings + parse_overrides(overrides or []))
     found = survey(config.data, config.seed)
     print(found.model_dump_json(indent=2, ensure_ascii=True) if as_json else _described(found))
+    log_warnings(found.warnings)
 
 
 def _described(found: "Survey") -> str:
     tests = f"{found.test_samples:,} of them in a test set" if found.test_samples else "no test set"
     lines = [
         f"Kind:     {found.kind}, read as `{found.source}` into {' x '.join(map(str, found.shape))} inputs",
+        f"Layout:   {found.layout}",
         f"Samples:  {found.samples:,} ({tests})",
     ]
     if found.label is not None:
         lines.append(f"Label:    {found.label}")
+    if found.columns:
         lines.append(f"Columns:  {len(found.columns):,}")
         lines += [f"  {column.kind:>8}  {column.name}" for column in found.columns]
     lines.append(f"Classes:  {len(found.classes):,}" if found.classes else "Classes:  none, in a regression")

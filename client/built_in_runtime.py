@@ -144,7 +144,8 @@ class BuiltInRuntime:
 def _local(config: Config, settings: ClientSettings) -> Config:
     """A server must not choose which of a client's files are read, unless both are on one machine."""
     trusts_server = settings.insecure and settings.partition is not None and _is_loopback(settings.server)
-    return config.with_paths(settings.data or (config.data.path if trusts_server else None))
+    local = config.with_paths(settings.data or (config.data.path if trusts_server else None))
+    return local.with_data(**settings.reading) if settings.reading else local
 
 
 def _is_loopback(server: str | None) -> bool:

@@ -30,6 +30,12 @@ class ProgressLogger:
         if isinstance(task, messages.Welcome) and task.no_proof:
             ending = ", and so no 'erased'" if state.settings().require_proof else ""
             log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
+        if isinstance(task, messages.Welcome) and task.shares_no_class:
+            log.warning(
+                "No other member has any class of %s. Check that --data names the right folder or table. "
+                "The federation's classes: %s.",
+                *(name, few_of(task.data_schema.classes, 20)),
+            )
         match task, reply.answer:
             case _ if reply.status.has_case:
                 pass

@@ -5,9 +5,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import NamedTuple
 
-from pydantic import ValidationError
+from pydantic import JsonValue, ValidationError
 
-from ..core.errors import DataError, UsageError
+from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
+from ..core.config import READING_SETTINGS
+from ..core.errors import ConfigError, DataError, UsageError
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
@@ -26,6 +28,7 @@ class ClientOptions:
     insecure: bool | None = None
     name: str | None = None
     data: str | None = None
+    settings: Overrides = ()
     task: NamedTask | None = None
     partition: int | range | None = None
     device: str | None = None
@@ -128,6 +131,7 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         "marker_is_chosen": True if options.marker else None,
         "leave_at": options.leave_at if is_meant else None,
         "data": options.data and str(Path(options.data).expanduser().resolve()),
+        "reading": _reading(values.get("reading"), options.settings),
         "server": options.server or (invitation and str(invitation.address)),
         "members": options.members and read_members(options.members),
         "insecure": False if invitation else options.insecure,
@@ -157,6 +161,19 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
             "Joining over TLS takes an invitation.", "Give --invite FILE, or --insecure for no TLS."
         )
     return HostedClient(folder, settings, invitation, is_meant and options.asks_to_leave)
+
+
+def _reading(remembered: object, overrides: Overrides) -> dict[str, JsonValue]:
+    """An empty value gives a setting back to the server."""
+    reading = dict(remembered) if isinstance(remembered, dict) else {}
+    for setting in parse_overrides(overrides):
+        if (key := spelled(setting.key)) not in READING_SETTINGS:
+            raise ConfigError(
+                f"{setting.origin}: only the server can set {key}.",
+                f"Ask its operator. A client can set {', '.join(READING_SETTINGS)}.",
+            )
+        reading[key.removeprefix("data.")] = build_config([setting]).flat()[key]
+    return {key: value for key, value in reading.items() if value is not None}
 
 
 def _invitation(path: Path | None, name: object) -> Invitation | None:

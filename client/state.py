@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, JsonValue
 
 from ..core.errors import UsageError
 from ..core.lifecycle import Phase
@@ -33,6 +33,8 @@ class ClientSettings(MemberSettings):
     run_by_flower: bool = False
     """A SuperNode starts this client for each message, so no process of ours holds its folder."""
     data: str | None = None
+    reading: dict[str, JsonValue] = Field(default_factory=dict)
+    """Its own values for some of the federation's `data` settings."""
     partition: int | None = Field(None, ge=0)
     task: NamedTask | None = None
     marker_is_chosen: bool = False

@@ -26,6 +26,7 @@ ALWAYS_STORED = (
     "The federation's class and column names, some of which may have come from the leaver.",
 )
 LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the leaver's may have influenced."
+COLUMN_SCALES = "Each column's centre and spread, coarsely rounded, which the leaver's may have influenced."
 LATE_UPDATE = (
     "An update that the leaver was asked for and has not sent. If it comes, it lies on the SuperLink until "
     "the server pulls and discards it."
@@ -73,6 +74,7 @@ class Claims:
                     *([LATE_UPDATE] if self._presence.awaits_late_update(case.name) else []),
                     *self._prover.still_stored(case),
                     *([LABEL_SCALE] if schema and schema.label_scale else []),
+                    *([COLUMN_SCALES] if schema and schema.scales else []),
                     MEMBERS_NAME if case.is_withdrawal else LEAVERS_NAME,
                     *ALWAYS_STORED,
                 ),

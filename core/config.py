@@ -3,12 +3,29 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from .record import Settings
 
 # YAML reads the classes `[0, 1]` as numbers.
 Word = Annotated[str, Field(coerce_numbers_to_str=True, min_length=1)]
+
+
+def _listed(value: object) -> object:
+    """`a,b` and a lone value are lists too."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return [value] if type(value) in (int, float) else value
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] >= ends[1]:
+        raise ValueError("The value for black must be below that for white")
+    return ends
+
+
+Words = Annotated[tuple[Word, ...], BeforeValidator(_listed)]
+PixelRange = Annotated[tuple[float, float], BeforeValidator(_listed), AfterValidator(_rising)]
 
 
 def _sent_if_changed(default: object, **limits: Any) -> Any:
@@ -46,7 +63,7 @@ class DataConfig(Settings):
     """Concentration of the Dirichlet split: the smaller, the more skewed."""
     min_samples: int = Field(4, ge=1)
     """The Dirichlet split gives every client at least this many samples."""
-    classes: tuple[Word, ...] | None = None
+    classes: Words | None = None
     """The federation's classes, in the order of the model's outputs. By default, those in the data."""
     limit: int | None = Field(None, ge=1)
     """Use only this many training samples, picked by the seed."""
@@ -63,19 +80,48 @@ class DataConfig(Settings):
     seconds: float = Field(1, ge=0.5, le=60)
     """A clip's duration. A shorter one is padded, and a longer one cut to its loudest stretch."""
     label: Word | None = None
-    """A table's label column. By default the last."""
+    """The label column of a table, by default its last, or of a table that labels files."""
     regression: bool = _sent_if_changed(False)
     """A table's label is a number to predict, and not a class."""
-    ignore: tuple[Word, ...] = ()
+    ignore: Words = ()
     """Columns to leave out, such as names and record numbers."""
-    categories: tuple[Word, ...] = ()
+    categories: Words = ()
     """Columns that hold categories, even where those look like numbers."""
     scales: dict[Word, tuple[float, Annotated[float, Field(gt=0)]]] = Field(default_factory=dict)
-    """Centre and spread of numeric columns. Each client standardises the other inputs on its own rows."""
+    """Centre and spread of numeric columns. The others' are fixed from the data when a federation starts."""
     encoding: str | None = None
     """The code page of tables that are not Unicode, such as cp1251."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of tables whose numbers do not reveal it."""
+    dates: Literal["day-first", "month-first"] | None = _sent_if_changed(None)
+    """How to read 04/03/2024 in tables whose other dates do not reveal it."""
+    header: Annotated[bool | Words | None, Field(union_mode="left_to_right")] = _sent_if_changed(None)
+    """`false` for a table without a header, or the names of its columns. `true` insists that it has one."""
+    sheet: Word | None = _sent_if_changed(None)
+    """Which sheet of a workbook to read, if several hold a table."""
+    class_depth: int | None = _sent_if_changed(None, ge=1)
+    """Which folder on the way to a file names its class, from 1. By default it is worked out."""
+    label_table: Word | None = _sent_if_changed(None)
+    """The name of the table that labels the files beside it, if several could."""
+    file_column: Word | None = _sent_if_changed(None)
+    """The column of that table that names the files, if several could."""
+    pixel_range: PixelRange | None = _sent_if_changed(None)
+    """The values of black and white in images of more than 8 bits. By default they suit each member's set."""
+
+
+READING_SETTINGS = (
+    "data.class_depth",
+    "data.dates",
+    "data.decimal",
+    "data.encoding",
+    "data.file_column",
+    "data.header",
+    "data.label",
+    "data.label_table",
+    "data.pixel_range",
+    "data.sheet",
+)
+"""These say how files were saved, and not what the model sees, so each member may have its own."""
 
 
 class ModelConfig(Settings):
@@ -282,6 +328,9 @@ class Config(Settings):
                 "model": self.model.model_copy(update={"weights": weights}),
             }
         )
+
+    def with_data(self, **changes: object) -> Self:
+        return self.model_copy(update={"data": DataConfig.model_validate(dict(self.data) | changes)})
 
     def flat(self) -> dict[str, JsonValue]:
         """Every setting under its dotted key."""

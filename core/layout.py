@@ -237,8 +237,11 @@ class Column(Record):
     """An empty column takes the kind that other members have, and otherwise counts as numbers."""
 
 
+ColumnScale = tuple[Annotated[float, Field(ge=-1e102, le=1e102)], Annotated[float, Field(gt=0, le=1e102)]]
+
+
 class Schema(Record):
-    """Describes every member's samples as the model sees them. Its one statistic is `label_scale`."""
+    """Describes every member's samples as the model sees them. Its only statistics are coarse scales."""
 
     kind: Literal["images", "audio", "table", "tensors", "task"]
     """Of a user's own task nothing more is known."""
@@ -254,6 +257,11 @@ class Schema(Record):
     """A table's other columns."""
     label_scale: tuple[float, Annotated[float, Field(gt=0)]] | None = None
     """In a regression on tables: the label's centre and spread, coarsely rounded."""
+    scales: dict[str, ColumnScale] | None = Field(None, exclude_if=lambda value: value is None)
+    """The same of a table's columns of numbers, but for those in `data.scales`.
+
+    None in a federation that the first release began, where each member scales by its own rows.
+    """
 
 
 TASK_SCHEMA = Schema(kind="task", shape=(), classes=())

@@ -34,6 +34,14 @@ class Greet(ServerTask):
     config: Config
     wants_schema: bool
     takes_withdrawals: bool = False
+    added_scales: tuple[str, ...] = ()
+    """These entries of `data.scales` repeat the schema's, for clients of the first release."""
+
+    def config_without_added_scales(self) -> Config:
+        scales = self.config.data.scales.items()
+        return self.config.with_data(
+            scales={name: each for name, each in scales if name not in self.added_scales}
+        )
 
     def challenge(self, name: str) -> bytes:
         return f"verifi hello\0{self.server_key}\0{self.nonce}\0{name}".encode()
@@ -49,6 +57,8 @@ class Welcome(ServerTask):
     """Why a leaver would get none."""
     frozen_sha256: Digest | None = None
     """If set, the model comes without its frozen weights, in the hope that the client has the same."""
+    shares_no_class: bool = False
+    """None of the other first members has any of this client's classes."""
 
 
 class Poll(ServerTask):

@@ -72,16 +72,19 @@ class Verifier:
 
     def recognise(self, task: messages.Greet) -> None:
         """Take a server's settings, unless this member has joined another federation."""
-        known = self._state.federation()
+        known, offered = self._state.federation(), task.config_without_added_scales()
         if known is None or not self._state.has_joined():
-            known = FederationInfo(server_key=task.server_key, config=task.config)
-        elif known.server_key != task.server_key or _identity(known.config) != _identity(task.config):
+            known = FederationInfo(server_key=task.server_key, config=offered)
+        elif known.config.data.scales == task.config.data.scales:
+            # It joined under the first release, and so has the shared scales nowhere else.
+            offered = task.config
+        if known.server_key != task.server_key or _identity(known.config) != _identity(offered):
             raise RefusedError(
                 f"This is not the federation that {self.name} joined, "
                 f"whose server has the key {fingerprint(known.server_key)[:16]}.",
                 "Check the address, or join this one with a new --state folder.",
             )
-        config = task.config if self._state.phase() == Phase.MEMBER else known.config
+        config = offered if self._state.phase() == Phase.MEMBER else known.config
         now = known.model_copy(update={"config": config, "takes_withdrawals": task.takes_withdrawals})
         if now != self._state.federation():
             self._state.put_federation(now)

@@ -14,6 +14,7 @@ from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, Metric, is_client_folder
 from ..core.config import Config
 from ..core.errors import RefusedError, UsageError
+from ..core.layout import Schema
 from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import partition_name, partition_of
 from ..core.seeds import derive_bytes
@@ -21,6 +22,7 @@ from ..core.summary import Summary
 from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..markers.registry import MARKERS
+from ..server.state import ServerState
 from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
 from ..transport.flower import MailboxGrid
@@ -74,7 +76,7 @@ def run_simulation(
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:
-        _read_data(config, options.spec)
+        _read_data(config, options.spec, out)
     plans = checked_plans(scenario.withdraw, config, options.spec)
     fork = _survives_fork(config)
     with lock_folder(out / "clients"):
@@ -159,11 +161,22 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
                 state.change_settings(settings)
 
 
-def _read_data(config: Config, spec: TaskSpec) -> None:
+def _read_data(config: Config, spec: TaskSpec, out: Path) -> None:
     """Before anything is written, and before workers are forked so that they share it."""
     from ..learning.splits import split
 
-    split(spec.splits(config, None), config.data, config.seed, config.federation.clients)
+    split(
+        spec.splits(config, _agreed_schema(config, out)), config.data, config.seed, config.federation.clients
+    )
+
+
+def _agreed_schema(config: Config, out: Path) -> Schema | None:
+    """That of a run which goes on, since it settles what its files alone may leave open."""
+    if not database_of(out, "server").exists():
+        return None
+    with ServerState(out) as state:
+        stored = state.config()
+        return state.schema() if stored and stored.data == config.data else None
 
 
 def _survives_fork(config: Config) -> bool:

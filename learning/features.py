@@ -12,11 +12,10 @@ from torch import Tensor
 from ..core.layout import Column
 from ..core.seeds import derive_bytes
 from .samples import Samples
+from .scales import MOST_DEVIATIONS
 
 # A category becomes this many signs of its name's hash, so members need not pool their categories.
 CATEGORY_WIDTH = 16
-
-_MOST_DEVIATIONS = 10
 
 
 def input_width(columns: Sequence[Column]) -> int:
@@ -36,7 +35,7 @@ class Features:
     codes: NDArray[np.uint64]
     """Rows by columns: each cell's `category_code`."""
     scales: dict[int, tuple[float, float]]
-    """The configured centre and deviation of some columns of numbers."""
+    """Each column's centre and spread. Only a federation that the first release began lacks some."""
     own_rows: Tensor
     """The rows whose mean and deviation scale the other columns."""
 
@@ -45,7 +44,7 @@ class Features:
         scaled = np.nan_to_num((self.numbers[rows.numpy()] - centres) / deviations)
         bits = self.codes[rows.numpy(), :, None] >> np.arange(CATEGORY_WIDTH, dtype=np.uint64) & np.uint64(1)
         signs = bits.reshape(len(rows), self.codes.shape[1] * CATEGORY_WIDTH) - 0.5
-        return torch.from_numpy(np.hstack([scaled.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS), signs])).float()
+        return torch.from_numpy(np.hstack([scaled.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS), signs])).float()
 
     def content(self, rows: Tensor) -> Iterator[bytes]:
         """The rows as they were read, which says more than the scaled and clipped inputs do."""
@@ -68,7 +67,7 @@ class Features:
 
 
 def scaled_by(samples: Samples, own: Samples) -> Samples:
-    """A table's samples, scaled by its holder's own rows alone. Other samples are left as they are."""
+    """A table's samples, scaled by its holder's own rows where no scale is shared. Others are unchanged."""
     if not isinstance(samples.fetch, Features):
         return samples
     return replace(samples, fetch=replace(samples.fetch, own_rows=own.rows))

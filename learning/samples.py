@@ -54,3 +54,8 @@ class DatasetSplits:
     skipped: tuple[Skipped, ...] = ()
     cache_files: tuple[Path, ...] = ()
     """Where the decoded samples are."""
+    layout: str = ""
+    """How a user's files were understood, in a few words."""
+    label_column: str | None = None
+    warnings: tuple[str, ...] = ()
+    """Of what is probably a mistake."""

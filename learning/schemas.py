@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from statistics import median_low
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..core.config import DataConfig
 from ..core.errors import ConfigError, DataError
-from ..core.layout import Column, Schema
-from .features import input_width
+from ..core.layout import Schema
 
 MAX_CLASSES = 100_000
 
@@ -68,6 +67,15 @@ def class_numbers(names: Sequence[str], classes: Sequence[str]) -> list[int]:
     return [numbers[name] for name in names]
 
 
+def sharing_no_class(members: Mapping[str, Schema]) -> list[str]:
+    """The members that have classes, none of which any other has."""
+    classes = {name: set(map(name_key, schema.classes)) for name, schema in members.items()}
+    holders = Counter(key for keys in classes.values() for key in keys)
+    return [
+        name for name, keys in classes.items() if len(members) > 1 and {holders[key] for key in keys} == {1}
+    ]
+
+
 def check_fits(own: Schema, agreed: Schema) -> None:
     """Refuse samples that the federation's model cannot take."""
     if (own.kind, own.shape) != (agreed.kind, agreed.shape):
@@ -76,51 +84,3 @@ def check_fits(own: Schema, agreed: Schema) -> None:
             f"but the federation uses {agreed.kind} of shape {agreed.shape}.",
             "Use data of the federation's kind.",
         )
-
-
-def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
-    """The union that a server without data adopts from its first members, whatever their order."""
-    if not schemas:
-        raise DataError("No member has described its data.", "Wait for a client, or set data.path.")
-    first, *others = ordered = sorted(schemas, key=Schema.model_dump_json)
-    if all(schema.kind == "table" for schema in schemas):
-        columns = _merged_columns(ordered)
-        first = first.model_copy(update={"columns": columns, "shape": (input_width(columns),)})
-        if scales := [schema.label_scale for schema in schemas if schema.label_scale]:
-            first = first.model_copy(
-                update={"label_scale": tuple(map(median_low, zip(*scales, strict=True)))}
-            )
-    else:
-        for other in others:
-            check_fits(other, first)
-    found = [name for schema in schemas for name in schema.classes]
-    classes = choose_classes(found, data, None)
-    class_numbers(found, classes)
-    return first.model_copy(update={"classes": classes})
-
-
-def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:
-    labels = distinct(schema.label or "" for schema in schemas)
-    if len(labels) > 1:
-        raise DataError(
-            f"The members' tables end in different columns: {some(labels)}.",
-            "Name the column of classes in data.label.",
-        )
-    tables = [{name_key(column.name): column for column in schema.columns} for schema in schemas]
-    merged = []
-    for key in sorted({key for table in tables for key in table}):
-        versions = [table[key] for table in tables if key in table]
-        name = versions[0].name
-        if len(versions) < len(tables):
-            raise DataError(
-                f"Only some members' tables have the column {name!r}.",
-                "Give every table the same columns, or list this one in data.ignore.",
-            )
-        kinds = {column.kind for column in versions if column.kind != "empty"}
-        if len(kinds) > 1:
-            raise DataError(
-                f"The column {name!r} holds numbers in some members' tables, and words in others.",
-                "Correct the tables, or list the column in data.categories.",
-            )
-        merged.append(Column(name=name, kind=kinds.pop() if kinds else "empty"))
-    return tuple(merged)

@@ -6,21 +6,22 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-import torch
-
 from ..core.config import DataConfig
 from ..core.errors import DataError
 from ..core.layout import Column
 from ..core.record import Record
+from .account import class_counts, warnings_of
 from .record_hashes import contents_of
 from .samples import DatasetSplits, Samples
 from .schemas import name_key
 from .sources import read_splits
 from .sources.audio import AudioDecoder
+from .sources.file_types import TABLE_SUFFIXES, refusal_of_files, unread_type
 from .sources.folders import is_folder, walk
 from .sources.images import ImageDecoder
+from .sources.layouts.choice import may_have_labels
 from .sources.source import existing_path
-from .sources.table import SUFFIXES
+from .sources.tables.files import may_be_a_table
 from .sources.text import lines_of
 
 # Files that only one published layout has.
@@ -35,6 +36,7 @@ _LANDMARKS = {
     "imagenet-mini": ("LOC_val_solution.csv", "ILSVRC2012_devkit_t12*", "ILSVRC2012_img_train*"),
 }
 _FILES_TO_GUESS_FROM = 5000
+_MOST_STRAYS = 5
 
 
 class SkippedItem(Record):
@@ -49,6 +51,7 @@ class Survey(Record):
 
     kind: str
     source: str
+    layout: str
     samples: int
     test_samples: int
     """How many of the samples are in a test set."""
@@ -57,6 +60,7 @@ class Survey(Record):
     label: str | None
     columns: tuple[Column, ...]
     skipped: tuple[SkippedItem, ...]
+    warnings: tuple[str, ...]
     sha256: str
     """Of the decoded samples and their labels, in any order."""
 
@@ -74,17 +78,19 @@ def guess_preset(path: str) -> str:
             return "fashion-mnist" if is_fashion else preset
     if _is_covidx_from_kaggle(root):
         return "covid"
-    suffixes = Counter(file.suffix.lower() for file in itertools.islice(walk(root), _FILES_TO_GUESS_FROM))
-    images = sum(suffixes[suffix] for suffix in ImageDecoder.suffixes)
-    audio = sum(suffixes[suffix] for suffix in AudioDecoder.suffixes)
-    if images or audio:
-        return "images" if images >= audio else "audio"
-    if any(suffixes[suffix] for suffix in SUFFIXES):
+    files = list(itertools.islice(walk(root), _FILES_TO_GUESS_FROM))
+    decoders = [each.of(DataConfig()) for each in (ImageDecoder, AudioDecoder)]
+    count, decoder = max(((sum(map(each.takes, files)), each) for each in decoders), key=lambda each: each[0])
+    tables = [path for path in files if may_be_a_table(path)]
+    # A few charts may lie beside a table.
+    may_be_strays = count <= _MOST_STRAYS and any(path.suffix.lower() in TABLE_SUFFIXES for path in tables)
+    if count and (not may_be_strays or may_have_labels(root, decoder)):
+        return decoder.kind
+    unread = Counter(filter(None, (unread_type(file.name) for file in files)))
+    has_sure_table = any(path.suffix.lower() != ".txt" for path in tables)
+    if tables and max(unread.values(), default=0) <= (_MOST_STRAYS if has_sure_table else 1):
         return "table"
-    raise DataError(
-        f"{path!r} holds no images, audio files or tables of a known type.",
-        "Name a folder that has a folder of files for each class, or a CSV file.",
-    )
+    raise refusal_of_files(path, "images, audio or tables", (file.name for file in files))
 
 
 def _is_covidx_from_kaggle(root: Path) -> bool:
@@ -102,25 +108,28 @@ def survey(data: DataConfig, seed: int = 0) -> Survey:
     splits = read_splits(data, seed)
     parts = [part for part in (splits.train, splits.test) if part is not None]
     schema = splits.schema
-    labels = torch.cat([part.labels for part in parts])
-    counts = labels.bincount(minlength=len(schema.classes)).tolist() if schema.classes else []
     digests = sorted(digest for part in parts for digest in _digests(splits, part))
     return Survey(
         kind=schema.kind,
         source=data.source,
-        samples=len(labels),
-        test_samples=len(labels) - len(splits.train),
+        layout=_valid_unicode(splits.layout or "as published"),
+        samples=sum(map(len, parts)),
+        test_samples=len(splits.test or ()),
         shape=schema.shape,
-        classes=dict(zip(schema.classes, counts, strict=True)),
-        label=schema.label,
+        classes=class_counts(schema, parts),
+        label=schema.label or splits.label_column,
         columns=schema.columns,
-        skipped=tuple(SkippedItem(path=_valid_unicode(each.path), why=each.why) for each in splits.skipped),
+        skipped=tuple(
+            SkippedItem(path=_valid_unicode(each.path), why=_valid_unicode(each.why))
+            for each in splits.skipped
+        ),
+        warnings=tuple(map(_valid_unicode, warnings_of(splits))),
         sha256=hashlib.sha256(b"".join(digests)).hexdigest(),
     )
 
 
-def _valid_unicode(path: str) -> str:
-    return path.encode(errors="backslashreplace").decode()
+def _valid_unicode(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()
 
 
 def _digests(splits: DatasetSplits, samples: Samples) -> Iterator[bytes]:

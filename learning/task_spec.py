@@ -98,7 +98,7 @@ class TaskSpec:
         known = self._loaded.get(key)
         if known is None or schema not in (None, known.schema):
             if self.train is None:
-                known = load_splits(config.data, config.seed, schema)
+                known = load_splits(config.data, config.seed, schema, earlier=known)
             else:
                 with repeatable(config.seed):
                     known = self._own_splits(self.train, schema)

@@ -14,7 +14,10 @@ from ..core.coordinator import Coordinator, refusal_of
 from ..core.errors import ProtocolError
 from ..core.layout import Schema, Vector, other_base
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
+from ..core.record import few_of
 from ..core.signing import is_proof
+from ..learning.scales import shared_scales
+from ..learning.schemas import sharing_no_class
 from ..transport.flower import MailboxGrid
 from ..transport.wire import to_view
 from .dispatcher import Dispatcher, pause_after
@@ -51,6 +54,7 @@ class Admission:
         self._first_models: WeakValueDictionary[bool, ArrayRecord] = WeakValueDictionary()
         """Without and with frozen weights, for as long as a welcome is on its way."""
         self._lobby: dict[str, tuple[int, Hello]] = {}
+        self._apart: list[str] = []
         self._polls: deque[tuple[float, str, int]] = deque()
         self._failed_greetings: dict[int, int] = {}
         self._greet_again_at: dict[int, float] = {}
@@ -71,16 +75,26 @@ class Admission:
         frozen = layout.frozen_digest(self._state.store.vector("first")) if layout.frozen else None
         self._welcome = Welcome(data_schema=schema, layout=layout, no_proof=no_proof, frozen_sha256=frozen)
         self._dispatcher.layout = layout
+        self._apart = sharing_no_class(self.schemas())
+        if self._apart:
+            log.warning(
+                "No other member has any class of %s. If a wrong folder or column is being read as the "
+                "classes, correct that, and start again with new state folders.",
+                few_of(self._apart),
+            )
         while self._lobby:
             name, (node_id, hello) = self._lobby.popitem()
             self._send_welcome(name, node_id, hello)
 
     def node_arrived(self, node_id: int) -> None:
+        schema = self._state.schema()
+        added = shared_scales(schema, self._config.data.scales) if schema else {}
         greet = Greet(
             nonce=secrets.token_hex(16),
             server_key=self._server_key,
-            config=self._config,
-            wants_schema=self._state.schema() is None,
+            config=self._config.with_data(scales=self._config.data.scales | added),
+            added_scales=tuple(added),
+            wants_schema=schema is None,
             takes_withdrawals=True,
         )
         on_hello = partial(self._on_hello, node_id, greet)
@@ -139,6 +153,9 @@ class Admission:
             self._dispatcher.refuse(node_id, refusal)
         elif not is_new:
             self._bind(node_id, reply.status, has_frozen=hello.frozen == self._frozen())
+        elif self._welcome and greet.wants_schema and self._welcome.data_schema.scales:
+            # Its greeting came before the scales did.
+            self.node_arrived(node_id)
         elif self._welcome:
             self._send_welcome(name, node_id, hello)
         else:
@@ -166,6 +183,7 @@ class Admission:
                 first if is_whole else welcome.layout.without_frozen(first)
             )
         welcome = welcome.model_copy(update={"frozen_sha256": None}) if is_whole else welcome
+        welcome = welcome.model_copy(update={"shares_no_class": name in self._apart})
         on_ready = partial(self._on_ready, name, node_id, hello, is_whole)
         self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
 

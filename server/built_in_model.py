@@ -1,18 +1,19 @@
 """Builds the built-in task on a server, which may have no data and must then learn of it from its members."""
 
 import logging
-import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from ..core.config import Config
 from ..core.layout import Layout, Schema, Vector
 from ..core.record import few_of
 from ..core.seeds import first_model_seed
+from ..learning.account import nearly_alike, table_in_words
 from ..learning.built_in_task import BuiltInTask
 from ..learning.devices import pick_device
+from ..learning.merging import merge_schemas
 from ..learning.repeatability import repeatable
-from ..learning.schemas import merge_schemas, name_key
+from ..learning.schemas import name_key
 from ..learning.task_spec import TaskSpec
 from ..learning.trial import tried_layout
 from .state import ServerState
@@ -35,8 +36,7 @@ def build_task(
     if schema is None:
         members = members_schemas()
         schema = merge_schemas(members, config.data)
-        if schema.classes:
-            announce_classes(schema, members)
+        announce_schema(schema, members)
     if config.training.optimizer == "adamw" and config.training.learning_rate > _HIGHEST_ADAMW_RATE:
         log.warning("training.learning_rate=%g is high for AdamW: try 0.001.", config.training.learning_rate)
     with repeatable(first_model_seed(config.seed)):
@@ -48,17 +48,21 @@ def layout_after_trial(task: BuiltInTask, first: Vector, schema: Schema) -> Layo
         return tried_layout(task.learner, first, task.settings, schema, task.test_set)
 
 
-def announce_classes(adopted: Schema, members: Sequence[Schema]) -> None:
+def announce_schema(adopted: Schema, members: Sequence[Schema]) -> None:
+    """What a server without data has understood of its members'."""
+    if adopted.label:
+        log.info("%s", table_in_words(adopted))
+        if adopted.scales is None:
+            log.warning("A member has an older release, so each member scales its table by its own rows.")
+    if not adopted.classes:
+        return
     holders = Counter(name_key(name) for member in members for name in member.classes)
     log.info("Classes: %s.", few_of(adopted.classes, 20))
-    alike = defaultdict(list)
-    for name in adopted.classes:
-        if holders[name_key(name)] < len(members):
-            alike[re.sub(r"[ _-]|s$", "", name_key(name))].append(name)
-    for names in alike.values():
-        if len(names) > 1:
-            log.warning(
-                "Members have classes with nearly one name: %s. If they are one class, rename them and "
-                "start again with new state folders.",
-                few_of(names),
-            )
+    if rare := [name for name in adopted.classes if holders[name_key(name)] < len(members)]:
+        log.info("Some members lack: %s.", few_of(rare, 20))
+    for names in nearly_alike(rare):
+        log.warning(
+            "Members have classes with nearly one name: %s. If they are one class, rename them and "
+            "start again with new state folders.",
+            few_of(names),
+        )

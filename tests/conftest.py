@@ -2,6 +2,8 @@ import compileall
 import gc
 import os
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -44,3 +46,28 @@ def blank_reports(monkeypatch):
     monkeypatch.setenv("VERIFI_TEST_BLANK_REPORTS", "1")
     for page in ("run_page", "leaver_page"):
         monkeypatch.setitem(sys.modules, f"verifi.reports.{page}", SimpleNamespace(**{page: lambda *_: b""}))
+
+
+@pytest.fixture
+def private_cache(tmp_path, monkeypatch):
+    folder = tmp_path.with_name(f"{tmp_path.name}-cache")
+    folder.mkdir()
+    monkeypatch.setenv("VERIFI_CACHE", str(folder))
+    return folder
+
+
+@pytest.fixture
+def in_background():
+    """Runs `serve` or `join`, without TLS, until the test ends or the future's own `stop` is called."""
+    stops = []
+
+    def start(function, *arguments, **options):
+        stops.append(stop := threading.Event())
+        future = threads.submit(function, *arguments, **options, insecure=True, stop=stop)
+        future.stop = lambda: stop.set() or future.result(300)
+        return future
+
+    with ThreadPoolExecutor(8) as threads:
+        yield start
+        for stop in stops:
+            stop.set()

@@ -2,6 +2,8 @@
 
 import numpy as np
 from PIL import Image
+from pydicom import Dataset
+from pydicom.uid import ExplicitVRLittleEndian, SecondaryCaptureImageStorage
 from sklearn.datasets import load_digits
 
 SETTINGS = {
@@ -43,3 +45,17 @@ def files_holding(traces, *folders):
         return any(each in content for each in traces)
 
     return [path for folder in folders for path in folder.rglob("*") if path.is_file() and holds(path)]
+
+
+PATIENT = "Zyxw^Qv"
+
+
+def write_dicom(path, pixels, syntax=ExplicitVRLittleEndian, **fields):
+    scan = Dataset()
+    scan.SOPClassUID, scan.PatientName, scan.PatientID = SecondaryCaptureImageStorage, PATIENT, PATIENT
+    scan.set_pixel_data(pixels, "MONOCHROME2", 12)
+    scan.file_meta.TransferSyntaxUID = syntax
+    scan.update(fields)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scan.save_as(path, enforce_file_format=True)
+    return path

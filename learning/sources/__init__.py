@@ -1,18 +1,16 @@
 """The installed data sources, and the loading of the one that a configuration names."""
 
-import logging
 from dataclasses import replace
 
 from ...configuration.plugins import Registry
 from ...core.config import DataConfig
 from ...core.errors import ConfigError, DataError
 from ...core.layout import Schema
+from ..account import log_account, log_warnings
 from ..features import scaled_by
-from ..samples import DatasetSplits, Samples, Skipped
+from ..samples import DatasetSplits, Samples
 from ..schemas import check_fits
 from .source import Source
-
-log = logging.getLogger("verifi.data")
 
 SOURCES: Registry[Source] = Registry(
     "data source",
@@ -30,14 +28,13 @@ SOURCES: Registry[Source] = Registry(
         "speech-commands": "verifi.learning.sources.audio:SPEECH_COMMANDS",
         "spoken-digits": "verifi.learning.sources.audio:SPOKEN_DIGITS",
         "audio": "verifi.learning.sources.audio:AUDIO",
-        "table": "verifi.learning.sources.table:SOURCE",
+        "table": "verifi.learning.sources.tables.reader:SOURCE",
     },
 )
 
 # Stands for a Dataset that a program hands over, so no reader exists.
 CUSTOM = "custom"
 
-_SKIPS_SHOWN = 5
 _SERVER_LIMIT = 16
 
 
@@ -56,10 +53,18 @@ def read_splits(data: DataConfig, seed: int, schema: Schema | None = None) -> Da
     return SOURCES[data.source].read(data, seed, schema)
 
 
-def load_splits(data: DataConfig, seed: int, schema: Schema | None = None) -> DatasetSplits:
-    """The whole data set. With the federation's schema, labels and columns follow that."""
+def load_splits(
+    data: DataConfig, seed: int, schema: Schema | None = None, *, earlier: DatasetSplits | None = None
+) -> DatasetSplits:
+    """The whole data set. With the federation's schema, labels and columns follow that.
+
+    Of what an `earlier` reading has said, nothing is said again.
+    """
     splits = read_splits(data, seed, schema)
-    _report_skipped(splits.skipped)
+    if earlier is None or (earlier.layout, earlier.skipped) != (splits.layout, splits.skipped):
+        log_account(splits, data.path, trains=True)
+    else:
+        log_warnings(each for each in splits.warnings if each not in earlier.warnings)
     if not len(splits.train):
         raise DataError(f"{data.path!r} holds a test set, but nothing to train on.", "Add a training set.")
     if schema is None:
@@ -76,12 +81,5 @@ def load_server_view(
         return None, None
     # The server trains nothing, so it need not decode the training set.
     splits = read_splits(data.model_copy(update={"limit": _SERVER_LIMIT}), seed, schema)
-    _report_skipped(splits.skipped)
+    log_account(splits, data.path, trains=False)
     return splits.schema, None if splits.test is None else scaled_by(splits.test, splits.test)
-
-
-def _report_skipped(skipped: tuple[Skipped, ...]) -> None:
-    for each in skipped[:_SKIPS_SHOWN]:
-        log.warning("Skipped %r: %s.", each.path, each.why.rstrip("."))
-    if len(skipped) > _SKIPS_SHOWN:
-        log.warning("Skipped %d more. `verifi data` lists them all.", len(skipped) - _SKIPS_SHOWN)

@@ -17,8 +17,9 @@ from torch import Tensor, nn
 from ...core.config import DataConfig
 from ..repeatability import repeatable
 from ..samples import Skipped
+from .chosen_classes import class_folders
 from .file_set import FileSet, Search
-from .folders import Entry, Listing, children, class_folders, is_folder
+from .folders import Entry, Listing, children, is_folder
 from .source import Decoder, UnreadableError
 from .text import lines_of
 

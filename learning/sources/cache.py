@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 from ...core.errors import DataError, StateError
 from ...core.progress import report_progress
 from ...storage.files import cannot_write, make_folder, move, sync, write_atomically
-from .source import Decoder, UnreadableError
+from .source import FileReader, UnreadableError
 
 log = logging.getLogger("verifi.data")
 
@@ -34,7 +34,7 @@ _SILENCE_SECONDS = 60
 MAX_FILE_BYTES = 2**30
 
 # Raise it whenever a decoder's output changes.
-_FORMAT = 1
+_FORMAT = 2
 
 
 def cache_folder() -> Path:
@@ -81,7 +81,7 @@ def downloaded(name: str, fetch: Callable[[str], object], advice: str) -> Path:
 class DecodedFiles:
     """Reads a cache file: one record for each decoded file, and then the reasons why some are blank."""
 
-    def __init__(self, file: IO[bytes], decoder: Decoder, count: int, path: Path | None = None) -> None:
+    def __init__(self, file: IO[bytes], decoder: FileReader, count: int, path: Path | None = None) -> None:
         self.path = path
         self._file = file
         self._decoder = decoder
@@ -104,7 +104,7 @@ class DecodedFiles:
             return self._file.read(self._size)
 
 
-def files_cached_from(root: Path, purposes: Iterable[tuple[Decoder, str]]) -> list[Path]:
+def files_cached_from(root: Path, purposes: Iterable[tuple[FileReader, str]]) -> list[Path]:
     """Whatever the settings were. An earlier release noted no root, and its files are known by `purposes`."""
     slots = {_slot(*each) for each in purposes}
     for note in (cache_folder() / "decoded").glob("*.root"):
@@ -117,10 +117,10 @@ def files_cached_from(root: Path, purposes: Iterable[tuple[Decoder, str]]) -> li
     ]
 
 
-def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str, root: Path) -> DecodedFiles:
+def decoded_files(paths: Sequence[str], decoder: FileReader, purpose: str, root: Path) -> DecodedFiles:
     """The decoded files. A change to any of them replaces what was cached for the same purpose."""
     slot = _slot(decoder, purpose)
-    path = slot.with_suffix(f".{_fingerprint(paths)}.bin")
+    path = slot.with_suffix(f".{_fingerprint(paths, decoder)}.bin")
     try:
         with _locked(slot, "reading the data"):
             if not (note := slot.with_suffix(".root")).exists():
@@ -150,23 +150,23 @@ def decoded_files(paths: Sequence[str], decoder: Decoder, purpose: str, root: Pa
     return DecodedFiles(scratch, decoder, len(paths))
 
 
-def _slot(decoder: Decoder, purpose: str) -> Path:
+def _slot(decoder: FileReader, purpose: str) -> Path:
     return cache_folder() / "decoded" / hashlib.sha256(ascii((purpose, decoder)).encode()).hexdigest()[:24]
 
 
-def _reopened(path: Path, decoder: Decoder, count: int) -> DecodedFiles | None:
+def _reopened(path: Path, decoder: FileReader, count: int) -> DecodedFiles | None:
     try:
         return DecodedFiles(path.open("rb"), decoder, count, path)
     except (FileNotFoundError, ValueError):
         return None
 
 
-def _record_size(decoder: Decoder) -> int:
+def _record_size(decoder: FileReader) -> int:
     return math.prod(decoder.shape) * np.dtype(decoder.dtype).itemsize
 
 
-def _fingerprint(paths: Sequence[str]) -> str:
-    digest = hashlib.sha256(bytes([_FORMAT]))
+def _fingerprint(paths: Sequence[str], decoder: FileReader) -> str:
+    digest = hashlib.sha256(ascii((_FORMAT, decoder.calibration)).encode())
     for path in paths:
         try:
             status = Path(path).stat()
@@ -177,7 +177,7 @@ def _fingerprint(paths: Sequence[str]) -> str:
     return digest.hexdigest()[:24]
 
 
-def _decode_all(paths: Sequence[str], decoder: Decoder, out: IO[bytes]) -> None:
+def _decode_all(paths: Sequence[str], decoder: FileReader, out: IO[bytes]) -> None:
     failures = {}
     for row, path in enumerate(paths):
         try:
@@ -192,7 +192,7 @@ def _decode_all(paths: Sequence[str], decoder: Decoder, out: IO[bytes]) -> None:
     out.flush()
 
 
-def _decode_one(path: Path, decoder: Decoder) -> bytes:
+def _decode_one(path: Path, decoder: FileReader) -> bytes:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):

@@ -1,11 +1,12 @@
 """A data set with one file for each sample."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ...core.config import DataConfig
@@ -14,8 +15,9 @@ from ...core.layout import Schema
 from ..samples import DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers
 from .cache import decoded_files, downloaded, files_cached_from
-from .folders import Entry, Listing, class_folders
-from .source import Decoder, Source, existing_path, sample_rows
+from .folders import Entry, Listing
+from .layouts.choice import list_folder
+from .source import Decoder, FileReader, Source, existing_path, sample_rows
 
 
 class Search(NamedTuple):
@@ -49,7 +51,7 @@ class FileSet:
     advice: str
     """Where to get the data and how to lay it out."""
     layout: Callable[[Search], Listing | None] = lambda search: None
-    """Lists the files if they are laid out as published. Otherwise class folders are tried."""
+    """Lists the files if they are laid out as published. Otherwise the layout is worked out."""
     download: Callable[[str], object] | None = None
 
     @property
@@ -76,7 +78,15 @@ class FileSet:
             root = existing_path(data.path, self.advice)
         decoder = self.decoder.of(data)
         search = Search(root, decoder.suffixes, schema.classes if schema else data.classes, seed)
-        listing = self.layout(search) or class_folders(root, decoder.suffixes)
+        listing = self.layout(search) or self._any_layout(search, decoder, data)
+        measured: list[Path | None] = []
+
+        def measure(paths: Sequence[str], reader: FileReader) -> NDArray[Any]:
+            decoded = decoded_files(paths, reader, _purpose(root, "measures", None), root.resolve())
+            measured.append(decoded.path)
+            return decoded.read(range(len(paths)))
+
+        decoder, warnings = decoder.calibrated([each.path for each in listing.train + listing.test], measure)
         train = _decode(listing.train, decoder, root, "train", data.limit, seed)
         test = _decode(listing.test, decoder, root, "test", data.test_limit, seed)
         unreadable = train.skipped + test.skipped
@@ -95,8 +105,19 @@ class FileSet:
             test.samples(classes) if test.entries else None,
             _speaker_numbers(train.entries.values()),
             tuple(skipped),
-            tuple(part.cache_file for part in (train, test) if part.cache_file),
+            tuple(filter(None, (train.cache_file, test.cache_file, *measured))),
+            listing.layout,
+            listing.label_column,
+            (*listing.warnings, *warnings),
         )
+
+    def _any_layout(self, search: Search, decoder: Decoder, data: DataConfig) -> Listing:
+        try:
+            return list_folder(search.root, decoder, data, search.classes or ())
+        except DataError as error:
+            if data.source in ("images", "audio"):
+                raise
+            raise DataError(error.cause, f"{self.advice}\n{error.fix}") from error
 
 
 def _purpose(root: Path, part: str, sampling: tuple[int | None, int] | None) -> str:

@@ -1,7 +1,7 @@
-"""Finds the files of a data set that has a folder for each class."""
+"""Lists what folders hold."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +9,11 @@ from typing import NamedTuple
 from ...core.errors import DataError
 from ..samples import Skipped
 from ..schemas import name_key
+from .names import split_of
 
-MAX_FILES = 2_000_000
+MAX_FILES = 4_000_000
 
 _LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "icon\r"}
-_TRAIN = ("train", "training")
-# In order of preference.
-_TEST = ("test", "testing", "val", "valid", "validation")
 
 
 class Entry(NamedTuple):
@@ -33,6 +31,9 @@ class Listing:
     train: list[Entry] = field(default_factory=list)
     test: list[Entry] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
+    layout: str = "as published"
+    label_column: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def children(folder: Path) -> list[Path]:
@@ -57,17 +58,27 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def walk(folder: Path) -> Iterator[Path]:
-    """Every file below a folder. Links are followed, but into no folder twice."""
-    waiting, seen, count = [folder], set(), 0
+    """Every file below a folder. Links are followed, unless they lead back up or to a neighbour."""
+    waiting: list[tuple[Path, tuple[Path, ...]]] = [(folder, ())]
+    count = 0
     while waiting:
-        path = waiting.pop()
+        path, above = waiting.pop()
+        count += 1
+        check_count(count, folder)
         if not is_folder(path):
-            count += 1
-            check_count(count, folder)
             yield path
-        elif (real := path.resolve()) not in seen:
-            seen.add(real)
-            waiting.extend(reversed(children(path)))
+        elif not _repeats(path, real := path.resolve(), above):
+            way = (*above, real)
+            waiting.extend((child, way) for child in reversed(children(path)))
+
+
+def _repeats(path: Path, real: Path, above: tuple[Path, ...]) -> bool:
+    if not (above and path.is_symlink()):
+        return False
+    is_listed_too = (
+        real.is_relative_to(above[-1]) and "/." not in f"/{real.relative_to(above[-1]).as_posix()}"
+    )
+    return any(each.is_relative_to(real) for each in above) or (is_listed_too and not split_of(path.name))
 
 
 def check_count(files: int, folder: Path) -> None:
@@ -75,54 +86,7 @@ def check_count(files: int, folder: Path) -> None:
         raise DataError(f"{str(folder)!r} holds over {MAX_FILES:,} files, the limit.", "Use a part of it.")
 
 
-def split_folders(root: Path) -> tuple[Path | None, Path | None]:
-    """The folders of the training and the test set. Without any, all is for training."""
-    folders = {name_key(folder.name): folder for folder in subfolders(root)}
-    train, test = (next((folders[key] for key in keys if key in folders), None) for keys in (_TRAIN, _TEST))
-    # "train" is also a vehicle: a split holds folders, or has only other splits beside it.
-    only_splits = folders and folders.keys() <= {*_TRAIN, *_TEST}
-    if any(part and subfolders(part) for part in (train, test)) or only_splits:
-        return train, test
-    if len(folders) == 1:
-        # An archive was unpacked into a folder of its own name, or of any name above the splits.
-        (only,) = folders.values()
-        inner = {name_key(folder.name) for folder in subfolders(only)}
-        if inner and (only.name == root.resolve().name or inner & {*_TRAIN}):
-            return split_folders(only)
-    return root, None
-
-
-def class_folders(root: Path, suffixes: Collection[str], only: Collection[str] | None = None) -> Listing:
-    """The files under each class's folder, or under those of `only` these classes."""
-    listing = Listing()
-    wanted = None if only is None else {name_key(name) for name in only}
-    parts, loose = split_folders(root), 0
-    for part, entries in zip(parts, (listing.train, listing.test), strict=True):
-        for child in children(part) if part else ():
-            if not is_folder(child):
-                listing.skipped.append(Skipped(str(child), "it is in no class's folder"))
-                loose += child.suffix.lower() in suffixes
-            elif wanted is None or name_key(child.name) in wanted:
-                label = _class_name(child)
-                for path in walk(child):
-                    if path.suffix.lower() in suffixes:
-                        entries.append(Entry(str(path), label))
-                    else:
-                        listing.skipped.append(Skipped(str(path), "files of its type are not read here"))
-                check_count(len(entries), root)
-    # One class's own folder, with a subfolder whose private name would be sent to everyone as a class.
-    if only is None and 0 < (in_classes := len(listing.train) + len(listing.test)) < loose:
-        raise DataError(
-            f"{str(root)!r} has {loose} files in no class's folder, and only {in_classes} in one.",
-            "Name the folder that holds a folder for each class, or move those files into one.",
-        )
-    if (split := parts[0] or parts[1]) and split != root and name_key(split.name) in (*_TRAIN, *_TEST):
-        unused = [str(child) for child in children(split.parent) if child not in parts]
-        listing.skipped += [Skipped(path, "it is outside the training and test sets") for path in unused]
-    return listing
-
-
-def _class_name(folder: Path) -> str:
+def class_name(folder: Path) -> str:
     if any(0xD800 <= ord(character) <= 0xDFFF for character in folder.name):
         raise DataError(f"The name of the folder {str(folder)!r} is not valid Unicode.", "Rename it.")
     return folder.name

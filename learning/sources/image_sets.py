@@ -11,8 +11,9 @@ from ...core.errors import DataError
 from ...core.seeds import derive_bytes
 from ..samples import Skipped
 from ..schemas import name_key, some
+from .chosen_classes import class_folders, split_folders
 from .file_set import FileSet, Search
-from .folders import Entry, Listing, children, class_folders, is_folder, split_folders, subfolders
+from .folders import Entry, Listing, children, is_folder, subfolders
 from .images import ImageDecoder
 from .text import lines_of
 

@@ -1,24 +1,22 @@
 """Reads image files as a viewer shows them."""
 
 import io
-import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageOps
 from torch import Tensor
 
 from ...core.config import DataConfig
-from .source import Decoder, UnreadableError
-
-MAX_PIXELS = 120_000_000
-MAX_SIDE = 65_535
-
-# Pillow knows more, but hands some of them to other programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
+from .deep_images import KINDS, Ranges, eight_bit, ranges_of_set
+from .dicom import is_dicom, is_unnamed_dicom, read_dicom
+from .image_files import opened
+from .source import Decoder, Measure
 
 
 class Normalisation(NamedTuple):
@@ -45,16 +43,20 @@ class ImageDecoder(Decoder):
     kind = "images"
     suffixes = frozenset(
         {".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm"}
+        | {".jpe", ".pnm", ".dcm", ".dicom", ".ima"}
     )
     dtype = "uint8"
     value_range = PHOTOGRAPHS.value_range
 
     size: int
     grey: bool
+    ranges: Ranges = field(default_factory=dict, repr=False, hash=False)
 
     @classmethod
     def of(cls, data: DataConfig) -> Self:
-        return cls(data.image_size, data.grey)
+        return cls(
+            data.image_size, data.grey, dict.fromkeys(KINDS, data.pixel_range) if data.pixel_range else {}
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,23 +65,27 @@ class ImageDecoder(Decoder):
     def inputs(self, batch: NDArray[Any]) -> Tensor:
         return PHOTOGRAPHS.apply(batch)
 
+    @property
+    def calibration(self) -> object:
+        return self.ranges
+
+    def takes(self, path: Path) -> bool:
+        return super().takes(path) or is_unnamed_dicom(path)
+
+    def calibrated(self, paths: Sequence[str], measure: Measure) -> tuple[Self, list[str]]:
+        if self.ranges:
+            return self, []
+        ranges, warnings = ranges_of_set(paths, measure)
+        return replace(self, ranges=ranges), warnings
+
     def decode(self, file: io.BufferedReader) -> NDArray[Any]:
-        too_large = f"the limit is {MAX_PIXELS:,} pixels and {MAX_SIDE:,} a side"
-        try:
-            with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
-                if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
-                    raise UnreadableError(f"it is {image.width:,} x {image.height:,}, and {too_large}")
-                ImageOps.exif_transpose(image, in_place=True)
-                return self.fitted(_opaque(image))
-        except (UnreadableError, MemoryError):
-            raise
-        except Image.DecompressionBombError as error:
-            raise UnreadableError(f"it is too large: {too_large}") from error
-        except UnidentifiedImageError as error:
-            raise UnreadableError("it is damaged, or not an image of a known format") from error
-        except Exception as error:
-            # Pillow's parsers raise errors of nearly any type on damaged files.
-            raise UnreadableError(f"it is damaged: {error}") from error
+        if is_dicom(file):
+            return self.fitted(read_dicom(file))
+        with opened(file) as image:
+            if (deep := eight_bit(image, file, self.ranges)) is not None:
+                return self.fitted(_opaque(deep))
+            ImageOps.exif_transpose(image, in_place=True)
+            return self.fitted(_opaque(image))
 
     def fitted(self, image: Image.Image) -> NDArray[np.uint8]:
         """The whole image, squeezed to a square, with channels first."""
@@ -89,8 +95,6 @@ class ImageDecoder(Decoder):
 
 def _opaque(image: Image.Image) -> Image.Image:
     """Eight-bit grey or RGB, on white where it was transparent."""
-    if image.mode.startswith(("I", "F")):
-        return _eight_bit(np.asarray(image))
     if image.has_transparency_data:
         layer = image if image.mode == "RGBA" else image.convert("RGBA")
         page = Image.new("RGB", image.size, "white")
@@ -102,17 +106,3 @@ def _opaque(image: Image.Image) -> Image.Image:
         screen = ImageCms.createProfile("sRGB")
         image = ImageCms.profileToProfile(image, io.BytesIO(profile), screen, outputMode="RGB") or image
     return image if image.mode in ("L", "RGB") else image.convert("RGB")
-
-
-def _eight_bit(values: NDArray[Any]) -> Image.Image:
-    # Pillow's own conversion clips at 255, which turns an X-ray white.
-    low, high = min(float(values.min()), 0), float(values.max())
-    if not np.isfinite([low, high]).all():
-        raise UnreadableError("some of its pixels are not finite numbers")
-    # Many scanners put 12 bits in a 16-bit file, which would otherwise be all but black.
-    depths = (1, 255, 4095, 65535) if values.dtype.kind == "f" else (4095, 65535)
-    white = next((depth for depth in depths if high <= depth), high)
-    scaled = values.astype(np.float32)
-    scaled -= low
-    scaled *= 255 / (white - low)
-    return Image.fromarray(np.rint(scaled, out=scaled).astype(np.uint8))

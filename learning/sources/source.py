@@ -1,6 +1,7 @@
 """What a reader is, and the few things that all readers do."""
 
-from collections.abc import Callable, Iterable
+import shlex
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from io import BufferedReader
 from pathlib import Path
@@ -33,23 +34,49 @@ class UnreadableError(Exception):
     """Says why one file is skipped."""
 
 
-class Decoder(Protocol):
-    """Turns one file into an array of a fixed shape. Its `repr` holds every setting that matters."""
+class FileReader(Protocol):
+    """Turns one file into an array of a fixed shape. Its `repr` names its slot in the cache."""
 
     kind: ClassVar[Literal["images", "audio"]]
-    suffixes: ClassVar[frozenset[str]]
     dtype: ClassVar[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def calibration(self) -> object:
+        """What else its output depends on."""
+        return None
+
+    def decode(self, file: BufferedReader) -> NDArray[Any]: ...
+
+
+class Decoder(FileReader, Protocol):
+    """Turns one file into a sample."""
+
+    suffixes: ClassVar[frozenset[str]]
     value_range: ClassVar[tuple[float, float]]
 
     @classmethod
     def of(cls, data: DataConfig) -> Self: ...
 
-    @property
-    def shape(self) -> tuple[int, ...]: ...
+    def takes(self, path: Path) -> bool:
+        return path.suffix.lower() in self.suffixes
 
-    def decode(self, file: BufferedReader) -> NDArray[Any]: ...
+    def calibrated(self, paths: Sequence[str], measure: "Measure") -> tuple[Self, list[str]]:
+        """The decoder that suits all of these files, and any warnings."""
+        return self, []
 
     def inputs(self, batch: NDArray[Any]) -> Tensor: ...
+
+
+Measure = Callable[[Sequence[str], FileReader], NDArray[Any]]
+"""Reads a record from each file, through the cache."""
+
+
+def flag_for(key: str, value: object) -> str:
+    """A data setting, ready to be pasted into a shell."""
+    return f"--set {shlex.quote(f'data.{key}={value}')}"
 
 
 def existing_path(path: str | None, advice: str = "") -> Path:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ...core.errors import ConfigError, DataError
 from ...storage.text_file import BYTE_ORDER_MARKS
+from .file_types import TABLE_TYPES
 
 log = logging.getLogger("verifi.data")
 
@@ -24,18 +25,24 @@ _NOT_WESTERN = re.compile(
 _RESAVE = 'Save it as "CSV UTF-8", or set data.encoding to its code page.'
 
 
-def encoding_of(path: Path, code_page: str | None = None) -> str:
-    """Unicode is recognised. Anything else is in `code_page`, or must look like Western text."""
+def start_of(path: Path, size: int = 64) -> bytes:
+    """The first bytes of a file that is within the limit."""
     try:
         if not path.is_file():
             raise DataError(f"There is no file at {str(path)!r}.", "Check the path.")
-        if (size := path.stat().st_size) > MAX_BYTES:
+        if (length := path.stat().st_size) > MAX_BYTES:
             raise DataError(
-                f"{str(path)!r} has {size:,} bytes, and the limit is {MAX_BYTES:,}.", "Use a part of it."
+                f"{str(path)!r} has {length:,} bytes, and the limit is {MAX_BYTES:,}.", "Use a part of it."
             )
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(min(size, length))
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}.", "Check its permissions.") from error
+
+
+def encoding_of(path: Path, code_page: str | None = None) -> str:
+    """Unicode is recognised. Anything else is in `code_page`, or must look like Western text."""
+    content = start_of(path, MAX_BYTES)
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -46,7 +53,7 @@ def encoding_of(path: Path, code_page: str | None = None) -> str:
     if max(even, odd) > 4 * min(even, odd) + 2:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in content:
-        raise DataError(f"{str(path)!r} is not text.", "Save it as a CSV file.")
+        raise DataError(f"{str(path)!r} is not text.", f"Save it as one of {TABLE_TYPES}.")
     if _is_utf8(content):
         return "utf-8"
     if code_page:

@@ -6,7 +6,7 @@ from flwr.serverapp.strategy import FedAvg
 import verifi
 from support import tiny, warnings_in
 from verifi.core.layout import Schema
-from verifi.server.built_in_model import announce_classes
+from verifi.server.built_in_model import announce_schema
 
 pytestmark = pytest.mark.usefixtures("blank_reports")
 
@@ -68,7 +68,7 @@ def test_classes_with_nearly_one_name_are_pointed_out_unless_everyone_has_both(c
         return Schema(kind="images", shape=(1, 8, 8), classes=classes)
 
     both = schema("cat", "ship", "ships")
-    announce_classes(both, [both, both])
+    announce_schema(both, [both, both])
     assert not warnings_in(caplog)
-    announce_classes(both, [schema("cat", "ship"), schema("ships")])
+    announce_schema(both, [schema("cat", "ship"), schema("ships")])
     assert "ship, ships." in warnings_in(caplog)[0]

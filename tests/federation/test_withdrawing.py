@@ -1,8 +1,6 @@
 """Withdrawals in a simulation, and through the Python API with tables, Datasets and tasks of one's own."""
 
 import random
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from types import SimpleNamespace
@@ -162,20 +160,8 @@ def test_records_are_recognised_through_random_augmentation_unless_it_has_a_gene
 
 
 @pytest.fixture
-def run(blank_reports):
-    """Runs `serve` or `join` until the test ends, or until its own `stop` is set."""
-    stops = []
-
-    def start(function, *arguments, **options):
-        stops.append(stop := threading.Event())
-        future = threads.submit(function, *arguments, **options, insecure=True, stop=stop)
-        future.stop = lambda: stop.set() or future.result(PATIENCE)
-        return future
-
-    with ThreadPoolExecutor(4) as threads:
-        yield start
-        for stop in stops:
-            stop.set()
+def run(in_background, blank_reports):
+    return in_background
 
 
 def trained_pair(run, folder, preset, ada, bo, settings=(), **serving):

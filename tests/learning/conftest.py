@@ -8,10 +8,8 @@ from verifi.learning.sources.small_images import DIGITS
 
 
 @pytest.fixture(autouse=True)
-def private_cache(tmp_path_factory, monkeypatch):
-    folder = tmp_path_factory.mktemp("cache")
-    monkeypatch.setenv("VERIFI_CACHE", str(folder))
-    return folder
+def always_a_private_cache(private_cache):
+    pass
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,7 @@ from support import verifi as command
 from verifi.core.config import TrainingConfig
 from verifi.core.round_chain import survival_of
 from verifi.learning.augmentation import augmented
-from verifi.learning.schemas import merge_schemas
+from verifi.learning.merging import merge_schemas
 from verifi.learning.task_spec import TaskSpec
 
 INPUTS = torch.randn(240, 8, generator=torch.Generator().manual_seed(0))
@@ -166,14 +166,14 @@ def test_a_tables_numbers_are_predicted_in_their_own_units_and_shown(tmp_path, p
         assert f"r2 {summary.metrics['r2']:.4g}" in " ".join(shown.split())
 
 
-def test_a_table_of_numbers_to_predict_is_offered_a_regression(patients, caplog):
+def test_a_table_of_numbers_to_predict_is_offered_a_regression(patients):
     def read(**data):
         settings = {f"data.{key}": value for key, value in ({"path": str(patients)} | data).items()}
         return TaskSpec().splits(verifi.load_config("table", settings), None)
 
     with pytest.raises(verifi.DataError, match=r"data\.regression=true"):
         read()
-    read(label="c")
-    assert "To predict a number, set data.regression=true." in caplog.text
+    with pytest.raises(verifi.DataError, match=r"measurements and not classes.*data\.regression=true"):
+        read(label="c")
     schemas = [read(regression=True, scales={"cost": (centre, 2)}).schema for centre in (9, 1, 5)]
     assert merge_schemas(schemas, verifi.Config().data).label_scale == (5, 2)

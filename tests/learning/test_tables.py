@@ -5,7 +5,7 @@ import torch
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
-from verifi.learning.schemas import merge_schemas
+from verifi.learning.merging import merge_schemas
 from verifi.learning.sources import load_splits, read_splits
 from verifi.learning.splits import split
 from verifi.learning.survey import survey
@@ -119,9 +119,9 @@ def test_a_file_past_the_size_limit_is_refused_unread(table):
         load_splits(data, 0)
 
 
-def test_none_is_a_category_and_an_empty_number_is_the_mean(table):
+def test_none_is_a_category_and_an_empty_number_is_the_centre(table):
     rows = inputs(load_splits(table("x,kind,y\n1,None,a\n,N/A,b\n3,,a\n2,none,b\n"), 0).train)
-    assert rows[:, 0].tolist() == pytest.approx([-(1.5**0.5), 0, 1.5**0.5, 0])
+    assert rows[:, 0].tolist() == [-1, 0, 1, 0]
     assert len(rows[:, 1:].unique(dim=0)) == 3
     assert rows[0, 1:].equal(rows[3, 1:])
 
@@ -132,11 +132,11 @@ def test_a_row_without_a_label_is_skipped_by_its_line(table):
     assert [(each.path[-6:], each.why) for each in found.skipped] == [(".csv:6", "it has no label")]
 
 
-def test_no_clients_rows_reach_anothers_inputs(table):
+def test_without_shared_scales_no_clients_rows_reach_anothers_inputs(table):
     def shares(changed):
         rows = "".join(f"{9999 if at in changed else at},{at % 2}\n" for at in range(40))
         data = table("x,y\n" + rows)
-        corpus = load_splits(data, 0)
+        corpus = load_splits(data, 0, read_splits(data, 0).schema.model_copy(update={"scales": None}))
         return corpus.schema, split(corpus, data, 0, 2)
 
     schema, (stayer, leaver) = shares(changed=())
@@ -145,6 +145,27 @@ def test_no_clients_rows_reach_anothers_inputs(table):
     assert inputs(stayer_after.train).equal(inputs(stayer.train))
     assert inputs(stayer_after.test).equal(inputs(stayer.test))
     assert inputs(stayer.train).std(correction=0) == pytest.approx(1)
+
+
+def test_members_share_one_coarse_scale_by_which_a_single_row_is_read_too(table):
+    old, young = table("age,one,zero,y\n79,7,0,a\n86,7,0,b\n"), table("age,one,zero,y\n3,7,0,a\n12,7,0,b\n")
+    offers = [read_splits(each, 0).schema for each in (old, young)]
+    assert [each.scales for each in offers] == [
+        {"age": (84, 4), "one": (8, 8)},
+        {"age": (8, 4), "one": (8, 8)},
+    ]
+    schema = merge_schemas(offers, old)
+    assert schema.scales == {"age": (32, 32), "one": (8, 8)}
+    alone = load_splits(table("zero,one,age,y\n0,7,86,b\n"), 0, schema).train
+    assert (
+        inputs(alone).tolist()
+        == inputs(load_splits(old, 0, schema).train)[1:].tolist()
+        == [[54 / 32, -1 / 8, 0]]
+    )
+    [warning] = read_splits(table("age,one,zero,y\n900,7,0,b\n"), 0, schema).warnings
+    assert "'age' lie far outside" in warning
+    assert read_splits(table(CLEAN, scales={"AGE": (40, 10)}), 0).schema.scales.keys() == {"dose"}
+    assert merge_schemas([offers[0], offers[1].model_copy(update={"scales": None})], old).scales is None
 
 
 def test_scales_can_be_fixed_in_the_configuration(table):

@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.errors import DataError
+from ....core.errors import DataError
+from .dates import is_date
 from .sheet import Sheet
 
 # These mean "missing" only among numbers. Elsewhere "None" is a category like any other.
@@ -26,20 +27,34 @@ _SPACING = dict.fromkeys(map(ord, " '\u2019\xa0\u202f")) | {0x2212: "-"}
 _TO_PYTHON = {".": _SPACING | {ord(","): None}, ",": _SPACING | {ord("."): None, ord(","): "."}}
 # Percentages, prices and the like would otherwise turn a whole column into categories unnoticed.
 _DRESSED = re.compile(r"[-+(='$€£¥\s\"]*\d[\d.,\uff0e\s]*[-)%$€£¥\s\"]*")
+_CODE = re.compile(r"[A-Z][A-Z0-9 ./_-]*[0-9][A-Z]*|[0-9]{4,}[A-Z]{1,2}")
 
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
+def sample_of(cells: list[str]) -> list[str]:
+    """Up to a thousand of the cells that are not missing."""
+    present = [cell for cell in cells if cell.lower() not in MISSING]
+    return present[:: len(present) // 1000 + 1]
+
+
 def kind_of(cells: list[str]) -> Literal["number", "category", "empty"]:
     """A column that is mostly numbers counts as numbers, so that a stray word in it is reported."""
-    present = [cell for cell in cells if cell.lower() not in MISSING]
-    if not present:
+    if not (sample := sample_of(cells)):
         return "empty" if len({cell.lower() for cell in cells}) == 1 else "category"
-    sample = present[:: len(present) // 1000 + 1]
-    numbers = sum(1 for cell in sample if is_number(cell) or _DRESSED.fullmatch(cell))
-    return "number" if numbers > len(sample) / 2 else "category"
+    numbers = sum(1 for cell in sample if is_number(cell) or (_DRESSED.fullmatch(cell) and not is_date(cell)))
+    return "number" if numbers > len(sample) / 2 and not _has_codes(cells) else "category"
+
+
+def _has_codes(cells: list[str]) -> bool:
+    """Tickets and diagnoses are often numbers, with some such as `PC 17599` or `V57.1` among them."""
+    words = {
+        cell for cell in cells if cell != cell.lower() and cell.lower() not in MISSING and not is_number(cell)
+    }
+    codes = sum(1 for cell in words if _CODE.fullmatch(cell))
+    return codes > 1 and 2 * codes > len(words)
 
 
 def _sure_mark(cells: Iterable[str]) -> str | None:
@@ -68,15 +83,16 @@ class NumberReader:
         every_cell = self._sheet.cells(key)
         cells = [every_cell[row] for row in rows]
         spellings = dict.fromkeys(cells)
-        mark = _sure_mark(spellings) or self._decimal or self._mark_of_others
+        is_typed = self._sheet.separator is None and not any("," in cell for cell in spellings)
+        mark = "." if is_typed else _sure_mark(spellings) or self._decimal or self._mark_of_others
         if mark is None:
             # Spreadsheets that write semicolons also write 1.234 for a thousand and more.
             doubtful = ".," if self._sheet.separator == ";" else ","
             for cell in spellings:
                 if any(sign in cell for sign in doubtful) and is_number(cell):
                     raise DataError(
-                        f"{self._place(key, cell)} could have decimals or thousands.",
-                        "Set data.decimal to '.' or ',', or save numbers without thousands separators.",
+                        f"{self._sheet.place_of(key, cell)} could have decimals or thousands.",
+                        "Choose --set data.decimal=, or --set data.decimal=. as its decimal mark.",
                     )
         values = {cell: self._value(key, cell, mark or ".") for cell in spellings}
         return np.array([values[cell] for cell in cells])
@@ -93,10 +109,6 @@ class NumberReader:
         if cell.lower() in MISSING:
             return math.nan
         raise DataError(
-            f"{self._place(key, cell)} is not a plain number like the rest of its column.",
+            f"{self._sheet.place_of(key, cell)} is not a plain number like the rest of its column.",
             "Correct or empty the cell, or list the column in data.categories or data.ignore.",
         )
-
-    def _place(self, key: str, cell: str) -> str:
-        line = self._sheet.lines[self._sheet.cells(key).index(cell)]
-        return f"In line {line} of {self._sheet.path!r}, {cell[:60]!r} under {self._sheet.names[key]!r}"

@@ -1,0 +1,1 @@
+"""Works out how a user's folder of images or audio is laid out."""

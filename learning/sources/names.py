@@ -1,0 +1,83 @@
+"""What the names of folders, files and columns say: which split, and whether they name anything at all."""
+
+import re
+from collections.abc import Collection
+from typing import Literal
+
+Split = Literal["train", "test", "validation", "unlabelled"]
+
+HELD_OUT: tuple[Split, ...] = ("test", "validation")
+"""The first of these that has labels is the test set."""
+
+_WORDS_OF_SPLITS: dict[Split, tuple[str, ...]] = {
+    "train": ("train", "training", "trainval"),
+    "test": ("test", "testing", "holdout"),
+    "validation": ("val", "valid", "validation", "validate", "dev", "eval", "evaluation"),
+    "unlabelled": ("unlabeled", "unlabelled"),
+}
+_SPLITS = {word: split for split, words in _WORDS_OF_SPLITS.items() for word in words}
+_JOINED = re.compile(rf"({'|'.join(_SPLITS)})(sets?|data|images|imgs?|labels?)")
+
+_CONTAINERS = frozenset(
+    {"audio", "clips", "data", "dataset", "files", "frames", "image", "images", "img", "imgs", "input"}
+    | {"jpeg", "jpegimages", "jpg", "photos", "pics", "pictures", "png", "recordings", "scans", "set", "sets"}
+    | {"split", "wav", "wavs"}
+)
+_LABELS = frozenset(
+    {"category", "class", "classes", "diagnosis", "dx", "label", "labels", "outcome", "target", "targets"}
+    | {"truth", "y"}
+)
+
+
+def words_of(name: str) -> list[str]:
+    """Digits and signs part words, and so does a capital after a small letter."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return [part for word in words for part in _unjoined(word)]
+
+
+def _unjoined(word: str) -> tuple[str, ...]:
+    return joined.groups() if (joined := _JOINED.fullmatch(word)) else (word,)
+
+
+def split_of(name: str) -> Split | None:
+    """The one split that a word of the name stands for."""
+    splits = {_SPLITS[word] for word in words_of(name) if word in _SPLITS}
+    return splits.pop() if len(splits) == 1 else None
+
+
+def splits_by_contrast(names: Collection[str]) -> dict[str, Split]:
+    """`petstrain` has no word for a split, but beside `petstest` it differs in nothing else."""
+    by_key, splits = {name.casefold(): name for name in names}, dict[str, Split]()
+    for key, name in by_key.items():
+        for word, split in _SPLITS.items() if "train" in key else ():
+            if split != "train" and (other := by_key.get(re.sub("train(ing)?", word, key))):
+                splits |= {name: "train", other: split}
+    return splits
+
+
+def is_split_alone(name: str) -> bool:
+    """`test_set` names a split and nothing else, where `test_tube` may be a class."""
+    return split_of(name) is not None and names_no_class(name)
+
+
+def names_no_class(name: str) -> bool:
+    words = words_of(name)
+    return bool(words) and all(word in _SPLITS or word in _CONTAINERS for word in words)
+
+
+def preference_of(name: str) -> int:
+    """Among several names for one split, the lowest is used: `train` before `train_augmented`."""
+    return list(_SPLITS).index(key) if (key := name.strip().casefold()) in _SPLITS else len(_SPLITS)
+
+
+def names_labels(name: str) -> bool:
+    return not _LABELS.isdisjoint(words_of(name))
+
+
+def names_prose(name: str) -> bool:
+    return not {"citation", "licence", "license", "readme"}.isdisjoint(words_of(name))
+
+
+def names_a_template(name: str) -> bool:
+    """Competitions ship a table of made-up labels, to show what to hand in."""
+    return not {"submission", "submissions", "prediction", "predictions"}.isdisjoint(words_of(name))
