@@ -3,6 +3,7 @@
 import io
 import json
 import random
+import re
 import zlib
 from functools import cache
 
@@ -12,7 +13,7 @@ import pytest
 import soundfile
 from PIL import Image
 
-from support import IS_THOROUGH
+from support import IS_THOROUGH, ROOT
 from surveys import offered, reasons, surveyed
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
@@ -269,6 +270,35 @@ def test_a_split_may_be_a_link(tmp_path):
     (tmp_path / "store/cat/up").symlink_to(tmp_path)
     splits = read_splits(DataConfig(source="images", path=str(tmp_path)), 0)
     assert (len(splits.train), len(splits.test)) == (6, 3)
+
+
+def documented_trees():
+    """Each is drawn in a column of 25 characters."""
+    for block in re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "data.md").read_text(), re.DOTALL):
+        for start in range(0, len(block.partition("\n")[0]), 25):
+            way, files = [], []
+            for line in filter(str.strip, (line[start : start + 25] for line in block.splitlines())):
+                way[(len(line) - len(line.lstrip())) // 2 :] = [line.strip()]
+                files += [] if way[-1].endswith("/") else ["".join(way[1:])]
+            yield pytest.param(files, way[0] in ("yolo/", "coco/", "masks/"), id=way[0])
+
+
+@pytest.mark.parametrize(("files", "is_refused"), list(documented_trees()))
+def test_each_tree_in_the_manual_is_read_as_it_says(tmp_path, files, is_refused):
+    table = "id,label\n1,cat\n2,dog\n"
+    contents = {
+        "X_train.csv": "a,b\n1,2\n3,4\n",
+        "y_train.csv": "cat\ndog\n",
+        "txt": BOX,
+        "json": COCO,
+        "csv": table,
+    }
+    write(tmp_path, {name: contents.get(name) or contents.get(name.rpartition(".")[2]) for name in files})
+    if is_refused:
+        with pytest.raises(DataError, match="is laid out for"):
+            surveyed(tmp_path)
+    else:
+        assert list(surveyed(tmp_path).classes) == ["cat", "dog"]
 
 
 SPLIT_NAMES = [

@@ -1,0 +1,72 @@
+"""Three clinics whose patients differ: one has 90% malignant biopsies, and two have 10%. The first leaves.
+
+The data is Wisconsin's breast-cancer set, from scikit-learn. The server has none of it.
+"""
+
+import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import pandas as pd
+from common import arguments, print_table, remembered
+from sklearn.datasets import load_breast_cancer
+
+import verifi
+from verifi.server.status import server_status
+
+CLINICS = {"north": (162, 18), "south": (18, 162), "west": (18, 162)}
+SEEDS = range(10)
+
+
+def write_tables(folder: Path, seed: int) -> None:
+    rest = load_breast_cancer(as_frame=True).frame.sample(frac=1, random_state=seed)
+    for name, counts in CLINICS.items():
+        own = pd.concat(rest[rest.target == target][:count] for target, count in enumerate(counts))
+        own.to_csv(folder / f"{name}.csv", index=False)
+        rest = rest.drop(own.index)
+
+
+def run(folder: Path, seed: int, *, is_shared: bool) -> tuple[float | None, str]:
+    """The accuracy after training, and the verdict."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    write_tables(folder, seed)
+    stop, state, address = threading.Event(), folder / "server", "127.0.0.1:9471"
+    as_first_released = patch("verifi.learning.merging._merged_scales", return_value=None)
+    with nullcontext() if is_shared else as_first_released, ThreadPoolExecutor(4) as threads:
+        try:
+            running = [threads.submit(verifi.serve, "table", state, listen=address, insecure=True, stop=stop)]
+            join = partial(verifi.join, server=address, insecure=True, stop=stop)
+            joined = [
+                threads.submit(join, folder / name, name=name, data=folder / f"{name}.csv")
+                for name in CLINICS
+            ]
+            while not ((state / "report.html").exists() and server_status(state).finished):
+                assert not any(each.done() for each in (*running, *joined))
+                time.sleep(0.2)
+            return server_status(state).accuracy, verifi.leave(folder / "north").verdict
+        finally:
+            stop.set()
+
+
+def main() -> None:
+    out, rows = arguments(__doc__).parse_args().out, []
+    for scale in ("shared", "own"):
+        runs = {out / f"{scale}-{seed}": seed for seed in SEEDS}
+        results = [
+            remembered(folder.with_suffix(".json"), partial(run, folder, seed, is_shared=scale == "shared"))
+            for folder, seed in runs.items()
+        ]
+        accuracies, verdicts = zip(*results, strict=True)
+        spread = f"{sum(accuracies) / len(runs):.1%} ({min(accuracies):.1%} to {max(accuracies):.1%})"
+        rows.append([scale, spread, f"{verdicts.count('erased')} of {len(runs)}"])
+    print_table(["scale", "accuracy", "erased"], rows)
+
+
+if __name__ == "__main__":
+    main()
