@@ -122,15 +122,18 @@ def showing_progress(*quiet: str) -> Iterator[None]:
     """While this lasts, VeriFi's log goes to standard error. Of `quiet` loggers only warnings do."""
     handler = _ProgressBars() if sys.stderr.isatty() else _PlainLines()
     logger = logging.getLogger("verifi")
-    logger.setLevel(logging.INFO)
+    levels = {logger: logging.INFO} | dict.fromkeys(map(logging.getLogger, quiet), logging.WARNING)
+    earlier = {each: each.level for each in levels}
+    for each, level in levels.items():
+        each.setLevel(level)
     logger.addHandler(handler)
-    for name in quiet:
-        logging.getLogger(name).setLevel(logging.WARNING)
     try:
         with handler.display if isinstance(handler, _ProgressBars) else nullcontext():
             yield
     finally:
         logger.removeHandler(handler)
+        for each, level in earlier.items():
+            each.setLevel(level)
 
 
 def wrapped(text: str, first: str = "", later: str = "") -> str:

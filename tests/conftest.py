@@ -1,5 +1,6 @@
 import compileall
 import gc
+import logging
 import os
 import sys
 import threading
@@ -26,6 +27,19 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def loggers_are_left_as_they_were():
+    """Tests run in any order, and some wait for a line of the log."""
+
+    def settings():
+        loggers = map(logging.getLogger, ("verifi", "verifi.client", "verifi.server"))
+        return [(each.level, each.propagate, list(each.handlers)) for each in loggers]
+
+    before = settings()
+    yield
+    assert settings() == before
 
 
 @pytest.fixture(scope="session", autouse=True)
