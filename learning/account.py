@@ -44,6 +44,8 @@ def warnings_of(splits: DatasetSplits) -> list[str]:
         )
     elif len(present) > 10 and 2 * len(present) > sum(counts.values()):
         warnings.append(f"Most of the {len(present):,} classes have a single sample. Check the label.")
+    elif (lone := [name for name in present if counts[name] == 1]) and max(counts.values()) >= 10:
+        warnings.append(f"The class {some(lone)} has a single sample. It may be a note, a total or a typo.")
     return warnings
 
 

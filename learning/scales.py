@@ -21,6 +21,7 @@ Scale = tuple[float, float]
 
 # For a column of which no first member had any value but zero.
 _UNKNOWN: Scale = (0, 1)
+_FEW_ROWS = 20
 
 
 def coarse_scale(values: NDArray[np.float64]) -> Scale | None:
@@ -28,6 +29,10 @@ def coarse_scale(values: NDArray[np.float64]) -> Scale | None:
     values = values[~np.isnan(values)]
     if not values.any():
         return None
+    # One cell of 999999 would otherwise flatten the column for every member.
+    low, high = np.quantile(values, 0.01, method="higher"), np.quantile(values, 0.99, method="lower")
+    if low < high:
+        values = values.clip(low - 2 * (high - low), high + 2 * (high - low))
     spread = float(values.std()) if np.ptp(values) else 0
     return _rounded(float(values.mean()), spread or float(np.abs(values).max()))
 
@@ -56,15 +61,15 @@ def shared_scales(schema: Schema, configured: Collection[str]) -> dict[str, Scal
 def outside_their_scales(
     names: Sequence[str], values: NDArray[np.float64], scales: Mapping[int, Scale]
 ) -> list[str]:
-    """A warning, if a column is mostly clipped."""
-    clipped = [
-        names[place]
-        for place, (centre, spread) in scales.items()
-        if 2 * (np.abs(values[:, place] - centre) > MOST_DEVIATIONS * spread).sum() > len(values)
-    ]
+    """A warning, if a column is mostly clipped, or all but flat."""
+    misfits = [names[place] for place, scale in scales.items() if _is_misfit(values[:, place], *scale)]
     advice = "Check that all members use the same units."
     return (
-        [f"Most values of {some(clipped)} lie far outside the federation's scale. {advice}"]
-        if clipped
-        else []
+        [f"The federation's scale does not suit the values of {some(misfits)}. {advice}"] if misfits else []
     )
+
+
+def _is_misfit(values: NDArray[np.float64], centre: float, spread: float) -> bool:
+    values = values[~np.isnan(values)]
+    is_flat = len(values) >= _FEW_ROWS and 0 < 64 * np.ptp(values) < spread
+    return bool(is_flat or 2 * (np.abs(values - centre) > MOST_DEVIATIONS * spread).sum() > len(values))

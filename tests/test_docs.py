@@ -7,6 +7,7 @@ from support import ROOT
 from verifi import Claim, Judgement, Summary, Verdict, Withdrawal
 from verifi.client.status import ClientStatus
 from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
+from verifi.learning.survey import Survey
 from verifi.server.status import ServerStatus
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -41,5 +42,6 @@ def test_every_json_field_is_documented():
         Claim,
         Judgement,
         Withdrawal,
+        Survey,
     ):
         assert set(record.model_fields) <= documented

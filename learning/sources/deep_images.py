@@ -70,10 +70,11 @@ def ranges_of_set(paths: Sequence[str], measure: Measure) -> tuple[Ranges, list[
     for number, kind in enumerate(KINDS, 1):
         if (of_kind := kinds == number).any():
             black, white = ranges[kind] = _range(-_peak(-lows[of_kind]), _peak(highs[of_kind]), kind)
-            dark += int((255 * (highs - lows)[of_kind] < (_DARK + 1) * (white - black)).sum())
+            is_dark = 255 * (highs - lows) < (_DARK + 1) * (white - black)
+            dark += int((of_kind & (is_dark | (highs > 2 * white - black))).sum())
     warning = (
         f"On the set's one scale, {dark:,} of {int((kinds > 0).sum()):,} images of more than 8 bits are "
-        "nearly blank. If they were saved on another scale, convert them, or set data.pixel_range."
+        "nearly blank or too bright. Save them on one scale, or set data.pixel_range."
     )
     return ranges, [warning] if dark else []
 

@@ -175,6 +175,7 @@ def _undecodable(syntax: "UID") -> UnreadableError:
 def _shown(fields: "Dataset", frame: NDArray[Any]) -> Image.Image:
     from pydicom.pixels import apply_color_lut
 
+    _gather_display_fields(fields)
     photometric = fields.PhotometricInterpretation
     if photometric == "PALETTE COLOR":
         frame = apply_color_lut(frame, fields)[..., :3]
@@ -192,8 +193,23 @@ def _shown(fields: "Dataset", frame: NDArray[Any]) -> Image.Image:
     )
 
 
+def _gather_display_fields(fields: "Dataset") -> None:
+    """Files of many frames keep these in groups. An empty one counts as absent."""
+    for groups in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
+        for group in (fields.get(groups) or ())[:1]:
+            for name in ("PixelValueTransformationSequence", "FrameVOILUTSequence"):
+                for item in (group.get(name) or ())[:1]:
+                    fields.update(item)
+    for keyword in ("RescaleSlope", "RescaleIntercept", "WindowCenter", "WindowWidth", "VOILUTFunction"):
+        if keyword in fields and fields[keyword].is_empty:
+            del fields[keyword]
+
+
 def _has_window(fields: "Dataset") -> bool:
-    return fields.get("WindowCenter") is not None and np.ravel(fields.get("WindowWidth") or 0)[0] >= 1
+    width = np.ravel(fields.get("WindowWidth", 0))[0]
+    return "WindowCenter" in fields and (
+        width >= 1 or (width > 0 and fields.get("VOILUTFunction", "LINEAR") != "LINEAR")
+    )
 
 
 def _windowed(fields: "Dataset", values: NDArray[Any]) -> NDArray[Any]:
@@ -217,7 +233,10 @@ def _black_and_white(fields: "Dataset", strips: list[NDArray[Any]]) -> tuple[flo
     is_plain = fields.get("RescaleSlope", 1) == 1 and not fields.get("RescaleIntercept")
     if strips[0].dtype == np.uint8 and is_plain and "ModalityLUTSequence" not in fields:
         return 0, 2**fields.BitsStored - 1
-    ends = np.array([(values.min(), values.max()) for values in (_windowed(fields, each) for each in strips)])
+    # Scanners pad the corners of a round image with a value far below the rest.
+    unpadded = [part for each in strips if (part := each[each != fields.get("PixelPaddingValue")]).size]
+    shown = (_windowed(fields, each) for each in unpadded or strips)
+    ends = np.array([(values.min(), values.max()) for values in shown])
     if not np.isfinite(ends).all():
         raise UnreadableError("some of its pixels are not finite numbers")
     return float(ends.min()), float(ends.max())

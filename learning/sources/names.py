@@ -23,6 +23,7 @@ _CONTAINERS = frozenset(
     | {"jpeg", "jpegimages", "jpg", "photos", "pics", "pictures", "png", "recordings", "scans", "set", "sets"}
     | {"split", "wav", "wavs"}
 )
+_PARTS = frozenset({"batch", "chunk", "dir", "fold", "folder", "part", "shard", "subset", "vol", "volume"})
 _LABELS = frozenset(
     {"category", "class", "classes", "diagnosis", "dx", "label", "labels", "outcome", "target", "targets"}
     | {"truth", "y"}
@@ -70,14 +71,35 @@ def preference_of(name: str) -> int:
     return list(_SPLITS).index(key) if (key := name.strip().casefold()) in _SPLITS else len(_SPLITS)
 
 
+def splits_among(names: Collection[str]) -> dict[str, Split]:
+    """Of tables or sheets. A name that says more, as `blood_test` does, needs another split beside it."""
+    splits = {name: split for name in names if (split := split_of(name))}
+    if "train" in splits.values() and len(set(splits.values())) > 1:
+        return splits
+    return {name: split for name, split in splits.items() if is_split_alone(name)}
+
+
 def names_labels(name: str) -> bool:
     return not _LABELS.isdisjoint(words_of(name))
 
 
+def names_only_labels(name: str) -> bool:
+    """As `class_id` does, and `age_at_diagnosis` does not."""
+    return names_labels(name) and set(words_of(name)) <= _LABELS | {"code", "ground", "id", "name", "true"}
+
+
+def names_a_part(name: str) -> bool:
+    """As `images_part_1` and `fold2` do."""
+    words = set(words_of(name))
+    return bool(words) and words <= _CONTAINERS | _PARTS and any(map(str.isdigit, name))
+
+
 def names_prose(name: str) -> bool:
-    return not {"citation", "licence", "license", "readme"}.isdisjoint(words_of(name))
+    return not {"citation", "codebook", "dictionary", "licence", "license", "readme"}.isdisjoint(
+        words_of(name)
+    )
 
 
 def names_a_template(name: str) -> bool:
     """Competitions ship a table of made-up labels, to show what to hand in."""
-    return not {"submission", "submissions", "prediction", "predictions"}.isdisjoint(words_of(name))
+    return any(word in name.casefold() for word in ("submission", "prediction"))

@@ -145,6 +145,24 @@ def test_rescale_window_and_inversion_are_applied(tmp_path, name):
     assert (inverted == 255 - plain).all()
 
 
+def test_a_window_is_found_in_a_group_and_padding_is_not_shown(tmp_path):
+    def item(**fields):
+        made = pydicom.Dataset()
+        made.update(fields)
+        return [made]
+
+    stored, window = np.uint16(1000 + RAMP * 100), {"WindowCenter": 1050, "WindowWidth": 50}
+    write_dicom(tmp_path / "a/0.dcm", stored, **window, RescaleSlope="", RescaleIntercept="")
+    write_dicom(
+        tmp_path / "a/1.dcm", stored, SharedFunctionalGroupsSequence=item(FrameVOILUTSequence=item(**window))
+    )
+    stored[0, 0] = 0
+    write_dicom(tmp_path / "a/2.dcm", stored, PixelPaddingValue=0)
+    plain, grouped, padded = shown(tmp_path)[:, 0, 1]
+    assert (plain == grouped).all() and (plain[3], plain[12]) == (0, 255)
+    assert (padded[0], padded[-1]) == (0, 255)
+
+
 def test_dicom_past_a_limit_is_skipped_undecoded(tmp_path, monkeypatch):
     monkeypatch.setattr(dicom, "MAX_INFLATED_BYTES", 2_000_000)
     write_dicom(tmp_path / "a/small.dcm", np.uint16(RAMP), syntax=pydicom.uid.DeflatedExplicitVRLittleEndian)

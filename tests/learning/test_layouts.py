@@ -63,6 +63,28 @@ READ = {
     "test set beside the classes": ("cat/ dog/ test/", PETS, 0, "test"),
     "splits in the classes": ("cat/train/ cat/test/ dog/train/ dog/test/", BOTH, 6, ""),
     "subfolders of classes": ("cat/p1/ cat/p2/ dog/p3/ dog/p4/", BOTH, 0, ""),
+    "a copy of the set": ("cat/ dog/ pets/cat/ pets/dog/", PETS, 0, "pets"),
+    "classes of plain words": ("photos/ scans/", {"photos": 3, "scans": 3}, 0, ""),
+    "a list of the classes": (
+        images("n01/ n02/") | {"labels.txt": "n01\nn02\n"},
+        {"n01": 3, "n02": 3},
+        0,
+        "labels.txt",
+    ),
+    "a table for the test set alone": (
+        images("train/cat/ train/dog/ val/images/")
+        | {"val/notes.txt": "0.png\tcat\t7\n1.png\tdog\t9\n2.png\tdog\t8\n"},
+        *({"cat": 4, "dog": 5}, 3, ""),
+    ),
+    "made-up labels": (
+        images("x/ x/3.png x/4.png")
+        | {"train.csv": LABELS, "sample.csv": "file,label\n3.png,cat\n4.png,cat\n"},
+        *(LABELLED, 0, "3.png 4.png sample.csv"),
+    ),
+    "a row in no split": (
+        images("x/") | {"t.csv": ",kind,use\n0.png,cat,Training\n1.png,cat,PublicTest\n2.png,dog,\n"},
+        *({"cat": 2}, 1, "2.png t.csv"),
+    ),
     "one class": ("cat/images/", {"cat": 3}, 0, ""),
     "a tube is no split": (
         "bullet_train/ test_tube/ a/ b/ c/",
@@ -153,6 +175,11 @@ TWO_READINGS = {
         images("ann/ bob/ eve/") | {"t.csv": "patient,diagnosis\nann,ill\nbob,ill\neve,well\n"},
         ["ill well", "ann bob eve"],
     ),
+    "patients numbered as their slices are": (
+        images("train/00/flair/ train/01/flair/ train/02/flair/")
+        | {"labels.csv": "id,y\n0,cat\n1.0,dog\n2,dog\n"},
+        ["cat dog", "00 01 02"],
+    ),
     "which column": (images("x/") | {"t.csv": "file,sex,kind\n0,f,cat\n1,m,dog\n2,f,dog\n"}, ["cat dog"]),
     "which table": (images("x/") | {"a.csv": LABELS, "b.csv": LABELS.replace("dog", "fox")}, ["cat dog"]),
     "which files": (images("x/") | {"t.csv": "a,b,label\n0,2,cat\n1,1,dog\n2,0,dog\n"}, ["cat dog"]),
@@ -180,6 +207,10 @@ def beside(folder, suffix, content):
 COCO = json.dumps({"images": [], "annotations": [{"bbox": [1, 2, 3, 4]}]})
 BOX, MASK = "0 0.5 0.5 0.1 0.2\n", png(0, levels=2)
 REFUSED = {
+    "a word for labels in another name": (
+        images("x/") | {"t.csv": "file,age_at_diagnosis,grade\n0,61,a\n1,70,b\n2,55,b\n"},
+        "several columns",
+    ),
     "no labels": ("train/ test/", "have no labels"),
     "no labels, doubled": ("train/train/ test/test/", "have no labels"),
     "no labels, one folder": ("images/", "have no labels"),
@@ -238,6 +269,9 @@ def test_what_is_probably_a_mistake_is_warned_of(tmp_path):
     assert "Every sample has the class 'holiday'" in warnings("one", "holiday/")
     assert "Only the test set has the class 'fox'" in warnings("fox", "train/cat/ test/cat/ test/fox/")
     assert "nearly one name: 'cat', 'cats'" in warnings("cats", "cat/ cats/ dog/")
+    assert "class_depth=2" in warnings("groups", "colon/benign/ colon/cancer/ lung/normal/ lung/tumour/")
+    divided = images("cat/a.png dog/b.png") | {"t.csv": "file,label,use\na.png,cat,train\nb.png,dog,test\n"}
+    assert "sets files aside for testing" in warnings("divided", divided)
     described = images("cat/a.png dog/b.png") | {"about.csv": "file,camera\na.png,x\nb.png,x\n"}
     assert "their folders give the classes" in warnings("table", described)
 

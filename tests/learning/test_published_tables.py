@@ -68,6 +68,8 @@ SAVED = {
     "t.tsv": lambda path: TABLE.to_csv(path, sep="\t"),
     "commas.csv": lambda path: dated("%d.%m.%Y").to_csv(path, sep=";", decimal=",", index=False),
     "r.csv": lambda path: TABLE.to_csv(path, index_label=False),
+    "shuffled r.csv": lambda path: TABLE.sample(frac=1, random_state=0).to_csv(path, index_label=False),
+    "indexed.parquet": lambda path: TABLE.set_index("ward").to_parquet(path),
     "spaces.txt": lambda path: TABLE.to_string(path, index=False, na_rep="?"),
     "t.xlsx": lambda path: TABLE.to_excel(path),
     "untidy.xlsx": untidy_workbook,
@@ -173,6 +175,17 @@ FOLDERS = {
         {"train.csv": PLAIN[["outcome", "age", "ward"]], "test.csv": UNLABELLED, "submission.csv": OTHER},
         *(0, "submission.csv test.csv"),
     ),
+    "a word for a split in its name": (
+        {"blood_test.csv": PLAIN, "data_dictionary.csv": OTHER},
+        0,
+        "data_dictionary.csv",
+    ),
+    "a word for a template in its name": ({"heart_prediction.csv": PLAIN, "notes.md": "x"}, 0, "notes.md"),
+    "labels in another order": (
+        {"X.csv": UNLABELLED.to_csv(), "y.csv": PLAIN.outcome[::-1].to_csv()},
+        0,
+        "X.csv",
+    ),
     "empty labels": (
         {"train.csv": PLAIN, "test.csv": OTHER.assign(outcome=""), "val.csv": OTHER},
         8,
@@ -209,7 +222,7 @@ def test_labels_apart_are_joined_by_a_column_that_both_have(tmp_path):
 
 
 def test_sheets_are_splits_by_their_names_or_one_is_chosen(tmp_path):
-    for names in (("Train", "Test"), ("First year", "Second")):
+    for names in (("Train", "Test"), ("First year", "Lab test codes")):
         with pd.ExcelWriter(tmp_path / f"{names[0]}.xlsx") as book:
             for name, table in zip(names, (PLAIN, OTHER), strict=True):
                 table.to_excel(book, sheet_name=name, index=False)
@@ -217,7 +230,7 @@ def test_sheets_are_splits_by_their_names_or_one_is_chosen(tmp_path):
     with pytest.raises(DataError, match="several sheets") as refusal:
         surveyed(tmp_path / "First year.xlsx")
     found = surveyed(tmp_path / "First year.xlsx", *offered(refusal.value))
-    assert (found.classes, list(reasons(found))) == (COUNTS, ["First year.xlsx[Second]"])
+    assert (found.classes, list(reasons(found))) == (COUNTS, ["First year.xlsx[Lab test codes]"])
 
 
 PRICES = PLAIN.assign(outcome=100 + ROWS * 13 % 29)
@@ -233,6 +246,18 @@ REFUSED = {
     ),
     "two tables": ({"a.csv": PLAIN, "b.csv": PLAIN}, (), "any could be meant: 'a.csv', 'b.csv'"),
     "too few labels": ({"X.csv": UNLABELLED, "y.csv": OTHER[["outcome"]]}, (), "one label for each"),
+    "one label too few": ({"X.csv": UNLABELLED, "y.csv": PLAIN[["outcome"]][1:]}, (), "one label for each"),
+    "one label too many": ({"X.csv": UNLABELLED, "y.csv": "1\n" * 41}, (), "one label for each"),
+    "splits come last": (
+        {"t.csv": PLAIN.assign(use=["train", "test"] * 20)},
+        (),
+        "names splits.*data.label=outcome",
+    ),
+    "errors among numbers": (
+        {"t.csv": pd.DataFrame({"x": [*range(98), "ERR1", "ERR2"], "y": 0})},
+        (),
+        "'ERR1'",
+    ),
     "a list of files": ({"t.csv": "file,label\n0.png,a\n1.png,b\n"}, (), "folder that holds both"),
     "JSON": ({"t.json": PLAIN.to_json()}, (), "JSON.*CSV, TSV, Excel"),
     "JSON misnamed": ({"t.txt": PLAIN.to_json(orient="records", indent=2)}, (), "JSON"),
@@ -269,6 +294,14 @@ def test_a_missing_label_is_no_class_and_its_row_is_named(tmp_path, labels, clas
     assert list(found.classes) == classes.split()
     assert len(found.skipped) == len(labels.split()) - len(classes.split())
     assert found.skipped[-1].why == f"it has no label, only {labels.split()[-1]!r}"
+
+
+def test_classes_that_look_like_mistakes_are_warned_of(tmp_path):
+    assert (
+        "'Total' has a single sample"
+        in surveyed(save(tmp_path, {"t.csv": CSV + "1,2,,,,Total\n"})).warnings[0]
+    )
+    assert "data.classes" in surveyed(save(tmp_path, {"t.csv": PLAIN.replace("ill", "null")})).warnings[-2]
 
 
 def test_codes_among_numbers_make_a_column_of_categories(tmp_path):

@@ -163,9 +163,20 @@ def test_members_share_one_coarse_scale_by_which_a_single_row_is_read_too(table)
         == [[54 / 32, -1 / 8, 0]]
     )
     [warning] = read_splits(table("age,one,zero,y\n900,7,0,b\n"), 0, schema).warnings
-    assert "'age' lie far outside" in warning
+    assert "does not suit the values of 'age'" in warning
     assert read_splits(table(CLEAN, scales={"AGE": (40, 10)}), 0).schema.scales.keys() == {"dose"}
     assert merge_schemas([offers[0], offers[1].model_copy(update={"scales": None})], old).scales is None
+
+
+def test_no_column_is_flattened_unnoticed(table):
+    def ages(*values):
+        return table("age,y\n" + "".join(f"{value},{at % 2}\n" for at, value in enumerate(values)))
+
+    years, days = ages(*range(20, 60), 999_999), ages(*range(7000, 21_000, 350))
+    offers = [read_splits(each, 0).schema for each in (years, days)]
+    assert offers[0].scales == {"age": (48, 16)}
+    [warning] = read_splits(ages(*range(20, 60)), 0, merge_schemas(offers, years)).warnings[-1:]
+    assert "same units" in warning
 
 
 def test_scales_can_be_fixed_in_the_configuration(table):

@@ -37,6 +37,7 @@ TABLES = {
     "semicolons.csv": "Title\n\nx;# of rooms;y\n1.200,5;2;EU\n3,25;4;NA\n",
     "years.tsv": "name\t2019\t2020\tkind\na\t1\t2\tNone\nb\t3\t4\tmild\n",
     "named as a class.csv": "text,spam\nhello,ham\nbuy,spam\n",
+    "lone/car_evaluation.csv": "x,y\n1,a\n2,b\n",
     "pair/train.csv": "x,y\n1,a\n2,b\n",
     "pair/test.csv": "y,x\na,3\n",
     "pair/val.csv": "x,y\n4,a\n",
@@ -46,7 +47,8 @@ import json, pathlib
 from verifi.protocol.config import DataConfig
 from verifi.learning.survey import guess_preset, survey
 paths = map(str, pathlib.Path(sys.argv[1]).iterdir())
-digests = {path: survey(DataConfig(source=guess_preset(path), path=path)).sha256 for path in paths}
+found = {path: survey(DataConfig(source=guess_preset(path), path=path)) for path in paths}
+digests = {path: [each.sha256, each.test_samples] for path, each in found.items()}
 pathlib.Path(sys.argv[2]).write_text(json.dumps(digests))
 """
 
@@ -67,8 +69,8 @@ def test_what_it_read_correctly_keeps_its_digest(released_python, tmp_path):
         (root / name).write_text(content)
     assert released_python(f"exec({DIGESTS!r})", root, tmp_path / "digests.json").wait(PATIENCE) == 0
     released = json.loads((tmp_path / "digests.json").read_text())
-    assert len(released) == 17
-    assert {path: surveyed(path).sha256 for path in released} == released
+    assert len(released) == 18
+    assert {path: [(each := surveyed(path)).sha256, each.test_samples] for path in released} == released
 
 
 def test_a_table_that_it_began_to_train_on_keeps_each_members_own_scale(released_python, tmp_path):

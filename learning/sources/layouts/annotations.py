@@ -69,7 +69,7 @@ def masks_in(tree: Tree) -> list[Parts]:
         for file in folder.files:
             if (ending := _MASK_ENDING.search(_stem(file))) and _stem(file)[: ending.start()] in stems:
                 masks.append(file)
-        for each in folder.folders:
+        for each in folder.folders if len(folder.below) <= _LOOKED_AT else ():
             if not _MASK_WORDS.isdisjoint(words_of(each.name)) and _masks_a_neighbour(tree, each, folder):
                 masks += each.samples()
     return masks if 10 * len(masks) >= len(tree.samples) else []

@@ -4,7 +4,7 @@ from collections import Counter
 
 from ...schemas import name_key
 from ..folders import class_name
-from ..names import HELD_OUT, Split, is_split_alone, names_no_class, preference_of, split_of
+from ..names import HELD_OUT, Split, is_split_alone, names_a_part, names_no_class, preference_of, split_of
 from .tree import Folder, Place, Places, Tree
 
 
@@ -102,10 +102,13 @@ def _classes_in(folder: Folder, split: Split) -> Places:
             return _one_class(passed, split)
         if not _encloses(folder):
             raise TwoReadingsError
-    if folder.is_flat or all(names_no_class(name) for name in folder.below):
-        if not all(each.is_flat for each in folder.folders) and not folder.is_flat:
+    if folder.is_flat:
+        return {}
+    if all(names_no_class(name) and (split_of(name) or names_a_part(name)) for name in folder.below):
+        if not all(each.is_flat for each in folder.folders):
             raise TwoReadingsError
         return {}
+    folder = folder.without(_copies_in(folder))
     if all(_holds_only_splits(each) for each in folder.folders):
         return _splits_in_classes(folder)
     if _may_be_classes_below(folder):
@@ -125,6 +128,16 @@ def _inside(folder: Folder) -> dict[str, Folder]:
     while len(folder.below) == 1 and not folder.is_flat and not folder.folders[0].is_flat:
         folder = folder.folders[0]
     return {} if folder.is_flat else {name_key(each.name): each for each in folder.folders}
+
+
+def _copies_in(folder: Folder) -> list[Folder]:
+    """Some downloads hold the whole set once more, in a folder beside its classes."""
+    classes = set(map(name_key, folder.below))
+    return [
+        each
+        for each in folder.folders
+        if len(inside := _inside(each)) > 1 and inside.keys() <= classes - {name_key(each.name)}
+    ]
 
 
 def _holds_only_splits(folder: Folder) -> bool:
@@ -151,7 +164,8 @@ def _may_be_classes_below(folder: Folder) -> bool:
         return True
     branching = sum(len(inside) > 1 for inside in inner.values())
     for each, inside in inner.items():
-        has_splits = any(is_split_alone(part.name) and not part.is_flat for part in inside.values())
+        splits = [part for part in inside.values() if is_split_alone(part.name)]
+        has_splits = len(splits) > 1 or any(not part.is_flat for part in splits)
         is_the_bulk = branching == 1 and 3 * each.count >= 2 * folder.count
         if has_splits or (len(inside) > 1 and (is_the_bulk or names_no_class(each.name))):
             return True

@@ -1,6 +1,6 @@
 """Labels the samples of a folder by the tables that lie beside them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import PurePath
@@ -10,8 +10,9 @@ from ....core.errors import DataError
 from ...samples import Skipped
 from ...schemas import name_key
 from ..file_types import TABLE_SUFFIXES, TEXT_SUFFIXES
-from ..names import Split, is_split_alone, names_a_template, names_labels, names_prose, split_of
+from ..names import HELD_OUT, Split, is_split_alone, names_a_template, names_labels, names_prose, split_of
 from ..source import flag_for
+from ..tables.sheet import NotATableError
 from .annotations import refusal_of_task, task_of_columns
 from .file_index import FileIndex
 from .label_table import LabelTable, read_label_table
@@ -28,6 +29,23 @@ class TableLabels:
     columns: dict[Parts, str] = field(default_factory=dict)
     """The label column of each table that was used."""
     skipped: list[Skipped] = field(default_factory=list)
+    notes: dict[Parts, str | None] = field(default_factory=dict)
+    """Why each of the others was not."""
+
+    def add(self, sample: Parts, place: Place, where: str) -> None:
+        earlier = self.places.setdefault(sample, place)
+        if name_key(earlier.label) != name_key(place.label):
+            tables = [file[-1] for file in self.columns]
+            raise DataError(
+                f"{'/'.join(sample)!r} is {place.label[:60]!r} in {where!r}, "
+                f"and {earlier.label[:60]!r} before that.",
+                f"Choose one table, as in {flag_for('label_table', tables[0])}"
+                if len(tables) > 1
+                else "Each file needs one class. For several, or for object detection, use --task.",
+            )
+        # What any table holds out is never trained on.
+        if earlier.split == "train":
+            self.places[sample] = place
 
 
 class LabelTables:
@@ -46,6 +64,8 @@ class LabelTables:
                 continue
             try:
                 table = read_label_table(tree.path(file), self._index((), None), data)
+            except NotATableError:
+                table = None
             except DataError as error:
                 self.errors[file], self.notes[file] = error, error.cause
                 continue
@@ -68,24 +88,40 @@ class LabelTables:
             for name in (file[-1], *(table.sheet.names[key] for key in table.candidates(self._data)))
         )
 
-    def read(self, known: Collection[str]) -> TableLabels:
-        result = TableLabels()
+    def read(self, known: Collection[str], *, only_held_out: bool = False) -> TableLabels:
+        result, labelled = TableLabels(notes=dict(self.notes)), {}
         for file, table in self._labelling().items():
-            if task := None if self.are_chosen else task_of_columns(table.sheet.names.values()):
+            if only_held_out and not (self._split_of(file) in HELD_OUT and table.holding(known, self._data)):
+                continue
+            if (
+                task := None
+                if self.are_chosen or only_held_out
+                else task_of_columns(table.sheet.names.values())
+            ):
                 fix = "If one column gives each image its class, name it in data.label."
                 raise refusal_of_task(self._tree.root, task, f"see the columns of {file[-1]!r}", fix)
-            column, labels = table.labels(self._data, known)
-            is_held_out = self._split_of(file) not in (None, "train")
-            if not any(labels) or (is_held_out and len(set(labels)) == 1 and set(labels) <= {"0", "-1"}):
-                self.notes[file] = "it has no labels"
+            labelled[file] = table.labels(self._data, known)
+        any_varies = only_held_out or any(len(set(labels)) > 1 for _, labels in labelled.values())
+        for file, (column, labels) in labelled.items():
+            if not any(labels) or (any_varies and self._is_placeholder(file, labels)):
+                result.notes[file] = "it has no labels, or the same in every row"
                 continue
-            result.columns[file], self.notes[file] = column, None
-            for row, sample, split in self._samples_of(file, table, labels):
-                self._add(
-                    result, sample, Place(labels[row], split), f"{table.sheet.path}:{table.sheet.lines[row]}"
-                )
-            result.skipped += table.sheet.skipped
+            result.columns[file], result.notes[file] = column, None
+            sheet = self.found[file].sheet
+            result.skipped += sheet.skipped
+            for line, label, (samples, split) in zip(
+                sheet.lines, labels, self._samples_of(file), strict=True
+            ):
+                if not (samples and label):
+                    why = "it has no label" if samples else "the file that it names is missing"
+                    result.skipped.append(Skipped(f"{sheet.path}:{line}", why))
+                for sample in samples if label else ():
+                    place = Place(label, split or self._splits[sample[:-1]] or "train")
+                    result.add(sample, place, f"{sheet.path}:{line}")
         return result
+
+    def _is_placeholder(self, file: Parts, labels: list[str]) -> bool:
+        return len(set(labels)) == 1 and (not self._split_of(file) or labels[0] in ("0", "-1"))
 
     def _files(self) -> list[Parts]:
         stems = {file[-1].rpartition(".")[0] for file in self._tree.samples}
@@ -104,11 +140,7 @@ class LabelTables:
         """Other tables may describe the same files, so those whose columns are named as labels come first."""
         label = name_key(self._data.label or "")
         chosen = {file: table for file, table in self.found.items() if label in table.sheet.names}
-        named = {
-            file: table
-            for file, table in self.found.items()
-            if any(names_labels(table.sheet.names[key]) for key in table.candidates(self._data))
-        } or {
+        named = {file: table for file, table in self.found.items() if table.named_as_labels(self._data)} or {
             file: table
             for file, table in self.found.items()
             if names_labels(file[-1]) or self._split_of(file)
@@ -143,11 +175,11 @@ class LabelTables:
             files = of_split or [file for file in files if self._splits[file[:-1]] in (None, "train")]
         return FileIndex(files, self._suffixes)
 
-    def _samples_of(
-        self, file: Parts, table: LabelTable, labels: list[str]
-    ) -> Iterator[tuple[int, Parts, Split]]:
-        sheet, whole = table.sheet, self._index(file[:-1], None)
-        cells, own_split = sheet.cells(table.file_key), self._split_of(file)
+    def _samples_of(self, file: Parts) -> Iterator[tuple[list[Parts], Split | None]]:
+        """Those of each row, with the split that the table gives them."""
+        table, whole = self.found[file], self._index(file[:-1], None)
+        cells = table.sheet.cells(table.file_key)
+        splits: Sequence[Split | None] = table.splits() or [self._split_of(file)] * len(cells)
         has_folders = any(
             ("/" in cell or "\\" in cell) and whole.named(cell, by_folder_too=True) for cell in cells
         )
@@ -159,34 +191,12 @@ class LabelTables:
 
         # Where every name is a single file's, a table may assign them to splits as it likes.
         recur = any(len({self._splits[each[:-1]] for each in find(cell, whole)}) > 1 for cell in cells)
-        for row, (cell, split) in enumerate(
-            zip(cells, table.splits() or [own_split] * len(cells), strict=True)
-        ):
+        for cell, split in zip(cells, splits, strict=True):
             samples = find(cell, self._index(file[:-1], split or "train") if recur else whole)
             if len(samples) > 1 and not table.names_folders:
                 first, second = ("/".join(each) for each in samples[:2])
                 raise DataError(
-                    f"{sheet.place_of(table.file_key, cell)} could be {first!r} or {second!r}.",
+                    f"{table.sheet.place_of(table.file_key, cell)} could be {first!r} or {second!r}.",
                     "Give each file's folder and suffix in the table.",
                 )
-            if not (samples and labels[row]):
-                sheet.skip(
-                    sheet.lines[row], "it has no label" if samples else "the file that it names is missing"
-                )
-            for sample in samples if labels[row] else ():
-                yield row, sample, split or self._splits[sample[:-1]] or "train"
-
-    def _add(self, result: TableLabels, sample: Parts, place: Place, where: str) -> None:
-        earlier = result.places.setdefault(sample, place)
-        if name_key(earlier.label) != name_key(place.label):
-            tables = [file[-1] for file in result.columns]
-            raise DataError(
-                f"{'/'.join(sample)!r} is {place.label[:60]!r} in {where!r}, "
-                f"and {earlier.label[:60]!r} before that.",
-                f"Choose one table, as in {flag_for('label_table', tables[0])}"
-                if len(tables) > 1
-                else "Each file needs one class. For several, or for object detection, use --task.",
-            )
-        # What any table holds out is never trained on.
-        if earlier.split == "train":
-            result.places[sample] = place
+            yield samples, split

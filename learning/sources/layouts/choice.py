@@ -1,24 +1,26 @@
 """Chooses how a user's folder of images or audio is read: by its folders, by a table, or not at all."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
 from ....core.config import DataConfig
 from ....core.errors import DataError
-from ...schemas import distinct, name_key, some
+from ...schemas import name_key, some
 from ..file_types import refusal_of_files
 from ..folders import Listing, is_folder
-from ..names import names_labels, names_no_class, split_of
-from ..source import Decoder, flag_for
+from ..names import names_a_part, names_labels, names_no_class, split_of
+from ..source import Decoder
 from ..tables.labels import compare_splits
 from .annotations import masks_in, refusal_of_task, refuse_boxes
 from .by_folders import TwoReadingsError, check_names, places_at_depth, places_by_rule
-from .by_tables import LabelTables
-from .tree import Parts, Places, Tree
+from .by_tables import LabelTables, TableLabels
+from .conflicts import compare_with_tables
+from .tree import Parts, Places, Tree, labels_in, usual_depth
 
 _MOST_READINGS = 3
+_NO_LABEL = "it has no label: it is in no class's folder"
 
 
 def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collection[str]) -> Listing:
@@ -57,13 +59,15 @@ def _at_chosen_depth(tree: Tree, decoder: Decoder, depth: int) -> Listing:
 
 def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collection[str]) -> Listing:
     places, tables = _class_folders(tree, known), LabelTables(tree, decoder.suffixes, data)
-    labels = _labels(places or {})
+    labels = labels_in(places or {})
+    if places and len(labels) > 1 and (listing := _with_test_table(tree, places, tables)):
+        return listing
     if tables.are_chosen:
         return _by_tables(tree, tables, known, decoder)
     if places and _are_among(labels, known):
         return _by_folders(tree, places, tables.notes)
     _refuse_other_tasks(tree, decoder, has_classes=len(labels) > 1)
-    if len(labels) < 2 or _are_numbered_parts(labels):
+    if len(labels) < 2 or all(map(names_a_part, labels)):
         for file, error in tables.errors.items():
             if not tables.found and (names_labels(file[-1]) or split_of(file[-1])):
                 raise error
@@ -73,10 +77,38 @@ def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collectio
         raise _which_depth(tree, "can be read in more than one way")
     if not places:
         raise _without_labels(tree, decoder)
-    warnings = _compare_with_tables(tree, places, tables, data) if tables.found else []
     listing = _by_folders(tree, places, tables.notes)
-    listing.warnings += warnings
+    listing.warnings += compare_with_tables(tree, places, tables, data) + _doubts_of_depth(places)
     return listing
+
+
+def _with_test_table(tree: Tree, places: Places, tables: LabelTables) -> Listing | None:
+    """Some sets have class folders to train on, and a table for a test set that lies in one folder."""
+    if any(place.split != "train" for place in places.values()):
+        return None
+    try:
+        said = tables.read(labels_in(places), only_held_out=True)
+    except DataError:
+        return None
+    if not said.places or not places.keys().isdisjoint(said.places):
+        return None
+    listing = tree.listing(places | said.places, _NO_LABEL, said.notes)
+    listing.skipped += said.skipped
+    listing.layout = f"a folder for each class, and {_tables_of(said)} for the test set"
+    return listing
+
+
+def _doubts_of_depth(places: Places) -> list[str]:
+    """Classes that each consist of a few named subfolders may only be groups of classes."""
+    depth, below = usual_depth(places), defaultdict(set)
+    for file, place in places.items():
+        below[place.label].add(file[depth] if len(file) > depth + 1 else "")
+    names = sorted({name for each in below.values() for name in each})
+    if min(map(len, below.values())) < 2 or any(
+        not name or split_of(name) or re.search(r"\d", name) for name in names
+    ):
+        return []
+    return [f"If the subfolders {some(names, 4)} are the classes: --set data.class_depth={depth + 1}"]
 
 
 def _class_folders(tree: Tree, known: Collection[str]) -> Places | None:
@@ -85,9 +117,11 @@ def _class_folders(tree: Tree, known: Collection[str]) -> Places | None:
         places = places_by_rule(tree)
     except TwoReadingsError:
         places = None
-    if known and not (places and _are_among(_labels(places), known)):
+    if known and not (places and _are_among(labels_in(places), known)):
         for depth in _depths(tree):
-            if _are_among(_labels(other := places_at_depth(tree, depth)), known) and _holds_most(other, tree):
+            if _are_among(labels_in(other := places_at_depth(tree, depth)), known) and _holds_most(
+                other, tree
+            ):
                 return other
     return places
 
@@ -100,18 +134,8 @@ def _holds_most(places: Places, tree: Tree) -> bool:
     return 2 * len(places) >= len(tree.samples)
 
 
-def _labels(places: Places) -> tuple[str, ...]:
-    return distinct({place.label for place in places.values()})
-
-
 def _are_among(labels: Collection[str], known: Collection[str]) -> bool:
     return bool(known) and set(map(name_key, labels)) <= set(map(name_key, known))
-
-
-def _are_numbered_parts(labels: Collection[str]) -> bool:
-    """As `part_1` and `part_2`, or `fold1` and `fold2`, and unlike `0` and `1`."""
-    rests = {re.sub(r"[0-9]+", "", name_key(label)) for label in labels}
-    return len(rests) == 1 and bool(rests.pop())
 
 
 def _refuse_other_tasks(tree: Tree, decoder: Decoder, *, has_classes: bool) -> None:
@@ -122,52 +146,11 @@ def _refuse_other_tasks(tree: Tree, decoder: Decoder, *, has_classes: bool) -> N
             raise refusal_of_task(tree.root, "segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
 
 
-def _compare_with_tables(tree: Tree, places: Places, tables: LabelTables, data: DataConfig) -> list[str]:
-    """Class folders stand if the table agrees with them, or is about something else. Returns warnings."""
-    labels, (file, table) = _labels(places), next(iter(tables.found.items()))
-    are_parts, name = _are_numbered_parts(labels), "/".join(file)
-    columns = [set(table.sheet.cells(key)) for key in table.candidates(data)]
-    repeats_them = any(_are_among(cells, labels) for cells in columns)
-    unused = [f"{name!r} names these files, but their folders give the classes. To use it, set data.label."]
-    if not (are_parts or tables.look_like_labels):
-        return [] if repeats_them else unused
-    notes = dict(tables.notes)
-    try:
-        said = tables.read(())
-    except DataError:
-        if are_parts:
-            raise
-        return [] if repeats_them else unused
-    finally:
-        tables.notes = notes
-    pairs = {
-        (name_key(places[file].label), name_key(place.label))
-        for file, place in said.places.items()
-        if file in places
-    }
-    is_renaming = len(pairs) == len(dict(pairs)) == len({label for _, label in pairs})
-    if all(folder == label for folder, label in pairs) or (is_renaming and not (are_parts or repeats_them)):
-        return []
-    column = next(iter(said.columns.values()))
-    chosen = (
-        flag_for("label", column) if name_key(column) in table.sheet.names else flag_for("label_table", name)
-    )
-    raise DataError(
-        f"The folders of {str(tree.root)!r} and the table {name!r} give the files different classes.",
-        f"For the table's ({some(_labels(said.places), 3)}): {chosen}\n"
-        f"For the folders' ({some(labels, 3)}): --set data.class_depth={_usual_depth(places)}",
-    )
-
-
-def _usual_depth(places: Places) -> int:
-    return Counter(file.index(place.label) + 1 for file, place in places.items()).most_common(1)[0][0]
-
-
 def _by_folders(
     tree: Tree, places: Places, notes: dict[Parts, str | None], why_not: str | None = None
 ) -> Listing:
     check_names(tree, places)
-    listing = tree.listing(places, why_not or "it has no label: it is in no class's folder", notes)
+    listing = tree.listing(places, why_not or _NO_LABEL, notes)
     shown = [_pattern(tree, part[0].path, part[0].label) for part in (listing.train, listing.test) if part]
     listing.layout = f"a folder for each class, as {' and '.join(shown)}"
     return listing
@@ -185,17 +168,21 @@ def _by_tables(tree: Tree, tables: LabelTables, known: Collection[str], decoder:
     said = tables.read(known)
     if not said.places:
         raise _without_labels(tree, decoder)
-    listing = tree.listing(said.places, "it has no label in any table", tables.notes)
+    listing = tree.listing(said.places, "it has no label in any table", said.notes)
     listing.skipped = [*said.skipped, *listing.skipped]
-    listing.layout = f"labels in {' and '.join('/'.join(file) for file in said.columns)}"
+    listing.layout = f"labels in {_tables_of(said)}"
     listing.label_column = next(iter(said.columns.values()))
     return listing
+
+
+def _tables_of(said: TableLabels) -> str:
+    return " and ".join("/".join(file) for file in said.columns)
 
 
 def _readings(tree: Tree) -> list[str]:
     readings = []
     for depth in _depths(tree):
-        labels = _labels(places := places_at_depth(tree, depth))
+        labels = labels_in(places := places_at_depth(tree, depth))
         if places and (len(labels) > 1 or not names_no_class(labels[0])):
             readings.append(
                 (len(labels) < 2, f"For the classes {some(labels, 4)}: --set data.class_depth={depth}")
@@ -217,7 +204,7 @@ def _without_labels(tree: Tree, decoder: Decoder) -> DataError:
             f"and only {tree.top.count - loose} in one.",
             "Name the folder that holds a folder for each class, or move those files into one.",
         )
-    if len(tree.top.below) > 1:
+    if len(tree.top.below) > 1 and all(each.is_flat for each in tree.top.folders):
         fix += f" If {some(tree.top.below, 3)} are classes: --set data.class_depth=1"
     example = "/".join(tree.samples[-1])
     return DataError(

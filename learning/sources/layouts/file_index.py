@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from ...schemas import name_key
+from ..tables.labels import plain
 from .tree import Parts
 
 
@@ -14,38 +15,44 @@ class FileIndex:
     def __init__(self, files: Collection[Parts], suffixes: Collection[str]) -> None:
         self.size = len(files)
         self._suffixes = suffixes
-        self._by_name: dict[tuple[str | None, str], list[Parts]] = defaultdict(list)
+        self._by_ending: dict[Parts, list[Parts]] = defaultdict(list)
         self._by_folder: dict[str, list[Parts]] = defaultdict(list)
         for file in files:
-            folders, name = [name_key(part) for part in file[:-1]], name_key(file[-1])
-            stem = self._stem(name)
-            for key in {name, stem, *([f"/{stem.lstrip('0')}"] if stem.isdigit() else [])}:
-                self._by_name[None, key].append(file)
-                if folders:
-                    self._by_name[folders[-1], key].append(file)
-            for folder in set(folders):
-                self._by_folder[folder].append(file)
+            *folders, name = map(name_key, file)
+            for key in set(self._keys(name)):
+                for start in range(len(folders) + 1):
+                    self._by_ending[*folders[start:], key].append(file)
+            for key in {key for folder in folders for key in (folder, _as_number(folder))}:
+                self._by_folder[key].append(file)
 
     def has_suffix(self, cell: str) -> bool:
         return self._stem(key := cell.lower()) != key
 
     def named(self, cell: str, *, by_folder_too: bool = False) -> list[Parts]:
         """All that fit best. With `by_folder_too`, a file must lie in the folder that the cell gives."""
-        *folders, name = [name_key(part) for part in re.split(r"[/\\]+", cell) if part != "."] or [""]
-        folder, stem = folders[-1] if folders and by_folder_too else None, self._stem(name)
-        # Spreadsheets drop the zeros of 007.
-        keys = (name, stem, f"/{stem.lstrip('0')}" if stem.isdigit() else name)
-        files = next(filter(None, (self._by_name.get((folder, key)) for key in keys)), [])
-        for depth in range(2, len(folders) + 1 if folder and len(files) > 1 else 0):
-            closer = [
-                file for file in files if len(file) > depth and name_key(file[-depth - 1]) == folders[-depth]
-            ]
-            files = closer or files
-        return files
+        *folders, name = _parts_of(cell)
+        for start in range(len(folders)) if by_folder_too and folders else [len(folders)]:
+            for key in self._keys(name):
+                if files := self._by_ending.get((*folders[start:], key)):
+                    return files
+        return []
 
     def in_folder(self, cell: str) -> list[Parts]:
-        return self._by_folder.get(name_key(re.split(r"[/\\]+", cell.rstrip("/\\"))[-1]), [])
+        name = _parts_of(cell)[-1]
+        return self._by_folder.get(name) or self._by_folder.get(_as_number(name), [])
+
+    def _keys(self, name: str) -> tuple[str, ...]:
+        return name, self._stem(name), _as_number(self._stem(name))
 
     def _stem(self, name: str) -> str:
         stem, dot, suffix = name.rpartition(".")
         return stem if dot + suffix in self._suffixes else name
+
+
+def _parts_of(cell: str) -> list[str]:
+    return [name_key(part) for part in re.split(r"[/\\]+", cell) if part not in ("", ".")] or [""]
+
+
+def _as_number(name: str) -> str:
+    """Spreadsheets turn 007 into 7, or 7.0. No file's name starts with a slash."""
+    return f"/{number.lstrip('0')}" if (number := plain(name)).isdigit() else name

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from ....core.config import DataConfig
 from ....core.errors import DataError
 from ...schemas import name_key, some
-from ..names import Split, is_split_alone, names_labels, split_of, words_of
+from ..names import Split, names_labels, names_only_labels, split_of, splits_among, words_of
 from ..source import flag_for
 from ..tables.formats import read_sheet
 from ..tables.labels import class_labels, has_fractions
-from ..tables.sheet import NoHeaderError, Sheet
+from ..tables.numbers import is_number
+from ..tables.sheet import ROW_NAMES, NoHeaderError, Sheet
 from .file_index import FileIndex
 
 _CELLS_TRIED = 2000
+_MOST_SPLITS = 6
 _FILE_WORDS = frozenset({"file", "filename", "fname", "id", "image", "img", "name", "path"})
 
 
@@ -37,14 +40,14 @@ class LabelTable:
             )
         return self.file_keys[0]
 
-    def splits(self) -> list[Split | None] | None:
-        """Each row's, if a column says so."""
-        key = self._split_key()
-        return None if key is None else [split_of(cell) for cell in self.sheet.cells(key)]
+    def splits(self) -> list[Split] | None:
+        """Each row's, if a column says so. A row that it puts in none is not used."""
+        key = self._split_key
+        return None if key is None else [split_of(cell) or "unlabelled" for cell in self.sheet.cells(key)]
 
     def candidates(self, data: DataConfig) -> list[str]:
         """The columns that might hold the label."""
-        left_out = {*self.file_keys, self._split_key(), *map(name_key, data.ignore)}
+        left_out = {*self.file_keys, self._split_key, *map(name_key, data.ignore)}
         return [key for key in self.sheet.names if key not in left_out]
 
     def labels(self, data: DataConfig, known: Collection[str]) -> tuple[str, list[str]]:
@@ -56,7 +59,7 @@ class LabelTable:
             return ", ".join(sheet.names[key] for key in keys), marked
         elif data.label and len(keys) > 1:
             raise self._which_label(keys, f"has no column {data.label!r}")
-        elif len(keys) > 1 and len(keys := [key for key in keys if names_labels(sheet.names[key])]) != 1:
+        elif len(keys) > 1 and len(keys := self.holding(known, data) or self.named_as_labels(data)) != 1:
             raise self._which_label(
                 keys or self.candidates(data), "has several columns that could be the label"
             )
@@ -68,32 +71,53 @@ class LabelTable:
             )
         return sheet.names[keys[0]], labels
 
+    def named_as_labels(self, data: DataConfig) -> list[str]:
+        # Beside x, y is a coordinate.
+        keys = [key for key in self.candidates(data) if key != "y" or "x" not in self.sheet.names]
+        return [key for key in keys if names_only_labels(self.sheet.names[key])]
+
+    def holding(self, classes: Collection[str], data: DataConfig) -> list[str]:
+        """The columns whose values are all among these classes, or those of them that are named as labels."""
+        listed = set(map(name_key, classes))
+        keys = [
+            key
+            for key in (self.candidates(data) if listed else ())
+            if (values := set(class_labels(self.sheet.cells(key), classes)) - {""})
+            and all(name_key(value) in listed for value in values)
+        ]
+        return [key for key in self.named_as_labels(data) if key in keys] or keys
+
     def _which_label(self, keys: list[str], what: str) -> DataError:
-        names = [self.sheet.names[key] for key in keys]
+        def likelihood(key: str) -> tuple[bool, bool]:
+            return names_labels(self.sheet.names[key]), not is_number(self.sheet.cells(key)[0])
+
+        names, example = (
+            [self.sheet.names[key] for key in keys],
+            self.sheet.names[max(keys[::-1], key=likelihood)],
+        )
         return DataError(
-            f"{self.sheet.path!r} {what}: {some(names)}.", f"Choose one, as in {flag_for('label', names[-1])}"
+            f"{self.sheet.path!r} {what}: {some(names)}.", f"Choose one, as in {flag_for('label', example)}"
         )
 
+    @cached_property
     def _split_key(self) -> str | None:
-        for key in self.sheet.names.keys() - set(self.file_keys):
+        for key in (key for key in self.sheet.names if key not in self.file_keys):
             values = set(self.sheet.cells(key))
-            if (
-                len(values) <= 4
-                and all(map(is_split_alone, values))
-                and not names_labels(self.sheet.names[key])
-            ):
-                return key
+            if len(values) <= _MOST_SPLITS and not names_labels(self.sheet.names[key]):
+                named = splits_among(values)
+                if named and 2 * len(named) >= len(values):
+                    return key
         return None
 
     def _one_hot(self, keys: list[str]) -> list[str] | None:
-        """The classes, if the table has a column for each, with a single 1 in every row."""
+        """The classes, if the table has a column for each, with a single 1 in nearly every row."""
         labels = [""] * len(self.sheet.lines)
         for key in keys if len(keys) > 1 else ():
             for row, cell in enumerate(class_labels(self.sheet.cells(key), ())):
                 if cell not in ("0", "1") or (cell == "1" and labels[row]):
                     return None
                 labels[row] = self.sheet.names[key] if cell == "1" else labels[row]
-        return labels if all(labels) else None
+        return labels if 10 * labels.count("") <= len(labels) and any(labels) else None
 
 
 def read_label_table(path: Path, index: FileIndex, data: DataConfig) -> LabelTable | None:
@@ -113,13 +137,20 @@ def _names_a_sample(table: LabelTable, index: FileIndex) -> bool:
 
 
 def _matched(sheet: Sheet, index: FileIndex, data: DataConfig) -> LabelTable | None:
-    keys = [key for key in sheet.names if key != name_key(data.label or "")]
+    if ROW_NAMES in sheet.chunks and not sheet.cells(ROW_NAMES)[0].isdigit():
+        sheet.names[ROW_NAMES] = "(no name)"
+    keys = [key for key in sheet.names if not (data.label and key == name_key(data.label))]
     if data.file_column and name_key(data.file_column) in sheet.names:
         keys = [name_key(data.file_column)]
-    for names_folders, find in ((False, index.named), (True, index.in_folder)):
-        if fits := {key: fit for key in keys if (fit := _fit(sheet, key, index, find))}:
-            return LabelTable(sheet, [key for key in fits if fits[key] == max(fits.values())], names_folders)
-    return None
+    # Patients' folders and their slices may be numbered alike. In a tie, the folders are meant.
+    fits = {
+        (key, names_folders): (*fit, names_folders)
+        for names_folders, find in ((False, index.named), (True, index.in_folder))
+        for key in keys
+        if (fit := _fit(sheet, key, index, find))
+    }
+    best = [each for each in fits if fits[each] == max(fits.values())]
+    return LabelTable(sheet, [key for key, _ in best], best[0][1]) if best else None
 
 
 def _fit(

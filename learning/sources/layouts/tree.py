@@ -1,11 +1,13 @@
 """A user's folder as a tree of its samples, from which its layout is worked out."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from ...samples import Skipped
+from ...schemas import distinct
 from ..file_types import type_of
 from ..folders import Entry, Listing, walk
 from ..names import HELD_OUT, Split, is_split_alone, split_of, splits_by_contrast
@@ -24,6 +26,15 @@ class Place(NamedTuple):
 
 
 Places = dict[Parts, Place]
+
+
+def labels_in(places: Places) -> tuple[str, ...]:
+    return distinct({place.label for place in places.values()})
+
+
+def usual_depth(places: Places) -> int:
+    """Of the folders that gave these labels."""
+    return Counter(file.index(place.label) + 1 for file, place in places.items()).most_common(1)[0][0]
 
 
 @dataclass(eq=False)
@@ -66,7 +77,8 @@ class Folder:
         named = {
             each: split for each in self.folders if (split := split_of(each.name) or contrasts.get(each.name))
         }
-        if len(set(named.values())) > 1 and 2 * len(named) >= len(self.below):
+        weight = 2 * len(named) + any(not each.is_flat for each in named)
+        if len(set(named.values())) > 1 and weight > len(self.below):
             return named
         return {folder: split for folder, split in named.items() if is_split_alone(folder.name)}
 

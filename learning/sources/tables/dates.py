@@ -63,7 +63,7 @@ class DateReader:
             first, other = orders.values()
             raise DataError(
                 f"{self._sheet.place_of(key, first)} has its day and month in another order than {other!r}.",
-                "Spell the column's dates alike, best as 2024-03-31.",
+                "Spell them alike, best as 2024-03-31. If they are codes, use data.categories.",
             )
         order = next(iter(orders), None) or self._order or self._order_of_others
         for cell in () if order else spellings:

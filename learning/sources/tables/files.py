@@ -18,9 +18,13 @@ from ..names import (
     names_prose,
     preference_of,
     split_of,
+    splits_among,
+    words_of,
 )
 from .formats import grids_of, read_sheet, read_sheets
-from .sheet import Sheet
+from .header import is_unnamed
+from .numbers import is_number
+from .sheet import ROW_NAMES, Sheet
 
 
 class TableFiles(NamedTuple):
@@ -73,16 +77,24 @@ def _in_one_file(path: Path, data: DataConfig) -> TableFiles:
 
 
 def may_be_a_table(path: Path) -> bool:
-    is_other = names_prose(path.stem) or names_a_template(path.stem) or path.name.startswith("~$")
-    return path.suffix.lower() in TABLE_SUFFIXES | TEXT_SUFFIXES and not is_other
+    return path.suffix.lower() in TABLE_SUFFIXES | TEXT_SUFFIXES and not path.name.startswith("~$")
 
 
 def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
-    """The least deep ones. A .txt may be prose, so it counts only if named as a split, or all there is."""
+    """The least deep ones. What may be prose or a template counts only if there is nothing else."""
+    tables = [
+        path for path in tables if not (names_prose(path.stem) or names_a_template(path.stem))
+    ] or tables
+    named = splits_among([path.name for path in tables])
 
     def split(path: Path) -> Split | None:
-        folders = reversed(path.parts[len(root.parts) : -1])
-        return split_of(path.name) or next((split_of(name) for name in folders if is_split_alone(name)), None)
+        way = reversed(path.with_suffix("").parts[len(root.parts) :])
+        by_suffix = split_of(path.suffix)
+        return (
+            by_suffix
+            or named.get(path.name)
+            or next((split_of(name) for name in way if is_split_alone(name)), None)
+        )
 
     tables = [path for path in tables if path.suffix.lower() != ".txt" or split(path)] or tables
     depth = min((len(path.parts) for path in tables), default=0)
@@ -95,8 +107,11 @@ def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
 
 def _one_of(root: Path, paths: list[Path]) -> TableFile:
     labels = [path for path in paths if names_labels(path.stem)]
-    if len(paths) == 2 and len(labels) == 1:
-        return TableFile(next(path for path in paths if path not in labels), labels[0])
+    inputs = [path for path in paths if "x" in words_of(path.stem)] or [
+        path for path in paths if path not in labels
+    ]
+    if len(inputs) == len(labels) == 1 and inputs != labels:
+        return TableFile(inputs[0], labels[0])
     best, *others = sorted(paths, key=_preference)
     if others and _preference(others[0]) == _preference(best):
         raise DataError(
@@ -108,29 +123,38 @@ def _one_of(root: Path, paths: list[Path]) -> TableFile:
 
 
 def _preference(path: Path) -> tuple[int, bool]:
-    return preference_of(path.stem), path.suffix.lower() not in TABLE_SUFFIXES
+    return preference_of(path.stem), path.suffix.lower() not in (".csv", ".tsv", ".tab")
 
 
 def _join(sheet: Sheet, path: Path, data: DataConfig) -> None:
-    """Adds the file's last column to the table, row by row. Any column before it must be the same in both."""
+    """Adds the file's last column to the table: by a column before it that both have, or else row by row."""
     with grids_of(path, data) as grids:
-        rows = [row for grid in grids.values() for _, row in grid.rows]
+        rows = [[cell.strip() for cell in row] for grid in grids.values() for _, row in grid.rows]
     count = len(sheet.lines)
-    header = rows.pop(0) if len(rows) == count + 1 else ["label"]
-    name = header[-1].strip() if any(map(str.isalpha, header[-1])) else "label"
+    header = rows.pop(0) if rows and _is_header(rows, count) else [""]
+    name = header[-1] if any(map(str.isalpha, header[-1])) else "label"
     if name_key(name) in sheet.names:
         sheet.skipped.append(Skipped(str(path), f"the table has its own {name!r}"))
         return
     fits = len(rows) == count and len(header) <= 2 and all(len(row) == len(header) for row in rows)
-    if fits and len(header) == 2 and (key := name_key(header[0])) in sheet.names:
-        labels = {row[0].strip(): row[1] for row in rows}
+    key = ROW_NAMES if is_unnamed(header[0]) else name_key(header[0])
+    if fits and len(header) == 2 and key in sheet.chunks:
+        labels = {row[0]: row[1] for row in rows}
         fits = len(labels) == count and labels.keys() == set(sheet.cells(key))
         rows = [[labels.get(cell, "")] for cell in sheet.cells(key)]
-    elif len(header) == 2 and header[0].strip():
-        fits = False
-    if not fits:
+    if not fits or (len(header) == 2 and key not in (ROW_NAMES, *sheet.names)):
         raise DataError(
             f"{str(path)!r} does not give one label for each of the {count:,} rows of {sheet.path!r}.",
             "Put the labels in a column of that table, or give the path of the table alone.",
         )
     sheet.names[name_key(name)], sheet.chunks[name_key(name)] = name, ["\0".join(row[-1] for row in rows)]
+
+
+def _is_header(rows: list[list[str]], count: int) -> bool:
+    """A word that is no label, or the 0 that pandas writes for a column without a name."""
+    first = rows[0][-1]
+    if is_number(first):
+        return first == "0" and len(rows) == count + 1
+    return all(row[-1] != first for row in rows[1:]) and (
+        len(rows) != count or names_labels(first) or count > 20
+    )

@@ -10,7 +10,7 @@ from ....core.errors import DataError
 from ...samples import Skipped
 from ...schemas import name_key, some
 from ..file_types import refusal_of_type, unread_type
-from ..names import split_of
+from ..names import splits_among
 from ..source import flag_for
 from ..text import start_of
 from .delimited import read_delimited
@@ -30,7 +30,7 @@ def read_sheets(path: Path, data: DataConfig, *, may_be_split: bool = True) -> d
     """One table under no name, or those sheets of a workbook that are named as splits."""
     with grids_of(path, data) as grids:
         tables = _tables_among(grids) if len(grids) > 1 else grids
-        splits = {name: grid for name, grid in tables.items() if may_be_split and split_of(name)}
+        splits = {name: tables[name] for name in splits_among(tables) if may_be_split}
         if data.sheet and len(grids) > 1:
             chosen = {"": _named(path, tables, data.sheet)}
         elif len(tables) == 1:

@@ -12,9 +12,11 @@ from ...schemas import name_key
 from .sheet import (
     MAX_CELLS,
     MAX_COLUMNS,
+    ROW_NAMES,
     SAMPLED_LINES,
     Grid,
     NoHeaderError,
+    NotATableError,
     Row,
     Sheet,
     too_many_cells,
@@ -40,7 +42,7 @@ def sheet_of(grid: Grid, setting: HeaderSetting) -> Sheet:
         if len(sheet.lines) * _extent(header) > MAX_CELLS:
             raise too_many_cells(sheet.path)
         columns = list(zip(*chunk, strict=True))
-        for key, place in places.items():
+        for key, place in (places | {ROW_NAMES: 0} if 0 in unnamed else places).items():
             sheet.chunks.setdefault(key, []).append("\0".join(columns[place]))
         filled |= {place for place in unnamed if "".join(columns[place]).strip()}
         if grid.lines * len(header) > 10 * _CELLS_PER_CHUNK:
@@ -76,7 +78,7 @@ def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list
         at for at, row in enumerate(rows) if _extent(row) >= usual and _is_mostly_filled(row[margin:usual])
     )
     if (position := next(full, None)) is None:
-        raise DataError(
+        raise NotATableError(
             f"{sheet.path!r} has no header that names all of its columns.",
             "Start it with a row of at least two names, separated by commas, semicolons or tabs.",
         )
@@ -152,18 +154,22 @@ def _over_numbers(first: list[str], others: list[list[str]]) -> tuple[int, int]:
 
 
 def _has_row_names(head: list[Row], position: int) -> bool:
-    """R starts each row with a name or a rising number, for which its header has no cell."""
+    """R starts each row with a name or a number of its own, for which its header has no cell."""
     if not position or head[position - 1][0] + 1 != head[position][0]:
         return False
     header, rows = head[position - 1][1], [row for _, row in head[position:]]
     if len(_filled(header)) < max(2, len(header)) or any(len(row) != len(header) + 1 for row in rows):
         return False
     starts = [row[0].strip() for row in rows]
-    if all(cell.isdecimal() for cell in starts):
-        are_names = all(before < after for before, after in itertools.pairwise(map(float, starts)))
-    else:
-        are_names = len(set(starts)) == len(starts) and not any(map(_NUMBER.fullmatch, starts))
+    are_names = len(set(starts)) == len(starts) and all(
+        cell.isdecimal() or not _NUMBER.fullmatch(cell) for cell in starts
+    )
     return are_names and not _is_a_sample(["", *header], rows)
+
+
+def is_unnamed(name: str) -> bool:
+    """pandas saves its row numbers under no name, and reads them back as `Unnamed: 0`."""
+    return bool(re.fullmatch(r"|unnamed: [0-9]+|__index_level_[0-9]+__", name_key(name)))
 
 
 def _name_columns(sheet: Sheet, header: list[str]) -> dict[str, int]:
@@ -172,8 +178,7 @@ def _name_columns(sheet: Sheet, header: list[str]) -> dict[str, int]:
     places: dict[str, int] = {}
     for place, name in enumerate(header):
         key = name_key(name)
-        # pandas saves its row numbers under no name, and reads them back as "Unnamed: 0".
-        if not key or re.fullmatch(r"unnamed: [0-9]+|__index_level_[0-9]+__", key):
+        if is_unnamed(name):
             continue
         if key in places:
             raise DataError(f"{sheet.path!r} has two columns named {name.strip()!r}.", "Rename one.")

@@ -7,7 +7,7 @@ from ....core.config import DataConfig
 from ....core.errors import DataError
 from ....core.layout import Schema
 from ...schemas import name_key, some
-from ..names import names_labels
+from ..names import is_split_alone, names_labels, names_only_labels
 from ..source import flag_for
 from .labels import are_measurements, class_labels, has_fractions
 from .numbers import is_number
@@ -49,12 +49,15 @@ def _counts(sheet: Sheet, key: str) -> Counter[str]:
 
 def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
     name, counts = sheet.names[keys[-1]], _counts(sheet, keys[-1])
-    rivals = (
-        [] if names_labels(name) else [sheet.names[key] for key in keys if names_labels(sheet.names[key])]
-    )
+    others = (sheet.names[key] for key in keys if key != "y" or "x" not in sheet.names)
+    rivals = [] if names_labels(name) else list(filter(names_only_labels, others))
     rivals.sort(key=lambda rival: name_key(rival) not in ("label", "target"))
     advice = f"To predict {rivals[0]!r}: {flag_for('label', rivals[0])}" if rivals else NAME_LABEL
     is_sparse = 2 * counts.total() <= len(sheet.lines)
+    if len(counts) > 1 and all(map(is_split_alone, counts)):
+        raise DataError(
+            f"The last column of {sheet.path!r}, {name!r}, names splits, and not classes.", advice
+        )
     if not data.regression and (
         has_fractions(counts) or len(counts) > max(10, len(sheet.lines) / 2) or is_sparse
     ):

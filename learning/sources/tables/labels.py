@@ -29,6 +29,8 @@ def class_labels(cells: list[str], known: Collection[str]) -> list[str]:
     if present and all(re.fullmatch("[A-Z]{2}", cell) for cell in present):
         # North America, or Namibia.
         listed.add("na")
+    # Sodium.
+    listed |= {"na"} if "Na" in spellings and missing is not MISSING else set()
     classes = {
         cell: cell if name_key(cell) in listed else "" if cell.lower() in missing else _whole(cell)
         for cell in spellings

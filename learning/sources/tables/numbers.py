@@ -14,7 +14,7 @@ from .dates import is_date
 from .sheet import Sheet
 
 # These mean "missing" only among numbers. Elsewhere "None" is a category like any other.
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "."})
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "\\n", "none", "?", "-", "."})
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -44,8 +44,12 @@ def kind_of(cells: list[str]) -> Literal["number", "category", "empty"]:
     """A column that is mostly numbers counts as numbers, so that a stray word in it is reported."""
     if not (sample := sample_of(cells)):
         return "empty" if len({cell.lower() for cell in cells}) == 1 else "category"
+    return "number" if are_mostly_numbers(sample) and not _has_codes(cells) else "category"
+
+
+def are_mostly_numbers(sample: list[str]) -> bool:
     numbers = sum(1 for cell in sample if is_number(cell) or (_DRESSED.fullmatch(cell) and not is_date(cell)))
-    return "number" if numbers > len(sample) / 2 and not _has_codes(cells) else "category"
+    return numbers > len(sample) / 2
 
 
 def _has_codes(cells: list[str]) -> bool:
@@ -53,8 +57,10 @@ def _has_codes(cells: list[str]) -> bool:
     words = {
         cell for cell in cells if cell != cell.lower() and cell.lower() not in MISSING and not is_number(cell)
     }
-    codes = sum(1 for cell in words if _CODE.fullmatch(cell))
-    return codes > 1 and 2 * codes > len(words)
+    codes = set(filter(_CODE.fullmatch, words))
+    # A rare few are more likely an instrument's errors.
+    are_common = len(codes) >= 10 or 20 * sum(cell in codes for cell in cells) >= len(cells)
+    return len(codes) > 1 and 2 * len(codes) > len(words) and are_common
 
 
 def _sure_mark(cells: Iterable[str]) -> str | None:

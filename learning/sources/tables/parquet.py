@@ -27,8 +27,10 @@ def _rows(path: Path, ignored: set[str]) -> Iterator[Row]:
             table = ParquetFile(file)
             fields = [field for field in table.schema_arrow if name_key(field.name) not in ignored]
             _check(path, table.metadata, fields)
+            index = (table.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+            # pandas saves its index last here, and first in other formats.
+            names = sorted((field.name for field in fields), key=lambda name: name not in index)
             # As dictionaries, texts that repeat can be measured before they are copied.
-            names = [field.name for field in fields]
             table = ParquetFile(file, read_dictionary=names if _has_dictionaries(table.metadata) else None)
             blanks = [name for name in table.schema_arrow.names if name not in names]
             yield 0, blanks + names
@@ -41,7 +43,7 @@ def _rows(path: Path, ignored: set[str]) -> Iterator[Row]:
             for line, row in enumerate(itertools.chain.from_iterable(batches), 1):
                 if "".join(row).strip():
                     yield line, [""] * len(blanks) + list(row)
-    except (pyarrow.ArrowException, OSError, UnicodeError, MemoryError) as error:
+    except (pyarrow.ArrowException, OSError, ValueError, MemoryError) as error:
         raise DataError(f"{str(path)!r} is damaged Parquet: {str(error)[:100]}.", "Save it again.") from error
 
 

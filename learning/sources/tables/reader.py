@@ -21,7 +21,7 @@ from ..source import Source, existing_path, sample_rows
 from .files import TableFile, table_files
 from .label_column import label_of, require_columns
 from .labels import compare_splits
-from .numbers import kind_of
+from .numbers import are_mostly_numbers, kind_of, sample_of
 from .rows import labels_of, rows_of
 from .sheet import Sheet
 
@@ -134,6 +134,15 @@ def _columns_of(sheet: Sheet, label: str, data: DataConfig) -> tuple[Column, ...
         Column(name=sheet.names[key], kind="category" if key in categories else kind_of(sheet.cells(key)))
         for key in keys
     )
+    for key, column in zip(keys, columns, strict=True):
+        if (
+            column.kind == "category"
+            and key not in categories
+            and are_mostly_numbers(sample_of(sheet.cells(key)))
+        ):
+            sheet.warnings.append(
+                f"{column.name!r} has codes among its numbers, so each value is a category."
+            )
     if empty := [column.name for column in columns if column.kind == "empty"]:
         advice = "" if sheet.separator else " If it holds formulas, open the workbook and save it again."
         sheet.warnings.append(f"{sheet.path!r} has nothing under {some(empty)}.{advice}")

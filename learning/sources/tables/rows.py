@@ -1,5 +1,6 @@
 """Turns the cells of a table into numbers, codes of categories and labels."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,14 @@ def rows_of(
         if not name:
             sheet.skip(line, f"it has no label, only {cell!r}" if cell else "it has no label")
     rows = [row for row, name in enumerate(labels) if name]
+    dropped = Counter(
+        cell for name, cell in zip(labels, sheet.cells(name_key(label)), strict=True) if cell and not name
+    )
+    if 5 * dropped.total() > len(labels) and not data.regression:
+        sheet.warnings.append(
+            f"{dropped.total():,} rows are skipped, since {some(dropped)} means a missing label. "
+            "If it is a class, list all classes in data.classes."
+        )
     if not rows:
         raise DataError(f"The label column {label!r} of {sheet.path!r} is empty.", NAME_LABEL)
 
@@ -66,8 +75,9 @@ def rows_of(
         if _numbers_its_rows(sheet.names[key], numbers[:, place]):
             _warn_of_identifier(sheet, key, data)
     worded = [name_key(column.name) for column in columns if column.kind == "category"]
+    undeclared = [key for key in worded if key not in map(name_key, data.categories)]
+    dated = [key for key in undeclared if holds_dates(sample_of(sheet.cells(key)))]
     # A federation that the first release began has learned each date as it was spelled.
-    dated = [key for key in worded if holds_dates(sample_of(sheet.cells(key)))]
     dated = [] if schema and schema.scales is None else dated
     dates, codes = DateReader(sheet, dated, data.dates), np.empty((len(rows), len(worded)), np.uint64)
     for place, key in enumerate(worded):

@@ -11,6 +11,9 @@ MAX_COLUMNS = 10_000
 MAX_CELLS = 60_000_000
 SAMPLED_LINES = 100
 
+ROW_NAMES = ""
+"""The key of a first column that has no name. Its cells are kept, but it is not among the names."""
+
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
@@ -25,6 +28,10 @@ class Grid(NamedTuple):
     separator: str | None = None
     """None for a workbook or Parquet, where numbers are stored as such, and rows may end early."""
     starts_with_header: bool = False
+
+
+class NotATableError(DataError):
+    """Reports that a file has no rows of several cells."""
 
 
 class NoHeaderError(DataError):
