@@ -101,5 +101,9 @@ def names_prose(name: str) -> bool:
 
 
 def names_a_template(name: str) -> bool:
-    """Competitions ship a table of made-up labels, to show what to hand in."""
-    return any(word in name.casefold() for word in ("submission", "prediction"))
+    """Of made-up labels, as competitions ship. `heart_prediction` and `forum_submissions` name a topic."""
+    words = set(words_of(name))
+    topic = words - {"example", "prediction", "sample", "submissions", "template", *_SPLITS}
+    return any(word.endswith(("submission", "predictions")) for word in words) or (
+        not topic and not words.isdisjoint({"prediction", "submissions"})
+    )

@@ -95,6 +95,7 @@ READ = {
     "valid is no split": ("valid/ invalid/", {"invalid": 3, "valid": 3}, 0, ""),
     "masks that are a class": ("mask/ no_mask/", {"mask": 3, "no_mask": 3}, 0, ""),
     "labels beside the files": (images("./") | {"labels.csv": LABELS}, LABELLED, 0, ""),
+    "a word for a template": (images("x/") | {"pet_prediction_labels.csv": LABELS}, LABELLED, 0, ""),
     "competition": (
         images("train_images/ test_images/")
         | {

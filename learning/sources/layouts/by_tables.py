@@ -59,7 +59,7 @@ class LabelTables:
         self.notes: dict[Parts, str | None] = {}
         """Why a table is skipped."""
         for file in self._files():
-            if names_a_template(file[-1]) and not data.label_table:
+            if names_a_template(PurePath(file[-1]).stem) and not data.label_table:
                 self.notes[file] = "it is a template for predictions"
                 continue
             try:
