@@ -181,6 +181,14 @@ FOLDERS = {
         "data_dictionary.csv",
     ),
     "a word for a template in its name": ({"heart_prediction.csv": PLAIN, "notes.md": "x"}, 0, "notes.md"),
+    "splits with a word for a template": (
+        {"loan_prediction_train.csv": PLAIN, "loan_prediction_test.csv": OTHER, "regions.csv": OTHER},
+        *(8, "regions.csv"),
+    ),
+    "templates": (
+        {"data.csv": PLAIN, "sample_prediction.csv": OTHER, "samplesubmission.csv": OTHER},
+        *(0, "sample_prediction.csv samplesubmission.csv"),
+    ),
     "labels in another order": (
         {"X.csv": UNLABELLED.to_csv(), "y.csv": PLAIN.outcome[::-1].to_csv()},
         0,
@@ -209,6 +217,12 @@ def test_a_folder_of_tables_is_read_and_the_rest_is_listed(tmp_path, layout):
     found = surveyed(save(tmp_path / "data", files))
     assert (found.label, found.test_samples, sorted(reasons(found))) == ("outcome", tests, skipped.split())
     assert found.sha256 == surveyed(save(tmp_path, {"all.csv": pd.concat([PLAIN, OTHER[:tests]])})).sha256
+
+
+@pytest.mark.parametrize("name", ["Heart_Disease_Prediction.csv", "forum_submissions.csv"])
+def test_a_table_is_not_passed_over_for_its_topic(tmp_path, name):
+    with pytest.raises(DataError, match="any could be meant"):
+        surveyed(save(tmp_path, {name: PLAIN, "other.csv": OTHER}))
 
 
 def test_labels_apart_are_joined_by_a_column_that_both_have(tmp_path):
@@ -336,6 +350,8 @@ def workbook_with(path, rows):
     [
         ("MAX_UNPACKED_BYTES", b"<row><c><v>1</v></c></row>" * 4000, "unpacks past the limit of 100,000"),
         ("MAX_ROW_BYTES", b"<row>" + b"<c/>" * 60_000 + b"</row>", "One row or part"),
+        ("MAX_ROW_BYTES", b"<row>" + b"<c/><!--</row>-->" * 15_000 + b"</row>", "One row or part"),
+        ("MAX_ROW_BYTES", (b"<x/>" * 10_000 + b"<row></row>") * 6, "One row or part"),
         (
             "MAX_CELLS",
             b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (at, at) for at in range(50, 60)),
@@ -343,13 +359,28 @@ def workbook_with(path, rows):
         ),
         ("MAX_BYTES", b'<row><c t="str"><v>%s</v></c></row>' % (b"x" * 200_000), "unpacks past"),
     ],
-    ids=["archive", "row", "cells", "text"],
+    ids=["archive", "row", "row with false ends", "between rows", "cells", "text"],
 )
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit, rows, cause):
     monkeypatch.setattr(workbook, limit, 100_000)
     assert surveyed(workbook_with(tmp_path / "small.xlsx", b"")).classes == COUNTS
     with pytest.raises(DataError, match=cause):
         surveyed(workbook_with(tmp_path / "t.xlsx", rows))
+
+
+def test_many_rows_and_an_attachment_are_not_a_vast_row(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_ROW_BYTES", 100_000)
+    path = workbook_with(tmp_path / "t.xlsx", b"\n  <row><c/></row>" * 40_000)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("xl/embeddings/oleObject1.bin", bytes(300_000))
+    assert surveyed(path).classes == COUNTS
+
+
+def test_a_workbook_that_declares_entities_is_refused(tmp_path):
+    with zipfile.ZipFile(path := workbook_with(tmp_path / "t.xlsx", b""), "a") as archive:
+        archive.writestr("xl/sharedStrings.xml", '<!DOCTYPE sst [<!ENTITY a "a">]><sst>&a;</sst>')
+    with pytest.raises(DataError, match="declares XML entities"):
+        surveyed(path)
 
 
 def test_parquet_past_a_limit_is_refused(tmp_path, monkeypatch):

@@ -4,9 +4,10 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from ....core.errors import DataError
 from ..text import MAX_BYTES
@@ -18,6 +19,7 @@ MAX_ROW_BYTES = 2**23
 
 _MOST_ROWS = 2**20
 _NOT_PARSED = ("calcChain", "pivotCache")
+_DROPPED_AT_DEPTH = {1: " si", 2: " row"}
 
 
 @contextmanager
@@ -59,20 +61,42 @@ def _check_archive(path: Path, archive: zipfile.ZipFile) -> None:
     if sum(each.file_size for each in parts) > MAX_UNPACKED_BYTES:
         raise too_large_unpacked(str(path), MAX_UNPACKED_BYTES)
     for each in parts:
-        if not any(word in each.filename for word in _NOT_PARSED) and _has_vast_row(archive, each):
+        is_parsed = not any(word in each.filename for word in _NOT_PARSED)
+        if is_parsed and any(held > MAX_ROW_BYTES for held in _bytes_held(archive, each)):
             raise DataError(
                 f"One row or part of {str(path)!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes.",
                 "Save the table alone in a new workbook, or as CSV.",
             )
 
 
-def _has_vast_row(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
-    if member.file_size > MAX_ROW_BYTES:
-        with archive.open(member) as part:
-            while len(piece := part.read(MAX_ROW_BYTES)) == MAX_ROW_BYTES:
-                if b"row>" not in piece and b"si>" not in piece:
-                    return True
-    return False
+def _bytes_held(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[int]:
+    """As it reads on, openpyxl keeps all of the XML but the rows and shared texts that have ended."""
+    parser = expat.ParserCreate(namespace_separator=" ")
+    starts: list[int] = []
+    read = dropped = last_tag = 0
+
+    def start(*_: object) -> None:
+        nonlocal last_tag
+        # Counted from the tag before, so that rows leave no gap between them.
+        starts.append(last_tag)
+        last_tag = parser.CurrentByteIndex
+
+    def end(tag: str) -> None:
+        nonlocal last_tag, dropped
+        began, last_tag = starts.pop(), parser.CurrentByteIndex
+        if tag.endswith(_DROPPED_AT_DEPTH.get(len(starts), ())):
+            dropped += last_tag - began
+
+    def entity(*_: object) -> None:
+        raise ValueError("it declares XML entities, which can unpack to any size")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, entity
+    # A part that is no XML is either not opened by openpyxl, or fails there at the same place.
+    with archive.open(member) as part, suppress(expat.ExpatError):
+        while piece := part.read(2**16):
+            parser.Parse(piece)
+            read += len(piece)
+            yield read - dropped
 
 
 def _rows(path: Path, sheet: Any) -> Iterator[Row]:
