@@ -40,14 +40,14 @@ def run(folder: Path, seed: int, *, is_shared: bool) -> tuple[float | None, str]
     as_first_released = patch("verifi.learning.merging._merged_scales", return_value=None)
     with nullcontext() if is_shared else as_first_released, ThreadPoolExecutor(4) as threads:
         try:
-            running = [threads.submit(verifi.serve, "table", state, listen=address, insecure=True, stop=stop)]
+            serving = threads.submit(verifi.serve, "table", state, listen=address, insecure=True, stop=stop)
             join = partial(verifi.join, server=address, insecure=True, stop=stop)
             joined = [
                 threads.submit(join, folder / name, name=name, data=folder / f"{name}.csv")
                 for name in CLINICS
             ]
             while not ((state / "report.html").exists() and server_status(state).finished):
-                assert not any(each.done() for each in (*running, *joined))
+                assert not serving.done() and not any(each.done() for each in joined)
                 time.sleep(0.2)
             return server_status(state).accuracy, verifi.leave(folder / "north").verdict
         finally:
