@@ -79,7 +79,7 @@ def workbook(rows: Callable[[], bytes], folder: Path, _: int) -> None:
 
 
 def far_cells() -> bytes:
-    return b"".join(b'<row r="%d"><c r="XFD%d"><v>1</v></c></row>' % (at, at) for at in range(4, 10**6))
+    return b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (at, at) for at in range(4, 10**6))
 
 
 def many_rows(folder: Path, _: int) -> None:
@@ -107,7 +107,7 @@ USUAL: dict[str, Callable[[Path, int], None]] = {
 VAST: dict[str, Callable[[Path, int], None]] = {
     "Workbook with 1 GB of rows": partial(workbook, lambda: b"<row><c><v>1</v></c></row>" * 40_000_000),
     "Workbook with one row of 200 MB": partial(workbook, lambda: b"<row>%s</row>" % (b"<c/>" * 50_000_000)),
-    "Workbook with a million cells in its last column": partial(workbook, far_cells),
+    "Workbook with a million rows of 16,384 cells": partial(workbook, far_cells),
     "Parquet with 200 million cells": many_rows,
     "Parquet that repeats one text to 500 GB": repeated_text,
     "DICOM that inflates to 3.2 GB": deflated_scan,
