@@ -21,6 +21,8 @@ ROOT = Path(__file__).parent.parent
 
 # Only a failing test waits this long.
 PATIENCE = 300
+# For a server that must give up on a member that is off, yet hear a leaver that first loads data and draws.
+SHORT_DEADLINE = 15
 
 TINY = {
     "data.limit": 480,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from support import address_of, simulate, until, verifi
+from support import SHORT_DEADLINE, address_of, simulate, until, verifi
 from verifi import load_config
 from verifi.learning.repeatability import repeatable
 from verifi.learning.task_spec import TaskSpec
@@ -18,7 +18,7 @@ SETTINGS = {
     "data.image_size": 16,
     "data.grey": True,
     "federation.rounds": 12,
-    "federation.round_timeout": 5,
+    "federation.round_timeout": SHORT_DEADLINE,
     "unlearning.checking_rounds": 3,
 }
 AWAITED = "waits for client-0, client-1 to connect"

@@ -4,11 +4,11 @@ import json
 import shlex
 
 import independent_audit
-from support import address_of, tiny_flags, until, verifi
+from support import SHORT_DEADLINE, address_of, tiny_flags, until, verifi
 from verifi import invite
 from verifi.server.status import server_status
 
-SETTINGS = {"federation__clients": 4, "federation__per_round": 4, "federation__round_timeout": 4}
+SETTINGS = {"federation__clients": 4, "federation__per_round": 4, "federation__round_timeout": SHORT_DEADLINE}
 # A case that is long beside the training adds so much noise that an honest server is doubted.
 SETTINGS |= {"federation__rounds": 16}
 
