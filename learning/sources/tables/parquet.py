@@ -31,14 +31,11 @@ def _rows(path: Path, ignored: set[str]) -> Iterator[Row]:
             # pandas saves its index last here, and first in other formats.
             names = sorted((field.name for field in fields), key=lambda name: name not in index)
             # As dictionaries, texts that repeat can be measured before they are copied.
-            table = ParquetFile(file, read_dictionary=names if _has_dictionaries(table.metadata) else None)
+            has_dictionaries = _has_dictionaries(table.metadata)
+            table = ParquetFile(file, read_dictionary=names if has_dictionaries else None)
             blanks = [name for name in table.schema_arrow.names if name not in names]
             yield 0, blanks + names
-            size = (
-                _CELLS_PER_BATCH // len(names) + 1
-                if _has_dictionaries(table.metadata)
-                else _safe_batch(table)
-            )
+            size = _CELLS_PER_BATCH // len(names) + 1 if has_dictionaries else _safe_batch(table)
             batches = _as_text(path, table.iter_batches(size, columns=names, use_threads=False))
             for line, row in enumerate(itertools.chain.from_iterable(batches), 1):
                 if "".join(row).strip():

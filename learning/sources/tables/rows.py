@@ -51,14 +51,12 @@ def rows_of(
     require_columns(sheet, names, "Every table of a federation needs the same columns.")
     for key in sorted(sheet.names.keys() - {name_key(name) for name in (*names, *data.ignore)}):
         sheet.skipped.append(Skipped(sheet.path, f"the federation has no column {sheet.names[key]!r}"))
-    labels = labels_of(sheet, label, data, schema)
+    labels, dropped = labels_of(sheet, label, data, schema), Counter[str]()
     for line, name, cell in zip(sheet.lines, labels, sheet.cells(name_key(label)), strict=True):
         if not name:
             sheet.skip(line, f"it has no label, only {cell!r}" if cell else "it has no label")
+            dropped.update([cell] if cell else [])
     rows = [row for row, name in enumerate(labels) if name]
-    dropped = Counter(
-        cell for name, cell in zip(labels, sheet.cells(name_key(label)), strict=True) if cell and not name
-    )
     if 5 * dropped.total() > len(labels) and not data.regression:
         sheet.warnings.append(
             f"{dropped.total():,} rows are skipped, since {some(dropped)} means a missing label. "

@@ -97,6 +97,9 @@ def _bytes_held(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[i
             parser.Parse(piece)
             read += len(piece)
             yield read - dropped
+            # Entities are declared before the first element, and a small part has no other way to grow.
+            if starts and member.file_size <= MAX_ROW_BYTES:
+                return
 
 
 def _rows(path: Path, sheet: Any) -> Iterator[Row]:
