@@ -57,5 +57,6 @@ class DatasetSplits:
     layout: str = ""
     """How a user's files were understood, in a few words."""
     label_column: str | None = None
+    """Of a table that labels files. A table of samples has its own in the schema."""
     warnings: tuple[str, ...] = ()
     """Of what is probably a mistake."""

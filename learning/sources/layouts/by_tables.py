@@ -93,11 +93,8 @@ class LabelTables:
         for file, table in self._labelling().items():
             if only_held_out and not (self._split_of(file) in HELD_OUT and table.holding(known, self._data)):
                 continue
-            if (
-                task := None
-                if self.are_chosen or only_held_out
-                else task_of_columns(table.sheet.names.values())
-            ):
+            task = task_of_columns(table.sheet.names.values())
+            if task and not (self.are_chosen or only_held_out):
                 fix = "If one column gives each image its class, name it in data.label."
                 raise refusal_of_task(self._tree.root, task, f"see the columns of {file[-1]!r}", fix)
             labelled[file] = table.labels(self._data, known)

@@ -8,9 +8,10 @@ from pathlib import Path
 from ....core.config import DataConfig
 from ....core.errors import DataError
 from ...schemas import name_key, some
-from ..names import Split, names_labels, names_only_labels, split_of, splits_among, words_of
+from ..names import Split, names_labels, split_of, splits_among, words_of
 from ..source import flag_for
 from ..tables.formats import read_sheet
+from ..tables.label_column import keys_named_as_labels
 from ..tables.labels import class_labels, has_fractions
 from ..tables.numbers import is_number
 from ..tables.sheet import ROW_NAMES, NoHeaderError, Sheet
@@ -72,9 +73,7 @@ class LabelTable:
         return sheet.names[keys[0]], labels
 
     def named_as_labels(self, data: DataConfig) -> list[str]:
-        # Beside x, y is a coordinate.
-        keys = [key for key in self.candidates(data) if key != "y" or "x" not in self.sheet.names]
-        return [key for key in keys if names_only_labels(self.sheet.names[key])]
+        return keys_named_as_labels(self.sheet, self.candidates(data))
 
     def holding(self, classes: Collection[str], data: DataConfig) -> list[str]:
         """The columns whose values are all among these classes, or those of them that are named as labels."""

@@ -49,7 +49,7 @@ class TableFile(NamedTuple):
 
 def table_files(root: Path, data: DataConfig) -> TableFiles:
     if not is_folder(root):
-        return _in_one_file(root, data)
+        return TableFiles(_in_one_file(root, data), [])
     files = list(walk(root))
     by_split = _by_split(root, [path for path in files if may_be_a_table(path)])
     if not by_split:
@@ -63,17 +63,16 @@ def table_files(root: Path, data: DataConfig) -> TableFiles:
         Skipped(str(path), "it is not the training or test table") for path in files if path not in used
     ]
     if list(found) == ["train"] and found["train"].labels is None:
-        lone = _in_one_file(found["train"].path, data)
-        return TableFiles(lone.found, skipped + lone.skipped)
+        return TableFiles(_in_one_file(found["train"].path, data), skipped)
     return TableFiles(dict(found), skipped)
 
 
-def _in_one_file(path: Path, data: DataConfig) -> TableFiles:
+def _in_one_file(path: Path, data: DataConfig) -> dict[Split, TableFile | Sheet]:
     found: dict[Split, TableFile | Sheet] = {}
     for name, sheet in read_sheets(path, data).items():
         if found.setdefault(split_of(name) or "train", sheet) is not sheet:
             raise DataError(f"{str(path)!r} has several sheets for one split.", "Name one in data.sheet.")
-    return TableFiles(found, [])
+    return found
 
 
 def may_be_a_table(path: Path) -> bool:

@@ -43,14 +43,20 @@ def label_of(sheet: Sheet, withheld: Collection[str], data: DataConfig, schema: 
     return sheet.names[key]
 
 
+def keys_named_as_labels(sheet: Sheet, keys: Iterable[str]) -> list[str]:
+    """Beside x, y is a coordinate."""
+    return [
+        key for key in keys if names_only_labels(sheet.names[key]) and (key != "y" or "x" not in sheet.names)
+    ]
+
+
 def _counts(sheet: Sheet, key: str) -> Counter[str]:
     return Counter(filter(None, class_labels(sheet.cells(key), ())))
 
 
 def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
     name, counts = sheet.names[keys[-1]], _counts(sheet, keys[-1])
-    others = (sheet.names[key] for key in keys if key != "y" or "x" not in sheet.names)
-    rivals = [] if names_labels(name) else list(filter(names_only_labels, others))
+    rivals = [] if names_labels(name) else [sheet.names[key] for key in keys_named_as_labels(sheet, keys)]
     rivals.sort(key=lambda rival: name_key(rival) not in ("label", "target"))
     advice = f"To predict {rivals[0]!r}: {flag_for('label', rivals[0])}" if rivals else NAME_LABEL
     is_sparse = 2 * counts.total() <= len(sheet.lines)

@@ -75,7 +75,6 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         Samples(features, test, numbers[test]) if len(test) else None,
         skipped=(*skipped, *(each for sheet in sheets.values() for each in sheet.skipped)),
         layout=_layout(sheets),
-        label_column=label,
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
