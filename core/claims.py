@@ -86,6 +86,7 @@ class Claims:
                 segment=case.segment,
                 is_withdrawal=case.is_withdrawal,
                 chain_length=head.length if head else 0,
+                received_at=case.received_time.isoformat() if case.received_time else None,
             )
             case.claim = key.seal(claim, CLAIM_TYPE)
         return case

@@ -68,6 +68,7 @@ class Coordinator:
         self._unlearning = self._config.unlearning.model_copy(update=unmarked)
         self._methods = methods
         self._presence = presence
+        self._clock = clock
         self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
         self._claims = Claims(context, self._prover, presence, clock)
@@ -187,6 +188,7 @@ class Coordinator:
                 removed_by_operator=by_operator,
                 segment=withdrawn or self._state.segment_of(member),
                 is_withdrawal=withdrawn is not None,
+                received_time=self._clock().replace(microsecond=0),
             )
             self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self.situation())[0])
             self._state.put_member(member._replace(case_id=case.id, ask_at=None))

@@ -26,7 +26,7 @@ from collections.abc import Callable, Container, Sequence
 from enum import Enum, StrEnum, auto
 from typing import Literal, NamedTuple
 
-from pydantic import ConfigDict
+from pydantic import AwareDatetime, ConfigDict
 
 from . import messages
 from .config import Config, UnlearningConfig
@@ -123,6 +123,10 @@ class CaseRecord(Record):
     """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
     segment: Segment = 1
     is_withdrawal: bool = False
+    received_time: AwareDatetime | None = None
+    """By the server's clock. None if an earlier release opened the case."""
+    closed_time: AwareDatetime | None = None
+    """Only in a summary, which takes it from the claim."""
 
 
 class Case(CaseRecord):

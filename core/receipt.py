@@ -52,6 +52,8 @@ class Claim(Record):
     """The member stays, and goes on in its next segment."""
     chain_length: Count = 0
     """The links so far. The member's updates in later ones belong to its next segment."""
+    received_at: str | None = None
+    """When the server opened the case, in the form of `closed_at`. Earlier releases do not say."""
 
 
 class Judgement(Record):

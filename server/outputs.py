@@ -7,7 +7,7 @@ from ..core import catch_up
 from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
 from ..core.prover import model_key_of, progress_of, proof_of
-from ..core.receipt import Judgement, Receipt
+from ..core.receipt import Claim, Judgement, Receipt
 from ..core.repair import waiting_warning
 from ..core.scores import in_words
 from ..core.signing import fingerprint
@@ -58,7 +58,12 @@ def summarize(state: ServerState) -> Summary:
 
 
 def _fields_of(case: Case) -> dict[str, object]:
-    return dict(case) | {"has_verdict": bool(case.verdict), "verdict": _verdict_in(case)}
+    closed = Claim.model_validate_json(case.claim.unverified_payload()).closed_at if case.claim else None
+    return dict(case) | {
+        "has_verdict": bool(case.verdict),
+        "verdict": _verdict_in(case),
+        "closed_time": closed,
+    }
 
 
 def _verdict_in(case: Case) -> Verdict | None:
