@@ -21,6 +21,7 @@ from .display import harmless, wrapped
 from .evidence import audit, key, receipt
 from .experiments import demo, simulate, study
 from .inspection import data, report, status
+from .prediction import predict
 from .server import forget, invite, server
 
 
@@ -35,7 +36,7 @@ app = typer.Typer(
 )
 
 _RUNNING = demo, simulate, server, invite, client, forget
-for command in (*_RUNNING, status, check, receipt, audit, key, data, study, report):
+for command in (*_RUNNING, predict, status, check, receipt, audit, key, data, study, report):
     app.command(cls=_PlainCommand)(command)
 
 

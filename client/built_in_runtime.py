@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 import torch
 
 from ..core.config import Config
+from ..core.description import LocalModelInfo
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Layout, Schema, Vector
 from ..core.seeds import first_model_seed
@@ -79,6 +80,11 @@ class BuiltInRuntime:
         config = _local(federation.config, settings)
         data, learner = self._data(settings, config, federation), self._learner(settings, federation)
         return BuiltInTask(learner, config.training, data.train, data.test, fraction)
+
+    def model_info(self, settings: ClientSettings, federation: FederationInfo) -> LocalModelInfo:
+        with self._lock:
+            data = self._data(settings, _local(federation.config, settings), federation)
+        return self._spec.model_info(data.train)
 
     def own_first_model(self, settings: ClientSettings, federation: FederationInfo) -> Vector:
         """As the server would make it, had it this client's model."""

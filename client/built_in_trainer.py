@@ -55,10 +55,12 @@ class BuiltInTrainer(LocalTrainer):
             self.state.store.put_record("no-classifier", True)
         self._warn_of_faint_tracer()
         self._take_inventory()
+        self._runtime.built_in.model_info(self.settings, self.federation).keep(self.state.store)
         return len(bench.data.train)
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         self._take_inventory()
+        self._runtime.built_in.model_info(self.settings, self.federation).keep(self.state.store)
         return super().train(model, round_number, fraction)
 
     def observe(self, model: Vector, round_number: int, generation: int) -> None:

@@ -20,6 +20,7 @@ from ..learning.repeatability import blas_threads
 from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack
+from .model_copy import close_case, held_version, keep_copy
 from .outputs import write_outputs
 from .progress_log import ProgressLogger
 from .runtime import TrainingRuntime
@@ -44,7 +45,10 @@ class ClientDriver:
         progress: ProgressLogger | None = None,
         only_withdraws: bool = False,
     ) -> None:
-        """A client that `only_withdraws` is finished once it has its verdict and has caught up."""
+        """A client that `only_withdraws` is finished once it has its verdict and has caught up.
+
+        One that writes no report serves no person, and asks for no copy of the model either.
+        """
         self.folder = folder
         self.finished = False
         """True once there is nothing more to say: the client has left, or the server is done."""
@@ -63,7 +67,7 @@ class ClientDriver:
             except ProtocolError as error:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
                 return rejection_of(message, str(error))
-            reply = Reply(status=self._verifier.status(), answer=answer)
+            reply = Reply(status=self._status(), answer=answer)
             if self._only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
                 self.finished |= not getattr(request.task, "catching_up", True)
             if self._progress:
@@ -95,6 +99,14 @@ class ClientDriver:
             self._name = self._verifier.name
             yield
 
+    def _status(self) -> messages.MemberStatus:
+        # A Flower app hands out its model itself.
+        if not self._writes_report or self._state.settings().in_flower_app:
+            return self._verifier.status()
+        return self._verifier.status().model_copy(
+            update={"wants_model": True, "model": held_version(self._state)}
+        )
+
     def _respond(self, task: messages.AnyServerTask, arrays: ArrayRecord | None) -> Response:
         if isinstance(task, messages.Greet):
             return self._greet(task), None
@@ -125,6 +137,9 @@ class ClientDriver:
 
     def _work(self, task: messages.ServerTask, model: Vector) -> Response | None:
         """None has nothing to add, or declines the task."""
+        if isinstance(task, messages.Deliver):
+            keep_copy(self._state, model, task.version, durable=self._durable)
+            return None
         trainer = self._trainer()
         match task:
             case messages.Train():
@@ -216,9 +231,13 @@ class ClientDriver:
         if not self._state.receipt():
             trainer.warn_of_unread_options()
         segment = self._verifier.closed_by(task)
+        # A withdrawal's claim may come again, long after the server has sent a newer model.
+        is_current = segment == self._state.segment()
         with blas_threads(1):
             judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
         case = self._state.segments()[segment - 1]
+        if is_current:
+            close_case(self._state, case, durable=self._durable)
         write_outputs(case, report=self._writes_report, durable=self._durable)
         self.finished |= case is self._state
         return judged

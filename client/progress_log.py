@@ -46,6 +46,9 @@ class ProgressLogger:
                 log.info(STAY_REACHABLE)
             case _ if not self._alone:
                 pass
+            case messages.Deliver(version=version), _ if reply.status.model == version:
+                use = shlex.join(["verifi", "predict", str(state.path), "PATH"])
+                log.info("%s has the model of round %d. To use it: %s", name, version.round, use)
             case messages.Greet(wants_schema=True), _:
                 log.info(
                     "%s is connected. Training starts when %d are.", name, task.config.federation.clients

@@ -15,6 +15,7 @@ from .catch_up import CatchUpSchedule
 from .claims import Claims
 from .coordinator_state import CoordinatorState, Member
 from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
+from .delivery import Delivery
 from .lifecycle import Case, Effect, Event, Phase, Situation
 from .messages import Farewell, MemberStatus, Poll
 from .methods import MethodContext, Methods
@@ -72,6 +73,7 @@ class Coordinator:
         self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
         self._claims = Claims(context, self._prover, presence, clock)
+        self._delivery = Delivery(self._state, presence)
         self._catch_up = CatchUpSchedule(self._state, self._config, presence, methods.smallest_cohort)
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
@@ -93,12 +95,14 @@ class Coordinator:
         """A member or a leaver has proved its key, and may be able to do what it could not before."""
         self._claims.welcome_back(name)
         self._prover.welcome_back(name)
+        self._delivery.welcome_back(name)
 
     def heard_from(self, status: MemberStatus) -> None:
         """A notice is stored here and now. From then on the member is in no cohort but to mark."""
         member = self._state.member(status.name)
         if member is None:
             return
+        self._delivery.heard_from(status)
         if case := self._state.case_of(member):
             if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
                 return
@@ -128,6 +132,7 @@ class Coordinator:
         if moved:
             yield Publish()
         yield from self._prover.gather(self.poll())
+        yield from self._delivery.replace_copies()
         yield from self.offer_claims()
 
     def train(self) -> Iterator[Action]:
@@ -140,7 +145,10 @@ class Coordinator:
         else:
             if self._repairs.note_waiting(stalled=False):
                 yield Publish()
-            yield Idle()
+            yield from self._delivery.deliver()
+            # A notice may have come with any of those replies.
+            if not self._state.has_open_case():
+                yield Idle()
 
     def offer_claims(self, *, wait_again: bool = False) -> Iterator[Action]:
         return self._claims.offer(wait_again=wait_again)
@@ -163,6 +171,8 @@ class Coordinator:
         yield from self._prover.gather(self.poll())
         yield from self.offer_claims(wait_again=True)
         yield self._to_members(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
+        if not self._state.is_busy():
+            yield from self._delivery.deliver()
         if not self._state.is_busy():
             yield self._to_members(Farewell(), "the farewell")
             yield Exit()

@@ -145,6 +145,23 @@ class Close(ServerTask):
     history: History | None = None
 
 
+class ModelVersion(Record):
+    """Tells one published model from another, without the cost of a digest."""
+
+    round: Count
+    generation: Count
+    cases: Count
+    """How many had closed."""
+
+
+class Deliver(ServerTask):
+    """Brings a member the published model, to keep and use."""
+
+    category: ClassVar[str] = "evaluate"
+    kind: Literal["deliver"] = "deliver"
+    version: ModelVersion
+
+
 class Farewell(ServerTask):
     """Says that the server is stopping for good or, with a refusal, will not have this client."""
 
@@ -164,6 +181,10 @@ class MemberStatus(Record):
     segment: Segment = 1
     withdraws: bool = False
     """It asks for that segment to be erased, and stays. An earlier release would misread a `notice`."""
+    wants_model: bool = False
+    """It takes a `Deliver`, which an earlier release would reject."""
+    model: ModelVersion | None = None
+    """Of the copy that it holds."""
 
     @property
     def has_case(self) -> bool:
@@ -249,6 +270,7 @@ AnyServerTask = (
     | Show
     | Attest
     | Close
+    | Deliver
     | Farewell
 )
 Answer = Hello | LacksFrozen | Ready | Update | Scored | Judged | Attested | Noted

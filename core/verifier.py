@@ -138,7 +138,7 @@ class Verifier:
                 self._state.store.drop("withdrawal")
                 self._tell(CANNOT_WITHDRAW)
 
-    def accepts(self, task: messages.Work | messages.Evaluate | messages.Show) -> bool:
+    def accepts(self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver) -> bool:
         """Whether to do a task that comes with a model. Raises `ProtocolError` if it breaks the lifecycle."""
         # Its trace would replace that of an update from before the notice.
         if isinstance(task, messages.Mark | messages.LastUpload) and any(

@@ -87,6 +87,10 @@ class CheckedTask(Task):
         self.layout = layout.model_copy(update={"base": digest_of_tensors(frozen) if frozen else None})
         self.rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
 
+    @property
+    def original(self) -> Task:
+        return self._task
+
     def place(self) -> str:
         """Where its class is defined, as the end of a message."""
         return line_of_definition(type(self._task))

@@ -58,6 +58,15 @@ def shared_scales(schema: Schema, configured: Collection[str]) -> dict[str, Scal
     return {name: schema.scales.get(name, _UNKNOWN) for name in numeric if name_key(name) not in left_out}
 
 
+def scales_by_place(
+    names: Sequence[str], schema: Schema, configured: Mapping[str, Scale]
+) -> dict[int, Scale]:
+    """Of those of these columns that have one. A `configured` scale comes first."""
+    scales = {**shared_scales(schema, configured), **configured}
+    by_key = {name_key(name): scale for name, scale in scales.items()}
+    return {place: by_key[key] for place, key in enumerate(map(name_key, names)) if key in by_key}
+
+
 def outside_their_scales(
     names: Sequence[str], values: NDArray[np.float64], scales: Mapping[int, Scale]
 ) -> list[str]:

@@ -1,7 +1,8 @@
 """What a task is: the one thing that knows about a model, its data and its loss."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, Literal
 
 from numpy.typing import NDArray
@@ -37,6 +38,10 @@ class Task:
     def evaluate(self) -> tuple[int, dict[str, float]] | None:
         """The number of held-out samples, and metrics that include "loss". None if there are no samples."""
         return None
+
+    def predict_file(self, path: Path) -> Iterable[object]:
+        """For `verifi predict`: a class, a number or a list of numbers for each sample in one file."""
+        raise NotImplementedError
 
     def get_frozen(self) -> Mapping[str, NDArray[Any]]:
         """The base: weights that never change or travel. A member whose base is another is refused."""

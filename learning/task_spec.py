@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from ..core.config import Config
+from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
 from .repeatability import repeatable
@@ -89,6 +90,11 @@ class TaskSpec:
         # The built-in models keep their format, and so the results that a seed has always given.
         learner.tries_channels_last = self.model is not None and learner.device.type == "cpu"
         return learner
+
+    def model_info(self, samples: "Samples | None") -> LocalModelInfo:
+        from .sources.images import pixel_ranges_of
+
+        return LocalModelInfo(has_own_module=self.model is not None, pixel_ranges=pixel_ranges_of(samples))
 
     def splits(self, config: Config, schema: Schema | None) -> "DatasetSplits":
         """Read once for each process, and shared with the workers that it forks."""

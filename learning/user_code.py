@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ..core.errors import TaskError, VerifiError, suggest
 from ..core.record import Record
@@ -46,6 +46,9 @@ class NamedTask(Record):
     folder: str
     """Searched for the module before anywhere else."""
 
+    noun: ClassVar[str] = "task"
+    advice: ClassVar[str] = "Name a function of the partition that returns a task, or the task's class."
+
     @classmethod
     def parse(cls, text: str) -> Self:
         """From MODULE:FUNCTION, or FILE.py:FUNCTION."""
@@ -54,11 +57,12 @@ class NamedTask(Record):
         if where.endswith(".py"):
             path = Path(where).expanduser().resolve()
             if not path.is_file():
-                raise TaskError(f"There is no file {path}.", "Check --task.")
+                raise TaskError(f"There is no file {path}.", f"Check --{cls.noun}.")
             module, folder = path.stem, path.parent
         if not module or module.startswith(".") or not all(map(str.isidentifier, function.split("."))):
             raise TaskError(
-                f"The task {text!r} is not of the form MODULE:FUNCTION.", "For example: my_task:make_task"
+                f"The {cls.noun} {text!r} is not of the form MODULE:FUNCTION.",
+                f"For example: my_{cls.noun}:make_{cls.noun}",
             )
         return cls(module=module, function=function, folder=str(folder))
 
@@ -78,7 +82,7 @@ class NamedTask(Record):
         if not callable(found):
             raise TaskError(
                 f"In {where}, {self.function} is of type {type(found).__name__}, not a function.",
-                "Name a function of the partition that returns a task, or the task's class.",
+                self.advice,
             )
         make: MakeTask = found
         return make
@@ -95,8 +99,18 @@ class NamedTask(Record):
                     raise
         raise TaskError(
             f"There is no module {self.module!r}, in {self.folder} or installed.",
-            "Run this in the module's folder, or give its file, as in --task path/my_task.py:make_task.",
+            f"Run this in the module's folder, or give its file, as in --{self.noun} "
+            f"path/my_{self.noun}.py:make_{self.noun}.",
         )
+
+
+class NamedModel(NamedTask):
+    """Stands for the function or class behind `--model`."""
+
+    noun: ClassVar[str] = "model"
+    advice: ClassVar[str] = (
+        "Name a function without arguments that returns the module, or the module's class."
+    )
 
 
 def in_one_line(error: BaseException) -> str:

@@ -1,5 +1,6 @@
 """Reads a model that a user names. Only safetensors, because opening a pickle runs its code."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,8 @@ _HEADER_ALLOWANCE = 2**24
 _USE_ANOTHER = "Use a model of this federation's architecture."
 
 
-def read_weights(path: Path, layout: Layout) -> Vector:
-    """The vector of a state dict of any precision."""
+def read_weights(path: Path, layout: Layout, order: Sequence[str] | None = None) -> Vector:
+    """The vector of a state dict of any precision. With its `order`, the file may number its tensors."""
     try:
         if not path.is_file():
             raise DataError(f"There is no model file at {path}.", "Name a .safetensors file.")
@@ -32,6 +33,9 @@ def read_weights(path: Path, layout: Layout) -> Vector:
             f"{path} is damaged, or is not a safetensors file.",
             "Write a PyTorch model with `safetensors.torch.save_file(model.state_dict(), path)`.",
         ) from error
+    # Flower's legacy API sends a list. VeriFi's further names for its BatchNorm buffers are not needed.
+    if order and {name for name in arrays if name.isdecimal()} == set(map(str, range(len(order)))):
+        arrays = {name: arrays[str(place)] for place, name in enumerate(order)}
     # `safetensors.torch.save_model` keeps only one name of a tied tensor.
     for alias, name in layout.aliases.items():
         if alias in arrays:

@@ -60,6 +60,7 @@ def prepare_task(
     with state.transaction():
         keep_model(state, schema, layout_after_trial(built_in, first, schema), first)
         state.store.drop("task")
+        spec.model_info(built_in.test_set).keep(state.store)
     return runner
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..core import catch_up
+from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
 from ..core.prover import model_key_of, progress_of, proof_of
@@ -108,7 +109,8 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
         written.append(_write_once(state, "first", state.path / "first.safetensors"))
-        position, path = state.position(), state.path / "model.safetensors"
+        written.append(_write_description(state))
+        position, path = state.position(), state.path / MODEL_FILE
         version = position.latest, position.published_generation
         if state.written.get("published") != version or not path.exists():
             model = layout.file_parts(state.store.vector("published"))
@@ -130,6 +132,22 @@ def write_report(folder: Path, summary: Summary, findings: Sequence[Findings] = 
 
     write_atomically(folder / "report.html", run_page(summary, findings), durable=False)
     return folder / "report.html"
+
+
+def description_of(state: ServerState) -> ModelDescription | None:
+    config, schema, layout = state.config(), state.schema(), state.layout()
+    if not (config and schema and layout):
+        return None
+    return ModelDescription.of(config, schema, layout, LocalModelInfo.stored(state.store))
+
+
+def _write_description(state: ServerState) -> bool:
+    path = state.path / DESCRIPTION_FILE
+    if (path.name not in state.written or not path.exists()) and (description := description_of(state)):
+        if not write_unless_in_use(path, description.file_content(), durable=state.folder.durable):
+            return False
+        state.written[path.name] = True
+    return True
 
 
 def _write_receipt(state: ServerState, case: Case) -> bool:

@@ -9,10 +9,11 @@ os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
 os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
 
 if TYPE_CHECKING:
+    from ._prediction_api import *  # noqa: F403
     from ._public import *  # noqa: F403
     from ._torch_api import *  # noqa: F403
 else:
-    _PARTS = ("._public", "._torch_api")
+    _PARTS = ("._public", "._prediction_api", "._torch_api")
 
     def __getattr__(name: str) -> object:
         """Loads the API on first use, and PyTorch only for a name that needs it."""

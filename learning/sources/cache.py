@@ -14,6 +14,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,11 +22,12 @@ import numpy as np
 import platformdirs
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ...core.errors import DataError, StateError
 from ...core.progress import report_progress
 from ...storage.files import cannot_write, make_folder, move, sync, write_atomically
-from .source import FileReader, UnreadableError
+from .source import Decoder, FileReader, UnreadableError
 
 log = logging.getLogger("verifi.data")
 
@@ -102,6 +104,17 @@ class DecodedFiles:
         with self._lock:
             self._file.seek(row * self._size)
             return self._file.read(self._size)
+
+
+@dataclass(frozen=True)
+class DecodedInputs:
+    """Turns the rows of a cache file into inputs, as its samples' `fetch`."""
+
+    decoder: Decoder
+    files: DecodedFiles
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return self.decoder.inputs(self.files.read(rows.tolist()))
 
 
 def files_cached_from(root: Path, purposes: Iterable[tuple[FileReader, str]]) -> list[Path]:
@@ -181,7 +194,7 @@ def _decode_all(paths: Sequence[str], decoder: FileReader, out: IO[bytes]) -> No
     failures = {}
     for row, path in enumerate(paths):
         try:
-            record = _decode_one(Path(path), decoder)
+            record = decode_file(Path(path), decoder).tobytes()
         except UnreadableError as error:
             failures[row] = str(error)
             record = bytes(_record_size(decoder))
@@ -192,7 +205,7 @@ def _decode_all(paths: Sequence[str], decoder: FileReader, out: IO[bytes]) -> No
     out.flush()
 
 
-def _decode_one(path: Path, decoder: FileReader) -> bytes:
+def decode_file(path: Path, decoder: FileReader) -> NDArray[Any]:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -202,6 +215,6 @@ def _decode_one(path: Path, decoder: FileReader) -> bytes:
         if status.st_size > MAX_FILE_BYTES:
             raise UnreadableError(f"it has {status.st_size:,} bytes, and the limit is {MAX_FILE_BYTES:,}")
         with path.open("rb") as file:
-            return decoder.decode(file).astype(decoder.dtype).tobytes()
+            return decoder.decode(file).astype(decoder.dtype)
     except OSError as error:
         raise UnreadableError(f"it cannot be read: {error.strerror}") from error

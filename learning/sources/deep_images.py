@@ -27,6 +27,11 @@ class Kind(NamedTuple):
     has_colour: bool
     is_inverted: bool
 
+    @property
+    def name(self) -> str:
+        words = ["float" if self.is_float else "integer", "colour" if self.has_colour else "grey"]
+        return " ".join(words + ["inverted"] * self.is_inverted)
+
 
 KINDS = tuple(itertools.starmap(Kind, itertools.product((False, True), repeat=3)))
 

@@ -14,7 +14,7 @@ from ...core.errors import DataError
 from ...core.layout import Schema
 from ..samples import DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers
-from .cache import decoded_files, downloaded, files_cached_from
+from .cache import DecodedInputs, decoded_files, downloaded, files_cached_from
 from .folders import Entry, Listing
 from .layouts.choice import list_folder
 from .source import Decoder, FileReader, Source, existing_path, sample_rows
@@ -135,7 +135,7 @@ def _decode(
         [entry.path for entry in chosen], decoder, _purpose(root, part, sampling), root.resolve()
     )
     return _Part(
-        lambda rows: decoder.inputs(decoded.read(rows.tolist())),
+        DecodedInputs(decoder, decoded),
         {row: entry for row, entry in enumerate(chosen) if row not in decoded.failures},
         [Skipped(chosen[row].path, why) for row, why in decoded.failures.items()],
         decoded.path,

@@ -13,6 +13,8 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ...core.config import DataConfig
+from ..samples import Samples
+from .cache import DecodedInputs
 from .deep_images import KINDS, Ranges, eight_bit, ranges_of_set
 from .dicom import is_dicom, is_unnamed_dicom, read_dicom
 from .image_files import opened
@@ -24,6 +26,11 @@ class Normalisation(NamedTuple):
 
     mean: float
     deviation: float
+
+    @classmethod
+    def onto(cls, black: float, white: float) -> Self:
+        """The inverse of `value_range`."""
+        return cls(-black / (white - black), 1 / (white - black))
 
     @property
     def value_range(self) -> tuple[float, float]:
@@ -51,6 +58,7 @@ class ImageDecoder(Decoder):
     size: int
     grey: bool
     ranges: Ranges = field(default_factory=dict, repr=False, hash=False)
+    normalisation: Normalisation = field(default=PHOTOGRAPHS, repr=False)
 
     @classmethod
     def of(cls, data: DataConfig) -> Self:
@@ -63,7 +71,7 @@ class ImageDecoder(Decoder):
         return 1 if self.grey else 3, self.size, self.size
 
     def inputs(self, batch: NDArray[Any]) -> Tensor:
-        return PHOTOGRAPHS.apply(batch)
+        return self.normalisation.apply(batch)
 
     @property
     def calibration(self) -> object:
@@ -91,6 +99,13 @@ class ImageDecoder(Decoder):
         """The whole image, squeezed to a square, with channels first."""
         small = image.resize((self.size, self.size), Image.Resampling.BILINEAR)
         return np.atleast_3d(np.asarray(small.convert("L" if self.grey else "RGB"))).transpose(2, 0, 1)
+
+
+def pixel_ranges_of(samples: Samples | None) -> dict[str, tuple[float, float]]:
+    """Under which these samples' images of more than 8 bits were read, by the names of their kinds."""
+    decoder = samples.fetch.decoder if samples and isinstance(samples.fetch, DecodedInputs) else None
+    ranges = decoder.ranges if isinstance(decoder, ImageDecoder) else {}
+    return {kind.name: (black, white) for kind, (black, white) in ranges.items() if black < white}
 
 
 def _opaque(image: Image.Image) -> Image.Image:

@@ -11,7 +11,7 @@ from ....core.errors import DataError
 from ....core.layout import Column, Schema
 from ...features import Features, input_width
 from ...samples import DatasetSplits, Samples, Skipped
-from ...scales import coarse_scale, outside_their_scales, shared_scales
+from ...scales import coarse_scale, outside_their_scales, scales_by_place
 from ...schemas import choose_classes, class_numbers, name_key, some
 from ..audio import AudioDecoder
 from ..file_types import TABLE_TYPES
@@ -63,8 +63,7 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         label_scale=label_scale,
         scales=schema.scales if schema else _own_scales(names, values[: train_count or None], configured),
     )
-    by_key = {name_key(name): scale for name, scale in shared_scales(own, configured).items()} | configured
-    scales = {place: by_key[key] for place, key in enumerate(map(name_key, names)) if key in by_key}
+    scales = scales_by_place(names, own, configured)
     warnings += outside_their_scales(names, values, scales)
     features = Features(
         values, np.concatenate([rows.codes for rows in parts.values()]), scales, own_rows=train

@@ -65,23 +65,42 @@ def rows_of(
     if not rows:
         raise DataError(f"The label column {label!r} of {sheet.path!r} is empty.", NAME_LABEL)
 
-    numeric = [name_key(column.name) for column in columns if column.kind != "category"]
-    reader = NumberReader(sheet, numeric, data.decimal)
-    numbers = np.empty((len(rows), len(numeric)))
+    numbers, codes = inputs_of(sheet, rows, columns, data, schema)
+    _warn_of_identifiers(sheet, columns, numbers, codes, data)
+    targets = (
+        _targets_of(sheet, label, rows, number_reader(sheet, columns, data))
+        if data.regression
+        else np.empty(0)
+    )
+    return Rows(numbers, codes, [labels[row] for row in rows], targets)
+
+
+def inputs_of(
+    sheet: Sheet, rows: list[int], columns: tuple[Column, ...], data: DataConfig, schema: Schema | None
+) -> tuple[NDArray[np.float64], NDArray[np.uint64]]:
+    """The numbers and the categories' codes of these rows."""
+    numeric, worded = _keys_of(columns)
+    reader, numbers = number_reader(sheet, columns, data), np.empty((len(rows), len(numeric)))
     for place, key in enumerate(numeric):
         numbers[:, place] = reader.read(key, rows)
-        if _numbers_its_rows(sheet.names[key], numbers[:, place]):
-            _warn_of_identifier(sheet, key, data)
-    worded = [name_key(column.name) for column in columns if column.kind == "category"]
     undeclared = [key for key in worded if key not in map(name_key, data.categories)]
     dated = [key for key in undeclared if holds_dates(sample_of(sheet.cells(key)))]
     # A federation that the first release began has learned each date as it was spelled.
     dated = [] if schema and schema.scales is None else dated
     dates, codes = DateReader(sheet, dated, data.dates), np.empty((len(rows), len(worded)), np.uint64)
     for place, key in enumerate(worded):
-        codes[:, place] = _codes_of(sheet, key, dates.respelled(key) if key in dated else {}, data)[rows]
-    targets = _targets_of(sheet, label, rows, reader) if data.regression else np.empty(0)
-    return Rows(numbers, codes, [labels[row] for row in rows], targets)
+        codes[:, place] = _codes_of(sheet, key, dates.respelled(key) if key in dated else {})[rows]
+    return numbers, codes
+
+
+def number_reader(sheet: Sheet, columns: tuple[Column, ...], data: DataConfig) -> NumberReader:
+    return NumberReader(sheet, _keys_of(columns)[0], data.decimal)
+
+
+def _keys_of(columns: tuple[Column, ...]) -> tuple[list[str], list[str]]:
+    """Those of the numbers, and those of the categories."""
+    numeric = [name_key(column.name) for column in columns if column.kind != "category"]
+    return numeric, [name_key(column.name) for column in columns if column.kind == "category"]
 
 
 def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader) -> NDArray[np.float64]:
@@ -106,11 +125,9 @@ def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader)
     return targets
 
 
-def _codes_of(sheet: Sheet, key: str, respelled: dict[str, str], data: DataConfig) -> NDArray[np.uint64]:
+def _codes_of(sheet: Sheet, key: str, respelled: dict[str, str]) -> NDArray[np.uint64]:
     cells = sheet.cells(key)
     codes = {cell: category_code(key, name_key(respelled.get(cell) or plain(cell))) for cell in set(cells)}
-    if len(codes) > max(_FEW_ROWS, 0.9 * len(cells)):
-        _warn_of_identifier(sheet, key, data)
     return np.array([codes[cell] for cell in cells], np.uint64)
 
 
@@ -122,9 +139,23 @@ def _numbers_its_rows(name: str, values: NDArray[np.float64]) -> bool:
     return bool(is_named or np.ptp(values) == count - 1 or (np.diff(values) > 0).all())
 
 
-def _warn_of_identifier(sheet: Sheet, key: str, data: DataConfig) -> None:
-    name = sheet.names[key]
-    sheet.warnings.append(
-        f"Nearly every row has its own {name!r}, so the model can only memorise it. "
-        f"To leave it out: {flag_for('ignore', ','.join([*data.ignore, name]))}"
-    )
+def _warn_of_identifiers(
+    sheet: Sheet,
+    columns: tuple[Column, ...],
+    numbers: NDArray[np.float64],
+    codes: NDArray[np.uint64],
+    data: DataConfig,
+) -> None:
+    numeric, worded = _keys_of(columns)
+    keys = [
+        key
+        for key, values in zip(numeric, numbers.T, strict=True)
+        if _numbers_its_rows(sheet.names[key], values)
+    ]
+    most = max(_FEW_ROWS, 0.9 * len(codes))
+    keys += [key for key, values in zip(worded, codes.T, strict=True) if len(np.unique(values)) > most]
+    for name in map(sheet.names.__getitem__, keys):
+        sheet.warnings.append(
+            f"Nearly every row has its own {name!r}, so the model can only memorise it. "
+            f"To leave it out: {flag_for('ignore', ','.join([*data.ignore, name]))}"
+        )

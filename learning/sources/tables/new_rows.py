@@ -1,0 +1,98 @@
+"""Reads a table to predict on. It needs the federation's columns, in any order, and may lack the label."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from ....core.config import DataConfig
+from ....core.errors import DataError, UsageError
+from ....core.layout import Schema
+from ...features import Features, input_width
+from ...scales import Scale, outside_their_scales, scales_by_place
+from ...schemas import name_key, some
+from .formats import grids_of, read_sheets
+from .label_column import require_columns
+from .rows import inputs_of, labels_of, number_reader
+from .sheet import NotATableError, Sheet
+
+
+class NewRows(NamedTuple):
+    """Holds every row of a sheet as the model's input, with its label if it has one."""
+
+    sheet: Sheet
+    features: Features
+    labels: list[str | None] | list[float | None]
+
+
+def new_rows(path: Path, schema: Schema, data: DataConfig) -> Iterator[NewRows]:
+    names = [column.name for column in schema.columns if column.kind != "category"]
+    scales = _scales(names, schema, data)
+    for sheet in _sheets(path, schema, data):
+        require_columns(sheet, (column.name for column in schema.columns), "The model was trained with it.")
+        rows = list(range(len(sheet.lines)))
+        numbers, codes = inputs_of(sheet, rows, schema.columns, data, schema)
+        sheet.warnings += outside_their_scales(names, numbers, scales)
+        no_rows = torch.empty(0, dtype=torch.int64)
+        yield NewRows(sheet, Features(numbers, codes, scales, no_rows), _labels(sheet, schema, data))
+
+
+def _scales(names: list[str], schema: Schema, data: DataConfig) -> dict[int, Scale]:
+    """Never the new rows' own, which would make a row's prediction depend on its neighbours."""
+    if schema.shape != (input_width(schema.columns),):
+        raise UsageError(
+            "The model's description is damaged: its columns do not make its inputs.", "Copy it again."
+        )
+    scales = scales_by_place(names, schema, data.scales)
+    if lacking := [name for place, name in enumerate(names) if place not in scales]:
+        raise UsageError(
+            f"The model lacks the scale of {some(lacking)}. An earlier release began its federation, in "
+            "which each member scaled its columns by its own rows.",
+            "Give each column's mean and standard deviation in the training data, as in "
+            "--set 'data.scales={age: [54, 9]}'.",
+        )
+    return scales
+
+
+def _sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:
+    try:
+        return list(read_sheets(path, data).values())
+    except DataError as error:
+        if isinstance(error, NotATableError) and (sheet := _lone_column(path, data)):
+            return [sheet]
+        # The names that were given to a table without a header include the label's.
+        if isinstance(data.header, tuple):
+            header = tuple(name for name in data.header if name_key(name) != name_key(schema.label or ""))
+            with suppress(DataError):
+                return list(read_sheets(path, data.model_copy(update={"header": header})).values())
+        raise
+
+
+def _lone_column(path: Path, data: DataConfig) -> Sheet | None:
+    """No training table has only one column. Without its label, that of a model with one input has."""
+    with grids_of(path, data) as grids:
+        grid, *others = grids.values()
+        rows = list(grid.rows)
+    if others or len(rows) < 2 or any(len(cells) != 1 for _, cells in rows):
+        return None
+    (_, (name,)), *body = rows
+    key, cells = name_key(name), "\0".join(cell for _, (cell,) in body)
+    return Sheet(
+        grid.path, grid.separator, {key: name.strip()}, [line for line, _ in body], chunks={key: [cells]}
+    )
+
+
+def _labels(sheet: Sheet, schema: Schema, data: DataConfig) -> list[str | None] | list[float | None]:
+    """A column of placeholders under the label's name is no reason to refuse the table."""
+    if schema.label and name_key(schema.label) in sheet.names:
+        if schema.classes:
+            return [name or None for name in labels_of(sheet, schema.label, data, schema)]
+        with suppress(DataError):
+            rows = list(range(len(sheet.lines)))
+            targets = number_reader(sheet, schema.columns, data).read(name_key(schema.label), rows)
+            return [None if math.isnan(value) else value for value in targets.tolist()]
+    unlabelled: list[str | None] = [None] * len(sheet.lines)
+    return unlabelled

@@ -1,0 +1,60 @@
+"""Finds the model and its description in a server's folder, a member's, or any that holds the two files."""
+
+from pathlib import Path
+
+from .core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
+from .core.errors import UsageError
+from .learning.trained_model import TrainedModel
+from .storage.folder import database_of
+from .storage.text_file import read_text
+
+LARGEST_DESCRIPTION = 32 << 20
+
+
+def trained_model_in(path: Path) -> TrainedModel:
+    """A model's file may be named in place of its folder."""
+    folder = path.parent if path.is_file() else path
+    weights = path if path.suffix == ".safetensors" else folder / MODEL_FILE
+    if path.is_file() and path != weights and path.name != DESCRIPTION_FILE:
+        raise UsageError(f"{path} is no model's folder.", "Name that folder first, and then the data.")
+    if not weights.is_file():
+        raise UsageError(f"There is no {weights}.", _how_to_get_a_model(folder))
+    if (file := folder / DESCRIPTION_FILE).exists():
+        return TrainedModel(parse_description(read_text(file, LARGEST_DESCRIPTION), str(file)), weights)
+    if description := _described_by_state(folder):
+        return TrainedModel(description, weights)
+    raise UsageError(
+        f"{folder} lacks {DESCRIPTION_FILE}, with the model's architecture, classes and preprocessing.",
+        "Copy it from the server's folder or a member's. If an earlier release wrote none there, name that "
+        "folder itself, or start its server once.",
+    )
+
+
+def _described_by_state(folder: Path) -> ModelDescription | None:
+    """Earlier releases wrote no description, and their databases have what it takes."""
+    if database_of(folder, "server").exists():
+        from .server import outputs
+        from .server.state import ServerState
+
+        with ServerState(folder) as server:
+            return outputs.description_of(server)
+    member = folder.resolve().parent.parent if folder.resolve().parent.name == "withdrawals" else folder
+    if database_of(member, "client").exists():
+        from .client import model_copy
+        from .client.state import ClientState
+
+        with ClientState(member) as client:
+            return model_copy.description_of(client)
+    return None
+
+
+def _how_to_get_a_model(folder: Path) -> str:
+    if database_of(folder, "client").exists():
+        return (
+            "A member gets the model once training has finished, if it is connected then or later. That "
+            "takes this release on both sides, and a client that is no node of a Flower app. Or use the "
+            "server's folder."
+        )
+    if database_of(folder, "server").exists():
+        return "The server writes it after its first round."
+    return f"Name a server's folder, a member's, or any with {MODEL_FILE} and {DESCRIPTION_FILE}."
