@@ -7,6 +7,7 @@ from ..core.record import Record
 from ..core.signing import fingerprint
 from ..core.verdict import Verdict
 from ..storage.folder import is_locked
+from .model_copy import held_version
 from .state import ClientState
 
 
@@ -27,6 +28,8 @@ class ClientStatus(Record):
     withdrawing: bool
     """The case, or a request that has not reached the server yet, is a withdrawal."""
     withdrawals: tuple[Verdict, ...]
+    model_round: int | None = None
+    """Of the copy of the model that the server last sent it to keep."""
 
 
 def client_status(folder: Path) -> ClientStatus:
@@ -46,4 +49,5 @@ def client_status(folder: Path) -> ClientStatus:
             verdict=findings.verdict if findings else None,
             withdrawing=state.withdrawal_request() is not None,
             withdrawals=tuple(found.verdict for past in state.past_segments() if (found := past.findings())),
+            model_round=held.round if (held := held_version(state)) else None,
         )

@@ -1,5 +1,6 @@
 """What model.json says: all that it takes, beside the weights, to use a federation's model."""
 
+import math
 from typing import Self
 
 from pydantic import Field, JsonValue, ValidationError
@@ -12,6 +13,7 @@ from .store import Store
 
 MODEL_FILE, DESCRIPTION_FILE = "model.safetensors", "model.json"
 DESCRIPTION_FORMAT = 1
+_MOST_INPUTS = 2**31
 
 _PREPROCESSING = {
     *(
@@ -93,9 +95,8 @@ def parse_description(text: str, source: str) -> ModelDescription:
         raise DataError(
             f"{source} is damaged, or no description by VeriFi: {first_fault(error)}.", fix
         ) from error
-    if min(description.shape, default=1) < 1 or not (
-        description.shape or description.kind in ("task", "tensors")
-    ):
+    is_shapeless = not description.shape and description.kind not in ("task", "tensors")
+    if is_shapeless or min(description.shape, default=1) < 1 or math.prod(description.shape) > _MOST_INPUTS:
         raise DataError(f"{source} is damaged: no input has the shape {description.shape}.", fix)
     return description
 

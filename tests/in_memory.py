@@ -149,12 +149,15 @@ class Federation:
             lambda *_: (self.update_of(name, model, samples), samples),
         )
 
+    def status_of(self, name):
+        return Verifier(self.clients[name]).status()
+
     def _send(self, action):
         action.unanswered = action.tasks.keys() - self.presence.connected
         self.presence.absent |= action.unanswered
         for name in sorted(action.tasks.keys() - action.unanswered):
             said, update = self.answer(name, *action.tasks[name])
-            status = Verifier(self.clients[name]).status()
+            status = self.status_of(name)
             with suppress(ProtocolError):
                 action.receive(messages.Reply(status=status, answer=said), update)
             self.coordinator.heard_from(status)

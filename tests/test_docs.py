@@ -6,6 +6,7 @@ import pytest
 from support import ROOT
 from verifi import Claim, Judgement, Summary, Verdict, Withdrawal
 from verifi.client.status import ClientStatus
+from verifi.core.description import ModelDescription
 from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
 from verifi.learning.survey import Survey
 from verifi.server.status import ServerStatus
@@ -43,5 +44,6 @@ def test_every_json_field_is_documented():
         Judgement,
         Withdrawal,
         Survey,
+        ModelDescription,
     ):
         assert set(record.model_fields) <= documented

@@ -4,6 +4,7 @@ Only addresses change, to a free port on loopback, and simulations shrink. `.ci/
 line that installs and tests, and `.ci/wheel` its demo.
 """
 
+import csv
 import json
 import re
 import shlex
@@ -52,8 +53,10 @@ class Reader:
         elif "--invite" in words:
             self.start(words[2], *words)
         else:
-            if "--leave" in words and words[0] == "client":
+            if words[0] == "predict" or ("--leave" in words and words[0] == "client"):
                 until(lambda: "Training has finished" in self.server.output())
+            if words[0] == "predict":
+                self.predicted_by = (self.folder / words[1] / "model.safetensors").read_bytes()
             result = verifi(*words)
             # With secrets from the operating system, an honest server is now and then doubted.
             assert result.returncode in (0, 4), result.stdout + result.stderr
@@ -80,6 +83,13 @@ def test_the_tutorial(reader):
     for block in blocks_of("docs/tutorial.md"):
         reader.run(*block)
     assert_alice_was_unlearned(reader)
+    rows = list(csv.DictReader((reader.folder / "predictions.csv").read_text().splitlines()))
+    assert sum(f"/{row['prediction']}/" in row["source"] for row in rows) > 0.85 * len(rows) == 170
+    copy, published = (
+        (reader.folder / each / "model.safetensors").read_bytes() for each in ("bob", "server")
+    )
+    assert reader.predicted_by != copy == published
+    assert "alice" in (reader.folder / "certificate.html").read_text()
     assert (reader.folder / "cheat" / "report.html").exists()
 
 
