@@ -76,7 +76,7 @@ def _table(path: Path, description: ModelDescription, data: DataConfig) -> Found
     for rows in new_rows(path, description, data):
         yield from rows.sheet.skipped
         log_warnings(rows.sheet.warnings)
-        for part in torch.arange(len(rows.labels)).split(_batch_size(description.shape)):
+        for part in torch.tensor(rows.filled).split(_batch_size(description.shape)) if rows.filled else ():
             sources = [f"{rows.sheet.path}:{rows.sheet.lines[row]}" for row in part.tolist()]
             yield Batch(sources, rows.features(part), [rows.labels[row] for row in part.tolist()])
 

@@ -205,6 +205,19 @@ def test_a_missing_column_and_a_bad_cell_are_named(biopsies, tmp_path):
     )
 
 
+def test_a_row_without_values_is_skipped_and_a_missing_number_is_warned_of(biopsies, tmp_path, caplog):
+    table, folder, _ = biopsies
+    rows = table[:3].astype(object)
+    rows.iloc[0, :-2], rows.iloc[0, -2], rows.iloc[1, 0] = "-", "", ""
+    rows.to_csv(tmp_path / "gaps.csv", index=False)
+    found = verifi.predict(folder, tmp_path / "gaps.csv")
+    assert ([each.source[-1] for each in found.predictions], [each.path[-1] for each in found.skipped]) == (
+        ["3", "4"],
+        ["2"],
+    )
+    assert "lacks numbers under 'mean radius'. " in warnings_in(caplog)[-1]
+
+
 def test_formulas_stay_text_in_the_csv_and_no_input_is_written_over(biopsies, tmp_path, monkeypatch):
     table, folder, _ = biopsies
     monkeypatch.chdir(tmp_path)

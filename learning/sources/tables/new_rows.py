@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from ....core.config import DataConfig
@@ -16,6 +17,7 @@ from ...scales import Scale, outside_their_scales, scales_by_place
 from ...schemas import name_key, some
 from .formats import grids_of, read_sheets
 from .label_column import require_columns
+from .numbers import MISSING
 from .rows import inputs_of, labels_of, number_reader
 from .sheet import NotATableError, Sheet
 
@@ -26,6 +28,8 @@ class NewRows(NamedTuple):
     sheet: Sheet
     features: Features
     labels: list[str | None] | list[float | None]
+    filled: list[int]
+    """The rows that hold anything to predict from."""
 
 
 def new_rows(path: Path, schema: Schema, data: DataConfig) -> Iterator[NewRows]:
@@ -36,8 +40,26 @@ def new_rows(path: Path, schema: Schema, data: DataConfig) -> Iterator[NewRows]:
         rows = list(range(len(sheet.lines)))
         numbers, codes = inputs_of(sheet, rows, schema.columns, data, schema)
         sheet.warnings += outside_their_scales(names, numbers, scales)
-        no_rows = torch.empty(0, dtype=torch.int64)
-        yield NewRows(sheet, Features(numbers, codes, scales, no_rows), _labels(sheet, schema, data))
+        filled = _filled_rows(sheet, schema)
+        if gaps := [
+            name for name, values in zip(names, numbers[filled].T, strict=True) if np.isnan(values).any()
+        ]:
+            sheet.warnings.append(
+                f"{sheet.path!r} lacks numbers under {some(gaps)}. Each counts as its column's centre."
+            )
+        features = Features(numbers, codes, scales, own_rows=torch.empty(0, dtype=torch.int64))
+        yield NewRows(sheet, features, _labels(sheet, schema, data), filled)
+
+
+def _filled_rows(sheet: Sheet, schema: Schema) -> list[int]:
+    is_filled = np.zeros(len(sheet.lines), bool)
+    for column in schema.columns:
+        # Among categories, "None" is an answer.
+        missing = {"", "-"} if column.kind == "category" else MISSING
+        is_filled |= [cell.lower() not in missing for cell in sheet.cells(name_key(column.name))]
+    for row in np.flatnonzero(~is_filled):
+        sheet.skip(sheet.lines[row], "it has no value in any of the model's columns")
+    return [int(row) for row in np.flatnonzero(is_filled)]
 
 
 def _scales(names: list[str], schema: Schema, data: DataConfig) -> dict[int, Scale]:
