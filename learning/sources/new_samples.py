@@ -82,13 +82,14 @@ def _table(path: Path, description: ModelDescription, data: DataConfig) -> Found
 
 
 def _arrays(path: Path, description: ModelDescription) -> Found:
+    # Of a task's inputs nothing is known, so their first axis is taken for the samples.
+    is_task = description.kind == "task"
     try:
         inputs: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, SyntaxError) as error:
         unknown = "VeriFi does not know how this model's samples were made from files"
-        raise DataError(f"{unknown}, and {str(path)!r} is no NumPy array.", _ARRAYS) from error
-    # Of a task's inputs nothing is known, so their first axis is taken for the samples.
-    is_task = description.kind == "task"
+        fix = _ARRAYS + (" Or give the task a method `predict_file`." if is_task else "")
+        raise DataError(f"{unknown}, and {str(path)!r} is no NumPy array.", fix) from error
     inputs = inputs[None] if inputs.shape == description.shape and not is_task else inputs
     if (
         inputs.dtype.kind not in "biuf"
