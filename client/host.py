@@ -101,7 +101,7 @@ def host_clients(
         with ClientState(client.folder) as state:
             if state.findings():
                 if (error := errors.pop(client.settings.name, None)) and state.awaits_proof():
-                    log.warning("%s has no news of its proof. %s", client.settings.name, error.cause)
+                    log.warning("%s has no news of its proof. %s", client.settings.name, error)
                 state.store.put_record("sent", True)
     # An operator may remove one of many without that being a failure of the process.
     failures = [

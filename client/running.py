@@ -15,6 +15,7 @@ from ..core.verifier import CANNOT_WITHDRAW
 from ..storage.files import make_folder
 from ..storage.folder import is_locked, lock_folder
 from ..transport.channel import allow_many_connections
+from ..transport.connecting import IF_MOVED
 from .outputs import has_outputs, restore_outputs
 from .setup import ClientOptions, HostedClient, hosted_clients, settle
 from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
@@ -96,7 +97,7 @@ def withdraw(
         except NetworkError as error:
             if stored.segment() == number:
                 raise
-            log.warning("%s has not caught up yet. %s", client.settings.name, error.cause)
+            log.warning("%s has not caught up yet. %s", client.settings.name, error)
         if stored.segment() == number:
             raise _why_no_withdrawal(stored)
     return _withdrawal_of(client.folder, number, is_running=_runs_elsewhere(client))
@@ -187,6 +188,7 @@ def _follow(
     silence = "No notice has been given yet."
     if is_due and client.settings.server:
         silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
+        silence += f" {IF_MOVED}"
     elif is_due and _is_flowers(client):
         silence += " If the Flower run has ended, ask its operator to start it again."
     if stored.withdrawal_request() and not _is_flowers(client):

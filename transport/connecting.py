@@ -19,6 +19,8 @@ from .proxy import Proxy, exemptions_variable, open_tunnel
 
 log = logging.getLogger(__name__)
 
+IF_MOVED = "If the server has moved, start this client again with --server HOST:PORT."
+
 _Result = TypeVar("_Result")
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 3.0
@@ -90,11 +92,12 @@ class Connector:
                     except ConnectionLostError as error:
                         await self._back_off(str(error))
         except TimeoutError:
+            checks = "Check the address, that the server runs, and any firewall between you."
+            if self._proxy:
+                checks = f"Check the proxy, and that it may connect to {self._address}.{self._bypass}"
             raise NetworkError(
                 f"Cannot reach the server at {self._server} after {self._patience:g} s: {self._why()}.",
-                f"Check the proxy, and that it may connect to {self._address}.{self._bypass}"
-                if self._proxy
-                else "Check the address, that the server runs, and any firewall between you.",
+                f"{checks} {IF_MOVED}",
             ) from None
 
     def _why(self) -> str:
@@ -106,7 +109,7 @@ class Connector:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:
             raise RefusedError(
                 f"What listens at {self._address} is not a VeriFi server of this version.",
-                "Check the address, and that both sides run the same release.",
+                f"Check the address, and that both sides run the same release. {IF_MOVED}",
             )
 
     async def _back_off(self, cause: str) -> None:
@@ -126,8 +129,9 @@ class Connector:
             await self._raise_if_tls_differs()
         if now - _last_reports.get(self._address, -float("inf")) >= _REPORT_SECONDS:
             _last_reports[self._address] = now
+            advice = f"{self._bypass} {IF_MOVED}"
             log.warning(
-                "Waiting for the server at %s: %s. Trying again.%s", self._server, self._why(), self._bypass
+                "Waiting for the server at %s: %s. Trying again.%s", self._server, self._why(), advice
             )
         await asyncio.sleep(self._pause * _jitter.uniform(0.5, 1))
         self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
@@ -149,13 +153,13 @@ class Connector:
                 ) from None
             raise self._mismatch(
                 "was not certified by this federation's authority",
-                "Check the address. If the server's state folder was replaced, ask for a new invitation.",
+                f"{IF_MOVED} If its state folder was replaced, ask for a new invitation.",
             ) from None
         except ssl.SSLError as error:
             if self._identity is not None and error.reason in _SIGNS_OF_NO_TLS:
                 raise self._mismatch(
                     "does not use TLS, and this client does",
-                    "Check the address, or start the server without --insecure.",
+                    f"Check the address, or start the server without --insecure. {IF_MOVED}",
                 ) from None
         except (OSError, UnicodeError):
             return

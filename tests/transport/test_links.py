@@ -89,6 +89,7 @@ def test_clients_wait_for_a_server_and_come_back_after_its_restart(bench, caplog
     address = bench.reserve_port()
     bench.start(*(bench.link(name, address=address) for name in ("ada", "bob")))
     bench.until(lambda: f"Waiting for the server at {address}: nothing listens there" in caplog.text)
+    assert "has moved, start this client again with --server HOST:PORT" in caplog.text
     for _ in range(2):
         with GrpcGrid(address, bench.authority) as bench.grid:
             for name in ("ada", "bob"):
@@ -100,6 +101,7 @@ def test_patience_runs_out(bench):
     error = run_connections([bench.link("ada", address=address)], patience=0.2)["ada"]
     assert isinstance(error, NetworkError)
     assert f"Cannot reach the server at {address}" in str(error)
+    assert "--server HOST:PORT" in error.fix
 
 
 def test_a_port_in_use_is_named(bench):
