@@ -49,6 +49,16 @@ class Listener(Protocol):
     def between_replies(self) -> None: ...
 
 
+class Observer(Protocol):
+    """Hears from the dispatcher of what an operator may want to look up."""
+
+    def waits_for_replies(self, purpose: str, names: Set[str]) -> None: ...
+
+    def stops_waiting(self) -> None: ...
+
+    def rejected_update(self) -> None: ...
+
+
 class _Pending(NamedTuple):
     node_id: int
     name: str | None
@@ -76,7 +86,14 @@ class Dispatcher:
     message_type: str | None = None
     """Flower's, for every task. By default each kind of task has its own."""
 
-    def __init__(self, grid: Grid, timeout: float, stop: threading.Event, clock: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        timeout: float,
+        stop: threading.Event,
+        clock: Callable[[], float],
+        observer: Observer,
+    ) -> None:
         self.grid = grid
         self.timeout = timeout
         self.nodes: dict[str, int] = {}
@@ -88,6 +105,7 @@ class Dispatcher:
         self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
+        self._observer = observer
         self._seen: set[int] = set()
         self._pending: dict[str, _Pending] = {}
         self._failing: dict[str, str] = {}
@@ -159,7 +177,7 @@ class Dispatcher:
         sent: dict[str, tuple[int, str | None]] = {}
         failures: Counter[str] = Counter()
         again_at: dict[str, float] = {}
-        began, pauses = self._clock(), self.pauses()
+        began, pauses, has_waited = self._clock(), self.pauses(), bool(waiting)
 
         def on_end(name: str, failure: str | None) -> None:
             was_failing = self._failing.get(name) == tasks[name][0].kind
@@ -189,9 +207,12 @@ class Dispatcher:
                     arrays = None if vector is None else self._encoded(vector, name, encoded)
                     message_id = self.post(node_id, task, arrays, action.receive, name, partial(on_end, name))
                     sent[name] = node_id, message_id
+            self._observer.waits_for_replies(what, waiting)
             self.receive(wait=next(pauses))
             if waiting and self._clock() > began + REMINDER_SECONDS:
                 self.remind(f"Waiting for {few_of(waiting)}: {what}.")
+        if has_waited:
+            self._observer.stops_waiting()
         if waiting:
             waited = min(self.timeout, round(self._clock() - began, 1))
             log.warning("No answer from %s within %g s: %s.", few_of(waiting), waited, what)
@@ -288,6 +309,8 @@ class Dispatcher:
                     self.has_worked.add(pending.name)
         except ProtocolError as error:
             log.warning("Rejected a reply from %s. %s", sender, error)
+            if isinstance(pending.task, Work) and not is_rejection(message):
+                self._observer.rejected_update()
             if not pending.name:
                 self.refuse(pending.node_id, f"The server rejected this client's reply. {error}")
         pending.on_end(None)

@@ -4,7 +4,7 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +23,7 @@ from ..learning.task_spec import TaskSpec
 from ..storage.files import waits_ending_on
 from ..storage.folder import database_of, lock_folder
 from ..strategies.chain import MethodChain, chosen_strategy, histories_for
+from .activity import Activity, Awaiting
 from .admission import Admission
 from .dispatcher import Dispatcher, Stopped
 from .evaluation import Evaluator
@@ -71,6 +72,8 @@ class ServerDriver:
         self.is_done = False
         self._write_again_at = 0.0
         self._reported = False
+        self._invited: Callable[[], set[str]] = set
+        self._on_rounds: Callable[[], None] = lambda: None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -81,7 +84,9 @@ class ServerDriver:
             self.state.folder.recover()
             self._at_start = earlier_settings(self.state), self.state.position()
             self._fix_length_of_schedule()
+            self.activity = Activity(self.state)
             with self.state.transaction():
+                self.activity.forget_last_process()
                 self.adopt_settings()
                 if not self.state.position().latest:
                     # An earlier release would not find the ledger, and would unlearn nothing.
@@ -114,11 +119,16 @@ class ServerDriver:
         shares_data_path: bool = False,
         on_model_size: Callable[[int], None] = lambda size: None,
         revoke: Callable[[str], None] = lambda name: None,
+        invited: Callable[[], set[str]] = set,
+        on_rounds: Callable[[], None] = lambda: None,
     ) -> None:
-        """`shares_data_path` tells clients where the data is, which only helps those on this machine."""
+        """`shares_data_path` tells clients where the data is, which only helps those on this machine.
+
+        `on_rounds` is called whenever a round or its scores have been stored.
+        """
         state, config, options = self.state, self.config, self.options
-        self._revoke = revoke
-        self.dispatcher = Dispatcher(grid, config.federation.round_timeout, options.stop, self.clock)
+        self._revoke, self._invited, self._on_rounds = revoke, invited, on_rounds
+        self.dispatcher = self.new_dispatcher(grid)
         public = config.with_paths(config.data.path if shares_data_path else None)
         has_task = own_task_of(state, options.spec) is not None
         self._admission = Admission(state, self.dispatcher, public, self.poll_seconds, has_task=has_task)
@@ -139,6 +149,11 @@ class ServerDriver:
         except Stopped:
             log.info("Stopped. The same command goes on from here.")
             write_outputs(state, report=False)
+            on_rounds()
+
+    def new_dispatcher(self, grid: Grid) -> Dispatcher:
+        timeout = self.config.federation.round_timeout
+        return Dispatcher(grid, timeout, self.options.stop, self.clock, self.activity)
 
     def loop(self) -> None:
         while not self.is_done:
@@ -149,7 +164,7 @@ class ServerDriver:
     def measure(self) -> None:
         # A member that returns to an unrepaired model trains first.
         if self.state.has_open_case() or not self.state.repair():
-            self.evaluator.measure_if_due()
+            self._measure_if_due(force=False)
 
     def attend_to_cases(self) -> None:
         self.dispatcher.receive()
@@ -157,7 +172,7 @@ class ServerDriver:
 
     def train(self) -> None:
         if not self.state.position().latest and self.state.ever_joined() < self.expected_clients:
-            self._wait_for_members(self.state.ever_joined())
+            self._wait_for_members(self.state.joined())
         else:
             self.perform(self.coordinator.train())
 
@@ -167,7 +182,7 @@ class ServerDriver:
                 case actions.Send():
                     self.dispatcher.send(action)
                 case actions.Measure(force):
-                    self.evaluator.measure_if_due(force=force)
+                    self._measure_if_due(force=force)
                 case actions.Refuse(name, why) if name in self.dispatcher.nodes:
                     self.dispatcher.refuse(self.dispatcher.nodes[name], why)
                 case actions.Revoke(name):
@@ -178,19 +193,29 @@ class ServerDriver:
                     self.publish(report=report)
                 case actions.Played():
                     self._reported = False
+                    self.activity.stops_waiting()
+                    self._on_rounds()
                     report_position(self.state, self.config.federation.rounds)
                     if time.monotonic() > self._write_again_at:
                         self.publish(report=False)
                 case actions.Wait():
                     self.wait(action)
                 case actions.Idle():
+                    self.activity.stops_waiting()
                     self.idle()
                 case actions.Exit():
                     self.is_done = True
 
     def wait(self, obstacle: actions.Wait) -> None:
-        self.dispatcher.remind(obstacle.reason + (" Invite more." if obstacle.lacks_members else ""))
+        self.announce(obstacle.reason + (" Invite more." if obstacle.lacks_members else ""))
         self.dispatcher.receive(wait=0.5)
+
+    def announce(self, obstacle: str) -> None:
+        """Tell the log and `verifi status` why the coming round cannot be played."""
+        self.dispatcher.remind(obstacle)
+        absent = tuple(sorted(self.dispatcher.absent.intersection(self.state.current_members())))
+        purpose = f"round {self.state.position().round + 1}"
+        self.activity.waits(Awaiting(purpose=purpose, names=absent, detail=obstacle))
 
     def publish(self, *, report: bool) -> None:
         began = time.monotonic()
@@ -203,7 +228,7 @@ class ServerDriver:
 
     def idle(self) -> None:
         """Training is over and no case is open."""
-        if self.evaluator.measure_if_due(force=True) or not self._reported:
+        if self._measure_if_due(force=True) or not self._reported:
             self._reported = True
             self.publish(report=True)
             if self._reported and not self.options.exit_when_done and not self.state.repair():
@@ -213,6 +238,11 @@ class ServerDriver:
             self.wind_down()
         else:
             self.dispatcher.receive(wait=0.5)
+
+    def _measure_if_due(self, *, force: bool) -> bool:
+        if has_measured := self.evaluator.measure_if_due(force=force):
+            self._on_rounds()
+        return has_measured
 
     def _refuse_unsuitable_method(self) -> None:
         schema = self.state.schema()
@@ -235,9 +265,13 @@ class ServerDriver:
 
     def _schemas_of_first_members(self) -> list[Schema]:
         while len(self._admission.schemas()) < self.expected_clients:
-            self._wait_for_members(len(self._admission.schemas()))
+            self._wait_for_members(self._admission.schemas().keys())
+        self.activity.stops_waiting()
         return [schema for _, schema in sorted(self._admission.schemas().items())]
 
-    def _wait_for_members(self, joined: int) -> None:
-        report_progress("Waiting for clients", joined, self.expected_clients)
+    def _wait_for_members(self, joined: Set[str]) -> None:
+        report_progress("Waiting for clients", len(joined), self.expected_clients)
+        names = tuple(sorted(self._invited() - joined))
+        count = f"Clients that have joined: {len(joined)} of {self.expected_clients}."
+        self.activity.waits(Awaiting(purpose="the start of training", names=names, detail=count))
         self.dispatcher.receive(wait=0.5)

@@ -39,5 +39,6 @@ def run_server(
                 shares_data_path=insecure and address.is_loopback,
                 on_model_size=lambda size: grid.limit_replies(size + ROOM_BESIDE_THE_MODEL),
                 revoke=authority.revoke if authority else lambda name: None,
+                invited=authority.names if authority else set,
             )
         return summarize(server.state)

@@ -55,6 +55,10 @@ class ServerState(FolderState, CoordinatorState):
     def ever_joined(self) -> int:
         return int(self.folder.execute("SELECT count(*) FROM members")[0][0])
 
+    def joined(self) -> set[str]:
+        """Leavers too, until their names are invited again."""
+        return set(self._column("SELECT name FROM members"))
+
     def members_in(self, round_number: int) -> list[str]:
         return self._column(
             "SELECT name FROM members WHERE first_round <= ? AND case_id IS NULL", round_number
@@ -94,8 +98,10 @@ class ServerState(FolderState, CoordinatorState):
             for text in self._column(f"{query} ORDER BY round", last - count + 1, last)
         ]
 
-    def history(self) -> list[RoundRecord]:
-        texts = self._column("SELECT json FROM rounds ORDER BY generation, round")
+    def history(self, since: tuple[int, int] = (0, 0)) -> list[RoundRecord]:
+        """The rounds in the order of play, from this generation and round on."""
+        query = "SELECT json FROM rounds WHERE (generation, round) >= (?, ?) ORDER BY generation, round"
+        texts = self._column(query, *since)
         return [decode(self.folder, RoundRecord, text) for text in texts]
 
     def cases(self, *, settled_too: bool = False) -> list[Case]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..core.summary import Summary
 from ..storage.folder import is_locked
+from .activity import Awaiting, awaited, connected
 from .outputs import summarize
 from .state import ServerState
 
@@ -18,6 +19,8 @@ class ServerStatus(Summary):
     pending_removals: tuple[str, ...]
     disk_bytes: int
     classes: tuple[str, ...]
+    awaiting: tuple[Awaiting, ...] = ()
+    """What holds the server up just now, and then what members owe it."""
 
 
 def server_status(folder: Path) -> ServerStatus:
@@ -27,10 +30,11 @@ def server_status(folder: Path) -> ServerStatus:
             **dict(summarize(state)),
             running=running,
             address=state.store.record("address", str),
-            connected=tuple(state.store.record("connected", list[str]) or ()) if running else (),
+            connected=tuple(connected(state)) if running else (),
             pending_removals=tuple(state.removals()),
             disk_bytes=_disk_use(folder),
             classes=schema.classes if schema else (),
+            awaiting=tuple(awaited(state, is_running=running)),
         )
 
 

@@ -22,7 +22,7 @@ from ..core.errors import UsageError
 from ..core.layout import Vector
 from ..core.messages import Farewell, Poll
 from ..core.record import few_of
-from ..server.dispatcher import Dispatcher
+from ..server.activity import Awaiting
 from ..server.driver import ServerDriver, ServerOptions
 from .aggregation import AppMethods, AppRule
 from .app import App
@@ -87,9 +87,7 @@ class AppServer(ServerDriver):
         """Once the folder has a first model."""
         state, config, app = self.state, self.config, self._app
         self._revoke = lambda name: None
-        self.dispatcher = dispatcher = Dispatcher(
-            grid, config.federation.round_timeout, self.options.stop, self.clock
-        )
+        self.dispatcher = dispatcher = self.new_dispatcher(grid)
         # A mod never sees a type of message for which the app has no function.
         dispatcher.message_type = MessageType.TRAIN
         self._admission = AppAdmission(state, dispatcher, config)
@@ -114,7 +112,7 @@ class AppServer(ServerDriver):
                 for action in self._rest_of_round:
                     if isinstance(action, actions.Send) and self.rounds.exchange:
                         self._admission.poll_quiet_members(action.tasks.keys())
-                        return self.rounds.messages_for(action)
+                        return self._messages_for(action)
                     self.perform([action])
             finally:
                 self.rounds.app_round = None
@@ -125,6 +123,7 @@ class AppServer(ServerDriver):
     def close_round(self, app_round: int, replies: Iterable[Message]) -> Outcome:
         outcome = Outcome()
         if self.rounds.exchange:
+            self.activity.stops_waiting()
             outcome, absent = self.rounds.aggregate(replies), set(self.dispatcher.absent)
             # The caller evaluates the model, and goes on to its next round even if this one has failed.
             self.perform(each for each in self._rest_of_round if isinstance(each, actions.Publish))
@@ -159,7 +158,7 @@ class AppServer(ServerDriver):
     def wait(self, obstacle: actions.Wait) -> None:
         self._obstacle = obstacle
         self._admission.poll(self.dispatcher.absent)
-        self.dispatcher.remind(obstacle.reason)
+        self.announce(obstacle.reason)
         self.dispatcher.receive(wait=0 if obstacle.lacks_members else 0.5)
 
     def idle(self) -> None:
@@ -170,7 +169,7 @@ class AppServer(ServerDriver):
             self._admission.admit_newcomers()
             if self.state.ever_joined() < self.expected_clients:
                 self._admission.require_room_for(self.expected_clients)
-                self._wait_for_members(self.state.ever_joined())
+                self._wait_for_members(self.state.joined())
 
     def _play_until(self, is_done: Callable[[], bool], *, planned: int) -> bool:
         """`planned` rounds of the app's follow. False if nothing has moved for a whole deadline."""
@@ -194,15 +193,24 @@ class AppServer(ServerDriver):
             return False
         leavers = [case.name for case in self.state.cases() if case.is_open]
         holds = f" The model still holds {few_of(leavers)}." if leavers else ""
+        self.activity.stops_waiting()
         log.warning("%s%s A later run on the same folder goes on from here.", obstacle.reason, holds)
         return True
 
+    def _messages_for(self, send: actions.Send) -> list[Message]:
+        """Flower hands over all their replies at once, and until then none of this code runs."""
+        if names := tuple(sorted(send.tasks)):
+            detail = "Flower does not tell which of them have answered."
+            self.activity.waits(Awaiting(purpose=send.purpose, names=names, detail=detail), at_once=True)
+        return self.rounds.messages_for(send)
+
     def _play_extra_round(self, send: actions.Send) -> bool:
         """False if it must not be stored."""
-        messages = self.rounds.messages_for(send)
+        messages = self._messages_for(send)
         replies = (
             self.dispatcher.grid.send_and_receive(messages, timeout=self._app.timeout) if messages else ()
         )
+        self.activity.stops_waiting()
         if self.rounds.is_lost_in_replay(self.rounds.aggregate(replies)):
             number = self.state.position().round + 1
             reason = f"The strategy made no model of the {len(messages)} nodes in replayed round {number}."

@@ -1,0 +1,101 @@
+"""What a running server is doing, kept in its folder for `verifi status` and the metrics."""
+
+import time
+from collections.abc import Callable, Iterator, Set
+
+from ..core.prover import progress_of
+from ..core.record import Record, few_of
+from ..core.repair import waiting_warning
+from .state import ServerState
+
+BRIEF_SECONDS = 1
+"""A shorter wait is not stored, and a longer one no more often than this: each write costs an fsync."""
+
+_AWAITING, _REJECTED = "awaiting", "rejected-updates"
+
+
+class Awaiting(Record):
+    """Says whom the server waits for, and what it needs them for."""
+
+    purpose: str
+    names: tuple[str, ...] = ()
+    """Empty if it waits for newcomers whose names it does not know."""
+    detail: str = ""
+
+    def in_words(self) -> str:
+        whom = f"{few_of(self.names, 20)}: " if self.names else ""
+        return f"For {whom}{self.purpose}. {self.detail}".strip()
+
+
+class Activity:
+    """Stores what the server waits for, and counts rejected updates. It is the dispatcher's `Observer`."""
+
+    def __init__(self, state: ServerState, clock: Callable[[], float] = time.monotonic) -> None:
+        self._store = state.store
+        self._clock = clock
+        self._purpose: str | None = None
+        self._stored: Awaiting | None = None
+        self._may_store_at = 0.0
+
+    def forget_last_process(self) -> None:
+        """Nobody is connected to a server that is starting, however the last one ended."""
+        self._store.drop(_AWAITING)
+        self._store.drop("connected")
+
+    def waits(self, wait: Awaiting, *, at_once: bool = False) -> None:
+        """Call it again and again while the wait lasts, or else once with `at_once`."""
+        if (self._is_due(wait.purpose) or at_once) and wait != self._stored:
+            self._store.put_record(_AWAITING, wait)
+            self._stored, self._may_store_at = wait, self._clock() + BRIEF_SECONDS
+
+    def waits_for_replies(self, purpose: str, names: Set[str]) -> None:
+        # Asked first, since this is called after every reply, and a cohort may have thousands of names.
+        if self._is_due(purpose):
+            self.waits(Awaiting(purpose=purpose, names=tuple(sorted(names))))
+
+    def stops_waiting(self) -> None:
+        if self._stored:
+            self._store.drop(_AWAITING)
+        self._purpose = self._stored = None
+
+    def rejected_update(self) -> None:
+        self._store.put_record(_REJECTED, (self._store.record(_REJECTED, int) or 0) + 1)
+
+    def _is_due(self, purpose: str) -> bool:
+        if purpose != self._purpose:
+            self.stops_waiting()
+            self._purpose, self._may_store_at = purpose, self._clock() + BRIEF_SECONDS
+        return self._clock() >= self._may_store_at
+
+
+def rejected_updates(state: ServerState) -> int:
+    return state.store.record(_REJECTED, int) or 0
+
+
+def connected(state: ServerState) -> list[str]:
+    """Only while the server runs."""
+    return state.store.record("connected", list[str]) or []
+
+
+def awaited(state: ServerState, *, is_running: bool) -> list[Awaiting]:
+    """One entry for each purpose. What members owe is listed also while the server trains, or is stopped."""
+    now = state.store.record(_AWAITING, Awaiting) if is_running else None
+    owed = {each.purpose: each for each in _debts(state, set(connected(state) if is_running else ()))}
+    return [*([owed.pop(now.purpose, now)] if now else []), *owed.values()]
+
+
+def _debts(state: ServerState, there: Set[str]) -> Iterator[Awaiting]:
+    cases, repair = state.cases(settled_too=True), state.waiting()
+    # A removed member's case is settled at once, and its proof may still be incomplete.
+    attesters = {name for case in cases if (each := progress_of(state, case)) for name in each.awaited}
+    closed = (case for case in cases if case.claim and not (case.settled or case.removed_by_operator))
+    owing = {
+        "the proof": attesters,
+        "the verdict": {case.name for case in closed if not case.verdict},
+        "the training that follows a withdrawal": {each.name for each in state.catch_ups()} - there,
+    }
+    yield from (Awaiting(purpose=what, names=tuple(sorted(who))) for what, who in owing.items() if who)
+    if (repair.members or repair.needs_newcomers) and waiting_warning(state):
+        purpose = "the training that unlearning needs" if repair.stalls_job else "the repair of the model"
+        detail = "Too few members are left to train." if repair.needs_newcomers else ""
+        yield Awaiting(purpose=purpose, names=repair.members, detail=detail)
