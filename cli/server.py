@@ -28,6 +28,13 @@ def server(
         str, typer.Option(metavar="D", help=f"For the server's test set: {DEVICE_HELP}", show_default=False)
     ] = "auto",
     task: TaskOption = None,
+    metrics: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics there, without TLS or a password."),
+    ] = None,
+    tensorboard: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write every round's figures there, for TensorBoard.")
+    ] = None,
     overrides: SetOptions = None,
 ) -> None:
     """Run a federation's server. Started again, it goes on from where it stopped, with its settings.
@@ -44,7 +51,12 @@ def server(
         from ..server.serve import run_server
 
         options = ServerOptions(
-            spec=TaskSpec(task=function_of(task)), given=given, device=device, exit_when_done=exit_when_done
+            spec=TaskSpec(task=function_of(task)),
+            given=given,
+            device=device,
+            exit_when_done=exit_when_done,
+            metrics=metrics,
+            tensorboard=tensorboard,
         )
         signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
         summary = run_server(given.config, state, listen, insecure, options)

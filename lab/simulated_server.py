@@ -10,13 +10,14 @@ from typing import Self
 
 from flwr.app import Message
 
-from ..core.actions import Wait
+from ..core.actions import Measure, Wait
 from ..core.config import Config
 from ..core.errors import ConfigError, VerifiError
 from ..core.lifecycle import Event, ready_for
 from ..core.seeds import derive_bytes
 from ..server.driver import ServerDriver, ServerOptions
 from ..server.settings import adopt
+from ..server.state import ServerState
 from ..strategies.chain import histories_for
 from ..transport.flower import MailboxGrid, for_a_pipe, join, split
 from ..transport.pool import WorkerPool
@@ -35,6 +36,8 @@ class SimulationOptions(ServerOptions):
     pause_before_unlearning: bool = False
     also_keep: tuple[str, ...] = ()
     """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""
+    after_round: Callable[[ServerState], bool | None] = lambda state: None
+    """Gets a look at the state after each round. True has that round's model measured, even if not due."""
 
 
 class SimulatedServer(ServerDriver):
@@ -68,6 +71,12 @@ class SimulatedServer(ServerDriver):
             self.train()
         if not self.is_done:
             self.publish(report=False)
+
+    def train(self) -> None:
+        before = self.state.position()
+        super().train()
+        if self.state.position() != before and self.options.after_round(self.state):
+            self.perform([Measure(force=True)])
 
     def wait(self, obstacle: Wait) -> None:
         if obstacle.lacks_members:

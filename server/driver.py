@@ -54,6 +54,10 @@ class ServerOptions:
     stop: threading.Event = field(default_factory=threading.Event)
     poll_seconds: float = 1
     """The least pause between two polls of a client."""
+    metrics: str | None = None
+    """The HOST:PORT on which a gRPC server answers Prometheus."""
+    tensorboard: str | Path | None = None
+    """The folder in which a gRPC server writes its rounds for TensorBoard."""
 
 
 class ServerDriver:

@@ -11,6 +11,7 @@ from ..transport.address import DEFAULT_PORT, Address
 from ..transport.authority import Authority
 from ..transport.grpc_grid import GrpcGrid
 from .driver import ServerDriver, ServerOptions
+from .monitoring import Monitoring
 from .outputs import summarize
 
 log = logging.getLogger(__name__)
@@ -24,9 +25,10 @@ def run_server(
     address = Address.parse(listen or f"{'127.0.0.1' if insecure else '0.0.0.0'}:{DEFAULT_PORT}")
     server = ServerDriver(config, folder, options)
     check_device(options.device)
-    with server:
+    with Monitoring(options, address) as monitoring, server:
+        monitoring.watch(server.state)
         authority = None if insecure else Authority(folder / "tls")
-        with GrpcGrid(address, authority, spill_folder=folder) as grid:
+        with GrpcGrid(address, authority, spill_folder=folder, traffic=monitoring.traffic) as grid:
             server.state.store.put_record("address", str(grid.address))
             key = fingerprint(server.state.signing_key().public)
             log.info(
@@ -40,5 +42,6 @@ def run_server(
                 on_model_size=lambda size: grid.limit_replies(size + ROOM_BESIDE_THE_MODEL),
                 revoke=authority.revoke if authority else lambda name: None,
                 invited=authority.names if authority else set,
+                on_rounds=monitoring.record_rounds,
             )
         return summarize(server.state)

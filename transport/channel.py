@@ -77,7 +77,7 @@ def allow_many_connections() -> None:
 
 def open_port(listen: Address, identity: Identity | None) -> tuple[grpc.aio.Server, Address]:
     """A server that is not yet started, and its actual address. Call it on the event loop."""
-    _try_binding(listen)
+    try_binding(listen)
     allow_many_connections()
     watch_for_silence()
     server = grpc.aio.server(options=_SERVER_OPTIONS)
@@ -92,29 +92,29 @@ def open_port(listen: Address, identity: Identity | None) -> tuple[grpc.aio.Serv
             )
             port = server.add_secure_port(str(listen), credentials)
     except RuntimeError as error:
-        raise _cannot_listen(listen, "the port is in use, or the address is not this machine's") from error
+        raise cannot_listen(listen, "the port is in use, or the address is not this machine's") from error
     return server, Address(listen.host, port)
 
 
-def _try_binding(listen: Address) -> None:
+def try_binding(listen: Address, flag: str = "--listen") -> None:
     """gRPC gives no cause, and is content with one of a name's addresses while another is taken."""
     try:
         candidates = socket.getaddrinfo(listen.host, listen.port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
-        raise _cannot_listen(listen, "the host name is unknown") from error
+        raise cannot_listen(listen, "the host name is unknown", flag) from error
     failures = []
     for family, _, _, _, address in candidates:
         try:
             socket.create_server(address, family=family).close()
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
-                raise _cannot_listen(listen, "the port is in use") from error
+                raise cannot_listen(listen, "the port is in use", flag) from error
             failures.append(error)
     if len(failures) == len(candidates):
         denied = isinstance(failures[0], PermissionError)
         cause = "this user may not open that port" if denied else "the address is not this machine's"
-        raise _cannot_listen(listen, cause) from failures[0]
+        raise cannot_listen(listen, cause, flag) from failures[0]
 
 
-def _cannot_listen(listen: Address, cause: str) -> NetworkError:
-    return NetworkError(f"Cannot listen on {listen}: {cause}.", "Choose another address with --listen.")
+def cannot_listen(listen: Address, cause: str, flag: str = "--listen") -> NetworkError:
+    return NetworkError(f"Cannot listen on {listen}: {cause}.", f"Choose another address with {flag}.")

@@ -22,6 +22,7 @@ from .authority import Authority
 from .channel import open_port
 from .flower import MailboxGrid
 from .framing import ADMITTED, SERVICE, dismissal, read_message, write_message
+from .traffic import CountedStream, Traffic
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class _NodeStream:
         node_id: int,
         name: str | None,
         context: grpc.aio.ServicerContext,
-        grid: MailboxGrid,
+        grid: "GrpcGrid",
         read: Callable[[], Awaitable[Message | None]],
     ) -> None:
         self.node_id = node_id
@@ -111,7 +112,7 @@ class _NodeStream:
         message = self._outbox.pop(next(iter(self._outbox)))
         if self._grid.is_awaited(message.metadata.message_id):
             self._unanswered += 1
-            await write_message(self._context, message)
+            await write_message(CountedStream(self._context, self._grid.traffic), message)
 
     async def _wait_for_news(self) -> None:
         await self._news.wait()
@@ -130,6 +131,7 @@ class _NodeStream:
             self._grid.fail(error)
         except VerifiError as error:
             log.warning("Refused a message from %s. %s", self._label, error)
+            self._grid.traffic.refused_messages += 1
             self._outbox.clear()
             self.end(f"The server refused a message. {error}")
             # The client reads the reason only when it has finished writing, so let it finish.
@@ -154,11 +156,17 @@ class GrpcGrid(MailboxGrid):
     """Connects a server to its clients. It listens inside a `with` block, with TLS if it has an authority."""
 
     def __init__(
-        self, listen: Address, authority: Authority | None, *, spill_folder: Path | None = None
+        self,
+        listen: Address,
+        authority: Authority | None,
+        *,
+        spill_folder: Path | None = None,
+        traffic: Traffic | None = None,
     ) -> None:
         """Large replies wait in `spill_folder`, if there is one, and not in memory."""
         super().__init__()
         self.address = listen
+        self.traffic = traffic or Traffic()
         self._authority = authority
         self._max_reply_bytes = DEFAULT_MAX_REPLY_BYTES
         self._spill_folder = spill_folder
@@ -230,7 +238,8 @@ class GrpcGrid(MailboxGrid):
             await context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
         if name is not None and self._streams_per_name[name] >= STREAMS_PER_NAME:
             await context.abort(grpc.StatusCode.UNAVAILABLE, f"{name} has too many connections open")
-        read = partial(read_message, context, lambda: self._max_reply_bytes, self._spill_folder)
+        counted = CountedStream(context, self.traffic)
+        read = partial(read_message, counted, lambda: self._max_reply_bytes, self._spill_folder)
         stream = _NodeStream(next(self._node_ids), name, context, self, read)
         self._add(stream)
         try:

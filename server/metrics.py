@@ -1,0 +1,99 @@
+"""A server's Prometheus metrics. docs/monitoring.md lists them.
+
+They are read from the folder at each scrape, so they hold while the server waits, and after a restart.
+"""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from itertools import takewhile
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from ..core.lifecycle import Case
+from ..core.prover import progress_of
+from ..core.summary import RoundRecord
+from ..transport.traffic import Traffic
+from .activity import awaited, connected, rejected_updates
+from .metric_names import MetricNames, everyone_in
+from .outputs import _last_score
+from .state import ServerState
+
+
+def federation_metrics(state: ServerState, now: datetime) -> list[Metric]:
+    with state.folder.snapshot():
+        history, cases = state.history(), state.cases(settled_too=True)
+        training = [*_rounds(state, history), *_scores(state, history, cases)]
+        return [*training, *_members(state, cases), *_cases(state, cases, now)]
+
+
+def traffic_metrics(traffic: Traffic) -> list[Metric]:
+    return [
+        _counter("received_bytes", "Bytes of messages from clients.", traffic.received_bytes),
+        _counter("sent_bytes", "Bytes of messages to clients.", traffic.sent_bytes),
+        _counter("refused_messages", "Messages too large or malformed to read.", traffic.refused_messages),
+    ]
+
+
+def _rounds(state: ServerState, history: Sequence[RoundRecord]) -> Iterator[Metric]:
+    position, config = state.position(), state.config()
+    planned = config.federation.rounds if config else None
+    yield _gauge("round", "The round of the published model.", position.latest)
+    yield _gauge("planned_rounds", "The setting federation.rounds.", planned)
+    yield _counter("played_rounds", "Rounds played, replayed ones included.", len(history))
+    yield _gauge("rounds_to_replay", "Rounds that a replay still lacks.", position.latest - position.round)
+    yield _gauge("model_unrepaired", "1 while a case's damage is unrepaired.", state.repair() is not None)
+
+
+def _scores(state: ServerState, history: Sequence[RoundRecord], cases: Sequence[Case]) -> Iterator[Metric]:
+    """Those that the summary shows. While it shows none, Prometheus gets a gap and not an old figure."""
+    generation = state.position().published_generation
+    published = [each for each in history if each.generation <= generation]
+    scored = _last_score(published, cases)
+    if scored is None:
+        return
+    yield _gauge("measured_round", "The round of the model that was last measured.", scored.round)
+    yield _gauge("accuracy", "That model's accuracy on held-out samples, from 0 to 1.", scored.accuracy)
+    yield _gauge("loss", "That model's loss on held-out samples.", scored.loss)
+    others = GaugeMetricFamily("verifi_task_metric", "That model's other metrics.", labels=["name"])
+    names = MetricNames()
+    names.hide(everyone_in(state) if scored.metrics else ())
+    for each in takewhile(lambda each: each is not scored, published):
+        names.admit(each)
+    for name, value in names.admit(scored).items():
+        others.add_metric([name], value)
+    yield others
+
+
+def _members(state: ServerState, cases: Sequence[Case]) -> Iterator[Metric]:
+    withdrawing = sum(
+        bool((member := state.member(case.name)) and member.case_id == case.id)
+        for case in cases
+        if case.is_withdrawal
+    )
+    waited_for = {name for each in awaited(state, is_running=True) for name in each.names}
+    yield _gauge("members", "Members that have not given notice.", len(state.current_members()) + withdrawing)
+    yield _gauge("connected_members", "Members and leavers that are connected.", len(connected(state)))
+    yield _gauge("awaited_members", "Clients that the server waits for.", len(waited_for))
+    yield _counter("rejected_updates", "Updates that failed the server's checks.", rejected_updates(state))
+
+
+def _cases(state: ServerState, cases: Sequence[Case], now: datetime) -> Iterator[Metric]:
+    received = [case.received_time for case in cases if case.is_open]
+    ages = [max(0, (now - each).total_seconds()) for each in received if each]
+    oldest = max(ages, default=None) if received else 0
+    pending = sum(bool((progress := progress_of(state, case)) and progress.awaited) for case in cases)
+    yield _gauge("open_cases", "Departures, removals and withdrawals under way.", len(received))
+    yield _gauge("undated_open_cases", "Open cases with no time of receipt.", received.count(None))
+    yield _gauge("oldest_open_case_age_seconds", "Age of the oldest dated open case.", oldest)
+    yield _counter("closed_cases", "Cases that have closed.", len(cases) - len(received))
+    yield _gauge("pending_removals", "Removals that are ordered and not begun.", len(state.removals()))
+    yield _gauge("pending_proofs", "Closed cases whose proof waits for a member.", pending)
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Metric:
+    """None gives no sample."""
+    return GaugeMetricFamily(f"verifi_{name}", meaning, value)
+
+
+def _counter(name: str, meaning: str, value: int) -> Metric:
+    return CounterMetricFamily(f"verifi_{name}", meaning, value)
