@@ -20,7 +20,7 @@ from .arguments import (
 )
 from .display import say, say_paragraph, say_summary, showing_progress
 
-_STUDY_HELP = "necessity, matrix, robustness, cost, attacks, parameters, baselines, or a YAML file."
+_STUDY_HELP = "A study's name, or a YAML file."
 
 
 def demo(
@@ -130,6 +130,17 @@ def study(
     overrides: SetOptions = None,
 ) -> None:
     """Run one of the paper's experiments, or a grid of your own, and write CSV and a report.
+
+    STUDY is a YAML file with a grid, or one of these:
+
+    \b
+    necessity   Does a model forget a client by itself?
+    matrix      Which methods work, and which markers can tell?
+    robustness  Do markers and the tracer survive robust aggregation?
+    cost        What does each method and each marker cost?
+    attacks     Does a leaver notice a server that cheats?
+    parameters  What do timing, cohort size and skewed data change?
+    baselines   Can distances or membership inference show erasure?
 
     --set also takes preset, seeds, leaver, leave_at, marker and misbehave, and lists such as marker=[em,bn].
     Exits with 1 if every run failed.

@@ -8,6 +8,7 @@ from ...core.verdict import Verdict
 from ...reports import comparisons
 from ...reports.drawing import Chart
 from ...reports.page import Table
+from .legend import spelled_out
 from .plan import METHOD, Trial
 from .results import Result
 
@@ -30,8 +31,19 @@ class TrialResult:
         """A run that diverged has figures too, but they would spoil every mean."""
         if self.result.status != "finished":
             return None
-        measured = self.result.figures | self.result.times
-        return quantity(self.result) if callable(quantity) else measured.get(quantity)
+        result = _with_nearest_figures(self.result) if self.result.is_outdated else self.result
+        return quantity(result) if callable(quantity) else (result.figures | result.times).get(quantity)
+
+
+def _with_nearest_figures(result: Result) -> Result:
+    """An earlier release's last figures stand in for those of the equal round. The page warns of that."""
+    nearest = {
+        f"{name.removesuffix(ending)}_equal": value
+        for ending in ("", "_last", "_end")
+        for name, value in result.figures.items()
+        if name.endswith(ending)
+    }
+    return result.model_copy(update={"figures": nearest | result.figures})
 
 
 def difference(minuend: str, subtrahend: str) -> Callable[[Result], float | None]:
@@ -103,14 +115,14 @@ class ResultSet:
         return comparisons.dots(title, caption, groups, unit, percent)
 
     def fraction_retained(self, rows: Sequence[str] = (METHOD,), colours: Sequence[str] = ()) -> Chart | None:
-        caption = "The tracer's estimate of the fraction of the leaver's updates in the last model checked."
-        unit = "fraction retained"
-        return self.dots("What remains", "retained", unit, caption, rows=rows, colours=colours, percent=True)
+        caption = "The tracer's estimate of the fraction of the leaver's updates that is in the model."
+        quantity, unit = "retained_equal", "fraction retained"
+        return self.dots("What remains", quantity, unit, caption, rows=rows, colours=colours, percent=True)
 
     def marker_effects(self, rows: Sequence[str], colours: Sequence[str]) -> list[Chart | None]:
-        caption = "How far its metric had moved towards forgetting, right after unlearning."
+        caption = "How far its metric had moved towards forgetting since the end of marking."
         return [
-            runs.dots(f"Marker {name}", "marker_effect", "effect", caption, rows=rows, colours=colours)
+            runs.dots(f"Marker {name}", "marker_effect_equal", "effect", caption, rows=rows, colours=colours)
             for name, runs in self.split("marker").items()
         ]
 
@@ -128,7 +140,7 @@ class ResultSet:
 
     def table(self, title: str, axes: Sequence[str], columns: Columns, caption: str = "") -> Table | None:
         rows = [
-            [group.each[0].label(axis) or None for axis in axes] + [cell(group) for cell in columns.values()]
+            [_cell(group.each[0], axis) for axis in axes] + [cell(group) for cell in columns.values()]
             for group in self.split(*axes).values()
         ]
         return Table(title, [*map(heading, axes), *columns], rows, caption) if rows else None
@@ -136,8 +148,8 @@ class ResultSet:
     def verdicts(self, *axes: str) -> Table | None:
         columns = VERDICT_COLUMNS | {
             "Tracer z before": column("z_before", ".1f"),
-            "Tracer z after": column("z", ".1f"),
-            "Final accuracy": column("accuracy", ".1%"),
+            "Tracer z after": column("z_equal", ".1f"),
+            "Accuracy": column("accuracy_equal", ".1%"),
         }
         caption = (
             "A bound is the highest among those runs. No proof's signers were checked against a list of keys."
@@ -171,6 +183,10 @@ VERDICT_COLUMNS = {"Verdict": ResultSet.verdict_in_words, "Marker's check": Resu
 
 def column(quantity: Quantity, form: str = ".3g") -> Callable[[ResultSet], str | None]:
     return lambda group: spread(group.values(quantity), form)
+
+
+def _cell(one: TrialResult, axis: str) -> str | None:
+    return (spelled_out(one.label(axis)) if axis == METHOD else one.label(axis)) or None
 
 
 def heading(axis: str) -> str:

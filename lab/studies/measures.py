@@ -11,6 +11,7 @@ from ...client.built_in_trainer import BuiltInTrainer
 from ...client.runtime import TrainingRuntime
 from ...client.state import ClientState
 from ...client.trainer import finite
+from ...core.conclusions import tracer_result
 from ...core.detector import BEFORE_NOTICE
 from ...core.layout import Vector, dot, norm
 from ...core.summary import Findings, Summary
@@ -26,6 +27,7 @@ from ...markers.registry import MARKERS
 from ...server.state import ServerState
 from ...storage.folder import StateFolder
 from .baseline_tests import attention_images, membership, triggered
+from .equal_round import EqualRound
 from .plan import Run
 from .recording import kept_model
 from .results import PAPER_METRICS, CurvePoint, Measurements, Result
@@ -54,7 +56,9 @@ def stored_bytes(folder: Path, method: str) -> int:
         return _bytes_under(server.folder, f"methods/{method}/*")
 
 
-def measure(run: Run, folder: Path, summary: Summary, spec: TaskSpec, device: str) -> Result:
+def measure(
+    run: Run, folder: Path, summary: Summary, equal: EqualRound, spec: TaskSpec, device: str
+) -> Result:
     with ServerState(folder) as server:
         last = server.store.vector("published")
     with ClientState(folder / "clients" / run.leaver, durable=False) as state:
@@ -67,6 +71,8 @@ def measure(run: Run, folder: Path, summary: Summary, spec: TaskSpec, device: st
         models = dict(_milestones(folder, findings)) | {"end": last}
         figures = _training(summary) | _verdict_figures(member, findings, last)
         figures |= _movement(models, member.layout.weights)
+        figures |= _in_equal_round(equal, summary, member, findings, models.get("before"))
+        models |= {} if equal.model is None else {"equal": equal.model}
         figures["marks_bytes"] = sum(
             _bytes_under(state.folder, f"client/{key}") for key in ("marks", "history")
         )
@@ -80,9 +86,12 @@ def measure(run: Run, folder: Path, summary: Summary, spec: TaskSpec, device: st
             unseen = _some(bench.data.test if is_table else splits.test or bench.data.test)
             images: dict[str, str] = {}
             if unseen:
-                bench.learner.load(last)
                 other = partitions[(int(member.settings.partition or 0) + 1) % len(partitions)]
-                figures |= membership(bench.learner, bench.data.train, other.train, unseen)
+                for when, suffix in (("end", ""), ("equal", "_equal")):
+                    if when in models:
+                        learner = _with(bench.learner, models[when])
+                        found = membership(learner, bench.data.train, other.train, unseen)
+                        figures |= {name + suffix: value for name, value in found.items()}
             marks = state.store.arrays("marks") if run.marker == "bn" else None
             if unseen and (patched := triggered(bench, marks, unseen)):
                 for when, model in models.items():
@@ -133,6 +142,7 @@ def _training(summary: Summary) -> Measurements:
             rounds = [each for each in rounds if each.round <= ended]
             figures["marking_rounds"] = began - (case.marking_began_after or 0)
             figures["unlearning_rounds"] = len(rounds)
+            figures["unlearned_at"] = ended
             figures["accuracy_before"] = case.accuracy_before
             figures["accuracy_after"] = rounds[-1].accuracy if rounds else case.accuracy_before
     return figures
@@ -151,22 +161,49 @@ def _verdict_figures(member: BuiltInTrainer, findings: Findings | None, last: Ve
         figures |= tracer.model_dump(include={"z", "retained", "retained_upper"})
     if marker:
         after = next((each.marker for each in findings.checkpoints if each.stage == "check"), None)
-        direction = 1 if member.marker.forgetting == "raises" else -1
-
-        def effect(value: float | None) -> float | None:
-            return None if value is None or marker.before is None else direction * (value - marker.before)
-
         figures |= {
             "marker_unmarked": marker.unmarked,
             "marker_before": marker.before,
             "marker_after": after,
             "marker_last": marker.after,
-            "marker_effect": effect(after),
-            "marker_effect_last": effect(marker.after),
+            "marker_effect": _effect(member, marker.before, after),
+            "marker_effect_last": _effect(member, marker.before, marker.after),
             "marker_took_hold": marker.took_hold,
             "marker_passed": marker.passed,
         }
     return figures
+
+
+def _in_equal_round(
+    equal: EqualRound,
+    summary: Summary,
+    member: BuiltInTrainer,
+    findings: Findings | None,
+    before: Vector | None,
+) -> Measurements:
+    if equal.model is None:
+        return {"equal_round": None}
+    played = next(each for each in reversed(summary.history) if each.round == equal.round)
+    figures: Measurements = {"accuracy": played.accuracy, "loss": played.loss}
+    for case in summary.cases:
+        figures["unlearned"] = None if case.unlearned_at is None else case.unlearned_at <= equal.round
+    reference = member.state.evidence().reference if findings else None
+    detection = Verifier(member.state).detect(equal.model, reference)
+    if tracer := tracer_result(detection, reference.detection if reference else None):
+        figures |= {"z": tracer.z, "retained": tracer.retained}
+    if findings and (marker := findings.verdict.marker):
+        figures["marker"] = value = member.measure_marks(equal.model)
+        figures["marker_effect"] = _effect(member, marker.before, value)
+    if before is not None:
+        figures |= _movement({"before": before, "after": equal.model}, member.layout.weights)
+    return {"equal_round": equal.round} | {f"{name}_equal": value for name, value in figures.items()}
+
+
+def _effect(member: BuiltInTrainer, before: float | None, after: float | None) -> float | None:
+    """How far the marker's metric has moved towards forgetting."""
+    assert member.marker
+    direction = 1 if member.marker.forgetting == "raises" else -1
+    return None if before is None or after is None else direction * (after - before)
 
 
 def _movement(models: Mapping[str, Vector], weights: int) -> Measurements:

@@ -10,6 +10,7 @@ from ...storage.files import write_atomically
 from . import PLAN_FILE
 from .analysis import ResultSet, TrialResult, column
 from .built_in import STUDIES
+from .legend import legend, unequal_rounds
 from .plan import METHOD, Plan
 from .results import Result, load, result_path
 
@@ -46,7 +47,7 @@ def write_outputs(folder: Path) -> Path:
         for one in results
         for point in one.result.curve
     ]
-    write_atomically(folder / "results.csv", to_csv(runs), durable=False)
+    write_atomically(folder / "results.csv", to_csv(_with_new_columns_last(runs)), durable=False)
     write_atomically(folder / "curves.csv", to_csv(points), durable=False)
     write_atomically(folder / "report.html", render(_page(plan, results)), durable=False)
     return folder / "report.html"
@@ -68,6 +69,13 @@ def _cells(result: Result) -> dict[str, Cell]:
     }
 
 
+def _with_new_columns_last(rows: list[dict[str, Cell]]) -> list[dict[str, Cell]]:
+    """So that a program which reads the first release's columns by position still finds them."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    order = sorted(names, key=lambda name: name.endswith("_equal") or name in ("equal_round", "unlearned_at"))
+    return [{name: row.get(name) for name in order} for row in rows]
+
+
 def _page(plan: Plan, results: ResultSet) -> Page:
     study, counts = STUDIES.get(plan.name) if plan.built_in else None, tally(plan, results)
     seeds = ", ".join(map(str, plan.seeds))
@@ -75,15 +83,20 @@ def _page(plan: Plan, results: ResultSet) -> Page:
     if len(plan.seeds) > 1:
         spread = f"Seeds {seeds}: each dot is one run, and \N{PLUS-MINUS SIGN} is half of their range."
     sections = [*(study.sections if study else grid_sections)(results), _remarks(results)]
+    sections = [section for section in sections if any(section.blocks)]
     warning = "Means and charts hold finished runs only. The others are listed under 'Remarks on runs'."
     return Page(
         title=f"Study: {plan.name}",
         lead=f"{study.question if study else ''} {in_words(counts)} {spread}".strip(),
         explains_erased=True,
-        warnings=[warning] if counts.keys() - {"finished", "still to do"} else [],
+        warnings=[
+            *([warning] if counts.keys() - {"finished", "still to do"} else []),
+            *unequal_rounds(results),
+        ],
         links={"One row for each run": "results.csv", "One row for each model checked": "curves.csv"},
         sections=[
-            *(section for section in sections if any(section.blocks)),
+            *([legend(results, sections)] if results.each else []),
+            *sections,
             settings_section(plan.settings, "Those that all runs share."),
         ],
     )
@@ -97,7 +110,7 @@ def grid_sections(results: ResultSet) -> list[Section]:
     rows = [axis for axis in axes if axis not in colours]
     charts = [
         results.fraction_retained(rows, colours),
-        results.dots("Final accuracy", "accuracy", "accuracy", rows=rows, colours=colours, percent=True),
+        results.dots("Accuracy", "accuracy_equal", "accuracy", rows=rows, colours=colours, percent=True),
         *results.marker_effects(rows, colours),
     ]
     costs = {

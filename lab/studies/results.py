@@ -43,6 +43,11 @@ class Result(Record):
     pictures: dict[str, str] = Field(default_factory=dict)
     """PNGs in Base64."""
 
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it is from a release that measured nothing in the equal round."""
+        return bool(self.figures) and "equal_round" not in self.figures
+
 
 def save(path: Path, record: Record) -> None:
     make_folder(path.parent)

@@ -82,9 +82,9 @@ def _check_data(runs: Sequence[Run]) -> None:
 def _known(folder: Path, run: Run, timed: bool) -> Result | None:
     """A failure may have been the machine's, so such a run is tried again."""
     result = load(result_path(folder, run.key), Result)
-    if result is None or result.status == "failed" or (timed and result.figures and not result.times):
+    if result is None or result.status == "failed" or result.is_outdated:
         return None
-    return result
+    return None if timed and result.figures and not result.times else result
 
 
 def _result_of(group: RunGroup, run: Run) -> Result:

@@ -19,6 +19,7 @@ from ...transport.flower import MailboxGrid
 from ..branching import branch
 from ..misbehaviour import misbehaviour_named
 from ..simulation import Scenario, SimulationOptions, run_simulation
+from .equal_round import EqualRound
 from .measures import measure, stored_bytes, why_unsuitable
 from .plan import METHOD, Run, key_of, with_settings
 from .recording import RecordingGrid
@@ -116,9 +117,10 @@ class RunGroup:
             start = marked if marking.paused else start
         folder, spec = self.folder / "playing", self._spec_for(run)
         branch(start, folder, run.config)
+        equal = EqualRound(run.config)
         try:
-            summary, recorder = self._simulate(run, folder, spec=spec)
-            result = measure(run, folder, summary, self._spec, self._device)
+            summary, recorder = self._simulate(run, folder, spec=spec, after_round=equal.keep_if_reached)
+            result = measure(run, folder, summary, equal, self._spec, self._device)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
         is_timed = self._workers == 1 and spec is self._spec

@@ -1,13 +1,22 @@
-import pytest
+import json
+import re
 
+import pytest
+from typer.testing import CliRunner
+
+from support import simulate
+from verifi.cli.main import app
 from verifi.configuration.loading import parse_overrides
 from verifi.core.verdict import LIMITS_OF_ERASED
 from verifi.lab.reporting import rebuild_reports
 from verifi.lab.studies.analysis import ResultSet, TrialResult, column
 from verifi.lab.studies.built_in import STUDIES
 from verifi.lab.studies.built_in.matrix import method_scores, separation
+from verifi.lab.studies.legend import MARKER_NAMES, METHOD_NAMES
 from verifi.lab.studies.plan import CONTROLS, METHOD, Trial, plan_of
 from verifi.lab.studies.results import Result
+from verifi.markers.registry import MARKERS
+from verifi.strategies.registry import METHODS
 
 # How each is narrowed, and a heading that its page must then have.
 NARROWED = {
@@ -33,6 +42,9 @@ def test_each_study_runs_and_its_page_fits_a_phone(study, cache, browser, tmp_pa
     assert browser.faults() == []
     assert heading in browser.run("return [...document.querySelectorAll('h3')].map(each => each.innerText)")
     assert LIMITS_OF_ERASED in browser.text()
+    for short, long in (("nf", "natural forgetting"), ("rt", "retraining")):
+        assert (f"{short} ({long})" in browser.text()) == bool(re.search(rf"\b{short}\b", browser.text()))
+    assert ("had no case, and ended before" in browser.text()) == (name == "necessity")
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -65,6 +77,40 @@ def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
     (tmp_path / "report.html").unlink()
     assert rebuild_reports(tmp_path) == [tmp_path / "report.html"]
     assert (tmp_path / "report.html").read_bytes() == page
+
+
+def test_methods_are_compared_in_one_round_and_older_results_are_measured_anew(
+    study, settings, cache, tmp_path
+):
+    narrowed = ["marker=fm", f"{METHOD}=[nf,igs]", "federation.evaluate_every=4"]
+    nf, igs = study("matrix", tmp_path, *narrowed, cache=cache)
+    assert int(igs["rounds"]) > int(nf["rounds"]) == int(nf["equal_round"]) == int(igs["equal_round"]) == 7
+    # The run of nf ends in that round, so the leaver and the server have measured the same model.
+    for own in ("accuracy", "loss", "z", "retained", "marker_last", "marker_effect_last", "data_loss_end"):
+        assert nf[f"{own.removesuffix('_last').removesuffix('_end')}_equal"] == nf[own] != ""
+    slow = plan_of(STUDIES["matrix"], parse_overrides([*settings, *narrowed]), built_in=True)[1][1]
+    paused = simulate(
+        slow.config, tmp_path / "paused", leave={"client-0": 5}, marker="fm", options={"pause_after": 7}
+    )
+    assert float(igs["loss_equal"]) == paused.history[-1].loss != float(igs["loss"])
+    page = (tmp_path / "report.html").read_text()
+    assert f"{float(igs['accuracy_equal']):.1%}" in page and f">{float(igs['accuracy']):.1%}" not in page
+    assert (igs["unlearned_equal"], "some runs of igs were still unlearning" in page) == ("0", True)
+    assert list(nf).index("remarks") < min(map(list(nf).index, ("equal_round", "z_equal", "unlearned_at")))
+
+    path = next((tmp_path / "runs").glob("*.json"))
+    stored = json.loads(path.read_text())
+    stored["figures"] = {name: value for name, value in stored["figures"].items() if "equal" not in name}
+    path.write_text(json.dumps(stored))
+    rebuild_reports(tmp_path)
+    assert "An earlier release made some of these runs" in (tmp_path / "report.html").read_text()
+    assert study("matrix", tmp_path, *narrowed, cache=cache) == [nf, igs]
+
+
+def test_every_study_is_in_the_help_and_every_short_name_is_spelled_out():
+    listed = re.findall(r"^  (\w+)  +\w.*\?$", CliRunner().invoke(app, ["study", "--help"]).stdout, re.M)
+    assert listed == list(STUDIES)
+    assert METHOD_NAMES.keys() == {*METHODS.built_in, "nt"} and MARKER_NAMES.keys() == set(MARKERS.built_in)
 
 
 def test_rankings_scale_each_seed_by_itself_and_leave_out_diverged_runs():

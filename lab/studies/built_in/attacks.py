@@ -24,15 +24,22 @@ def _what_happens(runs: ResultSet) -> str | None:
 def _sections(results: ResultSet) -> list[Section]:
     honest, replays, cheats = map(results.part, ("honest", "replays", "cheats"))
     retrained = results.part("honest", "replays").where(METHOD, "rt").where("marker", "me")
-    columns = VERDICT_COLUMNS | {"Tracer retained": column("retained", ".0%"), "What happens": _what_happens}
+    columns = VERDICT_COLUMNS | {
+        "Tracer retained, at the last check": column("retained", ".0%"),
+        "What happens": _what_happens,
+    }
     caption = "A client uploads an old model halfway through checking."
+    # A cheat may show the leaver other models than it keeps, and what counts here is what the leaver sees.
+    last = "The tracer's estimate for the last model that the leaver checked."
     return [
         Section(
             "Servers that cheat",
             "Each claims to have unlearned. 'withhold' can get an 'erased' that is not proven, 'invented' is "
             "caught only by a list of keys, and 'steer' leaves none of the leaver's own updates.",
             cheats.table("Verdicts", ["misbehave"], columns),
-            cheats.fraction_retained(["misbehave"]),
+            cheats.dots(
+                "What remains", "retained", "fraction retained", last, rows=["misbehave"], percent=True
+            ),
         ),
         Section(
             "Replay attacks",

@@ -15,20 +15,19 @@ def _sweeps(run: Run) -> list[Sweep]:
 
 
 def _gallery(seed: str, runs: ResultSet) -> Gallery | None:
-    drawn = [one for one in runs if "after" in one.result.pictures]
+    when = "after" if any(one.result.is_outdated for one in runs) else "equal"
+    drawn = [one for one in runs if when in one.result.pictures]
     if not drawn:
         return None
     images = [
         ("sample", drawn[0].result.pictures["sample"]),
         (f"before: {drawn[0].result.figures['backdoor_before']:.0%}", drawn[0].result.pictures["before"]),
         *(
-            (f"{one.label(METHOD)}: {one.result.figures['backdoor_after']:.0%}", one.result.pictures["after"])
+            (f"{one.label(METHOD)}: {one.result.figures[f'backdoor_{when}']:.0%}", one.result.pictures[when])
             for one in drawn
         ),
     ]
-    caption = (
-        "Before unlearning, and right after it by each method, with the backdoor's success on unseen samples."
-    )
+    caption = "Before unlearning, and after it by each method, with the backdoor's success on unseen samples."
     return Gallery(f"Seed {seed}", caption, [(label, base64.b64decode(png)) for label, png in images])
 
 
@@ -36,28 +35,35 @@ def _sections(results: ResultSet) -> list[Section]:
     runs = results.part("unmarked")
     leavers = runs.where(METHOD, *(runs.split(METHOD).keys() - {NEVER_LEAVES}))
     columns = {
-        "Distance": column("distance"),
-        "Cosine": column("cosine", ".3f"),
-        "Leaver's data taken for members": column("membership_share", ".1%"),
-        "Unseen data taken for members": column("membership_share_unseen", ".1%"),
-        "AUC": column("membership_auc", ".3f"),
+        "Distance": column("distance_equal"),
+        "Cosine": column("cosine_equal", ".3f"),
+        "Distance right after unlearning": column("distance"),
+        "Leaver's data taken for members": column("membership_share_equal", ".1%"),
+        "Unseen data taken for members": column("membership_share_unseen_equal", ".1%"),
+        "AUC": column("membership_auc_equal", ".3f"),
     }
     return [
         Section("The tracer, for comparison", "", runs.verdicts(METHOD)),
         Section(
             "Parameters",
-            "The last model before unlearning against the first one after it. For nf they are the same.",
-            leavers.dots("Euclidean distance", "distance", "distance"),
-            leavers.dots("Cosine similarity", "cosine", "cosine"),
+            "Against the last model before unlearning. For nf, this is how far training alone moves a model.",
+            leavers.dots("Euclidean distance", "distance_equal", "distance"),
+            leavers.dots("Cosine similarity", "cosine_equal", "cosine"),
         ),
         Section(
             "Membership inference",
-            "On the final model. The attack takes a sample with a low loss for a member of the training set.",
+            "The attack takes a sample with a low loss for a member of the training set.",
             runs.dots(
-                "Taken for members", "membership_share", "fraction of the leaver's samples", percent=True
+                "Taken for members",
+                "membership_share_equal",
+                "fraction of the leaver's samples",
+                percent=True,
             ),
             runs.dots(
-                "The attack's power", "membership_auc", "AUC, against unseen samples", "0.5 is guessing."
+                "The attack's power",
+                "membership_auc_equal",
+                "AUC, against unseen samples",
+                "0.5 is guessing.",
             ),
             runs.table("All figures", [METHOD], columns),
         ),

@@ -19,10 +19,10 @@ def _in_units(name: str, unit: float) -> Quantity:
 def _costs(results: ResultSet, axis: str, control: str, columns: Columns) -> Table | None:
     base = results.where(axis, control)
     changes: Columns = {
-        "Final accuracy": lambda runs: spread(runs.against(base, "accuracy"), "+.2%"),
-        "Final loss": lambda runs: spread(runs.against(base, "loss"), "+.4f"),
+        "Accuracy": lambda runs: spread(runs.against(base, "accuracy_equal"), "+.2%"),
+        "Loss": lambda runs: spread(runs.against(base, "loss_equal"), "+.4f"),
     }
-    caption = f"Final accuracy and loss are differences from {control}."
+    caption = f"The last two columns are differences from {control} in the same round."
     return results.table("Costs", [axis], {**columns, **changes}, caption)
 
 
@@ -51,7 +51,13 @@ def _sections(results: ResultSet) -> list[Section]:
             _costs(methods, METHOD, "nf", of_methods),
             methods.dots("Time", "unlearning_cpu_seconds", "CPU seconds"),
             methods.dots("Storage", megabytes, "MB on the server"),
-            methods.dots("Harm", dip, "change in accuracy", "Right after unlearning.", percent=True),
+            methods.dots(
+                "Harm",
+                dip,
+                "change in accuracy",
+                "Right after unlearning, however many rounds that took.",
+                percent=True,
+            ),
             methods.fraction_retained(),
             methods.verdicts(METHOD),
         ),

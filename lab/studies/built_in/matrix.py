@@ -7,11 +7,14 @@ from statistics import fmean
 from ....reports.comparisons import heat_map, radar
 from ....reports.page import Section, Table
 from ..analysis import Quantity, ResultSet, column, difference, spread
+from ..legend import spelled_out
 from ..plan import EVERY_MARKER, EVERY_METHOD, METHOD, Study, Sweep, like_the_paper
 from ..results import PAPER_METRICS
 
 # The paper calls a marker good if it tells these two groups apart.
 STRONG, MILD = ("rt", "rtb", "s2u", "dp"), ("cgs", "ggs", "igs")
+# The paper takes the effect right after unlearning, which comes in another round for each method.
+EFFECT, PAPERS_EFFECT = "marker_effect_equal", "marker_effect"
 
 
 def normalised(results: ResultSet, quantity: Quantity) -> dict[str, dict[str, float]]:
@@ -29,20 +32,20 @@ def _by_method(results: ResultSet, quantity: Quantity) -> dict[str, list[float]]
     return {name: [each[name] for each in seeds if name in each] for name in results.split(METHOD)}
 
 
-def method_scores(results: ResultSet) -> dict[str, list[float]]:
+def method_scores(results: ResultSet, effect: str = PAPERS_EFFECT) -> dict[str, list[float]]:
     """For each seed, the mean over the five markers."""
     scores: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in results.split(METHOD)}
     for marker, runs in results.split("marker").items():
-        for seed, methods in normalised(runs, "marker_effect").items() if marker != "none" else ():
+        for seed, methods in normalised(runs, effect).items() if marker != "none" else ():
             for name, score in methods.items():
                 scores[name][seed].append(score)
     return {name: [fmean(each) for each in seeds.values()] for name, seeds in scores.items()}
 
 
-def separation(results: ResultSet) -> list[float]:
+def separation(results: ResultSet, effect: str = PAPERS_EFFECT) -> list[float]:
     groups = (
         [[scores[name] for name in names if name in scores] for names in (STRONG, MILD)]
-        for scores in normalised(results, "marker_effect").values()
+        for scores in normalised(results, effect).values()
     )
     return [fmean(strong) - fmean(mild) for strong, mild in groups if strong and mild]
 
@@ -52,28 +55,37 @@ def _ranked(scores: Mapping[str, Sequence[float]]) -> list[str]:
 
 
 def _method_ranking(results: ResultSet) -> Table:
-    scores, methods = method_scores(results), results.split(METHOD)
+    scores, papers, methods = method_scores(results, EFFECT), method_scores(results), results.split(METHOD)
     columns = {
-        "Tracer retained": column("retained", ".0%"),
+        "Tracer retained": column("retained_equal", ".0%"),
         "Verdicts": ResultSet.verdict_in_words,
         "Markers' checks": ResultSet.marker_in_words,
-        "Final accuracy": column("accuracy", ".1%"),
+        "Accuracy": column("accuracy_equal", ".1%"),
     }
     rows = [
-        [name, spread(scores[name], ".2f"), *(cell(methods[name]) for cell in columns.values())]
+        [
+            spelled_out(name),
+            spread(scores[name], ".2f"),
+            spread(papers[name], ".2f"),
+            *(cell(methods[name]) for cell in columns.values()),
+        ]
         for name in _ranked(scores)
     ]
-    caption = "Ranked as in the paper, by the mean of a method's column in the first heat map, without none."
-    return Table("Methods", ["Method", "Effect on markers", *columns], rows, caption)
+    caption = (
+        "Ranked by the mean of a method's column in the first heat map, without none. The paper's score is "
+        "that of the second, from unequal rounds."
+    )
+    return Table("Methods", ["Method", "Effect on markers", "The paper's score", *columns], rows, caption)
 
 
 def _marker_ranking(results: ResultSet) -> Table:
     markers = results.split("marker")
-    scores = {name: separation(runs) for name, runs in markers.items()}
+    scores = {name: separation(runs, EFFECT) for name, runs in markers.items()}
     rows = [
         [
             name,
             spread(scores[name], ".2f"),
+            spread(separation(markers[name]), ".2f"),
             column("marker_correlation", ".2f")(markers[name].where(METHOD, "rt")),
             *(markers[name].where(METHOD, method).marker_in_words() for method in ("rt", "nf")),
         ]
@@ -81,9 +93,11 @@ def _marker_ranking(results: ResultSet) -> Table:
     ]
     caption = (
         f"Ranked by separation: the mean effect of {', '.join(STRONG)}, minus that of {', '.join(MILD)}. "
-        "A valid check would pass under rt, and never under nf."
+        "The paper's score is that right after unlearning. A valid check would pass under rt, and never "
+        "under nf."
     )
-    return Table("Markers", ["Marker", "Separation", "Correlation", "Under rt", "Under nf"], rows, caption)
+    columns = ["Marker", "Separation", "The paper's score", "Correlation", "Under rt", "Under nf"]
+    return Table("Markers", columns, rows, caption)
 
 
 def _heat_maps(results: ResultSet) -> Section:
@@ -92,21 +106,21 @@ def _heat_maps(results: ResultSet) -> Section:
     return Section(
         "Heat maps",
         "A method's effect is how far the marker's metric moved towards forgetting, scaled from 0 to 1 in "
-        "each row. Marks also fade by themselves, which favours the methods that take many rounds.",
+        "each row.",
         heat_map(
-            "Effect, right after unlearning",
-            "The paper's measure.",
-            {name: _by_method(runs, "marker_effect") for name, runs in markers.items()},
+            "Effect, in the same round",
+            "Marks have had equally long to fade by themselves, also under nf, which does nothing.",
+            {name: _by_method(runs, EFFECT) for name, runs in markers.items()},
         ),
         heat_map(
-            "Effect, at the end of checking",
-            "By then nf, which does nothing, has had time to fade.",
-            {name: _by_method(runs, "marker_effect_last") for name, runs in markers.items()},
+            "Effect, right after unlearning",
+            "The paper's measure. It favours the methods that take many rounds.",
+            {name: _by_method(runs, PAPERS_EFFECT) for name, runs in markers.items()},
         ),
         heat_map(
             "Fraction retained, by the tracer",
             "Here 0 is gone, and 1 is all there.",
-            {name: runs.values_by("retained", METHOD) for name, runs in markers.items()},
+            {name: runs.values_by("retained_equal", METHOD) for name, runs in markers.items()},
         ),
         heat_map(
             "Fraction of checks passed",
@@ -117,14 +131,14 @@ def _heat_maps(results: ResultSet) -> Section:
 
 
 def _size_of_change(metric: str) -> Quantity:
-    change = difference(f"data_{metric}_after", f"data_{metric}_before")
+    change = difference(f"data_{metric}_equal", f"data_{metric}_before")
     return lambda result: None if (value := change(result)) is None else abs(value)
 
 
 def _sections(results: ResultSet) -> list[Section]:
     unmarked, retrained = results.where("marker", "none"), results.where(METHOD, "rt")
     on_markers = [
-        radar(f"Marker {name}", "", _by_method(runs, "marker_effect"))
+        radar(f"Marker {name}", "", _by_method(runs, EFFECT))
         for name, runs in results.split("marker").items()
     ]
     on_data = [

@@ -12,23 +12,23 @@ def _sections(results: ResultSet) -> list[Section]:
     rows = [
         [
             label,
-            spread(stayed.values(f"data_{metric}_end")),
-            *(spread(group.against(stayed, f"data_{metric}_end"), "+.2g") for group in leavers.values()),
+            spread(stayed.values(f"data_{metric}_equal")),
+            *(spread(group.against(stayed, f"data_{metric}_equal"), "+.2g") for group in leavers.values()),
         ]
         for metric, label in PAPER_METRICS.items()
     ]
     columns = ["Metric", "Never leaving (nt)", *(f"{name} minus nt" for name in leavers)]
     charts = [
-        results.dots(label, f"data_{metric}_end", metric, "On the leaver's data, in the final model.")
+        results.dots(label, f"data_{metric}_equal", metric, "On the leaver's data.")
         for metric, label in PAPER_METRICS.items()
     ]
-    tracer = results.dots("Tracer", "z", "tracer z", "Near zero if the leaver's updates are gone.")
+    tracer = results.dots("Tracer", "z_equal", "tracer z", "Near zero if the leaver's updates are gone.")
     return [
         Section("The tracer", "", results.verdicts(METHOD), tracer),
         Section(
             "The paper's four metrics",
             "If nf stays close to nt, merely leaving does little. If rt does too, the metric cannot see it.",
-            Table("At the end of training", columns, rows),
+            Table("On the leaver's data", columns, rows),
             *charts,
         ),
     ]

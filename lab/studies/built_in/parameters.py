@@ -35,15 +35,15 @@ def _section(title: str, axis: str, runs: ResultSet) -> Section:
     skewed = axis == "data.alpha"
     columns = {
         "Marked": column("marker_before"),
-        "After": column("marker_after"),
+        "After": column("marker_equal"),
         **VERDICT_COLUMNS,
         "Tracer z before": column("z_before", ".1f"),
     }
     effect = runs.dots(
         "Effect on the leaver's data" if skewed else "Effect on the marker",
-        "marker_effect",
+        "marker_effect_equal",
         "rise in loss" if skewed else "fall in accuracy on the marks",
-        f"Right after unlearning, for each value of {axis}.",
+        f"Since the end of marking, for each value of {axis}.",
         rows=[axis],
         colours=[METHOD],
     )

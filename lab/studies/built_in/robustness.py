@@ -15,14 +15,18 @@ def _sweeps(run: Run) -> list[Sweep]:
 
 def _sections(results: ResultSet) -> list[Section]:
     rules, backdoors = results.part("rules"), results.where("marker", "bn")
-    stages = {"Unmarked": "unmarked", "Marked": "before", "After": "after", "Effect": "effect"}
+    stages = {"Unmarked": "unmarked", "Marked": "before", "After": "equal", "Effect": "effect_equal"}
     columns = {name: column(f"marker_{stage}") for name, stage in stages.items()}
     checked = columns | {"Check": ResultSet.marker_in_words}
     unit = "success of the backdoor"
     caption = "The fraction of unseen samples that the leaver's patch turns into the target class."
     successes = [
         backdoors.dots(title, f"backdoor_{when}", unit, caption, colours=[RULE], percent=True)
-        for when, title in (("after", "Right after unlearning"), ("end", "At the end of training"))
+        for when, title in (
+            ("equal", "In the same round"),
+            ("after", "Right after unlearning"),
+            ("end", "At the end of training"),
+        )
     ]
     return [
         Section(
@@ -37,7 +41,11 @@ def _sections(results: ResultSet) -> list[Section]:
             rules.verdicts(RULE, METHOD),
             rules.fraction_retained([RULE], [METHOD]),
         ),
-        Section("The backdoor that bn leaves", "", *successes),
+        Section(
+            "The backdoor that bn leaves",
+            "Only the first chart is from the same round for every method.",
+            *successes,
+        ),
     ]
 
 
