@@ -26,7 +26,7 @@ COPY deploy/container.py /opt/verifi/container.py
 
 # A new named volume takes its owner from the folder on which it is mounted.
 RUN useradd --uid 10001 --no-create-home --home-dir /tmp verifi \
-    && install -d -o verifi -g verifi -m 700 /state /invitations \
+    && install -d -o verifi -g verifi -m 700 /state /events /invitations \
         /outbox/leaver /outbox/clients-a /outbox/clients-b /outbox/clients-c
 USER verifi
 WORKDIR /state

@@ -6,6 +6,8 @@ x-container: &container
   pull_policy: never
   entrypoint: [python, /opt/verifi/container.py]
   environment:
+    # A profile only adds services, so the server has to be told of it.
+    VERIFI_PROFILES: ${COMPOSE_PROFILES:-}
     VERIFI_PRESET: ${VERIFI_PRESET:-demo}
     VERIFI_SET: ${VERIFI_SET:-}
     VERIFI_DATA: ${VERIFI_DATA:-}
@@ -31,7 +33,7 @@ services:
     command: [server]
     restart: on-failure
     ports: ["${VERIFI_PORT:-9400}:9400"]
-    volumes: ["server:/state", "${VERIFI_DATA:-no-data}:/data:ro"]
+    volumes: ["server:/state", "events:/events", "${VERIFI_DATA:-no-data}:/data:ro"]
     healthcheck:
       test: [CMD, python, /opt/verifi/container.py, health]
       interval: 15s
@@ -75,8 +77,30 @@ services:
     command: [client, --partition, 67-99, --invite, /invitations]
     volumes: ["clients-c:/state", "clients-c-invitations:/invitations:ro", "${VERIFI_DATA:-no-data}:/data:ro"]
 
+  # COMPOSE_PROFILES=monitoring docker compose up. Neither page has a password, so both stay on loopback.
+  prometheus:
+    profiles: [monitoring]
+    image: prom/prometheus:v3.5.0
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    restart: on-failure
+    ports: ["127.0.0.1:${VERIFI_PROMETHEUS_PORT:-9090}:9090"]
+    volumes: ["./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro", "prometheus:/prometheus"]
+
+  tensorboard:
+    <<: *container
+    profiles: [monitoring]
+    command: [tensorboard]
+    depends_on:
+      server: {condition: service_started}
+    ports: ["127.0.0.1:${VERIFI_TENSORBOARD_PORT:-6006}:6006"]
+    volumes: ["events:/events:ro"]
+
 volumes:
   server:
+  events:
+  prometheus:
   leaver:
   leaver-invitations:
   clients-a:

@@ -13,7 +13,11 @@ from verifi.transport.authority import Authority
 from verifi.transport.health import check_health
 
 STATE = Path("/state")
+EVENTS = "/events"
 HAS_DATA = bool(os.environ.get("VERIFI_DATA"))
+IS_MONITORED = not {"monitoring", "*"}.isdisjoint(
+    map(str.strip, os.environ.get("VERIFI_PROFILES", "").split(","))
+)
 
 
 def server() -> None:
@@ -27,6 +31,8 @@ def server() -> None:
     except ValueError as error:
         raise UsageError("VERIFI_SET has an unclosed quote.", "Close it.") from error
     options = [word for setting in settings for word in ("--set", setting)]
+    # Compose does not publish this port: only its own network reaches it.
+    options += ["--metrics", "0.0.0.0:9401", "--tensorboard", EVENTS] if IS_MONITORED else []
     _become("server", preset, "--listen", "0.0.0.0:9400", *options)
 
 
@@ -53,6 +59,15 @@ def health() -> None:
     sys.exit(0 if check_health(Address("127.0.0.1"), Authority(STATE / "tls")) else 1)
 
 
+def tensorboard() -> None:
+    if not IS_MONITORED:
+        raise UsageError(
+            "The server writes no metrics or events, since --profile does not reach its container.",
+            "Start with COMPOSE_PROFILES=monitoring in the environment or in .env instead.",
+        )
+    os.execvp("tensorboard", ["tensorboard", "--logdir", EVENTS, "--host", "0.0.0.0", "--port", "6006"])
+
+
 def _put_gpu_first(number: str) -> None:
     """`--device auto` takes the first GPU. A named device would stay in the client's folder."""
     if not number.isdecimal():
@@ -73,7 +88,8 @@ def _become(*arguments: str) -> None:
 
 if __name__ == "__main__":
     try:
-        {"server": server, "client": client, "invite": invite, "health": health}[sys.argv[1]](*sys.argv[2:])
+        commands = {each.__name__: each for each in (server, client, invite, health, tensorboard)}
+        commands[sys.argv[1]](*sys.argv[2:])
     except VerifiError as error:
         print(error, file=sys.stderr)
         sys.exit(error.exit_status)

@@ -6,14 +6,19 @@ import runpy
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
 
+from verifi.core.errors import UsageError
+
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+PROMETHEUS = SERVICES.pop("prometheus")
+"""The one service that is not VeriFi's image."""
 OVERRIDES = yaml.safe_load((ROOT / "docker-compose.gpu.yml").read_text())["services"]
 CLIENTS = {name: service for name, service in SERVICES.items() if service["command"][0] == "client"}
 
@@ -34,7 +39,7 @@ def test_no_two_running_containers_share_a_volume():
     mounted = [
         each for service in (SERVICES["server"], *CLIENTS.values()) for each in volumes(service).values()
     ]
-    assert len(mounted) == len(set(mounted)) == 9
+    assert len(mounted) == len(set(mounted)) == 10
 
 
 def test_each_of_100_clients_gets_its_invitation_and_no_other():
@@ -45,6 +50,34 @@ def test_each_of_100_clients_gets_its_invitation_and_no_other():
         assert volumes(service)["/invitations"] == volumes(SERVICES["invite"])[f"/outbox/{name}"]
         assert f"/outbox/{name}" in (ROOT / "Dockerfile").read_text()
     assert sorted(share for name in CLIENTS for share in shares(invited[name])) == list(range(100))
+
+
+def test_monitoring_is_off_by_default_stays_on_loopback_and_sees_no_secret():
+    for service, mounted in (
+        (PROMETHEUS, {"./deploy/prometheus.yml", "prometheus"}),
+        (SERVICES["tensorboard"], {"events"}),
+    ):
+        assert service["profiles"] == ["monitoring"]
+        assert [port.startswith("127.0.0.1:") for port in service["ports"]] == [True]
+        assert set(volumes(service).values()) == mounted
+    assert volumes(SERVICES["server"])["/events"] == "events"
+    assert len(SERVICES["server"]["ports"]) == 1
+    assert re.fullmatch(r"prom/prometheus:v[\d.]+", PROMETHEUS["image"])
+
+
+@pytest.mark.parametrize(("profiles", "is_on"), [("", False), ("other", False), ("other, monitoring", True)])
+def test_the_profile_gives_the_server_both_flags(monkeypatch, profiles, is_on):
+    started = []
+    monkeypatch.setattr(os, "execvp", lambda _, arguments: started.append(" ".join(arguments)))
+    assert SERVICES["server"]["environment"]["VERIFI_PROFILES"] == "${COMPOSE_PROFILES:-}"
+    monkeypatch.setenv("VERIFI_PROFILES", profiles)
+    container = runpy.run_path(str(ROOT / "deploy" / "container.py"))
+    container["server"]()
+    [job] = yaml.safe_load((ROOT / "deploy" / "prometheus.yml").read_text())["scrape_configs"]
+    [target] = job["static_configs"][0]["targets"]
+    assert (f"--metrics {target.replace('server', '0.0.0.0')} --tensorboard /events" in started[0]) == is_on
+    with nullcontext() if is_on else pytest.raises(UsageError, match="COMPOSE_PROFILES=monitoring"):
+        container["tensorboard"]()
 
 
 def test_the_gpu_override_covers_every_client_container():
