@@ -28,7 +28,7 @@ MARKER_NAMES = {
     "me": "model embedding",
     "bf": "boundary fingerprint",
     "bn": "BadNets backdoor",
-    "none": "no marker, but the leaver's data as it is",
+    "none": "the leaver's data as it is",
 }
 
 
@@ -54,13 +54,13 @@ def legend(results: "ResultSet", sections: Sequence[Section]) -> Section:
         for name in dict.fromkeys([*methods, *(name for name in METHOD_NAMES if name in words)])
     ]
     columns = "Method", "What it does", "Unlearning ends in round", "Run ends in round", "Compared in round"
-    markers = [f"{name}, {MARKER_NAMES[name]}" for name in results.split("marker") if name in MARKER_NAMES]
+    markers = [f"{name} ({MARKER_NAMES[name]})" for name in results.split("marker") if name in MARKER_NAMES]
     text = (
         "Methods take different numbers of rounds, in which accuracy rises and marks fade by themselves. So "
         "figures are from the same round for every method, unless they say otherwise. Verdicts and markers' "
         "checks are the leaver's own, from the end of its case. Replayed rounds keep their old numbers."
     )
-    caption = f"Markers: {'; '.join(markers)}." if markers else ""
+    caption = f"Markers: {', '.join(markers)}." if markers else ""
     return Section("Methods and rounds", text, Table("Short names", columns, rows, caption))
 
 

@@ -2,12 +2,14 @@
 
 import shutil
 from datetime import timedelta
+from operator import itemgetter
 
 import pytest
 
+from flower_apps import Nodes
 from monitoring_tools import curves, metrics_of, steps
 from numpy_tasks import Line
-from support import SHORT_CASE, is_task, simulate, warnings_in
+from support import SHORT_CASE, is_task, simulate, tiny, warnings_in
 from verifi.configuration.loading import load_config
 from verifi.core.errors import UsageError, VerifiError
 from verifi.core.scores import Scores
@@ -106,6 +108,32 @@ def test_an_obstacle_is_stored_with_the_members_that_are_away(tmp_path, monkeypa
         [wait] = awaited(state, is_running=True)
     assert (wait.purpose, wait.names) == ("round 1", ("client-0", "client-1", "client-2"))
     assert "under fedavg" in wait.in_words()
+
+
+def test_inside_a_flower_app_the_cohort_is_awaited(tmp_path, monkeypatch):
+    seen = []
+
+    class Watched(Nodes):
+        def send_and_receive(self, messages, *, timeout=None):
+            seen.append(
+                [(each.purpose, len(each.names)) for each in server_status(tmp_path / "server").awaiting]
+            )
+            return super().send_and_receive(messages)
+
+    for module in ("node", "setup"):
+        monkeypatch.setattr(f"verifi.flower.{module}.log_to_flower", lambda **_: None)
+    nodes = Watched(tmp_path)
+    nodes.play(nodes.wrap(nodes.fedavg()), 2)
+    # The app evaluates after each round.
+    assert seen == [[("round 1", 3)], [], [("round 2", 3)], []]
+
+
+def test_a_member_that_withdraws_records_still_counts(tmp_path):
+    seen = set()
+    options = {"after_round": lambda state: seen.add(itemgetter("open_cases", "members")(metrics_of(state)))}
+    config = tiny(federation__clients=3, federation__per_round=3, federation__rounds=3, data__limit=120)
+    simulate(config, tmp_path, withdraw={"client-1": (3, [0])}, options=options)
+    assert seen == {(0, 3), (1, 3)}
 
 
 def test_only_a_wait_that_lasts_is_stored_and_a_new_process_forgets_it(tmp_path):

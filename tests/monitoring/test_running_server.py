@@ -6,6 +6,7 @@ import re
 import shutil
 import socket
 import subprocess
+import time
 from contextlib import suppress
 
 import psutil
@@ -126,13 +127,14 @@ def test_prometheus_scrapes_every_documented_metric_and_no_name(tmp_path, in_bac
     in_background(serve, state, metrics="127.0.0.1:0")
     address, metrics = address_of(state), until(lambda: metrics_address_in(caplog.text))
     config = yaml.safe_load((ROOT / "deploy" / "prometheus.yml").read_text())
-    config["global"]["scrape_interval"] = "200ms"
+    config["global"]["scrape_interval"] = "1s"
     config["scrape_configs"][0]["static_configs"] = [{"targets": [metrics]}]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
     flags = f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/series"
     prometheus = psutil.Popen(["prometheus", *flags, "--web.listen-address=127.0.0.1:0"])
 
     def series():
+        time.sleep(0.2)
         assert prometheus.poll() is None
         # It answers 503 until it is ready.
         with suppress(OSError):
@@ -141,14 +143,17 @@ def test_prometheus_scrapes_every_documented_metric_and_no_name(tmp_path, in_bac
                 return [(each["metric"], each["value"][1]) for each in json.loads(answer)["data"]["result"]]
         return []
 
-    def has(name, value):
-        return any(labels["__name__"] == name and each == value for labels, each in series())
+    def labels_after_training():
+        found = series()
+        is_over = any(
+            labels["__name__"] == "verifi_measured_round" and value == "4" for labels, value in found
+        )
+        return is_over and [labels for labels, _ in found]
 
     try:
         for index in range(3):
             in_background(verifi.join, tmp_path / str(index), server=address, partition=index, task=Telling)
-        until(lambda: has("up", "1") and has("verifi_measured_round", "4"))
-        scraped = [labels for labels, _ in series()]
+        scraped = until(labels_after_training)
     finally:
         prometheus.kill()
         prometheus.wait()

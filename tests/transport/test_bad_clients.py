@@ -47,6 +47,7 @@ def test_a_reply_above_the_limit_is_refused_without_being_held(bench):
     assert peak_bytes(provoke) < 16 * CHUNK_BYTES
     assert isinstance(clients.errors["ada"], RefusedError)
     assert "above the limit of 4,194,304" in str(clients.errors["ada"])
+    assert bench.grid.traffic.refused_messages == 1
     assert bench.grid.pull_messages(message_ids) == []
 
 
