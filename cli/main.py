@@ -8,11 +8,11 @@ import sys
 import threading
 from functools import partial
 from types import FrameType
-from typing import Annotated
+from typing import Annotated, get_type_hints
 
 import click
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperArgument, TyperCommand
 
 from ..core.cancellation import cancelled_work_still_runs
 from ..core.errors import VerifiError
@@ -27,8 +27,16 @@ from .server import forget, invite, server
 
 class _PlainCommand(TyperCommand):
     def get_help(self, ctx: click.Context) -> str:
+        # Under Click 8.5, Typer 0.20 loses the help of arguments.
+        hints = get_type_hints(self.callback, include_extras=True)
+        for each in self.params:
+            if isinstance(each, TyperArgument) and each.name:
+                each.help = hints[each.name].__metadata__[0].help
         # Typer 0.20 escapes brackets for Rich even when Rich does not draw the help.
         return super().get_help(ctx).replace("\\[", "[")
+
+    def format_arguments(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Typer lists them, and Click 8.5 would do so again."""
 
 
 app = typer.Typer(

@@ -15,7 +15,7 @@ from ..core.summary import RoundRecord
 from ..transport.traffic import Traffic
 from .activity import awaited, connected, rejected_updates
 from .metric_names import MetricNames, everyone_in
-from .outputs import _last_score
+from .outputs import last_score
 from .state import ServerState
 
 
@@ -48,7 +48,7 @@ def _scores(state: ServerState, history: Sequence[RoundRecord], cases: Sequence[
     """Those that the summary shows. While it shows none, Prometheus gets a gap and not an old figure."""
     generation = state.position().published_generation
     published = [each for each in history if each.generation <= generation]
-    scored = _last_score(published, cases)
+    scored = last_score(published, cases)
     if scored is None:
         return
     yield _gauge("measured_round", "The round of the model that was last measured.", scored.round)

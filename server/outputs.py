@@ -25,7 +25,7 @@ def summarize(state: ServerState) -> Summary:
     history, layout = state.history(), state.layout()
     # During a replay the published model is still the one from before it.
     published = [each for each in history if each.generation <= position.published_generation]
-    scored, repair, waiting = _last_score(published, cases), state.repair(), waiting_warning(state)
+    scored, repair, waiting = last_score(published, cases), state.repair(), waiting_warning(state)
     is_busy = any(case.is_open for case in cases) or (repair is not None and repair.began_after is not None)
     is_busy |= catch_up.is_running(state)
     departures = [case for case in cases if not case.is_withdrawal]
@@ -71,7 +71,7 @@ def _verdict_in(case: Case) -> Verdict | None:
     return Judgement.model_validate_json(case.verdict.unverified_payload()).verdict if case.verdict else None
 
 
-def _last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
+def last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
     """The last round that was measured, unless more than training has happened to the model since."""
     scored = next((each for each in reversed(rounds) if each.by_name()), None)
     if scored is None or scored is rounds[-1]:
@@ -87,7 +87,7 @@ def _last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRe
 
 def report_position(state: ServerState, planned_rounds: int) -> None:
     position = state.position()
-    scored = _last_score(state.recent_rounds(position.round, 10), state.cases(settled_too=True))
+    scored = last_score(state.recent_rounds(position.round, 10), state.cases(settled_too=True))
     when = f" as of round {scored.round}" if scored and scored.round != position.round else ""
     detail = ""
     if scored and scored.accuracy is not None:

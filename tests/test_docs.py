@@ -19,6 +19,10 @@ def test_generated_pages_are_current():
         assert path.read_text() == text, "run docs/generate.py"
 
 
+def test_a_commands_help_explains_each_argument_once():
+    assert (ROOT / "docs" / "commands.md").read_text().count("The member to remove.") == 1
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_link_within_the_project_is_broken(page):
     prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)

@@ -225,6 +225,8 @@ def serve(
     insecure: bool = False,
     exit_when_done: bool = False,
     device: str = "auto",
+    metrics: str | None = None,
+    tensorboard: str | Path | None = None,
     stop: threading.Event | None = None,
 ) -> Summary:
     """Run a server until `stop` is set or, with `exit_when_done`, until the last round and case are over.
@@ -242,6 +244,8 @@ def serve(
         device=device,
         given=given,
         exit_when_done=exit_when_done,
+        metrics=metrics,
+        tensorboard=tensorboard,
         stop=stop or threading.Event(),
     )
     return run_server(given.config, Path(state), listen, insecure, options)

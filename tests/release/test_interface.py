@@ -10,6 +10,7 @@ import verifi
 from verifi.cli.main import app
 from verifi.client.status import ClientStatus
 from verifi.configuration.presets import PRESETS
+from verifi.core.description import ModelDescription
 from verifi.flower import Unlearning, verifi_mod
 from verifi.flower.node_settings import NodeConfig
 from verifi.lab.misbehaviour import MISBEHAVIOURS
@@ -61,7 +62,8 @@ def interface():
     for name, command in typer.main.get_command(app).commands.items():
         yield f"command {name} {' '.join(each.opts[0] for each in command.params if each.required)}".strip()
         yield from (f"command {name} [{each.opts[0]}]" for each in command.params if not each.required)
-    for record in (verifi.Summary, verifi.Claim, verifi.Judgement, ServerStatus, ClientStatus, Survey):
+    records = verifi.Summary, verifi.Claim, verifi.Judgement, ServerStatus, ClientStatus, Survey
+    for record in (*records, verifi.Predictions, ModelDescription):
         schema = record.model_json_schema(mode="serialization")
         for name, part in ((record.__name__, schema), *schema.get("$defs", {}).items()):
             yield from (f"json {name}.{field}" for field in part.get("properties", ()))
