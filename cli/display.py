@@ -157,12 +157,23 @@ def say_fact(label: str, text: object) -> None:
 
 
 def say_verdict(verdict: "Verdict") -> None:
+    from ..core.verdict import never_trained
+
     bound = verdict.qualified()
     headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
     if verdict.withdrawal:
         say_fact("Records", verdict.withdrawal.in_words())
     say_fact("Why", verdict.reason)
+    if never_trained(verdict):
+        say_fact("Verdict", "It is 'inconclusive' only because there was nothing to test.")
+    else:
+        _say_tests(verdict)
+    for warning in verdict.warnings:
+        say_fact("Warning", warning)
+
+
+def _say_tests(verdict: "Verdict") -> None:
     say_fact("Proof", verdict.proof.in_words())
     say_fact("Method", verdict.method or "not declared")
     say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
@@ -172,8 +183,6 @@ def say_verdict(verdict: "Verdict") -> None:
     say_fact("Marker", marker.in_words() + aside if marker else "none")
     if verdict.model_sha256:
         say_fact("Model", verdict.model_sha256)
-    for warning in verdict.warnings:
-        say_fact("Warning", warning)
 
 
 def say_proof(proof: "ProofResult") -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
+from . import remarks
 from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
 from .verdict import Outcome, ProofResult, TracerResult
 from .verifier_state import MemberSettings
@@ -97,7 +98,7 @@ def judge_without_tracer(passed: bool, stays: bool, doubts: Sequence[str]) -> Co
         return Conclusion("retained", "The mark took hold, and is still in the model.")
     faded = "The mark faded, but marks also fade when a server does nothing."
     seen = faded if passed else "The mark shows nothing."
-    return Conclusion("inconclusive", " ".join([*(doubts or [seen]), "Only a tracer can show erasure."]))
+    return Conclusion("inconclusive", " ".join([*(doubts or [seen]), remarks.NO_TRACER]))
 
 
 def with_proof(conclusion: Conclusion, proof: ProofResult, settings: MemberSettings) -> Conclusion:
@@ -115,7 +116,7 @@ def with_proof(conclusion: Conclusion, proof: ProofResult, settings: MemberSetti
             "was too faint to show that alone.",
         )
     if proof.status != "verified" and settings.require_proof:
-        required = f"The tracer is not found, but this client requires a proof, which is {proof.status}."
+        required = f"The tracer is not found, but {remarks.PROOF_REQUIRED}, which is {proof.status}."
         return Conclusion("inconclusive", f"{required} {proof.reason}")
     return conclusion
 
@@ -131,12 +132,10 @@ def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> str | N
     # A tracer that could not be seen cannot be hidden either.
     was_clear = baseline.groups[BEFORE_NOTICE].z >= LEAST_BASELINE_Z
     if was_clear and (difference := _incomparable(last, baseline)):
-        return f"{label.capitalize()} cannot be compared with the one before unlearning: {difference}."
+        return f"{label.capitalize()} {remarks.INCOMPARABLE}: {difference}."
     z, group = max((amount.z, name) for name, amount in last.groups.items())
     if z > alarm_level(1, SUSPICION_RATE):
-        return (
-            f"There is a faint sign of the tracer in {label} (z = {z:.1f}, {group}), too weak for an alarm."
-        )
+        return f"{remarks.FAINT_SIGN} in {label} (z = {z:.1f}, {group}), too weak for an alarm."
     return None
 
 
@@ -145,7 +144,7 @@ def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | N
     lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
     if before.z < LEAST_BASELINE_Z:
         reason = (
-            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
+            f"{remarks.TOO_FAINT} (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
             "is needed), so its absence shows nothing."
         )
     else:
@@ -155,7 +154,7 @@ def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | N
             return None
         reason = (
             f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
-            f"which is not within the tolerance of {tolerance:.0%}."
+            f"{remarks.OUTSIDE_TOLERANCE} of {tolerance:.0%}."
         )
     mirror = "" if lacks_power else " A negative fraction is what subtracting too much leaves."
     return Conclusion("inconclusive", reason + mirror, lacks_power)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+from . import remarks
 from .buffers import cleared_by, unaccounted
 from .conclusions import (
     Conclusion,
@@ -29,12 +30,8 @@ Norms = Callable[[], Mapping[str, float | None]]
 
 
 _MAY_FADE = (
-    "The tracer is not found, but training code of the members' own may remove tracers by itself, as pruning "
-    "does. Only a verified proof can show erasure here."
-)
-_RETRAINED_BY_CLAIM = "There is no proof: that the model was retrained rests on that and the server's claim."
-_OPERATORS_CODE = (
-    "The operator ships this node's code, so this guards against faults, not a hostile operator."
+    f"The tracer is not found, but {remarks.MAY_FADE}, as pruning does. "
+    "Only a verified proof can show erasure here."
 )
 
 
@@ -108,7 +105,7 @@ class Judge:
         conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
         if conclusion.verdict == "erased" and self._has_own_training and self._proof.status != "verified":
             if self._trusts_retraining_of(seen[-1]):
-                conclusion = conclusion._replace(reason=f"{conclusion.reason} {_RETRAINED_BY_CLAIM}")
+                conclusion = conclusion._replace(reason=f"{conclusion.reason} {remarks.RETRAINED_BY_CLAIM}")
             else:
                 conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
         conclusion = self._with_withdrawals(with_proof(conclusion, self._proof, self._settings), seen)
@@ -119,15 +116,12 @@ class Judge:
             return Conclusion(
                 "inconclusive",
                 "The tracer is gone from the weights, but nothing shows that this client is gone from "
-                f"{few_of(held)}, which changed in training and cannot carry a tracer.",
+                f"{few_of(held)}, {remarks.UNTRACED_TENSORS}.",
             )
         if seen[-1].buffers and seen[-1].buffers.digests:
-            rests = (
-                "Buffers are outside the tracer and the proof: for those, this rests on the server's word."
-            )
-            conclusion = conclusion._replace(reason=f"{conclusion.reason} {rests}")
+            conclusion = conclusion._replace(reason=f"{conclusion.reason} {remarks.BUFFERS_BY_CLAIM}")
         if self._settings.in_flower_app:
-            return conclusion._replace(reason=f"{conclusion.reason} {_OPERATORS_CODE}")
+            return conclusion._replace(reason=f"{conclusion.reason} {remarks.OPERATORS_CODE}")
         return conclusion
 
     def _with_withdrawals(self, conclusion: Conclusion, seen: Sequence[Observation]) -> Conclusion:
@@ -144,8 +138,8 @@ class Judge:
         if conclusion.verdict == "erased" and unsettled and not self._clears_every_segment(seen[-1]):
             return Conclusion(
                 "inconclusive",
-                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
-                "nothing has made up for that.",
+                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} "
+                f"{remarks.UNSETTLED_WITHDRAWAL}.",
             )
         return conclusion
 
@@ -158,9 +152,9 @@ class Judge:
     def _nothing_was_sent(self) -> str:
         past = self._state.past_segments()
         if not (past and (last := past[-1].findings())):
-            return "There was nothing to unlearn: this client never sent an update."
+            return remarks.NEVER_SENT
         since = f"withdrawal {len(past)}, whose verdict is '{last.verdict.verdict}'"
-        return f"There was nothing to unlearn: this client has sent no update since {since}."
+        return f"{remarks.NOTHING_SENT}has sent no update since {since}."
 
     def _trusts_retraining_of(self, model: Observation) -> bool:
         """A tracer that fades misleads only if the server lies about its method.
@@ -202,7 +196,7 @@ class Judge:
         claimed = {*self._claim.contributed_rounds, *self._claim.marking_rounds} if self._claim else set()
         unknown = claimed - {trace.round for trace in self._state.traces()}
         gap = (
-            f"This folder has no record of {len(unknown)} of the updates that the server lists, "
+            f"{remarks.NO_RECORD} {len(unknown)} of the updates that the server lists, "
             "so they cannot be tested. It may have been restored from a backup."
         )
         return [gap] if unknown else []
@@ -262,12 +256,10 @@ class Judge:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
         request = self._state.withdrawal_request()
         subject = "The marker was" if self._marker else "The task's metrics were"
-        warnings = [f"{subject} not measured. {last.unmeasured}"] if last.unmeasured else []
+        warnings = [f"{subject} {remarks.NOT_MEASURED} {last.unmeasured}"] if last.unmeasured else []
         warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
         if self._state.store.has("gave-first-model"):
-            warnings.append(
-                "This node supplied the first model. Whatever that held of its data was not unlearned."
-            )
+            warnings.append(remarks.GAVE_FIRST_MODEL)
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from .record import Count, Digest, Name, Record, Segment
+from .remarks import GAVE_FIRST_MODEL, NEVER_SENT, NOTHING_SENT
 
 Outcome = Literal["erased", "retained", "inconclusive"]
 
@@ -197,11 +198,15 @@ class Verdict(Record):
         """What a heading must say beside the outcome: the best bound, and whether `erased` is proven."""
         if self.is_proven:
             return f"{self._proven_bound()}, proven"
+        if had_nothing_to_erase(self):
+            return self._nothing_to_erase()
         remarks = self.bound_in_words(), "not proven" if self.verdict == "erased" else None
         return ", ".join(remark for remark in remarks if remark)
 
     def headline(self) -> str:
         """The verdict, never without its bound, its marker, or the reason why `erased` is not proven."""
+        if had_nothing_to_erase(self):
+            return f"{self.verdict}; {self._nothing_to_erase()}"
         remarks = [self.bound_in_words(), self.marker and f"marker {self.marker.in_words()}"]
         if self.verdict == "erased" and not self.is_proven:
             remarks.append(f"not proven (proof {self.proof.in_words().removesuffix('.')})")
@@ -209,3 +214,20 @@ class Verdict(Record):
 
     def _proven_bound(self) -> str:
         return f"at most {percent_up(self.best_bound)} remains"
+
+    def _nothing_to_erase(self) -> str:
+        return f"there was nothing {'' if never_trained(self) else 'new '}to erase"
+
+
+def had_nothing_to_erase(verdict: Verdict) -> bool:
+    """Whether the member's own records hold no update of this segment, and the server lists none.
+
+    That the server says it used nothing is not enough.
+    """
+    is_empty = verdict.verdict == "inconclusive" and verdict.reason.startswith(NOTHING_SENT)
+    return is_empty and GAVE_FIRST_MODEL not in verdict.warnings
+
+
+def never_trained(verdict: Verdict) -> bool:
+    """As `had_nothing_to_erase`, and no earlier segment can be in the model either."""
+    return had_nothing_to_erase(verdict) and verdict.reason == NEVER_SENT
