@@ -10,9 +10,11 @@ from ..core.errors import UsageError
 from ..core.record import few_of, printable
 from .arguments import AsJson, SetOptions
 from .display import say, say_fact, say_verdict
+from .exporting import export
 
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
+    from ..core.register import Request
     from ..learning.survey import Survey
     from ..server.status import ServerStatus
 
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 def status(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A server's or a client's state folder.")],
     as_json: AsJson = False,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Also write a server's register of requests.")
+    ] = None,
 ) -> None:
     """Show where a server or a client stands, also while it runs.
 
@@ -28,11 +33,13 @@ def status(
     from ..storage.folder import database_of
 
     if database_of(folder, "server").exists():
-        from ..server.status import server_status
-
-        server = server_status(folder)
-        print(server.model_dump_json(indent=1, ensure_ascii=True)) if as_json else _say_server(server)
+        _show_server(folder, as_json, csv)
         return
+    if csv:
+        raise UsageError(
+            f"{folder} holds no server's state, and only a server has a register for --csv.",
+            "Name the server's folder.",
+        )
 
     from ..client.state import clients_under, is_client_folder
     from ..client.status import client_status
@@ -50,6 +57,35 @@ def status(
             f"{folder} holds no server's or client's state.",
             "Name the folder that one was started with. If that was just now, try again.",
         )
+
+
+def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
+    from ..core.register import register_of
+    from ..reports.spreadsheet import register_csv
+    from ..server.status import server_status
+
+    server = server_status(folder)
+    register = register_of(server)
+    if csv:
+        export(register_csv(register), csv, ".csv")
+    if as_json:
+        rows = [request.model_dump(mode="json") for request in register]
+        print(json.dumps(server.model_dump(mode="json") | {"register": rows}, indent=1))
+        return
+    _say_server(server)
+    if register:
+        say("\nRegister of requests, by the server's clock", "bold")
+    for request in register:
+        _say_request(request)
+    if csv:
+        say(f"\nRegister: {csv}")
+
+
+def _say_request(request: "Request") -> None:
+    received, closed, days = request.dates_in_words()
+    say(f"{request.name}, {request.subject}")
+    say_fact("Dates", f"received {received}; closed {closed}; days open: {days}")
+    say_fact("Verdict", f"{request.verdict_in_words()}; proof: {request.proof_in_words()}")
 
 
 def _say_server(server: "ServerStatus") -> None:
@@ -122,14 +158,14 @@ def report(
         Path, typer.Argument(metavar="DIR", help="A server's, leaver's, run's or study's folder.")
     ],
 ) -> None:
-    """Draw a folder's report.html again, also while a server or a study runs in it.
+    """Draw a folder's reports and certificates again, also while a server or a study runs in it.
 
     Example: verifi report runs/first
     """
     from ..lab.reporting import rebuild_reports
 
     for path in rebuild_reports(folder):
-        say(f"Report: {path}")
+        say(f"{path.stem.capitalize()}: {path}")
 
 
 def data(

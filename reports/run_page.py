@@ -1,14 +1,17 @@
 """The report of a server, or of a whole simulated run."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import PurePosixPath
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from ..core.dates import time_in_words
 from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
+from ..core.register import register_of
 from ..core.summary import Findings, Summary
 from ..core.verdict import Verdict
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
@@ -26,6 +29,7 @@ def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
     curves = [_curve(summary, name) for name in names[:MOST_METRICS_CHARTED]]
     sections = [Section("Training", "", *curves, _metrics(summary))]
     if cases := _all_cases(summary):
+        sections.insert(0, Section("Register of requests", "", _register(summary)))
         sections.append(Section("Cases", "", _timeline(summary), _cases(cases)))
     sections += [
         Section(f"What {each.verdict.subject} measured", "", *charts)
@@ -73,6 +77,19 @@ def _lead(summary: Summary) -> str:
     if summary.catching_up:
         sentences.append(f"After withdrawals, training is still owed to {few_of(summary.catching_up)}.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])
+
+
+def _register(summary: Summary) -> Table:
+    register = register_of(summary, now := datetime.now(UTC))
+    columns = ("Member", "Request", "Received", "Closed", "Days open", "Verdict", "Proof")
+    rows = [
+        (each.name, each.subject, *each.dates_in_words(), each.verdict_in_words(), each.proof_in_words())
+        for each in register
+    ]
+    caption = "Times are by the server's clock. A verdict is what the member signed and sent."
+    if any(each.status == "open" for each in register):
+        caption += f" Open requests are counted until {time_in_words(now)}, when this page was drawn."
+    return Table("Departures, removals and withdrawals", columns, rows, caption)
 
 
 def _metrics(summary: Summary) -> Table | None:

@@ -5,18 +5,25 @@ import io
 from collections.abc import Mapping, Sequence
 
 from ..core.record import printable
+from ..core.register import Request
 
 Cell = str | int | float | None
 
 
-def to_csv(rows: Sequence[Mapping[str, Cell]]) -> bytes:
-    columns = list(dict.fromkeys(name for row in rows for name in row))
+def to_csv(rows: Sequence[Mapping[str, Cell]], columns: Sequence[str] = ()) -> bytes:
+    """Without `columns`, they are whatever keys the rows have."""
+    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
     # Quoted, so that a spreadsheet which splits at semicolons finds no formula inside a text.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow(map(_harmless, columns))
     writer.writerows([_harmless(row.get(name)) for name in columns] for row in rows)
     return text.getvalue().encode(errors="backslashreplace")
+
+
+def register_csv(register: Sequence[Request]) -> bytes:
+    """With the fields of `verifi status --json`. An empty register still has its header."""
+    return to_csv([request.model_dump(mode="json") for request in register], list(Request.model_fields))
 
 
 def _harmless(cell: Cell) -> Cell:
