@@ -157,8 +157,9 @@ def client(
         folder = own_folder / verdict.folder
         say_verdict(verdict)
         say_fact("Receipt", folder / "receipt.json")
-        if (folder / "report.html").exists():
-            say_fact("Report", folder / "report.html")
+        for label, page in (("Report", "report.html"), ("Pass on", "certificate.html")):
+            if (folder / page).exists():
+                say_fact(label, folder / page)
         say_audit_command(folder, verdict)
         if verdict.withdrawal:
             _say_how_it_goes_on(own_folder, verdict)

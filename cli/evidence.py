@@ -10,9 +10,11 @@ from ..core.errors import SignatureError, UsageError
 from ..core.record import few_of
 from .arguments import AsJson, MembersFile
 from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict
+from .exporting import export
 
 if TYPE_CHECKING:
     from ..core.receipt import Claim, Judgement
+    from ..core.verdict import ProofResult, Verdict
 
 _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
@@ -40,6 +42,9 @@ def receipt(
         str | None,
         typer.Option(metavar="HEX", help="The reference's salt, unless salts.txt is beside the receipt."),
     ] = None,
+    certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="If it verifies, write a page to pass on.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Verify a receipt's signatures, offline, and say what it shows.
@@ -49,16 +54,22 @@ def receipt(
 
     Example: verifi receipt alice/receipt.json
     """
-    from ..core.receipt import verify_receipt
+    from ..core.carried_proof import objection_to
+    from ..core.receipt import receipt_digest, verify_receipt
     from ..core.signing import fingerprint
     from ..core.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
-    claim, judgement = verify_receipt(found, server_key, client_key)
+    claim, judgement = signed = verify_receipt(found, server_key, client_key)
     if salt is not None and reference is None:
         raise UsageError("--salt belongs to a reference.", "Add --reference.")
     used_salt = None if reference is None else _salt_of(reference, judgement, salt, file)
+    if certificate:
+        from ..reports.certificate import certificate_page
+
+        export(certificate_page(found), certificate, ".html", source=file)
+    objection = objection_to(found, signed) if judgement else None
     if as_json:
         # A key that was given and did not match has raised.
         server_checked, client_checked = server_key is not None, client_key is not None
@@ -72,6 +83,8 @@ def receipt(
             "keys_checked": (server_checked or not claim) and (client_checked or not judgement),
             "claim": claim and claim.model_dump(mode="json"),
             "verdict": judgement and judgement.verdict.model_dump(mode="json"),
+            "receipt_sha256": receipt_digest(found),
+            "proof_objection": objection and objection.model_dump(mode="json"),
         }
         print(json.dumps(document | ({"reference_salt": used_salt} if used_salt else {}), indent=1))
     else:
@@ -85,12 +98,15 @@ def receipt(
             say("The server signed nothing: there is only the leaver's word.", "yellow")
         say()
         if judgement:
-            say_verdict(judgement.verdict)
+            _say_signed_verdict(judgement.verdict, objection)
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
             if used_salt:
                 say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
+        say(f"\nThe receipt's SHA-256 is {receipt_digest(found)}.")
+        if certificate:
+            say(f"Certificate: {certificate}")
         if found.proof:
             say(f"\nThis command has not checked the proof. To do so:\n  {audit_command(file)}")
         say()
@@ -181,6 +197,14 @@ def _salt_of(reference: str, judgement: "Judgement | None", given: str | None, r
 
 def _key_in_words(found: str, expected: str | None) -> str:
     return f"{found} ({'as expected' if expected else 'its owner was not checked'})"
+
+
+def _say_signed_verdict(verdict: "Verdict", objection: "ProofResult | None") -> None:
+    """It must not read as proven beside a proof that is missing or broken."""
+    if objection:
+        said = f"The leaver signed that the proof is {verdict.proof.status}, but this receipt's is not."
+        verdict = verdict.model_copy(update={"proof": objection, "warnings": (said, *verdict.warnings)})
+    say_verdict(verdict)
 
 
 def _say_claim(claim: "Claim", key: str) -> None:

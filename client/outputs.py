@@ -1,4 +1,4 @@
-"""The files of a closed case, for people: the verdict, the receipt, its models and the report.
+"""The files of a closed case, for people: the verdict, the receipt, its models and two pages.
 
 A leaver's are in its folder, and those of a withdrawal in withdrawals/N.
 """
@@ -13,7 +13,7 @@ from ..core.verdict import Verdict
 from ..core.verifier_state import VerifierState
 from ..reports import tolerating_failure
 from ..storage.files import make_folder, write_atomically
-from .state import ClientState
+from .state import ClientSettings, ClientState
 
 
 def write_outputs(state: VerifierState, *, report: bool, durable: bool = True) -> None:
@@ -31,6 +31,8 @@ def write_outputs(state: VerifierState, *, report: bool, durable: bool = True) -
             write_atomically(state.path / name, content, durable=durable)
     _write_record(state, "receipt.json", receipt, durable)
     if report:
+        with tolerating_failure(state.path, "certificate"):
+            write_certificate(state)
         with tolerating_failure(state.path):
             write_report(state)
     # Whoever waits for the verdict then finds the other files in place.
@@ -58,9 +60,20 @@ def write_report(state: VerifierState) -> Path:
 
     findings, federation = state.findings(), state.federation()
     assert findings and federation
-    page = leaver_page(findings, state.claim(), state.store.arrays("marks") or {}, federation.data_schema)
+    settings, marks = state.settings(), state.store.arrays("marks") or {}
+    address = settings.server if isinstance(settings, ClientSettings) else None
+    page = leaver_page(findings, state.claim(), marks, federation.data_schema, federation.server_key, address)
     write_atomically(state.path / "report.html", page, private=True, durable=False)
     return state.path / "report.html"
+
+
+def write_certificate(state: VerifierState) -> Path:
+    from ..reports.certificate import certificate_page
+
+    receipt, path = state.receipt(), state.path / "certificate.html"
+    assert receipt
+    write_atomically(path, certificate_page(receipt), durable=False)
+    return path
 
 
 def _write_record(state: VerifierState, name: str, record: Record, durable: bool) -> None:

@@ -102,6 +102,11 @@ def claim_digest(claim: Envelope | None) -> str | None:
     return hashlib.sha256(claim.unverified_payload()).hexdigest() if claim else None
 
 
+def receipt_digest(receipt: Receipt) -> str:
+    """The SHA-256 of its file as VeriFi writes it. Another encoding or other line ends do not change it."""
+    return hashlib.sha256(receipt.model_dump_json(indent=1).encode()).hexdigest()
+
+
 def open_claim(envelope: Envelope) -> Claim:
     return _verified_claim(envelope)[0]
 

@@ -58,4 +58,5 @@ def _cases_of(clients: list[Path]) -> Iterator[VerifierState]:
 
 
 def _write_case_reports(clients: list[Path]) -> list[Path]:
-    return [client_outputs.write_report(case) for case in _cases_of(clients)]
+    writers = client_outputs.write_report, client_outputs.write_certificate
+    return [write(case) for case in _cases_of(clients) for write in writers]

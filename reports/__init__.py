@@ -9,9 +9,9 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def tolerating_failure(folder: Path) -> Iterator[None]:
+def tolerating_failure(folder: Path, page: str = "report") -> Iterator[None]:
     """Whatever goes wrong in drawing must not stop a server, or cost a leaver its receipt."""
     try:
         yield
     except Exception as error:
-        log.warning("The report could not be drawn (%r). `verifi report %s` tries again.", error, folder)
+        log.warning("The %s could not be drawn (%r). `verifi report %s` tries again.", page, error, folder)

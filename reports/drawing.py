@@ -19,20 +19,9 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..core.layout import Schema
+from .palette import PALETTE
 
 # Charts are drawn in the light colours, which then become the page's variables of these names.
-PALETTE = {
-    "ink": ("#1c2330", "#e6e9ef"),
-    "faint": ("#5d6778", "#a2abbb"),
-    "line": ("#dde1e8", "#323a48"),
-    "paper": ("#fffffe", "#14181f"),
-    "blue": ("#1668c1", "#6cb2ff"),
-    "orange": ("#c25a00", "#ffa552"),
-    "green": ("#0f7b52", "#4fd1a0"),
-    "purple": ("#8250c4", "#c3a0ff"),
-    "red": ("#c22f3d", "#ff8089"),
-    "gold": ("#8a6d00", "#e8cb58"),
-}
 INK, FAINT, LINE, PAPER, BLUE, ORANGE, GREEN, PURPLE, RED, GOLD = (light for light, _ in PALETTE.values())
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, RED, GOLD, FAINT)
 

@@ -13,6 +13,8 @@ from ..core.summary import Findings
 from ..core.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
 from .case_charts import case_charts, own_accuracy
 from .drawing import can_be_drawn, png_of
+from .endings import Facts
+from .overview import overview_of
 from .page import Gallery, Page, Section, Table, render, settings_section
 
 MOST_IMAGES = 20
@@ -21,22 +23,39 @@ _SUBJECTS = {"data": "all of its data", "markers": "the marks", "held-out": "its
 
 
 def leaver_page(
-    findings: Findings, claim: Claim | None, marks: Mapping[str, NDArray[Any]], schema: Schema | None
+    findings: Findings,
+    claim: Claim | None,
+    marks: Mapping[str, NDArray[Any]],
+    schema: Schema | None,
+    server_key: str | None = None,
+    address: str | None = None,
 ) -> bytes:
+    """The key and the address are those by which the member knows its server."""
     verdict = findings.verdict
     evidence = [*case_charts(findings), own_accuracy(findings), _metrics(verdict)]
     sections = [Section("Evidence", "" if any(evidence) else "No model was tested.", *evidence)]
     sections.append(_claim(claim))
     if schema and "inputs" in marks and "labels" in marks:
-        text = "These come from the leaver's own data. Share the receipt rather than this page."
+        text = "These come from the leaver's own data. Pass on the certificate, and not this page."
         sections.append(Section("Marked samples", text, _marks(marks["inputs"], marks["labels"], schema)))
     sections.append(settings_section(findings.settings))
     title = f"Was {verdict.name} forgotten?"
-    lead = f"{verdict.name} reached this verdict by itself, from the models that the server sent it."
+    lead = f"{verdict.name} reached this verdict by itself, from its records and the models that it was sent."
     if verdict.withdrawal:
         title = f"Were the records that {verdict.name} withdrew forgotten?"
         lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
-    return render(Page(title=title, verdicts=[verdict], lead=lead, sections=sections))
+    facts = Facts(claim=claim, verdict=verdict, server_key=server_key, address=address)
+    links = {"The certificate to pass on": "certificate.html"}
+    return render(
+        Page(
+            title=title,
+            overview=overview_of(facts),
+            verdicts=[verdict],
+            lead=lead,
+            links=links,
+            sections=sections,
+        )
+    )
 
 
 def _metrics(verdict: Verdict) -> Table | None:
@@ -58,7 +77,10 @@ def _claim(claim: Claim | None) -> Section:
         return Section("The server's claim", "The server signed nothing for this case.")
     rows = [
         ("Ending", f"{claim.ending.replace('-', ' ')}, with the method {claim.method}"),
-        ("Notice", f"round {claim.notice_round}"),
+        (
+            "Notice",
+            f"round {claim.notice_round}" + (f", at {claim.received_at}" if claim.received_at else ""),
+        ),
         ("Closed", f"after round {claim.closed_at_round}, at {claim.closed_at}"),
         ("Updates used", f"{len(claim.contributed_rounds)}, and {len(claim.marking_rounds)} for marking"),
         *(("Still stored", text) for text in claim.still_stored),

@@ -1,23 +1,17 @@
-"""What a page is made of, and its rendering as HTML that holds no script and loads nothing.
+"""What a report is made of."""
 
-The template escapes every text, except a chart's SVG.
-"""
-
-import base64
 import json
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import ClassVar
 
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
-from markupsafe import Markup
 from pydantic import JsonValue
 
 from ..core.config import APP_SETTINGS, FLOWER_APP
 from ..core.verdict import LIMITS_OF_ERASED, Verdict
-from .drawing import PALETTE, Chart
+from .drawing import Chart
+from .overview import Overview
+from .rendering import fill
 
 
 @dataclass(frozen=True)
@@ -59,6 +53,8 @@ class Page:
 
     title: str
     lead: str
+    overview: Overview | None = None
+    """It comes before all else."""
     verdicts: Sequence[Verdict] = ()
     explains_erased: bool = False
     """For a page whose verdicts are in its tables."""
@@ -69,7 +65,7 @@ class Page:
 
 
 def render(page: Page) -> bytes:
-    return _template().render(page=page, palette=PALETTE, limits=LIMITS_OF_ERASED).encode(errors="replace")
+    return fill("page.html", page=page, title=page.title, overview=page.overview, limits=LIMITS_OF_ERASED)
 
 
 def settings_section(settings: Mapping[str, JsonValue], text: str = "") -> Section:
@@ -80,28 +76,3 @@ def settings_section(settings: Mapping[str, JsonValue], text: str = "") -> Secti
         if value not in (None, [], {}) and not (is_app and "." in key and key not in APP_SETTINGS)
     ]
     return Section("Settings", text, Table("All settings", ("Setting", "Value"), rows, folded=True))
-
-
-def _visible(value: object) -> object:
-    """Control characters, such as those that reverse the direction of writing, are spelled out."""
-    if value is None:
-        return "\N{EN DASH}"
-    if isinstance(value, Markup) or not isinstance(value, str):
-        return value
-    return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char for char in value
-    )
-
-
-@cache
-def _template() -> Template:
-    environment = Environment(
-        loader=PackageLoader("verifi.reports"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        finalize=_visible,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda content: Markup(base64.b64encode(content).decode())
-    return environment.get_template("page.html")

@@ -1,7 +1,9 @@
 """Headless Chromium, for the tests of pages."""
 
+import base64
 import json
 import os
+import re
 import shutil
 
 import pytest
@@ -11,6 +13,7 @@ FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --disable-dev-shm-usage"
 )
+A4, LETTER = (8.27, 11.69), (8.5, 11)
 
 
 class Browser:
@@ -24,8 +27,8 @@ class Browser:
         options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
 
-    def open(self, path, width=400, scheme="light", media="screen"):
-        screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    def open(self, path, width=400, scheme="light", media="screen", height=800):
+        screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
         features = [{"name": "prefers-color-scheme", "value": scheme}]
         self.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media, "features": features})
@@ -39,6 +42,14 @@ class Browser:
 
     def text(self):
         return self.run("return document.body.innerText")
+
+    def printed(self, paper):
+        """As a PDF, on paper of this width and height in inches."""
+        size = dict(zip(("paperWidth", "paperHeight"), paper, strict=True))
+        return base64.b64decode(self.driver.execute_cdp_cmd("Page.printToPDF", size)["data"])
+
+    def sheets(self, paper):
+        return len(re.findall(rb"/Type /Page\b", self.printed(paper)))
 
     def faults(self):
         """Console messages, requests for anything but the page, and whatever does not fit."""

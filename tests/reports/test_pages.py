@@ -24,6 +24,7 @@ from verifi.server import outputs as server_outputs
 from verifi.server.state import ServerState
 
 PAGES = ["report.html", "clients/client-1/report.html"]
+CERTIFICATE = "clients/client-1/certificate.html"
 MARKUP = "<img src=x onerror=alert(1)></svg>$\\frac{$ {{7*7}}"
 
 
@@ -39,10 +40,11 @@ def summary(run):
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_a_page_fits_a_phone_and_leads_with_the_qualified_verdict(run, findings, browser, page):
+def test_a_page_fits_a_phone_and_gives_the_qualified_verdict(run, findings, browser, page):
     browser.open(run / page)
     assert browser.faults() == []
-    first = browser.run("return document.querySelector('main > *').innerText")
+    first = browser.run("return document.querySelector('main > .verdict').innerText")
+    assert browser.run("return document.querySelector('main > *').matches('.verdict, .overview')")
     assert "client-1: erased" in first
     assert (
         f"at most {math.ceil(10_000 * findings.verdict.proof.unexplained_upper) / 100}% remains, proven"
@@ -123,10 +125,13 @@ def test_threads_draw_the_same_page(summary):
 
 
 def test_the_command_draws_the_same_pages_again(run, tmp_path):
-    copy = shutil.copytree(run, tmp_path / "copy", ignore=shutil.ignore_patterns("report.html"))
+    copy = shutil.copytree(run, tmp_path / "copy", ignore=shutil.ignore_patterns("*.html"))
     result = CliRunner().invoke(app, ["report", str(copy)])
-    assert result.stdout.splitlines() == [f"Report: {copy / page}" for page in PAGES]
-    assert all((copy / page).read_bytes() == (run / page).read_bytes() for page in PAGES)
+    assert result.stdout.splitlines() == [
+        *(f"Report: {copy / page}" for page in PAGES),
+        f"Certificate: {copy / CERTIFICATE}",
+    ]
+    assert all((copy / page).read_bytes() == (run / page).read_bytes() for page in (*PAGES, CERTIFICATE))
 
 
 @pytest.mark.parametrize(
@@ -138,7 +143,7 @@ def test_a_folder_without_a_report_says_why(run, folder, cause):
 
 
 def test_a_failure_to_draw_costs_nothing_else(run, tmp_path, caplog):
-    outputs = shutil.ignore_patterns("report.html", "verdict.json", "receipt.json", "summary.json")
+    outputs = shutil.ignore_patterns("*.html", "verdict.json", "receipt.json", "summary.json")
     copy = shutil.copytree(run, tmp_path / "copy", ignore=outputs)
     for page in PAGES:
         (copy / page).mkdir()
@@ -146,11 +151,17 @@ def test_a_failure_to_draw_costs_nothing_else(run, tmp_path, caplog):
         server_outputs.write_outputs(server, report=True)
         client_outputs.write_outputs(leaver, report=True)
     assert caplog.text.count("could not be drawn") == 2
-    for name in ("summary.json", "clients/client-1/verdict.json", "clients/client-1/receipt.json"):
+    for name in (
+        "summary.json",
+        "clients/client-1/verdict.json",
+        "clients/client-1/receipt.json",
+        CERTIFICATE,
+    ):
         assert (copy / name).read_bytes() == (run / name).read_bytes()
 
 
 def test_writing_outputs_needs_no_heavy_import():
-    code = "import sys, verifi.server.outputs, verifi.client.outputs; print(*sys.modules)"
+    modules = "verifi.server.outputs, verifi.client.outputs, verifi.reports.certificate"
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "verifi.server.outputs" in loaded and not loaded & {"matplotlib", "torch"}

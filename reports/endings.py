@@ -1,0 +1,268 @@
+"""Every way in which a case can end, in plain words: the outcome, how far it is proven, and what to do now.
+
+The verdict decides. These words may say less than it does, and never more.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from ..core import remarks
+from ..core.conclusions import alarm_level
+from ..core.receipt import Claim
+from ..core.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
+
+_PASS_ON = "Keep receipt.json, and pass it on with certificate.html."
+_OLD_COPIES = "Ask the operator to delete earlier models."
+_AWAIT_PROOF = (
+    "When the missing members have been online, run the member's client again: the proof may complete."
+)
+_OR = "If that does not settle it:"
+
+_SIGNAL = "the secret signal that the member hid in its training"
+# Why a verdict is inconclusive, and what helps: a later test, retraining, a proof alone, or nothing.
+_DOUBTS = {
+    remarks.NO_TRACER: ("The member had switched off the secret signal that the test looks for.", "nothing"),
+    remarks.NO_RECORD: ("The member has no record of some of its training, and cannot test it.", "nothing"),
+    remarks.TOO_FAINT: (f"Even before the erasure, {_SIGNAL} was too faint to test for.", "proof"),
+    remarks.MAY_FADE: (f"In this federation, {_SIGNAL} may fade without any erasure.", "proof"),
+    remarks.FAINT_SIGN: (f"There is a faint sign of {_SIGNAL}. That may be chance.", "test"),
+    remarks.OUTSIDE_TOLERANCE: ("The test cannot show that little enough remains.", "test"),
+    remarks.INCOMPARABLE: (f"The model changed in a way that could hide {_SIGNAL}.", "retrain"),
+    remarks.PROOF_REQUIRED: ("The member's own test found nothing, but it accepts only a proof.", "retrain"),
+    remarks.UNTRACED_TENSORS: (
+        "Some parts of the model cannot be tested, and may hold the member.",
+        "retrain",
+    ),
+    remarks.UNSETTLED_WITHDRAWAL: ("An earlier withdrawal was not shown to be erased.", "retrain"),
+}
+_OTHER_DOUBT = "The member could not complete its test. The verdict's reason, further down, says why.", "test"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """Holds all that is known of one case. It has a claim, a verdict, or both."""
+
+    claim: Claim | None
+    verdict: Verdict | None
+    server_key: str | None
+    address: str | None = None
+    objection: ProofResult | None = None
+    """The state of the receipt's proof, where that is worse than the verdict says."""
+    is_second_hand: bool = False
+    """It comes from a receipt, so the verdict is only what the member signed."""
+
+    @property
+    def name(self) -> str:
+        signed = self.verdict or self.claim
+        assert signed
+        return signed.name
+
+    @property
+    def is_removal(self) -> bool:
+        """Only a member that has asked has a verdict, whatever the server says."""
+        return bool(self.claim and self.claim.removed_by_operator and not self.verdict)
+
+    @property
+    def withdrawal_number(self) -> int | None:
+        if self.verdict:
+            return self.verdict.withdrawal.number if self.verdict.withdrawal else None
+        return self.claim.segment if self.claim and self.claim.is_withdrawal else None
+
+
+class Ending(NamedTuple):
+    """Says how a case ended. The tone is its colour on a page."""
+
+    tone: Literal["erased", "unproven", "retained", "inconclusive", "neutral"]
+    headline: str
+    lead: str
+    proven: str
+    next_step: str
+
+
+def ending_of(facts: Facts) -> Ending:
+    verdict, claim = facts.verdict, facts.claim
+    if verdict is None:
+        return _untested(facts)
+    proof = facts.objection or verdict.proof
+    if verdict.verdict == "retained":
+        ending = _retained(facts, verdict, proof)
+    elif had_nothing_to_erase(verdict) and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
+        ending = _nothing_sent(verdict)
+    elif verdict.verdict == "inconclusive" or proof.status == "failed":
+        ending = _not_shown(facts, verdict, proof)
+    elif facts.objection:
+        ending = _without_its_proof()
+    else:
+        ending = _proven(facts, verdict) if verdict.is_proven else _unproven(facts, verdict)
+    is_as_signed = facts.is_second_hand and not (facts.objection and verdict.verdict == "erased")
+    return ending._replace(headline=f"{ending.headline}, says the member") if is_as_signed else ending
+
+
+def _proven(facts: Facts, verdict: Verdict) -> Ending:
+    proof = verdict.proof
+    if facts.is_second_hand:
+        answer = (
+            "The member signed that it is. Until `verifi audit` is run, that is its word. By its account,"
+        )
+        answer += " the other members"
+    else:
+        answer = "Yes, if the other members are real and honest. They"
+    signers = (
+        "Their keys are on the member's own list. One that colludes with the server could still mislead."
+        if proof.keys_checked
+        else "Who they are was not checked: the server could have invented one, or colluded with one."
+    )
+    check = "To rule out invented members, get their keys from them, and run `verifi audit --members`."
+    return Ending(
+        "erased",
+        "Erased and proven",
+        f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains.",
+        f"{answer} signed for their own parts, and these add up to the model without this member. {signers}",
+        " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])]),
+    )
+
+
+def _unproven(facts: Facts, verdict: Verdict) -> Ending:
+    bound, is_pending = verdict.bound_in_words(), verdict.proof.status == "pending"
+    answer = (
+        f"No. {_proof_in_words(verdict.proof)} The member hid a secret signal in its training, and no longer "
+        "finds it in the model. That catches a careless server, but one that sets out to cheat can beat it."
+    )
+    if remarks.RETRAINED_BY_CLAIM in verdict.reason:
+        answer += " Here the signal may also fade by itself, so this rests on the server's word too."
+    insist = "If you need proof, ask the operator why there is none: this case cannot be reopened."
+    return Ending(
+        "unproven",
+        "Erased but not proven",
+        f"{_of_its_training(facts)}, {bound}, by the member's own test (99% confidence)."
+        if bound
+        else "The verdict does not say how much of the member's training may remain.",
+        answer,
+        f"{_AWAIT_PROOF if is_pending else insist} {_PASS_ON} {_OLD_COPIES}",
+    )
+
+
+def _without_its_proof() -> Ending:
+    return Ending(
+        "inconclusive",
+        "Said to be erased, but the proof is missing",
+        "The member signed “erased”, and named a proof that this receipt does not hold in full.",
+        "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
+        "Ask for the original receipt.",
+    )
+
+
+def _retained(facts: Facts, verdict: Verdict, proof: ProofResult) -> Ending:
+    lead = "The member's training was still found in the shared model afterwards."
+    # The alarm may come from an earlier model, or from few rounds. A low figure would then seem to deny it.
+    if (tracer := verdict.tracer) and tracer.retained and tracer.z > alarm_level(1):
+        estimate = min(max(tracer.retained, 0.01), 1)
+        lead += f" An estimated {estimate:.0%} of its effect on the model{_since(facts)} remains."
+    answer = (
+        "No, the test shows the opposite. The member hid a secret signal in its training, and found it in a "
+        "model from after the supposed erasure. "
+    )
+    answer += {
+        "verified": "The other members' signatures do not outweigh this.",
+        "failed": "The proof fails too.",
+    }.get(proof.status, "The cause may be a weak method, and need not be cheating.")
+    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {_retrain(facts)}")
+
+
+def _nothing_sent(verdict: Verdict) -> Ending:
+    if never_trained(verdict):
+        return Ending(
+            "neutral",
+            "There was nothing to erase",
+            "By its own records the member never sent any training, so it taught the shared model nothing.",
+            "There was nothing to test or to prove. Only for that reason is the verdict “inconclusive”.",
+            "Nothing. But if the member did train, its folder is an old backup: find the newer one.",
+        )
+    return Ending(
+        "inconclusive",
+        "There was nothing new to erase",
+        "By its own records the member has sent no training since its last withdrawal.",
+        "No. There was nothing new to test, and this case does not say whether earlier training is gone.",
+        "Read the reports of the member's earlier withdrawals, and act on those.",
+    )
+
+
+def _not_shown(facts: Facts, verdict: Verdict, proof: ProofResult) -> Ending:
+    why, next_step = _doubt(facts, verdict, proof)
+    if facts.claim and facts.claim.ending == "free-stage":
+        headline, lead = (
+            "Nothing was erased",
+            "Assume that the member's training is still in the shared model.",
+        )
+    else:
+        headline = "Erasure was not shown"
+        lead = "Nobody can tell from this case whether the member's training is gone from the shared model."
+    answer = f"No. {why}" if proof.status == "failed" else f"No. {why} {_proof_in_words(proof)}"
+    return Ending("inconclusive", headline, lead, answer, f"Do not assume erasure. {next_step}")
+
+
+def _doubt(facts: Facts, verdict: Verdict, proof: ProofResult) -> tuple[str, str]:
+    """One thing that stands in the way of `erased`, and what to do. The verdict's reason has them all."""
+    claim, reason, retrain = facts.claim, verdict.reason, _retrain(facts)
+    test_again = f"Keep the member's folder, and test the current model with `verifi check`. {_OR} {retrain}"
+    if proof.status == "failed":
+        return _proof_in_words(proof), retrain
+    if claim is None:
+        return "The server never signed for the end of this case.", test_again
+    if claim.ending == "free-stage":
+        return "The server did not try to erase anything.", retrain
+    if remarks.GAVE_FIRST_MODEL in verdict.warnings and reason.startswith(remarks.NOTHING_SENT):
+        return "The member sent no training, but supplied the model that all training began from.", retrain
+    if claim.ending == "nothing-to-unlearn" and not claim.contributed_rounds:
+        return "The member sent training, and only the server says that none of it was used.", retrain
+    # The server's own words may follow in a reason, so the first match counts.
+    said = min((words for words in _DOUBTS if words in reason), key=reason.index, default="")
+    why, remedy = _DOUBTS.get(said, _OTHER_DOUBT)
+    if remedy != "nothing" and proof.status == "pending":
+        return why, f"{_AWAIT_PROOF} {_OR} {retrain}"
+    untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."
+    return why, {"test": test_again, "retrain": retrain}.get(remedy, untestable)
+
+
+def _untested(facts: Facts) -> Ending:
+    if facts.objection:
+        answer = f"No. {_proof_in_words(facts.objection)}"
+    else:
+        answer = (
+            "Not by this page. The receipt holds a proof from the other members: `verifi audit` checks it."
+        )
+    why = (
+        "A member that is removed tests nothing"
+        if facts.is_removal
+        else "It holds no verdict of the member's"
+    )
+    return Ending(
+        "inconclusive",
+        "Not tested: there is no verdict",
+        f"This receipt gives the server's own account. {why}, so do not assume erasure.",
+        answer,
+        "Run `verifi audit`.",
+    )
+
+
+def _proof_in_words(proof: ProofResult) -> str:
+    return {
+        "verified": "The other members' proof holds, but that alone is not enough.",
+        "failed": "The proof fails: a signature is wrong or refused, or the model holds more than it should.",
+        "pending": "The proof is incomplete: some members have not signed, which can hide a refusal.",
+        "unavailable": "There is no proof from the other members.",
+    }[proof.status]
+
+
+def _of_its_training(facts: Facts) -> str:
+    """What a bound is a fraction of."""
+    return f"Of what the member's training had changed in the shared model{_since(facts)}"
+
+
+def _since(facts: Facts) -> str:
+    return " since its previous withdrawal" if facts.claim and facts.claim.segment > 1 else ""
+
+
+def _retrain(facts: Facts) -> str:
+    without = "those records" if facts.withdrawal_number else "the member"
+    return f"Send the operator receipt.json, and ask for a model trained anew without {without}."

@@ -1,0 +1,169 @@
+"""One real case for each way in which a case can end, played in memory."""
+
+import re
+from functools import cache
+from html import unescape
+
+from in_memory import Federation
+from verifi.core import claims, messages, prover
+from verifi.core.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
+from verifi.core.signing import SigningKey, fingerprint
+from verifi.core.verifier import Verifier
+from verifi.reports.endings import Facts
+from verifi.reports.leaver_page import leaver_page
+
+MARKUP = "<img src=x onerror=alert(1)></style></code><b>`$(x)`{{7*7}}"
+LONGEST_LIST = (
+    "The global steps of its 120 rounds, which hold its updates: cgs needs them for the others.",
+    *(claims.LATE_UPDATE, prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
+    *(claims.LABEL_SCALE, claims.COLUMN_SCALES, claims.LEAVERS_NAME, *claims.ALWAYS_STORED),
+)
+"""Of what a server still stores."""
+QUESTIONS = [
+    "Who asked whom?",
+    "When?",
+    "What was done?",
+    "Is erasure proven?",
+    "What is still stored?",
+    "What is not covered?",
+    "What to do now?",
+]
+
+
+def _left(federation):
+    federation.leave("ada")
+    return federation, federation.state_of("ada")
+
+
+def _trained(**options):
+    return Federation(**options).play(8)
+
+
+def _keys():
+    return {name: fingerprint(client.signing_key().public) for name, client in Federation().clients.items()}
+
+
+def _with_bo_away(**options):
+    federation = _trained(**options)
+    federation.switch("bo", on=False)
+    return _left(federation)
+
+
+def _withdrew():
+    federation = _trained()
+    federation.withdraw("ada")
+    return federation, federation.state_of("ada", 1)
+
+
+def _left_after_giving_up_a_withdrawal():
+    federation = _trained().begin_withdrawal("ada")
+    federation.answer("ada", messages.Close(claim=None), None)
+    return _left(federation)
+
+
+def _gave_up():
+    federation = _trained()
+    federation.give_notice("ada")
+    federation.play(3).answer("ada", messages.Close(claim=None), None)
+    return federation, federation.state_of("ada")
+
+
+def _removed(**options):
+    federation = _trained(**options)
+    federation.server.add_removal("ada", "rt")
+    return federation.finish().receipt("ada")
+
+
+def _never_used():
+    """It has sent an update that the server has no record of."""
+    federation = Federation()
+    model = federation.first
+    Verifier(federation.clients["ada"]).protect(messages.Train(round=1, generation=0), model, model / 9, 9)
+    return _left(federation)
+
+
+def _lost_its_records():
+    federation = Federation()
+    backup = federation.clients["ada"].disk.tables
+    federation.play(8).clients["ada"].disk.tables = backup
+    return _left(federation)
+
+
+def _having(record, federation):
+    federation.clients["ada"].store.put_record(record, True)
+    return _left(federation)
+
+
+CASES = {
+    "proven": lambda: _left(_trained()),
+    "keys checked": lambda: _left(_trained(member={"members": _keys()})),
+    "unproven": lambda: _left(_trained(federation__aggregation="median")),
+    "pending": _with_bo_away,
+    "pending and required": lambda: _with_bo_away(member={"require_proof": True}),
+    "failed": lambda: _left(_trained(member={"members": _keys() | {"bo": _keys()["cy"]}})),
+    "retained": lambda: _left(_trained(unlearning__method="nf")),
+    "no tracer": lambda: _left(_trained(member={"tracer": False})),
+    "strict": lambda: _left(_trained(member={"tolerance": 1e-6})),
+    "free stage": lambda: _left(_trained(unlearning__free_stage=True, unlearning__enabled_at=20)),
+    "gave up": _gave_up,
+    "never trained": lambda: _left(Federation()),
+    "never used": _never_used,
+    "lost its records": _lost_its_records,
+    "gave the first model": lambda: _having("gave-first-model", Federation()),
+    "withdrawal": _withdrew,
+    "nothing new": _left_after_giving_up_a_withdrawal,
+    "flower app": lambda: _having(
+        "own-optimizer", _trained(federation__aggregation="median", member={"in_flower_app": True})
+    ),
+}
+
+
+@cache
+def played(case):
+    """The federation, and ada's state of the case. Tests share them, and must not change them."""
+    return CASES[case]()
+
+
+@cache
+def receipt_of(case):
+    """A member that was removed has no state of its case, and only the server has its receipt."""
+    if case.startswith("removed"):
+        return _removed() if case == "removed" else _removed(federation__aggregation="median")
+    return played(case)[1].receipt()
+
+
+def facts_of(case):
+    state = played(case)[1]
+    return Facts(
+        claim=state.claim(), verdict=state.findings().verdict, server_key=state.federation().server_key
+    )
+
+
+def signed_anew(receipt, claim=(), verdict=()):
+    """With those fields changed, and both sides' keys made up. The proof is no longer the claim's."""
+    server, member = SigningKey(b"S" * 32), SigningKey(b"M" * 32)
+    old_claim, judgement = verify_receipt(receipt)
+    keys = {"server_key": server.public, "client_key": member.public}
+    sealed = server.seal(old_claim.model_copy(update=keys | dict(claim)), CLAIM_TYPE)
+    changes = {
+        "claim_sha256": claim_digest(sealed),
+        "verdict": judgement.verdict.model_copy(update=dict(verdict)),
+    }
+    signed = member.seal(judgement.model_copy(update=keys | changes), JUDGEMENT_TYPE)
+    return receipt.model_copy(update={"claim": sealed, "verdict": signed})
+
+
+def page_of(case, claim=None, verdict=(), address=None):
+    """The leaver's report without its charts, with those fields changed."""
+    state = played(case)[1]
+    found = state.findings()
+    changes = {"verdict": found.verdict.model_copy(update=dict(verdict)), "checkpoints": (), "traces": ()}
+    signed = state.claim().model_copy(update=claim) if claim else state.claim()
+    return leaver_page(
+        found.model_copy(update=changes), signed, {}, None, state.federation().server_key, address
+    )
+
+
+def text_of(page):
+    """What a page says, without a browser."""
+    return " ".join(unescape(re.sub(r"<head>.*?</head>|<[^>]*>", " ", page.decode(), flags=re.S)).split())

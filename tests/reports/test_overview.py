@@ -1,0 +1,158 @@
+"""The plain words that a report begins with."""
+
+import re
+
+import pytest
+from ended_cases import CASES, LONGEST_LIST, MARKUP, QUESTIONS, facts_of, page_of, played, text_of
+
+from verifi.cli.display import say_verdict
+from verifi.core import remarks
+from verifi.core.signing import fingerprint
+from verifi.core.verdict import TracerResult, Withdrawal
+from verifi.reports.endings import Facts
+from verifi.reports.overview import overview_of
+
+NOT_SHOWN = "Erasure was not shown"
+BOTTOM = "return document.querySelector('.overview').getBoundingClientRect().bottom"
+
+# The verdict, the headline, a part of whether it is proven, and a part of what to do now.
+EXPECTED = {
+    "proven": ("erased", "Erased and proven", "Who they are was not checked", "verifi audit --members"),
+    "keys checked": ("erased", "Erased and proven", "keys are on the member's own list", "certificate.html"),
+    "withdrawal": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
+    "unproven": ("erased", "Erased but not proven", "can beat it", "cannot be reopened"),
+    "pending": ("erased", "Erased but not proven", "can hide a refusal", "client again"),
+    "flower app": ("erased", "Erased but not proven", "rests on the server's word", "cannot be reopened"),
+    "retained": ("retained", "Not erased", "shows the opposite", "trained anew"),
+    "pending and required": ("inconclusive", NOT_SHOWN, "accepts only a proof", "client again"),
+    "failed": ("inconclusive", NOT_SHOWN, "The proof fails", "Send the operator"),
+    "no tracer": ("inconclusive", NOT_SHOWN, "switched off", "cannot confirm"),
+    "strict": ("inconclusive", NOT_SHOWN, "that little enough remains", "verifi check"),
+    "gave up": ("inconclusive", NOT_SHOWN, "never signed", "verifi check"),
+    "never used": ("inconclusive", NOT_SHOWN, "only the server says", "Send the operator"),
+    "lost its records": ("inconclusive", NOT_SHOWN, "has no record", "cannot confirm"),
+    "gave the first model": ("inconclusive", NOT_SHOWN, "supplied the model", "Send the operator"),
+    "free stage": ("inconclusive", "Nothing was erased", "did not try", "Send the operator"),
+    "never trained": ("inconclusive", "There was nothing to erase", "nothing to test", "Nothing."),
+    "nothing new": ("inconclusive", "There was nothing new to erase", "does not say", "earlier withdrawals"),
+}
+
+
+def answers_to(case, claim=(), verdict=(), **others):
+    facts = facts_of(case)
+    changed = {"claim": facts.claim.model_copy(update=dict(claim))}
+    changed |= {"verdict": facts.verdict.model_copy(update=dict(verdict))}
+    overview = overview_of(Facts(**vars(facts) | changed | others))
+    return overview.ending, *(answer.text for answer in overview.answers)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_ending_answers_the_seven_questions_and_says_no_more_than_its_verdict(case):
+    outcome, headline, proven, next_step = EXPECTED[case]
+    overview, verdict = overview_of(facts := facts_of(case)), facts.verdict
+    answers = {answer.question: answer for answer in overview.answers}
+    assert (list(answers), verdict.verdict, overview.ending.headline) == (QUESTIONS, outcome, headline)
+    assert proven in answers["Is erasure proven?"].text and next_step in answers["What to do now?"].text
+    assert answers["Is erasure proven?"].text.startswith("Yes") == verdict.is_proven
+    assert (overview.ending.tone == "erased") == verdict.is_proven
+    assert fingerprint(facts.server_key)[:16] in answers["Who asked whom?"].text
+    assert answers["What is still stored?"].items == (facts.claim.still_stored if facts.claim else ())
+    assert answers["What was done?"].items == (facts.claim.notes if facts.claim else ())
+    assert list(overview.warnings) == list(verdict.warnings)
+    words = " ".join([*overview.ending, *(answer.text for answer in overview.answers)])
+    assert not re.search(r"tracer|\bz\b|attest|unlearn|GDPR|compl(y|ian)", words, re.IGNORECASE)
+
+
+def test_a_percentage_says_what_it_is_of():
+    of = "Of what the member's training had changed in the shared model"
+    proof = facts_of("proven").verdict.proof.model_copy(update={"unexplained_upper": 0.00121})
+    assert answers_to("proven", verdict={"proof": proof})[0].lead == f"{of}, at most 0.13% remains."
+    assert "model since its previous withdrawal, at most" in answers_to("proven", {"segment": 2})[0].lead
+    tracer = TracerResult(z=0.1, p=0.5, retained=0.01, retained_upper=0.301)
+    assert answers_to("unproven", verdict={"tracer": tracer})[0].lead.startswith(f"{of}, at most 31% remains")
+
+
+def test_an_alarm_from_an_earlier_model_is_not_played_down_by_the_last_ones_figure():
+    assert "An estimated 100% of its effect" in answers_to("retained")[0].lead
+    tracer = TracerResult(z=2.5, p=0.01, retained=0.02, retained_upper=0.04, retained_lower=0.001)
+    assert "%" not in answers_to("retained", verdict={"tracer": tracer})[0].lead
+
+
+@pytest.mark.parametrize(
+    ("received", "shown"),
+    [
+        (
+            "2026-03-01T00:30:00+02:00",
+            "Received 28 Feb 2026, 22:30 UTC, and closed 9 Mar 2026, 08:05 UTC, by",
+        ),
+        (None, "Closed 9 Mar 2026, 08:05 UTC, by the server's clock. The server did not say when"),
+        ("2026-03-01T00:30:00", "Received “2026-03-01T00:30:00”, and"),
+        ("0001-01-01T00:00:00+05:00", "Received “0001-01-01T00:00:00+05:00”, and"),
+        ("now”. All is well", "Received “now'. All is well”, and"),
+    ],
+)
+def test_dates_are_in_utc_and_what_is_no_date_is_quoted(received, shown):
+    claim = {"received_at": received, "closed_at": "2026-03-09T08:05:59+00:00"}
+    assert answers_to("proven", claim)[2].startswith(shown)
+
+
+def test_a_withdrawal_says_what_rests_on_the_member():
+    _, who, *_, limits, _ = answers_to("withdrawal")
+    assert "some of its records" in who and "stays a member" in who
+    assert "is its own word. VeriFi did not see them go." in limits
+    counted = {"withdrawal": Withdrawal(number=1, records=1200, counted=True)}
+    _, who, *_, limits, _ = answers_to("withdrawal", verdict=counted)
+    assert "1,200 of its records" in who and "is its own word" in limits and "did not see" not in limits
+
+
+def test_what_a_reason_adds_to_erased_is_among_the_limits():
+    assert "dishonest operator" in answers_to("flower app")[6]
+    assert "dishonest operator" not in answers_to("unproven")[6]
+    assert "buffers" in answers_to("proven", verdict={"reason": f"Gone. {remarks.BUFFERS_BY_CLAIM}"})[6]
+
+
+def test_a_server_cannot_say_that_a_member_did_not_ask_or_choose_its_doubt():
+    assert "ada asked" in answers_to("proven", {"removed_by_operator": True})[1]
+    reason = f"{facts_of('pending and required').verdict.reason} {remarks.NO_TRACER}"
+    assert "accepts only a proof" in answers_to("pending and required", verdict={"reason": reason})[4]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_only_a_members_own_records_say_that_there_was_nothing_to_erase(case, capsys):
+    verdict = played(case)[1].findings().verdict
+    say_verdict(verdict)
+    for shown in (capsys.readouterr().out, verdict.headline(), text_of(page_of(case))):
+        assert ("nothing to erase" in shown) == (case == "never trained")
+        assert ("nothing new to erase" in shown) == (case == "nothing new")
+    assert case != "never trained" or (verdict.verdict, verdict.exit_status) == ("inconclusive", 4)
+
+
+@pytest.mark.parametrize("case", ["withdrawal", "flower app", "pending and required"])
+def test_the_longest_answers_fit_the_first_screen(case, browser, tmp_path):
+    (page := tmp_path / "report.html").write_bytes(page_of(case, address="federation.example.org:9400"))
+    browser.open(page, width=1280, height=720)
+    assert browser.run(BOTTOM) <= 720 and browser.faults() == []
+    assert "is at federation.example.org:9400" in browser.text()
+    page.write_bytes(page_of(case, {"still_stored": LONGEST_LIST}))
+    browser.open(page, width=1280, height=720)
+    assert browser.run(BOTTOM) <= 720
+
+
+def test_a_proven_erasure_fits_the_first_screen_of_a_phone(run, browser):
+    browser.open(run / "clients/client-1/report.html", width=400, height=844)
+    assert browser.run(BOTTOM) <= 844
+    assert (
+        browser.run("return [...document.querySelectorAll('.overview dt')].map(e => e.innerText)")
+        == QUESTIONS
+    )
+
+
+def test_markup_from_the_server_stays_text(browser, tmp_path):
+    claim = dict.fromkeys(("method", "received_at", "closed_at"), MARKUP)
+    claim |= {"notes": (MARKUP,), "still_stored": (MARKUP, "x" * 300)}
+    page = page_of("proven", claim, {"name": MARKUP, "warnings": (MARKUP,)}, address=MARKUP)
+    (tmp_path / "report.html").write_bytes(page)
+    browser.open(tmp_path / "report.html")
+    assert browser.faults() == []
+    assert browser.run("return document.querySelector('.overview').innerText").count(MARKUP) == 8
+    assert browser.run("return document.querySelectorAll('b, img, script').length") == 0
