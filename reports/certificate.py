@@ -33,8 +33,8 @@ def certificate_page(receipt: Receipt) -> bytes:
         "--client-key": fingerprint(judgement.client_key) if judgement else None,
     }
     digests = {
-        "Receipt": receipt_digest(receipt),
-        "Model": claim.model_after if claim else verdict and verdict.model_sha256,
+        "Receipt digest": receipt_digest(receipt),
+        "Model digest": claim.model_after if claim else verdict and verdict.model_sha256,
         "Server's key": signer.server_key and fingerprint(signer.server_key),
         "Member's key": fingerprint(signer.client_key),
     }
@@ -72,6 +72,7 @@ def _signed_details(facts: Facts) -> dict[str, str]:
     rows = {"Signed by": " and ".join(signers) + ("" if len(signers) == 2 else " alone")}
     if verdict:
         rows["Verdict"] = f"{verdict.verdict}. {verdict.reason}"
-    if proof := objection or (verdict and verdict.proof):
-        rows["Proof"] = proof.in_words()
+        rows["Proof"] = f"As the member signed: {verdict.proof.in_words()}"
+    if objection:
+        rows["Proof"] = objection.in_words()
     return rows

@@ -11,7 +11,7 @@ from ..core.conclusions import alarm_level
 from ..core.receipt import Claim
 from ..core.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
 
-_PASS_ON = "Keep receipt.json, and pass it on with certificate.html."
+_PASS_ON = "Keep receipt.json, and pass it on with certificate.html, not this page."
 _OLD_COPIES = "Ask the operator to delete earlier models."
 _AWAIT_PROOF = (
     "When the missing members have been online, run the member's client again: the proof may complete."
@@ -110,14 +110,14 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
     signers = (
         "Their keys are on the member's own list. One that colludes with the server could still mislead."
         if proof.keys_checked
-        else "Who they are was not checked: the server could have invented one, or colluded with one."
+        else "Their identities were not checked: the server could have invented one, or colluded with one."
     )
     check = "To rule out invented members, get their keys from them, and run `verifi audit --members`."
     return Ending(
         "erased",
         "Erased and proven",
         f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains.",
-        f"{answer} signed for their own parts, and these add up to the model without this member. {signers}",
+        f"{answer} signed for their own parts, and these alone add up to the model. {signers}",
         " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])]),
     )
 

@@ -78,7 +78,7 @@ def _without_cause(warning: str) -> str:
 def _who(facts: Facts) -> str:
     asked = f"The member {facts.name} asked its federation's operator to"
     if facts.is_removal:
-        request = f"Nobody asked: the federation's operator removed the member {facts.name}."
+        request = f"The federation's operator removed the member {facts.name}, which signed no request."
     elif number := facts.withdrawal_number:
         records = facts.verdict.withdrawal.records if facts.verdict and facts.verdict.withdrawal else None
         amount = f"{records:,}" if records else "some"

@@ -13,11 +13,11 @@ from verifi.reports.endings import Facts
 from verifi.reports.overview import overview_of
 
 NOT_SHOWN = "Erasure was not shown"
-BOTTOM = "return document.querySelector('.overview').getBoundingClientRect().bottom"
+BOTTOM = "return document.querySelector('.overview dl').getBoundingClientRect().bottom"
 
 # The verdict, the headline, a part of whether it is proven, and a part of what to do now.
 EXPECTED = {
-    "proven": ("erased", "Erased and proven", "Who they are was not checked", "verifi audit --members"),
+    "proven": ("erased", "Erased and proven", "identities were not checked", "verifi audit --members"),
     "keys checked": ("erased", "Erased and proven", "keys are on the member's own list", "certificate.html"),
     "withdrawal": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
     "unproven": ("erased", "Erased but not proven", "can beat it", "cannot be reopened"),
