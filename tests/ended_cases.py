@@ -15,7 +15,7 @@ from verifi.reports.leaver_page import leaver_page
 MARKUP = "<img src=x onerror=alert(1)></style></code><b>`$(x)`{{7*7}}"
 LONGEST_LIST = (
     "The global steps of its 120 rounds, which hold its updates: cgs needs them for the others.",
-    *(claims.LATE_UPDATE, prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
+    *(claims.LATE_UPDATE, claims.MEMBERS_COPIES, prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
     *(claims.LABEL_SCALE, claims.COLUMN_SCALES, claims.LEAVERS_NAME, *claims.ALWAYS_STORED),
 )
 """Of what a server still stores."""
