@@ -110,6 +110,8 @@ def _say_server(server: "ServerStatus") -> None:
         say_fact("Classes", few_of(server.classes, 20) or "not known yet")
     shown = few_of(server.connected, 20)
     say_fact("Members", f"{server.members}, with {len(server.connected)} connected{shown and f': {shown}'}")
+    for wait in server.awaiting:
+        say_fact("Waiting", wait.in_words())
     say_fact("Model", server.model_sha256 or "none yet")
     say_fact("Key", server.server_key)
     say_fact("Disk", decimal(server.disk_bytes))
@@ -144,6 +146,8 @@ def _say_client(client: "ClientStatus") -> None:
     say_fact("Key", client.client_key)
     sent = f"{client.updates} sent{' since its last withdrawal' if client.withdrawals else ''}"
     say_fact("Updates", f"{sent}, {'with' if client.tracer else 'without'} the tracer")
+    if client.model_round:
+        say_fact("Model", f"Its copy is that of round {client.model_round}.")
     for verdict in client.withdrawals:
         if each := verdict.withdrawal:
             say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")
