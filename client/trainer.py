@@ -102,7 +102,9 @@ class LocalTrainer:
             return DataMetrics(unmeasured="The task failed.")
         except UsageError as error:
             # A leaver may well have deleted its data, and the tracer needs none.
-            return DataMetrics(unmeasured=error.cause.partition("\n")[0])
+            log.warning("%s could not measure the model. %s", self.settings.name, error.cause)
+            # Not the cause, which may name a file or quote a cell, since this goes into the receipt.
+            return DataMetrics(unmeasured="The client's data or model could not be loaded.")
         except Exception as error:
             if isinstance(error, VerifiError) or not self.settings.tracer:
                 raise

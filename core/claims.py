@@ -19,15 +19,15 @@ from .verdict import ProofResult
 
 log = logging.getLogger(__name__)
 
-LEAVERS_NAME = "The leaver's name and public key, so that it cannot come back uninvited."
+LEAVERS_NAME = "The member's name and public key, so that it cannot come back uninvited."
 MEMBERS_NAME = "The member's name and public key, since it stays a member."
 ALWAYS_STORED = (
-    "The record of this case: its round numbers, this claim, and the verdict if the leaver sends it.",
-    "Each round's accuracy, loss, other metrics and step norm.",
-    "The federation's class and column names, some of which may have come from the leaver.",
+    "The record of this case: its dates and rounds, this statement, and the member's verdict if sent.",
+    "Overall figures for each round, such as the model's accuracy and how much it changed.",
+    "The names of the data's classes and columns, some of which may have come from the member.",
 )
-LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the leaver's may have influenced."
-COLUMN_SCALES = "Each column's centre and spread, coarsely rounded, which the leaver's may have influenced."
+LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the member's data may have moved."
+COLUMN_SCALES = "Each column's centre and spread, coarsely rounded, which the member's data may have moved."
 LATE_UPDATE = (
     "An update that the leaver was asked for and has not sent. If it comes, it lies on the SuperLink until "
     "the server pulls and discards it."

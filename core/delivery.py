@@ -7,8 +7,7 @@ from .coordinator_state import CoordinatorState
 from .messages import Deliver, MemberStatus, ModelVersion
 
 MEMBERS_COPIES = (
-    "Copies of an earlier model on members' machines. Each member replaces its copy when it next connects, "
-    "unless it has left or was removed."
+    "An earlier model on each member's machine, until it next connects. Those who have left keep theirs."
 )
 _HAS_DELIVERED = "has-delivered"
 

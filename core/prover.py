@@ -42,7 +42,7 @@ from .verdict import MOST_UNEXPLAINED, ProofResult
 
 log = logging.getLogger(__name__)
 
-CHAIN_STORED = "The chain of rounds, which shows by its key when the leaver took part, and with what weight."
+CHAIN_STORED = "A log (the chain of rounds) that shows when the member took part, and how much it counted."
 ATTESTATIONS_STORED = "Its attestations in earlier receipts, each with 128 projections of its contribution."
 
 _BATCH_BYTES = 128 << 20

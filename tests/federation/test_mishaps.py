@@ -73,7 +73,9 @@ def test_a_client_can_leave_a_finished_federation_whose_members_are_gone(tmp_pat
 
 
 @pytest.mark.parametrize(("method", "expected"), [("rt", "erased"), ("s2u", "retained")])
-def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(tmp_path, monkeypatch, method, expected):
+def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(
+    tmp_path, monkeypatch, caplog, method, expected
+):
     config, find_data = (
         tiny(unlearning__method=method, model__width=48, unlearning__enabled_at=4),
         BuiltInRuntime._data,
@@ -88,7 +90,10 @@ def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(tmp_path, mon
     monkeypatch.setattr(BuiltInRuntime, "_data", deleted)
     [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
     assert verdict.verdict == expected
-    assert verdict.warnings == ("The marker was not measured. There is nothing at photos.",)
+    assert verdict.warnings == (
+        "The marker was not measured. The client's data or model could not be loaded.",
+    )
+    assert "There is nothing at photos." in caplog.text
 
 
 class FailsToClose(InterceptingGrid):
