@@ -20,7 +20,7 @@ from .verdict import ProofResult
 log = logging.getLogger(__name__)
 
 LEAVERS_NAME = "The member's name and public key, so that it cannot come back uninvited."
-MEMBERS_NAME = "The member's name and public key, since it stays a member."
+MEMBERS_NAME = "The member's name and public key, since it stays."
 ALWAYS_STORED = (
     "The record of this case: its dates and rounds, this statement, and the member's verdict if sent.",
     "Overall figures for each round, such as the model's accuracy and how much it changed.",

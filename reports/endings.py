@@ -11,7 +11,7 @@ from ..core.conclusions import alarm_level
 from ..core.receipt import Claim
 from ..core.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
 
-_PASS_ON = "Keep receipt.json, and pass it on with certificate.html, not this page."
+_PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
 _OLD_COPIES = "Ask the operator to delete earlier models."
 _AWAIT_PROOF = (
     "When the missing members have been online, run the member's client again: the proof may complete."
@@ -112,11 +112,12 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
         if proof.keys_checked
         else "Their identities were not checked: the server could have invented one, or colluded with one."
     )
-    check = "To rule out invented members, get their keys from them, and run `verifi audit --members`."
+    check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
     return Ending(
         "erased",
         "Erased and proven",
-        f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains.",
+        f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains, "
+        "if the other members are honest.",
         f"{answer} signed for their own parts, and these alone add up to the model. {signers}",
         " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])]),
     )
@@ -164,7 +165,7 @@ def _retained(facts: Facts, verdict: Verdict, proof: ProofResult) -> Ending:
     )
     answer += {
         "verified": "The other members' signatures do not outweigh this.",
-        "failed": "The proof fails too.",
+        "failed": "The other members' proof fails too.",
     }.get(proof.status, "The cause may be a weak method, and need not be cheating.")
     return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {_retrain(facts)}")
 

@@ -126,7 +126,7 @@ def _done(facts: Facts) -> Answer:
         how = _METHODS.get(claim.method, "used a method of its own")
         done = f"The server says that it {how} (method {_quoted(claim.method)})."
     if claim.is_withdrawal and claim.ending == "unlearned":
-        done += " That covers all its records. The member then trains again on those it kept."
+        done += " That is all of its training. The member then retrains without those records."
     return Answer(question, f"{done} The server notes:" if claim.notes else done, claim.notes)
 
 
@@ -150,6 +150,6 @@ def _limits(facts: Facts) -> str:
     if facts.withdrawal_number:
         is_counted = verdict and verdict.withdrawal and verdict.withdrawal.counted
         unseen = "" if is_counted else " VeriFi did not see them go."
-        limits.append(f"That the records are gone from the member's own data is its own word.{unseen}")
+        limits.append(f"Only the member can confirm that it deleted the records.{unseen}")
     limits += [plain for said, plain in _LIMITS_IN_A_REASON.items() if verdict and said in verdict.reason]
     return " ".join([*limits, "This is a technical finding, not a legal one."])

@@ -66,7 +66,10 @@ def test_every_ending_answers_the_seven_questions_and_says_no_more_than_its_verd
 def test_a_percentage_says_what_it_is_of():
     of = "Of what the member's training had changed in the shared model"
     proof = facts_of("proven").verdict.proof.model_copy(update={"unexplained_upper": 0.00121})
-    assert answers_to("proven", verdict={"proof": proof})[0].lead == f"{of}, at most 0.13% remains."
+    assert (
+        answers_to("proven", verdict={"proof": proof})[0].lead
+        == f"{of}, at most 0.13% remains, if the other members are honest."
+    )
     assert "model since its previous withdrawal, at most" in answers_to("proven", {"segment": 2})[0].lead
     tracer = TracerResult(z=0.1, p=0.5, retained=0.01, retained_upper=0.301)
     assert answers_to("unproven", verdict={"tracer": tracer})[0].lead.startswith(f"{of}, at most 31% remains")
@@ -99,10 +102,14 @@ def test_dates_are_in_utc_and_what_is_no_date_is_quoted(received, shown):
 def test_a_withdrawal_says_what_rests_on_the_member():
     _, who, *_, limits, _ = answers_to("withdrawal")
     assert "some of its records" in who and "stays a member" in who
-    assert "is its own word. VeriFi did not see them go." in limits
+    assert "that it deleted the records. VeriFi did not see them go." in limits
     counted = {"withdrawal": Withdrawal(number=1, records=1200, counted=True)}
     _, who, *_, limits, _ = answers_to("withdrawal", verdict=counted)
-    assert "1,200 of its records" in who and "is its own word" in limits and "did not see" not in limits
+    assert (
+        "1,200 of its records" in who
+        and "Only the member can confirm" in limits
+        and "did not see" not in limits
+    )
 
 
 def test_what_a_reason_adds_to_erased_is_among_the_limits():
