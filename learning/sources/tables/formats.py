@@ -1,7 +1,7 @@
 """Opens a table by what it is, whatever its suffix says: text, a workbook or Parquet."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -26,7 +26,9 @@ def read_sheet(path: Path, data: DataConfig) -> Sheet:
     return read_sheets(path, data, may_be_split=False)[""]
 
 
-def read_sheets(path: Path, data: DataConfig, *, may_be_split: bool = True) -> dict[str, Sheet]:
+def read_sheets(
+    path: Path, data: DataConfig, *, may_be_split: bool = True, read: Callable[[Grid], Sheet] | None = None
+) -> dict[str, Sheet]:
     """One table under no name, or those sheets of a workbook that are named as splits."""
     with grids_of(path, data) as grids:
         tables = _tables_among(grids) if len(grids) > 1 else grids
@@ -37,7 +39,7 @@ def read_sheets(path: Path, data: DataConfig, *, may_be_split: bool = True) -> d
             chosen = {"": next(iter(tables.values()))}
         elif not (chosen := splits):
             raise _which_sheet(path, tables, "has a table on several sheets" if tables else "has no table")
-        sheets = {name: sheet_of(grid, data.header) for name, grid in chosen.items()}
+        sheets = {name: read(grid) if read else sheet_of(grid, data.header) for name, grid in chosen.items()}
     used = {grid.path for grid in chosen.values()}
     unused = [
         Skipped(grid.path, "this sheet is not read") for grid in grids.values() if grid.path not in used

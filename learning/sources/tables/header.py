@@ -36,10 +36,10 @@ def sheet_of(grid: Grid, setting: HeaderSetting) -> Sheet:
     header, start = (head[0][1], 1) if grid.starts_with_header else _header(sheet, head, setting)
     places = _name_columns(sheet, header)
     body = _body(sheet, header, itertools.chain(head[start:], grid.rows))
-    unnamed = set(range(_extent(header))) - set(places.values())
+    unnamed = set(range(extent_of(header))) - set(places.values())
     filled = set()
     while chunk := list(itertools.islice(body, _CELLS_PER_CHUNK // len(header) + 1)):
-        if len(sheet.lines) * _extent(header) > MAX_CELLS:
+        if len(sheet.lines) * extent_of(header) > MAX_CELLS:
             raise too_many_cells(sheet.path)
         columns = list(zip(*chunk, strict=True))
         for key, place in (places | {ROW_NAMES: 0} if 0 in unnamed else places).items():
@@ -53,9 +53,14 @@ def sheet_of(grid: Grid, setting: HeaderSetting) -> Sheet:
     return sheet
 
 
-def _extent(row: list[str]) -> int:
+def extent_of(row: list[str]) -> int:
     """The number of cells up to the last that holds something."""
     return next((place + 1 for place in reversed(range(len(row))) if row[place].strip()), 0)
+
+
+def margin_of(rows: list[list[str]]) -> int:
+    """A workbook's table need not start in its first column."""
+    return min((next(at for at, cell in enumerate(row) if cell.strip()) for row in rows), default=0)
 
 
 def _filled(row: list[str]) -> list[str]:
@@ -70,12 +75,11 @@ def _is_mostly_filled(row: list[str]) -> bool:
 def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list[str], int]:
     """The columns' names, and where in `head` the samples start. A title is short, or mostly empty."""
     rows = [row for _, row in head]
-    extents = Counter(extent for row in rows if (extent := _extent(row)) > 1)
-    # A workbook's table need not start in its first column.
-    margin = min((next(at for at, cell in enumerate(row) if cell.strip()) for row in rows), default=0)
+    extents = Counter(extent for row in rows if (extent := extent_of(row)) > 1)
+    margin = margin_of(rows)
     usual = max(extents, key=lambda extent: (extents[extent], extent), default=margin + 2)
     full = (
-        at for at, row in enumerate(rows) if _extent(row) >= usual and _is_mostly_filled(row[margin:usual])
+        at for at, row in enumerate(rows) if extent_of(row) >= usual and _is_mostly_filled(row[margin:usual])
     )
     if (position := next(full, None)) is None:
         raise NotATableError(
@@ -125,7 +129,7 @@ def _is_a_sample(first: list[str], others: list[list[str]]) -> bool:
     numbers = [float(name.replace(",", ".")) for name in filled if _NUMBER.fullmatch(name)]
     # Columns may be named 0, 1, 2, or by years.
     counting = len(numbers) > 1 and all(after - before == 1 for before, after in itertools.pairwise(numbers))
-    if (len(numbers) >= len(filled) / 2 and not counting) or len(recurring) > _extent(first) / 2:
+    if (len(numbers) >= len(filled) / 2 and not counting) or len(recurring) > extent_of(first) / 2:
         return True
     over_numbers, names = _over_numbers(first, others)
     return bool(over_numbers and not names and any(not _NUMBER.fullmatch(cell) for cell in recurring))
@@ -173,8 +177,8 @@ def is_unnamed(name: str) -> bool:
 
 
 def _name_columns(sheet: Sheet, header: list[str]) -> dict[str, int]:
-    if _extent(header) > MAX_COLUMNS:
-        raise too_wide(sheet.path, _extent(header))
+    if extent_of(header) > MAX_COLUMNS:
+        raise too_wide(sheet.path, extent_of(header))
     places: dict[str, int] = {}
     for place, name in enumerate(header):
         key = name_key(name)
@@ -188,13 +192,13 @@ def _name_columns(sheet: Sheet, header: list[str]) -> dict[str, int]:
 
 
 def _body(sheet: Sheet, header: list[str], rows: Iterator[Row]) -> Iterator[list[str]]:
-    width = _extent(header)
+    width = extent_of(header)
     for line, row in rows:
         if row == header:
             sheet.skip(line, "it repeats the header")
         elif len(row) == 1 if sheet.separator else len(_filled(row)) == 1 and len(row) < width:
             sheet.skip(line, "it is a note, not a row")
-        elif sheet.separator and (len(row) < width or _extent(row) > width):
+        elif sheet.separator and (len(row) < width or extent_of(row) > width):
             raise DataError(
                 f"Line {line} of {sheet.path!r} has {len(row)} cells, but the header has {width}.",
                 f"Complete the row, or put quotation marks around cells that hold {sheet.separator!r}.",

@@ -15,11 +15,11 @@ from ....core.layout import Schema
 from ...features import Features, input_width
 from ...scales import Scale, outside_their_scales, scales_by_place
 from ...schemas import name_key, some
-from .formats import grids_of, read_sheets
 from .label_column import require_columns
-from .numbers import MISSING
+from .new_sheets import new_sheets
+from .numbers import MISSING, as_a_settled_column
 from .rows import inputs_of, labels_of, number_reader
-from .sheet import NotATableError, Sheet
+from .sheet import Sheet
 
 
 class NewRows(NamedTuple):
@@ -35,10 +35,11 @@ class NewRows(NamedTuple):
 def new_rows(path: Path, schema: Schema, data: DataConfig) -> Iterator[NewRows]:
     names = [column.name for column in schema.columns if column.kind != "category"]
     scales = _scales(names, schema, data)
-    for sheet in _sheets(path, schema, data):
+    for sheet in new_sheets(path, schema, data):
         require_columns(sheet, (column.name for column in schema.columns), "The model was trained with it.")
         rows = list(range(len(sheet.lines)))
-        numbers, codes = inputs_of(sheet, rows, schema.columns, data, schema)
+        with as_a_settled_column():
+            numbers, codes = inputs_of(sheet, rows, schema.columns, data, schema)
         sheet.warnings += outside_their_scales(names, numbers, scales)
         filled = _filled_rows(sheet, schema)
         if gaps := [
@@ -79,42 +80,24 @@ def _scales(names: list[str], schema: Schema, data: DataConfig) -> dict[int, Sca
     return scales
 
 
-def _sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:
-    try:
-        return list(read_sheets(path, data).values())
-    except DataError as error:
-        if isinstance(error, NotATableError) and (sheet := _lone_column(path, data)):
-            return [sheet]
-        # The names that were given to a table without a header include the label's.
-        if isinstance(data.header, tuple):
-            header = tuple(name for name in data.header if name_key(name) != name_key(schema.label or ""))
-            with suppress(DataError):
-                return list(read_sheets(path, data.model_copy(update={"header": header})).values())
-        raise
-
-
-def _lone_column(path: Path, data: DataConfig) -> Sheet | None:
-    """No training table has only one column. Without its label, that of a model with one input has."""
-    with grids_of(path, data) as grids:
-        grid, *others = grids.values()
-        rows = list(grid.rows)
-    if others or len(rows) < 2 or any(len(cells) != 1 for _, cells in rows):
-        return None
-    (_, (name,)), *body = rows
-    key, cells = name_key(name), "\0".join(cell for _, (cell,) in body)
-    return Sheet(
-        grid.path, grid.separator, {key: name.strip()}, [line for line, _ in body], chunks={key: [cells]}
-    )
-
-
 def _labels(sheet: Sheet, schema: Schema, data: DataConfig) -> list[str | None] | list[float | None]:
     """A column of placeholders under the label's name is no reason to refuse the table."""
     if schema.label and name_key(schema.label) in sheet.names:
         if schema.classes:
-            return [name or None for name in labels_of(sheet, schema.label, data, schema)]
+            return _classes(sheet, labels_of(sheet, schema.label, data, schema), schema)
         with suppress(DataError):
             rows = list(range(len(sheet.lines)))
             targets = number_reader(sheet, schema.columns, data).read(name_key(schema.label), rows)
             return [None if math.isnan(value) else value for value in targets.tolist()]
     unlabelled: list[str | None] = [None] * len(sheet.lines)
     return unlabelled
+
+
+def _classes(sheet: Sheet, labels: list[str], schema: Schema) -> list[str | None]:
+    known = set(map(name_key, schema.classes))
+    if strangers := {name for name in set(labels) if name and name_key(name) not in known}:
+        sheet.warnings.append(
+            f"{sum(name in strangers for name in labels):,} rows of {sheet.path!r} are not scored, since "
+            f"the model has no class {some(sorted(strangers))}."
+        )
+    return [name if name and name not in strangers else None for name in labels]

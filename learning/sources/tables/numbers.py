@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Literal
 
@@ -15,6 +16,7 @@ from .sheet import Sheet
 
 # These mean "missing" only among numbers. Elsewhere "None" is a category like any other.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "\\n", "none", "?", "-", "."})
+_CORRECT_THE_CELL = "Correct or empty the cell"
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -73,6 +75,17 @@ def _sure_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
+@contextmanager
+def as_a_settled_column() -> Iterator[None]:
+    """For a label, or a trained model's input, which no setting can turn into categories or leave out."""
+    try:
+        yield
+    except DataError as error:
+        if error.fix.startswith(_CORRECT_THE_CELL):
+            raise DataError(error.cause, f"{_CORRECT_THE_CELL}.") from None
+        raise
+
+
 class NumberReader:
     """Parses a table's columns of numbers.
 
@@ -116,5 +129,5 @@ class NumberReader:
             return math.nan
         raise DataError(
             f"{self._sheet.place_of(key, cell)} is not a plain number like the rest of its column.",
-            "Correct or empty the cell, or list the column in data.categories or data.ignore.",
+            f"{_CORRECT_THE_CELL}, or list the column in data.categories or data.ignore.",
         )

@@ -17,7 +17,7 @@ from ..source import flag_for
 from .dates import DateReader, holds_dates
 from .label_column import NAME_LABEL, require_columns
 from .labels import class_labels, plain
-from .numbers import MISSING, NumberReader, kind_of, sample_of
+from .numbers import MISSING, NumberReader, as_a_settled_column, kind_of, sample_of
 from .sheet import Sheet
 
 _LARGEST_LABEL = 1e15
@@ -109,10 +109,8 @@ def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader)
             f"The label {label!r} of {sheet.path!r} holds {some(sorted(set(cells)), 3)}, and not numbers.",
             "Name a column of numbers in data.label, or set data.regression=false.",
         )
-    try:
+    with as_a_settled_column():
         targets = reader.read(name_key(label), rows)
-    except DataError as error:
-        raise DataError(error.cause, error.fix.partition(", or list")[0].rstrip(".") + ".") from None
     if np.abs(targets).max() > _LARGEST_LABEL:
         raise DataError(
             f"The label {label!r} of {sheet.path!r} exceeds {_LARGEST_LABEL:g}.", "Use larger units."
