@@ -54,7 +54,7 @@ def predict(
     from .. import _prediction_api as api
 
     if out:
-        _check_output(out, path)
+        _check_output(out)
     with showing_progress():
         found = api.predict(folder, path, model=model, task=task, settings=overrides or (), device=device)
         for each in () if as_json else found.skipped:
@@ -69,20 +69,21 @@ def predict(
     print(_summary(found, out), file=sys.stdout if out else sys.stderr)
 
 
-def _check_output(out: Path, path: Path) -> None:
+def _check_output(out: Path) -> None:
     """Before the work, and so that no data is written over."""
     if out.suffix.lower() != ".csv":
         raise UsageError(f"--out {out} is no CSV file.", "Give a name that ends in .csv, or use --json.")
     if not out.parent.is_dir():
         raise UsageError(f"There is no folder {out.parent}.", "Make it, or choose another --out.")
-    is_input = out.exists() and out.resolve().is_relative_to(path.resolve())
-    if is_input and not _is_earlier_output(out):
-        raise UsageError(f"--out {out} would replace the data to predict on.", "Choose another name.")
+    if out.exists() and not _may_be_replaced(out):
+        raise UsageError(
+            f"--out {out} would replace a file that holds no predictions.", "Choose another name."
+        )
 
 
-def _is_earlier_output(path: Path) -> bool:
+def _may_be_replaced(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
-        return file.read(21) == b'"source","prediction"'
+        return file.read(21) in (b"", b'"source","prediction"')
     return False
 
 

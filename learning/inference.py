@@ -44,7 +44,7 @@ def predict_by_module(
 
 def _outputs(module: nn.Module, inputs: Tensor) -> Tensor:
     weight = next(each for each in module.parameters() if each.requires_grad)
-    with located("The model", module.forward), torch.no_grad():
+    with located(f"Given a batch of shape {tuple(inputs.shape)}, the model", module.forward), torch.no_grad():
         outputs = tensor_in(
             module(inputs.to(weight.device, weight.dtype if inputs.is_floating_point() else None))
         )

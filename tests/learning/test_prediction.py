@@ -195,8 +195,9 @@ def test_a_missing_column_and_a_bad_cell_are_named(biopsies, tmp_path):
     table[:3].assign(**{"mean area": [1, "big", 3]}).to_csv(tmp_path / "typo.csv", index=False)
     with pytest.raises(verifi.DataError, match="no column 'mean area'"):
         verifi.predict(folder, tmp_path / "short.csv")
-    with pytest.raises(verifi.DataError, match=r"line 3.*'big' under 'mean area'"):
+    with pytest.raises(verifi.DataError, match=r"line 3.*'big' under 'mean area'") as refusal:
         verifi.predict(folder, tmp_path / "typo.csv")
+    assert refusal.value.fix == "Correct or empty the cell."
     table.to_csv(tmp_path / "whole.csv", index=False)
     found = verifi.predict(folder, tmp_path)
     assert (len(found.predictions), ["mean area" in each.why for each in found.skipped]) == (
@@ -218,6 +219,15 @@ def test_a_row_without_values_is_skipped_and_a_missing_number_is_warned_of(biops
     assert "lacks numbers under 'mean radius'. " in warnings_in(caplog)[-1]
 
 
+def test_a_label_that_is_no_class_is_not_scored(biopsies, tmp_path, caplog):
+    table, folder, reported = biopsies
+    pd.concat([table, table.assign(diagnosis="tbd")]).to_csv(tmp_path / "half.csv", index=False)
+    found = verifi.predict(folder, tmp_path / "half.csv")
+    assert (len(found.predictions), found.labelled) == (200, 100)
+    assert found.metrics["accuracy"] == reported["accuracy"]
+    assert "100 rows" in warnings_in(caplog)[-1] and "no class 'tbd'" in warnings_in(caplog)[-1]
+
+
 def test_formulas_stay_text_in_the_csv_and_no_input_is_written_over(biopsies, tmp_path, monkeypatch):
     table, folder, _ = biopsies
     monkeypatch.chdir(tmp_path)
@@ -226,8 +236,8 @@ def test_formulas_stay_text_in_the_csv_and_no_input_is_written_over(biopsies, tm
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert rows[0]["source"] == "'=rows.csv:2"
     assert {row["prediction"] for row in rows} == {f"'{FORMULA}", "-1"}
-    for data in ("=rows.csv", "."):
-        with pytest.raises(verifi.UsageError, match="would replace the data"):
+    for data in ("=rows.csv", ".", "out.csv"):
+        with pytest.raises(verifi.UsageError, match="would replace a file"):
             run(folder, data, "--out", "=rows.csv")
     assert run(folder, ".", "--out", "out.csv").exit_code == 0
 
@@ -252,6 +262,8 @@ def test_a_table_without_a_header_may_lack_its_label(tmp_path):
     table.drop(columns="sick").to_csv(tmp_path / "new.csv", index=False, header=False)
     with_labels = verifi.predict(folder, tmp_path / "data/train.csv")
     assert chances(verifi.predict(folder, tmp_path / "new.csv")) == chances(with_labels)
+    table[["age", "sick", "dose"]].to_csv(tmp_path / "named.csv", index=False)
+    assert chances(verifi.predict(folder, tmp_path / "named.csv")) == chances(with_labels)
     with pytest.raises(verifi.ConfigError, match=r"data\.scales is no setting"):
         verifi.predict(folder, tmp_path / "new.csv", settings=["data.scales={age: [0, 1]}"])
 

@@ -80,6 +80,9 @@ def test_a_torch_task_gives_its_module_which_predicts_on_arrays(tmp_path):
     np.save(tmp_path / "new.npy", INPUTS.double().numpy())
     found = verifi.predict(tmp_path, tmp_path / "new.npy", task=Head)
     assert [each.prediction for each in found.predictions] == pytest.approx(module(INPUTS)[:, 0].tolist())
+    np.save(tmp_path / "unbatched.npy", INPUTS[0].numpy())
+    with pytest.raises(verifi.TaskError, match=r"a batch of shape \(4,\)"):
+        verifi.predict(tmp_path, tmp_path / "unbatched.npy", task=Head)
     with pytest.raises(verifi.ConfigError, match="its base"):
         verifi.load_model(tmp_path, model=layers)
 
