@@ -139,6 +139,8 @@ def _say_server(server: "ServerStatus") -> None:
 
 
 def _say_client(client: "ClientStatus") -> None:
+    from ..core.repair import UNREPAIRED
+
     say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
     phase = f"{client.phase}, withdrawing records" if client.withdrawing else client.phase
     say_fact("Phase", phase if client.joined else "not joined yet")
@@ -148,6 +150,8 @@ def _say_client(client: "ClientStatus") -> None:
     say_fact("Updates", f"{sent}, {'with' if client.tracer else 'without'} the tracer")
     if client.model_round:
         say_fact("Model", f"Its copy is that of round {client.model_round}.")
+    if client.model_unrepaired:
+        say_fact("Warning", f"That model {UNREPAIRED}.")
     for verdict in client.withdrawals:
         if each := verdict.withdrawal:
             say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")

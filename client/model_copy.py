@@ -7,6 +7,7 @@ from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, Mod
 from ..core.errors import StateError
 from ..core.layout import Vector
 from ..core.messages import ModelVersion
+from ..core.repair import UNREPAIRED
 from ..core.verifier_state import VerifierState
 from ..storage.files import delete, make_folder, write_atomically
 from .state import ClientState
@@ -14,6 +15,7 @@ from .state import ClientState
 log = logging.getLogger(__name__)
 
 _VERSION = "model-version"
+_UNKNOWN_VERSION = ModelVersion(round=0, generation=0, cases=0)
 
 
 def description_of(state: ClientState) -> ModelDescription | None:
@@ -37,10 +39,16 @@ def keep_copy(state: ClientState, model: Vector, version: ModelVersion, *, durab
     try:
         # If the process ends after the file is written, the server still learns that there is one.
         if not state.store.has(_VERSION):
-            state.store.put_record(_VERSION, ModelVersion(round=0, generation=0, cases=0))
+            state.store.put_record(_VERSION, _UNKNOWN_VERSION)
         _write_description(state, state.path, durable)
         _write_model(state, model, durable)
         state.store.put_record(_VERSION, version)
+        if version.unrepaired:
+            log.warning(
+                "The model that %s now holds %s. It is replaced once members have repaired it.",
+                state.settings().name,
+                UNREPAIRED,
+            )
     except StateError as error:
         outdated = " Its old copy may hold someone who has been erased." if held_version(state) else ""
         log.warning("%s could not keep the model. %s%s", state.settings().name, error.cause, outdated)
@@ -51,14 +59,14 @@ def close_case(state: ClientState, case: VerifierState, *, durable: bool) -> Non
     is_judged = case.store.has("judged")
     if is_judged:
         _write_description(state, case.path, durable)
-    if not held_version(state):
+    if not (held_version(state) and (is_judged or case.traces())):
         return
     if is_judged:
         _write_model(state, case.store.vector("judged"), durable)
     else:
         delete(state.path / MODEL_FILE)
-    if case is state:
-        state.store.drop(_VERSION)
+        log.warning("%s is deleted, since it holds what was to be erased.", state.path / MODEL_FILE)
+    state.store.put_record(_VERSION, _UNKNOWN_VERSION)
 
 
 def _write_description(state: ClientState, folder: Path, durable: bool) -> None:

@@ -30,11 +30,13 @@ class ClientStatus(Record):
     withdrawals: tuple[Verdict, ...]
     model_round: int | None = None
     """Of the copy of the model that the server last sent it to keep."""
+    model_unrepaired: bool = False
 
 
 def client_status(folder: Path) -> ClientStatus:
     with ClientState(folder) as state, state.folder.snapshot():
         settings, federation, findings = state.settings(), state.federation(), state.findings()
+        held = held_version(state)
         return ClientStatus(
             name=settings.name,
             running=is_locked(folder),
@@ -49,5 +51,6 @@ def client_status(folder: Path) -> ClientStatus:
             verdict=findings.verdict if findings else None,
             withdrawing=state.withdrawal_request() is not None,
             withdrawals=tuple(found.verdict for past in state.past_segments() if (found := past.findings())),
-            model_round=held.round if (held := held_version(state)) else None,
+            model_round=held.round if held and held.round else None,
+            model_unrepaired=held is not None and held.unrepaired,
         )

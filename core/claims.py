@@ -6,7 +6,7 @@ from datetime import datetime
 
 from . import lifecycle
 from .actions import Action, Presence, Publish, Refuse, Revoke, Send
-from .delivery import MEMBERS_COPIES, has_delivered
+from .delivery import copies_that_hold
 from .errors import ProtocolError, SignatureError
 from .layout import Vector
 from .lifecycle import Case
@@ -74,7 +74,7 @@ class Claims:
                     *case.still_stored,
                     *([LATE_UPDATE] if self._presence.awaits_late_update(case.name) else []),
                     *self._prover.still_stored(case),
-                    *([MEMBERS_COPIES] if has_delivered(self._state) and case.contributed_rounds else []),
+                    *copies_that_hold(self._state, case),
                     *([LABEL_SCALE] if schema and schema.label_scale else []),
                     *([COLUMN_SCALES] if schema and schema.scales else []),
                     MEMBERS_NAME if case.is_withdrawal else LEAVERS_NAME,

@@ -4,16 +4,28 @@ from collections.abc import Iterator
 
 from .actions import Action, Presence, Send
 from .coordinator_state import CoordinatorState
+from .lifecycle import Case
 from .messages import Deliver, MemberStatus, ModelVersion
 
 MEMBERS_COPIES = (
     "An earlier model on each member's machine, until it next connects. Those who have left keep theirs."
 )
+EVIDENCE_COPIES = "Earlier models that other members keep beside their own receipts."
 _HAS_DELIVERED = "has-delivered"
 
 
-def has_delivered(state: CoordinatorState) -> bool:
-    return state.store.has(_HAS_DELIVERED)
+def copies_that_hold(state: CoordinatorState, case: Case) -> list[str]:
+    """For the case's claim: the models on members' machines that its member has helped to train."""
+    if not case.contributed_rounds:
+        return []
+    # Leavers that were unlearned together judge a model that holds none of them.
+    is_in_evidence = any(
+        other.closed_at >= min(case.contributed_rounds)
+        and (other.unlearned_at is None or other.unlearned_at != case.unlearned_at)
+        for other in state.cases(settled_too=True)
+        if other.closed_at is not None and other.key != case.key and not other.removed_by_operator
+    )
+    return [MEMBERS_COPIES] * state.store.has(_HAS_DELIVERED) + [EVIDENCE_COPIES] * is_in_evidence
 
 
 class Delivery:
@@ -53,15 +65,20 @@ class Delivery:
 
     def _version(self) -> ModelVersion:
         position = self._state.position()
-        closed = sum(not case.is_open for case in self._state.cases(settled_too=True))
-        return ModelVersion(round=position.latest, generation=position.published_generation, cases=closed)
+        cases = self._state.cases(settled_too=True)
+        return ModelVersion(
+            round=position.latest,
+            generation=position.published_generation,
+            cases=sum(not case.is_open for case in cases if case.contributed_rounds),
+            unrepaired=self._state.repair() is not None,
+        )
 
     def _send(self, version: ModelVersion, outdated: list[str]) -> Iterator[Action]:
         reachable = self._presence.connected - self._presence.absent
         due = {name for name in outdated if name in reachable and self._offered.get(name) != version}
         if not (due and (due := due & set(self._state.current_members()))):
             return
-        if not has_delivered(self._state):
+        if not self._state.store.has(_HAS_DELIVERED):
             self._state.store.put_record(_HAS_DELIVERED, True)
         self._offered |= dict.fromkeys(due, version)
         task = Deliver(version=version), self._state.store.vector("published")

@@ -151,7 +151,9 @@ class ModelVersion(Record):
     round: Count
     generation: Count
     cases: Count
-    """How many had closed."""
+    """How many had closed, of members that had contributed."""
+    unrepaired: bool = False
+    """Unlearning damaged it, or went without some members' training, and the repair has not ended."""
 
 
 class Deliver(ServerTask):

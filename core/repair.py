@@ -18,6 +18,7 @@ PATIENCE = 10
 """A repair goes on until this many rounds have brought neither gain below."""
 LEAST_ACCURACY_GAIN = 0.002
 LEAST_LOSS_GAIN = 0.02
+UNREPAIRED = "is unrepaired since someone was erased, so its accuracy may be far below what it was"
 
 
 def owe_repair(state: CoordinatorState, leavers: Collection[str]) -> None:

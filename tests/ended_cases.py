@@ -5,7 +5,7 @@ from functools import cache
 from html import unescape
 
 from in_memory import Federation
-from verifi.core import claims, messages, prover
+from verifi.core import claims, delivery, messages, prover
 from verifi.core.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
 from verifi.core.signing import SigningKey, fingerprint
 from verifi.core.verifier import Verifier
@@ -15,7 +15,8 @@ from verifi.reports.leaver_page import leaver_page
 MARKUP = "<img src=x onerror=alert(1)></style></code><b>`$(x)`{{7*7}}"
 LONGEST_LIST = (
     "The global steps of its 120 rounds, which hold its updates: cgs needs them for the others.",
-    *(claims.LATE_UPDATE, claims.MEMBERS_COPIES, prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
+    *(claims.LATE_UPDATE, delivery.MEMBERS_COPIES, delivery.EVIDENCE_COPIES),
+    *(prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
     *(claims.LABEL_SCALE, claims.COLUMN_SCALES, claims.LEAVERS_NAME, *claims.ALWAYS_STORED),
 )
 """Of what a server still stores."""

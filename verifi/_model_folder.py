@@ -1,12 +1,18 @@
 """Finds the model and its description in a server's folder, a member's, or any that holds the two files."""
 
+import logging
+from contextlib import suppress
 from pathlib import Path
 
 from .core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
-from .core.errors import UsageError
+from .core.errors import UsageError, VerifiError
+from .core.lifecycle import Phase
+from .core.repair import UNREPAIRED
 from .learning.trained_model import TrainedModel
 from .storage.folder import database_of
 from .storage.text_file import read_text
+
+log = logging.getLogger("verifi.predict")
 
 LARGEST_DESCRIPTION = 32 << 20
 
@@ -19,6 +25,8 @@ def trained_model_in(path: Path) -> TrainedModel:
         raise UsageError(f"{path} is no model's folder.", "Name that folder first, and then the data.")
     if not weights.is_file():
         raise UsageError(f"There is no {weights}.", _how_to_get_a_model(folder))
+    if weights.name == MODEL_FILE and _is_unrepaired(folder):
+        log.warning("The model in %s %s.", folder, UNREPAIRED)
     if (file := folder / DESCRIPTION_FILE).exists():
         return TrainedModel(parse_description(read_text(file, LARGEST_DESCRIPTION), str(file)), weights)
     if description := _described_by_state(folder):
@@ -28,6 +36,21 @@ def trained_model_in(path: Path) -> TrainedModel:
         "Copy it from the server's folder or a member's. If an earlier release wrote none there, name that "
         "folder itself, or start its server once.",
     )
+
+
+def _is_unrepaired(folder: Path) -> bool:
+    """The two files are enough to predict, so a database that cannot be read is no obstacle."""
+    with suppress(VerifiError):
+        if database_of(folder, "server").exists():
+            from .server.state import ServerState
+
+            with ServerState(folder) as server:
+                return server.repair() is not None
+        if database_of(folder, "client").exists():
+            from .client.status import client_status
+
+            return client_status(folder).model_unrepaired
+    return False
 
 
 def _described_by_state(folder: Path) -> ModelDescription | None:
@@ -50,6 +73,10 @@ def _described_by_state(folder: Path) -> ModelDescription | None:
 
 def _how_to_get_a_model(folder: Path) -> str:
     if database_of(folder, "client").exists():
+        from .client.status import client_status
+
+        if client_status(folder).phase == Phase.LEFT:
+            return "This member has left, and judged no model that it could keep. Use the server's folder."
         return (
             "A member gets the model once training has finished, if it is connected then or later. That "
             "takes this release on both sides, and a client that is no node of a Flower app. Or use the "

@@ -4,7 +4,7 @@ import numpy as np
 
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
-from verifi.core.delivery import MEMBERS_COPIES
+from verifi.core.delivery import EVIDENCE_COPIES, MEMBERS_COPIES
 from verifi.core.receipt import verify_receipt
 from verifi.core.verifier import Verifier
 
@@ -64,6 +64,27 @@ def test_a_case_during_training_sends_no_copy_and_names_none():
     federation.leave("ada")
     assert not federation.deliveries()
     assert MEMBERS_COPIES not in verify_receipt(federation.receipt("ada")).claim.still_stored
+
+
+def test_a_claim_names_the_models_that_earlier_cases_left_with_their_members():
+    def is_named(name):
+        return EVIDENCE_COPIES in verify_receipt(federation.receipt(name)).claim.still_stored
+
+    federation = Keeping(names=[*NAMES, "ed"]).play(2)
+    federation.coordinator.last_planned_round = 100
+    federation.give_notice("ada", "bo")
+    federation.finish().join("new", b"new")
+    federation.play(2).leave("new")
+    federation.leave("cy")
+    assert not federation.deliveries()
+    assert [name for name in ("ada", "bo", "new", "cy") if is_named(name)] == ["cy"]
+
+
+def test_a_case_with_nothing_to_erase_has_no_copy_sent_again():
+    federation = Keeping().play(5)
+    federation.join("new", b"new")
+    federation.leave("new")
+    assert federation.play(2).deliveries().count("ada") == 1
 
 
 def test_one_that_was_away_has_its_copy_replaced_while_training_goes_on():

@@ -6,7 +6,7 @@ import json
 import pytest
 
 import verifi
-from support import is_task, simulate, tiny, warnings_in
+from support import OthersSwitchedOff, is_task, simulate, tiny, warnings_in
 from verifi.client import model_copy
 from verifi.client.running import give_up
 from verifi.client.state import ClientState
@@ -65,14 +65,45 @@ def test_a_withdrawal_replaces_the_members_own_copy_before_the_server_sends_anot
     run(tmp_path, withdraw={"client-1": (3, positions)}, interceptor=Undelivered)
     assert trained != model_in(member) == model_in(member / "withdrawals/1")
     assert not verifi.load_model(member / "withdrawals/1").training
+    assert client_status(member).model_round is None
 
 
-def test_a_leaver_that_judged_no_model_keeps_none(tmp_path):
+def test_a_leaver_that_judged_no_model_keeps_none(tmp_path, caplog):
     run(tmp_path)
     with ClientState(leaver := tmp_path / "clients/client-0") as state:
         Verifier(state).give_notice()
     give_up(leaver)
-    assert not (leaver / "model.safetensors").exists()
+    assert "model.safetensors is deleted" in warnings_in(caplog)[-1]
+    with pytest.raises(verifi.UsageError, match="has left"):
+        verifi.load_model(leaver)
+
+
+def test_a_leaver_that_never_trained_keeps_its_copy(tmp_path):
+    config = tiny(federation__clients=3, federation__per_round=1, federation__rounds=1)
+    simulate(config, tmp_path, options={"writes_report": True})
+    idle = next(name for name in NAMES if not client_status(tmp_path / "clients" / name).updates)
+    simulate(config, tmp_path, options={"writes_report": True}, leave={idle: 2})
+    assert client_status(tmp_path / "clients" / idle).phase == "left"
+    assert model_in(tmp_path / "clients" / idle) == model_in(tmp_path)
+
+
+def test_whoever_uses_an_unrepaired_model_is_warned_until_it_is_repaired(tmp_path, caplog):
+    class OneIsOff(OthersSwitchedOff):
+        on = (0, 2)
+
+    def warnings_on_loading():
+        caplog.clear()
+        for folder in (tmp_path, member):
+            verifi.load_model(folder)
+        return ["is unrepaired" in each for each in warnings_in(caplog)]
+
+    run(tmp_path)
+    member = tmp_path / "clients/client-0"
+    assert run(tmp_path, leave={"client-2": 99}, interceptor=OneIsOff).unrepaired
+    assert any("client-0 now holds is unrepaired" in each for each in warnings_in(caplog))
+    assert (client_status(member).model_unrepaired, warnings_on_loading()) == (True, [True, True])
+    assert not run(tmp_path).unrepaired
+    assert (client_status(member).model_unrepaired, warnings_on_loading()) == (False, [])
 
 
 def test_a_full_disk_costs_a_member_its_copy_and_nothing_else(tmp_path, monkeypatch, caplog):
