@@ -59,3 +59,15 @@ def test_a_width_that_leaves_a_doubt_is_refused(tmp_path, text, header, changes)
 @pytest.mark.parametrize("text", ["1.5\n2\n", "dose\n1.5\n2\n", "sick,1.5\nno,2\n"])
 def test_a_lone_input_needs_no_header(tmp_path, text):
     assert read(tmp_path, text, ("sick", "dose"), inputs=("dose",)) == [["1.5", "2"]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cells"),
+    [
+        ("1,5;40,5\n", [["1,5"], ["40,5"]]),
+        ("1,5\t40,5\n", [["1,5"], ["40,5"]]),
+        ("a;b,1,40\n", [["1"], ["40"]]),
+    ],
+)
+def test_decimal_commas_are_not_taken_for_the_separator(tmp_path, text, cells):
+    assert read(tmp_path, text, LABEL_FIRST) == cells

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ....core.errors import DataError
 from ..text import encoding_of, lines_of
+from .numbers import is_number
 from .sheet import MAX_CELLS, MAX_COLUMNS, SAMPLED_LINES, Grid, Row, too_many_cells, too_wide
 
 _SEPARATORS = "\t;|,"
@@ -43,6 +44,11 @@ def _separator(path: Path, encoding: str) -> str:
         return max(((count, width) for width, count in widths.items() if width > 1), default=(0, 0))
 
     separator = max(_SEPARATORS, key=evenness)
+    # Without a header, decimal commas split every line as evenly as the separator does, and into more cells.
+    for other in _SEPARATORS if separator == "," else ():
+        if other != "," and evenness(other)[0] >= evenness(",")[0] and _has_decimal_commas(lines, other):
+            separator = other
+            break
     count, width = evenness(separator)
     if 2 * count < len(lines) and (spaced := evenness(" ", list(map(_unaligned, lines))))[0] > 0.9 * len(
         lines
@@ -51,6 +57,11 @@ def _separator(path: Path, encoding: str) -> str:
     if width > MAX_COLUMNS:
         raise too_wide(str(path), width)
     return separator
+
+
+def _has_decimal_commas(lines: list[str], separator: str) -> bool:
+    cells = [cell.strip() for line in lines for cell in line.split(separator) if "," in cell]
+    return bool(cells) and all(map(is_number, cells))
 
 
 def _count_lines(path: Path, encoding: str, separator: str) -> int:
