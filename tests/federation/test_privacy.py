@@ -69,8 +69,9 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
         )
     }
     standings = [json.loads(reply.content["verifi"]["json"])["standing"] for reply in replies]
-    fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws"}
+    fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws", "wants_model", "model"}
     assert {key for standing in standings for key in standing} == fields
+    assert {standing["model"] for standing in standings} == {None}
 
 
 @pytest.mark.parametrize("method", METHODS.built_in)
