@@ -43,13 +43,13 @@ def _separator(path: Path, encoding: str) -> str:
             widths = Counter(line.count(separator) + 1 for line in lines)
         return max(((count, width) for width, count in widths.items() if width > 1), default=(0, 0))
 
-    separator = max(_SEPARATORS, key=evenness)
-    # Without a header, decimal commas split every line as evenly as the separator does, and into more cells.
-    for other in _SEPARATORS if separator == "," else ():
-        if other != "," and evenness(other)[0] >= evenness(",")[0] and _has_decimal_commas(lines, other):
-            separator = other
-            break
-    count, width = evenness(separator)
+    scores = {each: evenness(each) for each in _SEPARATORS}
+    separator = max(scores, key=lambda each: scores[each])
+    if separator == ",":
+        # Without a header, decimal commas split every line as evenly as the separator, and into more cells.
+        rivals = [each for each in scores if each != "," and scores[each][0] >= scores[","][0]]
+        separator = next((each for each in rivals if _has_decimal_commas(lines, each)), ",")
+    count, width = scores[separator]
     if 2 * count < len(lines) and (spaced := evenness(" ", list(map(_unaligned, lines))))[0] > 0.9 * len(
         lines
     ):
