@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 from functools import partial
+from traceback import walk_stack
 from types import FrameType
 from typing import Annotated, get_type_hints
 
@@ -86,8 +87,12 @@ def main() -> None:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Pydantic's native code would turn the interrupt into an error of its own, so there it is put off."""
-    if frame is None or not frame.f_globals.get("__name__", "").startswith("pydantic"):
+    """Pydantic's native code would turn the interrupt into an error of its own, so there it is put off.
+
+    That code also calls back into other modules, such as `enum`, so every frame counts.
+    """
+    callers = walk_stack(frame) if frame else ()
+    if not any(each.f_globals.get("__name__", "").startswith("pydantic") for each, _ in callers):
         raise KeyboardInterrupt
     _interrupt_soon()
 

@@ -137,6 +137,9 @@ cli.main()
 BAD_MOMENTS = {
     "pydantic": """exec("signal.raise_signal(2); print('pydantic has finished', flush=True)",
         {"__name__": "pydantic.plugin", "signal": signal})""",
+    "pydantic's call of other code": """import pydantic, typing
+pydantic.TypeAdapter(typing.Annotated[int, pydantic.AfterValidator(
+    lambda _: (ctrl_c(), print('pydantic has finished', flush=True)))]).validate_python(1)""",
     "a finaliser": "type('Finalised', (), {'__del__': ctrl_c})()",
     "a collection": "gc.callbacks.append(lambda *_: (gc.callbacks.clear(), ctrl_c())); gc.collect()",
 }
@@ -147,5 +150,5 @@ def test_ctrl_c_at_a_bad_moment_is_put_off_and_not_lost(moment):
     line = [sys.executable, "-P", "-c", CTRL_C_AT_A_BAD_MOMENT, BAD_MOMENTS[moment]]
     result = subprocess.run(line, capture_output=True, text=True, timeout=PATIENCE)
     assert result.returncode == -signal.SIGINT
-    assert result.stdout == ("pydantic has finished\n" if moment == "pydantic" else "")
+    assert result.stdout == ("pydantic has finished\n" if "pydantic" in moment else "")
     assert result.stderr.split()[-1] == "KeyboardInterrupt" and "ignored" not in result.stderr
