@@ -2,6 +2,7 @@ import compileall
 import gc
 import logging
 import os
+import shutil
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,30 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+MEMORY = Path("/dev/shm")
+# A whole run leaves 2.5 GB, in tens of thousands of files.
+ROOM_NEEDED = 8 * 2**30
+
+
+def has_room_in_memory():
+    if not os.access(MEMORY, os.W_OK):
+        return False
+    return shutil.disk_usage(MEMORY).free > ROOM_NEEDED and not os.statvfs(MEMORY).f_flag & os.ST_NOEXEC
+
+
+@pytest.fixture(scope="session", autouse=True)
+def folders_of_a_passed_run_are_removed(request, tmp_path_factory):
+    """Only at the end: a test's folder that went at once would lend its name to the next test."""
+    yield
+    if not request.session.testsfailed and str(tmp_path_factory.getbasetemp()).startswith(str(MEMORY)):
+        shutil.rmtree(tmp_path_factory.getbasetemp(), ignore_errors=True)
+
+
+def pytest_configure():
+    # Flushing and deleting those files takes a disk minutes. `--basetemp` puts them on one all the same.
+    if has_room_in_memory():
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(MEMORY))
 
 
 def pytest_collection_finish():

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from safetensors.numpy import load_file
 
+from forking import Forked
 from verifi.configuration.loading import load_config
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
@@ -177,14 +178,19 @@ def verifi(*arguments, **options):
 
 
 class Running:
-    """A command in the background, with its output in a file."""
+    """A command in the background, with its output in a file. Only a `fresh` one loads PyTorch itself."""
 
-    def __init__(self, log, *arguments):
+    def __init__(self, log, *arguments, fresh=False):
         self.log, self.arguments = log, arguments
+        # Elsewhere, a fork of a process that has loaded PyTorch is not safe.
+        self.forks = sys.platform == "linux" and not fresh
         self.start()
 
     def start(self):
         with self.log.open("ab") as output:
+            if self.forks:
+                self.process = Forked(output, self.arguments)
+                return
             self.process = subprocess.Popen(
                 command(*self.arguments),
                 stdin=subprocess.DEVNULL,

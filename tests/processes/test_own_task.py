@@ -17,7 +17,7 @@ def start(tmp_path, monkeypatch, blank_reports):
     started = []
 
     def start(name, *arguments):
-        started.append(Running(tmp_path / f"{name}.log", *arguments, "--state", tmp_path / name))
+        started.append(Running(tmp_path / f"{name}.log", *arguments, "--state", tmp_path / name, fresh=True))
         return started[-1]
 
     yield start

@@ -1,3 +1,4 @@
+import compileall
 import io
 import shutil
 import subprocess
@@ -29,6 +30,8 @@ def released_files(tmp_path_factory):
         files.extractall(folder, filter="data")
     for package in [path.parent for path in folder.glob("*/__init__.py") if path.parent.name != "verifi"]:
         package.rename(folder / "verifi" / package.name)
+    # Under PYTHONDONTWRITEBYTECODE, every process would compile it again.
+    compileall.compile_dir(folder / "verifi", quiet=2)
     return folder
 
 
