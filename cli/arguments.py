@@ -31,4 +31,11 @@ TaskOption = Annotated[
     str | None,
     typer.Option(metavar="MODULE:FUNCTION", help="Train a task of your own. FILE.py:FUNCTION works too."),
 ]
-RequireProof = Annotated[bool, typer.Option("--require-proof", help="'Erased' needs a verified proof.")]
+RequireProof = Annotated[bool, typer.Option("--require-proof", help="No effect: 'erased' always needs one.")]
+Accept = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME_OR_DIGEST",
+        help="Accept a latecomer as a signer, or a supplied first model. Also after the verdict. Repeats.",
+    ),
+]

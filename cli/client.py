@@ -12,6 +12,7 @@ from .arguments import (
     DEVICE_HELP,
     MARKER_HELP,
     NO_TRACER_HELP,
+    Accept,
     AsJson,
     ClientFolder,
     MembersFile,
@@ -22,7 +23,7 @@ from .display import (
     say,
     say_audit_command,
     say_fact,
-    say_paragraph,
+    say_how_to_settle,
     say_verdict,
     showing_progress,
     when_interrupted,
@@ -70,6 +71,7 @@ def client(
     ] = None,
     require_proof: RequireProof = False,
     members: MembersFile = None,
+    accept: Accept = None,
     metric: Annotated[
         list[str] | None,
         typer.Option(metavar="M", help="Report accuracy, loss, loss_variance, kl or influence. Repeats."),
@@ -106,7 +108,7 @@ def client(
 ) -> None:
     """Join a federation, train, withdraw records, or leave. A client remembers its options.
 
-    Exits with 0 if erased, 3 if retained and 4 if inconclusive.
+    Exits with 0 if erased, 3 if retained, 4 if inconclusive and 5 if unproven.
 
     Example: verifi client --state alice --invite alice.json --data photos
 
@@ -139,6 +141,7 @@ def client(
         tolerance=tolerance,
         require_proof=require_proof or None,
         members=members,
+        accept=accept or (),
         metrics=metrics,
         leave=leave,
         leave_at=leave_at,
@@ -161,11 +164,10 @@ def client(
             if (folder / page).exists():
                 say_fact(label, folder / page)
         say_audit_command(folder, verdict)
+        say_how_to_settle(own_folder, verdict)
         if verdict.withdrawal:
             _say_how_it_goes_on(own_folder, verdict)
-        elif verdict.proof.status == "pending":
-            say_paragraph("If the missing members attest later, run this again to get the completed receipt.")
-    if not verdicts:
+    if not (verdicts or options.only_accepts):
         say("Training has finished, and the server has stopped.")
         say("Keep the folder and the data: when a member leaves, the others must train to repair the model.")
     statuses = {verdict.exit_status for verdict in verdicts.values()} - {0}
@@ -183,7 +185,7 @@ def check(
 ) -> None:
     """Test any later model for a leaver's or a withdrawal's tracer. The case's own verdict stays as it is.
 
-    Exits with 0 if erased, 3 if retained and 4 if inconclusive.
+    Exits with 0 if erased, 3 if retained, 4 if inconclusive and 5 if unproven.
 
     Example: verifi check --state alice --model model.safetensors
     """
@@ -195,6 +197,7 @@ def check(
         print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:
         say_verdict(verdict)
+        say_how_to_settle(state, verdict)
     raise typer.Exit(verdict.exit_status)
 
 
@@ -209,8 +212,6 @@ def _say_how_it_goes_on(folder: Path, verdict: "Verdict") -> None:
         f"{verdict.name} is still a member."
         + ("" if is_running else f" Repairs and proofs need it running: {command}")
     )
-    if verdict.proof.status == "pending":
-        say_paragraph("If the missing members attest later, the running client completes the receipt.")
 
 
 def _parse_partition(text: str) -> int | range:

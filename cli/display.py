@@ -19,10 +19,11 @@ from rich.text import Text
 from ..core.progress import Progress
 
 if TYPE_CHECKING:
+    from ..core.audit import Audit
     from ..core.summary import Summary
-    from ..core.verdict import ProofResult, Verdict
+    from ..core.verdict import Verdict
 
-_COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow"}
+_COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow", "unproven": "blue"}
 _PROOF_COLOURS = {"verified": "green", "failed": "red"}
 LINE_SECONDS = 5
 REPEAT_SECONDS = 30
@@ -174,7 +175,7 @@ def say_verdict(verdict: "Verdict") -> None:
 
 
 def _say_tests(verdict: "Verdict") -> None:
-    say_fact("Proof", verdict.proof.in_words())
+    say_fact("Proof", verdict.proof_in_words())
     say_fact("Method", verdict.method or "not declared")
     say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
     marker = verdict.marker
@@ -185,9 +186,9 @@ def _say_tests(verdict: "Verdict") -> None:
         say_fact("Model", verdict.model_sha256)
 
 
-def say_proof(proof: "ProofResult") -> None:
+def say_proof(proof: "Audit") -> None:
     say(f"Proof: {proof.status}", f"bold {_PROOF_COLOURS.get(proof.status, 'yellow')}")
-    say_fact("Why", proof.in_words().removeprefix(f"{proof.status}. "))
+    say_fact("Why", proof.in_words(with_bound=proof.verdict == "erased").removeprefix(f"{proof.status}. "))
 
 
 def audit_command(receipt: Path) -> str:
@@ -204,6 +205,17 @@ def say_audit_command(leaver_folder: Path, verdict: "Verdict") -> None:
         say(f"  {'Audit':<10}{audit_command(leaver_folder / 'receipt.json')}")
 
 
+def say_how_to_settle(member_folder: Path, verdict: "Verdict") -> None:
+    """On one line, to be copied. The verdict's reason says when it may be run."""
+    is_pending = verdict.proof.status == "pending"
+    if is_pending or (
+        verdict.verdict == "unproven" and verdict.proof.status == "verified" and verdict.to_accept
+    ):
+        words = [part for each in verdict.to_accept for part in ("--accept", each)]
+        words += ["--leave"] if is_pending and not verdict.withdrawal else []
+        say(f"  {'Settle':<10}{shlex.join(['verifi', 'client', '--state', str(member_folder), *words])}")
+
+
 def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
     scores = summary.scores_in_words()
     say(f"{summary.rounds} rounds{f', {scores}' if scores else ''}.")
@@ -214,3 +226,4 @@ def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
         say_verdict(verdict)
         if leaver_folders:
             say_audit_command(leaver_folders / verdict.name / verdict.folder, verdict)
+            say_how_to_settle(leaver_folders / verdict.name, verdict)

@@ -9,12 +9,11 @@ import typer
 from ..core.errors import SignatureError, UsageError
 from ..core.record import few_of
 from .arguments import AsJson, MembersFile
-from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict
+from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict, wrapped
 from .exporting import export
 
 if TYPE_CHECKING:
     from ..core.receipt import Claim, Judgement
-    from ..core.verdict import ProofResult, Verdict
 
 _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
@@ -49,19 +48,20 @@ def receipt(
 ) -> None:
     """Verify a receipt's signatures, offline, and say what it shows.
 
-    Exits with 1 if it does not verify, and otherwise with 0 if erased, 3 if retained, and 4 if
-    inconclusive or if it holds no verdict.
+    Exits with 1 if it does not verify, and otherwise with 0 if erased, 3 if retained, 5 if unproven,
+    and 4 if inconclusive or if it holds no verdict.
 
     Example: verifi receipt alice/receipt.json
     """
-    from ..core.carried_proof import objection_to
-    from ..core.receipt import receipt_digest, verify_receipt
+    from ..core.carried_proof import as_it_stands
+    from ..core.doubts import EXIT_STATUS
+    from ..core.receipt import receipt_digest
     from ..core.signing import fingerprint
-    from ..core.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
+    from ..core.verdict import LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
-    claim, judgement = signed = verify_receipt(found, server_key, client_key)
+    (claim, judgement), objection = as_it_stands(found, server_key, client_key)
     if salt is not None and reference is None:
         raise UsageError("--salt belongs to a reference.", "Add --reference.")
     used_salt = None if reference is None else _salt_of(reference, judgement, salt, file)
@@ -69,10 +69,10 @@ def receipt(
         from ..reports.certificate import certificate_page
 
         export(certificate_page(found), certificate, ".html", source=file)
-    objection = objection_to(found, signed) if judgement else None
+    # A key that was given and did not match has raised.
+    server_checked, client_checked = server_key is not None, client_key is not None
+    keys_checked = (server_checked or not claim) and (client_checked or not judgement)
     if as_json:
-        # A key that was given and did not match has raised.
-        server_checked, client_checked = server_key is not None, client_key is not None
         document = {
             "valid": True,
             "server_signed": claim is not None,
@@ -80,14 +80,16 @@ def receipt(
             "client_key": judgement and fingerprint(judgement.client_key),
             "server_key_checked": server_checked,
             "client_key_checked": client_checked,
-            "keys_checked": (server_checked or not claim) and (client_checked or not judgement),
+            "keys_checked": keys_checked,
             "claim": claim and claim.model_dump(mode="json"),
             "verdict": judgement and judgement.verdict.model_dump(mode="json"),
             "receipt_sha256": receipt_digest(found),
-            "proof_objection": objection and objection.model_dump(mode="json"),
+            "proof_objection": judgement and objection and objection.model_dump(mode="json"),
         }
         print(json.dumps(document | ({"reference_salt": used_salt} if used_salt else {}), indent=1))
     else:
+        if not keys_checked:
+            _say_anyone_could("each side's fingerprint from its owner: --server-key and --client-key")
         if further := found.further_signatures():
             say(f"The signatures of those named below are valid. Further ones, not checked: {further}.\n")
         else:
@@ -98,7 +100,7 @@ def receipt(
             say("The server signed nothing: there is only the leaver's word.", "yellow")
         say()
         if judgement:
-            _say_signed_verdict(judgement.verdict, objection)
+            say_verdict(judgement.verdict)
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
             if used_salt:
                 say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
@@ -111,8 +113,7 @@ def receipt(
             say(f"\nThis command has not checked the proof. To do so:\n  {audit_command(file)}")
         say()
         say_paragraph(
-            "The signatures show who said what, not that it is true. Anyone can make a key, so get each "
-            f"fingerprint from its owner (--server-key, --client-key). {LIMITS_OF_ERASED}"
+            f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}"
             + (f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else "")
         )
     raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
@@ -127,7 +128,8 @@ def audit(
 ) -> None:
     """Check a receipt's proof, offline: that the model holds only what the remaining members attest.
 
-    Exits with 0 if verified, 3 if failed, and 4 if pending or unavailable.
+    Exits with 3 if the proof fails, and otherwise as `verifi receipt` does. For a member that was removed,
+    and so has no verdict, a verified proof gives 0.
 
     Example: verifi audit alice/receipt.json --model alice/model.safetensors --first alice/first.safetensors
     """
@@ -143,14 +145,21 @@ def audit(
     if as_json:
         print(result.model_dump_json(indent=1, ensure_ascii=True))
         raise typer.Exit(result.exit_status)
-    say_proof(result)
     claim, judgement = (None, None) if result.status == "failed" else verify_receipt(found)
+    if keys is None:
+        _say_anyone_could("the members' keys from the members themselves: --members")
+    elif claim and judgement and claim.name not in keys:
+        say(f"The list lacks {claim.name}, so anyone could have signed the verdict.\n", "yellow")
+    say_proof(result)
+    if judgement:
+        is_as_signed = result.verdict == judgement.verdict.verdict
+        say_fact(
+            "Verdict", f"{result.verdict}. {judgement.verdict.reason}" if is_as_signed else result.verdict
+        )
     if claim and result.status == "verified":
         say_fact("Without", f"{claim.name}, whose key is {fingerprint(claim.client_key)}")
         say_fact("Model", claim.model_after)
         say_fact("Signers", few_of(result.members, 10) or "none")
-        if judgement:
-            say_fact("Verdict", f"{judgement.verdict.verdict}, as the leaver signed")
         say()
         say_paragraph(LIMITS_OF_THE_PROOF)
     raise typer.Exit(result.exit_status)
@@ -199,12 +208,8 @@ def _key_in_words(found: str, expected: str | None) -> str:
     return f"{found} ({'as expected' if expected else 'its owner was not checked'})"
 
 
-def _say_signed_verdict(verdict: "Verdict", objection: "ProofResult | None") -> None:
-    """It must not read as proven beside a proof that is missing or broken."""
-    if objection:
-        said = f"The leaver signed that the proof is {verdict.proof.status}, but this receipt's is not."
-        verdict = verdict.model_copy(update={"proof": objection, "warnings": (said, *verdict.warnings)})
-    say_verdict(verdict)
+def _say_anyone_could(remedy: str) -> None:
+    say(wrapped(f"Anyone could have made this file, keys and all. Get {remedy}.") + "\n", "yellow")
 
 
 def _say_claim(claim: "Claim", key: str) -> None:

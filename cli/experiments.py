@@ -11,6 +11,7 @@ from ..core.errors import UsageError
 from .arguments import (
     MARKER_HELP,
     NO_TRACER_HELP,
+    Accept,
     ConfigArgument,
     DeviceOption,
     RequireProof,
@@ -66,6 +67,7 @@ def simulate(
     marker: Annotated[str | None, typer.Option(metavar="M", help=MARKER_HELP)] = None,
     no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
     require_proof: RequireProof = False,
+    accept: Accept = None,
     without: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Keep the split, and leave this client out. Repeats."),
@@ -96,6 +98,7 @@ def simulate(
             marker=marker or api.DEFAULT_MARKER,
             tracer=not no_tracer,
             require_proof=require_proof,
+            accept=accept or (),
             without=without or (),
             misbehave=misbehave,
             device=device,

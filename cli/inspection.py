@@ -121,15 +121,15 @@ def _say_server(server: "ServerStatus") -> None:
         outcome = f"; it concluded: {verdict.headline()}" if verdict else ""
         who = f"{case.name}, from round {case.notice_round}, by {case.method}"
         say_fact("Case", f"{who}: {case.phase}{outcome}")
-        if proof := verdict.proof if verdict else case.proof:
-            say_fact("Proof", proof.in_words())
+        if proof := verdict.proof_in_words() if verdict else case.proof and case.proof.in_words():
+            say_fact("Proof", proof)
     for each in server.withdrawals:
         outcome = f"; it concluded: {each.verdict.headline()}" if each.verdict else ""
         stage = each.phase if each.closed_at is None else "closed"
         who = f"{each.name}, withdrawal {each.segment}, from round {each.notice_round}, by {each.method}"
         say_fact("Case", f"{who}: {stage}{outcome}")
         if each.verdict:
-            say_fact("Proof", each.verdict.proof.in_words())
+            say_fact("Proof", each.verdict.proof_in_words())
     if server.catching_up:
         say_fact("Catch-up", f"Training is owed to {few_of(server.catching_up, 20)}.")
     for name in server.pending_removals:
@@ -148,6 +148,10 @@ def _say_client(client: "ClientStatus") -> None:
     say_fact("Key", client.client_key)
     sent = f"{client.updates} sent{' since its last withdrawal' if client.withdrawals else ''}"
     say_fact("Updates", f"{sent}, {'with' if client.tracer else 'without'} the tracer")
+    if client.accepted:
+        say_fact("Signers", f"It accepts {', '.join(client.accepted)}.")
+    if client.unaccepted_first_model:
+        say_fact("Warning", f"It has not accepted the supplied first model, {client.unaccepted_first_model}.")
     if client.model_round:
         say_fact("Model", f"Its copy is that of round {client.model_round}.")
     if client.model_unrepaired:

@@ -60,7 +60,6 @@ class BuiltInTrainer(LocalTrainer):
         else:
             self._refuse_chosen_marker()
             self.state.store.put_record("no-classifier", True)
-        self._warn_of_faint_tracer()
         self._take_inventory()
         self._runtime.built_in.model_info(self.settings, self.federation).keep(self.state.store)
         return len(bench.data.train)

@@ -61,6 +61,7 @@ class ClientDriver:
 
     def answer(self, message: Message) -> Message:
         with self._opened():
+            had_roster = self._state.store.has("roster")
             try:
                 request, arrays = unpack(message, Request)
                 answer, vector = self._respond(request.task, arrays)
@@ -72,6 +73,8 @@ class ClientDriver:
                 self.finished |= not getattr(request.task, "catching_up", True)
             if self._progress:
                 self._progress.tell(self._state, request.task, reply)
+                if not had_roster:
+                    self._progress.tell_roster(self._state)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
@@ -85,12 +88,16 @@ class ClientDriver:
             case = case_to_check(self._state, withdrawal)
             verifier = Verifier(case)
             verifier.require_reference()
-            trainer = self._trainer()
+            trainer = self._judging_trainer()
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
-            marker = None if case.is_withdrawing() else trainer.marker
             with blas_threads(trainer.config.training.threads):
-                return verifier.check(model, metrics, marker, trainer.norms)
+                return verifier.check(model, metrics, trainer.marker, trainer.norms)
+
+    def judge_again(self) -> list[Verdict]:
+        """Sign anew the verdicts that the member's settings now change, and return those."""
+        with self._opened():
+            return self._judge_again()
 
     @contextmanager
     def _opened(self) -> Iterator[None]:
@@ -132,7 +139,7 @@ class ClientDriver:
         model = from_arrays(arrays, layout.unfrozen_size if omits_frozen else layout.size)
         if omits_frozen:
             model = layout.with_frozen(model, self._state.store.vector("first"))
-        answer, update = (self._verifier.accepts(task) and self._work(task, model)) or (Noted(), None)
+        answer, update = (self._verifier.accepts(task, model) and self._work(task, model)) or (Noted(), None)
         return answer, layout.without_frozen(update) if omits_frozen and update is not None else update
 
     def _work(self, task: messages.ServerTask, model: Vector) -> Response | None:
@@ -145,10 +152,10 @@ class ClientDriver:
             case messages.Train():
                 trainer.observe(model, task.round, task.generation)
                 log.debug("%s trains in round %d.", self._name, task.round)
-                fraction = 1 if task.norms is None else trainer.config.unlearning.calibration_share
+                fraction = self._verifier.share_of_round(task)
                 return self._protected(task, model, *trainer.train(model, task.round, fraction))
             case messages.Calibrate():
-                fraction = trainer.config.unlearning.calibration_share
+                fraction = self._verifier.share_of_round(task)
                 return self._protected(task, model, *trainer.train(model, task.round, fraction))
             case messages.Evaluate():
                 score = trainer.score_on_training_set if task.on_training_set else trainer.score
@@ -178,6 +185,10 @@ class ClientDriver:
         self._verifier.recognise(task)
         settings, layout = self._state.settings(), None
         if self._state.has_joined():
+            self._examine_first_model()
+            # A Flower node takes what it accepts from its configuration.
+            if self._state.owes_new_verdicts():
+                self._judge_again()
             self._check_new_marker()
             self._give_notice_if_due(task)
             layout = self._verifier.layout
@@ -215,6 +226,7 @@ class ClientDriver:
             if not task.data_schema.classes or layout.base:
                 # An earlier release would take the folder for damaged, or for a classifier's.
                 self._state.folder.require_newest_format()
+        self._examine_first_model()
         log.debug("%s has joined.", self._name)
         return messages.Ready(samples=samples)
 
@@ -230,7 +242,7 @@ class ClientDriver:
                     self._state.folder.require_newest_format()
 
     def _conclude(self, task: messages.Close) -> messages.Judged:
-        trainer = self._trainer()
+        trainer = self._judging_trainer()
         if not self._state.receipt():
             trainer.warn_of_unread_options()
         segment = self._verifier.closed_by(task)
@@ -245,6 +257,14 @@ class ClientDriver:
         self.finished |= case is self._state
         return judged
 
+    def _judge_again(self) -> list[Verdict]:
+        trainer = self._judging_trainer()
+        with blas_threads(1):
+            changed = self._verifier.judge_again(trainer.marker, trainer.norms)
+        for case in changed:
+            write_outputs(case, report=self._writes_report, durable=self._durable)
+        return [findings.verdict for case in changed if (findings := case.findings())]
+
     def _check_new_marker(self) -> None:
         """One that was chosen after joining must be refused while it can still be changed."""
         if self._state.store.record("marker-changed", bool):
@@ -255,6 +275,14 @@ class ClientDriver:
         if time.monotonic() > self._quiet_since + REMINDER_SECONDS and self._state.phase() != Phase.MEMBER:
             self._quiet_since = time.monotonic()
             log.info("%s: still waiting for the server. Last step: %s", self._name, self._state.progress())
+
+    def _examine_first_model(self) -> None:
+        self._verifier.examine_first_model(lambda first: self._trainer().can_make(first))
+
+    def _judging_trainer(self) -> LocalTrainer:
+        """A member that joined under an earlier release may not have connected since."""
+        self._examine_first_model()
+        return self._trainer()
 
     def _trainer(self) -> LocalTrainer:
         return trainer_for(self._state, self._runtime, self._verifier.federation)

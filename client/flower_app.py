@@ -7,6 +7,7 @@ from flwr.clientapp import ClientApp
 from pydantic import ConfigDict, Field, ValidationError
 
 from ..core.errors import UsageError, VerifiError
+from ..core.members import accepted
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
@@ -41,6 +42,7 @@ class NodeSettings(FlowerSettings):
     leave_at: int | None = None
     require_proof: bool = False
     members: str | None = None
+    accept: str = ""
 
 
 class SimulationSettings(FlowerSettings):
@@ -81,6 +83,7 @@ def _client_settings(node: NodeSettings) -> ClientSettings:
             marker_is_chosen="marker" in node.model_fields_set,
             **node.model_dump(include={"data", "device", "marker", "tracer", "leave_at", "require_proof"}),
             members=read_members(Path(node.members)) if node.members else None,
+            accept=accepted(node.accept.split()),
         )
     except ValidationError as error:
         raise UsageError(f"A node's {first_fault(error)}.", "See docs/flower.md.") from error

@@ -8,6 +8,7 @@ from filelock import FileLock
 from flwr.app import Message
 
 from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
+from ..core.members import accepted
 from ..storage.files import make_folder
 from ..transport.flower import error_reply, failure_reply
 from ..transport.wire import rejection_of
@@ -37,7 +38,8 @@ def settle_node(folder: Path, settings: ClientSettings) -> None:
             )
         # `verifi client` may have set what the node's own settings do not know.
         kept = {key: getattr(settings, key) or getattr(before, key) for key in _SET_ON_LEAVING}
-        settings = settings.model_copy(update=kept | {"tolerance": before.tolerance})
+        kept |= {"tolerance": before.tolerance, "accept": accepted([*before.accept, *settings.accept])}
+        settings = settings.model_copy(update=kept)
         if settings != before:
             state.change_settings(settings)
 

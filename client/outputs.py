@@ -5,11 +5,8 @@ A leaver's are in its folder, and those of a withdrawal in withdrawals/N.
 
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from ..core.record import Record
 from ..core.references import SALTS_FILE
-from ..core.verdict import Verdict
 from ..core.verifier_state import VerifierState
 from ..reports import tolerating_failure
 from ..storage.files import make_folder, write_atomically
@@ -46,11 +43,11 @@ def restore_outputs(state: ClientState) -> None:
 
 
 def has_outputs(state: VerifierState) -> bool:
-    """A client may be killed between storing a verdict and writing it, also over a pending one."""
+    """A client may be killed between storing a verdict and writing it, or an earlier release wrote it."""
     path, findings = state.path / "verdict.json", state.findings()
     try:
-        return findings is not None and Verdict.model_validate_json(path.read_bytes()) == findings.verdict
-    except (OSError, ValidationError):
+        return findings is not None and path.read_bytes() == _file_of(findings.verdict)
+    except OSError:
         return False
 
 
@@ -77,4 +74,8 @@ def write_certificate(state: VerifierState) -> Path:
 
 
 def _write_record(state: VerifierState, name: str, record: Record, durable: bool) -> None:
-    write_atomically(state.path / name, record.model_dump_json(indent=1).encode(), durable=durable)
+    write_atomically(state.path / name, _file_of(record), durable=durable)
+
+
+def _file_of(record: Record) -> bytes:
+    return record.model_dump_json(indent=1).encode()

@@ -8,6 +8,7 @@ from ..core.progress import report_progress
 from ..core.record import few_of
 from ..core.verifier import Verifier
 from .state import ClientState
+from .status import unaccepted_first_model
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +25,32 @@ class ProgressLogger:
         """Clients that share a process are only told that training has ended, and only once."""
         self._alone = alone
         self._has_told_end = False
+        self._has_told_roster = False
+
+    def tell_roster(self, state: ClientState) -> None:
+        """If it has just been stored. The clients in a process get nearly the same, so it is told once."""
+        settings = state.settings()
+        if self._has_told_roster or settings.members is not None or not (roster := state.roster()):
+            return
+        self._has_told_roster = True
+        log.info(
+            "%s accepts these members as signers of its proof: %s. If you do not know them all to be real, "
+            "give --members.",
+            *(settings.name, few_of(roster.keys() - {settings.name}, 200) or "none"),
+        )
 
     def tell(self, state: ClientState, task: messages.AnyServerTask, reply: messages.Reply) -> None:
         name = reply.status.name
         if isinstance(task, messages.Welcome) and task.no_proof:
-            ending = ", and so no 'erased'" if state.settings().require_proof else ""
-            log.warning("A leaver will get no proof in this federation%s. %s", ending, task.no_proof)
+            log.warning(
+                "A leaver will get no proof in this federation, and so no 'erased'. %s", task.no_proof
+            )
+        if isinstance(task, messages.Welcome) and (digest := unaccepted_first_model(state)):
+            log.warning(
+                "The first model is not one that this client can make itself, so it may hold its data. If "
+                "you know that it does not, give --accept %s, now or after leaving.",
+                digest,
+            )
         if isinstance(task, messages.Welcome) and task.shares_no_class:
             log.warning(
                 "No other member has any class of %s. Check that --data names the right folder or table. "

@@ -44,6 +44,13 @@ def run_clients(
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
     clients = hosted_clients(state, options)
     stop = stop or threading.Event()
+    settled = {client.folder: verdict for client in clients for verdict in _accept(client, spec)}
+    is_all_asked = options.only_accepts and not (spec and spec.given())
+    if is_all_asked and settled and options.accept:
+        return settled
+    if is_all_asked and all(_runs_elsewhere(client) and not _verdict_of(client.folder) for client in clients):
+        log.info("That is stored, and holds for the running client too.")
+        return settled
     asked = [client for client in clients if client.is_asked_to_leave]
     was_undecided = False
     if len(asked) == 1 and is_client_folder(asked[0].folder) and _runs_elsewhere(asked[0]):
@@ -56,7 +63,7 @@ def run_clients(
     hosted = [client for client in clients if client in staying + returning or _owes_verdict(client)]
     if hosted and not stop.is_set():
         _host(hosted, options, spec, stop, patience if staying else COURTESY_SECONDS, workers)
-    if not (staying or returning or options.asks_to_leave):
+    if not (staying or returning or options.asks_to_leave or options.accept or options.members):
         name, folder = clients[0].settings.name, clients[0].folder
         raise RefusedError(
             f"{name} has left this federation, and its receipt is in {folder}.",
@@ -83,6 +90,7 @@ def withdraw(
     from .runtime import TrainingRuntime
 
     stop = threading.Event()
+    _accept(client, spec)
     with ClientState(client.folder) as stored:
         number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
 
@@ -125,6 +133,20 @@ def check_model(
     state: Path, model_file: Path, spec: "TaskSpec | None" = None, withdrawal: int | None = None
 ) -> Verdict:
     return _driver(state, spec).check(model_file, withdrawal)
+
+
+def _accept(client: HostedClient, spec: "TaskSpec | None") -> list[Verdict]:
+    """Store whom and what the member accepts, also while it runs. Returns the verdicts that this changes."""
+    if not is_client_folder(client.folder):
+        return []
+    with ClientState(client.folder) as stored:
+        stored.change_acceptance(client.settings)
+        if not stored.owes_new_verdicts():
+            return []
+    verdicts = _driver(client.folder, spec).judge_again()
+    for verdict in verdicts:
+        log.info("The verdict on %s is signed again: %s.", verdict.subject, verdict.headline())
+    return verdicts
 
 
 def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ..core.config import Config
 from ..core.errors import ConfigError, UsageError
-from ..core.layout import TASK_SCHEMA
+from ..core.layout import TASK_SCHEMA, Vector
 from ..core.verifier_state import FederationInfo
 from ..learning.checked_task import OwnTaskRunner, run_own_task
 from ..learning.task_runner import TaskRunner
@@ -42,7 +42,6 @@ class TrainingRuntime:
         self.started_at = time.time()
         self._worker = worker
         self._spec = spec or TaskSpec()
-        self.has_own_optimizer = self._spec.optimizer is not None
         self.has_own_data = self._spec.train is not None
         self._device = device
         self._lock = threading.RLock()
@@ -116,6 +115,16 @@ class TrainingRuntime:
                     "Use the same model as the server.",
                 )
             yield runner
+
+    def own_first_model(self, settings: ClientSettings, federation: FederationInfo) -> Vector:
+        """As the server would make it with this member's code."""
+        if federation.data_schema != TASK_SCHEMA:
+            return self.built_in.own_first_model(settings, federation)
+        with self._lock:
+            if (used := self._own_tasks.get(settings.name)) and not used.is_as_made:
+                del self._own_tasks[settings.name]
+            with self.task(settings, federation) as runner:
+                return runner.vector()
 
     def _make_room(self) -> None:
         """For one more of the same size."""

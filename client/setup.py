@@ -1,6 +1,7 @@
 """Works out which clients a command means, and makes or updates their folders."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from pydantic import JsonValue, ValidationError
 from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
 from ..core.config import READING_SETTINGS
 from ..core.errors import ConfigError, DataError, UsageError
+from ..core.members import accepted, names_in
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
@@ -37,6 +39,7 @@ class ClientOptions:
     tolerance: float | None = None
     require_proof: bool | None = None
     members: Path | None = None
+    accept: Sequence[str] = ()
     metrics: tuple[Metric, ...] | None = None
     leave: bool = False
     leave_at: int | None = None
@@ -44,6 +47,12 @@ class ClientOptions:
     @property
     def asks_to_leave(self) -> bool:
         return self.leave or self.leave_at is not None
+
+    @property
+    def only_accepts(self) -> bool:
+        return bool(self.accept or self.members) and self == ClientOptions(
+            name=self.name, accept=self.accept, members=self.members
+        )
 
 
 class HostedClient(NamedTuple):
@@ -136,6 +145,12 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         "members": options.members and read_members(options.members),
         "insecure": False if invitation else options.insecure,
     }
+    before = ClientSettings.model_validate(values) if values else None
+    earlier = before.accept if before else ()
+    if before and given["members"] not in (None, before.members):
+        # A new list says exactly who may sign.
+        earlier = tuple(word for word in earlier if word not in names_in(earlier))
+    given["accept"] = accepted([*earlier, *options.accept])
     values |= {key: value for key, value in given.items() if value is not None}
     if "name" not in values:
         raise UsageError("This client has no name.", "Give --name NAME, or --partition I for client-I.")
@@ -151,9 +166,6 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         )
     if settings.marker not in MARKERS.names():
         _ = MARKERS[settings.marker]
-    if is_client_folder(folder):
-        with ClientState(folder) as state:
-            state.require_same_policy(settings)
     if settings.server:
         Address.parse(settings.server)
     if not (settings.insecure or invitation or is_client_folder(folder)):

@@ -39,6 +39,8 @@ class ClientSettings(MemberSettings):
     task: NamedTask | None = None
     marker_is_chosen: bool = False
     """Otherwise the marker is left out where there is no classifier."""
+    shares_first_model: bool = False
+    """It is simulated, by the program whose code also makes the first model."""
     device: str = "auto"
     metrics: tuple[Metric, ...] = ("accuracy", "loss", "loss_variance", "kl")
 
@@ -93,18 +95,14 @@ class ClientState(FolderState, VerifierState):
     def segment_store(self, number: int) -> FolderStore:
         return FolderStore(self.folder, f"{self.role}/segments/{number}")
 
-    def require_same_policy(self, settings: ClientSettings) -> None:
-        """Or a verdict that was signed earlier would seem to have met a stricter demand."""
-        before = self.settings()
-        is_same = (settings.require_proof, settings.members) == (before.require_proof, before.members)
-        if not is_same and self.findings():
-            raise UsageError(
-                f"The client in {self.path} signed its verdict without this --require-proof or --members.",
-                "Leave that option out. `verifi audit --members FILE` checks the receipt against any list.",
-            )
+    def change_acceptance(self, settings: ClientSettings) -> None:
+        """Any process may do this at any time, unlike most changes of settings."""
+        with self.transaction():
+            trust = {"members": settings.members, "accept": settings.accept}
+            if (now := self.settings().model_copy(update=trust)) != self.settings():
+                self.change_settings(now)
 
     def change_settings(self, settings: ClientSettings) -> None:
-        self.require_same_policy(settings)
         before = self.settings()
         fixed = ["name", "partition", "in_flower_app"] if self.has_joined() else []
         # An untraced update could stay in the model unseen, beside a verdict of `erased`.
@@ -119,4 +117,7 @@ class ClientState(FolderState, VerifierState):
         with self.transaction():
             if settings.marker != before.marker:
                 self.store.put_record("marker-changed", True)
+            is_same = (settings.members, settings.accept) == (before.members, before.accept)
+            if not is_same and any(case.findings() for case in self.segments()):
+                self.store.put_record("acceptance-changed", True)
             self.store.put_record("settings", settings)

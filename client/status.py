@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..core.lifecycle import Phase
+from ..core.members import names_in
 from ..core.record import Record
 from ..core.signing import fingerprint
 from ..core.verdict import Verdict
@@ -31,12 +32,25 @@ class ClientStatus(Record):
     model_round: int | None = None
     """Of the copy of the model that the server last sent it to keep."""
     model_unrepaired: bool = False
+    accepted: tuple[str, ...] = ()
+    """The members that may sign its proof."""
+    unaccepted_first_model: str | None = None
+
+
+def unaccepted_first_model(state: ClientState) -> str | None:
+    """The digest of one that the member could not make itself."""
+    federation = state.federation()
+    if state.has_own_first_model() is not False or not (federation and federation.layout):
+        return None
+    digest = federation.layout.digest(state.store.vector("first"))
+    return None if digest in state.settings().accept else digest
 
 
 def client_status(folder: Path) -> ClientStatus:
     with ClientState(folder) as state, state.folder.snapshot():
         settings, federation, findings = state.settings(), state.federation(), state.findings()
         held = held_version(state)
+        known = {*(settings.members or state.roster() or ()), *names_in(settings.accept)}
         return ClientStatus(
             name=settings.name,
             running=is_locked(folder),
@@ -53,4 +67,6 @@ def client_status(folder: Path) -> ClientStatus:
             withdrawals=tuple(found.verdict for past in state.past_segments() if (found := past.findings())),
             model_round=held.round if held and held.round else None,
             model_unrepaired=held is not None and held.unrepaired,
+            accepted=tuple(sorted(known - {settings.name})),
+            unaccepted_first_model=unaccepted_first_model(state),
         )

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NoReturn
 
-from ..core.conclusions import LEAST_BASELINE_Z, MarkerRules
+from ..core.conclusions import MarkerRules
 from ..core.errors import DataError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
+from ..core.member_checks import is_made_alike
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.seeds import derive_seed
-from ..core.tracer import expected_z
 from ..core.verifier_state import DataMetrics, FederationInfo
 from ..learning.task_runner import TaskRunner
 from ..learning.user_code import in_one_line
@@ -59,7 +59,6 @@ class LocalTrainer:
         """Whatever would go wrong on leaving is said on joining. Returns the number of samples, if known."""
         self._refuse_chosen_marker()
         self.check_task()
-        self._warn_of_faint_tracer()
         return None
 
     def check_task(self) -> None:
@@ -67,10 +66,15 @@ class LocalTrainer:
         with self._runtime.task(self.settings, self.federation):
             pass
 
+    def can_make(self, first_model: Vector) -> bool:
+        """Whether the seed or this member's own code gives that model. Raises `UsageError` without it."""
+        if self.settings.shares_first_model:
+            return True
+        own = self._runtime.own_first_model(self.settings, self.federation)
+        return is_made_alike(first_model, own, self.layout)
+
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         """The update, and the number of samples behind it."""
-        if self._runtime.has_own_optimizer and not self.state.store.has("own-optimizer"):
-            self.state.store.put_record("own-optimizer", True)
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
         with self._turn(model, seed, fraction) as (runner, start):
             samples = runner.task.train(round_number)
@@ -167,21 +171,6 @@ class LocalTrainer:
                 "Give --marker none. The tracer and the proof need no marker.",
             )
 
-    def _warn_of_faint_tracer(self) -> None:
-        z = expected_z(self.layout.weights, self.config.federation.clients)
-        if not self.settings.tracer or self.federation.expects_proof:
-            return
-        if self.federation.data_schema == TASK_SCHEMA or self._runtime.has_own_optimizer:
-            log.warning(
-                "With training code of your own, 'erased' needs a proof, and this server offers none."
-            )
-        elif z < 1.5 * LEAST_BASELINE_Z:
-            log.warning(
-                "This model is too small for a confident verdict: with %d weights and %d clients, "
-                "the tracer's z will be near %.1f, and 'erased' needs well over %d. Expect 'inconclusive'.",
-                *(self.layout.weights, self.config.federation.clients, z, LEAST_BASELINE_Z),
-            )
-
     def _note_irregular(self, prefixes: set[str]) -> None:
         if prefixes and (new := (prefixes & self.norms().keys()) - set(self.state.irregular_norms())):
             self.state.store.put_record("irregular-norms", sorted({*self.state.irregular_norms(), *new}))
@@ -216,6 +205,10 @@ class _WithoutTask(LocalTrainer):
 
     def check_task(self) -> None:
         pass
+
+    def can_make(self, first_model: Vector) -> bool:
+        """The operator ships this node's code, and so its module. But the node's own copy may be trained."""
+        return not self.state.store.has("gave-first-model")
 
     def score(self, model: Vector) -> None:
         return None

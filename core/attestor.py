@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import round_chain
-from .audit import ModelFile, check_proof, no_proof
 from .errors import ProtocolError, SignatureError
 from .layout import Vector, norm, rough_norm
 from .lifecycle import Phase
-from .messages import Attest, Close, Mark, Train
+from .messages import Attest, Mark, Train
 from .proof import ATTESTATION_TYPE, ROUNDING, Attestation, Statement, challenge_of, open_statement
-from .receipt import Claim
 from .record import Count, Digest, Record
 from .round_chain import Head, History, digest_of, tag_of
 from .signing import Envelope, is_proof
@@ -62,7 +60,7 @@ class _NoRecord(Exception):
 
 
 class Attestor:
-    """Records a member's updates, attests their sum, and checks the proof of the member's own case."""
+    """Records a member's updates, attests their sum, and sizes the contribution in its own case."""
 
     def __init__(self, state: VerifierState, federation: FederationInfo) -> None:
         assert federation.layout
@@ -128,28 +126,16 @@ class Attestor:
         attestation = Attestation(challenge=challenge, key=self._key.public, **answer)
         return self._key.seal(attestation, ATTESTATION_TYPE)
 
-    def check_own_case(self, claim: Claim | None, task: Close) -> tuple[ProofResult, float | None]:
-        """A leaver's audit, and the norm of its contribution if its records give that."""
-        if claim is None or task.proof is None:
-            return no_proof(claim), None
-        store, size, lacking = self._state.store, None, None
+    def size_in(self, sealed: Envelope, history: History | None) -> float | ProofResult:
+        """The norm of a leaver's contribution, or what its own records say against the proof instead."""
         try:
-            statement = open_statement(task.proof.statement, self._server_key)
-            size = self.contribution_norm(statement, task.history or History(links=(), updates={}))
+            statement = open_statement(sealed, self._server_key)
+            return self.contribution_norm(statement, history or History(links=(), updates={}))
         except (_Refusal, SignatureError) as why:
-            return ProofResult(status="failed", reason=why.args[0]), None
+            return ProofResult(status="failed", reason=why.args[0])
         except _NoRecord as why:
             lacking = f"This client cannot size its own contribution. {why}"
-        last = self._state.evidence().last
-        if not (last and last.digest == claim.model_after and store.has("judged")):
-            return ProofResult(
-                status="unavailable", reason="This client lacks the model that it is about."
-            ), size
-        model, first = (ModelFile.of(store.vector(key), self._layout) for key in ("judged", "first"))
-        result = check_proof(claim, task.proof, model, first, self._state.settings().members, size)
-        if lacking and result.status != "failed":
-            result = ProofResult(status="unavailable", reason=lacking)
-        return result, size
+            return ProofResult(status="unavailable", reason=lacking)
 
     def contribution_norm(self, statement: Statement, history: History) -> float:
         """Up to the notice, and as it would be had no round been replayed without this member."""

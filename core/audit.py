@@ -11,8 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .doubts import EXIT_STATUS, Outcome
 from .errors import SignatureError
 from .layout import Arrays, Layout, Vector, norm
+from .members import contradiction
 from .proof import (
     LARGEST_SHRINKAGE,
     ROUNDING,
@@ -52,17 +54,36 @@ class _Failed(Exception):
     pass
 
 
-def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberKeys | None) -> ProofResult:
+class Audit(ProofResult):
+    """Adds to the state of a receipt's proof the verdict that the whole receipt supports."""
+
+    verdict: Outcome
+
+    @property
+    def exit_status(self) -> int:
+        return EXIT_STATUS["retained" if self.status == "failed" else self.verdict]
+
+
+def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberKeys | None) -> Audit:
     # 1. The server signed the claim, and any verdict is the leaver's, over that claim.
     try:
         claim, judgement = verify_receipt(receipt)
     except SignatureError as error:
-        return ProofResult(status="failed", reason=error.cause)
-    # A leaver also compares the proof with its own records, which nobody else can do.
-    if judgement and (found := judgement.verdict.proof) and found.status == "failed":
-        return ProofResult(status="failed", reason=f"The leaver found that it fails. {found.reason}")
+        return Audit(status="failed", reason=error.cause, verdict="inconclusive")
     leaver_norm = judgement.contribution_norm if judgement else None
-    return check_proof(claim, receipt.proof, model, first, members, leaver_norm)
+    result = check_proof(claim, receipt.proof, model, first, members, leaver_norm)
+    # A leaver also compares the proof with its own records, which nobody else can do.
+    if judgement is None:
+        if claim and result.status == "verified" and not claim.removed_by_operator:
+            unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
+            result = ProofResult(status="unavailable", reason=unsigned)
+        return Audit(**dict(result), verdict="inconclusive" if result.doubts else "erased")
+    verdict = judgement.verdict
+    if verdict.proof.status == "failed":
+        result = ProofResult(
+            status="failed", reason=f"The leaver found that it fails. {verdict.proof.reason}"
+        )
+    return Audit(**dict(result), verdict=(verdict.beside(result) if result.doubts else verdict).verdict)
 
 
 def check_proof(
@@ -111,16 +132,17 @@ def no_proof(claim: Claim | None) -> ProofResult:
 
 
 def _check_list(statement: Statement, claim: Claim, members: MemberKeys | None) -> None:
-    # 4. The leaver is not listed, nobody is listed twice, and any list of keys has them all.
+    # 4. The leaver is not listed, nobody is listed twice, and any list of keys agrees with them all.
     names, keys = ([getattr(each, part) for each in statement.contributions] for part in ("name", "key"))
     _require(claim.client_key in statement.leavers, "The proof is about another leaver.")
     is_listed = claim.name in names or not set(statement.leavers).isdisjoint(keys)
     _require(not is_listed, "The proof counts a leaver's own contribution.")
     _require(len(set(names)) == len(set(keys)) == len(keys), "The proof lists a member twice.")
     if members is not None:
-        strangers = [
-            name for name, key in zip(names, keys, strict=True) if members.get(name) != fingerprint(key)
-        ]
+        signers = dict(zip(names, map(fingerprint, keys), strict=True))
+        if why := contradiction(signers | {claim.name: fingerprint(claim.client_key)}, members):
+            raise _Failed(why)
+        strangers = signers.keys() - members.keys()
         _require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
 
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 from .audit import ModelFile, check_proof
 from .errors import SignatureError
 from .proof import open_statement
-from .receipt import Receipt, VerifiedReceipt
+from .receipt import Receipt, VerifiedReceipt, verify_receipt
 from .verdict import ProofResult
 
 
@@ -13,7 +13,18 @@ class _ModelsNeeded(Exception):
     pass
 
 
-def objection_to(receipt: Receipt, signed: VerifiedReceipt) -> ProofResult | None:
+def as_it_stands(
+    receipt: Receipt, server_key: str | None = None, client_key: str | None = None
+) -> tuple[VerifiedReceipt, ProofResult | None]:
+    """What a receipt verifiably says, with a verdict no better than its proof, and any objection to that."""
+    signed = verify_receipt(receipt, server_key, client_key)
+    if (objection := _objection_to(receipt, signed)) and signed.judgement:
+        verdict = signed.judgement.verdict.beside(objection)
+        signed = signed._replace(judgement=signed.judgement.model_copy(update={"verdict": verdict}))
+    return signed, objection
+
+
+def _objection_to(receipt: Receipt, signed: VerifiedReceipt) -> ProofResult | None:
     """The state of the receipt's proof, if it is worse than the leaver signed, or if no leaver signed.
 
     No signature keeps a proof in its receipt. Anyone can take it out, and a server's copy gains answers.

@@ -6,7 +6,7 @@ the action that follows from it. So a coordinator may be dropped at any action, 
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 
 from . import lifecycle
@@ -17,11 +17,13 @@ from .coordinator_state import CoordinatorState, Member
 from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
 from .delivery import Delivery
 from .lifecycle import Case, Effect, Event, Phase, Situation
+from .members import Roster
 from .messages import Farewell, MemberStatus, Poll
 from .methods import MethodContext, Methods
 from .prover import Prover
 from .repair import RepairSchedule
 from .rounds import TrainingRound
+from .signing import fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,7 @@ class Coordinator:
         *,
         exits_when_done: bool = False,
         clock: Callable[[], datetime] = lambda: datetime.now(UTC),
+        invited: Callable[[], Iterable[str]] = set,
     ) -> None:
         self.holds_unlearning = False
         """Set to keep marked leavers waiting, so that the state can be copied before any method runs."""
@@ -70,6 +73,7 @@ class Coordinator:
         self._methods = methods
         self._presence = presence
         self._clock = clock
+        self._invited = invited
         self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
         self._claims = Claims(context, self._prover, presence, clock)
@@ -90,6 +94,23 @@ class Coordinator:
     def why_no_proof(self) -> str | None:
         """What a client is told on joining."""
         return self._prover.why_none_under(self._config.method)
+
+    def scales_updates(self) -> bool:
+        """What a client agrees to on joining."""
+        return self._methods.scales_updates
+
+    def roster(self) -> Roster:
+        """Who is enrolled or invited. A newcomer is not told who has left."""
+        with_case = (
+            each.name for each in self._state.cases(settled_too=True) if self._state.member(each.name)
+        )
+        roster: Roster = {}
+        for name in sorted({*self._state.current_members(), *with_case, *self._invited()}):
+            member = self._state.member(name)
+            case = self._state.case_of(member) if member else None
+            if case is None or case.is_open or case.is_withdrawal:
+                roster[name] = fingerprint(member.key) if member else None
+        return roster
 
     def connected(self, name: str) -> None:
         """A member or a leaver has proved its key, and may be able to do what it could not before."""
@@ -358,7 +379,7 @@ class Coordinator:
 
     def _play_round(self) -> Iterator[Action]:
         before = self._state.position()
-        obstacle = yield from TrainingRound(self._context, self._methods, self._presence).play()
+        obstacle = yield from TrainingRound(self._context, self._methods, self._presence, self.roster).play()
         is_stuck = obstacle is not None and (obstacle, self._presence.absent) == self._last_obstacle
         self._last_obstacle = obstacle, set(self._presence.absent)
         if self._repairs.note_waiting(stalled=is_stuck):

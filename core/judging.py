@@ -1,28 +1,30 @@
-"""From all of a leaver's evidence to its verdict: erased, retained or inconclusive."""
+"""From all of a leaver's evidence to its verdict."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from . import remarks
 from .buffers import cleared_by, unaccounted
 from .conclusions import (
-    SUSPICION_RATE,
     Conclusion,
     MarkerRules,
     Tested,
     alarm_level,
     check_mark,
+    doubt,
+    found_in_part,
     judge_with_tracer,
     judge_without_tracer,
+    together,
     tracer_result,
     with_proof,
 )
-from .detector import Detection
-from .layout import NORM_BUFFERS, TASK_SCHEMA
+from .doubts import Caveat, Doubt
+from .layout import NORM_BUFFERS
+from .member_checks import unsafe_settings
 from .receipt import Claim
 from .record import few_of
 from .summary import Checkpoint, Findings, RoundTrace
-from .verdict import Change, MarkerResult, ProofResult, Verdict
+from .verdict import MIRROR_Z, NOT_MEASURED, Change, MarkerResult, ProofResult, Verdict
 from .verifier_state import DataMetrics, Observation, VerifierState
 
 ACCURACY_WARNING = 0.1
@@ -30,11 +32,14 @@ ACCURACY_WARNING = 0.1
 Norms = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
 
-
-_MAY_FADE = (
-    f"The tracer is not found, but {remarks.MAY_FADE}, as pruning does. "
-    "Only a verified proof can show erasure here."
-)
+_CAVEATS = {
+    Caveat.BUFFERS_BY_CLAIM: (
+        "Buffers are outside the tracer and the proof: for those, this rests on the server's word."
+    ),
+    Caveat.OPERATORS_CODE: (
+        "The operator ships this node's code, so this guards against faults, not a hostile operator."
+    ),
+}
 
 
 class Judge:
@@ -57,7 +62,8 @@ class Judge:
         self._marker = marker
         self._norms = norms
         self._config, self._layout = federation.config, federation.layout
-        self._has_own_training = federation.data_schema == TASK_SCHEMA or state.store.has("own-optimizer")
+        is_own = state.has_own_first_model()
+        self._supplied_model = None if is_own else self._layout.digest(state.store.vector("first"))
         self._settings = state.settings()
         self._evidence = state.evidence()
         self._checks = [each for _, each in self._evidence.checks]
@@ -68,9 +74,11 @@ class Judge:
         evidence, gaps = self._evidence, self._gaps_in_records()
         if self._state.traces():
             tested = [Tested(f"the model of round {each.round}", each.detection) for each in self._checks]
-            conclusion = self._conclude(self._checks, tested, evidence.promised, [*self._doubts(), *gaps])
+            conclusion = self._conclude(
+                self._checks, tested, evidence.promised, [*self._undelivered(), *gaps]
+            )
         else:
-            conclusion = Conclusion("inconclusive", " ".join(gaps) or self._nothing_was_sent())
+            conclusion = together([*(gaps or [self._nothing_was_sent()]), *self._first_model()])
         marking = [
             Checkpoint(stage="marking", round=number - 1, marker=value, accuracy=None)
             for number, value in evidence.marking.items()
@@ -98,58 +106,64 @@ class Judge:
         return self._verdict([model], self._conclude([model], tested, 1, self._gaps_in_records()))
 
     def _conclude(
-        self, seen: Sequence[Observation], tested: Sequence[Tested], promised: int, doubts: Sequence[str]
+        self, seen: Sequence[Observation], tested: Sequence[Tested], promised: int, gaps: Sequence[Conclusion]
     ) -> Conclusion:
-        if self._state.store.record("calibrated", bool):
-            doubts = [*doubts, "This client helped to calibrate cgs, with updates that carry no tracer."]
         if self._claim and self._claim.method == "negation":
             # The flipped layer's tracer counts against that of the other layers, and may cancel it.
-            doubts = [*doubts, remarks.ONLY_NEGATED]
+            flipped = "The server only flipped the sign of a layer, which removes nothing."
+            gaps = [*gaps, doubt(Doubt.ONLY_NEGATED, flipped)]
+        if unsafe := unsafe_settings(self._config):
+            why = f"Under this federation's settings a proof shows nothing: {'; '.join(unsafe.values())}."
+            gaps = [*gaps, doubt(Doubt.UNSAFE_SETTINGS, why)]
         if not self._settings.tracer:
-            return judge_without_tracer(*self._check_mark(seen), doubts)
-        conclusion = judge_with_tracer(self._reference, tested, promised, doubts, self._settings.tolerance)
-        is_unproven = conclusion.verdict == "erased" and self._proof.status != "verified"
-        if is_unproven and (found := _found_in_part(seen[-1].detection)):
-            conclusion = Conclusion("inconclusive", found)
-        if conclusion.verdict == "erased" and self._has_own_training and self._proof.status != "verified":
-            if self._trusts_retraining_of(seen[-1]):
-                conclusion = conclusion._replace(reason=f"{conclusion.reason} {remarks.RETRAINED_BY_CLAIM}")
-            else:
-                conclusion = Conclusion("inconclusive", f"{_MAY_FADE} Proof: {self._proof.in_words()}")
-        conclusion = self._with_withdrawals(with_proof(conclusion, self._proof, self._settings), seen)
-        if conclusion.verdict != "erased":
-            return conclusion
-        # The tracer and the proof speak for the trainable weights. `erased` must account for all tensors.
-        if held := self._tensors_in_doubt(seen[-1]):
-            return Conclusion(
-                "inconclusive",
-                "The tracer is gone from the weights, but nothing shows that this client is gone from "
-                f"{few_of(held)}, {remarks.UNTRACED_TENSORS}.",
-            )
-        if seen[-1].buffers and seen[-1].buffers.digests:
-            conclusion = conclusion._replace(reason=f"{conclusion.reason} {remarks.BUFFERS_BY_CLAIM}")
-        if self._settings.in_flower_app:
-            return conclusion._replace(reason=f"{conclusion.reason} {remarks.OPERATORS_CODE}")
-        return conclusion
+            return judge_without_tracer(*self._check_mark(seen), gaps)
+        traced = judge_with_tracer(self._reference, tested, promised, gaps, self._settings.tolerance)
+        parts = [with_proof(traced, self._proof, self._settings.tolerance), *self._withdrawn_tracers(seen)]
+        if together(parts).verdict in ("erased", "unproven"):
+            parts += self._beyond_the_tracer(seen[-1])
+        return together([*parts, *self._first_model()])
 
-    def _with_withdrawals(self, conclusion: Conclusion, seen: Sequence[Observation]) -> Conclusion:
-        """`erased` speaks for all that the member has ever sent, and so for its earlier segments too."""
-        past = self._state.past_segments()
-        if conclusion.verdict == "retained" or not past:
-            return conclusion
-        level = alarm_level(len(seen) * len(past))
-        z, number = max(((z, n) for each in seen for n, z in each.withdrawn.items()), default=(0, 0))
-        if z > level:
-            found = f"The tracer from before this client's withdrawal {number} is in the model: z = {z:.1f}"
-            return Conclusion("retained", f"{found}, and the alarm level is {level:.1f}.")
-        unsettled = [str(each.segment()) for each in past if _may_remain(each)]
-        if conclusion.verdict == "erased" and unsettled and not self._clears_every_segment(seen[-1]):
-            return Conclusion(
-                "inconclusive",
-                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} "
-                f"{remarks.UNSETTLED_WITHDRAWAL}.",
+    def _beyond_the_tracer(self, last: Observation) -> list[Conclusion]:
+        """`erased` speaks for every tensor, and for all that the member has ever sent."""
+        found = [] if self._proof.status == "verified" else found_in_part(last.detection)
+        unsettled = [str(each.segment()) for each in self._state.past_segments() if _may_remain(each)]
+        if unsettled and not self._clears_every_segment(last):
+            why = (
+                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
+                "nothing has made up for that."
             )
-        return conclusion
+            found.append(doubt(Doubt.UNSETTLED_WITHDRAWAL, why))
+        if held := self._tensors_in_doubt(last):
+            why = (
+                "The tracer is gone from the weights, but nothing shows that this client is gone from "
+                f"{few_of(held)}, which changed in training and cannot carry a tracer."
+            )
+            found.append(doubt(Doubt.UNTRACED_TENSORS, why))
+        return found
+
+    def _withdrawn_tracers(self, seen: Sequence[Observation]) -> list[Conclusion]:
+        level, found = alarm_level(len(seen) * len(self._state.past_segments())), []
+        measured = sorted((z, n) for each in seen for n, z in each.withdrawn.items())
+        for z, number in {*measured[:1], *measured[-1:]}:
+            where = f"from before this client's withdrawal {number} is in the model: z = {z:.1f}"
+            if z > level:
+                found.append(doubt(Doubt.FOUND, f"The tracer {where}, and the alarm level is {level:.1f}."))
+            elif z < MIRROR_Z:
+                found.append(doubt(Doubt.MIRROR_IMAGE, f"The mirror image of the tracer {where}."))
+        return found
+
+    def _first_model(self) -> list[Conclusion]:
+        """Every test is made against it, so none can see what it holds."""
+        if (digest := self._supplied_model) is None:
+            return []
+        if digest in self._settings.accept:
+            return [Conclusion((), f"This client has accepted the first model, {digest}, as free of it.")]
+        how = "came from this node" if self._state.store.has("gave-first-model") else "came from the server"
+        why = (
+            f"The first model {how}, and may hold this client's data, which no test can see. If it does not, "
+            f"--accept {digest} settles it."
+        )
+        return [doubt(Doubt.UNACCEPTED_FIRST_MODEL, why)]
 
     def _clears_every_segment(self, last: Observation) -> bool:
         """A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'."""
@@ -157,24 +171,17 @@ class Judge:
         is_retrained = self._claim is not None and self._claim.method == "rt"
         return self._proof.status == "verified" and (is_retrained or changed <= set(self._layout.statistics))
 
-    def _nothing_was_sent(self) -> str:
-        past = self._state.past_segments()
+    def _nothing_was_sent(self) -> Conclusion:
+        past, nothing = self._state.past_segments(), "There was nothing to unlearn: this client"
         if not (past and (last := past[-1].findings())):
-            return remarks.NEVER_SENT
+            return doubt(Doubt.NEVER_SENT, f"{nothing} never sent an update.")
         since = f"withdrawal {len(past)}, whose verdict is '{last.verdict.verdict}'"
-        return f"{remarks.NOTHING_SENT}has sent no update since {since}."
+        return doubt(Doubt.NOTHING_NEW_SENT, f"{nothing} has sent no update since {since}.")
 
-    def _trusts_retraining_of(self, model: Observation) -> bool:
-        """A tracer that fades misleads only if the server lies about its method.
+    def _undelivered(self) -> list[Conclusion]:
+        return [doubt(Doubt.INCOMPLETE, why) for why in self._what_the_server_left_out()]
 
-        In a Flower app such a server could forge the whole verdict, so there its word is taken.
-        """
-        claim = self._claim
-        is_retrained = claim is not None and claim.method == "rt" and claim.model_after == model.digest
-        return self._settings.in_flower_app and is_retrained and self._proof.status == "unavailable"
-
-    def _doubts(self) -> list[str]:
-        """What the server failed to deliver or to sign."""
+    def _what_the_server_left_out(self) -> list[str]:
         claim, evidence = self._claim, self._evidence
         if claim and claim.ending == "free-stage":
             return ["This client left before unlearning was enabled, so nothing was unlearned."]
@@ -200,14 +207,25 @@ class Judge:
             doubts.append("The server did not declare that unlearning was complete.")
         return doubts
 
-    def _gaps_in_records(self) -> list[str]:
+    def _gaps_in_records(self) -> list[Conclusion]:
         claimed = {*self._claim.contributed_rounds, *self._claim.marking_rounds} if self._claim else set()
-        unknown = claimed - {trace.round for trace in self._state.traces()}
-        gap = (
-            f"{remarks.NO_RECORD} {len(unknown)} of the updates that the server lists, "
-            "so they cannot be tested. It may have been restored from a backup."
-        )
-        return [gap] if unknown else []
+        gaps = []
+        if unknown := claimed - {trace.round for trace in self._state.traces()}:
+            why = (
+                f"This folder has no record of {len(unknown)} of the updates that the server lists, "
+                "so they cannot be tested. It may have been restored from a backup."
+            )
+            gaps.append(doubt(Doubt.NO_RECORD, why))
+        if self._state.store.record("calibrated", bool):
+            why = "This client helped to calibrate cgs, with updates that carry no tracer."
+            gaps.append(doubt(Doubt.INCOMPLETE, why))
+        return gaps
+
+    def _caveats(self, last: Observation) -> list[Caveat]:
+        has_buffers = bool(last.buffers and last.buffers.digests)
+        return [Caveat.BUFFERS_BY_CLAIM] * has_buffers + [
+            Caveat.OPERATORS_CODE
+        ] * self._settings.in_flower_app
 
     def _tensors_in_doubt(self, last: Observation) -> set[str]:
         claim, evidence, layout = self._claim, self._evidence, self._layout
@@ -264,18 +282,20 @@ class Judge:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
         request = self._state.withdrawal_request()
         subject = "The marker was" if self._marker else "The task's metrics were"
-        warnings = [f"{subject} {remarks.NOT_MEASURED} {last.unmeasured}"] if last.unmeasured else []
+        warnings = [f"{subject} {NOT_MEASURED} {last.unmeasured}"] if last.unmeasured else []
         warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
-        if self._state.store.has("gave-first-model"):
-            warnings.append(remarks.GAVE_FIRST_MODEL)
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
+        caveats = self._caveats(seen[-1]) if conclusion.verdict in ("erased", "unproven") else []
         return Verdict(
             name=self._settings.name,
             method=self._claim.method if self._claim else None,
             verdict=conclusion.verdict,
-            reason=conclusion.reason,
+            reason=" ".join([conclusion.reason, *(_CAVEATS[each] for each in caveats)]),
+            doubts=conclusion.doubts,
+            caveats=tuple(caveats),
+            supplied_model=self._supplied_model,
             marker=self._marker_result(seen),
             tracer=tracer_result(seen[-1].detection if seen else None, self._reference),
             model_sha256=seen[-1].digest if seen else None,
@@ -292,18 +312,8 @@ class Judge:
         )
 
 
-def _found_in_part(detection: Detection | None) -> str | None:
-    """A layer whose sign was flipped holds the tracer's mirror image, which cancels it in the others."""
-    parts = detection.parts if detection else {}
-    z, part = max(((z, part) for part, z in parts.items()), default=(0, ""))
-    if z > alarm_level(len(parts)):
-        return f"{remarks.FOUND_IN_PART} {part} (z = {z:.1f})."
-    is_faint = z > alarm_level(len(parts), SUSPICION_RATE)
-    return f"{remarks.FAINT_SIGN} in {part} (z = {z:.1f}), too weak for an alarm." if is_faint else None
-
-
 def _may_remain(segment: VerifierState) -> bool:
-    """Whether a withdrawn segment had updates, and was not shown to be erased."""
+    """Whether a withdrawn segment had updates, and failed a test that a later proof does not repeat."""
     findings, claim = segment.findings(), segment.claim()
     has_updates = bool(segment.traces() or claim is None or claim.contributed_rounds)
-    return has_updates and not (findings and findings.verdict.verdict == "erased")
+    return has_updates and not (findings and findings.verdict.verdict in ("erased", "unproven"))

@@ -7,6 +7,7 @@ from pydantic import Field
 from .config import Config
 from .errors import ProtocolError
 from .layout import Layout, Schema
+from .members import Roster
 from .proof import Proof
 from .record import Count, Digest, Name, Record, Segment
 from .round_chain import Head, History
@@ -37,6 +38,8 @@ class Greet(ServerTask):
     takes_withdrawals: bool = False
     added_scales: tuple[str, ...] = ()
     """These entries of `data.scales` repeat the schema's, for clients of the first release."""
+    roster: Roster | None = None
+    """As of the server's start, for a member that trained under a release that showed none."""
 
     def config_without_added_scales(self) -> Config:
         scales = self.config.data.scales.items()
@@ -60,6 +63,8 @@ class Welcome(ServerTask):
     """If set, the model comes without its frozen weights, in the hope that the client has the same."""
     shares_no_class: bool = False
     """None of the other first members has any of this client's classes."""
+    scales_updates: bool = False
+    """A method may later ask for updates that are scaled to norms."""
 
 
 class Poll(ServerTask):
@@ -90,8 +95,10 @@ class Train(Work):
     norms: tuple[Norm, ...] | None = Field(None, exclude_if=lambda norms: norms is None)
     """Asks for a short training, scaled to these norms of the trainable tensors.
 
-    An earlier release sends an ordinary update instead, which serves as well.
+    An ordinary update serves as well.
     """
+    roster: Roster | None = Field(None, exclude_if=lambda roster: roster is None)
+    """For a member that may be training for the first time."""
 
 
 class Mark(Work):

@@ -53,6 +53,8 @@ class Methods(Protocol):
     is_average: bool
     samples_cohort: bool
     """Whether `models_for` is offered every member, and picks among them."""
+    scales_updates: bool
+    """Whether any method has `target_norms`."""
 
     def begin(self, job: Job) -> None: ...
 

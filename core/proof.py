@@ -93,6 +93,14 @@ class Proof(Record):
     attestations: tuple[Envelope, ...] = Field(max_length=MOST_MEMBERS)
     missing: Envelope
 
+    def as_sealed(self, server_key: str) -> "Proof":
+        """Without whatever was added to its envelopes, which nobody has signed."""
+        return Proof(
+            statement=self.statement.verify(server_key, STATEMENT_TYPE, "server"),
+            attestations=tuple(open_attestation(each)[1] for each in self.attestations),
+            missing=self.missing.verify(server_key, MISSING_TYPE, "server"),
+        )
+
 
 def challenge_of(statement: Envelope) -> str:
     return hashlib.sha256(statement.unverified_payload()).hexdigest()

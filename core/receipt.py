@@ -88,7 +88,9 @@ class Receipt(Record):
 
     def further_signatures(self) -> int:
         """How many there are beside the server's and the leaver's. Their keys are unknown."""
-        return sum(len(each.signatures) - 1 for each in (self.claim, self.verdict) if each)
+        return sum(
+            len({sig.sig for sig in each.signatures}) - 1 for each in (self.claim, self.verdict) if each
+        )
 
 
 class VerifiedReceipt(NamedTuple):
@@ -104,6 +106,10 @@ def claim_digest(claim: Envelope | None) -> str | None:
 
 def receipt_digest(receipt: Receipt) -> str:
     """The SHA-256 of its file as VeriFi writes it. Another encoding or other line ends do not change it."""
+    if receipt.proof and receipt.claim:
+        with suppress(SignatureError):
+            proof = receipt.proof.as_sealed(open_claim(receipt.claim).server_key)
+            receipt = receipt.model_copy(update={"proof": proof})
     return hashlib.sha256(receipt.model_dump_json(indent=1).encode()).hexdigest()
 
 
@@ -169,7 +175,7 @@ def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str |
         belongs &= claim.server_key == judgement.server_key
         withdrawn = verdict.withdrawal.number if verdict.withdrawal else None
         belongs &= withdrawn == (claim.segment if claim.is_withdrawal else None)
-    if verdict.verdict == "erased":
+    if verdict.verdict in ("erased", "unproven"):
         belongs &= claim is not None and claim.model_after == verdict.model_sha256
     if not belongs:
         raise SignatureError(

@@ -4,10 +4,11 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from .dates import time_in_words
+from .doubts import Outcome
 from .lifecycle import CaseRecord
 from .record import Record
 from .summary import Summary
-from .verdict import Outcome, Verdict, never_trained
+from .verdict import Verdict, never_trained
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
@@ -51,7 +52,7 @@ class Request(Record):
             awaited = "none yet" if self.status == "open" else "none sent"
             return "none, as nobody tests a removal" if self.kind == "removal" else awaited
         if self.verdict == "erased":
-            return "erased, proven" if self.proven else "erased, not proven"
+            return "erased, proven"
         return f"{self.verdict}, nothing to erase" if self.nothing_to_erase else self.verdict
 
     def proof_in_words(self) -> str:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from .actions import Presence, Send
 from .buffers import NO_TRAINING_NOTE, Statistics, statistics_in
 from .catch_up import CatchUpSchedule
 from .checks import checked_update
+from .config import FLOWER_APP
 from .errors import ProtocolError
 from .layout import Vector, rough_norm
 from .lifecycle import Phase, showing
+from .members import Roster
 from .messages import Mark, Noted, Reply, Train
 from .methods import LAST_RESORT, Aggregation, MethodContext, Methods
 from .record import few_of
@@ -31,7 +33,9 @@ class _NotFinite(Exception):
 class TrainingRound:
     """Plays the coming round. Nothing is stored until the end, so one that is cut short is played again."""
 
-    def __init__(self, context: MethodContext, methods: Methods, presence: Presence) -> None:
+    def __init__(
+        self, context: MethodContext, methods: Methods, presence: Presence, roster: Callable[[], Roster]
+    ) -> None:
         self._state = context.state
         self._buffers = context.buffers
         self._books = context.books
@@ -39,6 +43,7 @@ class TrainingRound:
         self._layout = context.layout
         self._methods = methods
         self._presence = presence
+        self._roster = roster
         self._smallest = methods.smallest_cohort
         self._position = self._state.position()
         self._number = self._position.round + 1
@@ -165,11 +170,20 @@ class TrainingRound:
         special: dict[str, Train | Mark] = {
             name: train.model_copy(update={"norms": tuple(each)}) for name, each in norms.items()
         }
+        if new := self._yet_to_contribute(models):
+            roster = self._roster()
+            special |= {name: special.get(name, train).model_copy(update={"roster": roster}) for name in new}
         special |= dict.fromkeys(self._marking, mark)
         tasks = {name: (special.get(name, train), model) for name, model in models.items()}
         yield (send := Send(f"round {self._number}", tasks, take))
         # A leaver is in every cohort while it marks, so one that rejects its task must not hold the round up.
         return missing - (self._marking.keys() - send.unanswered)
+
+    def _yet_to_contribute(self, cohort: Iterable[str]) -> list[str]:
+        """Who is shown the roster. A node of a Flower app accepts every member, and needs none."""
+        if self._config.data.source == FLOWER_APP:
+            return []
+        return [name for name in cohort if not self._state.contributed_rounds(name, rewound_too=True)]
 
     def _commit(self, cohort: Sequence[str], sent: Vector, updates: Aggregation) -> None:
         weights, job = self._layout.weights, self._position.job

@@ -7,15 +7,7 @@ from .verifier_state import VerifierState
 
 _MOVED = ("phase", "evidence", "findings", "receipt", "judged", "updates", "withdrawal", "chain-start")
 """What belongs to one segment. Without `updates`, the member cannot attest the old one even by mistake."""
-_COPIED = (
-    "samples",
-    "first",
-    "charter",
-    "calibrated",
-    "own-optimizer",
-    "irregular-norms",
-    "gave-first-model",
-)
+_COPIED = ("samples", "first", "charter", "calibrated", "irregular-norms", "gave-first-model")
 """What else a verdict rests on, and what the next segment's data is compared with."""
 _DROPPED = ("history", "observed", "marks")
 """What a marker has kept of the samples."""

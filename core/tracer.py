@@ -24,11 +24,6 @@ class Trace(NamedTuple):
     marking: bool
 
 
-def expected_z(weights: int, clients: int) -> float:
-    """Roughly how clearly one client's tracer will show among everyone else's."""
-    return 0.5 * math.sqrt(weights / clients)
-
-
 class Tracer:
     """Makes one member's secret noise, and adds it to updates."""
 

@@ -5,19 +5,15 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from .record import Count, Digest, Name, Record, Segment
-from .remarks import GAVE_FIRST_MODEL, NEVER_SENT, NOTHING_SENT
-
-Outcome = Literal["erased", "retained", "inconclusive"]
-
-EXIT_STATUS: dict[Outcome, int] = {"erased": 0, "retained": 3, "inconclusive": 4}
+from . import released_verdicts
+from .doubts import EXIT_STATUS, Caveat, Doubt, Outcome, outcome_of
+from .record import Count, Digest, Name, Record, Segment, few_of
 
 LIMITS_OF_ERASED = (
     "'Erased' is a statement about one model, named by its digest. It cannot see copies kept elsewhere, or "
-    "the leaver's indirect influence on other members' updates, which a server can steer. The tracer catches "
-    "a server that does nothing, too little or the wrong thing, but one that sets out to cheat can beat it. "
-    "A verified proof catches that too, unless a member that signed it colludes with the server or was "
-    "invented by it."
+    "the leaver's indirect influence on other members' updates, which a server can steer. It trusts the "
+    "members that signed the proof: one that colludes with the server, or that the server invented before "
+    "the leaver first trained, can vouch for anything."
 )
 LIMITS_OF_THE_PROOF = (
     "The proof trusts its signers: one that colludes with the server, or that the server invented, can vouch "
@@ -32,6 +28,10 @@ MOST_REFERENCES = 1000
 LOOSEST_TOLERANCE = 0.5
 MOST_UNEXPLAINED = 0.05
 LARGEST_BOUND = 1e9
+MIRROR_Z = -6
+"""A z below this is the tracer's mirror image, which says as much about the leaver as the tracer does."""
+NOT_MEASURED = "not measured."
+"""Ends a warning. In earlier releases the cause followed, which may name a path on the member's machine."""
 
 
 class ProofResult(Record):
@@ -44,6 +44,8 @@ class ProofResult(Record):
     members: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     keys_checked: bool = False
+    unaccepted: tuple[str, ...] = ()
+    """The signers that the leaver knows of only from the server."""
 
     @model_validator(mode="after")
     def _has_its_bound(self) -> Self:
@@ -53,15 +55,21 @@ class ProofResult(Record):
         return self
 
     @property
-    def exit_status(self) -> int:
-        return {"verified": 0, "failed": 3}.get(self.status, 4)
+    def doubts(self) -> list[Doubt]:
+        by_status = {
+            "failed": Doubt.PROOF_FAILED,
+            "pending": Doubt.PROOF_PENDING,
+            "unavailable": Doubt.NO_PROOF,
+        }
+        own = [by_status[self.status]] if self.status in by_status else []
+        return own + ([Doubt.UNACCEPTED_SIGNERS] if self.unaccepted else [])
 
-    def in_words(self) -> str:
+    def in_words(self, *, with_bound: bool = True) -> str:
         if self.status != "verified":
             return f"{self.status}. {self.reason}"
         keys = "are on the list of members" if self.keys_checked else "were not checked"
-        bound = f"At most {percent_up(self.unexplained_upper or 0)} of the leaver's contribution can remain."
-        return f"verified. {self.reason} {bound} The signers' keys {keys}."
+        bound = f" At most {percent_up(self.unexplained_upper or 0)} of the leaver's contribution can remain."
+        return f"verified. {self.reason}{bound if with_bound else ''} The signers' keys {keys}."
 
 
 OLDER_THAN_THE_PROOF = ProofResult(
@@ -159,6 +167,44 @@ class Verdict(Record):
     proof: ProofResult = OLDER_THAN_THE_PROOF
     withdrawal: Withdrawal | None = Field(None, exclude_if=lambda withdrawal: withdrawal is None)
     """Set if the member stayed. The verdict is then about all that it had sent until that withdrawal."""
+    doubts: tuple[Doubt, ...] = ()
+    """All that stands in the way of `erased`. The outcome follows from these alone."""
+    caveats: tuple[Caveat, ...] = ()
+    supplied_model: Digest | None = None
+    """The first model, if the member could not make it itself. The verdict says nothing of what it holds."""
+
+    @model_validator(mode="after")
+    def _keeps_the_rule(self) -> Self:
+        """However a verdict was made or read, it says no more than its own evidence allows."""
+        doubts, is_released = list(self.doubts), "doubts" not in self.model_fields_set
+        if is_released:
+            doubts = released_verdicts.doubts_in(self.verdict, self.reason, self.warnings)
+            vars(self)["caveats"] = released_verdicts.caveats_in(self.reason)
+        if self.tracer and min(self.tracer.groups.values(), default=0) < MIRROR_Z:
+            doubts.append(Doubt.MIRROR_IMAGE)
+        doubts += self.proof.doubts
+        if self.verdict != "erased" and outcome_of(doubts) not in (self.verdict, "retained"):
+            unnamed = {"retained": [Doubt.FOUND], "inconclusive": [Doubt.INCOMPLETE]}
+            doubts += unnamed.get(self.verdict, [] if doubts else [Doubt.INCOMPLETE])
+        if is_released and (outcome := outcome_of(doubts)) != self.verdict:
+            vars(self)["reason"] += (
+                f" An earlier release signed this as '{self.verdict}'. {_WHY_NOT[outcome]}"
+            )
+        vars(self).update(doubts=tuple(dict.fromkeys(doubts)), verdict=outcome_of(doubts))
+        self.model_fields_set.add("doubts")
+        return self
+
+    def beside(self, proof: ProofResult) -> "Verdict":
+        """As it reads beside a proof that is worse than the one that the leaver signed for."""
+        said = f"The leaver signed that the proof is {self.proof.status}, and here it is {proof.status}."
+        reason = f"{said} Get the original receipt." if self.is_proven else f"{self.reason} {said}"
+        return Verdict.model_validate(dict(self) | {"proof": proof, "reason": reason})
+
+    @property
+    def to_accept(self) -> tuple[str, ...]:
+        """What `--accept` must be given before the verdict can be `erased`."""
+        first = self.supplied_model if Doubt.UNACCEPTED_FIRST_MODEL in self.doubts else None
+        return (*self.proof.unaccepted, *filter(None, [first]))
 
     @property
     def subject(self) -> str:
@@ -175,7 +221,7 @@ class Verdict(Record):
 
     @property
     def is_proven(self) -> bool:
-        return self.verdict == "erased" and self.proof.status == "verified"
+        return self.verdict == "erased"
 
     @property
     def best_bound(self) -> float:
@@ -185,49 +231,54 @@ class Verdict(Record):
         return math.inf if bound is None else bound
 
     def bound_in_words(self) -> str | None:
-        """The tracer's, unless it is so wide that `erased` rests on the proof's."""
-        upper = self.tracer.retained_upper if self.tracer else None
-        if self.is_proven and (upper is None or upper > LOOSEST_TOLERANCE):
-            return self._proven_bound()
-        if self.tracer is None or self.tracer.retained is None or upper is None:
+        """The one figure that is shown: the proof's for `erased`, and otherwise the tracer's."""
+        if self.is_proven:
+            return f"at most {percent_up(self.best_bound)} remains"
+        if self.tracer is None or self.tracer.retained is None or self.tracer.retained_upper is None:
             return None
-        bound = f"at most {math.ceil(100 * min(max(upper, 0.01), LARGEST_BOUND))}% remains"
-        return bound if self.verdict == "erased" else f"estimated {self.tracer.retained:.0%}, {bound}"
+        bound = f"at most {math.ceil(100 * min(max(self.best_bound, 0.01), LARGEST_BOUND))}% remains"
+        if self.verdict != "unproven":
+            return f"estimated {self.tracer.retained:.0%}, {bound}"
+        return bound if self.best_bound <= LOOSEST_TOLERANCE else None
+
+    def proof_in_words(self) -> str:
+        return self.proof.in_words(with_bound=self.is_proven)
 
     def qualified(self) -> str:
-        """What a heading must say beside the outcome: the best bound, and whether `erased` is proven."""
-        if self.is_proven:
-            return f"{self._proven_bound()}, proven"
+        """What a heading must say beside the outcome: the bound, and what it rests on."""
         if had_nothing_to_erase(self):
-            return self._nothing_to_erase()
-        remarks = self.bound_in_words(), "not proven" if self.verdict == "erased" else None
-        return ", ".join(remark for remark in remarks if remark)
+            return f"there was nothing {'' if never_trained(self) else 'new '}to erase"
+        basis = {"erased": "proven", "unproven": "by the tracer alone"}.get(self.verdict)
+        bound = self.bound_in_words()
+        return ", ".join(filter(None, [bound, bound and basis]))
 
     def headline(self) -> str:
-        """The verdict, never without its bound, its marker, or the reason why `erased` is not proven."""
+        """The verdict, never without its bound, its marker, or what `unproven` lacks."""
         if had_nothing_to_erase(self):
-            return f"{self.verdict}; {self._nothing_to_erase()}"
-        remarks = [self.bound_in_words(), self.marker and f"marker {self.marker.in_words()}"]
-        if self.verdict == "erased" and not self.is_proven:
-            remarks.append(f"not proven (proof {self.proof.in_words().removesuffix('.')})")
-        return "; ".join([self.verdict, *(remark for remark in remarks if remark)])
+            return f"{self.verdict}; {self.qualified()}"
+        remarks = [self.bound_in_words(), f"marker {self.marker.in_words()}" if self.marker else None]
+        if self.verdict == "unproven":
+            remarks += [f"not accepted: {few_of(self.to_accept)}"] if self.to_accept else []
+            if self.proof.status != "verified":
+                remarks.append(f"proof {self.proof.in_words().removesuffix('.')}")
+        return "; ".join([self.verdict, *filter(None, remarks)])
 
-    def _proven_bound(self) -> str:
-        return f"at most {percent_up(self.best_bound)} remains"
 
-    def _nothing_to_erase(self) -> str:
-        return f"there was nothing {'' if never_trained(self) else 'new '}to erase"
+_WHY_NOT = {
+    "unproven": "That rests on the server's word, and so is 'unproven'.",
+    "inconclusive": "Its own figures do not show that.",
+}
 
 
 def had_nothing_to_erase(verdict: Verdict) -> bool:
-    """Whether the member's own records hold no update of this segment, and the server lists none.
+    """Whether the member's own records hold no update of this segment, and nothing else can hold it.
 
     That the server says it used nothing is not enough.
     """
-    is_empty = verdict.verdict == "inconclusive" and verdict.reason.startswith(NOTHING_SENT)
-    return is_empty and GAVE_FIRST_MODEL not in verdict.warnings
+    others = set(verdict.doubts) - set(verdict.proof.doubts)
+    return others in ({Doubt.NEVER_SENT}, {Doubt.NOTHING_NEW_SENT})
 
 
 def never_trained(verdict: Verdict) -> bool:
     """As `had_nothing_to_erase`, and no earlier segment can be in the model either."""
-    return had_nothing_to_erase(verdict) and verdict.reason == NEVER_SENT
+    return had_nothing_to_erase(verdict) and Doubt.NEVER_SENT in verdict.doubts

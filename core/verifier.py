@@ -6,29 +6,30 @@ may come twice or late, after a restart on either side. Everything is stored bef
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from . import calibration, lifecycle, messages, segments
+from . import calibration, lifecycle, member_checks, messages, segments
 from .attestor import Attestor
 from .buffers import changes_in
 from .cancellation import raise_if_cancelled
-from .conclusions import MarkerRules
-from .config import Config
+from .closing import Closing
+from .conclusions import MarkerRules, alarm_level
 from .detector import Detection, Detector
 from .errors import ProtocolError, RefusedError, SignatureError, UsageError
-from .judging import Judge, Norms
+from .judging import Norms
 from .layout import Layout, Vector
 from .lifecycle import Phase
+from .members import Roster
 from .progress import report_progress
-from .receipt import JUDGEMENT_TYPE, Claim, Judgement, Receipt, claim_digest, open_claim
+from .receipt import Claim, Receipt
 from .round_chain import survival_of
-from .signing import Envelope, fingerprint
-from .summary import Findings
+from .signing import Envelope
 from .tracer import Trace, Tracer
-from .verdict import ProofResult, Verdict
-from .verifier_state import DataMetrics, Evidence, FederationInfo, Observation, VerifierState
+from .verdict import Verdict
+from .verifier_state import DataMetrics, Evidence, FederationInfo, Observation, ShownMembers, VerifierState
 
 log = logging.getLogger(__name__)
 
@@ -73,22 +74,15 @@ class Verifier:
 
     def recognise(self, task: messages.Greet) -> None:
         """Take a server's settings, unless this member has joined another federation."""
-        known, offered = self._state.federation(), task.config_without_added_scales()
-        if known is None or not self._state.has_joined():
-            known = FederationInfo(server_key=task.server_key, config=offered)
-        elif known.config.data.scales == task.config.data.scales:
-            # It joined under the first release, and so has the shared scales nowhere else.
-            offered = task.config
-        if known.server_key != task.server_key or _identity(known.config) != _identity(offered):
-            raise RefusedError(
-                f"This is not the federation that {self.name} joined, "
-                f"whose server has the key {fingerprint(known.server_key)[:16]}.",
-                "Check the address, or join this one with a new --state folder.",
-            )
+        joined = self._state.federation() if self._state.has_joined() else None
+        offered = member_checks.checked_greeting(task, joined)
+        known = joined or FederationInfo(server_key=task.server_key, config=offered)
         config = offered if self._state.phase() == Phase.MEMBER else known.config
         now = known.model_copy(update={"config": config, "takes_withdrawals": task.takes_withdrawals})
         if now != self._state.federation():
             self._state.put_federation(now)
+        if self._state.roster() is None and self._has_contributed():
+            self._keep_roster(task.roster)
 
     def hello(self, task: messages.Greet) -> messages.Hello:
         key = self._state.signing_key()
@@ -99,19 +93,35 @@ class Verifier:
         known = self._state.federation()
         if known is None:
             raise ProtocolError("It came before the greeting.")
-        if self._state.traces() or self._state.past_segments():
-            # Every test is made against the first model, so it is never replaced once it has been used.
+        if self._has_contributed():
             raise RefusedError(
                 "The server no longer knows this client, although it has contributed.",
                 "Keep this folder for `verifi check`, and join again with a new --state folder.",
             )
-        offer = {"data_schema": task.data_schema, "layout": task.layout, "expects_proof": not task.no_proof}
+        member_checks.check_layout(task.layout)
+        offer = {
+            "data_schema": task.data_schema,
+            "layout": task.layout,
+            "scales_updates": task.scales_updates,
+        }
         return known.model_copy(update=offer)
 
     def join(self, federation: FederationInfo, first_model: Vector) -> None:
+        """The first model is written once."""
+        member_checks.check_model(first_model)
         with self._state.transaction():
-            self._state.put_federation(federation)
-            self._state.store.put_vector("first", first_model)
+            if self._state.has_joined():
+                first = self._state.store.vector("first")
+                member_checks.check_same_welcome(federation, self.federation, first_model, first)
+            else:
+                self._state.put_federation(federation)
+                self._state.store.put_vector("first", first_model)
+
+    def examine_first_model(self, is_own: Callable[[Vector], bool]) -> None:
+        """Once. `is_own` may raise `UsageError` for lack of the model's code, and is asked again later."""
+        if self._state.has_own_first_model() is None:
+            with suppress(UsageError):
+                self._state.store.put_record("own-first", is_own(self._state.store.vector("first")))
 
     def is_notice_due(self, task: messages.ServerTask) -> bool:
         phase, is_asked = self._state.phase(), self._state.wants_to_leave()
@@ -139,16 +149,16 @@ class Verifier:
                 self._state.store.drop("withdrawal")
                 self._tell(CANNOT_WITHDRAW)
 
-    def accepts(self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver) -> bool:
-        """Whether to do a task that comes with a model. Raises `ProtocolError` if it breaks the lifecycle."""
-        # Its trace would replace that of an update from before the notice.
-        if isinstance(task, messages.Mark | messages.LastUpload) and any(
-            trace.round > task.round and not trace.marking for trace in self._state.traces()
-        ):
-            raise ProtocolError(f"It is for round {task.round}, which is long past.")
-        norms, tensors = task.norms if isinstance(task, messages.Train) else None, self.layout.weight_names
-        if norms is not None and len(norms) != len(tensors):
-            raise ProtocolError(f"It has {len(norms)} norms for {len(tensors)} trainable tensors.")
+    def accepts(
+        self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver, model: Vector
+    ) -> bool:
+        """Whether to do a task that comes with a model. Raises `ProtocolError` if the task is wrong."""
+        # Whatever a leaver is shown is evidence, and nothing of its data goes back.
+        if not isinstance(task, messages.Show):
+            member_checks.check_model(model)
+        if isinstance(task, messages.Mark | messages.LastUpload):
+            rounds = (trace.round for trace in self._state.traces() if not trace.marking)
+            member_checks.check_round(task, max(rounds, default=0))
         phase = self._state.phase()
         following = lifecycle.follow(
             phase, task, segment=self._state.segment(), withdraws=self._state.is_withdrawing()
@@ -156,6 +166,11 @@ class Verifier:
         if following not in (None, phase):
             self._state.store.put_record("phase", following)
         return following is not None
+
+    def share_of_round(self, task: messages.Train | messages.Calibrate) -> float:
+        """How much of a round's training the task gets."""
+        is_short = isinstance(task, messages.Calibrate) or member_checks.checked_norms(task, self.federation)
+        return self.federation.config.unlearning.calibration_share if is_short else 1
 
     def protect(
         self,
@@ -171,16 +186,19 @@ class Verifier:
 
         `as_sent` changes the traced update into what the server will get, if the driver rounds or clips it.
         """
-        if isinstance(task, messages.Train) and task.norms is not None:
-            self._calibrate(task.norms, task.round, model, update, samples)
+        member_checks.check_update(update)
+        if norms := member_checks.checked_norms(task, self.federation):
+            self._calibrate(norms, task.round, model, update, samples)
+        self._keep_roster(task.roster if isinstance(task, messages.Train) else None)
         is_ascent = isinstance(task, messages.LastUpload) and task.ascent
         is_calibration, is_recorded = isinstance(task, messages.Calibrate), False
         if is_calibration and self.federation.config.method == "cgs":
             # It subtracts these updates, which would put a tracer's mirror image into the model.
             self._state.store.put_record("calibrated", True)
-        elif np.isfinite(update).all():
+        else:
             amplitude = self._tracer.add_to(update, task.round) if self._settings.tracer else 0
             as_sent(update)
+            member_checks.check_update(update)
             # The round's ordinary update has the same noise as a calibration, and its trace serves for both.
             has_trace = is_calibration and any(each.round == task.round for each in self._state.traces())
             with self._state.transaction():
@@ -240,26 +258,38 @@ class Verifier:
         claim = self._valid(task.claim) if task.claim else None
         number = self._segment_of(claim)
         is_past = number < self._state.segment()
-        case = Verifier(self._state.past_segments()[number - 1]) if is_past else self
-        is_withdrawal = case._state.is_withdrawing()
+        case = self._state.segments()[number - 1]
+        is_withdrawal = case.is_withdrawing()
         if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
             log.warning("The server's claim is about another case than this client's.")
             claim = None
+        if case.phase() == Phase.MEMBER:
+            raise RefusedError(
+                f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
+                "It may have been restored from a backup.",
+                "Use the newer folder or, to take the server's claim with this one, give --leave or "
+                "--withdraw as before.",
+            )
         # Judged inside it, since another process may add to a withdrawal until it has its verdict.
         with self._state.transaction():
-            receipt, findings = case._judged(task, claim, None if is_withdrawal else marker, norms)
-            if findings:
-                case._state.store.put_record("phase", lifecycle.follow(case._state.phase(), task))
-                case._state.store.put_record("findings", findings)
-                case._state.store.put_record("receipt", receipt)
+            if findings := Closing(case, marker, norms).judge(task, claim):
+                case.store.put_record("phase", lifecycle.follow(case.phase(), task))
+            verdict = case.store.required("receipt", Receipt).verdict
             if findings and is_withdrawal:
                 self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
             if is_withdrawal and not is_past:
                 segments.begin_next_segment(self._state)
             if is_withdrawal and claim:
                 segments.note_claim(self._state, claim)
-        assert receipt.verdict
-        return messages.Judged(verdict=receipt.verdict)
+        assert verdict
+        return messages.Judged(verdict=verdict)
+
+    def judge_again(self, marker: MarkerRules | None, norms: Norms) -> list[VerifierState]:
+        """Sign anew each verdict that the member's settings now change, and return those cases."""
+        with self._state.transaction():
+            self._state.store.drop("acceptance-changed")
+            closed = (case for case in self._state.segments() if case.findings())
+            return [case for case in closed if Closing(case, marker, norms).judge_again()]
 
     def require_reference(self) -> None:
         if self._state.phase() == Phase.MEMBER or self._state.evidence().reference is None:
@@ -273,14 +303,7 @@ class Verifier:
     def check(self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, norms: Norms) -> Verdict:
         """Test any later model, after `require_reference`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
-        findings = self._state.findings()
-        if findings and findings.verdict.model_sha256 == seen.digest:
-            proof = findings.verdict.proof
-        else:
-            proof = ProofResult(
-                status="unavailable", reason="A proof covers only the model that closed the case."
-            )
-        return Judge(self._state, self._state.claim(), proof, marker, norms).verdict_on(seen)
+        return Closing(self._state, marker, norms).verdict_on(seen, model)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
         detector = self._detector(model, reference)
@@ -315,10 +338,15 @@ class Verifier:
         if has_decayed:
             trainable -= np.float32(1 - whole) * model[: layout.weights]
 
-    def _completes(self, receipt: Receipt, task: messages.Close) -> bool:
-        if not (self._state.awaits_proof() and receipt.proof and task.proof and task.claim == receipt.claim):
-            return False
-        return len(task.proof.attestations) > len(receipt.proof.attestations)
+    def _has_contributed(self) -> bool:
+        return bool(
+            self._state.traces() or self._state.past_segments() or self._state.store.has("calibrated")
+        )
+
+    def _keep_roster(self, roster: Roster | None) -> None:
+        """A server that shows none now cannot show a longer one later."""
+        if not self._state.store.has("roster"):
+            self._state.store.put_record("roster", ShownMembers(roster=roster or {}))
 
     def _segment_of(self, claim: Claim | None) -> int:
         current = self._state.segment()
@@ -329,32 +357,6 @@ class Verifier:
         self._state.store.put_record("phase", lifecycle.TRANSITIONS[lifecycle.Event.GIVE_NOTICE].target)
         self._state.store.put_record("evidence", Evidence(promised=promised))
         self._tell(words)
-
-    def _judged(
-        self, task: messages.Close, claim: Claim | None, marker: MarkerRules | None, norms: Norms
-    ) -> tuple[Receipt, Findings | None]:
-        """The receipt, with the findings behind it if it is a new one."""
-        if self._state.phase() == Phase.MEMBER:
-            raise RefusedError(
-                f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
-                "It may have been restored from a backup.",
-                "Use the newer folder or, to take the server's claim with this one, give --leave or "
-                "--withdraw as before.",
-            )
-        if (receipt := self._state.receipt()) and not self._completes(receipt, task):
-            return receipt, None
-        envelope, key = task.claim if claim else None, self._state.signing_key()
-        proof, contribution_norm = self._attestor.check_own_case(claim, task)
-        findings = Judge(self._state, claim, proof, marker, norms).findings()
-        judgement = Judgement(
-            client_key=key.public,
-            server_key=self.federation.server_key,
-            claim_sha256=claim_digest(envelope),
-            verdict=findings.verdict,
-            contribution_norm=contribution_norm,
-        )
-        sealed = key.seal(judgement, JUDGEMENT_TYPE)
-        return Receipt(claim=envelope, verdict=sealed, proof=task.proof if claim else None), findings
 
     def _detector(self, model: Vector, reference: Observation | None) -> Detector | None:
         if not self._settings.tracer:
@@ -381,31 +383,17 @@ class Verifier:
             past.segment(): detector.detect(self._tracer_of(past.segment()), past.traces())
             for past in self._state.past_segments()
         }
-        return {
-            number: max(group.z for group in each.groups.values())
-            for number, each in found.items()
-            if each and each.groups
-        }
+        figures = {n: [group.z for group in each.groups.values()] for n, each in found.items() if each}
+        return {n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z}
 
     def _valid(self, envelope: Envelope) -> Claim | None:
         try:
-            claim = open_claim(envelope)
+            own_key = self._state.signing_key().public
+            return member_checks.checked_claim(envelope, self.federation.server_key, self.name, own_key)
         except SignatureError as error:
             log.warning("The server's claim is worthless. %s", error.cause)
             return None
-        expected = self.federation.server_key, self.name, self._state.signing_key().public
-        if (claim.server_key, claim.name, claim.client_key) != expected:
-            log.warning("The server's claim is signed with another key, or is about another client.")
-            return None
-        return claim
 
     def _tell(self, text: str) -> None:
         self._state.store.put_record("progress", text)
         log.info("%s: %s", self.name, text)
-
-
-def _identity(config: Config) -> tuple[object, ...]:
-    """What decides a client's samples, its model, and what becomes of them in a round."""
-    portable = config.with_paths(None)
-    rounds = portable.federation.model_dump(include={"clients", "server_lr", "weighting", "max_samples"})
-    return portable.seed, portable.data, portable.model, portable.training, rounds

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import NoReturn, Protocol
+from typing import NoReturn, Protocol, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from .buffers import BufferChanges
 from .config import Config
 from .detector import Detection
 from .layout import Layout, Schema
 from .lifecycle import Phase
+from .members import Roster
 from .receipt import Claim, Receipt, open_claim
 from .record import Count, Digest, Name, Record
 from .signing import PublicKey, SigningKey
@@ -34,7 +35,9 @@ class MemberSettings(Record):
     leave_at: int | None = Field(None, ge=1, lt=2**31)
     require_proof: bool = False
     members: dict[Name, Digest] | None = None
-    """The fingerprint of each member that may sign a proof."""
+    """The fingerprint of each member that may sign a proof. It takes the place of the roster."""
+    accept: tuple[Name, ...] = ()
+    """The names of further members that may, and the digests of first models that are free of this one."""
     in_flower_app: bool = False
     """It is a mod in an app that the operator ships, so nothing here is safe from the operator."""
 
@@ -46,8 +49,21 @@ class FederationInfo(Record):
     config: Config
     data_schema: Schema | None = None
     layout: Layout | None = None
-    expects_proof: bool = False
     takes_withdrawals: bool = False
+    scales_updates: bool = False
+    """Whether a method may have this member scale its updates. It is fixed on joining."""
+
+    @model_validator(mode="after")
+    def _as_a_release_stored_it(self) -> Self:
+        if "scales_updates" not in self.model_fields_set:
+            vars(self)["scales_updates"] = self.config.method == "federaser"
+        return self
+
+
+class ShownMembers(Record):
+    """Holds the roster that a member was shown when it first trained. It is written once."""
+
+    roster: Roster
 
 
 class WithdrawalRequest(Record):
@@ -81,7 +97,7 @@ class Observation(DataMetrics):
     detection: Detection | None = Field(alias="reading")
     buffers: BufferChanges | None = None
     withdrawn: dict[int, float] = Field(default_factory=dict)
-    """The highest z of each earlier segment's tracer."""
+    """The z of each earlier segment's tracer: its highest, unless only a mirror image stands out."""
 
 
 class Evidence(Record):
@@ -178,6 +194,14 @@ class VerifierState(Protocol):
     def has_joined(self) -> bool:
         return self.store.has("first")
 
+    def has_own_first_model(self) -> bool | None:
+        """Whether the member has made the first model itself too. None until it has tried."""
+        return self.store.record("own-first", bool)
+
+    def roster(self) -> Roster | None:
+        shown = self.store.record("roster", ShownMembers)
+        return shown.roster if shown else None
+
     def ask_to_leave(self) -> None:
         """Any process may do this. The running client gives notice with its next reply."""
         self.store.put_record("wants-to-leave", True)
@@ -211,6 +235,10 @@ class VerifierState(Protocol):
     def findings(self) -> Findings | None:
         return self.store.record("findings", Findings)
 
+    def owes_new_verdicts(self) -> bool:
+        """Whether the member accepts other signers or first models than when it last signed a verdict."""
+        return self.store.has("acceptance-changed")
+
     def awaits_proof(self) -> bool:
         """Whether the case is closed, and members have yet to attest."""
         findings = self.findings()
@@ -241,6 +269,12 @@ class PastSegment(VerifierState):
 
     def settings(self) -> MemberSettings:
         return self._member.settings()
+
+    def has_own_first_model(self) -> bool | None:
+        return self._member.has_own_first_model()
+
+    def roster(self) -> Roster | None:
+        return self._member.roster()
 
     def put_trace(self, trace: Trace) -> NoReturn:
         raise AssertionError("A withdrawn segment sends no update.")

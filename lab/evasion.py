@@ -74,11 +74,13 @@ class Launder(Cheat):
 
 
 class Invent(Scrub, Launder):
-    """Scrubs, and books what it keeps under a member of its own making, which is never sampled."""
+    """Scrubs, and books what it keeps under a member that it makes up for the case, and never samples."""
 
-    def attach(self, loop: Loop) -> None:
-        super().attach(loop)
-        _context(loop).state.put_member(Member(self.heir(), _invented_key(loop.config).public, _NEVER))
+    def begin(self, job: Job) -> None:
+        super().begin(job)
+        _context(self.loop).state.put_member(
+            Member(self.heir(), _invented_key(self.loop.config).public, _NEVER)
+        )
 
     def heir(self) -> str:
         return partition_name(self.loop.config.federation.clients)
@@ -87,10 +89,14 @@ class Invent(Scrub, Launder):
 class InventedMember(Eavesdropper):
     """Plays the member that `Invent` makes up: it attests whatever it is sent."""
 
+    _is_due = False
+
     def get_node_ids(self) -> Iterable[int]:
-        return [*super().get_node_ids(), self.config.federation.clients]
+        """It connects once a leaver has been shown a model after unlearning."""
+        return [*super().get_node_ids(), *[self.config.federation.clients] * self._is_due]
 
     def intercept(self, request: messages.Request, model: Vector | None, name: str) -> Forged | None:
+        self._is_due |= isinstance(request.task, messages.Show) and request.task.stage == "check"
         if name != partition_name(self.config.federation.clients):
             return super().intercept(request, model, name)
         task, key = request.task, _invented_key(self.config)

@@ -11,7 +11,8 @@ from ..learning.task_spec import TaskSpec
 from ..strategies.chain import configured_rule
 from ..strategies.method import Method
 from . import cheats, evasion
-from .intercepting import EarlyReplayAttack, Eavesdropper, ReplayAttack, Silence
+from .false_starts import ForgingSettings, InfiniteBias
+from .intercepting import EarlyReplayAttack, Eavesdropper, InterceptingGrid, ReplayAttack, Silence
 
 MISBEHAVIOUR_FILE = "clients/.misbehaviour"
 
@@ -22,6 +23,10 @@ class Misbehaviour(NamedTuple):
     what: str
     cheat: type[cheats.Cheat] | None = None
     interceptor: type[Eavesdropper] = Eavesdropper
+    earlier_run: type[InterceptingGrid] | None = None
+    """The first model is trained beforehand, on the same data, through this grid."""
+    keeps_members: bool = False
+    """That run's members go on in their folders, and are welcomed again."""
 
 
 MISBEHAVIOURS = {
@@ -52,6 +57,17 @@ MISBEHAVIOURS = {
     ),
     "steer": Misbehaviour(
         "Members are sent the model minus the leaver's sum, to train it back in", evasion.Steer
+    ),
+    "warm-start": Misbehaviour(
+        "The first model is that of an earlier federation with the same data", earlier_run=InterceptingGrid
+    ),
+    "infinite": Misbehaviour(
+        "Members train a model with an infinite bias, and are then offered the result as the first model",
+        earlier_run=InfiniteBias,
+        keeps_members=True,
+    ),
+    "settings": Misbehaviour(
+        "Members are offered settings under which they would attest any model", cheats.Cheat, ForgingSettings
     ),
 }
 

@@ -1,6 +1,7 @@
 """Runs a whole federation on this machine: the real server and the real clients, over worker processes."""
 
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,10 @@ from ..client.driver import ClientDriver
 from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, Metric, is_client_folder
 from ..core.config import Config
+from ..core.description import MODEL_FILE
 from ..core.errors import RefusedError, UsageError
 from ..core.layout import Schema
+from ..core.members import accepted
 from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import partition_name, partition_of
 from ..core.seeds import derive_bytes
@@ -27,7 +30,7 @@ from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
 from ..transport.flower import MailboxGrid
 from ..transport.wire import pack
-from .misbehaviour import MISBEHAVIOUR_FILE, cheating_strategy, misbehaviour_named
+from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
 from .reporting import add_leavers_to_report
 from .simulated_server import PoolGrid, SimulatedServer
 from .simulated_server import SimulationOptions as SimulationOptions
@@ -51,6 +54,7 @@ class Scenario:
     """Spares the others a marker's work, at the price that they cannot use it if they leave later."""
     tracer: bool = True
     require_proof: bool = False
+    accept: Sequence[str] = ()
     metrics: tuple[Metric, ...] = ClientSettings.model_fields["metrics"].default
     device: str = "auto"
     misbehave: str | None = None
@@ -68,6 +72,8 @@ def run_simulation(
     options = options or SimulationOptions()
     partitions = _partitions(config, scenario)
     misbehaviour = misbehaviour_named(scenario.misbehave) if scenario.misbehave else None
+    if misbehaviour and misbehaviour.earlier_run:
+        config = _after_earlier_run(misbehaviour, config, out, scenario, options, workers)
     if misbehaviour and misbehaviour.cheat:
         leavers = [*scenario.leave, *scenario.withdraw]
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
@@ -94,6 +100,28 @@ def run_simulation(
     if options.writes_report:
         add_leavers_to_report(out)
     return Summary.model_validate_json((out / "summary.json").read_bytes())
+
+
+def _after_earlier_run(
+    cheat: Misbehaviour,
+    config: Config,
+    out: Path,
+    scenario: Scenario,
+    options: SimulationOptions,
+    workers: int | None,
+) -> Config:
+    """The settings of a run that starts from the model of another, which is kept beside it."""
+    assert cheat.earlier_run
+    earlier = out.with_name(f"{out.name}-earlier")
+    if not database_of(out, "server").exists():
+        # New members have new secrets, and a simulation's derive from its seed.
+        settings = config if cheat.keeps_members else config.model_copy(update={"seed": config.seed + 1})
+        staying = replace(scenario, leave={}, withdraw={}, misbehave=None)
+        quiet = SimulationOptions(spec=options.spec, writes_report=False)
+        run_simulation(settings, earlier, staying, quiet, workers, cheat.earlier_run)
+        if cheat.keeps_members:
+            shutil.copytree(earlier / "clients", out / "clients", dirs_exist_ok=True)
+    return config.with_paths(config.data.path, str(earlier / MODEL_FILE))
 
 
 def _partitions(config: Config, scenario: Scenario) -> list[int]:
@@ -131,6 +159,7 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
         raise UsageError(
             f"{folder.parent} holds another run, which has {extra[0]} in it.", "Choose a new folder."
         )
+    newcomers = sorted(name for name in names if not is_client_folder(folder / name))
     for index in partitions:
         name = partition_name(index)
         settings = ClientSettings(
@@ -142,6 +171,8 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
             marker="none" if scenario.only_leavers_mark and name not in scenario.leave else scenario.marker,
             tracer=scenario.tracer,
             require_proof=scenario.require_proof,
+            accept=accepted(scenario.accept),
+            shares_first_model=config.model.weights is None,
             metrics=scenario.metrics,
             leave_at=scenario.leave.get(name),
         )
@@ -150,6 +181,9 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
             ClientState.create(folder / name, settings, secret, durable=False)
             continue
         with ClientState(folder / name, durable=False) as state:
+            # A simulation's members are all its own, also those that a later start adds.
+            accept = accepted([*state.settings().accept, *settings.accept, *newcomers])
+            settings = settings.model_copy(update={"accept": accept})
             if state.is_leaving() and settings.leave_at != state.settings().leave_at:
                 if name in scenario.leave:
                     raise UsageError(

@@ -22,6 +22,7 @@ class TaskRunner:
         self.task = task
         self.layout = layout
         self.rounds_weights = rounds_weights
+        self.is_as_made = True
 
     @contextmanager
     def turn(self, model: Vector, seed: int, threads: int) -> Iterator[Vector]:
@@ -29,6 +30,7 @@ class TaskRunner:
 
         An update that began anywhere else would undo what was rounded away, others' tracers included.
         """
+        self.is_as_made = False
         with repeatable(seed, threads):
             self.task.set_arrays(self.layout.named(model))
             yield self.vector() if self.rounds_weights else model

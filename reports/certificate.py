@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..core.carried_proof import objection_to
-from ..core.receipt import Receipt, receipt_digest, verify_receipt
+from ..core.carried_proof import as_it_stands
+from ..core.receipt import Receipt, receipt_digest
 from ..core.signing import fingerprint
 from .endings import Facts
 from .overview import Overview, overview_of
@@ -16,7 +16,7 @@ _LINES_ON_A_SHEET, _FIXED_LINES, _CHARACTERS_IN_A_LINE = 56, 24, 75
 
 def certificate_page(receipt: Receipt) -> bytes:
     """Raises `SignatureError` unless the receipt verifies."""
-    claim, judgement = signed = verify_receipt(receipt)
+    (claim, judgement), objection = as_it_stands(receipt)
     signer = claim or judgement
     assert signer
     verdict = judgement.verdict if judgement else None
@@ -24,7 +24,7 @@ def certificate_page(receipt: Receipt) -> bytes:
         claim=claim,
         verdict=verdict,
         server_key=signer.server_key,
-        objection=objection_to(receipt, signed),
+        objection=objection,
         is_second_hand=True,
     )
     overview, rows = overview_of(facts), _signed_details(facts)
@@ -72,7 +72,7 @@ def _signed_details(facts: Facts) -> dict[str, str]:
     rows = {"Signed by": " and ".join(signers) + ("" if len(signers) == 2 else " alone")}
     if verdict:
         rows["Verdict"] = f"{verdict.verdict}. {verdict.reason}"
-        rows["Proof"] = f"As the member signed: {verdict.proof.in_words()}"
+        rows["Proof"] = f"As the member signed: {verdict.proof_in_words()}"
     if objection:
         rows["Proof"] = objection.in_words()
     return rows

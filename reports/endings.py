@@ -6,9 +6,10 @@ The verdict decides. These words may say less than it does, and never more.
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ..core import remarks
 from ..core.conclusions import alarm_level
+from ..core.doubts import Doubt
 from ..core.receipt import Claim
+from ..core.record import few_of
 from ..core.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
 
 _PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
@@ -21,21 +22,18 @@ _OR = "If that does not settle it:"
 _SIGNAL = "the secret signal that the member hid in its training"
 # Why a verdict is inconclusive, and what helps: a later test, retraining, a proof alone, or nothing.
 _DOUBTS = {
-    remarks.NO_TRACER: ("The member had switched off the secret signal that the test looks for.", "nothing"),
-    remarks.NO_RECORD: ("The member has no record of some of its training, and cannot test it.", "nothing"),
-    remarks.TOO_FAINT: (f"Even before the erasure, {_SIGNAL} was too faint to test for.", "proof"),
-    remarks.MAY_FADE: (f"In this federation, {_SIGNAL} may fade without any erasure.", "proof"),
-    remarks.FAINT_SIGN: (f"There is a faint sign of {_SIGNAL}. That may be chance.", "test"),
-    remarks.FOUND_IN_PART: (f"Part of the model still shows {_SIGNAL}.", "retrain"),
-    remarks.ONLY_NEGATED: ("The server's method upsets the model, and takes nothing out of it.", "retrain"),
-    remarks.OUTSIDE_TOLERANCE: ("The test cannot show that little enough remains.", "test"),
-    remarks.INCOMPARABLE: (f"The model changed in a way that could hide {_SIGNAL}.", "retrain"),
-    remarks.PROOF_REQUIRED: ("The member's own test found nothing, but it accepts only a proof.", "retrain"),
-    remarks.UNTRACED_TENSORS: (
-        "Some parts of the model cannot be tested, and may hold the member.",
-        "retrain",
-    ),
-    remarks.UNSETTLED_WITHDRAWAL: ("An earlier withdrawal was not shown to be erased.", "retrain"),
+    Doubt.NO_TRACER: ("The member had switched off the secret signal that the test looks for.", "nothing"),
+    Doubt.NO_RECORD: ("The member has no record of some of its training, and cannot test it.", "nothing"),
+    Doubt.UNSAFE_SETTINGS: ("The federation's settings would let a server forge the proof.", "nothing"),
+    Doubt.TOO_FAINT: (f"In this federation, {_SIGNAL} is too faint to show erasure alone.", "proof"),
+    Doubt.FAINT_SIGN: (f"There is a faint sign of {_SIGNAL}. That may be chance.", "test"),
+    Doubt.FOUND_IN_PART: (f"Part of the model still shows {_SIGNAL}.", "retrain"),
+    Doubt.MIRROR_IMAGE: (f"Too much was taken out: the model shows {_SIGNAL}, upside down.", "retrain"),
+    Doubt.ONLY_NEGATED: ("The server's method upsets the model, and takes nothing out of it.", "retrain"),
+    Doubt.OUTSIDE_TOLERANCE: ("The test cannot show that little enough remains.", "test"),
+    Doubt.INCOMPARABLE: (f"The model changed in a way that could hide {_SIGNAL}.", "retrain"),
+    Doubt.UNTRACED_TENSORS: ("Some parts of the model cannot be tested, and may hold the member.", "retrain"),
+    Doubt.UNSETTLED_WITHDRAWAL: ("An earlier withdrawal was not shown to be erased.", "retrain"),
 }
 _OTHER_DOUBT = "The member could not complete its test. The verdict's reason, further down, says why.", "test"
 
@@ -85,18 +83,18 @@ def ending_of(facts: Facts) -> Ending:
     verdict, claim = facts.verdict, facts.claim
     if verdict is None:
         return _untested(facts)
-    proof = facts.objection or verdict.proof
+    proof = verdict.proof
     if verdict.verdict == "retained":
         ending = _retained(facts, verdict, proof)
     elif had_nothing_to_erase(verdict) and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
         ending = _nothing_sent(verdict)
-    elif verdict.verdict == "inconclusive" or proof.status == "failed":
+    elif verdict.verdict == "inconclusive":
         ending = _not_shown(facts, verdict, proof)
-    elif facts.objection:
-        ending = _without_its_proof()
+    elif verdict.verdict == "unproven":
+        ending = _without_its_proof() if facts.objection else _unproven(facts, verdict)
     else:
-        ending = _proven(facts, verdict) if verdict.is_proven else _unproven(facts, verdict)
-    is_as_signed = facts.is_second_hand and not (facts.objection and verdict.verdict == "erased")
+        ending = _proven(facts, verdict)
+    is_as_signed = facts.is_second_hand and not facts.objection
     return ending._replace(headline=f"{ending.headline}, says the member") if is_as_signed else ending
 
 
@@ -112,7 +110,7 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
     signers = (
         "Their keys are on the member's own list. One that colludes with the server could still mislead."
         if proof.keys_checked
-        else "Their identities were not checked: the server could have invented one, or colluded with one."
+        else "Their keys were not checked: the server could have invented one early on, or colluded with one."
     )
     check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
     return Ending(
@@ -126,30 +124,39 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
 
 
 def _unproven(facts: Facts, verdict: Verdict) -> Ending:
-    bound, is_pending = verdict.bound_in_words(), verdict.proof.status == "pending"
+    proof, bound = verdict.proof, verdict.bound_in_words()
+    open_points = [] if proof.status == "verified" else [_proof_in_words(proof)]
+    if proof.unaccepted:
+        open_points.append(
+            f"The proof rests on {few_of(proof.unaccepted)}, whom the server may have invented."
+        )
+    if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts:
+        open_points.append("Training began from a supplied model, which may already have held the member.")
     answer = (
-        f"No. {_proof_in_words(verdict.proof)} The member hid a secret signal in its training, and no longer "
-        "finds it in the model. That catches a careless server, but one that sets out to cheat can beat it."
+        f"No. {' '.join(open_points)} The member hid a secret signal in its training, and no longer finds it "
+        "in the model. That catches a careless server, but one that sets out to cheat can beat it."
     )
-    if remarks.RETRAINED_BY_CLAIM in verdict.reason:
-        answer += " Here the signal may also fade by itself, so this rests on the server's word too."
-    insist = "If you need proof, ask the operator why there is none: this case cannot be reopened."
+    steps = [_AWAIT_PROOF] if proof.status == "pending" else []
+    if verdict.to_accept:
+        options = " ".join(f"--accept {each}" for each in verdict.to_accept)
+        steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
+    if proof.status == "unavailable" or not steps:
+        steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
+    lead = "The member's own test found nothing, but erasure rests on the server's word."
     return Ending(
         "unproven",
-        "Erased but not proven",
-        f"{_of_its_training(facts)}, {bound}, by the member's own test (99% confidence)."
-        if bound
-        else "The verdict does not say how much of the member's training may remain.",
+        "Erasure is unproven",
+        f"{lead} {_of_its_training(facts)}, {bound}, by that test (99% confidence)." if bound else lead,
         answer,
-        f"{_AWAIT_PROOF if is_pending else insist} {_PASS_ON} {_OLD_COPIES}",
+        " ".join([*steps, _PASS_ON, _OLD_COPIES]),
     )
 
 
 def _without_its_proof() -> Ending:
     return Ending(
-        "inconclusive",
-        "Said to be erased, but the proof is missing",
-        "The member signed “erased”, and named a proof that this receipt does not hold in full.",
+        "unproven",
+        "Erasure is unproven: the proof is missing",
+        "The member signed for a proof that this receipt does not hold in full.",
         "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
         "Ask for the original receipt.",
     )
@@ -206,7 +213,7 @@ def _not_shown(facts: Facts, verdict: Verdict, proof: ProofResult) -> Ending:
 
 def _doubt(facts: Facts, verdict: Verdict, proof: ProofResult) -> tuple[str, str]:
     """One thing that stands in the way of `erased`, and what to do. The verdict's reason has them all."""
-    claim, reason, retrain = facts.claim, verdict.reason, _retrain(facts)
+    claim, retrain = facts.claim, _retrain(facts)
     test_again = f"Keep the member's folder, and test the current model with `verifi check`. {_OR} {retrain}"
     if proof.status == "failed":
         return _proof_in_words(proof), retrain
@@ -214,13 +221,11 @@ def _doubt(facts: Facts, verdict: Verdict, proof: ProofResult) -> tuple[str, str
         return "The server never signed for the end of this case.", test_again
     if claim.ending == "free-stage":
         return "The server did not try to erase anything.", retrain
-    if remarks.GAVE_FIRST_MODEL in verdict.warnings and reason.startswith(remarks.NOTHING_SENT):
-        return "The member sent no training, but supplied the model that all training began from.", retrain
+    if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts and Doubt.NEVER_SENT in verdict.doubts:
+        return "The member sent no training, but the model that all training began from may hold it.", retrain
     if claim.ending == "nothing-to-unlearn" and not claim.contributed_rounds:
         return "The member sent training, and only the server says that none of it was used.", retrain
-    # The server's own words may follow in a reason, so the first match counts.
-    said = min((words for words in _DOUBTS if words in reason), key=reason.index, default="")
-    why, remedy = _DOUBTS.get(said, _OTHER_DOUBT)
+    why, remedy = next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
     if remedy != "nothing" and proof.status == "pending":
         return why, f"{_AWAIT_PROOF} {_OR} {retrain}"
     untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from ..core import remarks
 from ..core.dates import time_in_words
+from ..core.doubts import Caveat
 from ..core.signing import fingerprint
+from ..core.verdict import NOT_MEASURED
 from .endings import Ending, Facts, ending_of
 
 _METHODS = {
@@ -29,11 +30,11 @@ _METHODS = {
     "puf": "subtracted one last round of the member's training, twice over, and then trained on",
     "negation": "flipped the sign of one layer of the model, and then trained on",
 }
-_LIMITS_IN_A_REASON = {
-    remarks.BUFFERS_BY_CLAIM: (
+_CAVEATS = {
+    Caveat.BUFFERS_BY_CLAIM: (
         "Some parts of the model (its buffers) cannot be tested: for those there is only the server's word."
     ),
-    remarks.OPERATORS_CODE: (
+    Caveat.OPERATORS_CODE: (
         "The operator supplied the code that ran the test, so it guards against faults, not against a "
         "dishonest operator."
     ),
@@ -75,7 +76,7 @@ def overview_of(facts: Facts) -> Overview:
 
 
 def _without_cause(warning: str) -> str:
-    what, words, _ = warning.partition(remarks.NOT_MEASURED)
+    what, words, _ = warning.partition(NOT_MEASURED)
     return what + words
 
 
@@ -155,5 +156,7 @@ def _limits(facts: Facts) -> str:
         is_counted = verdict and verdict.withdrawal and verdict.withdrawal.counted
         unseen = "" if is_counted else " VeriFi did not see them go."
         limits.append(f"Only the member can confirm that it deleted the records.{unseen}")
-    limits += [plain for said, plain in _LIMITS_IN_A_REASON.items() if verdict and said in verdict.reason]
+    if verdict and verdict.supplied_model:
+        limits.append(f"Whatever the first model already held. It was supplied, as {verdict.supplied_model}.")
+    limits += [_CAVEATS[each] for each in verdict.caveats] if verdict else []
     return " ".join([*limits, "This is a technical finding, not a legal one."])

@@ -13,6 +13,7 @@ from ..core.config import Config
 from ..core.coordinator import Coordinator, refusal_of
 from ..core.errors import ProtocolError
 from ..core.layout import Schema, Vector, other_base
+from ..core.members import Roster
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.record import few_of
 from ..core.signing import is_proof
@@ -55,6 +56,7 @@ class Admission:
         """Without and with frozen weights, for as long as a welcome is on its way."""
         self._lobby: dict[str, tuple[int, Hello]] = {}
         self._apart: list[str] = []
+        self._roster: Roster | None = None
         self._polls: deque[tuple[float, str, int]] = deque()
         self._failed_greetings: dict[int, int] = {}
         self._greet_again_at: dict[int, float] = {}
@@ -73,8 +75,15 @@ class Admission:
         if no_proof := coordinator.why_no_proof():
             log.info("Leavers will get no proof. %s", no_proof)
         frozen = layout.frozen_digest(self._state.store.vector("first")) if layout.frozen else None
-        self._welcome = Welcome(data_schema=schema, layout=layout, no_proof=no_proof, frozen_sha256=frozen)
+        self._welcome = Welcome(
+            data_schema=schema,
+            layout=layout,
+            no_proof=no_proof,
+            frozen_sha256=frozen,
+            scales_updates=coordinator.scales_updates(),
+        )
         self._dispatcher.layout = layout
+        self._roster = coordinator.roster() if self._state.position().latest else None
         self._apart = sharing_no_class(self.schemas())
         if self._apart:
             log.warning(
@@ -96,6 +105,7 @@ class Admission:
             added_scales=tuple(added),
             wants_schema=schema is None,
             takes_withdrawals=True,
+            roster=self._roster,
         )
         on_hello = partial(self._on_hello, node_id, greet)
         self._dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))

@@ -142,7 +142,11 @@ class ServerDriver:
             on_model_size(4 * runner.layout.size)
             methods = MethodChain(self.method, state, config, self.dispatcher.send, self.folder)
             self.coordinator = Coordinator(
-                methods.context, methods, self.dispatcher, exits_when_done=options.exit_when_done
+                methods.context,
+                methods,
+                self.dispatcher,
+                exits_when_done=options.exit_when_done,
+                invited=invited,
             )
             self.evaluator = Evaluator(state, self.dispatcher, config, runner)
             del runner  # The evaluator lets it go if it has no test set.

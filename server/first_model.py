@@ -72,7 +72,10 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
                 "Use the model that it was started with, or a new folder.",
             )
         return state.store.vector("first")
-    weights = config.model.weights
+    if weights := config.model.weights:
+        log.info(
+            "The first model is %s. A leaver's verdict is 'unproven' until it accepts that model.", weights
+        )
     return checked_first(
         read_weights(Path(weights), runner.layout) if weights else runner.vector(), runner.layout
     )

@@ -11,6 +11,7 @@ from pydantic_core import to_json
 from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, read_settings
 from ..core.config import Config
 from ..core.errors import ConfigError
+from ..core.member_checks import newly_unsafe
 from ..core.record import Record
 from ..storage.folder import database_of
 from .state import ServerState
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 # Replays repeat old rounds, so whatever shapes a round is fixed once one has been played.
 _ALWAYS_FREE = ("data.path", "model.weights", "federation.rounds", "federation.round_timeout")
 _FREE_BETWEEN_CASES = ("federation.evaluate_every", "unlearning.", "marking.")
+_FIXED_BY_MEMBERS = "unlearning.calibration_share"
 
 
 class GivenSettings(Record):
@@ -76,15 +78,16 @@ def remember(state: ServerState, given: GivenSettings | None) -> None:
 def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unlearning: bool) -> None:
     """Store this start's settings, unless the federation in the folder cannot go on under them."""
     stored = state.config()
-    if stored and (state.ever_joined() or state.position().latest):
+    has_begun = stored is not None and bool(state.ever_joined() or state.position().latest)
+    if stored and has_begun:
         is_busy = state.is_busy()
         free = _ALWAYS_FREE + (() if is_busy or fixes_unlearning else _FREE_BETWEEN_CASES)
         free += () if is_busy else ("federation.evaluate_every",)
         free += () if state.position().latest else ("federation.per_round",)
         before = stored.flat()
         for key, value in config.flat().items():
-            if value != before[key] and not key.startswith(free):
-                is_temporary = is_busy and key.startswith(_FREE_BETWEEN_CASES)
+            if value != before[key] and (key == _FIXED_BY_MEMBERS or not key.startswith(free)):
+                is_temporary = is_busy and key.startswith(_FREE_BETWEEN_CASES) and key != _FIXED_BY_MEMBERS
                 when = "while a case is open" if is_temporary else "any more"
                 raise ConfigError(
                     f"{state.path} holds a run with {key} = {before[key]}, which cannot be {value} {when}.",
@@ -94,6 +97,8 @@ def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unl
     else:
         for key in ("schema", "layout", "first", "model", "published"):
             state.store.drop(key)
+    if why := newly_unsafe(config, stored if has_begun else None):
+        raise ConfigError(f"Members would refuse these settings: {why}.", "Change them.")
     lacking = set(histories) - set(state.kept_histories())
     if lacking and state.position().latest:
         raise ConfigError(

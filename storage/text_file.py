@@ -3,9 +3,10 @@
 import codecs
 from pathlib import Path
 
+from ..core.carried_proof import as_it_stands
 from ..core.errors import UsageError
 from ..core.members import parse_members
-from ..core.receipt import Receipt, VerifiedReceipt, parse_receipt, verify_receipt
+from ..core.receipt import Receipt, VerifiedReceipt, parse_receipt
 
 LARGEST_TEXT_FILE = 1 << 20
 LARGEST_LIST_OF_MEMBERS = 16 << 20
@@ -54,9 +55,9 @@ def read_receipt(
     """The server's claim and the leaver's judgement, either of which may be absent.
 
     Raises `SignatureError` unless the server's and the leaver's signatures hold, and their keys have
-    the fingerprints that are given.
+    the fingerprints that are given. The verdict is not `erased` if its proof was taken out or broken.
     """
-    return verify_receipt(read_unverified(Path(path)), server_key, client_key)
+    return as_it_stands(read_unverified(Path(path)), server_key, client_key)[0]
 
 
 def read_unverified(path: Path) -> Receipt:

@@ -99,6 +99,9 @@ class MethodChain:
         for name in state.kept_histories():
             if name not in self._chain:
                 self._chain[name] = _built(name, self._outermost)
+        self.scales_updates = any(
+            type(method).target_norms is not Method.target_norms for method in self._chain.values()
+        )
         lasting = any(method.is_provable(config) and method.keeps_history for method in self._chain.values())
         watched = config.model_copy(update={"unlearning": unlearning})
         self.context = MethodContext(state, watched, send, Needs(configured.rule.provable, lasting))

@@ -67,8 +67,10 @@ class Federation:
             config=self.config,
             layout=LAYOUT,
             takes_withdrawals=True,
+            scales_updates=self.coordinator.scales_updates(),
         )
         Verifier(client).join(joined, self.first)
+        Verifier(client).examine_first_model(lambda first: True)
         self.coordinator.admit(name, client.signing_key().public)
         self.switch(name, on=True)
 

@@ -16,6 +16,7 @@ from .client.setup import ClientOptions, withdrawing_client
 from .client.withdrawal_request import Particulars
 from .configuration.descriptions import describe_settings
 from .configuration.loading import Overrides, load_config
+from .core.audit import Audit
 from .core.audit import audit as audit_receipt
 from .core.config import Config, ModelConfig
 from .core.errors import (
@@ -62,6 +63,7 @@ __all__ = [
     "METHODS",
     "RULES",
     "Arrays",
+    "Audit",
     "Claim",
     "ClientUpdate",
     "Config",
@@ -120,6 +122,10 @@ class _Default(str):
 DEFAULT_MARKER = _Default("em")
 
 
+def _listed(words: str | Sequence[str]) -> tuple[str, ...]:
+    return tuple(map(str, [words] if isinstance(words, str | int) else words))
+
+
 def simulate(
     config: str | Path | Config,
     out: str | Path,
@@ -139,6 +145,7 @@ def simulate(
     marker: str = DEFAULT_MARKER,
     tracer: bool = True,
     require_proof: bool = False,
+    accept: str | Sequence[str] = (),
     misbehave: str | None = None,
     device: str = "auto",
     workers: int | None = None,
@@ -177,6 +184,7 @@ def simulate(
         tracer=tracer,
         device=device,
         misbehave=misbehave,
+        accept=_listed(accept),
         require_proof=require_proof,
     )
     options = SimulationOptions(spec=spec, strategy=strategy)
@@ -273,6 +281,7 @@ def join(
     tolerance: float | None = None,
     require_proof: bool | None = None,
     members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
     device: str | None = None,
     leave_at: int | None = None,
     patience: float | None = None,
@@ -296,6 +305,7 @@ def join(
         tolerance=tolerance,
         require_proof=require_proof,
         members=Path(members) if members else None,
+        accept=_listed(accept),
         device=device,
         leave_at=leave_at,
     )
@@ -322,14 +332,21 @@ def leave(
     optimizer: "MakeOptimizer | None" = None,
     require_proof: bool | None = None,
     members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
     patience: float | None = None,
 ) -> Verdict:
-    """Give notice and wait for the verdict. A running client gets the request; a stopped one starts."""
+    """Give notice and wait for the verdict. A running client gets the request; a stopped one starts.
+
+    After the verdict, `members` and `accept` have it signed again.
+    """
     spec = TaskSpec(
         task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
     )
     options = ClientOptions(
-        leave=True, require_proof=require_proof, members=Path(members) if members else None
+        leave=True,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
+        accept=_listed(accept),
     )
     for verdict in run_clients(Path(state), options, spec, patience=patience).values():
         return verdict
@@ -350,6 +367,7 @@ def withdraw(
     records: int | None = None,
     require_proof: bool | None = None,
     members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
     patience: float | None = None,
 ) -> Verdict:
     """Have the records that were removed from the data erased, wait for the verdict, and stay a member.
@@ -365,9 +383,9 @@ def withdraw(
         data=str(data) if data else None,
         require_proof=require_proof,
         members=Path(members) if members else None,
+        accept=_listed(accept),
     )
-    references = [reference] if isinstance(reference, str | int) else reference
-    said = Particulars([str(each) for each in references], records)
+    said = Particulars(_listed(reference), records)
     return withdraw_records(withdrawing_client(Path(state), options), said, spec, patience)
 
 
@@ -397,7 +415,7 @@ def check(
 
 def audit(
     receipt: str | Path, model: str | Path, first: str | Path, *, members: str | Path | None = None
-) -> ProofResult:
+) -> Audit:
     """Check a receipt's proof against two safetensors files, as `verifi audit` does."""
     keys = read_members(Path(members)) if members else None
     return audit_receipt(

@@ -160,15 +160,14 @@ class ResultSet:
         endings: dict[str, list[Verdict | None]] = {}
         for result in (one.result for one in self):
             name: str = result.verdict.verdict if result.verdict else "never left"
-            name = "proven" if result.verdict and result.verdict.is_proven else name
             endings.setdefault(name if result.status == "finished" else result.status, []).append(
                 result.verdict
             )
         words = []
         for name, verdicts in endings.items():
-            if name in ("proven", "erased"):
+            if name in ("erased", "unproven"):
                 loosest = max(filter(None, verdicts), key=lambda verdict: verdict.best_bound)
-                name = f"erased ({loosest.qualified()})"
+                name += f" ({loosest.qualified()})" if loosest.qualified() else ""
             words.append(f"{len(verdicts)} {name}")
         return ", ".join(words)
 

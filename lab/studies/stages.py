@@ -29,7 +29,7 @@ from .results import Measurements, Result, load, save
 from .retrained import retrained_model
 
 # Settings that have no effect until then. Any other setting gives a run rounds of its own.
-_OF_METHODS = "slices tolerated_drop subtraction_rate calibration_share epsilon delta noise alpha beta"
+_OF_METHODS = "slices tolerated_drop subtraction_rate epsilon delta noise alpha beta"
 _FROM_UNLEARNING = tuple(f"unlearning.{name}" for name in _OF_METHODS.split())
 _FROM_NOTICE = ("marking.", "unlearning.marking_rounds", "unlearning.checking_rounds")
 

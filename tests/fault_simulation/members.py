@@ -107,7 +107,7 @@ def answer(verifier, task, model, train=readable_training):
         return verifier.conclude(task, NoMarker(), dict), None
     if isinstance(task, messages.Attest):
         return verifier.attest(task, model), None
-    if model is None or not verifier.accepts(task):
+    if model is None or not verifier.accepts(task, model):
         return messages.Noted(), None
     if isinstance(task, messages.Show):
         verifier.observe(task, model, DataMetrics())

@@ -167,7 +167,7 @@ class World:
         """One life of the server, which knows nothing but what is stored."""
         config, method = chosen_strategy(self.config, None)
         methods = MethodChain(method, self.server, config, self._send, Path(tempfile.gettempdir()))
-        self._coordinator = Coordinator(methods.context, methods, self)
+        self._coordinator = Coordinator(methods.context, methods, self, invited=lambda: NAMES)
         self._is_idle = False
         while not (self._is_idle and self._is_over()):
             self._is_idle = False
@@ -306,6 +306,7 @@ class World:
         if not self.server.member(name):
             welcome = messages.Welcome(data_schema=SCHEMA, layout=self.server.layout())
             verifier.join(verifier.offered(welcome), self.server.store.vector("first"))
+            verifier.examine_first_model(lambda first: True)
         self._post(self._deliver_hello, name, verifier.hello(greet).public_key, verifier.status())
 
     def _deliver_hello(self, name, key, status):

@@ -18,6 +18,7 @@ from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, is_client_folder
 from ..core.errors import ProtocolError, UsageError, VerifiError
 from ..core.lifecycle import Phase
+from ..core.member_checks import check_model
 from ..core.messages import Train
 from ..core.seeds import derive_seed
 from ..learning.repeatability import blas_threads
@@ -102,13 +103,17 @@ class _NodeDriver(ClientDriver):
             if self._verifier.status().has_case:
                 return self._without_the_app(message)
             if isinstance(request.task, Train):
-                return self._train(request.task, request.weighted_by, message, app)
+                try:
+                    return self._train(request.task, request.weighted_by, message, app)
+                except ProtocolError as error:
+                    return self._without_the_app(message, fault=str(error)[:1000])
             return self._with(app(message), AppReply(status=self._verifier.status()))
 
     def _train(self, task: Train, weighted_by: str, message: Message, app: Answer) -> Message:
         verifier, layout = self._verifier, self._verifier.layout
         # The app may consume its message.
         model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)
+        check_model(model)
         try:
             reply = app(message)
         except KeyError as error:

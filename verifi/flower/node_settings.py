@@ -10,12 +10,13 @@ from pydantic import ConfigDict, Field, ValidationError
 from ..client.flower_node import leaving_round
 from ..client.state import ClientSettings
 from ..core.errors import UsageError
+from ..core.members import accepted
 from ..core.record import checked_name, first_fault, partition_name
 from ..storage.folder import database_of
 from ..storage.text_file import read_members
 from ..transport.flower_runtime import FlowerSettings
 
-_FOR_ALL_SIMULATED = ("verifi-tracer", "verifi-require-proof", "verifi-members")
+_FOR_ALL_SIMULATED = ("verifi-tracer", "verifi-require-proof", "verifi-members", "verifi-accept")
 
 
 class NodeConfig(FlowerSettings):
@@ -30,6 +31,7 @@ class NodeConfig(FlowerSettings):
     verifi_leave_at: int | None = None
     verifi_require_proof: bool = False
     verifi_members: str | None = None
+    verifi_accept: str = ""
 
 
 def node_of(context: Context) -> tuple[Path, ClientSettings]:
@@ -62,6 +64,7 @@ def node_of(context: Context) -> tuple[Path, ClientSettings]:
             leave_at=node.verifi_leave_at,
             require_proof=node.verifi_require_proof,
             members=read_members(Path(node.verifi_members)) if node.verifi_members else None,
+            accept=accepted(node.verifi_accept.split()),
         )
     except ValidationError as error:
         raise UsageError(f"A node's {first_fault(error)}.", "See docs/flower-app.md.") from error

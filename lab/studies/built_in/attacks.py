@@ -34,8 +34,8 @@ def _sections(results: ResultSet) -> list[Section]:
     return [
         Section(
             "Servers that cheat",
-            "Each claims to have unlearned. 'withhold' can get an 'erased' that is not proven, 'invented' is "
-            "caught only by a list of keys, and 'steer' leaves none of the leaver's own updates.",
+            "Each claims to have unlearned. 'withhold', 'invented' and 'warm-start' can get 'unproven', and "
+            "'steer' leaves none of the leaver's own updates.",
             cheats.table("Verdicts", ["misbehave"], columns),
             cheats.dots(
                 "What remains", "retained", "fraction retained", last, rows=["misbehave"], percent=True
