@@ -2,6 +2,8 @@
 
 import shutil
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -9,59 +11,71 @@ from typing import Any
 
 from common import Trunk, arguments, print_table, remembered
 
-from verifi import MARKERS, load_config
-from verifi.client.state import ClientState, clients_under
-from verifi.client.status import client_status
-from verifi.core.audit import audit
-from verifi.core.judging import Judge
-from verifi.lab.misbehaviour import MISBEHAVIOURS
-from verifi.lab.simulation import Scenario
-from verifi.storage.model_file import open_model
+from verifi import Config, Summary, VerifiError, invite, load_config
+from verifi.client.running import ClientOptions, run_clients
+from verifi.core.record import partition_name
+from verifi.lab.evasion import Invent, InventedMember
+from verifi.lab.misbehaviour import MISBEHAVIOURS, cheating_strategy
+from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
+from verifi.learning.task_spec import TaskSpec
+from verifi.server.driver import ServerDriver, ServerOptions
+from verifi.server.outputs import summarize
+from verifi.transport.address import Address
+from verifi.transport.authority import Authority
+from verifi.transport.grpc_grid import GrpcGrid
 
 LEAVERS = 5
+OUTCOMES = ("erased", "unproven", "inconclusive", "retained")
 
 
-def verdicts_of(trunk: Trunk, row: str) -> list[dict[str, Any]]:
-    summary, folder = trunk.run(None, row) if row in MISBEHAVIOURS else trunk.run(row)
-    found = [
-        verdict.model_dump()
-        | {"accuracy": summary.accuracy, "strict": strictly(folder / "clients", verdict.name)}
-        for verdict in summary.leavers
-    ]
+def verdicts_of(trunk: Trunk, cast: Scenario, row: str, workers: int | None) -> list[dict[str, Any]]:
+    folder, cheat = trunk.folder / row, MISBEHAVIOURS.get(row)
+    shutil.rmtree(folder, ignore_errors=True)
+    if row == "invented":
+        summary = invented_among_invited(trunk.config, folder, cast)
+    elif cheat and cheat.is_false_start:
+        try:
+            options = SimulationOptions(writes_report=False)
+            summary = run_simulation(trunk.config, folder, replace(cast, misbehave=row), options, workers)
+        except VerifiError as error:
+            return [{"verdict": "refused", "reason": error.cause}] * len(cast.leave)
+    else:
+        summary, folder = trunk.run(None, row) if cheat else trunk.run(row)
     shutil.rmtree(folder)
-    return found
+    return [verdict.model_dump() | {"accuracy": summary.accuracy} for verdict in summary.leavers]
 
 
-def strictly(clients: Path, name: str) -> dict[str, str]:
-    """The same evidence, judged as with --require-proof, and then also with --members."""
-    members = {each.name: client_status(each).client_key for each in clients_under(clients)}
-    with ClientState(clients / name, durable=False) as state:
-        receipt, findings, claim = state.receipt(), state.findings(), state.claim()
-        assert receipt and findings
-        proof = checked = findings.verdict.proof
-        if proof.status == "verified":
-            model, first = (open_model(state.path / f"{each}.safetensors") for each in ("model", "first"))
-            checked = audit(receipt, model, first, members)
-        state.store.put_record("settings", state.settings().model_copy(update={"require_proof": True}))
-        marker = MARKERS[state.settings().marker]()
-        required, listed = (
-            Judge(state, claim, each, marker, dict).findings().verdict for each in (proof, checked)
-        )
-    return {"required": required.verdict, "listed": listed.verdict, "listed proof": checked.status}
+def invented_among_invited(config: Config, folder: Path, cast: Scenario) -> Summary:
+    """Over TLS, with members that join by invitation and give no other option."""
+    cheat = cheating_strategy(Invent, config, cast.leave, TaskSpec())
+    names = [partition_name(index) for index in range(config.federation.clients)]
+    with (
+        ServerDriver(config, folder, ServerOptions(strategy=cheat, exit_when_done=True)) as server,
+        GrpcGrid(
+            Address("127.0.0.1", 0), authority := Authority(folder / "tls"), spill_folder=folder
+        ) as grid,
+        ThreadPoolExecutor(len(names)) as threads,
+    ):
+        files = invite(names, folder, folder / "invitations", address=str(grid.address))
+        for index, (name, file) in enumerate(zip(names, files, strict=True)):
+            options = ClientOptions(invite=file, partition=index, leave_at=cast.leave.get(name))
+            threads.submit(run_clients, folder / "clients" / name, options, patience=30)
+        server.run(InventedMember(grid, config, folder), invited=authority.names)
+        return summarize(server.state)
 
 
 def line(row: str, verdicts: list[dict[str, Any]]) -> list[object]:
     counts = Counter(verdict["verdict"] for verdict in verdicts)
+    if counts["refused"] == len(verdicts):
+        return [f"`{row}`", f"{len(verdicts)} refused: {verdicts[0]['reason']}", *"----"]
+    verdicts = [verdict for verdict in verdicts if verdict["verdict"] != "refused"]
     proofs = Counter(verdict["proof"]["status"] for verdict in verdicts)
     shares = [verdict["tracer"]["retained"] for verdict in verdicts if verdict["tracer"]]
     known = [share for share in shares if share is not None]
     return [
         f"`{row}`",
-        " / ".join(str(counts[outcome]) for outcome in ("erased", "inconclusive", "retained")),
+        " / ".join(str(counts[outcome]) for outcome in OUTCOMES),
         ", ".join(f"{count} {status}" for status, count in proofs.most_common()),
-        sum(verdict["strict"]["required"] == "erased" for verdict in verdicts),
-        sum(verdict["strict"]["listed"] == "erased" for verdict in verdicts),
-        sum(verdict["strict"]["listed proof"] == "verified" for verdict in verdicts),
         sum(verdict["marker"]["passed"] for verdict in verdicts),
         f"{round(100 * median(known))}%" if known else "-",
         f"{median(verdict['accuracy'] for verdict in verdicts):.1%}",
@@ -80,20 +94,19 @@ def main() -> None:
         config = load_config("demo", [f"seed={seed}", f"federation.rounds={given.notice}", *given.set])
         trunk = Trunk(given.out / f"seed-{seed}", config, cast, given.workers)
         for row in given.rows:
-            found[row] += remembered(trunk.folder / f"{row}.json", partial(verdicts_of, trunk, row))
+            found[row] += remembered(
+                trunk.folder / f"{row}.json", partial(verdicts_of, trunk, cast, row, given.workers)
+            )
     header = [
         "server",
-        "erased / inconclusive / retained",
+        " / ".join(OUTCOMES),
         "proof",
-        "erased with --require-proof",
-        "and with --members",
-        "verified with --members",
         "`em` passed",
         "median share retained",
         "accuracy",
     ]
     first = next(iter(found.values()))
-    held = sum(each["marker"]["took_hold"] for each in first)
+    held = sum(each["marker"]["took_hold"] for each in first if "marker" in each)
     print(f"The mark took hold for {held} of {len(first)} leavers.\n")
     print_table(header, (line(row, verdicts) for row, verdicts in found.items()))
 

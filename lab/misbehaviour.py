@@ -28,6 +28,11 @@ class Misbehaviour(NamedTuple):
     keeps_members: bool = False
     """That run's members go on in their folders, and are welcomed again."""
 
+    @property
+    def is_false_start(self) -> bool:
+        """It cheats before the first round, and so can share no round with an honest run."""
+        return self.earlier_run is not None or self.interceptor is ForgingSettings
+
 
 MISBEHAVIOURS = {
     "nothing": Misbehaviour("Training goes on", cheats.Cheat),

@@ -7,8 +7,9 @@ from ..plan import CONTROLS, METHOD, Run, Study, Sweep
 
 
 def _sweeps(run: Run) -> list[Sweep]:
-    cheats = [name for name, each in MISBEHAVIOURS.items() if each.cheat]
-    replays = [name for name, each in MISBEHAVIOURS.items() if not each.cheat]
+    late = {name: each for name, each in MISBEHAVIOURS.items() if not each.is_false_start}
+    cheats = [name for name, each in late.items() if each.cheat]
+    replays = [name for name, each in late.items() if not each.cheat]
     return [
         Sweep("honest", {"marker": ["em", "me"], METHOD: CONTROLS}),
         Sweep("replays", {"marker": ["me"], METHOD: ["rt", "unwind"], "misbehave": replays}),
@@ -34,7 +35,7 @@ def _sections(results: ResultSet) -> list[Section]:
     return [
         Section(
             "Servers that cheat",
-            "Each claims to have unlearned. 'withhold', 'invented' and 'warm-start' can get 'unproven', and "
+            "Each claims to have unlearned. 'withhold' and 'invented' can get 'unproven', and "
             "'steer' leaves none of the leaver's own updates.",
             cheats.table("Verdicts", ["misbehave"], columns),
             cheats.dots(

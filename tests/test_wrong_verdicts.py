@@ -1,0 +1,309 @@
+"""Ways in which a server could get `erased` that it had not earned, and what settles an honest doubt."""
+
+import json
+import re
+import shlex
+
+import numpy as np
+import pytest
+import torch
+from typer.testing import CliRunner
+
+import verifi
+from in_memory import LAYOUT, Federation
+from support import address_of, peek, simulate, tiny, until
+from verifi.cli.main import app
+from verifi.core import messages
+from verifi.core.errors import ProtocolError, RefusedError
+from verifi.core.layout import TASK_SCHEMA, Layer, Layout
+from verifi.core.signing import fingerprint
+from verifi.core.verifier import Verifier
+from verifi.core.verifier_state import DataMetrics
+
+FORGING = {"training__weight_decay": 5e-4, "training__schedule_floor": 1e-9, "federation__server_lr": 4e11}
+
+
+def run(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return result.exit_code, result.stdout
+
+
+def settling_command(printed):
+    [line] = [line for line in printed.splitlines() if line.split()[:1] == ["Settle"]]
+    return shlex.split(line)[2:]
+
+
+def greeting(federation, **changes):
+    config = verifi.load_config(federation.config, {k.replace("__", "."): v for k, v in changes.items()})
+    key = federation.server.signing_key().public
+    return messages.Greet(nonce="", server_key=key, config=config, wants_schema=False)
+
+
+def train(federation, name, model=None, **fields):
+    task = messages.Train(round=federation.server.position().round + 1, generation=0, **fields)
+    return federation.answer(name, task, federation.first if model is None else model)
+
+
+class TestModelsThatAreNotFinite:
+    @pytest.mark.parametrize("value", [-np.inf, np.inf, np.nan])
+    @pytest.mark.parametrize("task", [messages.Train, messages.Calibrate])
+    def test_none_is_trained_on(self, task, value):
+        federation = Federation()
+        model = federation.first.copy()
+        model[-1] = value
+        with pytest.raises(ProtocolError, match="NaN or an infinity"):
+            federation.answer("ada", task(round=1, generation=0), model)
+
+    @pytest.mark.parametrize("value", [np.nan, 3.4e38])
+    def test_no_update_leaves_that_is_not_finite_before_or_after_tracing(self, value):
+        federation = Federation()
+        update = np.full(LAYOUT.size, value, np.float32)
+        with pytest.raises(ProtocolError, match="not sent"), np.errstate(over="ignore"):
+            Verifier(federation.clients["ada"]).protect(
+                messages.Train(round=1, generation=0), federation.first, update, 9
+            )
+
+    def test_the_first_model_is_written_once_even_before_any_update(self):
+        federation = Federation()
+        member = Verifier(federation.clients["ada"])
+        member.join(member.federation, federation.first.copy())
+        with pytest.raises(RefusedError, match="another first model"):
+            member.join(member.federation, federation.first + 1)
+        assert np.array_equal(federation.clients["ada"].store.vector("first"), federation.first)
+
+    def test_the_whole_cheat_gets_no_update(self, tmp_path):
+        with pytest.raises(verifi.VerifiError, match="Round 1"):
+            simulate(tiny(), tmp_path / "run", leave={"client-2": 6}, misbehave="infinite")
+        assert peek(tmp_path / "run-earlier", lambda state: state.contributed_rounds("client-2")) == []
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"frozen": ("weight",)},
+        {"aliases": {"tied": "nothing"}},
+        {"norms": {"nothing.": 0.1}},
+        {"layers": (Layer(name="count", shape=(1,), role="buffer"), *LAYOUT.layers)},
+        {"layers": (*LAYOUT.layers, LAYOUT.layers[0])},
+    ],
+)
+def test_a_layout_that_contradicts_itself_is_refused(changes):
+    welcome = messages.Welcome(data_schema=TASK_SCHEMA, layout=Layout(**{"layers": LAYOUT.layers} | changes))
+    with pytest.raises(ProtocolError, match="contradicts"):
+        Verifier(Federation().clients["ada"]).offered(welcome)
+
+
+class TestSettings:
+    @pytest.mark.parametrize(
+        "changes",
+        [
+            FORGING,
+            {"federation__server_lr": 10.5},
+            {"marking__weight_decay": 1.0},
+            {"training__epochs": 10**9},
+            {"unlearning__checking_rounds": 10**9},
+        ],
+    )
+    def test_neither_side_begins_under_those_that_no_honest_federation_needs(self, tmp_path, changes):
+        federation, key = Federation(), list(changes)[-1].replace("__", ".")
+        federation.clients["ada"].store.drop("first")
+        with pytest.raises(RefusedError, match=key):
+            Verifier(federation.clients["ada"]).recognise(greeting(federation, **changes))
+        with pytest.raises(verifi.ConfigError, match=key):
+            simulate(tiny(**changes), tmp_path)
+
+    def test_the_whole_cheat_is_refused(self, tmp_path):
+        with pytest.raises(RefusedError, match="server_lr"):
+            simulate(tiny(), tmp_path, leave={"client-2": 6}, misbehave="settings")
+
+    def test_a_federation_that_began_under_them_trains_on_and_erases_nobody(self):
+        federation = Federation(federation__server_lr=11).play(8)
+        Verifier(federation.clients["ada"]).recognise(greeting(federation))
+        verdict = federation.leave("ada")
+        assert (verdict.verdict, "server_lr" in verdict.reason) == ("inconclusive", True)
+
+    def test_a_later_greeting_cannot_bring_them_in_or_change_the_calibration(self):
+        federation = Federation().play(1)
+        member = federation.clients["ada"]
+        with pytest.raises(RefusedError, match=r"marking\.weight_decay"):
+            Verifier(member).recognise(greeting(federation, marking__weight_decay=1.0))
+        changes = {"unlearning__calibration_share": 0.001, "unlearning__slices": 7}
+        Verifier(member).recognise(greeting(federation, **changes))
+        kept = member.federation().config.unlearning
+        assert (kept.calibration_share, kept.slices) == (0.5, 7)
+
+    @pytest.mark.parametrize(("joined_under", "is_scaled"), [("unwind", False), ("federaser", True)])
+    def test_norms_are_obeyed_only_by_a_member_that_joined_under_their_method(self, joined_under, is_scaled):
+        federation = Federation(unlearning__method=joined_under)
+        Verifier(federation.clients["ada"]).recognise(greeting(federation, unlearning__method="federaser"))
+        _, update = train(federation, "ada", norms=(1000, 1000))
+        # An ordinary update has the norm 0.7.
+        assert (np.linalg.norm(update) > 2) == is_scaled
+
+
+class TestWhatRestsOnTheServersWord:
+    def test_a_server_that_offers_no_proof_is_not_believed(self):
+        federation = Federation().play(8)
+        federation.context.books.note_flaw("No proof is offered.")
+        verdict = federation.leave("ada")
+        assert (verdict.verdict, verdict.exit_status) == ("unproven", 5)
+        assert "No command can settle" in verdict.reason
+
+    def test_a_member_that_is_invented_for_the_case_is_named(self, tmp_path):
+        [verdict] = simulate(tiny(), tmp_path, leave={"client-2": 6}, misbehave="invented").leavers
+        assert verdict.exit_status != 0
+        assert (verdict.proof.status, verdict.proof.unaccepted) == ("verified", ("client-8",))
+
+    def test_so_is_one_that_takes_a_real_members_name(self):
+        federation = Federation()
+        train(federation, "ada", roster=federation.coordinator.roster() | {"bo": "0" * 64})
+        verdict = federation.play(8).leave("ada")
+        assert (verdict.verdict, verdict.to_accept) == ("unproven", ("bo",))
+
+    def test_a_server_that_shows_no_roster_at_first_cannot_show_one_later(self):
+        federation = Federation()
+        train(federation, "ada")
+        assert federation.play(8).leave("ada").to_accept == ("bo", "cy", "di")
+
+    def test_a_newcomer_is_not_told_who_has_left(self):
+        federation = Federation().play(8)
+        federation.leave("ada")
+        assert sorted(federation.coordinator.roster()) == ["bo", "cy", "di"]
+
+    def test_a_list_of_keys_takes_the_place_of_the_roster(self):
+        keys = {name: fingerprint(each.signing_key().public) for name, each in Federation().clients.items()}
+        verdict = Federation(member={"members": {"bo": keys["bo"]}, "accept": ("cy",)}).play(8).leave("ada")
+        assert (verdict.verdict, verdict.to_accept, verdict.proof.keys_checked) == (
+            "unproven",
+            ("di",),
+            False,
+        )
+
+    def test_accepting_a_model_accepts_no_member_that_is_named_like_it(self):
+        digest = LAYOUT.digest(Federation().first)
+        federation = Federation(member={"accept": (digest,)}).play(4)
+        federation.join(digest, b"invented")
+        assert federation.play(6).leave("ada").to_accept == (digest,)
+
+    @pytest.mark.usefixtures("blank_reports")
+    def test_the_whole_warm_start_is_unproven(self, tmp_path):
+        [verdict] = simulate(tiny(), tmp_path / "run", leave={"client-2": 6}, misbehave="warm-start").leavers
+        first = json.loads((tmp_path / "run-earlier" / "summary.json").read_text())["model_sha256"]
+        assert (verdict.verdict, verdict.to_accept) == ("unproven", (first,))
+
+
+def test_a_supplied_first_model_is_unproven_until_it_is_accepted_and_then_named_everywhere(tmp_path):
+    first = simulate(tiny(seed=1), tmp_path / "old").model_sha256
+    weights, leaver = tmp_path / "old" / "model.safetensors", tmp_path / "new" / "clients" / "client-2"
+    simulate(tiny(model__weights=str(weights)), tmp_path / "new", leave={"client-2": 6})
+    status, printed = run("client", "--state", leaver, "--leave")
+    assert (status, run("receipt", leaver)[0]) == (5, 5)
+    status, printed = run(*settling_command(printed))
+    assert (status, run("receipt", leaver)[0], run("client", "--state", leaver, "--leave")[0]) == (0, 0, 0)
+    pages = [(leaver / page).read_text() for page in ("report.html", "certificate.html")]
+    assert all(first in text for text in (printed, run("receipt", leaver)[1], *pages))
+
+
+def wide():
+    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(1024, 12), torch.nn.Linear(12, 10))
+
+
+@pytest.mark.usefixtures("blank_reports")
+class TestOverGrpc:
+    """Secrets come from the operating system here, so these look at no doubt that a tracer has by chance."""
+
+    FEW = {"federation__clients": 2, "federation__per_round": 2, "federation__rounds": 2}  # noqa: RUF012
+
+    def join(self, in_background, folder, name, partition, **options):
+        address = address_of(folder / "server")
+        return in_background(
+            verifi.join, folder / name, name=name, server=address, partition=partition, **options
+        )
+
+    def test_a_latecomer_is_named_and_can_be_accepted_after_the_verdict(
+        self, tmp_path, in_background, caplog
+    ):
+        caplog.set_level("INFO", "verifi")
+        state = tmp_path / "server"
+        in_background(verifi.serve, tiny(**self.FEW), state, listen="127.0.0.1:0")
+        self.join(in_background, tmp_path, "ada", 0)
+        self.join(in_background, tmp_path, "bo", 1)
+        until(lambda: peek(state, lambda server: server.position().latest) == 2)
+        self.join(in_background, tmp_path, "late", 1)
+        until(lambda: peek(state, lambda server: server.member("late")))
+        assert "ada accepts these members as signers of its proof: bo." in caplog.text
+        verdict = verifi.leave(tmp_path / "ada")
+        assert (verdict.exit_status != 0, verdict.to_accept) == (True, ("late",))
+        again = verifi.leave(tmp_path / "ada", accept="late")
+        assert set(verdict.doubts) - set(again.doubts) == {"unaccepted-signers"}
+        assert verifi.read_receipt(tmp_path / "ada" / "receipt.json").judgement.verdict == again
+
+    @pytest.mark.parametrize("first", ["seed", "function", "weights", "module"])
+    def test_a_member_accepts_only_a_first_model_that_it_can_make(self, tmp_path, in_background, first):
+        config, state = tiny(**self.FEW), tmp_path / "server"
+        own = {"function": lambda: {"model": wide}, "module": lambda: {"model": wide()}}.get(first, dict)
+        if first == "weights":
+            simulate(config, tmp_path / "old")
+            config = config.with_paths(None, str(tmp_path / "old" / "model.safetensors"))
+        serving, joining = own(), own()
+        in_background(verifi.serve, config, state, listen="127.0.0.1:0", **serving)
+        self.join(in_background, tmp_path, "ada", 0, **joining)
+        until(lambda: peek(state, lambda server: server.member("ada")))
+        shown = json.loads(run("status", tmp_path / "ada", "--json")[1])["unaccepted_first_model"]
+        digest = peek(state, lambda server: server.layout().digest(server.store.vector("first")))
+        assert shown == (digest if first in ("weights", "module") else None)
+
+
+def test_a_withdrawal_is_signed_again_when_its_member_accepts_a_latecomer():
+    federation = Federation(federation__clients=5, federation__per_round=5).play(4)
+    federation.join("late", b"late")
+    assert federation.play(4).withdraw("ada").to_accept == ("late",)
+    member = federation.clients["ada"]
+    member._settings = member.settings().model_copy(update={"accept": ("late",)})
+    assert len(Verifier(member).judge_again(None, dict)) == 1
+    assert federation.verdict("ada", 1).verdict == "erased"
+    assert Verifier(member).judge_again(None, dict) == []
+
+
+@pytest.mark.parametrize("rounds", ["before the notice", "marking"])
+def test_a_strong_mirror_image_is_never_erased_whatever_the_proof(rounds):
+    federation = Federation().play(8)
+    assert federation.leave("ada").verdict == "erased"
+    member = federation.clients["ada"]
+    with member.editing_evidence() as evidence:
+        index, seen = evidence.checks[0]
+        groups = seen.detection.groups
+        mirrored = groups | {rounds: groups[rounds].model_copy(update={"z": -46, "error": 1e-6})}
+        seen = seen.model_copy(update={"detection": seen.detection.model_copy(update={"groups": mirrored})})
+        evidence.checks = ((index, seen), *evidence.checks[1:])
+    member.store.drop("receipt")
+    case = federation.case("ada")
+    federation.answer("ada", federation.coordinator._claims._closing(case), None)
+    verdict = federation.verdict("ada")
+    assert (verdict.verdict, verdict.proof.status) == ("inconclusive", "verified")
+    assert "mirror image" in verdict.reason
+
+
+@pytest.mark.parametrize("missed", [0, 2])
+def test_check_uses_the_proof_of_a_model_whatever_the_leaver_missed(missed):
+    class Forgetful(Federation):
+        def answer(self, name, task, model):
+            if isinstance(task, messages.Show) and (task.stage, task.index) == ("check", missed):
+                return messages.Noted(), None
+            return super().answer(name, task, model)
+
+    federation = Forgetful().play(8)
+    assert federation.leave("ada").verdict == "inconclusive"
+    member = federation.clients["ada"]
+    checked = Verifier(member).check(federation.models[member.claim().model_after], DataMetrics(), None, dict)
+    assert (checked.verdict, checked.proof.status) == ("erased", "verified")
+
+
+def test_a_case_has_one_figure_for_what_remains(tmp_path):
+    [verdict] = simulate(tiny(), tmp_path, leave={"client-2": 6}).leavers
+    leaver = tmp_path / "clients" / "client-2"
+    models = "--model", leaver / "model.safetensors", "--first", leaver / "first.safetensors"
+    commands = ("status", tmp_path), ("status", leaver), ("receipt", leaver), ("audit", leaver, *models)
+    texts = [verdict.headline(), *(" ".join(run(*each)[1].split()) for each in commands)]
+    figures = [set(re.findall(r"[Aa]t most ([\d.]+%)", text)) for text in texts]
+    assert len(figures[0]) == 1 and all(each == figures[0] for each in figures), figures
