@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import suppress
 from functools import partial
 from itertools import repeat
@@ -67,6 +67,10 @@ class _Pending(NamedTuple):
     """None discards the reply."""
     on_end: OnEnd
 
+    @property
+    def owes_update(self) -> str | None:
+        return self.name if isinstance(self.task, Work) else None
+
 
 def pause_after(failures: int) -> float:
     """Seconds before a task is sent again: none at first, and then more and more."""
@@ -102,6 +106,8 @@ class Dispatcher:
         """Who has answered a training task since its last poll was due."""
         self.refusals: dict[int, str] = {}
         """Why each node was sent away, for as long as it stays connected."""
+        self.late: dict[str, str | None] = {}
+        """The messages that nobody waits for any more, each with the member that owes an update for it."""
         self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
@@ -234,7 +240,14 @@ class Dispatcher:
         return any(each.name == name and each.handle for each in self._pending.values())
 
     def awaits_late_update(self, name: str) -> bool:
-        return any(each.name == name and isinstance(each.task, Work) for each in self._pending.values())
+        return name in (*self.late.values(), *(each.owes_update for each in self._pending.values()))
+
+    def drop_when_they_come(self, late: Mapping[str, str | None]) -> None:
+        if isinstance(self.grid, MailboxGrid):
+            self.grid.abandon(late)
+        else:
+            # A SuperLink keeps a reply until it is pulled. It ends every message with one, if only an error.
+            self.late |= late
 
     def drain(self) -> None:
         """Wait for every reply, on a grid that never loses one."""
@@ -258,7 +271,8 @@ class Dispatcher:
         if self._stop.is_set():
             raise Stopped
         present = set(self.grid.get_node_ids())
-        replies = deque(self.grid.pull_messages(list(self._pending)) if self._pending else ())
+        asked = [*self._pending, *self.late]
+        replies = deque(self.grid.pull_messages(asked) if asked else ())
         # Each is let go before the next is read: a spilled one takes memory from then on.
         while replies:
             self._handle(replies.popleft())
@@ -280,6 +294,7 @@ class Dispatcher:
         return known[id(vector), omits]
 
     def _handle(self, message: Message) -> None:
+        self.late.pop(message.metadata.reply_to_message_id, None)
         pending = self._pending.pop(message.metadata.reply_to_message_id, None)
         if pending is None or pending.handle is None:
             return
@@ -320,8 +335,4 @@ class Dispatcher:
 
     def _abandon(self, message_ids: Iterable[str]) -> None:
         dropped = {key: pending for key in list(message_ids) if (pending := self._pending.pop(key, None))}
-        if isinstance(self.grid, MailboxGrid):
-            self.grid.abandon(dropped)
-        else:
-            # A SuperLink keeps a reply until it is pulled. It ends every message with one, if only an error.
-            self._pending |= {key: pending._replace(handle=None) for key, pending in dropped.items()}
+        self.drop_when_they_come({key: pending.owes_update for key, pending in dropped.items()})

@@ -68,7 +68,11 @@ class AppEvaluator(Evaluator):
 
     def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:
         exchange, self._exchange = self._exchange, None
-        return self._app.aggregate_evaluate(app_round, exchange.for_the_strategy(replies) if exchange else [])
+        passed = []
+        if exchange:
+            self._dispatcher.drop_when_they_come(dict.fromkeys(exchange.unanswered(replies := list(replies))))
+            passed = exchange.for_the_strategy(replies)
+        return self._app.aggregate_evaluate(app_round, passed)
 
     def note(self, evaluation: Any, *, on_server: bool) -> None:
         """One of the published model. Where both have a metric, the server's counts."""

@@ -1,7 +1,7 @@
 """One round trip of the app's own messages: VeriFi's part goes in on the way out, and out on the way back."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from flwr.app import ArrayRecord, Message, RecordDict
@@ -35,6 +35,12 @@ class Exchange:
             if id(message.content) not in contents:
                 contents[id(message.content)] = enclose(message.content, request)
         return [with_content(each, contents[id(each.content)]) for each in self.messages.values()]
+
+    def unanswered(self, replies: Sequence[Message]) -> dict[str, str]:
+        """Names by message id. A grid writes the id into a message as it sends it, whoever asked it to."""
+        sent = {message.metadata.message_id: name for name, message in self.messages.items()}
+        answered = {reply.metadata.reply_to_message_id for reply in replies}
+        return {key: name for key, name in sent.items() if key and key not in answered}
 
     def for_the_strategy(self, replies: Iterable[Message]) -> list[Message]:
         """Without those of leavers, and with an error in the place of any that is rejected."""

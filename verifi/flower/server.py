@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
@@ -34,6 +35,9 @@ from .snapshot import Snapshot
 from .training import Outcome, StrategyRounds
 
 log = logging.getLogger(__name__)
+
+# An app that trains in phases has a server for each, and a reply that is late for one comes in the next.
+_late_on: WeakKeyDictionary[Grid, dict[str, str | None]] = WeakKeyDictionary()
 
 
 class _OpenEnded(Coordinator):
@@ -88,6 +92,7 @@ class AppServer(ServerDriver):
         state, config, app = self.state, self.config, self._app
         self._revoke = lambda name: None
         self.dispatcher = dispatcher = self.new_dispatcher(grid)
+        dispatcher.late = _late_on.setdefault(grid, {})
         # A mod never sees a type of message for which the app has no function.
         dispatcher.message_type = MessageType.TRAIN
         self._admission = AppAdmission(state, dispatcher, config)
@@ -101,6 +106,8 @@ class AppServer(ServerDriver):
 
     def open_round(self, app_round: int) -> list[Message]:
         """The strategy's messages for one of the app's rounds. There are none if an earlier run played it."""
+        # A loop of the app's own may skip the aggregation of a round that nobody answered.
+        self._give_up_on_others([])
         self.rounds.exchange = None
         if self.plan.is_played(app_round):
             return []
@@ -124,7 +131,7 @@ class AppServer(ServerDriver):
         outcome = Outcome()
         if self.rounds.exchange:
             self.activity.stops_waiting()
-            outcome, absent = self.rounds.aggregate(replies), set(self.dispatcher.absent)
+            outcome, absent = self._aggregate(replies), set(self.dispatcher.absent)
             # The caller evaluates the model, and goes on to its next round even if this one has failed.
             self.perform(each for each in self._rest_of_round if isinstance(each, actions.Publish))
             self.dispatcher.absent = absent
@@ -204,6 +211,14 @@ class AppServer(ServerDriver):
             self.activity.waits(Awaiting(purpose=send.purpose, names=names, detail=detail), at_once=True)
         return self.rounds.messages_for(send)
 
+    def _aggregate(self, replies: Iterable[Message]) -> Outcome:
+        self._give_up_on_others(replies := list(replies))
+        return self.rounds.aggregate(replies)
+
+    def _give_up_on_others(self, replies: list[Message]) -> None:
+        if self.rounds.exchange:
+            self.dispatcher.drop_when_they_come(self.rounds.exchange.unanswered(replies))
+
     def _play_extra_round(self, send: actions.Send) -> bool:
         """False if it must not be stored."""
         messages = self._messages_for(send)
@@ -211,7 +226,7 @@ class AppServer(ServerDriver):
             self.dispatcher.grid.send_and_receive(messages, timeout=self._app.timeout) if messages else ()
         )
         self.activity.stops_waiting()
-        if self.rounds.is_lost_in_replay(self.rounds.aggregate(replies)):
+        if self.rounds.is_lost_in_replay(self._aggregate(replies)):
             number = self.state.position().round + 1
             reason = f"The strategy made no model of the {len(messages)} nodes in replayed round {number}."
             self.wait(actions.Wait(reason, is_stuck=True, lacks_members=False))
