@@ -10,7 +10,6 @@ from ..core.errors import SignatureError, UsageError
 from ..core.record import few_of
 from .arguments import AsJson, MembersFile
 from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict, wrapped
-from .exporting import export
 
 if TYPE_CHECKING:
     from ..core.receipt import Claim, Judgement
@@ -67,8 +66,9 @@ def receipt(
     used_salt = None if reference is None else _salt_of(reference, judgement, salt, file)
     if certificate:
         from ..reports.certificate import certificate_page
+        from ..storage.own_files import CERTIFICATE
 
-        export(certificate_page(found), certificate, ".html", source=file)
+        CERTIFICATE.write(certificate, certificate_page(found))
     # A key that was given and did not match has raised.
     server_checked, client_checked = server_key is not None, client_key is not None
     keys_checked = (server_checked or not claim) and (client_checked or not judgement)

@@ -10,7 +10,6 @@ from ..core.errors import UsageError
 from ..core.record import few_of, printable
 from .arguments import AsJson, SetOptions
 from .display import say, say_fact, say_verdict
-from .exporting import export
 
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
@@ -63,11 +62,12 @@ def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
     from ..core.register import register_of
     from ..reports.spreadsheet import register_csv
     from ..server.status import server_status
+    from ..storage.own_files import REGISTER
 
     server = server_status(folder)
     register = register_of(server)
     if csv:
-        export(register_csv(register), csv, ".csv")
+        REGISTER.write(csv, register_csv(register))
     if as_json:
         rows = [request.model_dump(mode="json") for request in register]
         print(json.dumps(server.model_dump(mode="json") | {"register": rows}, indent=1))

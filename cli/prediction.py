@@ -4,7 +4,6 @@ import json
 import logging
 import re
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -70,29 +69,20 @@ def predict(
 
 
 def _check_output(out: Path) -> None:
-    """Before the work, and so that no data is written over."""
-    if out.suffix.lower() != ".csv":
-        raise UsageError(f"--out {out} is no CSV file.", "Give a name that ends in .csv, or use --json.")
+    """Before the work."""
+    from ..storage.own_files import PREDICTIONS
+
+    PREDICTIONS.check(out)
     if not out.parent.is_dir():
         raise UsageError(f"There is no folder {out.parent}.", "Make it, or choose another --out.")
-    if out.exists() and not _may_be_replaced(out):
-        raise UsageError(
-            f"--out {out} would replace a file that holds no predictions.", "Choose another name."
-        )
-
-
-def _may_be_replaced(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(21) in (b"", b'"source","prediction"')
-    return False
 
 
 def _write_csv(out: Path, found: "Predictions") -> None:
     from ..reports.spreadsheet import to_csv
-    from ..storage.files import write_atomically
+    from ..storage.own_files import PREDICTIONS
 
     rows = [each.model_dump() | {"prediction": _cell(each.prediction)} for each in found.predictions]
-    write_atomically(out, to_csv(rows))
+    PREDICTIONS.write(out, to_csv(rows), durable=True)
 
 
 def _cell(value: object) -> str | int | float:

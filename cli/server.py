@@ -80,7 +80,8 @@ def invite(
     from ..server import membership
     from ..transport.invitation import Invitation
 
-    paths = membership.invite(names, state, out, address=address, hours=hours)
+    with showing_progress():
+        paths = membership.invite(names, state, out, address=address, hours=hours)
     what = paths[0] if len(paths) == 1 else f"{len(paths)} invitations in {out}"
     where = Invitation.read(paths[0]).address
     say_paragraph(f"Wrote {what}, for the server at {where}, good for {hours:g} hours.")

@@ -9,7 +9,7 @@ from flwr.app import Message
 
 from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
 from ..core.members import accepted
-from ..storage.files import make_folder
+from ..storage.own_files import make_node_folder
 from ..transport.flower import error_reply, failure_reply
 from ..transport.wire import rejection_of
 from .state import ClientSettings, ClientState, is_client_folder
@@ -21,7 +21,7 @@ _SET_ON_LEAVING = "leave_at", "require_proof", "members"
 
 def lock_for_message(folder: Path) -> FileLock:
     """Ray may hand two messages for one node to two processes at once."""
-    make_folder(folder, private=True)
+    make_node_folder(folder)
     return FileLock(folder / ".answering")
 
 

@@ -12,8 +12,8 @@ from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
 from ..core.lifecycle import Phase
 from ..core.verdict import Verdict
 from ..core.verifier import CANNOT_WITHDRAW
-from ..storage.files import make_folder
 from ..storage.folder import is_locked, lock_folder
+from ..storage.own_files import make_client_folders
 from ..transport.channel import allow_many_connections
 from ..transport.connecting import IF_MOVED
 from .outputs import has_outputs, restore_outputs
@@ -168,9 +168,9 @@ def _host(
     only_withdraws: bool = False,
 ) -> None:
     allow_many_connections()
+    make_client_folders(client.folder for client in clients)
     with ExitStack() as locks:
         for client in clients:
-            make_folder(client.folder, private=True)
             locks.enter_context(lock_folder(client.folder))
             settle(client)
             if client.is_asked_to_leave and options.leave:

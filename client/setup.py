@@ -15,6 +15,7 @@ from ..core.members import accepted, names_in
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
+from ..storage.own_files import require_own_folder
 from ..storage.text_file import read_members
 from ..transport.address import Address
 from ..transport.invitation import Invitation
@@ -83,6 +84,7 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
             raise UsageError(
                 f"{options.name} is not in this --partition.", "With a range, --name picks who leaves."
             )
+        require_own_folder(state, "clients")
         return [_hosted(state / name, name, index, options) for name, index in partitions.items()]
     name = options.name or (None if options.partition is None else partition_name(options.partition))
     if not hosted:

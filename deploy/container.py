@@ -8,6 +8,7 @@ from pathlib import Path
 
 from verifi.core.errors import UsageError, VerifiError
 from verifi.core.record import partition_name
+from verifi.storage.own_files import require_own_folder
 from verifi.transport.address import Address
 from verifi.transport.authority import Authority
 from verifi.transport.health import check_health
@@ -44,7 +45,7 @@ def client(*options: str) -> None:
 
 def invite(*groups: str) -> None:
     """Each group is CONTAINER=FIRST-LAST. Nobody is invited twice: that would let a leaver back in."""
-    authority = Authority(STATE / "tls")
+    authority = _authority()
     for group in groups:
         container, _, shares = group.partition("=")
         first, last = map(int, shares.split("-"))
@@ -56,7 +57,7 @@ def invite(*groups: str) -> None:
 
 
 def health() -> None:
-    sys.exit(0 if check_health(Address("127.0.0.1"), Authority(STATE / "tls")) else 1)
+    sys.exit(0 if check_health(Address("127.0.0.1"), _authority()) else 1)
 
 
 def tensorboard() -> None:
@@ -66,6 +67,13 @@ def tensorboard() -> None:
             "Start with COMPOSE_PROFILES=monitoring in the environment or in .env instead.",
         )
     os.execvp("tensorboard", ["tensorboard", "--logdir", EVENTS, "--host", "0.0.0.0", "--port", "6006"])
+
+
+def _authority() -> Authority:
+    """These commands may come before the server, and then make its folder."""
+    if require_own_folder(STATE, "server"):
+        print(f"Making a new federation in {STATE}, with its own certificate authority.")
+    return Authority(STATE / "tls")
 
 
 def _put_gpu_first(number: str) -> None:

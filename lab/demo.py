@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from ..configuration.loading import load_config
+from ..core.doubts import EXIT_STATUS
 from ..core.errors import UsageError, VerifiError
 from ..core.lifecycle import Phase
 from ..core.progress import report_progress
@@ -20,6 +21,7 @@ from ..server.outputs import report_position
 from ..server.state import ServerState
 from ..storage.files import make_folder
 from ..storage.folder import database_of
+from ..storage.own_files import DEMO_LOG, require_own_folder
 from .reporting import add_leavers_to_report
 
 log = logging.getLogger(__name__)
@@ -70,7 +72,7 @@ class _Processes:
     def any_running(self) -> bool:
         """Raises with the last words of one that has failed."""
         for label, process in self._started.items():
-            if process.poll() not in (None, 0, 3, 4):
+            if process.poll() not in (None, 0, *EXIT_STATUS.values()):
                 path = self._logs / f"{label}.log"
                 last_words = path.read_text(errors="replace").rpartition("Error: ")[2].strip()[-600:]
                 kind = UsageError if process.returncode == UsageError.exit_status else VerifiError
@@ -81,11 +83,13 @@ class _Processes:
 def run_demo(out: Path, overrides: Sequence[str], device: str = "auto") -> tuple[Summary, str]:
     """Returns the server's summary and the leaver's name."""
     config = load_config("demo", overrides)
-    if database_of(out, "server").exists():
+    if not require_own_folder(out, "server"):
         raise UsageError(f"{out} already holds a run.", "Choose a new --out folder.")
     count = config.federation.clients
     leaver, leave_at = min(3, count - 1), max(2, round(config.federation.rounds * 7 / 12))
     logs = out / "logs"
+    # A demo whose server did not start has left one.
+    DEMO_LOG.check(logs / "server.log")
     with _Processes(logs) as processes:
         settings = [part for override in overrides for part in ("--set", override)]
         serving = ["--state", out, "--listen=127.0.0.1:0", "--exit-when-done", "--device", device]
@@ -95,6 +99,7 @@ def run_demo(out: Path, overrides: Sequence[str], device: str = "auto") -> tuple
         )
         while not _is_listening(out) and processes.any_running():
             time.sleep(0.1)
+        log.info("Made a folder for the demo: %s", out)
         make_folder(out / "invitations", private=True)
         invite([partition_name(index) for index in range(count)], out, out / "invitations", hours=1)
         for hosted in filter(None, (range(count // 2), range(count // 2, count))):

@@ -28,6 +28,7 @@ from ..markers.registry import MARKERS
 from ..server.state import ServerState
 from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
+from ..storage.own_files import require_own_folder
 from ..transport.flower import MailboxGrid
 from ..transport.wire import pack
 from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
@@ -79,6 +80,7 @@ def run_simulation(
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
     server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
+    require_own_folder(out, "server")
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:

@@ -22,6 +22,7 @@ from ..core.progress import report_progress
 from ..learning.task_spec import TaskSpec
 from ..storage.files import waits_ending_on
 from ..storage.folder import database_of, lock_folder
+from ..storage.own_files import require_own_folder
 from ..strategies.chain import MethodChain, chosen_strategy, histories_for
 from .activity import Activity, Awaiting
 from .admission import Admission
@@ -107,6 +108,7 @@ class ServerDriver:
                 remember(self.state, earlier)
 
     def hold_folder(self, stack: ExitStack) -> None:
+        require_own_folder(self.folder, "server")
         stack.enter_context(lock_folder(self.folder))
         stack.enter_context(waits_ending_on(self.options.stop))
 

@@ -1,5 +1,6 @@
 """What an operator does to the list of members, whether or not the server is running."""
 
+import logging
 import socket
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
@@ -10,10 +11,13 @@ from ..core.errors import ConfigError, UsageError, suggest
 from ..core.record import checked_name
 from ..storage.files import make_folder
 from ..storage.folder import database_of
+from ..storage.own_files import INVITATION, require_own_folder
 from ..strategies.registry import METHODS
 from ..transport.address import DEFAULT_PORT, Address
 from ..transport.authority import Authority
 from .state import ServerState
+
+log = logging.getLogger(__name__)
 
 
 def invite(
@@ -40,8 +44,20 @@ def invite(
         )
     many = len(listed) > 1 or target.is_dir()
     paths = [target / f"{name}.json" if many else target for name in listed]
+    is_new = require_own_folder(folder, "server")
+    for path in paths:
+        INVITATION.check(path)
+    # Before the server's first start, there is no file yet to be recognised.
+    if target.resolve() == database_of(folder, "server").resolve():
+        raise UsageError(f"{target} is the place of the server's database.", "Choose another --out.")
     make_folder(target if many else target.parent)
     authority = Authority(folder / "tls")
+    if is_new:
+        log.info(
+            "Made a new federation in %s, with its own certificate authority. "
+            "Only a server started on that folder accepts these invitations.",
+            folder,
+        )
     _refuse_case_twins(listed, paths, authority)
     if database_of(folder, "server").exists():
         _make_room(listed, folder, authority)

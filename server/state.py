@@ -1,5 +1,6 @@
 """The coordinator's state in a server's folder."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ from ..core.lifecycle import Case, Position
 from ..core.summary import RoundRecord
 from ..storage.folder import StateFolder
 from ..storage.folder_store import FolderState, FolderStore, decode
+
+log = logging.getLogger(__name__)
 
 TABLES = """
 CREATE TABLE members (
@@ -38,6 +41,7 @@ class ServerState(FolderState, CoordinatorState):
     def create(path: Path, secret: bytes, *, durable: bool = True) -> None:
         records = {"server/secret": f'"{secret.hex()}"', "server/position": Position().model_dump_json()}
         StateFolder.create(path, "server", TABLES, records, durable=durable)
+        log.info("Made a state folder for a new server: %s", path)
 
     def method_store(self, name: str = "") -> FolderStore:
         return FolderStore(self.folder, f"methods/{name}".rstrip("/"))

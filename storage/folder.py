@@ -30,6 +30,7 @@ from .files import (
     sync_files,
     when_free,
 )
+from .own_files import RESTORE, require_own_folder
 
 FORMAT_VERSION = 2
 """The newest that is read. A folder has version 1 until it holds something that its readers must know of."""
@@ -45,7 +46,6 @@ CREATE TABLE records (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE arrays (key TEXT PRIMARY KEY, file TEXT NOT NULL, crc INTEGER NOT NULL) WITHOUT ROWID;
 CREATE INDEX arrays_by_file ON arrays (file);
 """
-_RESTORE = "Restore the folder from a backup. Nothing in it was changed."
 _LOCKING_FAILURES = (
     sqlite3.SQLITE_IOERR_LOCK,
     sqlite3.SQLITE_IOERR_RDLOCK,
@@ -170,10 +170,7 @@ class StateFolder:
         path: Path, role: Role, tables: str, records: Mapping[str, str], *, durable: bool = True
     ) -> None:
         """Make the state, whole or not at all. The caller holds the lock, and has found none."""
-        if database_of(path, "client" if role == "server" else "server").exists():
-            raise UsageError(f"{path} holds another kind of state.", f"Give the {role} a folder of its own.")
-        if (path / "arrays").is_dir() and any((path / "arrays").iterdir()):
-            raise StateError(f"{path} has lost its database, {role}.db.", _RESTORE)
+        require_own_folder(path, role)
         make_folder(path / "arrays", private=True)
         schema = f"PRAGMA user_version = 1;{_TABLES}{tables}"
         with new_database(database_of(path, role), schema, durable=durable) as database:
@@ -277,16 +274,16 @@ class StateFolder:
         self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def damaged(self, why: str) -> StateError:
-        return StateError(f"{self._database} is damaged: {why}.", _RESTORE)
+        return StateError(f"{self._database} is damaged: {why}.", RESTORE)
 
     def _read_checked(self, file: str, crc: int) -> NDArray[np.uint8]:
         path = self.path / "arrays" / file
         try:
             content = _content_of(path)
         except OSError as error:
-            raise StateError(f"Cannot read the state file {path}: {error.strerror}.", _RESTORE) from error
+            raise StateError(f"Cannot read the state file {path}: {error.strerror}.", RESTORE) from error
         if crc32(content.data) != crc:
-            raise StateError(f"The state file {path} is damaged.", _RESTORE)
+            raise StateError(f"The state file {path} is damaged.", RESTORE)
         return content
 
     def _delete_unused(self, files: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """From a study's name or file to its report."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -16,10 +17,15 @@ from ...configuration.loading import (
     yaml_value,
 )
 from ...core.errors import ConfigError, suggest
+from ...storage.own_files import require_own_folder
 from ...storage.text_file import read_text
+from . import PLAN_FILE
 from .built_in import STUDIES
 from .outputs import grid_sections, read_results, tally, write_outputs
-from .plan import Study, Sweep, plan_of
+from .plan import Plan, Study, Sweep, plan_of
+from .results import load
+
+log = logging.getLogger(__name__)
 
 _EXAMPLE = "Write `grid:`, and below it indented lines such as `unlearning.method: [nf, rt, unwind]`."
 
@@ -45,6 +51,10 @@ def run_study(
         )
     changes = [beside(each, Path()) for each in parse_overrides(overrides)]
     plan, runs = plan_of(study, [*settings, *changes], built_in=built_in)
+    # Only its content tells a study that has run nothing yet from a study.json of someone else's.
+    folders = [each for each in dict.fromkeys((out, cache or out)) if not load(each / PLAN_FILE, Plan)]
+    if new := [str(each) for each in folders if require_own_folder(each, "study")]:
+        log.info("Making %s for a new study.", " and ".join(new))
 
     # Only now PyTorch, so that a mistake is reported at once.
     from .runner import run_missing

@@ -123,7 +123,7 @@ def synced_on_macos(monkeypatch, work, failure=None):
     [
         lambda model: files.write_atomically(model, b"new"),
         lambda model: files.sync_files(model.parent, [model.name]),
-        lambda model: StateFolder.create(model.parent, "server", "", {}),
+        lambda model: StateFolder.create(model.parent / "new", "server", "", {}),
     ],
     ids=["one file", "a round's files", "a new database"],
 )

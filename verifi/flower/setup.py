@@ -14,6 +14,7 @@ from ..core.record import few_of
 from ..server.membership import require_app_method
 from ..server.state import ServerState
 from ..storage.folder import database_of
+from ..storage.own_files import require_own_folder
 from ..transport.flower_runtime import log_to_flower
 from .app import App
 from .plan import Plan
@@ -63,6 +64,7 @@ class Setup:
             raise UsageError(
                 f"{self.folder} is a node's state folder.", "Give the server a folder of its own."
             )
+        require_own_folder(self.folder, "server")
         self.buffers, self.variances = (
             [each] if isinstance(each, str) else list(map(str, each)) for each in (buffers, variances)
         )
