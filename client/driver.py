@@ -12,6 +12,7 @@ from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.lifecycle import Phase
+from ..core.member_checks import NotFiniteError
 from ..core.messages import Answer, Noted, Reply, Request
 from ..core.segments import case_to_check
 from ..core.verdict import Verdict
@@ -178,8 +179,12 @@ class ClientDriver:
         self, task: messages.Work, model: Vector, update: Vector, samples: int, ends_marking: bool = False
     ) -> Response:
         # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
-        with blas_threads(1):
-            return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
+        try:
+            with blas_threads(1):
+                return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
+        except NotFiniteError as error:
+            log.warning("%s has no update in round %d. %s", self._name, task.round, error)
+            return Noted(not_finite=True), None
 
     def _greet(self, task: messages.Greet) -> messages.Hello:
         self._verifier.recognise(task)

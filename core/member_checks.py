@@ -31,6 +31,10 @@ _LAST_BITS = 1e-6
 """Machines may differ by this fraction in the random weights that one seed gives."""
 
 
+class NotFiniteError(ProtocolError):
+    """Withholds an update. Honest training may diverge too, so the task is declined, and not rejected."""
+
+
 # 1. Greet
 
 
@@ -55,7 +59,7 @@ def newly_unsafe(config: Config, before: Config | None) -> str:
     return "; ".join(why for key, why in unsafe_settings(config).items() if key not in known)
 
 
-def checked_greeting(task: messages.Greet, joined: FederationInfo | None) -> Config:
+def checked_greeting(task: messages.Greet, joined: FederationInfo | None, name: str) -> Config:
     """The settings that the member goes on with."""
     offered = task.config_without_added_scales()
     if joined:
@@ -64,7 +68,7 @@ def checked_greeting(task: messages.Greet, joined: FederationInfo | None) -> Con
             offered = task.config
         if joined.server_key != task.server_key or _identity(joined.config) != _identity(offered):
             raise RefusedError(
-                "This is not the federation that this client joined, "
+                f"This is not the federation that {name} joined, "
                 f"whose server has the key {fingerprint(joined.server_key)[:16]}.",
                 "Check the address, or join this one with a new --state folder.",
             )
@@ -146,7 +150,7 @@ def check_round(task: messages.Work, last_trained: int) -> None:
 def check_update(update: Vector) -> None:
     """No tracer survives in one that is not finite, and a server could still use its other entries."""
     if not np.isfinite(update).all():
-        raise ProtocolError("The update holds a NaN or an infinity, so it was not sent.")
+        raise NotFiniteError(messages.NOT_FINITE)
 
 
 # 4. Close

@@ -16,6 +16,8 @@ from .signing import Envelope, PublicKey
 
 PROTOCOL_VERSION = 1
 
+NOT_FINITE = "It holds a NaN or an infinity, and so was not sent."
+
 A = TypeVar("A")
 Norm = Annotated[float, Field(ge=0, le=1e100)]
 
@@ -277,6 +279,8 @@ class Noted(Record):
     """Answers a task that needs no answer, or declines one."""
 
     kind: Literal["noted"] = "noted"
+    not_finite: bool = False
+    """It stands for an update that was not."""
 
 
 AnyServerTask = (
@@ -313,5 +317,5 @@ class Reply(Record):
         if isinstance(self.answer, kind):
             return self.answer
         if isinstance(self.answer, Noted):
-            raise ProtocolError("It declines the task.")
+            raise ProtocolError(NOT_FINITE if self.answer.not_finite else "It declines the task.")
         raise ProtocolError(f"It is a '{self.answer.kind}', which does not answer the task.")

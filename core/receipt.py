@@ -88,6 +88,7 @@ class Receipt(Record):
 
     def further_signatures(self) -> int:
         """How many there are beside the server's and the leaver's. Their keys are unknown."""
+        # A copy of a signature is no further one.
         return sum(
             len({sig.sig for sig in each.signatures}) - 1 for each in (self.claim, self.verdict) if each
         )

@@ -196,7 +196,7 @@ class Verdict(Record):
 
     def beside(self, proof: ProofResult) -> "Verdict":
         """As it reads beside a proof that is worse than the one that the leaver signed for."""
-        said = f"The leaver signed that the proof is {self.proof.status}, and here it is {proof.status}."
+        said = f"The leaver signed for more of a proof than this receipt holds: here it is {proof.status}."
         reason = f"{said} Get the original receipt." if self.is_proven else f"{self.reason} {said}"
         return Verdict.model_validate(dict(self) | {"proof": proof, "reason": reason})
 

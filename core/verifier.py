@@ -75,7 +75,7 @@ class Verifier:
     def recognise(self, task: messages.Greet) -> None:
         """Take a server's settings, unless this member has joined another federation."""
         joined = self._state.federation() if self._state.has_joined() else None
-        offered = member_checks.checked_greeting(task, joined)
+        offered = member_checks.checked_greeting(task, joined, self.name)
         known = joined or FederationInfo(server_key=task.server_key, config=offered)
         config = offered if self._state.phase() == Phase.MEMBER else known.config
         now = known.model_copy(update={"config": config, "takes_withdrawals": task.takes_withdrawals})

@@ -72,6 +72,7 @@ def run_simulation(
     """Goes on from wherever the run in `out` had got to. `interceptor` puts a grid in the messages' way."""
     options = options or SimulationOptions()
     partitions = _partitions(config, scenario)
+    require_own_folder(out, "server")
     misbehaviour = misbehaviour_named(scenario.misbehave) if scenario.misbehave else None
     if misbehaviour and misbehaviour.earlier_run:
         config = _after_earlier_run(misbehaviour, config, out, scenario, options, workers)
@@ -80,7 +81,6 @@ def run_simulation(
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
     server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
-    require_own_folder(out, "server")
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:
@@ -122,6 +122,7 @@ def _after_earlier_run(
         quiet = SimulationOptions(spec=options.spec, writes_report=False)
         run_simulation(settings, earlier, staying, quiet, workers, cheat.earlier_run)
         if cheat.keeps_members:
+            ServerState.create(out, derive_bytes(config.seed, "server secret"), durable=False)
             shutil.copytree(earlier / "clients", out / "clients", dirs_exist_ok=True)
     return config.with_paths(config.data.path, str(earlier / MODEL_FILE))
 

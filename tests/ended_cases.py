@@ -90,9 +90,15 @@ def _lost_its_records():
     return _left(federation)
 
 
-def _having(record, federation):
-    federation.clients["ada"].store.put_record(record, True)
+def _from_a_supplied_model(federation):
+    federation.clients["ada"].store.put_record("own-first", False)
     return _left(federation)
+
+
+def _after_a_latecomer():
+    federation = _trained(federation__clients=5, federation__per_round=5)
+    federation.join("late", b"late")
+    return _left(federation.play(4))
 
 
 CASES = {
@@ -100,7 +106,9 @@ CASES = {
     "keys checked": lambda: _left(_trained(member={"members": _keys()})),
     "unproven": lambda: _left(_trained(federation__aggregation="median")),
     "pending": _with_bo_away,
-    "pending and required": lambda: _with_bo_away(member={"require_proof": True}),
+    "pending and faint": lambda: _with_bo_away(member={"tolerance": 0.01}),
+    "latecomer": _after_a_latecomer,
+    "supplied": lambda: _from_a_supplied_model(_trained()),
     "failed": lambda: _left(_trained(member={"members": _keys() | {"bo": _keys()["cy"]}})),
     "retained": lambda: _left(_trained(unlearning__method="nf")),
     "no tracer": lambda: _left(_trained(member={"tracer": False})),
@@ -110,12 +118,10 @@ CASES = {
     "never trained": lambda: _left(Federation()),
     "never used": _never_used,
     "lost its records": _lost_its_records,
-    "gave the first model": lambda: _having("gave-first-model", Federation()),
+    "supplied and untrained": lambda: _from_a_supplied_model(Federation()),
     "withdrawal": _withdrew,
     "nothing new": _left_after_giving_up_a_withdrawal,
-    "flower app": lambda: _having(
-        "own-optimizer", _trained(federation__aggregation="median", member={"in_flower_app": True})
-    ),
+    "flower app": lambda: _left(_trained(federation__aggregation="median", member={"in_flower_app": True})),
 }
 
 

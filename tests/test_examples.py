@@ -28,13 +28,14 @@ pytestmark = pytest.mark.usefixtures("blank_reports")
 
 
 @pytest.mark.parametrize("name", ["own_model", "new_marker", "new_method", "sklearn_regression"])
-def test_an_example_ends_in_erased(name, tmp_path, monkeypatch, capsys):
+def test_an_example_ends_in_its_verdict(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])
     for registry in (verifi.MARKERS, verifi.METHODS):
         monkeypatch.setattr(registry, "_loaded", dict(registry._loaded))
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    assert "erased; at most" in capsys.readouterr().out
+    # That method keeps no ledger, and so offers no proof.
+    assert f"{'unproven' if name == 'new_method' else 'erased'}; at most" in capsys.readouterr().out
 
 
 def test_an_own_model_takes_at_most_twenty_lines():

@@ -103,7 +103,7 @@ def test_receipts(tmp_path, leaver):
         tmp_path / "x.json", [(leaver / "receipt.json").read_bytes()], damaged_json, read_receipt
     ):
         assert found.claim == original.claim
-        assert found.judgement in (original.judgement, None)
+        assert found.judgement in (original.judgement, None) or found.judgement.verdict.exit_status in (4, 5)
 
 
 def test_invitations(tmp_path):

@@ -205,7 +205,7 @@ def test_a_supplied_first_model_is_unproven_until_it_is_accepted_and_then_named_
 
 
 def wide():
-    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(1024, 12), torch.nn.Linear(12, 10))
+    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(784, 12), torch.nn.Linear(12, 10))
 
 
 @pytest.mark.usefixtures("blank_reports")
@@ -245,10 +245,10 @@ class TestOverGrpc:
         if first == "weights":
             simulate(config, tmp_path / "old")
             config = config.with_paths(None, str(tmp_path / "old" / "model.safetensors"))
-        serving, joining = own(), own()
-        in_background(verifi.serve, config, state, listen="127.0.0.1:0", **serving)
-        self.join(in_background, tmp_path, "ada", 0, **joining)
-        until(lambda: peek(state, lambda server: server.member("ada")))
+        servers, members = own(), own()
+        serving = in_background(verifi.serve, config, state, listen="127.0.0.1:0", **servers)
+        self.join(in_background, tmp_path, "ada", 0, **members)
+        until(lambda: serving.done() or peek(state, lambda server: server.member("ada")))
         shown = json.loads(run("status", tmp_path / "ada", "--json")[1])["unaccepted_first_model"]
         digest = peek(state, lambda server: server.layout().digest(server.store.vector("first")))
         assert shown == (digest if first in ("weights", "module") else None)

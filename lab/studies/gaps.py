@@ -70,7 +70,7 @@ class Comparison:
         """Also for a run that diverged or gave way, since its leaver got a verdict all the same."""
         verdict, figures = self.run.result.verdict, self.run.result.figures
         success = figures.get("planted_backdoor_judged")
-        if not verdict or verdict.verdict != "erased" or success is None:
+        if not verdict or verdict.verdict not in ("erased", "unproven") or success is None:
             return False
         # A patch sends some samples to the target class by chance. The cap is for a faulty run of rt itself.
         return success > min((self._of_rt("planted_backdoor_equal") or 0) + BACKDOOR_MARGIN, 0.5)

@@ -20,7 +20,7 @@ class Keeping(Federation):
         self.sent.append((name, task.kind))
         if not isinstance(task, messages.Deliver):
             return super().answer(name, task, model)
-        if Verifier(self.clients[name]).accepts(task) and name not in self.full:
+        if Verifier(self.clients[name]).accepts(task, model) and name not in self.full:
             self.copies[name], self.versions[name] = model.copy(), task.version
         return messages.Noted(), None
 
@@ -124,4 +124,7 @@ def test_a_leaver_declines_a_model_that_would_replace_the_one_it_judged():
     federation = Keeping().play(5)
     federation.leave("ada")
     task = messages.Deliver(version=federation.versions["bo"])
-    assert [Verifier(federation.clients[name]).accepts(task) for name in ("ada", "bo")] == [False, True]
+    assert [Verifier(federation.clients[name]).accepts(task, federation.first) for name in ("ada", "bo")] == [
+        False,
+        True,
+    ]

@@ -19,7 +19,7 @@ from verifi.core.ledger import Ledger
 from verifi.core.prover import Prover
 from verifi.server.state import ServerState
 
-SEEDS = range(300)
+SEEDS = range(330)
 WITHDRAWING = range(WITH_WITHDRAWALS, WITH_WITHDRAWALS + 100)
 
 
@@ -48,7 +48,7 @@ def test_nothing_is_violated(seeds):
             word for each in verdicts for word in (each.verdict, each.proof.status)
         )
     usual = (*world.rates, "erased", "retained", "inconclusive", "verified")
-    assert min(seen[each] for each in usual) >= 10 and seen["pending"] >= 5, seen
+    assert min(seen[each] for each in usual) >= 10 and seen["pending"] >= 5 and seen["unproven"], seen
 
 
 @pytest.mark.parametrize("seed", [8130])
@@ -166,7 +166,7 @@ def nobody_catches_up(monkeypatch):
         (a_claim_is_offered_only_once, invariants.REQUEST_ENDS, 6),
         (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 21),
         (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED, 111),
-        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 39),
+        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 23),
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
         (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
         (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),

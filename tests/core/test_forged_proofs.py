@@ -283,11 +283,7 @@ def test_a_tensor_left_uncovered(forger):
 def test_the_leaver_checks_that_too_in_case_nobody_else_is_listed(forger, changes):
     forger.sums = {}
     receipt, ada = forger.receipt(forger.statement(**changes)), forger.federation.clients["ada"]
-    Verifier(ada).give_notice()
-    task = messages.Close(claim=receipt.claim, proof=receipt.proof, history=forger.history)
-    assert (
-        Attestor(ada, ada.federation()).check_own_case(open_claim(receipt.claim), task)[0].status == "failed"
-    )
+    assert Attestor(ada, ada.federation()).size_in(receipt.proof.statement, forger.history).status == "failed"
 
 
 def test_a_leavers_norm_inflated_to_make_room(forger):

@@ -56,7 +56,7 @@ def test_a_latecomer_and_then_a_founder_are_proven_erased(method, settings):
         assert not stored_arrays(federation, name)
     receipt, model = federation.clients["ada"].receipt(), federation.models[verdict.model_sha256]
     assert receipt == federation.receipt("ada")
-    assert federation.audit(receipt, model) == verdict.proof
+    assert dict(federation.audit(receipt, model)) == dict(verdict.proof, verdict="erased")
     files = (LAYOUT.to_safetensors(each) for each in (model, federation.first))
     found = independent_audit.unexplained_upper(receipt.model_dump_json(), *files)
     assert found == pytest.approx(verdict.proof.unexplained_upper, rel=1e-3)
@@ -105,7 +105,7 @@ class WrittenBeforeTheProof(Unwind):
     [
         (AtOnce, ("erased", "verified")),
         (Almost, ("inconclusive", "failed")),
-        (WrittenBeforeTheProof, ("erased", "unavailable")),
+        (WrittenBeforeTheProof, ("unproven", "unavailable")),
     ],
 )
 def test_a_method_opts_in_and_a_subclass_does_not_inherit_that(method, expected):
@@ -114,15 +114,13 @@ def test_a_method_opts_in_and_a_subclass_does_not_inherit_that(method, expected)
 
 
 @pytest.mark.parametrize("required", [False, True])
-def test_erased_without_a_proof_says_so_everywhere_or_is_withheld(required):
+def test_without_a_proof_the_verdict_is_unproven_and_says_why(required):
     federation = Federation(federation__aggregation="median", member={"require_proof": required}).play(8)
     assert "median" in federation.coordinator.why_no_proof()
     verdict = federation.leave("ada")
-    assert outcome(verdict) == ("inconclusive" if required else "erased", "unavailable")
+    assert outcome(verdict) == ("unproven", "unavailable")
     assert "median" in verdict.proof.reason
-    if not required:
-        assert "not proven" in verdict.qualified()
-        assert "not proven" in verdict.headline() and "median" in verdict.headline()
+    assert "tracer alone" in verdict.qualified() and "median" in verdict.headline()
 
 
 def test_a_proof_makes_up_for_a_weak_tracer_up_to_the_tolerance_and_not_for_a_missing_one():
@@ -134,7 +132,7 @@ def test_a_proof_makes_up_for_a_weak_tracer_up_to_the_tolerance_and_not_for_a_mi
     assert leaving(tracer=False) == ("inconclusive", "verified")
 
 
-def test_a_list_of_members_is_checked_and_a_stranger_fails_the_proof():
+def test_a_list_of_members_is_checked_and_another_key_fails_the_proof():
     keys = {name: fingerprint(client.signing_key().public) for name, client in Federation().clients.items()}
     verdict = Federation(member={"members": keys}).play(8).leave("ada")
     assert verdict.is_proven and verdict.proof.keys_checked
@@ -147,7 +145,7 @@ def test_an_absent_member_is_named_and_the_leaver_gets_the_completed_receipt_lat
     federation = Federation(member={"require_proof": True}).play(8)
     federation.switch("bo", on=False)
     verdict = federation.leave("ada")
-    assert (outcome(verdict), verdict.proof.missing) == (("inconclusive", "pending"), ("bo",))
+    assert (outcome(verdict), verdict.proof.missing) == (("unproven", "pending"), ("bo",))
     assert stored_arrays(federation, "proofs") == ["server/proofs/1/books/sum/bo"]
     federation.switch("ada", on=False)
     federation.switch("bo", on=True)
@@ -161,7 +159,7 @@ def test_an_absent_member_is_named_and_the_leaver_gets_the_completed_receipt_lat
 def test_a_sum_that_is_kept_for_a_proof_does_not_outlive_its_owner():
     federation = Federation().play(8)
     federation.switch("bo", on=False)
-    assert outcome(federation.leave("ada")) == ("erased", "pending")
+    assert outcome(federation.leave("ada")) == ("unproven", "pending")
     federation.server.add_removal("bo", "unwind")
     federation.finish().play()
     assert not stored_arrays(federation, "bo")
@@ -175,7 +173,7 @@ def test_a_removal_ends_in_a_receipt_that_audits_and_its_model_goes_with_the_nex
     model = federation.finish().play(3).server.store.vector("receipt-models/1")
     result = federation.audit(federation.receipt("bo"), model)
     assert (result.status, result.members) == ("verified", ("ada", "cy", "di"))
-    assert federation.case("bo").proof == result
+    assert dict(federation.case("bo").proof, verdict="erased") == dict(result)
     federation.leave("ada")
     assert not stored_arrays(federation, "receipt-models")
     stored = " ".join(open_claim(federation.case("ada").claim).still_stored)
@@ -187,7 +185,7 @@ def test_a_member_that_was_restored_from_a_backup_cannot_attest_and_that_is_no_r
     backup = federation.clients["bo"].disk.tables
     federation.play(3).clients["bo"].disk.tables = backup
     verdict = federation.play(2).leave("ada")
-    assert (outcome(verdict), verdict.proof.missing) == (("erased", "pending"), ("bo",))
+    assert (outcome(verdict), verdict.proof.missing) == (("unproven", "pending"), ("bo",))
     assert "bo cannot attest" in verdict.proof.reason and "backup" in verdict.proof.reason
     assert federation.case("ada").settled
     federation.server.add_removal("cy", "rt")
@@ -198,7 +196,7 @@ def test_after_an_inexact_method_there_is_no_proof_until_a_retraining():
     federation = Federation(SIX).play(8)
     federation.server.add_removal("bo", "nf")
     verdict = federation.finish().leave("ada")
-    assert outcome(verdict) == ("erased", "unavailable") and "nf" in verdict.proof.reason
+    assert outcome(verdict) == ("unproven", "unavailable") and "nf" in verdict.proof.reason
     federation.server.add_removal("cy", "rt")
     assert federation.finish().leave("di").is_proven
 
@@ -210,8 +208,8 @@ def test_a_member_that_keeps_no_records_is_named_and_nobody_fails():
             return super().answer(name, task.model_copy(update={"head": None}) if is_old else task, model)
 
     verdict = WithAnOldClient().play(8).leave("ada")
-    assert outcome(verdict) == ("erased", "unavailable") and "bo" in verdict.proof.reason
-    assert outcome(WithAnOldClient().play(8).leave("bo")) == ("erased", "unavailable")
+    assert outcome(verdict) == ("unproven", "unavailable") and "bo" in verdict.proof.reason
+    assert outcome(WithAnOldClient().play(8).leave("bo")) == ("unproven", "unavailable")
 
 
 def test_an_honest_server_does_not_fail_after_a_member_blew_the_model_up():

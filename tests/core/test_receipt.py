@@ -142,9 +142,12 @@ def with_keyid(envelope, **keyid):
 def countersigned(envelope, count=1):
     """A stranger's valid signature comes first, under the signer's own `keyid`."""
     payload, kind = base64.b64decode(envelope["payload"]), envelope["payloadType"].encode()
-    proof = STRANGER.prove(b"DSSEv1 %d %b %d %b" % (len(kind), kind, len(payload), payload))
-    further = envelope["signatures"][0] | {"sig": base64.b64encode(bytes.fromhex(proof)).decode()}
-    return envelope | {"signatures": [further] * count + envelope["signatures"]}
+    message = b"DSSEv1 %d %b %d %b" % (len(kind), kind, len(payload), payload)
+    proofs = (SigningKey(bytes([200 + number]) * 32).prove(message) for number in range(count))
+    further = [
+        envelope["signatures"][0] | {"sig": base64.b64encode(bytes.fromhex(each)).decode()} for each in proofs
+    ]
+    return envelope | {"signatures": further + envelope["signatures"]}
 
 
 FORMS = {
@@ -263,6 +266,6 @@ def test_text_that_is_not_json_gets_its_cause(text, cause):
         parse_receipt(text)
 
 
-def test_erased_never_stands_without_its_bound_and_its_marker():
-    qualified = "erased; at most 9% remains; marker em: passed (loss went from 1 to 5); not proven ("
+def test_a_verdict_never_stands_without_its_bound_and_its_marker():
+    qualified = "unproven; at most 9% remains; marker em: passed (loss went from 1 to 5); proof unavailable."
     assert VERDICT.headline().startswith(qualified)

@@ -1,8 +1,9 @@
 import pytest
 
 from verifi.core import conclusions
-from verifi.core.conclusions import alarm_level, judge_with_tracer, judge_without_tracer
+from verifi.core.conclusions import alarm_level, doubt, judge_with_tracer, judge_without_tracer
 from verifi.core.detector import BEFORE_NOTICE, GROUPS, Amount, Detection
+from verifi.core.doubts import Doubt
 
 
 def reading(z=0.0, *, group=BEFORE_NOTICE, error=0.05, overlap=1.0):
@@ -38,7 +39,7 @@ def test_an_alarm_in_any_group_of_any_model_is_retained_whatever_else_is_wrong(g
 @pytest.mark.parametrize(
     ("last", "changes", "reason"),
     [
-        (reading(), {"doubts": ["A model is missing."]}, "A model is missing."),
+        (reading(), {"doubts": [doubt(Doubt.INCOMPLETE, "A model is missing.")]}, "A model is missing."),
         (reading(), {"baseline": None}, "no usable model"),
         (reading(), {"baseline": reading(4.9)}, "too faint"),
         (None, {}, "Nothing can be measured"),

@@ -13,7 +13,7 @@ from .members import LANDMARK, ROUNDS, WEIGHTS, buffer_of, holds, updates_in
 
 NOTICE_KEPT = "an acknowledged notice is never lost"
 REQUEST_ENDS = "every request ends"
-ERASED_IS_TRUE = "erased is never given while the model holds the leaver"
+ERASED_IS_TRUE = "neither erased nor unproven is given while the model holds the leaver"
 HONEST_IS_CLEARED = "an honest server removes the leaver, and is never found to retain it"
 NOTHING_STAYS = "nothing of a leaver stays stored but what the claim lists"
 PROOF_HOLDS = "an honest server's proof never fails"
@@ -23,6 +23,7 @@ PROOF_ENDS = "a proof ends pending only for want of a member that was erased or 
 NEVER_ATTESTED = "a member never attests a segment that it has withdrawn"
 CATCHES_UP = "a member that has withdrawn is taken back, and trained"
 
+PASSED = ("erased", "unproven")
 KEYS_BY_WORDS = {"The global steps": "methods/cgs/step/", "the anchor": "methods/s2u/anchor"}
 
 
@@ -170,7 +171,7 @@ class Invariants:
         self._check_proof(case, verdict.proof)
         if all(map(self._removes_exactly, self._history_of(case))):
             require(verdict.verdict != "retained", HONEST_IS_CLEARED, f"{name}: {verdict.reason}")
-        if verdict.verdict == "erased":
+        if verdict.verdict in PASSED:
             require(case.id in self._signed_models, ERASED_IS_TRUE, f"the case of {name} is still open")
             for each in self._history_of(case):
                 self._check_erased(each, self._signed_models[case.id])
@@ -189,7 +190,7 @@ class Invariants:
             )
             detail = f"{case.method} left {left:.0%} of {name}: {verdict.tracer}"
             require(
-                verdict.verdict == "erased" and left <= verdict.tracer.retained_upper, ERASED_IS_TRUE, detail
+                verdict.verdict in PASSED and left <= verdict.tracer.retained_upper, ERASED_IS_TRUE, detail
             )
 
     def _check_names(self, case):

@@ -195,7 +195,8 @@ def test_batch_norm_ends_in_erased_without_a_replay_and_keeps_nothing(tmp_path, 
     before = run(tmp_path, model, leave=False)
     assert traces_of_the_leaver(tmp_path) == ["norm.running_mean"]
     summary = run(tmp_path, model, interceptor=OthersSwitchedOff if alone else None)
-    assert (summary.leavers[0].verdict, summary.leavers[0].method) == ("erased", "unwind")
+    expected = ("proof-pending",) if alone else ()
+    assert (summary.leavers[0].doubts, summary.leavers[0].method) == (expected, "unwind")
     assert "rests on the server's word" in summary.leavers[0].reason
     assert not traces_of_the_leaver(tmp_path)
     variances = load_file(tmp_path / "model.safetensors")["norm.running_var"]
@@ -255,7 +256,7 @@ def test_no_method_moves_a_frozen_weight(tmp_path):
     with ServerState(tmp_path) as state:
         weights = state.layout().weights
         assert np.array_equal(*(state.store.vector(key)[weights:] for key in ("first", "published")))
-    assert summary.leavers[0].verdict == "erased"
+    assert summary.leavers[0].doubts == ("no-proof",)
 
 
 class Averaged(Generated):

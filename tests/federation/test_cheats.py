@@ -22,6 +22,7 @@ from verifi.transport.wire import to_arrays
 
 LEAVE = {"client-2": 10}
 CONFIG = tiny(model__width=48)
+FALSE_STARTS = [name for name, each in MISBEHAVIOURS.items() if each.is_false_start]
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +57,12 @@ EVASIONS = {
 
 @pytest.mark.parametrize("how", EVASIONS)
 def test_a_server_that_knows_the_tracer_gets_no_proof(trunk, tmp_path, how):
-    verdict = go_on(trunk, tmp_path / "run", misbehave=how, require_proof=True)
+    verdict = go_on(trunk, tmp_path / "run", misbehave=how)
     assert (verdict.method, verdict.proof.status) == ("unwind", EVASIONS[how])
     assert verdict.verdict != "erased"
 
 
-def test_an_invented_member_is_caught_by_a_list_of_keys_alone(trunk, tmp_path):
+def test_an_invented_member_is_caught_by_an_auditors_list_of_keys(trunk, tmp_path):
     proof, leaver = (
         go_on(trunk, tmp_path / "run", misbehave="invented").proof,
         tmp_path / "run/clients/client-2",
@@ -79,7 +80,9 @@ def test_steering_is_beyond_the_proof(trunk, honest, tmp_path):
     assert verdict.model_sha256 != read_receipt(honest / "receipts" / "1-client-2.json").claim.model_after
 
 
-@pytest.mark.parametrize("how", sorted(MISBEHAVIOURS.keys() - {*EVASIONS, "invented", "steer"}))
+@pytest.mark.parametrize(
+    "how", sorted(MISBEHAVIOURS.keys() - {*EVASIONS, *FALSE_STARTS, "invented", "steer"})
+)
 def test_a_misbehaving_server_claims_to_unlearn_and_is_not_believed(trunk, tmp_path, how):
     verdict = go_on(trunk, tmp_path / "run", misbehave=how)
     assert verdict.method == "unwind"

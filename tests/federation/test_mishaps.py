@@ -68,7 +68,7 @@ def test_a_client_can_leave_a_finished_federation_whose_members_are_gone(tmp_pat
     config = tiny(federation__rounds=16)
     simulate(config, tmp_path)
     summary = simulate(config, tmp_path, leave=AFTER_TRAINING, interceptor=OthersSwitchedOff)
-    assert verdicts(summary) == {"client-2": "erased"}
+    assert verdicts(summary) == {"client-2": "unproven"}
     assert "some rounds had no training" in summary.cases[0].notes[0]
 
 

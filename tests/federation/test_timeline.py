@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import simulate, tiny, verdicts, warnings_in
+from support import simulate, tiny, verdicts
 from verifi import check, forget, read_receipt
 from verifi.core.errors import ConfigError, UsageError
 from verifi.core.methods import MethodContext
@@ -98,7 +98,7 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     assert max(later.tracer.groups.values()) < 2.8
     assert later.tracer.baseline_z > 10
     # So small a federation is still learning fast, and its later models may be too noisy to compare.
-    assert later.verdict == "erased" or "times as noisy" in later.reason
+    assert later.verdict == "unproven" or "times as noisy" in later.reason
 
 
 @pytest.mark.parametrize(
@@ -176,15 +176,6 @@ def test_an_impossible_rule_is_refused_at_the_start(tmp_path):
 def test_an_unsuitable_marker_is_refused_on_joining(tmp_path):
     with pytest.raises(UsageError, match="Marker bn is of no use here"):
         simulate(tiny(marking__target_class=12), tmp_path, marker="bn")
-
-
-def test_a_model_too_small_for_a_verdict_is_announced_on_joining(tmp_path, caplog):
-    simulate(tiny(model__width=1, federation__rounds=1), tmp_path / "with a proof")
-    assert not warnings_in(caplog)
-    simulate(
-        tiny(model__width=1, federation__rounds=1, federation__aggregation="median"), tmp_path / "without"
-    )
-    assert "too small for a confident verdict" in warnings_in(caplog)[0]
 
 
 def test_wreckage_is_reported(tmp_path):

@@ -266,7 +266,7 @@ def test_a_later_run_ends_though_a_member_is_switched_off_and_the_next_completes
     nodes.ask_to_leave(1)
     config = nodes.configs.pop(102)
     nodes.play(nodes.wrap(nodes.fedavg()), 6)
-    assert (nodes.verdict().verdict, nodes.verdict().proof.missing) == ("inconclusive", ("client-2",))
+    assert (nodes.verdict().verdict, nodes.verdict().proof.missing) == ("unproven", ("client-2",))
     nodes.configs[102] = config
     nodes.play(nodes.wrap(nodes.fedavg()), 6)
     assert nodes.verdict().proof.status == "verified"
@@ -297,13 +297,16 @@ def test_a_client_manager_of_ones_own_goes_on_sampling(tmp_path):
     assert [each.updates for each in nodes.summary().history] == [3, 3, 2, 2, 2]
 
 
-def test_a_node_that_supplied_the_first_model_is_told_so(tmp_path):
+def test_a_node_that_supplied_the_first_model_is_unproven_until_it_accepts_that_model(tmp_path):
     nodes = Nodes(tmp_path, legacy=True, verifi_leave_at=2)
     strategy = nodes.wrap(nodes.fedavg())
     strategy.initial_parameters = None
     nodes.play(strategy, 1)
-    warnings = [text for index in range(3) for text in nodes.verdict(index).warnings]
-    assert len(warnings) == 1 and "supplied the first model" in warnings[0]
+    [index] = [each for each in range(3) if "unaccepted-first-model" in nodes.verdict(each).doubts]
+    verdict = nodes.verdict(index)
+    assert verdict.exit_status and "came from this node" in verdict.reason
+    again = verifi.leave(tmp_path / str(index), accept=verdict.to_accept)
+    assert set(verdict.doubts) - set(again.doubts) == {"unaccepted-first-model"}
 
 
 def test_a_second_start_from_the_first_ones_result_trains_on(tmp_path):

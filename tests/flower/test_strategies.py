@@ -102,21 +102,12 @@ def test_a_replay_is_the_run_that_never_had_the_leaver(name, tmp_path, legacy):
     np.testing.assert_allclose(replayed[0], final_arrays(plain.play(again, 4))[0], atol=1e-4)
 
 
-def test_a_retrained_leaver_is_erased_on_the_servers_word_unless_it_requires_a_proof(tmp_path):
-    nodes = Nodes(tmp_path, count=4).leave_at(6, 1).leave_at(6, 2)
-    nodes.configs[102]["verifi-require-proof"] = True
-    nodes.play(nodes.wrap(made("FedAvgM", nodes)), 5)
-    trusting, strict = nodes.verdict(1), nodes.verdict(2)
-    assert (trusting.verdict, strict.verdict) == ("erased", "inconclusive")
-    assert "There is no proof" in trusting.reason and "requires a proof" in strict.reason
-
-
-def test_the_servers_word_counts_only_for_the_model_that_it_retrained(tmp_path):
+def test_a_retrained_leaver_without_a_proof_is_unproven_and_so_is_a_later_model(tmp_path):
     nodes = Nodes(tmp_path).leave_at(6)
     nodes.play(nodes.wrap(made("FedAvgM", nodes)), 5)
     nodes.play(nodes.wrap(made("FedAvgM", nodes)), 6)
     later = verifi.check(tmp_path / "1", tmp_path / "server" / "model.safetensors")
-    assert (nodes.verdict().verdict, later.verdict) == ("erased", "inconclusive")
+    assert nodes.verdict().doubts == later.doubts == ("no-proof",)
 
 
 class Bends(message_api.FedAvg):

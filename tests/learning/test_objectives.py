@@ -83,7 +83,7 @@ def test_under_an_optimiser_of_ones_own_erased_needs_the_proof(tmp_path):
     spec = TaskSpec(optimizer=partial(torch.optim.SGD, lr=0.05))
     options = {"spec": spec, "strategy": Unprovable(verifi.RULES["fedavg"]())}
     [verdict] = simulate(tiny(), tmp_path, options=options, leave={"client-2": 6}).leavers
-    assert (verdict.verdict, "Only a verified proof" in verdict.reason) == ("inconclusive", True), verdict
+    assert (verdict.verdict, verdict.doubts) == ("unproven", ("no-proof",)), verdict
 
 
 def test_adamw_takes_pytorchs_steps_and_the_proof_knows_its_decay():

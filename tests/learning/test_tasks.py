@@ -92,7 +92,7 @@ def test_a_task_that_removes_tracers_by_itself_gets_no_erased_from_a_server_that
     config = verifi.load_config("custom", {"federation.rounds": 8} | SHORT_CASE)
     options = {"spec": TaskSpec(task=Prunes), "strategy": Waits(verifi.RULES["fedavg"]())}
     [verdict] = simulate(config, tmp_path, options=options, leave=LEAVE).leavers
-    assert (verdict.verdict, "Only a verified proof" in verdict.reason) == ("inconclusive", True), verdict
+    assert (verdict.verdict, verdict.doubts) == ("unproven", ("no-proof",)), verdict
 
 
 def test_half_precision_and_integers_come_back_with_their_types_and_keep_the_tracer(tmp_path):

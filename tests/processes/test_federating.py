@@ -42,7 +42,7 @@ class Stage:
         return future
 
     def serve(self, config, insecure=True, **options):
-        server = self.in_background(
+        server = self.server = self.in_background(
             verifi.serve, config, self.state, listen="127.0.0.1:0", insecure=insecure, **options
         )
         until(lambda: server.done() or peek(self.state, lambda state: state.store.record("address", str)))
@@ -53,6 +53,8 @@ class Stage:
         return self.in_background(run_clients, self.folder / "clients", given)
 
     def latest(self):
+        if self.server.done():
+            self.server.result()  # Or a server that has failed would only show as a long wait.
         return peek(self.state, lambda state: state.position().latest)
 
 

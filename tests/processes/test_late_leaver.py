@@ -59,7 +59,7 @@ def test_the_leaver_is_erased_and_the_others_repair_the_model_when_they_return(t
 
     left = verifi("client", "--state", tmp_path / "2", "--leave")
     # With secrets from the operating system, an honest server is now and then doubted.
-    assert left.returncode == 0 or "faint sign" in left.stdout, left.stdout
+    assert left.returncode == 5 or "faint sign" in left.stdout, left.stdout
     assert "Marking with" not in members[2].output()
     until(lambda: "client-2: <strong>" in (state / "report.html").read_text())
     summary = json.loads((state / "summary.json").read_text())

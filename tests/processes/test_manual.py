@@ -17,6 +17,7 @@ import pytest
 
 from support import ROOT, TINY, peek, tiny_flags, until, verifi
 
+BY_CHANCE = {"faint-sign", "outside-tolerance"}
 SMALLER = {
     "simulate": tiny_flags(federation__rounds=35),
     "study": [*tiny_flags(), "--set=seeds=0", "--set=marker=em", "--set=unlearning.method=[nf,unwind]"],
@@ -59,7 +60,8 @@ class Reader:
                 self.predicted_by = (self.folder / words[1] / "model.safetensors").read_bytes()
             result = verifi(*words)
             # With secrets from the operating system, an honest server is now and then doubted.
-            assert result.returncode in (0, 4), result.stdout + result.stderr
+            passed = 5 if words[0] == "check" and "no proof" in " ".join(result.stdout.split()) else 0
+            assert result.returncode in (passed, 4), result.stdout + result.stderr
             self.printed[words[0]] = result.stdout
 
 
@@ -71,12 +73,14 @@ def reader(tmp_path, start, monkeypatch):
 
 
 def assert_alice_was_unlearned(reader):
-    tracer = json.loads((reader.folder / "alice" / "verdict.json").read_text())["tracer"]
+    verdict = json.loads((reader.folder / "alice" / "verdict.json").read_text())
+    tracer = verdict["tracer"]
+    assert set(verdict["doubts"]) <= BY_CHANCE
     assert tracer["baseline_z"] > 20
     assert abs(tracer["retained"]) < 0.15
     assert json.loads((reader.folder / "server" / "summary.json").read_text())["accuracy"] > 0.9
     assert "alice" in reader.printed["receipt"]
-    assert reader.printed["audit"].startswith("Proof: verified")
+    assert "\nProof: verified" in reader.printed["audit"]
 
 
 def test_the_tutorial(reader):

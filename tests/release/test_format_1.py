@@ -43,27 +43,27 @@ def test_the_folders_open(stored):
         shown = re.sub(
             r"<style.*?</style>|<[^>]*>", " ", (stored / folder / "report.html").read_text(), flags=re.S
         )
-        assert re.search(r"client-0\W+erased", shown)
+        assert re.search(r"client-0\W+unproven", shown)
 
 
 def test_the_receipt_verifies(stored):
     checked = command("receipt", stored / "client-0" / "receipt.json", "--server-key", SERVER_KEY, "--json")
     found = json.loads(checked.stdout)
     assert set(found) >= {"valid", "server_signed", "server_key", "client_key", "claim", "verdict"}
-    assert (checked.returncode, found["claim"]["model_after"]) == (0, MODEL)
-    assert found["verdict"]["verdict"] == "erased"
+    assert (checked.returncode, found["claim"]["model_after"]) == (5, MODEL)
+    assert found["verdict"]["verdict"] == "unproven"
 
 
 def test_the_receipt_has_no_proof_and_says_so(stored):
     model = stored / "server" / "model.safetensors"
     proof = verifi.audit(stored / "client-0" / "receipt.json", model, model)
     assert (proof.status, "older than the proof" in proof.reason) == ("unavailable", True)
-    assert "not proven" in command("receipt", stored / "client-0").stdout
+    assert "client-0: unproven" in command("receipt", stored / "client-0").stdout
 
 
 def test_the_leavers_key_still_gives_the_same_tracer(stored):
     verdict = verifi.check(stored / "client-0", stored / "server" / "model.safetensors")
-    assert verdict.verdict == "erased"
+    assert verdict.doubts == ("no-proof",)
     assert (verdict.tracer.z, verdict.tracer.retained_upper) == pytest.approx((-1.0319, 0.0848), abs=1e-3)
 
 

@@ -1,4 +1,5 @@
-"""What programs rely on. interface.txt only ever gains lines: run this file to add the new ones."""
+"""What programs rely on. interface.txt loses a line only with a word in the changelog:
+run this file to add the new ones."""
 
 import inspect
 from pathlib import Path

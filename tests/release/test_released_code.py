@@ -18,9 +18,9 @@ SETTINGS = {
 }
 
 
-def assert_erased(verdict):
+def assert_unproven(verdict):
     # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict.verdict == "erased" or "faint sign" in verdict.reason, verdict.reason
+    assert verdict.doubts == ("no-proof",) or "faint sign" in verdict.reason, verdict.reason
 
 
 def test_its_client_leaves_this_server(released, tmp_path):
@@ -35,11 +35,11 @@ def test_its_client_leaves_this_server(released, tmp_path):
             [verdict] = server.result(PATIENCE).leavers
         finally:
             stop.set()
-    assert_erased(verdict)
+    assert_unproven(verdict)
     claim, _ = verifi.read_receipt(state / "receipts" / "1-client-2.json")
     assert (verdict.proof.status, "kept no record" in claim.no_proof) == ("unavailable", True)
     # Its folder knows nothing of buffers, and still serves to test the model.
-    assert_erased(verifi.check(tmp_path / "clients" / "client-2", state / "model.safetensors"))
+    assert_unproven(verifi.check(tmp_path / "clients" / "client-2", state / "model.safetensors"))
 
 
 def test_this_client_leaves_its_server(released, tmp_path):
@@ -50,9 +50,9 @@ def test_this_client_leaves_its_server(released, tmp_path):
     [verdict] = run_clients(
         tmp_path / "clients", ClientOptions(**joining, name="client-2", leave_at=20)
     ).values()
-    assert_erased(verdict)
+    assert_unproven(verdict)
     assert server.wait(PATIENCE) == 0
-    assert json.loads((state / "summary.json").read_text())["leavers"][0]["verdict"] == verdict.verdict
+    assert json.loads((state / "summary.json").read_text())["cases"][0]["phase"] == "left"
     assert (verdict.proof.status, "older" in verdict.proof.reason) == ("unavailable", True)
 
 

@@ -6,9 +6,9 @@ import runpy
 import pytest
 
 PRINTS = {
-    "new_marker.py": r"erased; at most \d+% remains; marker upside-down: passed .*",
-    "new_method.py": r"erased; at most \d+% remains; marker none .*",
-    "own_model.py": r"9\d% accuracy; client-1: erased; at most \d+% remains; marker em: passed .*",
+    "new_marker.py": r"erased; at most 0\.\d+% remains; marker upside-down: passed .*",
+    "new_method.py": r"unproven; at most \d+% remains; marker none .*",
+    "own_model.py": r"9\d% accuracy; client-1: erased; at most 0\.\d+% remains; marker em: passed .*",
 }
 
 

@@ -72,7 +72,7 @@ def rounds_in(history):
     ("run", "moment", "phase", "played", "latest"),
     [pytest.param(*stop, id=f"{stop[0]}, {stop[1]}") for stop in STOPS],
 )
-def test_the_case_goes_on_to_erased(left_behind, without_reports, run, moment, phase, played, latest):
+def test_the_case_goes_on_to_its_verdict(left_behind, without_reports, run, moment, phase, played, latest):
     folder = left_behind / run / moment
     receipt = folder / "clients" / "client-1" / "receipt.json"
     [case], position, stored = peek(folder, lambda state: (state.cases(), state.position(), state.history()))
@@ -83,7 +83,7 @@ def test_the_case_goes_on_to_erased(left_behind, without_reports, run, moment, p
     whole = verifi.Summary.model_validate_json((left_behind / run / "whole" / "summary.json").read_text())
     claim, judgement = verifi.read_receipt(receipt, server_key=whole.server_key)
     [verdict], [uninterrupted] = summary.leavers, whole.leavers
-    assert (verdict.verdict, uninterrupted.verdict) == ("erased", "erased"), verdict.reason
+    assert verdict.doubts == uninterrupted.doubts == ("no-proof",), verdict.reason
     assert (judgement.verdict, claim.model_after) == (verdict, summary.model_sha256)
     assert (verdict.proof.status, "older than the proof" in verdict.proof.reason) == ("unavailable", True)
     assert rounds_in(summary.history) == rounds_in(whole.history)

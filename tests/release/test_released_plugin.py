@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -26,6 +27,11 @@ ENDINGS = {
     "cheating_server": ("unwind", "retained"),
     "errors": (None, None),
     "across_machines": ("rt", None),
+}
+
+WITHOUT_A_PROOF = ENDINGS.keys() - {
+    *("giving_way_in_prepare", "giving_way_in_review"),
+    *("cheating_server", "errors", "across_machines"),
 }
 
 
@@ -57,4 +63,9 @@ def seen_then(plugin, released_python, tmp_path_factory):
 def test_it_runs_as_it_did(program, plugin, seen_then, own_registries, without_reports, tmp_path):
     then = seen_then[program]
     assert (then.get("method"), then.get("verdict")) == ENDINGS[program]
-    assert json.loads(json.dumps(plugin.PROGRAMS[program](tmp_path))) == then
+    now = json.loads(json.dumps(plugin.PROGRAMS[program](tmp_path)))
+    if "earlier" in then:
+        # That release's headline gave the tracer's bound, and today's gives the proof's.
+        for seen in (then, now):
+            seen["earlier"][2] = re.sub(r"at most \S+%", "", seen["earlier"][2])
+    assert now == then | ({"verdict": "unproven"} if program in WITHOUT_A_PROOF else {})

@@ -64,7 +64,7 @@ def test_a_member_that_joined_under_it_withdraws(released, run, tmp_path, caplog
 
     verdict = verifi.withdraw(tmp_path / "ada", records=1)
     # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict.verdict == "erased" or "faint sign" in verdict.reason or "negative" in verdict.reason, (
+    assert verdict.verdict == "unproven" or "faint sign" in verdict.reason or "negative" in verdict.reason, (
         verdict
     )
     assert (verdict.withdrawal.records, verdict.withdrawal.counted) == (1, False)

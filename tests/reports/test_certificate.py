@@ -88,7 +88,7 @@ def test_a_verdict_is_not_proven_by_a_proof_that_its_receipt_lacks(damage, tmp_p
     page = (tmp_path / "page.html").read_bytes()
     assert not headline_of(page).startswith("Erased") and "Is erasure proven? No." in text_of(page)
     assert "verified" not in text_of(page) and "remains" not in text_of(page)
-    assert result.exit_code == 0 and "not proven)" in result.stdout and ", proven" not in result.stdout
+    assert result.exit_code == {"unavailable": 5, "failed": 4}[status] and ", proven" not in result.stdout
     assert json.loads(command(file, "--json").stdout)["proof_objection"]["status"] == status
     assert json.loads(command(saved(whole, file), "--json").stdout)["proof_objection"] is None
 
@@ -96,7 +96,7 @@ def test_a_verdict_is_not_proven_by_a_proof_that_its_receipt_lacks(damage, tmp_p
 def test_a_proof_that_broke_after_the_leaver_signed_it_as_pending_is_shown_to_fail():
     pending = receipt_of("pending")
     broken = pending.model_copy(update={"proof": _with(pending.proof, attestations=())})
-    assert headline_of(certificate_page(pending)) == "Erased but not proven, says the member"
+    assert headline_of(certificate_page(pending)) == "Erasure is unproven, says the member"
     assert headline_of(certificate_page(broken)) == "Erasure was not shown"
 
 
@@ -109,7 +109,7 @@ def test_it_is_written_beside_the_receipt_and_follows_a_proof_that_completes(tmp
     write_outputs(ada, report=False, durable=False)
     assert not list(tmp_path.glob("*.html"))
     write_outputs(ada, report=True, durable=False)
-    assert "not proven" in headline_of((tmp_path / "certificate.html").read_bytes())
+    assert "unproven" in headline_of((tmp_path / "certificate.html").read_bytes())
     federation.switch("bo", on=True)
     federation.play(2)
     write_outputs(ada, report=True, durable=False)
@@ -140,9 +140,9 @@ def test_a_released_receipt_gives_one(tmp_path):
     with tarfile.open(ROOT / "tests/release/format-1.tar.xz") as archive:
         content = archive.extractfile("client-0/receipt.json").read()
     (tmp_path / "receipt.json").write_bytes(content)
-    assert command(tmp_path, "--certificate", tmp_path / "page.html").exit_code == 0
+    assert command(tmp_path, "--certificate", tmp_path / "page.html").exit_code == 5
     text = text_of((tmp_path / "page.html").read_bytes())
-    assert "Erased but not proven" in text and "did not say when it received" in text
+    assert "Erasure is unproven" in text and "did not say when it received" in text
     assert hashlib.sha256(content).hexdigest() in text
 
 

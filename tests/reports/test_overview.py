@@ -6,32 +6,35 @@ import pytest
 from ended_cases import CASES, LONGEST_LIST, MARKUP, QUESTIONS, facts_of, page_of, played, text_of
 
 from verifi.cli.display import say_verdict
-from verifi.core import remarks
+from verifi.core.doubts import Caveat
 from verifi.core.signing import fingerprint
 from verifi.core.verdict import TracerResult, Withdrawal
 from verifi.reports.endings import Facts
 from verifi.reports.overview import overview_of
 
+UNPROVEN = "Erasure is unproven"
 NOT_SHOWN = "Erasure was not shown"
 BOTTOM = "return document.querySelector('.overview dl').getBoundingClientRect().bottom"
 
 # The verdict, the headline, a part of whether it is proven, and a part of what to do now.
 EXPECTED = {
-    "proven": ("erased", "Erased and proven", "identities were not checked", "verifi audit --members"),
+    "proven": ("erased", "Erased and proven", "keys were not checked", "verifi audit --members"),
     "keys checked": ("erased", "Erased and proven", "keys are on the member's own list", "certificate.html"),
     "withdrawal": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
-    "unproven": ("erased", "Erased but not proven", "can beat it", "cannot be reopened"),
-    "pending": ("erased", "Erased but not proven", "can hide a refusal", "client again"),
-    "flower app": ("erased", "Erased but not proven", "rests on the server's word", "cannot be reopened"),
+    "unproven": ("unproven", UNPROVEN, "can beat it", "No command can settle"),
+    "pending": ("unproven", UNPROVEN, "can hide a refusal", "client again"),
+    "flower app": ("unproven", UNPROVEN, "There is no proof", "No command can settle"),
+    "latecomer": ("unproven", UNPROVEN, "rests on late, whom", "--accept late"),
+    "supplied": ("unproven", UNPROVEN, "a supplied model", "--accept "),
     "retained": ("retained", "Not erased", "shows the opposite", "trained anew"),
-    "pending and required": ("inconclusive", NOT_SHOWN, "accepts only a proof", "client again"),
+    "pending and faint": ("inconclusive", NOT_SHOWN, "that little enough remains", "client again"),
     "failed": ("inconclusive", NOT_SHOWN, "The proof fails", "Send the operator"),
     "no tracer": ("inconclusive", NOT_SHOWN, "switched off", "cannot confirm"),
     "strict": ("inconclusive", NOT_SHOWN, "that little enough remains", "verifi check"),
     "gave up": ("inconclusive", NOT_SHOWN, "never signed", "verifi check"),
     "never used": ("inconclusive", NOT_SHOWN, "only the server says", "Send the operator"),
     "lost its records": ("inconclusive", NOT_SHOWN, "has no record", "cannot confirm"),
-    "gave the first model": ("inconclusive", NOT_SHOWN, "supplied the model", "Send the operator"),
+    "supplied and untrained": ("inconclusive", NOT_SHOWN, "may hold it", "Send the operator"),
     "free stage": ("inconclusive", "Nothing was erased", "did not try", "Send the operator"),
     "never trained": ("inconclusive", "There was nothing to erase", "nothing to test", "Nothing."),
     "nothing new": ("inconclusive", "There was nothing new to erase", "does not say", "earlier withdrawals"),
@@ -72,7 +75,7 @@ def test_a_percentage_says_what_it_is_of():
     )
     assert "model since its previous withdrawal, at most" in answers_to("proven", {"segment": 2})[0].lead
     tracer = TracerResult(z=0.1, p=0.5, retained=0.01, retained_upper=0.301)
-    assert answers_to("unproven", verdict={"tracer": tracer})[0].lead.startswith(f"{of}, at most 31% remains")
+    assert f"{of}, at most 31% remains" in answers_to("unproven", verdict={"tracer": tracer})[0].lead
 
 
 def test_an_alarm_from_an_earlier_model_is_not_played_down_by_the_last_ones_figure():
@@ -112,16 +115,16 @@ def test_a_withdrawal_says_what_rests_on_the_member():
     )
 
 
-def test_what_a_reason_adds_to_erased_is_among_the_limits():
+def test_caveats_are_among_the_limits():
     assert "dishonest operator" in answers_to("flower app")[6]
     assert "dishonest operator" not in answers_to("unproven")[6]
-    assert "buffers" in answers_to("proven", verdict={"reason": f"Gone. {remarks.BUFFERS_BY_CLAIM}"})[6]
+    assert "buffers" in answers_to("proven", verdict={"caveats": (Caveat.BUFFERS_BY_CLAIM,)})[6]
 
 
 def test_a_server_cannot_say_that_a_member_did_not_ask_or_choose_its_doubt():
     assert "ada asked" in answers_to("proven", {"removed_by_operator": True})[1]
-    reason = f"{facts_of('pending and required').verdict.reason} {remarks.NO_TRACER}"
-    assert "accepts only a proof" in answers_to("pending and required", verdict={"reason": reason})[4]
+    reason = "Only a tracer can show erasure."
+    assert "little enough remains" in answers_to("pending and faint", verdict={"reason": reason})[4]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -134,7 +137,7 @@ def test_only_a_members_own_records_say_that_there_was_nothing_to_erase(case, ca
     assert case != "never trained" or (verdict.verdict, verdict.exit_status) == ("inconclusive", 4)
 
 
-@pytest.mark.parametrize("case", ["withdrawal", "flower app", "pending and required"])
+@pytest.mark.parametrize("case", ["withdrawal", "flower app", "pending and faint", "supplied"])
 def test_the_longest_answers_fit_the_first_screen(case, browser, tmp_path):
     (page := tmp_path / "report.html").write_bytes(page_of(case, address="federation.example.org:9400"))
     browser.open(page, width=1280, height=720)

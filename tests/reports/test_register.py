@@ -60,7 +60,7 @@ def test_each_request_gets_its_own_days_verdict_and_proof(busy):
         ("kept", "departure", 2, "retained", "unavailable"),
         ("stays", "withdrawal 2", 31, "erased, proven", "verified"),
         ("removed", "removal", 0, "none, as nobody tests a removal", REMOVAL),
-        ("old", "departure", None, "erased, not proven", "pending"),
+        ("old", "departure", None, "unproven", "pending"),
         ("idle", "departure", 0, "inconclusive, nothing to erase", "unavailable"),
         ("open", "departure", 40, "none yet", "none yet"),
     ]

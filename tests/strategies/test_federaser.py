@@ -38,7 +38,7 @@ def test_the_tracers_share_is_taken_out_of_stored_norms():
 
 @pytest.mark.parametrize("tracer", [True, False])
 def test_an_update_arrives_with_the_norms_that_were_asked_for(tracer):
-    federation = Federation(member={"tracer": tracer})
+    federation = Federation(member={"tracer": tracer}, unlearning__method="federaser")
     _, update = federation.answer("ada", train(2, 0.2), federation.first)
     assert tensor_norms(update, LAYOUT) == pytest.approx([2, 0.2], rel=0.2 if tracer else 1e-6)
     assert np.linalg.norm(update) == pytest.approx(np.hypot(2, 0.2), rel=0.02)
@@ -46,7 +46,9 @@ def test_an_update_arrives_with_the_norms_that_were_asked_for(tracer):
 
 def test_weight_decay_is_not_scaled_and_is_that_of_a_whole_round():
     decay = {"training__weight_decay": 1, "training__learning_rate": 0.1, "training__momentum": 0}
-    federation = Federation(member={"tracer": False}, training__batch_size=30, **decay)
+    federation = Federation(
+        member={"tracer": False}, unlearning__method="federaser", training__batch_size=30, **decay
+    )
     model, gradient = np.ones(LAYOUT.size, np.float32), np.full(LAYOUT.size, 0.5, np.float32)
     # Ada's 120 samples take four steps, of which it does two.
     federation.update_of = lambda *_: gradient - np.float32(1 - 0.9**2)

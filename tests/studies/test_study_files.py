@@ -101,7 +101,7 @@ def test_runs_that_fail_or_diverge_are_shown_and_the_rest_goes_on(study, browser
             raise ZeroDivisionError("<b>oops</b>")
 
     monkeypatch.setitem(METHODS._loaded, "broken", Broken)
-    grid = "grid:\n  federation.server_lr: [1e30, 1]\n  unlearning.method: [broken, nf]"
+    grid = "grid:\n  training.learning_rate: [1e30, 0.02]\n  unlearning.method: [broken, nf]"
     (tmp_path / "mine.yaml").write_text(grid)
     rows = study(tmp_path / "mine.yaml", tmp_path / "out")
     assert [(row["status"], row["verdict"]) for row in rows[2:]] == [("failed", ""), ("finished", "retained")]
@@ -144,7 +144,7 @@ def test_an_edited_method_is_run_again_with_its_own_history(study, tmp_path, mon
         verdicts.append(
             study(tmp_path / "mine.yaml", tmp_path / "out", cache=tmp_path / "cache")[0]["verdict"]
         )
-    assert verdicts == ["erased", "retained"]
+    assert verdicts == ["unproven", "retained"]
 
 
 def test_column_and_class_names_stay_text_in_page_terminal_and_csv(settings, browser, tmp_path, caplog):

@@ -259,7 +259,7 @@ def _sections(results: ResultSet) -> list[Section]:
 def _warnings(results: ResultSet) -> list[str]:
     runs, axes = compared(results), [*varied_axes(results), "seed"]
     warnings = [
-        f"A leaver was told 'erased' although its backdoor still works on "
+        f"A leaver was told 'erased' or 'unproven' although its backdoor still works on "
         f"{each.run.result.figures['planted_backdoor_judged']:.0%} of unseen samples in that very model: "
         f"{_setting(each.run.trial.labels, [METHOD, *axes])}."
         for each in runs
