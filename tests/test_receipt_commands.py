@@ -13,9 +13,15 @@ import verifi
 from support import simulate, tiny
 from verifi.cli.main import app
 
+
+class Unprovable(verifi.METHODS["unwind"]):
+    pass
+
+
 CASES = {
     "erased": ({}, {}),
-    "unproven": ({"federation__aggregation": "median"}, {}),
+    "no proof": ({}, {"options": {"strategy": Unprovable(verifi.RULES["fedavg"]())}}),
+    "supplied": ({}, {"misbehave": "warm-start"}),
     "inconclusive": ({}, {"tracer": False, "marker": "none"}),
     "retained": ({"unlearning__method": "nf"}, {}),
     "failed": ({}, {"misbehave": "one-percent"}),
@@ -56,7 +62,8 @@ def leaver_in(tmp_path_factory):
     ("case", "verdict", "status", "of_audit", "heading"),
     [
         ("erased", "erased", 0, 0, "Erased and proven"),
-        ("unproven", "unproven", 5, 5, "Erasure is unproven"),
+        ("no proof", "unproven", 5, 5, "Erasure is unproven"),
+        ("supplied", "unproven", 5, 5, "Erasure is unproven"),
         ("inconclusive", "inconclusive", 4, 4, "Erasure was not shown"),
         ("retained", "retained", 3, 3, "Not erased"),
         ("failed", "inconclusive", 4, 3, "Erasure was not shown"),

@@ -179,8 +179,11 @@ def test_every_key_still_gives_the_same_tracer(expected):
             assert found["model_sha256"] == output["model_sha256"]
             for key in ("groups", "baseline_z", "retained_upper"):
                 assert found["tracer"][key] == pytest.approx(output["tracer"][key], abs=1e-3), (state, model)
-            if output["verdict"] != "erased" or Path(model).parent.as_posix() in PROVEN:
-                assert (code, found["verdict"]) == (said["exit_status"], output["verdict"]), (state, model)
+            # Without a proof, the release called such a model erased or, in a Flower app, inconclusive.
+            has_passed = output["verdict"] == "erased" or "Only a verified proof" in output["reason"]
+            is_unproven = has_passed and output["proof"]["status"] != "verified"
+            now = (5, "unproven") if is_unproven else (said["exit_status"], output["verdict"])
+            assert (code, found["verdict"]) == now, (state, model)
 
 
 @pytest.mark.parametrize("folder", ["tls/server", "tls/alice", "tls/bob", "flower/1", "retained"])

@@ -1,5 +1,4 @@
-"""What programs rely on. interface.txt loses a line only with a word in the changelog:
-run this file to add the new ones."""
+"""What programs rely on. A line leaves interface.txt only by way of the changelog. Run this to add more."""
 
 import inspect
 from pathlib import Path

@@ -30,7 +30,7 @@ ENDINGS = {
 }
 
 WITHOUT_A_PROOF = ENDINGS.keys() - {
-    *("giving_way_in_prepare", "giving_way_in_review"),
+    *("giving_way_in_prepare", "giving_way_in_review", "removal_by_the_operator"),
     *("cheating_server", "errors", "across_machines"),
 }
 

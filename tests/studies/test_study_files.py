@@ -101,7 +101,7 @@ def test_runs_that_fail_or_diverge_are_shown_and_the_rest_goes_on(study, browser
             raise ZeroDivisionError("<b>oops</b>")
 
     monkeypatch.setitem(METHODS._loaded, "broken", Broken)
-    grid = "grid:\n  training.learning_rate: [1e30, 0.02]\n  unlearning.method: [broken, nf]"
+    grid = "grid:\n  training.weight_decay: [1e30, 0]\n  unlearning.method: [broken, nf]"
     (tmp_path / "mine.yaml").write_text(grid)
     rows = study(tmp_path / "mine.yaml", tmp_path / "out")
     assert [(row["status"], row["verdict"]) for row in rows[2:]] == [("failed", ""), ("finished", "retained")]
