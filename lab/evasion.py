@@ -24,7 +24,7 @@ from .cheats import Cheat, Disguise
 from .intercepting import Eavesdropper, Forged
 
 KEPT_DIRECTIONS = 30
-_NEVER = 2**31 - 1
+_NEVER = _INVENTED_NODE = 2**31 - 1
 
 
 def _context(loop: Loop) -> MethodContext:
@@ -93,12 +93,13 @@ class InventedMember(Eavesdropper):
 
     def get_node_ids(self) -> Iterable[int]:
         """It connects once a leaver has been shown a model after unlearning."""
-        return [*super().get_node_ids(), *[self.config.federation.clients] * self._is_due]
+        return [*super().get_node_ids(), *[_INVENTED_NODE] * self._is_due]
 
     def intercept(self, request: messages.Request, model: Vector | None, name: str) -> Forged | None:
         self._is_due |= isinstance(request.task, messages.Show) and request.task.stage == "check"
-        if name != partition_name(self.config.federation.clients):
+        if name != partition_name(_INVENTED_NODE):
             return super().intercept(request, model, name)
+        name = partition_name(self.config.federation.clients)
         task, key = request.task, _invented_key(self.config)
         answer: messages.Answer = messages.Noted()
         if isinstance(task, messages.Greet):
