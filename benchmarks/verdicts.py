@@ -12,7 +12,8 @@ from typing import Any
 from common import Trunk, arguments, print_table, remembered
 
 from verifi import Config, Summary, VerifiError, invite, load_config
-from verifi.client.running import ClientOptions, run_clients
+from verifi.client.running import run_clients
+from verifi.client.setup import ClientOptions
 from verifi.core.record import partition_name
 from verifi.lab.evasion import Invent, InventedMember
 from verifi.lab.misbehaviour import MISBEHAVIOURS, cheating_strategy

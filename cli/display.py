@@ -188,7 +188,7 @@ def _say_tests(verdict: "Verdict") -> None:
 
 def say_proof(proof: "Audit") -> None:
     say(f"Proof: {proof.status}", f"bold {_PROOF_COLOURS.get(proof.status, 'yellow')}")
-    say_fact("Why", proof.in_words(with_bound=proof.verdict == "erased").removeprefix(f"{proof.status}. "))
+    say_fact("Why", proof.in_words(with_bound=not proof.exit_status).removeprefix(f"{proof.status}. "))
 
 
 def audit_command(receipt: Path) -> str:
@@ -207,13 +207,14 @@ def say_audit_command(leaver_folder: Path, verdict: "Verdict") -> None:
 
 def say_how_to_settle(member_folder: Path, verdict: "Verdict") -> None:
     """On one line, to be copied. The verdict's reason says when it may be run."""
-    is_pending = verdict.proof.status == "pending"
-    if is_pending or (
-        verdict.verdict == "unproven" and verdict.proof.status == "verified" and verdict.to_accept
-    ):
-        words = [part for each in verdict.to_accept for part in ("--accept", each)]
-        words += ["--leave"] if is_pending and not verdict.withdrawal else []
+    is_pending = verdict.proof.status == "pending" and verdict.verdict != "retained"
+    is_last_step = verdict.verdict == "unproven" and verdict.proof.status == "verified"
+    words = [part for each in verdict.to_accept for part in ("--accept", each) if is_pending or is_last_step]
+    words += ["--leave"] if is_pending and not verdict.withdrawal else []
+    if words:
         say(f"  {'Settle':<10}{shlex.join(['verifi', 'client', '--state', str(member_folder), *words])}")
+    if is_pending and verdict.withdrawal:
+        say_paragraph("If the missing members attest later, the running client completes the receipt.")
 
 
 def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:

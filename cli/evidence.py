@@ -148,7 +148,7 @@ def audit(
     claim, judgement = (None, None) if result.status == "failed" else verify_receipt(found)
     if keys is None:
         _say_anyone_could("the members' keys from the members themselves: --members")
-    elif claim and judgement and claim.name not in keys:
+    elif claim and judgement and not result.client_key_checked:
         say(f"The list lacks {claim.name}, so anyone could have signed the verdict.\n", "yellow")
     say_proof(result)
     if judgement:
@@ -156,6 +156,9 @@ def audit(
         say_fact(
             "Verdict", f"{result.verdict}. {judgement.verdict.reason}" if is_as_signed else result.verdict
         )
+    elif claim and claim.removed_by_operator:
+        untested = "so nobody has tested the model, or vouches for the first one."
+        say_fact("Verdict", f"None. The server says that it removed {claim.name}, {untested}")
     if claim and result.status == "verified":
         say_fact("Without", f"{claim.name}, whose key is {fingerprint(claim.client_key)}")
         say_fact("Model", claim.model_after)

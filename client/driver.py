@@ -190,10 +190,8 @@ class ClientDriver:
         self._verifier.recognise(task)
         settings, layout = self._state.settings(), None
         if self._state.has_joined():
-            self._examine_first_model()
             # A Flower node takes what it accepts from its configuration.
-            if self._state.owes_new_verdicts():
-                self._judge_again()
+            self._judge_again()
             self._check_new_marker()
             self._give_notice_if_due(task)
             layout = self._verifier.layout
@@ -263,7 +261,10 @@ class ClientDriver:
         return judged
 
     def _judge_again(self) -> list[Verdict]:
-        trainer = self._judging_trainer()
+        self._examine_first_model()
+        if not self._state.owes_new_verdicts():
+            return []
+        trainer = self._trainer()
         with blas_threads(1):
             changed = self._verifier.judge_again(trainer.marker, trainer.norms)
         for case in changed:

@@ -44,13 +44,13 @@ def run_clients(
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
     clients = hosted_clients(state, options)
     stop = stop or threading.Event()
-    settled = {client.folder: verdict for client in clients for verdict in _accept(client, spec)}
-    is_all_asked = options.only_accepts and not (spec and spec.given())
-    if is_all_asked and settled and options.accept:
-        return settled
-    if is_all_asked and all(_runs_elsewhere(client) and not _verdict_of(client.folder) for client in clients):
-        log.info("That is stored, and holds for the running client too.")
-        return settled
+    signed = {client.folder: verdict for client in clients if (verdict := _accept(client, spec))}
+    if options.only_accepts and not (spec and spec.given()):
+        if signed and options.accept:
+            return signed
+        if all(_runs_elsewhere(client) and not _verdict_of(client.folder) for client in clients):
+            log.info("That is stored, and holds for the running client too.")
+            return signed
     asked = [client for client in clients if client.is_asked_to_leave]
     was_undecided = False
     if len(asked) == 1 and is_client_folder(asked[0].folder) and _runs_elsewhere(asked[0]):
@@ -135,18 +135,21 @@ def check_model(
     return _driver(state, spec).check(model_file, withdrawal)
 
 
-def _accept(client: HostedClient, spec: "TaskSpec | None") -> list[Verdict]:
-    """Store whom and what the member accepts, also while it runs. Returns the verdicts that this changes."""
+def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
+    """Store whom and what the member accepts, also while it runs.
+
+    Returns the last verdict that this changes, or else the member's latest.
+    """
     if not is_client_folder(client.folder):
-        return []
+        return None
     with ClientState(client.folder) as stored:
         stored.change_acceptance(client.settings)
-        if not stored.owes_new_verdicts():
-            return []
-    verdicts = _driver(client.folder, spec).judge_again()
-    for verdict in verdicts:
-        log.info("The verdict on %s is signed again: %s.", verdict.subject, verdict.headline())
-    return verdicts
+        latest = stored.latest_verdict()
+        if not (latest and (stored.owes_new_verdicts() or stored.has_own_first_model() is None)):
+            return latest
+    for latest in _driver(client.folder, spec).judge_again():
+        log.info("The verdict on %s is signed again: %s.", latest.subject, latest.headline())
+    return latest
 
 
 def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":

@@ -117,7 +117,6 @@ class ClientState(FolderState, VerifierState):
         with self.transaction():
             if settings.marker != before.marker:
                 self.store.put_record("marker-changed", True)
-            is_same = (settings.members, settings.accept) == (before.members, before.accept)
-            if not is_same and any(case.findings() for case in self.segments()):
-                self.store.put_record("acceptance-changed", True)
+            if (settings.members, settings.accept) != (before.members, before.accept):
+                self.owe_new_verdicts()
             self.store.put_record("settings", settings)

@@ -57,11 +57,17 @@ class _Failed(Exception):
 class Audit(ProofResult):
     """Adds to the state of a receipt's proof the verdict that the whole receipt supports."""
 
-    verdict: Outcome
+    verdict: Outcome | None = None
+    """None if no leaver signed one."""
+    client_key_checked: bool = False
+    """Whether a list of members has the leaver's key. Otherwise anyone could have signed the verdict."""
 
     @property
     def exit_status(self) -> int:
-        return EXIT_STATUS["retained" if self.status == "failed" else self.verdict]
+        if self.status == "failed":
+            return EXIT_STATUS["retained"]
+        # Only a removal's proof is verified without a verdict.
+        return EXIT_STATUS[self.verdict or ("inconclusive" if self.doubts else "erased")]
 
 
 def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberKeys | None) -> Audit:
@@ -69,21 +75,23 @@ def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberK
     try:
         claim, judgement = verify_receipt(receipt)
     except SignatureError as error:
-        return Audit(status="failed", reason=error.cause, verdict="inconclusive")
+        return Audit(status="failed", reason=error.cause)
     leaver_norm = judgement.contribution_norm if judgement else None
     result = check_proof(claim, receipt.proof, model, first, members, leaver_norm)
+    is_listed = bool(claim and members and members.get(claim.name) == fingerprint(claim.client_key))
     # A leaver also compares the proof with its own records, which nobody else can do.
     if judgement is None:
         if claim and result.status == "verified" and not claim.removed_by_operator:
             unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
             result = ProofResult(status="unavailable", reason=unsigned)
-        return Audit(**dict(result), verdict="inconclusive" if result.doubts else "erased")
+        return Audit(**dict(result), client_key_checked=is_listed)
     verdict = judgement.verdict
     if verdict.proof.status == "failed":
         result = ProofResult(
             status="failed", reason=f"The leaver found that it fails. {verdict.proof.reason}"
         )
-    return Audit(**dict(result), verdict=(verdict.beside(result) if result.doubts else verdict).verdict)
+    outcome = (verdict.beside(result) if result.doubts else verdict).verdict
+    return Audit(**dict(result), verdict=outcome, client_key_checked=is_listed)
 
 
 def check_proof(

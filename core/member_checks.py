@@ -160,4 +160,7 @@ def checked_claim(envelope: Envelope, server_key: str, name: str, client_key: st
     claim = open_claim(envelope)
     if (claim.server_key, claim.name, claim.client_key) != (server_key, name, client_key):
         raise SignatureError("It is signed with another key, or is about another client.")
+    # A removal's receipt needs no verdict, so anyone could take this member's out of it unnoticed.
+    if claim.removed_by_operator:
+        raise SignatureError("It says that the operator removed this client, which has given notice.")
     return claim

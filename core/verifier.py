@@ -119,9 +119,15 @@ class Verifier:
 
     def examine_first_model(self, is_own: Callable[[Vector], bool]) -> None:
         """Once. `is_own` may raise `UsageError` for lack of the model's code, and is asked again later."""
-        if self._state.has_own_first_model() is None:
-            with suppress(UsageError):
-                self._state.store.put_record("own-first", is_own(self._state.store.vector("first")))
+        if self._state.has_own_first_model() is not None:
+            return
+        with suppress(UsageError):
+            is_made_here = is_own(self._state.store.vector("first"))
+            with self._state.transaction():
+                self._state.store.put_record("own-first", is_made_here)
+                # An earlier release may have signed without looking at either.
+                if not is_made_here or member_checks.unsafe_settings(self.federation.config):
+                    self._state.owe_new_verdicts()
 
     def is_notice_due(self, task: messages.ServerTask) -> bool:
         phase, is_asked = self._state.phase(), self._state.wants_to_leave()

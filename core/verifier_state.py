@@ -21,7 +21,7 @@ from .signing import PublicKey, SigningKey
 from .store import Store
 from .summary import Findings
 from .tracer import Trace
-from .verdict import LOOSEST_TOLERANCE, Withdrawal, withdrawal_folder
+from .verdict import LOOSEST_TOLERANCE, Verdict, Withdrawal, withdrawal_folder
 
 
 class MemberSettings(Record):
@@ -235,8 +235,16 @@ class VerifierState(Protocol):
     def findings(self) -> Findings | None:
         return self.store.record("findings", Findings)
 
+    def latest_verdict(self) -> Verdict | None:
+        closed = (case.findings() for case in reversed(self.segments()))
+        return next((findings.verdict for findings in closed if findings), None)
+
+    def owe_new_verdicts(self) -> None:
+        """What the member accepts is no longer what it was when it signed its verdicts, if it has any."""
+        if self.latest_verdict():
+            self.store.put_record("acceptance-changed", True)
+
     def owes_new_verdicts(self) -> bool:
-        """Whether the member accepts other signers or first models than when it last signed a verdict."""
         return self.store.has("acceptance-changed")
 
     def awaits_proof(self) -> bool:

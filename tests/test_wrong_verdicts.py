@@ -1,5 +1,6 @@
 """Ways in which a server could get `erased` that it had not earned, and what settles an honest doubt."""
 
+import hashlib
 import json
 import re
 import shlex
@@ -13,9 +14,11 @@ import verifi
 from in_memory import LAYOUT, Federation
 from support import address_of, peek, simulate, tiny, until
 from verifi.cli.main import app
+from verifi.client.state import ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
 from verifi.core.layout import TASK_SCHEMA, Layer, Layout
+from verifi.core.receipt import CLAIM_TYPE, open_claim
 from verifi.core.signing import fingerprint
 from verifi.core.verifier import Verifier
 from verifi.core.verifier_state import DataMetrics
@@ -307,3 +310,28 @@ def test_a_case_has_one_figure_for_what_remains(tmp_path):
     texts = [verdict.headline(), *(" ".join(run(*each)[1].split()) for each in commands)]
     figures = [set(re.findall(r"[Aa]t most ([\d.]+%)", text)) for text in texts]
     assert len(figures[0]) == 1 and all(each == figures[0] for each in figures), figures
+
+
+def test_a_leaver_signs_over_no_claim_of_a_removal_since_that_would_pass_without_its_verdict():
+    class CallsItARemoval(Federation):
+        def answer(self, name, task, model):
+            if isinstance(task, messages.Close):
+                claim = open_claim(task.claim).model_copy(update={"removed_by_operator": True})
+                task = task.model_copy(update={"claim": self.server.signing_key().seal(claim, CLAIM_TYPE)})
+            return super().answer(name, task, model)
+
+    federation = CallsItARemoval().play(8)
+    assert (federation.leave("ada").verdict, federation.clients["ada"].claim()) == ("inconclusive", None)
+
+
+def test_an_erased_that_was_signed_without_a_look_at_the_first_model_is_signed_again(tmp_path):
+    simulate(tiny(seed=1), tmp_path / "old")
+    weights, leaver = tmp_path / "old" / "model.safetensors", tmp_path / "new" / "clients" / "client-2"
+    first = hashlib.sha256(weights.read_bytes()).hexdigest()
+    simulate(tiny(model__weights=str(weights)), tmp_path / "new", leave={"client-2": 6}, accept=[first])
+    # As an earlier release left it.
+    with ClientState(leaver) as state:
+        state.store.drop("own-first")
+        state.store.put_record("settings", state.settings().model_copy(update={"accept": ()}))
+    assert [run("receipt", leaver)[0], run("client", "--state", leaver, "--leave")[0]] == [0, 5]
+    assert [run("receipt", leaver)[0], run("client", "--state", leaver, "--accept", "0" * 64)[0]] == [5, 5]

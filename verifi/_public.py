@@ -291,6 +291,8 @@ def join(
 
     The arguments are those of `verifi client`, and are remembered in `state`: all but `task`, `model`,
     `train`, `test`, `loss`, `optimizer` and `classes`, which must be passed every time.
+
+    With `accept` alone, a member that has a verdict, as on a withdrawal, only signs it again and returns it.
     """
     options = ClientOptions(
         invite=Path(invite) if invite else None,

@@ -226,7 +226,7 @@ def _check_names(run: Run, settings: Mapping[str, Setting]) -> None:
         "federation.aggregation": lambda: RULES[run.config.federation.aggregation],
         "model.name": lambda: MODELS[run.config.model.name],
         "marker": lambda: MARKERS[run.marker],
-        "misbehave": lambda: run.misbehave and _require_late_cheat(run.misbehave),
+        "misbehave": lambda: _require_late_cheat(run.misbehave),
         "leaver": lambda: partition_of(run.leaver, run.config.federation.clients),
     }
     for key in lookups.keys() & settings.keys():
@@ -245,8 +245,8 @@ def _common_settings(runs: Sequence[Run]) -> dict[str, JsonValue]:
     return {key: value for key, value in first.items() if all(other[key] == value for other in others)}
 
 
-def _require_late_cheat(how: str) -> None:
-    if misbehaviour_named(how).is_false_start:
+def _require_late_cheat(how: str | None) -> None:
+    if how and misbehaviour_named(how).is_false_start:
         raise UsageError(
             f"A study's runs share their first rounds, and {how} cheats before those.",
             f"Use `verifi simulate --misbehave {how}`.",

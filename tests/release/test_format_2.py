@@ -180,7 +180,7 @@ def test_every_key_still_gives_the_same_tracer(expected):
             for key in ("groups", "baseline_z", "retained_upper"):
                 assert found["tracer"][key] == pytest.approx(output["tracer"][key], abs=1e-3), (state, model)
             # Without a proof, the release called such a model erased or, in a Flower app, inconclusive.
-            has_passed = output["verdict"] == "erased" or "Only a verified proof" in output["reason"]
+            has_passed = output["verdict"] == "erased" or state == "flower/1"
             is_unproven = has_passed and Path(model).parent.as_posix() not in PROVEN
             now = (5, "unproven") if is_unproven else (said["exit_status"], output["verdict"])
             assert (code, found["verdict"]) == now, (state, model)
