@@ -130,6 +130,9 @@ def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conc
             "was too faint to show that alone.",
         )
     unseen = "A server that sets out to cheat can beat the tracer, and"
+    accept = " ".join(f"--accept {name}" for name in proof.unaccepted[:5]) + " ..." * bool(
+        proof.unaccepted[5:]
+    )
     reasons = {
         Doubt.PROOF_FAILED: f"The proof fails. {proof.reason}",
         Doubt.NO_PROOF: f"{unseen} there is no proof. No command can settle that.",
@@ -139,7 +142,7 @@ def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conc
         ),
         Doubt.UNACCEPTED_SIGNERS: (
             f"The proof rests on {few_of(proof.unaccepted)}, whom this client has not accepted, and whom the "
-            "server may have invented. If they are real members, --accept with their names settles it."
+            f"server may have invented. If that is not so, running it with {accept} settles it."
         ),
     }
     return together([traced, *(doubt(each, reasons[each]) for each in proof.doubts)])

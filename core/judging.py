@@ -161,7 +161,7 @@ class Judge:
         how = "came from this node" if self._state.store.has("gave-first-model") else "came from the server"
         why = (
             f"The first model {how}, and may hold this client's data, which no test can see. If it does not, "
-            f"--accept {digest} settles it."
+            f"running the client with --accept {digest} settles it."
         )
         return [doubt(Doubt.UNACCEPTED_FIRST_MODEL, why)]
 

@@ -239,7 +239,9 @@ class Verdict(Record):
         bound = f"at most {math.ceil(100 * min(max(self.best_bound, 0.01), LARGEST_BOUND))}% remains"
         if self.verdict != "unproven":
             return f"estimated {self.tracer.retained:.0%}, {bound}"
-        return bound if self.best_bound <= LOOSEST_TOLERANCE else None
+        # The tracer cannot see what a first model holds.
+        is_known = self.best_bound <= LOOSEST_TOLERANCE and Doubt.UNACCEPTED_FIRST_MODEL not in self.doubts
+        return bound if is_known else None
 
     def proof_in_words(self) -> str:
         return self.proof.in_words(with_bound=self.is_proven)

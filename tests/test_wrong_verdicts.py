@@ -157,7 +157,15 @@ class TestWhatRestsOnTheServersWord:
         assert verdict.exit_status != 0
         assert (verdict.proof.status, verdict.proof.unaccepted) == ("verified", ("client-8",))
 
-    def test_so_is_one_that_takes_a_real_members_name(self):
+    def test_its_signature_does_not_make_a_proof(self):
+        federation = Federation(federation__clients=5, federation__per_round=5).play(8)
+        federation.give_notice("ada")
+        federation.join("mallory", b"the server's own")
+        verdict = federation.finish().verdict("ada")
+        assert (verdict.verdict, verdict.proof.status) == ("unproven", "verified")
+        assert "--accept mallory settles it" in verdict.reason
+
+    def test_one_is_named_that_takes_a_real_members_name(self):
         federation = Federation()
         train(federation, "ada", roster=federation.coordinator.roster() | {"bo": "0" * 64})
         verdict = federation.play(8).leave("ada")
