@@ -304,7 +304,7 @@ def test_a_node_that_supplied_the_first_model_is_unproven_until_it_accepts_that_
     nodes.play(strategy, 1)
     [index] = [each for each in range(3) if "unaccepted-first-model" in nodes.verdict(each).doubts]
     verdict = nodes.verdict(index)
-    assert verdict.exit_status and "came from this node" in verdict.reason
+    assert verdict.exit_status and verdict.to_accept == (verdict.supplied_model,)
     again = verifi.leave(tmp_path / str(index), accept=verdict.to_accept)
     assert set(verdict.doubts) - set(again.doubts) == {"unaccepted-first-model"}
 

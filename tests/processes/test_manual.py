@@ -17,7 +17,6 @@ import pytest
 
 from support import ROOT, TINY, peek, tiny_flags, until, verifi
 
-BY_CHANCE = {"faint-sign", "outside-tolerance"}
 SMALLER = {
     "simulate": tiny_flags(federation__rounds=35),
     "study": [*tiny_flags(), "--set=seeds=0", "--set=marker=em", "--set=unlearning.method=[nf,unwind]"],
@@ -75,7 +74,7 @@ def reader(tmp_path, start, monkeypatch):
 def assert_alice_was_unlearned(reader):
     verdict = json.loads((reader.folder / "alice" / "verdict.json").read_text())
     tracer = verdict["tracer"]
-    assert set(verdict["doubts"]) <= BY_CHANCE
+    assert (verdict["proof"]["unaccepted"], verdict["supplied_model"]) == ([], None)
     assert tracer["baseline_z"] > 20
     assert abs(tracer["retained"]) < 0.15
     assert json.loads((reader.folder / "server" / "summary.json").read_text())["accuracy"] > 0.9
