@@ -279,8 +279,8 @@ class Noted(Record):
     """Answers a task that needs no answer, or declines one."""
 
     kind: Literal["noted"] = "noted"
-    not_finite: bool = False
-    """It stands for an update that was not."""
+    not_finite: bool = Field(False, exclude_if=lambda not_finite: not not_finite)
+    """It takes the place of an update that held a NaN or an infinity."""
 
 
 AnyServerTask = (
