@@ -2,7 +2,7 @@
 
 import io
 import math
-import tokenize
+import re
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -17,6 +17,13 @@ from ..core.messages import PROTOCOL_VERSION
 from ..core.record import Record, first_fault
 
 R = TypeVar("R", bound=Record)
+
+# NumPy's own reader uses `ast`, which on Python 3.11.7 fails now and then if two threads use it at once.
+_HEADER = re.compile(
+    rb"\x93NUMPY\x01\x00(?P<length>..)\{'descr': '(?P<type>[<>|][b-zA-Z]\d{0,4})', "
+    rb"'fortran_order': (?P<fortran>True|False), 'shape': \((?P<shape>[\d, ]*)\), \} *\n",
+    re.DOTALL,
+)
 
 LARGE_BYTES = 1 << 20
 
@@ -109,11 +116,13 @@ def view_of(array: Array) -> NDArray[Any]:
 
 def _header_of(data: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
     """With where the values begin. `np.load` would allocate whatever the header claims."""
-    stream = io.BytesIO(data[:_LONGEST_HEADER])
+    found = _HEADER.match(data[:_LONGEST_HEADER])
     try:
-        np.lib.format.read_magic(stream)
-        return *np.lib.format.read_array_header_1_0(stream), stream.tell()
-    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError, tokenize.TokenError) as error:
+        if not found or found.end() != found.end("length") + int.from_bytes(found["length"], "little"):
+            raise ValueError
+        shape = tuple(map(int, found["shape"].replace(b",", b" ").split()))
+        return shape, found["fortran"] == b"True", np.dtype(found["type"].decode()), found.end()
+    except (ValueError, TypeError) as error:
         raise ProtocolError("Its array is not in NumPy's format.") from error
 
 

@@ -1,0 +1,37 @@
+"""Arrays as they come off the wire."""
+
+import gc
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from flwr.app import Array
+
+from verifi.transport.wire import from_arrays, to_arrays, view_of
+
+
+@pytest.mark.parametrize("kind", ["<f2", ">f8", "int64", "uint8", "bool"])
+@pytest.mark.parametrize("shape", [(), (0,), (3,), (2, 3, 4)])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_whatever_numpy_writes_is_read(kind, shape, order):
+    values = np.asarray(np.arange(np.prod(shape)).reshape(shape), kind, order=order)
+    found = view_of(Array(values))
+    assert (found.dtype, found.shape, found.tolist()) == (values.dtype, shape, values.tolist())
+
+
+def test_threads_read_arrays_side_by_side():
+    """The collector may hand over to another thread at any allocation, and here it always does."""
+    arrays, thresholds = to_arrays(np.ones(3, np.float32)), gc.get_threshold()
+
+    def read(depth):
+        return read(depth - 1) if depth else from_arrays(arrays).sum()
+
+    gc.callbacks.append(lambda *_: time.sleep(1e-5))
+    gc.set_threshold(1, 10**6, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as threads:
+            assert set(threads.map(read, range(40))) == {3}
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.pop()
