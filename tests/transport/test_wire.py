@@ -1,7 +1,7 @@
 """Arrays as they come off the wire."""
 
 import gc
-import time
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -23,15 +23,21 @@ def test_whatever_numpy_writes_is_read(kind, shape, order):
 def test_threads_read_arrays_side_by_side():
     """The collector may hand over to another thread at any allocation, and here it always does."""
     arrays, thresholds = to_arrays(np.ones(3, np.float32)), gc.get_threshold()
+    first = threading.get_ident()
 
     def read(depth):
         return read(depth - 1) if depth else from_arrays(arrays).sum()
 
-    gc.callbacks.append(lambda *_: time.sleep(1e-5))
-    gc.set_threshold(1, 10**6, 10**6)
-    try:
-        with ThreadPoolExecutor(4) as threads:
-            assert set(threads.map(read, range(40))) == {3}
-    finally:
-        gc.set_threshold(*thresholds)
-        gc.callbacks.pop()
+    def read_in_another_thread(*_):
+        if threading.get_ident() == first:
+            other.submit(read, 0).result()
+
+    with ThreadPoolExecutor(1) as other:
+        other.submit(read, 0).result()
+        gc.callbacks.append(read_in_another_thread)
+        gc.set_threshold(1, 10**6, 10**6)
+        try:
+            assert read(5) == 3
+        finally:
+            gc.set_threshold(*thresholds)
+            gc.callbacks.pop()
