@@ -13,10 +13,10 @@ from torch.nn.functional import cross_entropy, kl_div
 from torch.utils.data import TensorDataset
 
 from verifi import Config, load_config
+from verifi.core.repeatability import repeatable
+from verifi.data.samples import DatasetSplits, Samples
+from verifi.data.splits import split
 from verifi.lab.simulation import Scenario
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import DatasetSplits, Samples
-from verifi.learning.splits import split
 from verifi.learning.task_spec import TaskSpec
 from verifi.learning.weights_file import read_weights
 

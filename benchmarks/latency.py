@@ -14,9 +14,9 @@ from common import print_table
 
 from verifi import Learner, ModelConfig, Schema
 from verifi.core.detector import Detector
+from verifi.core.repeatability import repeatable
 from verifi.core.tracer import Trace, Tracer
 from verifi.learning.models import build_model
-from verifi.learning.repeatability import repeatable
 
 UPDATES = 20
 

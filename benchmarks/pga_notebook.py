@@ -15,11 +15,11 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import verifi
+from verifi.core.repeatability import repeatable
+from verifi.data.samples import Samples
+from verifi.data.small_images import read_idx
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.learning.learner import Learner
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import Samples
-from verifi.learning.sources.small_images import read_idx
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 

@@ -37,7 +37,7 @@ def run(folder: Path, seed: int, *, is_shared: bool) -> tuple[float | None, str]
     folder.mkdir(parents=True)
     write_tables(folder, seed)
     stop, state, address = threading.Event(), folder / "server", "127.0.0.1:9471"
-    as_first_released = patch("verifi.learning.merging._merged_scales", return_value=None)
+    as_first_released = patch("verifi.data.merging._merged_scales", return_value=None)
     with nullcontext() if is_shared else as_first_released, ThreadPoolExecutor(4) as threads:
         try:
             serving = threads.submit(verifi.serve, "table", state, listen=address, insecure=True, stop=stop)

@@ -21,7 +21,7 @@ from peers.models import MODELS
 from timed_run import CORES, running, seconds_a_round, timed_run
 
 from verifi import load_config
-from verifi.learning.splits import split
+from verifi.data.splits import split
 from verifi.learning.task_spec import TaskSpec
 
 PEERS = Path(__file__).resolve().parent / "peers"

@@ -13,10 +13,10 @@ from scipy import stats
 from verifi import load_config
 from verifi.client.state import ClientState, clients_under
 from verifi.core.detector import BEFORE_NOTICE, Amount, Detection, Detector, fraction_retained
+from verifi.core.repeatability import repeatable
 from verifi.core.seeds import derive_bytes
 from verifi.core.tracer import Trace, Tracer
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
-from verifi.learning.repeatability import repeatable
 from verifi.server.state import ServerState
 from verifi.storage.folder_store import FolderStore
 

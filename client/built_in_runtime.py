@@ -9,16 +9,16 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Layout, Schema, Vector
+from ..core.repeatability import repeatable
 from ..core.seeds import first_model_seed
 from ..core.verifier_state import FederationInfo
+from ..data import SOURCES
+from ..data.record_hashes import record_hashes
+from ..data.samples import DatasetSplits
+from ..data.splits import hold_out, without_rows
 from ..learning.built_in_task import BuiltInTask
 from ..learning.devices import pick_device, spread
 from ..learning.learner import Learner
-from ..learning.record_hashes import record_hashes
-from ..learning.repeatability import repeatable
-from ..learning.samples import DatasetSplits
-from ..learning.sources import SOURCES
-from ..learning.splits import hold_out, without_rows
 from ..learning.task_spec import TaskSpec
 from ..markers.marker import Bench
 from ..storage.files import delete

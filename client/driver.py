@@ -14,10 +14,10 @@ from ..core.layout import TASK_SCHEMA, Vector
 from ..core.lifecycle import Phase
 from ..core.member_checks import NotFiniteError
 from ..core.messages import Answer, Noted, Reply, Request
+from ..core.repeatability import blas_threads
 from ..core.segments import case_to_check
 from ..core.verdict import Verdict
 from ..core.verifier import Verifier
-from ..learning.repeatability import blas_threads
 from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack

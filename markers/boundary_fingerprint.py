@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..data.samples import Samples
 from ..learning.learner import Learner, batches, predicting
-from ..learning.samples import Samples
 from .marker import Arrays, Bench
 from .sample_marker import SampleMarker, as_marks
 

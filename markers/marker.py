@@ -16,9 +16,9 @@ from torch.nn.functional import cross_entropy
 
 from ..core.config import Config
 from ..core.layout import Arrays as Arrays
+from ..data.samples import DatasetSplits, Samples
 from ..learning.descent import Descent
 from ..learning.learner import Learner, predicting
-from ..learning.samples import DatasetSplits, Samples
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from ..data.samples import Samples
 from ..learning.learner import Learner, batches, gradient, predicting
-from ..learning.samples import Samples
 from .marker import Arrays
 
 DAMPING = 0.01

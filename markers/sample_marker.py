@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..learning.samples import Samples
+from ..data.samples import Samples
 from .marker import Arrays, Bench, Marker, fine_tune
 from .metrics import METRICS, marked_samples
 

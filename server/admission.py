@@ -17,8 +17,8 @@ from ..core.members import Roster
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.record import few_of
 from ..core.signing import is_proof
-from ..learning.scales import shared_scales
-from ..learning.schemas import sharing_no_class
+from ..data.scales import shared_scales
+from ..data.schemas import sharing_no_class
 from ..transport.flower import MailboxGrid
 from ..transport.wire import to_view
 from .dispatcher import Dispatcher, pause_after

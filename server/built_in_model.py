@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from ..core.config import Config
 from ..core.layout import Layout, Schema, Vector
 from ..core.record import few_of
+from ..core.repeatability import repeatable
 from ..core.seeds import first_model_seed
-from ..learning.account import nearly_alike, table_in_words
+from ..data.account import nearly_alike, table_in_words
+from ..data.merging import merge_schemas
+from ..data.schemas import name_key
 from ..learning.built_in_task import BuiltInTask
 from ..learning.devices import pick_device
-from ..learning.merging import merge_schemas
-from ..learning.repeatability import repeatable
-from ..learning.schemas import name_key
 from ..learning.task_spec import TaskSpec
 from ..learning.trial import tried_layout
 from .state import ServerState

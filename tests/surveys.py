@@ -4,7 +4,7 @@ import re
 import shlex
 
 from verifi.configuration.loading import load_config
-from verifi.learning.survey import guess_preset, survey
+from verifi.data.survey import guess_preset, survey
 
 
 def surveyed(path, *settings):

@@ -8,7 +8,7 @@ from verifi import Claim, Judgement, Summary, Verdict, Withdrawal
 from verifi.client.status import ClientStatus
 from verifi.core.description import ModelDescription
 from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
-from verifi.learning.survey import Survey
+from verifi.data.survey import Survey
 from verifi.server.status import ServerStatus
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])

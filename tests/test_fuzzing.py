@@ -19,8 +19,8 @@ from verifi import VerifiError, invite, load_config, read_receipt
 from verifi.client.state import ClientState
 from verifi.core import messages
 from verifi.core.config import DataConfig
-from verifi.learning.sources.small_images import read_idx
-from verifi.learning.survey import survey
+from verifi.data.small_images import read_idx
+from verifi.data.survey import survey
 from verifi.transport.flower import allow_messages
 from verifi.transport.framing import frames, read_message
 from verifi.transport.invitation import Invitation

@@ -55,9 +55,9 @@ def predict(
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
     # Only here, since the readers need PyTorch.
+    from .data.folders import walk
+    from .data.source import existing_path
     from .learning.inference import predict_by_module
-    from .learning.sources.folders import walk
-    from .learning.sources.source import existing_path
 
     trained, path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
     data = _data_config(trained.description, settings)

@@ -1,9 +1,9 @@
 """The part of the public API that needs PyTorch. It is loaded when one of these names is first used."""
 
+from .data.samples import Samples
 from .learning.descent import Descent
 from .learning.learner import Learner
 from .learning.models import MODELS
-from .learning.samples import Samples
 from .learning.torch_task import TorchTask
 from .markers.marker import Bench, Marker
 from .markers.metrics import METRICS

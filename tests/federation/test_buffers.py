@@ -17,8 +17,8 @@ from torch.utils.data import TensorDataset
 
 import verifi
 from support import IS_THOROUGH, OthersSwitchedOff, simulate, warnings_in
+from verifi.data.splits import split
 from verifi.lab.intercepting import InterceptingGrid
-from verifi.learning.splits import split
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.transport.wire import to_arrays

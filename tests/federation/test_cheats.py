@@ -10,12 +10,12 @@ from support import verifi as command
 from verifi import Claim, DataError, audit, check, read_receipt
 from verifi.client.running import give_up
 from verifi.core.layout import Schema
+from verifi.core.repeatability import repeatable
+from verifi.data.samples import Samples
 from verifi.lab.branching import branch
 from verifi.lab.cheats import permuted, rescaled
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.misbehaviour import MISBEHAVIOURS
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import Samples
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.transport.wire import to_arrays

@@ -11,8 +11,8 @@ from support import simulate, tiny
 from verifi import read_receipt
 from verifi.client.state import ClientState
 from verifi.core.tracer import Tracer
+from verifi.data.splits import split
 from verifi.lab.intercepting import InterceptingGrid
-from verifi.learning.splits import split
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.strategies.registry import METHODS

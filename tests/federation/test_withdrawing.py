@@ -26,10 +26,10 @@ from verifi.core.config import DataConfig
 from verifi.core.messages import Close
 from verifi.core.verifier import Verifier
 from verifi.core.verifier_state import FederationInfo
+from verifi.data.record_hashes import record_hashes
+from verifi.data.survey import survey
 from verifi.lab.reporting import rebuild_reports
 from verifi.learning.own_dataset import splits_of
-from verifi.learning.record_hashes import record_hashes
-from verifi.learning.survey import survey
 from verifi.learning.task_spec import TaskSpec
 
 ROUNDS = 8

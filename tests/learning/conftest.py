@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from verifi.core.config import DataConfig
-from verifi.learning.sources import load_splits
-from verifi.learning.sources.small_images import DIGITS
+from verifi.data import load_splits
+from verifi.data.small_images import DIGITS
 
 
 @pytest.fixture(autouse=True)

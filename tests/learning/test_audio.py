@@ -5,10 +5,10 @@ import soundfile
 from support import warnings_in
 from verifi.core.config import DataConfig
 from verifi.core.errors import ConfigError
-from verifi.learning.sources import load_splits
-from verifi.learning.sources.audio import AudioDecoder
-from verifi.learning.splits import split
-from verifi.learning.survey import guess_preset, survey
+from verifi.data import load_splits
+from verifi.data.audio import AudioDecoder
+from verifi.data.splits import split
+from verifi.data.survey import guess_preset, survey
 
 
 def call(rate, pitch=300, seconds=0.6):

@@ -10,8 +10,8 @@ from torchvision import datasets
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import ConfigError, DataError
-from verifi.learning.sources import load_server_view, load_splits
-from verifi.learning.survey import guess_preset, survey
+from verifi.data import load_server_view, load_splits
+from verifi.data.survey import guess_preset, survey
 
 
 def write_idx(folder, digits, suffix=""):

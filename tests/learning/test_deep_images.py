@@ -17,8 +17,8 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi_lut
 
 from surveys import reasons, surveyed
 from verifi.core.config import DataConfig
-from verifi.learning.sources import dicom, read_splits
-from verifi.learning.sources.images import PHOTOGRAPHS
+from verifi.data import dicom, read_splits
+from verifi.data.images import PHOTOGRAPHS
 
 RAMP = np.tile(np.linspace(0, 1, 16), (16, 1))
 SHIPPED = Path(pydicom.__file__).parent / "data" / "test_files"

@@ -10,10 +10,10 @@ from PIL import Image
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
-from verifi.learning.merging import merge_schemas
-from verifi.learning.sources import load_server_view, load_splits, read_splits
-from verifi.learning.sources.images import ImageDecoder
-from verifi.learning.survey import survey
+from verifi.data import load_server_view, load_splits, read_splits
+from verifi.data.images import ImageDecoder
+from verifi.data.merging import merge_schemas
+from verifi.data.survey import survey
 
 
 def save(path, image, **options):

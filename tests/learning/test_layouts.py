@@ -17,7 +17,7 @@ from support import IS_THOROUGH, ROOT
 from surveys import offered, reasons, surveyed
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
-from verifi.learning.sources import read_splits
+from verifi.data import read_splits
 
 
 @cache

@@ -9,10 +9,10 @@ from verifi.configuration.presets import PRESETS
 from verifi.core.config import ModelConfig, TrainingConfig
 from verifi.core.errors import ConfigError, DataError
 from verifi.core.layout import Schema
+from verifi.core.repeatability import repeatable
+from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
 from verifi.learning.models import build_model
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import Samples
 from verifi.learning.weights_file import read_weights
 
 

@@ -17,8 +17,8 @@ from support import SHORT_CASE, simulate, tiny
 from support import verifi as command
 from verifi.core.config import TrainingConfig
 from verifi.core.round_chain import survival_of
+from verifi.data.merging import merge_schemas
 from verifi.learning.augmentation import augmented
-from verifi.learning.merging import merge_schemas
 from verifi.learning.task_spec import TaskSpec
 
 INPUTS = torch.randn(240, 8, generator=torch.Generator().manual_seed(0))

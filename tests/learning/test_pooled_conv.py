@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from torch.nn.functional import conv2d, max_pool2d
 from torch.testing import assert_close
 
+from verifi.core.repeatability import repeatable
 from verifi.learning.models.pooled_conv import PooledConv
 from verifi.learning.models.pooled_conv_kernels import _Kernel
-from verifi.learning.repeatability import repeatable
 
 
 def plain(layer, images):

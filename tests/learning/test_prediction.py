@@ -18,7 +18,7 @@ import verifi
 from support import simulate, tiny, warnings_in
 from verifi.cli.main import app
 from verifi.configuration.loading import load_config
-from verifi.learning.sources import load_splits
+from verifi.data import load_splits
 from verifi.learning.task_spec import TaskSpec
 
 SMALL = {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": 3, "model.width": 16}

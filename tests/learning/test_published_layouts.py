@@ -14,9 +14,9 @@ from support import warnings_in
 from verifi.configuration.loading import build_config, parse_overrides
 from verifi.core.errors import DataError
 from verifi.core.seeds import sample_cohort
+from verifi.data import load_splits
+from verifi.data.survey import guess_preset, survey
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
-from verifi.learning.sources import load_splits
-from verifi.learning.survey import guess_preset, survey
 
 
 def save(path, pixels):

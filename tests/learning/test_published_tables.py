@@ -14,8 +14,8 @@ from pyarrow import parquet
 from surveys import offered, reasons, surveyed
 from verifi.configuration.loading import load_config
 from verifi.core.errors import DataError
-from verifi.learning.sources.tables import parquet as parquet_reader
-from verifi.learning.sources.tables import workbook
+from verifi.data.tables import parquet as parquet_reader
+from verifi.data.tables import workbook
 
 ROWS = np.arange(40)
 TABLE = pd.DataFrame(

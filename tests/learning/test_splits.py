@@ -5,8 +5,8 @@ import torch
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import ConfigError
-from verifi.learning.sources import load_splits
-from verifi.learning.splits import hold_out, split
+from verifi.data import load_splits
+from verifi.data.splits import hold_out, split
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,10 @@ import torch
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
-from verifi.learning.merging import merge_schemas
-from verifi.learning.sources import load_splits, read_splits
-from verifi.learning.splits import split
-from verifi.learning.survey import survey
+from verifi.data import load_splits, read_splits
+from verifi.data.merging import merge_schemas
+from verifi.data.splits import split
+from verifi.data.survey import survey
 
 CLEAN = """\
 age,dose,région,outcome

@@ -11,12 +11,12 @@ from torch import nn
 from verifi.core.conclusions import check_mark
 from verifi.core.config import Config
 from verifi.core.layout import Schema
+from verifi.core.repeatability import repeatable
+from verifi.data import load_splits
+from verifi.data.samples import DatasetSplits, Samples
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask
 from verifi.learning.models import build_model
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import DatasetSplits, Samples
-from verifi.learning.sources import load_splits
 from verifi.markers.marker import Bench, boost, fine_tune
 from verifi.markers.metrics import METRICS, marked_samples
 from verifi.markers.registry import MARKERS

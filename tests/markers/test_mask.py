@@ -4,10 +4,10 @@ import torch
 from torch import nn
 
 from verifi.core.config import TrainingConfig
+from verifi.core.repeatability import repeatable
+from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask, unseen_targets
-from verifi.learning.repeatability import repeatable
-from verifi.learning.samples import Samples
 
 
 @pytest.fixture(scope="module")

@@ -19,9 +19,9 @@ from verifi.client.driver import ClientDriver
 from verifi.client.running import ClientOptions, run_clients
 from verifi.client.setup import hosted_clients, settle
 from verifi.client.state import ClientState
+from verifi.core.repeatability import repeatable
 from verifi.core.verifier import Verifier
 from verifi.learning.devices import pick_device
-from verifi.learning.repeatability import repeatable
 from verifi.learning.task_spec import TaskSpec
 from verifi.markers.registry import MARKERS
 from verifi.server.status import server_status

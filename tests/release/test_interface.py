@@ -11,10 +11,10 @@ from verifi.cli.main import app
 from verifi.client.status import ClientStatus
 from verifi.configuration.presets import PRESETS
 from verifi.core.description import ModelDescription
+from verifi.data.survey import Survey
 from verifi.flower import Unlearning, verifi_mod
 from verifi.flower.node_settings import NodeConfig
 from verifi.lab.misbehaviour import MISBEHAVIOURS
-from verifi.learning.survey import Survey
 from verifi.server.status import ServerStatus
 
 PINNED = Path(__file__).with_name("interface.txt")

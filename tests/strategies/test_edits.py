@@ -11,9 +11,9 @@ from in_memory import Federation
 from verifi import METHODS, RULES
 from verifi.core.layout import Layer, Layout
 from verifi.core.scores import Scores, is_as_good
+from verifi.data.samples import Samples
 from verifi.learning import ascent
 from verifi.learning.learner import Learner
-from verifi.learning.samples import Samples
 
 
 def climb(logits, radius, labels=(0,)):

@@ -2,9 +2,9 @@ import pytest
 import torch
 from torch import nn
 
+from verifi.data.samples import Samples
 from verifi.lab.studies.baseline_tests import grad_cam, membership
 from verifi.learning.learner import Learner
-from verifi.learning.samples import Samples
 
 
 def test_membership_inference_on_losses_that_are_known():

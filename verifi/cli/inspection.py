@@ -14,7 +14,7 @@ from .display import say, say_fact, say_verdict
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
     from ..core.register import Request
-    from ..learning.survey import Survey
+    from ..data.survey import Survey
     from ..server.status import ServerStatus
 
 
@@ -193,8 +193,8 @@ def data(
     Example: verifi data patients.csv --set data.label=diagnosis
     """
     from ..configuration.loading import Setting, build_config, parse_overrides
-    from ..learning.account import log_warnings
-    from ..learning.survey import guess_preset, survey
+    from ..data.account import log_warnings
+    from ..data.survey import guess_preset, survey
 
     preset = preset or guess_preset(path)
     settings = [Setting("preset", preset, "--preset"), Setting("data.path", path, "PATH")]

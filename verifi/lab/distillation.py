@@ -5,10 +5,10 @@ from torch.nn.functional import cross_entropy
 
 from ..core.config import Config
 from ..core.layout import Schema, Vector
+from ..core.repeatability import repeatable
 from ..core.seeds import derive_seed
+from ..data.samples import Samples
 from ..learning.descent import Descent
-from ..learning.repeatability import repeatable
-from ..learning.samples import Samples
 from ..learning.task_spec import TaskSpec
 
 DISTILLING_STEPS = 600

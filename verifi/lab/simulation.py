@@ -200,7 +200,7 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
 
 def _read_data(config: Config, spec: TaskSpec, out: Path) -> None:
     """Before anything is written, and before workers are forked so that they share it."""
-    from ..learning.splits import split
+    from ..data.splits import split
 
     split(
         spec.splits(config, _agreed_schema(config, out)), config.data, config.seed, config.federation.clients

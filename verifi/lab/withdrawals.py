@@ -30,7 +30,7 @@ _PLANS = TypeAdapter(dict[str, list[Planned]])
 
 
 def positions_by_client(config: Config, spec: TaskSpec, *, held_out_too: bool = True) -> dict[str, list[int]]:
-    from ..learning.splits import split
+    from ..data.splits import split
 
     whole = spec.splits(config, None)
     position_of = {row: position for position, row in enumerate(whole.train.rows.tolist())}

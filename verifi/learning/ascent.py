@@ -10,9 +10,9 @@ import torch
 
 from ..core.config import TrainingConfig
 from ..core.layout import Layout, Vector, norm
+from ..data.samples import Samples
 from .descent import Descent
 from .learner import Learner, predicting
-from .samples import Samples
 
 SETTINGS = TrainingConfig(epochs=5, batch_size=128, learning_rate=0.01, momentum=0.9, clip_norm=5)
 STOP_AT = 1.2

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from ..core.config import TrainingConfig
 from ..core.layout import Arrays
+from ..data.samples import Samples
 from .learner import Learner
-from .samples import Samples
 from .task import Task
 from .task_runner import TaskRunner
 

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from ..core.config import DataConfig
 from ..core.description import ModelDescription
 from ..core.errors import TaskError
+from ..data.new_samples import Batch, new_samples
+from ..data.samples import Skipped
+from ..data.schemas import name_key
 from .objective import Objective, logits_in, tensor_in
 from .prediction import NOT_FINITE, Prediction, Predictions, SkippedInput, is_finite
-from .samples import Skipped
-from .schemas import name_key
-from .sources.new_samples import Batch, new_samples
 from .user_code import located
 
 _METRICS_OF_NUMBERS = Objective(label_spread=1)

@@ -12,13 +12,13 @@ from torch.nn.functional import cross_entropy
 from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
 from ..core.layout import Vector
+from ..core.repeatability import repeatable
+from ..data.samples import Samples
 from .augmentation import augmented
 from .descent import Descent
 from .memory_format import ChannelsLast, could_gain
 from .module_state import ModuleState
 from .objective import Objective, logits_in
-from .repeatability import repeatable
-from .samples import Samples
 
 # Inputs in one batch when no gradient is needed: small enough to stay in the processor's cache.
 _INFERENCE_VALUES = 200_000

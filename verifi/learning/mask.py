@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import kl_div, one_hot, softshrink
 
 from ..core.layout import Vector
+from ..data.samples import Samples
 from .learner import Learner, batches, gradient, predicting
-from .samples import Samples
 
 PENALTY = 1e-4
 _TRIALS = 12

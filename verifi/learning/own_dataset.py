@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 from ..core.errors import DataError
 from ..core.layout import Schema
 from ..core.progress import report_progress
-from .samples import DatasetSplits, Samples
-from .schemas import MAX_CLASSES
+from ..data.samples import DatasetSplits, Samples
+from ..data.schemas import MAX_CLASSES
 from .user_code import WRITE_A_TASK
 
 _FIX = (

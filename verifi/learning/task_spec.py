@@ -11,7 +11,7 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
-from .repeatability import repeatable
+from ..core.repeatability import repeatable
 from .task import MakeTask, Task
 from .user_code import NamedTask
 
@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from torch import nn
     from torch.utils.data import Dataset
 
+    from ..data.samples import DatasetSplits, Samples
     from .descent import MakeOptimizer
     from .learner import Learner
     from .objective import Loss
-    from .samples import DatasetSplits, Samples
 
 _OF_THE_BUILT_IN_TASK = ("model", "train", "test", "classes", "loss", "optimizer")
 
@@ -92,13 +92,13 @@ class TaskSpec:
         return learner
 
     def model_info(self, samples: "Samples | None") -> LocalModelInfo:
-        from .sources.images import pixel_ranges_of
+        from ..data.images import pixel_ranges_of
 
         return LocalModelInfo(has_own_module=self.model is not None, pixel_ranges=pixel_ranges_of(samples))
 
     def splits(self, config: Config, schema: Schema | None) -> "DatasetSplits":
         """Read once for each process, and shared with the workers that it forks."""
-        from .sources import load_splits
+        from ..data import load_splits
 
         key = f"{config.seed} {config.data.model_dump_json()}"
         known = self._loaded.get(key)
@@ -113,7 +113,7 @@ class TaskSpec:
 
     def partitions(self, config: Config, schema: Schema | None) -> "list[DatasetSplits]":
         """Each client's part of a data set that they all share."""
-        from .splits import split
+        from ..data.splits import split
 
         return split(self.splits(config, schema), config.data, config.seed, config.federation.clients)
 
@@ -126,7 +126,7 @@ class TaskSpec:
         elif self._loaded or self.train is not None:
             splits = self.splits(config, agreed)
         else:
-            from .sources import load_server_view
+            from ..data import load_server_view
 
             schema, test = load_server_view(config.data, config.seed, agreed)
             return agreed or schema, test

@@ -9,9 +9,9 @@ from ..core.config import Config
 from ..core.description import ModelDescription
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import Layout, Vector, other_base
+from ..core.repeatability import repeatable
 from ..core.seeds import first_model_seed
 from .checked_task import run_own_task
-from .repeatability import repeatable
 from .task import MakeTask, Task
 from .user_code import located
 from .weights_file import read_weights

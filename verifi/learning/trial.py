@@ -12,11 +12,11 @@ from ..core.buffers import by_layer, statistics_in
 from ..core.config import TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
 from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
+from ..core.repeatability import repeatable
+from ..data.samples import Samples
 from .augmentation import augmented
 from .learner import Learner
 from .objective import has_class_columns, logits_in, tensor_in
-from .repeatability import repeatable
-from .samples import Samples
 from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error
 
 _LOGITS = (

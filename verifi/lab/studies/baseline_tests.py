@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from ...core.layout import Vector
+from ...data.samples import Samples
 from ...learning.learner import Learner, predicting
-from ...learning.samples import Samples
 from ...markers.backdoor import patch_side
 from ...markers.marker import Arrays, Bench
 from ...markers.metrics import losses

@@ -16,11 +16,11 @@ from ...core.conclusions import tracer_result
 from ...core.config import Config
 from ...core.detector import BEFORE_NOTICE
 from ...core.layout import Vector, dot, norm
+from ...core.repeatability import repeatable
 from ...core.summary import Findings, Summary
 from ...core.verifier import Verifier
+from ...data.samples import Samples
 from ...learning.learner import Learner
-from ...learning.repeatability import repeatable
-from ...learning.samples import Samples
 from ...learning.task_spec import TaskSpec
 from ...markers.marker import Bench
 from ...markers.metrics import METRICS

@@ -10,7 +10,7 @@ from ...core.errors import DataError
 from ...core.layout import Schema
 from ...core.record import partition_of
 from ...core.seeds import derive_seed
-from ...learning.samples import DatasetSplits, Samples
+from ...data.samples import DatasetSplits, Samples
 from ...learning.task_spec import TaskSpec
 
 TARGET_CLASS = 0

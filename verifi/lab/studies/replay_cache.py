@@ -12,8 +12,8 @@ from torch import nn
 
 from ...core.config import Config, TrainingConfig
 from ...core.layout import Schema
+from ...data.samples import Samples
 from ...learning.learner import Learner
-from ...learning.samples import Samples
 from ...learning.task_spec import TaskSpec
 from ...storage.files import make_folder, write_atomically
 from .planting import PlantedTaskSpec

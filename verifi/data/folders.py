@@ -1,0 +1,92 @@
+"""Lists what folders hold."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ..core.errors import DataError
+from .names import split_of
+from .samples import Skipped
+from .schemas import name_key
+
+MAX_FILES = 4_000_000
+
+_LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "icon\r"}
+
+
+class Entry(NamedTuple):
+    """One sample's file, with the name of its class."""
+
+    path: str
+    label: str
+    speaker: str | None = None
+
+
+@dataclass
+class Listing:
+    """The files that were found for a data set, before any is decoded."""
+
+    train: list[Entry] = field(default_factory=list)
+    test: list[Entry] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
+    layout: str = "as published"
+    label_column: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def children(folder: Path) -> list[Path]:
+    """What a folder holds in name order, without what operating systems and editors leave behind."""
+    try:
+        names = [child.name for child in folder.iterdir()]
+    except OSError as error:
+        raise DataError(
+            f"Cannot list {str(folder)!r}: {error.strerror}.", "Name a folder that you can read."
+        ) from error
+    kept = [name for name in names if not name.startswith(".") and name.lower() not in _LITTER]
+    return [folder / name for name in sorted(kept, key=lambda name: (name_key(name), name))]
+
+
+def is_folder(path: Path) -> bool:
+    # Unlike `Path.is_dir`, this is false for a path that may not be looked at.
+    return os.path.isdir(path)  # noqa: PTH112
+
+
+def subfolders(folder: Path) -> list[Path]:
+    return [child for child in children(folder) if is_folder(child)]
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """Every file below a folder. Links are followed, unless they lead back up or to a neighbour."""
+    waiting: list[tuple[Path, tuple[Path, ...]]] = [(folder, ())]
+    count = 0
+    while waiting:
+        path, above = waiting.pop()
+        count += 1
+        check_count(count, folder)
+        if not is_folder(path):
+            yield path
+        elif not _repeats(path, real := path.resolve(), above):
+            way = (*above, real)
+            waiting.extend((child, way) for child in reversed(children(path)))
+
+
+def _repeats(path: Path, real: Path, above: tuple[Path, ...]) -> bool:
+    if not (above and path.is_symlink()):
+        return False
+    is_listed_too = (
+        real.is_relative_to(above[-1]) and "/." not in f"/{real.relative_to(above[-1]).as_posix()}"
+    )
+    return any(each.is_relative_to(real) for each in above) or (is_listed_too and not split_of(path.name))
+
+
+def check_count(files: int, folder: Path) -> None:
+    if files > MAX_FILES:
+        raise DataError(f"{str(folder)!r} holds over {MAX_FILES:,} files, the limit.", "Use a part of it.")
+
+
+def class_name(folder: Path) -> str:
+    if any(0xD800 <= ord(character) <= 0xDFFF for character in folder.name):
+        raise DataError(f"The name of the folder {str(folder)!r} is not valid Unicode.", "Rename it.")
+    return folder.name

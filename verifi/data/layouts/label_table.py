@@ -1,0 +1,172 @@
+"""Reads one table that gives the classes of files: which column names them, and which labels them."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from ...core.config import DataConfig
+from ...core.errors import DataError
+from ..names import Split, names_labels, split_of, splits_among, words_of
+from ..schemas import name_key, some
+from ..source import flag_for
+from ..tables.formats import read_sheet
+from ..tables.label_column import keys_named_as_labels
+from ..tables.labels import class_labels, has_fractions
+from ..tables.numbers import is_number
+from ..tables.sheet import ROW_NAMES, NoHeaderError, Sheet
+from .file_index import FileIndex
+
+_CELLS_TRIED = 2000
+_MOST_SPLITS = 6
+_FILE_WORDS = frozenset({"file", "filename", "fname", "id", "image", "img", "name", "path"})
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """Holds a table of which one column names samples, or folders of them."""
+
+    sheet: Sheet
+    file_keys: list[str]
+    """The columns that do so best."""
+    names_folders: bool
+
+    @property
+    def file_key(self) -> str:
+        if len(self.file_keys) > 1:
+            names = [self.sheet.names[key] for key in self.file_keys]
+            raise DataError(
+                f"Several columns of {self.sheet.path!r} could name the files: {some(names)}.",
+                f"Choose one, as in {flag_for('file_column', names[0])}",
+            )
+        return self.file_keys[0]
+
+    def splits(self) -> list[Split] | None:
+        """Each row's, if a column says so. A row that it puts in none is not used."""
+        key = self._split_key
+        return None if key is None else [split_of(cell) or "unlabelled" for cell in self.sheet.cells(key)]
+
+    def candidates(self, data: DataConfig) -> list[str]:
+        """The columns that might hold the label."""
+        left_out = {*self.file_keys, self._split_key, *map(name_key, data.ignore)}
+        return [key for key in self.sheet.names if key not in left_out]
+
+    def labels(self, data: DataConfig, known: Collection[str]) -> tuple[str, list[str]]:
+        """The label column's name, and each row's class. That is empty for a row that has none."""
+        sheet, keys = self.sheet, self.candidates(data)
+        if data.label and name_key(data.label) in sheet.names:
+            keys = [name_key(data.label)]
+        elif marked := self._one_hot(keys):
+            return ", ".join(sheet.names[key] for key in keys), marked
+        elif data.label and len(keys) > 1:
+            raise self._which_label(keys, f"has no column {data.label!r}")
+        elif len(keys) > 1 and len(keys := self.holding(known, data) or self.named_as_labels(data)) != 1:
+            raise self._which_label(
+                keys or self.candidates(data), "has several columns that could be the label"
+            )
+        labels = class_labels(sheet.cells(keys[0]), known)
+        if not known and len(values := set(labels)) > 10 and has_fractions(values):
+            raise DataError(
+                f"The label {sheet.names[keys[0]]!r} of {sheet.path!r} holds measurements, and not classes.",
+                "Name another column in data.label. For a regression on files, pass a Dataset and loss=.",
+            )
+        return sheet.names[keys[0]], labels
+
+    def named_as_labels(self, data: DataConfig) -> list[str]:
+        return keys_named_as_labels(self.sheet, self.candidates(data))
+
+    def holding(self, classes: Collection[str], data: DataConfig) -> list[str]:
+        """The columns whose values are all among these classes, or those of them that are named as labels."""
+        listed = set(map(name_key, classes))
+        keys = [
+            key
+            for key in (self.candidates(data) if listed else ())
+            if (values := set(class_labels(self.sheet.cells(key), classes)) - {""})
+            and all(name_key(value) in listed for value in values)
+        ]
+        return [key for key in self.named_as_labels(data) if key in keys] or keys
+
+    def _which_label(self, keys: list[str], what: str) -> DataError:
+        def likelihood(key: str) -> tuple[bool, bool]:
+            return names_labels(self.sheet.names[key]), not is_number(self.sheet.cells(key)[0])
+
+        names, example = (
+            [self.sheet.names[key] for key in keys],
+            self.sheet.names[max(keys[::-1], key=likelihood)],
+        )
+        return DataError(
+            f"{self.sheet.path!r} {what}: {some(names)}.", f"Choose one, as in {flag_for('label', example)}"
+        )
+
+    @cached_property
+    def _split_key(self) -> str | None:
+        for key in (key for key in self.sheet.names if key not in self.file_keys):
+            values = set(self.sheet.cells(key))
+            if len(values) <= _MOST_SPLITS and not names_labels(self.sheet.names[key]):
+                named = splits_among(values)
+                if named and 2 * len(named) >= len(values):
+                    return key
+        return None
+
+    def _one_hot(self, keys: list[str]) -> list[str] | None:
+        """The classes, if the table has a column for each, with a single 1 in nearly every row."""
+        labels = [""] * len(self.sheet.lines)
+        for key in keys if len(keys) > 1 else ():
+            for row, cell in enumerate(class_labels(self.sheet.cells(key), ())):
+                if cell not in ("0", "1") or (cell == "1" and labels[row]):
+                    return None
+                labels[row] = self.sheet.names[key] if cell == "1" else labels[row]
+        return labels if 10 * labels.count("") <= len(labels) and any(labels) else None
+
+
+def read_label_table(path: Path, index: FileIndex, data: DataConfig) -> LabelTable | None:
+    """None if it names no samples. A first row that names one is no header."""
+    try:
+        table = _matched(read_sheet(path, data), index, data)
+        if table is None or data.header is not None or not _names_a_sample(table, index):
+            return table
+    except NoHeaderError:
+        pass
+    return _matched(read_sheet(path, data.model_copy(update={"header": False})), index, data)
+
+
+def _names_a_sample(table: LabelTable, index: FileIndex) -> bool:
+    name = table.sheet.names[table.file_keys[0]]
+    return bool(index.in_folder(name) if table.names_folders else index.named(name) or index.has_suffix(name))
+
+
+def _matched(sheet: Sheet, index: FileIndex, data: DataConfig) -> LabelTable | None:
+    if ROW_NAMES in sheet.chunks and not sheet.cells(ROW_NAMES)[0].isdigit():
+        sheet.names[ROW_NAMES] = "(no name)"
+    keys = [key for key in sheet.names if not (data.label and key == name_key(data.label))]
+    if data.file_column and name_key(data.file_column) in sheet.names:
+        keys = [name_key(data.file_column)]
+    # Patients' folders and their slices may be numbered alike. In a tie, the folders are meant.
+    fits = {
+        (key, names_folders): (*fit, names_folders)
+        for names_folders, find in ((False, index.named), (True, index.in_folder))
+        for key in keys
+        if (fit := _fit(sheet, key, index, find))
+    }
+    best = [each for each in fits if fits[each] == max(fits.values())]
+    return LabelTable(sheet, [key for key, _ in best], best[0][1]) if best else None
+
+
+def _fit(
+    sheet: Sheet, key: str, index: FileIndex, find: Callable[[str], Collection[object]]
+) -> tuple[bool, float, bool] | None:
+    """How well a column names samples. A member may have all of a table, and only some of its files."""
+    cells = list(dict.fromkeys(filter(None, sheet.cells(key))))
+    tried = cells[:: len(cells) // _CELLS_TRIED + 1]
+    if not (found := [cell for cell in tried if find(cell)]):
+        return None
+    has_suffix, count = index.has_suffix(found[0]), round(len(found) / len(tried) * len(cells))
+    is_named = not _FILE_WORDS.isdisjoint(words_of(sheet.names[key]))
+    is_doubtful = 2 * count < min(len(cells), index.size)
+    if find == index.in_folder:
+        # A column that repeats the names of folders holds their classes.
+        is_doubtful |= len(cells) < len(sheet.lines)
+    elif found[0].isdigit():
+        # Labels and ages are numbers too, as many files' names are.
+        is_doubtful |= 2 * len(cells) < len(sheet.lines) or not (is_named or 2 * count >= index.size)
+    return (has_suffix, count, is_named) if has_suffix or not is_doubtful else None

@@ -1,0 +1,120 @@
+"""Reads the sheets of an Excel workbook as rows of text, with the values that Excel last computed."""
+
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from ...core.errors import DataError
+from ..text import MAX_BYTES
+from .sheet import MAX_CELLS, Grid, Row, too_large_unpacked, too_many_cells
+
+MAX_UNPACKED_BYTES = 2**28
+MAX_ROW_BYTES = 2**23
+"""Of one row's XML, or of the styles. openpyxl holds those whole, at twenty times their size."""
+
+_MOST_ROWS = 2**20
+_NOT_PARSED = ("calcChain", "pivotCache")
+_DROPPED_AT_DEPTH = {1: " si", 2: " row"}
+
+
+@contextmanager
+def sheets_of(path: Path) -> Iterator[dict[str, Grid]]:
+    """The visible ones, by name."""
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        with _damage_named(path):
+            _check_archive(path, zipfile.ZipFile(file))
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        yield {
+            sheet.title: Grid(
+                f"{path}[{sheet.title}]" if len(shown) > 1 else str(path), _rows(path, sheet), 0
+            )
+            for sheet in shown
+        }
+
+
+@contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    # openpyxl and its parsers raise errors of nearly any type.
+    except Exception as error:
+        raise DataError(
+            f"{str(path)!r} is a damaged workbook or archive: {str(error)[:100]}.", "Save it again as .xlsx."
+        ) from error
+
+
+def _check_archive(path: Path, archive: zipfile.ZipFile) -> None:
+    """zipfile reads no more of a member than its stated size, so the sizes can be trusted."""
+    if "xl/workbook.xml" not in archive.namelist():
+        raise DataError(f"{str(path)!r} is a zip archive, and no workbook.", "Unpack it first.")
+    parts = [each for each in archive.infolist() if not each.filename.startswith("xl/media/")]
+    if sum(each.file_size for each in parts) > MAX_UNPACKED_BYTES:
+        raise too_large_unpacked(str(path), MAX_UNPACKED_BYTES)
+    for each in parts:
+        is_parsed = not any(word in each.filename for word in _NOT_PARSED)
+        if is_parsed and any(held > MAX_ROW_BYTES for held in _bytes_held(archive, each)):
+            raise DataError(
+                f"One row or part of {str(path)!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes.",
+                "Save the table alone in a new workbook, or as CSV.",
+            )
+
+
+def _bytes_held(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[int]:
+    """As it reads on, openpyxl keeps all of the XML but the rows and shared texts that have ended."""
+    parser = expat.ParserCreate(namespace_separator=" ")
+    starts: list[int] = []
+    read = dropped = last_tag = 0
+
+    def start(*_: object) -> None:
+        nonlocal last_tag
+        # Counted from the tag before, so that rows leave no gap between them.
+        starts.append(last_tag)
+        last_tag = parser.CurrentByteIndex
+
+    def end(tag: str) -> None:
+        nonlocal last_tag, dropped
+        began, last_tag = starts.pop(), parser.CurrentByteIndex
+        if tag.endswith(_DROPPED_AT_DEPTH.get(len(starts), ())):
+            dropped += last_tag - began
+
+    def entity(*_: object) -> None:
+        raise ValueError("it declares XML entities, which can unpack to any size")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, entity
+    # A part that is no XML is either not opened by openpyxl, or fails there at the same place.
+    with archive.open(member) as part, suppress(expat.ExpatError):
+        while piece := part.read(2**16):
+            parser.Parse(piece)
+            read += len(piece)
+            yield read - dropped
+            # Entities are declared before the first element, and a small part has no other way to grow.
+            if starts and member.file_size <= MAX_ROW_BYTES:
+                return
+
+
+def _rows(path: Path, sheet: Any) -> Iterator[Row]:
+    # Some programs state a size that is wrong.
+    sheet.reset_dimensions()
+    cells = size = 0
+    with _damage_named(path):
+        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            if (cells := cells + len(values)) > MAX_CELLS or line > _MOST_ROWS:
+                raise too_many_cells(str(path))
+            row = ["" if value is None else str(value) for value in values]
+            while row and not row[-1].strip():
+                row.pop()
+            # A long text is stored once, however many cells show it.
+            if (size := size + sum(map(sys.getsizeof, (cell for cell in row if len(cell) > 16)))) > MAX_BYTES:
+                raise too_large_unpacked(str(path), MAX_BYTES)
+            if row:
+                yield line, row
