@@ -13,9 +13,9 @@ import numpy as np
 from common import print_table
 
 from verifi import Learner, ModelConfig, Schema
-from verifi.core.detector import Detector
-from verifi.core.repeatability import repeatable
-from verifi.core.tracer import Trace, Tracer
+from verifi.core.member.detector import Detector
+from verifi.core.member.tracer import Trace, Tracer
+from verifi.data.repeatability import repeatable
 from verifi.learning.models import build_model
 
 UPDATES = 20

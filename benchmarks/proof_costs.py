@@ -17,11 +17,11 @@ from common import arguments, print_table, remembered
 
 from verifi import load_config
 from verifi.client.driver import ClientDriver
-from verifi.core.attestor import Attestor
-from verifi.core.bookkeeper import Bookkeeper
-from verifi.core.ledger import Ledger
-from verifi.core.prover import Prover
-from verifi.core.verifier import Verifier
+from verifi.core.coordinator.bookkeeper import Bookkeeper
+from verifi.core.coordinator.ledger import Ledger
+from verifi.core.coordinator.prover import Prover
+from verifi.core.member.attestor import Attestor
+from verifi.core.member.verifier import Verifier
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.strategies.chain import _Aggregation
 

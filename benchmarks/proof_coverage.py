@@ -11,13 +11,21 @@ from common import arguments, print_table
 
 from verifi import Claim, load_config
 from verifi.client.state import ClientState
-from verifi.core.attestor import Attestor
-from verifi.core.audit import ModelFile, check_proof
-from verifi.core.bookkeeper import Bookkeeper, Needs
+from verifi.core.coordinator.bookkeeper import Bookkeeper, Needs
+from verifi.core.evidence.audit import ModelFile, check_proof
+from verifi.core.evidence.chain import History, digest_of
+from verifi.core.evidence.proof import (
+    MISSING_TYPE,
+    STATEMENT_TYPE,
+    ListedSum,
+    Missing,
+    Proof,
+    Statement,
+    challenge_of,
+)
+from verifi.core.evidence.verdict import ProofResult
+from verifi.core.member.attestor import Attestor
 from verifi.core.messages import Attest
-from verifi.core.proof import MISSING_TYPE, STATEMENT_TYPE, ListedSum, Missing, Proof, Statement, challenge_of
-from verifi.core.round_chain import History, digest_of
-from verifi.core.verdict import ProofResult
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.server.state import ServerState
 

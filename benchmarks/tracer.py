@@ -12,10 +12,10 @@ from scipy import stats
 
 from verifi import load_config
 from verifi.client.state import ClientState, clients_under
-from verifi.core.detector import BEFORE_NOTICE, Amount, Detection, Detector, fraction_retained
-from verifi.core.repeatability import repeatable
+from verifi.core.member.detector import BEFORE_NOTICE, Amount, Detection, Detector, fraction_retained
+from verifi.core.member.tracer import Trace, Tracer
 from verifi.core.seeds import derive_bytes
-from verifi.core.tracer import Trace, Tracer
+from verifi.data.repeatability import repeatable
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.server.state import ServerState
 from verifi.storage.folder_store import FolderStore

@@ -9,11 +9,11 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Layout, Schema, Vector
-from ..core.repeatability import repeatable
+from ..core.member.state import FederationInfo
 from ..core.seeds import first_model_seed
-from ..core.verifier_state import FederationInfo
 from ..data import SOURCES
 from ..data.record_hashes import record_hashes
+from ..data.repeatability import repeatable
 from ..data.samples import DatasetSplits
 from ..data.splits import hold_out, without_rows
 from ..learning.built_in_task import BuiltInTask

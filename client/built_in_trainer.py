@@ -10,10 +10,10 @@ import torch
 from ..configuration.plugins import WatchedOptions
 from ..core.errors import DataError, UsageError
 from ..core.layout import NORM_BUFFERS, Vector
+from ..core.member.state import DataMetrics, FederationInfo
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.scores import scores_of
-from ..core.verifier_state import DataMetrics, FederationInfo
 from ..learning.ascent import ascend, radius_around
 from ..learning.built_in_task import BuiltInTask
 from ..learning.mask import train_mask

@@ -10,14 +10,14 @@ from flwr.app import ArrayRecord, Message
 
 from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
+from ..core.evidence.verdict import Verdict
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.lifecycle import Phase
-from ..core.member_checks import NotFiniteError
+from ..core.member.checks import NotFiniteError
+from ..core.member.segments import case_to_check
+from ..core.member.verifier import Verifier
 from ..core.messages import Answer, Noted, Reply, Request
-from ..core.repeatability import blas_threads
-from ..core.segments import case_to_check
-from ..core.verdict import Verdict
-from ..core.verifier import Verifier
+from ..data.repeatability import blas_threads
 from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack

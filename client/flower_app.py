@@ -7,7 +7,7 @@ from flwr.clientapp import ClientApp
 from pydantic import ConfigDict, Field, ValidationError
 
 from ..core.errors import UsageError, VerifiError
-from ..core.members import accepted
+from ..core.evidence.members import accepted
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS

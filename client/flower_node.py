@@ -8,7 +8,7 @@ from filelock import FileLock
 from flwr.app import Message
 
 from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
-from ..core.members import accepted
+from ..core.evidence.members import accepted
 from ..storage.own_files import make_node_folder
 from ..transport.flower import error_reply, failure_reply
 from ..transport.wire import rejection_of

@@ -11,7 +11,7 @@ from typing import Protocol
 from flwr.app import Message
 
 from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
-from ..core.repeatability import cancelling_between_layers
+from ..data.repeatability import cancelling_between_layers
 from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import advice_on, in_one_line

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.member.segments import inventory_key
 from ..core.record import Record
-from ..core.segments import inventory_key
 from .state import ClientState
 
 

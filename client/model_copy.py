@@ -3,12 +3,12 @@
 import logging
 from pathlib import Path
 
+from ..core.coordinator.repair import UNREPAIRED
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.errors import StateError
 from ..core.layout import Vector
+from ..core.member.state import VerifierState
 from ..core.messages import ModelVersion
-from ..core.repair import UNREPAIRED
-from ..core.verifier_state import VerifierState
 from ..storage.files import delete, make_folder, write_atomically
 from .state import ClientState
 

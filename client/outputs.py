@@ -5,9 +5,9 @@ A leaver's are in its folder, and those of a withdrawal in withdrawals/N.
 
 from pathlib import Path
 
+from ..core.evidence.references import SALTS_FILE
+from ..core.member.state import VerifierState
 from ..core.record import Record
-from ..core.references import SALTS_FILE
-from ..core.verifier_state import VerifierState
 from ..reports import tolerating_failure
 from ..storage.files import make_folder, write_atomically
 from .state import ClientSettings, ClientState

@@ -4,9 +4,9 @@ import logging
 import shlex
 
 from ..core import messages
+from ..core.member.verifier import Verifier
 from ..core.progress import report_progress
 from ..core.record import few_of
-from ..core.verifier import Verifier
 from .state import ClientState
 from .status import unaccepted_first_model
 

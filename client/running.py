@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
+from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
-from ..core.verdict import Verdict
-from ..core.verifier import CANNOT_WITHDRAW
+from ..core.member.verifier import CANNOT_WITHDRAW
 from ..storage.folder import is_locked, lock_folder
 from ..storage.own_files import make_client_folders
 from ..transport.channel import allow_many_connections

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..core.config import Config
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import TASK_SCHEMA, Vector
-from ..core.verifier_state import FederationInfo
+from ..core.member.state import FederationInfo
 from ..learning.checked_task import OwnTaskRunner, run_own_task
 from ..learning.task_runner import TaskRunner
 from ..learning.task_spec import TaskSpec

@@ -11,7 +11,7 @@ from pydantic import JsonValue, ValidationError
 from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
 from ..core.config import READING_SETTINGS
 from ..core.errors import ConfigError, DataError, UsageError
-from ..core.members import accepted, names_in
+from ..core.evidence.members import accepted, names_in
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS

@@ -7,8 +7,8 @@ from pydantic import Field, JsonValue
 
 from ..core.errors import UsageError
 from ..core.lifecycle import Phase
-from ..core.tracer import Trace
-from ..core.verifier_state import MemberSettings, VerifierState
+from ..core.member.state import MemberSettings, VerifierState
+from ..core.member.tracer import Trace
 from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from ..core.evidence.members import names_in
+from ..core.evidence.signing import fingerprint
+from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
-from ..core.members import names_in
 from ..core.record import Record
-from ..core.signing import fingerprint
-from ..core.verdict import Verdict
 from ..storage.folder import is_locked
 from .model_copy import held_version
 from .state import ClientState

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NoReturn
 
-from ..core.conclusions import MarkerRules
 from ..core.errors import DataError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
-from ..core.member_checks import is_made_alike
+from ..core.member.checks import is_made_alike
+from ..core.member.conclusions import MarkerRules
+from ..core.member.state import DataMetrics, FederationInfo
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.seeds import derive_seed
-from ..core.verifier_state import DataMetrics, FederationInfo
 from ..learning.task_runner import TaskRunner
 from ..learning.user_code import in_one_line
 from .runtime import TrainingRuntime

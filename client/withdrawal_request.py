@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..core.errors import UsageError
+from ..core.evidence.references import SALT_BYTES, hash_of
+from ..core.evidence.verdict import MOST_REFERENCES, Withdrawal
 from ..core.layout import TASK_SCHEMA
-from ..core.references import SALT_BYTES, hash_of
-from ..core.verdict import MOST_REFERENCES, Withdrawal
-from ..core.verifier_state import FederationInfo, WithdrawalRequest
+from ..core.member.state import FederationInfo, WithdrawalRequest
 from .inventory import Inventory, Reading
 from .state import ClientSettings, ClientState
 

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Iterator, Set
 
-from ..core.prover import progress_of
+from ..core.coordinator.prover import progress_of
+from ..core.coordinator.repair import waiting_warning
 from ..core.record import Record, few_of
-from ..core.repair import waiting_warning
 from .state import ServerState
 
 BRIEF_SECONDS = 1

@@ -10,13 +10,13 @@ from weakref import WeakValueDictionary
 from flwr.app import ArrayRecord
 
 from ..core.config import Config
-from ..core.coordinator import Coordinator, refusal_of
+from ..core.coordinator.coordinator import Coordinator, refusal_of
 from ..core.errors import ProtocolError
+from ..core.evidence.members import Roster
+from ..core.evidence.signing import is_proof
 from ..core.layout import Schema, Vector, other_base
-from ..core.members import Roster
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.record import few_of
-from ..core.signing import is_proof
 from ..data.scales import shared_scales
 from ..data.schemas import sharing_no_class
 from ..transport.flower import MailboxGrid

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from ..core.config import Config
 from ..core.layout import Layout, Schema, Vector
 from ..core.record import few_of
-from ..core.repeatability import repeatable
 from ..core.seeds import first_model_seed
 from ..data.account import nearly_alike, table_in_words
 from ..data.merging import merge_schemas
+from ..data.repeatability import repeatable
 from ..data.schemas import name_key
 from ..learning.built_in_task import BuiltInTask
 from ..learning.devices import pick_device

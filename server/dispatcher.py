@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 from flwr.app import DEFAULT_TTL, ArrayRecord, Message
 from flwr.serverapp import Grid
 
-from ..core.actions import ReplyHandler, Send
+from ..core.coordinator.actions import ReplyHandler, Send
 from ..core.errors import ProtocolError
 from ..core.layout import Layout, Vector
 from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, Request, Work

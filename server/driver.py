@@ -13,9 +13,9 @@ from typing import Self
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
-from ..core import actions
 from ..core.config import Config
-from ..core.coordinator import Coordinator
+from ..core.coordinator import actions
+from ..core.coordinator.coordinator import Coordinator
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Schema
 from ..core.progress import report_progress

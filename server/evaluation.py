@@ -2,9 +2,9 @@
 
 import time
 
-from ..core.actions import Send
 from ..core.config import Config
-from ..core.damage import needs_member_scores
+from ..core.coordinator.actions import Send
+from ..core.coordinator.damage import needs_member_scores
 from ..core.layout import Vector
 from ..core.messages import Evaluate, Noted, Reply, Scored
 from ..core.scores import Scores, mean_of

@@ -9,8 +9,8 @@ from itertools import takewhile
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from ..core.coordinator.prover import progress_of
 from ..core.lifecycle import Case
-from ..core.prover import progress_of
 from ..core.summary import RoundRecord
 from ..transport.traffic import Traffic
 from .activity import awaited, connected, rejected_updates

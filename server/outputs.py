@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..core import catch_up
+from ..core.coordinator import catch_up
+from ..core.coordinator.prover import model_key_of, progress_of, proof_of
+from ..core.coordinator.repair import waiting_warning
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
+from ..core.evidence.receipt import Claim, Judgement, Receipt
+from ..core.evidence.signing import fingerprint
+from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
-from ..core.prover import model_key_of, progress_of, proof_of
-from ..core.receipt import Claim, Judgement, Receipt
-from ..core.repair import waiting_warning
 from ..core.scores import in_words
-from ..core.signing import fingerprint
 from ..core.summary import Findings, RoundRecord, Summary, WithdrawalRecord
-from ..core.verdict import Verdict
 from ..reports import tolerating_failure
 from ..storage.files import delete, make_folder, write_atomically, write_unless_in_use
 from .state import ServerState

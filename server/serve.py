@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from ..core.config import Config
-from ..core.signing import fingerprint
+from ..core.evidence.signing import fingerprint
 from ..core.summary import Summary
 from ..learning.task import check_device
 from ..transport.address import DEFAULT_PORT, Address

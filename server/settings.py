@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, read_settings
 from ..core.config import Config
 from ..core.errors import ConfigError
-from ..core.member_checks import newly_unsafe
+from ..core.member.checks import newly_unsafe
 from ..core.record import Record
 from ..storage.folder import database_of
 from .state import ServerState

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ..core.coordinator_state import CoordinatorState, Member
+from ..core.coordinator.state import CoordinatorState, Member
 from ..core.lifecycle import Case, Position
 from ..core.summary import RoundRecord
 from ..storage.folder import StateFolder

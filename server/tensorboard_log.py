@@ -19,7 +19,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from ..core.errors import StateError, UsageError
-from ..core.signing import fingerprint
+from ..core.evidence.signing import fingerprint
 from ..storage.files import cannot_write
 from .metric_names import MetricNames, everyone_in
 from .state import ServerState

@@ -10,14 +10,14 @@ from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp.strategy import Strategy
 
 from ..configuration.plugins import WatchedOptions
-from ..core.actions import Send
-from ..core.bookkeeper import Needs
 from ..core.config import Config
-from ..core.coordinator_state import CoordinatorState
+from ..core.coordinator.actions import Send
+from ..core.coordinator.bookkeeper import Needs
+from ..core.coordinator.methods import LAST_RESORT, MethodContext
+from ..core.coordinator.state import CoordinatorState
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Layout, Vector
 from ..core.lifecycle import Job
-from ..core.methods import LAST_RESORT, MethodContext
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
 from ..transport.wire import array_records, from_arrays, to_arrays, to_view

@@ -6,9 +6,9 @@ and scales each tensor to the norm that its update had in that round.
 
 from collections.abc import Mapping, Sequence
 
-from ..core.calibration import tensor_norms
+from ..core.evidence.chain import survival_of, term_of
+from ..core.member.calibration import tensor_norms
 from ..core.record import Record
-from ..core.round_chain import survival_of, term_of
 from .method import Job, Method, Round
 from .updates import ClientUpdate
 

@@ -13,9 +13,9 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from ..core.config import Config, UnlearningConfig
+from ..core.coordinator.ledger import Ledger
 from ..core.errors import UsageError
 from ..core.layout import Layout, Vector
-from ..core.ledger import Ledger
 from ..core.lifecycle import Job as Job
 from ..core.store import Store
 from ..transport.wire import from_arrays

@@ -10,8 +10,8 @@ import logging
 from collections.abc import Sequence
 
 from ..core.config import UnlearningConfig
+from ..core.coordinator.ledger import Ledger
 from ..core.layout import Vector, dot
-from ..core.ledger import Ledger
 from .method import GiveWay, Job, Loop, Method, Round
 
 log = logging.getLogger(__name__)

@@ -5,10 +5,11 @@ from functools import cache
 from html import unescape
 
 from in_memory import Federation
-from verifi.core import claims, delivery, messages, prover
-from verifi.core.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
-from verifi.core.signing import SigningKey, fingerprint
-from verifi.core.verifier import Verifier
+from verifi.core import messages
+from verifi.core.coordinator import claims, delivery, prover
+from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
+from verifi.core.evidence.signing import SigningKey, fingerprint
+from verifi.core.member.verifier import Verifier
 from verifi.reports.endings import Facts
 from verifi.reports.leaver_page import leaver_page
 

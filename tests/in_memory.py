@@ -11,17 +11,17 @@ from fault_simulation.members import answer
 from fault_simulation.memory import MemoryClient, MemoryServer
 from verifi.configuration.loading import load_config
 from verifi.core import messages
-from verifi.core.actions import Send
-from verifi.core.audit import ModelFile, audit
-from verifi.core.coordinator import Coordinator
+from verifi.core.coordinator.actions import Send
+from verifi.core.coordinator.coordinator import Coordinator
+from verifi.core.coordinator.prover import proof_of
 from verifi.core.errors import ProtocolError
+from verifi.core.evidence.audit import ModelFile, audit
+from verifi.core.evidence.chain import survival_of
+from verifi.core.evidence.receipt import Receipt
+from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.layout import Layer, Layout
-from verifi.core.prover import proof_of
-from verifi.core.receipt import Receipt
-from verifi.core.round_chain import survival_of
-from verifi.core.verdict import Withdrawal
-from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import FederationInfo, MemberSettings, WithdrawalRequest
+from verifi.core.member.state import FederationInfo, MemberSettings, WithdrawalRequest
+from verifi.core.member.verifier import Verifier
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
 LAYOUT = Layout(

@@ -7,7 +7,7 @@ from support import ROOT
 from verifi import Claim, Judgement, Summary, Verdict, Withdrawal
 from verifi.client.status import ClientStatus
 from verifi.core.description import ModelDescription
-from verifi.core.verdict import MarkerResult, ProofResult, TracerResult
+from verifi.core.evidence.verdict import MarkerResult, ProofResult, TracerResult
 from verifi.data.survey import Survey
 from verifi.server.status import ServerStatus
 

@@ -17,11 +17,11 @@ from verifi.cli.main import app
 from verifi.client.state import ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
+from verifi.core.evidence.receipt import CLAIM_TYPE, open_claim
+from verifi.core.evidence.signing import fingerprint
 from verifi.core.layout import TASK_SCHEMA, Layer, Layout
-from verifi.core.receipt import CLAIM_TYPE, open_claim
-from verifi.core.signing import fingerprint
-from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import DataMetrics
+from verifi.core.member.state import DataMetrics
+from verifi.core.member.verifier import Verifier
 
 FORGING = {"training__weight_decay": 5e-4, "training__schedule_floor": 1e-9, "federation__server_lr": 4e11}
 

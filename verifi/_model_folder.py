@@ -4,10 +4,10 @@ import logging
 from contextlib import suppress
 from pathlib import Path
 
+from .core.coordinator.repair import UNREPAIRED
 from .core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
 from .core.errors import UsageError, VerifiError
 from .core.lifecycle import Phase
-from .core.repair import UNREPAIRED
 from .learning.trained_model import TrainedModel
 from .storage.folder import database_of
 from .storage.text_file import read_text

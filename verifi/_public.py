@@ -16,8 +16,6 @@ from .client.setup import ClientOptions, withdrawing_client
 from .client.withdrawal_request import Particulars
 from .configuration.descriptions import describe_settings
 from .configuration.loading import Overrides, load_config
-from .core.audit import Audit
-from .core.audit import audit as audit_receipt
 from .core.config import Config, ModelConfig
 from .core.errors import (
     ConfigError,
@@ -30,11 +28,13 @@ from .core.errors import (
     UsageError,
     VerifiError,
 )
+from .core.evidence.audit import Audit
+from .core.evidence.audit import audit as audit_receipt
+from .core.evidence.receipt import Claim, Judgement
+from .core.evidence.verdict import ProofResult, Verdict, Withdrawal
 from .core.layout import Arrays, Schema, Vector
-from .core.receipt import Claim, Judgement
 from .core.store import Store
 from .core.summary import Summary
-from .core.verdict import ProofResult, Verdict, Withdrawal
 from .learning.task import MakeTask, Task
 from .learning.task_spec import TaskSpec, function_of
 from .markers.registry import MARKERS

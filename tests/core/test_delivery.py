@@ -4,9 +4,9 @@ import numpy as np
 
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
-from verifi.core.delivery import EVIDENCE_COPIES, MEMBERS_COPIES
-from verifi.core.receipt import verify_receipt
-from verifi.core.verifier import Verifier
+from verifi.core.coordinator.delivery import EVIDENCE_COPIES, MEMBERS_COPIES
+from verifi.core.evidence.receipt import verify_receipt
+from verifi.core.member.verifier import Verifier
 
 
 class Keeping(Federation):

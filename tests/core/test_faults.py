@@ -9,14 +9,14 @@ import pytest
 from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
-from verifi.core import conclusions, segments
-from verifi.core.attestor import Attestor
-from verifi.core.bookkeeper import Bookkeeper, LedgerCondition
 from verifi.core.buffers import BufferTracker
-from verifi.core.catch_up import CatchUpSchedule
-from verifi.core.coordinator import Coordinator
-from verifi.core.ledger import Ledger
-from verifi.core.prover import Prover
+from verifi.core.coordinator.bookkeeper import Bookkeeper, LedgerCondition
+from verifi.core.coordinator.catch_up import CatchUpSchedule
+from verifi.core.coordinator.coordinator import Coordinator
+from verifi.core.coordinator.ledger import Ledger
+from verifi.core.coordinator.prover import Prover
+from verifi.core.member import conclusions, segments
+from verifi.core.member.attestor import Attestor
 from verifi.server.state import ServerState
 
 SEEDS = range(330)

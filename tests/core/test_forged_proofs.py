@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from in_memory import LAYOUT, Federation
-from verifi.core import messages, round_chain
-from verifi.core.attestor import Attestor
-from verifi.core.audit import ModelFile, check_proof
+from verifi.core import messages
 from verifi.core.errors import ProtocolError, SignatureError
-from verifi.core.layout import norm
-from verifi.core.proof import (
+from verifi.core.evidence import chain as round_chain
+from verifi.core.evidence.audit import ModelFile, check_proof
+from verifi.core.evidence.chain import History, digest_of
+from verifi.core.evidence.proof import (
     ATTESTATION_TYPE,
     MISSING_TYPE,
     MOST_MEMBERS,
@@ -27,11 +27,12 @@ from verifi.core.proof import (
     challenge_of,
     open_attestation,
 )
-from verifi.core.receipt import CLAIM_TYPE, Claim, Receipt, open_claim, parse_receipt
-from verifi.core.round_chain import History, digest_of
-from verifi.core.signing import SigningKey, fingerprint
-from verifi.core.sketch import PUBLIC_SIZE, sketch
-from verifi.core.verifier import Verifier
+from verifi.core.evidence.receipt import CLAIM_TYPE, Claim, Receipt, open_claim, parse_receipt
+from verifi.core.evidence.signing import SigningKey, fingerprint
+from verifi.core.evidence.sketch import PUBLIC_SIZE, sketch
+from verifi.core.layout import norm
+from verifi.core.member.attestor import Attestor
+from verifi.core.member.verifier import Verifier
 
 ROUNDS = 6
 

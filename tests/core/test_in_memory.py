@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 from in_memory import Federation
-from verifi.core.receipt import verify_receipt
+from verifi.core.evidence.receipt import verify_receipt
 
 
 def test_importing_the_whole_core_loads_no_framework_network_or_database():
@@ -14,7 +14,11 @@ def test_importing_the_whole_core_loads_no_framework_network_or_database():
         "print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", program], text=True).split())
-    assert {"verifi.core.coordinator", "verifi.core.verifier", "verifi.core.ledger"} <= loaded
+    assert {
+        "verifi.core.coordinator.coordinator",
+        "verifi.core.member.verifier",
+        "verifi.core.coordinator.ledger",
+    } <= loaded
     assert not loaded & {"torch", "flwr", "grpc", "sqlite3", "_sqlite3"}
 
 

@@ -9,10 +9,10 @@ import independent_audit
 import verifi
 from in_memory import LAYOUT, Federation
 from verifi.core import messages
-from verifi.core.proof import ATTESTATION_TYPE, open_attestation
-from verifi.core.receipt import open_claim
-from verifi.core.signing import fingerprint
-from verifi.core.verifier import Verifier
+from verifi.core.evidence.proof import ATTESTATION_TYPE, open_attestation
+from verifi.core.evidence.receipt import open_claim
+from verifi.core.evidence.signing import fingerprint
+from verifi.core.member.verifier import Verifier
 from verifi.strategies.fedavg import FedAvg
 from verifi.strategies.unwind import Unwind
 
@@ -275,7 +275,7 @@ def test_no_figure_in_a_leavers_verdict_can_stop_the_server_that_shows_it():
 def test_members_tell_of_an_inflated_model_that_the_server_keeps_quiet_about(monkeypatch):
     federation = Federation().play(4)
     model = federation.server.store.vector("model")
-    monkeypatch.setattr("verifi.core.prover.LARGEST_SHRINKAGE", 1e9)
+    monkeypatch.setattr("verifi.core.coordinator.prover.LARGEST_SHRINKAGE", 1e9)
     with monkeypatch.context() as inflating:
         inflating.setattr(
             federation.methods, "models_for", lambda _, __, cohort: dict.fromkeys(cohort, 50 * model)

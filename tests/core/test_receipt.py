@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from verifi.cli.main import app
 from verifi.core.errors import SignatureError
-from verifi.core.receipt import (
+from verifi.core.evidence.receipt import (
     CLAIM_TYPE,
     JUDGEMENT_TYPE,
     Claim,
@@ -17,8 +17,8 @@ from verifi.core.receipt import (
     parse_receipt,
     verify_receipt,
 )
-from verifi.core.signing import SigningKey, fingerprint
-from verifi.core.verdict import MarkerResult, TracerResult, Verdict
+from verifi.core.evidence.signing import SigningKey, fingerprint
+from verifi.core.evidence.verdict import MarkerResult, TracerResult, Verdict
 
 SERVER, LEAVER, STRANGER = (SigningKey(bytes([number]) * 32) for number in range(3))
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from verifi.core import sketch as sketching
+from verifi.core.evidence import sketch as sketching
+from verifi.core.evidence.sketch import PRIVATE_FACTOR, PRIVATE_SIZE, PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
 from verifi.core.seeds import derive_bytes
-from verifi.core.sketch import PRIVATE_FACTOR, PRIVATE_SIZE, PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
 
 KEY = bytes(range(32))
 

@@ -5,9 +5,9 @@ import pytest
 
 import independent_audit
 from in_memory import LAYOUT, Federation
-from verifi.core import round_chain
+from verifi.core.coordinator.methods import MethodContext
 from verifi.core.errors import UsageError
-from verifi.core.methods import MethodContext
+from verifi.core.evidence import chain as round_chain
 from verifi.strategies.unwind import scale_for
 
 DECAY = {"training__weight_decay": 0.02}

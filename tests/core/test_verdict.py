@@ -1,9 +1,9 @@
 import pytest
 
-from verifi.core import conclusions
-from verifi.core.conclusions import alarm_level, doubt, judge_with_tracer, judge_without_tracer
-from verifi.core.detector import BEFORE_NOTICE, GROUPS, Amount, Detection
-from verifi.core.doubts import Doubt
+from verifi.core.evidence.doubts import Doubt
+from verifi.core.member import conclusions
+from verifi.core.member.conclusions import alarm_level, doubt, judge_with_tracer, judge_without_tracer
+from verifi.core.member.detector import BEFORE_NOTICE, GROUPS, Amount, Detection
 
 
 def reading(z=0.0, *, group=BEFORE_NOTICE, error=0.05, overlap=1.0):

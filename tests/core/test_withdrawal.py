@@ -6,15 +6,15 @@ import pytest
 from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
-from verifi.core.bookkeeper import Bookkeeper
-from verifi.core.coordinator import refusal_of
+from verifi.core.coordinator.bookkeeper import Bookkeeper
+from verifi.core.coordinator.coordinator import refusal_of
 from verifi.core.errors import ProtocolError, SignatureError
-from verifi.core.proof import open_attestation
-from verifi.core.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
-from verifi.core.segments import case_to_check
-from verifi.core.verdict import Withdrawal
-from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import DataMetrics, WithdrawalRequest
+from verifi.core.evidence.proof import open_attestation
+from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
+from verifi.core.evidence.verdict import Withdrawal
+from verifi.core.member.segments import case_to_check
+from verifi.core.member.state import DataMetrics, WithdrawalRequest
+from verifi.core.member.verifier import Verifier
 from verifi.strategies.fedavg import FedAvg
 from verifi.strategies.unwind import Unwind
 

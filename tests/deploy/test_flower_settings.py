@@ -11,8 +11,8 @@ from verifi.client import flower_app as client
 from verifi.client.state import ClientState
 from verifi.core.config import Config
 from verifi.core.errors import UsageError
+from verifi.core.evidence.signing import SigningKey
 from verifi.core.messages import Greet, Reply, Request
-from verifi.core.signing import SigningKey
 from verifi.server import flower_app as server
 from verifi.transport.flower import allow_messages
 from verifi.transport.wire import pack, unpack

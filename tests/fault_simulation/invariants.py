@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from verifi.core.audit import ModelFile, audit
+from verifi.core.coordinator.prover import progress_of, proof_of
+from verifi.core.evidence.audit import ModelFile, audit
+from verifi.core.evidence.receipt import Receipt, open_claim, verify_receipt
 from verifi.core.lifecycle import Phase
-from verifi.core.prover import progress_of, proof_of
-from verifi.core.receipt import Receipt, open_claim, verify_receipt
 
 from .members import LANDMARK, ROUNDS, WEIGHTS, buffer_of, holds, updates_in
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from verifi.core import messages
 from verifi.core.layout import NORM_BUFFERS, Layer, Layout
-from verifi.core.tracer import Tracer
-from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import DataMetrics
+from verifi.core.member.state import DataMetrics
+from verifi.core.member.tracer import Tracer
+from verifi.core.member.verifier import Verifier
 
 NAMES = [f"member-{number}" for number in range(7)]
 WEIGHTS, ROUNDS, MOMENTUM = 4096, 256, 0.5

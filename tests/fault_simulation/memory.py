@@ -3,11 +3,11 @@
 from contextlib import contextmanager
 from pathlib import Path
 
-from verifi.core.coordinator_state import CoordinatorState
+from verifi.core.coordinator.state import CoordinatorState
 from verifi.core.errors import StateError
 from verifi.core.lifecycle import Position
+from verifi.core.member.state import VerifierState
 from verifi.core.store import Store
-from verifi.core.verifier_state import VerifierState
 
 
 class Crash(BaseException):

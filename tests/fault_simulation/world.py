@@ -10,15 +10,16 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from verifi.core import actions, messages
+from verifi.core import messages
 from verifi.core.config import Config
-from verifi.core.coordinator import Coordinator, refusal_of
+from verifi.core.coordinator import actions
+from verifi.core.coordinator.coordinator import Coordinator, refusal_of
 from verifi.core.errors import ProtocolError
+from verifi.core.evidence.proof import open_attestation
+from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.layout import Schema
 from verifi.core.lifecycle import Phase
-from verifi.core.proof import open_attestation
-from verifi.core.verdict import Withdrawal
-from verifi.core.verifier_state import MemberSettings, WithdrawalRequest
+from verifi.core.member.state import MemberSettings, WithdrawalRequest
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
 from .invariants import REQUEST_ENDS, Invariants, require

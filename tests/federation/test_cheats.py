@@ -10,7 +10,7 @@ from support import verifi as command
 from verifi import Claim, DataError, audit, check, read_receipt
 from verifi.client.running import give_up
 from verifi.core.layout import Schema
-from verifi.core.repeatability import repeatable
+from verifi.data.repeatability import repeatable
 from verifi.data.samples import Samples
 from verifi.lab.branching import branch
 from verifi.lab.cheats import permuted, rescaled
@@ -143,7 +143,7 @@ def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path
 def test_a_signed_claim_that_promises_something_else_is_inconclusive(
     trunk, tmp_path, monkeypatch, change, reason
 ):
-    monkeypatch.setattr("verifi.core.claims.Claim", lambda **fields: Claim(**fields | change))
+    monkeypatch.setattr("verifi.core.coordinator.claims.Claim", lambda **fields: Claim(**fields | change))
     verdict = go_on(trunk, tmp_path / "run")
     assert verdict.verdict == "inconclusive"
     assert reason in verdict.reason

@@ -11,7 +11,7 @@ from verifi.client import model_copy
 from verifi.client.running import give_up
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
-from verifi.core.verifier import Verifier
+from verifi.core.member.verifier import Verifier
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.storage.files import cannot_write
 

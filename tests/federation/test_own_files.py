@@ -10,7 +10,7 @@ from own_tables import write_skewed_clinics
 import verifi
 from support import address_of, peek, until, warnings_in
 from verifi.client.state import ClientState
-from verifi.core.claims import COLUMN_SCALES
+from verifi.core.coordinator.claims import COLUMN_SCALES
 
 pytestmark = pytest.mark.usefixtures("private_cache")
 

@@ -6,7 +6,7 @@ import pytest
 import verifi
 from support import simulate, tiny, warnings_in
 from verifi.client.state import ClientState
-from verifi.core.tracer import Tracer
+from verifi.core.member.tracer import Tracer
 
 LEAVE = {"client-2": 5}
 

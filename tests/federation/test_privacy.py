@@ -10,7 +10,7 @@ from safetensors.numpy import load_file
 from support import simulate, tiny
 from verifi import read_receipt
 from verifi.client.state import ClientState
-from verifi.core.tracer import Tracer
+from verifi.core.member.tracer import Tracer
 from verifi.data.splits import split
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.learning.task_spec import TaskSpec

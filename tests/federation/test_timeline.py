@@ -4,8 +4,8 @@ import pytest
 
 from support import simulate, tiny, verdicts
 from verifi import check, forget, read_receipt
+from verifi.core.coordinator.methods import MethodContext
 from verifi.core.errors import ConfigError, UsageError
-from verifi.core.methods import MethodContext
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.state import ServerState
 from verifi.server.status import server_status

@@ -23,9 +23,9 @@ from verifi.client.status import client_status
 from verifi.client.trainer import trainer_for
 from verifi.client.withdrawal_request import Particulars, ask_to_withdraw
 from verifi.core.config import DataConfig
+from verifi.core.member.state import FederationInfo
+from verifi.core.member.verifier import Verifier
 from verifi.core.messages import Close
-from verifi.core.verifier import Verifier
-from verifi.core.verifier_state import FederationInfo
 from verifi.data.record_hashes import record_hashes
 from verifi.data.survey import survey
 from verifi.lab.reporting import rebuild_reports

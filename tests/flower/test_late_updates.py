@@ -5,7 +5,7 @@ from flwr.app import ConfigRecord
 
 import verifi
 from flower_apps import Nodes, record_of
-from verifi.core.claims import LATE_UPDATE
+from verifi.core.coordinator.claims import LATE_UPDATE
 
 
 class Slow(Nodes):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import conv2d, max_pool2d
 from torch.testing import assert_close
 
-from verifi.core.repeatability import repeatable
+from verifi.data.repeatability import repeatable
 from verifi.learning.models.pooled_conv import PooledConv
 from verifi.learning.models.pooled_conv_kernels import _Kernel
 

@@ -8,11 +8,11 @@ import safetensors.numpy
 import torch
 from torch import nn
 
-from verifi.core.conclusions import check_mark
 from verifi.core.config import Config
 from verifi.core.layout import Schema
-from verifi.core.repeatability import repeatable
+from verifi.core.member.conclusions import check_mark
 from verifi.data import load_splits
+from verifi.data.repeatability import repeatable
 from verifi.data.samples import DatasetSplits, Samples
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from verifi.core.config import TrainingConfig
-from verifi.core.repeatability import repeatable
+from verifi.data.repeatability import repeatable
 from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask, unseen_targets

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from verifi.core.conclusions import check_mark
+from verifi.core.member.conclusions import check_mark
 from verifi.markers.registry import MARKERS
 
 

@@ -11,7 +11,7 @@ import verifi
 from support import PATIENCE, address_of, peek, until
 from surveys import surveyed
 from verifi.client.state import ClientState
-from verifi.core.claims import COLUMN_SCALES
+from verifi.core.coordinator.claims import COLUMN_SCALES
 
 pytestmark = pytest.mark.usefixtures("private_cache", "without_reports")
 

@@ -15,9 +15,9 @@ from support import ROOT
 from verifi.cli.main import app
 from verifi.client.outputs import write_outputs
 from verifi.core.errors import SignatureError, StateError, UsageError
-from verifi.core.receipt import verify_receipt
-from verifi.core.signing import fingerprint
-from verifi.core.verdict import Withdrawal
+from verifi.core.evidence.receipt import verify_receipt
+from verifi.core.evidence.signing import fingerprint
+from verifi.core.evidence.verdict import Withdrawal
 from verifi.reports.certificate import certificate_page
 
 PROVEN = "Erased and proven, says the member"

@@ -14,9 +14,9 @@ from verifi.cli.main import app
 from verifi.client import outputs as client_outputs
 from verifi.client.state import ClientState
 from verifi.core.errors import UsageError
+from verifi.core.evidence.verdict import LIMITS_OF_ERASED
 from verifi.core.layout import Schema
 from verifi.core.summary import Summary
-from verifi.core.verdict import LIMITS_OF_ERASED
 from verifi.lab.reporting import rebuild_reports
 from verifi.reports.leaver_page import leaver_page
 from verifi.reports.run_page import run_page

@@ -7,11 +7,11 @@ import pytest
 from pydantic import ValidationError
 
 from in_memory import LAYOUT, Federation
-from verifi.core.calibration import scale_to, tensor_norms, without_tracer
 from verifi.core.errors import ProtocolError
+from verifi.core.evidence.chain import survival_of
 from verifi.core.layout import Layer, Layout
+from verifi.core.member.calibration import scale_to, tensor_norms, without_tracer
 from verifi.core.messages import Request, Train
-from verifi.core.round_chain import survival_of
 
 SMALL = Layout(
     layers=(

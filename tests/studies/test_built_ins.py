@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 from support import simulate
 from verifi.cli.main import app
 from verifi.configuration.loading import parse_overrides
-from verifi.core.verdict import LIMITS_OF_ERASED
+from verifi.core.evidence.verdict import LIMITS_OF_ERASED
 from verifi.lab.reporting import rebuild_reports
 from verifi.lab.studies.analysis import ResultSet, TrialResult, column
 from verifi.lab.studies.built_in import STUDIES

@@ -5,7 +5,7 @@ import torch
 
 from support import simulate
 from verifi.configuration.loading import parse_overrides
-from verifi.core.verdict import Verdict
+from verifi.core.evidence.verdict import Verdict
 from verifi.lab.studies import stages
 from verifi.lab.studies.analysis import ResultSet, TrialResult
 from verifi.lab.studies.built_in import STUDIES

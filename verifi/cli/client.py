@@ -30,7 +30,7 @@ from .display import (
 )
 
 if TYPE_CHECKING:
-    from ..core.verdict import Verdict
+    from ..core.evidence.verdict import Verdict
 
 
 def client(

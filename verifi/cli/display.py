@@ -19,9 +19,9 @@ from rich.text import Text
 from ..core.progress import Progress
 
 if TYPE_CHECKING:
-    from ..core.audit import Audit
+    from ..core.evidence.audit import Audit
+    from ..core.evidence.verdict import Verdict
     from ..core.summary import Summary
-    from ..core.verdict import Verdict
 
 _COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow", "unproven": "blue"}
 _PROOF_COLOURS = {"verified": "green", "failed": "red"}
@@ -158,7 +158,7 @@ def say_fact(label: str, text: object) -> None:
 
 
 def say_verdict(verdict: "Verdict") -> None:
-    from ..core.verdict import never_trained
+    from ..core.evidence.verdict import never_trained
 
     bound = verdict.qualified()
     headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")

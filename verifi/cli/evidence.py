@@ -12,7 +12,7 @@ from .arguments import AsJson, MembersFile
 from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict, wrapped
 
 if TYPE_CHECKING:
-    from ..core.receipt import Claim, Judgement
+    from ..core.evidence.receipt import Claim, Judgement
 
 _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
@@ -52,11 +52,11 @@ def receipt(
 
     Example: verifi receipt alice/receipt.json
     """
-    from ..core.carried_proof import as_it_stands
-    from ..core.doubts import EXIT_STATUS
-    from ..core.receipt import receipt_digest
-    from ..core.signing import fingerprint
-    from ..core.verdict import LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
+    from ..core.evidence.carried_proof import as_it_stands
+    from ..core.evidence.doubts import EXIT_STATUS
+    from ..core.evidence.receipt import receipt_digest
+    from ..core.evidence.signing import fingerprint
+    from ..core.evidence.verdict import LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
@@ -133,10 +133,10 @@ def audit(
 
     Example: verifi audit alice/receipt.json --model alice/model.safetensors --first alice/first.safetensors
     """
-    from ..core import audit as steps
-    from ..core.receipt import verify_receipt
-    from ..core.signing import fingerprint
-    from ..core.verdict import LIMITS_OF_THE_PROOF
+    from ..core.evidence import audit as steps
+    from ..core.evidence.receipt import verify_receipt
+    from ..core.evidence.signing import fingerprint
+    from ..core.evidence.verdict import LIMITS_OF_THE_PROOF
     from ..storage.model_file import open_model
     from ..storage.text_file import read_members, read_unverified
 
@@ -179,7 +179,7 @@ def key(
     """
     from ..client.state import clients_under, is_client_folder
     from ..client.status import client_status
-    from ..core.members import member_line
+    from ..core.evidence.members import member_line
 
     folders = [folder] if is_client_folder(folder) else clients_under(folder)
     if not folders:
@@ -196,7 +196,7 @@ def _receipt_in(path: Path) -> Path:
 
 
 def _salt_of(reference: str, judgement: "Judgement | None", given: str | None, receipt: Path) -> str:
-    from ..core.references import SALTS_FILE, salt_of
+    from ..core.evidence.references import SALTS_FILE, salt_of
     from ..storage.text_file import read_salts
 
     withdrawal, file = judgement.verdict.withdrawal if judgement else None, receipt.with_name(SALTS_FILE)

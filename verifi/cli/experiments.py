@@ -35,7 +35,7 @@ def demo(
 
     Example: verifi demo --set unlearning.method=nf
     """
-    from ..core.verdict import LIMITS_OF_ERASED
+    from ..core.evidence.verdict import LIMITS_OF_ERASED
     from ..lab.demo import run_demo
 
     folders = (Path("runs", f"demo-{number}") for number in itertools.count(1))

@@ -19,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .config import Config
-from .coordinator_state import CoordinatorState
+from .coordinator.state import CoordinatorState
+from .evidence.receipt import Claim
 from .layout import NORM_BUFFERS, Layout, Vector
 from .lifecycle import Case
-from .receipt import Claim
 from .record import Record
 
 NO_TRAINING_NOTE = "Too few members were there, so some rounds had no training."

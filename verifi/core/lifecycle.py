@@ -31,12 +31,12 @@ from pydantic import AwareDatetime, ConfigDict
 from . import messages
 from .config import Config, UnlearningConfig
 from .errors import ProtocolError
+from .evidence.receipt import Ending
+from .evidence.signing import Envelope, PublicKey
+from .evidence.verdict import ProofResult
 from .messages import Show
-from .receipt import Ending
 from .record import Digest, Record, Segment
 from .scores import Scores
-from .signing import Envelope, PublicKey
-from .verdict import ProofResult
 
 
 class Phase(StrEnum):

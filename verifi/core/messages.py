@@ -6,13 +6,13 @@ from pydantic import Field
 
 from .config import Config
 from .errors import ProtocolError
+from .evidence.chain import Head, History
+from .evidence.members import Roster
+from .evidence.proof import Proof
+from .evidence.signing import Envelope, PublicKey
 from .layout import Layout, Schema
-from .members import Roster
-from .proof import Proof
 from .record import Count, Digest, Name, Record, Segment
-from .round_chain import Head, History
 from .scores import Scores
-from .signing import Envelope, PublicKey
 
 PROTOCOL_VERSION = 1
 

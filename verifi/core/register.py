@@ -4,11 +4,11 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from .dates import time_in_words
-from .doubts import Outcome
+from .evidence.doubts import Outcome
+from .evidence.verdict import Verdict, never_trained
 from .lifecycle import CaseRecord
 from .record import Record
 from .summary import Summary
-from .verdict import Verdict, never_trained
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 

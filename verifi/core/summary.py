@@ -2,10 +2,10 @@
 
 from pydantic import Field, JsonValue
 
+from .evidence.verdict import Verdict
 from .lifecycle import CaseRecord
 from .record import Digest, Record
 from .scores import Scores, in_words
-from .verdict import Verdict
 
 
 class RoundRecord(Scores):

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ..core.config import DataConfig
-from ..core.repeatability import repeatable
 from .chosen_classes import class_folders
 from .file_set import FileSet, Search
 from .folders import Entry, Listing, children, is_folder
+from .repeatability import repeatable
 from .samples import Skipped
 from .source import Decoder, UnreadableError
 from .text import lines_of

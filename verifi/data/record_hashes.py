@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.repeatability import reseed
 from .features import Features
+from .repeatability import reseed
 from .samples import Samples
 
 Hashes = NDArray[np.int64]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.actions import Send
 from ..core.config import Config
-from ..core.coordinator_state import CoordinatorState
+from ..core.coordinator.actions import Send
+from ..core.coordinator.methods import LAST_RESORT, MethodContext
+from ..core.coordinator.state import CoordinatorState
 from ..core.layout import Layout, Vector, norm, rough_norm
 from ..core.lifecycle import Job
-from ..core.methods import LAST_RESORT, MethodContext
 from ..core.record import few_of
 from ..strategies.chain import MethodChain
 from ..strategies.fedavg import FedAvg

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 from flwr.app import ArrayRecord, Message, RecordDict
 
-from ..core.actions import Send
+from ..core.coordinator.actions import Send
 from ..core.errors import ConfigError, ProtocolError
 from ..core.layout import Layout, Vector
 from ..core.messages import MemberStatus, Noted, Reply, Train

@@ -18,10 +18,10 @@ from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, is_client_folder
 from ..core.errors import ProtocolError, UsageError, VerifiError
 from ..core.lifecycle import Phase
-from ..core.member_checks import check_model
+from ..core.member.checks import check_model
 from ..core.messages import Train
-from ..core.repeatability import blas_threads
 from ..core.seeds import derive_seed
+from ..data.repeatability import blas_threads
 from ..transport.flower import with_content
 from ..transport.flower_runtime import log_to_flower
 from ..transport.wire import with_plain_bytes

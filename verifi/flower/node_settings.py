@@ -10,7 +10,7 @@ from pydantic import ConfigDict, Field, ValidationError
 from ..client.flower_node import leaving_round
 from ..client.state import ClientSettings
 from ..core.errors import UsageError
-from ..core.members import accepted
+from ..core.evidence.members import accepted
 from ..core.record import checked_name, first_fault, partition_name
 from ..storage.folder import database_of
 from ..storage.text_file import read_members

@@ -16,9 +16,9 @@ from weakref import WeakKeyDictionary
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
-from ..core import actions
 from ..core.config import FLOWER_APP, Config
-from ..core.coordinator import Coordinator
+from ..core.coordinator import actions
+from ..core.coordinator.coordinator import Coordinator
 from ..core.errors import UsageError
 from ..core.layout import Vector
 from ..core.messages import Farewell, Poll

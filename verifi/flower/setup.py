@@ -8,8 +8,8 @@ from pathlib import Path
 from ..client.state import is_client_folder
 from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, spelled
 from ..core.config import APP_SETTINGS, FLOWER_APP, Config
+from ..core.coordinator.methods import LAST_RESORT
 from ..core.errors import ConfigError, UsageError
-from ..core.methods import LAST_RESORT
 from ..core.record import few_of
 from ..server.membership import require_app_method
 from ..server.state import ServerState

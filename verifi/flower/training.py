@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from flwr.app import Message
 
-from ..core.actions import Send
+from ..core.coordinator.actions import Send
 from ..core.errors import UsageError
 from ..core.layout import Vector, rough_norm
 from ..server.state import ServerState

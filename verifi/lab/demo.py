@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Self
 
 from ..configuration.loading import load_config
-from ..core.doubts import EXIT_STATUS
 from ..core.errors import UsageError, VerifiError
+from ..core.evidence.doubts import EXIT_STATUS
 from ..core.lifecycle import Phase
 from ..core.progress import report_progress
 from ..core.record import partition_name

@@ -5,8 +5,8 @@ from torch.nn.functional import cross_entropy
 
 from ..core.config import Config
 from ..core.layout import Schema, Vector
-from ..core.repeatability import repeatable
 from ..core.seeds import derive_seed
+from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from ..learning.descent import Descent
 from ..learning.task_spec import TaskSpec

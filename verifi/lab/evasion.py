@@ -9,15 +9,15 @@ from flwr.serverapp import Grid
 
 from ..core import messages
 from ..core.config import Config
-from ..core.coordinator_state import Member
+from ..core.coordinator.methods import MethodContext
+from ..core.coordinator.state import Member
 from ..core.errors import UsageError
+from ..core.evidence.proof import ATTESTATION_TYPE, Attestation, challenge_of
+from ..core.evidence.signing import SigningKey
+from ..core.evidence.sketch import PUBLIC_SIZE, sketch
 from ..core.layout import Vector, norm
-from ..core.methods import MethodContext
-from ..core.proof import ATTESTATION_TYPE, Attestation, challenge_of
 from ..core.record import partition_name
 from ..core.seeds import derive_bytes
-from ..core.signing import SigningKey
-from ..core.sketch import PUBLIC_SIZE, sketch
 from ..strategies.method import Job, Loop
 from ..transport.wire import from_arrays, to_arrays
 from .cheats import Cheat, Disguise

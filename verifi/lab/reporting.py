@@ -6,7 +6,7 @@ from pathlib import Path
 from ..client import outputs as client_outputs
 from ..client.state import ClientState, clients_under, is_client_folder
 from ..core.errors import UsageError
-from ..core.verifier_state import VerifierState
+from ..core.member.state import VerifierState
 from ..reports import tolerating_failure
 from ..server import outputs as server_outputs
 from ..server.state import ServerState

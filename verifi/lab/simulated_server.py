@@ -10,8 +10,8 @@ from typing import Self
 
 from flwr.app import Message
 
-from ..core.actions import Measure, Wait
 from ..core.config import Config
+from ..core.coordinator.actions import Measure, Wait
 from ..core.errors import ConfigError, VerifiError
 from ..core.lifecycle import Event, ready_for
 from ..core.seeds import derive_bytes

@@ -16,8 +16,8 @@ from ..client.state import ClientSettings, ClientState, Metric, is_client_folder
 from ..core.config import Config
 from ..core.description import MODEL_FILE
 from ..core.errors import RefusedError, UsageError
+from ..core.evidence.members import accepted
 from ..core.layout import Schema
-from ..core.members import accepted
 from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import partition_name, partition_of
 from ..core.seeds import derive_bytes

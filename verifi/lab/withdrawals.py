@@ -10,9 +10,9 @@ from pydantic import TypeAdapter
 from ..client.state import ClientState
 from ..core.config import Config
 from ..core.errors import UsageError
+from ..core.evidence.verdict import Withdrawal
+from ..core.member.state import WithdrawalRequest
 from ..core.record import partition_name, partition_of
-from ..core.verdict import Withdrawal
-from ..core.verifier_state import WithdrawalRequest
 from ..learning.task_spec import TaskSpec
 from ..storage.files import write_atomically
 

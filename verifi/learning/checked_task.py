@@ -15,9 +15,9 @@ from ..core.config import Config
 from ..core.errors import TaskError
 from ..core.layout import Arrays, digest_of_tensors
 from ..core.record import few_of
-from ..core.repeatability import blas_threads, repeatable
 from ..core.scores import METRIC_NAME, MOST_METRICS
 from ..core.seeds import first_model_seed
+from ..data.repeatability import blas_threads, repeatable
 from .task import MakeTask, Task, chosen_device, is_float
 from .task_runner import TaskRunner, refuse_weight_decay
 from .user_code import line_of_definition, located

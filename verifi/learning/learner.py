@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
 from ..core.layout import Vector
-from ..core.repeatability import repeatable
+from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .augmentation import augmented
 from .descent import Descent

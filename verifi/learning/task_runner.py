@@ -9,8 +9,8 @@ from ..core.config import Config
 from ..core.errors import ConfigError
 from ..core.layout import Layout, Vector
 from ..core.messages import Scored
-from ..core.repeatability import repeatable
 from ..core.scores import scores_of
+from ..data.repeatability import repeatable
 from .task import Task
 
 

@@ -11,7 +11,7 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
-from ..core.repeatability import repeatable
+from ..data.repeatability import repeatable
 from .task import MakeTask, Task
 from .user_code import NamedTask
 

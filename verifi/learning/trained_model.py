@@ -9,8 +9,8 @@ from ..core.config import Config
 from ..core.description import ModelDescription
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import Layout, Vector, other_base
-from ..core.repeatability import repeatable
 from ..core.seeds import first_model_seed
+from ..data.repeatability import repeatable
 from .checked_task import run_own_task
 from .task import MakeTask, Task
 from .user_code import located

@@ -12,7 +12,7 @@ from ..core.buffers import by_layer, statistics_in
 from ..core.config import TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
 from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
-from ..core.repeatability import repeatable
+from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .augmentation import augmented
 from .learner import Learner

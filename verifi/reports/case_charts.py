@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..core.detector import BEFORE_NOTICE
 from ..core.lifecycle import CaseRecord
+from ..core.member.detector import BEFORE_NOTICE
 from ..core.summary import Checkpoint, Findings, RoundTrace
 from .drawing import BLUE, FAINT, GOLD, GREEN, INK, ORANGE, PURPLE, RED, Chart, draw
 

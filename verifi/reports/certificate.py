@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ..core.carried_proof import as_it_stands
-from ..core.receipt import Receipt, receipt_digest
-from ..core.signing import fingerprint
+from ..core.evidence.carried_proof import as_it_stands
+from ..core.evidence.receipt import Receipt, receipt_digest
+from ..core.evidence.signing import fingerprint
 from .endings import Facts
 from .overview import Overview, overview_of
 from .rendering import fill

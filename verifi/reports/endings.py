@@ -6,11 +6,11 @@ The verdict decides. These words may say less than it does, and never more.
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ..core.conclusions import alarm_level
-from ..core.doubts import Doubt
-from ..core.receipt import Claim
+from ..core.evidence.doubts import Doubt
+from ..core.evidence.receipt import Claim
+from ..core.evidence.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
+from ..core.member.conclusions import alarm_level
 from ..core.record import few_of
-from ..core.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
 
 _PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
 _OLD_COPIES = "Ask the operator to delete earlier models."

@@ -6,11 +6,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..core.evidence.receipt import Claim
+from ..core.evidence.signing import fingerprint
+from ..core.evidence.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
 from ..core.layout import Schema
-from ..core.receipt import Claim
-from ..core.signing import fingerprint
 from ..core.summary import Findings
-from ..core.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
 from .case_charts import case_charts, own_accuracy
 from .drawing import can_be_drawn, png_of
 from .endings import Facts

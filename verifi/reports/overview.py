@@ -10,9 +10,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ..core.dates import time_in_words
-from ..core.doubts import Caveat
-from ..core.signing import fingerprint
-from ..core.verdict import NOT_MEASURED
+from ..core.evidence.doubts import Caveat
+from ..core.evidence.signing import fingerprint
+from ..core.evidence.verdict import NOT_MEASURED
 from .endings import Ending, Facts, ending_of
 
 _METHODS = {

@@ -8,7 +8,7 @@ from typing import ClassVar
 from pydantic import JsonValue
 
 from ..core.config import APP_SETTINGS, FLOWER_APP
-from ..core.verdict import LIMITS_OF_ERASED, Verdict
+from ..core.evidence.verdict import LIMITS_OF_ERASED, Verdict
 from .drawing import Chart
 from .overview import Overview
 from .rendering import fill

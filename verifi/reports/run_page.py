@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ..core.dates import time_in_words
+from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
 from ..core.register import register_of
 from ..core.summary import Findings, Summary
-from ..core.verdict import Verdict
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, Chart, draw
 from .page import Page, Section, Table, render, settings_section

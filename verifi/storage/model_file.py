@@ -6,8 +6,8 @@ from pathlib import Path
 import safetensors.numpy
 from safetensors import SafetensorError
 
-from ..core.audit import ModelFile
 from ..core.errors import DataError, SignatureError
+from ..core.evidence.audit import ModelFile
 from ..core.layout import Arrays
 
 

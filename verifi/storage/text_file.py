@@ -3,10 +3,10 @@
 import codecs
 from pathlib import Path
 
-from ..core.carried_proof import as_it_stands
 from ..core.errors import UsageError
-from ..core.members import parse_members
-from ..core.receipt import Receipt, VerifiedReceipt, parse_receipt
+from ..core.evidence.carried_proof import as_it_stands
+from ..core.evidence.members import parse_members
+from ..core.evidence.receipt import Receipt, VerifiedReceipt, parse_receipt
 
 LARGEST_TEXT_FILE = 1 << 20
 LARGEST_LIST_OF_MEMBERS = 16 << 20

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ...core.verdict import Verdict
+from ...core.evidence.verdict import Verdict
 from ...reports import comparisons
 from ...reports.drawing import Chart
 from ...reports.page import Table

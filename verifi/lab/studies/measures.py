@@ -11,14 +11,14 @@ from ...client.built_in_trainer import BuiltInTrainer
 from ...client.runtime import TrainingRuntime
 from ...client.state import ClientState
 from ...client.trainer import finite
-from ...core.bookkeeper import LEDGER
-from ...core.conclusions import tracer_result
 from ...core.config import Config
-from ...core.detector import BEFORE_NOTICE
+from ...core.coordinator.bookkeeper import LEDGER
 from ...core.layout import Vector, dot, norm
-from ...core.repeatability import repeatable
+from ...core.member.conclusions import tracer_result
+from ...core.member.detector import BEFORE_NOTICE
+from ...core.member.verifier import Verifier
 from ...core.summary import Findings, Summary
-from ...core.verifier import Verifier
+from ...data.repeatability import repeatable
 from ...data.samples import Samples
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec

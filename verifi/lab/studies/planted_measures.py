@@ -8,7 +8,7 @@ from torch import Tensor
 from ...client.trainer import finite
 from ...core.config import Config
 from ...core.layout import Vector
-from ...core.repeatability import repeatable
+from ...data.repeatability import repeatable
 from ...learning.learner import Learner
 from .planting import PlantedData, PlantedTaskSpec
 from .results import Measurements

@@ -5,8 +5,8 @@ from typing import Literal, TypeVar
 
 from pydantic import Field, ValidationError
 
+from ...core.evidence.verdict import Verdict
 from ...core.record import Record
-from ...core.verdict import Verdict
 from ...storage.files import make_folder, write_atomically
 
 R = TypeVar("R", bound=Record)

@@ -1,0 +1,167 @@
+"""The end of a case: the server signs its claim, delivers it, and keeps the verdict that comes back."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
+
+from .. import lifecycle
+from ..errors import ProtocolError, SignatureError
+from ..evidence.proof import challenge_of
+from ..evidence.receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
+from ..evidence.verdict import ProofResult
+from ..layout import Vector
+from ..lifecycle import Case
+from ..messages import Close, Judged, Reply
+from .actions import Action, Presence, Publish, Refuse, Revoke, Send
+from .delivery import copies_that_hold
+from .methods import MethodContext
+from .prover import Prover, progress_of, proof_of
+
+log = logging.getLogger(__name__)
+
+LEAVERS_NAME = "The member's name and public key, so that it cannot come back uninvited."
+MEMBERS_NAME = "The member's name and public key, since it stays."
+ALWAYS_STORED = (
+    "The record of this case: its dates and rounds, this statement, and the member's verdict if sent.",
+    "Overall figures for each round, such as the model's accuracy and how much it changed.",
+    "The names of the data's classes and columns, some of which may have come from the member.",
+)
+LABEL_SCALE = "The label's centre and spread, coarsely rounded, which the member's data may have moved."
+COLUMN_SCALES = "Each column's centre and spread, coarsely rounded, which the member's data may have moved."
+LATE_UPDATE = (
+    "An update that the leaver was asked for and has not sent. If it comes, it lies on the SuperLink until "
+    "the server pulls and discards it."
+)
+
+
+class Claims:
+    """Signs and delivers the claims of closed cases, for the coordinator."""
+
+    def __init__(
+        self, context: MethodContext, prover: Prover, presence: Presence, clock: Callable[[], datetime]
+    ) -> None:
+        self._context, self._state = context, context.state
+        self._prover = prover
+        self._presence = presence
+        self._clock = clock
+        self._answers_judged: dict[str, dict[int, int]] = {}
+        """For each leaver and case with a pending proof, the attestations seen since it last connected."""
+
+    def welcome_back(self, name: str) -> None:
+        self._answers_judged.pop(name, None)
+
+    def sign(self, closing: Case) -> Case:
+        """Once the prover has committed to the case's proof."""
+        key, schema, head = self._state.signing_key(), self._state.schema(), self._context.books.head()
+        with self._state.editing(closing) as case:
+            proof = proof_of(self._state, case)
+            claim = Claim(
+                server_key=key.public,
+                name=case.name,
+                client_key=case.key,
+                ending=case.ending,
+                method=case.method,
+                removed_by_operator=case.removed_by_operator,
+                notice_round=case.notice_round,
+                contributed_rounds=case.contributed_rounds,
+                marking_rounds=case.marking_rounds,
+                unlearned_at_round=case.unlearned_at,
+                closed_at_round=self._state.position().latest,
+                closed_at=self._clock().isoformat(timespec="seconds"),
+                model_before=case.model_before,
+                model_after=self._context.layout.digest(self._state.store.vector("published")),
+                still_stored=(
+                    *case.still_stored,
+                    *([LATE_UPDATE] if self._presence.awaits_late_update(case.name) else []),
+                    *self._prover.still_stored(case),
+                    *copies_that_hold(self._state, case),
+                    *([LABEL_SCALE] if schema and schema.label_scale else []),
+                    *([COLUMN_SCALES] if schema and schema.scales else []),
+                    MEMBERS_NAME if case.is_withdrawal else LEAVERS_NAME,
+                    *ALWAYS_STORED,
+                ),
+                notes=case.notes,
+                cleared_buffers=self._context.buffers.cleared_of(case),
+                statement_sha256=challenge_of(proof.statement) if proof else None,
+                no_proof=case.no_proof,
+                base_sha256=self._context.layout.base,
+                segment=case.segment,
+                is_withdrawal=case.is_withdrawal,
+                chain_length=head.length if head else 0,
+                received_at=case.received_time.isoformat() if case.received_time else None,
+            )
+            case.claim = key.seal(claim, CLAIM_TYPE)
+        return case
+
+    def offer(self, *, wait_again: bool = False) -> Iterator[Action]:
+        """A member that has withdrawn may be owed several claims. It gets one at a time, the oldest first."""
+        due = [case for case in self._state.cases() if self._is_due(case, wait_again)]
+        if not due:
+            return
+        while due:
+            oldest: dict[str, Case] = {}
+            due = [case for case in due if oldest.setdefault(case.name, case) is not case]
+            yield from self._deliver(oldest)
+        yield Publish(report=True)
+
+    def _deliver(self, due: Mapping[str, Case]) -> Iterator[Action]:
+        for case in due.values():
+            with self._state.editing(case) as stored:
+                stored.claim_offered = True
+        judged: dict[str, ProofResult | None] = {}
+
+        def take(reply: Reply, _: Vector | None) -> None:
+            name, answer = reply.status.name, reply.expect(Judged)
+            # A leaver that gave up has judged no claim, and that ends its case too.
+            judged[name] = None
+            judged[name] = self._keep_verdict(due[name], answer)
+
+        tasks = {
+            name: (self._closing(case), None) for name, case in due.items() if not case.removed_by_operator
+        }
+        yield (send := Send("the verdict", tasks, take))
+        for name, case in due.items():
+            # A new invitation settles a case too, and the name is then somebody else's.
+            if name in send.unanswered or self._state.case(case.id).settled:
+                continue
+            progress = progress_of(self._state, case)
+            if progress and not lifecycle.is_settled_by(judged.get(name), may_grow=bool(progress.awaited)):
+                self._answers_judged.setdefault(name, {})[case.id] = progress.answers
+            elif name in judged or case.removed_by_operator:
+                yield from self._settle(case)
+            elif name in self._presence.connected:
+                self._presence.absent.add(name)
+                yield Refuse(name, "It failed to take its claim. Start it again to get it.")
+
+    def _settle(self, case: Case) -> Iterator[Action]:
+        """Nothing more can reach a member that has left, so that settles its withdrawals too."""
+        if not case.is_withdrawal:
+            yield Revoke(case.name)
+        earlier = (each for each in self._state.cases() if each.key == case.key and each.id < case.id)
+        with self._state.transaction():
+            for each in (case, *(() if case.is_withdrawal else earlier)):
+                with self._state.editing(each) as stored:
+                    stored.settled = True
+
+    def _is_due(self, case: Case, wait_again: bool) -> bool:
+        is_expected = case.name in self._presence.connected or (wait_again and not case.verdict)
+        progress, seen = progress_of(self._state, case), self._answers_judged.get(case.name, {})
+        has_news = not (progress and progress.awaited and seen.get(case.id) == progress.answers)
+        is_reachable = is_expected and case.name not in self._presence.absent
+        return lifecycle.is_claim_due(case, is_reachable=is_reachable, has_news=has_news)
+
+    def _closing(self, case: Case) -> Close:
+        return Close(
+            claim=case.claim, proof=proof_of(self._state, case), history=self._prover.history_for(case)
+        )
+
+    def _keep_verdict(self, case: Case, answer: Judged) -> ProofResult | None:
+        try:
+            judgement = verify_receipt(Receipt(claim=case.claim, verdict=answer.verdict)).judgement
+        except SignatureError as error:
+            raise ProtocolError(error.cause) from error
+        with self._state.editing(case) as stored:
+            stored.verdict = answer.verdict
+        if judgement:
+            log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
+        return judgement.verdict.proof if judgement else None

@@ -1,0 +1,400 @@
+"""The server's side of a federation: it takes events, moves cases through the lifecycle, and plays rounds.
+
+A driver repeats `attend_to_cases` and `train`, performs the actions that they yield, and passes every
+reply's status to `heard_from`. No action is yielded inside a transaction, and each step is stored before
+the action that follows from it. So a coordinator may be dropped at any action, and a new one goes on.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+
+from .. import lifecycle
+from ..evidence.members import Roster
+from ..evidence.signing import fingerprint
+from ..lifecycle import Case, Effect, Event, Phase, Situation
+from ..messages import Farewell, MemberStatus, Poll
+from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Send, Wait
+from .catch_up import CatchUpSchedule
+from .claims import Claims
+from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
+from .delivery import Delivery
+from .methods import MethodContext, Methods
+from .prover import Prover
+from .repair import RepairSchedule
+from .rounds import TrainingRound
+from .state import CoordinatorState, Member
+
+log = logging.getLogger(__name__)
+
+
+def refusal_of(state: CoordinatorState, name: str, key: str, segment: int | None = None) -> str | None:
+    """Why the holder of this key, in this segment, may not take part under this name."""
+    member = state.member(name)
+    if member is None:
+        return None
+    case = state.case_of(member)
+    if case and not case.is_withdrawal and (case.removed_by_operator or case.settled):
+        how = "was removed by the operator" if case.removed_by_operator else "has left"
+        return f"{name} {how}, and needs a new invitation and a new state folder to come back."
+    if member.key != key:
+        return f"The name {name} belongs to another key. Use that client's state folder, or another name."
+    if segment is not None and segment < state.segment_of(member):
+        return (
+            f"The state folder of {name} is from before its last withdrawal, as after a restore from a "
+            "backup. Use the newer folder, or have the operator remove this client."
+        )
+    return None
+
+
+class Coordinator:
+    """Takes every case from its notice to its signed claim, and decides when a round is played."""
+
+    def __init__(
+        self,
+        context: MethodContext,
+        methods: Methods,
+        presence: Presence,
+        *,
+        exits_when_done: bool = False,
+        clock: Callable[[], datetime] = lambda: datetime.now(UTC),
+        invited: Callable[[], Iterable[str]] = set,
+    ) -> None:
+        self.holds_unlearning = False
+        """Set to keep marked leavers waiting, so that the state can be copied before any method runs."""
+        self.last_planned_round = context.config.federation.rounds
+        self._context = context
+        self._state = context.state
+        self._config = context.config
+        self._schema = self._state.schema()
+        # Markers need a classifier.
+        unmarked = {"marking_rounds": 0} if self._schema and not self._schema.classes else {}
+        self._unlearning = self._config.unlearning.model_copy(update=unmarked)
+        self._methods = methods
+        self._presence = presence
+        self._clock = clock
+        self._invited = invited
+        self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
+        self._prover = Prover(context, methods, presence)
+        self._claims = Claims(context, self._prover, presence, clock)
+        self._delivery = Delivery(self._state, presence)
+        self._catch_up = CatchUpSchedule(self._state, self._config, presence, methods.smallest_cohort)
+        # A server that stays up can repair whenever members connect. One that exits must give them time.
+        self._owes_roll_call = exits_when_done
+        self._roll_called_for: set[int] = set()
+        self._last_obstacle: tuple[str | None, set[str]] = None, set()
+
+    def admit(self, name: str, key: str) -> None:
+        """A client has stored the first model, and is a member from the coming round on."""
+        if not self._state.member(name):
+            latest = self._state.position().latest
+            self._state.put_member(Member(name, key, first_round=latest + 1))
+            log.log(logging.INFO if latest else logging.DEBUG, "%s has joined.", name)
+
+    def why_no_proof(self) -> str | None:
+        """What a client is told on joining."""
+        return self._prover.why_none_under(self._config.method)
+
+    def scales_updates(self) -> bool:
+        """What a client agrees to on joining."""
+        return self._methods.scales_updates
+
+    def roster(self) -> Roster:
+        """Who is enrolled or invited. A newcomer is not told who has left."""
+        with_case = (
+            each.name for each in self._state.cases(settled_too=True) if self._state.member(each.name)
+        )
+        roster: Roster = {}
+        for name in sorted({*self._state.current_members(), *with_case, *self._invited()}):
+            member = self._state.member(name)
+            case = self._state.case_of(member) if member else None
+            if case is None or case.is_open or case.is_withdrawal:
+                roster[name] = fingerprint(member.key) if member else None
+        return roster
+
+    def connected(self, name: str) -> None:
+        """A member or a leaver has proved its key, and may be able to do what it could not before."""
+        self._claims.welcome_back(name)
+        self._prover.welcome_back(name)
+        self._delivery.welcome_back(name)
+
+    def heard_from(self, status: MemberStatus) -> None:
+        """A notice is stored here and now. From then on the member is in no cohort but to mark."""
+        member = self._state.member(status.name)
+        if member is None:
+            return
+        self._delivery.heard_from(status)
+        if case := self._state.case_of(member):
+            if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
+                return
+            member = self._take_back(member, case)
+        if segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
+            self._open_case(member, self._config.method, withdrawn=segment)
+        elif status.notice:
+            self._open_case(member, self._config.method)
+        elif status.ask_at != member.ask_at:
+            self._state.put_member(member._replace(ask_at=status.ask_at))
+
+    def attend_to_cases(self) -> Iterator[Action]:
+        """Take every step that needs no further round."""
+        yield from self._take_removals()
+        yield self.poll_announced()
+        self._enable_when_ready()
+        moved = False
+        while self._state.has_open_case():
+            # Unlearning is judged against the accuracy just before it.
+            yield Measure(force=self._is_unlearning_near())
+            yield from self._show_models()
+            with self._state.transaction():
+                # A notice may have come in while models were being shown, and has its own to be shown.
+                if not (self._advance() or any(case.due for case in self._state.cases())):
+                    break
+            moved = True
+        if moved:
+            yield Publish()
+        yield from self._prover.gather(self.poll())
+        yield from self._delivery.replace_copies()
+        yield from self.offer_claims()
+
+    def train(self) -> Iterator[Action]:
+        """Play a round if the plan, a case, a repair or catching up needs one, or say why there is none."""
+        is_planned = self._state.position().latest < self.last_planned_round
+        if self._needs_roll_call(is_planned):
+            yield self._to_members(self.poll(), "the training that a case needs")
+        elif self._state.has_open_case() or self._needs_training(is_planned):
+            yield from self._play_round()
+        else:
+            if self._repairs.note_waiting(stalled=False):
+                yield Publish()
+            yield from self._delivery.deliver()
+            # A notice may have come with any of those replies.
+            if not self._state.has_open_case():
+                yield Idle()
+
+    def offer_claims(self, *, wait_again: bool = False) -> Iterator[Action]:
+        return self._claims.offer(wait_again=wait_again)
+
+    def poll(self) -> Poll:
+        position = self._state.position()
+        finished = position.round >= self._config.federation.rounds and not position.replaying
+        coming = position.latest + (not position.replaying)
+        return Poll(round=coming, finished=finished, catching_up=self._catch_up.is_expected())
+
+    def poll_announced(self) -> Send:
+        """Wait for the members that asked to be polled before the coming round."""
+        poll = self.poll()
+        due = self._state.members_to_ask(2**31 if poll.finished else poll.round)
+        return Send("a notice that was announced", dict.fromkeys(due, (poll, None)))
+
+    def wind_down(self) -> Iterator[Action]:
+        """Before the server exits: a last chance to leave and, unless someone takes it, the farewell."""
+        yield self.poll_announced()
+        yield from self._prover.gather(self.poll())
+        yield from self.offer_claims(wait_again=True)
+        yield self._to_members(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
+        if not self._state.is_busy():
+            yield from self._delivery.deliver()
+        if not self._state.is_busy():
+            yield self._to_members(Farewell(), "the farewell")
+            yield Exit()
+
+    def situation(self) -> Situation:
+        cases = self._state.cases()
+        checking = (case for case in cases if case.phase == Phase.CHECKING)
+        in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
+        return Situation(self._state.position(), cases, self._unlearning, in_statistics)
+
+    def _open_case(
+        self, member: Member, method: str, *, by_operator: bool = False, withdrawn: int | None = None
+    ) -> None:
+        """`withdrawn` is the segment, if the member stays."""
+        with self._state.transaction():
+            case = Case(
+                id=len(self._state.cases(settled_too=True)) + 1,
+                name=member.name,
+                key=member.key,
+                method=method,
+                phase=Phase.MEMBER,
+                notice_round=self._state.position().latest + 1,
+                removed_by_operator=by_operator,
+                segment=withdrawn or self._state.segment_of(member),
+                is_withdrawal=withdrawn is not None,
+                received_time=self._clock().replace(microsecond=0),
+            )
+            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self.situation())[0])
+            self._state.put_member(member._replace(case_id=case.id, ask_at=None))
+        how = "withdraws records" if case.is_withdrawal else "gives notice"
+        how = "is removed" if case.removed_by_operator else how
+        log.info("%s %s in round %d.", member.name, how, case.notice_round)
+
+    def _take_back(self, member: Member, withdrawal: Case) -> Member:
+        """Its updates are booked under its next segment from now on."""
+        with self._state.transaction():
+            self._state.put_segment(member, withdrawal.segment + 1)
+            self._state.put_member(member := member._replace(case_id=None))
+        return member
+
+    def _take_removals(self) -> Iterator[Action]:
+        for name, method in self._state.removals().items():
+            member = self._state.member(name)
+            case = self._state.case_of(member) if member else None
+            if case and case.is_withdrawal and case.is_open:
+                continue
+            with self._state.transaction():
+                self._state.drop_removal(name)
+                if member is None or (case and not case.is_withdrawal):
+                    continue
+                member = self._take_back(member, case) if case else member
+                self._open_case(member, method, by_operator=True)
+            yield Refuse(name, "The operator removed this client.")
+
+    def _enable_when_ready(self) -> None:
+        position = self._state.position()
+        if position.enabled_at is not None:
+            return
+        norms = [each.step_length for each in self._state.recent_rounds(position.latest, position.latest)]
+        is_stranded = self._state.has_open_case() and self._lacks_members()
+        if lifecycle.may_enable(self._config, norms, is_stranded=is_stranded):
+            with self._state.editing_position() as position:
+                position.enabled_at = position.latest
+            level = logging.INFO if self._config.unlearning.enabled_at == "auto" else logging.DEBUG
+            log.log(level, "Unlearning is enabled from here on.")
+
+    def _is_unlearning_near(self) -> bool:
+        position = self._state.position()
+        waiting = self._state.cases_in(Phase.NOTICE, Phase.MARKING, Phase.MARKED)
+        return bool(waiting) and position.enabled_at is not None and position.job is None
+
+    def _show_models(self) -> Iterator[Action]:
+        if due := [(case, case.due) for case in self._state.cases() if case.due]:
+            model = self._state.store.vector("published")
+            yield Send("the test of a model", {case.name: (task, model) for case, task in due})
+            with self._state.transaction():
+                for case, _ in due:
+                    with self._state.editing(case) as stored:
+                        stored.due = None
+
+    def _advance(self) -> bool:
+        """Apply the first event that the lifecycle allows. False if there is none."""
+        for case in self._state.cases_in(Phase.NOTICE):
+            # Only now, since the round in which the notice came may have used one more update.
+            rounds = tuple(self._state.contributed_rounds(case.name, rewound_too=True))
+            if rounds != case.contributed_rounds:
+                case.contributed_rounds = rounds
+                self._state.put_case(case)
+        now = self.situation()
+        for event in lifecycle.PRECEDENCE:
+            if event == Event.END_UNLEARNING and lifecycle.may_review(now):
+                is_done = self._methods.is_done()
+                now = self.situation()._replace(is_job_done=is_done)
+            is_held = event == Event.BEGIN_UNLEARNING and self.holds_unlearning
+            if lifecycle.ready_for(event, now) and not is_held:
+                self._apply(event, now)
+                return True
+        return False
+
+    def _apply(self, event: Event, now: Situation) -> None:
+        steps = [lifecycle.step(case, event, now) for case in lifecycle.ready_for(event, now)]
+        cases, effects = [case for case, _ in steps], steps[0][1]
+        for case in cases:
+            self._state.put_case(case)
+            if case.is_open and not (case.is_withdrawal and "marking" in event):
+                method = f" ({case.method})" if "unlearning" in event else ""
+                log.info("%s: %s%s after round %d.", case.name, event, method, now.position.latest)
+        perform = {
+            Effect.RECORD_BASELINE: self._record_baseline,
+            Effect.START_JOB: self._start_job,
+            Effect.END_JOB: self._end_job,
+            Effect.FORGET: self._forget,
+            Effect.SIGN_CLAIM: self._sign_claims,
+        }
+        for effect in effects:
+            perform[effect](cases)
+
+    def _record_baseline(self, cases: Sequence[Case]) -> None:
+        for case in cases:
+            with self._state.editing(case) as stored:
+                stored.model_before = self._published_digest()
+
+    def _start_job(self, cases: Sequence[Case]) -> None:
+        for case in cases:
+            note_damage_by_marking(self._state, case, self._unlearning.tolerated_drop)
+            with self._state.editing(case) as stored:
+                scores = self._state.scores_after(self._state.position().latest)
+                stored.accuracy_before, stored.loss_before = scores.accuracy, scores.loss
+                # A model that marking has damaged is no standard.
+                if (asked := self._state.member_scores()) and not stored.before_marking:
+                    stored.members_before = asked.scores
+        self._methods.begin(self._context.assign_job(cases[0].method))
+
+    def _end_job(self, cases: Sequence[Case]) -> None:
+        with self._state.editing_position() as position:
+            position.job = None
+        members_were_away = self._state.repair() is not None
+        for case in cases:
+            if case.missed_answers:
+                missed = f"The replay went without {case.missed_answers} updates that did not come."
+                self._state.note(missed, case)
+            note_damage_by_unlearning(self._state, case, self._config, members_were_away)
+
+    def _forget(self, cases: Sequence[Case]) -> None:
+        if not (cases := [case for case in cases if case.contributed_rounds]):
+            return
+        leavers = [case.name for case in cases]
+        kept = self._methods.forget(leavers)
+        self._context.buffers.forget(leavers)
+        self._prover.forget(cases)
+        for case in cases:
+            with self._state.editing(case) as stored:
+                stored.still_stored = tuple(kept[case.name])
+
+    def _sign_claims(self, cases: Sequence[Case]) -> None:
+        self._prover.commit(cases)
+        for each in cases:
+            repair_damage_by_marking(self._state, each, self._unlearning.tolerated_drop)
+            case = self._claims.sign(each)
+            self._prover.audit_removal(case)
+            self._state.drop_participation(case.name)
+            self._catch_up.close(case)
+            ending = case.ending.replace("-", " ")
+            log.info("%s: the case is closed after round %d (%s).", case.name, case.closed_at, ending)
+
+    def _needs_training(self, is_planned: bool) -> bool:
+        is_catching_up = self._catch_up.advance(is_planned=is_planned)
+        return is_catching_up or self._repairs.advance(is_planned=is_planned) or is_planned
+
+    def _needs_roll_call(self, is_planned: bool) -> bool:
+        """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""
+        if is_planned:
+            return False
+        open_cases = {case.id for case in self._state.cases() if case.is_open}
+        cases = open_cases | {each.case_id for each in self._state.catch_ups()}
+        is_new = not cases <= self._roll_called_for
+        self._roll_called_for |= cases
+        if is_new or open_cases:
+            return is_new
+        is_owed = self._owes_roll_call and self._state.repair() is not None
+        self._owes_roll_call &= not is_owed
+        return is_owed
+
+    def _play_round(self) -> Iterator[Action]:
+        before = self._state.position()
+        obstacle = yield from TrainingRound(self._context, self._methods, self._presence, self.roster).play()
+        is_stuck = obstacle is not None and (obstacle, self._presence.absent) == self._last_obstacle
+        self._last_obstacle = obstacle, set(self._presence.absent)
+        if self._repairs.note_waiting(stalled=is_stuck):
+            yield Publish(report=is_stuck)
+        if obstacle:
+            yield Wait(obstacle, is_stuck, self._lacks_members())
+        elif self._state.position() != before:
+            yield Measure()
+            yield Played()
+
+    def _to_members(self, task: Poll | Farewell, purpose: str) -> Send:
+        return Send(purpose, dict.fromkeys(self._state.current_members(), (task, None)), unless_offline=True)
+
+    def _lacks_members(self) -> bool:
+        return len(self._state.current_members()) < self._methods.smallest_cohort
+
+    def _published_digest(self) -> str:
+        return self._context.layout.digest(self._state.store.vector("published"))

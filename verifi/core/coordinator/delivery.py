@@ -1,0 +1,87 @@
+"""When members get the model to keep: once training has finished, and again after every erasure."""
+
+from collections.abc import Iterator
+
+from ..lifecycle import Case
+from ..messages import Deliver, MemberStatus, ModelVersion
+from .actions import Action, Presence, Send
+from .state import CoordinatorState
+
+MEMBERS_COPIES = (
+    "An earlier model on each member's machine, until it next connects. Those who have left keep theirs."
+)
+EVIDENCE_COPIES = "Earlier models that other members keep beside their own receipts."
+_HAS_DELIVERED = "has-delivered"
+
+
+def copies_that_hold(state: CoordinatorState, case: Case) -> list[str]:
+    """For the case's claim: the models on members' machines that its member has helped to train."""
+    if not case.contributed_rounds:
+        return []
+    # Leavers that were unlearned together judge a model that holds none of them.
+    is_in_evidence = any(
+        other.closed_at >= min(case.contributed_rounds)
+        and (other.unlearned_at is None or other.unlearned_at != case.unlearned_at)
+        for other in state.cases(settled_too=True)
+        if other.closed_at is not None and other.key != case.key and not other.removed_by_operator
+    )
+    return [MEMBERS_COPIES] * state.store.has(_HAS_DELIVERED) + [EVIDENCE_COPIES] * is_in_evidence
+
+
+class Delivery:
+    """Keeps members' copies of the model current, for the coordinator.
+
+    Each member says what it holds with its replies, so a restart or a restored backup needs no record here.
+    """
+
+    def __init__(self, state: CoordinatorState, presence: Presence) -> None:
+        self._state = state
+        self._presence = presence
+        self._held: dict[str, ModelVersion | None] = {}
+        """Of the members that want a copy."""
+        self._offered: dict[str, ModelVersion] = {}
+        """One that cannot store a model is offered it once for each connection."""
+
+    def welcome_back(self, name: str) -> None:
+        self._held.pop(name, None)
+        self._offered.pop(name, None)
+
+    def heard_from(self, status: MemberStatus) -> None:
+        if status.wants_model:
+            self._held[status.name] = status.model
+
+    def replace_copies(self) -> Iterator[Action]:
+        """Those from before the last case closed. They hold its leaver, so they do not wait for training."""
+        if any(self._held.values()):
+            now = self._version()
+            yield from self._send(
+                now, [n for n, held in self._held.items() if held and held.cases < now.cases]
+            )
+
+    def deliver(self) -> Iterator[Action]:
+        """When training is over and no case is open."""
+        if self._held and (now := self._version()).round:
+            yield from self._send(now, [name for name, held in self._held.items() if held != now])
+
+    def _version(self) -> ModelVersion:
+        position = self._state.position()
+        cases = self._state.cases(settled_too=True)
+        return ModelVersion(
+            round=position.latest,
+            generation=position.published_generation,
+            cases=sum(not case.is_open for case in cases if case.contributed_rounds),
+            unrepaired=self._state.repair() is not None,
+        )
+
+    def _send(self, version: ModelVersion, outdated: list[str]) -> Iterator[Action]:
+        reachable = self._presence.connected - self._presence.absent
+        due = {name for name in outdated if name in reachable and self._offered.get(name) != version}
+        if not (due and (due := due & set(self._state.current_members()))):
+            return
+        if not self._state.store.has(_HAS_DELIVERED):
+            self._state.store.put_record(_HAS_DELIVERED, True)
+        self._offered |= dict.fromkeys(due, version)
+        task = Deliver(version=version), self._state.store.vector("published")
+        yield (send := Send("the copy of the model", dict.fromkeys(sorted(due), task), unless_offline=True))
+        for name in send.unanswered:
+            self._offered.pop(name, None)

@@ -1,0 +1,249 @@
+"""The audit of a proof, in eight steps. It needs the receipt and two models, and no data, secret or network.
+
+docs/proof.md has the formats, and what the result does not show.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from statistics import median
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..errors import SignatureError
+from ..layout import Arrays, Layout, Vector, norm
+from ..record import few_of
+from .doubts import EXIT_STATUS, Outcome
+from .members import contradiction
+from .proof import (
+    LARGEST_SHRINKAGE,
+    ROUNDING,
+    Attestation,
+    Proof,
+    Statement,
+    challenge_of,
+    open_attestation,
+    open_missing,
+    open_statement,
+)
+from .receipt import Claim, Receipt, verify_receipt
+from .signing import fingerprint
+from .sketch import PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
+from .verdict import LARGEST_BOUND, MOST_UNEXPLAINED, ProofResult
+
+ROUNDING_MARGIN = 4
+"""Honest rounding is about a twentieth of what this allows."""
+
+MemberKeys = Mapping[str, str]
+"""Each member's fingerprint by its name, from a source other than the server."""
+
+
+class ModelFile(NamedTuple):
+    """Gives the audit a model. Its tensors are read only if its digest is the signed one."""
+
+    digest: str
+    tensors: Callable[[], Arrays]
+
+    @classmethod
+    def of(cls, vector: Vector, layout: Layout) -> Self:
+        return cls(layout.digest(vector), lambda: layout.named(vector))
+
+
+class _Failed(Exception):
+    pass
+
+
+class Audit(ProofResult):
+    """Adds to the state of a receipt's proof the verdict that the whole receipt supports."""
+
+    verdict: Outcome | None = None
+    """None if no leaver signed one."""
+    client_key_checked: bool = False
+    """Whether a list of members has the leaver's key. Otherwise anyone could have signed the verdict."""
+
+    @property
+    def exit_status(self) -> int:
+        if self.status == "failed":
+            return EXIT_STATUS["retained"]
+        # Only a removal's proof is verified without a verdict.
+        return EXIT_STATUS[self.verdict or ("inconclusive" if self.doubts else "erased")]
+
+
+def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberKeys | None) -> Audit:
+    # 1. The server signed the claim, and any verdict is the leaver's, over that claim.
+    try:
+        claim, judgement = verify_receipt(receipt)
+    except SignatureError as error:
+        return Audit(status="failed", reason=error.cause)
+    leaver_norm = judgement.contribution_norm if judgement else None
+    result = check_proof(claim, receipt.proof, model, first, members, leaver_norm)
+    is_listed = bool(claim and members and members.get(claim.name) == fingerprint(claim.client_key))
+    # A leaver also compares the proof with its own records, which nobody else can do.
+    if judgement is None:
+        if claim and result.status == "verified" and not claim.removed_by_operator:
+            unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
+            result = ProofResult(status="unavailable", reason=unsigned)
+        return Audit(**dict(result), client_key_checked=is_listed)
+    verdict = judgement.verdict
+    if verdict.proof.status == "failed":
+        result = ProofResult(
+            status="failed", reason=f"The leaver found that it fails. {verdict.proof.reason}"
+        )
+    outcome = (verdict.beside(result) if result.doubts else verdict).verdict
+    return Audit(**dict(result), verdict=outcome, client_key_checked=is_listed)
+
+
+def check_proof(
+    claim: Claim | None,
+    proof: Proof | None,
+    model: ModelFile,
+    first: ModelFile,
+    members: MemberKeys | None,
+    leaver_norm: float | None,
+) -> ProofResult:
+    """`leaver_norm` is the size of the leaver's contribution. Without it, the median member's is used."""
+    if claim is None or proof is None:
+        return no_proof(claim)
+    try:
+        # 2. The statement is the server's, and the one that the claim names.
+        statement, challenge = (
+            open_statement(proof.statement, claim.server_key),
+            challenge_of(proof.statement),
+        )
+        _require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
+        # 3. It is about the claim's model, and the two models at hand are the ones that it names.
+        _require(statement.model == claim.model_after, "The proof is about another model than the claim.")
+        _require(model.digest == statement.model, "This is not the model that the server signed for.")
+        _require(first.digest == statement.first, "This is not the first model that the server signed for.")
+        _check_list(statement, claim, members)
+        answers = _answers(proof, statement, claim)
+        result = _check_answers(statement, answers) or _check_equation(
+            statement, challenge, list(answers.values()), model.tensors(), first.tensors(), leaver_norm
+        )
+    except (_Failed, SignatureError) as error:
+        return ProofResult(status="failed", reason=error.args[0])
+    names = tuple(each.name for each in statement.contributions)
+    return result.model_copy(update={"members": names, "keys_checked": members is not None})
+
+
+def no_proof(claim: Claim | None) -> ProofResult:
+    if claim is None:
+        reason = "The server signed nothing for this case."
+    elif claim.statement_sha256:
+        reason = "The server's claim names a proof, and this receipt does not hold it."
+    elif claim.no_proof:
+        reason = f"The server offers none, and says: {claim.no_proof}"
+    else:
+        reason = "The server offers none. Its release may be older than the proof."
+    return ProofResult(status="unavailable", reason=reason)
+
+
+def _check_list(statement: Statement, claim: Claim, members: MemberKeys | None) -> None:
+    # 4. The leaver is not listed, nobody is listed twice, and any list of keys agrees with them all.
+    names, keys = ([getattr(each, part) for each in statement.contributions] for part in ("name", "key"))
+    _require(claim.client_key in statement.leavers, "The proof is about another leaver.")
+    is_listed = claim.name in names or not set(statement.leavers).isdisjoint(keys)
+    _require(not is_listed, "The proof counts a leaver's own contribution.")
+    _require(len(set(names)) == len(set(keys)) == len(keys), "The proof lists a member twice.")
+    if members is not None:
+        signers = dict(zip(names, map(fingerprint, keys), strict=True))
+        if why := contradiction(signers | {claim.name: fingerprint(claim.client_key)}, members):
+            raise _Failed(why)
+        strangers = signers.keys() - members.keys()
+        _require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
+
+
+def _answers(proof: Proof, statement: Statement, claim: Claim) -> dict[str, Attestation]:
+    # 5. Each answer is a listed member's only one to this challenge. The server signed for the rest.
+    challenge, names = claim.statement_sha256, {each.key: each.name for each in statement.contributions}
+    answers = {}
+    for envelope in proof.attestations:
+        answer, _ = open_attestation(envelope)
+        _require(answer.challenge == challenge, "An attestation belongs to another proof.")
+        _require(answer.key in names, "An attestation is signed by nobody who is listed.")
+        _require(names[answer.key] not in answers, f"{names[answer.key]} is attested twice.")
+        answers[names[answer.key]] = answer
+    missing = open_missing(proof.missing, claim.server_key)
+    is_whole = missing.challenge == challenge and set(missing.names) == set(names.values()) - answers.keys()
+    _require(is_whole, "The attestations are not those that the server signed for.")
+    return answers
+
+
+def _check_answers(statement: Statement, answers: Mapping[str, Attestation]) -> ProofResult | None:
+    # 6. Nobody has refused, and everybody has attested.
+    for name, answer in answers.items():
+        _require(answer.answer != "refused", f"{name} refused to attest. {answer.reason}")
+    unable = [name for name, answer in answers.items() if answer.answer == "unable"]
+    silent = [each.name for each in statement.contributions if each.name not in answers]
+    reasons = (
+        [f"{few_of(silent)} did not attest, and a server can hide a refusal that way."] if silent else []
+    )
+    reasons += [f"{few_of(unable)} cannot attest. {answers[unable[0]].reason}"] if unable else []
+    missing = tuple(sorted(silent + unable))
+    return ProofResult(status="pending", reason=" ".join(reasons), missing=missing) if missing else None
+
+
+def _check_equation(
+    statement: Statement,
+    challenge: str,
+    answers: Sequence[Attestation],
+    model: Arrays,
+    first: Arrays,
+    leaver_norm: float | None,
+) -> ProofResult:
+    # 7. What the members' sketches leave unexplained must be no more than rounding.
+    covered = statement.tensors
+    is_in_both = all(
+        name in model and name in first and model[name].shape == first[name].shape for name in covered
+    )
+    _require(0 < len(covered) == len(set(covered)) and is_in_both, "The proof's tensors are not the model's.")
+    after, before = (np.concatenate([each[name].ravel() for name in covered]) for each in (model, first))
+    _require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
+    movement = np.multiply(before, -statement.first_factor, dtype=np.float64)
+    movement += after
+    residual = sketch(movement, bytes.fromhex(challenge), PUBLIC_SIZE)
+    residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
+    tolerance = math.fsum(each.tolerance for each in answers)
+    models_norm = norm(after) + norm(before)
+    rounding = ROUNDING_MARGIN * ROUNDING * math.sqrt(statement.rounds) * models_norm
+    # 8. The bound on that must be small beside the leaver's contribution, which a server must not inflate.
+    if leaver_norm is None:
+        leaver_norm = median([each.norm for each in answers] or [0])
+    size, bound = min(leaver_norm, norm(movement)), PUBLIC_FACTOR * rms(residual) + tolerance
+    upper = bound / size if bound < LARGEST_BOUND * size else None
+    result = partial(ProofResult, unexplained_upper=upper)
+    if not rms(residual) <= rounding + tolerance:
+        figures = (
+            f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
+        )
+        return result(status="failed", reason=f"The model is not the sum of the members' updates: {figures}.")
+    if max((each.largest_model for each in answers), default=0) > LARGEST_SHRINKAGE * models_norm:
+        inflated = (
+            "A member was given a far larger model to train on, whose weight decay may hold the leaver."
+        )
+        return result(status="unavailable", reason=inflated)
+    if not leaver_norm:
+        return result(status="unavailable", reason="The server used none of its updates up to the notice.")
+    if upper is None or upper > MOST_UNEXPLAINED:
+        return result(status="unavailable", reason="The contribution is too small to tell from rounding.")
+    signers = "1 member attests" if len(answers) == 1 else f"{len(answers)} members attest"
+    reason = f"The model is the first model plus the contributions that {signers}."
+    if outside := _changed_outside(covered, model, first):
+        reason += f" Outside the proof: {few_of(outside, 3)}."
+    return result(status="verified", reason=reason)
+
+
+def _changed_outside(covered: Sequence[str], model: Arrays, first: Arrays) -> list[str]:
+    """The other tensors that training has changed. A tied tensor is a copy of a covered one."""
+    return [
+        name
+        for name in model.keys() - set(covered)
+        if not (name in first and np.array_equal(model[name], first[name]))
+        and not any(np.array_equal(model[name], model[each]) for each in covered)
+    ]
+
+
+def _require(condition: bool, otherwise: str) -> None:
+    if not condition:
+        raise _Failed(otherwise)

@@ -1,0 +1,195 @@
+"""A receipt: the server's signed claim, and the leaver's signed verdict over it."""
+
+import hashlib
+import json
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+from pydantic import Field, FieldSerializationInfo, field_serializer
+
+from ..errors import SignatureError
+from ..record import Count, Digest, Name, Record, Segment
+from .proof import Proof, Size
+from .signing import Envelope, PublicKey, fingerprint, parsed
+from .verdict import Verdict
+
+RECEIPT_FORMAT = 1
+CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
+JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
+
+Ending = Literal["unlearned", "nothing-to-unlearn", "free-stage"]
+
+
+class Claim(Record):
+    """States what the server says it did for one leaver. The server signs it."""
+
+    server_key: PublicKey
+    name: Name
+    client_key: PublicKey
+    ending: Ending
+    method: str
+    removed_by_operator: bool
+    notice_round: int
+    contributed_rounds: tuple[int, ...]
+    marking_rounds: tuple[int, ...]
+    unlearned_at_round: int | None
+    closed_at_round: int
+    closed_at: str
+    model_before: Digest | None
+    model_after: Digest
+    still_stored: tuple[str, ...]
+    notes: tuple[str, ...]
+    cleared_buffers: tuple[str, ...] | None = None
+    """The buffers of `model_after` that hold nothing of the leaver. None if the server does not say."""
+    statement_sha256: Digest | None = None
+    """The challenge of the case's proof."""
+    no_proof: str | None = None
+    """Why there is none."""
+    base_sha256: Digest | None = None
+    """Of the frozen weights that belong to both models, and are in neither file."""
+    segment: Segment = 1
+    is_withdrawal: bool = False
+    """The member stays, and goes on in its next segment."""
+    chain_length: Count = 0
+    """The links so far. The member's updates in later ones belong to its next segment."""
+    received_at: str | None = None
+    """When the server opened the case, in the form of `closed_at`. Earlier releases do not say."""
+
+
+class Judgement(Record):
+    """States what the leaver found. The leaver signs it."""
+
+    client_key: PublicKey
+    server_key: PublicKey | None
+    claim_sha256: Digest | None
+    """None says that the server signed nothing."""
+    verdict: Verdict
+    contribution_norm: Size | None = None
+    """As the leaver estimates it from its own records. The audit's bound is a fraction of this."""
+
+
+class Receipt(Record):
+    """Holds what was signed in a case: the server's claim, the leaver's verdict and the members' proof."""
+
+    format: int = RECEIPT_FORMAT
+    claim: Envelope | None
+    verdict: Envelope | None
+    proof: Proof | None = Field(None, exclude_if=lambda proof: proof is None)
+
+    @field_serializer("claim", "verdict")
+    def _as_sealed(self, envelope: Envelope | None, field: FieldSerializationInfo) -> Envelope | None:
+        """The other side may send any form of an envelope, and earlier releases read only one."""
+        with suppress(SignatureError):
+            if envelope and field.field_name == "claim":
+                return _verified_claim(envelope)[1]
+            if envelope:
+                return _verified_judgement(envelope)[1]
+        return envelope
+
+    def further_signatures(self) -> int:
+        """How many there are beside the server's and the leaver's. Their keys are unknown."""
+        # A copy of a signature is no further one.
+        return sum(
+            len({sig.sig for sig in each.signatures}) - 1 for each in (self.claim, self.verdict) if each
+        )
+
+
+class VerifiedReceipt(NamedTuple):
+    """Holds the contents of a receipt whose signatures have been checked."""
+
+    claim: Claim | None
+    judgement: Judgement | None
+
+
+def claim_digest(claim: Envelope | None) -> str | None:
+    return hashlib.sha256(claim.unverified_payload()).hexdigest() if claim else None
+
+
+def receipt_digest(receipt: Receipt) -> str:
+    """The SHA-256 of its file as VeriFi writes it. Another encoding or other line ends do not change it."""
+    if receipt.proof and receipt.claim:
+        with suppress(SignatureError):
+            proof = receipt.proof.as_sealed(open_claim(receipt.claim).server_key)
+            receipt = receipt.model_copy(update={"proof": proof})
+    return hashlib.sha256(receipt.model_dump_json(indent=1).encode()).hexdigest()
+
+
+def open_claim(envelope: Envelope) -> Claim:
+    return _verified_claim(envelope)[0]
+
+
+def parse_receipt(text: str) -> Receipt:
+    try:
+        version = json.loads(text)["format"]
+    except json.JSONDecodeError as error:
+        why = f"line {error.lineno} is not valid JSON" if text.strip() else "it is empty"
+        raise SignatureError(
+            f"This is not a receipt: {why}.", "Give the leaver's receipt.json, as it was written."
+        ) from error
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise SignatureError("This is not a receipt.", "Give the leaver's receipt.json.") from error
+    if type(version) is not int or version < 1:
+        raise SignatureError("The receipt's format number is damaged.", "Get the original.")
+    if version > RECEIPT_FORMAT:
+        raise SignatureError(
+            f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}.",
+            "Upgrade VeriFi.",
+        )
+    return parsed(Receipt, text.encode(errors="replace"), "receipt")
+
+
+def verify_receipt(
+    receipt: Receipt, server_key: str | None = None, client_key: str | None = None
+) -> VerifiedReceipt:
+    """Check both signatures and that they belong together. The keys are trusted fingerprints."""
+    claim = open_claim(receipt.claim) if receipt.claim else None
+    judgement = (
+        _open_judgement(receipt.verdict, claim, claim_digest(receipt.claim)) if receipt.verdict else None
+    )
+    if not (claim or judgement):
+        raise SignatureError("Nobody signed this receipt.", "Get the original.")
+    if server_key is not None:
+        if not claim:
+            raise SignatureError("The server signed nothing in this receipt, so its key cannot be checked.")
+        if fingerprint(claim.server_key) != server_key.strip().lower():
+            raise SignatureError(
+                f"The receipt was signed by another server, whose key is {fingerprint(claim.server_key)}.",
+                "`verifi status` on the server prints the whole fingerprint to compare with.",
+            )
+    if client_key is not None:
+        if not judgement:
+            raise SignatureError("The leaver signed nothing in this receipt, so its key cannot be checked.")
+        if fingerprint(judgement.client_key) != client_key.strip().lower():
+            raise SignatureError(
+                f"The verdict was signed by somebody else, whose key is {fingerprint(judgement.client_key)}.",
+                "`verifi status` on the leaver's folder prints the whole fingerprint to compare with.",
+            )
+    return VerifiedReceipt(claim, judgement)
+
+
+def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str | None) -> Judgement:
+    judgement, _ = _verified_judgement(envelope)
+    verdict = judgement.verdict
+    belongs = judgement.claim_sha256 == claim_sha256
+    if claim:
+        belongs &= (claim.name, claim.client_key) == (verdict.name, judgement.client_key)
+        belongs &= claim.server_key == judgement.server_key
+        withdrawn = verdict.withdrawal.number if verdict.withdrawal else None
+        belongs &= withdrawn == (claim.segment if claim.is_withdrawal else None)
+    if verdict.verdict in ("erased", "unproven"):
+        belongs &= claim is not None and claim.model_after == verdict.model_sha256
+    if not belongs:
+        raise SignatureError(
+            "The leaver's verdict does not belong to this claim.", "Get the original receipt."
+        )
+    return judgement
+
+
+def _verified_claim(envelope: Envelope) -> tuple[Claim, Envelope]:
+    claim = parsed(Claim, envelope.unverified_payload(), "server's claim")
+    return claim, envelope.verify(claim.server_key, CLAIM_TYPE, "server")
+
+
+def _verified_judgement(envelope: Envelope) -> tuple[Judgement, Envelope]:
+    judgement = parsed(Judgement, envelope.unverified_payload(), "leaver's verdict")
+    return judgement, envelope.verify(judgement.client_key, JUDGEMENT_TYPE, "leaver")

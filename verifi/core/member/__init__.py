@@ -1,0 +1,1 @@
+"""A member's side of a federation: what it checks, what it keeps, and how it judges."""

@@ -1,0 +1,253 @@
+"""A member's side of the proof: it records each update, and later vouches for the sum of them."""
+
+import itertools
+import logging
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import ProtocolError, SignatureError
+from ..evidence import chain as round_chain
+from ..evidence.chain import Head, History, digest_of, tag_of
+from ..evidence.proof import ATTESTATION_TYPE, ROUNDING, Attestation, Statement, challenge_of, open_statement
+from ..evidence.signing import Envelope, is_proof
+from ..evidence.sketch import PRIVATE_FACTOR, PRIVATE_SIZE, PUBLIC_SIZE, Sketch, rms, sketch
+from ..evidence.verdict import ProofResult
+from ..layout import Vector, norm, rough_norm
+from ..lifecycle import Phase
+from ..messages import Attest, Mark, Train
+from ..record import Count, Digest, Record
+from .state import FederationInfo, VerifierState
+
+log = logging.getLogger(__name__)
+
+# Machines may differ in the last bits of a power or a product.
+_SAME = 1e-12
+_MISMATCH = "The sum that the server lists for it is not the sum of its updates."
+
+
+class SentUpdate(Record):
+    """Records what a member needs of one update to recognise a sum that holds it."""
+
+    generation: Count
+    round: Count
+    head: Head
+    received: Digest
+    digest: Digest
+    weight: float
+    survival: float
+    server_lr: float
+    is_marking: bool
+    norm: float
+    received_norm: float = 0
+    sketch: tuple[float, ...]
+    """Private. Whoever learns its key can add to a sum unnoticed."""
+
+
+class _Term(NamedTuple):
+    coefficient: float
+    update: SentUpdate
+
+
+class _Refusal(Exception):
+    """The server has sent something that no honest one would."""
+
+
+class _NoRecord(Exception):
+    """The member's own records are not whole."""
+
+
+class Attestor:
+    """Records a member's updates, attests their sum, and sizes the contribution in its own case."""
+
+    def __init__(self, state: VerifierState, federation: FederationInfo) -> None:
+        assert federation.layout
+        self._state = state
+        self._server_key, self._config, self._layout = (
+            federation.server_key,
+            federation.config,
+            federation.layout,
+        )
+        self._key = state.signing_key()
+
+    def record(self, task: Train | Mark, model: Vector, update: Vector, samples: int) -> bool:
+        """Only the last answer to a head is kept, so that a server cannot choose among several."""
+        if task.head is None:
+            return False
+        message = round_chain.head_message(task.head.length, task.head.digest)
+        if not is_proof(self._server_key, message, task.head.signature):
+            raise ProtocolError("The server has not signed the head of its chain.")
+        weights = self._layout.weights
+        survival = round_chain.survival_of(samples, self._config.training.in_round(task.round))
+        earlier = self._sent_at(task.head.length)
+        is_stale = earlier is not None and earlier.generation > task.generation
+        # Beyond that, weight decay would copy any vector that the server sends into the update.
+        if is_stale or not abs(survival) <= 1:
+            return False
+        term = round_chain.term_of(update[:weights], model[:weights], survival)
+        if not math.isfinite(size := rough_norm(term)):
+            return False
+        sent = SentUpdate(
+            generation=task.generation,
+            round=task.round,
+            head=task.head,
+            received=digest_of(model),
+            digest=digest_of(update),
+            weight=round_chain.weight_of(samples, self._config.federation),
+            survival=survival,
+            server_lr=self._config.federation.server_lr,
+            is_marking=isinstance(task, Mark),
+            norm=size,
+            received_norm=rough_norm(model[:weights]),
+            sketch=tuple(self._private_sketch(term).tolist()),
+        )
+        self._state.store.put_record(f"updates/{task.head.length}", sent)
+        return True
+
+    def attest(self, task: Attest, total: Vector) -> Envelope:
+        """The signed answer to a statement, which lists `total` as this member's contribution."""
+        try:
+            statement = open_statement(task.statement, self._server_key)
+        except SignatureError as error:
+            raise ProtocolError(error.cause) from error
+        challenge = challenge_of(task.statement)
+        answer: dict[str, Any]
+        try:
+            tolerance, largest = self._check_sum(statement, task.history, total)
+            public = sketch(total, bytes.fromhex(challenge), PUBLIC_SIZE).tolist()
+            answer = {"answer": "attested", "sketch": public, "norm": norm(total), "tolerance": tolerance}
+            answer["largest_model"] = largest
+        except (_Refusal, _NoRecord) as why:
+            answer = {"answer": "refused" if isinstance(why, _Refusal) else "unable", "reason": str(why)}
+            verb = "refuses to" if isinstance(why, _Refusal) else "cannot"
+            log.warning("%s %s attest its contribution. %s", self._state.settings().name, verb, why)
+        attestation = Attestation(challenge=challenge, key=self._key.public, **answer)
+        return self._key.seal(attestation, ATTESTATION_TYPE)
+
+    def size_in(self, sealed: Envelope, history: History | None) -> float | ProofResult:
+        """The norm of a leaver's contribution, or what its own records say against the proof instead."""
+        try:
+            statement = open_statement(sealed, self._server_key)
+            return self.contribution_norm(statement, history or History(links=(), updates={}))
+        except (_Refusal, SignatureError) as why:
+            return ProofResult(status="failed", reason=why.args[0])
+        except _NoRecord as why:
+            lacking = f"This client cannot size its own contribution. {why}"
+            return ProofResult(status="unavailable", reason=lacking)
+
+    def contribution_norm(self, statement: Statement, history: History) -> float:
+        """Up to the notice, and as it would be had no round been replayed without this member."""
+        live, tag = self._check_statement(statement, history), tag_of(self._key.public)
+        links = list(enumerate(history.links))[self._chain_start() :]
+        by_round = {link.round: position for position, link in links if tag in link.members}
+        terms = self._terms(history, sorted(by_round.values()), live)
+        return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
+
+    def _check_sum(self, statement: Statement, history: History, total: Vector) -> tuple[float, float]:
+        """Returns the most by which a sum that passes can be wrong, and the largest model behind it."""
+        # Each answer tells the server a little about the private key, and a wrong sum is its way to ask.
+        if self._state.store.record("mismatched", bool):
+            raise _Refusal(_MISMATCH)
+        # An honest server's statement may arrive after the withdrawal that has overtaken it.
+        if (start := self._chain_start()) and len(history.links) <= start:
+            raise _NoRecord("The statement lists a segment that it has withdrawn.")
+        own = [each for each in statement.contributions if each.key == self._key.public]
+        if [each.name for each in own] != [
+            self._state.settings().name
+        ] or self._key.public in statement.leavers:
+            raise _Refusal("The statement does not list it, once, as a member that remains.")
+        if own[0].digest != digest_of(total) or not np.isfinite(total).all():
+            raise _Refusal("The sum that it was sent is not the listed one, or is not finite.")
+        if own[0].remaining < 1 and self._state.phase() == Phase.MEMBER:
+            raise _Refusal("The statement scales its contribution down, and it has given no notice.")
+        live = self._check_statement(statement, history)
+        terms = self._terms(history, [position for position in live if position >= start], live)
+        is_decayed = statement.first_factor < 1 or any(history.links[each].scale < 1 for each in live)
+        allowed = _rounding_in(terms, is_decayed=is_decayed, is_sliced=own[0].remaining < 1)
+        if not rms(self._private_sketch(total) - own[0].remaining * _sketch_of(terms)) <= allowed:
+            self._state.store.put_record("mismatched", True)
+            raise _Refusal(_MISMATCH)
+        return PRIVATE_FACTOR * allowed, max((sent.received_norm for _, sent in terms), default=0)
+
+    def _check_statement(self, statement: Statement, history: History) -> list[int]:
+        """Compare it with what this member has stored. Returns the positions of the links that count."""
+        layout, links = self._layout, history.links
+        if statement.first != layout.digest(self._state.store.vector("first")):
+            raise _Refusal("The statement's first model is not the one that it got on joining.")
+        if statement.tensors != layout.weight_names:
+            raise _Refusal("The statement does not cover exactly the trainable tensors.")
+        try:
+            live = round_chain.live_positions(links)
+        except ValueError as error:
+            raise _Refusal(f"In the server's chain, {error}.") from error
+        start = round_chain.first_head(self._server_key)
+        heads = list(itertools.accumulate(links, round_chain.next_head, initial=start))
+        factor = math.prod(links[position].factor for position in live)
+        is_same = math.isclose(factor, statement.first_factor, rel_tol=_SAME)
+        if not live or (heads[-1], len(live)) != (statement.chain, statement.rounds) or not is_same:
+            raise _Refusal("The chain that it was sent is not the statement's.")
+        if any(
+            link.factor < 1 and not (link.members and self._config.training.weight_decay) for link in links
+        ):
+            raise _Refusal("The chain scales the model in a round that had no weight decay.")
+        # Nothing from before the last rewind to the first model is in the equation.
+        for sent in self._state.store.records("updates", SentUpdate):
+            is_relevant = sent.generation >= links[live[0]].generation and sent.head.length < len(heads)
+            if is_relevant and heads[sent.head.length] != sent.head.digest:
+                raise _Refusal(f"The chain is not the one that the server signed in round {sent.round}.")
+        return live
+
+    def _terms(self, history: History, positions: Sequence[int], live: Sequence[int]) -> list[_Term]:
+        """This member's updates in those links, with the coefficients that the chain gives them."""
+        factors = [history.links[position].factor * history.links[position].scale for position in live]
+        decay_after = [*np.cumprod(factors[::-1])[::-1].tolist(), 1]
+        terms = []
+        for position in positions:
+            link, used = history.links[position], history.updates.get(position, ())
+            if tag_of(self._key.public) not in link.members:
+                continue
+            own = [each for each in used if each.key == self._key.public]
+            factor = round_chain.factor_of(used, link.server_lr)
+            is_whole = round_chain.digest_of_updates(used) == link.updates and len(own) == 1
+            if not (is_whole and math.isclose(factor, link.factor, rel_tol=_SAME)):
+                raise _Refusal(f"The updates of round {link.round} are not those in the chain.")
+            sent = self._sent_at(position)
+            if sent is None or sent.digest != own[0].digest:
+                raise _NoRecord(
+                    f"It has no record of its update in round {link.round}, as after a restore from a backup."
+                )
+            seen = sent.generation, sent.round, sent.received, sent.weight, sent.server_lr
+            is_as_seen = seen == (link.generation, link.round, link.sent, own[0].weight, link.server_lr)
+            if not (is_as_seen and math.isclose(sent.survival, own[0].survival, abs_tol=_SAME)):
+                raise _Refusal(f"The chain gives round {link.round} another model or weight than it had.")
+            part = round_chain.coefficient(sent.weight, used, link.server_lr)
+            terms.append(_Term(part * decay_after[min(link.round, len(live))], sent))
+        return terms
+
+    def _chain_start(self) -> int:
+        """Its updates in earlier links were withdrawn."""
+        if (start := self._state.chain_start()) is None:
+            raise _NoRecord("It has no claim for its last withdrawal, which says where its segment begins.")
+        return start
+
+    def _sent_at(self, position: int) -> SentUpdate | None:
+        return self._state.store.record(f"updates/{position}", SentUpdate)
+
+    def _private_sketch(self, vector: Vector) -> Sketch:
+        return sketch(vector, self._state.secret_for("sketch"), PRIVATE_SIZE)
+
+
+def _sketch_of(terms: Sequence[_Term]) -> Sketch:
+    return sum((part * np.array(sent.sketch) for part, sent in terms), np.zeros(PRIVATE_SIZE))
+
+
+def _rounding_in(terms: Sequence[_Term], *, is_decayed: bool, is_sliced: bool) -> float:
+    """Several times what the ledger's float32 does to these terms. It must not depend on the private key.
+
+    Each term is rounded, and so is each partial sum. Decay and slices round the sum again and again.
+    """
+    sizes = [part * sent.norm for part, sent in terms]
+    once = 2.5 * math.hypot(*sizes) + math.hypot(*itertools.accumulate(sizes))
+    return ROUNDING * once * (2 if is_decayed else 1) * (8 if is_sliced else 1)

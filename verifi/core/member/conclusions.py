@@ -1,0 +1,255 @@
+"""What the tracer, a mark and the proof each show. Every doubt counts against `erased`."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+from ..evidence.doubts import Doubt, Outcome, outcome_of
+from ..evidence.verdict import MIRROR_Z, ProofResult, TracerResult
+from ..record import few_of
+from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
+
+FALSE_ALARM_RATE = 0.001
+SUSPICION_RATE = 0.01
+LEAST_BASELINE_Z = 5
+LARGEST_ERROR_GROWTH = 1.5
+OVERLAP_RANGE = (0.7, 1.4)
+
+_TOO_MUCH = "A negative fraction is what subtracting too much leaves."
+
+
+class Tested(NamedTuple):
+    """Names a model from after unlearning, with what was detected in it."""
+
+    label: str
+    detection: Detection | None
+
+
+class Conclusion(NamedTuple):
+    """Gives what one test has left in doubt, and its reason in words."""
+
+    doubts: tuple[Doubt, ...]
+    reason: str
+    lacks_power: bool = False
+    """The tracer saw nothing amiss, and could not have seen much."""
+
+    @property
+    def verdict(self) -> Outcome:
+        return outcome_of(self.doubts)
+
+
+def doubt(kind: Doubt, reason: str, *, lacks_power: bool = False) -> Conclusion:
+    return Conclusion((kind,), reason, lacks_power)
+
+
+def together(parts: Sequence[Conclusion]) -> Conclusion:
+    """With every doubt, and the reasons that decide. `unproven` also says what has passed."""
+    doubts = tuple(each for part in parts for each in part.doubts)
+    outcome = outcome_of(doubts)
+    reasons = (part.reason for part in parts if outcome in (part.verdict, "unproven"))
+    return Conclusion(doubts, " ".join(filter(None, reasons)))
+
+
+def alarm_level(models: int, rate: float = FALSE_ALARM_RATE) -> float:
+    """The z at which a one-sided test fires, with the rate shared among all groups and models."""
+    return -NormalDist().inv_cdf(rate / (len(GROUPS) * max(1, models)))
+
+
+def tracer_result(detection: Detection | None, baseline: Detection | None) -> TracerResult | None:
+    if detection is None or (amount := detection.groups.get(BEFORE_NOTICE)) is None:
+        return None
+    before = baseline.groups.get(BEFORE_NOTICE) if baseline else None
+    retained = fraction_retained(amount, before) if before else None
+    return TracerResult(
+        z=amount.z,
+        p=amount.p,
+        retained=retained.estimate if retained else None,
+        retained_upper=retained.upper if retained else None,
+        retained_lower=retained.lower if retained else None,
+        baseline_z=before.z if before else None,
+        groups={name: group.z for name, group in detection.groups.items()},
+    )
+
+
+def judge_with_tracer(
+    baseline: Detection | None,
+    tested: Sequence[Tested],
+    promised: int,
+    gaps: Sequence[Conclusion],
+    tolerance: float,
+) -> Conclusion:
+    """`gaps` are what the server failed to deliver or sign. They cannot undo an alarm."""
+    level = alarm_level(max(promised, len(tested)))
+    findings = [
+        (amount.z, name, label)
+        for label, detection in tested
+        for name, amount in (detection.groups.items() if detection else ())
+    ]
+    if findings and max(findings)[0] > level:
+        z, group, label = max(findings)
+        return doubt(
+            Doubt.FOUND,
+            f"This client's tracer is in {label}: z = {z:.1f} ({group}), and the alarm level is {level:.1f}.",
+        )
+    if findings and min(findings)[0] < MIRROR_Z:
+        z, group, label = min(findings)
+        mirror = f"The tracer's mirror image is in {label}: z = {z:.1f} ({group}). {_TOO_MUCH}"
+        return together([*gaps, doubt(Doubt.MIRROR_IMAGE, mirror)])
+    if gaps or not tested:
+        return together(gaps or [doubt(Doubt.INCOMPLETE, "No model arrived after unlearning.")])
+    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1].detection
+    if baseline is None or before is None:
+        return doubt(Doubt.INCOMPLETE, "There is no usable model from before unlearning to compare with.")
+    if found := _statistical_doubt(baseline, tested):
+        return found
+    assert last
+    if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
+        return weak
+    if not _has_landmarks(baseline):
+        no_test = "The first model was all zeros, or is no longer like the trained one, so reordered units"
+        return doubt(Doubt.INCOMPARABLE, f"{no_test} could not be noticed.", lacks_power=True)
+    where = tested[0].label if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
+    return Conclusion((), f"The tracer was easy to detect before unlearning, and is not found in {where}.")
+
+
+def judge_without_tracer(passed: bool, stays: bool, gaps: Sequence[Conclusion]) -> Conclusion:
+    if stays:
+        return doubt(Doubt.FOUND, "The mark took hold, and is still in the model.")
+    faded = "The mark faded, but marks also fade when a server does nothing. "
+    seen = "" if gaps else faded if passed else "The mark shows nothing. "
+    return together([*gaps, doubt(Doubt.NO_TRACER, f"{seen}Only a tracer can show erasure.")])
+
+
+def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conclusion:
+    """A verified proof makes up for the tracer's lack of power, and for nothing else."""
+    if traced.lacks_power and proof.status == "verified" and (proof.unexplained_upper or 0) <= tolerance:
+        traced = Conclusion(
+            (),
+            "The other members' signatures account for the model. The tracer is not found in it either, but "
+            "was too faint to show that alone.",
+        )
+    unseen = "A server that sets out to cheat can beat the tracer, and"
+    accept = " ".join(f"--accept {name}" for name in proof.unaccepted[:5]) + " ..." * bool(
+        proof.unaccepted[5:]
+    )
+    reasons = {
+        Doubt.PROOF_FAILED: f"The proof fails. {proof.reason}",
+        Doubt.NO_PROOF: f"{unseen} there is no proof. No command can settle that.",
+        Doubt.PROOF_PENDING: (
+            f"{unseen} the proof lacks {few_of(proof.missing)}. "
+            "Once they have attested, running this client again settles it."
+        ),
+        Doubt.UNACCEPTED_SIGNERS: (
+            f"The proof rests on {few_of(proof.unaccepted)}, whom this client has not accepted, and whom the "
+            f"server may have invented. If that is not so, running it with {accept} settles it."
+        ),
+    }
+    return together([traced, *(doubt(each, reasons[each]) for each in proof.doubts)])
+
+
+def found_in_part(detection: Detection | None) -> list[Conclusion]:
+    """A layer whose sign was flipped holds the tracer's mirror image, which cancels it in the others."""
+    parts = detection.parts if detection else {}
+    z, part = max(((z, part) for part, z in parts.items()), default=(0, ""))
+    if z > alarm_level(len(parts)):
+        found = f"The tracer is not found in the whole model, but it is in {part} (z = {z:.1f})."
+        return [doubt(Doubt.FOUND_IN_PART, found)]
+    return [_faint_sign(f"{part} (z = {z:.1f})")] if z > alarm_level(len(parts), SUSPICION_RATE) else []
+
+
+def _faint_sign(where: str) -> Conclusion:
+    return doubt(Doubt.FAINT_SIGN, f"There is a faint sign of the tracer in {where}, too weak for an alarm.")
+
+
+def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> Conclusion | None:
+    for label, detection in tested:
+        if detection is None:
+            unfit = f"Nothing can be measured in {label}: it is not finite, or is the untrained first model."
+            return doubt(Doubt.INCOMPLETE, unfit)
+        if (z := _unweighted_z(detection)) > alarm_level(len(tested)) or z < MIRROR_Z:
+            kind, what = (Doubt.FOUND_IN_PART, "tracer") if z > 0 else (Doubt.MIRROR_IMAGE, "mirror image")
+            return doubt(kind, f"With every round counted equally, the {what} is in {label}: z = {z:.1f}.")
+    label, last = tested[-1]
+    assert last
+    # A tracer that could not be seen cannot be hidden either.
+    was_clear = baseline.groups[BEFORE_NOTICE].z >= LEAST_BASELINE_Z
+    if was_clear and (difference := _incomparable(last, baseline)):
+        unlike = f"{label.capitalize()} cannot be compared with the one before unlearning: {difference}."
+        return doubt(Doubt.INCOMPARABLE, unlike)
+    z, group = max((amount.z, name) for name, amount in last.groups.items())
+    return _faint_sign(f"{label} (z = {z:.1f}, {group})") if z > alarm_level(1, SUSPICION_RATE) else None
+
+
+def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | None:
+    """Unless the tracer bounds what remains by the tolerance. Its mirror image is no lack of power."""
+    lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
+    if before.z < LEAST_BASELINE_Z:
+        kind = Doubt.TOO_FAINT
+        reason = (
+            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
+            "is needed), so its absence shows nothing."
+        )
+    else:
+        kind, retained = Doubt.OUTSIDE_TOLERANCE, fraction_retained(after, before)
+        assert retained
+        if -tolerance <= retained.lower <= retained.upper <= tolerance:
+            return None
+        reason = (
+            f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
+            f"which is not within the tolerance of {tolerance:.0%}."
+        )
+    return doubt(kind, reason if lacks_power else f"{reason} {_TOO_MUCH}", lacks_power=lacks_power)
+
+
+def _unweighted_z(detection: Detection) -> float:
+    """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
+    return sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
+
+
+def _has_landmarks(baseline: Detection) -> bool:
+    return min(baseline.overlaps.values(), default=0) > 0
+
+
+def layers_out_of_line(after: dict[str, float], before: dict[str, float], margin: float = 1) -> list[str]:
+    """Those whose overlap with the first model has changed too much. A margin above 1 narrows the range."""
+    low, high = OVERLAP_RANGE[0] * margin, OVERLAP_RANGE[1] / margin
+    return [layer for layer, was in before.items() if was > 0 and not low <= after[layer] / was <= high]
+
+
+def _incomparable(last: Detection, baseline: Detection) -> str | None:
+    if layers := layers_out_of_line(last.overlaps, baseline.overlaps):
+        how = "as if its units were reordered or rescaled"
+        return f"{layers[0]} no longer lines up with the first model, {how}"
+    growth = last.groups[BEFORE_NOTICE].error / baseline.groups[BEFORE_NOTICE].error
+    if growth >= LARGEST_ERROR_GROWTH:
+        return f"it is {growth:.1f} times as noisy, which could hide the tracer"
+    return None
+
+
+class MarkerRules(Protocol):
+    """Tells the judge how to read a marker's metric. Every `verifi.Marker` does."""
+
+    metric: ClassVar[str]
+    forgetting: ClassVar[Literal["raises", "lowers"]]
+    plants: ClassVar[bool]
+
+    def took_hold(self, unmarked: float, marked: float) -> bool: ...
+
+    def change(self, unmarked: float, marked: float) -> float: ...
+
+
+def check_mark(
+    marker: MarkerRules, threshold: float, unmarked: float, marked: float, later: Sequence[float]
+) -> tuple[bool, bool]:
+    """The check of Gao et al.: whether the mark faded for good, and whether a planted one is still there.
+
+    Marks also fade when the server does nothing, so passing is no proof of unlearning.
+    """
+    if not later or not all(map(math.isfinite, (unmarked, marked, *later))):
+        return False, False
+    if not marker.took_hold(unmarked, marked):
+        return False, False
+    direction = 1 if marker.forgetting == "raises" else -1
+    faded = [direction * (value - marked) >= threshold * marker.change(unmarked, marked) for value in later]
+    return any(faded) and all(faded[faded.index(True) :]), marker.plants and not faded[-1]
