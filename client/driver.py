@@ -16,7 +16,7 @@ from ..core.lifecycle import Phase
 from ..core.member.checks import NotFiniteError
 from ..core.member.segments import case_to_check
 from ..core.member.verifier import Verifier
-from ..core.messages import Answer, Noted, Reply, Request
+from ..core.messages import Answer, Noted, Reply, TaskMessage
 from ..data.repeatability import blas_threads
 from ..learning.user_code import in_one_line
 from ..learning.weights_file import read_weights
@@ -64,7 +64,7 @@ class ClientDriver:
         with self._opened():
             had_roster = self._state.store.has("roster")
             try:
-                request, arrays = unpack(message, Request)
+                request, arrays = unpack(message, TaskMessage)
                 answer, vector = self._respond(request.task, arrays)
             except ProtocolError as error:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
@@ -166,7 +166,7 @@ class ClientDriver:
                     return self._protected(task, model, *trainer.mark(model, task.round))
             case messages.LastUpload():
                 with _declining_on_failure(self._name):
-                    own_way = trainer.ascend if task.ascent else trainer.mask if task.of == "mask" else None
+                    own_way = {"ascent": trainer.ascend, "mask": trainer.mask}.get(task.of)
                     result = own_way(model) if own_way else trainer.train(model, task.round)
                     return result and self._protected(task, model, *result)
             case messages.Show():
@@ -226,9 +226,6 @@ class ClientDriver:
         samples = trainer_for(self._state, self._runtime, federation).check_fitness(first_model)
         with self._state.transaction():
             self._verifier.join(federation, first_model)
-            if not task.data_schema.classes or layout.base:
-                # An earlier release would take the folder for damaged, or for a classifier's.
-                self._state.folder.require_newest_format()
         self._examine_first_model()
         log.debug("%s has joined.", self._name)
         return messages.Ready(samples=samples)
@@ -238,11 +235,7 @@ class ClientDriver:
             self._check_new_marker()
             self._verifier.give_notice()
         elif self._verifier.is_withdrawal_due(task):
-            with self._state.transaction():
-                self._verifier.withdraw()
-                if self._state.is_withdrawing():
-                    # An earlier release would take the case for a leaver's.
-                    self._state.folder.require_newest_format()
+            self._verifier.withdraw()
 
     def _conclude(self, task: messages.Close) -> messages.Judged:
         trainer = self._judging_trainer()

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
 from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
-from ..core.member.verifier import CANNOT_WITHDRAW
 from ..storage.folder import is_locked, lock_folder
 from ..storage.own_files import make_client_folders
 from ..transport.channel import allow_many_connections
@@ -259,14 +258,8 @@ def _why_no_withdrawal(stored: ClientState) -> VerifiError:
     name = stored.settings().name
     if stored.is_leaving():
         return VerifiError(f"{name} is leaving instead, which covers all of its records.", "Use --leave.")
-    if stored.withdrawal_request():
-        return VerifiError(
-            f"The server stopped before the withdrawal of {name} had ended.",
-            "Run this again when it is back.",
-        )
-    return RefusedError(
-        f"{CANNOT_WITHDRAW} {name} is still a member.",
-        "Have the operator upgrade VeriFi and run this again, or leave with --leave.",
+    return VerifiError(
+        f"The server stopped before the withdrawal of {name} had ended.", "Run this again when it is back."
     )
 
 

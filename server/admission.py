@@ -17,7 +17,6 @@ from ..core.evidence.signing import is_proof
 from ..core.layout import Schema, Vector, other_base
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.record import few_of
-from ..data.scales import shared_scales
 from ..data.schemas import sharing_no_class
 from ..transport.flower import MailboxGrid
 from ..transport.wire import to_view
@@ -96,15 +95,11 @@ class Admission:
             self._send_welcome(name, node_id, hello)
 
     def node_arrived(self, node_id: int) -> None:
-        schema = self._state.schema()
-        added = shared_scales(schema, self._config.data.scales) if schema else {}
         greet = Greet(
             nonce=secrets.token_hex(16),
             server_key=self._server_key,
-            config=self._config.with_data(scales=self._config.data.scales | added),
-            added_scales=tuple(added),
-            wants_schema=schema is None,
-            takes_withdrawals=True,
+            config=self._config,
+            wants_schema=self._state.schema() is None,
             roster=self._roster,
         )
         on_hello = partial(self._on_hello, node_id, greet)
@@ -154,7 +149,7 @@ class Admission:
         certified = grid.name_of(node_id) if isinstance(grid, MailboxGrid) else None
         if certified not in (None, name):
             raise ProtocolError(f"It is in the name of {name}, and the certificate is {certified}'s.")
-        if not is_proof(hello.public_key, greet.challenge(name), hello.proof):
+        if not is_proof(hello.public_key, greet.challenge(name), hello.signature):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
         is_new = not (self._state.member(name) and reply.status.joined)
         refusal = refusal_of(self._state, name, hello.public_key, reply.status.segment)
@@ -163,9 +158,6 @@ class Admission:
             self._dispatcher.refuse(node_id, refusal)
         elif not is_new:
             self._bind(node_id, reply.status, has_frozen=hello.frozen == self._frozen())
-        elif self._welcome and greet.wants_schema and self._welcome.data_schema.scales:
-            # Its greeting came before the scales did.
-            self.node_arrived(node_id)
         elif self._welcome:
             self._send_welcome(name, node_id, hello)
         else:

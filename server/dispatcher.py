@@ -17,7 +17,7 @@ from flwr.serverapp import Grid
 from ..core.coordinator.actions import ReplyHandler, Send
 from ..core.errors import ProtocolError
 from ..core.layout import Layout, Vector
-from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, Request, Work
+from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, TaskMessage, Work
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
 from ..transport.wire import from_arrays, is_rejection, pack, to_view, unpack, with_plain_bytes
@@ -165,7 +165,7 @@ class Dispatcher:
         # No deadline limits joining, which may read a large data set.
         lifetime = max(self.timeout + _CLOCK_SKEW, 0 if name else DEFAULT_TTL)
         kind = self.message_type or task.category
-        message = Message(pack(Request(task=task), arrays), node_id, kind, ttl=lifetime)
+        message = Message(pack(TaskMessage(task=task), arrays), node_id, kind, ttl=lifetime)
         if not isinstance(self.grid, MailboxGrid):
             message = with_plain_bytes(message)
         message_id = next(iter(self.grid.push_messages([message])), None)

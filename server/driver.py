@@ -93,9 +93,6 @@ class ServerDriver:
             with self.state.transaction():
                 self.activity.forget_last_process()
                 self.adopt_settings()
-                if not self.state.position().latest:
-                    # An earlier release would not find the ledger, and would unlearn nothing.
-                    self.state.folder.require_newest_format()
                 remember(self.state, self.options.given or GivenSettings(config=self.config))
             self._opened = stack.pop_all()
         return self

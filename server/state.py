@@ -117,9 +117,6 @@ class ServerState(FolderState, CoordinatorState):
 
     def put_case(self, case: Case) -> None:
         values = case.id, case.settled, case.model_dump_json()
-        if case.is_withdrawal:
-            # An earlier release would send the member away.
-            self.folder.require_newest_format()
         self.folder.execute("INSERT OR REPLACE INTO cases VALUES (?, ?, ?)", *values)
 
     def add_removal(self, name: str, method: str) -> None:

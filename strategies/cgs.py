@@ -35,8 +35,8 @@ class CalibratedSubtraction(Subtraction):
                 u.name: UpdateNorms(share=u.weight / total, lengths=self._norms(u.vector))
                 for u in played.updates
             }
-            self.shelf.put_vector(f"step/{played.number}", self.loop.layout.without_buffers(played.step))
-            self.shelf.put_record(f"seats/{played.number}", kept)
+            self.store.put_vector(f"step/{played.number}", self.loop.layout.without_buffers(played.step))
+            self.store.put_record(f"seats/{played.number}", kept)
 
     def prepare(self, job: Job) -> None:
         others = {name for number in self.due(job).values() for name in self._kept(number)}
@@ -44,7 +44,7 @@ class CalibratedSubtraction(Subtraction):
 
     def update_of(self, leaver: str, round_number: int) -> Vector:
         kept = self._kept(round_number)
-        unexplained = self.shelf.vector(f"step/{round_number}") / self.rule.settings.server_lr
+        unexplained = self.store.vector(f"step/{round_number}") / self.rule.settings.server_lr
         for name in sorted(kept.keys() & self._fresh.keys()):
             unexplained -= kept[name].share * self._calibrated(self._fresh[name], kept[name])
         return unexplained / kept[leaver].share
@@ -52,9 +52,9 @@ class CalibratedSubtraction(Subtraction):
     def forget(self, leavers: Sequence[str]) -> None:
         for number in {number for leaver in leavers for number in self.loop.rounds_of(leaver)}:
             kept = {name: norms for name, norms in self._kept(number).items() if name not in leavers}
-            self.shelf.put_record(f"seats/{number}", kept)
+            self.store.put_record(f"seats/{number}", kept)
             if not kept:
-                self.shelf.drop(f"step/{number}")
+                self.store.drop(f"step/{number}")
 
     def still_stored(self, leaver: str) -> list[str]:
         count = len(self.loop.rounds_of(leaver))
@@ -64,7 +64,7 @@ class CalibratedSubtraction(Subtraction):
         return [text] if count else []
 
     def _kept(self, round_number: int) -> dict[str, UpdateNorms]:
-        return self.shelf.record(f"seats/{round_number}", dict[str, UpdateNorms]) or {}
+        return self.store.record(f"seats/{round_number}", dict[str, UpdateNorms]) or {}
 
     def _norms(self, update: Vector) -> tuple[float, ...]:
         views = self.loop.layout.views(update)

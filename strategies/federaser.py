@@ -36,7 +36,7 @@ class FedEraser(Method):
 
     def begin(self, job: Job) -> None:
         # The rewind empties every method's store.
-        history = self.shelf.records("norms", RoundNorms)
+        history = self.store.records("norms", RoundNorms)
         self.loop.rewind(0)
         for kept in history:
             self._put(kept)
@@ -46,17 +46,17 @@ class FedEraser(Method):
 
     def target_norms(self, job: Job) -> Mapping[str, Sequence[float]]:
         # A member that takes the leaver's place in a cohort has none, and trains for a whole round.
-        kept = self.shelf.record(f"norms/{self.loop.round + 1}", RoundNorms)
+        kept = self.store.record(f"norms/{self.loop.round + 1}", RoundNorms)
         return kept.members if kept else {}
 
     def forget(self, leavers: Sequence[str]) -> None:
-        for kept in self.shelf.records("norms", RoundNorms):
+        for kept in self.store.records("norms", RoundNorms):
             if kept.members.keys() & set(leavers):
                 others = {name: norms for name, norms in kept.members.items() if name not in leavers}
                 self._put(RoundNorms(round=kept.round, members=others))
 
     def _put(self, kept: RoundNorms) -> None:
-        self.shelf.put_record(f"norms/{kept.round}", kept)
+        self.store.put_record(f"norms/{kept.round}", kept)
 
     def _norms_of(self, update: ClientUpdate, number: int) -> tuple[float, ...]:
         """Without weight decay, which the member does not scale."""

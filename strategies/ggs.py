@@ -19,19 +19,19 @@ class GeneratedSubtraction(Subtraction):
     needs_classifier = True
 
     def prepare(self, job: Job) -> None:
-        lacking = [leaver for leaver in self.due(job) if not self.shelf.has(f"mask/{leaver}")]
+        lacking = [leaver for leaver in self.due(job) if not self.store.has(f"mask/{leaver}")]
         self._masks = self.loop.ask(lacking, "mask")
         if len(self._masks) < len(lacking):
             raise GiveWay(self.loop.config.default_method, "a leaver sent no mask")
 
     def correct(self, job: Job, played: Round) -> Vector:
         for leaver, mask in self._masks.items():
-            self.shelf.put_vector(f"mask/{leaver}", mask)
+            self.store.put_vector(f"mask/{leaver}", mask)
         return super().correct(job, played)
 
     def update_of(self, leaver: str, round_number: int) -> Vector:
-        return self.shelf.vector(f"mask/{leaver}")
+        return self.store.vector(f"mask/{leaver}")
 
     def forget(self, leavers: Sequence[str]) -> None:
         for leaver in leavers:
-            self.shelf.drop(f"mask/{leaver}")
+            self.store.drop(f"mask/{leaver}")

@@ -16,11 +16,11 @@ class IndividualSubtraction(Subtraction):
     def remember(self, played: Round) -> None:
         for update in played.updates:
             weights = self.loop.layout.without_buffers(update.vector)
-            self.shelf.put_vector(f"update/{update.name}/{played.number}", weights)
+            self.store.put_vector(f"update/{update.name}/{played.number}", weights)
 
     def update_of(self, leaver: str, round_number: int) -> Vector:
-        return self.shelf.vector(f"update/{leaver}/{round_number}")
+        return self.store.vector(f"update/{leaver}/{round_number}")
 
     def forget(self, leavers: Sequence[str]) -> None:
         for leaver in leavers:
-            self.shelf.drop(f"update/{leaver}")
+            self.store.drop(f"update/{leaver}")

@@ -5,7 +5,7 @@ A new method overrides some of the hooks of `Method`, and takes one line in `reg
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol, cast
+from typing import ClassVar, Literal, Protocol
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -95,11 +95,6 @@ class Loop(Protocol):
     def note(self, text: str) -> None:
         """Add a sentence to the leavers' receipts."""
 
-    # The older spellings.
-    def shelf(self, owner: str) -> Store: ...
-
-    def first_seat_of(self, name: str) -> int | None: ...
-
 
 @dataclass(frozen=True)
 class Round:
@@ -118,13 +113,6 @@ class GiveWay(Exception):
         super().__init__(method, why)
         self.method = method
         self.why = why
-
-
-class _OwnStore:
-    """Unlike a property, it lets a plug-in keep an attribute of its own named `store`."""
-
-    def __get__(self, method: "Method | None", owner: type) -> Store:
-        return cast(Store, self) if method is None else method.shelf
 
 
 class Method(TrainingStrategy):
@@ -148,9 +136,7 @@ class Method(TrainingStrategy):
     """Whether it gives way to `rt` if training has changed buffers other than BatchNorm's statistics."""
 
     loop: Loop
-    store = _OwnStore()
-    shelf: Store
-    """The older spelling. Built-in methods use it, since a released subclass may have its own `store`."""
+    store: Store
 
     def __init__(self, inner: Strategy) -> None:
         self.inner = inner if isinstance(inner, Method) else as_rule(inner)
@@ -158,7 +144,7 @@ class Method(TrainingStrategy):
 
     def attach(self, loop: Loop) -> None:
         self.loop = loop
-        self.shelf = loop.shelf(self.name)
+        self.store = loop.store(self.name)
 
     @property
     def settings(self) -> UnlearningConfig:

@@ -24,12 +24,12 @@ class ProjectedAscent(EditAndRecover):
     needs_classifier = True
 
     def remember(self, played: Round) -> None:
-        self.shelf.drop("last")
+        self.store.drop("last")
         if played.updates:
-            self.shelf.put_vector(f"last/{played.number}/step", played.step)
+            self.store.put_vector(f"last/{played.number}/step", played.step)
         for name, vector, weight, _ in played.updates:
             arrays = {"vector": vector, "weight": np.array([weight])}
-            self.shelf.put_arrays(f"last/{played.number}/updates/{name}", arrays)
+            self.store.put_arrays(f"last/{played.number}/updates/{name}", arrays)
 
     def prepare(self, job: Job) -> None:
         if self.is_editing(job):
@@ -45,17 +45,17 @@ class ProjectedAscent(EditAndRecover):
         return self._to_reference + mean
 
     def forget(self, leavers: Sequence[str]) -> None:
-        if any(key.rpartition("/updates/")[2] in leavers for key in self.shelf.children("last")):
-            self.shelf.drop("last")
+        if any(key.rpartition("/updates/")[2] in leavers for key in self.store.children("last")):
+            self.store.drop("last")
 
     def _without(self, leavers: Sequence[str]) -> Vector:
         """What takes these out of the last round. Zero if they were not in it, or too few others were."""
         last = f"last/{self.loop.round}"
-        cohort = self.shelf.children(f"{last}/updates")
+        cohort = self.store.children(f"{last}/updates")
         stored = {
-            name: self.shelf.arrays(f"{last}/updates/{name}") for name in sorted({*cohort} - {*leavers})
+            name: self.store.arrays(f"{last}/updates/{name}") for name in sorted({*cohort} - {*leavers})
         }
         others = [ClientUpdate(name, u["vector"], float(u["weight"][0])) for name, u in stored.items() if u]
         if not self.rule.smallest_cohort <= len(others) < len(cohort):
             return np.zeros(self.loop.layout.size, np.float32)
-        return self.loop.layout.without_buffers(self.rule.step(others) - self.shelf.vector(f"{last}/step"))
+        return self.loop.layout.without_buffers(self.rule.step(others) - self.store.vector(f"{last}/step"))

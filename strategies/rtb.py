@@ -23,11 +23,11 @@ class RetrainFromBreakpoint(Method):
     def remember(self, played: Round) -> None:
         before, window = played.number - 1, self.settings.rounds_back
         if before and (window or any(self._is_new(update.name, played) for update in played.updates)):
-            self.shelf.put_vector(f"checkpoint/{before}", self.loop.model())
+            self.store.put_vector(f"checkpoint/{before}", self.loop.model())
             if self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
                 ledger.save(f"checkpoint/{before}")
         if window:
-            self.shelf.drop(f"checkpoint/{before - window}")
+            self.store.drop(f"checkpoint/{before - window}")
 
     def begin(self, job: Job) -> None:
         exact = self._last_round_without(job.leavers)
@@ -35,7 +35,7 @@ class RetrainFromBreakpoint(Method):
             return
         wanted = job.began_after - self.settings.rounds_back if self.settings.rounds_back else exact
         start = max((number for number in self._checkpoints() if number <= wanted), default=0)
-        self.loop.rewind(start, self.shelf.vector(f"checkpoint/{start}") if start else None)
+        self.loop.rewind(start, self.store.vector(f"checkpoint/{start}") if start else None)
         if start and self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
             ledger.restore(f"checkpoint/{start}")
         self._drop_after(start)
@@ -54,11 +54,11 @@ class RetrainFromBreakpoint(Method):
         return min((first - 1 for first in firsts if first), default=self.loop.round)
 
     def _checkpoints(self) -> list[int]:
-        return [int(number) for number in self.shelf.children("checkpoint")]
+        return [int(number) for number in self.store.children("checkpoint")]
 
     def _drop_after(self, last: int) -> None:
         for number in self._checkpoints():
             if number > last:
-                self.shelf.drop(f"checkpoint/{number}")
+                self.store.drop(f"checkpoint/{number}")
                 if ledger := self.loop.ledger:
                     ledger.discard(f"checkpoint/{number}")

@@ -24,8 +24,8 @@ class ScaleToUnlearn(Method):
 
     def remember(self, played: Round) -> None:
         enabled_at = self.loop.enabled_at
-        if enabled_at is not None and played.number > enabled_at and not self.shelf.has("anchor"):
-            self.shelf.put_vector("anchor", self.loop.model())
+        if enabled_at is not None and played.number > enabled_at and not self.store.has("anchor"):
+            self.store.put_vector("anchor", self.loop.model())
 
     def prepare(self, job: Job) -> None:
         self._uploads = self.loop.ask(job.leavers, "update")
@@ -34,7 +34,7 @@ class ScaleToUnlearn(Method):
         if self._uploads.keys() != set(job.leavers):
             self.loop.note("A last update did not come, and was taken as zero.")
         outdate_ledger(self)
-        back = self.settings.beta * (self.shelf.vector("anchor") - self.loop.model())
+        back = self.settings.beta * (self.store.vector("anchor") - self.loop.model())
         zero = np.zeros_like(back)
         own = [
             ClientUpdate(name, self.settings.alpha * self._uploads.get(name, zero)) for name in job.leavers
@@ -44,9 +44,9 @@ class ScaleToUnlearn(Method):
 
     def forget(self, leavers: Sequence[str]) -> None:
         # The old anchor holds these leavers, and the next rollback would bring them back.
-        if self.shelf.has("anchor"):
-            self.shelf.put_vector("anchor", self.loop.model())
+        if self.store.has("anchor"):
+            self.store.put_vector("anchor", self.loop.model())
 
     def still_stored(self, leaver: str) -> list[str]:
         kept = "The model as it was when unlearning ended, which is the anchor for the next leaver."
-        return [kept] if self.shelf.has("anchor") else []
+        return [kept] if self.store.has("anchor") else []

@@ -37,7 +37,7 @@ def outdate_ledger(method: Method) -> None:
 
     Subtracting one of them as it was booked would then leave some of it, or its mirror image.
     """
-    method.loop.shelf(Unwind.name).put_record(_OUTDATED_BY, method.name)
+    method.loop.store(Unwind.name).put_record(_OUTDATED_BY, method.name)
 
 
 class Unwind(Method):
@@ -52,7 +52,7 @@ class Unwind(Method):
     def attach(self, loop: Loop) -> None:
         super().attach(loop)
         # Where there is no proof, the loop keeps no ledger. A subclass may book in a way of its own.
-        self._own_ledger = Ledger(self.shelf, loop.layout.weights)
+        self._own_ledger = Ledger(self.store, loop.layout.weights)
         self.ledger = (self.provable and loop.ledger) or self._own_ledger
         if self.ledger is self._own_ledger and loop.ledger and not self.ledger.names():
             # A subclass has taken over from the built-in method, under its name.
@@ -81,11 +81,11 @@ class Unwind(Method):
         if not self._only_subtracts() and slices == UnlearningConfig().slices:
             slices = min(slices, max(2, job.began_after // 10))
         self.ledger.save("attempt")
-        self.shelf.put_vector("attempt/model", self.loop.model())
-        self.shelf.put_record("attempt/slices", slices)
+        self.store.put_vector("attempt/model", self.loop.model())
+        self.store.put_record("attempt/slices", slices)
 
     def prepare(self, job: Job) -> None:
-        if earlier := self.loop.shelf(Unwind.name).record(_OUTDATED_BY, str):
+        if earlier := self.loop.store(Unwind.name).record(_OUTDATED_BY, str):
             raise GiveWay(
                 "rt", f"an earlier case by {earlier} changed what the leaver had added to the model"
             )
@@ -110,7 +110,7 @@ class Unwind(Method):
         return is_over
 
     def forget(self, leavers: Sequence[str]) -> None:
-        self.shelf.drop("attempt")
+        self.store.drop("attempt")
         self.ledger.discard("attempt")
         for leaver in leavers:
             self._own_ledger.drop(leaver)
@@ -137,9 +137,9 @@ class Unwind(Method):
         if slices > self.settings.slices * 2**THINNINGS:
             raise GiveWay("rt", "even thin slices damaged the model")
         self.loop.note(f"The model got worse, so unwind went back and used {slices} slices.")
-        self.loop.rewind(job.began_after, self.shelf.vector("attempt/model"))
+        self.loop.rewind(job.began_after, self.store.vector("attempt/model"))
         self.ledger.restore("attempt")
-        self.shelf.put_record("attempt/slices", slices)
+        self.store.put_record("attempt/slices", slices)
 
     def _only_subtracts(self) -> bool:
         """In equal slices: sums need not add up to the model here, or a first release's case is going on."""
@@ -149,4 +149,4 @@ class Unwind(Method):
         return self.rule.exact_shares or self.rule.provable
 
     def _slices(self) -> int:
-        return self.shelf.required("attempt/slices", int)
+        return self.store.required("attempt/slices", int)

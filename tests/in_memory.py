@@ -66,7 +66,6 @@ class Federation:
             server_key=self.server.signing_key().public,
             config=self.config,
             layout=LAYOUT,
-            takes_withdrawals=True,
             scales_updates=self.coordinator.scales_updates(),
         )
         Verifier(client).join(joined, self.first)

@@ -166,11 +166,11 @@ def test_wire_messages(tmp_path, leaver):
         messages.Close(claim=receipt.claim),
     ]
     answers = [
-        messages.Hello(public_key=charter.server_key, proof="00", data_schema=charter.data_schema),
+        messages.Hello(public_key=charter.server_key, signature="00", data_schema=charter.data_schema),
         messages.Update(round=1, generation=0, samples=5),
         messages.Judged(verdict=receipt.verdict),
     ]
-    records = [messages.Request(task=task) for task in tasks]
+    records = [messages.TaskMessage(task=task) for task in tasks]
     records += [messages.Reply(status=messages.MemberStatus(name="a"), answer=answer) for answer in answers]
 
     def encoded(record, text=None):
@@ -178,7 +178,9 @@ def test_wire_messages(tmp_path, leaver):
         content["verifi"]["json"] = text or record.model_dump_json()
         message = Message(content, 2, "train")
         message.metadata.created_at = 0
-        return (b"T" if isinstance(record, messages.Request) else b"R") + b"\nFRAME\n".join(frames(message))
+        return (b"T" if isinstance(record, messages.TaskMessage) else b"R") + b"\nFRAME\n".join(
+            frames(message)
+        )
 
     samples = {encoded(record): record for record in records}
 
@@ -198,7 +200,7 @@ def test_wire_messages(tmp_path, leaver):
     def read(path):
         content = path.read_bytes()
         if message := runner.run(read_message(Replay(content[1:]), lambda: 1 << 20)):
-            _, arrays = unpack(message, messages.Request if content[:1] == b"T" else messages.Reply)
+            _, arrays = unpack(message, messages.TaskMessage if content[:1] == b"T" else messages.Reply)
             from_arrays(arrays, 3)
 
     with asyncio.Runner() as runner:

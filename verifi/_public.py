@@ -68,7 +68,6 @@ __all__ = [
     "ClientUpdate",
     "Config",
     "ConfigError",
-    "Contribution",
     "DataError",
     "GiveWay",
     "Job",
@@ -111,7 +110,6 @@ describe_settings()
 
 log = logging.getLogger(__name__)
 
-Contribution = ClientUpdate
 """The older spelling."""
 
 

@@ -12,7 +12,7 @@ from verifi.client.state import ClientState
 from verifi.core.config import Config
 from verifi.core.errors import UsageError
 from verifi.core.evidence.signing import SigningKey
-from verifi.core.messages import Greet, Reply, Request
+from verifi.core.messages import Greet, Reply, TaskMessage
 from verifi.server import flower_app as server
 from verifi.transport.flower import allow_messages
 from verifi.transport.wire import pack, unpack
@@ -30,7 +30,7 @@ def keep_logging_as_it_is(monkeypatch):
 def greet(node_config, run_config=None):
     allow_messages()
     task = Greet(nonce="0" * 32, server_key=SigningKey(bytes(32)).public, config=Config(), wants_schema=False)
-    message = Message(pack(Request(task=task), None), 5, task.category)
+    message = Message(pack(TaskMessage(task=task), None), 5, task.category)
     return client.app(message, Context(1, 5, node_config, RecordDict(), DEFAULTS | (run_config or {})))
 
 

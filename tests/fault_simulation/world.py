@@ -297,9 +297,7 @@ class World:
 
     def _connect(self, name):
         verifier, key = SeparateVerifier(self.clients[name]), self.server.signing_key().public
-        greet = messages.Greet(
-            nonce="", server_key=key, config=self.config, wants_schema=False, takes_withdrawals=True
-        )
+        greet = messages.Greet(nonce="", server_key=key, config=self.config, wants_schema=False)
         if refusal_of(self.server, name, self.clients[name].signing_key().public):
             self._off_until[name] = 2**31
             return

@@ -51,7 +51,7 @@ FAULTS = {
     "stale": (field("answer", "round", 0), "for round 0"),
     "of another generation": (field("answer", "generation", 1), "generation 1"),
     "with a negative count": (field("answer", "samples", -5), "samples"),
-    "in another's name": (field("standing", "name", "client-4"), "in the name of client-4"),
+    "in another's name": (field("status", "name", "client-4"), "in the name of client-4"),
     "of another protocol": (lambda content: content["verifi"].update(version=2), "protocol 2"),
 }
 
@@ -90,8 +90,8 @@ def test_a_duplicate_counts_once(tmp_path):
 
 def test_a_notice_in_anothers_name_opens_no_case(tmp_path):
     def spoil(content):
-        field("standing", "name", "client-4")(content)
-        field("standing", "notice", True)(content)
+        field("status", "name", "client-4")(content)
+        field("status", "notice", True)(content)
 
     assert not simulate(CONFIG, tmp_path, interceptor=spoiling(spoil)).cases
 

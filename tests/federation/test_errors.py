@@ -13,7 +13,7 @@ from support import is_task, peek, simulate, tiny, verdicts, warnings_in
 from verifi.client.driver import ClientDriver
 from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientState
-from verifi.core.messages import Close, Poll, Request
+from verifi.core.messages import Close, Poll, TaskMessage
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.transport.wire import pack, rejection_of
 
@@ -118,4 +118,4 @@ def test_a_restored_folder_that_cannot_go_on_stops_and_names_the_cause(tmp_path)
         (tmp_path / "original", Close(claim=None), "has no notice"),
     ):
         with pytest.raises(verifi.RefusedError, match=f"{cause}. It may have been restored from a backup"):
-            ClientDriver(folder, TrainingRuntime()).answer(Message(pack(Request(task=task)), 2, "query"))
+            ClientDriver(folder, TrainingRuntime()).answer(Message(pack(TaskMessage(task=task)), 2, "query"))

@@ -13,7 +13,7 @@ from verifi.client.driver import ClientDriver
 from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
-from verifi.core.messages import Request, Train
+from verifi.core.messages import TaskMessage, Train
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.driver import ServerDriver, ServerOptions
 from verifi.transport.wire import pack, to_arrays
@@ -32,7 +32,7 @@ def test_a_server_cannot_hide_old_rounds_by_having_them_trained_again_to_nothing
     victim = ClientDriver(folder, TrainingRuntime(), durable=False)
     for number in old_rounds:
         victim.answer(
-            Message(pack(Request(task=Train(round=number, generation=0)), to_arrays(stuck)), 2, "train")
+            Message(pack(TaskMessage(task=Train(round=number, generation=0)), to_arrays(stuck)), 2, "train")
         )
     [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
     assert verdict.verdict == "inconclusive"

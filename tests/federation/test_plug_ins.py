@@ -47,7 +47,7 @@ def test_an_unknown_task_is_named(tmp_path):
         run(tmp_path, Misspells)
 
 
-def test_the_shelf_has_a_record_that_was_put_on_it(tmp_path):
+def test_the_store_has_a_record_that_was_put_on_it(tmp_path):
     seen = []
 
     class Keeps(verifi.Method):

@@ -67,9 +67,8 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
             "has_task",
             "frozen",
         ),
-        *(["ascent"] if method == "pga" else []),
     }
-    standings = [json.loads(reply.content["verifi"]["json"])["standing"] for reply in replies]
+    standings = [json.loads(reply.content["verifi"]["json"])["status"] for reply in replies]
     fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws", "wants_model", "model"}
     assert {key for standing in standings for key in standing} == fields
     assert {standing["model"] for standing in standings} == {None}

@@ -257,7 +257,6 @@ def member(tmp_path, monkeypatch):
             config=config,
             data_schema=schema,
             layout=learner.layout,
-            takes_withdrawals=True,
         )
         ClientState.create(tmp_path / "ada", settings, bytes(32))
         state = opened.enter_context(ClientState(tmp_path / "ada"))

@@ -130,7 +130,7 @@ def test_imagenet_from_its_publisher_is_the_same_set_as_kaggles(tmp_path, digits
     root = imagenet_from_its_publisher(tmp_path, digits, train, val)
     with pytest.raises(DataError, match="none is unpacked") as caught:
         small_survey(root)
-    unpack(root / train, re.findall(r"n\d{8}", caught.value.mend))
+    unpack(root / train, re.findall(r"n\d{8}", caught.value.fix))
     found = small_survey(root)
     assert (found.samples, found.test_samples, found.skipped) == (30, 10, ())
     assert found == small_survey(tmp_path / "kaggle")

@@ -27,9 +27,9 @@ def fails(monkeypatch, capsys, tmp_path):
             main()
         output = capsys.readouterr()
         assert (ending.value.code, output.out) == (status, "")
-        *_, message, mend = output.err.strip().splitlines()
+        *_, message, fix = output.err.strip().splitlines()
         assert message.startswith("Error: ")
-        assert cause in f"{message} {mend}"
+        assert cause in f"{message} {fix}"
 
     return fails
 

@@ -13,59 +13,59 @@ ONE, TWO = np.ones(3, np.float32), np.full(3, 2, np.float32)
 
 
 @pytest.fixture
-def shelf(tmp_path):
+def store(tmp_path):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        shelf = FolderStore(folder, "owner")
-        shelf.put_vector("sum/client-1", ONE)
-        yield shelf
+        store = FolderStore(folder, "owner")
+        store.put_vector("sum/client-1", ONE)
+        yield store
 
 
 def contents(path):
     return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
 
 
-def test_a_failed_transaction_leaves_no_trace(shelf, tmp_path):
+def test_a_failed_transaction_leaves_no_trace(store, tmp_path):
     before = contents(tmp_path)
-    with pytest.raises(KeyboardInterrupt), shelf.folder.transaction():
-        shelf.put_vector("sum/client-1", TWO)
-        shelf.put_record("round", 2)
+    with pytest.raises(KeyboardInterrupt), store.folder.transaction():
+        store.put_vector("sum/client-1", TWO)
+        store.put_record("round", 2)
         raise KeyboardInterrupt
     assert contents(tmp_path) == before
-    assert shelf.vector("sum/client-1").tolist() == [1, 1, 1]
+    assert store.vector("sum/client-1").tolist() == [1, 1, 1]
 
 
-def test_a_file_lives_as_long_as_any_key_names_it(shelf, tmp_path):
-    shelf.put_vector("sum/client-10", TWO)
-    shelf.copy("sum", "old")
-    shelf.drop("sum/client-1")
-    assert shelf.children("sum") == ["client-10"]
-    assert shelf.vector("old/client-1").tolist() == [1, 1, 1]
-    shelf.drop("old")
+def test_a_file_lives_as_long_as_any_key_names_it(store, tmp_path):
+    store.put_vector("sum/client-10", TWO)
+    store.copy("sum", "old")
+    store.drop("sum/client-1")
+    assert store.children("sum") == ["client-10"]
+    assert store.vector("old/client-1").tolist() == [1, 1, 1]
+    store.drop("old")
     assert len(list((tmp_path / "arrays").iterdir())) == 1
 
 
-def test_a_deleted_record_is_gone_from_the_file(shelf, tmp_path):
-    shelf.put_record("note", "something of the leaver's")
-    shelf.drop("note")
+def test_a_deleted_record_is_gone_from_the_file(store, tmp_path):
+    store.put_record("note", "something of the leaver's")
+    store.drop("note")
     assert b"leaver" not in (tmp_path / "server.db").read_bytes()
 
 
-def test_recovery_clears_only_what_a_crash_left(shelf, tmp_path):
+def test_recovery_clears_only_what_a_crash_left(store, tmp_path):
     before = contents(tmp_path)
     (tmp_path / "arrays" / "uncommitted.safetensors").write_bytes(b"x")
     (tmp_path / "arrays" / ".half.partial").write_bytes(b"x")
-    shelf.folder.recover()
+    store.folder.recover()
     assert contents(tmp_path) == before
 
 
-def test_state_is_private(shelf, tmp_path):
+def test_state_is_private(store, tmp_path):
     assert {stat.S_IMODE(file.stat().st_mode) for file in contents(tmp_path)} == {0o600}
 
 
 def newer(path):
     with sqlite3.connect(path / "server.db") as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
 
 
 def flip_a_bit(path):
@@ -84,7 +84,7 @@ def flip_a_bit(path):
         (lambda path: (path / "server.db").write_bytes(b"no database" * 500), "is damaged"),
     ],
 )
-def test_damage_is_named_and_nothing_is_destroyed(shelf, tmp_path, damage, complaint):
+def test_damage_is_named_and_nothing_is_destroyed(store, tmp_path, damage, complaint):
     damage(tmp_path)
     before = contents(tmp_path)
     with pytest.raises(StateError, match=complaint), StateFolder(tmp_path, "server") as folder:
@@ -92,7 +92,7 @@ def test_damage_is_named_and_nothing_is_destroyed(shelf, tmp_path, damage, compl
     assert contents(tmp_path) == before
 
 
-def test_a_folder_that_lost_its_database_is_not_started_afresh(shelf, tmp_path):
+def test_a_folder_that_lost_its_database_is_not_started_afresh(store, tmp_path):
     with pytest.raises(UsageError, match="another kind of state"):
         StateFolder.create(tmp_path, "client", "", {})
     (tmp_path / "server.db").unlink()
@@ -108,10 +108,10 @@ def test_one_process_at_a_time(tmp_path):
     assert not is_locked(tmp_path)
 
 
-def test_an_array_is_stored_by_its_values_whatever_its_strides(shelf):
+def test_an_array_is_stored_by_its_values_whatever_its_strides(store):
     grid = np.arange(6).reshape(2, 3)
-    shelf.put_arrays("views", {"column": grid[:, 0], "turned": grid.T})
-    assert {name: each.tolist() for name, each in shelf.arrays("views").items()} == {
+    store.put_arrays("views", {"column": grid[:, 0], "turned": grid.T})
+    assert {name: each.tolist() for name, each in store.arrays("views").items()} == {
         "column": [0, 3],
         "turned": [[0, 3], [1, 4], [2, 5]],
     }

@@ -27,12 +27,12 @@ def connecting_with(monkeypatch, **options):
 
 
 @pytest.fixture
-def shelf(tmp_path):
+def store(tmp_path):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        shelf = FolderStore(folder, "owner")
-        shelf.put_record("round", 1)
-        yield shelf
+        store = FolderStore(folder, "owner")
+        store.put_record("round", 1)
+        yield store
 
 
 @pytest.fixture(autouse=True)
@@ -66,10 +66,10 @@ def held(database, begin="BEGIN", then=None):
     assert all(f"{database} is locked by another process" in each and "disk" not in each for each in said)
 
 
-def commit_a_round(shelf):
-    with shelf.folder.transaction():
-        shelf.put_record("round", shelf.record("round", int) + 1)
-        shelf.put_vector("model", np.ones(3, np.float32))
+def commit_a_round(store):
+    with store.folder.transaction():
+        store.put_record("round", store.record("round", int) + 1)
+        store.put_vector("model", np.ones(3, np.float32))
 
 
 def test_databases_are_made_without_serialize(tmp_path, monkeypatch):
@@ -93,20 +93,20 @@ def test_a_database_that_cannot_be_finished_never_appears(tmp_path):
 
 
 @pytest.mark.parametrize("begin", ["BEGIN", "BEGIN IMMEDIATE", "BEGIN EXCLUSIVE"])
-def test_a_write_outlasts_any_lock_and_happens_once(shelf, tmp_path, begin):
+def test_a_write_outlasts_any_lock_and_happens_once(store, tmp_path, begin):
     with held(tmp_path / "server.db", begin):
-        commit_a_round(shelf)
-    assert (shelf.record("round", int), shelf.vector("model").tolist()) == (2, [1, 1, 1])
+        commit_a_round(store)
+    assert (store.record("round", int), store.vector("model").tolist()) == (2, [1, 1, 1])
     with held(tmp_path / "server.db", begin):
-        shelf.folder.execute("UPDATE records SET json = json + 1")
-    assert shelf.record("round", int) == 3
+        store.folder.execute("UPDATE records SET json = json + 1")
+    assert store.record("round", int) == 3
 
 
-def test_opening_and_reading_wait_for_a_writer(shelf, tmp_path):
+def test_opening_and_reading_wait_for_a_writer(store, tmp_path):
     with held(tmp_path / "server.db", "BEGIN EXCLUSIVE"):
         StateFolder(tmp_path, "server").close()
-    with held(tmp_path / "server.db", "BEGIN EXCLUSIVE"), shelf.folder.snapshot():
-        assert shelf.record("round", int) == 1
+    with held(tmp_path / "server.db", "BEGIN EXCLUSIVE"), store.folder.snapshot():
+        assert store.record("round", int) == 1
 
 
 def test_the_register_of_members_waits_too(tmp_path):
@@ -133,38 +133,38 @@ def handling(number, handler):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_ctrl_c_ends_a_wait_and_nothing_is_committed(shelf, tmp_path, number):
+def test_ctrl_c_ends_a_wait_and_nothing_is_committed(store, tmp_path, number):
     with (
         handling(number, signal.default_int_handler),
         held(tmp_path / "server.db", then=lambda: signal.raise_signal(number)),
         pytest.raises(KeyboardInterrupt),
     ):
-        commit_a_round(shelf)
-    assert (shelf.record("round", int), list((tmp_path / "arrays").iterdir())) == (1, [])
+        commit_a_round(store)
+    assert (store.record("round", int), list((tmp_path / "arrays").iterdir())) == (1, [])
 
 
-def test_sigterm_ends_a_wait_though_its_handler_only_sets_a_flag(shelf, tmp_path):
+def test_sigterm_ends_a_wait_though_its_handler_only_sets_a_flag(store, tmp_path):
     stop = threading.Event()
     with (
         handling(signal.SIGTERM, lambda *_: stop.set()),
         held(tmp_path / "server.db", then=lambda: signal.raise_signal(signal.SIGTERM)),
         pytest.raises(StateError, match=r"Stopped while another process kept .*server\.db locked"),
     ):
-        commit_a_round(shelf)
-    assert stop.is_set() and shelf.record("round", int) == 1
+        commit_a_round(store)
+    assert stop.is_set() and store.record("round", int) == 1
 
 
-def test_a_stop_event_ends_a_wait(shelf, tmp_path):
+def test_a_stop_event_ends_a_wait(store, tmp_path):
     stop = threading.Event()
     with (
         files.waits_ending_on(stop),
         held(tmp_path / "server.db", then=stop.set),
         pytest.raises(StateError, match="Stopped while"),
     ):
-        commit_a_round(shelf)
+        commit_a_round(store)
 
 
-def test_a_share_without_locks_is_not_called_a_full_disk(shelf, tmp_path, monkeypatch):
+def test_a_share_without_locks_is_not_called_a_full_disk(store, tmp_path, monkeypatch):
     class OnAShare(sqlite3.Connection):
         def execute(self, *_):
             error = sqlite3.OperationalError("disk I/O error")

@@ -77,11 +77,11 @@ def test_windows_a_file_that_can_be_made_again_is_left_for_later(model, open_els
 def test_windows_a_dropped_array_is_deleted_once_its_reader_has_gone(tmp_path, open_elsewhere):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        shelf = FolderStore(folder, "owner")
-        shelf.put_vector("leaver", np.ones(3, np.float32))
+        store = FolderStore(folder, "owner")
+        store.put_vector("leaver", np.ones(3, np.float32))
         [file] = (tmp_path / "arrays").iterdir()
         open_elsewhere[file] = 100
-        shelf.drop("leaver")
+        store.drop("leaver")
     assert not file.exists()
 
 

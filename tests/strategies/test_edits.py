@@ -67,17 +67,6 @@ def test_without_the_leaver_the_default_method_takes_over_and_keeps_its_proof(me
     assert f"{method} gave way" in case.notes[0]
 
 
-class OlderLeaver(Federation):
-    def answer(self, name, task, model):
-        overlooked = task.model_copy(update={"ascent": False}) if task.kind == "last-upload" else task
-        return super().answer(name, overlooked, model)
-
-
-def test_an_ordinary_update_from_an_earlier_release_is_not_taken_for_an_ascent():
-    verdict = OlderLeaver(unlearning__method="pga").play(4).leave("ada")
-    assert (verdict.method, verdict.verdict) == ("unwind", "erased")
-
-
 class Unannounced(METHODS["negation"]):
     name = "unannounced"
 

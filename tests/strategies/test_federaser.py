@@ -1,7 +1,5 @@
 """A member's calibration, worked out by hand, and whole cases in memory."""
 
-import json
-
 import numpy as np
 import pytest
 from pydantic import ValidationError
@@ -11,7 +9,7 @@ from verifi.core.errors import ProtocolError
 from verifi.core.evidence.chain import survival_of
 from verifi.core.layout import Layer, Layout
 from verifi.core.member.calibration import scale_to, tensor_norms, without_tracer
-from verifi.core.messages import Request, Train
+from verifi.core.messages import TaskMessage, Train
 
 SMALL = Layout(
     layers=(
@@ -22,7 +20,7 @@ SMALL = Layout(
 
 
 def train(*norms):
-    return Train(round=1, generation=0, norms=norms)
+    return Train(round=1, generation=0, target_norms=norms)
 
 
 def test_each_tensor_is_scaled_to_its_norm_by_at_most_ten():
@@ -58,10 +56,10 @@ def test_weight_decay_is_not_scaled_and_is_that_of_a_whole_round():
 
 @pytest.mark.parametrize("norm", ["NaN", "Infinity", "-1", "1e200"])
 def test_a_norm_that_no_update_has_is_malformed(norm):
-    text = Request(task=train(1, 123)).model_dump_json()
-    assert Request.model_validate_json(text).task.norms == (1, 123)
+    text = TaskMessage(task=train(1, 123)).model_dump_json()
+    assert TaskMessage.model_validate_json(text).task.target_norms == (1, 123)
     with pytest.raises(ValidationError, match="norms"):
-        Request.model_validate_json(text.replace("123.0", norm))
+        TaskMessage.model_validate_json(text.replace("123.0", norm))
 
 
 @pytest.mark.parametrize("norms", [(), (1,), (1, 1, 1)])
@@ -87,8 +85,8 @@ class Watched(Federation):
     def answer(self, name, task, model):
         self.fraction = 1
         if task.kind == "train" and task.generation and self.server.position().replaying:
-            self.replayed[task.generation, task.round, name] = task.norms
-            self.fraction = 0.5 if task.norms else 1
+            self.replayed[task.generation, task.round, name] = task.target_norms
+            self.fraction = 0.5 if task.target_norms else 1
         return super().answer(name, task, model)
 
     def update_of(self, name, model, samples):
@@ -126,7 +124,3 @@ def test_unwind_can_take_the_next_leaver(monkeypatch):
     federation.server.put_case(federation.case("bo").model_copy(update={"method": "unwind"}))
     verdict = federation.finish().verdict("bo")
     assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "unwind")
-
-
-def test_other_training_tasks_are_as_the_first_release_knows_them():
-    assert "norms" not in json.loads(Train(round=1, generation=0).model_dump_json())

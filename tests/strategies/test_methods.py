@@ -77,7 +77,7 @@ class Desk:
     def has_recovered(self):
         return self.recovered
 
-    def shelf(self, owner):
+    def store(self, owner):
         return FolderStore(self.folder, owner)
 
     def rewind(self, to_round, model=None):

@@ -137,7 +137,7 @@ def test_a_tls_mismatch_is_found_through_the_proxy(bench, proxy, caplog, fault):
     error = (clients.errors or {}).get("ada")
     assert isinstance(error, RefusedError)
     assert fault in error.cause and f"the proxy {proxy.address}" in error.cause
-    assert "to no_proxy" in error.mend
+    assert "to no_proxy" in error.fix
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A federation's settings. The defaults are those of the `demo` preset."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
@@ -26,11 +26,6 @@ def _rising(ends: tuple[float, float]) -> tuple[float, float]:
 
 Words = Annotated[tuple[Word, ...], BeforeValidator(_listed)]
 PixelRange = Annotated[tuple[float, float], BeforeValidator(_listed), AfterValidator(_rising)]
-
-
-def _sent_if_changed(default: object, **limits: Any) -> Any:
-    """For a setting that the first release lacks. Its clients refuse unknown keys, as they should here."""
-    return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 FLOWER_APP = "flower-app"
@@ -81,7 +76,7 @@ class DataConfig(Settings):
     """A clip's duration. A shorter one is padded, and a longer one cut to its loudest stretch."""
     label: Word | None = None
     """The label column of a table, by default its last, or of a table that labels files."""
-    regression: bool = _sent_if_changed(False)
+    regression: bool = False
     """A table's label is a number to predict, and not a class."""
     ignore: Words = ()
     """Columns to leave out, such as names and record numbers."""
@@ -93,19 +88,19 @@ class DataConfig(Settings):
     """The code page of tables that are not Unicode, such as cp1251."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of tables whose numbers do not reveal it."""
-    dates: Literal["day-first", "month-first"] | None = _sent_if_changed(None)
+    dates: Literal["day-first", "month-first"] | None = None
     """How to read 04/03/2024 in tables whose other dates do not reveal it."""
-    header: Annotated[bool | Words | None, Field(union_mode="left_to_right")] = _sent_if_changed(None)
+    header: Annotated[bool | Words | None, Field(union_mode="left_to_right")] = None
     """`false` for a table without a header, or the names of its columns. `true` insists that it has one."""
-    sheet: Word | None = _sent_if_changed(None)
+    sheet: Word | None = None
     """Which sheet of a workbook to read, if several hold a table."""
-    class_depth: int | None = _sent_if_changed(None, ge=1)
+    class_depth: int | None = Field(None, ge=1)
     """Which folder on the way to a file names its class, from 1. By default it is worked out."""
-    label_table: Word | None = _sent_if_changed(None)
+    label_table: Word | None = None
     """The name of the table that labels the files beside it, if several could."""
-    file_column: Word | None = _sent_if_changed(None)
+    file_column: Word | None = None
     """The column of that table that names the files, if several could."""
-    pixel_range: PixelRange | None = _sent_if_changed(None)
+    pixel_range: PixelRange | None = None
     """The values of black and white in images of more than 8 bits. By default they suit each member's set."""
 
 
@@ -193,17 +188,17 @@ class TrainingConfig(Settings):
     """Samples in one step."""
     learning_rate: float = Field(0.05, gt=0)
     """A client's learning rate. For AdamW, 0.001 is usual."""
-    optimizer: Literal["sgd", "adamw"] = _sent_if_changed("sgd")
+    optimizer: Literal["sgd", "adamw"] = "sgd"
     """A client's optimiser, which starts afresh in every round."""
-    schedule: Literal["constant", "linear", "cosine"] = _sent_if_changed("constant")
+    schedule: Literal["constant", "linear", "cosine"] = "constant"
     """How the learning rate falls from round to round."""
-    schedule_rounds: int | None = _sent_if_changed(None, ge=1)
+    schedule_rounds: int | None = Field(None, ge=1)
     """The round in which it reaches its floor. By default `federation.rounds` at the first start."""
-    schedule_floor: float = _sent_if_changed(0.1, gt=0, le=1)
+    schedule_floor: float = Field(0.1, gt=0, le=1)
     """The fraction of the learning rate that stays, so that members can still repair the model."""
-    warmup_rounds: int = _sent_if_changed(0, ge=0)
+    warmup_rounds: int = Field(0, ge=0)
     """Over this many rounds the learning rate first rises in equal steps."""
-    augment: Literal["none", "crop", "flip", "crop-flip"] = _sent_if_changed("none")
+    augment: Literal["none", "crop", "flip", "crop-flip"] = "none"
     """`crop` shifts each training image by up to an eighth of its side, and `flip` mirrors half of them."""
     momentum: float = Field(0.9, ge=0, lt=1)
     """The momentum of SGD, or the first beta of AdamW."""
@@ -336,7 +331,5 @@ class Config(Settings):
         """Every setting under its dotted key."""
         settings = self.model_dump(mode="json")
         return {"seed": settings.pop("seed")} | {
-            f"{section}.{key}": values.get(key, default)
-            for section, values in settings.items()
-            for key, default in getattr(self, section)
+            f"{section}.{key}": value for section, values in settings.items() for key, value in values.items()
         }

@@ -9,10 +9,10 @@ class VerifiError(Exception):
 
     exit_status = 1
 
-    def __init__(self, cause: str, mend: str = "") -> None:
-        super().__init__(cause, mend)
+    def __init__(self, cause: str, fix: str = "") -> None:
+        super().__init__(cause, fix)
         self.cause = cause
-        self.fix = self.mend = mend
+        self.fix = fix
 
     def __str__(self) -> str:
         # A cause that quotes a line of code ends with a line break.

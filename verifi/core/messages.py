@@ -14,7 +14,7 @@ from .layout import Layout, Schema
 from .record import Count, Digest, Name, Record, Segment
 from .scores import Scores
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 
 NOT_FINITE = "It holds a NaN or an infinity, and so was not sent."
 
@@ -37,17 +37,8 @@ class Greet(ServerTask):
     server_key: PublicKey
     config: Config
     wants_schema: bool
-    takes_withdrawals: bool = False
-    added_scales: tuple[str, ...] = ()
-    """These entries of `data.scales` repeat the schema's, for clients of the first release."""
     roster: Roster | None = None
     """As of the server's start, for a member that trained under a release that showed none."""
-
-    def config_without_added_scales(self) -> Config:
-        scales = self.config.data.scales.items()
-        return self.config.with_data(
-            scales={name: each for name, each in scales if name not in self.added_scales}
-        )
 
     def challenge(self, name: str) -> bytes:
         return f"verifi hello\0{self.server_key}\0{self.nonce}\0{name}".encode()
@@ -59,7 +50,7 @@ class Welcome(ServerTask):
     kind: Literal["welcome"] = "welcome"
     data_schema: Schema
     layout: Layout
-    no_proof: str | None = "The server's release is older than the proof."
+    no_proof: str | None = None
     """Why a leaver would get none."""
     frozen_sha256: Digest | None = None
     """If set, the model comes without its frozen weights, in the hope that the client has the same."""
@@ -94,12 +85,12 @@ class Train(Work):
 
     kind: Literal["train"] = "train"
     catching_up: bool = False
-    norms: tuple[Norm, ...] | None = Field(None, exclude_if=lambda norms: norms is None)
+    target_norms: tuple[Norm, ...] | None = None
     """Asks for a short training, scaled to these norms of the trainable tensors.
 
     An ordinary update serves as well.
     """
-    roster: Roster | None = Field(None, exclude_if=lambda roster: roster is None)
+    roster: Roster | None = None
     """For a member that may be training for the first time."""
 
 
@@ -113,9 +104,7 @@ class LastUpload(Work):
     """Asks a leaver for what some methods need: an ordinary update, a trained mask, or gradient ascent."""
 
     kind: Literal["last-upload"] = "last-upload"
-    of: Literal["update", "mask"]
-    ascent: bool = Field(False, exclude_if=lambda ascent: not ascent)
-    """The update is to maximise the loss. An earlier release would fail on a new `of` until the deadline."""
+    of: Literal["update", "mask", "ascent"]
 
 
 class Calibrate(Work):
@@ -129,7 +118,7 @@ class Evaluate(ServerTask):
 
     category: ClassVar[str] = "evaluate"
     kind: Literal["evaluate"] = "evaluate"
-    on_training_set: bool = Field(False, exclude_if=lambda is_asked: not is_asked)
+    on_training_set: bool = False
     """Held-out samples may have classes that this member never trains on. A user's task decides itself."""
 
 
@@ -201,9 +190,9 @@ class MemberStatus(Record):
     """False until it has the first model. A member that was restored from a backup may have lost that."""
     segment: Segment = 1
     withdraws: bool = False
-    """It asks for that segment to be erased, and stays. An earlier release would misread a `notice`."""
+    """It asks for that segment to be erased, and stays."""
     wants_model: bool = False
-    """It takes a `Deliver`, which an earlier release would reject."""
+    """It keeps a copy, as a node of a Flower app and a simulated member do not."""
     model: ModelVersion | None = None
     """Of the copy that it holds."""
 
@@ -213,11 +202,11 @@ class MemberStatus(Record):
 
 
 class Hello(Record):
-    """Answers `Greet` with a key, and proof that the client holds it."""
+    """Answers `Greet` with a key, and its signature of the challenge."""
 
     kind: Literal["hello"] = "hello"
     public_key: PublicKey
-    proof: str
+    signature: str
     data_schema: Schema | None = None
     has_task: bool = False
     base: Digest | None = None
@@ -250,8 +239,6 @@ class Update(Record):
     marking_complete: bool = False
     recorded: bool = False
     """The client has stored what it needs to attest this update."""
-    ascent: bool = Field(False, exclude_if=lambda ascent: not ascent)
-    """As the task asked. An earlier release overlooks that, and trains as usual."""
 
 
 class Scored(Scores):
@@ -279,7 +266,7 @@ class Noted(Record):
     """Answers a task that needs no answer, or declines one."""
 
     kind: Literal["noted"] = "noted"
-    not_finite: bool = Field(False, exclude_if=lambda not_finite: not not_finite)
+    not_finite: bool = False
     """It takes the place of an update that held a NaN or an infinity."""
 
 
@@ -301,7 +288,7 @@ AnyServerTask = (
 Answer = Hello | LacksFrozen | Ready | Update | Scored | Judged | Attested | Noted
 
 
-class Request(Record):
+class TaskMessage(Record):
     """Carries a task to a client."""
 
     task: AnyServerTask = Field(discriminator="kind")
@@ -310,7 +297,7 @@ class Request(Record):
 class Reply(Record):
     """Carries a client's answer to the server."""
 
-    status: MemberStatus = Field(alias="standing")
+    status: MemberStatus
     answer: Answer = Field(discriminator="kind")
 
     def expect(self, kind: type[A]) -> A:

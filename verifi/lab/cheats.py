@@ -37,7 +37,7 @@ class Cheat(Method):
         return True
 
     def attach(self, loop: Loop) -> None:
-        self.loop, self.shelf = loop, loop.store(Cheat.name)
+        self.loop, self.store = loop, loop.store(Cheat.name)
 
     def subtracted(self, leaver: str) -> Vector:
         return self.fraction * self.total(leaver)

@@ -95,7 +95,7 @@ class InventedMember(Eavesdropper):
         """It connects once a leaver has been shown a model after unlearning."""
         return [*super().get_node_ids(), *[_INVENTED_NODE] * self._is_due]
 
-    def intercept(self, request: messages.Request, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: messages.TaskMessage, model: Vector | None, name: str) -> Forged | None:
         self._is_due |= isinstance(request.task, messages.Show) and request.task.stage == "check"
         if name != partition_name(_INVENTED_NODE):
             return super().intercept(request, model, name)
@@ -103,7 +103,7 @@ class InventedMember(Eavesdropper):
         task, key = request.task, _invented_key(self.config)
         answer: messages.Answer = messages.Noted()
         if isinstance(task, messages.Greet):
-            answer = messages.Hello(public_key=key.public, proof=key.prove(task.challenge(name)))
+            answer = messages.Hello(public_key=key.public, signature=key.prove(task.challenge(name)))
         elif isinstance(task, messages.Attest) and model is not None:
             challenge = challenge_of(task.statement)
             public = tuple(sketch(model, bytes.fromhex(challenge), PUBLIC_SIZE).tolist())

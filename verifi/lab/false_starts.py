@@ -6,7 +6,7 @@ import numpy as np
 from flwr.app import Message
 
 from ..core.layout import Vector
-from ..core.messages import Greet, Reply, Request, Train, Welcome
+from ..core.messages import Greet, Reply, TaskMessage, Train, Welcome
 from ..transport.wire import from_arrays, pack, to_arrays, unpack
 from .intercepting import Eavesdropper, InterceptingGrid
 
@@ -20,13 +20,13 @@ class ForgingSettings(Eavesdropper):
     """Greets with settings under which a member would book, and attest, any model that it is sent."""
 
     def send(self, message: Message) -> None:
-        request, _ = unpack(message, Request)
+        request, _ = unpack(message, TaskMessage)
         if isinstance(task := request.task, Greet):
             sections = {
                 name: getattr(task.config, name).model_copy(update=each) for name, each in _FORGING.items()
             }
             greet = task.model_copy(update={"config": task.config.model_copy(update=sections)})
-            message.content = pack(Request(task=greet), None)
+            message.content = pack(TaskMessage(task=greet), None)
         super().send(message)
 
 
@@ -36,7 +36,7 @@ class InfiniteBias(InterceptingGrid):
     _bias = 0
 
     def send(self, message: Message) -> None:
-        request, arrays = unpack(message, Request)
+        request, arrays = unpack(message, TaskMessage)
         if isinstance(request.task, Welcome):
             layers = request.task.layout.layers
             self._bias = sum(each.size for each in takewhile(lambda each: len(each.shape) > 1, layers))

@@ -8,7 +8,7 @@ from flwr.app import Message
 
 from ..core.config import Config
 from ..core.layout import Vector
-from ..core.messages import MemberStatus, Noted, Reply, Request, Show, Train, Update
+from ..core.messages import MemberStatus, Noted, Reply, Show, TaskMessage, Train, Update
 from ..core.record import partition_name
 from ..storage.files import make_folder, write_atomically
 from ..transport.flower import MailboxGrid
@@ -28,7 +28,7 @@ class InterceptingGrid(MailboxGrid):
         self.config = config
         self._in_flight: dict[str, Message] = {}
 
-    def intercept(self, request: Request, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> Forged | None:
         """A reply of its own making, or None to let the message through."""
         return None
 
@@ -36,7 +36,7 @@ class InterceptingGrid(MailboxGrid):
         return self._grid.get_node_ids()
 
     def send(self, message: Message) -> None:
-        request, arrays = unpack(message, Request)
+        request, arrays = unpack(message, TaskMessage)
         node_id = message.metadata.dst_node_id
         model = from_arrays(arrays) if arrays else None
         if forged := self.intercept(request, model, partition_name(node_id)):
@@ -63,7 +63,7 @@ class Eavesdropper(InterceptingGrid):
         super().__init__(grid, config)
         self._folder = folder / "overheard"
 
-    def intercept(self, request: Request, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> Forged | None:
         if isinstance(request.task, Show) and request.task.stage != "check" and model is not None:
             make_folder(self._folder)
             write_atomically(self._folder / request.task.stage, model.tobytes(), durable=False)
@@ -73,7 +73,7 @@ class Eavesdropper(InterceptingGrid):
 class Silence(Eavesdropper):
     """Withholds from a leaver every model after its baseline."""
 
-    def intercept(self, request: Request, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> Forged | None:
         if isinstance(request.task, Show) and request.task.stage == "check":
             return Reply(status=MemberStatus(name=name, notice=True), answer=Noted()), None
         return super().intercept(request, model, name)
@@ -85,7 +85,7 @@ class ReplayAttack(Eavesdropper):
     stage = "baseline"
     _armed = False
 
-    def intercept(self, request: Request, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> Forged | None:
         task, federation = request.task, self.config.federation
         if isinstance(task, Show) and task.stage == "check":
             self._armed |= task.index == (self.config.unlearning.checking_rounds - 1) // 2

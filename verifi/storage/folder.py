@@ -4,7 +4,7 @@ import mmap
 import os
 import sqlite3
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -32,8 +32,7 @@ from .files import (
 )
 from .own_files import RESTORE, require_own_folder
 
-FORMAT_VERSION = 2
-"""The newest that is read. A folder has version 1 until it holds something that its readers must know of."""
+FORMAT_VERSION = 3
 
 # No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
 BUSY_SECONDS = 0.1
@@ -53,6 +52,7 @@ _LOCKING_FAILURES = (
     sqlite3.SQLITE_IOERR_CHECKRESERVEDLOCK,
     sqlite3.SQLITE_PROTOCOL,
 )
+_locked_here: set[Path] = set()
 
 
 def database_of(path: Path, role: Role) -> Path:
@@ -109,9 +109,11 @@ def lock_folder(path: Path) -> Iterator[None]:
         ) from None
     except OSError as error:
         raise cannot_write(path, error) from error
+    _locked_here.add(held := path.resolve())
     try:
         yield
     finally:
+        _locked_here.discard(held)
         lock.release()
 
 
@@ -146,6 +148,7 @@ class StateFolder:
         self.path = path
         self.durable = durable
         self._database = database_of(path, role)
+        self._is_copy = False
         self._written: list[str] = []
         self._released: list[str] = []
         self._syncer = ThreadPoolExecutor(1)
@@ -157,7 +160,7 @@ class StateFolder:
         with self._translated():
             self._connection = sqlite3.connect(self._database, timeout=BUSY_SECONDS, isolation_level=None)
         try:
-            self._check_version()
+            self._version()
             self.execute(f"PRAGMA synchronous = {'EXTRA' if durable else 'OFF'}")
             self.execute("PRAGMA fullfsync = ON")
             self.execute("PRAGMA secure_delete = ON")
@@ -172,7 +175,7 @@ class StateFolder:
         """Make the state, whole or not at all. The caller holds the lock, and has found none."""
         require_own_folder(path, role)
         make_folder(path / "arrays", private=True)
-        schema = f"PRAGMA user_version = 1;{_TABLES}{tables}"
+        schema = f"PRAGMA user_version = {FORMAT_VERSION};{_TABLES}{tables}"
         with new_database(database_of(path, role), schema, durable=durable) as database:
             database.executemany("INSERT INTO records VALUES (?, ?)", records.items())
 
@@ -270,8 +273,28 @@ class StateFolder:
         for partial in self.path.glob(f".*{PARTIAL}"):
             delete(partial)
 
-    def require_newest_format(self) -> None:
-        self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    def upgrade(self, migrate: Callable[[], None]) -> None:
+        """Bring an older folder to today's format, whole or not at all.
+
+        One that is read-only, or that an earlier release is running on, is read through a copy in memory.
+        """
+        if self._version() == FORMAT_VERSION:
+            return
+        is_in_use = self.path.resolve() not in _locked_here and is_locked(self.path)
+        is_ours_to_change = not is_in_use and all(
+            os.access(each, os.W_OK) for each in (self.path, self._database)
+        )
+        if not is_ours_to_change:
+            copy = sqlite3.connect(":memory:", isolation_level=None)
+            with closing(self._connection), self._translated():
+                self._connection.backup(copy)
+            self._connection, self._is_copy = copy, True
+        with self.transaction():
+            # Another process may have been quicker.
+            if self._version() < FORMAT_VERSION:
+                migrate()
+                self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.execute(f"PRAGMA query_only = {self._is_copy}")
 
     def damaged(self, why: str) -> StateError:
         return StateError(f"{self._database} is damaged: {why}.", RESTORE)
@@ -288,7 +311,7 @@ class StateFolder:
 
     def _delete_unused(self, files: Iterable[str]) -> None:
         for file in set(files):
-            if not self.execute("SELECT 1 FROM arrays WHERE file = ?", file):
+            if not self._is_copy and not self.execute("SELECT 1 FROM arrays WHERE file = ?", file):
                 self._delete(self.path / "arrays" / file)
 
     def _delete(self, path: Path) -> None:
@@ -302,7 +325,7 @@ class StateFolder:
             with suppress(RuntimeError):
                 self._syncer.submit(held.close)
 
-    def _check_version(self) -> None:
+    def _version(self) -> int:
         [(version,)] = self.execute("PRAGMA user_version")
         if version > FORMAT_VERSION:
             raise StateError(
@@ -311,6 +334,7 @@ class StateFolder:
             )
         if version < 1:
             raise self.damaged("it is empty, or not one of ours")
+        return int(version)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -319,4 +343,9 @@ class StateFolder:
         except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
             raise
         except sqlite3.DatabaseError as error:
+            if self._is_copy and error.sqlite_errorcode == sqlite3.SQLITE_READONLY:
+                raise StateError(
+                    f"{self.path} is read-only, or an earlier release is running on it.",
+                    "Stop that process, and start it again with this release.",
+                ) from error
             raise failure_to_use(self._database, error) or self.damaged(str(error)) from error

@@ -101,6 +101,14 @@ class FolderState:
         self.path = path
         self.folder = StateFolder(path, self.role, durable=durable)
         self.store: Store = FolderStore(self.folder, self.role)
+        try:
+            self.folder.upgrade(self.migrate)
+        except BaseException:
+            self.folder.close()
+            raise
+
+    def migrate(self) -> None:
+        """Rewrite the records of formats 1 and 2. Arrays' files stay as they are."""
 
     def __enter__(self) -> Self:
         return self

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import ProtocolError
 from ..layout import Layout, Vector, rough_norm
-from ..messages import LastUpload, Reply, Update, Work
+from ..messages import Reply, Update, Work
 
 LONGEST_UPDATE = 1000
 """In multiples of the norm of the model's weights. No training goes that far in a round."""
@@ -24,8 +24,6 @@ def checked_update(
             f"It is for round {update.round} of generation {update.generation}, "
             f"not round {task.round} of generation {task.generation}."
         )
-    if isinstance(task, LastUpload) and task.ascent and not update.ascent:
-        raise ProtocolError("It is an ordinary update: that client's release cannot do gradient ascent.")
     if vector is None:
         raise ProtocolError("It must hold one array named 'flat', and holds none.")
     if vector.shape != (layout.size,):

@@ -197,8 +197,7 @@ class MethodContext:
         if task == "calibration":
             work, able = Calibrate(round=number, generation=generation), self.state.members_in(number)
         else:
-            of: Literal["update", "mask"] = "update" if task == "ascent" else task
-            work = LastUpload(round=number, generation=generation, of=of, ascent=task == "ascent")
+            work = LastUpload(round=number, generation=generation, of=task)
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
         scale = norm(sent[: self.layout.weights])
         vectors: dict[str, Vector] = {}
@@ -223,17 +222,3 @@ class MethodContext:
 
     def note(self, text: str) -> None:
         self.state.note(text, *self.state.cases_in(Phase.UNLEARNING))
-
-    # The older spellings, which released plug-ins use.
-    shelf, first_seat_of = store, first_sampled
-
-    def assign_job(self, method: str) -> Job:
-        """Give the leavers that are being unlearned to this method, from the current round on."""
-        cases = self.state.cases_in(Phase.UNLEARNING)
-        for case in cases:
-            case.method = method
-            self.state.put_case(case)
-        job = Job(method=method, leavers=tuple(case.name for case in cases), began_after=self.round)
-        with self.state.editing_position() as position:
-            position.job = job
-        return job

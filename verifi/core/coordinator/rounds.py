@@ -168,7 +168,7 @@ class TrainingRound:
 
         norms = self._methods.target_norms(self._position.job) if self._position.job else {}
         special: dict[str, Train | Mark] = {
-            name: train.model_copy(update={"norms": tuple(each)}) for name, each in norms.items()
+            name: train.model_copy(update={"target_norms": tuple(each)}) for name, each in norms.items()
         }
         if new := self._yet_to_contribute(models):
             roster = self._roster()

@@ -61,11 +61,11 @@ def newly_unsafe(config: Config, before: Config | None) -> str:
 
 def checked_greeting(task: messages.Greet, joined: FederationInfo | None, name: str) -> Config:
     """The settings that the member goes on with."""
-    offered = task.config_without_added_scales()
+    offered = task.config
     if joined:
-        if joined.config.data.scales == task.config.data.scales:
-            # It joined under the first release, and so has the shared scales nowhere else.
-            offered = task.config
+        if joined.data_schema and joined.data_schema.scales is None:
+            # A folder of format 1 has the shared scales among its settings, and nowhere else.
+            offered = offered.with_data(scales=joined.config.data.scales | offered.data.scales)
         if joined.server_key != task.server_key or _identity(joined.config) != _identity(offered):
             raise RefusedError(
                 f"This is not the federation that {name} joined, "
@@ -133,12 +133,12 @@ def check_model(model: Vector) -> None:
 
 def checked_norms(task: messages.Work, federation: FederationInfo) -> tuple[float, ...] | None:
     """Those to scale the update to. A member that joined under no such method trains as usual."""
-    if not isinstance(task, messages.Train) or task.norms is None:
+    if not isinstance(task, messages.Train) or task.target_norms is None:
         return None
     assert federation.layout
-    if len(task.norms) != len(tensors := federation.layout.weight_names):
-        raise ProtocolError(f"It has {len(task.norms)} norms for {len(tensors)} trainable tensors.")
-    return task.norms if federation.scales_updates else None
+    if len(task.target_norms) != len(tensors := federation.layout.weight_names):
+        raise ProtocolError(f"It has {len(task.target_norms)} norms for {len(tensors)} trainable tensors.")
+    return task.target_norms if federation.scales_updates else None
 
 
 def check_round(task: messages.Work, last_trained: int) -> None:

@@ -49,7 +49,6 @@ class FederationInfo(Record):
     config: Config
     data_schema: Schema | None = None
     layout: Layout | None = None
-    takes_withdrawals: bool = False
     scales_updates: bool = False
     """Whether a method may have this member scale its updates. It is fixed on joining."""
 

@@ -35,8 +35,6 @@ from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
 
-CANNOT_WITHDRAW = "The server's release cannot withdraw records, so nothing was erased."
-
 
 class Verifier:
     """Takes one member from joining to its signed verdict. It needs no data and no model code."""
@@ -80,7 +78,7 @@ class Verifier:
         offered = member_checks.checked_greeting(task, joined, self.name)
         known = joined or FederationInfo(server_key=task.server_key, config=offered)
         config = offered if self._state.phase() == Phase.MEMBER else known.config
-        now = known.model_copy(update={"config": config, "takes_withdrawals": task.takes_withdrawals})
+        now = known.model_copy(update={"config": config})
         if now != self._state.federation():
             self._state.put_federation(now)
         if self._state.roster() is None and self._has_contributed():
@@ -88,7 +86,7 @@ class Verifier:
 
     def hello(self, task: messages.Greet) -> messages.Hello:
         key = self._state.signing_key()
-        return messages.Hello(public_key=key.public, proof=key.prove(task.challenge(self.name)))
+        return messages.Hello(public_key=key.public, signature=key.prove(task.challenge(self.name)))
 
     def offered(self, task: messages.Welcome) -> FederationInfo:
         """The federation that a welcome offers, for the driver to try before it calls `join`."""
@@ -149,13 +147,9 @@ class Verifier:
         )
 
     def withdraw(self) -> None:
-        """Open the case that was asked for or, if the server cannot have one, drop the request."""
+        """Open the case that was asked for."""
         with self._state.transaction():
-            if self.federation.takes_withdrawals:
-                self._open_case("Giving notice of a withdrawal.")
-            else:
-                self._state.store.drop("withdrawal")
-                self._tell(CANNOT_WITHDRAW)
+            self._open_case("Giving notice of a withdrawal.")
 
     def accepts(
         self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver, model: Vector
@@ -198,7 +192,6 @@ class Verifier:
         if norms := member_checks.checked_norms(task, self.federation):
             self._calibrate(norms, task.round, model, update, samples)
         self._keep_roster(task.roster if isinstance(task, messages.Train) else None)
-        is_ascent = isinstance(task, messages.LastUpload) and task.ascent
         is_calibration, is_recorded = isinstance(task, messages.Calibrate), False
         if is_calibration and self.federation.config.method == "cgs":
             # It subtracts these updates, which would put a tracer's mirror image into the model.
@@ -218,11 +211,11 @@ class Verifier:
         if isinstance(task, messages.Mark):
             self._tell(f"Marking with {self._settings.marker} in round {task.round}.")
         elif isinstance(task, messages.LastUpload):
-            what = "gradient ascent" if is_ascent else f"last {task.of}"
+            what = "gradient ascent" if task.of == "ascent" else f"last {task.of}"
             self._tell(f"Sending the {what} that the server's method asks for.")
         answered = task.model_dump(include={"round", "generation"})
         return messages.Update(
-            **answered, samples=samples, marking_complete=ends_marking, recorded=is_recorded, ascent=is_ascent
+            **answered, samples=samples, marking_complete=ends_marking, recorded=is_recorded
         )
 
     def attest(self, task: messages.Attest, total: Vector) -> messages.Attested:

@@ -9,7 +9,7 @@ from flwr.app import Message
 
 from ...core.config import Config
 from ...core.layout import Vector
-from ...core.messages import Calibrate, Greet, Mark, Request, Show, Train, Work
+from ...core.messages import Calibrate, Greet, Mark, Show, TaskMessage, Train, Work
 from ...core.record import partition_name
 from ...storage.files import make_folder
 from ...transport.flower import MailboxGrid
@@ -60,7 +60,7 @@ class RecordingGrid(InterceptingGrid):
         self._began: tuple[float, float] | None = None
         self._waiting_since = 0.0
 
-    def intercept(self, request: Request, model: Vector | None, name: str) -> None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> None:
         task, now = request.task, (time.process_time(), time.monotonic())
         if isinstance(task, Greet):
             return
@@ -94,7 +94,7 @@ class RecordingGrid(InterceptingGrid):
         return super().receive(node_id, reply)
 
     def _fraction_of(self, task: Work) -> float:
-        is_short = isinstance(task, Calibrate) or (isinstance(task, Train) and task.norms is not None)
+        is_short = isinstance(task, Calibrate) or (isinstance(task, Train) and task.target_norms is not None)
         return self.config.unlearning.calibration_share if is_short else 1
 
     def _keep(self, stage: str, round_number: int, model: Vector | None) -> None:
