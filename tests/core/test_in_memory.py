@@ -10,7 +10,7 @@ from verifi.core.evidence.receipt import verify_receipt
 def test_importing_the_whole_core_loads_no_framework_network_or_database():
     program = (
         "import importlib, pkgutil, sys, verifi.core as core\n"
-        "for it in pkgutil.iter_modules(core.__path__): importlib.import_module('verifi.core.' + it.name)\n"
+        "for it in pkgutil.walk_packages(core.__path__, 'verifi.core.'): importlib.import_module(it.name)\n"
         "print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", program], text=True).split())

@@ -47,6 +47,12 @@ class MemoryStore(Store):
     def __init__(self, disk, owner):
         self._disk, self._owner = disk, owner
 
+    def transaction(self):
+        return self._disk.transaction()
+
+    def under(self, key):
+        return MemoryStore(self._disk, self._full(key))
+
     def record(self, key, kind):
         return detached(self._disk["records"].get(self._full(key)))
 

@@ -1,5 +1,6 @@
 """The storage that the core is given. `storage/` keeps it in a folder, and tests keep it in memory."""
 
+from contextlib import AbstractContextManager
 from typing import Protocol, TypeVar
 
 from .errors import StateError
@@ -10,6 +11,12 @@ T = TypeVar("T")
 
 class Store(Protocol):
     """Keeps one owner's records and arrays under path-like keys. Changes join the open transaction."""
+
+    def transaction(self) -> AbstractContextManager[None]:
+        """Everything inside is stored at once or not at all. Inner transactions join the outer one."""
+
+    def under(self, key: str) -> "Store":
+        """What this store has below `key`."""
 
     def record(self, key: str, kind: type[T]) -> T | None: ...
 

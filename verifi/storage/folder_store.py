@@ -38,6 +38,12 @@ class FolderStore(Store):
         self.folder = folder
         self._owner = owner
 
+    def transaction(self) -> AbstractContextManager[None]:
+        return self.folder.transaction()
+
+    def under(self, key: str) -> "FolderStore":
+        return FolderStore(self.folder, self._full(key))
+
     def record(self, key: str, kind: type[T]) -> T | None:
         for (text,) in self.folder.execute("SELECT json FROM records WHERE key = ?", self._full(key)):
             return decode(self.folder, kind, text)
