@@ -222,3 +222,14 @@ class MethodContext:
 
     def note(self, text: str) -> None:
         self.state.note(text, *self.state.cases_in(Phase.UNLEARNING))
+
+    def assign_job(self, method: str) -> Job:
+        """Give the leavers that are being unlearned to this method, from the current round on."""
+        cases = self.state.cases_in(Phase.UNLEARNING)
+        for case in cases:
+            case.method = method
+            self.state.put_case(case)
+        job = Job(method=method, leavers=tuple(case.name for case in cases), began_after=self.round)
+        with self.state.editing_position() as position:
+            position.job = job
+        return job
