@@ -87,8 +87,9 @@ class TaskSpec:
 
         module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
         learner = learner_for(module, device, config, schema, self.loss, self.optimizer)
-        # The built-in models keep their format, and so the results that a seed has always given.
-        learner.tries_channels_last = self.model is not None and learner.device.type == "cpu"
+        # The other built-in models keep their format, and so the results that a seed has always given.
+        may_change = self.model is not None or config.model.name == "lenet5"
+        learner.tries_channels_last = may_change and learner.device.type == "cpu"
         return learner
 
     def model_info(self, samples: "Samples | None") -> LocalModelInfo:

@@ -13,14 +13,16 @@ from . import image_shape, norm_layer
 
 def lenet5(schema: Schema, settings: ModelConfig) -> nn.Module:
     """LeCun et al. (1998), with ReLU and max-pooling."""
-    from .pooled_conv import PooledConv  # Numba takes a while to import, and no other model needs it.
-
     channels, height, width = image_shape(schema, settings, smallest=12)
     features = 16 * ((height // 2 - 4) // 2) * ((width // 2 - 4) // 2)
     return nn.Sequential(
         OrderedDict(
-            conv1=PooledConv(channels, 6, margin=2),
-            conv2=PooledConv(6, 16),
+            conv1=nn.Conv2d(channels, 6, 5, padding=2),
+            pool1=nn.MaxPool2d(2),
+            relu1=nn.ReLU(),
+            conv2=nn.Conv2d(6, 16, 5),
+            pool2=nn.MaxPool2d(2),
+            relu2=nn.ReLU(),
             flatten=nn.Flatten(),
             fc1=nn.Linear(features, 120),
             relu3=nn.ReLU(),
