@@ -5,16 +5,19 @@ import os
 import shutil
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 # Before PyTorch is imported: tests run side by side, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 import torch
+import watching
 from hypothesis import settings
+from startup import stand_ins
+
+import forking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -49,6 +52,23 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_setup():
+    with watching.watching():
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_call():
+    with watching.watching():
+        return (yield)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_teardown():
+    watching.unwatch_all()
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
@@ -76,15 +96,26 @@ def quick_subprocesses():
     with pytest.MonkeyPatch.context() as patch:
         inherited = os.pathsep if os.environ.get("PYTHONPATH") else None
         patch.setenv("PYTHONPATH", str(tests / "startup"), prepend=inherited)
+        forking.note_usual_start()
         yield
 
 
 @pytest.fixture
 def blank_reports(monkeypatch):
     """For tests that read none, subprocesses included: drawing takes longer than a tiny federation does."""
-    monkeypatch.setenv("VERIFI_TEST_BLANK_REPORTS", "1")
-    for page in ("run_page", "leaver_page"):
-        monkeypatch.setitem(sys.modules, f"verifi.reports.{page}", SimpleNamespace(**{page: lambda *_: b""}))
+    monkeypatch.setenv(stand_ins.BLANK_REPORTS, "1")
+    for name, page in stand_ins.blank_pages().items():
+        monkeypatch.setitem(sys.modules, name, page)
+
+
+@pytest.fixture
+def seeded_secrets(monkeypatch):
+    """Real servers and clients, subprocesses included, get the same secrets in every run.
+
+    With those of the operating system, an honest server is doubted about once in a hundred times.
+    """
+    monkeypatch.setenv(stand_ins.SECRETS_SEED, "0")
+    stand_ins.seed_secrets(monkeypatch.setattr)
 
 
 @pytest.fixture
@@ -96,17 +127,22 @@ def private_cache(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def in_background():
-    """Runs `serve` or `join`, without TLS, until the test ends or the future's own `stop` is called."""
-    stops = []
+def on_thread():
+    """Runs a function that takes `stop`, until the test ends or the future's own `stop` is called."""
+    started = []
 
     def start(function, *arguments, **options):
-        stops.append(stop := threading.Event())
-        future = threads.submit(function, *arguments, **options, insecure=True, stop=stop)
-        future.stop = lambda: stop.set() or future.result(300)
-        return future
+        started.append(watching.Background(function, *arguments, **options, stop=threading.Event()))
+        return started[-1]
 
-    with ThreadPoolExecutor(8) as threads:
-        yield start
-        for stop in stops:
-            stop.set()
+    yield start
+    for each in started:
+        each.ask_to_stop()
+    for each in started:
+        each.exception()
+
+
+@pytest.fixture
+def in_background(on_thread):
+    """Runs `serve` or `join`, without TLS."""
+    return partial(on_thread, insecure=True)

@@ -1,44 +1,78 @@
-"""Starts `verifi` commands as forks of a process that has imported PyTorch, which saves each of them seconds.
+"""Starts `verifi` commands as forks of a process that has done their imports, which saves each seconds.
 
-A command still imports the product and Flower itself, gets signals, and ends through Python's usual shutdown.
+A command still gets signals, and ends through Python's usual shutdown.
 """
 
+import gc
 import json
 import os
+import pkgutil
 import runpy
 import select
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-LIBRARIES = ("torch", "numba", "scipy.linalg")
-# Python, those libraries and sitecustomize.py read these as they start, so each set has its own fork server.
-READ_AT_START = ("PYTHON", "OMP_", "CUDA_", "NUMBA_", "TORCH_", "LC_", "LANG", "TMP", "VERIFI_TEST_")
+PACKAGES = ("client", "server", "strategies", "markers", "data", "learning", "reports", "cli")
+# Python and the libraries read these as they start, so a test that changes one gets a new process.
+READ_AT_START = ("PYTHON", "OMP_", "CUDA_", "TORCH_", "GRPC_", "MPL", "LC_", "LANG", "TMP")
+
+_usual_start = {}
+
+
+def _start():
+    return {key: value for key, value in os.environ.items() if key.startswith(READ_AT_START)}
+
+
+def note_usual_start():
+    # It sets gRPC's variables.
+    import_module("verifi.transport")
+    _usual_start.update(_start())
+
+
+def is_possible():
+    # Elsewhere, a fork of a process that has loaded PyTorch is not safe.
+    return sys.platform == "linux" and _start() == _usual_start
+
+
+def run(arguments, timeout, cwd=None):
+    """Stands in for `subprocess.run`."""
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        process = Forked(arguments, out, errors, cwd)
+        try:
+            status = process.wait(timeout)
+        finally:
+            process.kill()
+        out.seek(0)
+        errors.seek(0)
+        return subprocess.CompletedProcess(arguments, status, out.read(), errors.read())
 
 
 class Forked:
-    """Stands in for the `Popen` of a command that leads its own session, and appends its output to a file."""
+    """Stands in for the `Popen` of a command that leads its own session, and writes to two files."""
 
-    def __init__(self, log, arguments):
+    def __init__(self, arguments, out, errors, cwd=None):
         self.returncode = None
         self._news, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        request = json.dumps([list(map(str, arguments)), str(Path.cwd()), dict(os.environ)])
-        start_up = frozenset(each for each in os.environ.items() if each[0].startswith(READ_AT_START))
+        request = json.dumps([list(map(str, arguments)), str(Path(cwd or ".").resolve()), dict(os.environ)])
         with theirs:
-            socket.send_fds(
-                _fork_server(start_up).requests, [request.encode()], [theirs.fileno(), log.fileno()]
-            )
+            files = [each.fileno() for each in (theirs, out, errors)]
+            socket.send_fds(_fork_server().requests, [request.encode()], files)
         self.pid = int(self._news.recv(32))
+
+    def __del__(self):
+        self._news.close()
 
     def poll(self, timeout=0):
         if self.returncode is None and select.select([self._news], [], [], timeout)[0]:
-            with self._news:
-                self.returncode = int(self._news.recv(32))
+            # It stays there, since the timer of watching.py may poll in the middle of this.
+            self.returncode = int(self._news.recv(32, socket.MSG_PEEK))
         return self.returncode
 
     def wait(self, timeout=None):
@@ -60,14 +94,16 @@ class _ForkServer:
 
     def __init__(self):
         self.requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        # Each command puts its own test's stand-ins in place.
+        plain = {key: value for key, value in os.environ.items() if not key.startswith("VERIFI_")}
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", __file__], stdin=theirs, stdout=subprocess.DEVNULL
+                [sys.executable, "-P", __file__], stdin=theirs, stdout=subprocess.DEVNULL, env=plain
             )
 
 
-@lru_cache(maxsize=3)
-def _fork_server(start_up):
+@cache
+def _fork_server():
     return _ForkServer()
 
 
@@ -78,16 +114,16 @@ def _serve():
         os.dup2(nothing.fileno(), 0)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
-        request, files, _, _ = socket.recv_fds(requests, 1 << 20, 2)
+        request, files, _, _ = socket.recv_fds(requests, 1 << 20, 3)
         if not request:
             os._exit(0)
-        news, log = files
+        news, *outputs = files
         if os.fork() == 0:
             requests.close()
             _fork_and_report(news)
-            return log, *json.loads(request)
-        os.close(news)
-        os.close(log)
+            return outputs, *json.loads(request)
+        for each in files:
+            os.close(each)
 
 
 def _fork_and_report(news):
@@ -104,13 +140,25 @@ def _fork_and_report(news):
     os.close(news)
 
 
-def _run(log, arguments, folder, environment):
-    os.dup2(log, 1)
-    os.dup2(log, 2)
-    os.close(log)
+def _import_ahead():
+    """All that a command may need. Tests of what it imports itself start a new process."""
+    import_module("verifi.lab.simulation")
+    for package in PACKAGES:
+        path = import_module(f"verifi.{package}").__path__
+        for module in pkgutil.iter_modules(path):
+            if module.name != "main" and "flower" not in module.name:
+                import_module(f"verifi.{package}.{module.name}")
+    gc.freeze()
+
+
+def _run(outputs, arguments, folder, environment):
+    for number, each in enumerate(outputs, 1):
+        os.dup2(each, number)
+        os.close(each)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
+    import_module("stand_ins").put_in_place()
     sys.argv[1:] = arguments
     runpy.run_module("verifi.cli.main", run_name="__main__", alter_sys=True)
 
@@ -118,6 +166,5 @@ def _run(log, arguments, folder, environment):
 if __name__ == "__main__":
     # A Ctrl-C for pytest must not take the exit statuses with it: the fixtures still stop their commands.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for library in LIBRARIES:
-        import_module(library)
+    _import_ahead()
     _run(*_serve())

@@ -9,8 +9,9 @@ import time
 from pathlib import Path
 
 from safetensors.numpy import load_file
+from watching import PATIENCE, give_up, look, unwatch, watch
 
-from forking import Forked
+import forking
 from verifi.configuration.loading import load_config
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
@@ -20,8 +21,6 @@ from verifi.transport.wire import array_records
 
 ROOT = Path(__file__).parent.parent
 
-# Only a failing test waits this long.
-PATIENCE = 300
 # For a server that must give up on a member that is off, yet hear a leaver that first loads data and draws.
 SHORT_DEADLINE = 15
 
@@ -147,7 +146,9 @@ def warnings_in(caplog):
 def until(condition):
     deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
+        look()
+        if time.monotonic() > deadline:
+            give_up("The condition did not come true")
         time.sleep(0.02)
     return value
 
@@ -170,41 +171,58 @@ def command(*arguments):
 
 def verifi(*arguments, **options):
     """Run a command to its end. No outcome may be a traceback."""
-    result = subprocess.run(
-        command(*arguments), capture_output=True, text=True, timeout=PATIENCE, check=False, **options
-    )
+    if forking.is_possible() and options.keys() <= {"cwd"}:
+        result = forking.run(arguments, PATIENCE, **options)
+    else:
+        result = subprocess.run(
+            command(*arguments), capture_output=True, text=True, timeout=PATIENCE, check=False, **options
+        )
     assert "Traceback" not in result.stderr, result.stderr
     return result
 
 
 class Running:
-    """A command in the background, with its output in a file. Only a `fresh` one loads PyTorch itself."""
+    """A command in the background, with its output in a file. Only a `fresh` one does its own imports.
 
-    def __init__(self, log, *arguments, fresh=False):
-        self.log, self.arguments = log, arguments
-        # Elsewhere, a fork of a process that has loaded PyTorch is not safe.
-        self.forks = sys.platform == "linux" and not fresh
+    It is watched until the test waits for it or kills it, unless it `may_fail`.
+    """
+
+    # Success, the verdicts, and Ctrl-C.
+    ORDERLY = (None, 0, 3, 4, 5, 130, -9)
+
+    def __init__(self, log, *arguments, fresh=False, may_fail=False):
+        self.log, self.arguments, self.fresh, self.may_fail = log, arguments, fresh, may_fail
         self.start()
 
     def start(self):
         with self.log.open("ab") as output:
-            if self.forks:
-                self.process = Forked(output, self.arguments)
-                return
-            self.process = subprocess.Popen(
-                command(*self.arguments),
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-                # A shell that runs the tests in the background has them ignore Ctrl-C.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-            )
+            if forking.is_possible() and not self.fresh:
+                self.process = forking.Forked(self.arguments, output, output)
+            else:
+                self.process = subprocess.Popen(
+                    command(*self.arguments),
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    start_new_session=True,
+                    # A shell that runs the tests in the background has them ignore Ctrl-C.
+                    preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                )
+        if not self.may_fail:
+            watch(self)
+
+    def __str__(self):
+        return f"{self.log.name}:\n{self.output()[-5000:]}"
+
+    def cause_of_death(self):
+        status = self.process.poll()
+        return None if status in self.ORDERLY else f"A command died with the status {status}. {self}"
 
     def output(self):
         return self.log.read_text()
 
     def wait(self):
+        unwatch(self)
         status = self.process.wait(PATIENCE)
         assert "Traceback" not in self.output(), self.output()
         return status
@@ -214,5 +232,6 @@ class Running:
         os.killpg(self.process.pid, number)
 
     def kill(self):
+        unwatch(self)
         self.process.kill()
         self.process.wait()

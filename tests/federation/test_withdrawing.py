@@ -220,6 +220,7 @@ def test_a_running_program_that_still_has_the_withdrawn_records_stops_before_it_
 ):
     noise = float if is_restarted else np.random.default_rng(0).random
     ada, bo = ({"model": network, "train": Augmented(range(start, start + 200), noise)} for start in (0, 200))
+    ada["may_fail"] = True
     running = trained_pair(run, tmp_path, "custom", ada, bo, model=network)
     if is_restarted:
         running.stop()
@@ -328,7 +329,12 @@ def test_a_task_is_made_anew_and_its_withdrawal_rests_on_the_member(run, tmp_pat
             return len(labels)
 
     running = trained_pair(
-        run, tmp_path, "custom", {"task": partial(Task, rows=rows, used=used)}, {"task": Task}, task=Task
+        run,
+        tmp_path,
+        "custom",
+        {"task": partial(Task, rows=rows, used=used), "may_fail": True},
+        {"task": Task},
+        task=Task,
     )
     del rows[:7]
     verdict = verifi.withdraw(tmp_path / "ada", records=7)

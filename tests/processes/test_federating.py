@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -31,41 +30,28 @@ pytestmark = pytest.mark.usefixtures("blank_reports")
 
 
 class Stage:
-    def __init__(self, folder, threads):
-        self.folder, self.state, self.threads = folder, folder / "server", threads
-        self.stops = []
-
-    def in_background(self, function, *arguments, **options):
-        self.stops.append(threading.Event())
-        future = self.threads.submit(function, *arguments, stop=self.stops[-1], **options)
-        future.stop = self.stops[-1].set
-        return future
+    def __init__(self, folder, on_thread):
+        self.folder, self.state, self.on_thread = folder, folder / "server", on_thread
 
     def serve(self, config, insecure=True, **options):
-        server = self.server = self.in_background(
+        server = self.on_thread(
             verifi.serve, config, self.state, listen="127.0.0.1:0", insecure=insecure, **options
         )
-        until(lambda: server.done() or peek(self.state, lambda state: state.store.record("address", str)))
+        address_of(self.state)
         return server
 
     def host(self, shares, **options):
         given = ClientOptions(server=address_of(self.state), insecure=True, partition=shares, **options)
-        return self.in_background(run_clients, self.folder / "clients", given)
+        return self.on_thread(run_clients, self.folder / "clients", given)
 
     def latest(self):
-        if self.server.done():
-            self.server.result()  # Or a server that has failed would only show as a long wait.
         return peek(self.state, lambda state: state.position().latest)
 
 
 @pytest.fixture
-def stage(tmp_path, caplog):
+def stage(tmp_path, caplog, on_thread):
     caplog.set_level("INFO", "verifi")
-    with ThreadPoolExecutor(8) as threads:
-        stage = Stage(tmp_path, threads)
-        yield stage
-        for stop in stage.stops:
-            stop.set()
+    return Stage(tmp_path, on_thread)
 
 
 MARKER_NAMES = list(MARKERS.built_in)
@@ -77,10 +63,10 @@ METHOD_NAMES = [name for name in METHODS.built_in if name not in ("puf", "negati
 def test_each_method_and_marker_runs_over_grpc(stage, method, marker):
     server = stage.serve(tiny(unlearning__method=method), exit_when_done=True)
     host = stage.host(range(8), marker=marker, name="client-2", leave_at=6)
-    [verdict] = host.result(PATIENCE).values()
+    [verdict] = host.result().values()
     assert (verdict.method, verdict.marker.name) == (method, marker)
     assert verdict.marker.after is not None
-    assert server.result(PATIENCE).leavers == (verdict,)
+    assert server.result().leavers == (verdict,)
 
 
 def test_a_host_remembers_who_was_to_leave_and_returns_its_verdict(stage):
@@ -99,7 +85,7 @@ def test_a_running_host_is_handed_the_request_of_one_in_its_range_and_awaits_no_
     stage.serve(tiny(unlearning__method="nf"))
     stage.host(range(8))
     until(lambda: stage.latest() == 6)
-    [verdict] = stage.host(range(8), name="client-2", leave=True).result(PATIENCE).values()
+    [verdict] = stage.host(range(8), name="client-2", leave=True).result().values()
     assert (verdict.name, verdict.verdict) == ("client-2", "retained")
 
 
@@ -108,7 +94,6 @@ def test_when_all_clients_die_the_server_waits_visibly_and_they_rejoin(stage, ca
     host = stage.host(range(8))
     until(stage.latest)
     host.stop()
-    host.result(PATIENCE)
     until(
         lambda: any("needs 1 members under fedavg. Waiting for client-0" in text for text in caplog.messages)
     )
@@ -158,7 +143,6 @@ def test_a_name_belongs_to_its_key_and_a_client_to_its_federation(stage, tmp_pat
         verifi.join(tmp_path / "impostor", server=address_of(stage.state), insecure=True, partition=1)
     for each in (host, server):
         each.stop()
-        each.result(PATIENCE)
     stage.state = tmp_path / "another"
     stage.serve(tiny())
     with pytest.raises(verifi.RefusedError, match="not the federation that client-1 joined"):
@@ -168,11 +152,10 @@ def test_a_name_belongs_to_its_key_and_a_client_to_its_federation(stage, tmp_pat
 def test_over_tls_nobody_speaks_in_anothers_name_or_comes_back_uninvited(stage, tmp_path, monkeypatch):
     stage.serve(tiny(federation__clients=2, federation__per_round=2), insecure=False)
     first, second = verifi.invite(["client-0", "client-1"], stage.state, tmp_path / "invitations")
-    stage.in_background(verifi.join, tmp_path / "0", invite=first, partition=0)
-    running = stage.in_background(verifi.join, tmp_path / "1", invite=second, partition=1)
+    stage.on_thread(verifi.join, tmp_path / "0", invite=first, partition=0)
+    running = stage.on_thread(verifi.join, tmp_path / "1", invite=second, partition=1)
     until(lambda: stage.latest() == 6)
     running.stop()
-    running.result(PATIENCE)
 
     with ClientState(tmp_path / "1") as state:
         honest = state.settings()
@@ -195,7 +178,7 @@ def test_a_resnet_crosses_the_wire(stage):
     config = tiny(**settings, federation__clients=2, federation__per_round=2, federation__rounds=1)
     server = stage.serve(config, exit_when_done=True)
     stage.host(range(2))
-    assert [each.updates for each in server.result(PATIENCE).history] == [2]
+    assert [each.updates for each in server.result().history] == [2]
     assert (stage.state / "model.safetensors").stat().st_size > 44e6
 
 
@@ -227,9 +210,9 @@ def test_clients_that_keep_failing_stop_with_advice_and_spend_no_round(stage, mo
         with pytest.raises(
             verifi.VerifiError, match=r"in a row .*out of memory.* lower training\.batch_size"
         ):
-            stage.host(range(2)).result(PATIENCE)
+            stage.host(range(2)).result()
     assert stage.latest() == 0
-    stage.host(range(2)).result(PATIENCE)
+    stage.host(range(2)).result()
     assert [each.updates for each in server_status(stage.state).history] == [2] * 6
 
 
@@ -250,7 +233,6 @@ def test_stopping_ends_a_foreign_training_loop_at_its_next_layer(stage, monkeypa
     host = stage.host(range(2))
     assert began.wait(PATIENCE)
     host.stop()
-    host.result(PATIENCE)
     assert ended.is_set()
 
 
@@ -276,15 +258,14 @@ def test_training_that_ignores_a_stop_is_left_behind_and_never_overlaps_the_next
     first = stage.host(range(2))
     assert began.wait(PATIENCE)
     first.stop()
-    first.result(PATIENCE)
     assert trainers[0].is_alive()
 
     second = stage.host(range(2))
     time.sleep(2)
     assert len(trainers) == 1
     released.set()
-    second.result(PATIENCE)
-    assert server.result(PATIENCE).rounds == 6
+    second.result()
+    assert server.result().rounds == 6
     assert tracers and trainers[0] not in tracers
 
 
@@ -328,7 +309,7 @@ def test_a_model_file_that_a_reader_held_open_is_replaced_before_the_server_exit
     monkeypatch.setattr("verifi.storage.files._PAUSE_SECONDS", 0, raising=False)
     server = stage.serve(tiny(), exit_when_done=True)
     stage.host(range(8))
-    digest = server.result(PATIENCE).model_sha256
+    digest = server.result().model_sha256
     assert (hashlib.sha256((stage.state / "model.safetensors").read_bytes()).hexdigest(), refusals) == (
         digest,
         [],

@@ -16,8 +16,8 @@ def start(tmp_path, monkeypatch, blank_reports):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     started = []
 
-    def start(name, *arguments):
-        started.append(Running(tmp_path / f"{name}.log", *arguments, "--state", tmp_path / name, fresh=True))
+    def start(name, *arguments, **options):
+        started.append(Running(tmp_path / f"{name}.log", *arguments, "--state", tmp_path / name, **options))
         return started[-1]
 
     yield start
@@ -31,7 +31,7 @@ def test_members_train_a_stranger_is_refused_and_a_restart_remembers_the_task(tm
     server = start("server", *serving, "--listen=127.0.0.1:0", f"--task={TASKS}:Network", *settings)
     address = address_of(tmp_path / "server")
     joining = "client", "--server", address, "--insecure"
-    stranger = start("eve", *joining, "--name=eve", f"--task={TASKS}:another_base")
+    stranger = start("eve", *joining, "--name=eve", f"--task={TASKS}:another_base", may_fail=True)
     others = start("others", *joining, "--partition=0-1", "--workers=2", f"--task={TASKS}:Network")
     leaver = start("leaver", *joining, "--partition=2", f"--task={TASKS}:Network")
     assert stranger.wait() == 1

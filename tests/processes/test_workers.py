@@ -13,12 +13,14 @@ pytestmark = pytest.mark.usefixtures("blank_reports")
 
 @pytest.fixture
 def federate(tmp_path, start):
-    def federate(*options, **settings):
+    def federate(*options, may_fail=False, **settings):
         state = tmp_path / "server"
         flags = ["--insecure", "--listen", "127.0.0.1:0", "--exit-when-done", *tiny_flags(**settings)]
         server = start("server", "server", "demo", "--state", state, *flags)
         joining = ["--state", tmp_path / "clients", "--server", address_of(state), "--insecure"]
-        return server, start("host", "client", *joining, "--partition=0-7", "--workers=2", *options)
+        return server, start(
+            "host", "client", *joining, "--partition=0-7", "--workers=2", *options, may_fail=may_fail
+        )
 
     return federate
 
@@ -49,7 +51,7 @@ def test_a_leaver_among_workers_is_heard_and_catches_a_server_that_does_nothing(
 
 
 def test_a_workers_error_reaches_the_user_with_its_mend(tmp_path, federate):
-    _, host = federate("--partition=8-9")
+    _, host = federate("--partition=8-9", may_fail=True)
     assert host.wait() != 0
     assert "Use --partition 0 to 7" in host.output()
 

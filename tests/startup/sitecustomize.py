@@ -1,9 +1,9 @@
 """Python runs this first in every process that a test starts. conftest.py puts it on their path."""
 
 import gc
-import os
 import sys
-from types import SimpleNamespace
+
+import stand_ins
 
 
 def freeze_libraries(phase, _):
@@ -17,7 +17,4 @@ def freeze_libraries(phase, _):
 
 
 gc.callbacks.append(freeze_libraries)
-
-if os.environ.get("VERIFI_TEST_BLANK_REPORTS"):
-    for page in ("run_page", "leaver_page"):
-        sys.modules[f"verifi.reports.{page}"] = SimpleNamespace(**{page: lambda *_: b""})
+stand_ins.put_in_place()
