@@ -12,9 +12,9 @@ from verifi.lab.reporting import rebuild_reports
 from verifi.lab.studies.analysis import ResultSet, TrialResult, column
 from verifi.lab.studies.built_in import STUDIES
 from verifi.lab.studies.built_in.matrix import method_scores, separation
-from verifi.lab.studies.legend import MARKER_NAMES, METHOD_NAMES
-from verifi.lab.studies.plan import CONTROLS, METHOD, Trial, plan_of
-from verifi.lab.studies.results import Result
+from verifi.lab.studies.names import CONTROLS, MARKER_NAMES, METHOD, METHOD_NAMES
+from verifi.lab.studies.plan import plan_of
+from verifi.lab.studies.results import Result, Trial
 from verifi.markers.registry import MARKERS
 from verifi.strategies.registry import METHODS
 
@@ -97,14 +97,15 @@ def test_methods_are_compared_in_one_round_and_older_results_are_measured_anew(
     page = (tmp_path / "report.html").read_text()
     assert f"{float(igs['accuracy_equal']):.1%}" in page and f">{float(igs['accuracy']):.1%}" not in page
     assert (igs["unlearned_equal"], "some runs of igs were still unlearning" in page) == ("0", True)
-    assert list(nf).index("remarks") < min(map(list(nf).index, ("equal_round", "z_equal", "unlearned_at")))
 
     path = next((tmp_path / "runs").glob("*.json"))
     stored = json.loads(path.read_text())
     stored["figures"] = {name: value for name, value in stored["figures"].items() if "equal" not in name}
     path.write_text(json.dumps(stored))
     rebuild_reports(tmp_path)
-    assert "An earlier release made some of these runs" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "1 still to do" in page and "1 finished" in page
+    assert len((tmp_path / "results.csv").read_text().splitlines()) == 2
     assert study("matrix", tmp_path, *narrowed, cache=cache) == [nf, igs]
 
 

@@ -9,12 +9,13 @@ from verifi.core.evidence.verdict import Verdict
 from verifi.lab.studies import stages
 from verifi.lab.studies.analysis import ResultSet, TrialResult
 from verifi.lab.studies.built_in import STUDIES
-from verifi.lab.studies.gaps import compared
+from verifi.lab.studies.built_in.forgetting import gap, with_references
+from verifi.lab.studies.measures import measure_planted
+from verifi.lab.studies.names import METHOD
 from verifi.lab.studies.outputs import read_results
-from verifi.lab.studies.plan import METHOD, Trial, plan_of
-from verifi.lab.studies.planted_measures import accuracy_like, matched_auc, measure_planted
-from verifi.lab.studies.planting import TARGET_CLASS, PlantedTaskSpec
-from verifi.lab.studies.results import Result
+from verifi.lab.studies.plan import plan_of
+from verifi.lab.studies.planting import TARGET_CLASS, PlantedTaskSpec, accuracy_like, matched_auc
+from verifi.lab.studies.results import Result, Trial
 from verifi.lab.studies.study import run_study
 from verifi.markers.metrics import METRICS
 from verifi.server.state import ServerState
@@ -46,21 +47,21 @@ def rows_in(folder):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """A study that is interrupted just before it has saved the late reference for cgs, and then goes on."""
-    out, retrained_model = tmp_path_factory.mktemp("forgetting"), stages.retrained_model
+    """A study that is interrupted once it has trained the late reference for cgs, and then goes on."""
+    out = tmp_path_factory.mktemp("forgetting")
     overrides = [*SMALL, f"{METHOD}=[unwind,federaser,cgs,'{Idle.name}']"]
 
-    def interrupted(run, number, kept, *others):
-        retrained_model(run, number, kept, *others)
-        (kept / "models" / str(number)).unlink()
-        raise KeyboardInterrupt
+    def interrupted(spec, config, models):
+        if models["judged_rt"] is not None:
+            raise KeyboardInterrupt
+        return measure_planted(spec, config, models)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(METHODS._loaded, Idle.name, Idle)
         # It is slow, and has tests of its own.
         patch.setitem(METRICS, "influence", lambda learner, samples: 0)
         with pytest.MonkeyPatch.context() as inner, pytest.raises(KeyboardInterrupt):
-            inner.setattr(stages, "retrained_model", interrupted)
+            inner.setattr(stages, "measure_planted", interrupted)
             run_study("forgetting", out, overrides, workers=1, device="cpu")
         run_study("forgetting", out, overrides, workers=1, device="cpu")
     return out
@@ -73,7 +74,7 @@ def test_it_runs_every_method_and_always_the_reference():
     assert [run.method for run in planned("seeds=0", f"{METHOD}=unwind")] == ["rt", "unwind"]
     assert [run.method for run in planned("seeds=0", f"{METHOD}=[nf,RT]")] == ["nf", "rt"]
     plain = runs[0].model_copy(update={"planted": False})
-    assert plain.key != runs[0].key and "planted" not in plain.model_dump()
+    assert plain.key != runs[0].key
 
 
 def test_only_the_leaver_holds_what_is_planted():
@@ -150,7 +151,7 @@ def test_gaps_and_warnings_pair_runs_of_one_split():
     references = [run("rt", "iid", "erased", 1, 0), run("rt", "dirichlet", "erased", 0.5, 0.25)]
     others = [run("a", "iid", "erased", 1, 0.25), run("a", "dirichlet", "erased", 0.5, 0.25)]
     results = ResultSet([*references, *others, run("nf", "iid", "retained", 1, 1)])
-    assert [each.gap("planted_backdoor", "equal") for each in compared(results)] == [0, 0, 0.25, 0, 1]
+    assert with_references(results).values(gap("planted_backdoor", "equal")) == [0, 0, 0.25, 0, 1]
     erased, weak = STUDY.warnings(results)
     assert "still works on 25%" in erased and f"{METHOD}=a, data.partition=iid, seed=0" in erased
     assert "the backdoor did not take hold with data.partition=dirichlet, seed=0." in weak

@@ -7,7 +7,8 @@ from safetensors.numpy import save
 from support import Running, simulate, until
 from verifi.configuration.loading import parse_overrides
 from verifi.lab.studies.built_in import STUDIES
-from verifi.lab.studies.plan import EVERY_METHOD, METHOD, Study, Sweep, like_the_paper, plan_of
+from verifi.lab.studies.names import EVERY_METHOD, METHOD
+from verifi.lab.studies.plan import Study, Sweep, like_the_paper, plan_of
 from verifi.lab.studies.results import Result, load, result_path
 from verifi.lab.studies.runner import run_missing
 from verifi.learning.learner import Learner

@@ -10,7 +10,8 @@ from support import ROOT
 from verifi.cli.main import app
 from verifi.configuration.loading import parse_overrides
 from verifi.core.errors import UsageError
-from verifi.lab.studies.plan import METHOD, plan_of
+from verifi.lab.studies.names import METHOD
+from verifi.lab.studies.plan import plan_of
 from verifi.lab.studies.study import read_study, run_study
 from verifi.reports.spreadsheet import to_csv
 from verifi.strategies.method import GiveWay, Method

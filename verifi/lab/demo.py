@@ -2,12 +2,12 @@
 
 import logging
 import re
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from subprocess import DEVNULL, Popen
 
 from ..configuration.loading import load_config
 from ..core.errors import UsageError, VerifiError
@@ -35,30 +35,21 @@ _STORY = {
 
 
 class _Processes:
-    """VeriFi commands that end when the block does, however it ends."""
+    """VeriFi commands that end when the stack is closed, however that comes about."""
 
-    def __init__(self, logs: Path) -> None:
-        self._logs = logs
-        self._started: dict[str, subprocess.Popen[bytes]] = {}
+    def __init__(self, logs: Path, stack: ExitStack) -> None:
+        make_folder(logs)
+        self._logs, self._stack = logs, stack
+        self._started: dict[str, Popen[bytes]] = {}
         self._relayed: set[str] = set()
-
-    def __enter__(self) -> Self:
-        make_folder(self._logs)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        # They are built to be killed at any moment.
-        for process in self._started.values():
-            process.kill()
-        for process in self._started.values():
-            process.wait()
 
     def start(self, label: str, *arguments: object) -> None:
         command = [sys.executable, "-P", "-m", "verifi.cli.main", *map(str, arguments)]
         with (self._logs / f"{label}.log").open("wb") as output:
-            self._started[label] = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
+            process = self._started[label] = Popen(command, stdin=DEVNULL, stdout=output, stderr=output)
+        self._stack.callback(process.wait)
+        # They are built to be killed at any moment.
+        self._stack.callback(process.kill)
 
     def relay_warnings(self) -> None:
         """Such as why a GPU is not used. Each is said once, however many processes give it."""
@@ -90,7 +81,8 @@ def run_demo(out: Path, overrides: Sequence[str], device: str = "auto") -> tuple
     logs = out / "logs"
     # A demo whose server did not start has left one.
     DEMO_LOG.check(logs / "server.log")
-    with _Processes(logs) as processes:
+    with ExitStack() as stack:
+        processes = _Processes(logs, stack)
         settings = [part for override in overrides for part in ("--set", override)]
         serving = ["--state", out, "--listen=127.0.0.1:0", "--exit-when-done", "--device", device]
         processes.start("server", "server", "demo", *serving, *settings)

@@ -19,7 +19,8 @@ def rebuild_reports(folder: Path) -> list[Path]:
     if (folder / PLAN_FILE).exists():
         from .studies.outputs import write_outputs
 
-        return [write_outputs(folder)]
+        write_outputs(folder)
+        return [folder / "report.html"]
     if database_of(folder, "server").exists():
         return [_write_run_report(folder), *_write_case_reports(clients_under(folder / "clients"))]
     clients = [folder] if is_client_folder(folder) else clients_under(folder)

@@ -1,20 +1,20 @@
 """A study's results, and the ways in which its page slices them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ...core.evidence.verdict import Verdict
 from ...reports import comparisons
 from ...reports.drawing import Chart
 from ...reports.page import Table
-from .legend import spelled_out
-from .plan import METHOD, Trial
-from .results import Result
+from .names import METHOD, spelled_out
+from .results import Result, Trial
 
-Quantity = str | Callable[[Result], float | None]
+Quantity = str | Callable[["TrialResult"], float | None]
 """The name of one of a result's figures or times, or something computed from them."""
-Columns = Mapping[str, Callable[["ResultSet"], str | None]]
+Column = Callable[["ResultSet"], str | None]
+Columns = Mapping[str, Column]
 
 
 @dataclass(frozen=True)
@@ -23,66 +23,47 @@ class TrialResult:
 
     trial: Trial
     result: Result
+    reference: "TrialResult | None" = None
+    """The run of `rt` that differs from this one in nothing but the method."""
 
     def label(self, *axes: str) -> str:
         return ", ".join(self.trial.labels[axis] for axis in axes if axis in self.trial.labels)
+
+    def settings(self, axes: Iterable[str]) -> str:
+        return ", ".join(f"{axis}={self.label(axis)}" for axis in axes)
 
     def value(self, quantity: Quantity) -> float | None:
         """A run that diverged has figures too, but they would spoil every mean."""
         if self.result.status != "finished":
             return None
-        result = _with_nearest_figures(self.result) if self.result.is_outdated else self.result
-        return quantity(result) if callable(quantity) else (result.figures | result.times).get(quantity)
+        figures, times = self.result.figures, self.result.times
+        return quantity(self) if callable(quantity) else figures.get(quantity, times.get(quantity))
+
+    @property
+    def ending(self) -> str:
+        status, verdict = self.result.status, self.result.verdict
+        return status if status != "finished" else verdict.verdict if verdict else "never left"
 
 
-def _with_nearest_figures(result: Result) -> Result:
-    """An earlier release's last figures stand in for those of the equal round. The page warns of that."""
-    nearest = {
-        f"{name.removesuffix(ending)}_equal": value
-        for ending in ("", "_last", "_end")
-        for name, value in result.figures.items()
-        if name.endswith(ending)
-    }
-    return result.model_copy(update={"figures": nearest | result.figures})
-
-
-def difference(minuend: str, subtrahend: str) -> Callable[[Result], float | None]:
-    def compute(result: Result) -> float | None:
-        first, second = result.figures.get(minuend), result.figures.get(subtrahend)
-        return None if first is None or second is None else first - second
-
-    return compute
-
-
-def spread(values: Sequence[float], form: str = ".3g") -> str | None:
-    """The mean over seeds, and half of their range."""
-    if not values:
-        return None
-    sign, digits = "+" if form.startswith("+") else "", form.removeprefix("+")
-    mean, half = f"{fmean(values):{sign}z{digits}}", (max(values) - min(values)) / 2
-    return f"{mean} \N{PLUS-MINUS SIGN}{half:{digits.replace('3g', '2g')}}" if len(values) > 1 else mean
-
-
-@dataclass(frozen=True)
-class ResultSet:
+class ResultSet(list[TrialResult]):
     """Filters and groups a study's results, and turns them into tables and charts."""
 
-    each: Sequence[TrialResult]
-
-    def __iter__(self) -> Iterator[TrialResult]:
-        return iter(self.each)
-
     def part(self, *names: str) -> "ResultSet":
-        return ResultSet([one for one in self if one.trial.part in names])
+        return ResultSet(one for one in self if one.trial.part in names)
 
     def where(self, axis: str, *labels: str) -> "ResultSet":
-        return ResultSet([one for one in self if one.label(axis) in labels])
+        return ResultSet(one for one in self if one.label(axis) in labels)
 
     def split(self, *axes: str) -> dict[str, "ResultSet"]:
-        groups: dict[str, list[TrialResult]] = {}
+        groups: dict[str, ResultSet] = {}
         for one in self:
-            groups.setdefault(one.label(*axes), []).append(one)
-        return {name: ResultSet(group) for name, group in groups.items()}
+            groups.setdefault(one.label(*axes), ResultSet()).append(one)
+        return groups
+
+    def varied_axes(self, *but: str) -> list[str]:
+        """The settings in which runs differ, apart from these."""
+        axes = dict.fromkeys(axis for one in self for axis in one.trial.labels)
+        return [axis for axis in axes if axis not in but and len(self.split(axis)) > 1]
 
     def values(self, quantity: Quantity) -> list[float]:
         return [value for one in self if (value := one.value(quantity)) is not None]
@@ -90,15 +71,15 @@ class ResultSet:
     def values_by(self, quantity: Quantity, *axes: str) -> dict[str, list[float]]:
         return {name: group.values(quantity) for name, group in self.split(*axes).items()}
 
+    def span(self, quantity: Quantity) -> str | None:
+        ends = sorted({min(rounds), max(rounds)}) if (rounds := self.values(quantity)) else []
+        return " to ".join(f"{each:.0f}" for each in ends) or None
+
     def against(self, control: "ResultSet", quantity: Quantity) -> list[float]:
         """Each run's value, minus that of the control with the same seed."""
         base = control.values_by(quantity, "seed")
-        return [
-            value - fmean(base[seed])
-            for seed, values in self.values_by(quantity, "seed").items()
-            for value in values
-            if base.get(seed)
-        ]
+        own = self.values_by(quantity, "seed")
+        return [value - fmean(base[seed]) for seed in own if base.get(seed) for value in own[seed]]
 
     def dots(
         self,
@@ -140,10 +121,11 @@ class ResultSet:
 
     def table(self, title: str, axes: Sequence[str], columns: Columns, caption: str = "") -> Table | None:
         rows = [
-            [_cell(group.each[0], axis) for axis in axes] + [cell(group) for cell in columns.values()]
+            [_cell(group[0], axis) for axis in axes] + [cell(group) for cell in columns.values()]
             for group in self.split(*axes).values()
         ]
-        return Table(title, [*map(heading, axes), *columns], rows, caption) if rows else None
+        headings = [axis.rpartition(".")[2].replace("_", " ").capitalize() for axis in axes]
+        return Table(title, [*headings, *columns], rows, caption) if rows else None
 
     def verdicts(self, *axes: str) -> Table | None:
         columns = VERDICT_COLUMNS | {
@@ -156,20 +138,14 @@ class ResultSet:
         )
         return self.table("Verdicts", axes, columns, caption)
 
-    def verdict_in_words(self) -> str:
-        endings: dict[str, list[Verdict | None]] = {}
-        for result in (one.result for one in self):
-            name: str = result.verdict.verdict if result.verdict else "never left"
-            endings.setdefault(name if result.status == "finished" else result.status, []).append(
-                result.verdict
-            )
-        words = []
-        for name, verdicts in endings.items():
-            if name in ("erased", "unproven"):
-                loosest = max(filter(None, verdicts), key=lambda verdict: verdict.best_bound)
-                name += f" ({loosest.qualified()})" if loosest.qualified() else ""
-            words.append(f"{len(verdicts)} {name}")
-        return ", ".join(words)
+    def verdict_in_words(self) -> str | None:
+        bounds = {}
+        for name in ("erased", "unproven"):
+            verdicts = filter(None, (one.result.verdict for one in self if one.ending == name))
+            loosest = max(verdicts, key=lambda each: each.best_bound, default=None)
+            if loosest and loosest.qualified():
+                bounds[name] = f"{name} ({loosest.qualified()})"
+        return counted(bounds.get(one.ending, one.ending) for one in self)
 
     def marker_in_words(self) -> str | None:
         passed, held = self.values("marker_passed"), self.values("marker_took_hold")
@@ -180,13 +156,38 @@ class ResultSet:
 VERDICT_COLUMNS = {"Verdict": ResultSet.verdict_in_words, "Marker's check": ResultSet.marker_in_words}
 
 
-def column(quantity: Quantity, form: str = ".3g") -> Callable[[ResultSet], str | None]:
+def computed(function: Callable[..., float | None], *quantities: Quantity) -> Quantity:
+    """For a run that has all of those quantities."""
+    return lambda one: None if None in (known := list(map(one.value, quantities))) else function(*known)
+
+
+def in_units(quantity: Quantity, unit: float) -> Quantity:
+    return computed(lambda value: value / unit, quantity)
+
+
+def column(quantity: Quantity, form: str = ".3g") -> Column:
     return lambda group: spread(group.values(quantity), form)
+
+
+def table_of(
+    title: str, groups: Mapping[str, ResultSet], columns: Columns, caption: str, heading: str = "Method"
+) -> Table | None:
+    rows = [[name, *(cell(group) for cell in columns.values())] for name, group in groups.items()]
+    return Table(title, [heading, *columns], rows, caption) if rows else None
+
+
+def counted(words: Iterable[str]) -> str | None:
+    return ", ".join(f"{count} {word}" for word, count in Counter(words).items()) or None
+
+
+def spread(values: Sequence[float], form: str = ".3g") -> str | None:
+    """The mean over seeds, and half of their range."""
+    if not values:
+        return None
+    sign, digits = "+" if form.startswith("+") else "", form.removeprefix("+")
+    mean, half = f"{fmean(values):{sign}z{digits}}", (max(values) - min(values)) / 2
+    return f"{mean} \N{PLUS-MINUS SIGN}{half:{digits.replace('3g', '2g')}}" if len(values) > 1 else mean
 
 
 def _cell(one: TrialResult, axis: str) -> str | None:
     return (spelled_out(one.label(axis)) if axis == METHOD else one.label(axis)) or None
-
-
-def heading(axis: str) -> str:
-    return axis.rpartition(".")[2].replace("_", " ").capitalize()

@@ -1,6 +1,6 @@
 """Measures a finished run, as only a researcher can: with the leaver's secrets and everyone's data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import StatisticsError, correlation
 
@@ -17,39 +17,37 @@ from ...core.layout import Vector, dot, norm
 from ...core.member.conclusions import tracer_result
 from ...core.member.detector import BEFORE_NOTICE
 from ...core.member.verifier import Verifier
+from ...core.record import partition_of
 from ...core.summary import Findings, Summary
 from ...data.repeatability import repeatable
-from ...data.samples import Samples
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
 from ...markers.marker import Bench
-from ...markers.metrics import METRICS
+from ...markers.metrics import METRICS, accuracy
 from ...markers.registry import MARKERS
 from ...server.state import ServerState
 from ...storage.folder import StateFolder
 from ...strategies.chain import chosen_strategy, histories_for
 from ...strategies.registry import METHODS
 from .baseline_tests import attention_images, membership, triggered
-from .equal_round import EqualRound
+from .names import PAPER_METRICS
 from .plan import Run
-from .recording import kept_model
-from .results import PAPER_METRICS, CurvePoint, Measurements, Result
+from .planting import PlantedTaskSpec
+from .recording import Recorder
+from .results import CurvePoint, Measurements, Result
 
 MOST_SAMPLES = 1000
+
+Models = Mapping[str, Vector | None]
 
 
 def why_unsuitable(run: Run, folder: Path, spec: TaskSpec) -> str | None:
     """What the leaver would have said on joining, had it joined with this marker."""
-    with ServerState(folder) as server:
-        schema, first = server.schema(), server.store.vector("first")
-    assert schema
-    config = run.config
-    partitions = spec.partitions(config, schema)
-    with repeatable(0):
-        learner = spec.new_learner(config, schema)
-        learner.load(first)
-        own = partitions[int(run.leaver.split("-")[1])]
-        why = MARKERS[run.marker]().unsuitable(Bench(learner, own, config))
+    own = spec.partitions(run.config, None)[partition_of(run.leaver, run.config.federation.clients)]
+    with ServerState(folder) as server, repeatable(0):
+        learner = spec.new_learner(run.config, own.schema)
+        learner.load(server.store.vector("first"))
+        why = MARKERS[run.marker]().unsuitable(Bench(learner, own, run.config))
     return why and f"Marker {run.marker} is of no use here: {why}"
 
 
@@ -64,50 +62,50 @@ def stored_bytes(folder: Path, config: Config) -> int:
             # The ledger belongs to the round loop. Only rtb saves copies of it before a case.
             patterns.add(f"server/{LEDGER}/{'*' if name == 'rtb' else 'books/*'}")
     with ServerState(folder) as server:
-        return sum(_bytes_under(server.folder, pattern) for pattern in patterns)
+        return _bytes_under(server.folder, *patterns)
 
 
-def measure(
-    run: Run, folder: Path, summary: Summary, equal: EqualRound, spec: TaskSpec, device: str
-) -> Result:
-    with ServerState(folder) as server:
+def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, more: Measurements) -> Result:
+    """`more` has the figures that are not taken from the run's own folder."""
+    run = recorder.run
+    with ServerState(recorder.folder) as server:
         last = server.store.vector("published")
-    with ClientState(folder / "clients" / run.leaver, durable=False) as state:
+    with ClientState(recorder.folder / "clients" / run.leaver, durable=False) as state:
         federation, findings = state.federation(), state.findings()
-        assert federation and federation.data_schema
+        assert federation
         runtime = TrainingRuntime(spec, device)
         member = BuiltInTrainer(state, runtime, federation)
         assert member.marker
         splits = spec.splits(run.config, federation.data_schema)
-        models = dict(_milestones(folder, findings)) | {"end": last}
+        partitions = spec.partitions(run.config, federation.data_schema)
+        models = dict(_milestones(recorder, findings)) | {"end": last}
         figures = _training(summary) | _verdict_figures(member, findings, last)
-        figures |= _movement(models, member.layout.weights)
-        figures |= _in_equal_round(equal, summary, member, findings, models.get("before"))
-        models |= {} if equal.model is None else {"equal": equal.model}
-        figures["marks_bytes"] = sum(
-            _bytes_under(state.folder, f"client/{key}") for key in ("marks", "history")
-        )
+        figures |= _movement(member, models.get("before"), models.get("after"))
+        figures["equal_round"] = None if recorder.equal is None else recorder.equal_round
+        if recorder.equal is not None:
+            models["equal"] = recorder.equal
+            found = _in_equal_round(recorder.equal_round, recorder.equal, summary, member, findings)
+            found |= _movement(member, models.get("before"), recorder.equal)
+            figures |= {f"{name}_equal": value for name, value in found.items()}
+        figures["marks_bytes"] = _bytes_under(state.folder, "client/marks", "client/history")
         with runtime.built_in.bench(member.settings, member.federation, last, 0) as bench:
-            figures |= _on_own_data(bench, models)
-            curve = tuple(_curve(bench, folder, findings))
+            learner, own, images = bench.learner, bench.data.train, {}
+            found = _of_each(learner, models, lambda: {m: METRICS[m](learner, own) for m in PAPER_METRICS})
+            figures |= {f"data_{name}": value for name, value in found.items()}
+            curve = tuple(_curve(bench, recorder, findings))
             figures["marker_correlation"] = _correlation(curve, member.marker.forgetting)
-            partitions = spec.partitions(run.config, federation.data_schema)
             # A table's rows are scaled by their holder's own, so only those can be compared.
-            is_table = splits.schema.kind == "table"
-            unseen = _some(bench.data.test if is_table else splits.test or bench.data.test)
-            images: dict[str, str] = {}
-            if unseen:
-                other = partitions[(int(member.settings.partition or 0) + 1) % len(partitions)]
-                for when, suffix in (("end", ""), ("equal", "_equal")):
-                    if when in models:
-                        learner = _with(bench.learner, models[when])
-                        found = membership(learner, bench.data.train, other.train, unseen)
-                        figures |= {name + suffix: value for name, value in found.items()}
-            marks = state.store.arrays("marks") if run.marker == "bn" else None
-            if unseen and (patched := triggered(bench, marks, unseen)):
-                for when, model in models.items():
-                    figures[f"backdoor_{when}"] = _with(bench.learner, model).score(patched).accuracy
-                images = attention_images(bench, patched, models)
+            if test := bench.data.test if splits.schema.kind == "table" else splits.test or bench.data.test:
+                unseen = test.subset(torch.randperm(len(test))[:MOST_SAMPLES])
+                other = partitions[((member.settings.partition or 0) + 1) % len(partitions)].train
+                late = {when: models.get(when) for when in ("end", "equal")}
+                found = _of_each(learner, late, lambda: membership(learner, own, other, unseen))
+                figures |= {name.removesuffix("_end"): value for name, value in found.items()}
+                marks = state.store.arrays("marks") if run.marker == "bn" else None
+                if patched := triggered(bench, marks, unseen):
+                    figures |= _of_each(learner, models, lambda: {"backdoor": accuracy(learner, patched)})
+                    images = attention_images(bench, patched, models)
+    figures |= more
     why = _why_diverged(summary, splits.train.labels)
     gave_way = any(case.method != run.config.method for case in summary.cases)
     return Result(
@@ -121,26 +119,37 @@ def measure(
     )
 
 
-def _with(learner: Learner, model: Vector) -> Learner:
-    learner.load(model)
-    return learner
+def measure_planted(spec: PlantedTaskSpec, config: Config, models: Models) -> Measurements:
+    data = spec.planted(config, None)
+    with repeatable(0, config.training.threads):
+        learner = spec.new_learner(config, data.partitions[0].schema)
+        return _of_each(learner, models, lambda: data.figures(learner))
 
 
-def _some(samples: Samples | None) -> Samples | None:
-    return samples.subset(torch.randperm(len(samples))[:MOST_SAMPLES]) if samples else None
+def _of_each(learner: Learner, models: Models, take: Callable[[], Measurements]) -> Measurements:
+    """Loads each model that there is, and takes figures of it. Their names end with the model's."""
+    figures: Measurements = {}
+    for when, model in models.items():
+        if model is not None:
+            learner.load(model)
+            figures |= {f"{name}_{when}": value for name, value in take().items()}
+    return figures
 
 
-def _bytes_under(folder: StateFolder, pattern: str) -> int:
-    files = folder.execute("SELECT DISTINCT file FROM arrays WHERE key GLOB ?", pattern)
-    [(records,)] = folder.execute("SELECT total(length(json)) FROM records WHERE key GLOB ?", pattern)
-    return int(records) + sum((folder.path / "arrays" / file).stat().st_size for (file,) in files)
+def _bytes_under(folder: StateFolder, *patterns: str) -> int:
+    total = 0
+    for pattern in patterns:
+        files = folder.execute("SELECT DISTINCT file FROM arrays WHERE key GLOB ?", pattern)
+        [(records,)] = folder.execute("SELECT total(length(json)) FROM records WHERE key GLOB ?", pattern)
+        total += int(records) + sum((folder.path / "arrays" / file).stat().st_size for (file,) in files)
+    return total
 
 
-def _milestones(folder: Path, findings: Findings | None) -> Iterator[tuple[str, Vector]]:
+def _milestones(recorder: Recorder, findings: Findings | None) -> Iterator[tuple[str, Vector]]:
     """The paper's t_m and t_u: the last model before unlearning, and the first after it."""
     for name, stage in (("before", "baseline"), ("after", "check")):
         rounds = [each.round for each in findings.checkpoints if each.stage == stage] if findings else []
-        if rounds and (model := kept_model(folder, stage, rounds[0])) is not None:
+        if rounds and (model := recorder.shown(stage, rounds[0])) is not None:
             yield name, model
 
 
@@ -160,7 +169,6 @@ def _training(summary: Summary) -> Measurements:
 
 
 def _verdict_figures(member: BuiltInTrainer, findings: Findings | None, last: Vector) -> Measurements:
-    assert member.marker
     if findings is None:
         reading = Verifier(member.state).detect(last)
         amount = reading.groups.get(BEFORE_NOTICE) if reading else None
@@ -186,28 +194,20 @@ def _verdict_figures(member: BuiltInTrainer, findings: Findings | None, last: Ve
 
 
 def _in_equal_round(
-    equal: EqualRound,
-    summary: Summary,
-    member: BuiltInTrainer,
-    findings: Findings | None,
-    before: Vector | None,
+    number: int, model: Vector, summary: Summary, member: BuiltInTrainer, findings: Findings | None
 ) -> Measurements:
-    if equal.model is None:
-        return {"equal_round": None}
-    played = next(each for each in reversed(summary.history) if each.round == equal.round)
+    played = next(each for each in reversed(summary.history) if each.round == number)
     figures: Measurements = {"accuracy": played.accuracy, "loss": played.loss}
     for case in summary.cases:
-        figures["unlearned"] = None if case.unlearned_at is None else case.unlearned_at <= equal.round
+        figures["unlearned"] = None if case.unlearned_at is None else case.unlearned_at <= number
     reference = member.state.evidence().reference if findings else None
-    detection = Verifier(member.state).detect(equal.model, reference)
+    detection = Verifier(member.state).detect(model, reference)
     if tracer := tracer_result(detection, reference.detection if reference else None):
         figures |= {"z": tracer.z, "retained": tracer.retained}
     if findings and (marker := findings.verdict.marker):
-        figures["marker"] = value = member.measure_marks(equal.model)
+        figures["marker"] = value = member.measure_marks(model)
         figures["marker_effect"] = _effect(member, marker.before, value)
-    if before is not None:
-        figures |= _movement({"before": before, "after": equal.model}, member.layout.weights)
-    return {"equal_round": equal.round} | {f"{name}_equal": value for name, value in figures.items()}
+    return figures
 
 
 def _effect(member: BuiltInTrainer, before: float | None, after: float | None) -> float | None:
@@ -217,26 +217,20 @@ def _effect(member: BuiltInTrainer, before: float | None, after: float | None) -
     return None if before is None or after is None else direction * (after - before)
 
 
-def _movement(models: Mapping[str, Vector], weights: int) -> Measurements:
-    if not {"before", "after"} <= models.keys():
+def _movement(member: BuiltInTrainer, before: Vector | None, after: Vector | None) -> Measurements:
+    if before is None or after is None:
         return {}
-    before, after = models["before"][:weights], models["after"][:weights]
-    norms = norm(before) * norm(after)
-    return {"distance": norm(after - before), "cosine": dot(before, after) / norms if norms else None}
+    before, after = before[: member.layout.weights], after[: member.layout.weights]
+    lengths = norm(before) * norm(after)
+    return {"distance": norm(after - before), "cosine": dot(before, after) / lengths if lengths else None}
 
 
-def _on_own_data(bench: Bench, models: Mapping[str, Vector]) -> Measurements:
-    return {
-        f"data_{name}_{when}": METRICS[name](_with(bench.learner, model), bench.data.train)
-        for when, model in models.items()
-        for name in PAPER_METRICS
-    }
-
-
-def _curve(bench: Bench, folder: Path, findings: Findings | None) -> Iterator[CurvePoint]:
+def _curve(bench: Bench, recorder: Recorder, findings: Findings | None) -> Iterator[CurvePoint]:
     for seen in findings.checkpoints if findings else ():
-        model = kept_model(folder, seen.stage, seen.round)
-        score = None if model is None else _with(bench.learner, model).score(bench.data.train)
+        score = None
+        if (model := recorder.shown(seen.stage, seen.round)) is not None:
+            bench.learner.load(model)
+            score = bench.learner.score(bench.data.train)
         yield CurvePoint(
             stage=seen.stage,
             round=seen.round,

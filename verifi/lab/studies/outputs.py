@@ -1,6 +1,8 @@
 """The files that a study's folder offers to people: two tables and the report."""
 
+import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...core.errors import StateError
@@ -8,11 +10,10 @@ from ...reports.page import Page, Section, Table, render, settings_section
 from ...reports.spreadsheet import Cell, to_csv
 from ...storage.files import write_atomically
 from . import PLAN_FILE
-from .analysis import ResultSet, TrialResult, column
+from .analysis import ResultSet, TrialResult, column, counted
 from .built_in import STUDIES
-from .legend import legend, unequal_rounds
-from .plan import METHOD, Plan
-from .results import Result, load, result_path
+from .names import MARKER_NAMES, METHOD, METHOD_NAMES, spelled_out
+from .results import Plan, Result, load, load_result
 
 
 def read_results(folder: Path) -> tuple[Plan, ResultSet]:
@@ -20,37 +21,31 @@ def read_results(folder: Path) -> tuple[Plan, ResultSet]:
     plan = load(folder / PLAN_FILE, Plan)
     if plan is None:
         raise StateError(f"{folder / PLAN_FILE} is damaged.", "Start the study again: it repeats no run.")
-    loaded = {trial.key: load(result_path(folder, trial.key), Result) for trial in plan.trials}
-    ended = [TrialResult(trial, result) for trial in plan.trials if (result := loaded[trial.key])]
-    return plan, ResultSet(ended)
-
-
-def tally(plan: Plan, results: ResultSet) -> Counter[str]:
-    statuses = {trial.key: "still to do" for trial in plan.trials}
-    return Counter((statuses | {one.trial.key: one.result.status for one in results}).values())
+    loaded = ((trial, load_result(folder, trial.key)) for trial in plan.trials)
+    return plan, ResultSet(TrialResult(trial, result) for trial, result in loaded if result)
 
 
 def in_words(counts: Counter[str]) -> str:
-    return f"{counts.total()} runs: {', '.join(f'{count} {status}' for status, count in counts.items())}."
+    return f"{counts.total()} runs: {counted(counts.elements())}."
 
 
-def write_outputs(folder: Path) -> Path:
+def write_outputs(folder: Path) -> Counter[str]:
+    """Returns how many runs ended in each way."""
     plan, results = read_results(folder)
-    axes = list(dict.fromkeys(axis for trial in plan.trials for axis in trial.labels))
-
-    def place(one: TrialResult) -> dict[str, Cell]:
-        return {"part": one.trial.part, **{axis: one.trial.labels.get(axis) for axis in axes}}
-
-    runs = [place(one) | _cells(one.result) for one in results]
-    points = [
-        place(one) | point.model_dump(exclude={"marker"}) | {"marker_value": point.marker}
-        for one in results
-        for point in one.result.curve
-    ]
-    write_atomically(folder / "results.csv", to_csv(_with_new_columns_last(runs)), durable=False)
+    axes = dict.fromkeys(axis for trial in plan.trials for axis in trial.labels)
+    statuses = dict.fromkeys((trial.key for trial in plan.trials), "still to do")
+    runs, points = [], []
+    for one in results:
+        place: dict[str, Cell] = {"part": one.trial.part, **axes, **one.trial.labels}
+        statuses[one.trial.key] = one.result.status
+        runs.append(place | _cells(one.result))
+        for point in one.result.curve:
+            points.append(place | point.model_dump(exclude={"marker"}) | {"marker_value": point.marker})
+    counts = Counter(statuses.values())
+    write_atomically(folder / "results.csv", to_csv(runs), durable=False)
     write_atomically(folder / "curves.csv", to_csv(points), durable=False)
-    write_atomically(folder / "report.html", render(_page(plan, results)), durable=False)
-    return folder / "report.html"
+    write_atomically(folder / "report.html", render(_page(plan, results, counts)), durable=False)
+    return counts
 
 
 def _cells(result: Result) -> dict[str, Cell]:
@@ -69,20 +64,14 @@ def _cells(result: Result) -> dict[str, Cell]:
     }
 
 
-def _with_new_columns_last(rows: list[dict[str, Cell]]) -> list[dict[str, Cell]]:
-    """So that a program which reads the first release's columns by position still finds them."""
-    names = dict.fromkeys(name for row in rows for name in row)
-    order = sorted(names, key=lambda name: name.endswith("_equal") or name in ("equal_round", "unlearned_at"))
-    return [{name: row.get(name) for name in order} for row in rows]
-
-
-def _page(plan: Plan, results: ResultSet) -> Page:
-    study, counts = STUDIES.get(plan.name) if plan.built_in else None, tally(plan, results)
-    seeds = ", ".join(map(str, plan.seeds))
+def _page(plan: Plan, results: ResultSet, counts: Counter[str]) -> Page:
+    study, seeds = STUDIES.get(plan.name) if plan.built_in else None, ", ".join(map(str, plan.seeds))
     spread = f"Only seed {seeds} was run, so there is no spread."
     if len(plan.seeds) > 1:
         spread = f"Seeds {seeds}: each dot is one run, and \N{PLUS-MINUS SIGN} is half of their range."
-    sections = [*(study.sections if study else grid_sections)(results), _remarks(results)]
+    unusable = _remarks("Runs without a usable result", results, finished=False)
+    remarks = Section("Remarks on runs", "", unusable, _remarks("The servers' notes", results, finished=True))
+    sections = [*(study.sections if study else grid_sections)(results), remarks]
     sections = [section for section in sections if any(section.blocks)]
     warning = "Means and charts hold finished runs only. The others are listed under 'Remarks on runs'."
     return Page(
@@ -91,11 +80,11 @@ def _page(plan: Plan, results: ResultSet) -> Page:
         explains_erased=True,
         warnings=[
             *([warning] if counts.keys() - {"finished", "still to do"} else []),
-            *((study and study.warnings) or unequal_rounds)(results),
+            *((study and study.warnings) or _unequal_rounds)(results),
         ],
         links={"One row for each run": "results.csv", "One row for each model checked": "curves.csv"},
         sections=[
-            *([legend(results, sections)] if results.each else []),
+            *([_legend(results, sections)] if results else []),
             *sections,
             settings_section(plan.settings, "Those that all runs share."),
         ],
@@ -104,8 +93,7 @@ def _page(plan: Plan, results: ResultSet) -> Page:
 
 def grid_sections(results: ResultSet) -> list[Section]:
     """The page of a study that nobody has written one for."""
-    labels = dict.fromkeys(axis for one in results for axis in one.trial.labels if axis != "seed")
-    axes = [axis for axis in labels if len(results.split(axis)) > 1] or [METHOD]
+    axes = results.varied_axes("seed") or [METHOD]
     colours = [METHOD] if METHOD in axes and len(axes) > 1 and len(results.split(METHOD)) <= 5 else []
     rows = [axis for axis in axes if axis not in colours]
     charts = [
@@ -120,14 +108,41 @@ def grid_sections(results: ResultSet) -> list[Section]:
     return [Section("Results", "", results.verdicts(*axes), *charts, results.table("Costs", axes, costs))]
 
 
-def _remarks(results: ResultSet) -> Section:
-    def table(title: str, finished: bool) -> Table | None:
-        rows = []
-        for one in results:
-            if one.result.why and (one.result.status == "finished") == finished:
-                run = ", ".join(f"{axis}={label}" for axis, label in one.trial.labels.items())
-                rows.append((run, one.result.status, one.result.why))
-        return Table(title, ("Run", "Status", "Remark"), rows, folded=finished) if rows else None
+def _remarks(title: str, results: ResultSet, *, finished: bool) -> Table | None:
+    runs = [one for one in results if one.result.why and (one.result.status == "finished") == finished]
+    rows = [(one.settings(one.trial.labels), one.result.status, one.result.why) for one in runs]
+    return Table(title, ("Run", "Status", "Remark"), rows, folded=finished) if rows else None
 
-    unusable, notes = table("Runs without a usable result", False), table("The servers' notes", True)
-    return Section("Remarks on runs", "", unusable, notes)
+
+def _legend(results: ResultSet, sections: Sequence[Section]) -> Section:
+    """For the methods that were run, and any that the other sections mention."""
+    captions = (block.caption for section in sections for block in section.blocks if block)
+    words = set(re.findall(r"\w+", " ".join([*(section.text for section in sections), *captions])))
+    rows = []
+    for name in dict.fromkeys([*results.split(METHOD), *(name for name in METHOD_NAMES if name in words)]):
+        spans = map(results.where(METHOD, name).span, ("unlearned_at", "rounds", "equal_round"))
+        rows.append((spelled_out(name), METHOD_NAMES.get(name, ("", "A plug-in."))[1], *spans))
+    columns = "Method", "What it does", "Unlearning ends in round", "Run ends in round", "Compared in round"
+    markers = [f"{name} ({MARKER_NAMES[name]})" for name in results.split("marker") if name in MARKER_NAMES]
+    text = (
+        "Methods take different numbers of rounds, in which accuracy rises and marks fade by themselves. So "
+        "figures are from the same round for every method, unless they say otherwise. Verdicts and markers' "
+        "checks are the leaver's own, from the end of its case. Replayed rounds keep their old numbers."
+    )
+    caption = f"Markers: {', '.join(markers)}." if markers else ""
+    return Section("Methods and rounds", text, Table("Short names", columns, rows, caption))
+
+
+def _unequal_rounds(results: ResultSet) -> Iterator[str]:
+    """Warnings of whatever keeps the comparison from being an even one."""
+    peers = results.split(*results.varied_axes(METHOD)).values()
+    if any(len(set(runs.values("equal_round"))) > 1 for runs in peers):
+        yield (
+            "Some runs had no case, and ended before the round in which the others are compared. Raise "
+            "federation.rounds, or lower leave_at."
+        )
+    if slow := [name for name, runs in results.split(METHOD).items() if 0 in runs.values("unlearned_equal")]:
+        yield (
+            f"In the round of the comparison, some runs of {', '.join(slow)} were still unlearning. Raise "
+            "unlearning.checking_rounds to compare them later."
+        )

@@ -4,11 +4,9 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
-from pydantic import Field, JsonValue
+from typing import Any
 
 from ...configuration.loading import Setting, build_config, spelled
 from ...core.config import Config
@@ -16,18 +14,13 @@ from ...core.errors import ConfigError, UsageError
 from ...core.record import Record, partition_name, partition_of
 from ...learning.models import MODELS
 from ...markers.registry import MARKERS
+from ...reports.page import Section
 from ...strategies.registry import METHODS, RULES
 from ..misbehaviour import misbehaviour_named
+from .analysis import ResultSet
+from .names import METHOD, NEVER_LEAVES, REFERENCE
+from .results import Plan, Trial
 
-if TYPE_CHECKING:
-    from ...reports.page import Section
-    from .analysis import ResultSet
-
-METHOD = "unlearning.method"
-NEVER_LEAVES = "nt"
-CONTROLS = ("nf", "rt", "unwind")
-EVERY_METHOD = ("nf", "rt", "rtb", "s2u", "dp", "cgs", "ggs", "igs", "unwind")
-EVERY_MARKER = ("em", "fm", "me", "bf", "bn", "none")
 DEFAULT_SEEDS = (0, 1)
 MOST_RUNS = 10_000
 
@@ -48,8 +41,8 @@ class Run(Record):
     leaves: bool = True
     marker: str
     misbehave: str | None = None
-    planted: bool = Field(False, exclude_if=lambda planted: not planted)
-    """The leaver holds a class, a backdoor and random records of its own. Other runs keep their keys."""
+    planted: bool = False
+    """The leaver holds a class, a backdoor and random records of its own."""
 
     @property
     def key(self) -> str:
@@ -84,16 +77,15 @@ class Study:
     question: str
     sweeps: Callable[[Run], Sequence[Sweep]]
     """From the run that the settings alone describe."""
-    sections: "Callable[[ResultSet], Sequence[Section]]"
+    sections: Callable[[ResultSet], Sequence[Section]]
     settings: Mapping[str, Any] = field(default_factory=dict)
     """They replace the preset's. The user's replace them."""
     defaults: Callable[[Run], Mapping[str, Any]] = lambda run: {}
     """More of those, which follow from the run that the settings alone describe."""
-    warnings: "Callable[[ResultSet], Sequence[str]] | None" = None
+    warnings: Callable[[ResultSet], Iterable[str]] | None = None
     """For the top of its page, in place of those about unequal rounds."""
-    reference: str | None = None
-    """A method that is run even if the user's list lacks it."""
     planted: bool = False
+    """Its runs are measured against those of `rt`, which is run even if the user's list lacks it."""
     timed: bool = False
     """Its runs have one worker and repeat every replay, so that their cost is known."""
 
@@ -103,33 +95,16 @@ def like_the_paper(run: Run) -> dict[str, Any]:
     return {"unlearning.rounds_back": max(1, 2 * run.config.unlearning.marking_rounds)}
 
 
-class Trial(Record):
-    """A run's place in a study. Several places may hold the same run."""
-
-    part: str
-    labels: dict[str, str]
-    key: str
-
-
-class Plan(Record):
-    """Lists a study's trials in its folder, so that the report can be drawn again from there."""
-
-    name: str
-    built_in: bool
-    seeds: tuple[int, ...]
-    settings: dict[str, JsonValue]
-    trials: tuple[Trial, ...]
-
-
 def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tuple[Plan, list[Run]]:
     """A setting that names an axis replaces that axis's values."""
     given = {spelled(each.key): each._replace(key=spelled(each.key)) for each in settings}
     seeds = _seeds([given.pop(key) for key in list(given) if key in ("seed", "seeds")])
-    if study.reference and METHOD in given:
-        given[METHOD] = _including(given[METHOD], study.reference)
-    single = {key: each for key, each in given.items() if len(_values(each)) == 1 and each.value != [None]}
+    if study.planted and METHOD in given and REFERENCE not in map(_word, methods := _values(given[METHOD])):
+        given[METHOD] = given[METHOD]._replace(value=[REFERENCE, *methods])
+    chosen = {key: [each._replace(value=value) for value in _values(each)] for key, each in given.items()}
+    single = [values[0] for key, values in chosen.items() if len(values) == 1 and given[key].value != [None]]
     defaults = [Setting(key, value, study.name) for key, value in study.settings.items()]
-    base = _run([*defaults, *(each._replace(value=_values(each)[0]) for each in single.values())])
+    base = _run([*defaults, *single])
     defaults += [Setting(key, value, study.name) for key, value in study.defaults(base).items()]
     trials: list[Trial] = []
     runs: dict[str, Run] = {}
@@ -138,7 +113,6 @@ def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tup
             key: [Setting(key, value, sweep.origins.get(key, study.name)) for value in values]
             for key, values in sweep.axes.items()
         }
-        chosen = {key: [each._replace(value=value) for value in _values(each)] for key, each in given.items()}
         varied = list(axes | {key: values for key, values in chosen.items() if len(values) > 1})
         axes |= chosen
         if len(trials) + len(seeds) * math.prod(map(len, axes.values())) > MOST_RUNS:
@@ -151,7 +125,8 @@ def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tup
             if run.key not in runs or trial not in trials:
                 trials.append(trial)
             runs[run.key] = run
-    common = _common_settings(list(runs.values()))
+    first, *rest = ({"leaver": r.leaver, "leave_at": r.leave_at} | r.config.flat() for r in runs.values())
+    common = {key: value for key, value in first.items() if all(other[key] == value for other in rest)}
     plan = Plan(name=study.name, built_in=built_in, seeds=seeds, settings=common, trials=tuple(trials))
     return plan, list(runs.values())
 
@@ -164,10 +139,8 @@ def _values(setting: Setting) -> list[Any]:
     return setting.value
 
 
-def _including(setting: Setting, method: str) -> Setting:
-    values = _values(setting)
-    is_listed = method in (str(value).strip().lower() for value in values)
-    return setting if is_listed else setting._replace(value=[method, *values])
+def _word(value: object) -> str:
+    return str(value).strip().lower()
 
 
 def _label(value: object) -> str:
@@ -196,8 +169,8 @@ def _run(settings: Sequence[Setting], *, planted: bool = False) -> Run:
     chosen = {each.key: each for each in settings}
     given = {key: chosen.pop(key) for key in _SCENARIO_KEYS if key in chosen}
     scenario = {key: each for key, each in given.items() if each.value is not None}
-    words = {key: str(each.value).strip().lower() for key, each in scenario.items()}
-    leaves = not (METHOD in chosen and str(chosen[METHOD].value).strip().lower() == NEVER_LEAVES)
+    words = {key: _word(each.value) for key, each in scenario.items()}
+    leaves = not (METHOD in chosen and _word(chosen[METHOD].value) == NEVER_LEAVES)
     config = build_config([*chosen.values(), *([] if leaves else [Setting(METHOD, "nf", "")])])
     notice = scenario.get("leave_at")
     run = Run(
@@ -238,11 +211,6 @@ def _check_names(run: Run, settings: Mapping[str, Setting]) -> None:
 
 def with_settings(config: Config, values: Mapping[str, Any]) -> Config:
     return build_config([Setting(key, value, "The study") for key, value in values.items()], base=config)
-
-
-def _common_settings(runs: Sequence[Run]) -> dict[str, JsonValue]:
-    first, *others = (run.model_dump(include={"leaver", "leave_at"}) | run.config.flat() for run in runs)
-    return {key: value for key, value in first.items() if all(other[key] == value for other in others)}
 
 
 def _require_late_cheat(how: str | None) -> None:

@@ -1,5 +1,6 @@
-"""Gives the leaver three things that no other client holds: a class, a backdoor and random records."""
+"""Plants a class, a backdoor and random records in the leaver's data, and measures what a model keeps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,7 +12,9 @@ from ...core.layout import Schema
 from ...core.record import partition_of
 from ...core.seeds import derive_seed
 from ...data.samples import DatasetSplits, Samples
+from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
+from .results import Measurements
 
 TARGET_CLASS = 0
 PATCHED_FRACTION = 0.2
@@ -40,6 +43,28 @@ class PlantedData:
     unseen_other_classes: Samples
     triggered: Samples
     """Unseen samples with the patch, labelled as the backdoor would. None is of the target class."""
+
+    def figures(self, learner: Learner) -> Measurements:
+        """What a model still knows of the plants, and how well it serves those who stay."""
+        memorised, own_class = learner.score(self.memorised), learner.score(self.unseen_own_class)
+        logits, labels = learner.logits(self.unseen_other_classes), self.unseen_other_classes.labels
+        is_right = (logits.argmax(1) == labels).double()
+        own_count = len(self.unseen_own_class)
+        right = float(is_right.sum()) + own_class.accuracy * own_count
+        by_member = [accuracy_like(member.labels, is_right, labels) for member in self.remaining]
+        own, unseen_scores = self.ordinary, _log_odds(logits, labels)
+        scores = _log_odds(learner.logits(own), own.labels) if own else torch.empty(0)
+        return {
+            "planted_backdoor": learner.score(self.triggered).accuracy,
+            "memorised_accuracy": memorised.accuracy,
+            "memorised_loss": memorised.loss,
+            "own_class_accuracy": own_class.accuracy,
+            "own_class_loss": own_class.loss,
+            "matched_auc": matched_auc(scores, own.labels, unseen_scores, labels),
+            "all_classes_accuracy": right / (len(labels) + own_count),
+            "other_classes_accuracy": float(is_right.mean()),
+            "worst_member_accuracy": min((each for each in by_member if each is not None), default=None),
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,9 +138,7 @@ def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None,
     shared = _where(unseen, unseen.labels != own_class)
     victims = _where(shared, shared.labels != TARGET_CLASS)
     return PlantedData(
-        partitions=[
-            replace(each, train=train, groups=None) for each, train in zip(partitions, kept, strict=True)
-        ],
+        partitions=[replace(each, train=kept[index], groups=None) for index, each in enumerate(partitions)],
         remaining=remaining,
         ordinary=_where(records, is_ordinary),
         memorised=Samples.of(noise, random_labels),
@@ -152,3 +175,32 @@ def _joined(parts: list[Samples]) -> Samples | None:
 
 def _generator(seed: int, purpose: str) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(seed, purpose))
+
+
+def accuracy_like(own_labels: Tensor, is_right: Tensor, labels: Tensor) -> float | None:
+    """The accuracy on unseen samples, with each class weighted as in a member's own records."""
+    by_class = {label: is_right[labels == label].mean() for label in labels.unique().tolist()}
+    return _mean_over(own_labels, by_class)
+
+
+def matched_auc(scores: Tensor, labels: Tensor, unseen_scores: Tensor, unseen_labels: Tensor) -> float | None:
+    """How often a record scores above an unseen sample of its own class, over all such pairs.
+
+    Against samples of any class, a client that holds mostly easy classes would look like a member.
+    """
+    by_class = {}
+    for label in set(labels.tolist()) & set(unseen_labels.tolist()):
+        differences = scores[labels == label, None] - unseen_scores[unseen_labels == label]
+        by_class[label] = 0.5 + 0.5 * differences.sign().mean()
+    return _mean_over(labels, by_class)
+
+
+def _mean_over(labels: Tensor, by_class: Mapping[int, Tensor]) -> float | None:
+    values = [by_class[label] for label in labels.tolist() if label in by_class]
+    return float(torch.stack(values).mean()) if values else None
+
+
+def _log_odds(logits: Tensor, labels: Tensor) -> Tensor:
+    """Of the right class. They rank samples as the loss does, but a loss near zero rounds to a tie."""
+    logits, right = logits.double(), labels[:, None]
+    return logits.gather(1, right)[:, 0] - logits.scatter(1, right, -torch.inf).logsumexp(1)

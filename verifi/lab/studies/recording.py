@@ -1,104 +1,118 @@
-"""Records what a study needs from the messages between a run's server and its clients."""
+"""Records what a study needs of a run while it plays: some of its models, its cost and its times."""
 
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from flwr.app import Message
 
 from ...core.config import Config
 from ...core.layout import Vector
-from ...core.messages import Calibrate, Greet, Mark, Show, TaskMessage, Train, Work
+from ...core.messages import Calibrate, Greet, Mark, ServerTask, Show, TaskMessage, Train, Work
 from ...core.record import partition_name
+from ...server.state import ServerState
 from ...storage.files import make_folder
 from ...transport.flower import MailboxGrid
 from ...transport.wire import array_records, from_arrays
 from ..intercepting import InterceptingGrid
+from .plan import Run
+from .results import Measurements
 
 # The paper's correlations reach this many rounds past unlearning.
 KEPT_CHECKS = 10
 
 
-def kept_model(run_folder: Path, stage: str, round_number: int) -> Vector | None:
-    path = _path(run_folder, stage, round_number)
-    return np.load(path) if path.exists() else None
+class Recorder:
+    """Watches a run. Its times mean something only when the clients run in this process, one at a time."""
 
-
-def _path(run_folder: Path, stage: str, round_number: int) -> Path:
-    # Branches link the files of any folder named `arrays`, instead of copying them.
-    return run_folder / "witness" / "arrays" / f"{stage}-{round_number}.npy"
-
-
-class Cost(NamedTuple):
-    """Adds up the clients' work."""
-
-    updates: float = 0
-    """A shortened training counts as its fraction of a whole one, and a leaver's last upload as one."""
-    moved_bytes: int = 0
-    """Of the models that were sent for those updates, and of the updates."""
-
-
-class RecordingGrid(InterceptingGrid):
-    """Saves the models that the leaver receives, times the leaver and the unlearning, and counts its cost.
-
-    Its times mean something only when the clients run in this process, one message at a time.
-    """
-
-    def __init__(self, grid: MailboxGrid, config: Config, folder: Path, leaver: str) -> None:
-        super().__init__(grid, config)
+    def __init__(self, run: Run, folder: Path) -> None:
+        self.run, self.folder = run, folder
+        self.equal_round = run.config.federation.rounds
+        """The last that any method plays. A run's own last round would favour the slow methods, since in
+        every round the model gains accuracy and marks fade."""
+        self.equal: Vector | None = None
+        self.judged: Vector | None = None
+        """The model of the leaver's last check, which its verdict is about."""
+        self.judged_round: int | None = None
+        self.cost: Measurements = dict.fromkeys(("client_updates", "moved_bytes"))
+        self.times: Measurements = dict.fromkeys(("unlearning_cpu_seconds", "unlearning_wall_seconds"))
+        """From the first task to the first model after unlearning."""
         self.leaver_seconds = 0.0
-        self.unlearning_seconds: tuple[float, float] | None = None
-        """CPU and wall-clock time from the first task to the first model after unlearning."""
-        self.unlearning_cost: Cost | None = None
-        self.judged: tuple[int, Vector] | None = None
-        """The round and the model of the leaver's last check, which its verdict is about."""
-        self._cost = Cost()
-        self._asked: dict[str, Cost] = {}
-        self._folder = folder
-        self._leaver = leaver
+        self._updates, self._bytes = 0.0, 0
+        self._asked: dict[str, tuple[float, int]] = {}
         self._began: tuple[float, float] | None = None
-        self._waiting_since = 0.0
 
-    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> None:
-        task, now = request.task, (time.process_time(), time.monotonic())
+    def shown(self, stage: str, round_number: int) -> Vector | None:
+        """A model that the leaver received, also in the shared rounds."""
+        path = self._path(stage, round_number)
+        return np.load(path) if path.exists() else None
+
+    def after_round(self, state: ServerState) -> bool:
+        """Whether it is the equal round. If a method rewinds and comes by again, the later model counts."""
+        for case in state.cases(settled_too=True):
+            if case.unlearning_began_after is not None:
+                # Where a method that takes no rounds has been checked.
+                checked = case.unlearning_began_after + self.run.config.unlearning.checking_rounds
+                self.equal_round = max(self.equal_round, checked)
+        if is_reached := state.position().round == self.equal_round:
+            self.equal = state.store.vector("model").copy()
+        return is_reached
+
+    def sent(self, task: ServerTask, model: Vector | None, name: str) -> None:
         if isinstance(task, Greet):
             return
-        self._began = self._began or now
-        if isinstance(task, Work) and model is not None:
-            self._asked[name] = Cost(self._fraction_of(task), model.nbytes)
-        elif isinstance(task, Show) and task.stage == "baseline":
-            self._cost = Cost()
-        elif isinstance(task, Show) and task.stage == "check" and model is not None:
-            self.judged = task.round, model
+        cpu, wall = self._began = self._began or (time.process_time(), time.monotonic())
+        if model is None:
+            return
+        if isinstance(task, Work):
+            # A shortened training counts as its fraction of a whole one, and a leaver's last upload as one.
+            short = isinstance(task, Calibrate) or (isinstance(task, Train) and task.target_norms is not None)
+            self._asked[name] = self.run.config.unlearning.calibration_share if short else 1, model.nbytes
+        if isinstance(task, Show) and task.stage == "baseline":
+            self._updates = self._bytes = 0
+        elif isinstance(task, Show) and task.stage == "check":
+            self.judged_round, self.judged = task.round, model
             if not task.index:
-                self.unlearning_cost = self._cost
+                self.cost = {"client_updates": self._updates, "moved_bytes": self._bytes}
+                self.times["unlearning_cpu_seconds"] = time.process_time() - cpu
+                self.times["unlearning_wall_seconds"] = time.monotonic() - wall
         if isinstance(task, Mark):
             self._keep("marking", task.round - 1, model)
         elif isinstance(task, Show) and task.index <= KEPT_CHECKS:
             self._keep(task.stage, task.round, model)
-            if task.stage == "check" and not task.index:
-                self.unlearning_seconds = now[0] - self._began[0], now[1] - self._began[1]
+
+    def answered(self, name: str, update_bytes: int, cpu_seconds: float) -> None:
+        if self._began and name == self.run.leaver:
+            self.leaver_seconds += cpu_seconds
+        if (asked := self._asked.pop(name, None)) and update_bytes:
+            self._updates += asked[0]
+            self._bytes += asked[1] + update_bytes
+
+    def _keep(self, stage: str, round_number: int, model: Vector) -> None:
+        if not (path := self._path(stage, round_number)).exists():
+            make_folder(path.parent)
+            np.save(path, model)
+
+    def _path(self, stage: str, round_number: int) -> Path:
+        # Branches link the files of any folder named `arrays`, instead of copying them.
+        return self.folder / "witness" / "arrays" / f"{stage}-{round_number}.npy"
+
+
+class RecordingGrid(InterceptingGrid):
+    """Tells a recorder of every task and reply."""
+
+    def __init__(self, recorder: Recorder, grid: MailboxGrid, config: Config) -> None:
+        super().__init__(grid, config)
+        self._recorder, self._waiting_since = recorder, 0.0
+
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> None:
+        self._recorder.sent(request.task, model, name)
 
     def wait(self, seconds: float) -> None:
         self._waiting_since = time.process_time()
         super().wait(seconds)
 
     def receive(self, node_id: int, reply: Message) -> bool:
-        if self._began and partition_name(node_id) == self._leaver:
-            self.leaver_seconds += time.process_time() - self._waiting_since
-        asked = self._asked.pop(partition_name(node_id), None)
-        if asked and (arrays := array_records(reply).get("arrays")):
-            moved = asked.moved_bytes + from_arrays(arrays).nbytes
-            self._cost = Cost(self._cost.updates + asked.updates, self._cost.moved_bytes + moved)
+        seconds, arrays = time.process_time() - self._waiting_since, array_records(reply).get("arrays")
+        self._recorder.answered(partition_name(node_id), from_arrays(arrays).nbytes if arrays else 0, seconds)
         return super().receive(node_id, reply)
-
-    def _fraction_of(self, task: Work) -> float:
-        is_short = isinstance(task, Calibrate) or (isinstance(task, Train) and task.target_norms is not None)
-        return self.config.unlearning.calibration_share if is_short else 1
-
-    def _keep(self, stage: str, round_number: int, model: Vector | None) -> None:
-        path = _path(self._folder, stage, round_number)
-        if model is not None and not path.exists():
-            make_folder(path.parent)
-            np.save(path, model)

@@ -1,9 +1,9 @@
-"""The records of runs, which outlast their folders."""
+"""The records in a study's folder: its plan, and the results of its runs."""
 
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import Field, JsonValue, ValidationError
 
 from ...core.evidence.verdict import Verdict
 from ...core.record import Record
@@ -13,7 +13,23 @@ R = TypeVar("R", bound=Record)
 
 Measurements = dict[str, float | None]
 
-PAPER_METRICS = {"accuracy": "Accuracy", "loss": "Loss", "kl": "KL from uniform", "influence": "Influence"}
+
+class Trial(Record):
+    """A run's place in a study. Several places may hold the same run."""
+
+    part: str
+    labels: dict[str, str]
+    key: str
+
+
+class Plan(Record):
+    """Lists a study's trials in its folder, so that the report can be drawn again from there."""
+
+    name: str
+    built_in: bool
+    seeds: tuple[int, ...]
+    settings: dict[str, JsonValue]
+    trials: tuple[Trial, ...]
 
 
 class CurvePoint(Record):
@@ -43,11 +59,6 @@ class Result(Record):
     pictures: dict[str, str] = Field(default_factory=dict)
     """PNGs in Base64."""
 
-    @property
-    def is_outdated(self) -> bool:
-        """Whether it is from a release that measured nothing in the equal round."""
-        return bool(self.figures) and "equal_round" not in self.figures
-
 
 def save(path: Path, record: Record) -> None:
     make_folder(path.parent)
@@ -64,3 +75,9 @@ def load(path: Path, kind: type[R]) -> R | None:
 
 def result_path(folder: Path, key: str) -> Path:
     return folder / "runs" / f"{key}.json"
+
+
+def load_result(folder: Path, key: str) -> Result | None:
+    """Figures that were not taken in an equal round compare with no others, so that run is still to do."""
+    result = load(result_path(folder, key), Result)
+    return None if result and result.figures and "equal_round" not in result.figures else result

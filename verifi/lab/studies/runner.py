@@ -14,8 +14,8 @@ from ...learning.devices import pick_device
 from ...learning.task_spec import TaskSpec
 from ...storage.folder import database_of, lock_folder
 from . import PLAN_FILE
-from .plan import Plan, Run
-from .results import Result, load, result_path, save
+from .plan import Run
+from .results import Plan, Result, load, load_result, result_path, save
 from .stages import RunGroup, until_notice
 
 log = logging.getLogger(__name__)
@@ -34,17 +34,18 @@ def run_missing(
     """A `cache` keeps results and shared rounds for other studies. Without one they go when all is done."""
     _check_folder(out, plan)
     pick_device(device)
-    if not any(_known(out, run, timed) for run in runs):
-        _check_data(runs)
+    sources = {run.config.data.model_dump_json(exclude={"partition", "alpha"}) for run in runs}
+    if len(sources) == 1 and not any(_known(out, run, timed) for run in runs):
+        # Data that every run needs is the user's to fix, and no run's failure.
+        TaskSpec().splits(runs[0].config, None)
     store = cache or out
     with lock_folder(out), nullcontext() if store.resolve() == out.resolve() else lock_folder(store):
         save(out / PLAN_FILE, plan)
-        for run in runs:
-            if not _known(out, run, timed) and (result := _known(store, run, timed)):
-                save(result_path(out, run.key), result)
         groups: dict[str, list[Run]] = {}
-        for run in runs:
-            if not _known(out, run, timed):
+        for run in (run for run in runs if not _known(out, run, timed)):
+            if result := _known(store, run, timed):
+                save(result_path(out, run.key), result)
+            else:
                 groups.setdefault(until_notice(run).key, []).append(run)
         progress = _ProgressLog(plan, len(runs), groups.values())
         for siblings in groups.values():
@@ -73,16 +74,10 @@ def _check_folder(out: Path, plan: Plan) -> None:
         raise UsageError(f"{out} holds no study, but already has {taken[0]} in it.", "Choose a new folder.")
 
 
-def _check_data(runs: Sequence[Run]) -> None:
-    """Data that every run needs is the user's to fix, and no run's failure."""
-    if len({run.config.data.model_dump_json(exclude={"partition", "alpha"}) for run in runs}) == 1:
-        TaskSpec().splits(runs[0].config, None)
-
-
 def _known(folder: Path, run: Run, timed: bool) -> Result | None:
     """A failure may have been the machine's, so such a run is tried again."""
-    result = load(result_path(folder, run.key), Result)
-    if result is None or result.status == "failed" or result.is_outdated:
+    result = load_result(folder, run.key)
+    if result is None or result.status == "failed":
         return None
     return None if timed and result.figures and not result.times else result
 

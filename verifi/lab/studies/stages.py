@@ -3,30 +3,29 @@
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...core.config import Config
+from ...core.layout import Vector
 from ...core.record import Record
 from ...core.summary import Summary
 from ...learning.task_spec import TaskSpec
 from ...markers.marker import Marker
 from ...markers.registry import MARKERS
+from ...server.state import ServerState
 from ...strategies.registry import METHODS
-from ...transport.flower import MailboxGrid
 from ..branching import branch
 from ..misbehaviour import misbehaviour_named
 from ..simulation import Scenario, SimulationOptions, run_simulation
-from .equal_round import EqualRound
-from .measures import measure, stored_bytes, why_unsuitable
-from .plan import METHOD, Run, key_of, with_settings
-from .planted_measures import measure_planted
+from .measures import measure, measure_planted, stored_bytes, why_unsuitable
+from .names import METHOD
+from .plan import Run, key_of, with_settings
 from .planting import PlantedTaskSpec, UnsuitableDataError
-from .recording import RecordingGrid, kept_model
+from .recording import Recorder, RecordingGrid
 from .replay_cache import with_cache
 from .results import Measurements, Result, load, save
-from .retrained import retrained_model
 
 # Settings that have no effect until then. Any other setting gives a run rounds of its own.
 _OF_METHODS = "slices tolerated_drop subtraction_rate epsilon delta noise alpha beta"
@@ -62,11 +61,6 @@ def until_notice(run: Run) -> Run:
     common = until_unlearning(run)
     config = _reset(common.config, _FROM_NOTICE)
     return common.model_copy(update={"config": config, "marker": "none", "leaves": True})
-
-
-def shares_marking(run: Run) -> bool:
-    """A client that replays an old model must have been there to see it."""
-    return run.leaves and not (run.misbehave and not misbehaviour_named(run.misbehave).cheat)
 
 
 def history_for(run: Run, siblings: Sequence[Run] = ()) -> TrunkHistory:
@@ -118,41 +112,50 @@ class RunGroup:
         start, marking = trunk / "paused", None
         if why := why_unsuitable(run, start, self._spec):
             return Result(status="unsuitable", why=why)
-        if shares_marking(run):
+        # A client that replays an old model must have been there to see it.
+        if run.leaves and (not run.misbehave or misbehaviour_named(run.misbehave).cheat):
             marked, marking = self._marked(until_unlearning(run), trunk, history)
             start = marked if marking.paused else start
-        folder, spec = self.folder / "playing", self._spec_for(run)
-        branch(start, folder, run.config)
-        equal = EqualRound(run.config)
+        recorder = Recorder(run, self.folder / "playing")
+        is_cached = run.config.method in _REPLAYING_METHODS and not self._timed
+        spec = with_cache(self._spec, self.folder / "memo") if is_cached else self._spec
+        branch(start, recorder.folder, run.config)
         try:
-            summary, recorder = self._simulate(run, folder, spec=spec, after_round=equal.keep_if_reached)
-            result = measure(run, folder, summary, equal, self._spec, self._device)
-            planted = self._planted_figures(run, folder, summary, recorder, equal)
+            summary = self._simulate(recorder, spec, after_round=recorder.after_round)
+            more = {"history_bytes": stored_bytes(start, run.config), **self._planted(recorder, summary)}
+            result = measure(recorder, summary, self._spec, self._device, more)
         finally:
-            shutil.rmtree(folder, ignore_errors=True)
-        is_timed = self._workers == 1 and spec is self._spec
-        figures = result.figures | {"history_bytes": stored_bytes(start, run.config)} | planted
-        times = _times(recorder, marking) if is_timed else {}
-        return result.model_copy(update={"figures": figures, "times": times})
+            shutil.rmtree(recorder.folder, ignore_errors=True)
+        times = recorder.times | {
+            "leaver_marking_cpu_seconds": marking.leaver_seconds if marking else None,
+            "leaver_later_cpu_seconds": recorder.leaver_seconds if marking else None,
+        }
+        return result.model_copy(update={"times": times}) if self._workers == 1 and not is_cached else result
 
-    def _planted_figures(
-        self, run: Run, folder: Path, summary: Summary, recorder: RecordingGrid, equal: EqualRound
-    ) -> Measurements:
+    def _planted(self, recorder: Recorder, summary: Summary) -> Measurements:
         if not isinstance(self._spec, PlantedTaskSpec):
             return {}
-        began = next((case.unlearning_began_after for case in summary.cases), None)
-        judged_round, judged = recorder.judged or (None, None)
-        before = None if began is None else kept_model(folder, "baseline", began)
-        models = {"before": before, "equal": equal.model, "judged": judged}
-        if judged_round and judged_round > equal.round:
-            spec = with_cache(self._spec, self.folder / "memo")
-            models["judged_rt"] = retrained_model(
-                self._common, judged_round, self.folder / "retrained", spec, self._workers, self._device
-            )
-        updates, moved_bytes = recorder.unlearning_cost or (None, None)
-        figures: Measurements = {"client_updates": updates, "moved_bytes": moved_bytes}
-        known = {when: model for when, model in models.items() if model is not None}
-        return figures | {"judged_round": judged_round} | measure_planted(self._spec, run.config, known)
+        began, judged = next((c.unlearning_began_after for c in summary.cases), None), recorder.judged_round
+        models = {
+            "before": None if began is None else recorder.shown("baseline", began),
+            "equal": recorder.equal,
+            "judged": recorder.judged,
+            "judged_rt": self._retrained(judged) if judged and judged > recorder.equal_round else None,
+        }
+        found = measure_planted(self._spec, recorder.run.config, models)
+        return {**recorder.cost, "judged_round": judged, **found}
+
+    def _retrained(self, rounds: int) -> Vector:
+        """For methods that end later than `rt`: a federation without the leaver, which `rt` equals."""
+        config, folder = self._common.config, self.folder / f"retrained-{rounds}"
+        changes = {"federation.rounds": rounds, "federation.evaluate_every": rounds}
+        if config.training.schedule != "constant":
+            changes["training.schedule_rounds"] = config.training.schedule_rounds or config.federation.rounds
+        scenario = Scenario(without=[self._common.leaver], marker="none", device=self._device)
+        options = SimulationOptions(spec=with_cache(self._spec, self.folder / "memo"), writes_report=False)
+        run_simulation(with_settings(config, changes), folder, scenario, options, self._workers)
+        with ServerState(folder) as server:
+            return server.store.vector("model").copy()
 
     def _trunk(self, run: Run) -> tuple[Path, TrunkHistory]:
         for path in sorted(self.folder.glob("*/books.json")):
@@ -170,9 +173,8 @@ class RunGroup:
         """An interrupted trunk goes on from where it was."""
         trunk = self.folder / key_of(sorted(history.methods), history.observer, sorted(history.code))
         common = self._common.model_copy(update={"marker": history.observer or "none"})
-        self._simulate(
-            common, trunk / "paused", pause_after=common.leave_at - 1, also_keep=tuple(history.methods)
-        )
+        recorder = Recorder(common, trunk / "paused")
+        self._simulate(recorder, self._spec, pause_after=common.leave_at - 1, also_keep=(*history.methods,))
         save(trunk / "books.json", history)
         return trunk
 
@@ -182,27 +184,15 @@ class RunGroup:
         if marking is None or (self._timed and marking.leaver_seconds is None):
             record.unlink(missing_ok=True)
             branch(trunk / "paused", folder, common.config)
-            summary, recorder = self._simulate(
-                common, folder, pause_before_unlearning=True, also_keep=tuple(history.methods)
-            )
+            recorder, kept = Recorder(common, folder), tuple(history.methods)
+            summary = self._simulate(recorder, self._spec, pause_before_unlearning=True, also_keep=kept)
             seconds = recorder.leaver_seconds if self._workers == 1 else None
             marking = MarkingRecord(paused=not summary.finished, leaver_seconds=seconds)
             save(record, marking)
         return folder, marking
 
-    def _spec_for(self, run: Run) -> TaskSpec:
-        if self._timed or run.config.method not in _REPLAYING_METHODS:
-            return self._spec
-        return with_cache(self._spec, self.folder / "memo")
-
-    def _simulate(self, run: Run, folder: Path, **choices: Any) -> tuple[Summary, RecordingGrid]:
-        options = replace(SimulationOptions(spec=self._spec, writes_report=False), **choices)
-        recorders = []
-
-        def interceptor(grid: MailboxGrid, config: Config) -> MailboxGrid:
-            recorders.append(RecordingGrid(grid, config, folder, run.leaver))
-            return recorders[0]
-
+    def _simulate(self, recorder: Recorder, spec: TaskSpec, **choices: Any) -> Summary:
+        run, options = recorder.run, SimulationOptions(spec=spec, writes_report=False, **choices)
         scenario = Scenario(
             leave={run.leaver: run.leave_at} if run.leaves else {},
             marker=run.marker,
@@ -210,14 +200,5 @@ class RunGroup:
             device=self._device,
             misbehave=run.misbehave,
         )
-        return run_simulation(run.config, folder, scenario, options, self._workers, interceptor), recorders[0]
-
-
-def _times(recorder: RecordingGrid, marking: MarkingRecord | None) -> Measurements:
-    cpu, wall = recorder.unlearning_seconds or (None, None)
-    return {
-        "unlearning_cpu_seconds": cpu,
-        "unlearning_wall_seconds": wall,
-        "leaver_marking_cpu_seconds": marking.leaver_seconds if marking else None,
-        "leaver_later_cpu_seconds": recorder.leaver_seconds if marking else None,
-    }
+        recording = partial(RecordingGrid, recorder)
+        return run_simulation(run.config, recorder.folder, scenario, options, self._workers, recording)

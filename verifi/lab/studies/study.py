@@ -21,9 +21,9 @@ from ...storage.own_files import require_own_folder
 from ...storage.text_file import read_text
 from . import PLAN_FILE
 from .built_in import STUDIES
-from .outputs import grid_sections, read_results, tally, write_outputs
-from .plan import Plan, Study, Sweep, plan_of
-from .results import load
+from .outputs import grid_sections, write_outputs
+from .plan import Study, Sweep, plan_of
+from .results import Plan, load
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +46,8 @@ def run_study(
     elif Path(source).is_file():
         study, settings = read_study(Path(source))
     else:
-        raise ConfigError(
-            f"{source!r} is neither a study nor a YAML file.", suggest(Path(source).stem, STUDIES)
-        )
+        fix = suggest(Path(source).stem, STUDIES)
+        raise ConfigError(f"{source!r} is neither a study nor a YAML file.", fix)
     changes = [beside(each, Path()) for each in parse_overrides(overrides)]
     plan, runs = plan_of(study, [*settings, *changes], built_in=built_in)
     # Only its content tells a study that has run nothing yet from a study.json of someone else's.
@@ -60,8 +59,7 @@ def run_study(
     from .runner import run_missing
 
     run_missing(plan, runs, out, timed=study.timed, cache=cache, workers=workers, device=device)
-    write_outputs(out)
-    return tally(*read_results(out))
+    return write_outputs(out)
 
 
 def read_study(path: Path) -> tuple[Study, list[Setting]]:

@@ -3,7 +3,8 @@
 from ....reports.page import Section
 from ...misbehaviour import MISBEHAVIOURS
 from ..analysis import VERDICT_COLUMNS, ResultSet, column
-from ..plan import CONTROLS, METHOD, Run, Study, Sweep
+from ..names import CONTROLS, METHOD
+from ..plan import Run, Study, Sweep
 
 
 def _sweeps(run: Run) -> list[Sweep]:
@@ -18,7 +19,7 @@ def _sweeps(run: Run) -> list[Sweep]:
 
 
 def _what_happens(runs: ResultSet) -> str | None:
-    known = MISBEHAVIOURS.get(runs.each[0].label("misbehave"))
+    known = MISBEHAVIOURS.get(runs[0].label("misbehave"))
     return known.what if known else None
 
 

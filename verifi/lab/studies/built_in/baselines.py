@@ -4,7 +4,8 @@ import base64
 
 from ....reports.page import Gallery, Section
 from ..analysis import ResultSet, column
-from ..plan import EVERY_METHOD, METHOD, NEVER_LEAVES, Run, Study, Sweep, like_the_paper
+from ..names import EVERY_METHOD, METHOD, NEVER_LEAVES
+from ..plan import Run, Study, Sweep, like_the_paper
 
 
 def _sweeps(run: Run) -> list[Sweep]:
@@ -15,18 +16,13 @@ def _sweeps(run: Run) -> list[Sweep]:
 
 
 def _gallery(seed: str, runs: ResultSet) -> Gallery | None:
-    when = "after" if any(one.result.is_outdated for one in runs) else "equal"
-    drawn = [one for one in runs if when in one.result.pictures]
+    drawn = [(one.label(METHOD), one.result, "equal") for one in runs if "equal" in one.result.pictures]
     if not drawn:
         return None
-    images = [
-        ("sample", drawn[0].result.pictures["sample"]),
-        (f"before: {drawn[0].result.figures['backdoor_before']:.0%}", drawn[0].result.pictures["before"]),
-        *(
-            (f"{one.label(METHOD)}: {one.result.figures[f'backdoor_{when}']:.0%}", one.result.pictures[when])
-            for one in drawn
-        ),
-    ]
+    first = drawn[0][1]
+    images = [("sample", first.pictures["sample"])]
+    for name, result, when in [("before", first, "before"), *drawn]:
+        images.append((f"{name}: {result.figures[f'backdoor_{when}']:.0%}", result.pictures[when]))
     caption = "Before unlearning, and after it by each method, with the backdoor's success on unseen samples."
     return Gallery(f"Seed {seed}", caption, [(label, base64.b64decode(png)) for label, png in images])
 
@@ -42,6 +38,7 @@ def _sections(results: ResultSet) -> list[Section]:
         "Unseen data taken for members": column("membership_share_unseen_equal", ".1%"),
         "AUC": column("membership_auc_equal", ".3f"),
     }
+    fraction, auc = "fraction of the leaver's samples", "AUC, against unseen samples"
     return [
         Section("The tracer, for comparison", "", runs.verdicts(METHOD)),
         Section(
@@ -53,18 +50,8 @@ def _sections(results: ResultSet) -> list[Section]:
         Section(
             "Membership inference",
             "The attack takes a sample with a low loss for a member of the training set.",
-            runs.dots(
-                "Taken for members",
-                "membership_share_equal",
-                "fraction of the leaver's samples",
-                percent=True,
-            ),
-            runs.dots(
-                "The attack's power",
-                "membership_auc_equal",
-                "AUC, against unseen samples",
-                "0.5 is guessing.",
-            ),
+            runs.dots("Taken for members", "membership_share_equal", fraction, percent=True),
+            runs.dots("The attack's power", "membership_auc_equal", auc, "0.5 is guessing."),
             runs.table("All figures", [METHOD], columns),
         ),
         Section(

@@ -1,19 +1,18 @@
 """Gao et al., "Unlearning cost" and "Verification cost"."""
 
+from operator import sub
+
 from ....reports.page import Section, Table
-from ..analysis import Columns, Quantity, ResultSet, column, difference, spread
-from ..plan import EVERY_MARKER, EVERY_METHOD, METHOD, Run, Study, Sweep, like_the_paper
+from ..analysis import Columns, ResultSet, column, computed, in_units, spread
+from ..names import EVERY_METHOD, MARKER_NAMES, METHOD
+from ..plan import Run, Study, Sweep, like_the_paper
 
 
 def _sweeps(run: Run) -> list[Sweep]:
     return [
         Sweep("methods", {"marker": ["none"], METHOD: EVERY_METHOD}),
-        Sweep("markers", {"marker": EVERY_MARKER, METHOD: ["nf"]}),
+        Sweep("markers", {"marker": list(MARKER_NAMES), METHOD: ["nf"]}),
     ]
-
-
-def _in_units(name: str, unit: float) -> Quantity:
-    return lambda result: None if (value := result.figures.get(name)) is None else value / unit
 
 
 def _costs(results: ResultSet, axis: str, control: str, columns: Columns) -> Table | None:
@@ -28,7 +27,7 @@ def _costs(results: ResultSet, axis: str, control: str, columns: Columns) -> Tab
 
 def _sections(results: ResultSet) -> list[Section]:
     methods, markers = results.part("methods"), results.part("markers")
-    megabytes, dip = _in_units("history_bytes", 1e6), difference("accuracy_after", "accuracy_before")
+    megabytes, dip = in_units("history_bytes", 1e6), computed(sub, "accuracy_after", "accuracy_before")
     of_methods = {
         "CPU (s)": column("unlearning_cpu_seconds", ".1f"),
         "Wall clock (s)": column("unlearning_wall_seconds", ".1f"),
@@ -40,8 +39,9 @@ def _sections(results: ResultSet) -> list[Section]:
         "Marking CPU (s)": column("leaver_marking_cpu_seconds", ".1f"),
         "Checking CPU (s)": column("leaver_later_cpu_seconds", ".1f"),
         "Rounds": column("marking_rounds", ".0f"),
-        "Storage (kB)": column(_in_units("marks_bytes", 1e3), ".0f"),
+        "Storage (kB)": column(in_units("marks_bytes", 1e3), ".0f"),
     }
+    at_once = "Right after unlearning, however many rounds that took."
     return [
         Section(
             "Unlearning methods",
@@ -51,13 +51,7 @@ def _sections(results: ResultSet) -> list[Section]:
             _costs(methods, METHOD, "nf", of_methods),
             methods.dots("Time", "unlearning_cpu_seconds", "CPU seconds"),
             methods.dots("Storage", megabytes, "MB on the server"),
-            methods.dots(
-                "Harm",
-                dip,
-                "change in accuracy",
-                "Right after unlearning, however many rounds that took.",
-                percent=True,
-            ),
+            methods.dots("Harm", dip, "change in accuracy", at_once, percent=True),
             methods.fraction_retained(),
             methods.verdicts(METHOD),
         ),

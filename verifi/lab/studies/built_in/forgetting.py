@@ -1,16 +1,17 @@
 """The field's usual measures of forgetting, as gaps to the retrained model, beside each method's cost."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from operator import sub
+from statistics import fmean
+from typing import Any, Literal, NamedTuple
 
-from ....reports import comparisons
-from ....reports.drawing import Chart
+from ....reports.comparisons import Curve, scatter
 from ....reports.page import Section, Table
 from ....strategies.registry import METHODS
-from ..analysis import ResultSet, spread
-from ..gaps import LEAST_HOLD, REFERENCE, Comparison, When, compared, varied_axes
-from ..plan import METHOD, Run, Study, Sweep
+from ..analysis import Column, Quantity, ResultSet, TrialResult, computed, counted, in_units, spread, table_of
+from ..names import METHOD, REFERENCE
+from ..plan import Run, Study, Sweep
 
 _SETTINGS = {
     "marker": "none",
@@ -28,10 +29,16 @@ _SETTINGS = {
     # The paper's cheap form of rtb. Its exact form would only repeat rt.
     "unlearning.rounds_back": 10,
 }
+_PLANTS = {
+    "planted_backdoor": "the backdoor",
+    "memorised_accuracy": "the random records",
+    "own_class_accuracy": "the leaver's class",
+}
+LEAST_HOLD = 0.3
+"""By how much the model before unlearning must outdo the retrained one on a plant."""
+BACKDOOR_MARGIN = 0.1
 
-_ByMethod = Mapping[str, Sequence[Comparison]]
-_Value = Callable[[Comparison], float | None]
-_Column = Callable[[Sequence[Comparison]], str | None]
+When = Literal["equal", "judged"]
 
 
 class _Measure(NamedTuple):
@@ -83,165 +90,146 @@ def _defaults(run: Run) -> dict[str, Any]:
     }
 
 
-def _values(runs: Iterable[Comparison], value: _Value) -> list[float]:
-    return [found for each in runs if (found := value(each)) is not None]
+def with_references(results: ResultSet) -> ResultSet:
+    axes = results.varied_axes(METHOD)
+    references = {one.settings(axes): one for one in results.where(METHOD, REFERENCE)}
+    return ResultSet(replace(one, reference=references.get(one.settings(axes))) for one in results)
 
 
-def _figure(name: str, unit: float = 1) -> _Value:
-    return lambda each: None if (value := each.run.value(name)) is None else value / unit
+def _of_rt(figure: str) -> Quantity:
+    return lambda one: one.reference.value(figure) if one.reference else None
 
 
-def _counted(words: Iterable[str]) -> str | None:
-    return ", ".join(f"{count} {word}" for word, count in Counter(words).items()) or None
+def _both(measure: str, when: When) -> tuple[Quantity, Quantity]:
+    """A run's value, and the retrained model's in the same round."""
+    return f"{measure}_{when}", f"{measure}_judged_rt" if when == "judged" else _of_rt(f"{measure}_equal")
 
 
-def _verdicts(runs: Sequence[Comparison]) -> str | None:
-    results = (each.run.result for each in runs)
-    return _counted(
-        each.status if each.status != "finished" else each.verdict.verdict if each.verdict else "never left"
-        for each in results
-    )
+def gap(measure: str, when: When) -> Quantity:
+    return computed(sub, *_both(measure, when))
 
 
-def _proofs(runs: Sequence[Comparison]) -> str | None:
-    results = (each.run.result for each in runs)
-    return _counted(
-        each.verdict.proof.status for each in results if each.verdict and each.status == "finished"
-    )
+def _ratio(own: Quantity, base: Quantity) -> Quantity:
+    return computed(lambda own, base: own / base if base else None, own, base)
 
 
-def _column(value: _Value, form: str) -> _Column:
-    def cell(runs: Sequence[Comparison]) -> str | None:
-        values = _values(runs, value)
-        # Most costs are the same for every seed.
-        return spread(values[:1] if len(set(values)) == 1 else values, form)
-
-    return cell
+def _when_done(one: TrialResult) -> When:
+    return "judged" if one.value("unlearned_equal") == 0 else "equal"
 
 
-def _gap_column(measure: _Measure, when: When) -> _Column:
-    if measure.figure == _LOSS:
-        ratio = _column(lambda each: each.ratio(_LOSS, when), ".2f")
-        return lambda runs: (text := ratio(runs)) and f"\N{MULTIPLICATION SIGN}{text}"
-    scale, form = (100, "+.1f") if measure.form.endswith("%") else (1, f"+{measure.form}")
-    return _column(lambda each: (gap := each.gap(measure.figure, when)) and scale * gap, form)
+def _mean_gap(one: TrialResult) -> float | None:
+    """Over the three plants and in either direction."""
+    gaps = (gap(plant, _when_done(one)) for plant in _PLANTS)
+    return one.value(computed(lambda *values: fmean(map(abs, values)), *gaps))
 
 
-def _gaps(measures: Sequence[_Measure], when: When) -> dict[str, _Column]:
-    return {each.heading: _gap_column(each, when) for each in measures}
+def _column(quantity: Quantity, form: str) -> Column:
+    # Most costs are the same for every seed.
+    return lambda runs: spread(each[:1] if len(set(each := runs.values(quantity))) == 1 else each, form)
 
 
-def _table(title: str, methods: _ByMethod, columns: Mapping[str, _Column], caption: str) -> Table | None:
-    rows = [[name, *(cell(runs) for cell in columns.values())] for name, runs in methods.items() if runs]
-    return Table(title, ["Method", *columns], rows, caption) if rows else None
+def _gaps(measures: Sequence[_Measure], when: When) -> dict[str, Column]:
+    def cell(measure: _Measure) -> Column:
+        if measure.figure == _LOSS:
+            ratio = _column(_ratio(*_both(_LOSS, when)), ".2f")
+            return lambda runs: (text := ratio(runs)) and f"\N{MULTIPLICATION SIGN}{text}"
+        scale, form = (100, "+.1f") if measure.form.endswith("%") else (1, f"+{measure.form}")
+        return _column(computed(lambda value: scale * value, gap(measure.figure, when)), form)
+
+    return {each.heading: cell(each) for each in measures}
 
 
-def _reference(runs: Sequence[Comparison], equal: str) -> Table | None:
+_COSTS = {
+    "Client updates": _column("client_updates", ",.0f"),
+    "Fraction of rt's": _column(_ratio("client_updates", _of_rt("client_updates")), ".1%"),
+    "Moved (MB)": _column(in_units("moved_bytes", 1e6), ",.1f"),
+    "Stored (MB)": _column(in_units("history_bytes", 1e6), ",.1f"),
+}
+
+
+def _proofs(runs: ResultSet) -> str | None:
+    verdicts = (one.result.verdict for one in runs if one.result.status == "finished")
+    return counted(verdict.proof.status for verdict in verdicts if verdict)
+
+
+def _reference(runs: ResultSet, equal: str) -> Table | None:
     rows = [
-        [name, *(_column(_figure(f"{each.figure}_{when}"), each.form)(runs) for each in _MEASURES)]
+        [name, *(_column(f"{each.figure}_{when}", each.form)(runs) for each in _MEASURES)]
         for name, when in (("Before", "before"), (REFERENCE, "equal"))
     ]
     columns = "Model", *(measure.heading for measure in _MEASURES)
     return Table(f"The model before unlearning, and that of rt in {equal}", columns, rows) if runs else None
 
 
-def _costs() -> dict[str, _Column]:
-    return {
-        "Client updates": _column(_figure("client_updates"), ",.0f"),
-        "Fraction of rt's": _column(Comparison.relative_cost, ".1%"),
-        "Moved (MB)": _column(_figure("moved_bytes", 1e6), ",.1f"),
-        "Stored (MB)": _column(_figure("history_bytes", 1e6), ",.1f"),
-    }
-
-
-def _against_cost(methods: _ByMethod, value: _Value) -> dict[str, dict[str, comparisons.Curve]]:
-    groups: dict[str, dict[str, comparisons.Curve]] = {"erased in every run": {}, "otherwise": {}}
+def _against_cost(methods: Mapping[str, ResultSet], quantity: Quantity) -> dict[str, dict[str, Curve]]:
+    groups: dict[str, dict[str, Curve]] = {"erased in every run": {}, "otherwise": {}}
     for name, runs in methods.items():
-        pairs = [(each, each.run.value("client_updates"), value(each)) for each in runs]
-        known = [(each.run.result.verdict, (x, y)) for each, x, y in pairs if x is not None and y is not None]
-        is_erased = all(verdict and verdict.verdict == "erased" for verdict, _ in known)
-        groups["erased in every run" if is_erased else "otherwise"][name] = [point for _, point in known]
+        known = ResultSet(one for one in runs if None not in map(one.value, ("client_updates", quantity)))
+        group = "erased in every run" if all(one.ending == "erased" for one in known) else "otherwise"
+        groups[group][name] = list(zip(known.values("client_updates"), known.values(quantity), strict=True))
     return groups
 
 
-def _charts(methods: _ByMethod) -> list[Chart | None]:
-    return [
-        comparisons.scatter(
-            "Forgetting against cost",
-            "The mean distance from rt on the backdoor, the random records and the leaver's class, once a "
-            "method has finished. Lower left is best. Small dots are single runs.",
-            _against_cost(methods, Comparison.mean_gap),
-            ("client updates", "mean gap to rt"),
-            percent=True,
-        ),
-        comparisons.scatter(
-            "Loss on the leaver's class",
-            "At 1 a model is like rt. Below that it remembers the class, and above it has overshot.",
-            _against_cost(methods, lambda each: each.ratio(_LOSS, each.when_done)),
-            ("client updates", "ratio to the loss of rt"),
-            level=1,
-        ),
-    ]
+def _rounds(runs: ResultSet, figure: str) -> str:
+    word = "rounds" if len(set(runs.values(figure))) > 1 else "round"
+    return f"{word} {span}" if (span := runs.span(figure)) else "the same round"
 
 
-def _rounds(runs: Iterable[Comparison], figure: str) -> str:
-    numbers = sorted(set(_values(runs, _figure(figure))))
-    if len(numbers) > 1:
-        return f"rounds {numbers[0]:.0f} to {numbers[-1]:.0f}"
-    return f"round {numbers[0]:.0f}" if numbers else "the same round"
-
-
-def _section(title: str, results: ResultSet) -> Section:
-    runs = compared(results)
-    methods = {
-        name: [each for each in runs if each.run.label(METHOD) == name] for name in results.split(METHOD)
-    }
-    late = {name: [each for each in group if each.is_late] for name, group in methods.items()}
-    starred = {f"{name} *" if late[name] else name: group for name, group in methods.items()}
-    star = " * Some runs were still unlearning in that round." if any(late.values()) else ""
-    equal, ended = (
-        _rounds(runs, "equal_round"),
-        _rounds((each for each in runs if each.is_late), "judged_round"),
-    )
+def _section(title: str, runs: ResultSet) -> Section:
+    methods, late = runs.split(METHOD), ResultSet(one for one in runs if _when_done(one) == "judged")
+    starred = {f"{name} *" if late.where(METHOD, name) else name: group for name, group in methods.items()}
+    star = " * Some runs were still unlearning in that round." if late else ""
+    equal, ended = _rounds(runs, "equal_round"), _rounds(late, "judged_round")
+    verdicts = {"Verdict": lambda group: counted(one.ending for one in group), "Proof": _proofs}
     return Section(
         title,
         "",
-        *_charts(methods),
-        _reference(methods.get(REFERENCE, []), equal),
-        _table(
+        scatter(
+            "Forgetting against cost",
+            "The mean distance from rt on the backdoor, the random records and the leaver's class, once a "
+            "method has finished. Lower left is best. Small dots are single runs.",
+            _against_cost(methods, _mean_gap),
+            ("client updates", "mean gap to rt"),
+            percent=True,
+        ),
+        scatter(
+            "Loss on the leaver's class",
+            "At 1 a model is like rt. Below that it remembers the class, and above it has overshot.",
+            _against_cost(methods, lambda one: one.value(_ratio(*_both(_LOSS, _when_done(one))))),
+            ("client updates", "ratio to the loss of rt"),
+            level=1,
+        ),
+        _reference(runs.where(METHOD, REFERENCE), equal),
+        table_of(
             f"Forgetting: gaps to rt in {equal}",
             starred,
-            _gaps(_FORGETTING, "equal") | {"Verdict": _verdicts, "Proof": _proofs},
+            _gaps(_FORGETTING, "equal") | verdicts,
             "The first three are in percentage points. The verdict and its proof are from the end of the "
             f"case, and no signer's key was checked.{star}",
         ),
-        _table(
+        table_of(
             "Accuracy and cost",
             starred,
-            _gaps(_UTILITY, "equal") | _costs(),
+            _gaps(_UTILITY, "equal") | _COSTS,
             f"The first two are gaps to rt in {equal}, in percentage points. Updates and bytes moved are "
             "from the start of unlearning to its end, with the ordinary training of those rounds. A "
             "shortened training counts as its fraction, and a leaver's last upload as one. Storage is what "
             "the server had kept for the method when unlearning began.",
         ),
-        _table(
+        table_of(
             "* Those runs at the end of their case",
-            late,
+            {name: group for name in methods if (group := late.where(METHOD, name))},
             _gaps(_MEASURES, "judged"),
             f"These cases ended in {ended}. Each gap is to the model of rt, trained on to the same round.",
         ),
     )
 
 
-def _setting(labels: Mapping[str, str], axes: Iterable[str]) -> str:
-    return ", ".join(f"{axis}={labels[axis]}" for axis in axes)
-
-
 def _sections(results: ResultSet) -> list[Section]:
     if not results.values("equal_round"):
         return []
-    axes = varied_axes(results)
-    settings = {_setting(runs.each[0].trial.labels, axes): runs for runs in results.split(*axes).values()}
+    axes = results.varied_axes(METHOD, "seed")
+    settings = {runs[0].settings(axes): runs for runs in with_references(results).split(*axes).values()}
     measures = Section(
         "What is measured",
         "The leaver alone holds the last class, records with a backdoor, and random images with random "
@@ -256,25 +244,30 @@ def _sections(results: ResultSet) -> list[Section]:
     ]
 
 
-def _warnings(results: ResultSet) -> list[str]:
-    runs, axes = compared(results), [*varied_axes(results), "seed"]
-    warnings = [
-        f"A leaver was told 'erased' or 'unproven' although its backdoor still works on "
-        f"{each.run.result.figures['planted_backdoor_judged']:.0%} of unseen samples in that very model: "
-        f"{_setting(each.run.trial.labels, [METHOD, *axes])}."
-        for each in runs
-        if each.is_erased_with_backdoor()
-    ]
+def _warnings(results: ResultSet) -> Iterator[str]:
+    axes = [*results.varied_axes(METHOD, "seed"), "seed"]
     weak: dict[str, dict[str, None]] = {}
-    for each in runs:
-        for plant in each.weak_plants():
-            weak.setdefault(plant, {})[_setting(each.run.trial.labels, axes)] = None
-    warnings += [
-        f"Before unlearning, {plant} did not take hold with {'; '.join(places)}. The model was less than "
-        f"{100 * LEAST_HOLD:.0f} points above rt, so a small gap there says little. Raise federation.rounds."
-        for plant, places in weak.items()
-    ]
-    return warnings
+    for one in with_references(results):
+        of_rt = {plant: one.reference and one.reference.value(f"{plant}_equal") for plant in _PLANTS}
+        # Also for a run that diverged or gave way, since its leaver got a verdict all the same.
+        verdict, success = one.result.verdict, one.result.figures.get("planted_backdoor_judged") or 0
+        # A patch sends some samples to the target class by chance. The cap is for a faulty run of rt itself.
+        still_works = success > min((of_rt["planted_backdoor"] or 0) + BACKDOOR_MARGIN, 0.5)
+        if verdict and verdict.verdict in ("erased", "unproven") and still_works:
+            yield (
+                "A leaver was told 'erased' or 'unproven' although its backdoor still works on "
+                f"{success:.0%} of unseen samples in that very model: {one.settings([METHOD, *axes])}."
+            )
+        for plant, name in _PLANTS.items():
+            before = one.value(f"{plant}_before")
+            if before is not None and before - (of_rt[plant] or 0) < LEAST_HOLD:
+                weak.setdefault(name, {})[one.settings(axes)] = None
+    for name, places in weak.items():
+        yield (
+            f"Before unlearning, {name} did not take hold with {'; '.join(places)}. The model was less than "
+            f"{100 * LEAST_HOLD:.0f} points above rt, so a small gap there says little. Raise "
+            "federation.rounds."
+        )
 
 
 STUDY = Study(
@@ -285,6 +278,5 @@ STUDY = Study(
     settings=_SETTINGS,
     defaults=_defaults,
     warnings=_warnings,
-    reference=REFERENCE,
     planted=True,
 )

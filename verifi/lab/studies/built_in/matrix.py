@@ -6,10 +6,9 @@ from statistics import fmean
 
 from ....reports.comparisons import heat_map, radar
 from ....reports.page import Section, Table
-from ..analysis import Quantity, ResultSet, column, difference, spread
-from ..legend import spelled_out
-from ..plan import EVERY_MARKER, EVERY_METHOD, METHOD, Study, Sweep, like_the_paper
-from ..results import PAPER_METRICS
+from ..analysis import Columns, Quantity, ResultSet, column, computed, spread, table_of
+from ..names import EVERY_METHOD, MARKER_NAMES, METHOD, PAPER_METRICS, spelled_out
+from ..plan import Study, Sweep, like_the_paper
 
 # The paper calls a marker good if it tells these two groups apart.
 STRONG, MILD = ("rt", "rtb", "s2u", "dp"), ("cgs", "ggs", "igs")
@@ -54,55 +53,42 @@ def _ranked(scores: Mapping[str, Sequence[float]]) -> list[str]:
     return sorted(scores, key=lambda name: -fmean(scores[name] or [-2]))
 
 
-def _method_ranking(results: ResultSet) -> Table:
-    scores, papers, methods = method_scores(results, EFFECT), method_scores(results), results.split(METHOD)
-    columns = {
+def _method_ranking(results: ResultSet) -> Table | None:
+    scores, papers = method_scores(results, EFFECT), method_scores(results)
+    columns: Columns = {
+        "Effect on markers": lambda runs: spread(scores[runs[0].label(METHOD)], ".2f"),
+        "The paper's score": lambda runs: spread(papers[runs[0].label(METHOD)], ".2f"),
         "Tracer retained": column("retained_equal", ".0%"),
         "Verdicts": ResultSet.verdict_in_words,
         "Markers' checks": ResultSet.marker_in_words,
         "Accuracy": column("accuracy_equal", ".1%"),
     }
-    rows = [
-        [
-            spelled_out(name),
-            spread(scores[name], ".2f"),
-            spread(papers[name], ".2f"),
-            *(cell(methods[name]) for cell in columns.values()),
-        ]
-        for name in _ranked(scores)
-    ]
+    methods = {spelled_out(name): results.where(METHOD, name) for name in _ranked(scores)}
     caption = (
         "Ranked by the mean of a method's column in the first heat map, without none. The paper's score is "
         "that of the second, from unequal rounds."
     )
-    return Table("Methods", ["Method", "Effect on markers", "The paper's score", *columns], rows, caption)
+    return table_of("Methods", methods, columns, caption)
 
 
-def _marker_ranking(results: ResultSet) -> Table:
-    markers = results.split("marker")
-    scores = {name: separation(runs, EFFECT) for name, runs in markers.items()}
-    rows = [
-        [
-            name,
-            spread(scores[name], ".2f"),
-            spread(separation(markers[name]), ".2f"),
-            column("marker_correlation", ".2f")(markers[name].where(METHOD, "rt")),
-            *(markers[name].where(METHOD, method).marker_in_words() for method in ("rt", "nf")),
-        ]
-        for name in _ranked(scores)
-    ]
+def _marker_ranking(markers: Mapping[str, ResultSet]) -> Table | None:
+    columns: Columns = {
+        "Separation": lambda runs: spread(separation(runs, EFFECT), ".2f"),
+        "The paper's score": lambda runs: spread(separation(runs), ".2f"),
+        "Correlation": lambda runs: column("marker_correlation", ".2f")(runs.where(METHOD, "rt")),
+        "Under rt": lambda runs: runs.where(METHOD, "rt").marker_in_words(),
+        "Under nf": lambda runs: runs.where(METHOD, "nf").marker_in_words(),
+    }
+    ranked = _ranked({name: separation(runs, EFFECT) for name, runs in markers.items()})
     caption = (
         f"Ranked by separation: the mean effect of {', '.join(STRONG)}, minus that of {', '.join(MILD)}. "
         "The paper's score is that right after unlearning. A valid check would pass under rt, and never "
         "under nf."
     )
-    columns = ["Marker", "Separation", "The paper's score", "Correlation", "Under rt", "Under nf"]
-    return Table("Markers", columns, rows, caption)
+    return table_of("Markers", {name: markers[name] for name in ranked}, columns, caption, "Marker")
 
 
-def _heat_maps(results: ResultSet) -> Section:
-    markers = results.split("marker")
-
+def _heat_maps(markers: Mapping[str, ResultSet]) -> Section:
     return Section(
         "Heat maps",
         "A method's effect is how far the marker's metric moved towards forgetting, scaled from 0 to 1 in "
@@ -130,21 +116,13 @@ def _heat_maps(results: ResultSet) -> Section:
     )
 
 
-def _size_of_change(metric: str) -> Quantity:
-    change = difference(f"data_{metric}_equal", f"data_{metric}_before")
-    return lambda result: None if (value := change(result)) is None else abs(value)
-
-
 def _sections(results: ResultSet) -> list[Section]:
-    unmarked, retrained = results.where("marker", "none"), results.where(METHOD, "rt")
-    on_markers = [
-        radar(f"Marker {name}", "", _by_method(runs, EFFECT))
-        for name, runs in results.split("marker").items()
-    ]
-    on_data = [
-        radar(label, "", _by_method(unmarked, _size_of_change(metric)))
-        for metric, label in PAPER_METRICS.items()
-    ]
+    markers, retrained = results.split("marker"), results.where(METHOD, "rt")
+    on_markers = [radar(f"Marker {name}", "", _by_method(runs, EFFECT)) for name, runs in markers.items()]
+    on_data = []
+    for metric, label in PAPER_METRICS.items():
+        change = computed(lambda now, then: abs(now - then), f"data_{metric}_equal", f"data_{metric}_before")
+        on_data.append(radar(label, "", _by_method(results.where("marker", "none"), change)))
     stages = {"Unmarked": "unmarked", "Marked": "before", "After rt": "after", "Last checked": "last"}
     figures = {name: column(f"marker_{stage}") for name, stage in stages.items()}
     columns = figures | {"Check": ResultSet.marker_in_words}
@@ -157,8 +135,8 @@ def _sections(results: ResultSet) -> list[Section]:
         rows=["marker"],
     )
     return [
-        Section("Rankings", "", _method_ranking(results), _marker_ranking(results)),
-        _heat_maps(results),
+        Section("Rankings", "", _method_ranking(results), _marker_ranking(markers)),
+        _heat_maps(markers),
         Section(
             "With markers", "Each method's effect, from 0 at the inner ring to 1 at the rim.", *on_markers
         ),
@@ -172,7 +150,7 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="matrix",
     question="Which unlearning methods work, and which markers can tell?",
-    sweeps=lambda run: [Sweep("matrix", {"marker": EVERY_MARKER, METHOD: EVERY_METHOD})],
+    sweeps=lambda run: [Sweep("matrix", {"marker": list(MARKER_NAMES), METHOD: EVERY_METHOD})],
     sections=_sections,
     defaults=like_the_paper,
 )

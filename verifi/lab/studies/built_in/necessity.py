@@ -2,26 +2,20 @@
 
 from ....reports.page import Section, Table
 from ..analysis import ResultSet, spread
-from ..plan import CONTROLS, METHOD, NEVER_LEAVES, Study, Sweep
-from ..results import PAPER_METRICS
+from ..names import CONTROLS, METHOD, NEVER_LEAVES, PAPER_METRICS
+from ..plan import Study, Sweep
 
 
 def _sections(results: ResultSet) -> list[Section]:
     methods, stayed = results.split(METHOD), results.where(METHOD, NEVER_LEAVES)
     leavers = {name: group for name, group in methods.items() if name != NEVER_LEAVES}
-    rows = [
-        [
-            label,
-            spread(stayed.values(f"data_{metric}_equal")),
-            *(spread(group.against(stayed, f"data_{metric}_equal"), "+.2g") for group in leavers.values()),
-        ]
-        for metric, label in PAPER_METRICS.items()
-    ]
+    rows, charts = [], []
+    for metric, label in PAPER_METRICS.items():
+        figure = f"data_{metric}_equal"
+        gaps = (spread(group.against(stayed, figure), "+.2g") for group in leavers.values())
+        rows.append([label, spread(stayed.values(figure)), *gaps])
+        charts.append(results.dots(label, figure, metric, "On the leaver's data."))
     columns = ["Metric", "Never leaving (nt)", *(f"{name} minus nt" for name in leavers)]
-    charts = [
-        results.dots(label, f"data_{metric}_equal", metric, "On the leaver's data.")
-        for metric, label in PAPER_METRICS.items()
-    ]
     tracer = results.dots("Tracer", "z_equal", "tracer z", "Near zero if the leaver's updates are gone.")
     return [
         Section("The tracer", "", results.verdicts(METHOD), tracer),

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from ....reports.page import Section
 from ..analysis import VERDICT_COLUMNS, ResultSet, column
-from ..plan import CONTROLS, METHOD, Run, Study, Sweep
+from ..names import CONTROLS, METHOD
+from ..plan import Run, Study, Sweep
 
 _AXES = {
     "Time of notice": "leave_at",

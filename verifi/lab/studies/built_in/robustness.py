@@ -2,7 +2,8 @@
 
 from ....reports.page import Section
 from ..analysis import ResultSet, column
-from ..plan import CONTROLS, EVERY_METHOD, METHOD, Run, Study, Sweep, like_the_paper
+from ..names import CONTROLS, EVERY_METHOD, METHOD
+from ..plan import Run, Study, Sweep, like_the_paper
 
 RULE = "federation.aggregation"
 
