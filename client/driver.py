@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,24 +12,28 @@ from flwr.app import ArrayRecord, Message
 from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
 from ..core.evidence.verdict import Verdict
-from ..core.layout import TASK_SCHEMA, Vector
+from ..core.layout import Vector
 from ..core.lifecycle import Phase
 from ..core.member.checks import NotFiniteError
 from ..core.member.segments import case_to_check
 from ..core.member.verifier import Verifier
 from ..core.messages import Answer, Noted, Reply, TaskMessage
+from ..core.progress import report_progress
 from ..data.repeatability import blas_threads
-from ..learning.user_code import in_one_line
+from ..learning.user_code import advice_on, in_one_line
 from ..learning.weights_file import read_weights
+from ..transport.flower import failure_reply
 from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack
 from .model_copy import close_case, held_version, keep_copy
 from .outputs import write_outputs
 from .progress_log import ProgressLogger
-from .runtime import TrainingRuntime
 from .state import REMINDER_SECONDS, ClientState
-from .trainer import LocalTrainer, trainer_for
+from .trainer import Trainer, TrainingRuntime
 
 log = logging.getLogger(__name__)
+
+MOST_FAILURES = 8
+"""In a row. The server's pauses spread these over about a quarter of a minute."""
 
 Response = tuple[Answer, Vector | None]
 
@@ -61,7 +66,7 @@ class ClientDriver:
         self._quiet_since = time.monotonic()
 
     def answer(self, message: Message) -> Message:
-        with self._opened():
+        with self.opened():
             had_roster = self._state.store.has("roster")
             try:
                 request, arrays = unpack(message, TaskMessage)
@@ -72,20 +77,22 @@ class ClientDriver:
             reply = Reply(status=self._status(), answer=answer)
             if self._only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
                 self.finished |= not getattr(request.task, "catching_up", True)
-            if self._progress:
+            if isinstance(request.task, messages.Train):
+                self._report_update(request.task, reply)
+            elif self._progress:
                 self._progress.tell(self._state, request.task, reply)
-                if not had_roster:
-                    self._progress.tell_roster(self._state)
+            if self._progress and not had_roster and self._state.store.has("roster"):
+                self._progress.tell_roster(self._state)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
         """End an open case without the server's claim."""
-        with self._opened():
+        with self.opened():
             self._conclude(messages.Close(claim=None))
 
     def check(self, model_file: Path, withdrawal: int | None = None) -> Verdict:
         """Test any later model for the tracer. The case's own verdict stays as it is."""
-        with self._opened():
+        with self.opened():
             case = case_to_check(self._state, withdrawal)
             verifier = Verifier(case)
             verifier.require_reference()
@@ -97,15 +104,34 @@ class ClientDriver:
 
     def judge_again(self) -> list[Verdict]:
         """Sign anew the verdicts that the member's settings now change, and return those."""
-        with self._opened():
+        with self.opened():
             return self._judge_again()
 
     @contextmanager
-    def _opened(self) -> Iterator[None]:
+    def opened(self) -> Iterator[tuple[ClientState, Verifier]]:
         with ClientState(self.folder, durable=self._durable) as self._state:
             self._verifier = Verifier(self._state)
             self._name = self._verifier.name
-            yield
+            yield self._state, self._verifier
+
+    def give_notice_if_due(self, task: messages.ServerTask) -> None:
+        """The folder must be `opened`."""
+        if self._verifier.is_notice_due(task):
+            self._check_new_marker()
+            self._verifier.give_notice()
+        elif self._verifier.is_withdrawal_due(task):
+            self._verifier.withdraw()
+
+    def _report_update(self, task: messages.Train, reply: Reply) -> None:
+        is_followed = self._progress and self._progress.alone and not reply.status.has_case
+        if not (is_followed and isinstance(reply.answer, messages.Update)):
+            return
+        if task.catching_up and reply.status.segment > 1:
+            done, earlier = (len(each.traces()) for each in (self._state, self._state.past_segments()[-1]))
+            report_progress("Catching up, update", done, max(done, earlier))
+        else:
+            planned = self._verifier.federation.config.federation.rounds
+            report_progress("Trained in round", task.round, max(task.round, planned))
 
     def _status(self) -> messages.MemberStatus:
         # A Flower app hands out its model itself.
@@ -126,7 +152,7 @@ class ClientDriver:
                 raise RefusedError(f"The server refused this client: {task.refusal!r:.400}")
             return Noted(), None
         layout = self._verifier.layout
-        self._give_notice_if_due(task)
+        self.give_notice_if_due(task)
         if isinstance(task, messages.Poll):
             self._remind_of_case()
             return Noted(), None
@@ -149,26 +175,27 @@ class ClientDriver:
             keep_copy(self._state, model, task.version, durable=self._durable)
             return None
         trainer = self._trainer()
+        marking = trainer.marking
         match task:
-            case messages.Train():
-                trainer.observe(model, task.round, task.generation)
+            case messages.Train() | messages.Calibrate():
+                if marking and isinstance(task, messages.Train):
+                    marking.observe(model, task.round, task.generation)
                 log.debug("%s trains in round %d.", self._name, task.round)
                 fraction = self._verifier.share_of_round(task)
                 return self._protected(task, model, *trainer.train(model, task.round, fraction))
-            case messages.Calibrate():
-                fraction = self._verifier.share_of_round(task)
-                return self._protected(task, model, *trainer.train(model, task.round, fraction))
             case messages.Evaluate():
-                score = trainer.score_on_training_set if task.on_training_set else trainer.score
-                return score(model) or Noted(), None
+                return trainer.score(model, on_training_set=task.on_training_set) or Noted(), None
             case messages.Mark():
                 with _declining_on_failure(self._name):
-                    return self._protected(task, model, *trainer.mark(model, task.round))
+                    if marking:
+                        return self._protected(task, model, *marking.mark(model, task.round))
+                    return self._protected(task, model, *trainer.train(model, task.round), ends_marking=True)
             case messages.LastUpload():
                 with _declining_on_failure(self._name):
-                    own_way = {"ascent": trainer.ascend, "mask": trainer.mask}.get(task.of)
-                    result = own_way(model) if own_way else trainer.train(model, task.round)
-                    return result and self._protected(task, model, *result)
+                    if task.of not in ("ascent", "mask"):
+                        return self._protected(task, model, *trainer.train(model, task.round))
+                    result = marking and (marking.ascend if task.of == "ascent" else marking.mask)(model)
+                    return self._protected(task, model, *result) if result else None
             case messages.Show():
                 metrics = trainer.metrics_of(model, fully=self._verifier.wants_all_metrics(task))
                 with blas_threads(trainer.config.training.threads):
@@ -193,21 +220,18 @@ class ClientDriver:
             # A Flower node takes what it accepts from its configuration.
             self._judge_again()
             self._check_new_marker()
-            self._give_notice_if_due(task)
+            self.give_notice_if_due(task)
             layout = self._verifier.layout
             # A leaver needs no task, and may have deleted its data.
-            if self._verifier.federation.data_schema == TASK_SCHEMA and not self._state.is_leaving():
+            if not self._state.is_leaving():
                 self._trainer().check_task()
         elif own := self._runtime.own_task(settings, task.config):
             layout = own.layout
         has_task = self._runtime.has_task(settings)
-        wants_schema = task.wants_schema and not has_task
-        about = {
-            "data_schema": self._runtime.built_in.describe(settings, task.config) if wants_schema else None,
-            "has_task": has_task,
-            "base": layout.base if layout else None,
-            "frozen": layout.frozen if layout else (),
-        }
+        about: dict[str, object] = {"has_task": has_task, "base": layout and layout.base}
+        about["frozen"] = layout.frozen if layout else ()
+        if task.wants_schema and not has_task:
+            about["data_schema"] = self._runtime.data.whole(settings, task.config, None).schema
         return self._verifier.hello(task).model_copy(update=about)
 
     def _join(
@@ -215,32 +239,26 @@ class ClientDriver:
     ) -> messages.Ready | messages.LacksFrozen:
         federation, layout = self._verifier.offered(task), task.layout
         first_model = from_arrays(arrays, layout.unfrozen_size if task.frozen_sha256 else layout.size)
+        trainer = Trainer(self._state, self._runtime, federation)
         if task.frozen_sha256:
-            own = self._runtime.built_in.own_first_model(self._state.settings(), federation)
+            own = trainer.first_model()
             if layout.frozen_digest(own) != task.frozen_sha256:
                 log.warning(
                     "%s has other frozen weights than the server, and takes the server's.", self._name
                 )
                 return messages.LacksFrozen()
             first_model = layout.with_frozen(first_model, own)
-        samples = trainer_for(self._state, self._runtime, federation).check_fitness(first_model)
+        samples = trainer.check_fitness(first_model)
         with self._state.transaction():
             self._verifier.join(federation, first_model)
         self._examine_first_model()
         log.debug("%s has joined.", self._name)
         return messages.Ready(samples=samples)
 
-    def _give_notice_if_due(self, task: messages.ServerTask) -> None:
-        if self._verifier.is_notice_due(task):
-            self._check_new_marker()
-            self._verifier.give_notice()
-        elif self._verifier.is_withdrawal_due(task):
-            self._verifier.withdraw()
-
     def _conclude(self, task: messages.Close) -> messages.Judged:
         trainer = self._judging_trainer()
-        if not self._state.receipt():
-            trainer.warn_of_unread_options()
+        if trainer.marking and not self._state.receipt():
+            trainer.marking.warn_of_unread_options()
         segment = self._verifier.closed_by(task)
         # A withdrawal's claim may come again, long after the server has sent a newer model.
         is_current = segment == self._state.segment()
@@ -278,13 +296,41 @@ class ClientDriver:
     def _examine_first_model(self) -> None:
         self._verifier.examine_first_model(lambda first: self._trainer().can_make(first))
 
-    def _judging_trainer(self) -> LocalTrainer:
+    def _judging_trainer(self) -> Trainer:
         """A member that joined under an earlier release may not have connected since."""
         self._examine_first_model()
         return self._trainer()
 
-    def _trainer(self) -> LocalTrainer:
-        return trainer_for(self._state, self._runtime, self._verifier.federation)
+    def _trainer(self) -> Trainer:
+        return Trainer(self._state, self._runtime, self._verifier.federation)
+
+
+def guarded(name: str, answer: Callable[[Message], Message]) -> Callable[[Message], Message]:
+    """Answers for a client also when it fails, and stops it with advice once it keeps failing."""
+    failures: Counter[str] = Counter()
+
+    def try_answering(message: Message) -> Message:
+        # By type of message, since a client that cannot train still answers polls.
+        kind = message.metadata.message_type
+        try:
+            reply = answer(message)
+        except Exception as error:
+            if isinstance(error, VerifiError) and not (isinstance(error, TaskError) and error.may_pass):
+                raise
+            cause = f". {error.cause}" if isinstance(error, TaskError) else f" ({in_one_line(error)})."
+            failures[kind] += 1
+            log.warning("%s failed on a task%s", name, cause.rstrip())
+            log.debug("Where it failed:", exc_info=True)
+            if failures[kind] >= MOST_FAILURES:
+                raise (TaskError if isinstance(error, TaskError) else VerifiError)(
+                    f"{name} stops after {MOST_FAILURES} failures in a row{cause}",
+                    f"{advice_on(error)} Then start it again: it is still a member.",
+                ) from error
+            return failure_reply(message, error)
+        del failures[kind]
+        return reply
+
+    return try_answering
 
 
 @contextmanager

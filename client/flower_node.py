@@ -2,31 +2,83 @@
 
 import logging
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 from flwr.app import Message
+from pydantic import ConfigDict, Field, ValidationError
 
 from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
 from ..core.evidence.members import accepted
+from ..core.record import checked_name, first_fault, partition_name
 from ..storage.own_files import make_node_folder
+from ..storage.text_file import read_members
 from ..transport.flower import error_reply, failure_reply
+from ..transport.flower_runtime import FlowerSettings
 from ..transport.wire import rejection_of
+from .driver import ClientDriver
+from .progress_log import ProgressLogger
 from .state import ClientSettings, ClientState, is_client_folder
+from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
 
 _SET_ON_LEAVING = "leave_at", "require_proof", "members"
 
+# Ray keeps a process for many messages, which then read the data only once.
+_runtime = TrainingRuntime()
+_progress = ProgressLogger(alone=False)
 
-def lock_for_message(folder: Path) -> FileLock:
-    """Ray may hand two messages for one node to two processes at once."""
+
+class NodeConfig(FlowerSettings):
+    """Holds what any node's configuration may say. A misspelled key must not pass in silence."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True, coerce_numbers_to_str=True)
+
+    partition_id: int | None = Field(None, ge=0, alias="partition-id")
+    state: str = ""
+    name: str | None = None
+    tracer: bool = True
+    leave_at: int | None = None
+    require_proof: bool = False
+    members: str | None = None
+    accept: str = ""
+
+    def member_name(self) -> str:
+        if not self.name and self.partition_id is None:
+            key = type(self).model_fields["name"].alias
+            raise UsageError("This node has no name.", f"Put `{key}` or `partition-id` in --node-config.")
+        return checked_name(self.name or partition_name(self.partition_id or 0))
+
+    def settings(self, manual: str, **more: Any) -> ClientSettings:
+        try:
+            return ClientSettings(
+                name=self.member_name(),
+                run_by_flower=True,
+                members=read_members(Path(self.members)) if self.members else None,
+                accept=accepted(self.accept.split()),
+                **self.model_dump(include={"tracer", "leave_at", "require_proof"}) | more,
+            )
+        except ValidationError as error:
+            raise UsageError(f"A node's {first_fault(error)}.", f"See {manual}.") from error
+
+
+@contextmanager
+def node_driver(folder: Path, settings: ClientSettings) -> Iterator[ClientDriver]:
+    """For one message, once the node's folder is made, or brought up to date with its configuration."""
     make_node_folder(folder)
-    return FileLock(folder / ".answering")
+    # Ray may hand two messages for one node to two processes at once.
+    with FileLock(folder / ".answering"):
+        _settle(folder, settings)
+        yield ClientDriver(
+            folder, TrainingRuntime() if settings.in_flower_app else _runtime, progress=_progress
+        )
 
 
-def settle_node(folder: Path, settings: ClientSettings) -> None:
-    """Make the node's folder, or bring it up to date with the node's configuration."""
+def _settle(folder: Path, settings: ClientSettings) -> None:
     if not is_client_folder(folder):
         ClientState.create(folder, settings, secrets.token_bytes(32))
     with ClientState(folder) as state:

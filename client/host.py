@@ -6,71 +6,25 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache, partial
 from pathlib import Path
-from typing import Protocol
 
 from flwr.app import Message
 
-from ..core.errors import RefusedError, TaskError, UsageError, VerifiError
+from ..core.errors import RefusedError, UsageError
 from ..data.repeatability import cancelling_between_layers
 from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
-from ..learning.user_code import advice_on, in_one_line
 from ..transport.address import Address
 from ..transport.enrolment import Credentials, enrol
-from ..transport.flower import failure_reply, for_a_pipe, join
+from ..transport.flower import for_a_pipe, join
 from ..transport.grpc_client import ClientConnection, run_connections
 from ..transport.pool import WorkerPool
-from .driver import ClientDriver
+from .driver import ClientDriver, guarded
 from .progress_log import ProgressLogger
-from .runtime import TrainingRuntime
 from .setup import HostedClient
 from .state import ClientState, take_news
+from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
-
-MOST_FAILURES = 8
-"""In a row. The server's pauses spread these over about a quarter of a minute."""
-
-
-class MessageHandler(Protocol):
-    """Answers the server's messages for one client, until it is `finished`."""
-
-    finished: bool
-
-    def answer(self, message: Message) -> Message: ...
-
-
-class FailureGuard:
-    """Answers for a client, and stops it with advice once it keeps failing."""
-
-    def __init__(self, name: str, client: MessageHandler) -> None:
-        self.finished = False
-        self._name = name
-        self._client = client
-        self._failures: dict[str, int] = {}
-
-    def answer(self, message: Message) -> Message:
-        # By type of message, since a client that cannot train still answers polls.
-        kind = message.metadata.message_type
-        try:
-            reply = self._client.answer(message)
-        except Exception as error:
-            if isinstance(error, VerifiError) and not (isinstance(error, TaskError) and error.may_pass):
-                raise
-            cause = f". {error.cause}" if isinstance(error, TaskError) else f" ({in_one_line(error)})."
-            self._failures[kind] = self._failures.get(kind, 0) + 1
-            log.warning("%s failed on a task%s", self._name, cause.rstrip())
-            log.debug("Where it failed:", exc_info=True)
-            if self._failures[kind] >= MOST_FAILURES:
-                raise (TaskError if isinstance(error, TaskError) else VerifiError)(
-                    f"{self._name} stops after {MOST_FAILURES} failures in a row{cause}",
-                    f"{advice_on(error)} Then start it again: it is still a member.",
-                ) from error
-            return failure_reply(message, error)
-        finally:
-            self.finished = self._client.finished
-        self._failures.pop(kind, None)
-        return reply
 
 
 def host_clients(
@@ -118,7 +72,7 @@ def host_clients(
 @contextmanager
 def _handlers(
     clients: Sequence[HostedClient], spec: TaskSpec | None, workers: int, only_withdraws: bool
-) -> Iterator[Sequence[MessageHandler]]:
+) -> Iterator[Sequence["ClientDriver | _WorkerProxy"]]:
     if workers == 1:
         runtime, progress = TrainingRuntime(spec), ProgressLogger(alone=len(clients) == 1)
         yield [
@@ -158,29 +112,23 @@ def _worker_function(number: int) -> Callable[[Path, list[bytes]], tuple[list[by
 
 
 def _connection(
-    client: HostedClient, handler: MessageHandler, stop: threading.Event | None, patience: float | None
+    client: HostedClient,
+    handler: ClientDriver | _WorkerProxy,
+    stop: threading.Event | None,
+    patience: float | None,
 ) -> ClientConnection:
+    name, folder = client.settings.name, client.folder
     if client.settings.server is None:
-        raise UsageError(f"The client in {client.folder} knows no server.", "Give --invite FILE or --server.")
+        raise UsageError(f"The client in {folder} knows no server.", "Give --invite FILE or --server.")
     address, credentials = Address.parse(client.settings.server), None
-    if not client.settings.insecure:
-        credentials = _credentials(client, address, stop, patience)
-    guard = FailureGuard(client.settings.name, handler)
-    has_news = partial(take_news, client.folder)
-    return ClientConnection(
-        client.settings.name, address, credentials, guard.answer, lambda: guard.finished, has_news
-    )
-
-
-def _credentials(
-    client: HostedClient, address: Address, stop: threading.Event | None, patience: float | None
-) -> Credentials:
-    folder = client.folder / "tls"
-    if client.invitation:
-        return enrol(client.invitation, folder, address=address, stop=stop, patience=patience)
-    if credentials := Credentials.load(folder):
-        return credentials
-    raise UsageError(
-        f"The client in {client.folder} has not enrolled.",
-        "Give --invite FILE until it has reached the server once.",
-    )
+    if client.settings.insecure:
+        pass
+    elif client.invitation:
+        credentials = enrol(client.invitation, folder / "tls", address=address, stop=stop, patience=patience)
+    elif not (credentials := Credentials.load(folder / "tls")):
+        raise UsageError(
+            f"The client in {folder} has not enrolled.",
+            "Give --invite FILE until it has reached the server once.",
+        )
+    answer, has_news = guarded(name, handler.answer), partial(take_news, folder)
+    return ClientConnection(name, address, credentials, answer, lambda: handler.finished, has_news)

@@ -4,8 +4,6 @@ import logging
 import shlex
 
 from ..core import messages
-from ..core.member.verifier import Verifier
-from ..core.progress import report_progress
 from ..core.record import few_of
 from .state import ClientState
 from .status import unaccepted_first_model
@@ -19,11 +17,11 @@ STAY_REACHABLE = (
 
 
 class ProgressLogger:
-    """Logs a client's milestones for its owner: connected, joined, trained and finished."""
+    """Logs a client's milestones for its owner: connected, joined and finished."""
 
     def __init__(self, *, alone: bool) -> None:
         """Clients that share a process are only told that training has ended, and only once."""
-        self._alone = alone
+        self.alone = alone
         self._has_told_end = False
         self._has_told_roster = False
 
@@ -41,22 +39,8 @@ class ProgressLogger:
 
     def tell(self, state: ClientState, task: messages.AnyServerTask, reply: messages.Reply) -> None:
         name = reply.status.name
-        if isinstance(task, messages.Welcome) and task.no_proof:
-            log.warning(
-                "A leaver will get no proof in this federation, and so no 'erased'. %s", task.no_proof
-            )
-        if isinstance(task, messages.Welcome) and (digest := unaccepted_first_model(state)):
-            log.warning(
-                "The first model is not one that this client can make itself, so it may hold its data. If "
-                "you know that it does not, give --accept %s, now or after leaving.",
-                digest,
-            )
-        if isinstance(task, messages.Welcome) and task.shares_no_class:
-            log.warning(
-                "No other member has any class of %s. Check that --data names the right folder or table. "
-                "The federation's classes: %s.",
-                *(name, few_of(task.data_schema.classes, 20)),
-            )
+        if isinstance(task, messages.Welcome):
+            _warn_on_joining(state, task, name)
         match task, reply.answer:
             case _ if reply.status.has_case:
                 pass
@@ -65,7 +49,7 @@ class ProgressLogger:
                 folder = shlex.quote(str(state.path))
                 log.info("Training has finished. To leave: verifi client --state %s --leave", folder)
                 log.info(STAY_REACHABLE)
-            case _ if not self._alone:
+            case _ if not self.alone:
                 pass
             case messages.Deliver(version=version), _ if reply.status.model == version:
                 use = shlex.join(["verifi", "predict", str(state.path), "PATH"])
@@ -80,11 +64,20 @@ class ProgressLogger:
                 log.info("%s has joined%s.", name, f", with {samples} samples to train on" if samples else "")
                 if schema.classes:
                     log.info("The federation's classes: %s.", few_of(schema.classes, 20))
-            case messages.Train(catching_up=True), messages.Update() if reply.status.segment > 1:
-                updates = len(state.traces())
-                report_progress(
-                    "Catching up, update", updates, max(updates, len(state.past_segments()[-1].traces()))
-                )
-            case messages.Train(round=number), messages.Update():
-                planned = Verifier(state).federation.config.federation.rounds
-                report_progress("Trained in round", number, max(number, planned))
+
+
+def _warn_on_joining(state: ClientState, task: messages.Welcome, name: str) -> None:
+    if task.no_proof:
+        log.warning("A leaver will get no proof in this federation, and so no 'erased'. %s", task.no_proof)
+    if digest := unaccepted_first_model(state):
+        log.warning(
+            "The first model is not one that this client can make itself, so it may hold its data. If "
+            "you know that it does not, give --accept %s, now or after leaving.",
+            digest,
+        )
+    if task.shares_no_class:
+        log.warning(
+            "No other member has any class of %s. Check that --data names the right folder or table. "
+            "The federation's classes: %s.",
+            *(name, few_of(task.data_schema.classes, 20)),
+        )

@@ -1,112 +1,228 @@
-"""A client's work on its own task, whatever that is."""
+"""A member's work on its task. PyTorch is imported only for the built-in one."""
 
 import logging
-import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import NoReturn
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-from ..core.errors import DataError, TaskError, UsageError, VerifiError
+from ..core.config import Config
+from ..core.errors import ConfigError, DataError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.member.checks import is_made_alike
-from ..core.member.conclusions import MarkerRules
 from ..core.member.state import DataMetrics, FederationInfo
 from ..core.messages import Scored
 from ..core.record import few_of
-from ..core.seeds import derive_seed
-from ..learning.task_runner import TaskRunner
-from ..learning.user_code import in_one_line
-from .runtime import TrainingRuntime
-from .state import ClientState
+from ..core.seeds import derive_seed, first_model_seed
+from ..data.repeatability import repeatable
+from ..learning.task_runner import TaskRunner, run_own_task
+from ..learning.task_spec import TaskSpec
+from ..learning.user_code import in_one_line, line_of_definition
+from .state import ClientSettings, ClientState
+
+if TYPE_CHECKING:
+    from ..learning.learner import Learner
+    from ..markers.marker import Marker
+    from .local_data import LocalData
+    from .marking import Marking
 
 log = logging.getLogger(__name__)
 
+KEPT_TASK_BYTES = 1 << 30
+"""Each of a user's tasks has a model of its own. Beyond this, those that were used longest ago are let go."""
 _ONLY_ITS_APP = "Run that app, with its strategy wrapped in verifi.flower.Unlearning."
 
 
-def finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+class TrainingRuntime:
+    """Holds what outlasts a message: the tasks of a process's clients, or the built-in model and its data."""
+
+    def __init__(
+        self,
+        spec: TaskSpec | None = None,
+        device: str | None = None,
+        worker: int = 0,
+        withdrawn: Mapping[str, Sequence[Sequence[int]]] | None = None,
+    ) -> None:
+        """`device` overrides the clients' own choice. `worker` is this process's number among several.
+
+        In a simulation, `withdrawn` has the positions of the records that go in each client's withdrawals.
+        """
+        self.spec = spec or TaskSpec()
+        self.has_own_data = self.spec.train is not None  # Earlier name.
+        self.started_at = time.time()
+        self.lock = threading.RLock()
+        """The clients take turns."""
+        self._device, self._worker, self._withdrawn = device, worker, withdrawn or {}
+        self._stages: dict[str, tuple[int, bool]] = {}
+        self._own_tasks: dict[str, TaskRunner] = {}
+        self._learners: dict[str, Learner] = {}
+
+    @cached_property
+    def data(self) -> "LocalData":
+        from .local_data import LocalData
+
+        return LocalData(self.spec, self.lock)
+
+    @cached_property
+    def built_in(self) -> "LocalData":  # Earlier name.
+        return self.data
+
+    def follow(self, settings: ClientSettings, segment: int, is_withdrawing: bool) -> None:
+        """Data is read again when a withdrawal begins, and when it ends, since more may have gone by then."""
+        name, now = settings.name, (segment, is_withdrawing)
+        with self.lock:
+            if self._stages.get(name) == now:
+                return
+            self._stages[name] = now
+            if name in self._withdrawn:
+                begun = self._withdrawn[name][: segment - 1 + is_withdrawing]
+                self.data.left_out[name] = [position for each in begun for position in each]
+            elif now != (1, False):
+                self._own_tasks.pop(name, None)
+                if not self.has_task(settings):
+                    self.data.forget()
+
+    def has_task(self, settings: ClientSettings) -> bool:
+        return settings.in_flower_app or (self.spec.task or settings.task) is not None
+
+    def own_task(
+        self, settings: ClientSettings, config: Config, *, as_made: bool = False
+    ) -> TaskRunner | None:
+        make, tasks = self.spec.task or settings.task, self._own_tasks
+        if make is None:
+            return None
+        with self.lock:
+            runner = tasks.pop(settings.name, None)
+            if runner is None or (as_made and not runner.is_as_made):
+                # Make room for one more of the same size.
+                runner, size = None, max((each.nbytes for each in tasks.values()), default=0)
+                while tasks and (len(tasks) + 1) * size > KEPT_TASK_BYTES:
+                    del tasks[next(iter(tasks))]
+                device = self._device or settings.device, self._worker
+                runner = run_own_task(make, settings.partition, config, device)
+                runner.require("train")
+            tasks[settings.name] = runner
+        return runner
+
+    def learner(self, settings: ClientSettings, federation: FederationInfo) -> "Learner":
+        """The built-in task's model, which needs no data."""
+        from ..learning.devices import pick_device, spread
+
+        assert federation.data_schema and federation.layout
+        choice = self._device or settings.device
+        with self.lock:
+            if choice not in self._learners:
+                with repeatable(0):
+                    device = pick_device(spread(choice, self._worker))
+                    self._learners[choice] = self.spec.new_learner(
+                        federation.config, federation.data_schema, device
+                    )
+        if difference := self._learners[choice].layout.difference_from(federation.layout):
+            raise ConfigError(
+                f"The model of {settings.name} has other tensors than the federation's: {difference}.",
+                "Use the same model, and the same release of VeriFi, as the server.",
+            )
+        return self._learners[choice]
 
 
-def trainer_for(state: ClientState, runtime: TrainingRuntime, federation: FederationInfo) -> "LocalTrainer":
-    if state.settings().in_flower_app:
-        return _WithoutTask(state, runtime, federation)
-    if federation.data_schema == TASK_SCHEMA:
-        return LocalTrainer(state, runtime, federation)
-    # Only here, since it needs PyTorch.
-    from .built_in_trainer import BuiltInTrainer
+class Trainer:
+    """Trains and measures for one member. What it returns has no tracer yet.
 
-    return BuiltInTrainer(state, runtime, federation)
-
-
-class LocalTrainer:
-    """Trains and measures for one member. What it returns has no tracer yet."""
-
-    marker: MarkerRules | None = None
-    """Only a classifier can be marked."""
+    A Flower app trains and measures only when its own strategy asks, so its node has no task here.
+    """
 
     def __init__(self, state: ClientState, runtime: TrainingRuntime, federation: FederationInfo) -> None:
         assert federation.layout
-        self.state = state
-        self.settings = state.settings()
-        self.federation = federation
-        self.config = federation.config
-        self.layout = federation.layout
+        self.state, self.settings = state, state.settings()
+        self.federation, self.config, self.layout = federation, federation.config, federation.layout
         self._runtime = runtime
+        self._is_built_in = federation.data_schema != TASK_SCHEMA and not self.settings.in_flower_app
         runtime.follow(self.settings, state.segment(), state.is_withdrawing())
+
+    @cached_property
+    def marking(self) -> "Marking | None":
+        """Only a classifier that VeriFi trains itself can be marked."""
+        if not self._is_built_in or self.state.store.has("no-classifier"):
+            return None
+        from .marking import Marking
+
+        return Marking(self.state, self.federation, self._runtime.data, self._turn, self._update_from)
+
+    @property
+    def marker(self) -> "Marker | None":
+        return self.marking.marker if self.marking else None
 
     def check_fitness(self, first_model: Vector) -> int | None:
         """Whatever would go wrong on leaving is said on joining. Returns the number of samples, if known."""
-        self._refuse_chosen_marker()
-        self.check_task()
-        return None
+        if self.settings.in_flower_app:
+            if self.federation.data_schema != TASK_SCHEMA:
+                raise UsageError("This node runs verifi_mod, and the server is not its app's.", _ONLY_ITS_APP)
+            return None
+        samples, is_classifier = self._try_model(first_model) if self._is_built_in else (None, False)
+        if is_classifier:
+            self.state.store.drop("no-classifier")
+            assert self.marking
+            self.marking.check_fitness(first_model)
+        elif self.settings.marker_is_chosen and self.settings.marker != "none":
+            raise UsageError(
+                f"Marker {self.settings.marker} needs a classifier that VeriFi trains itself.",
+                "Give --marker none. The tracer and the proof need no marker.",
+            )
+        elif self._is_built_in:
+            self.state.store.put_record("no-classifier", True)
+        self._note_data() if self._is_built_in else self.check_task()
+        return samples
 
     def check_task(self) -> None:
-        """That it can be made, and has the federation's tensors and base."""
-        with self._runtime.task(self.settings, self.federation):
-            pass
+        """That a user's task can be made, and has the federation's tensors and base."""
+        if not (self._is_built_in or self.settings.in_flower_app):
+            self._own_task()
+
+    def first_model(self) -> Vector:
+        """As the server would make it with this member's code."""
+        with self._runtime.lock:
+            if not self._is_built_in:
+                return self._own_task(as_made=True).vector()
+            assert self.federation.data_schema
+            self._runtime.learner(self.settings, self.federation)
+            with repeatable(first_model_seed(self.config.seed)):
+                return self._runtime.spec.new_learner(self.config, self.federation.data_schema).vector()
 
     def can_make(self, first_model: Vector) -> bool:
         """Whether the seed or this member's own code gives that model. Raises `UsageError` without it."""
-        if self.settings.shares_first_model:
-            return True
-        own = self._runtime.own_first_model(self.settings, self.federation)
-        return is_made_alike(first_model, own, self.layout)
+        if self.settings.in_flower_app:
+            # The operator ships this node's code, and so its module. But the node's own copy may be trained.
+            return not self.state.store.has("gave-first-model")
+        return self.settings.shares_first_model or is_made_alike(first_model, self.first_model(), self.layout)
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
-        """The update, and the number of samples behind it."""
+        """The update, and the number of samples behind it. Only the built-in task heeds the `fraction`."""
+        if self._is_built_in:
+            self._note_data()
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
         with self._turn(model, seed, fraction) as (runner, start):
-            samples = runner.task.train(round_number)
+            samples = runner.train(round_number)
             update = self._update_from(runner, start)
-        if self.federation.data_schema == TASK_SCHEMA:
+        if not self._is_built_in:
             self._note_samples(samples)
         return update, samples
 
-    def score(self, model: Vector) -> Scored | None:
-        with self._turn(model, self._private_seed("scoring")) as (runner, _):
+    def score(self, model: Vector, *, on_training_set: bool = False) -> Scored | None:
+        """A user's task chooses the samples itself."""
+        if self.settings.in_flower_app:
+            return None
+        with self._turn(model, "scoring", scores_training_set=on_training_set) as (runner, _):
             return runner.evaluate()
-
-    def score_on_training_set(self, model: Vector) -> Scored | None:
-        return self.score(model)
-
-    def observe(self, model: Vector, round_number: int, generation: int) -> None:
-        """Show the marker a model that came for training."""
-
-    def mark(self, model: Vector, round_number: int) -> tuple[Vector, int, bool]:
-        """A marking update, the number of samples behind it, and whether marking may end with it."""
-        return *self.train(model, round_number), True
-
-    def mask(self, model: Vector) -> tuple[Vector, int] | None:
-        return None
-
-    def ascend(self, model: Vector) -> tuple[Vector, int] | None:
-        return None
 
     def metrics_of(self, model: Vector, *, fully: bool) -> DataMetrics:
         """`fully` adds every chosen metric, on the marks and on all of the client's data."""
         try:
-            return self._measured(model, fully)
+            if self.marking:
+                return self.marking.metrics_of(model, fully)
+            scores = self.score(model) if fully else None
+            return DataMetrics(metrics={"held-out": dict(scores.by_name())} if scores else {})
         except TaskError as error:
             log.warning("%s could not measure the model. %s", self.settings.name, error.cause)
             return DataMetrics(unmeasured="The task failed.")
@@ -124,23 +240,76 @@ class LocalTrainer:
             return DataMetrics(unmeasured=f"It failed with {type(error).__name__}.")
 
     def norms(self) -> Mapping[str, float | None]:
-        """The BatchNorm layers, with their momenta."""
+        """The BatchNorm layers' momenta. If the stored layout names none, those of the member's own model."""
+        if self.layout.norms is None and self.layout.buffers and self._is_built_in:
+            with suppress(UsageError):
+                return self._runtime.learner(self.settings, self.federation).layout.norms or {}
         return self.layout.norms or {}
 
-    def warn_of_unread_options(self) -> None:
-        """Those of the marker."""
-
-    def _measured(self, model: Vector, fully: bool) -> DataMetrics:
-        scores = self.score(model) if fully else None
-        return DataMetrics(metrics={"held-out": dict(scores.by_name())} if scores else {})
-
     @contextmanager
-    def _turn(self, model: Vector, seed: int, fraction: float = 1) -> Iterator[tuple[TaskRunner, Vector]]:
-        with (
-            self._runtime.task(self.settings, self.federation, fraction) as runner,
-            runner.turn(model, seed, self.config.training.threads) as start,
-        ):
-            yield runner, start
+    def _turn(
+        self, model: Vector, seed: int | str, fraction: float = 1, *, scores_training_set: bool = False
+    ) -> Iterator[tuple[TaskRunner, Vector]]:
+        """A purpose stands for a seed from the secret, so that the server cannot repeat its draws."""
+        runtime = self._runtime
+        seed = derive_seed(self.state.secret_for(seed).hex()) if isinstance(seed, str) else seed
+        with runtime.lock:
+            runner = (
+                self._built_in_task(fraction, scores_training_set) if self._is_built_in else self._own_task()
+            )
+            with runner.turn(model, seed, self.config.training.threads) as start:
+                yield runner, start
+
+    def _built_in_task(self, fraction: float, scores_training_set: bool) -> TaskRunner:
+        from ..learning.built_in_task import BuiltInTask
+
+        runtime = self._runtime
+        if runtime.spec.task:
+            raise UsageError(
+                f"{self.settings.name} joined a federation that trains no task of its members' own.",
+                "Leave task= out.",
+            )
+        data = runtime.data.own(self.settings, self.federation)
+        learner = runtime.learner(self.settings, self.federation)
+        task = BuiltInTask(learner, self.config.training, data.train, data.test, runtime.spec.train_with)
+        task.fraction, task.scores_training_set = fraction, scores_training_set
+        return task.runner()
+
+    def _own_task(self, *, as_made: bool = False) -> TaskRunner:
+        name = self.settings.name
+        if self.settings.in_flower_app:
+            raise UsageError(f"{name} trains only in its own Flower app.", _ONLY_ITS_APP)
+        runner = self._runtime.own_task(self.settings, self.config, as_made=as_made)
+        if runner is None:
+            raise UsageError(
+                f"The federation trains a task of its members' own, and {name} was given none.",
+                "Give --task MODULE:FUNCTION, or pass task=.",
+            )
+        if difference := runner.layout.difference_from(self.layout):
+            place = line_of_definition(type(runner.task))
+            raise ConfigError(
+                f"The task of {name} is not the federation's: {difference}.{place}",
+                "Use the same model as the server.",
+            )
+        return runner
+
+    def _try_model(self, first_model: Vector) -> tuple[int, bool]:
+        """The built-in task's number of samples, and whether it is a classifier."""
+        from ..learning.trial import is_classifier, try_training
+
+        with self._turn(first_model, "joining") as (runner, _):
+            data, learner = self._runtime.data.own(self.settings, self.federation), runner.learner
+            assert learner
+            if not len(data.train):
+                raise DataError(f"{self.settings.name} has no samples to train on.", "Check --data.")
+            trial = try_training(learner, data.train, self.config.training)
+            has_classes = bool(data.schema.classes) and is_classifier(learner, data.train)
+        self._note_irregular(runner, trial.irregular_norms)
+        trial.warn(self.norms(), self.layout.frozen)
+        return len(data.train), has_classes
+
+    def _note_data(self) -> None:
+        self._runtime.data.note(self.state, self.settings, self.federation, self._is_older_than_withdrawal)
 
     def _note_samples(self, samples: int) -> None:
         """A task is made anew after a withdrawal, but its module may have read the data on import."""
@@ -160,19 +329,10 @@ class LocalTrainer:
         request = past[-1].withdrawal_request() if past else None
         return request is not None and self._runtime.started_at < request.asked_at
 
-    def _private_seed(self, purpose: str) -> int:
-        """From the secret, so that the server cannot repeat its random choices."""
-        return derive_seed(self.state.secret_for(purpose).hex())
-
-    def _refuse_chosen_marker(self) -> None:
-        if self.settings.marker_is_chosen and self.settings.marker != "none":
-            raise UsageError(
-                f"Marker {self.settings.marker} needs a classifier that VeriFi trains itself.",
-                "Give --marker none. The tracer and the proof need no marker.",
-            )
-
-    def _note_irregular(self, prefixes: set[str]) -> None:
-        if prefixes and (new := (prefixes & self.norms().keys()) - set(self.state.irregular_norms())):
+    def _note_irregular(self, runner: TaskRunner, found: set[str]) -> None:
+        agreed = self.norms()
+        prefixes = found | {prefix for prefix, _ in agreed.items() - (runner.layout.norms or {}).items()}
+        if prefixes and (new := (prefixes & agreed.keys()) - set(self.state.irregular_norms())):
             self.state.store.put_record("irregular-norms", sorted({*self.state.irregular_norms(), *new}))
             log.warning(
                 "The BatchNorm layer %s does not keep to the momentum that the server knows, so only rt can "
@@ -182,8 +342,7 @@ class LocalTrainer:
 
     def _update_from(self, runner: TaskRunner, start: Vector) -> Vector:
         update = runner.update_since(start)
-        unlike_agreed = self.norms().items() - (runner.layout.norms or {}).items()
-        self._note_irregular(runner.irregular_norms() | {prefix for prefix, _ in unlike_agreed})
+        self._note_irregular(runner, runner.irregular_norms())
         changes = self.layout.named(update) if self.layout.frozen else {}
         if thawed := [name for name in self.layout.frozen if changes[name].any()]:
             log.warning(
@@ -196,22 +355,8 @@ class LocalTrainer:
         return update
 
 
-class _WithoutTask(LocalTrainer):
-    """Stands in for a Flower app, which trains and measures only when its own strategy asks."""
+def finite(value: float) -> float | None:  # Earlier name.
+    return value if abs(value) < float("inf") else None
 
-    def check_fitness(self, first_model: Vector) -> None:
-        if self.federation.data_schema != TASK_SCHEMA:
-            raise UsageError("This node runs verifi_mod, and the server is not its app's.", _ONLY_ITS_APP)
 
-    def check_task(self) -> None:
-        pass
-
-    def can_make(self, first_model: Vector) -> bool:
-        """The operator ships this node's code, and so its module. But the node's own copy may be trained."""
-        return not self.state.store.has("gave-first-model")
-
-    def score(self, model: Vector) -> None:
-        return None
-
-    def train(self, model: Vector, round_number: int, fraction: float = 1) -> NoReturn:
-        raise UsageError(f"{self.settings.name} trains only in its own Flower app.", _ONLY_ITS_APP)
+trainer_for = Trainer  # Earlier name.

@@ -19,6 +19,10 @@ _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-3
 
 
+def finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
 def losses(learner: Learner, samples: Samples) -> Tensor:
     """Each sample's cross-entropy."""
     return cross_entropy(learner.logits(samples), samples.labels, reduction="none")

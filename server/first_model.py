@@ -9,9 +9,8 @@ import numpy as np
 from ..core.config import Config
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import TASK_SCHEMA, Layout, Schema, Vector
-from ..learning.checked_task import run_own_task
 from ..learning.task import MakeTask
-from ..learning.task_runner import TaskRunner
+from ..learning.task_runner import TaskRunner, run_own_task
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import NamedTask
 from ..learning.weights_file import read_weights

@@ -96,18 +96,18 @@ def test_the_server_takes_a_notice_while_it_evaluates(tmp_path, monkeypatch):
     monkeypatch.setattr("verifi.server.evaluation._LISTEN_SECONDS", 0)
     score, taken = Learner.score, []
 
-    def with_a_notice_waiting(learner, samples, between_batches=None):
-        if between_batches and not taken:
-            dispatcher = between_batches.__self__._dispatcher
+    def with_a_notice_waiting(learner, samples):
+        if learner.between_batches and not taken:
+            dispatcher = learner.between_batches.__self__._dispatcher
             with ClientState(tmp_path / "clients" / "client-2") as client:
                 client.ask_to_leave()
             dispatcher.post(2, Poll(round=1, finished=False), None, lambda *_: None, "client-2")
             dispatcher.grid.wait(0)
-            result = score(learner, samples, between_batches)
+            result = score(learner, samples)
             with ServerState(tmp_path) as state:
                 taken.append([case.name for case in state.cases()])
             return result
-        return score(learner, samples, between_batches)
+        return score(learner, samples)
 
     monkeypatch.setattr(Learner, "score", with_a_notice_waiting)
     simulate(tiny(federation__rounds=1), tmp_path)

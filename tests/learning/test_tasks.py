@@ -51,7 +51,7 @@ def test_the_files_hold_what_travels_and_the_claim_pins_the_base(tmp_path):
 
 def test_one_seed_gives_one_model_whatever_the_workers_and_however_few_tasks_are_kept(tmp_path, monkeypatch):
     first = run(tmp_path / "first", Network)
-    monkeypatch.setattr("verifi.client.runtime.KEPT_TASK_BYTES", 0)
+    monkeypatch.setattr("verifi.client.trainer.KEPT_TASK_BYTES", 0)
     assert run(tmp_path / "again", Network, workers=2).model_sha256 == first.model_sha256
 
 

@@ -170,7 +170,7 @@ def test_a_leaver_weakens_a_marking_that_would_wreck_the_model_and_says_so(tmp_p
 
 
 def test_the_server_reports_and_repairs_a_marking_that_was_not_weakened(tmp_path, monkeypatch):
-    monkeypatch.setattr("verifi.client.built_in_trainer.harmless_fraction", lambda *_: 1)
+    monkeypatch.setattr("verifi.client.marking.harmless_fraction", lambda *_: 1)
     settings = HARSH | {"unlearning.checking_rounds": 1}
     summary = run(tmp_path, settings, model=Adapter, train=DIGITS, leave={"client-0": 13})
     [case] = summary.cases

@@ -1,6 +1,7 @@
 """The mod's work: carries a node's messages to the verifier, and those of the app on to the app."""
 
 import logging
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,24 +11,23 @@ from flwr.clientapp.typing import ClientAppCallable
 from flwr.common import Code, EvaluateRes, FitRes, Parameters, Status
 from flwr.common.constant import MessageTypeLegacy
 from flwr.compat.common import recorddict_compat as compat
+from pydantic import ConfigDict
 
-from ..client.driver import ClientDriver
-from ..client.flower_node import lock_for_message, reply_after, settle_node
-from ..client.progress_log import ProgressLogger
-from ..client.runtime import TrainingRuntime
+from ..client.flower_node import NodeConfig, leaving_round, node_driver, reply_after
 from ..client.state import ClientSettings, ClientState, is_client_folder
 from ..core.errors import ProtocolError, UsageError, VerifiError
 from ..core.lifecycle import Phase
 from ..core.member.checks import check_model
+from ..core.member.verifier import Verifier
 from ..core.messages import Train
 from ..core.seeds import derive_seed
 from ..data.repeatability import blas_threads
+from ..storage.folder import database_of
 from ..transport.flower import with_content
 from ..transport.flower_runtime import log_to_flower
 from ..transport.wire import with_plain_bytes
 from .arrays import model_in, read_arrays, vector_of
 from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out
-from .node_settings import node_of
 from .treatment import SECURE_AGGREGATION
 from .update import OutgoingUpdate
 
@@ -36,10 +36,15 @@ log = logging.getLogger(__name__)
 _SECAGG_RECORD = "secaggplus_configs"
 _CLIPPING_KEYS = ("clipping_norm", "dpfedavg_clip_norm")
 _MOST_SAMPLES = 2**31 - 1
-
-_progress = ProgressLogger(alone=False)
+_FOR_ALL_SIMULATED = ("verifi-tracer", "verifi-require-proof", "verifi-members", "verifi-accept")
 
 Answer = Callable[[Message], Message]
+
+
+class _AppNode(NodeConfig):
+    """Reads VeriFi's keys, which have a prefix among the app's own."""
+
+    model_config = ConfigDict(alias_generator=lambda name: f"verifi-{name.replace('_', '-')}")
 
 
 def answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -53,15 +58,46 @@ def answer(message: Message, context: Context, call_next: ClientAppCallable) -> 
         if request is None and "verifi" not in content:
             _refuse_unless_harmless(message, context)
             return app(message)
-        folder, settings = node_of(context)
-        with lock_for_message(folder):
-            settle_node(folder, settings)
-            driver = _NodeDriver(folder, TrainingRuntime(), progress=_progress)
+        with node_driver(*_node_of(context)) as driver:
             if request is None:
                 return with_plain_bytes(driver.answer(message))
-            return driver.carry(request, with_content(message, content), app)
+            with driver.opened() as (state, verifier):
+                driver.give_notice_if_due(request.task)
+                return _carry(state, verifier, request, with_content(message, content), app)
     except VerifiError as error:
         return reply_after(error, message)
+
+
+def _node_of(context: Context) -> tuple[Path, ClientSettings]:
+    given: dict[str, object] = {
+        key: value for key, value in context.node_config.items() if key.startswith("verifi")
+    }
+    # A node with a name may use its partition-id for anything.
+    if "verifi-name" not in given and "partition-id" in context.node_config:
+        given["partition-id"] = context.node_config["partition-id"]
+    node = _AppNode.read(given, "the node's configuration")
+    name, run = node.member_name(), context.run_config
+    if not node.state:
+        # Simulated nodes have no configuration of their own, and `run_simulation` has none for the run.
+        if not (parent := run.get("verifi-state") or os.environ.get("VERIFI_STATE")):
+            raise UsageError(
+                f"{name} has no state folder.",
+                "Put verifi-state='/a/folder' in --node-config or, in a simulation, in the run's "
+                "configuration.",
+            )
+        leave_at = leaving_round(str(run.get("verifi-leave", "")), name, "verifi-leave")
+        given = (
+            {"verifi-leave-at": leave_at}
+            | {key: run[key] for key in _FOR_ALL_SIMULATED if key in run}
+            | given
+        )
+        node = _AppNode.read(
+            given | {"verifi-state": str(Path(str(parent), name))}, "the run's configuration"
+        )
+    folder = Path(node.state).expanduser().absolute()
+    if database_of(folder, "server").exists():
+        raise UsageError(f"{folder} is the server's state folder.", "Give this node a folder of its own.")
+    return folder, node.settings("docs/flower-app.md", in_flower_app=True, marker="none")
 
 
 def _refuse_unless_harmless(message: Message, context: Context) -> None:
@@ -74,7 +110,7 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
             "In the ServerApp, use verifi.flower.Unlearning(strategy, state=...).",
         )
     try:
-        folder, settings = node_of(context)
+        folder, settings = _node_of(context)
     except UsageError:
         return  # The greeting will report that.
     if message.metadata.message_type != MessageTypeLegacy.GET_PROPERTIES and is_client_folder(folder):
@@ -82,77 +118,73 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
             if state.phase() != Phase.MEMBER:
                 raise UsageError(f"{settings.name} has given notice, so its data is not used.")
     if message.metadata.message_type == MessageTypeLegacy.GET_PARAMETERS:
-        _note_if_first_model(folder, settings)
-
-
-def _note_if_first_model(folder: Path, settings: ClientSettings) -> None:
-    """A legacy server without a model asks a node for one, and the node's verdict must say so."""
-    with lock_for_message(folder):
-        settle_node(folder, settings)
-        with ClientState(folder) as state:
+        # A legacy server without a model asks a node for one, and the node's verdict must say so.
+        with node_driver(folder, settings), ClientState(folder) as state:
             if not state.has_joined():
                 state.store.put_record("gave-first-model", True)
 
 
-class _NodeDriver(ClientDriver):
-    """Adds to a client's driver the tasks that ride on the app's own messages."""
+def _carry(
+    state: ClientState, verifier: Verifier, request: AppRequest, message: Message, app: Answer
+) -> Message:
+    """Do the task that rides on one of the app's own messages."""
+    if verifier.status().has_case:
+        return _without_the_app(message, verifier)
+    if not isinstance(task := request.task, Train):
+        return _with(app(message), AppReply(status=verifier.status()))
+    seed = derive_seed(state.secret_for("rounding").hex(), task.round)
+    try:
+        return _train(verifier, task, request.weighted_by, seed, message, app)
+    except ProtocolError as error:
+        return _without_the_app(message, verifier, str(error)[:1000])
 
-    def carry(self, request: AppRequest, message: Message, app: Answer) -> Message:
-        with self._opened():
-            self._give_notice_if_due(request.task)
-            if self._verifier.status().has_case:
-                return self._without_the_app(message)
-            if isinstance(request.task, Train):
-                try:
-                    return self._train(request.task, request.weighted_by, message, app)
-                except ProtocolError as error:
-                    return self._without_the_app(message, fault=str(error)[:1000])
-            return self._with(app(message), AppReply(status=self._verifier.status()))
 
-    def _train(self, task: Train, weighted_by: str, message: Message, app: Answer) -> Message:
-        verifier, layout = self._verifier, self._verifier.layout
-        # The app may consume its message.
-        model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)
-        check_model(model)
-        try:
-            reply = app(message)
-        except KeyError as error:
-            if error.args != (_SECAGG_RECORD,):
-                raise
-            return self._without_the_app(message, fault=" ".join(SECURE_AGGREGATION))
-        if reply.has_error():
-            return reply
-        try:
-            key, arrays = model_in(reply)
-            outgoing = OutgoingUpdate(arrays, model, layout, bound)
-        except ProtocolError as error:
-            return self._without_the_app(message, fault=f"The app's reply is no update to the model. {error}")
-        weight, update = _weight_in(reply, weighted_by), outgoing.vector
-        finish = partial(
-            outgoing.finish, seed=derive_seed(self._state.secret_for("rounding").hex(), task.round)
-        )
-        # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
-        with blas_threads(1):
-            answered = verifier.protect(task, model, update, max(1, weight), as_sent=finish)
-        ours = AppReply(
-            status=verifier.status(), update=answered, checksum=checksum_of(update), has_weight=weight > 0
-        )
-        return self._with(with_content(reply, RecordDict({**reply.content, key: outgoing.arrays})), ours)
+def _train(
+    verifier: Verifier, task: Train, weighted_by: str, seed: int, message: Message, app: Answer
+) -> Message:
+    layout = verifier.layout
+    # The app may consume its message.
+    model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)
+    check_model(model)
+    try:
+        reply = app(message)
+    except KeyError as error:
+        if error.args != (_SECAGG_RECORD,):
+            raise
+        return _without_the_app(message, verifier, " ".join(SECURE_AGGREGATION))
+    if reply.has_error():
+        return reply
+    try:
+        key, arrays = model_in(reply)
+        outgoing = OutgoingUpdate(arrays, model, layout, bound)
+    except ProtocolError as error:
+        return _without_the_app(message, verifier, f"The app's reply is no update to the model. {error}")
+    weight, update = _weight_in(reply, weighted_by), outgoing.vector
+    finish = partial(outgoing.finish, seed=seed)
+    # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
+    with blas_threads(1):
+        answered = verifier.protect(task, model, update, max(1, weight), as_sent=finish)
+    ours = AppReply(
+        status=verifier.status(), update=answered, checksum=checksum_of(update), has_weight=weight > 0
+    )
+    return _with(with_content(reply, RecordDict({**reply.content, key: outgoing.arrays})), ours)
 
-    def _with(self, reply: Message, ours: AppReply) -> Message:
-        return reply if reply.has_error() else with_content(reply, enclose(reply.content, ours))
 
-    def _without_the_app(self, message: Message, fault: str | None = None) -> Message:
-        """Flower's legacy server parses a reply before any strategy sees it."""
-        if fault:
-            log.error("%s", fault)
-        content, status = RecordDict(), Status(Code.OK, "")
-        if "fitins.config" in message.content:
-            content = compat.fitres_to_recorddict(FitRes(status, Parameters([], ""), 0, {}), keep_input=True)
-        elif "evaluateins.config" in message.content:
-            content = compat.evaluateres_to_recorddict(EvaluateRes(status, 0.0, 0, {}))
-        ours = AppReply(status=self._verifier.status(), fault=fault)
-        return Message(enclose(content, ours), reply_to=message)
+def _with(reply: Message, ours: AppReply) -> Message:
+    return reply if reply.has_error() else with_content(reply, enclose(reply.content, ours))
+
+
+def _without_the_app(message: Message, verifier: Verifier, fault: str | None = None) -> Message:
+    """Flower's legacy server parses a reply before any strategy sees it."""
+    if fault:
+        log.error("%s", fault)
+    content, status = RecordDict(), Status(Code.OK, "")
+    if "fitins.config" in message.content:
+        content = compat.fitres_to_recorddict(FitRes(status, Parameters([], ""), 0, {}), keep_input=True)
+    elif "evaluateins.config" in message.content:
+        content = compat.evaluateres_to_recorddict(EvaluateRes(status, 0.0, 0, {}))
+    ours = AppReply(status=verifier.status(), fault=fault)
+    return Message(enclose(content, ours), reply_to=message)
 
 
 def _numbers_under(key: str, message: Message, kind: type[ConfigRecord | MetricRecord]) -> list[float]:

@@ -11,17 +11,19 @@ from torch.nn.functional import cross_entropy
 
 from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
-from ..core.layout import Vector
+from ..core.errors import ConfigError
+from ..core.layout import Arrays, Vector, digest_of_tensors
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .augmentation import augmented
 from .descent import Descent
 from .memory_format import ChannelsLast, could_gain
-from .module_state import ModuleState
+from .module_state import KEEP_TENSORS, ModuleState, UnsavedState
 from .objective import Objective, logits_in
 
 # Inputs in one batch when no gradient is needed: small enough to stay in the processor's cache.
 _INFERENCE_VALUES = 200_000
+_BATCH_VALUES = 100_000
 # A GPU has no such cache to fit, and small batches leave it idle.
 _GPU_BATCH_FACTOR = 8
 # Rounding may change which of two equal values a pooling takes. A model that misreads the format is far off.
@@ -42,25 +44,40 @@ class Learner:
         self.device = torch.device(device)
         self.module = module
         self.state = ModuleState(module, self.device)
-        self.layout = self.state.layout
+        self.unsaved = UnsavedState(module, self.state.tensors.values())
+        base = self.state.base_arrays()
+        self.layout = self.state.layout.model_copy(update={"base": digest_of_tensors(base) if base else None})
         self.parameters = [tensor for tensor in self.state.tensors.values() if tensor.requires_grad]
         self.is_half_precision = any(torch.finfo(each.dtype).bits < 32 for each in self.parameters)
         self.objective = Objective()
         self.own_optimizer: Callable[[float], torch.optim.Optimizer] | None = None
         """From the learning rate that the settings give a round."""
+        self.between_batches: Callable[[], None] | None = None
+        """Called during an evaluation, which may take minutes."""
         self.tries_channels_last = False
         self._training_outputs: Callable[[Tensor], Any] = self.outputs
 
     def load(self, vector: Vector) -> None:
+        self.unsaved.reattach()
         self.state.write(self.layout.named(vector))
 
     def load_afresh(self, vector: Vector) -> None:
         """As a new module would be after loading these weights: with no trace of earlier work."""
-        self.state.reset_unsaved()
+        self.unsaved.reset()
         self.load(vector)
 
     def vector(self) -> Vector:
-        return self.layout.joined(self.state.arrays())
+        return self.layout.joined(self.arrays())
+
+    def arrays(self) -> Arrays:
+        arrays = self.state.read()
+        for layer in self.layout.layers:
+            if (shape := arrays[layer.name].shape) != layer.shape:
+                raise ConfigError(
+                    f"The model's {layer.name!r} changes its shape from {layer.shape} to {shape} as it runs.",
+                    KEEP_TENSORS,
+                )
+        return arrays
 
     def train(self, samples: Samples, settings: TrainingConfig, share: float = 1) -> None:
         """One round of local training, or only the first steps: `share` is the fraction to take."""
@@ -86,21 +103,19 @@ class Learner:
         logits: Tensor = logits_in(self.outputs(inputs))
         return logits.float()
 
-    def logits(self, samples: Samples, between_batches: Callable[[], None] | None = None) -> Tensor:
+    def logits(self, samples: Samples) -> Tensor:
         """A classifier's outputs for every sample, on the CPU."""
         with torch.no_grad():
-            batches = self._inference_batches(samples, between_batches)
+            batches = self._inference_batches(samples)
             return torch.cat([self.batch_logits(samples.inputs(batch)).cpu() for batch in batches])
 
-    def evaluate(
-        self, samples: Samples, between_batches: Callable[[], None] | None = None
-    ) -> dict[str, float]:
+    def evaluate(self, samples: Samples) -> dict[str, float]:
         """The loss that training minimises, and the metrics that go with it."""
         if self.objective.is_cross_entropy:
-            return self.score(samples, between_batches)._asdict()
+            return self.score(samples)._asdict()
         total, predictions = 0.0, []
         with torch.no_grad():
-            for batch in self._inference_batches(samples, between_batches):
+            for batch in self._inference_batches(samples):
                 outputs, targets = self.outputs(samples.inputs(batch)), samples.labels[batch].to(self.device)
                 total += len(batch) * float(self.objective.loss(outputs, targets))
                 predictions.append(self.objective.predictions(outputs, targets))
@@ -109,8 +124,8 @@ class Learner:
         metrics = self.objective.metrics(torch.cat(known), samples.labels) if has_all else {}
         return {"loss": total / len(samples), **metrics}
 
-    def score(self, samples: Samples, between_batches: Callable[[], None] | None = None) -> Score:
-        logits = self.logits(samples, between_batches)
+    def score(self, samples: Samples) -> Score:
+        logits = self.logits(samples)
         correct = int((logits.argmax(1) == samples.labels).sum())
         return Score(correct / len(samples), float(cross_entropy(logits, samples.labels)))
 
@@ -137,15 +152,15 @@ class Learner:
             if (usual - other).norm() <= _SAME_GRADIENT * usual.norm():
                 self._training_outputs = faster
 
-    def _inference_batches(self, samples: Samples, between: Callable[[], None] | None) -> Iterator[Tensor]:
+    def _inference_batches(self, samples: Samples) -> Iterator[Tensor]:
         positions = torch.arange(len(samples))
         size = max(8, _INFERENCE_VALUES // samples.inputs(positions[:1]).numel())
         self.module.eval()
         for batch in positions.split(size * (1 if self.device.type == "cpu" else _GPU_BATCH_FACTOR)):
             raise_if_cancelled()
             yield batch
-            if between:
-                between()
+            if self.between_batches:
+                self.between_batches()
 
 
 def _shuffled(count: int, settings: TrainingConfig) -> list[Tensor]:
@@ -155,9 +170,6 @@ def _shuffled(count: int, settings: TrainingConfig) -> list[Tensor]:
         lone = batches.pop()
         batches.append(torch.cat([batches.pop() if batches else lone, lone]))
     return batches
-
-
-_BATCH_VALUES = 100_000
 
 
 @contextmanager

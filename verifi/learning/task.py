@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-from ..core.layout import Arrays, Layer, Layout
+from ..core.config import Config
+from ..core.errors import ConfigError
+from ..core.layout import Arrays, Layer
 
 # As PyTorch and Keras name them.
 _MEANS, _VARIANCES = ("running_mean", "moving_mean"), ("running_var", "moving_variance")
@@ -47,25 +49,6 @@ class Task:
         """The base: weights that never change or travel. A member whose base is another is refused."""
         return {}
 
-    def _layout_of(self, arrays: Arrays) -> Layout:
-        """In the order of the names, since members' dictionaries need not agree on one."""
-        layers = [layer_of(name, arrays[name]) for name in sorted(arrays)]
-        return Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
-
-    def _copies_arrays(self) -> bool:
-        """Whether `set_arrays` is known to keep nothing that it is given."""
-        return False
-
-    def _may_evaluate(self, between_batches: Callable[[], None]) -> bool:
-        return type(self).evaluate is not Task.evaluate or "evaluate" in vars(self)
-
-    def _irregular_norms(self) -> set[str]:
-        """The BatchNorm layers whose momentum is no longer the layout's."""
-        return set()
-
-    def _changed_frozen(self) -> list[str]:
-        return []
-
 
 MakeTask = Callable[[int | None], Task]
 """Makes the task of a partition. That is None on the server, and for a member with data of its own."""
@@ -77,6 +60,15 @@ def check_device(choice: str) -> None:
         from .devices import pick_device
 
         pick_device(choice)
+
+
+def refuse_weight_decay(config: Config, trainer: str) -> None:
+    """The proof allows for the configured decay. Without it, a member would attest a copy of the model."""
+    if config.training.weight_decay:
+        raise ConfigError(
+            f"training.weight_decay is {config.training.weight_decay}, and {trainer} cannot apply it.",
+            "Set it to 0 on the server. Your own optimiser may still decay the weights.",
+        )
 
 
 def is_float(values: NDArray[Any]) -> bool:

@@ -1,28 +1,78 @@
-"""Runs any task on the vectors that the core works with."""
+"""Runs any task on the core's vectors, and holds a user's to its contract, with errors that name its line."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import logging
+import math
+import operator
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from ..core.config import Config
-from ..core.errors import ConfigError
-from ..core.layout import Layout, Vector
+from ..core.errors import TaskError
+from ..core.layout import Arrays, Layout, Vector, digest_of_tensors
 from ..core.messages import Scored
-from ..core.scores import scores_of
-from ..data.repeatability import repeatable
-from .task import Task
+from ..core.record import few_of
+from ..core.scores import METRIC_NAME, MOST_METRICS, scores_of
+from ..core.seeds import first_model_seed
+from ..data.repeatability import blas_threads, repeatable
+from .task import MakeTask, Task, chosen_device, is_float, layer_of, refuse_weight_decay
+from .user_code import line_of_definition, located
+
+if TYPE_CHECKING:
+    from .learner import Learner
+    from .module_state import ModuleState
+
+log = logging.getLogger(__name__)
+
+_LARGEST = float(np.finfo(np.float32).max)
+# No float16 holds this exactly.
+_PROBE = np.float32(0.1234567)
+_SAMPLES = "Return the number of samples, from 1."
+_EVALUATION = 'Return None, or the number of samples and the metrics, as in (120, {"loss": 0.3}).'
+
+
+def run_own_task(
+    make: MakeTask, partition: int | None, config: Config, device: tuple[str, int]
+) -> "TaskRunner":
+    """Every side makes its task under one seed, so a random base comes out the same everywhere."""
+    refuse_weight_decay(config, "a task of your own")
+    token, had_torch = chosen_device.set(device), "torch" in sys.modules
+    try:
+        with repeatable(first_model_seed(config.seed), config.training.threads):
+            with located(f"Making the task of partition {partition}", make):
+                task = make(partition)
+            if not isinstance(task, Task):
+                raise TaskError(
+                    f"The task's function returns a {type(task).__name__}.{line_of_definition(make)}",
+                    "Have it return an instance of a subclass of verifi.Task or verifi.TorchTask.",
+                )
+            runner = TaskRunner(task, threads=config.training.threads)
+    finally:
+        chosen_device.reset(token)
+    # If the function has imported PyTorch, its generator could not be seeded before that.
+    return runner if had_torch == ("torch" in sys.modules) else run_own_task(make, partition, config, device)
 
 
 class TaskRunner:
     """Loads a model into a task, and reads its update and its scores."""
 
-    def __init__(self, task: Task, layout: Layout, *, rounds_weights: bool) -> None:
-        """`rounds_weights` says that the task holds them in less than float32."""
-        self.task = task
-        self.layout = layout
-        self.rounds_weights = rounds_weights
+    def __init__(
+        self, task: Task, learner: "Learner | None" = None, *, threads: int = 1, has_test_set: bool = True
+    ) -> None:
+        """Only the built-in task has a `learner`. It needs none of the checks, which read the whole model."""
+        self.task, self.learner = task, learner
         self.is_as_made = True
+        self._threads, self._has_test_set = threads, has_test_set
+        self._warned_of: set[str] = set()
+        if learner:
+            self._module_state: ModuleState | None = learner.state
+            self.layout, self._rounds_weights = learner.layout, learner.is_half_precision
+        else:
+            self._examine()
 
     @contextmanager
     def turn(self, model: Vector, seed: int, threads: int) -> Iterator[Vector]:
@@ -32,34 +82,184 @@ class TaskRunner:
         """
         self.is_as_made = False
         with repeatable(seed, threads):
-            self.task.set_arrays(self.layout.named(model))
-            yield self.vector() if self.rounds_weights else model
+            self.set_arrays(self.layout.named(model))
+            yield self.vector() if self._rounds_weights else model
+
+    def set_arrays(self, arrays: Arrays) -> None:
+        if self.learner:
+            self.task.set_arrays(arrays)
+            return
+        # A user's method may keep its arrays and train them in place, and ours are views of a message.
+        copy = not self._is_ours("set_arrays")
+        self._call("set_arrays", {name: arrays[name].astype(kind, copy=copy) for name, kind in self._types})
 
     def vector(self) -> Vector:
-        return self.layout.joined(self.task.get_arrays())
+        return self.layout.joined(self._arrays())
 
     def update_since(self, start: Vector) -> Vector:
-        arrays, update = self.task.get_arrays(), np.empty_like(start)
+        arrays, update = self._arrays(), np.empty_like(start)
         for (layer, change), (_, before) in zip(*map(self.layout.views, (update, start)), strict=True):
             np.subtract(arrays[layer.name], before, out=change)
         return update
 
+    def train(self, round_number: int) -> int:
+        if self.learner:
+            return self.task.train(round_number)
+        samples = self._count(self._call("train", round_number), "train", _SAMPLES)
+        now = self._module_state.base_sums(self._sums) if self._module_state and self._sums else {}
+        if changed := [name for name, before in self._sums.items() if now.get(name) != before]:
+            fix = "Let it require gradients from the start, or leave it alone."
+            self._refuse("train", f"changes {few_of(changed)}, which is frozen and never travels", fix)
+        return samples
+
     def evaluate(self) -> Scored | None:
-        result = self.task.evaluate()
+        result = self.task.evaluate() if self.learner else self._checked_scores(self._call("evaluate"))
         return None if result is None else Scored(**dict(scores_of(result[1])), samples=result[0])
 
     def may_evaluate(self, between_batches: Callable[[], None]) -> bool:
         """False if the task is known to have no test set. Only the built-in one calls `between_batches`."""
-        return self.task._may_evaluate(between_batches)
+        if self.learner:
+            self.learner.between_batches = between_batches
+        return self._has_test_set and self._has("evaluate")
 
     def irregular_norms(self) -> set[str]:
-        return self.task._irregular_norms()
+        """The BatchNorm layers whose momentum is no longer the layout's."""
+        return self._module_state.norms_with_other_momentum() if self._module_state else set()
 
+    def require(self, *methods: str) -> None:
+        for method in methods:
+            if not self._has(method):
+                kind = type(self.task)
+                raise TaskError(
+                    f"{kind.__name__} has no method `{method}`.{line_of_definition(kind)}",
+                    "Add it: see docs/own-model.md.",
+                )
 
-def refuse_weight_decay(config: Config, trainer: str) -> None:
-    """The proof allows for the configured decay. Without it, a member would attest a copy of the model."""
-    if config.training.weight_decay:
-        raise ConfigError(
-            f"training.weight_decay is {config.training.weight_decay}, and {trainer} cannot apply it.",
-            "Set it to 0 on the server. Your own optimiser may still decay the weights.",
-        )
+    def _examine(self) -> None:
+        """Find the layout of a user's task, and how it holds its weights."""
+        self.require("get_arrays", "set_arrays")
+        arrays = self._numbers_from("get_arrays")
+        self._shapes = {name: values.shape for name, values in arrays.items()}
+        self._types = [(name, values.dtype) for name, values in arrays.items()]
+        self._require_finite(arrays, "get_arrays", "Start from finite weights.")
+        frozen = self._numbers_from("get_frozen")
+        self.nbytes = sum(values.nbytes for part in (arrays, frozen) for values in part.values())
+        with located(self._name("get_arrays")):
+            state = self._module_state = getattr(self.task, "_module_state", None)
+        self._sums = state.base_sums(frozen) if state else {}
+        if state and {layer.name: layer.shape for layer in state.layout.layers} == self._shapes:
+            layout = state.layout
+        else:
+            # In the order of the names, since members' dictionaries need not agree on one.
+            layers = [layer_of(name, arrays[name]) for name in sorted(arrays)]
+            layout = Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
+        if not layout.weights:
+            self._refuse("get_arrays", "returns no weights to train", "Return at least one array of floats.")
+        self.layout = layout.model_copy(update={"base": digest_of_tensors(frozen) if frozen else None})
+        self._rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
+
+    def _probe(self, first: Arrays) -> bool:
+        """Whether the task rounds what it is given. A `set_arrays` that sets nothing would never learn."""
+        weights = self.layout.weight_names
+        shifts = {name: _PROBE * np.abs(first[name], dtype=np.float32) + _PROBE for name in weights}
+        shifted = {name: np.asarray(shifts.pop(name) + first[name], np.float32) for name in weights}
+        self.set_arrays(first | shifted)
+        held = self._arrays()
+        rounded = [name for name in weights if not np.array_equal(held[name], shifted[name])]
+        for name in rounded:
+            if not np.allclose(held[name], shifted[name], rtol=_PROBE / 4, atol=_PROBE / 4):
+                fix = "`get_arrays` must return what `set_arrays` was given."
+                self._refuse("set_arrays", f"does not set {name!r}", fix)
+        self.set_arrays(first)
+        return bool(rounded)
+
+    def _arrays(self) -> Arrays:
+        if self.learner:
+            return self.task.get_arrays()
+        arrays = self._numbers_from("get_arrays")
+        fix = "Keep every array's name and shape as it was at first."
+        if odd := sorted(arrays.keys() ^ self._shapes.keys()):
+            self._refuse("get_arrays", f"now {'adds' if odd[0] in arrays else 'lacks'} {odd[0]!r}", fix)
+        for name, shape in self._shapes.items():
+            if (now := arrays[name].shape) != shape:
+                self._refuse("get_arrays", f"gives {name!r} the shape {now}, where it had {shape}", fix)
+        self._require_finite(arrays, "train", "Lower the learning rate, or look for NaNs in the data.")
+        return arrays
+
+    def _checked_scores(self, result: Any) -> tuple[int, dict[str, float]] | None:
+        if result is None:
+            return None
+        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping)):
+            self._refuse("evaluate", f"returns {result!r:.80}", _EVALUATION)
+        if isinstance(result[0], int | np.integer) and not result[0]:
+            return None
+        if "loss" not in result[1]:
+            self._refuse("evaluate", 'returns no "loss"', _EVALUATION)
+        if len(result[1]) > MOST_METRICS:
+            self._refuse("evaluate", f"returns {len(result[1])} metrics", f"The limit is {MOST_METRICS}.")
+        metrics = {name: self._metric(name, value) for name, value in result[1].items()}
+        return self._count(result[0], "evaluate", _EVALUATION), metrics
+
+    def _call(self, method: str, *arguments: object) -> Any:
+        function = getattr(self.task, method)
+        try:
+            with blas_threads(self._threads):
+                return function(*arguments)
+        except (Exception, SystemExit):
+            with located(self._name(method), function, may_pass=method in ("train", "evaluate")):
+                raise
+
+    def _numbers_from(self, method: str) -> Arrays:
+        result, fix = self._call(method), "Return a dict from names to NumPy arrays of numbers."
+        if not isinstance(result, Mapping):
+            self._refuse(method, f"returns a {type(result).__name__}", fix)
+        arrays = {}
+        for name, value in result.items():
+            if not isinstance(name, str) or name == "__metadata__":
+                self._refuse(method, f"names an array {name!r:.60}", fix)
+            with suppress(TypeError, ValueError, RuntimeError):
+                arrays[name] = np.asarray(value)
+            if name not in arrays or not (is_float(arrays[name]) or arrays[name].dtype.kind in "biu"):
+                kind = f"{type(value).__name__} of {getattr(value, 'dtype', 'another type')}"
+                self._refuse(method, f"returns a {kind} as {name!r}", fix)
+        return arrays
+
+    def _require_finite(self, arrays: Arrays, method: str, fix: str) -> None:
+        for name, values in arrays.items():
+            if values.size and not -_LARGEST <= float(values.min()) <= float(values.max()) <= _LARGEST:
+                self._refuse(method, f"leaves a non-finite value (a NaN or an infinity) in {name!r}", fix)
+
+    def _count(self, value: Any, method: str, fix: str) -> int:
+        with suppress(TypeError):
+            if not isinstance(value, bool) and 1 <= (count := operator.index(value)) < 2**31:
+                return count
+        return self._refuse(method, f"returns {value!r:.60} for the number of samples", fix)
+
+    def _metric(self, name: object, value: Any) -> float:
+        if not (isinstance(name, str) and re.fullmatch(METRIC_NAME, name)):
+            self._refuse("evaluate", f"names a metric {name!r:.80}", "Use up to 64 printable characters.")
+        try:
+            number = float(value.item() if hasattr(value, "item") else value)
+        except (TypeError, ValueError, RuntimeError):
+            self._refuse("evaluate", f"returns {value!r:.60} as {name!r}", "Each metric must be one number.")
+        # The server's model may be at fault, and must not stop a member that way.
+        if not math.isfinite(number) and name not in self._warned_of:
+            self._warned_of.add(name)
+            place = line_of_definition(self.task.evaluate).rstrip()
+            log.warning(
+                "%s returns %s as %r, which is left out.%s", self._name("evaluate"), number, name, place
+            )
+        return number
+
+    def _has(self, method: str) -> bool:
+        return getattr(type(self.task), method) is not getattr(Task, method) or method in vars(self.task)
+
+    def _is_ours(self, method: str) -> bool:
+        return str(getattr(getattr(self.task, method), "__module__", "")).startswith("verifi.")
+
+    def _name(self, method: str) -> str:
+        return f"{type(self.task).__name__}.{method}"
+
+    def _refuse(self, method: str, fault: str, fix: str) -> NoReturn:
+        place = line_of_definition(getattr(self.task, "train" if self._is_ours(method) else method))
+        raise TaskError(f"{self._name(method)} {fault}.{place}", fix)

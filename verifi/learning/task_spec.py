@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torch.utils.data import Dataset
 
     from ..data.samples import DatasetSplits, Samples
+    from .built_in_task import TrainWith
     from .descent import MakeOptimizer
     from .learner import Learner
     from .objective import Loss
@@ -49,6 +50,8 @@ class TaskSpec:
     classes: Sequence[str] | None = None
     loss: "Loss | None" = None
     optimizer: "MakeOptimizer | None" = None
+    train_with: "TrainWith | None" = None
+    """Stands in for `Learner.train` in a round of the built-in task."""
     _loaded: "dict[str, DatasetSplits]" = field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -82,8 +85,8 @@ class TaskSpec:
         self._loaded.clear()
 
     def new_learner(self, config: Config, schema: Schema, device: "torch.device | str" = "cpu") -> "Learner":
+        from .built_in_task import learner_for, module_of
         from .models import build_model
-        from .own_model import learner_for, module_of
 
         module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
         learner = learner_for(module, device, config, schema, self.loss, self.optimizer)

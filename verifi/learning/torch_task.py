@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
-from ..core.layout import Arrays, Layout
+from ..core.layout import Arrays
 from .devices import pick_device, spread
-from .module_layout import ModuleLayout, copy_into, move, raw_arrays, to_numpy
+from .module_state import ModuleState, move
 from .task import Task, chosen_device
 
 
@@ -30,48 +30,17 @@ class TorchTask(Task):
         move(module, self.device)
 
     def get_arrays(self) -> Arrays:
-        return {name: to_numpy(tensor) for name, tensor in self._tensors.current().items()}
+        return self._module_state.read()
 
     def set_arrays(self, arrays: Arrays) -> None:
-        state = self.module.state_dict(keep_vars=True)
-        # A buffer that `forward` assigns anew is no longer shared with its other names.
-        tied = {alias: name for alias, name in self._tensors.layout.aliases.items() if name in arrays}
-        for name, values in arrays.items():
-            copy_into(state[name], values)
-        for alias, name in tied.items():
-            if state[alias] is not state[name]:
-                copy_into(state[alias], arrays[name])
+        self._module_state.write(arrays)
 
     def get_frozen(self) -> Mapping[str, NDArray[Any]]:
-        self._frozen_sums = self._sums()
-        return raw_arrays(self._tensors.base)
+        return self._module_state.base_arrays()
 
     @cached_property
-    def _tensors(self) -> ModuleLayout:
+    def _module_state(self) -> ModuleState:
         """Only at the first use, since a subclass may still freeze or wrap the module in its `__init__`."""
         if not hasattr(self, "_freezes_buffers"):
             raise TypeError("its `__init__` must call `super().__init__(module)`")
-        return ModuleLayout(self.module, self.device, omits_frozen=True, omits_buffers=self._freezes_buffers)
-
-    def _layout_of(self, arrays: Arrays) -> Layout:
-        own = self._tensors.layout
-        if {layer.name: layer.shape for layer in own.layers} == {n: a.shape for n, a in arrays.items()}:
-            return own
-        return super()._layout_of(arrays)
-
-    def _copies_arrays(self) -> bool:
-        return type(self).set_arrays is TorchTask.set_arrays
-
-    def _irregular_norms(self) -> set[str]:
-        return self._tensors.norms_with_other_momentum()
-
-    def _changed_frozen(self) -> list[str]:
-        before = getattr(self, "_frozen_sums", {})
-        now = self._sums() if before else {}
-        return [name for name in before if now.get(name) != before[name]]
-
-    def _sums(self) -> dict[str, str]:
-        """Far quicker than a digest, and enough to catch a mistake. As text, a NaN equals itself."""
-        state: dict[str, Tensor] = self.module.state_dict()
-        floats = [name for name in self._tensors.base if name in state and state[name].is_floating_point()]
-        return {name: repr(state[name].sum(dtype=torch.float32).item()) for name in floats}
+        return ModuleState(self.module, self.device, omits_frozen=True, omits_buffers=self._freezes_buffers)

@@ -11,8 +11,8 @@ from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import Layout, Vector, other_base
 from ..core.seeds import first_model_seed
 from ..data.repeatability import repeatable
-from .checked_task import run_own_task
 from .task import MakeTask, Task
+from .task_runner import run_own_task
 from .user_code import located
 from .weights_file import read_weights
 
@@ -34,14 +34,14 @@ class TrainedModel(NamedTuple):
         if self.description.kind != "task":
             raise UsageError(f"{self.weights} was not trained by a task of your own.", "Leave the task out.")
         runner = run_own_task(make, None, Config(seed=self.description.seed), (device, 0))
-        runner.task.set_arrays(runner.layout.named(self._vector(runner.layout)))
-        return runner.task.original
+        runner.set_arrays(runner.layout.named(self._vector(runner.layout)))
+        return runner.task
 
     def learner(self, model: "nn.Module | Callable[[], nn.Module] | None", device: str) -> "Learner":
         # Only here, since a task of one's own may need no PyTorch.
+        from .built_in_task import module_of
         from .devices import pick_device
         from .learner import Learner
-        from .own_model import module_of
 
         with repeatable(first_model_seed(self.description.seed)):
             if model is None:

@@ -1,6 +1,7 @@
 """Tries a model on a few samples before any round is spent on it, and names what is wrong."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -12,12 +13,15 @@ from ..core.buffers import by_layer, statistics_in
 from ..core.config import TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
 from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
+from ..core.record import few_of
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .augmentation import augmented
 from .learner import Learner
 from .objective import has_class_columns, logits_in, tensor_in
 from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error
+
+log = logging.getLogger(__name__)
 
 _LOGITS = (
     "The model must return one tensor of logits, with a row for each sample and a column for each class. "
@@ -36,6 +40,22 @@ class SideEffects(NamedTuple):
     """Tensors that changed, and that are in no state dict."""
     irregular_norms: set[str]
     """BatchNorm layers whose statistics do not follow from their momentum and counter."""
+
+    def warn(self, norms: Iterable[str], frozen: Iterable[str]) -> None:
+        """`norms` and `frozen` are as the federation has agreed on them."""
+        statistics = {prefix + name for prefix in norms for name in NORM_BUFFERS}
+        if untraced := set(self.changed) - statistics - set(frozen):
+            log.warning(
+                "Training changes the buffer %s, which carries no tracer. Only retraining takes a client out "
+                "of it: unwind will give way to rt, and other methods that do not retrain get no 'erased'.",
+                few_of(untraced),
+            )
+        if self.unsaved:
+            log.warning(
+                "Training changes %s, which is not in the model's state dict. It is never sent or saved, and "
+                "starts afresh for every task. To keep it, make it a persistent buffer.",
+                few_of(self.unsaved),
+            )
 
 
 def try_predicting(learner: Learner, samples: Samples) -> None:
@@ -102,7 +122,7 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     old, new = learner.layout.named(before), learner.layout.named(learner.vector())
     untrained = [layer.name for layer in learner.layout.layers if layer.role != "weight"]
     changed = [name for name in untrained if not np.array_equal(old[name], new[name])]
-    unsaved, irregular = learner.state.unsaved_changes(), learner.state.norms_with_other_momentum()
+    unsaved, irregular = learner.unsaved.changes(), learner.state.norms_with_other_momentum()
     if learner.layout.norms:
         with _explained(learner, inputs):
             irregular |= _norms_off_their_formula(learner, before, inputs)
