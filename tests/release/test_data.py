@@ -1,119 +1,85 @@
-"""Data that the released commit read correctly, and federations of tables in which it takes part."""
+"""Data that commit 9d29e312 read correctly, and federations of tables in which it took part."""
 
 import json
 
-import numpy as np
 import pytest
-from own_tables import write_skewed_clinics
-from PIL import Image
 
 import verifi
-from support import PATIENCE, address_of, peek, until
+from stored_folders import status_of
+from support import until
 from surveys import surveyed
-from verifi.client.state import ClientState
 from verifi.core.coordinator.claims import COLUMN_SCALES
 
 pytestmark = pytest.mark.usefixtures("private_cache", "without_reports")
 
-FOLDERS = {
-    "classes": "cat dog",
-    "subfolders": "cat/a cat/b dog/c dog/d/e",
-    "one class": "cat",
-    "vehicles": "bus train",
-    "splits": "train/cat train/dog val/cat test/cat test/dog extra/cat",
-    "validation": "x/Training/cat x/Training/dog x/valid/cat",
-    "doubled": "doubled/cat doubled/dog",
-    "unlabelled test set": "train/cat train/dog test",
+# With the number of test samples.
+DIGESTS = {
+    "bytes": ("412ec283938df18e4c44d6f2aaefe4560c4bc9831cd4990c1fbe6308d56ff850", 0),
+    "classes": ("da6b7738b5dfc8278eb88aec880b8ceb2c25226a0f27acc6331517f7b6a0af79", 0),
+    "doubled": ("a0496f3823c5985f949c7a7904b631af72b3e2a0085e9f05f316f233bd11c435", 0),
+    "lone": ("ce75922fe5499b4abbcd8d6d9d6a692e9b31976f23efb8d71cf9e8bc82ed2440", 0),
+    "named as a class.csv": ("e9fadf4aac072f2940e2c95b2da54b130629c07fae8a84199737ca5e58b3ed14", 0),
+    "one class": ("0334cd7e8e40ebc8c2b5c0554b3444ed7daffff113cef55c6622de39ecd45a18", 0),
+    "pair": ("004fc98f07a00df67507e80229a657f094c8c87b11a9c2c8525e5f2377d1b0f1", 1),
+    "semicolons.csv": ("0d293a063b02dc936c420e80b99ab29b4df53458db832a23059c7bccf3b5712d", 0),
+    "sixteen": ("9848b3354d8f89d23224f9c43e4e387eec63e7542417b8b779759edded49599d", 0),
+    "splits": ("5630e71ca989e61df86501c7183b1b77439bf8d4a3d018ef9a9502d8da2049d2", 4),
+    "subfolders": ("182c83719b33f3a8b2c77273c2d199ef7ccc607f348ca7db34b3d8b6326d40bd", 0),
+    "t.csv": ("41fe23ccd37ce0f260718924a92332e7d988eb36ad96f4599b676c466c14b6a4", 0),
+    "twelve": ("af3be5c95735e40f05739d2a106bd39135c3d772946e45d1276a07ba9b485845", 0),
+    "unit": ("faa20e77a5fc90e19dd57cb591edcf61a88f6b8558266623a865bd93139ac2c7", 0),
+    "unlabelled test set": ("cb31dbfe46ceae0a64320a76b45205d31aac0ebf42c1b0803bd5e3e3648cf4e1", 0),
+    "validation": ("df9559be98c7cb09ef97a54b46299df1315e9db542cf66d46447f229c682728d", 2),
+    "vehicles": ("f4c5a2260d5f5df3ccaf1e018ac073fa04f9e2bb4685be6bb0650687345aeeba", 0),
+    "years.tsv": ("c7a4cd75e0657cdb45f4d5c40436250794909828c19b3746b4907e626b153768", 0),
 }
-DEPTHS = {
-    "twelve": (np.uint16, 4095),
-    "sixteen": (np.uint16, 65535),
-    "unit": (np.float32, 1),
-    "bytes": (np.float32, 255),
+# Had both releases gone on for two more rounds.
+LOSSES = {
+    "server-has-table": [0.58146, 0.46536, 0.38069, 0.31194],
+    "server-has-none": [0.69617, 0.6805, 0.66886, 0.65563],
 }
-TABLES = {
-    "t.csv": "age,seen,when,kind,y\n3,2024-03-04,2024-03-04 10:30:00,None,1.0\n"
-    ",2023-12-31,2023-12-31 01:02:03,NA,2.0\n",
-    "semicolons.csv": "Title\n\nx;# of rooms;y\n1.200,5;2;EU\n3,25;4;NA\n",
-    "years.tsv": "name\t2019\t2020\tkind\na\t1\t2\tNone\nb\t3\t4\tmild\n",
-    "named as a class.csv": "text,spam\nhello,ham\nbuy,spam\n",
-    "lone/car_evaluation.csv": "x,y\n1,a\n2,b\n",
-    "pair/train.csv": "x,y\n1,a\n2,b\n",
-    "pair/test.csv": "y,x\na,3\n",
-    "pair/val.csv": "x,y\n4,a\n",
-}
-DIGESTS = """
-import json, pathlib
-from verifi.protocol.config import DataConfig
-from verifi.learning.survey import guess_preset, survey
-paths = map(str, pathlib.Path(sys.argv[1]).iterdir())
-found = {path: survey(DataConfig(source=guess_preset(path), path=path)) for path in paths}
-digests = {path: [each.sha256, each.test_samples] for path, each in found.items()}
-pathlib.Path(sys.argv[2]).write_text(json.dumps(digests))
-"""
 
 
-def test_what_it_read_correctly_keeps_its_digest(released_python, tmp_path):
-    root, noise = tmp_path / "data", np.random.default_rng(0)
-    images = {
-        f"{name}/{folder}": (np.uint8, 255) for name, folders in FOLDERS.items() for folder in folders.split()
-    }
-    images |= {f"{name}/{label}": depth for name, depth in DEPTHS.items() for label in ("cat", "dog")}
-    for folder, (dtype, white) in images.items():
-        (root / folder).mkdir(parents=True)
-        for number, brightness in enumerate((0.5, 0.9)):
-            pixels = (noise.random((9, 7)) * brightness * white).astype(dtype)
-            Image.fromarray(pixels).save(root / folder / f"{number}.tif")
-    for name, content in TABLES.items():
-        (root / name).parent.mkdir(exist_ok=True)
-        (root / name).write_text(content)
-    assert released_python(f"exec({DIGESTS!r})", root, tmp_path / "digests.json").wait(PATIENCE) == 0
-    released = json.loads((tmp_path / "digests.json").read_text())
-    assert len(released) == 18
-    assert {path: [(each := surveyed(path)).sha256, each.test_samples] for path in released} == released
+def test_what_it_read_correctly_keeps_its_digest(archive):
+    found = {path.name: surveyed(path) for path in (archive / "digests").iterdir()}
+    assert {name: (each.sha256, each.test_samples) for name, each in found.items()} == DIGESTS
 
 
-def test_a_table_that_it_began_to_train_on_keeps_each_members_own_scale(released_python, tmp_path):
-    settings = {"data.path": str(write_skewed_clinics(tmp_path)["north"]), "model.width": 32}
-    both = "; ".join(
-        f"verifi.simulate('table', sys.argv[{at}], settings={settings | {'federation.rounds': 2 * at}})"
-        for at in (1, 2)
-    )
-    assert released_python(both, tmp_path / "begun", tmp_path / "whole", reports=False).wait(PATIENCE) == 0
-    whole = json.loads((tmp_path / "whole/summary.json").read_text())
+def test_a_table_that_it_began_to_train_on_keeps_each_members_own_scale(archive, copy_of, tmp_path):
+    begun = copy_of("format-1/own-scales/before train 3")
+    whole = json.loads((archive / "format-1/own-scales/uninterrupted.json").read_text())
+    settings = {"data.path": str(archive / "clinics/north.csv"), "model.width": 16, "federation.rounds": 4}
 
     def run(folder, **more):
-        return verifi.simulate(
-            "table", tmp_path / folder, settings=settings | {"federation.rounds": 4}, workers=1, **more
-        )
+        return verifi.simulate("table", folder, settings=settings, device="cpu", workers=1, **more)
 
-    losses = [[each.loss for each in run(folder).history] for folder in ("begun", "new")]
+    def stores_scales(folder):
+        run(folder, leave={"client-1": 4}, marker="none")
+        claim = verifi.read_receipt(folder / "clients/client-1/receipt.json").claim
+        return COLUMN_SCALES in claim.still_stored
+
+    losses = [[each.loss for each in run(folder).history] for folder in (begun, tmp_path / "new")]
     assert losses[0] == pytest.approx([each["loss"] for each in whole["history"]], rel=1e-4) != losses[1]
-    assert peek(tmp_path / "begun", lambda state: state.schema().scales) is None
-    run("begun", leave={"client-1": 4})
-    assert (
-        COLUMN_SCALES
-        not in verifi.read_receipt(tmp_path / "begun/clients/client-1/receipt.json").claim.still_stored
-    )
+    assert (stores_scales(begun), stores_scales(tmp_path / "new")) == (False, True)
 
 
-@pytest.mark.parametrize("server_has_data", [True, False])
-def test_its_client_scales_a_table_as_the_others_do(released, in_background, tmp_path, server_has_data):
-    tables, state = write_skewed_clinics(tmp_path), tmp_path / "server"
-    settings = {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": 2}
-    settings |= {"data.path": str(tables["west"])} if server_has_data else {}
-    in_background(verifi.serve, "table", state, settings=settings, listen="127.0.0.1:0")
-    in_background(verifi.join, tmp_path / "new", name="new", server=address_of(state), data=tables["north"])
-    joining = ("--name=old", "--server", address_of(state), "--insecure", "--data", tables["south"])
-    old = released("client", "--state", tmp_path / "old", *joining)
-    until(lambda: old.poll() or peek(state, lambda server: server.position().latest) == 2)
-    old.kill()
-    assert old.wait() < 0
-    scales = peek(state, lambda server: server.schema().scales)
-    assert (scales is not None) == server_has_data
-    # It stays a member when it is upgraded, and on the same scale.
-    in_background(verifi.join, tmp_path / "old")
-    until(lambda: peek(state, lambda server: server.store.record("connected", list[str])) == ["new", "old"])
-    with ClientState(tmp_path / "old") as member:
-        until(lambda: member.federation().takes_withdrawals)
-        assert member.federation().config.data.scales == (scales or {})
+@pytest.mark.parametrize("run", ["server-has-table", "server-has-none"])
+def test_its_member_goes_on_with_the_scale_that_it_had(archive, copy_of, said, in_background, run):
+    folder, tables = copy_of(f"mixed/{run}"), archive / "clinics"
+    before = said[f"mixed/{run}/server"]
+    settings = {"federation.rounds": 4} | ({"data.path": str(tables / "west.csv")} if "table" in run else {})
+    running = [
+        in_background(verifi.serve, "table", folder / "server", settings=settings, listen="127.0.0.1:0")
+    ]
+
+    def server_says(key):
+        for ended in (each for each in running if each.done()):
+            pytest.fail(f"it ended early, with {ended.result()}")
+        return status_of(folder / "server")[key]
+
+    until(lambda: server_says("address") != before["address"])
+    for name, table in (("old", "south.csv"), ("new", "north.csv")):
+        joining = {"server": server_says("address"), "data": tables / table}
+        running.append(in_background(verifi.join, folder / name, **joining))
+    until(lambda: server_says("finished") and server_says("accuracy_round") == 4)
+    assert [each["loss"] for each in server_says("history")] == pytest.approx(LOSSES[run], abs=1e-4)

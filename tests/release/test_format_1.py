@@ -3,7 +3,6 @@
 It holds a finished federation over TLS, whose client-0 has left. Its keys guard nothing.
 """
 
-import json
 import re
 import tarfile
 import threading
@@ -13,9 +12,8 @@ from pathlib import Path
 import pytest
 
 import verifi
+from stored_folders import answer, command, status_of
 from support import PATIENCE, address_of, until
-from support import verifi as command
-from verifi.client.state import ClientState
 
 SERVER_KEY = "25c41b604d91ac03575a1bb0df5f7bd84c6f0b76f91788927c849a9be92c921d"
 MODEL = "f5b3096b45238457f496e9218587ff89202fb05f5fa55deb5a1f1ad095015669"
@@ -32,13 +30,13 @@ def stored(tmp_path):
 
 
 def test_the_folders_open(stored):
-    server = json.loads(command("status", stored / "server", "--json").stdout)
+    server = status_of(stored / "server")
     assert (server["rounds"], server["members"], len(server["history"])) == (17, 3, 17)
     assert (server["model_sha256"], server["server_key"]) == (MODEL, SERVER_KEY)
-    leaver = json.loads(command("status", stored / "client-0", "--json").stdout)
+    leaver = status_of(stored / "client-0")
     assert (leaver["phase"], leaver["verdict"]) == ("left", server["leavers"][0])
     for folder in ("server", "client-0"):
-        assert command("report", stored / folder).returncode == 0
+        assert command("report", stored / folder).exit_code == 0
         # The style sheet names every verdict.
         shown = re.sub(
             r"<style.*?</style>|<[^>]*>", " ", (stored / folder / "report.html").read_text(), flags=re.S
@@ -47,10 +45,9 @@ def test_the_folders_open(stored):
 
 
 def test_the_receipt_verifies(stored):
-    checked = command("receipt", stored / "client-0" / "receipt.json", "--server-key", SERVER_KEY, "--json")
-    found = json.loads(checked.stdout)
+    code, found = answer("receipt", stored / "client-0" / "receipt.json", "--server-key", SERVER_KEY)
     assert set(found) >= {"valid", "server_signed", "server_key", "client_key", "claim", "verdict"}
-    assert (checked.returncode, found["claim"]["model_after"]) == (5, MODEL)
+    assert (code, found["claim"]["model_after"]) == (5, MODEL)
     assert found["verdict"]["verdict"] == "unproven"
 
 
@@ -67,9 +64,8 @@ def test_the_leavers_key_still_gives_the_same_tracer(stored):
     assert (verdict.tracer.z, verdict.tracer.retained_upper) == pytest.approx((-1.0319, 0.0848), abs=1e-3)
 
 
-def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored):
-    with ClientState(stored / "client-1") as member:
-        old_address = member.settings().server
+def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored, without_reports):
+    old_address = status_of(stored / "client-1")["server"]
     stop, state = threading.Event(), stored / "server"
     with ThreadPoolExecutor(4) as threads:
         try:

@@ -27,12 +27,11 @@ import numpy as np
 import pytest
 from ended_cases import text_of
 from safetensors.numpy import load_file
-from typer.testing import CliRunner
 
 import verifi
 from flower_apps import Nodes, final_arrays
+from stored_folders import answer, assert_holds, command, is_unproven, status_of
 from support import PATIENCE, until
-from verifi.cli.main import app
 from verifi.storage.folder import StateFolder
 
 PROVEN = ("tls/alice", "tls/bob/withdrawals/1", "flower/1")
@@ -56,46 +55,9 @@ def expected(unpacked, tmp_path, monkeypatch):
     return json.loads(Path("expected.json").read_text())
 
 
-def command(*arguments):
-    """In this process, since starting one takes longer than any of these commands."""
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-
-
-def answer(*arguments):
-    result = command(*arguments, "--json")
-    return result.exit_code, json.loads(result.stdout)
-
-
-def status_of(folder):
-    code, status = answer("status", folder)
-    assert code == 0
-    return status
-
-
 def audit_of(receipt, expected):
     files = expected["audits"][receipt]
     return answer("audit", receipt, "--model", files["model"], "--first", files["first"])
-
-
-def assert_holds(found, said, where):
-    """Fields may be added. An "erased" without a proof has another name now, and tests of its own."""
-    if isinstance(said, dict):
-        renamed = {"verdict", "reason"} if is_unproven(said) else set()
-        for key in said.keys() - renamed:
-            assert_holds(found[key], said[key], f"{where}: {key}")
-    elif isinstance(said, list):
-        assert len(found) == len(said), where
-        for index, pair in enumerate(zip(found, said, strict=True)):
-            assert_holds(*pair, f"{where}: {index}")
-    else:
-        assert found == said, where
-
-
-def is_unproven(said):
-    """Of a verdict, or of a row of the register."""
-    proof = said.get("proof")
-    status = proof["status"] if isinstance(proof, dict) else proof
-    return said.get("verdict") == "erased" and status != "verified"
 
 
 def digest_of(path):

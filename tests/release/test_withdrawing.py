@@ -1,79 +1,52 @@
-"""Withdrawals where the server, or the member's folder, is the released commit's."""
+"""A member that joined under commit 9d29e312, which kept no record of its updates or its files."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
+import hashlib
 
 import pytest
-from own_images import SETTINGS, bytes_of, files_holding, write_images
+from own_images import bytes_of, files_holding
 
 import verifi
-from support import PATIENCE, address_of, peek, until, warnings_in
-from verifi.client.status import client_status
-
-NAMES = ("ada", "bo")
-TWO = SETTINGS | {"federation.clients": 2, "federation.per_round": 2}
+from stored_folders import status_of
+from support import until, warnings_in
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, without_reports):
-    """Runs `serve` or `join` until the test ends."""
-    monkeypatch.setenv("VERIFI_CACHE", str(tmp_path / "cache"))
-    write_images(tmp_path, NAMES)
-    stop = threading.Event()
-    with ThreadPoolExecutor(3) as threads:
-        yield lambda function, *arguments, **options: threads.submit(
-            function, *arguments, **options, stop=stop
-        )
-        stop.set()
+def move_cache(cache, data):
+    """That release named a cache file after the folder of the images, which is elsewhere now."""
+    purpose = f"({f'{data.resolve()} train None'!a}, ImageDecoder(size=8, grey=True))"
+    [file] = cache.glob("decoded/*.bin")
+    file.rename(file.with_stem(hashlib.sha256(purpose.encode()).hexdigest()[:24] + file.suffixes[0]))
 
 
-def joining(folder, name):
-    return {"server": address_of(folder / "server"), "name": name, "data": folder / f"{name}-data"}
+def test_it_withdraws(copy_of, said, in_background, without_reports, tmp_path, monkeypatch, caplog):
+    folder, data, cache = copy_of("mixed/images"), copy_of("mixed/old-data"), copy_of("mixed/cache")
+    move_cache(cache, data)
+    monkeypatch.setenv("VERIFI_CACHE", str(cache))
+    running = [in_background(verifi.serve, "images", folder / "server", listen="127.0.0.1:0")]
 
+    def server_says(key):
+        for ended in (each for each in running if each.done()):
+            pytest.fail(f"it ended early, with {ended.result()}")
+        return status_of(folder / "server")[key]
 
-def has_trained(folder):
-    return peek(folder / "server", lambda state: state.position().latest) == TWO["federation.rounds"]
+    until(lambda: server_says("address") != said["mixed/images/server"]["address"])
+    address = server_says("address")
+    running.append(in_background(verifi.join, folder / "new", server=address, data=copy_of("mixed/new-data")))
+    # Only to learn where the server and the images are now.
+    old = in_background(verifi.join, folder / "old", server=address, data=data)
+    until(lambda: sorted(server_says("connected")) == ["new", "old"])
+    old.stop()
+    first, second, *_ = sorted(data.glob("3/*"))
+    traces = bytes_of(first)
+    assert files_holding(traces, cache)
+    first.unlink()
 
-
-def test_its_server_cannot_withdraw_and_the_member_is_unharmed(released, run, tmp_path):
-    flags = [part for key, value in TWO.items() for part in ("--set", f"{key}={value}")]
-    released("server", "images", "--state", tmp_path / "server", "--listen=127.0.0.1:0", "--insecure", *flags)
-    ada, _ = (run(verifi.join, tmp_path / name, **joining(tmp_path, name), insecure=True) for name in NAMES)
-    until(lambda: has_trained(tmp_path))
-    next((tmp_path / "ada-data").glob("3/*")).unlink()
-    with pytest.raises(verifi.RefusedError, match=r"release cannot withdraw records.*still a member"):
-        verifi.withdraw(tmp_path / "ada")
-    status = client_status(tmp_path / "ada")
-    assert (ada.done(), status.phase, status.withdrawing, status.updates) == (False, "member", False, 12)
-    assert not peek(tmp_path / "server", lambda state: state.cases(settled_too=True))
-    assert released("status", tmp_path / "ada").wait(PATIENCE) == 0
-    assert verifi.leave(tmp_path / "ada").tracer.z < 4
-
-
-def test_a_member_that_joined_under_it_withdraws(released, run, tmp_path, caplog):
-    run(verifi.serve, "images", tmp_path / "server", settings=TWO, listen="127.0.0.1:0", insecure=True)
-    run(verifi.join, tmp_path / "bo", **joining(tmp_path, "bo"), insecure=True)
-    flags = [f"--{key}={value}" for key, value in joining(tmp_path, "ada").items()]
-    old = released("client", "--state", tmp_path / "ada", "--insecure", *flags)
-    until(lambda: has_trained(tmp_path))
-    old.kill()
-    old.wait()
-    traces = bytes_of(gone := next((tmp_path / "ada-data").glob("3/*")))
-    assert files_holding(traces, tmp_path / "cache")
-    gone.unlink()
-
-    verdict = verifi.withdraw(tmp_path / "ada", records=1)
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict.verdict == "unproven" or "faint sign" in verdict.reason or "negative" in verdict.reason, (
-        verdict
-    )
+    verdict = verifi.withdraw(folder / "old", records=1)
+    assert verdict.verdict == "unproven", verdict
     assert (verdict.withdrawal.records, verdict.withdrawal.counted) == (1, False)
     assert (verdict.proof.status, "no record of its update" in verdict.proof.reason) == ("unavailable", True)
     assert any("rests on you" in text for text in warnings_in(caplog))
-    assert (client_status(tmp_path / "ada").updates, files_holding(traces, tmp_path)) == (12, [])
-    # It would take the next segment's updates for the first one's.
-    assert released("status", tmp_path / "ada").wait(PATIENCE) == 1
+    assert (status_of(folder / "old")["updates"], files_holding(traces, tmp_path)) == (12, [])
 
-    next((tmp_path / "ada-data").glob("3/*")).unlink()
-    verdict = verifi.withdraw(tmp_path / "ada")
+    second.unlink()
+    verdict = verifi.withdraw(folder / "old")
     assert (verdict.proof.status, verdict.withdrawal.counted) == ("verified", True)
