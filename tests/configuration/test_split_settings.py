@@ -24,7 +24,7 @@ from verifi.core.errors import ConfigError
 )
 @pytest.mark.parametrize("form", ["data.path={}", 'data.path="{}"', "data.path='{}'", '"data.path={}"'])
 def test_a_windows_path_keeps_its_backslashes(path, form):
-    words = split_settings(f"seed=1 {form.format(path)} data.label=a\\ b", "set")
+    words = split_settings(f"seed=1 {form.format(path)} data.label='a b'", "set")
     assert words == ["seed=1", f"data.path={path}", "data.label=a b"]
 
 
@@ -35,18 +35,9 @@ def test_a_windows_path_with_spaces_takes_quotes():
     ]
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        r"data.path=/srv/my\ scans\ \(old\)/Ann\'s seed=1",
-        r'data.label="the \"kind\" \d" data.ignore=\[a,\ b\]',
-        r"data.path=C:\\My\ scans\\new model.weights=\\\\nas\\share\\w",
-        r'data.path="C:\\scans\\" data.label=.\ x',
-        "data.scales='{age: [50, 20]}'\n\tdata.label='' #=1",
-    ],
-)
-def test_what_was_escaped_for_a_shell_means_the_same(text):
-    assert split_settings(text, "set") == shlex.split(text)
+def test_quotes_keep_spaces_and_nothing_is_a_comment():
+    words = split_settings("data.scales='{age: [50, 20]}'\n\tdata.label='' #=1", "set")
+    assert words == ["data.scales={age: [50, 20]}", "data.label=", "#=1"]
 
 
 @given(st.lists(st.text("aC=:.\\ '\"\né")))

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,12 +35,7 @@ _CASELESS_VALUES = {
     "unlearning.method",
 }
 
-# How a Windows path starts: C:\, .\ or \\host\. One with doubled backslashes was escaped for a shell.
-_WINDOWS_SETTING = re.compile(
-    r"""["']?[\w.-]+=["']?(?:[A-Za-z]:\\(?!\\)|\.\.?\\(?![\\ ])|\\\\[^\\\s]+\\(?![\\ ]))"""
-)
 _TYPED_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,30})(\.[0-9]+)?(e[-+]?[0-9]{1,2})?")
-_SPACES = " \t\r\n"
 
 
 class Setting(NamedTuple):
@@ -122,46 +118,13 @@ def build_config(settings: Iterable[Setting], base: Config | None = None) -> Con
 
 
 def split_settings(text: str, origin: str) -> list[str]:
-    """The `KEY=VALUE` words of one line, split and unquoted as a POSIX shell would, but for backslashes.
-
-    All are kept in a value that starts as a Windows path does. In any other, one is kept unless it
-    stands before a character that a shell would need it for.
-    """
-    words, at = [], 0
-    while at < len(text):
-        if text[at] in _SPACES:
-            at += 1
-        else:
-            word, at = _word_at(text, at, origin)
-            words.append(word)
-    return words
-
-
-def _word_at(text: str, at: int, origin: str) -> tuple[str, int]:
-    """The word that starts here, and where it ends."""
-    has_escapes = not _WINDOWS_SETTING.match(text, at)
-    word, quote = "", ""
-    while at < len(text) and (quote or text[at] not in _SPACES):
-        char, following = text[at], text[at + 1 : at + 2]
-        if char == "\\" and has_escapes and _is_escapable(following, quote):
-            word += following
-            at += 1
-        elif char == quote:
-            quote = ""
-        elif char in "\"'" and not quote:
-            quote = char
-        else:
-            word += char
-        at += 1
-    if quote:
-        raise ConfigError(f"{origin} has an unclosed quote.", "Close it.")
-    return word, at
-
-
-def _is_escapable(char: str, quote: str) -> bool:
-    if quote:
-        return quote == '"' and char in ('"', "\\")
-    return char.isascii() and not re.fullmatch(r"[\w.-]?", char)
+    """The `KEY=VALUE` words of one line, quoted as for a shell. Backslashes stay, for Windows paths."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    try:
+        return list(words)
+    except ValueError as error:
+        raise ConfigError(f"{origin} has an unclosed quote.", "Close it.") from error
 
 
 def parse_overrides(overrides: Overrides) -> list[Setting]:
