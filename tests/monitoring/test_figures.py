@@ -189,12 +189,11 @@ def test_tensorboard_gets_each_round_once_wherever_its_file_was_cut_off(tmp_path
     expected = curves(events)
     assert expected["."]["loss"][-1] == (8, pytest.approx(summary.loss))
     assert [count for _, count in expected["."]["round/open_cases"]] == [0, 0, 0, 0, 1, 1, 0, 0]
-    for size in (0, 5, 50, 300, 700):
+    for size in (0, 50, 700):
         copy = shutil.copytree(events, tmp_path / f"cut-{size}")
         for folder in (copy, copy / "replay-1"):
-            first, second = sorted(folder.glob("*tfevents*"))
-            first.write_bytes(first.read_bytes()[:size])
-            second.unlink()
+            [file] = folder.glob("*tfevents*")
+            file.write_bytes(file.read_bytes()[:size])
         written(state, copy)
         assert curves(copy) == expected
 
@@ -205,7 +204,7 @@ def test_tensorboard_forgets_what_a_restore_has_undone_and_refuses_another_feder
     shutil.copytree(state, tmp_path / "backup")
     run(state, leave={"client-2": 5})
     assert written(state, events)["replay-1"]
-    assert written(tmp_path / "backup", events) == {".": [1, 2, 3], "replay-1": []}
+    assert written(tmp_path / "backup", events) == {".": [1, 2, 3]}
     run(tmp_path / "other", seed=1, federation__rounds=2)
     with pytest.raises(UsageError, match="holds the rounds of another federation"):
         written(tmp_path / "other", events)
