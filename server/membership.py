@@ -47,9 +47,6 @@ def invite(
     is_new = require_own_folder(folder, "server")
     for path in paths:
         INVITATION.check(path)
-    # Before the server's first start, there is no file yet to be recognised.
-    if target.resolve() == database_of(folder, "server").resolve():
-        raise UsageError(f"{target} is the place of the server's database.", "Choose another --out.")
     make_folder(target if many else target.parent)
     authority = Authority(folder / "tls")
     if is_new:

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 RESTORE = "Restore the folder from a backup. Nothing in it was changed."
 _HEAD_BYTES = 1 << 16
+_DATABASES = ("server.db", "client.db", "authority.sqlite")
 
 _first_nodes: dict[Path, Path] = {}
 
@@ -33,6 +34,9 @@ class Export(NamedTuple):
             raise UsageError(
                 f"{path} does not end in {self.suffix}, so it was not written.", f"Name a {self.suffix} file."
             )
+        # Before a folder's first start, there is no file yet to be recognised.
+        if path.name in _DATABASES:
+            raise UsageError(f"{path} has the name of a state folder's database.", "Choose another.")
         try:
             mode = path.lstat().st_mode
         except OSError:
