@@ -12,7 +12,7 @@ import grpc
 
 from verifi.transport.authority import Authority
 from verifi.transport.certificates import SERVER_NAME, Identity
-from verifi.transport.channel import CHUNK_BYTES
+from verifi.transport.wire import CHUNK_BYTES
 
 _ROUNDS = 10
 

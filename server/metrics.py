@@ -12,7 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from ..core.coordinator.prover import progress_of
 from ..core.lifecycle import Case
 from ..core.summary import RoundRecord
-from ..transport.traffic import Traffic
+from ..transport.grpc_grid import Traffic
 from .activity import awaited, connected, rejected_updates
 from .metric_names import MetricNames, everyone_in
 from .outputs import last_score

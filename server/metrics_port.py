@@ -6,7 +6,6 @@ import threading
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Self
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
 from prometheus_client.registry import Collector
@@ -14,7 +13,7 @@ from prometheus_client.registry import Collector
 from ..core.errors import UsageError
 from ..transport.address import Address
 from ..transport.channel import cannot_listen, try_binding
-from ..transport.traffic import Traffic
+from ..transport.grpc_grid import Traffic
 from .metrics import federation_metrics, traffic_metrics
 from .state import ServerState
 
@@ -39,35 +38,31 @@ def metrics_address(text: str, listen: Address) -> Address:
 
 
 class MetricsPort(Collector):
-    """Answers scrapes inside a `with` block, on threads of its own, so also while the server is busy."""
+    """Answers scrapes until it is closed, on threads of its own, so also while the server is busy."""
 
     def __init__(self, address: Address, traffic: Traffic) -> None:
-        self.address = address
         self._traffic = traffic
         self._folder: Path | None = None
         self._turn = threading.Lock()
-
-    def __enter__(self) -> Self:
         # Not the library's global registry, which belongs to whatever program has called `serve`.
         registry = CollectorRegistry(auto_describe=False)
         registry.register(self)
         ProcessCollector(registry=registry)
-        try_binding(self.address, _FLAG)
+        try_binding(address, _FLAG)
         try:
-            self._http, _ = start_http_server(self.address.port, self.address.host, registry)
+            self._http, _ = start_http_server(address.port, address.host, registry)
         except OSError as error:
-            raise cannot_listen(self.address, str(error.strerror).lower(), _FLAG) from error
+            raise cannot_listen(address, str(error.strerror).lower(), _FLAG) from error
         self._http.handle_error = _log_failure  # type: ignore[method-assign]
-        self.address = Address(self.address.host, self._http.server_port)
-        return self
+        self.address = Address(address.host, self._http.server_port)
 
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._http.shutdown()
         self._http.server_close()
 
-    def follow(self, folder: Path) -> None:
+    def follow(self, state: ServerState) -> None:
         """Until then, a scrape gets only the process's own figures."""
-        self._folder = folder
+        self._folder = state.path
         log.info("Metrics are at http://%s/metrics", self.address)
         if not self.address.is_loopback:
             log.warning("Anyone who can reach that port can read the metrics.")

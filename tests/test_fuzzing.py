@@ -21,10 +21,8 @@ from verifi.core import messages
 from verifi.core.config import DataConfig
 from verifi.data.small_images import read_idx
 from verifi.data.survey import survey
-from verifi.transport.flower import allow_messages
-from verifi.transport.framing import frames, read_message
 from verifi.transport.invitation import Invitation
-from verifi.transport.wire import from_arrays, pack, to_arrays, unpack
+from verifi.transport.wire import allow_messages, frames, from_arrays, pack, read_message, to_arrays, unpack
 
 CASES = 300
 SECONDS = float(os.environ.get("VERIFI_FUZZ_SECONDS", "0"))
@@ -199,7 +197,7 @@ def test_wire_messages(tmp_path, leaver):
 
     def read(path):
         content = path.read_bytes()
-        if message := runner.run(read_message(Replay(content[1:]), lambda: 1 << 20)):
+        if message := runner.run(read_message(Replay(content[1:]).read, lambda: 1 << 20)):
             _, arrays = unpack(message, messages.TaskMessage if content[:1] == b"T" else messages.Reply)
             from_arrays(arrays, 3)
 

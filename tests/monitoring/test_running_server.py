@@ -86,7 +86,8 @@ def test_figures_hold_through_waits_a_kill_and_a_replay(tmp_path, start, in_back
     assert ports_of(psutil.Process(server.process.pid)) == {port_in(address), port_in(metrics)}
 
     def join(index):
-        return in_background(verifi.join, tmp_path / str(index), server=address, partition=index, task=Line)
+        options = {"server": address, "partition": index, "task": Line, "may_fail": index == 2}
+        return in_background(verifi.join, tmp_path / str(index), **options)
 
     join(0), join(2)
     until(lambda: awaiting(state) == ["For the start of training. Clients that have joined: 2 of 3."])

@@ -143,25 +143,16 @@ def test_ctrl_c_ends_a_wait_and_nothing_is_committed(store, tmp_path, number):
     assert (store.record("round", int), list((tmp_path / "arrays").iterdir())) == (1, [])
 
 
-def test_sigterm_ends_a_wait_though_its_handler_only_sets_a_flag(store, tmp_path):
+def test_a_servers_sigterm_ends_a_wait_though_its_handler_only_sets_the_stop_event(store, tmp_path):
     stop = threading.Event()
     with (
+        files.waits_ending_on(stop),
         handling(signal.SIGTERM, lambda *_: stop.set()),
         held(tmp_path / "server.db", then=lambda: signal.raise_signal(signal.SIGTERM)),
         pytest.raises(StateError, match=r"Stopped while another process kept .*server\.db locked"),
     ):
         commit_a_round(store)
-    assert stop.is_set() and store.record("round", int) == 1
-
-
-def test_a_stop_event_ends_a_wait(store, tmp_path):
-    stop = threading.Event()
-    with (
-        files.waits_ending_on(stop),
-        held(tmp_path / "server.db", then=stop.set),
-        pytest.raises(StateError, match="Stopped while"),
-    ):
-        commit_a_round(store)
+    assert store.record("round", int) == 1
 
 
 def test_a_share_without_locks_is_not_called_a_full_disk(store, tmp_path, monkeypatch):

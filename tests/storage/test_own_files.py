@@ -15,7 +15,7 @@ from support import simulate, tiny, tiny_flags
 from verifi.cli.main import app
 from verifi.client import flower_app, host
 from verifi.flower import Unlearning, setup
-from verifi.transport.flower import allow_messages
+from verifi.transport.wire import allow_messages
 
 TABLE = "name,kind,diagnosis\nbob,patient,benign\n"
 SHORT = tiny_flags(federation__rounds=1, federation__clients=2, federation__per_round=2)
@@ -106,7 +106,10 @@ def test_an_invitation_replaces_no_state(run, name):
     assert contents(run) == before
 
 
-@pytest.mark.parametrize(("names", "out"), [(["alice", "bob"], "out"), ("alice", "server/server.db")])
+@pytest.mark.parametrize(
+    ("names", "out"),
+    [(["alice", "bob"], "out"), ("alice", "server/server.db"), ("alice", "server/tls/authority.sqlite")],
+)
 def test_a_refused_invitation_makes_nothing(names, out):
     put("out/bob.json")
     with pytest.raises(verifi.UsageError):

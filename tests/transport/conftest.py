@@ -1,6 +1,5 @@
 import socket
 import threading
-import time
 from contextlib import ExitStack
 from datetime import timedelta
 
@@ -8,37 +7,15 @@ import grpc
 import numpy as np
 import pytest
 from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from watching import PATIENCE, Background
 
+from support import until
 from verifi.transport.address import Address
 from verifi.transport.authority import Authority
 from verifi.transport.certificates import SERVER_NAME
 from verifi.transport.enrolment import enrol
 from verifi.transport.grpc_client import ClientConnection, run_connections
 from verifi.transport.grpc_grid import GrpcGrid
-
-# Only a failing test waits this long.
-PATIENCE = 120
-
-
-class Clients(threading.Thread):
-    """`run_connections` in the background."""
-
-    def __init__(self, links):
-        super().__init__(daemon=True)
-        self.links, self.stop, self.errors = links, threading.Event(), None
-        self.start()
-
-    def run(self):
-        self.errors = run_connections(self.links, stop=self.stop)
-
-    def result(self):
-        self.join(PATIENCE)
-        assert not self.is_alive()
-        return self.errors
-
-    def close(self):
-        self.stop.set()
-        self.result()
 
 
 class Bench:
@@ -67,8 +44,8 @@ class Bench:
         return ClientConnection(name, address, changes["credentials"], handle or self.echo, finished)
 
     def start(self, *links):
-        clients = Clients(links)
-        self.stack.callback(clients.close)
+        clients = Background(run_connections, links, stop=threading.Event())
+        self.stack.callback(clients.stop)
         return clients
 
     def join(self, name, handle=None, **changes):
@@ -116,13 +93,7 @@ class Bench:
     def echo(message):
         return Message(message.content, reply_to=message)
 
-    @staticmethod
-    def until(condition):
-        deadline = time.monotonic() + PATIENCE
-        while not (value := condition()):
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
-        return value
+    until = staticmethod(until)
 
 
 @pytest.fixture

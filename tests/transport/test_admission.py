@@ -11,8 +11,9 @@ import pytest
 from verifi.core.errors import NetworkError, RefusedError, StateError
 from verifi.transport.address import Address
 from verifi.transport.authority import Authority
+from verifi.transport.certificates import new_authority, new_identity
+from verifi.transport.connecting import ADMITTED, ENROL, EXCHANGE
 from verifi.transport.enrolment import Credentials, enrol
-from verifi.transport.framing import ADMITTED, ENROL, EXCHANGE
 from verifi.transport.health import check_health
 
 
@@ -126,6 +127,15 @@ def test_a_member_cannot_pose_as_the_server(bench):
     posing = Authority(bench.folder / "tls")
     posing.server = bench.enrol("mallory").identity
     assert_refused(bench.refusal(bench.link("ada", address=bench.serve(posing).address)), "not certified by")
+
+
+def test_an_expired_server_certificate_points_to_the_clock(bench):
+    issuer = new_authority()
+    expired = Authority(bench.folder / "tls")
+    expired.server = new_identity(issuer, timedelta(days=-1), server=True)
+    credentials = bench.enrol("ada").model_copy(update={"identity": new_identity(issuer, timedelta(days=1))})
+    link = bench.link("ada", credentials=credentials, address=bench.serve(expired).address)
+    assert_refused(bench.refusal(link), "has expired. Check this machine's clock")
 
 
 def test_a_tls_mismatch_is_named_in_both_directions(bench):

@@ -11,9 +11,9 @@ import pytest
 from flwr.app import Message
 
 from verifi.core.errors import RefusedError
-from verifi.transport.channel import CHUNK_BYTES
-from verifi.transport.framing import ADMITTED, EXCHANGE, frames
+from verifi.transport.connecting import ADMITTED, EXCHANGE
 from verifi.transport.grpc_grid import STREAMS_PER_NAME
+from verifi.transport.wire import CHUNK_BYTES, frames
 
 
 def raw_stream(bench, identity):
@@ -45,8 +45,8 @@ def test_a_reply_above_the_limit_is_refused_without_being_held(bench):
         clients.result()
 
     assert peak_bytes(provoke) < 16 * CHUNK_BYTES
-    assert isinstance(clients.errors["ada"], RefusedError)
-    assert "above the limit of 4,194,304" in str(clients.errors["ada"])
+    assert isinstance(clients.result()["ada"], RefusedError)
+    assert "above the limit of 4,194,304" in str(clients.result()["ada"])
     assert bench.grid.traffic.refused_messages == 1
     assert bench.grid.pull_messages(message_ids) == []
 
@@ -126,11 +126,12 @@ def test_a_slow_client_is_spared_what_was_abandoned(bench):
     started.wait(120)
     # The second is too large for the buffers, so the third has to queue on the server.
     late += bench.grid.push_messages([bench.task(node, np.full(16 << 20, 2)), bench.task(node, [3])])
+    bench.until(lambda: list(bench.grid.unsent) == late[2:])
     bench.grid.limit_replies(65 << 20)
     bench.grid.abandon(late)
     release.set()
     assert bench.values(bench.ask(node, [4])) == [4]
-    assert seen in ([1, 2, 4], [1, 4])
+    assert seen == [1, 2, 4]
     assert bench.grid.pull_messages(late) == []
 
 

@@ -68,7 +68,8 @@ def test_every_kind_of_record_arrives_intact(bench):
     assert reply.content["config"]["blob"] == blob
 
 
-def test_many_links_work_at_the_same_time(bench):
+def test_many_links_work_at_the_same_time(bench, monkeypatch):
+    monkeypatch.setattr("verifi.transport.grpc_client._TURN_SECONDS", 0.005)
     everyone = threading.Barrier(100, timeout=120)
 
     def meet(message):
@@ -131,11 +132,20 @@ def test_an_expected_error_ends_one_link_and_a_bug_is_answered(bench):
     assert {name: str(error) for name, error in clients.result().items()} == {"ada": "No data."}
 
 
+def test_a_task_that_exits_ends_its_link_and_does_not_leave_it_silent(bench):
+    node, clients = bench.join("ada", lambda _: sys.exit(3))
+    bench.grid.push_messages([bench.task(node)])
+    assert "ended by SystemExit(3)" in str(clients.result()["ada"])
+
+
 BUSY_CLIENT = """
 import sys
-from verifi.core.cancellation import raise_if_cancelled
+from verifi.core.progress import raise_if_cancelled
 from verifi.transport.address import Address
 from verifi.transport.grpc_client import ClientConnection, run_connections
+
+if sys.argv[2] != "checks":
+    sys.modules[run_connections.__module__]._CANCELLING_SECONDS = 0.1
 
 def train(message):
     try:

@@ -3,10 +3,13 @@ import os
 import signal
 from contextlib import closing
 
+import numpy as np
 import pytest
+from flwr.app import Message, RecordDict
 
 from verifi.core.errors import DataError, VerifiError
 from verifi.transport.pool import WorkerPool
+from verifi.transport.wire import allow_messages, from_arrays, to_view
 
 
 def make_function(number):
@@ -18,7 +21,7 @@ def make_function(number):
             signal.raise_signal(signal.SIGTERM)
         if task == "no data":
             raise DataError("No data.", "Get some.")
-        return 1 / task
+        return task if isinstance(task, Message) else 1 / task
 
     return run
 
@@ -34,9 +37,18 @@ def test_results_errors_and_log_records_come_back_and_the_worker_goes_on(run, ca
         run("no data")
     with pytest.raises(RuntimeError, match="ZeroDivisionError") as bug:
         run(0)
-    assert "return 1 / task" in bug.value.__notes__[0]
+    assert "else 1 / task" in bug.value.__notes__[0]
     assert run(4) == 0.25
     assert caplog.messages == [f"Worker 0 got {task}." for task in ("no data", 0, 4)]
+
+
+@pytest.mark.parametrize("size", [3, 1 << 19])
+def test_a_message_crosses_both_ways(run, size):
+    allow_messages()
+    vector = np.arange(size, dtype=np.float32)
+    back = run(Message(RecordDict({"arrays": to_view(vector)}), 7, "train"))
+    assert back.metadata.dst_node_id == 7
+    assert np.array_equal(from_arrays(back.content["arrays"]), vector)
 
 
 def test_every_later_task_learns_of_a_dead_worker(run):

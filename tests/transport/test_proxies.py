@@ -1,6 +1,5 @@
 """Clients behind an HTTP proxy, which is a small real one on loopback."""
 
-import asyncio
 import base64
 import select
 import socket
@@ -12,18 +11,13 @@ from dataclasses import replace
 import pytest
 
 from verifi.core.errors import RefusedError
-from verifi.transport import event_loop
 from verifi.transport.address import Address
 from verifi.transport.authority import Authority
-from verifi.transport.channel import open_channel
 from verifi.transport.enrolment import enrol
 from verifi.transport.grpc_client import run_connections
-from verifi.transport.proxy import Proxy
 
 # It leads to this machine without counting as loopback, for which no proxy is used.
 HOST = "0.0.0.0"
-# Only ever given to the proxy, so no name server is asked.
-NAME = "fl.site.localhost"
 LOGIN = "ada:s3cret%2F"
 
 
@@ -86,32 +80,28 @@ def test_a_dead_proxy_is_named_without_its_password(bench, monkeypatch, caplog, 
     dead, link = bench.reserve_port(), far_link(bench)
     monkeypatch.setenv(variable, f"http://{LOGIN}@{dead}/")
     warning = first_warning(bench, caplog, link)
-    assert "nothing listens at the proxy's address" in warning
+    assert "nothing listens there" in warning
     for text in (warning, str(run_connections([link], patience=0.01)["ada"])):
-        assert f"through the proxy {dead} from {variable}" in text
+        assert f"the proxy in {variable}" in text
         assert f"add {HOST} to no_proxy" in text
         assert "s3cret" not in text
 
 
-@pytest.mark.parametrize(
-    ("status", "cause"), [(403, "forbids"), (407, "wants a valid"), (503, "cannot reach")]
-)
-def test_a_refusal_by_the_proxy_is_named_whatever_listens_on_the_direct_way(
-    bench, proxy, caplog, status, cause
-):
+@pytest.mark.parametrize("status", [403, 407, 503])
+def test_a_refusal_by_the_proxy_is_named_whatever_listens_on_the_direct_way(bench, proxy, caplog, status):
     proxy.status = status
     stranger = bench.serve(Authority(bench.folder / "other"))
     clients = bench.start(far_link(bench, stranger.address.port))
-    bench.until(lambda: clients.errors or "Waiting for the server" in caplog.text)
-    assert not clients.errors
-    assert f"the proxy {cause}" in caplog.text and f"(HTTP {status})" in caplog.text
+    bench.until(lambda: clients.done() or "Waiting for the server" in caplog.text)
+    assert not clients.done()
+    assert f"proxy returned response code {status}" in caplog.text
 
 
 def test_a_password_that_breaks_the_url_is_not_taken_for_the_proxys_name(bench, monkeypatch, caplog):
     port = bench.reserve_port().port
     monkeypatch.setenv("https_proxy", f"http://localhost:{port}/s3cret@127.0.0.1:1")
     warning = first_warning(bench, caplog, far_link(bench))
-    assert "the proxy in https_proxy" in warning and "percent-encoded" in warning
+    assert "the proxy in https_proxy" in warning
     assert f":{port}" not in warning
 
 
@@ -133,44 +123,16 @@ def test_a_tls_mismatch_is_found_through_the_proxy(bench, proxy, caplog, fault):
             Authority(bench.folder / "other") if "certified" in fault else None
         ).address
     clients = bench.start(link)
-    bench.until(lambda: clients.errors or "Waiting for the server" in caplog.text)
-    error = (clients.errors or {}).get("ada")
+    bench.until(lambda: clients.done() or "Waiting for the server" in caplog.text)
+    error = clients.stop().get("ada")
     assert isinstance(error, RefusedError)
-    assert fault in error.cause and f"the proxy {proxy.address}" in error.cause
-    assert "to no_proxy" in error.fix
+    assert fault in error.cause
+    assert "the proxy in https_proxy" in error.fix and "to no_proxy" in error.fix
 
 
-@pytest.mark.parametrize(
-    ("host", "environment", "is_used"),
-    [
-        (NAME, {}, True),
-        ("localhost", {}, False),
-        (HOST, {"no_proxy": f"a.example, {HOST} ,"}, False),
-        # To gRPC, the end of an IP address is a domain like any other.
-        (HOST, {"no_proxy": "0.0"}, False),
-        (HOST, {"no_proxy": ".0.0"}, False),
-        (NAME, {"no_proxy": "ite.localhost"}, True),
-        (NAME, {"no_proxy": "*,*.localhost,,."}, True),
-        (NAME, {"no_proxy": NAME, "no_grpc_proxy": ""}, True),
-        (HOST, {"no_grpc_proxy": HOST}, False),
-        (HOST, {"no_proxy": "0.0.0.9/8"}, False),
-        (HOST, {"no_proxy": "192.0.2.0/24,::/0,0.0.0.0/255.0.0.0"}, True),
-        (HOST, {"grpc_proxy": ""}, False),
-        (HOST, {"grpc_proxy": "socks5://127.0.0.1:1"}, False),
-        (HOST, {"grpc_proxy": "127.0.0.1:1"}, False),
-        (HOST, {"http_proxy": "http://127.0.0.1:1"}, True),
-    ],
-)
-def test_a_proxy_is_named_exactly_when_grpc_uses_it(bench, proxy, monkeypatch, host, environment, is_used):
-    for name, value in environment.items():
-        monkeypatch.setenv(name, value)
-    address = Address(host, bench.grid.address.port)
-
-    async def connect():
-        async with open_channel(address, bench.authority.visitor()) as channel:
-            await channel.channel_ready()
-
-    event_loop.run(asyncio.wait_for(connect(), 120))
-    assert bool(proxy.requests) == is_used
-    named = Proxy.for_server(address)
-    assert (named and named.address) == (proxy.address if is_used else None)
+@pytest.mark.parametrize(("host", "exempt"), [("localhost", ""), ("127.0.0.1", ""), (HOST, HOST)])
+def test_loopback_and_exempt_hosts_are_reached_directly(bench, proxy, monkeypatch, host, exempt):
+    monkeypatch.setenv("no_proxy", exempt)
+    node, _ = bench.join("ada", address=Address(host, bench.grid.address.port))
+    assert bench.values(bench.ask(node)).tolist() == [1, 2, 3]
+    assert proxy.requests == []

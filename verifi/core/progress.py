@@ -1,11 +1,18 @@
-"""Progress travels as log records, so that a terminal can draw bars and a log can keep plain lines."""
+"""Long work says how far it has got, and ends when it is asked to.
+
+Progress travels as log records, so that a terminal can draw bars and a log can keep plain lines.
+"""
 
 import logging
+import threading
+from contextvars import ContextVar
 from typing import NamedTuple
 
-from .cancellation import raise_if_cancelled
-
 log = logging.getLogger("verifi.progress")
+
+_NEVER = threading.Event()
+STOP = ContextVar("STOP", default=_NEVER)
+"""The event that cancels this thread's work: Ctrl-C sets a command's, and a connection's end its client's."""
 
 
 class Progress(NamedTuple):
@@ -22,3 +29,9 @@ def report_progress(label: str, done: int, total: int, detail: str = "") -> None
     raise_if_cancelled()
     progress = Progress(label, done, total, detail)
     log.info("%s %d/%d%s", label, done, total, detail and f", {detail}", extra={"progress": progress})
+
+
+def raise_if_cancelled() -> None:
+    """Unwinds any thread as Ctrl-C does the main one, past every `except Exception`."""
+    if STOP.get().is_set():
+        raise KeyboardInterrupt

@@ -3,7 +3,6 @@
 import errno
 import logging
 import os
-import signal
 import sys
 import threading
 import time
@@ -12,11 +11,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from types import FrameType
 from typing import BinaryIO, TypeVar
 
-from ..core.cancellation import raise_if_cancelled
 from ..core.errors import StateError
+from ..core.progress import raise_if_cancelled
 
 if sys.platform != "win32":
     import fcntl
@@ -178,22 +176,21 @@ def when_free(path: Path, attempt: Callable[[], T]) -> T:
     with suppress(InUseError):
         return attempt()
     began, next_reminder = time.monotonic(), _QUIET_SECONDS
-    with _noticing_sigterm() as terminated:
-        while True:
-            time.sleep(_PAUSE_SECONDS)
-            raise_if_cancelled()
-            with suppress(InUseError):
-                return attempt()
-            waited, stop = time.monotonic() - began, _stop.get()
-            if waited >= next_reminder:
-                log.warning("%s is locked by another process. Waiting for it (%.0f s so far).", path, waited)
-                next_reminder = waited + _REMINDER_SECONDS
-            # A process that is stopping still writes its last files, so it waits out a brief lock.
-            if waited >= _QUIET_SECONDS and (terminated.is_set() or (stop and stop.is_set())):
-                raise StateError(
-                    f"Stopped while another process kept {path} locked.",
-                    "End that process and start again: nothing was lost.",
-                )
+    while True:
+        time.sleep(_PAUSE_SECONDS)
+        raise_if_cancelled()
+        with suppress(InUseError):
+            return attempt()
+        waited, stop = time.monotonic() - began, _stop.get()
+        if waited >= next_reminder:
+            log.warning("%s is locked by another process. Waiting for it (%.0f s so far).", path, waited)
+            next_reminder = waited + _REMINDER_SECONDS
+        # A server that is stopping still writes its last files, so it waits out a brief lock.
+        if waited >= _QUIET_SECONDS and stop and stop.is_set():
+            raise StateError(
+                f"Stopped while another process kept {path} locked.",
+                "End that process and start again: nothing was lost.",
+            )
 
 
 @contextmanager
@@ -204,25 +201,6 @@ def waits_ending_on(stop: threading.Event) -> Iterator[None]:
         yield
     finally:
         _stop.reset(token)
-
-
-@contextmanager
-def _noticing_sigterm() -> Iterator[threading.Event]:
-    """A program's handler may only set a flag, which nobody reads during a wait. It is still called."""
-    terminated, earlier = threading.Event(), signal.getsignal(signal.SIGTERM)
-    if not callable(earlier) or threading.current_thread() is not threading.main_thread():
-        yield terminated
-        return
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        terminated.set()
-        earlier(number, frame)
-
-    signal.signal(signal.SIGTERM, handle)
-    try:
-        yield terminated
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,9 +1,14 @@
-"""The gRPC settings that both ends share, a client's channel, and the server's port."""
+"""What both ends share of gRPC: its settings and its event loop, a client's channel and the server's port."""
 
+import asyncio
+import concurrent.futures
 import errno
 import socket
 import sys
+import threading
+from collections.abc import Coroutine
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import grpc
 
@@ -12,11 +17,13 @@ from .address import Address
 from .certificates import SERVER_NAME, Identity
 from .silence import STALL_MS, watch_for_silence
 
-CHUNK_BYTES = 1 << 20
+_Result = TypeVar("_Result")
+_STOP_POLL_SECONDS = 0.1
+_CLEAN_UP_SECONDS = 5
 
 # gRPC's core sends and answers pings itself, so they go on however busy Python is.
 _OPTIONS: list[tuple[str, int | str]] = [
-    # Servers of every release hang up on clients that ping more often than every 5 s.
+    # Servers hang up on clients that ping more often than every 5 s.
     ("grpc.keepalive_time_ms", 10_000),
     # On Linux, gRPC also makes this the socket's TCP_USER_TIMEOUT.
     ("grpc.keepalive_timeout_ms", STALL_MS),
@@ -24,10 +31,11 @@ _OPTIONS: list[tuple[str, int | str]] = [
     # Bandwidth probes are pings too, and an unanswered one holds back all others. Without the watch, a
     # receiver's TCP would then have nothing to fail at. So the window stays at the size they start from.
     ("grpc.http2.bdp_probe", 0),
-    ("grpc.http2.lookahead_bytes", 4 * CHUNK_BYTES),
+    ("grpc.http2.lookahead_bytes", 4 << 20),
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.max_receive_message_length", 2 * CHUNK_BYTES),
+    # Twice `wire.CHUNK_BYTES`, which is not imported: a health check has no need of Flower.
+    ("grpc.max_receive_message_length", 2 << 20),
     # No compression: a small frame must not unpack into a large one.
     ("grpc.compression_enabled_algorithms_bitset", 1),
 ]
@@ -43,9 +51,44 @@ _SERVER_OPTIONS = [
     ("grpc.server.max_pending_requests_hard_limit", 20_000),
 ]
 
+_lock = threading.Lock()
+_loop: asyncio.AbstractEventLoop | None = None
+
+
+def shared_loop() -> asyncio.AbstractEventLoop:
+    """grpc.aio has one completion queue for the whole process, and two loops would race to read it."""
+    global _loop
+    with _lock:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            threading.Thread(target=_loop.run_forever, name="verifi-grpc", daemon=True).start()
+            allow_many_connections()
+            watch_for_silence()
+        return _loop
+
+
+def run_on_loop(work: Coroutine[Any, Any, _Result], stop: threading.Event | None = None) -> _Result | None:
+    """Wait for a coroutine. On Ctrl-C, or on `stop`, which gives None, cancel it and let it clean up."""
+    ended = threading.Event()
+
+    async def tracked() -> _Result:
+        try:
+            return await work
+        finally:
+            ended.set()
+
+    future = asyncio.run_coroutine_threadsafe(tracked(), shared_loop())
+    try:
+        while not concurrent.futures.wait([future], _STOP_POLL_SECONDS).done:
+            if stop is not None and stop.is_set():
+                return None
+        return future.result()
+    finally:
+        if future.cancel():
+            ended.wait(_CLEAN_UP_SECONDS)
+
 
 def open_channel(address: Address, identity: Identity | None, connect_seconds: int = 20) -> grpc.aio.Channel:
-    watch_for_silence()
     # A connection of its own, so that channels share neither a back-off nor a flow-control window.
     options = [*_OPTIONS, ("grpc.use_local_subchannel_pool", 1), ("grpc.enable_retries", 0)]
     # Despite its name, this is the time allowed for connecting, with all handshakes.
@@ -78,8 +121,6 @@ def allow_many_connections() -> None:
 def open_port(listen: Address, identity: Identity | None) -> tuple[grpc.aio.Server, Address]:
     """A server that is not yet started, and its actual address. Call it on the event loop."""
     try_binding(listen)
-    allow_many_connections()
-    watch_for_silence()
     server = grpc.aio.server(options=_SERVER_OPTIONS)
     try:
         if identity is None:

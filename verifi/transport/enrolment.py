@@ -7,11 +7,10 @@ from typing import Self
 
 from ..core.errors import NetworkError, ProtocolError, RefusedError, StateError
 from ..storage.files import make_folder, write_atomically
-from . import event_loop
 from .address import Address
 from .certificates import Identity, fingerprint, new_key, signing_request
-from .connecting import Connector
-from .framing import ENROL
+from .channel import run_on_loop
+from .connecting import ENROL, Connector
 from .invitation import IdentityFile, Invitation
 
 log = logging.getLogger(__name__)
@@ -66,11 +65,9 @@ def enrol(
         )
     address = address or invitation.address
     key, request = _key_and_request(folder)
-    connector = Connector(address, invitation.identity, patience)
-    try:
-        certificate = event_loop.run(_ask(connector, request), stop)
-    except event_loop.StoppedError:
-        raise NetworkError(f"Stopped before {invitation.name} could enrol at {address}.") from None
+    certificate = run_on_loop(_ask(Connector(address, invitation.identity, patience), request), stop)
+    if certificate is None:
+        raise NetworkError(f"Stopped before {invitation.name} could enrol at {address}.")
     try:
         identity = Identity(invitation.identity.authority, certificate.decode(), key)
         credentials = Credentials(
@@ -97,7 +94,7 @@ def _key_and_request(folder: Path) -> tuple[str, bytes]:
 
 
 async def _ask(connector: Connector, request: bytes) -> bytes:
-    certificate: bytes = await connector.until_done(
-        lambda channel: channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS)
-    )
-    return certificate
+    async with connector.patiently():
+        while True:
+            async with connector.attempt() as channel:
+                return bytes(await channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS))

@@ -9,26 +9,22 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 
 import grpc
 from flwr.app import Message
 
-from ..core.cancellation import CancellableThread
 from ..core.errors import VerifiError
-from . import event_loop
+from ..core.progress import STOP
 from .address import Address
-from .channel import allow_many_connections
-from .connecting import ConnectionLostError, Connector
+from .channel import run_on_loop
+from .connecting import ADMITTED, EXCHANGE, Connector
 from .enrolment import Credentials
-from .flower import allow_messages, failure_reply
-from .framing import ADMITTED, EXCHANGE, read_message, write_message
+from .wire import allow_messages, failure_reply, frames, read_message
 
 log = logging.getLogger(__name__)
 
 MAX_TASK_BYTES = 4 << 30
 _FLUSH_SECONDS = 30
-_NEWS_SECONDS = 1
 # One trains while the other waits for the disk. More would only fight over the interpreter.
 _CONNECTIONS_AT_WORK = 2
 # A task that takes longer, or hangs, gives up its turn and goes on.
@@ -56,42 +52,14 @@ class _HasNews(Exception):
     """Ends an idle stream, so that its client reconnects."""
 
 
-class _IdleConnections:
-    """Lets connections wait for a task or for news. One timer serves all, since a timer each is costly."""
-
-    def __init__(self) -> None:
-        self._waiting: dict[asyncio.Future[None], ClientConnection] = {}
-
-    async def watch(self) -> None:
-        while True:
-            await asyncio.sleep(_NEWS_SECONDS)
-            for news, connection in self._waiting.items():
-                if not news.done() and connection.has_news():
-                    news.set_result(None)
-
-    async def next_task(
-        self, stream: grpc.aio.StreamStreamCall, connection: ClientConnection
-    ) -> Message | None:
-        reading = asyncio.create_task(read_message(stream, lambda: MAX_TASK_BYTES))
-        news = asyncio.get_running_loop().create_future()
-        self._waiting[news] = connection
-        try:
-            await asyncio.wait([reading, news], return_when=asyncio.FIRST_COMPLETED)
-            if not reading.done():
-                raise _HasNews
-            return reading.result()
-        finally:
-            del self._waiting[news]
-            reading.cancel()
-
-
-class _TaskThread(CancellableThread):
+class _TaskThread(threading.Thread):
     """Answers one connection's tasks, off the event loop. Unlike an executor, it does not hold up an exit."""
 
     def __init__(self, connection: ClientConnection, turns: asyncio.Semaphore) -> None:
-        super().__init__(target=self._serve, name=connection.name, daemon=True)
+        super().__init__(name=connection.name, daemon=True)
         self.connection = connection
         self._turns = turns
+        self._cancelled = threading.Event()
         self._tasks: queue.SimpleQueue[tuple[Message, Future[Message]] | None] = queue.SimpleQueue()
         self.start()
 
@@ -107,10 +75,11 @@ class _TaskThread(CancellableThread):
             reply.cancel()
 
     def cancel(self) -> None:
-        self.cancelled = True
+        self._cancelled.set()
         self._tasks.put(None)
 
-    def _serve(self) -> None:
+    def run(self) -> None:
+        STOP.set(self._cancelled)
         while queued := self._tasks.get():
             self._handle_task(*queued)
             del queued  # An idle thread must not keep a model alive.
@@ -125,6 +94,9 @@ class _TaskThread(CancellableThread):
         except Exception as error:
             log.exception("%s failed on a %s message.", self.name, task.metadata.message_type)
             future.set_result(failure_reply(task, error))
+        except BaseException as error:
+            # A cancellation, which nobody waits for, or the likes of `sys.exit` in a user's code.
+            future.set_exception(VerifiError(f"{self.name} was ended by {error!r} during a task."))
 
 
 def run_connections(
@@ -142,11 +114,9 @@ def run_connections(
     for it inside `while_cancelling`. Ctrl-C then raises KeyboardInterrupt as usual.
     """
     allow_messages()
-    allow_many_connections()
     errors: dict[str, VerifiError] = {}
     turns = asyncio.Semaphore(_CONNECTIONS_AT_WORK * processes)
     threads = [_TaskThread(connection, turns) for connection in connections]
-    idle = _IdleConnections()
 
     async def keep(thread: _TaskThread) -> None:
         connection = thread.connection
@@ -155,19 +125,17 @@ def run_connections(
         try:
             while True:
                 with suppress(_HasNews):
-                    return await connector.until_done(partial(_exchange, thread, connector, idle))
+                    return await _exchange(thread, connector)
         except VerifiError as error:
             errors[connection.name] = error
 
     async def keep_all() -> None:
         async with asyncio.TaskGroup() as group:
-            watching = group.create_task(idle.watch())
-            await asyncio.gather(*(group.create_task(keep(thread)) for thread in threads))
-            watching.cancel()
+            for thread in threads:
+                group.create_task(keep(thread))
 
     try:
-        with suppress(event_loop.StoppedError):
-            event_loop.run(keep_all(), stop)
+        run_on_loop(keep_all(), stop)
     finally:
         for thread in threads:
             thread.cancel()
@@ -179,23 +147,37 @@ def run_connections(
     return errors
 
 
-async def _exchange(
-    thread: _TaskThread, connector: Connector, idle: _IdleConnections, channel: grpc.aio.Channel
-) -> None:
-    stream = channel.stream_stream(EXCHANGE)()
-    if ADMITTED in await stream.initial_metadata():
-        connector.connected()
-    while (task := await idle.next_task(stream, thread.connection)) is not None:
-        reply = await thread.answer(task)
-        # A write to a broken stream fails without the cause, which the next read then gives.
-        with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
-            await write_message(stream, reply)
-        # An idle connection must not keep two models alive.
-        del task, reply
-        if thread.connection.finished():
-            await _flush(stream)
-            return
-    raise ConnectionLostError("the server closed the connection")
+async def _exchange(thread: _TaskThread, connector: Connector) -> None:
+    """Answer tasks, on one stream after another, until the client is finished."""
+    async with connector.patiently():
+        while True:
+            async with connector.attempt() as channel:
+                stream = channel.stream_stream(EXCHANGE)()
+                if ADMITTED in await stream.initial_metadata():
+                    connector.connected()
+                while (task := await _next_task(stream, thread.connection)) is not None:
+                    reply = await thread.answer(task)
+                    # A write to a broken stream fails without the cause, which the next read then gives.
+                    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+                        for frame in frames(reply):
+                            await stream.write(frame)
+                    # An idle connection must not keep two models alive.
+                    del task, reply
+                    if thread.connection.finished():
+                        return await _flush(stream)
+                await connector.back_off("the server closed the connection")
+
+
+async def _next_task(stream: grpc.aio.StreamStreamCall, connection: ClientConnection) -> Message | None:
+    reading = asyncio.create_task(read_message(stream.read, lambda: MAX_TASK_BYTES))
+    try:
+        # On the full second, so that a process's idle connections all wake at once.
+        while not (await asyncio.wait([reading], timeout=1 - time.monotonic() % 1))[0]:
+            if connection.has_news():
+                raise _HasNews
+        return reading.result()
+    finally:
+        reading.cancel()
 
 
 async def _flush(stream: grpc.aio.StreamStreamCall) -> None:

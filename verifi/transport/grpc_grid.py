@@ -1,28 +1,32 @@
-"""A Flower `Grid` over one long-lived gRPC stream per client. Every stream is a new node."""
+"""Our Flower `Grid`s: their base, and the one over a long-lived gRPC stream for each client."""
 
 import asyncio
 import itertools
 import logging
 import threading
-from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+import time
+from abc import abstractmethod
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
 import grpc
-from flwr.app import Message
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+from flwr.supercore.run import Run
 from grpc_health.v1 import health, health_pb2_grpc
 
 from ..core.errors import RefusedError, StateError, VerifiError
-from . import event_loop
+from ..core.messages import PROTOCOL_VERSION
 from .address import Address
 from .authority import Authority
-from .channel import open_port
-from .flower import MailboxGrid
-from .framing import ADMITTED, SERVICE, dismissal, read_message, write_message
-from .traffic import CountedStream, Traffic
+from .channel import open_port, run_on_loop, shared_loop
+from .connecting import ADMITTED, service_name
+from .wire import RUN_ID, allow_messages, dismissal, frames, other_protocol, read_message
 
 log = logging.getLogger(__name__)
 
@@ -36,40 +40,138 @@ _FAREWELL_SECONDS = 60.0
 _SURPLUS_REPLIES = 10
 
 
+class MailboxGrid(Grid):
+    """Matches replies to messages for our grids. A subclass implements `send`, and calls `receive`."""
+
+    def __init__(self) -> None:
+        allow_messages()
+        self._run = Run.create_empty(RUN_ID)
+        self._message_ids = itertools.count(1)
+        self._lock = threading.Lock()
+        self._awaited: dict[str, int] = {}
+        self._replies: dict[str, Message] = {}
+        self._news = threading.Event()
+        self._failure: VerifiError | None = None
+
+    @abstractmethod
+    def send(self, message: Message) -> None:
+        """Start a message on its way, without blocking. One for a node that is gone is dropped."""
+
+    def name_of(self, node_id: int) -> str | None:
+        """The name that the transport has authenticated for a node, if it does that."""
+        return None
+
+    def receive(self, node_id: int, reply: Message) -> bool:
+        """Keep a reply if this node owes it. False means stale, repeated or somebody else's."""
+        message_id = reply.metadata.reply_to_message_id
+        with self._lock:
+            if self._awaited.get(message_id) != node_id:
+                return False
+            del self._awaited[message_id]
+            # The sender wrote this field, and could have named another node.
+            reply.metadata.__dict__["_src_node_id"] = node_id
+            self._replies[message_id] = reply
+        self.wake()
+        return True
+
+    def fail(self, error: VerifiError) -> None:
+        """From another thread: whoever next pulls messages gets this error."""
+        self._failure = error
+        self.wake()
+
+    def abandon(self, message_ids: Iterable[str]) -> None:
+        """Stop waiting for these replies."""
+        with self._lock:
+            for message_id in message_ids:
+                self._awaited.pop(message_id, None)
+                self._replies.pop(message_id, None)
+
+    def wake(self) -> None:
+        """End a `wait`, because a reply has arrived or a node has come or gone."""
+        self._news.set()
+
+    def wait(self, seconds: float) -> None:
+        self._news.wait(seconds)
+        self._news.clear()
+
+    def set_run(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        message_ids = []
+        for message in messages:
+            message_id = str(next(self._message_ids))
+            message.metadata.__dict__["_message_id"] = message_id
+            with self._lock:
+                self._awaited[message_id] = message.metadata.dst_node_id
+            self.send(message)
+            message_ids.append(message_id)
+        return message_ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        if self._failure:
+            raise self._failure
+        with self._lock:
+            return [self._replies.pop(each) for each in message_ids if each in self._replies]
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
+        message_ids = self.push_messages(messages)
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        replies = self.pull_messages(message_ids)
+        while len(replies) < len(message_ids) and time.monotonic() < deadline:
+            self.wait(0.1)
+            replies += self.pull_messages(message_ids)
+        self.abandon(message_ids)
+        return replies
+
+
+@dataclass
+class Traffic:
+    """Totals a server's frames as they pass, without what gRPC and TLS add. Only the event loop writes."""
+
+    received_bytes: int = 0
+    sent_bytes: int = 0
+    refused_messages: int = 0
+    """Those that were too large or malformed to be read."""
+
+
 class _NodeStream:
     """Carries messages to one client, and its replies to the grid. It lives on the event loop."""
 
     def __init__(
-        self,
-        node_id: int,
-        name: str | None,
-        context: grpc.aio.ServicerContext,
-        grid: "GrpcGrid",
-        read: Callable[[], Awaitable[Message | None]],
+        self, node_id: int, name: str | None, context: grpc.aio.ServicerContext, grid: "GrpcGrid"
     ) -> None:
         self.node_id = node_id
-        self.name = name
         self.is_open = True
         """False once the stream is ending, and takes no more messages."""
         self._label = name or f"node {node_id}"
         self._context = context
         self._grid = grid
-        self._read_message = read
-        self._outbox: dict[str, Message] = {}
+        self._outbox: deque[str] = deque()
+        """Only ids, so that a client that has stopped reading pins no model of a round that it missed."""
         self._news = asyncio.Event()
         self._unanswered = 0
         self._reason: str | None = None
         self._over = asyncio.Event()
 
-    def enqueue(self, message: Message) -> None:
-        if self.is_open and self._grid.is_awaited(message.metadata.message_id):
-            self._outbox[message.metadata.message_id] = message
+    def enqueue(self, message_id: str) -> None:
+        if self.is_open:
+            self._outbox.append(message_id)
             self._news.set()
-
-    def drop_abandoned(self) -> None:
-        """A client that has stopped reading must not pin the model of every round that it missed."""
-        if self._outbox:
-            self._outbox = {key: each for key, each in self._outbox.items() if self._grid.is_awaited(key)}
 
     def end(self, reason: str | None, within: float = _FAREWELL_SECONDS) -> None:
         """End after what is queued. With a reason the client stays away; without, it comes back."""
@@ -89,7 +191,6 @@ class _NodeStream:
                     task.result()
         finally:
             self.is_open = False
-            self._outbox.clear()
             for task in tasks:
                 task.cancel()
             with suppress(asyncio.CancelledError):
@@ -109,10 +210,11 @@ class _NodeStream:
             await self._wait_for_news()
 
     async def _write_next(self) -> None:
-        message = self._outbox.pop(next(iter(self._outbox)))
-        if self._grid.is_awaited(message.metadata.message_id):
+        if message := self._grid.unsent.pop(self._outbox.popleft(), None):
             self._unanswered += 1
-            await write_message(CountedStream(self._context, self._grid.traffic), message)
+            for frame in frames(message):
+                await self._context.write(frame)
+                self._grid.traffic.sent_bytes += len(frame)
 
     async def _wait_for_news(self) -> None:
         await self._news.wait()
@@ -139,7 +241,9 @@ class _NodeStream:
                 await asyncio.sleep(0.005)
 
     async def _read_reply(self) -> bool:
-        reply = await self._read_message()
+        reply = await read_message(
+            self._read_frame, lambda: self._grid.max_reply_bytes, self._grid.spill_folder
+        )
         if reply is None:
             return False
         self._unanswered -= 1
@@ -151,9 +255,14 @@ class _NodeStream:
                 log.info("Dropped a reply from %s that is no longer awaited.", self._label)
         return True
 
+    async def _read_frame(self) -> object:
+        if isinstance(frame := await self._context.read(), bytes):
+            self._grid.traffic.received_bytes += len(frame)
+        return frame
+
 
 class GrpcGrid(MailboxGrid):
-    """Connects a server to its clients. It listens inside a `with` block, with TLS if it has an authority."""
+    """Listens inside a `with` block, with TLS if it has an authority. Every stream is a new node."""
 
     def __init__(
         self,
@@ -167,30 +276,29 @@ class GrpcGrid(MailboxGrid):
         super().__init__()
         self.address = listen
         self.traffic = traffic or Traffic()
+        self.max_reply_bytes = DEFAULT_MAX_REPLY_BYTES
+        self.spill_folder = spill_folder
+        self.unsent: dict[str, Message] = {}
         self._authority = authority
-        self._max_reply_bytes = DEFAULT_MAX_REPLY_BYTES
-        self._spill_folder = spill_folder
-        self._loop = event_loop.shared_loop()
         self._node_ids = itertools.count(2)
-        self._streams_lock = threading.Lock()
         self._streams: dict[int, _NodeStream] = {}
+        """Only the event loop changes it, so other threads iterate over a copy."""
         self._streams_per_name: Counter[str | None] = Counter()
         self._names: dict[int, str | None] = {}
         self._closing = False
 
     def __enter__(self) -> Self:
-        event_loop.run(self._start())
+        run_on_loop(self._start())
         return self
 
     def __exit__(self, *_: object) -> None:
-        event_loop.run(self._stop())
+        run_on_loop(self._stop())
 
     def limit_replies(self, n_bytes: int) -> None:
-        self._max_reply_bytes = n_bytes
+        self.max_reply_bytes = n_bytes
 
     def get_node_ids(self) -> list[int]:
-        with self._streams_lock:
-            return [node_id for node_id, stream in self._streams.items() if stream.is_open]
+        return [node_id for node_id, stream in self._streams.copy().items() if stream.is_open]
 
     def name_of(self, node_id: int) -> str | None:
         """Never None under TLS, even after the stream ends: hanging up must not make a node anonymous."""
@@ -198,15 +306,13 @@ class GrpcGrid(MailboxGrid):
 
     def send(self, message: Message) -> None:
         if stream := self._streams.get(message.metadata.dst_node_id):
-            self._loop.call_soon_threadsafe(stream.enqueue, message)
+            self.unsent[message.metadata.message_id] = message
+            shared_loop().call_soon_threadsafe(stream.enqueue, message.metadata.message_id)
 
     def abandon(self, message_ids: Iterable[str]) -> None:
-        message_ids = list(message_ids)
-        node_ids = {self._awaited.get(message_id, 0) for message_id in message_ids}
-        super().abandon(message_ids)
-        for node_id in node_ids:
-            if stream := self._streams.get(node_id):
-                self._loop.call_soon_threadsafe(stream.drop_abandoned)
+        super().abandon(message_ids := list(message_ids))
+        for message_id in message_ids:
+            self.unsent.pop(message_id, None)
 
     async def _start(self) -> None:
         identity = self._authority.server if self._authority else None
@@ -216,15 +322,17 @@ class GrpcGrid(MailboxGrid):
         methods = {"Exchange": grpc.stream_stream_rpc_method_handler(self._exchange)}
         if self._authority is not None:
             methods["Enrol"] = grpc.unary_unary_rpc_method_handler(self._enrol)
-        self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, methods)])
+        for version in range(1, PROTOCOL_VERSION + 1):
+            refusal = grpc.stream_stream_rpc_method_handler(partial(_refuse_protocol, version))
+            served = methods if version == PROTOCOL_VERSION else dict.fromkeys(methods, refusal)
+            handler = grpc.method_handlers_generic_handler(service_name(version), served)
+            self._server.add_generic_rpc_handlers([handler])
         await self._server.start()
 
     async def _stop(self) -> None:
         self._closing = True
         await self._health.enter_graceful_shutdown()
-        with self._streams_lock:
-            streams = list(self._streams.values())
-        for stream in streams:
+        for stream in self._streams.values():
             stream.end(None, within=_CLOSING_SECONDS)
         await self._server.stop(grace=_CLOSING_SECONDS + 1)
 
@@ -238,16 +346,21 @@ class GrpcGrid(MailboxGrid):
             await context.abort(grpc.StatusCode.UNAVAILABLE, "the server is stopping")
         if name is not None and self._streams_per_name[name] >= STREAMS_PER_NAME:
             await context.abort(grpc.StatusCode.UNAVAILABLE, f"{name} has too many connections open")
-        counted = CountedStream(context, self.traffic)
-        read = partial(read_message, counted, lambda: self._max_reply_bytes, self._spill_folder)
-        stream = _NodeStream(next(self._node_ids), name, context, self, read)
-        self._add(stream)
+        node_id = next(self._node_ids)
+        self._names[node_id] = name
+        if (expired := node_id - _REMEMBERED_NAMES) not in self._streams:
+            self._names.pop(expired, None)
+        self._streams_per_name[name] += 1
+        stream = self._streams[node_id] = _NodeStream(node_id, name, context, self)
+        self.wake()
         try:
             with suppress(grpc.aio.InternalError):
                 await context.send_initial_metadata(((ADMITTED, "yes"),))
                 await stream.serve()
         finally:
-            self._remove(stream)
+            self._streams_per_name[name] -= 1
+            del self._streams[node_id]
+            self.wake()
 
     async def _consult(
         self, context: grpc.aio.ServicerContext, question: Callable[[Authority, str], _Result]
@@ -266,18 +379,9 @@ class GrpcGrid(MailboxGrid):
             await context.abort(grpc.StatusCode.UNAVAILABLE, "the server cannot use its list of members")
             raise
 
-    def _add(self, stream: _NodeStream) -> None:
-        self._names[stream.node_id] = stream.name
-        expired = stream.node_id - _REMEMBERED_NAMES
-        if expired not in self._streams:
-            self._names.pop(expired, None)
-        self._streams_per_name[stream.name] += 1
-        with self._streams_lock:
-            self._streams[stream.node_id] = stream
-        self.wake()
 
-    def _remove(self, stream: _NodeStream) -> None:
-        self._streams_per_name[stream.name] -= 1
-        with self._streams_lock:
-            self._streams.pop(stream.node_id, None)
-        self.wake()
+async def _refuse_protocol(version: int, _: object, context: grpc.aio.ServicerContext) -> None:
+    """With the status at which a client of any release stops, and shows the reason."""
+    refusal = f"This client's VeriFi is older than the server's. {other_protocol(version)}"
+    log.warning("Refused a connection from %s. %s", context.peer(), refusal)
+    await context.abort(grpc.StatusCode.PERMISSION_DENIED, refusal)

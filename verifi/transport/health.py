@@ -3,10 +3,9 @@
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from . import event_loop
 from .address import Address
 from .authority import Authority
-from .channel import open_channel
+from .channel import open_channel, run_on_loop
 
 _ANSWER_SECONDS = 10
 
@@ -23,6 +22,6 @@ def check_health(address: Address, authority: Authority | None) -> bool:
         return bool(answer.status == health_pb2.HealthCheckResponse.SERVING)
 
     try:
-        return event_loop.run(ask())
+        return bool(run_on_loop(ask()))
     except grpc.aio.AioRpcError:
         return False

@@ -1,11 +1,19 @@
-"""Worker processes that answer over a pipe, and never outlive their parent."""
+"""Worker processes that answer over a pipe, and never outlive their parent.
 
+A large array goes from memory to memory. The standard library's pool and loky's pickle it, which takes
+eight times the processor time for a ResNet-18.
+"""
+
+import copyreg
 import gc
+import io
 import logging
 import multiprocessing
 import os
+import pickle
 import queue
 import signal
+import socket
 import sys
 import threading
 import traceback
@@ -17,14 +25,15 @@ from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from typing import Any
 
+import numpy as np
+from flwr.app import Message
 from threadpoolctl import threadpool_limits
 
-from ..core.cancellation import raise_if_cancelled
 from ..core.errors import VerifiError
+from ..core.progress import raise_if_cancelled
 from ..learning.allocator import keep_freed_memory
 from ..learning.user_code import in_one_line
-from . import pipes
-from .flower import allow_messages
+from .wire import CHUNK_BYTES, allow_messages, join, split
 
 _MakeFunction = Callable[[int], Callable[..., Any]]
 _CANCELLATION_POLL_SECONDS = 0.1
@@ -34,7 +43,7 @@ class WorkerPool:
     """Runs clients' tasks in other processes, for a simulation and for `verifi client --workers`.
 
     A task's log records and its error come back with its result, as if it had run in this process.
-    Several threads may use the pool at once.
+    Flower messages may be among its arguments and its result. Several threads may use the pool at once.
     """
 
     def __init__(self, make_function: _MakeFunction, workers: int, *, fork: bool) -> None:
@@ -45,7 +54,7 @@ class WorkerPool:
         with ExitStack() as ending:
             for number in range(workers):
                 ours, theirs = context.Pipe()
-                pipes.widen(ours, theirs)
+                _widen(ours, theirs)
                 self._idle.put(ending.enter_context(ours))
                 arguments = theirs, make_function, number, log_level
                 process = context.Process(target=_work, args=arguments, daemon=True)
@@ -70,7 +79,7 @@ class WorkerPool:
             with suppress(queue.Empty):
                 worker = self._idle.get(timeout=_CANCELLATION_POLL_SECONDS)
         with suppress(ConnectionError):  # `result` will report it.
-            pipes.send(worker, arguments)
+            _send(worker, arguments)
         return worker
 
     def result(self, worker: Connection) -> Any:
@@ -79,7 +88,7 @@ class WorkerPool:
             # A cancelled wait leaves the worker busy: its result would be taken for another task's.
             while not worker.poll(_CANCELLATION_POLL_SECONDS):
                 raise_if_cancelled()
-            result, records = pipes.receive(worker)
+            result, records = _receive(worker)
         except (EOFError, ConnectionError):
             result = VerifiError("A worker process died, perhaps for lack of memory.", "Try fewer --workers.")
             records = []
@@ -140,7 +149,7 @@ def _work(pipe: Connection, make_function: _MakeFunction, number: int, log_level
 
     with suppress(EOFError, ConnectionError):
         while True:
-            pipes.send(pipe, (attempt(pipes.receive(pipe)), [records.get() for _ in range(records.qsize())]))
+            _send(pipe, (attempt(_receive(pipe)), [records.get() for _ in range(records.qsize())]))
 
 
 def _die_with_parent() -> None:
@@ -150,3 +159,46 @@ def _die_with_parent() -> None:
     while os.getppid() == parent.pid and parent.is_alive():
         parent.join(0.5)
     os._exit(1)
+
+
+def _widen(*ends: Connection) -> None:
+    """Let a small model be handed over without waiting for the other process to be scheduled."""
+    for end in ends if os.name == "posix" else ():
+        with socket.socket(fileno=os.dup(end.fileno())) as wrapped, suppress(OSError):
+            wrapped.setblocking(True)
+            wrapped.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+
+
+def _send(pipe: Connection, value: object) -> None:
+    large: list[memoryview] = []
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        # On Windows a pipe has no file descriptor.
+        if buffer.raw().nbytes < CHUNK_BYTES or os.name != "posix":
+            return True
+        large.append(buffer.raw())
+        return False
+
+    pickler = pickle.Pickler(pickled := io.BytesIO(), protocol=5, buffer_callback=is_small)
+    pickler.dispatch_table = copyreg.dispatch_table | {Message: _as_parts}
+    pickler.dump(value)
+    pipe.send((pickled.getvalue(), [len(view) for view in large]))
+    for view in large:
+        while view:
+            view = view[os.write(pipe.fileno(), view) :]
+
+
+def _as_parts(message: Message) -> tuple[Callable[..., Message], tuple[object, ...]]:
+    parts = [pickle.PickleBuffer(part) if isinstance(part, memoryview) else part for part in split(message)]
+    return join, (parts,)
+
+
+def _receive(pipe: Connection) -> Any:
+    pickled, sizes = pipe.recv()
+    buffers = [np.empty(size, np.uint8).data for size in sizes]
+    for rest in buffers:
+        while rest:
+            if not (count := os.readv(pipe.fileno(), [rest])):
+                raise EOFError
+            rest = rest[count:]
+    return pickle.loads(pickled, buffers=buffers)

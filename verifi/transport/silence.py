@@ -12,7 +12,6 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -72,7 +71,6 @@ class SilenceWatch:
             log.warning("Closed %s on which nothing had arrived for %d s.", which, SILENCE_SECONDS)
 
 
-@cache
 def watch_for_silence() -> None:
     if sys.platform == "linux":
         threading.Thread(target=SilenceWatch().run, name="verifi-silence", daemon=True).start()
