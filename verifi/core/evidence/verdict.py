@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from ..record import Count, Digest, Name, Record, Segment, few_of
-from . import released_verdicts
+from . import old_formats
 from .doubts import EXIT_STATUS, Caveat, Doubt, Outcome, outcome_of
 
 LIMITS_OF_ERASED = (
@@ -178,8 +178,8 @@ class Verdict(Record):
         """However a verdict was made or read, it says no more than its own evidence allows."""
         doubts, is_released = list(self.doubts), "doubts" not in self.model_fields_set
         if is_released:
-            doubts = released_verdicts.doubts_in(self.verdict, self.reason, self.warnings)
-            vars(self)["caveats"] = released_verdicts.caveats_in(self.reason)
+            doubts = old_formats.doubts_in(self.verdict, self.reason, self.warnings)
+            vars(self)["caveats"] = old_formats.caveats_in(self.reason)
         if self.tracer and min(self.tracer.groups.values(), default=0) < MIRROR_Z:
             doubts.append(Doubt.MIRROR_IMAGE)
         doubts += self.proof.doubts
