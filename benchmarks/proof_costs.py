@@ -20,7 +20,6 @@ from verifi.client.driver import ClientDriver
 from verifi.core.coordinator.bookkeeper import Bookkeeper
 from verifi.core.coordinator.ledger import Ledger
 from verifi.core.coordinator.prover import Prover
-from verifi.core.member.attestor import Attestor
 from verifi.core.member.verifier import Verifier
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.strategies.chain import _Aggregation
@@ -72,7 +71,7 @@ def timers() -> Iterator[None]:
         (Ledger, "add", timed("ledger", Ledger.add)),
         (ClientDriver, "_protected", timed("protecting", ClientDriver._protected)),
         (Verifier, "protect", timed("protect", Verifier.protect)),
-        (Attestor, "record", timed("record", Attestor.record)),
+        (Verifier, "_record", timed("record", Verifier._record)),
     ]
     with ExitStack() as stack:
         for owner, name, replacement in replacements:

@@ -53,7 +53,7 @@ class PartialUnlearner:
             client = stack.enter_context(ClientState(folder / "clients" / name))
             federation = client.federation()
             assert federation
-            self._attestors[name] = Attestor(client, federation)
+            self._attestors[name] = Attestor(client)
             self._listed[name] = ListedSum(
                 name=name, key=client.signing_key().public, digest=digest_of(total)
             )

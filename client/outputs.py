@@ -1,39 +1,87 @@
-"""The files of a closed case, for people: the verdict, the receipt, its models and two pages.
+"""The files in a member's folder that are for people: its copy of the model, and those of a closed case.
 
-A leaver's are in its folder, and those of a withdrawal in withdrawals/N.
+A leaver's verdict, receipt, models and pages are in the folder itself, and a withdrawal's in withdrawals/N.
 """
 
+import logging
 from pathlib import Path
 
-from ..core.evidence.references import SALTS_FILE
-from ..core.member.state import VerifierState
+from ..core.coordinator.repair import UNREPAIRED
+from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
+from ..core.errors import StateError
+from ..core.evidence.receipt import SALTS_FILE
+from ..core.layout import Vector
+from ..core.member.state import MemberState
+from ..core.messages import ModelVersion
 from ..core.record import Record
 from ..reports import tolerating_failure
-from ..storage.files import make_folder, write_atomically
+from ..storage.files import delete, make_folder, write_atomically
 from .state import ClientSettings, ClientState
 
+log = logging.getLogger(__name__)
 
-def write_outputs(state: VerifierState, *, report: bool, durable: bool = True) -> None:
-    findings, receipt = state.findings(), state.receipt()
-    assert findings and receipt
+_UNKNOWN_VERSION = ModelVersion(round=0, generation=0, cases=0)
+
+
+def description_of(state: ClientState) -> ModelDescription | None:
+    """From this member's own settings, since its files are saved as its training data was."""
     federation = state.federation()
-    assert federation and federation.layout
-    make_folder(state.path)
-    if (request := state.withdrawal_request()) and request.salts:
+    if not (federation and federation.data_schema and federation.layout):
+        return None
+    config, info = federation.config.with_data(**state.settings().reading), LocalModelInfo.stored(state.store)
+    return ModelDescription.of(config, federation.data_schema, federation.layout, info)
+
+
+def keep_copy(state: ClientState, model: Vector, version: ModelVersion, *, durable: bool) -> None:
+    """For `verifi predict`. A copy that cannot be written is no reason to stop being a member."""
+    name = state.settings().name
+    try:
+        # If the process ends after the file is written, the server still learns that there is one.
+        if state.copy_version() is None:
+            state.copy_version.put(_UNKNOWN_VERSION)
+        _write_description(state, state.path, durable)
+        _write_model(state, MODEL_FILE, model, durable)
+        state.copy_version.put(version)
+        if version.unrepaired:
+            then = "It is replaced once members have repaired it."
+            log.warning("The model that %s now holds %s. %s", name, UNREPAIRED, then)
+    except StateError as error:
+        outdated = " Its old copy may hold someone who has been erased." if state.held_model() else ""
+        log.warning("%s could not keep the model. %s%s", name, error.cause, outdated)
+
+
+def close_case(state: ClientState, case: MemberState, *, durable: bool) -> None:
+    """A copy from before the member's own case holds what was erased, so the judged model takes its place."""
+    if is_judged := case.judged_model.exists():
+        _write_description(state, case.path, durable)
+    if not (state.held_model() and (is_judged or case.traces())):
+        return
+    if is_judged:
+        _write_model(state, MODEL_FILE, case.judged_model(), durable)
+    else:
+        delete(state.path / MODEL_FILE)
+        log.warning("%s is deleted, since it holds what was to be erased.", state.path / MODEL_FILE)
+    state.copy_version.put(_UNKNOWN_VERSION)
+
+
+def write_outputs(case: MemberState, *, report: bool, durable: bool = True) -> None:
+    verdict, receipt = case.verdict(), case.receipt()
+    assert verdict and receipt
+    make_folder(case.path)
+    if (request := case.withdrawal_request()) and request.salts:
         salts = "".join(f"{salt}\n" for salt in request.salts).encode()
-        write_atomically(state.path / SALTS_FILE, salts, private=True, durable=durable)
-    for key, name in (("first", "first.safetensors"), ("judged", "model.safetensors")):
-        if state.store.has(key):
-            content = federation.layout.file_parts(state.store.vector(key))
-            write_atomically(state.path / name, content, durable=durable)
-    _write_record(state, "receipt.json", receipt, durable)
+        write_atomically(case.path / SALTS_FILE, salts, private=True, durable=durable)
+    for name, model in (("first.safetensors", case.first_model), (MODEL_FILE, case.judged_model)):
+        if model.exists():
+            _write_model(case, name, model(), durable)
+    write_atomically(case.path / "receipt.json", _file_of(receipt), durable=durable)
     if report:
-        with tolerating_failure(state.path, "certificate"):
-            write_certificate(state)
-        with tolerating_failure(state.path):
-            write_report(state)
+        with tolerating_failure(case.path, "certificate"):
+            write_certificate(case)
+        with tolerating_failure(case.path):
+            write_report(case)
     # Whoever waits for the verdict then finds the other files in place.
-    _write_record(state, "verdict.json", findings.verdict, durable)
+    write_atomically(case.path / "verdict.json", _file_of(verdict), durable=durable)
 
 
 def restore_outputs(state: ClientState) -> None:
@@ -42,39 +90,44 @@ def restore_outputs(state: ClientState) -> None:
             write_outputs(case, report=True)
 
 
-def has_outputs(state: VerifierState) -> bool:
+def has_outputs(case: MemberState) -> bool:
     """A client may be killed between storing a verdict and writing it, or an earlier release wrote it."""
-    path, findings = state.path / "verdict.json", state.findings()
     try:
-        return findings is not None and path.read_bytes() == _file_of(findings.verdict)
+        verdict = case.verdict()
+        return verdict is not None and (case.path / "verdict.json").read_bytes() == _file_of(verdict)
     except OSError:
         return False
 
 
-def write_report(state: VerifierState) -> Path:
+def write_report(case: MemberState) -> Path:
     """For the owner only, since it shows marked samples."""
     from ..reports.leaver_page import leaver_page
 
-    findings, federation = state.findings(), state.federation()
-    assert findings and federation
-    settings, marks = state.settings(), state.store.arrays("marks") or {}
-    address = settings.server if isinstance(settings, ClientSettings) else None
-    page = leaver_page(findings, state.claim(), marks, federation.data_schema, federation.server_key, address)
-    write_atomically(state.path / "report.html", page, private=True, durable=False)
-    return state.path / "report.html"
-
-
-def write_certificate(state: VerifierState) -> Path:
-    from ..reports.certificate import certificate_page
-
-    receipt, path = state.receipt(), state.path / "certificate.html"
-    assert receipt
-    write_atomically(path, certificate_page(receipt), durable=False)
+    findings, (federation, _), settings = case.findings(), case.joined(), case.settings()
+    assert findings
+    address, marks = settings.server if isinstance(settings, ClientSettings) else None, case.marks() or {}
+    page = leaver_page(findings, case.claim(), marks, federation.data_schema, federation.server_key, address)
+    write_atomically(path := case.path / "report.html", page, private=True, durable=False)
     return path
 
 
-def _write_record(state: VerifierState, name: str, record: Record, durable: bool) -> None:
-    write_atomically(state.path / name, _file_of(record), durable=durable)
+def write_certificate(case: MemberState) -> Path:
+    from ..reports.certificate import certificate_page
+
+    receipt = case.receipt()
+    assert receipt
+    write_atomically(path := case.path / "certificate.html", certificate_page(receipt), durable=False)
+    return path
+
+
+def _write_description(state: ClientState, folder: Path, durable: bool) -> None:
+    if description := description_of(state):
+        make_folder(folder)
+        write_atomically(folder / DESCRIPTION_FILE, description.file_content(), durable=durable)
+
+
+def _write_model(state: MemberState, name: str, model: Vector, durable: bool) -> None:
+    write_atomically(state.path / name, state.joined()[1].file_parts(model), durable=durable)
 
 
 def _file_of(record: Record) -> bytes:

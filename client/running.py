@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _NOTICE_SECONDS = 8
 _WRITING_SECONDS = 30
+_LATER = "Run this again when it is back."
 COURTESY_SECONDS = 3
 """How long a client that has its verdict tries to reach a server that may lack it, or have more proof."""
 
@@ -47,19 +48,27 @@ def run_clients(
     if options.only_accepts and not (spec and spec.given()):
         if signed and options.accept:
             return signed
-        if all(_runs_elsewhere(client) and not _verdict_of(client.folder) for client in clients):
+        if all(client.runs_elsewhere() and not _verdict_of(client.folder) for client in clients):
             log.info("That is stored, and holds for the running client too.")
             return signed
     asked = [client for client in clients if client.is_asked_to_leave]
-    was_undecided = False
-    if len(asked) == 1 and is_client_folder(asked[0].folder) and _runs_elsewhere(asked[0]):
-        clients, was_undecided = asked, _verdict_of(asked[0].folder) is None
-        _hand_over(clients[0], options, stop)
-    staying = [client for client in clients if not _verdict_of(client.folder)]
-    returning = [client for client in clients if client not in staying and _awaits_proof(client)]
-    # A verdict that has only just come cannot have gained anything.
-    returning = [] if was_undecided else returning
-    hosted = [client for client in clients if client in staying + returning or _owes_verdict(client)]
+    is_fresh = False
+    if len(asked) == 1 and is_client_folder(asked[0].folder) and asked[0].runs_elsewhere():
+        clients = asked
+        if is_fresh := not _verdict_of(asked[0].folder):
+            _hand_over(asked[0], options, stop)
+    staying, returning, hosted = [], [], []
+    for client in clients:
+        if not _verdict_of(client.folder):
+            staying.append(client)
+            hosted.append(client)
+        elif client.settings.server and not is_locked(client.folder):
+            with ClientState(client.folder) as stored:
+                # A verdict that has only just come cannot have gained anything.
+                returning += [client] if stored.awaits_proof() and not is_fresh else []
+                # It may have been killed between storing its verdict and sending it.
+                is_unsent = stored.claim() and not stored.has_sent_verdict()
+                hosted += [client] if is_unsent or client in returning else []
     if hosted and not stop.is_set():
         _host(hosted, options, spec, stop, patience if staying else COURTESY_SECONDS, workers)
     if not (staying or returning or options.asks_to_leave or options.accept or options.members):
@@ -88,7 +97,7 @@ def withdraw(
     """A client that was stopped runs until it has its verdict and has caught up."""
     from .runtime import TrainingRuntime
 
-    stop = threading.Event()
+    stop, name = threading.Event(), client.settings.name
     _accept(client, spec)
     with ClientState(client.folder) as stored:
         number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
@@ -96,7 +105,7 @@ def withdraw(
         def has_ended() -> bool:
             return stored.segment() > number or not stored.withdrawal_request()
 
-        if _runs_elsewhere(client):
+        if client.runs_elsewhere():
             _follow(client, stored, has_ended, stop, is_due=True)
         try:
             if not has_ended():
@@ -104,28 +113,26 @@ def withdraw(
         except NetworkError as error:
             if stored.segment() == number:
                 raise
-            log.warning("%s has not caught up yet. %s", client.settings.name, error)
-        if stored.segment() == number:
-            raise _why_no_withdrawal(stored)
-    return _withdrawal_of(client.folder, number, is_running=_runs_elsewhere(client))
+            log.warning("%s has not caught up yet. %s", name, error)
+        if stored.segment() > number:
+            return _written_verdict(stored, number, is_running=client.runs_elsewhere())
+        if stored.is_leaving():
+            raise VerifiError(f"{name} is leaving instead, which covers all of its records.", "Use --leave.")
+        raise VerifiError(f"The server stopped before the withdrawal of {name} had ended.", _LATER)
 
 
 def give_up(state: Path, spec: "TaskSpec | None" = None) -> Verdict:
     """End an open case with the evidence in hand. The receipt will say that the server signed nothing."""
     with ClientState(state) as stored:
-        withdrawal = stored.segment() if stored.is_withdrawing() else None
         if stored.phase() == Phase.MEMBER:
             raise UsageError(
                 f"No notice of the client in {state} has reached the server, so it has no case to end.",
                 "Use --leave while the server is running.",
             )
-    with lock_folder(state):
-        _driver(state, spec).conclude_alone()
-    if withdrawal:
-        return _withdrawal_of(state, withdrawal, is_running=False)
-    verdict = _verdict_of(state)
-    assert verdict
-    return verdict
+        segment = stored.segment()
+        with lock_folder(state):
+            _driver(state, spec).conclude_alone()
+        return _written_verdict(stored, segment)
 
 
 def check_model(
@@ -142,7 +149,10 @@ def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
     if not is_client_folder(client.folder):
         return None
     with ClientState(client.folder) as stored:
-        stored.change_acceptance(client.settings)
+        with stored.transaction():
+            trust = {"members": client.settings.members, "accept": client.settings.accept}
+            if (now := stored.settings().model_copy(update=trust)) != stored.settings():
+                stored.change_settings(now)
         latest = stored.latest_verdict()
         if not (latest and (stored.owes_new_verdicts() or stored.has_own_first_model() is None)):
             return latest
@@ -177,7 +187,7 @@ def _host(
             settle(client)
             if client.is_asked_to_leave and options.leave:
                 with ClientState(client.folder) as stored:
-                    stored.ask_to_leave()
+                    stored.wants_to_leave.put(True)
         # Only now, since a command that hands its request over has no need of PyTorch.
         from .host import host_clients
 
@@ -186,12 +196,10 @@ def _host(
 
 def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Event) -> None:
     """Follow a client that another process runs, until it has its verdict or that process is gone."""
-    if _verdict_of(client.folder):
-        return
     with ClientState(client.folder) as stored:
         stored.change_settings(client.settings)
         if options.leave:
-            stored.ask_to_leave()
+            stored.wants_to_leave.put(True)
         _follow(client, stored, (client.folder / "verdict.json").exists, stop, is_due=options.leave)
 
 
@@ -205,20 +213,16 @@ def _follow(
 ) -> None:
     announce_news(client.folder)
     name = client.settings.name
-    has_it = (
-        "acts on the request in a Flower run" if _is_flowers(client) else "is running and has the request"
-    )
+    has_it = "acts on the request in a Flower run" if client.is_flowers else "is running and has the request"
     log.info("%s %s. Ctrl-C here will not stop it.", name, has_it)
     silence = "No notice has been given yet."
     if is_due and client.settings.server:
         silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
         silence += f" {IF_MOVED}"
-    elif is_due and _is_flowers(client):
+    elif is_due and client.is_flowers:
         silence += " If the Flower run has ended, ask its operator to start it again."
-    if stored.withdrawal_request() and not _is_flowers(client):
-        silence += " If it was started before VeriFi was upgraded, start it again."
     said, due = "", time.monotonic() + _NOTICE_SECONDS
-    while _runs_elsewhere(client) and not has_ended() and not stop.wait(0.2):
+    while client.runs_elsewhere() and not has_ended() and not stop.wait(0.2):
         progress = "" if stored.phase() == Phase.MEMBER else stored.progress()
         if progress != said or time.monotonic() > due:
             if progress or not has_ended():
@@ -226,62 +230,28 @@ def _follow(
             said, due = progress, time.monotonic() + REMINDER_SECONDS
 
 
-def _runs_elsewhere(client: HostedClient) -> bool:
-    return _is_flowers(client) or is_locked(client.folder)
-
-
-def _is_flowers(client: HostedClient) -> bool:
-    return client.settings.run_by_flower and not client.settings.server
-
-
 def _verdict_of(folder: Path) -> Verdict | None:
     if not is_client_folder(folder):
         return None
     with ClientState(folder) as stored:
-        findings = stored.findings()
         restore_outputs(stored)
-    return findings.verdict if findings else None
+        return stored.verdict()
 
 
-def _withdrawal_of(folder: Path, number: int, *, is_running: bool) -> Verdict:
-    with ClientState(folder) as stored:
-        past, give_up_at = stored.past_segments()[number - 1], time.monotonic() + _WRITING_SECONDS
-        while is_running and not has_outputs(past) and time.monotonic() < give_up_at:
-            time.sleep(0.2)
-        restore_outputs(stored)
-        findings = past.findings()
-    assert findings
-    return findings.verdict
-
-
-def _why_no_withdrawal(stored: ClientState) -> VerifiError:
-    name = stored.settings().name
-    if stored.is_leaving():
-        return VerifiError(f"{name} is leaving instead, which covers all of its records.", "Use --leave.")
-    return VerifiError(
-        f"The server stopped before the withdrawal of {name} had ended.", "Run this again when it is back."
-    )
-
-
-def _awaits_proof(client: HostedClient) -> bool:
-    with ClientState(client.folder) as stored:
-        return stored.awaits_proof() and bool(client.settings.server) and not is_locked(client.folder)
-
-
-def _owes_verdict(client: HostedClient) -> bool:
-    """Whether it was killed between storing its verdict and sending it."""
-    with ClientState(client.folder) as stored:
-        receipt = stored.receipt()
-        has_claim = bool(client.settings.server and receipt and receipt.claim)
-        return has_claim and not stored.store.record("sent", bool) and not is_locked(client.folder)
+def _written_verdict(stored: ClientState, segment: int, *, is_running: bool = False) -> Verdict:
+    case, give_up_at = stored.segments()[segment - 1], time.monotonic() + _WRITING_SECONDS
+    while is_running and not has_outputs(case) and time.monotonic() < give_up_at:
+        time.sleep(0.2)
+    restore_outputs(stored)
+    verdict = case.verdict()
+    assert verdict
+    return verdict
 
 
 def _fail_if_leaving(client: HostedClient) -> None:
     with ClientState(client.folder) as stored:
         if stored.phase() == Phase.MEMBER and stored.wants_to_leave():
-            raise VerifiError(
-                "The server stopped before notice could be given.", "Run this again when it is back."
-            )
+            raise VerifiError("The server stopped before notice could be given.", _LATER)
         if stored.phase() != Phase.MEMBER:
             raise VerifiError(
                 f"The server stopped before it closed the case of {client.settings.name}.",

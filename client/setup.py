@@ -15,6 +15,7 @@ from ..core.evidence.members import accepted, names_in
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
+from ..storage.folder import is_locked
 from ..storage.own_files import require_own_folder
 from ..storage.text_file import read_members
 from ..transport.address import Address
@@ -51,9 +52,8 @@ class ClientOptions:
 
     @property
     def only_accepts(self) -> bool:
-        return bool(self.accept or self.members) and self == ClientOptions(
-            name=self.name, accept=self.accept, members=self.members
-        )
+        alone = ClientOptions(name=self.name, accept=self.accept, members=self.members)
+        return bool(self.accept or self.members) and self == alone
 
 
 class HostedClient(NamedTuple):
@@ -63,6 +63,13 @@ class HostedClient(NamedTuple):
     settings: ClientSettings
     invitation: Invitation | None
     is_asked_to_leave: bool
+
+    @property
+    def is_flowers(self) -> bool:
+        return self.settings.run_by_flower and not self.settings.server
+
+    def runs_elsewhere(self) -> bool:
+        return self.is_flowers or is_locked(self.folder)
 
 
 def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
@@ -125,16 +132,16 @@ def settle(client: HostedClient) -> None:
 
 
 def _hosted(folder: Path, name: str | None, partition: int | None, options: ClientOptions) -> HostedClient:
-    values: dict[str, object] = {}
+    before = None
     if is_client_folder(folder):
         with ClientState(folder) as state:
-            values = dict(state.settings())
+            before = state.settings()
     elif not (options.invite or options.server):
         raise UsageError(
             f"{folder} holds no client yet.",
             "Join with --invite FILE, or with --server HOST:PORT --insecure.",
         )
-    invitation = _invitation(options.invite, name or values.get("name"))
+    invitation = _invitation(options.invite, name or (before and before.name))
     is_meant = options.name in (None, name)
     given = {field.name: getattr(options, field.name) for field in fields(options)} | {
         "name": name or (invitation and invitation.name),
@@ -142,18 +149,17 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         "marker_is_chosen": True if options.marker else None,
         "leave_at": options.leave_at if is_meant else None,
         "data": options.data and str(Path(options.data).expanduser().resolve()),
-        "reading": _reading(values.get("reading"), options.settings),
+        "reading": _reading(before.reading if before else {}, options.settings),
         "server": options.server or (invitation and str(invitation.address)),
         "members": options.members and read_members(options.members),
         "insecure": False if invitation else options.insecure,
     }
-    before = ClientSettings.model_validate(values) if values else None
     earlier = before.accept if before else ()
     if before and given["members"] not in (None, before.members):
         # A new list says exactly who may sign.
         earlier = tuple(word for word in earlier if word not in names_in(earlier))
     given["accept"] = accepted([*earlier, *options.accept])
-    values |= {key: value for key, value in given.items() if value is not None}
+    values = dict(before or {}) | {key: value for key, value in given.items() if value is not None}
     if "name" not in values:
         raise UsageError("This client has no name.", "Give --name NAME, or --partition I for client-I.")
     checked_name(str(values["name"]))
@@ -170,16 +176,16 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         _ = MARKERS[settings.marker]
     if settings.server:
         Address.parse(settings.server)
-    if not (settings.insecure or invitation or is_client_folder(folder)):
+    if not (settings.insecure or invitation or before):
         raise UsageError(
             "Joining over TLS takes an invitation.", "Give --invite FILE, or --insecure for no TLS."
         )
     return HostedClient(folder, settings, invitation, is_meant and options.asks_to_leave)
 
 
-def _reading(remembered: object, overrides: Overrides) -> dict[str, JsonValue]:
+def _reading(remembered: dict[str, JsonValue], overrides: Overrides) -> dict[str, JsonValue]:
     """An empty value gives a setting back to the server."""
-    reading = dict(remembered) if isinstance(remembered, dict) else {}
+    reading = dict(remembered)
     for setting in parse_overrides(overrides):
         if (key := spelled(setting.key)) not in READING_SETTINGS:
             raise ConfigError(

@@ -7,16 +7,13 @@ from pydantic import Field, JsonValue
 
 from ..core.errors import UsageError
 from ..core.lifecycle import Phase
-from ..core.member.state import MemberSettings, VerifierState
-from ..core.member.tracer import Trace
+from ..core.member.state import MemberSettings, MemberState, required, stored
 from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
-from ..storage.folder_store import FolderState, FolderStore
+from ..storage.folder_store import FolderState
+from .migration import migrate_client
 
-_TABLES = (
-    "CREATE TABLE traces (round INTEGER PRIMARY KEY, amplitude REAL NOT NULL, marking INTEGER NOT NULL);"
-)
 _NEWS = ".news"
 REMINDER_SECONDS = 30
 """How long a leaver that waits goes without a word."""
@@ -68,39 +65,22 @@ def take_news(path: Path) -> bool:
     return True
 
 
-class ClientState(FolderState, VerifierState):
+class ClientState(FolderState, MemberState):
     """Keeps one member's state in SQLite. Other processes may open it while the client runs."""
 
     role = "client"
+    settings = required("settings", ClientSettings)
+    has_new_marker = stored("marker-changed", bool, False)
+    has_sent_verdict = stored("sent", bool, False)
 
     @staticmethod
     def create(path: Path, settings: ClientSettings, secret: bytes, *, durable: bool = True) -> None:
         make_folder(path, private=True)
         records = {"client/secret": f'"{secret.hex()}"', "client/settings": settings.model_dump_json()}
-        StateFolder.create(path, "client", _TABLES, records, durable=durable)
+        StateFolder.create(path, "client", "", records, durable=durable)
 
-    def settings(self) -> ClientSettings:
-        return self.store.required("settings", ClientSettings)
-
-    def put_trace(self, trace: Trace) -> None:
-        self.folder.execute("INSERT OR REPLACE INTO traces VALUES (?, ?, ?)", *trace)
-
-    def traces(self) -> list[Trace]:
-        rows = self.folder.execute("SELECT round, amplitude, marking FROM traces ORDER BY round")
-        return [Trace(number, amplitude, bool(marking)) for number, amplitude, marking in rows]
-
-    def drop_traces(self) -> None:
-        self.folder.execute("DELETE FROM traces")
-
-    def segment_store(self, number: int) -> FolderStore:
-        return FolderStore(self.folder, f"{self.role}/segments/{number}")
-
-    def change_acceptance(self, settings: ClientSettings) -> None:
-        """Any process may do this at any time, unlike most changes of settings."""
-        with self.transaction():
-            trust = {"members": settings.members, "accept": settings.accept}
-            if (now := self.settings().model_copy(update=trust)) != self.settings():
-                self.change_settings(now)
+    def migrate(self) -> None:
+        migrate_client(self.folder, self)
 
     def change_settings(self, settings: ClientSettings) -> None:
         before = self.settings()
@@ -116,7 +96,10 @@ class ClientState(FolderState, VerifierState):
                 )
         with self.transaction():
             if settings.marker != before.marker:
-                self.store.put_record("marker-changed", True)
-            if (settings.members, settings.accept) != (before.members, before.accept):
-                self.owe_new_verdicts()
-            self.store.put_record("settings", settings)
+                self.has_new_marker.put(True)
+            if (settings.members, settings.accept) != (
+                before.members,
+                before.accept,
+            ) and self.latest_verdict():
+                self.owes_new_verdicts.put(True)
+            self.put_settings(settings)

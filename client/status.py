@@ -8,7 +8,6 @@ from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
 from ..core.record import Record
 from ..storage.folder import is_locked
-from .model_copy import held_version
 from .state import ClientState
 
 
@@ -37,19 +36,12 @@ class ClientStatus(Record):
     unaccepted_first_model: str | None = None
 
 
-def unaccepted_first_model(state: ClientState) -> str | None:
-    """The digest of one that the member could not make itself."""
-    federation = state.federation()
-    if state.has_own_first_model() is not False or not (federation and federation.layout):
-        return None
-    digest = federation.layout.digest(state.store.vector("first"))
-    return None if digest in state.settings().accept else digest
+unaccepted_first_model = ClientState.unaccepted_first_model  # TRANSITION
 
 
 def client_status(folder: Path) -> ClientStatus:
     with ClientState(folder) as state, state.folder.snapshot():
-        settings, federation, findings = state.settings(), state.federation(), state.findings()
-        held = held_version(state)
+        settings, federation, held = state.settings(), state.federation(), state.held_model()
         known = {*(settings.members or state.roster() or ()), *names_in(settings.accept)}
         return ClientStatus(
             name=settings.name,
@@ -62,11 +54,11 @@ def client_status(folder: Path) -> ClientStatus:
             client_key=fingerprint(state.signing_key().public),
             tracer=settings.tracer,
             updates=len(state.traces()),
-            verdict=findings.verdict if findings else None,
+            verdict=state.verdict(),
             withdrawing=state.withdrawal_request() is not None,
-            withdrawals=tuple(found.verdict for past in state.past_segments() if (found := past.findings())),
+            withdrawals=tuple(filter(None, (past.verdict() for past in state.past_segments()))),
             model_round=held.round if held and held.round else None,
             model_unrepaired=held is not None and held.unrepaired,
             accepted=tuple(sorted(known - {settings.name})),
-            unaccepted_first_model=unaccepted_first_model(state),
+            unaccepted_first_model=state.unaccepted_first_model(),
         )

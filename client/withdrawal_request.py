@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..core.errors import UsageError
-from ..core.evidence.references import SALT_BYTES, hash_of
+from ..core.evidence.receipt import SALT_BYTES, hash_of
 from ..core.evidence.verdict import MOST_REFERENCES, Withdrawal
 from ..core.layout import TASK_SCHEMA
 from ..core.member.state import FederationInfo, WithdrawalRequest
@@ -53,7 +53,9 @@ def ask_to_withdraw(
             remaining.clear()
             remaining.add(reading)
         state.change_settings(settings)
-        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time()))
+        state.withdrawal_request.put(
+            WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time())
+        )
     return number
 
 
@@ -119,10 +121,10 @@ def _refuse_unchanged_data(state: ClientState, said: Particulars) -> None:
     if state.is_withdrawing():
         log.warning("No record has gone from the data of %s. Any that it still has are learned again.", name)
         return
-    fix, findings = "Remove the records first.", past[-1].findings() if past else None
-    if findings:
-        fix += f" Its last withdrawal is '{findings.verdict.verdict}', in {past[-1].path}."
-        if findings.verdict.verdict != "erased":
+    fix, last = "Remove the records first.", past[-1].verdict() if past else None
+    if last:
+        fix += f" Its last withdrawal is '{last.verdict}', in {past[-1].path}."
+        if last.verdict != "erased":
             if said.records:
                 return
             fix += " To try that again, give --records with their number."

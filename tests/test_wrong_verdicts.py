@@ -139,7 +139,7 @@ class TestSettings:
     def test_norms_are_obeyed_only_by_a_member_that_joined_under_their_method(self, joined_under, is_scaled):
         federation = Federation(unlearning__method=joined_under)
         Verifier(federation.clients["ada"]).recognise(greeting(federation, unlearning__method="federaser"))
-        _, update = train(federation, "ada", norms=(1000, 1000))
+        _, update = train(federation, "ada", target_norms=(1000, 1000))
         # An ordinary update has the norm 0.7.
         assert (np.linalg.norm(update) > 2) == is_scaled
 

@@ -32,6 +32,7 @@ from verifi.core.evidence.signing import SigningKey, fingerprint
 from verifi.core.evidence.sketch import PUBLIC_SIZE, sketch
 from verifi.core.layout import norm
 from verifi.core.member.attestor import Attestor
+from verifi.core.member.state import MemberState
 from verifi.core.member.verifier import Verifier
 
 ROUNDS = 6
@@ -252,7 +253,7 @@ def test_what_a_member_signs_does_not_depend_on_its_private_key(monkeypatch):
     answers = []
     for key in (b"a" * 32, b"b" * 32):
         monkeypatch.setattr(
-            Attestor, "_private_sketch", lambda self, vector, key=key: sketch(vector, key, 32)
+            MemberState, "private_sketch", lambda self, vector, key=key: sketch(vector, key, 32)
         )
         forger = Forger()
         forger.sums["bo"][0] = np.nextafter(forger.sums["bo"][0], np.float32(9))
@@ -284,7 +285,7 @@ def test_a_tensor_left_uncovered(forger):
 def test_the_leaver_checks_that_too_in_case_nobody_else_is_listed(forger, changes):
     forger.sums = {}
     receipt, ada = forger.receipt(forger.statement(**changes)), forger.federation.clients["ada"]
-    assert Attestor(ada, ada.federation()).size_in(receipt.proof.statement, forger.history).status == "failed"
+    assert Attestor(ada).size_in(receipt.proof.statement, forger.history).status == "failed"
 
 
 def test_a_leavers_norm_inflated_to_make_room(forger):

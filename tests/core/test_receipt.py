@@ -143,7 +143,7 @@ def countersigned(envelope, count=1):
     """A stranger's valid signature comes first, under the signer's own `keyid`."""
     payload, kind = base64.b64decode(envelope["payload"]), envelope["payloadType"].encode()
     message = b"DSSEv1 %d %b %d %b" % (len(kind), kind, len(payload), payload)
-    proofs = (SigningKey(bytes([200 + number]) * 32).prove(message) for number in range(count))
+    proofs = (SigningKey(bytes([200 + number]) * 32).sign(message) for number in range(count))
     further = [
         envelope["signatures"][0] | {"sig": base64.b64encode(bytes.fromhex(each)).decode()} for each in proofs
     ]

@@ -1,6 +1,6 @@
 import pytest
 
-from verifi.core.evidence.doubts import Doubt
+from verifi.core.evidence.verdict import Doubt
 from verifi.core.member import conclusions
 from verifi.core.member.conclusions import alarm_level, doubt, judge_with_tracer, judge_without_tracer
 from verifi.core.member.detector import BEFORE_NOTICE, GROUPS, Amount, Detection

@@ -6,9 +6,8 @@ import pytest
 from ended_cases import CASES, LONGEST_LIST, MARKUP, QUESTIONS, facts_of, page_of, played, text_of
 
 from verifi.cli.display import say_verdict
-from verifi.core.evidence.doubts import Caveat
 from verifi.core.evidence.signing import fingerprint
-from verifi.core.evidence.verdict import TracerResult, Withdrawal
+from verifi.core.evidence.verdict import Caveat, TracerResult, Withdrawal
 from verifi.reports.endings import Facts
 from verifi.reports.overview import overview_of
 

@@ -97,7 +97,7 @@ class _ProgressBars(_PlainLines):
         self.display.console.print(Text(text, style=style))
 
     def show_progress(self, progress: Progress, text: str) -> None:
-        label, done, total, detail = progress
+        label, done, total, detail = progress[:4]
         if waiting := [each for each in self._tasks if each.startswith("Waiting") and each != label]:
             self.display.remove_task(self._tasks.pop(waiting[0]))
         if label not in self._tasks:
@@ -158,15 +158,13 @@ def say_fact(label: str, text: object) -> None:
 
 
 def say_verdict(verdict: "Verdict") -> None:
-    from ..core.evidence.verdict import never_trained
-
     bound = verdict.qualified()
     headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
     if verdict.withdrawal:
         say_fact("Records", verdict.withdrawal.in_words())
     say_fact("Why", verdict.reason)
-    if never_trained(verdict):
+    if verdict.never_trained:
         say_fact("Verdict", "It is 'inconclusive' only because there was nothing to test.")
     else:
         _say_tests(verdict)

@@ -52,11 +52,10 @@ def receipt(
 
     Example: verifi receipt alice/receipt.json
     """
-    from ..core.evidence.carried_proof import as_it_stands
-    from ..core.evidence.doubts import EXIT_STATUS
+    from ..core.evidence.audit import as_it_stands
     from ..core.evidence.receipt import receipt_digest
     from ..core.evidence.signing import fingerprint
-    from ..core.evidence.verdict import LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
+    from ..core.evidence.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
@@ -179,7 +178,6 @@ def key(
     """
     from ..client.state import clients_under, is_client_folder
     from ..client.status import client_status
-    from ..core.evidence.members import member_line
 
     folders = [folder] if is_client_folder(folder) else clients_under(folder)
     if not folders:
@@ -188,7 +186,7 @@ def key(
             "Each member prints its own line. A list from the server would not show that they exist.",
         )
     for client in map(client_status, folders):
-        print(member_line(client.name, client.client_key))
+        print(client.name, client.client_key)
 
 
 def _receipt_in(path: Path) -> Path:
@@ -196,7 +194,7 @@ def _receipt_in(path: Path) -> Path:
 
 
 def _salt_of(reference: str, judgement: "Judgement | None", given: str | None, receipt: Path) -> str:
-    from ..core.evidence.references import SALTS_FILE, salt_of
+    from ..core.evidence.receipt import SALTS_FILE, salt_of
     from ..storage.text_file import read_salts
 
     withdrawal, file = judgement.verdict.withdrawal if judgement else None, receipt.with_name(SALTS_FILE)

@@ -4,8 +4,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from .dates import time_in_words
-from .evidence.doubts import Outcome
-from .evidence.verdict import Verdict, never_trained
+from .evidence.verdict import Outcome, Verdict
 from .lifecycle import CaseRecord
 from .record import Record
 from .summary import Summary
@@ -89,7 +88,7 @@ def _request(case: CaseRecord, verdict: Verdict | None, now: datetime) -> Reques
         method=case.method,
         verdict=verdict.verdict if verdict else None,
         proven=bool(verdict and verdict.is_proven),
-        nothing_to_erase=bool(verdict and never_trained(verdict) and not case.contributed_rounds),
+        nothing_to_erase=bool(verdict and verdict.never_trained and not case.contributed_rounds),
         proof=proof.status if proof else None,
         proof_checked_by="member" if verdict else "server" if proof else None,
         keys_checked=bool(proof and proof.keys_checked),

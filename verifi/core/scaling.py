@@ -1,9 +1,8 @@
 """How far all contributions may be scaled down before an honest case would fail the leaver's own checks."""
 
+from .evidence.overlaps import layers_out_of_line, overlaps_of
 from .evidence.proof import LARGEST_SHRINKAGE
 from .layout import Layout, Vector, norm
-from .member.conclusions import layers_out_of_line
-from .member.detector import overlaps_of
 
 _STEP = 1.1
 # Training goes on during the case, and later leavers shrink the model further.

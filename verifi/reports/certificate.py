@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..core.evidence.carried_proof import as_it_stands
+from ..core.evidence.audit import as_it_stands
 from ..core.evidence.receipt import Receipt, receipt_digest
 from ..core.evidence.signing import fingerprint
 from .endings import Facts

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 
 import matplotlib.style
 import numpy as np
-from cycler import cycler
 from markupsafe import Markup, escape
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from numpy.typing import NDArray
 from PIL import Image
 

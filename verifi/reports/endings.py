@@ -6,9 +6,8 @@ The verdict decides. These words may say less than it does, and never more.
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ..core.evidence.doubts import Doubt
 from ..core.evidence.receipt import Claim
-from ..core.evidence.verdict import ProofResult, Verdict, had_nothing_to_erase, never_trained, percent_up
+from ..core.evidence.verdict import Doubt, ProofResult, Verdict, accept_options, percent_up
 from ..core.member.conclusions import alarm_level
 from ..core.record import few_of
 
@@ -86,7 +85,7 @@ def ending_of(facts: Facts) -> Ending:
     proof = verdict.proof
     if verdict.verdict == "retained":
         ending = _retained(facts, verdict, proof)
-    elif had_nothing_to_erase(verdict) and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
+    elif verdict.had_nothing_to_erase and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
         ending = _nothing_sent(verdict)
     elif verdict.verdict == "inconclusive":
         ending = _not_shown(facts, verdict, proof)
@@ -138,7 +137,7 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
     )
     steps = [_AWAIT_PROOF] if proof.status == "pending" else []
     if verdict.to_accept:
-        options = " ".join(f"--accept {each}" for each in verdict.to_accept)
+        options = accept_options(verdict.to_accept)
         steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
     if proof.status == "unavailable" or not steps:
         steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
@@ -180,7 +179,7 @@ def _retained(facts: Facts, verdict: Verdict, proof: ProofResult) -> Ending:
 
 
 def _nothing_sent(verdict: Verdict) -> Ending:
-    if never_trained(verdict):
+    if verdict.never_trained:
         return Ending(
             "neutral",
             "There was nothing to erase",

@@ -10,9 +10,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ..core.dates import time_in_words
-from ..core.evidence.doubts import Caveat
+from ..core.evidence.old_formats import without_cause
 from ..core.evidence.signing import fingerprint
-from ..core.evidence.verdict import NOT_MEASURED
+from ..core.evidence.verdict import Caveat
 from .endings import Ending, Facts, ending_of
 
 _METHODS = {
@@ -72,12 +72,7 @@ def overview_of(facts: Facts) -> Overview:
         Answer("What is not covered?", _limits(facts)),
         *([] if facts.is_second_hand else [Answer("What to do now?", ending.next_step, has_commands=True)]),
     ]
-    return Overview(ending, [*map(_without_cause, facts.verdict.warnings)] if facts.verdict else (), answers)
-
-
-def _without_cause(warning: str) -> str:
-    what, words, _ = warning.partition(NOT_MEASURED)
-    return what + words
+    return Overview(ending, [*map(without_cause, facts.verdict.warnings)] if facts.verdict else (), answers)
 
 
 def _who(facts: Facts) -> str:

@@ -1,6 +1,6 @@
 """The audit of a proof, in eight steps. It needs the receipt and two models, and no data, secret or network.
 
-docs/proof.md has the formats, and what the result does not show.
+Steps 1, 2 and 4 to 6 need no model. docs/proof.md has the formats, and what the result does not show.
 """
 
 import math
@@ -14,23 +14,12 @@ import numpy as np
 from ..errors import SignatureError
 from ..layout import Arrays, Layout, Vector, norm
 from ..record import few_of
-from .doubts import EXIT_STATUS, Outcome
 from .members import contradiction
-from .proof import (
-    LARGEST_SHRINKAGE,
-    ROUNDING,
-    Attestation,
-    Proof,
-    Statement,
-    challenge_of,
-    open_attestation,
-    open_missing,
-    open_statement,
-)
-from .receipt import Claim, Receipt, verify_receipt
+from .proof import LARGEST_SHRINKAGE, ROUNDING, Attestation, Proof, Statement, challenge_of, open_proof
+from .receipt import Claim, Receipt, VerifiedReceipt, verify_receipt
 from .signing import fingerprint
 from .sketch import PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
-from .verdict import LARGEST_BOUND, MOST_UNEXPLAINED, ProofResult
+from .verdict import EXIT_STATUS, LARGEST_BOUND, MOST_UNEXPLAINED, Outcome, ProofResult
 
 ROUNDING_MARGIN = 4
 """Honest rounding is about a twentieth of what this allows."""
@@ -48,10 +37,6 @@ class ModelFile(NamedTuple):
     @classmethod
     def of(cls, vector: Vector, layout: Layout) -> Self:
         return cls(layout.digest(vector), lambda: layout.named(vector))
-
-
-class _Failed(Exception):
-    pass
 
 
 class Audit(ProofResult):
@@ -87,11 +72,32 @@ def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberK
         return Audit(**dict(result), client_key_checked=is_listed)
     verdict = judgement.verdict
     if verdict.proof.status == "failed":
-        result = ProofResult(
-            status="failed", reason=f"The leaver found that it fails. {verdict.proof.reason}"
-        )
+        result = _failed(f"The leaver found that it fails. {verdict.proof.reason}")
     outcome = (verdict.beside(result) if result.doubts else verdict).verdict
     return Audit(**dict(result), verdict=outcome, client_key_checked=is_listed)
+
+
+def as_it_stands(
+    receipt: Receipt, server_key: str | None = None, client_key: str | None = None
+) -> tuple[VerifiedReceipt, ProofResult | None]:
+    """What a receipt shows without the models, with a verdict no better than the proof that it holds.
+
+    No signature keeps a proof in its receipt. Anyone can take it out, and a server's copy gains answers. So
+    this also gives the proof's state, if that is worse than the leaver signed, or if no leaver signed.
+    None does not mean that the proof holds: only the whole audit shows that.
+    """
+    claim, judgement = signed = verify_receipt(receipt, server_key, client_key)
+    try:
+        fault = _pending(*_signed_part(claim, receipt.proof)) if claim and receipt.proof else no_proof(claim)
+    except SignatureError as error:
+        fault = _failed(error.cause)
+    if fault is None or judgement is None:
+        return signed, fault
+    status = judgement.verdict.proof.status
+    if status == "verified" or (fault.status == "failed" and status != "failed"):
+        lowered = judgement.model_copy(update={"verdict": judgement.verdict.beside(fault)})
+        return VerifiedReceipt(claim, lowered), fault
+    return signed, None
 
 
 def check_proof(
@@ -106,25 +112,16 @@ def check_proof(
     if claim is None or proof is None:
         return no_proof(claim)
     try:
-        # 2. The statement is the server's, and the one that the claim names.
-        statement, challenge = (
-            open_statement(proof.statement, claim.server_key),
-            challenge_of(proof.statement),
-        )
-        _require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
-        # 3. It is about the claim's model, and the two models at hand are the ones that it names.
-        _require(statement.model == claim.model_after, "The proof is about another model than the claim.")
+        statement, answers = _signed_part(claim, proof, members)
+        # 3. The two models at hand are the ones that the statement names.
         _require(model.digest == statement.model, "This is not the model that the server signed for.")
         _require(first.digest == statement.first, "This is not the first model that the server signed for.")
-        _check_list(statement, claim, members)
-        answers = _answers(proof, statement, claim)
-        result = _check_answers(statement, answers) or _check_equation(
-            statement, challenge, list(answers.values()), model.tensors(), first.tensors(), leaver_norm
+        result = _pending(statement, answers) or _check_equation(
+            statement, challenge_of(proof.statement), list(answers.values()), model, first, leaver_norm
         )
-    except (_Failed, SignatureError) as error:
-        return ProofResult(status="failed", reason=error.args[0])
-    names = tuple(each.name for each in statement.contributions)
-    return result.model_copy(update={"members": names, "keys_checked": members is not None})
+    except SignatureError as error:
+        return _failed(error.cause)
+    return result.model_copy(update={"members": _names(statement), "keys_checked": members is not None})
 
 
 def no_proof(claim: Claim | None) -> ProofResult:
@@ -139,9 +136,17 @@ def no_proof(claim: Claim | None) -> ProofResult:
     return ProofResult(status="unavailable", reason=reason)
 
 
-def _check_list(statement: Statement, claim: Claim, members: MemberKeys | None) -> None:
+def _signed_part(
+    claim: Claim, proof: Proof, members: MemberKeys | None = None
+) -> tuple[Statement, dict[str, Attestation]]:
+    """The statement, and the answers to it by their members' names."""
+    # 2. The statement is the server's, the one that the claim names, and about the claim's model.
+    statement, attestations, missing, _ = open_proof(proof, claim.server_key)
+    challenge = challenge_of(proof.statement)
+    _require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
+    _require(statement.model == claim.model_after, "The proof is about another model than the claim.")
     # 4. The leaver is not listed, nobody is listed twice, and any list of keys agrees with them all.
-    names, keys = ([getattr(each, part) for each in statement.contributions] for part in ("name", "key"))
+    names, keys = _names(statement), [each.key for each in statement.contributions]
     _require(claim.client_key in statement.leavers, "The proof is about another leaver.")
     is_listed = claim.name in names or not set(statement.leavers).isdisjoint(keys)
     _require(not is_listed, "The proof counts a leaver's own contribution.")
@@ -149,51 +154,44 @@ def _check_list(statement: Statement, claim: Claim, members: MemberKeys | None) 
     if members is not None:
         signers = dict(zip(names, map(fingerprint, keys), strict=True))
         if why := contradiction(signers | {claim.name: fingerprint(claim.client_key)}, members):
-            raise _Failed(why)
+            raise SignatureError(why)
         strangers = signers.keys() - members.keys()
         _require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
-
-
-def _answers(proof: Proof, statement: Statement, claim: Claim) -> dict[str, Attestation]:
     # 5. Each answer is a listed member's only one to this challenge. The server signed for the rest.
-    challenge, names = claim.statement_sha256, {each.key: each.name for each in statement.contributions}
-    answers = {}
-    for envelope in proof.attestations:
-        answer, _ = open_attestation(envelope)
+    name_of, answers = dict(zip(keys, names, strict=True)), {}
+    for answer in attestations:
         _require(answer.challenge == challenge, "An attestation belongs to another proof.")
-        _require(answer.key in names, "An attestation is signed by nobody who is listed.")
-        _require(names[answer.key] not in answers, f"{names[answer.key]} is attested twice.")
-        answers[names[answer.key]] = answer
-    missing = open_missing(proof.missing, claim.server_key)
-    is_whole = missing.challenge == challenge and set(missing.names) == set(names.values()) - answers.keys()
+        _require(answer.key in name_of, "An attestation is signed by nobody who is listed.")
+        _require(name_of[answer.key] not in answers, f"{name_of[answer.key]} is attested twice.")
+        answers[name_of[answer.key]] = answer
+    is_whole = missing.challenge == challenge and set(missing.names) == set(names) - answers.keys()
     _require(is_whole, "The attestations are not those that the server signed for.")
-    return answers
+    return statement, answers
 
 
-def _check_answers(statement: Statement, answers: Mapping[str, Attestation]) -> ProofResult | None:
+def _pending(statement: Statement, answers: Mapping[str, Attestation]) -> ProofResult | None:
     # 6. Nobody has refused, and everybody has attested.
     for name, answer in answers.items():
         _require(answer.answer != "refused", f"{name} refused to attest. {answer.reason}")
     unable = [name for name, answer in answers.items() if answer.answer == "unable"]
-    silent = [each.name for each in statement.contributions if each.name not in answers]
-    reasons = (
-        [f"{few_of(silent)} did not attest, and a server can hide a refusal that way."] if silent else []
-    )
-    reasons += [f"{few_of(unable)} cannot attest. {answers[unable[0]].reason}"] if unable else []
-    missing = tuple(sorted(silent + unable))
-    return ProofResult(status="pending", reason=" ".join(reasons), missing=missing) if missing else None
+    silent = [name for name in _names(statement) if name not in answers]
+    if not (missing := tuple(sorted(silent + unable))):
+        return None
+    why = [f"{few_of(silent)} did not attest, and a server can hide a refusal that way."] if silent else []
+    why += [f"{few_of(unable)} cannot attest. {answers[unable[0]].reason}"] if unable else []
+    return ProofResult(status="pending", reason=" ".join(why), missing=missing, members=_names(statement))
 
 
 def _check_equation(
     statement: Statement,
     challenge: str,
     answers: Sequence[Attestation],
-    model: Arrays,
-    first: Arrays,
+    model_file: ModelFile,
+    first_file: ModelFile,
     leaver_norm: float | None,
 ) -> ProofResult:
     # 7. What the members' sketches leave unexplained must be no more than rounding.
-    covered = statement.tensors
+    covered, model, first = statement.tensors, model_file.tensors(), first_file.tensors()
     is_in_both = all(
         name in model and name in first and model[name].shape == first[name].shape for name in covered
     )
@@ -214,15 +212,11 @@ def _check_equation(
     upper = bound / size if bound < LARGEST_BOUND * size else None
     result = partial(ProofResult, unexplained_upper=upper)
     if not rms(residual) <= rounding + tolerance:
-        figures = (
-            f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
-        )
-        return result(status="failed", reason=f"The model is not the sum of the members' updates: {figures}.")
+        gap = f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
+        return result(status="failed", reason=f"The model is not the sum of the members' updates: {gap}.")
     if max((each.largest_model for each in answers), default=0) > LARGEST_SHRINKAGE * models_norm:
-        inflated = (
-            "A member was given a far larger model to train on, whose weight decay may hold the leaver."
-        )
-        return result(status="unavailable", reason=inflated)
+        why = "A member was given a far larger model to train on, whose weight decay may hold the leaver."
+        return result(status="unavailable", reason=why)
     if not leaver_norm:
         return result(status="unavailable", reason="The server used none of its updates up to the notice.")
     if upper is None or upper > MOST_UNEXPLAINED:
@@ -244,6 +238,14 @@ def _changed_outside(covered: Sequence[str], model: Arrays, first: Arrays) -> li
     ]
 
 
+def _names(statement: Statement) -> tuple[str, ...]:
+    return tuple(each.name for each in statement.contributions)
+
+
+def _failed(reason: str) -> ProofResult:
+    return ProofResult(status="failed", reason=reason)
+
+
 def _require(condition: bool, otherwise: str) -> None:
     if not condition:
-        raise _Failed(otherwise)
+        raise SignatureError(otherwise)

@@ -16,10 +16,6 @@ _DIGEST = "[0-9a-fA-F]{64}"
 _FIX = "Each line is a name and its fingerprint, as `verifi key DIR` prints them."
 
 
-def member_line(name: str, fingerprint: str) -> str:
-    return f"{name} {fingerprint}"
-
-
 def parse_members(text: str, source: str) -> dict[str, str]:
     """Each name's fingerprint. A spreadsheet's separators and quotes do no harm, and `#` begins a comment."""
     members: dict[str, str] = {}

@@ -6,8 +6,9 @@ The server commits to a `Statement`, whose hash is the challenge. Each member si
 own contribution, and `audit.py` checks the equation on their sketches.
 """
 
+import functools
 import hashlib
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -93,13 +94,28 @@ class Proof(Record):
     attestations: tuple[Envelope, ...] = Field(max_length=MOST_MEMBERS)
     missing: Envelope
 
-    def as_sealed(self, server_key: str) -> "Proof":
-        """Without whatever was added to its envelopes, which nobody has signed."""
-        return Proof(
-            statement=self.statement.verify(server_key, STATEMENT_TYPE, "server"),
-            attestations=tuple(open_attestation(each)[1] for each in self.attestations),
-            missing=self.missing.verify(server_key, MISSING_TYPE, "server"),
-        )
+
+class OpenProof(NamedTuple):
+    """Holds the contents of a proof whose signatures have been checked."""
+
+    statement: Statement
+    attestations: list[Attestation]
+    missing: Missing
+    as_sealed: Proof
+    """Without whatever was added to its envelopes, which nobody has signed."""
+
+
+@functools.lru_cache(maxsize=1)  # It may have thousands of signatures, and a receipt's digest needs them too.
+def open_proof(proof: Proof, server_key: str) -> OpenProof:
+    statement = proof.statement.verify(server_key, STATEMENT_TYPE, "server")
+    answers = [open_attestation(each) for each in proof.attestations]
+    missing = proof.missing.verify(server_key, MISSING_TYPE, "server")
+    return OpenProof(
+        parsed(Statement, statement.unverified_payload(), "server's statement"),
+        [answer for answer, _ in answers],
+        parsed(Missing, missing.unverified_payload(), "list of missing members"),
+        Proof(statement=statement, attestations=tuple(sealed for _, sealed in answers), missing=missing),
+    )
 
 
 def challenge_of(statement: Envelope) -> str:
@@ -109,11 +125,6 @@ def challenge_of(statement: Envelope) -> str:
 def open_statement(envelope: Envelope, server_key: str) -> Statement:
     envelope.verify(server_key, STATEMENT_TYPE, "server")
     return parsed(Statement, envelope.unverified_payload(), "server's statement")
-
-
-def open_missing(envelope: Envelope, server_key: str) -> Missing:
-    envelope.verify(server_key, MISSING_TYPE, "server")
-    return parsed(Missing, envelope.unverified_payload(), "list of missing members")
 
 
 def open_attestation(envelope: Envelope) -> tuple[Attestation, Envelope]:

@@ -1,21 +1,30 @@
-"""A receipt: the server's signed claim, and the leaver's signed verdict over it."""
+"""A receipt: the server's signed claim, and the leaver's signed verdict over it.
+
+A member's private reference, such as a ticket number, is bound into its verdict as a salted hash.
+"""
 
 import hashlib
 import json
+import re
+import unicodedata
+from collections.abc import Container, Sequence
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
-from pydantic import Field, FieldSerializationInfo, field_serializer
+from pydantic import Field, FieldSerializationInfo, field_serializer, model_validator
 
-from ..errors import SignatureError
+from ..errors import SignatureError, UsageError
 from ..record import Count, Digest, Name, Record, Segment
-from .proof import Proof, Size
+from . import old_formats
+from .proof import Proof, Size, open_proof
 from .signing import Envelope, PublicKey, fingerprint, parsed
-from .verdict import Verdict
+from .verdict import NOTHING_FOUND, Verdict
 
 RECEIPT_FORMAT = 1
 CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
 JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
+SALT_BYTES = 32
+SALTS_FILE = "salts.txt"
 
 Ending = Literal["unlearned", "nothing-to-unlearn", "free-stage"]
 
@@ -54,6 +63,16 @@ class Claim(Record):
     """The links so far. The member's updates in later ones belong to its next segment."""
     received_at: str | None = None
     """When the server opened the case, in the form of `closed_at`. Earlier releases do not say."""
+    retrained: bool = False
+    """The model was trained again in full, from the first one."""
+    only_negated: bool = False
+    """The method flips the sign of a layer, and takes nothing out."""
+
+    @model_validator(mode="after")
+    def _with_its_values(self) -> Self:
+        implied = old_formats.values_of_method(self.method)
+        vars(self).update({key: implied[key] for key in implied.keys() - self.model_fields_set})
+        return self
 
 
 class Judgement(Record):
@@ -109,7 +128,7 @@ def receipt_digest(receipt: Receipt) -> str:
     """The SHA-256 of its file as VeriFi writes it. Another encoding or other line ends do not change it."""
     if receipt.proof and receipt.claim:
         with suppress(SignatureError):
-            proof = receipt.proof.as_sealed(open_claim(receipt.claim).server_key)
+            proof = open_proof(receipt.proof, open_claim(receipt.claim).server_key).as_sealed
             receipt = receipt.model_copy(update={"proof": proof})
     return hashlib.sha256(receipt.model_dump_json(indent=1).encode()).hexdigest()
 
@@ -143,9 +162,11 @@ def verify_receipt(
 ) -> VerifiedReceipt:
     """Check both signatures and that they belong together. The keys are trusted fingerprints."""
     claim = open_claim(receipt.claim) if receipt.claim else None
-    judgement = (
-        _open_judgement(receipt.verdict, claim, claim_digest(receipt.claim)) if receipt.verdict else None
-    )
+    judgement = _verified_judgement(receipt.verdict)[0] if receipt.verdict else None
+    if judgement and not _belongs(judgement, claim, claim_digest(receipt.claim)):
+        raise SignatureError(
+            "The leaver's verdict does not belong to this claim.", "Get the original receipt."
+        )
     if not (claim or judgement):
         raise SignatureError("Nobody signed this receipt.", "Get the original.")
     if server_key is not None:
@@ -167,22 +188,17 @@ def verify_receipt(
     return VerifiedReceipt(claim, judgement)
 
 
-def _open_judgement(envelope: Envelope, claim: Claim | None, claim_sha256: str | None) -> Judgement:
-    judgement, _ = _verified_judgement(envelope)
+def _belongs(judgement: Judgement, claim: Claim | None, claim_sha256: str | None) -> bool:
     verdict = judgement.verdict
-    belongs = judgement.claim_sha256 == claim_sha256
-    if claim:
-        belongs &= (claim.name, claim.client_key) == (verdict.name, judgement.client_key)
-        belongs &= claim.server_key == judgement.server_key
-        withdrawn = verdict.withdrawal.number if verdict.withdrawal else None
-        belongs &= withdrawn == (claim.segment if claim.is_withdrawal else None)
-    if verdict.verdict in ("erased", "unproven"):
-        belongs &= claim is not None and claim.model_after == verdict.model_sha256
-    if not belongs:
-        raise SignatureError(
-            "The leaver's verdict does not belong to this claim.", "Get the original receipt."
-        )
-    return judgement
+    if claim is None:
+        return judgement.claim_sha256 is None and verdict.verdict not in NOTHING_FOUND
+    withdrawn = verdict.withdrawal.number if verdict.withdrawal else None
+    return (
+        (judgement.claim_sha256, judgement.server_key) == (claim_sha256, claim.server_key)
+        and (verdict.name, judgement.client_key) == (claim.name, claim.client_key)
+        and withdrawn == (claim.segment if claim.is_withdrawal else None)
+        and (verdict.verdict not in NOTHING_FOUND or verdict.model_sha256 == claim.model_after)
+    )
 
 
 def _verified_claim(envelope: Envelope) -> tuple[Claim, Envelope]:
@@ -193,3 +209,20 @@ def _verified_claim(envelope: Envelope) -> tuple[Claim, Envelope]:
 def _verified_judgement(envelope: Envelope) -> tuple[Judgement, Envelope]:
     judgement = parsed(Judgement, envelope.unverified_payload(), "leaver's verdict")
     return judgement, envelope.verify(judgement.client_key, JUDGEMENT_TYPE, "leaver")
+
+
+def hash_of(reference: str, salt: str) -> str:
+    """SHA-256 of the salt's bytes, then the reference in UTF-8. The salt is in hexadecimal."""
+    text = unicodedata.normalize("NFC", reference.strip())
+    return hashlib.sha256(bytes.fromhex(salt) + text.encode(errors="backslashreplace")).hexdigest()
+
+
+def salt_of(reference: str, signed: Container[str], salts: Sequence[str]) -> str:
+    """The salt under which the reference is among the signed hashes."""
+    # A salt of another length could take a reference's first letters for its own.
+    if not all(re.fullmatch(f"[0-9a-fA-F]{{{2 * SALT_BYTES}}}", salt) for salt in salts):
+        raise UsageError(f"A salt is not {2 * SALT_BYTES} hexadecimal digits.", "Get it from the member.")
+    for salt in salts:
+        if hash_of(reference, salt) in signed:
+            return salt
+    raise SignatureError("The member did not sign this reference, or the salt is another one's.")

@@ -9,7 +9,6 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from pydantic import BeforeValidator, Field, StringConstraints, ValidationError
 from securesystemslib import dsse
-from securesystemslib.signer import CryptoSigner, SSlibKey  # type: ignore[attr-defined]
 
 from ..errors import SignatureError
 from ..record import Record, first_fault
@@ -27,14 +26,6 @@ def fingerprint(public_key: str) -> str:
     return hashlib.sha256(bytes.fromhex(public_key)).hexdigest()
 
 
-def _library_key(public_key: str) -> SSlibKey:
-    return SSlibKey(fingerprint(public_key), "ed25519", "ed25519", {"public": public_key})
-
-
-def _encoded(content: bytes) -> str:
-    return base64.b64encode(content).decode()
-
-
 @functools.lru_cache(maxsize=4)  # A long payload is verified, parsed and hashed in turn.
 def _decoded(text: str) -> bytes:
     """Standard or URL-safe base64, padded or not. Raises ValueError."""
@@ -46,12 +37,17 @@ def _decoded(text: str) -> bytes:
     return content
 
 
-def _is_signature(public_key: str, message: bytes, signature: bytes) -> bool:
+def is_signed(public_key: str, message: bytes, signature: bytes | str) -> bool:
+    """A signature that is text is in hexadecimal, as `SigningKey.sign` gives it."""
     try:
-        Ed25519PublicKey.from_public_bytes(bytes.fromhex(public_key)).verify(signature, message)
+        key = Ed25519PublicKey.from_public_bytes(bytes.fromhex(public_key))
+        key.verify(bytes.fromhex(signature) if isinstance(signature, str) else signature, message)
     except (InvalidSignature, ValueError):
         return False
     return True
+
+
+is_proof = is_signed  # TRANSITION
 
 
 class Signature(Record):
@@ -89,18 +85,24 @@ class Envelope(Record):
             raise SignatureError(
                 f"A signature on the {signer}'s record is not base64.", "Get the original."
             ) from error
-        found = next((each for each in signatures if _is_signature(public_key, message, each)), None)
+        found = next((each for each in signatures if is_signed(public_key, message, each)), None)
         if found is None or self.payloadType != payload_type:
             raise SignatureError(
                 f"The {signer}'s signature does not match what it signed.",
                 "The record was altered or damaged: get the original.",
             )
-        signature = Signature(keyid=fingerprint(public_key), sig=_encoded(found))
-        return Envelope(payload=_encoded(payload), payloadType=payload_type, signatures=(signature,))
+        return _sealed(payload, payload_type, public_key, found)
+
+
+def _sealed(payload: bytes, payload_type: str, public_key: str, signature: bytes) -> Envelope:
+    signed = Signature(keyid=fingerprint(public_key), sig=base64.b64encode(signature).decode())
+    return Envelope(
+        payload=base64.b64encode(payload).decode(), payloadType=payload_type, signatures=(signed,)
+    )
 
 
 class SigningKey:
-    """Signs records, and proves to a server who holds it."""
+    """Signs records and plain messages."""
 
     def __init__(self, secret: bytes) -> None:
         self._key = Ed25519PrivateKey.from_private_bytes(secret)
@@ -111,19 +113,14 @@ class SigningKey:
         return cls(bytes.fromhex(secret))
 
     def seal(self, record: Record, payload_type: str) -> Envelope:
-        envelope = dsse.Envelope(record.model_dump_json().encode(), payload_type, {})
-        envelope.sign(CryptoSigner(self._key, _library_key(self.public)))
-        return Envelope.model_validate(envelope.to_dict())
+        payload = record.model_dump_json().encode()
+        signature = self._key.sign(dsse.Envelope(payload, payload_type, {}).pae())
+        return _sealed(payload, payload_type, self.public, signature)
 
-    def prove(self, challenge: bytes) -> str:
-        return self._key.sign(challenge).hex()
+    def sign(self, message: bytes) -> str:
+        return self._key.sign(message).hex()
 
-
-def is_proof(public_key: str, challenge: bytes, proof: str) -> bool:
-    try:
-        return _is_signature(public_key, challenge, bytes.fromhex(proof))
-    except ValueError:
-        return False
+    prove = sign  # TRANSITION
 
 
 def parsed(kind: type[R], content: bytes, what: str) -> R:

@@ -1,13 +1,15 @@
-"""What a leaver concludes, and the words in which it is shown."""
+"""What a leaver concludes: its doubts, the one rule that makes them a verdict, and its words."""
 
 import math
+import shlex
+from collections.abc import Iterable
+from enum import StrEnum
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from ..record import Count, Digest, Name, Record, Segment, few_of
 from . import old_formats
-from .doubts import EXIT_STATUS, Caveat, Doubt, Outcome, outcome_of
 
 LIMITS_OF_ERASED = (
     "'Erased' is a statement about one model, named by its digest. It cannot see copies kept elsewhere, or "
@@ -30,8 +32,66 @@ MOST_UNEXPLAINED = 0.05
 LARGEST_BOUND = 1e9
 MIRROR_Z = -6
 """A z below this is the tracer's mirror image, which says as much about the leaver as the tracer does."""
-NOT_MEASURED = "not measured."
-"""Ends a warning. In earlier releases the cause followed, which may name a path on the member's machine."""
+
+Outcome = Literal["erased", "unproven", "inconclusive", "retained"]
+
+EXIT_STATUS: dict[Outcome, int] = {"erased": 0, "retained": 3, "inconclusive": 4, "unproven": 5}
+NOTHING_FOUND = ("erased", "unproven")
+"""The outcomes in which the leaver's own tests have all passed."""
+
+
+class Doubt(StrEnum):
+    """Names one thing that stands in the way of `erased`. Receipts hold these values."""
+
+    FOUND = "found"
+
+    NO_PROOF = "no-proof"
+    PROOF_PENDING = "proof-pending"
+    UNACCEPTED_SIGNERS = "unaccepted-signers"
+    UNACCEPTED_FIRST_MODEL = "unaccepted-first-model"
+
+    PROOF_FAILED = "proof-failed"
+    NEVER_SENT = "never-sent"
+    NOTHING_NEW_SENT = "nothing-new-sent"
+    NO_TRACER = "no-tracer"
+    NO_RECORD = "no-record"
+    UNSAFE_SETTINGS = "unsafe-settings"
+    TOO_FAINT = "too-faint"
+    OUTSIDE_TOLERANCE = "outside-tolerance"
+    FAINT_SIGN = "faint-sign"
+    FOUND_IN_PART = "found-in-part"
+    MIRROR_IMAGE = "mirror-image"
+    ONLY_NEGATED = "only-negated"
+    INCOMPARABLE = "incomparable"
+    UNTRACED_TENSORS = "untraced-tensors"
+    UNSETTLED_WITHDRAWAL = "unsettled-withdrawal"
+    INCOMPLETE = "incomplete"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Doubt":
+        """A later release's doubt is still one."""
+        return cls.INCOMPLETE
+
+
+class Caveat(StrEnum):
+    """Names a limit that a verdict must state, and that does not change it."""
+
+    BUFFERS_BY_CLAIM = "buffers-by-claim"
+    OPERATORS_CODE = "operators-code"
+
+
+_SERVERS_WORD = {Doubt.NO_PROOF, Doubt.PROOF_PENDING, Doubt.UNACCEPTED_SIGNERS, Doubt.UNACCEPTED_FIRST_MODEL}
+_BY_STATUS = {"failed": Doubt.PROOF_FAILED, "pending": Doubt.PROOF_PENDING, "unavailable": Doubt.NO_PROOF}
+
+
+def outcome_of(doubts: Iterable[Doubt]) -> Outcome:
+    """The one rule for a verdict: it is the worst that any doubt allows, and `erased` if there is none."""
+    found = set(doubts)
+    if Doubt.FOUND in found:
+        return "retained"
+    if found - _SERVERS_WORD:
+        return "inconclusive"
+    return "unproven" if found else "erased"
 
 
 class ProofResult(Record):
@@ -56,12 +116,7 @@ class ProofResult(Record):
 
     @property
     def doubts(self) -> list[Doubt]:
-        by_status = {
-            "failed": Doubt.PROOF_FAILED,
-            "pending": Doubt.PROOF_PENDING,
-            "unavailable": Doubt.NO_PROOF,
-        }
-        own = [by_status[self.status]] if self.status in by_status else []
+        own = [] if self.status == "verified" else [_BY_STATUS[self.status]]
         return own + ([Doubt.UNACCEPTED_SIGNERS] if self.unaccepted else [])
 
     def in_words(self, *, with_bound: bool = True) -> str:
@@ -72,14 +127,13 @@ class ProofResult(Record):
         return f"verified. {self.reason}{bound if with_bound else ''} The signers' keys {keys}."
 
 
-OLDER_THAN_THE_PROOF = ProofResult(
-    status="unavailable", reason="The leaver's release is older than the proof."
-)
-
-
 def percent_up(fraction: float) -> str:
     """A bound, rounded up to a hundredth of a per cent."""
     return f"{max(1, math.ceil(10_000 * fraction)) / 100:g}%"
+
+
+def accept_options(words: Iterable[str]) -> str:
+    return shlex.join(part for word in words for part in ("--accept", word))
 
 
 class Change(Record):
@@ -164,7 +218,7 @@ class Verdict(Record):
     metrics: dict[str, dict[str, Change]] = Field(default_factory=dict)
     """Under "data" for all of the leaver's samples, and under "markers" for the marked ones."""
     warnings: tuple[str, ...] = ()
-    proof: ProofResult = OLDER_THAN_THE_PROOF
+    proof: ProofResult = ProofResult(status="unavailable", reason=old_formats.NO_PROOF)
     withdrawal: Withdrawal | None = Field(None, exclude_if=lambda withdrawal: withdrawal is None)
     """Set if the member stayed. The verdict is then about all that it had sent until that withdrawal."""
     doubts: tuple[Doubt, ...] = ()
@@ -178,8 +232,8 @@ class Verdict(Record):
         """However a verdict was made or read, it says no more than its own evidence allows."""
         doubts, is_released = list(self.doubts), "doubts" not in self.model_fields_set
         if is_released:
-            doubts = old_formats.doubts_in(self.verdict, self.reason, self.warnings)
-            vars(self)["caveats"] = old_formats.caveats_in(self.reason)
+            doubts = list(map(Doubt, old_formats.doubts_in(self.verdict, self.reason, self.warnings)))
+            vars(self)["caveats"] = tuple(map(Caveat, old_formats.caveats_in(self.reason)))
         if self.tracer and min(self.tracer.groups.values(), default=0) < MIRROR_Z:
             doubts.append(Doubt.MIRROR_IMAGE)
         doubts += self.proof.doubts
@@ -187,9 +241,7 @@ class Verdict(Record):
             unnamed = {"retained": [Doubt.FOUND], "inconclusive": [Doubt.INCOMPLETE]}
             doubts += unnamed.get(self.verdict, [] if doubts else [Doubt.INCOMPLETE])
         if is_released and (outcome := outcome_of(doubts)) != self.verdict:
-            vars(self)["reason"] += (
-                f" An earlier release signed this as '{self.verdict}'. {_WHY_NOT[outcome]}"
-            )
+            vars(self)["reason"] += old_formats.why_not(self.verdict, outcome)
         vars(self).update(doubts=tuple(dict.fromkeys(doubts)), verdict=outcome_of(doubts))
         self.model_fields_set.add("doubts")
         return self
@@ -224,6 +276,19 @@ class Verdict(Record):
         return self.verdict == "erased"
 
     @property
+    def had_nothing_to_erase(self) -> bool:
+        """Whether the member's own records hold no update of this segment, and nothing else can hold it.
+
+        That the server says it used nothing is not enough.
+        """
+        return set(self.doubts) - set(self.proof.doubts) in ({Doubt.NEVER_SENT}, {Doubt.NOTHING_NEW_SENT})
+
+    @property
+    def never_trained(self) -> bool:
+        """As `had_nothing_to_erase`, and no earlier segment can be in the model either."""
+        return self.had_nothing_to_erase and Doubt.NEVER_SENT in self.doubts
+
+    @property
     def best_bound(self) -> float:
         """The most of the leaver's contribution that can remain."""
         by_tracer = self.tracer.retained_upper if self.tracer else None
@@ -248,15 +313,15 @@ class Verdict(Record):
 
     def qualified(self) -> str:
         """What a heading must say beside the outcome: the bound, and what it rests on."""
-        if had_nothing_to_erase(self):
-            return f"there was nothing {'' if never_trained(self) else 'new '}to erase"
+        if self.had_nothing_to_erase:
+            return f"there was nothing {'' if self.never_trained else 'new '}to erase"
         basis = {"erased": "proven", "unproven": "by the tracer alone"}.get(self.verdict)
         bound = self.bound_in_words()
         return ", ".join(filter(None, [bound, bound and basis]))
 
     def headline(self) -> str:
         """The verdict, never without its bound, its marker, or what `unproven` lacks."""
-        if had_nothing_to_erase(self):
+        if self.had_nothing_to_erase:
             return f"{self.verdict}; {self.qualified()}"
         remarks = [self.bound_in_words(), f"marker {self.marker.in_words()}" if self.marker else None]
         if self.verdict == "unproven":
@@ -264,23 +329,3 @@ class Verdict(Record):
             if self.proof.status != "verified":
                 remarks.append(f"proof {self.proof.in_words().removesuffix('.')}")
         return "; ".join([self.verdict, *filter(None, remarks)])
-
-
-_WHY_NOT = {
-    "unproven": "That rests on the server's word, and so is 'unproven'.",
-    "inconclusive": "Its own figures do not show that.",
-}
-
-
-def had_nothing_to_erase(verdict: Verdict) -> bool:
-    """Whether the member's own records hold no update of this segment, and nothing else can hold it.
-
-    That the server says it used nothing is not enough.
-    """
-    others = set(verdict.doubts) - set(verdict.proof.doubts)
-    return others in ({Doubt.NEVER_SENT}, {Doubt.NOTHING_NEW_SENT})
-
-
-def never_trained(verdict: Verdict) -> bool:
-    """As `had_nothing_to_erase`, and no earlier segment can be in the model either."""
-    return had_nothing_to_erase(verdict) and Doubt.NEVER_SENT in verdict.doubts

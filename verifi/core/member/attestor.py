@@ -1,4 +1,4 @@
-"""A member's side of the proof: it records each update, and later vouches for the sum of them."""
+"""A member's side of the proof: from its records of its updates, it vouches for their sum."""
 
 import itertools
 import logging
@@ -10,40 +10,21 @@ import numpy as np
 
 from ..errors import ProtocolError, SignatureError
 from ..evidence import chain as round_chain
-from ..evidence.chain import Head, History, digest_of, tag_of
+from ..evidence.chain import History, digest_of, tag_of
 from ..evidence.proof import ATTESTATION_TYPE, ROUNDING, Attestation, Statement, challenge_of, open_statement
-from ..evidence.signing import Envelope, is_proof
+from ..evidence.signing import Envelope
 from ..evidence.sketch import PRIVATE_FACTOR, PRIVATE_SIZE, PUBLIC_SIZE, Sketch, rms, sketch
 from ..evidence.verdict import ProofResult
-from ..layout import Vector, norm, rough_norm
+from ..layout import Vector, norm
 from ..lifecycle import Phase
-from ..messages import Attest, Mark, Train
-from ..record import Count, Digest, Record
-from .state import FederationInfo, VerifierState
+from ..messages import Attest
+from .state import MemberState, SentUpdate
 
 log = logging.getLogger(__name__)
 
 # Machines may differ in the last bits of a power or a product.
 _SAME = 1e-12
 _MISMATCH = "The sum that the server lists for it is not the sum of its updates."
-
-
-class SentUpdate(Record):
-    """Records what a member needs of one update to recognise a sum that holds it."""
-
-    generation: Count
-    round: Count
-    head: Head
-    received: Digest
-    digest: Digest
-    weight: float
-    survival: float
-    server_lr: float
-    is_marking: bool
-    norm: float
-    received_norm: float = 0
-    sketch: tuple[float, ...]
-    """Private. Whoever learns its key can add to a sum unnoticed."""
 
 
 class _Term(NamedTuple):
@@ -60,51 +41,12 @@ class _NoRecord(Exception):
 
 
 class Attestor:
-    """Records a member's updates, attests their sum, and sizes the contribution in its own case."""
+    """Attests the sum of a member's updates, and sizes the contribution in its own case."""
 
-    def __init__(self, state: VerifierState, federation: FederationInfo) -> None:
-        assert federation.layout
-        self._state = state
-        self._server_key, self._config, self._layout = (
-            federation.server_key,
-            federation.config,
-            federation.layout,
-        )
-        self._key = state.signing_key()
-
-    def record(self, task: Train | Mark, model: Vector, update: Vector, samples: int) -> bool:
-        """Only the last answer to a head is kept, so that a server cannot choose among several."""
-        if task.head is None:
-            return False
-        message = round_chain.head_message(task.head.length, task.head.digest)
-        if not is_proof(self._server_key, message, task.head.signature):
-            raise ProtocolError("The server has not signed the head of its chain.")
-        weights = self._layout.weights
-        survival = round_chain.survival_of(samples, self._config.training.in_round(task.round))
-        earlier = self._sent_at(task.head.length)
-        is_stale = earlier is not None and earlier.generation > task.generation
-        # Beyond that, weight decay would copy any vector that the server sends into the update.
-        if is_stale or not abs(survival) <= 1:
-            return False
-        term = round_chain.term_of(update[:weights], model[:weights], survival)
-        if not math.isfinite(size := rough_norm(term)):
-            return False
-        sent = SentUpdate(
-            generation=task.generation,
-            round=task.round,
-            head=task.head,
-            received=digest_of(model),
-            digest=digest_of(update),
-            weight=round_chain.weight_of(samples, self._config.federation),
-            survival=survival,
-            server_lr=self._config.federation.server_lr,
-            is_marking=isinstance(task, Mark),
-            norm=size,
-            received_norm=rough_norm(model[:weights]),
-            sketch=tuple(self._private_sketch(term).tolist()),
-        )
-        self._state.store.put_record(f"updates/{task.head.length}", sent)
-        return True
+    def __init__(self, state: MemberState) -> None:
+        federation, self._layout = state.joined()
+        self._server_key, self._config = federation.server_key, federation.config
+        self._state, self._key = state, state.signing_key()
 
     def attest(self, task: Attest, total: Vector) -> Envelope:
         """The signed answer to a statement, which lists `total` as this member's contribution."""
@@ -148,15 +90,14 @@ class Attestor:
     def _check_sum(self, statement: Statement, history: History, total: Vector) -> tuple[float, float]:
         """Returns the most by which a sum that passes can be wrong, and the largest model behind it."""
         # Each answer tells the server a little about the private key, and a wrong sum is its way to ask.
-        if self._state.store.record("mismatched", bool):
+        if self._state.was_sent_wrong_sum():
             raise _Refusal(_MISMATCH)
         # An honest server's statement may arrive after the withdrawal that has overtaken it.
         if (start := self._chain_start()) and len(history.links) <= start:
             raise _NoRecord("The statement lists a segment that it has withdrawn.")
         own = [each for each in statement.contributions if each.key == self._key.public]
-        if [each.name for each in own] != [
-            self._state.settings().name
-        ] or self._key.public in statement.leavers:
+        is_listed = [each.name for each in own] == [self._state.settings().name]
+        if not is_listed or self._key.public in statement.leavers:
             raise _Refusal("The statement does not list it, once, as a member that remains.")
         if own[0].digest != digest_of(total) or not np.isfinite(total).all():
             raise _Refusal("The sum that it was sent is not the listed one, or is not finite.")
@@ -166,15 +107,15 @@ class Attestor:
         terms = self._terms(history, [position for position in live if position >= start], live)
         is_decayed = statement.first_factor < 1 or any(history.links[each].scale < 1 for each in live)
         allowed = _rounding_in(terms, is_decayed=is_decayed, is_sliced=own[0].remaining < 1)
-        if not rms(self._private_sketch(total) - own[0].remaining * _sketch_of(terms)) <= allowed:
-            self._state.store.put_record("mismatched", True)
+        if not rms(self._state.private_sketch(total) - own[0].remaining * _sketch_of(terms)) <= allowed:
+            self._state.was_sent_wrong_sum.put(True)
             raise _Refusal(_MISMATCH)
         return PRIVATE_FACTOR * allowed, max((sent.received_norm for _, sent in terms), default=0)
 
     def _check_statement(self, statement: Statement, history: History) -> list[int]:
         """Compare it with what this member has stored. Returns the positions of the links that count."""
         layout, links = self._layout, history.links
-        if statement.first != layout.digest(self._state.store.vector("first")):
+        if statement.first != layout.digest(self._state.first_model()):
             raise _Refusal("The statement's first model is not the one that it got on joining.")
         if statement.tensors != layout.weight_names:
             raise _Refusal("The statement does not cover exactly the trainable tensors.")
@@ -188,12 +129,11 @@ class Attestor:
         is_same = math.isclose(factor, statement.first_factor, rel_tol=_SAME)
         if not live or (heads[-1], len(live)) != (statement.chain, statement.rounds) or not is_same:
             raise _Refusal("The chain that it was sent is not the statement's.")
-        if any(
-            link.factor < 1 and not (link.members and self._config.training.weight_decay) for link in links
-        ):
+        has_decay = bool(self._config.training.weight_decay)
+        if any(link.factor < 1 and not (link.members and has_decay) for link in links):
             raise _Refusal("The chain scales the model in a round that had no weight decay.")
         # Nothing from before the last rewind to the first model is in the equation.
-        for sent in self._state.store.records("updates", SentUpdate):
+        for sent in self._state.sent_updates():
             is_relevant = sent.generation >= links[live[0]].generation and sent.head.length < len(heads)
             if is_relevant and heads[sent.head.length] != sent.head.digest:
                 raise _Refusal(f"The chain is not the one that the server signed in round {sent.round}.")
@@ -213,7 +153,7 @@ class Attestor:
             is_whole = round_chain.digest_of_updates(used) == link.updates and len(own) == 1
             if not (is_whole and math.isclose(factor, link.factor, rel_tol=_SAME)):
                 raise _Refusal(f"The updates of round {link.round} are not those in the chain.")
-            sent = self._sent_at(position)
+            sent = self._state.sent_at(position)()
             if sent is None or sent.digest != own[0].digest:
                 raise _NoRecord(
                     f"It has no record of its update in round {link.round}, as after a restore from a backup."
@@ -228,15 +168,9 @@ class Attestor:
 
     def _chain_start(self) -> int:
         """Its updates in earlier links were withdrawn."""
-        if (start := self._state.chain_start()) is None:
+        if (start := 0 if self._state.segment() == 1 else self._state.chain_start()) is None:
             raise _NoRecord("It has no claim for its last withdrawal, which says where its segment begins.")
         return start
-
-    def _sent_at(self, position: int) -> SentUpdate | None:
-        return self._state.store.record(f"updates/{position}", SentUpdate)
-
-    def _private_sketch(self, vector: Vector) -> Sketch:
-        return sketch(vector, self._state.secret_for("sketch"), PRIVATE_SIZE)
 
 
 def _sketch_of(terms: Sequence[_Term]) -> Sketch:

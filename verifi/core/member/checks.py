@@ -1,7 +1,7 @@
 """What a member checks of the server's messages, in the protocol's order. Nothing here reads or stores.
 
-Every field is checked, bounded, fixed on joining or harmless: docs/threat-model.md has the table. The order
-of a case's tasks is `lifecycle.follow`, and statements and chains are the attestor's.
+Every field is checked, bounded, fixed on joining or harmless: docs/threat-model.md has the table. Statements
+and chains are the attestor's.
 """
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from .. import messages
 from ..config import Config
 from ..errors import ProtocolError, RefusedError, SignatureError
+from ..evidence.chain import Head, head_message
 from ..evidence.receipt import Claim, open_claim
-from ..evidence.signing import Envelope, fingerprint
+from ..evidence.signing import Envelope, fingerprint, is_signed
 from ..layout import Layout, Vector, norm
+from ..lifecycle import Phase
 from .state import FederationInfo
 
 _RANGES = {
@@ -126,6 +128,30 @@ def is_made_alike(first: Vector, own: Vector, layout: Layout) -> bool:
 # 3. Any task that brings a model
 
 
+def phase_after(task: messages.ServerTask, phase: Phase, segment: int, withdraws: bool) -> Phase | None:
+    """The member's phase once it takes the task, or None if it must decline.
+
+    It may have missed tasks, but its case never goes backwards or opens unasked. After its notice, its data
+    goes into nothing but its own case.
+    """
+    match task:
+        case messages.Mark() | messages.LastUpload() if withdraws:
+            return None
+        case messages.Show() if task.segment != segment:
+            return None
+        case messages.Mark():
+            target = Phase.MARKING
+        case messages.LastUpload():
+            target = Phase.UNLEARNING
+        case messages.Show():
+            target = {"notice": Phase.NOTICE, "baseline": Phase.MARKED, "check": Phase.CHECKING}[task.stage]
+        case _:
+            return phase if phase == Phase.MEMBER else None
+    if phase == Phase.MEMBER or list(Phase).index(target) < list(Phase).index(phase):
+        raise ProtocolError(f"It belongs to the phase '{target}', and this client is in the phase '{phase}'.")
+    return target
+
+
 def check_model(model: Vector) -> None:
     if not np.isfinite(model).all():
         raise ProtocolError("Its model holds a NaN or an infinity.")
@@ -141,10 +167,15 @@ def checked_norms(task: messages.Work, federation: FederationInfo) -> tuple[floa
     return task.target_norms if federation.scales_updates else None
 
 
-def check_round(task: messages.Work, last_trained: int) -> None:
+def check_round(task: messages.Mark | messages.LastUpload, last_trained: int) -> None:
     """A leaver's trace would replace that of an update from before its notice."""
-    if isinstance(task, messages.Mark | messages.LastUpload) and last_trained > task.round:
+    if last_trained > task.round:
         raise ProtocolError(f"It is for round {task.round}, which is long past.")
+
+
+def check_head(head: Head, server_key: str) -> None:
+    if not is_signed(server_key, head_message(head.length, head.digest), head.signature):
+        raise ProtocolError("The server has not signed the head of its chain.")
 
 
 def check_update(update: Vector) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
-from ..evidence.doubts import Doubt, Outcome, outcome_of
-from ..evidence.verdict import MIRROR_Z, ProofResult, TracerResult
+from ..evidence.overlaps import layers_out_of_line
+from ..evidence.verdict import MIRROR_Z, Doubt, Outcome, ProofResult, TracerResult, accept_options, outcome_of
 from ..record import few_of
 from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
 
@@ -14,7 +14,6 @@ FALSE_ALARM_RATE = 0.001
 SUSPICION_RATE = 0.01
 LEAST_BASELINE_Z = 5
 LARGEST_ERROR_GROWTH = 1.5
-OVERLAP_RANGE = (0.7, 1.4)
 
 _TOO_MUCH = "A negative fraction is what subtracting too much leaves."
 
@@ -130,9 +129,7 @@ def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conc
             "was too faint to show that alone.",
         )
     unseen = "A server that sets out to cheat can beat the tracer, and"
-    accept = " ".join(f"--accept {name}" for name in proof.unaccepted[:5]) + " ..." * bool(
-        proof.unaccepted[5:]
-    )
+    accept = accept_options(proof.unaccepted[:5]) + (" ..." if proof.unaccepted[5:] else "")
     reasons = {
         Doubt.PROOF_FAILED: f"The proof fails. {proof.reason}",
         Doubt.NO_PROOF: f"{unseen} there is no proof. No command can settle that.",
@@ -209,12 +206,6 @@ def _unweighted_z(detection: Detection) -> float:
 
 def _has_landmarks(baseline: Detection) -> bool:
     return min(baseline.overlaps.values(), default=0) > 0
-
-
-def layers_out_of_line(after: dict[str, float], before: dict[str, float], margin: float = 1) -> list[str]:
-    """Those whose overlap with the first model has changed too much. A margin above 1 narrows the range."""
-    low, high = OVERLAP_RANGE[0] * margin, OVERLAP_RANGE[1] / margin
-    return [layer for layer, was in before.items() if was > 0 and not low <= after[layer] / was <= high]
 
 
 def _incomparable(last: Detection, baseline: Detection) -> str | None:

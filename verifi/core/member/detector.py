@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from ..evidence.overlaps import overlaps_of
 from ..layout import Layout, Vector, dot, norm
 from ..record import Record
 from .tracer import Trace, Tracer
@@ -17,7 +18,6 @@ from .tracer import Trace, Tracer
 BEFORE_NOTICE = "before the notice"
 GROUPS = (BEFORE_NOTICE, "earlier half", "later half", "marking")
 
-LARGE_LAYER = 1000
 _DECOY_VALUES = 200_000
 _CONFIDENCE = NormalDist().inv_cdf(0.99)
 # Without a floor, rounding errors in directions that nobody moved would be amplified into evidence.
@@ -182,17 +182,6 @@ class Detector:
     @cached_property
     def _overlaps(self) -> dict[str, float]:
         return overlaps_of(self._model, self._first_model, self._layout)
-
-
-def overlaps_of(model: Vector, first_model: Vector, layout: Layout) -> dict[str, float]:
-    """The dot product of the two in each large layer."""
-    pairs = zip(layout.views(model), layout.views(first_model), strict=True)
-    layers = [
-        (layer, now, first) for (layer, now), (_, first) in pairs if layer.role == "weight" and first.any()
-    ]
-    # A model with no large layer is held to its largest.
-    large = min(LARGE_LAYER, max((layer.size for layer, _, _ in layers), default=0))
-    return {layer.name: dot(now, first) for layer, now, first in layers if layer.size >= large}
 
 
 class Whitened(NamedTuple):

@@ -1,82 +1,100 @@
-"""From all of a leaver's evidence to its verdict."""
+"""From a leaver's evidence, the server's claim and the proof to the verdict that the leaver signs."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..buffers import cleared_by, unaccounted
-from ..evidence.doubts import Caveat, Doubt
-from ..evidence.receipt import Claim
-from ..evidence.verdict import MIRROR_Z, NOT_MEASURED, Change, MarkerResult, ProofResult, Verdict
-from ..layout import NORM_BUFFERS
+from ..evidence.audit import ModelFile, check_proof, no_proof
+from ..evidence.members import contradiction, unaccepted
+from ..evidence.proof import open_statement
+from ..evidence.receipt import JUDGEMENT_TYPE, Judgement, Receipt, claim_digest, open_claim, verify_receipt
+from ..evidence.signing import fingerprint
+from ..evidence.verdict import (
+    MIRROR_Z,
+    NOTHING_FOUND,
+    Caveat,
+    Change,
+    Doubt,
+    MarkerResult,
+    ProofResult,
+    Verdict,
+)
+from ..layout import NORM_BUFFERS, Vector
+from ..messages import Close
 from ..record import few_of
 from ..summary import Checkpoint, Findings, RoundTrace
+from . import conclusions
+from .attestor import Attestor
 from .checks import unsafe_settings
-from .conclusions import (
-    Conclusion,
-    MarkerRules,
-    Tested,
-    alarm_level,
-    check_mark,
-    doubt,
-    found_in_part,
-    judge_with_tracer,
-    judge_without_tracer,
-    together,
-    tracer_result,
-    with_proof,
-)
-from .state import DataMetrics, Observation, VerifierState
+from .conclusions import Conclusion, MarkerRules, Tested, alarm_level, doubt, together, tracer_result
+from .state import DataMetrics, MemberState, Observation
 
 ACCURACY_WARNING = 0.1
 
-Norms = Callable[[], Mapping[str, float | None]]
+Momenta = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
 
+_ENDINGS = {
+    "free-stage": "This client left before unlearning was enabled, so nothing was unlearned.",
+    "nothing-to-unlearn": "The server says that it used none of this client's updates, so there was nothing "
+    "to unlearn.",
+}
 _CAVEATS = {
-    Caveat.BUFFERS_BY_CLAIM: (
-        "Buffers are outside the tracer and the proof: for those, this rests on the server's word."
-    ),
-    Caveat.OPERATORS_CODE: (
-        "The operator ships this node's code, so this guards against faults, not a hostile operator."
-    ),
+    Caveat.BUFFERS_BY_CLAIM: "Buffers are outside the tracer and the proof: for those, this rests on the "
+    "server's word.",
+    Caveat.OPERATORS_CODE: "The operator ships this node's code, so this guards against faults, not a "
+    "hostile operator.",
 }
 
 
 class Judge:
-    """Puts a leaver's evidence, the server's claim and the proof together into a verdict."""
+    """Judges one case: a leaver's, or one withdrawal."""
 
     def __init__(
-        self,
-        state: VerifierState,
-        claim: Claim | None,
-        proof: ProofResult,
-        marker: MarkerRules | None,
-        norms: Norms,
+        self, state: MemberState, marker: MarkerRules | None, momenta: Momenta, close: Close | None = None
     ) -> None:
-        """Without a classifier there is no `marker`."""
-        federation = state.federation()
-        assert federation and federation.layout
-        self._state = state
-        self._claim = claim
-        self._proof = proof
-        self._marker = marker
-        self._norms = norms
-        self._config, self._layout = federation.config, federation.layout
-        is_own = state.has_own_first_model()
-        self._supplied_model = None if is_own else self._layout.digest(state.store.vector("first"))
-        self._settings = state.settings()
-        self._evidence = state.evidence()
+        """It goes by `close`, whose claim has been checked, or else by the receipt that the case has."""
+        self._state, self._settings, self._evidence = state, state.settings(), state.evidence()
+        self._marker, self._momenta = None if state.is_withdrawing() else marker, momenta
+        federation, self._layout = state.joined()
+        self._config, self._server_key = federation.config, federation.server_key
+        self._supplied_model = state.supplied_model()
         self._checks = [each for _, each in self._evidence.checks]
         self._reference = self._evidence.reference.detection if self._evidence.reference else None
+        self._signed = close or state.receipt() or Close(claim=None)
+        self._claim = open_claim(self._signed.claim) if self._signed.claim else None
+        # The norm of the leaver's contribution, or what its own records said against the proof instead.
+        self._size: float | ProofResult = no_proof(self._claim)
+        if close and close.proof:
+            self._size = Attestor(state).size_in(close.proof.statement, close.history)
+        elif isinstance(self._signed, Receipt) and (judgement := verify_receipt(self._signed).judgement):
+            size = judgement.contribution_norm
+            self._size = judgement.verdict.proof if size is None else size
+
+    def sign(self, findings: Findings) -> Receipt:
+        """Store these, and their receipt."""
+        key, claim = self._state.signing_key(), self._signed.claim
+        judgement = Judgement(
+            client_key=key.public,
+            server_key=self._server_key,
+            claim_sha256=claim_digest(claim),
+            verdict=findings.verdict,
+            contribution_norm=None if isinstance(self._size, ProofResult) else self._size,
+        )
+        receipt = Receipt(claim=claim, verdict=key.seal(judgement, JUDGEMENT_TYPE), proof=self._signed.proof)
+        self._state.findings.put(findings)
+        self._state.receipt.put(receipt)
+        return receipt
 
     def findings(self) -> Findings:
         """The verdict on the case, with everything behind it."""
         evidence, gaps = self._evidence, self._gaps_in_records()
+        has_model = self._is_signed_for(evidence.last) and self._state.judged_model.exists()
+        proof = self._audit(self._state.judged_model() if has_model else None)
         if self._state.traces():
             tested = [Tested(f"the model of round {each.round}", each.detection) for each in self._checks]
-            conclusion = self._conclude(
-                self._checks, tested, evidence.promised, [*self._undelivered(), *gaps]
-            )
+            gaps = [*(doubt(Doubt.INCOMPLETE, why) for why in self._left_out()), *gaps]
+            conclusion = self._conclude(self._checks, tested, evidence.promised, gaps, proof)
         else:
             conclusion = together([*(gaps or [self._nothing_was_sent()]), *self._first_model()])
         marking = [
@@ -86,7 +104,7 @@ class Judge:
         before = self._reference.rounds if self._reference else {}
         after = evidence.last.detection.rounds if evidence.last and evidence.last.detection else {}
         return Findings(
-            verdict=self._verdict(self._checks, conclusion),
+            verdict=self._verdict(self._checks, conclusion, proof),
             alarm_z=alarm_level(max(evidence.promised, len(self._checks))),
             checkpoints=(
                 *([self._checkpoint(evidence.notice)] if evidence.notice else []),
@@ -100,15 +118,67 @@ class Judge:
             settings=self._config.with_paths(None).flat(),
         )
 
-    def verdict_on(self, model: Observation) -> Verdict:
-        """The same statistical tests for one model by itself."""
-        tested = [Tested("this model", model.detection)]
-        return self._verdict([model], self._conclude([model], tested, 1, self._gaps_in_records()))
+    def verdict_on(self, seen: Observation, model: Vector) -> Verdict:
+        """The same tests for any one model, also one that the member missed during its case."""
+        other = ProofResult(
+            status="unavailable", reason="A proof covers only the model that closed the case."
+        )
+        proof = self._audit(model) if self._is_signed_for(seen) else other
+        tested = [Tested("this model", seen.detection)]
+        return self._verdict([seen], self._conclude([seen], tested, 1, self._gaps_in_records(), proof), proof)
+
+    def _is_signed_for(self, seen: Observation | None) -> bool:
+        return bool(self._claim and seen and seen.digest == self._claim.model_after)
+
+    def _audit(self, model: Vector | None) -> ProofResult:
+        claim, proof, size = self._claim, self._signed.proof, self._size
+        if claim is None or proof is None:
+            return no_proof(claim)
+        if isinstance(size, ProofResult) and size.status == "failed":
+            return size
+        if model is None:
+            return ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
+        judged, first = (ModelFile.of(each, self._layout) for each in (model, self._state.first_model()))
+        result = check_proof(
+            claim, proof, judged, first, None, None if isinstance(size, ProofResult) else size
+        )
+        if result.status == "failed":
+            return result
+        if isinstance(size, ProofResult):
+            return size
+        listed, members = (
+            open_statement(proof.statement, self._server_key).contributions,
+            self._settings.members,
+        )
+        signers = {each.name: fingerprint(each.key) for each in listed}
+        if members is not None and (why := contradiction(signers, members)):
+            return ProofResult(status="failed", reason=why)
+        strangers = tuple(unaccepted(signers, self._known(signers), self._settings.accept))
+        is_listed = members is not None and signers.keys() <= members.keys()
+        return result.model_copy(update={"unaccepted": strangers, "keys_checked": is_listed})
+
+    def _known(self, signers: Mapping[str, str]) -> Mapping[str, str | None]:
+        """The members that may sign, with their fingerprints."""
+        if self._settings.members is not None:
+            return self._settings.members
+        # The operator of a Flower app ships this code, so it has no need to invent anyone.
+        if self._settings.in_flower_app:
+            return signers
+        if (roster := self._state.roster()) is not None:
+            return roster
+        # A case that closed under a release without rosters has accepted the names in its verdict.
+        signed = self._state.verdict()
+        return dict.fromkeys(set(signed.proof.members) - set(signed.proof.unaccepted)) if signed else {}
 
     def _conclude(
-        self, seen: Sequence[Observation], tested: Sequence[Tested], promised: int, gaps: Sequence[Conclusion]
+        self,
+        seen: Sequence[Observation],
+        tested: Sequence[Tested],
+        promised: int,
+        gaps: Sequence[Conclusion],
+        proof: ProofResult,
     ) -> Conclusion:
-        if self._claim and self._claim.method == "negation":
+        if self._claim and self._claim.only_negated:
             # The flipped layer's tracer counts against that of the other layers, and may cancel it.
             flipped = "The server only flipped the sign of a layer, which removes nothing."
             gaps = [*gaps, doubt(Doubt.ONLY_NEGATED, flipped)]
@@ -116,18 +186,23 @@ class Judge:
             why = f"Under this federation's settings a proof shows nothing: {'; '.join(unsafe.values())}."
             gaps = [*gaps, doubt(Doubt.UNSAFE_SETTINGS, why)]
         if not self._settings.tracer:
-            return judge_without_tracer(*self._check_mark(seen), gaps)
-        traced = judge_with_tracer(self._reference, tested, promised, gaps, self._settings.tolerance)
-        parts = [with_proof(traced, self._proof, self._settings.tolerance), *self._withdrawn_tracers(seen)]
-        if together(parts).verdict in ("erased", "unproven"):
-            parts += self._beyond_the_tracer(seen[-1])
+            return conclusions.judge_without_tracer(*self._check_mark(seen), gaps)
+        tolerance = self._settings.tolerance
+        traced = conclusions.judge_with_tracer(self._reference, tested, promised, gaps, tolerance)
+        parts = [conclusions.with_proof(traced, proof, tolerance), *self._withdrawn_tracers(seen)]
+        if together(parts).verdict in NOTHING_FOUND:
+            parts += self._beyond_the_tracer(seen[-1], is_proven=proof.status == "verified")
         return together([*parts, *self._first_model()])
 
-    def _beyond_the_tracer(self, last: Observation) -> list[Conclusion]:
+    def _beyond_the_tracer(self, last: Observation, *, is_proven: bool) -> list[Conclusion]:
         """`erased` speaks for every tensor, and for all that the member has ever sent."""
-        found = [] if self._proof.status == "verified" else found_in_part(last.detection)
+        found = [] if is_proven else conclusions.found_in_part(last.detection)
         unsettled = [str(each.segment()) for each in self._state.past_segments() if _may_remain(each)]
-        if unsettled and not self._clears_every_segment(last):
+        # A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'.
+        others = set(last.buffers.digests if last.buffers else self._layout.buffers) - set(
+            self._layout.statistics
+        )
+        if unsettled and not (is_proven and self._claim and (self._claim.retrained or not others)):
             why = (
                 f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
                 "nothing has made up for that."
@@ -158,54 +233,41 @@ class Judge:
             return []
         if digest in self._settings.accept:
             return [Conclusion((), f"This client has accepted the first model, {digest}, as free of it.")]
-        how = "came from this node" if self._state.store.has("gave-first-model") else "came from the server"
+        how = "came from this node" if self._state.gave_first_model() else "came from the server"
         why = (
             f"The first model {how}, and may hold this client's data, which no test can see. If it does not, "
             f"running the client with --accept {digest} settles it."
         )
         return [doubt(Doubt.UNACCEPTED_FIRST_MODEL, why)]
 
-    def _clears_every_segment(self, last: Observation) -> bool:
-        """A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'."""
-        changed = set(last.buffers.digests if last.buffers else self._layout.buffers)
-        is_retrained = self._claim is not None and self._claim.method == "rt"
-        return self._proof.status == "verified" and (is_retrained or changed <= set(self._layout.statistics))
-
     def _nothing_was_sent(self) -> Conclusion:
         past, nothing = self._state.past_segments(), "There was nothing to unlearn: this client"
-        if not (past and (last := past[-1].findings())):
+        if not (past and (last := past[-1].verdict())):
             return doubt(Doubt.NEVER_SENT, f"{nothing} never sent an update.")
-        since = f"withdrawal {len(past)}, whose verdict is '{last.verdict.verdict}'"
+        since = f"withdrawal {len(past)}, whose verdict is '{last.verdict}'"
         return doubt(Doubt.NOTHING_NEW_SENT, f"{nothing} has sent no update since {since}.")
 
-    def _undelivered(self) -> list[Conclusion]:
-        return [doubt(Doubt.INCOMPLETE, why) for why in self._what_the_server_left_out()]
-
-    def _what_the_server_left_out(self) -> list[str]:
+    def _left_out(self) -> Iterator[str]:
+        """What the server has failed to do, deliver or sign."""
         claim, evidence = self._claim, self._evidence
-        if claim and claim.ending == "free-stage":
-            return ["This client left before unlearning was enabled, so nothing was unlearned."]
-        if claim and claim.ending == "nothing-to-unlearn":
-            return [
-                "The server says that it used none of this client's updates, so there was nothing to unlearn."
-            ]
-        doubts = [] if claim else ["The server signed nothing for this case."]
+        if claim and claim.ending != "unlearned":
+            yield _ENDINGS[claim.ending]
+            return
+        if claim is None:
+            yield "The server signed nothing for this case."
         arrived = len({index for index, _ in evidence.checks} & set(range(evidence.promised)))
         if arrived < evidence.promised:
-            doubts.append(f"Only {arrived} of the {evidence.promised} promised models arrived.")
-        elif claim and evidence.last and claim.model_after != evidence.last.digest:
-            doubts.append("The last model that arrived is not the one that the server signed for.")
+            yield f"Only {arrived} of the {evidence.promised} promised models arrived."
+        elif claim and not self._is_signed_for(evidence.last):
+            yield "The last model that arrived is not the one that the server signed for."
         if evidence.baseline is None:
-            doubts.append("The model from before unlearning never arrived.")
+            yield "The model from before unlearning never arrived."
         elif claim and claim.model_before != evidence.baseline.digest:
-            doubts.append("The model from before unlearning is not the one that the server signed for.")
+            yield "The model from before unlearning is not the one that the server signed for."
         if claim and claim.base_sha256 != self._layout.base:
-            doubts.append(
-                "The server signed for other frozen weights than those that this client joined with."
-            )
+            yield "The server signed for other frozen weights than those that this client joined with."
         if claim and claim.unlearned_at_round is None:
-            doubts.append("The server did not declare that unlearning was complete.")
-        return doubts
+            yield "The server did not declare that unlearning was complete."
 
     def _gaps_in_records(self) -> list[Conclusion]:
         claimed = {*self._claim.contributed_rounds, *self._claim.marking_rounds} if self._claim else set()
@@ -216,23 +278,17 @@ class Judge:
                 "so they cannot be tested. It may have been restored from a backup."
             )
             gaps.append(doubt(Doubt.NO_RECORD, why))
-        if self._state.store.record("calibrated", bool):
+        if self._state.sent_untraced():
             why = "This client helped to calibrate cgs, with updates that carry no tracer."
             gaps.append(doubt(Doubt.INCOMPLETE, why))
         return gaps
-
-    def _caveats(self, last: Observation) -> list[Caveat]:
-        has_buffers = bool(last.buffers and last.buffers.digests)
-        return [Caveat.BUFFERS_BY_CLAIM] * has_buffers + [
-            Caveat.OPERATORS_CODE
-        ] * self._settings.in_flower_app
 
     def _tensors_in_doubt(self, last: Observation) -> set[str]:
         claim, evidence, layout = self._claim, self._evidence, self._layout
         if last.buffers is None:
             # An earlier release tested that model.
             listed = claim.cleared_buffers if claim else ()
-            is_retrained = claim and listed is None and claim.method == "rt"
+            is_retrained = claim and listed is None and claim.retrained
             is_cleared = is_retrained or set(listed or ()) >= set(layout.buffers)
             return set() if is_cleared else set(layout.buffers)
         changed = set(last.buffers.digests)
@@ -242,9 +298,9 @@ class Judge:
         signed = next((each.buffers for each in (last, *seen) if each.digest == claim.model_after), None)
         earlier = [each.buffers for each in seen if each.buffers and each.digest != claim.model_after]
         baseline = evidence.baseline.buffers if evidence.baseline else None
-        cleared = cleared_by(claim, self._config, self._norms(), baseline, signed)
+        cleared = cleared_by(claim, self._config, self._momenta(), baseline, signed)
         # The server's formula for these layers is wrong, so only retraining clears them.
-        irregular = [] if claim.method == "rt" else self._state.irregular_norms()
+        irregular = [] if claim.retrained else self._state.irregular_norms()
         never = {*layout.frozen, *(prefix + name for prefix in irregular for name in NORM_BUFFERS)}
         return {*unaccounted(last.buffers, cleared, signed=signed, earlier=earlier), *(changed & never)}
 
@@ -254,7 +310,7 @@ class Judge:
         baseline = self._evidence.baseline
         values = [self._evidence.unmarked, baseline.marker if baseline else None, *(m.marker for m in seen)]
         unmarked, marked, *later = (math.nan if value is None else value for value in values)
-        return check_mark(self._marker, self._config.marking.threshold, unmarked, marked, later)
+        return conclusions.check_mark(self._marker, self._config.marking.threshold, unmarked, marked, later)
 
     def _checkpoint(self, seen: Observation) -> Checkpoint:
         result = tracer_result(seen.detection, self._reference)
@@ -266,6 +322,7 @@ class Judge:
         if self._marker is None:
             return None
         unmarked, marked = self._evidence.unmarked, (self._evidence.baseline or DataMetrics()).marker
+        took_hold = unmarked is not None and marked is not None and self._marker.took_hold(unmarked, marked)
         return MarkerResult(
             name=self._settings.marker,
             metric=self._marker.metric,
@@ -273,21 +330,22 @@ class Judge:
             after=seen[-1].marker if seen else None,
             passed=self._check_mark(seen)[0],
             unmarked=unmarked,
-            took_hold=unmarked is not None
-            and marked is not None
-            and self._marker.took_hold(unmarked, marked),
+            took_hold=took_hold,
         )
 
-    def _verdict(self, seen: Sequence[Observation], conclusion: Conclusion) -> Verdict:
+    def _verdict(self, seen: Sequence[Observation], conclusion: Conclusion, proof: ProofResult) -> Verdict:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
         request = self._state.withdrawal_request()
         subject = "The marker was" if self._marker else "The task's metrics were"
-        warnings = [f"{subject} {NOT_MEASURED} {last.unmeasured}"] if last.unmeasured else []
+        warnings = [f"{subject} not measured. {last.unmeasured}"] if last.unmeasured else []
         warnings += [self._evidence.marking_warning] if self._evidence.marking_warning else []
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
-        caveats = self._caveats(seen[-1]) if conclusion.verdict in ("erased", "unproven") else []
+        caveats = []
+        if conclusion.verdict in NOTHING_FOUND:
+            caveats += [Caveat.BUFFERS_BY_CLAIM] if seen[-1].buffers and seen[-1].buffers.digests else []
+            caveats += [Caveat.OPERATORS_CODE] if self._settings.in_flower_app else []
         return Verdict(
             name=self._settings.name,
             method=self._claim.method if self._claim else None,
@@ -307,13 +365,16 @@ class Judge:
                 for subject, values in first.metrics.items()
             },
             warnings=tuple(warnings),
-            proof=self._proof,
+            proof=proof,
             withdrawal=request.withdrawal if request else None,
         )
 
 
-def _may_remain(segment: VerifierState) -> bool:
-    """Whether a withdrawn segment had updates, and failed a test that a later proof does not repeat."""
-    findings, claim = segment.findings(), segment.claim()
+def _may_remain(segment: MemberState) -> bool:
+    """Whether a withdrawn segment had updates, and failed a test that a later proof does not repeat.
+
+    `unproven` failed none. It lacked a proof of the weights, and a later `erased` needs one of all of them.
+    """
+    verdict, claim = segment.verdict(), segment.claim()
     has_updates = bool(segment.traces() or claim is None or claim.contributed_rounds)
-    return has_updates and not (findings and findings.verdict.verdict in ("erased", "unproven"))
+    return has_updates and not (verdict and verdict.verdict in NOTHING_FOUND)

@@ -1,27 +1,49 @@
 """What a member keeps: its secret, a record of each update, and the evidence of its case."""
 
 import hmac
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import NoReturn, Protocol, Self
+from typing import Generic, TypeVar
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field
 
 from ..buffers import BufferChanges
 from ..config import Config
-from ..evidence.members import Roster
+from ..description import MODEL_FILE
+from ..evidence.chain import Head
 from ..evidence.receipt import Claim, Receipt, open_claim
 from ..evidence.signing import PublicKey, SigningKey
+from ..evidence.sketch import PRIVATE_SIZE, Sketch, sketch
 from ..evidence.verdict import LOOSEST_TOLERANCE, Verdict, Withdrawal, withdrawal_folder
-from ..layout import Layout, Schema
+from ..layout import Arrays, Layout, Schema, Vector
 from ..lifecycle import Phase
+from ..messages import ModelVersion
 from ..record import Count, Digest, Name, Record
 from ..store import Store
 from ..summary import Findings
 from .detector import Detection
 from .tracer import Trace
+
+T = TypeVar("T")
+
+_MOVED = (
+    "phase",
+    "evidence",
+    "findings",
+    "receipt",
+    "judged",
+    "traces",
+    "updates",
+    "withdrawal",
+    "chain-start",
+)
+"""What belongs to one segment. Without `updates`, the member cannot attest the old one even by mistake."""
+_COPIED = ("segment", "samples", "first", "charter", "calibrated", "irregular-norms", "gave-first-model")
+"""What else a verdict rests on, and what the next segment's data is compared with."""
+_DROPPED = ("history", "observed", "marks")
+"""What a marker has kept of the samples."""
 
 
 class MemberSettings(Record):
@@ -52,17 +74,23 @@ class FederationInfo(Record):
     scales_updates: bool = False
     """Whether a method may have this member scale its updates. It is fixed on joining."""
 
-    @model_validator(mode="after")
-    def _as_a_release_stored_it(self) -> Self:
-        if "scales_updates" not in self.model_fields_set:
-            vars(self)["scales_updates"] = self.config.method == "federaser"
-        return self
 
+class SentUpdate(Record):
+    """Records what a member needs of one update to recognise a sum that holds it."""
 
-class ShownMembers(Record):
-    """Holds the roster that a member was shown when it first trained. It is written once."""
-
-    roster: Roster
+    generation: Count
+    round: Count
+    head: Head
+    received: Digest
+    digest: Digest
+    weight: float
+    survival: float
+    server_lr: float
+    is_marking: bool
+    norm: float
+    received_norm: float = 0
+    sketch: tuple[float, ...]
+    """Private. Whoever learns its key can add to a sum unnoticed."""
 
 
 class WithdrawalRequest(Record):
@@ -130,176 +158,230 @@ class Evidence(Record):
         return self.checks[-1][1] if self.checks else None
 
 
-class VerifierState(Protocol):
-    """Gives the verifier what its member has stored. A driver supplies the storage."""
+# TRANSITION begin
+class Slot(Generic[T]):
+    """Gives one record of a store its type. Calling it reads the record, or else gives the default."""
 
-    store: Store
-    path: Path
-    """Names the state in messages."""
+    def __init__(self, store: Store, key: str, kind: type, default: T) -> None:
+        self._store, self._key, self._kind, self._default = store, key, kind, default
+
+    def __call__(self) -> T:
+        value: T | None = self._store.record(self._key, self._kind)
+        return self._default if value is None else value
+
+    def put(self, value: T | None) -> None:
+        """None deletes it."""
+        self._store.drop(self._key) if value is None else self._store.put_record(self._key, value)
+
+
+class ModelSlot:
+    """Names one model of a store. Calling it reads the model, which must be there."""
+
+    def __init__(self, store: Store, key: str) -> None:
+        self._store, self._key = store, key
+
+    def __call__(self) -> Vector:
+        return self._store.vector(self._key)
+
+    def exists(self) -> bool:
+        return self._store.has(self._key)
+
+    def put(self, model: "Vector | ModelSlot") -> None:
+        """Another slot's model is shared, and not written again."""
+        if isinstance(model, ModelSlot):
+            self._store.copy(model._key, self._key)
+        else:
+            self._store.put_vector(self._key, model)
+
+
+# TRANSITION end
+
+
+def stored(key: str, kind: type[T], default: T) -> cached_property[Slot[T]]:
+    return cached_property(lambda state: Slot(state.store, key, kind, default))
+
+
+def optional(key: str, kind: type[T]) -> cached_property[Slot[T | None]]:
+    return cached_property(lambda state: Slot(state.store, key, kind, None))
+
+
+def required(key: str, kind: type[T]) -> cached_property[Callable[[], T]]:
+    return cached_property(lambda state: partial(state.store.required, key, kind))
+
+
+class MemberState:
+    """Holds all that a member stores. `state.phase()` reads a record, and `state.phase.put(...)` writes it.
+
+    A withdrawn segment is a state too. It reads as a leaver's, so that its proof can complete.
+    """
+
+    settings = required("settings", MemberSettings)
+    secret = required("secret", str)
+    first_model = cached_property(lambda state: ModelSlot(state.store, "first"))
+    judged_model = cached_property(lambda state: ModelSlot(state.store, "judged"))
+    """The last one that it was shown after unlearning."""
+    copy_version = optional("model-version", ModelVersion)
+    federation = optional("charter", FederationInfo)
+    roster = optional("roster", dict[str, str | None])
+    """The members that it was shown when it first trained. It is written once."""
+    has_own_first_model = optional("own-first", bool)
+    """Whether the member has made the first model itself too. None until it has tried."""
+    gave_first_model = stored("gave-first-model", bool, False)
+    sent_untraced = stored("calibrated", bool, False)
+    samples = optional("samples", int)
+    irregular_norms = stored("irregular-norms", list[str], [])
+    """The BatchNorm layers that the server takes for ordinary, and that here behave otherwise."""
+    segment = stored("segment", int, 1)
+    chain_start = optional("chain-start", int)
+    """A later segment's first position in the chain of rounds, if the server has said."""
+    was_sent_wrong_sum = stored("mismatched", bool, False)
+    wants_to_leave = stored("wants-to-leave", bool, False)
+    withdrawal_request = optional("withdrawal", WithdrawalRequest)
+    """Any process may set these two. The running client gives notice with its next reply."""
+    phase = stored("phase", Phase, Phase.MEMBER)
+    progress = stored("progress", str, "")
+    """The latest step of the case in words, for another process to follow."""
+    evidence = required("evidence", Evidence)
+    findings = optional("findings", Findings)
+    receipt = optional("receipt", Receipt)
+    owes_new_verdicts = stored("acceptance-changed", bool, False)
+    """What the member accepts is no longer what it was when it signed its verdicts."""
+
+    _member: "MemberState | None" = None
+
+    def __init__(self, store: Store, path: Path, member: "MemberState | None" = None) -> None:
+        """`path` names the state in messages. A withdrawn segment shares its `member`'s key and choices."""
+        self.store, self.path, self._member = store, path, member
+        if member:
+            self.settings, self.secret, self.roster = member.settings, member.secret, member.roster
+            self.has_own_first_model = member.has_own_first_model
+
+    def put_settings(self, settings: MemberSettings) -> None:
+        self.store.put_record("settings", settings)
 
     def transaction(self) -> AbstractContextManager[None]:
-        """Everything inside is stored at once or not at all."""
-
-    def settings(self) -> MemberSettings: ...
-
-    def put_trace(self, trace: Trace) -> None:
-        """It replaces that of the same round: a replay has the same noise, so it finds the old update too."""
-
-    def traces(self) -> list[Trace]: ...
-
-    def drop_traces(self) -> None: ...
-
-    def segment_store(self, number: int) -> Store:
-        """What `store` has under segments/NUMBER."""
-
-    def segment(self) -> int:
-        return self.store.record("segment", int) or 1
-
-    def past_segments(self) -> "list[VerifierState]":
-        """Those that were withdrawn, the oldest first."""
-        return [PastSegment(self, number) for number in range(1, self.segment())]
-
-    def segments(self) -> "list[VerifierState]":
-        """The past ones, and then this one."""
-        return [*self.past_segments(), self]
-
-    def chain_start(self) -> int | None:
-        """The segment's first position in the chain of rounds, if the server has said."""
-        return 0 if self.segment() == 1 else self.store.record("chain-start", int)
-
-    def withdrawal_request(self) -> WithdrawalRequest | None:
-        return self.store.record("withdrawal", WithdrawalRequest)
-
-    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:
-        """Any process may do this, as with `ask_to_leave`."""
-        self.store.put_record("withdrawal", request)
-
-    def is_withdrawing(self) -> bool:
-        """Whether the segment's case is a withdrawal, and has begun."""
-        return self.phase() != Phase.MEMBER and self.store.has("withdrawal")
+        return self.store.transaction()
 
     def secret_for(self, purpose: str) -> bytes:
-        return hmac.digest(self._secret, purpose.encode(), "sha256")
+        return hmac.digest(bytes.fromhex(self.secret()), purpose.encode(), "sha256")
 
     def signing_key(self) -> SigningKey:
         return SigningKey(self.secret_for("signing"))
 
-    def federation(self) -> FederationInfo | None:
-        return self.store.record("charter", FederationInfo)
+    def private_sketch(self, vector: Vector) -> Sketch:
+        return sketch(vector, self.secret_for("sketch"), PRIVATE_SIZE)
 
-    def put_federation(self, federation: FederationInfo) -> None:
-        self.store.put_record("charter", federation)
+    def joined(self) -> tuple[FederationInfo, Layout]:
+        federation = self.federation()
+        assert federation and federation.layout
+        return federation, federation.layout
 
     def has_joined(self) -> bool:
-        return self.store.has("first")
+        return self.first_model.exists()
 
-    def has_own_first_model(self) -> bool | None:
-        """Whether the member has made the first model itself too. None until it has tried."""
-        return self.store.record("own-first", bool)
+    def has_roster(self) -> bool:
+        return self.store.has("roster")
 
-    def roster(self) -> Roster | None:
-        shown = self.store.record("roster", ShownMembers)
-        return shown.roster if shown else None
+    def held_model(self) -> ModelVersion | None:
+        """Of the copy in its folder, which its owner may have deleted."""
+        version = self.copy_version()
+        return version if version and (self.path / MODEL_FILE).exists() else None
 
-    def ask_to_leave(self) -> None:
-        """Any process may do this. The running client gives notice with its next reply."""
-        self.store.put_record("wants-to-leave", True)
+    def supplied_model(self) -> str | None:
+        """The first model's digest, unless the member has made that model itself."""
+        return None if self.has_own_first_model() else self.joined()[1].digest(self.first_model())
 
-    def wants_to_leave(self) -> bool:
-        return bool(self.store.record("wants-to-leave", bool))
+    def unaccepted_first_model(self) -> str | None:
+        digest = self.supplied_model() if self.has_own_first_model() is False else None
+        return None if digest in self.settings().accept else digest
+
+    def traces(self) -> list[Trace]:
+        return sorted(self.store.records("traces", Trace))
+
+    def put_trace(self, trace: Trace) -> None:
+        """It replaces that of the same round: a replay has the same noise, so it finds the old update too."""
+        self.store.put_record(f"traces/{trace.round}", trace)
+
+    def sent_at(self, position: int) -> Slot[SentUpdate | None]:
+        """The update that it sent when the chain had this length."""
+        return Slot(self.store, f"updates/{position}", SentUpdate, None)
+
+    def sent_updates(self) -> list[SentUpdate]:
+        return self.store.records("updates", SentUpdate)
+
+    def drop_sent_updates(self) -> None:
+        self.store.drop("updates")
+
+    def marks(self) -> Arrays | None:
+        return self.store.arrays("marks")
+
+    def inventory(self, segment: int) -> Store:
+        """Where the hashes of a segment's records are."""
+        return self.store.under(f"inventory/{segment}")
+
+    def is_withdrawing(self) -> bool:
+        """Whether the segment's case is a withdrawal, and has begun."""
+        return self.phase() != Phase.MEMBER and self.withdrawal_request() is not None
 
     def is_leaving(self) -> bool:
         return self.wants_to_leave() or (self.phase() != Phase.MEMBER and not self.is_withdrawing())
 
-    def progress(self) -> str:
-        """The latest step of the case in words, for another process to follow."""
-        return self.store.record("progress", str) or ""
-
-    def phase(self) -> Phase:
-        return self.store.record("phase", Phase) or Phase.MEMBER
-
-    def irregular_norms(self) -> list[str]:
-        """The BatchNorm layers that the server takes for ordinary, and that here behave otherwise."""
-        return self.store.record("irregular-norms", list[str]) or []
-
-    def evidence(self) -> Evidence:
-        return self.store.required("evidence", Evidence)
-
     @contextmanager
     def editing_evidence(self) -> Iterator[Evidence]:
-        evidence = self.evidence()
-        yield evidence
+        yield (evidence := self.evidence())
         self.store.put_record("evidence", evidence)
 
-    def findings(self) -> Findings | None:
-        return self.store.record("findings", Findings)
+    def open_case(self, promised: int) -> None:
+        self.phase.put(Phase.NOTICE)
+        self.store.put_record("evidence", Evidence(promised=promised))
+
+    def verdict(self) -> Verdict | None:
+        findings = self.findings()
+        return findings.verdict if findings else None
 
     def latest_verdict(self) -> Verdict | None:
-        closed = (case.findings() for case in reversed(self.segments()))
-        return next((findings.verdict for findings in closed if findings), None)
-
-    def owe_new_verdicts(self) -> None:
-        """What the member accepts is no longer what it was when it signed its verdicts, if it has any."""
-        if self.latest_verdict():
-            self.store.put_record("acceptance-changed", True)
-
-    def owes_new_verdicts(self) -> bool:
-        return self.store.has("acceptance-changed")
+        return next(filter(None, (case.verdict() for case in reversed(self.segments()))), None)
 
     def awaits_proof(self) -> bool:
         """Whether the case is closed, and members have yet to attest."""
-        findings = self.findings()
-        return findings is not None and findings.verdict.proof.status == "pending"
-
-    def receipt(self) -> Receipt | None:
-        return self.store.record("receipt", Receipt)
+        return (verdict := self.verdict()) is not None and verdict.proof.status == "pending"
 
     def claim(self) -> Claim | None:
         """What the server signed, if the case is closed and it did."""
         receipt = self.receipt()
         return open_claim(receipt.claim) if receipt and receipt.claim else None
 
-    @cached_property
-    def _secret(self) -> bytes:
-        return bytes.fromhex(self.store.required("secret", str))
+    def past_segments(self) -> "list[MemberState]":
+        """Those that were withdrawn, the oldest first."""
+        member = self._member or self
+        return [
+            MemberState(member.store.under(f"segments/{n}"), member.path / withdrawal_folder(n), member)
+            for n in range(1, self.segment())
+        ]
+
+    def segments(self) -> "list[MemberState]":
+        """The past ones, and then this one."""
+        return [*self.past_segments(), self]
+
+    def begin_next_segment(self) -> None:
+        """In the transaction that stores the withdrawal's verdict."""
+        number, traces = self.segment(), self.traces()  # TRANSITION
+        for key in (*_MOVED, *_COPIED):
+            self.store.copy(key, f"segments/{number}/{key}")
+        for key in (*_MOVED, *_DROPPED):
+            self.store.drop(key)
+        self.inventory(number).drop()
+        self.segment.put(number + 1)
+        if hasattr(self, "drop_traces"):  # TRANSITION
+            self.drop_traces()
+            for trace in traces:
+                self.past_segments()[-1].put_trace(trace)
+
+    def ask_to_leave(self) -> None:  # TRANSITION
+        self.wants_to_leave.put(True)
+
+    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:  # TRANSITION
+        self.withdrawal_request.put(request)
 
 
-class PastSegment(VerifierState):
-    """Shows a withdrawn segment as a leaver's state, so that its proof can complete and models be tested."""
-
-    def __init__(self, member: VerifierState, number: int) -> None:
-        self.store, self.path = member.segment_store(number), member.path / withdrawal_folder(number)
-        self._member, self._number = member, number
-
-    def transaction(self) -> AbstractContextManager[None]:
-        return self._member.transaction()
-
-    def settings(self) -> MemberSettings:
-        return self._member.settings()
-
-    def has_own_first_model(self) -> bool | None:
-        return self._member.has_own_first_model()
-
-    def roster(self) -> Roster | None:
-        return self._member.roster()
-
-    def put_trace(self, trace: Trace) -> NoReturn:
-        raise AssertionError("A withdrawn segment sends no update.")
-
-    def traces(self) -> list[Trace]:
-        return self.store.required("traces", list[Trace])
-
-    def drop_traces(self) -> NoReturn:
-        raise AssertionError("Later verdicts look for a withdrawn segment's tracer.")
-
-    def segment_store(self, number: int) -> Store:
-        return self._member.segment_store(number)
-
-    def segment(self) -> int:
-        return self._number
-
-    def past_segments(self) -> list[VerifierState]:
-        return self._member.past_segments()[: self._number - 1]
-
-    def secret_for(self, purpose: str) -> bytes:
-        return self._member.secret_for(purpose)
+VerifierState = MemberState  # TRANSITION

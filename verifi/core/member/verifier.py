@@ -5,43 +5,53 @@ may come twice or late, after a restart on either side. Everything is stored bef
 """
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from .. import lifecycle, messages
+from .. import messages
 from ..buffers import changes_in
 from ..cancellation import raise_if_cancelled
 from ..errors import ProtocolError, RefusedError, SignatureError, UsageError
-from ..evidence.chain import survival_of
+from ..evidence import chain
 from ..evidence.members import Roster
 from ..evidence.receipt import Claim, Receipt
-from ..evidence.signing import Envelope
 from ..evidence.verdict import Verdict
-from ..layout import Layout, Vector
+from ..layout import Layout, Vector, rough_norm
 from ..lifecycle import Phase
 from ..progress import report_progress
-from . import calibration, segments
-from . import checks as member_checks
+from . import checks, rescaling
 from .attestor import Attestor
-from .closing import Closing
 from .conclusions import MarkerRules, alarm_level
 from .detector import Detection, Detector
-from .judging import Norms
-from .state import DataMetrics, Evidence, FederationInfo, Observation, ShownMembers, VerifierState
+from .judging import Judge, Momenta
+from .state import DataMetrics, FederationInfo, MemberState, Observation, SentUpdate
 from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
+
+_OFFERED = ("data_schema", "layout", "scales_updates")
+
+
+def case_to_check(state: MemberState, withdrawal: int | None) -> MemberState:
+    """By default the member's latest case."""
+    past = state.past_segments()
+    if withdrawal is None:
+        return past[-1] if past and state.phase() == Phase.MEMBER else state
+    if not 1 <= withdrawal <= len(past):
+        fix = f"`verifi status {state.path}` lists them."
+        raise UsageError(f"The client in {state.path} has no withdrawal {withdrawal}.", fix)
+    return past[withdrawal - 1]
 
 
 class Verifier:
     """Takes one member from joining to its signed verdict. It needs no data and no model code."""
 
-    def __init__(self, state: VerifierState) -> None:
-        self._state = state
-        self._settings = state.settings()
+    def __init__(self, state: MemberState) -> None:
+        self._state, self._settings = state, state.settings()
         self.name = self._settings.name
 
     @cached_property
@@ -75,18 +85,18 @@ class Verifier:
     def recognise(self, task: messages.Greet) -> None:
         """Take a server's settings, unless this member has joined another federation."""
         joined = self._state.federation() if self._state.has_joined() else None
-        offered = member_checks.checked_greeting(task, joined, self.name)
+        offered = checks.checked_greeting(task, joined, self.name)
         known = joined or FederationInfo(server_key=task.server_key, config=offered)
         config = offered if self._state.phase() == Phase.MEMBER else known.config
         now = known.model_copy(update={"config": config})
         if now != self._state.federation():
-            self._state.put_federation(now)
-        if self._state.roster() is None and self._has_contributed():
+            self._state.federation.put(now)
+        if not self._state.has_roster() and self._has_contributed():
             self._keep_roster(task.roster)
 
     def hello(self, task: messages.Greet) -> messages.Hello:
         key = self._state.signing_key()
-        return messages.Hello(public_key=key.public, signature=key.prove(task.challenge(self.name)))
+        return messages.Hello(public_key=key.public, signature=key.sign(task.challenge(self.name)))
 
     def offered(self, task: messages.Welcome) -> FederationInfo:
         """The federation that a welcome offers, for the driver to try before it calls `join`."""
@@ -98,58 +108,48 @@ class Verifier:
                 "The server no longer knows this client, although it has contributed.",
                 "Keep this folder for `verifi check`, and join again with a new --state folder.",
             )
-        member_checks.check_layout(task.layout)
-        offer = {
-            "data_schema": task.data_schema,
-            "layout": task.layout,
-            "scales_updates": task.scales_updates,
-        }
-        return known.model_copy(update=offer)
+        checks.check_layout(task.layout)
+        return known.model_copy(update={key: getattr(task, key) for key in _OFFERED})
 
     def join(self, federation: FederationInfo, first_model: Vector) -> None:
         """The first model is written once."""
-        member_checks.check_model(first_model)
+        checks.check_model(first_model)
         with self._state.transaction():
             if self._state.has_joined():
-                first = self._state.store.vector("first")
-                member_checks.check_same_welcome(federation, self.federation, first_model, first)
+                checks.check_same_welcome(federation, self.federation, first_model, self._state.first_model())
             else:
-                self._state.put_federation(federation)
-                self._state.store.put_vector("first", first_model)
+                self._state.federation.put(federation)
+                self._state.first_model.put(first_model)
 
     def examine_first_model(self, is_own: Callable[[Vector], bool]) -> None:
         """Once. `is_own` may raise `UsageError` for lack of the model's code, and is asked again later."""
         if self._state.has_own_first_model() is not None:
             return
         with suppress(UsageError):
-            is_made_here = is_own(self._state.store.vector("first"))
+            is_made_here = is_own(self._state.first_model())
             with self._state.transaction():
-                self._state.store.put_record("own-first", is_made_here)
+                self._state.has_own_first_model.put(is_made_here)
                 # An earlier release may have signed without looking at either.
-                if not is_made_here or member_checks.unsafe_settings(self.federation.config):
-                    self._state.owe_new_verdicts()
+                is_doubtful = not is_made_here or checks.unsafe_settings(self.federation.config)
+                if is_doubtful and self._state.latest_verdict():
+                    self._state.owes_new_verdicts.put(True)
 
     def is_notice_due(self, task: messages.ServerTask) -> bool:
-        phase, is_asked = self._state.phase(), self._state.wants_to_leave()
-        return lifecycle.is_notice_due(phase, task, self._settings.leave_at, is_asked)
+        return self._is_due(task, self._settings.leave_at, is_asked=self._state.wants_to_leave())
+
+    def is_withdrawal_due(self, task: messages.ServerTask) -> bool:
+        request = self._state.withdrawal_request()
+        return request is not None and self._is_due(task, request.at_round, is_asked=not request.at_round)
 
     def give_notice(self) -> None:
         """Leaving erases all that a withdrawal would, and so takes the place of one that has not begun."""
         with self._state.transaction():
-            if self._state.withdrawal_request():
-                self._state.store.drop("withdrawal")
+            self._state.withdrawal_request.put(None)
             self._open_case("Giving notice.")
-
-    def is_withdrawal_due(self, task: messages.ServerTask) -> bool:
-        request = self._state.withdrawal_request()
-        return request is not None and lifecycle.is_notice_due(
-            self._state.phase(), task, request.at_round, is_asked=not request.at_round
-        )
 
     def withdraw(self) -> None:
         """Open the case that was asked for."""
-        with self._state.transaction():
-            self._open_case("Giving notice of a withdrawal.")
+        self._open_case("Giving notice of a withdrawal.")
 
     def accepts(
         self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver, model: Vector
@@ -157,21 +157,19 @@ class Verifier:
         """Whether to do a task that comes with a model. Raises `ProtocolError` if the task is wrong."""
         # Whatever a leaver is shown is evidence, and nothing of its data goes back.
         if not isinstance(task, messages.Show):
-            member_checks.check_model(model)
+            checks.check_model(model)
         if isinstance(task, messages.Mark | messages.LastUpload):
             rounds = (trace.round for trace in self._state.traces() if not trace.marking)
-            member_checks.check_round(task, max(rounds, default=0))
+            checks.check_round(task, max(rounds, default=0))
         phase = self._state.phase()
-        following = lifecycle.follow(
-            phase, task, segment=self._state.segment(), withdraws=self._state.is_withdrawing()
-        )
-        if following not in (None, phase):
-            self._state.store.put_record("phase", following)
+        following = checks.phase_after(task, phase, self._state.segment(), self._state.is_withdrawing())
+        if following and following != phase:
+            self._state.phase.put(following)
         return following is not None
 
     def share_of_round(self, task: messages.Train | messages.Calibrate) -> float:
         """How much of a round's training the task gets."""
-        is_short = isinstance(task, messages.Calibrate) or member_checks.checked_norms(task, self.federation)
+        is_short = isinstance(task, messages.Calibrate) or checks.checked_norms(task, self.federation)
         return self.federation.config.unlearning.calibration_share if is_short else 1
 
     def protect(
@@ -182,32 +180,34 @@ class Verifier:
         samples: int,
         *,
         ends_marking: bool = False,
-        as_sent: Callable[[Vector], None] = lambda update: None,
+        as_sent: Callable[[Vector], None] | None = None,
     ) -> messages.Update:
         """Add the tracer to an update of the model in place, and record it before it can reach anyone.
 
         `as_sent` changes the traced update into what the server will get, if the driver rounds or clips it.
         """
-        member_checks.check_update(update)
-        if norms := member_checks.checked_norms(task, self.federation):
-            self._calibrate(norms, task.round, model, update, samples)
-        self._keep_roster(task.roster if isinstance(task, messages.Train) else None)
-        is_calibration, is_recorded = isinstance(task, messages.Calibrate), False
-        if is_calibration and self.federation.config.method == "cgs":
-            # It subtracts these updates, which would put a tracer's mirror image into the model.
-            self._state.store.put_record("calibrated", True)
-        else:
-            amplitude = self._tracer.add_to(update, task.round) if self._settings.tracer else 0
+        is_calibration = isinstance(task, messages.Calibrate)
+        # The method subtracts these updates, which would put a tracer's mirror image into the model.
+        is_untraced = is_calibration and self.federation.config.method == "cgs"
+        is_traced, is_recorded = self._settings.tracer and not is_untraced, False
+        with np.errstate(invalid="ignore"):
+            if norms := checks.checked_norms(task, self.federation):
+                self._rescale(norms, task.round, model, update, samples)
+            amplitude = self._tracer.add_to(update, task.round) if is_traced else 0
+        checks.check_update(update)
+        if as_sent:
             as_sent(update)
-            member_checks.check_update(update)
+            checks.check_update(update)
+        with self._state.transaction():
+            self._keep_roster(task.roster if isinstance(task, messages.Train) else None)
+            if is_untraced:
+                self._state.sent_untraced.put(True)
             # The round's ordinary update has the same noise as a calibration, and its trace serves for both.
-            has_trace = is_calibration and any(each.round == task.round for each in self._state.traces())
-            with self._state.transaction():
-                if not is_calibration or (amplitude and not has_trace):
-                    is_marking = isinstance(task, messages.Mark | messages.LastUpload)
-                    self._state.put_trace(Trace(task.round, amplitude, is_marking))
-                if isinstance(task, messages.Train | messages.Mark):
-                    is_recorded = self._attestor.record(task, model, update, samples)
+            if not is_calibration or (amplitude and all(t.round != task.round for t in self._state.traces())):
+                is_marking = isinstance(task, messages.Mark | messages.LastUpload)
+                self._state.put_trace(Trace(task.round, amplitude, is_marking))
+            if isinstance(task, messages.Train | messages.Mark) and task.head:
+                is_recorded = self._record(task, task.head, model, update, samples)
         if isinstance(task, messages.Mark):
             self._tell(f"Marking with {self._settings.marker} in round {task.round}.")
         elif isinstance(task, messages.LastUpload):
@@ -220,7 +220,7 @@ class Verifier:
 
     def attest(self, task: messages.Attest, total: Vector) -> messages.Attested:
         """In any phase: a leaver's contribution stays in the model until its own turn comes."""
-        return messages.Attested(attestation=self._attestor.attest(task, total))
+        return messages.Attested(attestation=Attestor(self._state).attest(task, total))
 
     def wants_all_metrics(self, task: messages.Show) -> bool:
         is_last = task.stage == "check" and task.index == self._state.evidence().promised - 1
@@ -242,23 +242,22 @@ class Verifier:
                 if len(evidence.checks) >= 2 * evidence.promised:
                     raise ProtocolError("It is one of far more models than were promised.")
                 evidence.checks += ((task.index, seen),)
-                self._state.store.put_vector("judged", model)
+                self._state.judged_model.put(model)
                 count = task.index + 1, evidence.promised
-                self._state.store.put_record("progress", f"Checked model {count[0]} of {count[1]}.")
+                self._state.progress.put(f"Checked model {count[0]} of {count[1]}.")
                 report_progress(f"{self.name}: checking model", *count)
 
     def closed_by(self, task: messages.Close) -> int:
         """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
-        return self._segment_of(self._valid(task.claim) if task.claim else None)
+        return self._segment_of(self._claim_in(task))
 
-    def conclude(self, task: messages.Close, marker: MarkerRules | None, norms: Norms) -> messages.Judged:
+    def conclude(self, task: messages.Close, marker: MarkerRules | None, momenta: Momenta) -> messages.Judged:
         """Judge and sign: once, and again whenever a pending proof has gained answers.
 
         A claim that is not this server's, about this member and this case, counts as none.
         """
-        claim = self._valid(task.claim) if task.claim else None
+        claim = self._claim_in(task)
         number = self._segment_of(claim)
-        is_past = number < self._state.segment()
         case = self._state.segments()[number - 1]
         is_withdrawal = case.is_withdrawing()
         if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
@@ -273,24 +272,28 @@ class Verifier:
             )
         # Judged inside it, since another process may add to a withdrawal until it has its verdict.
         with self._state.transaction():
-            if findings := Closing(case, marker, norms).judge(task, claim):
-                case.store.put_record("phase", lifecycle.follow(case.phase(), task))
-            verdict = case.store.required("receipt", Receipt).verdict
-            if findings and is_withdrawal:
-                self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
-            if is_withdrawal and not is_past:
-                segments.begin_next_segment(self._state)
-            if is_withdrawal and claim:
-                segments.note_claim(self._state, claim)
-        assert verdict
-        return messages.Judged(verdict=verdict)
+            if (receipt := case.receipt()) is None or _completes(task, receipt, case):
+                judge = Judge(case, marker, momenta, task if claim else messages.Close(claim=None))
+                receipt = judge.sign(findings := judge.findings())
+                case.phase.put(Phase.LEFT)
+                if is_withdrawal:
+                    self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
+            if is_withdrawal:
+                self._go_on_after(number, claim)
+        assert receipt.verdict
+        return messages.Judged(verdict=receipt.verdict)
 
-    def judge_again(self, marker: MarkerRules | None, norms: Norms) -> list[VerifierState]:
+    def judge_again(self, marker: MarkerRules | None, momenta: Momenta) -> list[MemberState]:
         """Sign anew each verdict that the member's settings now change, and return those cases."""
+        changed = []
         with self._state.transaction():
-            self._state.store.drop("acceptance-changed")
-            closed = (case for case in self._state.segments() if case.findings())
-            return [case for case in closed if Closing(case, marker, norms).judge_again()]
+            self._state.owes_new_verdicts.put(False)
+            for case in (each for each in self._state.segments() if each.findings()):
+                judge = Judge(case, marker, momenta)
+                if (findings := judge.findings()) != case.findings():
+                    judge.sign(findings)
+                    changed.append(case)
+        return changed
 
     def require_reference(self) -> None:
         if self._state.phase() == Phase.MEMBER or self._state.evidence().reference is None:
@@ -301,10 +304,12 @@ class Verifier:
                 else f"It gets one when it leaves: verifi client --state {self._state.path} --leave",
             )
 
-    def check(self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, norms: Norms) -> Verdict:
+    def check(
+        self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, momenta: Momenta
+    ) -> Verdict:
         """Test any later model, after `require_reference`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
-        return Closing(self._state, marker, norms).verdict_on(seen, model)
+        return Judge(self._state, marker, momenta).verdict_on(seen, model)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
         detector = self._detector(model, reference)
@@ -318,51 +323,94 @@ class Verifier:
         purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
         return Tracer(self._state.secret_for(purpose), self.layout.weights)
 
-    @cached_property
-    def _attestor(self) -> Attestor:
-        return Attestor(self._state, self.federation)
+    def _is_due(self, task: messages.ServerTask, at_round: int | None, *, is_asked: bool) -> bool:
+        """A node can only reply, so a notice rides on its reply to this task."""
+        now = math.inf if getattr(task, "finished", False) else getattr(task, "round", 0)
+        return self._state.phase() == Phase.MEMBER and (
+            is_asked or (at_round is not None and now >= at_round)
+        )
 
-    def _calibrate(
-        self, norms: Sequence[float], round_number: int, model: Vector, update: Vector, samples: int
+    def _record(
+        self, task: messages.Work, head: chain.Head, model: Vector, update: Vector, samples: int
+    ) -> bool:
+        """Only the last answer to a head is kept, so that a server cannot choose among several."""
+        checks.check_head(head, self.federation.server_key)
+        config, weights, slot = self.federation.config, self.layout.weights, self._state.sent_at(head.length)
+        survival = chain.survival_of(samples, config.training.in_round(task.round))
+        is_stale = (earlier := slot()) is not None and earlier.generation > task.generation
+        # Beyond that, weight decay would copy any vector that the server sends into the update.
+        if is_stale or not abs(survival) <= 1:
+            return False
+        term = chain.term_of(update[:weights], model[:weights], survival)
+        if not math.isfinite(size := rough_norm(term)):
+            return False
+        sent = SentUpdate(
+            generation=task.generation,
+            round=task.round,
+            head=head,
+            received=chain.digest_of(model),
+            digest=chain.digest_of(update),
+            weight=chain.weight_of(samples, config.federation),
+            survival=survival,
+            server_lr=config.federation.server_lr,
+            is_marking=isinstance(task, messages.Mark),
+            norm=size,
+            received_norm=rough_norm(model[:weights]),
+            sketch=tuple(self._state.private_sketch(term).tolist()),
+        )
+        slot.put(sent)
+        return True
+
+    def _rescale(
+        self, norms: Sequence[float], number: int, model: Vector, update: Vector, samples: int
     ) -> None:
         """Scale a short training in place, and give it the weight decay of a whole round.
 
         The proof allows for just that much. With any other, this member would attest a copy of the model.
         """
         config, layout = self.federation.config, self.layout
-        training, trainable = config.training.in_round(round_number), update[: layout.weights]
-        short, whole = (survival_of(samples, training, n) for n in (config.unlearning.calibration_share, 1))
+        share = config.unlearning.calibration_share
+        training, trainable = config.training.in_round(number), update[: layout.weights]
+        short, whole = (chain.survival_of(samples, training, n) for n in (share, 1))
         if has_decayed := abs(whole) < 1:
             trainable += np.float32(1 - short) * model[: layout.weights]
-        wanted = calibration.without_tracer(norms, layout) if self._settings.tracer else norms
-        calibration.scale_to(wanted, update, layout)
+        wanted = rescaling.without_tracer(norms, layout) if self._settings.tracer else norms
+        rescaling.scale_to(wanted, update, layout)
         if has_decayed:
             trainable -= np.float32(1 - whole) * model[: layout.weights]
 
     def _has_contributed(self) -> bool:
-        return bool(
-            self._state.traces() or self._state.past_segments() or self._state.store.has("calibrated")
-        )
+        return bool(self._state.traces() or self._state.segment() > 1 or self._state.sent_untraced())
 
     def _keep_roster(self, roster: Roster | None) -> None:
         """A server that shows none now cannot show a longer one later."""
-        if not self._state.store.has("roster"):
-            self._state.store.put_record("roster", ShownMembers(roster=roster or {}))
+        if not self._state.has_roster():
+            self._state.roster.put(roster or {})
+
+    def _go_on_after(self, withdrawal: int, claim: Claim | None) -> None:
+        """The claim may come long after the verdict, and says where the next segment begins."""
+        state = self._state
+        if withdrawal == state.segment():
+            state.begin_next_segment()
+        if claim and withdrawal == state.segment() - 1 and state.chain_start() is None:
+            state.chain_start.put(claim.chain_length)
+        # These sketches served to size the contribution, which a completed proof needs once more.
+        if claim and not (past := state.past_segments()[withdrawal - 1]).awaits_proof():
+            past.drop_sent_updates()
 
     def _segment_of(self, claim: Claim | None) -> int:
         current = self._state.segment()
         return min(claim.segment, current) if claim and claim.is_withdrawal else current
 
     def _open_case(self, words: str) -> None:
-        promised = self.federation.config.unlearning.checking_rounds + 1
-        self._state.store.put_record("phase", lifecycle.TRANSITIONS[lifecycle.Event.GIVE_NOTICE].target)
-        self._state.store.put_record("evidence", Evidence(promised=promised))
-        self._tell(words)
+        with self._state.transaction():
+            self._state.open_case(promised=self.federation.config.unlearning.checking_rounds + 1)
+            self._tell(words)
 
     def _detector(self, model: Vector, reference: Observation | None) -> Detector | None:
         if not self._settings.tracer:
             return None
-        first, before = self._state.store.vector("first"), reference.detection if reference else None
+        first, before = self._state.first_model(), reference.detection if reference else None
         return Detector(model, first, self.layout, self._tracer, before)
 
     def _examine(self, task: messages.Show, model: Vector, metrics: DataMetrics) -> Observation:
@@ -375,7 +423,7 @@ class Verifier:
             generation=task.generation,
             digest=self.layout.digest(model),
             detection=detector.detect(self._tracer, self._state.traces()) if detector else None,
-            buffers=changes_in(model, self._state.store.vector("first"), self.layout),
+            buffers=changes_in(model, self._state.first_model(), self.layout),
             withdrawn=self._withdrawn_in(detector) if detector and is_check else {},
         )
 
@@ -387,14 +435,21 @@ class Verifier:
         figures = {n: [group.z for group in each.groups.values()] for n, each in found.items() if each}
         return {n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z}
 
-    def _valid(self, envelope: Envelope) -> Claim | None:
+    def _claim_in(self, task: messages.Close) -> Claim | None:
+        own = self.federation.server_key, self.name, self._state.signing_key().public
         try:
-            own_key = self._state.signing_key().public
-            return member_checks.checked_claim(envelope, self.federation.server_key, self.name, own_key)
+            return checks.checked_claim(task.claim, *own) if task.claim else None
         except SignatureError as error:
             log.warning("The server's claim is worthless. %s", error.cause)
             return None
 
     def _tell(self, text: str) -> None:
-        self._state.store.put_record("progress", text)
+        self._state.progress.put(text)
         log.info("%s: %s", self.name, text)
+
+
+def _completes(task: messages.Close, receipt: Receipt, case: MemberState) -> bool:
+    """Whether the task brings more answers to the pending proof in this receipt."""
+    if not (case.awaits_proof() and receipt.proof and task.proof and task.claim == receipt.claim):
+        return False
+    return len(task.proof.attestations) > len(receipt.proof.attestations)
