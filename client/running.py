@@ -95,7 +95,7 @@ def withdraw(
     patience: float | None = None,
 ) -> Verdict:
     """A client that was stopped runs until it has its verdict and has caught up."""
-    from .runtime import TrainingRuntime
+    from .trainer import TrainingRuntime
 
     stop, name = threading.Event(), client.settings.name
     _accept(client, spec)
@@ -164,7 +164,7 @@ def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
 def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":
     # Only here, since a command that hands its request over has no need of PyTorch.
     from .driver import ClientDriver
-    from .runtime import TrainingRuntime
+    from .trainer import TrainingRuntime
 
     return ClientDriver(state, TrainingRuntime(spec))
 

@@ -15,7 +15,7 @@ from .inventory import Inventory, Reading
 from .state import ClientSettings, ClientState
 
 if TYPE_CHECKING:
-    from .runtime import TrainingRuntime
+    from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def ask_to_withdraw(
         withdrawal = Withdrawal(number=number, records=records, counted=counted, references=hashes)
         if reading:
             paths = {*(inventory.origin.paths if inventory.origin else ()), old_path, settings.data}
-            runtime.built_in.clear_cache(settings, federation, sorted(filter(None, paths)))
+            runtime.data.clear_cache(settings, federation, sorted(filter(None, paths)))
             remaining = Inventory(state, number + 1)
             remaining.clear()
             remaining.add(reading)
@@ -79,12 +79,12 @@ def _read(
             "Only a member with data of its own can withdraw. A simulation takes withdraw=.",
         )
     origin = Inventory(state, state.segment()).origin
-    if origin and origin.is_programs and not runtime.has_own_data:
+    if origin and origin.is_programs and runtime.spec.train is None:
         raise UsageError(
             f"{settings.name} trains on data that a program passes as train=.",
             "Call verifi.withdraw with the records that remain as train=.",
         )
-    return runtime.built_in.reading(settings, federation, state.secret_for("records"))
+    return runtime.data.reading(settings, federation, state.secret_for("records"))
 
 
 def _count(
