@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ..core.config import DataConfig
-from .chosen_classes import class_folders
 from .file_set import FileSet, Search
-from .folders import Entry, Listing, children, is_folder
+from .file_types import lines_of
+from .folders import Entry, Listing, children, class_folders, is_folder
 from .repeatability import repeatable
 from .samples import Skipped
 from .source import Decoder, UnreadableError
-from .text import lines_of
 
 log = logging.getLogger("verifi.data")
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from .deep_images import to_bytes
+from .image_files import to_bytes
 from .source import UnreadableError
 
 if TYPE_CHECKING:

@@ -1,14 +1,25 @@
 """Opens an image file with Pillow, within limits, and says why if it cannot be read."""
 
+import heapq
+import itertools
+import math
+import os
+import sys
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO
+from dataclasses import dataclass
+from io import BufferedReader
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
-from PIL import Image, ImageFile, UnidentifiedImageError
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
 from .file_types import IMAGE_TYPES
-from .source import UnreadableError
+from .source import FileReader, Measure, UnreadableError
 
 MAX_PIXELS = 120_000_000
 MAX_SIDE = 65_535
@@ -40,3 +51,158 @@ def opened(file: IO[bytes]) -> Iterator[ImageFile.ImageFile]:
     except Exception as error:
         # Pillow's parsers raise errors of nearly any type on damaged files.
         raise UnreadableError(f"it is damaged: {error}") from error
+
+
+class Kind(NamedTuple):
+    """Says how an image's pixels are stored. Files that differ in this were not saved on one scale."""
+
+    is_float: bool
+    has_colour: bool
+    is_inverted: bool
+
+    @property
+    def name(self) -> str:
+        words = ["float" if self.is_float else "integer", "colour" if self.has_colour else "grey"]
+        return " ".join(words + ["inverted"] * self.is_inverted)
+
+
+KINDS = tuple(itertools.starmap(Kind, itertools.product((False, True), repeat=3)))
+
+Ranges = dict[Kind, tuple[float, float]]
+"""The lowest and the highest value that are told apart."""
+
+_MAY_BE_DEEP = (".png", ".tif", ".tiff", ".pgm", ".pnm")
+_PROBED, _MEASURED = 200, 2000
+_USUAL_WHITES = (1, 255, 4095, 65535)
+_DARK = 16
+_PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
+_OTHER_BYTE = {"16B": "16L", "16L": "16B", "16N": "16B" if sys.byteorder == "little" else "16L"}
+
+
+@dataclass(frozen=True)
+class _Extremes(FileReader):
+    """Reads an image's kind, counted from 1, and its lowest and highest value. Zeros stand for 8 bits."""
+
+    kind = "images"
+    dtype = "float64"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (3,)
+
+    def decode(self, file: BufferedReader) -> NDArray[Any]:
+        with opened(file) as image:
+            if (kind := _kind_of(image)) is None:
+                return np.zeros(3)
+            return np.array([1 + KINDS.index(kind), *_extremes(_values(image, file)[0])])
+
+
+def ranges_of_set(paths: Sequence[str], measure: Measure) -> tuple[Ranges, list[str]]:
+    """With any warnings. A large set is sampled by name, so a few files more or less change little."""
+    candidates = (path for path in paths if path.lower().endswith(_MAY_BE_DEEP))
+    chosen = heapq.nsmallest(_MEASURED, candidates, key=lambda path: zlib.crc32(os.fsencode(Path(path).name)))
+    if not any(map(_is_deep, chosen[:_PROBED])):
+        return {}, []
+    kinds, lows, highs = measure(chosen, _Extremes()).T
+    ranges, dark = {}, 0
+    for number, kind in enumerate(KINDS, 1):
+        if (of_kind := kinds == number).any():
+            black, white = ranges[kind] = _range(-_peak(-lows[of_kind]), _peak(highs[of_kind]), kind)
+            is_dark = 255 * (highs - lows) < (_DARK + 1) * (white - black)
+            dark += int((of_kind & (is_dark | (highs > 2 * white - black))).sum())
+    warning = (
+        f"On the set's one scale, {dark:,} of {int((kinds > 0).sum()):,} images of more than 8 bits are "
+        "nearly blank or too bright. Save them on one scale, or set data.pixel_range."
+    )
+    return ranges, [warning] if dark else []
+
+
+def eight_bit(image: ImageFile.ImageFile, file: BufferedReader, ranges: Ranges) -> Image.Image | None:
+    """Upright. None if Pillow's own reading will do."""
+    kind = _kind_of(image)
+    if kind is None or (kind.has_colour and ranges.get(kind) == (0, 65535)):
+        return None
+    values, alpha = _values(image, file)
+    extremes = _extremes(values)
+    black, white = ranges.get(kind) or _range(*extremes, kind)
+    result = Image.fromarray(to_bytes(values, black, white, is_inverted=kind.is_inverted))
+    if alpha:
+        result.putalpha(alpha)
+    return result
+
+
+def to_bytes(values: NDArray[Any], black: float, white: float, *, is_inverted: bool) -> NDArray[np.uint8]:
+    scaled = values.astype(np.float32)
+    scaled -= black
+    scaled *= 255 / (white - black or 1)
+    shown = np.rint(scaled.clip(0, 255, out=scaled), out=scaled).astype(np.uint8)
+    return ~shown if is_inverted else shown
+
+
+def _is_deep(path: str) -> bool:
+    try:
+        if not Path(path).is_file():
+            return False
+        with Path(path).open("rb") as file, opened(file) as image:
+            return _kind_of(image) is not None
+    except (OSError, UnreadableError):
+        return False
+
+
+def _kind_of(image: ImageFile.ImageFile) -> Kind | None:
+    has_colour = _low_byte_mode(image) is not None
+    is_inverted = getattr(image, "tag_v2", {}).get(_PHOTOMETRIC) == _WHITE_IS_ZERO
+    is_deep = has_colour or image.mode.startswith(("I", "F"))
+    return Kind(image.mode == "F", has_colour, is_inverted) if is_deep else None
+
+
+def _low_byte_mode(image: ImageFile.ImageFile) -> str | None:
+    """Of 16-bit colour Pillow keeps the high bytes. Told the other byte order, it keeps the low ones."""
+    settings = image.tile[0].args if image.tile else None
+    channels, _, order = str(settings[0] if isinstance(settings, tuple) else settings).partition(";")
+    return (
+        f"{channels};{_OTHER_BYTE[order]}" if channels in ("RGB", "RGBA") and order in _OTHER_BYTE else None
+    )
+
+
+def _values(image: ImageFile.ImageFile, file: BufferedReader) -> tuple[NDArray[Any], Image.Image | None]:
+    """The upright pixels, and any opacity."""
+    mode = _low_byte_mode(image)
+    ImageOps.exif_transpose(image, in_place=True)
+    if mode is None:
+        return np.asarray(image), None
+    values = np.asarray(image)[..., :3].astype(np.uint16) << 8
+    file.seek(0)
+    with opened(file) as again:
+        again.tile = [
+            tile._replace(args=(mode, *tile.args[1:]) if isinstance(tile.args, tuple) else mode)
+            for tile in again.tile
+        ]
+        ImageOps.exif_transpose(again, in_place=True)
+        values |= np.asarray(again)[..., :3]
+    return values, image.getchannel("A") if image.mode == "RGBA" else None
+
+
+def _extremes(values: NDArray[Any]) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    if not np.isfinite([low, high]).all():
+        raise UnreadableError("some of its pixels are not finite numbers")
+    return low, high
+
+
+def _peak(values: NDArray[np.float64]) -> float:
+    """The highest, unless a few images stand far above the rest, as those with a stuck pixel do."""
+    usual = np.sort(values)[len(values) - 1 - len(values) // 20]
+    return float(values[values <= 4 * usual].max() if usual > 0 else values.max())
+
+
+def _range(low: float, high: float, kind: Kind) -> tuple[float, float]:
+    """A usual depth if the images fill a quarter of it, and else their peak, rounded up."""
+    whites = _USUAL_WHITES[0 if kind.is_float else 1 :]
+    usual = next((white for white in whites if white / 4 < high <= white), None)
+    return -_rounded_up(-low), usual or _rounded_up(high) or float(low >= 0)
+
+
+def _rounded_up(value: float) -> float:
+    """To one of four steps in each doubling, so that most changes to a set leave its scale as it is."""
+    return 2 ** (math.ceil(4 * math.log2(value)) / 4) if value > 0 else 0

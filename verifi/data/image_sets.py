@@ -9,13 +9,12 @@ from pathlib import Path
 
 from ..core.errors import DataError
 from ..core.seeds import derive_bytes
-from .chosen_classes import class_folders, split_folders
 from .file_set import FileSet, Search
-from .folders import Entry, Listing, children, is_folder, subfolders
+from .file_types import lines_of
+from .folders import Entry, Listing, children, class_folders, is_folder, split_folders, subfolders
 from .images import ImageDecoder
 from .samples import Skipped
 from .schemas import name_key, some
-from .text import lines_of
 
 log = logging.getLogger("verifi.data")
 

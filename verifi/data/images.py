@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ..core.config import DataConfig
 from .cache import DecodedInputs
-from .deep_images import KINDS, Ranges, eight_bit, ranges_of_set
 from .dicom import is_dicom, is_unnamed_dicom, read_dicom
-from .image_files import opened
+from .image_files import KINDS, Ranges, eight_bit, opened, ranges_of_set
 from .samples import Samples
 from .source import Decoder, Measure
 

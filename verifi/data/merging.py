@@ -7,8 +7,7 @@ from statistics import median_low
 from ..core.config import DataConfig
 from ..core.errors import DataError
 from ..core.layout import Column, Schema
-from .features import input_width
-from .scales import Scale, pooled
+from .features import Scale, input_width, pooled
 from .schemas import check_fits, choose_classes, class_numbers, distinct, name_key, some
 
 

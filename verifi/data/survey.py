@@ -13,7 +13,7 @@ from ..core.record import Record
 from . import read_splits
 from .account import class_counts, warnings_of
 from .audio import AudioDecoder
-from .file_types import TABLE_SUFFIXES, refusal_of_files, unread_type
+from .file_types import TABLE_SUFFIXES, lines_of, refusal_of_files, unread_type
 from .folders import is_folder, walk
 from .images import ImageDecoder
 from .layouts.choice import may_have_labels
@@ -22,7 +22,6 @@ from .samples import DatasetSplits, Samples
 from .schemas import name_key
 from .source import existing_path
 from .tables.files import may_be_a_table
-from .text import lines_of
 
 # Files that only one published layout has.
 _LANDMARKS = {

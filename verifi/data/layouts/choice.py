@@ -14,10 +14,18 @@ from ..schemas import name_key, some
 from ..source import Decoder
 from ..tables.labels import compare_splits
 from .annotations import masks_in, refusal_of_task, refuse_boxes
-from .by_folders import TwoReadingsError, check_names, places_at_depth, places_by_rule
-from .by_tables import LabelTables, TableLabels
-from .conflicts import compare_with_tables
-from .tree import Parts, Places, Tree, labels_in, usual_depth
+from .by_tables import LabelTables, TableLabels, compare_with_tables
+from .tree import (
+    Parts,
+    Places,
+    Tree,
+    TwoReadingsError,
+    check_names,
+    labels_in,
+    places_at_depth,
+    places_by_rule,
+    usual_depth,
+)
 
 _MOST_READINGS = 3
 _NO_LABEL = "it has no label: it is in no class's folder"

@@ -1,5 +1,7 @@
 """Reads one table that gives the classes of files: which column names them, and which labels them."""
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,16 +12,55 @@ from ...core.errors import DataError
 from ..names import Split, names_labels, split_of, splits_among, words_of
 from ..schemas import name_key, some
 from ..source import flag_for
+from ..tables.cells import is_number
 from ..tables.formats import read_sheet
-from ..tables.label_column import keys_named_as_labels
-from ..tables.labels import class_labels, has_fractions
-from ..tables.numbers import is_number
+from ..tables.labels import class_labels, has_fractions, keys_named_as_labels, plain
 from ..tables.sheet import ROW_NAMES, NoHeaderError, Sheet
-from .file_index import FileIndex
+from .tree import Parts
 
 _CELLS_TRIED = 2000
 _MOST_SPLITS = 6
 _FILE_WORDS = frozenset({"file", "filename", "fname", "id", "image", "img", "name", "path"})
+
+
+class FileIndex:
+    """Looks up samples by a path, a name or a stem, or by the name of a folder that holds them."""
+
+    def __init__(self, files: Collection[Parts], suffixes: Collection[str]) -> None:
+        self.size = len(files)
+        self._suffixes = suffixes
+        self._by_ending: dict[Parts, list[Parts]] = defaultdict(list)
+        self._by_folder: dict[str, list[Parts]] = defaultdict(list)
+        for file in files:
+            *folders, name = map(name_key, file)
+            for key in set(self._keys(name)):
+                for start in range(len(folders) + 1):
+                    self._by_ending[*folders[start:], key].append(file)
+            for key in {key for folder in folders for key in (folder, _as_number(folder))}:
+                self._by_folder[key].append(file)
+
+    def has_suffix(self, cell: str) -> bool:
+        return self._stem(key := cell.lower()) != key
+
+    def named(self, cell: str, *, by_folder_too: bool = False) -> list[Parts]:
+        """All that fit best. With `by_folder_too`, a file must lie in the folder that the cell gives."""
+        *folders, name = _parts_of(cell)
+        for start in range(len(folders)) if by_folder_too and folders else [len(folders)]:
+            for key in self._keys(name):
+                if files := self._by_ending.get((*folders[start:], key)):
+                    return files
+        return []
+
+    def in_folder(self, cell: str) -> list[Parts]:
+        name = _parts_of(cell)[-1]
+        return self._by_folder.get(name) or self._by_folder.get(_as_number(name), [])
+
+    def _keys(self, name: str) -> tuple[str, ...]:
+        return name, self._stem(name), _as_number(self._stem(name))
+
+    def _stem(self, name: str) -> str:
+        stem, dot, suffix = name.rpartition(".")
+        return stem if dot + suffix in self._suffixes else name
 
 
 @dataclass(frozen=True)
@@ -170,3 +211,12 @@ def _fit(
         # Labels and ages are numbers too, as many files' names are.
         is_doubtful |= 2 * len(cells) < len(sheet.lines) or not (is_named or 2 * count >= index.size)
     return (has_suffix, count, is_named) if has_suffix or not is_doubtful else None
+
+
+def _parts_of(cell: str) -> list[str]:
+    return [name_key(part) for part in re.split(r"[/\\]+", cell) if part not in ("", ".")] or [""]
+
+
+def _as_number(name: str) -> str:
+    """Spreadsheets turn 007 into 7, or 7.0. No file's name starts with a slash."""
+    return f"/{number.lstrip('0')}" if (number := plain(name)).isdigit() else name

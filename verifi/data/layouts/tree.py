@@ -7,10 +7,19 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from ..file_types import type_of
-from ..folders import Entry, Listing, walk
-from ..names import HELD_OUT, Split, is_split_alone, split_of, splits_by_contrast
+from ..folders import Entry, Listing, class_name, walk
+from ..names import (
+    HELD_OUT,
+    Split,
+    is_split_alone,
+    names_a_part,
+    names_no_class,
+    preference_of,
+    split_of,
+    splits_by_contrast,
+)
 from ..samples import Skipped
-from ..schemas import distinct
+from ..schemas import distinct, name_key
 
 Parts = tuple[str, ...]
 """A path below the folder that the user named."""
@@ -149,3 +158,167 @@ class Tree:
                 reasons[file] = why
         listing.skipped = [Skipped(str(self.path(parts)), why) for parts, why in reasons.items()]
         return listing
+
+
+class TwoReadingsError(Exception):
+    """Says that the rules leave open which folders are the classes."""
+
+
+def places_at_depth(tree: Tree, depth: int) -> Places:
+    """Each file's class is the folder at this depth of its path."""
+    splits = tree.splits(but_at_depth=depth)
+    return {
+        file: Place(folder.parts[depth - 1], splits[folder.parts] or "train")
+        for folder in tree.top.descend()
+        if len(folder.parts) >= depth
+        for file in folder.files
+    }
+
+
+def places_by_rule(tree: Tree) -> Places:
+    """Empty if the folders do not label the files."""
+    folder = tree.top
+    while not (splits := _splits_in(folder)) and len(folder.below) == 1 and _encloses(folder.folders[0]):
+        folder = folder.folders[0]
+    if not splits:
+        return _classes_in(tree.top, "train")
+    found: dict[Split, Places] = {
+        split: _classes_in(each, split) for split, each in splits.items() if split != "unlabelled"
+    }
+    if "train" in found:
+        trained = _labels_of(found["train"])
+        if not trained:
+            return {}
+        for split in HELD_OUT:
+            # Data loaders want a class's folder, so unlabelled files are often put in one such as unknown/.
+            if len(labels := _labels_of(found.get(split, {}))) == 1 and labels.isdisjoint(trained):
+                del found[split]
+    return {file: place for places in found.values() for file, place in places.items()}
+
+
+def check_names(tree: Tree, places: Places) -> None:
+    for label in {place.label for place in places.values()}:
+        class_name(tree.root / label)
+
+
+def _labels_of(places: Places) -> set[str]:
+    return {name_key(label) for label in {place.label for place in places.values()}}
+
+
+def _encloses(folder: Folder) -> bool:
+    """A stray image or two may lie in an enclosing folder."""
+    return 5 * len(folder.files) <= folder.count
+
+
+def _splits_in(folder: Folder) -> dict[Split, Folder]:
+    named = folder.named_as_splits()
+    if len(folder.below) == 1 and len(set(folder.folders[0].named_as_splits().values())) > 1:
+        return {}
+    if len(named) < len(folder.below):
+        # Beside other classes, these are a vehicle and the opposite of invalid.
+        classes = [each for each in named if each.is_flat and name_key(each.name) in ("train", "valid")]
+        if any(not each.is_flat and split == "train" for each, split in named.items()):
+            classes = []
+        named = {each: split for each, split in named.items() if each not in classes}
+        if classes and any(each.is_flat for each in named):
+            raise TwoReadingsError
+    splits = {split: _preferred([each for each in named if named[each] == split]) for split in named.values()}
+    rest = folder.without(named)
+    if splits and rest.below and "train" not in splits:
+        splits["train"] = rest
+    elif len(splits) == 1 and _may_be_classes_beside(splits.get("train"), rest):
+        raise TwoReadingsError
+    return dict(sorted(splits.items()))
+
+
+def _preferred(folders: list[Folder]) -> Folder:
+    folders = [each for each in folders if not each.is_flat] or folders[:1]
+    best, *others = sorted(folders, key=lambda each: preference_of(each.name))
+    if others and preference_of(others[0].name) == preference_of(best.name):
+        raise TwoReadingsError
+    return best
+
+
+def _may_be_classes_beside(train: Folder | None, rest: Folder) -> bool:
+    if train is None or name_key(train.name) != "train":
+        return False
+    nested = [each for each in rest.folders if not each.is_flat]
+    return len(rest.below) > 1 or any(_inside(each).keys().isdisjoint(_inside(train)) for each in nested)
+
+
+def _classes_in(folder: Folder, split: Split) -> Places:
+    passed = []
+    while len(folder.below) == 1 and not folder.is_flat:
+        passed.append(folder := folder.folders[0])
+        if 2 * len(folder.files) >= folder.count:
+            return _one_class(passed, split)
+        if not _encloses(folder):
+            raise TwoReadingsError
+    if folder.is_flat:
+        return {}
+    if all(names_no_class(name) and (split_of(name) or names_a_part(name)) for name in folder.below):
+        if not all(each.is_flat for each in folder.folders):
+            raise TwoReadingsError
+        return {}
+    folder = folder.without(_copies_in(folder))
+    if all(_holds_only_splits(each) for each in folder.folders):
+        return _splits_in_classes(folder)
+    if _may_be_classes_below(folder):
+        raise TwoReadingsError
+    return {file: Place(each.name, split) for each in folder.folders for file in each.samples()}
+
+
+def _one_class(passed: list[Folder], split: Split) -> Places:
+    names = {name_key(each.name): each.name for each in passed if not names_no_class(each.name)}
+    if len(names) > 1:
+        raise TwoReadingsError
+    return {file: Place(name, split) for name in names.values() for file in passed[0].samples()}
+
+
+def _inside(folder: Folder) -> dict[str, Folder]:
+    """The first subfolders that are more than a wrapping, by their names' keys."""
+    while len(folder.below) == 1 and not folder.is_flat and not folder.folders[0].is_flat:
+        folder = folder.folders[0]
+    return {} if folder.is_flat else {name_key(each.name): each for each in folder.folders}
+
+
+def _copies_in(folder: Folder) -> list[Folder]:
+    """Some downloads hold the whole set once more, in a folder beside its classes."""
+    classes = set(map(name_key, folder.below))
+    return [
+        each
+        for each in folder.folders
+        if len(inside := _inside(each)) > 1 and inside.keys() <= classes - {name_key(each.name)}
+    ]
+
+
+def _holds_only_splits(folder: Folder) -> bool:
+    return not folder.files and all(is_split_alone(each.name) and each.is_flat for each in folder.folders)
+
+
+def _splits_in_classes(folder: Folder) -> Places:
+    return {
+        file: Place(each.name, split_of(part.name) or "train")
+        for each in folder.folders
+        for part in each.folders
+        for file in part.samples()
+    }
+
+
+def _may_be_classes_below(folder: Folder) -> bool:
+    """Whether subfolders recur in several folders, or one folder looks like a data set of its own."""
+    inner = {each: inside for each in folder.folders if (inside := _inside(each))}
+    holders = Counter(key for inside in inner.values() for key in inside)
+    recurring = sum(
+        each.count for inside in inner.values() for key, each in inside.items() if holders[key] > 1
+    )
+    if len(holders) > 1 and 2 * recurring >= folder.count:
+        return True
+    branching = sum(len(inside) > 1 for inside in inner.values())
+    for each, inside in inner.items():
+        splits = [part for part in inside.values() if is_split_alone(part.name)]
+        has_splits = len(splits) > 1 or any(not part.is_flat for part in splits)
+        is_the_bulk = branching == 1 and 3 * each.count >= 2 * folder.count
+        if has_splits or (len(inside) > 1 and (is_the_bulk or names_no_class(each.name))):
+            return True
+    return False

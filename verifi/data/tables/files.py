@@ -21,10 +21,9 @@ from ..names import (
 )
 from ..samples import Skipped
 from ..schemas import name_key, some
+from .cells import is_number
 from .formats import grids_of, read_sheet, read_sheets
-from .header import is_unnamed
-from .numbers import is_number
-from .sheet import ROW_NAMES, Sheet
+from .sheet import ROW_NAMES, Sheet, is_unnamed
 
 
 class TableFiles(NamedTuple):

@@ -5,9 +5,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from decimal import Decimal
 
+from ...core.config import DataConfig
 from ...core.errors import DataError
+from ...core.layout import Schema
+from ..names import is_split_alone, names_labels, names_only_labels
 from ..schemas import name_key, some
-from .numbers import MISSING, is_number
+from ..source import flag_for
+from .cells import MISSING, is_number
+from .sheet import Sheet
 
 # Among words, "None" and "-" are answers.
 _MISSING_WORDS = MISSING - {"none", "-", "."}
@@ -76,3 +81,86 @@ def compare_splits(train: Iterable[str], test: Iterable[str], known: Collection[
             "Spell them alike in both, or name the training set alone.",
         )
     return [f"Only the test set has the class {some(strangers)}. Check its spelling."]
+
+
+NAME_LABEL = "Name the column to predict in data.label."
+
+_REGRESSION = "To predict a number: --set data.regression=true"
+
+
+def require_columns(sheet: Sheet, names: Iterable[str], fix: str) -> None:
+    if missing := [name for name in names if name_key(name) not in sheet.names]:
+        present = some(sheet.names.values())
+        raise DataError(f"{sheet.path!r} has no column {some(missing)}. Its columns are {present}.", fix)
+
+
+def label_of(sheet: Sheet, withheld: Collection[str], data: DataConfig, schema: Schema | None) -> str:
+    """The named column, or the only one that is `withheld` from a test table, or else the last."""
+    ignored = {name_key(name) for name in data.ignore}
+    keys = [key for key in sheet.names if key not in ignored]
+    if named := (schema and schema.label) or data.label:
+        require_columns(sheet, [named], "It is the label: rename the column, or change data.label.")
+        key = name_key(named)
+    elif len(lacking := [key for key in keys if key in withheld]) == 1:
+        key = lacking[0]
+    elif not keys:
+        raise DataError(f"{sheet.path!r} has no named column that is not ignored.", NAME_LABEL)
+    else:
+        _doubt_the_last(sheet, keys, data)
+        key = keys[-1]
+    if not (schema or data.regression or data.classes or key in map(name_key, data.categories)):
+        _require_classes(sheet, key)
+    return sheet.names[key]
+
+
+def keys_named_as_labels(sheet: Sheet, keys: Iterable[str]) -> list[str]:
+    """Beside x, y is a coordinate."""
+    return [
+        key for key in keys if names_only_labels(sheet.names[key]) and (key != "y" or "x" not in sheet.names)
+    ]
+
+
+def _counts(sheet: Sheet, key: str) -> Counter[str]:
+    return Counter(filter(None, class_labels(sheet.cells(key), ())))
+
+
+def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
+    name, counts = sheet.names[keys[-1]], _counts(sheet, keys[-1])
+    rivals = [] if names_labels(name) else [sheet.names[key] for key in keys_named_as_labels(sheet, keys)]
+    rivals.sort(key=lambda rival: name_key(rival) not in ("label", "target"))
+    advice = f"To predict {rivals[0]!r}: {flag_for('label', rivals[0])}" if rivals else NAME_LABEL
+    is_sparse = 2 * counts.total() <= len(sheet.lines)
+    if len(counts) > 1 and all(map(is_split_alone, counts)):
+        raise DataError(
+            f"The last column of {sheet.path!r}, {name!r}, names splits, and not classes.", advice
+        )
+    if not data.regression and (
+        has_fractions(counts) or len(counts) > max(10, len(sheet.lines) / 2) or is_sparse
+    ):
+        raise DataError(
+            f"The last column of {sheet.path!r}, {name!r}, does not look like classes: "
+            f"it holds {some(sorted(counts), 3) or 'nothing'}.",
+            f"{advice}\n{_REGRESSION}",
+        )
+    if rivals and name_key(rivals[0]) in ("label", "target"):
+        raise DataError(
+            f"The label of {sheet.path!r} could be {rivals[0]!r}, or its last column, {name!r}.",
+            f"{advice}\nTo predict the last: {flag_for('label', name)}",
+        )
+    if rivals or len(counts) == 1:
+        doubt = ", but never varies" if len(counts) == 1 else ""
+        sheet.warnings.append(f"The last column, {name!r}, is taken as the label{doubt}. {advice}")
+
+
+def _require_classes(sheet: Sheet, key: str) -> None:
+    name, counts = sheet.names[key], _counts(sheet, key)
+    if are_measurements(counts):
+        raise DataError(
+            f"The label {name!r} of {sheet.path!r} holds {len(counts):,} different numbers, which look like "
+            "measurements and not classes.",
+            f"{_REGRESSION}\nIf each is a class: {flag_for('categories', name)}",
+        )
+    if len(counts) > 10 and all(map(is_number, counts)) and 10 * min(counts.values()) < max(counts.values()):
+        sheet.warnings.append(
+            f"Each of the {len(counts):,} numbers in {name!r} counts as a class. {_REGRESSION}"
+        )

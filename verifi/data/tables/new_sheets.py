@@ -10,10 +10,9 @@ from ...core.errors import DataError
 from ...core.layout import Schema
 from ..schemas import name_key
 from ..source import flag_for
+from .cells import is_number
 from .formats import read_sheets
-from .header import extent_of, margin_of, sheet_of
-from .numbers import is_number
-from .sheet import SAMPLED_LINES, Grid, Sheet
+from .sheet import SAMPLED_LINES, Grid, Sheet, extent_of, margin_of, sheet_of
 
 
 def new_sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import DataError
+from ..file_types import MAX_BYTES
 from ..schemas import name_key
 from ..source import flag_for
-from ..text import MAX_BYTES
 from .sheet import MAX_CELLS, MAX_COLUMNS, Grid, Row, too_large_unpacked, too_many_cells, too_wide
 
 _CELLS_PER_BATCH = 200_000

@@ -10,18 +10,16 @@ from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Column, Schema
 from ..audio import AudioDecoder
-from ..features import Features, input_width
+from ..features import Features, coarse_scale, input_width, outside_their_scales, scales_by_place
 from ..file_types import TABLE_TYPES
 from ..images import ImageDecoder
 from ..names import HELD_OUT
 from ..samples import DatasetSplits, Samples, Skipped
-from ..scales import coarse_scale, outside_their_scales, scales_by_place
 from ..schemas import choose_classes, class_numbers, name_key, some
 from ..source import Source, existing_path, sample_rows
+from .cells import are_mostly_numbers, kind_of, sample_of
 from .files import TableFile, table_files
-from .label_column import label_of, require_columns
-from .labels import compare_splits
-from .numbers import are_mostly_numbers, kind_of, sample_of
+from .labels import compare_splits, label_of, require_columns
 from .rows import labels_of, rows_of
 from .sheet import Sheet
 

@@ -14,10 +14,8 @@ from ..names import words_of
 from ..samples import Skipped
 from ..schemas import name_key, some
 from ..source import flag_for
-from .dates import DateReader, holds_dates
-from .label_column import NAME_LABEL, require_columns
-from .labels import class_labels, plain
-from .numbers import MISSING, NumberReader, as_a_settled_column, kind_of, sample_of
+from .cells import MISSING, DateReader, NumberReader, as_a_settled_column, holds_dates, kind_of, sample_of
+from .labels import NAME_LABEL, class_labels, plain, require_columns
 from .sheet import Sheet
 
 _LARGEST_LABEL = 1e15

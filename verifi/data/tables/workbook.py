@@ -10,7 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from ...core.errors import DataError
-from ..text import MAX_BYTES
+from ..file_types import MAX_BYTES
 from .sheet import MAX_CELLS, Grid, Row, too_large_unpacked, too_many_cells
 
 MAX_UNPACKED_BYTES = 2**28
