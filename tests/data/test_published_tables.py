@@ -14,8 +14,7 @@ from pyarrow import parquet
 from surveys import offered, reasons, surveyed
 from verifi.configuration.loading import load_config
 from verifi.core.errors import DataError
-from verifi.data.tables import parquet as parquet_reader
-from verifi.data.tables import workbook
+from verifi.data.tables import sheet, workbook
 
 ROWS = np.arange(40)
 TABLE = pd.DataFrame(
@@ -48,14 +47,14 @@ def digest(tmp_path_factory):
 def untidy_workbook(path):
     book = openpyxl.Workbook()
     book.active["A1"] = "Read me first"
-    sheet = book.create_sheet("Patients")
-    sheet["C1"] = "Trial 7"
-    sheet.merge_cells("C1:H1")
+    page = book.create_sheet("Patients")
+    page["C1"] = "Trial 7"
+    page.merge_cells("C1:H1")
     for row in [[], list(TABLE), *TABLE.astype(object).where(TABLE.notna(), None).to_numpy().tolist()]:
-        sheet.append([None] * 2 + row)
-        sheet.append([])
-    sheet["C200"] = "Source: our own records"
-    sheet["Z300"].number_format = "0.00"
+        page.append([None] * 2 + row)
+        page.append([])
+    page["C200"] = "Source: our own records"
+    page["Z300"].number_format = "0.00"
     book.create_sheet("Old").sheet_state = "hidden"
     book.save(path)
 
@@ -362,7 +361,7 @@ def workbook_with(path, rows):
     ids=["archive", "row", "row with false ends", "between rows", "cells", "text"],
 )
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit, rows, cause):
-    monkeypatch.setattr(workbook, limit, 100_000)
+    monkeypatch.setattr(sheet if limit == "MAX_CELLS" else workbook, limit, 100_000)
     assert surveyed(workbook_with(tmp_path / "small.xlsx", b"")).classes == COUNTS
     with pytest.raises(DataError, match=cause):
         surveyed(workbook_with(tmp_path / "t.xlsx", rows))
@@ -393,7 +392,7 @@ def test_parquet_past_a_limit_is_refused(tmp_path, monkeypatch):
     )
     with pytest.raises(DataError, match="unpacks past the limit of 536,870,912"):
         surveyed(tmp_path / "t.parquet")
-    monkeypatch.setattr(parquet_reader, "MAX_CELLS", 19_999)
+    monkeypatch.setattr(sheet, "MAX_CELLS", 19_999)
     with pytest.raises(DataError, match="cells"):
         surveyed(tmp_path / "t.parquet")
 

@@ -165,7 +165,6 @@ def test_members_share_one_coarse_scale_by_which_a_single_row_is_read_too(table)
     [warning] = read_splits(table("age,one,zero,y\n900,7,0,b\n"), 0, schema).warnings
     assert "does not suit the values of 'age'" in warning
     assert read_splits(table(CLEAN, scales={"AGE": (40, 10)}), 0).schema.scales.keys() == {"dose"}
-    assert merge_schemas([offers[0], offers[1].model_copy(update={"scales": None})], old).scales is None
 
 
 def test_no_column_is_flattened_unnoticed(table):

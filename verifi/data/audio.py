@@ -12,15 +12,15 @@ import numpy as np
 import soundfile
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
 from ..core.config import DataConfig
+from .cache import Decoder, UnreadableError
 from .file_set import FileSet, Search
-from .file_types import lines_of
+from .file_types import AUDIO_SUFFIXES, lines_of
 from .folders import Entry, Listing, children, class_folders, is_folder
 from .repeatability import repeatable
 from .samples import Skipped
-from .source import Decoder, UnreadableError
 
 log = logging.getLogger("verifi.data")
 
@@ -42,8 +42,9 @@ class AudioDecoder(Decoder):
     """Decodes an audio file into the MFCCs of a clip of `seconds`, at the sample rate `rate`."""
 
     kind = "audio"
-    suffixes = frozenset({".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"})
+    suffixes = AUDIO_SUFFIXES
     dtype = "float32"
+    shape = (1, _SIDE, _SIDE)
     value_range = (-4, 4)
 
     rate: int
@@ -52,13 +53,6 @@ class AudioDecoder(Decoder):
     @classmethod
     def of(cls, data: DataConfig) -> Self:
         return cls(data.sample_rate, data.seconds)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, _SIDE, _SIDE
-
-    def inputs(self, batch: NDArray[Any]) -> Tensor:
-        return torch.from_numpy(batch)
 
     def decode(self, file: BufferedReader) -> NDArray[Any]:
         wave, rate = _mono(file)
@@ -89,12 +83,10 @@ def _mono(file: BufferedReader) -> tuple[NDArray[np.float32], int]:
     try:
         with soundfile.SoundFile(file) as audio:
             _check_header(audio)
-            wave = np.empty(audio.frames, np.float32)
-            filled = 0
+            wave, filled, rate = np.empty(audio.frames, np.float32), 0, audio.samplerate
             while len(block := audio.read(_BLOCK_VALUES // audio.channels, "float32", always_2d=True)):
                 wave[filled : filled + len(block)] = block.mean(1)
                 filled += len(block)
-            rate = audio.samplerate
     except (soundfile.SoundFileError, ValueError) as error:
         why = getattr(error, "error_string", error)
         raise UnreadableError(f"it is damaged, or not audio of a known format: {why}") from error
@@ -109,11 +101,9 @@ def _mono(file: BufferedReader) -> tuple[NDArray[np.float32], int]:
 
 
 def _check_header(audio: soundfile.SoundFile) -> None:
-    if audio.samplerate > MAX_SAMPLE_RATE:
-        raise UnreadableError(
-            f"its sample rate is {audio.samplerate:,} Hz, and the limit is {MAX_SAMPLE_RATE:,}"
-        )
-    if (seconds := audio.frames / audio.samplerate) > MAX_SECONDS:
+    if (rate := audio.samplerate) > MAX_SAMPLE_RATE:
+        raise UnreadableError(f"its sample rate is {rate:,} Hz, and the limit is {MAX_SAMPLE_RATE:,}")
+    if (seconds := audio.frames / rate) > MAX_SECONDS:
         raise UnreadableError(f"it claims to last {seconds:,.0f} seconds, and the limit is {MAX_SECONDS:,}")
     if (values := audio.frames * audio.channels) > MAX_VALUES:
         raise UnreadableError(f"it has {values:,} samples, and the limit is {MAX_VALUES:,}")
@@ -140,12 +130,11 @@ def _speech_commands(search: Search) -> Listing | None:
     """WORD/SPEAKER_nohash_N.wav, of which those in neither of two lists are for training."""
     version = "speech_commands_v0.02"
     places = (search.root, search.root / version, search.root / "SpeechCommands" / version)
-    root = next((place for place in places if (place / "testing_list.txt").is_file()), None)
-    if root is None:
+    if not (root := next((place for place in places if (place / "testing_list.txt").is_file()), None)):
         return None
-    tests, validation = _listed(root / "testing_list.txt"), set()
+    tests, validation = set(map(str.strip, lines_of(root / "testing_list.txt"))), set()
     if (validation_list := root / "validation_list.txt").is_file():
-        validation = _listed(validation_list)
+        validation = set(map(str.strip, lines_of(validation_list)))
     else:
         log.warning("%r is missing, so any validation clips are trained on.", str(validation_list))
     listing = Listing()
@@ -157,10 +146,6 @@ def _speech_commands(search: Search) -> Listing | None:
         elif f"{entry.label}/{name}" not in validation:
             listing.train.append(clip)
     return listing
-
-
-def _listed(path: Path) -> set[str]:
-    return {line.strip() for line in lines_of(path)}
 
 
 def _fetch_speech_commands(folder: str) -> None:

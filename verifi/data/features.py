@@ -1,27 +1,47 @@
-"""Turns a table's rows into a model's inputs, with no statistic that crosses from one member to another."""
+"""Turns a table's rows into a model's inputs, on the one scale that all members give each column.
+
+The server keeps that scale, so it is coarse: the spread is a power of two, and the centre a multiple of it.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ..core.layout import Column, Schema
 from ..core.seeds import derive_bytes
 from .samples import Samples
 from .schemas import name_key, some
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 # A category becomes this many signs of its name's hash, so members need not pool their categories.
 CATEGORY_WIDTH = 16
+MOST_DEVIATIONS = 10
+"""Inputs are clipped to this many spreads from the centre."""
+
+Scale = tuple[float, float]
+"""A centre and a spread."""
+
+# For a column of which no first member had any value but zero.
+_UNKNOWN: Scale = (0, 1)
+_FEW_ROWS = 20
 
 
 def input_width(columns: Sequence[Column]) -> int:
     return sum(CATEGORY_WIDTH if column.kind == "category" else 1 for column in columns)
+
+
+def numeric_names(columns: Sequence[Column]) -> list[str]:
+    return [column.name for column in columns if column.kind != "category"]
 
 
 def category_code(column: str, category: str) -> int:
@@ -36,21 +56,19 @@ class Features:
     """Rows by columns, with NaN where a cell is empty."""
     codes: NDArray[np.uint64]
     """Rows by columns: each cell's `category_code`."""
-    scales: dict[int, tuple[float, float]]
+    scales: dict[int, Scale]
     """Each column's centre and spread. Only a federation that the first release began lacks some."""
     own_rows: Tensor
     """The rows whose mean and deviation scale the other columns."""
 
     def __call__(self, rows: Tensor) -> Tensor:
+        import torch
+
         centres, deviations = self._scaling
         scaled = np.nan_to_num((self.numbers[rows.numpy()] - centres) / deviations)
         bits = self.codes[rows.numpy(), :, None] >> np.arange(CATEGORY_WIDTH, dtype=np.uint64) & np.uint64(1)
         signs = bits.reshape(len(rows), self.codes.shape[1] * CATEGORY_WIDTH) - 0.5
         return torch.from_numpy(np.hstack([scaled.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS), signs])).float()
-
-    def content(self, rows: Tensor) -> Iterator[bytes]:
-        """The rows as they were read, which says more than the scaled and clipped inputs do."""
-        return (self.numbers[row].tobytes() + self.codes[row].tobytes() for row in rows.tolist())
 
     @cached_property
     def _scaling(self) -> NDArray[np.float64]:
@@ -73,17 +91,6 @@ def scaled_by(samples: Samples, own: Samples) -> Samples:
     if not isinstance(samples.fetch, Features):
         return samples
     return replace(samples, fetch=replace(samples.fetch, own_rows=own.rows))
-
-
-MOST_DEVIATIONS = 10
-"""Inputs are clipped to this many spreads from the centre."""
-
-Scale = tuple[float, float]
-"""A centre and a spread."""
-
-# For a column of which no first member had any value but zero.
-_UNKNOWN: Scale = (0, 1)
-_FEW_ROWS = 20
 
 
 def coarse_scale(values: NDArray[np.float64]) -> Scale | None:
@@ -111,36 +118,24 @@ def _rounded(centre: float, spread: float) -> Scale:
     return spread * round(centre / spread), spread
 
 
-def shared_scales(schema: Schema, configured: Collection[str]) -> dict[str, Scale]:
-    """Of every column of numbers that is not `configured`, unless each member scales by its own rows."""
-    if schema.scales is None:
-        return {}
-    left_out = set(map(name_key, configured))
-    numeric = (column.name for column in schema.columns if column.kind != "category")
-    return {name: schema.scales.get(name, _UNKNOWN) for name in numeric if name_key(name) not in left_out}
+def scales_by_place(schema: Schema, configured: Mapping[str, Scale]) -> dict[int, Scale]:
+    """Of those columns of numbers that have one. A `configured` scale comes first."""
+    given, scales = {name_key(name): scale for name, scale in configured.items()}, {}
+    for place, name in enumerate(numeric_names(schema.columns)):
+        if name_key(name) in given:
+            scales[place] = given[name_key(name)]
+        elif schema.scales is not None:
+            scales[place] = schema.scales.get(name, _UNKNOWN)
+    return scales
 
 
-def scales_by_place(
-    names: Sequence[str], schema: Schema, configured: Mapping[str, Scale]
-) -> dict[int, Scale]:
-    """Of those of these columns that have one. A `configured` scale comes first."""
-    scales = {**shared_scales(schema, configured), **configured}
-    by_key = {name_key(name): scale for name, scale in scales.items()}
-    return {place: by_key[key] for place, key in enumerate(map(name_key, names)) if key in by_key}
-
-
-def outside_their_scales(
-    names: Sequence[str], values: NDArray[np.float64], scales: Mapping[int, Scale]
-) -> list[str]:
+def outside_their_scales(names: list[str], table: NDArray[np.float64], scales: dict[int, Scale]) -> list[str]:
     """A warning, if a column is mostly clipped, or all but flat."""
-    misfits = [names[place] for place, scale in scales.items() if _is_misfit(values[:, place], *scale)]
-    advice = "Check that all members use the same units."
-    return (
-        [f"The federation's scale does not suit the values of {some(misfits)}. {advice}"] if misfits else []
-    )
-
-
-def _is_misfit(values: NDArray[np.float64], centre: float, spread: float) -> bool:
-    values = values[~np.isnan(values)]
-    is_flat = len(values) >= _FEW_ROWS and 0 < 64 * np.ptp(values) < spread
-    return bool(is_flat or 2 * (np.abs(values - centre) > MOST_DEVIATIONS * spread).sum() > len(values))
+    misfits = []
+    for place, (centre, spread) in scales.items():
+        values = table[~np.isnan(table[:, place]), place]
+        is_flat = len(values) >= _FEW_ROWS and 0 < 64 * np.ptp(values) < spread
+        if is_flat or 2 * (np.abs(values - centre) > MOST_DEVIATIONS * spread).sum() > len(values):
+            misfits.append(names[place])
+    warning = f"The federation's scale does not suit the values of {some(misfits)}."
+    return [f"{warning} Check that all members use the same units."] if misfits else []

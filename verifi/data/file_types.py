@@ -1,19 +1,30 @@
-"""Names the types of file that are read, and those that people bring and that are not."""
+"""Tells a file's type by its name, and opens text however it was saved."""
 
-import codecs
 import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path, PurePath
 
 from ..core.errors import ConfigError, DataError
-from ..storage.text_file import BYTE_ORDER_MARKS
+from ..storage.text_file import unicode_encoding
+
+log = logging.getLogger("verifi.data")
+
+MAX_BYTES = 2**29
+MAX_LINE = 2**20
 
 IMAGE_TYPES = "JPEG, PNG, BMP, GIF, TIFF, WebP, PNM and DICOM"
 AUDIO_TYPES = "WAV, FLAC, Ogg, MP3 and AIFF"
 TABLE_TYPES = "CSV, TSV, Excel (.xlsx) and Parquet"
 
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm"}
+    | {".jpe", ".pnm", ".dcm", ".dicom", ".ima"}
+)
+AUDIO_SUFFIXES = frozenset({".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"})
+MEDIA_SUFFIXES = (*IMAGE_SUFFIXES, *AUDIO_SUFFIXES)
 TABLE_SUFFIXES = frozenset({".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq"})
 TEXT_SUFFIXES = frozenset({".txt", ".data", ".dat", ".train", ".test"})
 """These may hold a table, or prose."""
@@ -42,6 +53,13 @@ _OTHERS = {
     ".xlsb": "binary Excel (.xlsb)",
     ".xml": "XML",
 }
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "packed"}
+# Bytes that Western text does not hold: rare signs, three accents in a row, or a UTF-8 sequence.
+_NOT_WESTERN = re.compile(
+    rb"[\x81-\x84\x86-\x90\x98\x9a\x9b\x9d-\x9f\xa4-\xa6\xa8\xac\xaf\xb6\xb8\xb9\xbe]"
+    rb"|[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\xa3\xb3\xbf\xb1][a-z]{2}(?<=[a-z]...)"
+)
+_RESAVE = 'Save it as "CSV UTF-8", or set data.encoding to its code page.'
 
 
 def unread_type(name: str) -> str | None:
@@ -52,6 +70,10 @@ def unread_type(name: str) -> str | None:
 
 def type_of(name: str) -> str:
     return unread_type(name) or PurePath(name).suffix.lower()[:12] or "no suffix"
+
+
+def _advice_on(kind: str) -> str:
+    return f"{'Unpack it first' if kind.endswith('archive') else 'Convert the data'}. {_ALL_TYPES}"
 
 
 def refusal_of_type(path: str, kind: str) -> DataError:
@@ -68,23 +90,15 @@ def refusal_of_files(folder: str, wanted: str, names: Iterable[str]) -> DataErro
     )
 
 
-def _advice_on(kind: str) -> str:
-    return f"{'Unpack it first' if kind.endswith('archive') else 'Convert the data'}. {_ALL_TYPES}"
-
-
-log = logging.getLogger("verifi.data")
-
-MAX_BYTES = 2**29
-MAX_LINE = 2**20
-
-_MARKS = (*BYTE_ORDER_MARKS, (codecs.BOM_UTF8, "utf-8"))
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "packed"}
-# Bytes that Western text does not hold: rare signs, three accents in a row, or a UTF-8 sequence.
-_NOT_WESTERN = re.compile(
-    rb"[\x81-\x84\x86-\x90\x98\x9a\x9b\x9d-\x9f\xa4-\xa6\xa8\xac\xaf\xb6\xb8\xb9\xbe]"
-    rb"|[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\xa3\xb3\xbf\xb1][a-z]{2}(?<=[a-z]...)"
-)
-_RESAVE = 'Save it as "CSV UTF-8", or set data.encoding to its code page.'
+def ends_of(path: Path, size: int = 2**16) -> bytes:
+    """The first and the last bytes of a file, or none if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(size)
+                file.seek(max(len(start), path.stat().st_size - size))
+                return start + file.read(size)
+    return b""
 
 
 def start_of(path: Path, size: int = 64) -> bytes:
@@ -105,21 +119,21 @@ def start_of(path: Path, size: int = 64) -> bytes:
 def encoding_of(path: Path, code_page: str | None = None) -> str:
     """Unicode is recognised. Anything else is in `code_page`, or must look like Western text."""
     content = start_of(path, MAX_BYTES)
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
     for mark, what in _NOT_TEXT.items():
         if content.startswith(mark):
             raise DataError(f"{str(path)!r} is {what}, not text.", "Save or unpack it as a CSV file.")
-    even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + 2:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    if (encoding := unicode_encoding(content)) != "utf-8":
+        return encoding
     if b"\0" in content:
         raise DataError(f"{str(path)!r} is not text.", f"Save it as one of {TABLE_TYPES}.")
-    if _is_utf8(content):
-        return "utf-8"
+    with suppress(UnicodeDecodeError):
+        content.decode(encoding)
+        return encoding
     if code_page:
-        return _checked(code_page)
+        with suppress(LookupError, ValueError):
+            "a".encode(code_page)
+            return code_page
+        raise ConfigError(f"data.encoding: {code_page!r} is no encoding.", "Use a name such as cp1250.")
     if odd_bytes := _NOT_WESTERN.search(content):
         line = content.count(b"\n", 0, odd_bytes.start()) + 1
         raise DataError(f"{str(path)!r} is not UTF-8, and line {line} does not reveal its encoding.", _RESAVE)
@@ -134,10 +148,8 @@ def lines_of(path: Path, encoding: str | None = None) -> Iterator[str]:
         with path.open(encoding=encoding) as file:
             for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
                 if len(line) > MAX_LINE:
-                    raise DataError(
-                        f"Line {number} of {str(path)!r} passes the limit of {MAX_LINE:,} characters.",
-                        "Use fewer columns.",
-                    )
+                    cause = f"Line {number} of {str(path)!r} passes the limit of {MAX_LINE:,} characters."
+                    raise DataError(cause, "Use fewer columns.")
                 if "\0" in line:
                     raise DataError(f"Line {number} of {str(path)!r} is not text.", _RESAVE)
                 # Joined files have a byte-order mark at each seam, and DOS ended files with Ctrl-Z.
@@ -146,23 +158,3 @@ def lines_of(path: Path, encoding: str | None = None) -> Iterator[str]:
         raise DataError(f"{str(path)!r} is not valid {encoding}.", _RESAVE) from error
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}.", "Check its permissions.") from error
-
-
-def _is_utf8(content: bytes) -> bool:
-    pieces = (content[start : start + MAX_LINE] for start in range(0, len(content), MAX_LINE))
-    try:
-        for _ in codecs.iterdecode(pieces, "utf-8"):
-            pass
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _checked(code_page: str) -> str:
-    try:
-        "a".encode(code_page)
-    except (LookupError, ValueError) as error:
-        raise ConfigError(
-            f"data.encoding: {code_page!r} is no encoding.", "Use a name such as cp1250."
-        ) from error
-    return code_page

@@ -1,4 +1,4 @@
-"""Lists what folders hold."""
+"""Lists what folders hold. Of a published set with thousands of classes, only the chosen are looked into."""
 
 import os
 from collections.abc import Collection, Iterator
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..core.errors import DataError
 from .names import HELD_OUT, is_split_alone, preference_of, split_of
-from .samples import Skipped
+from .samples import OTHER_TYPE, OUTSIDE, Skipped
 from .schemas import name_key
 
 MAX_FILES = 4_000_000
@@ -41,9 +41,8 @@ def children(folder: Path) -> list[Path]:
     try:
         names = [child.name for child in folder.iterdir()]
     except OSError as error:
-        raise DataError(
-            f"Cannot list {str(folder)!r}: {error.strerror}.", "Name a folder that you can read."
-        ) from error
+        cause = f"Cannot list {str(folder)!r}: {error.strerror}."
+        raise DataError(cause, "Name a folder that you can read.") from error
     kept = [name for name in names if not name.startswith(".") and name.lower() not in _LITTER]
     return [folder / name for name in sorted(kept, key=lambda name: (name_key(name), name))]
 
@@ -64,7 +63,7 @@ def walk(folder: Path) -> Iterator[Path]:
     while waiting:
         path, above = waiting.pop()
         count += 1
-        check_count(count, folder)
+        _check_count(count, folder)
         if not is_folder(path):
             yield path
         elif not _repeats(path, real := path.resolve(), above):
@@ -75,13 +74,12 @@ def walk(folder: Path) -> Iterator[Path]:
 def _repeats(path: Path, real: Path, above: tuple[Path, ...]) -> bool:
     if not (above and path.is_symlink()):
         return False
-    is_listed_too = (
-        real.is_relative_to(above[-1]) and "/." not in f"/{real.relative_to(above[-1]).as_posix()}"
-    )
+    parent = above[-1]
+    is_listed_too = real.is_relative_to(parent) and "/." not in f"/{real.relative_to(parent).as_posix()}"
     return any(each.is_relative_to(real) for each in above) or (is_listed_too and not split_of(path.name))
 
 
-def check_count(files: int, folder: Path) -> None:
+def _check_count(files: int, folder: Path) -> None:
     if files > MAX_FILES:
         raise DataError(f"{str(folder)!r} holds over {MAX_FILES:,} files, the limit.", "Use a part of it.")
 
@@ -120,9 +118,9 @@ def class_folders(root: Path, suffixes: Collection[str], only: Collection[str] |
                     if path.suffix.lower() in suffixes:
                         entries.append(Entry(str(path), class_name(child)))
                     else:
-                        listing.skipped.append(Skipped(str(path), "files of its type are not read here"))
-                check_count(len(entries), root)
+                        listing.skipped.append(Skipped(str(path), OTHER_TYPE))
+                _check_count(len(entries), root)
     if (split := parts[0] or parts[1]) and split != root and is_split_alone(split.name):
         unused = [str(child) for child in children(split.parent) if child not in parts]
-        listing.skipped += [Skipped(path, "it is outside the training and test sets") for path in unused]
+        listing.skipped += [Skipped(path, OUTSIDE) for path in unused]
     return listing

@@ -1,4 +1,4 @@
-"""Opens an image file with Pillow, within limits, and says why if it cannot be read."""
+"""Opens image files within limits, and brings those of more than 8 bits to 8, on one scale for their set."""
 
 import heapq
 import itertools
@@ -7,8 +7,8 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from io import BufferedReader
 from pathlib import Path
@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
+from .cache import FileReader, Measure, UnreadableError
 from .file_types import IMAGE_TYPES
-from .source import FileReader, Measure, UnreadableError
 
 MAX_PIXELS = 120_000_000
 MAX_SIDE = 65_535
@@ -27,30 +27,6 @@ MAX_SIDE = 65_535
 # Pillow knows more, but hands some of them to other programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 _BRANDS = {b"ftyphei": "HEIC", b"ftypmif": "HEIC", b"ftypavi": "AVIF"}
-
-
-@contextmanager
-def opened(file: IO[bytes]) -> Iterator[ImageFile.ImageFile]:
-    too_large = f"the limit is {MAX_PIXELS:,} pixels and {MAX_SIDE:,} a side"
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
-                raise UnreadableError(f"it is {image.width:,} x {image.height:,}, and {too_large}")
-            yield image
-    except (UnreadableError, MemoryError):
-        raise
-    except Image.DecompressionBombError as error:
-        raise UnreadableError(f"it is too large: {too_large}") from error
-    except UnidentifiedImageError as error:
-        file.seek(4)
-        if kind := _BRANDS.get(file.read(7)):
-            raise UnreadableError(
-                f"it is {kind} under another name, and only {IMAGE_TYPES} are read"
-            ) from error
-        raise UnreadableError("it is damaged, or not an image of a known format") from error
-    except Exception as error:
-        # Pillow's parsers raise errors of nearly any type on damaged files.
-        raise UnreadableError(f"it is damaged: {error}") from error
 
 
 class Kind(NamedTuple):
@@ -79,31 +55,51 @@ _PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
 _OTHER_BYTE = {"16B": "16L", "16L": "16B", "16N": "16B" if sys.byteorder == "little" else "16L"}
 
 
+@contextmanager
+def opened(file: IO[bytes]) -> Iterator[ImageFile.ImageFile]:
+    too_large = f"the limit is {MAX_PIXELS:,} pixels and {MAX_SIDE:,} a side"
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
+            if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
+                raise UnreadableError(f"it is {image.width:,} x {image.height:,}, and {too_large}")
+            yield image
+    except (UnreadableError, MemoryError):
+        raise
+    except Image.DecompressionBombError as error:
+        raise UnreadableError(f"it is too large: {too_large}") from error
+    except UnidentifiedImageError as error:
+        file.seek(4)
+        if kind := _BRANDS.get(file.read(7)):
+            why = f"it is {kind} under another name, and only {IMAGE_TYPES} are read"
+            raise UnreadableError(why) from error
+        raise UnreadableError("it is damaged, or not an image of a known format") from error
+    except Exception as error:
+        # Pillow's parsers raise errors of nearly any type on damaged files.
+        raise UnreadableError(f"it is damaged: {error}") from error
+
+
 @dataclass(frozen=True)
 class _Extremes(FileReader):
     """Reads an image's kind, counted from 1, and its lowest and highest value. Zeros stand for 8 bits."""
 
     kind = "images"
     dtype = "float64"
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (3,)
+    shape = (3,)
 
     def decode(self, file: BufferedReader) -> NDArray[Any]:
         with opened(file) as image:
             if (kind := _kind_of(image)) is None:
                 return np.zeros(3)
-            return np.array([1 + KINDS.index(kind), *_extremes(_values(image, file)[0])])
+            return np.array([1 + KINDS.index(kind), *extremes_of(_values(image, file)[0])])
 
 
 def ranges_of_set(paths: Sequence[str], measure: Measure) -> tuple[Ranges, list[str]]:
     """With any warnings. A large set is sampled by name, so a few files more or less change little."""
     candidates = (path for path in paths if path.lower().endswith(_MAY_BE_DEEP))
     chosen = heapq.nsmallest(_MEASURED, candidates, key=lambda path: zlib.crc32(os.fsencode(Path(path).name)))
-    if not any(map(_is_deep, chosen[:_PROBED])):
+    if not any(image_is(Path(path), _kind_of) for path in chosen[:_PROBED]):
         return {}, []
-    kinds, lows, highs = measure(chosen, _Extremes()).T
+    kinds, lows, highs = measure(chosen, _Extremes()).read(range(len(chosen))).T
     ranges, dark = {}, 0
     for number, kind in enumerate(KINDS, 1):
         if (of_kind := kinds == number).any():
@@ -123,30 +119,28 @@ def eight_bit(image: ImageFile.ImageFile, file: BufferedReader, ranges: Ranges) 
     if kind is None or (kind.has_colour and ranges.get(kind) == (0, 65535)):
         return None
     values, alpha = _values(image, file)
-    extremes = _extremes(values)
-    black, white = ranges.get(kind) or _range(*extremes, kind)
-    result = Image.fromarray(to_bytes(values, black, white, is_inverted=kind.is_inverted))
+    extremes = extremes_of(values)
+    shown = to_bytes(values, *ranges.get(kind) or _range(*extremes, kind))
+    result = Image.fromarray(~shown if kind.is_inverted else shown)
     if alpha:
         result.putalpha(alpha)
     return result
 
 
-def to_bytes(values: NDArray[Any], black: float, white: float, *, is_inverted: bool) -> NDArray[np.uint8]:
+def to_bytes(values: NDArray[Any], black: float, white: float) -> NDArray[np.uint8]:
     scaled = values.astype(np.float32)
     scaled -= black
     scaled *= 255 / (white - black or 1)
-    shown = np.rint(scaled.clip(0, 255, out=scaled), out=scaled).astype(np.uint8)
-    return ~shown if is_inverted else shown
+    return np.rint(scaled.clip(0, 255, out=scaled), out=scaled).astype(np.uint8)
 
 
-def _is_deep(path: str) -> bool:
-    try:
-        if not Path(path).is_file():
-            return False
-        with Path(path).open("rb") as file, opened(file) as image:
-            return _kind_of(image) is not None
-    except (OSError, UnreadableError):
-        return False
+def image_is(path: Path, test: Callable[[ImageFile.ImageFile], object]) -> bool:
+    """False of a file that cannot be read."""
+    with suppress(OSError, UnreadableError):
+        if path.is_file():
+            with path.open("rb") as file, opened(file) as image:
+                return bool(test(image))
+    return False
 
 
 def _kind_of(image: ImageFile.ImageFile) -> Kind | None:
@@ -160,9 +154,8 @@ def _low_byte_mode(image: ImageFile.ImageFile) -> str | None:
     """Of 16-bit colour Pillow keeps the high bytes. Told the other byte order, it keeps the low ones."""
     settings = image.tile[0].args if image.tile else None
     channels, _, order = str(settings[0] if isinstance(settings, tuple) else settings).partition(";")
-    return (
-        f"{channels};{_OTHER_BYTE[order]}" if channels in ("RGB", "RGBA") and order in _OTHER_BYTE else None
-    )
+    is_deep_colour = channels in ("RGB", "RGBA") and order in _OTHER_BYTE
+    return f"{channels};{_OTHER_BYTE[order]}" if is_deep_colour else None
 
 
 def _values(image: ImageFile.ImageFile, file: BufferedReader) -> tuple[NDArray[Any], Image.Image | None]:
@@ -183,7 +176,7 @@ def _values(image: ImageFile.ImageFile, file: BufferedReader) -> tuple[NDArray[A
     return values, image.getchannel("A") if image.mode == "RGBA" else None
 
 
-def _extremes(values: NDArray[Any]) -> tuple[float, float]:
+def extremes_of(values: NDArray[Any]) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     if not np.isfinite([low, high]).all():
         raise UnreadableError("some of its pixels are not finite numbers")
@@ -200,9 +193,6 @@ def _range(low: float, high: float, kind: Kind) -> tuple[float, float]:
     """A usual depth if the images fill a quarter of it, and else their peak, rounded up."""
     whites = _USUAL_WHITES[0 if kind.is_float else 1 :]
     usual = next((white for white in whites if white / 4 < high <= white), None)
-    return -_rounded_up(-low), usual or _rounded_up(high) or float(low >= 0)
-
-
-def _rounded_up(value: float) -> float:
-    """To one of four steps in each doubling, so that most changes to a set leave its scale as it is."""
-    return 2 ** (math.ceil(4 * math.log2(value)) / 4) if value > 0 else 0
+    # One of four steps in each doubling, so that most changes to a set leave its scale as it is.
+    below, above = (2 ** (math.ceil(4 * math.log2(end)) / 4) if end > 0 else 0 for end in (-low, high))
+    return -below, usual or above or float(low >= 0)

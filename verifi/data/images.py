@@ -13,11 +13,10 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..core.config import DataConfig
-from .cache import DecodedInputs
-from .dicom import is_dicom, is_unnamed_dicom, read_dicom
+from .cache import DecodedFiles, Decoder, Measure
+from .file_types import IMAGE_SUFFIXES, ends_of
 from .image_files import KINDS, Ranges, eight_bit, opened, ranges_of_set
 from .samples import Samples
-from .source import Decoder, Measure
 
 
 class Normalisation(NamedTuple):
@@ -40,6 +39,7 @@ class Normalisation(NamedTuple):
 
 
 PHOTOGRAPHS = Normalisation(0.45, 0.25)
+_DICM = slice(128, 132)
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,7 @@ class ImageDecoder(Decoder):
     """Decodes an image file into a square of bytes."""
 
     kind = "images"
-    suffixes = frozenset(
-        {".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm"}
-        | {".jpe", ".pnm", ".dcm", ".dicom", ".ima"}
-    )
+    suffixes = IMAGE_SUFFIXES
     dtype = "uint8"
     value_range = PHOTOGRAPHS.value_range
 
@@ -61,9 +58,8 @@ class ImageDecoder(Decoder):
 
     @classmethod
     def of(cls, data: DataConfig) -> Self:
-        return cls(
-            data.image_size, data.grey, dict.fromkeys(KINDS, data.pixel_range) if data.pixel_range else {}
-        )
+        ranges = dict.fromkeys(KINDS, data.pixel_range) if data.pixel_range else {}
+        return cls(data.image_size, data.grey, ranges)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,20 +69,27 @@ class ImageDecoder(Decoder):
         return self.normalisation.apply(batch)
 
     @property
-    def calibration(self) -> object:
+    def scale(self) -> object:
         return self.ranges
 
     def takes(self, path: Path) -> bool:
-        return super().takes(path) or is_unnamed_dicom(path)
+        """Scanners export DICOM with no suffix, or named by a number with dots in it."""
+        is_unnamed = (not path.suffix or path.suffix[1:].isdigit()) and path.name.upper() != "DICOMDIR"
+        return super().takes(path) or (is_unnamed and ends_of(path, _DICM.stop)[_DICM] == b"DICM")
 
-    def calibrated(self, paths: Sequence[str], measure: Measure) -> tuple[Self, list[str]]:
+    def scaled_for(self, paths: Sequence[str], measure: Measure) -> tuple[Self, list[str]]:
         if self.ranges:
             return self, []
         ranges, warnings = ranges_of_set(paths, measure)
         return replace(self, ranges=ranges), warnings
 
     def decode(self, file: io.BufferedReader) -> NDArray[Any]:
-        if is_dicom(file):
+        start = file.read(_DICM.stop)
+        file.seek(0)
+        # Old DICOM files have no preamble, and start with the first group of fields.
+        if start[_DICM] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00"):
+            from .dicom import read_dicom
+
             return self.fitted(read_dicom(file))
         with opened(file) as image:
             if (deep := eight_bit(image, file, self.ranges)) is not None:
@@ -102,7 +105,7 @@ class ImageDecoder(Decoder):
 
 def pixel_ranges_of(samples: Samples | None) -> dict[str, tuple[float, float]]:
     """Under which these samples' images of more than 8 bits were read, by the names of their kinds."""
-    decoder = samples.fetch.decoder if samples and isinstance(samples.fetch, DecodedInputs) else None
+    decoder = samples.fetch.reader if samples and isinstance(samples.fetch, DecodedFiles) else None
     ranges = decoder.ranges if isinstance(decoder, ImageDecoder) else {}
     return {kind.name: (black, white) for kind, (black, white) in ranges.items() if black < white}
 

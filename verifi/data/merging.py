@@ -7,7 +7,7 @@ from statistics import median_low
 from ..core.config import DataConfig
 from ..core.errors import DataError
 from ..core.layout import Column, Schema
-from .features import Scale, input_width, pooled
+from .features import input_width, numeric_names, pooled
 from .schemas import check_fits, choose_classes, class_numbers, distinct, name_key, some
 
 
@@ -17,18 +17,7 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
         raise DataError("No member has described its data.", "Wait for a client, or set data.path.")
     first, *others = ordered = sorted(schemas, key=Schema.model_dump_json)
     if all(schema.kind == "table" for schema in schemas):
-        columns = _merged_columns(ordered)
-        first = first.model_copy(
-            update={
-                "columns": columns,
-                "shape": (input_width(columns),),
-                "scales": _merged_scales(ordered, columns),
-            }
-        )
-        if scales := [schema.label_scale for schema in schemas if schema.label_scale]:
-            first = first.model_copy(
-                update={"label_scale": tuple(map(median_low, zip(*scales, strict=True)))}
-            )
+        first = first.model_copy(update=_merged_tables(ordered))
     else:
         for other in others:
             check_fits(other, first)
@@ -36,6 +25,19 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
     classes = choose_classes(found, data, None)
     class_numbers(found, classes)
     return first.model_copy(update={"classes": classes})
+
+
+def _merged_tables(schemas: Sequence[Schema]) -> dict[str, object]:
+    columns, offers = _merged_columns(schemas), defaultdict(list)
+    for name, scale in (offer for schema in schemas for offer in (schema.scales or {}).items()):
+        offers[name_key(name)].append(scale)
+    of_label = [schema.label_scale for schema in schemas if schema.label_scale]
+    return {
+        "columns": columns,
+        "shape": (input_width(columns),),
+        "scales": {name: pooled(each) for name in numeric_names(columns) if (each := offers[name_key(name)])},
+        "label_scale": tuple(map(median_low, zip(*of_label, strict=True))) or None,
+    }
 
 
 def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:
@@ -63,15 +65,3 @@ def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:
             )
         merged.append(Column(name=name, kind=kinds.pop() if kinds else "empty"))
     return tuple(merged)
-
-
-def _merged_scales(schemas: Sequence[Schema], columns: Sequence[Column]) -> dict[str, Scale] | None:
-    """None if a member has the first release, which offers none."""
-    offers = defaultdict(list)
-    for schema in schemas:
-        if schema.scales is None:
-            return None
-        for name, scale in schema.scales.items():
-            offers[name_key(name)].append(scale)
-    numeric = (column.name for column in columns if column.kind != "category")
-    return {name: pooled(offers[name_key(name)]) for name in numeric if name_key(name) in offers}

@@ -1,7 +1,7 @@
 """What the names of folders, files and columns say: which split, and whether they name anything at all."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Literal
 
 Split = Literal["train", "test", "validation", "unlabelled"]
@@ -16,7 +16,7 @@ _WORDS_OF_SPLITS: dict[Split, tuple[str, ...]] = {
     "unlabelled": ("unlabeled", "unlabelled"),
 }
 _SPLITS = {word: split for split, words in _WORDS_OF_SPLITS.items() for word in words}
-_JOINED = re.compile(rf"({'|'.join(_SPLITS)})(sets?|data|images|imgs?|labels?)")
+_JOINED = re.compile(rf"^({'|'.join(_SPLITS)})(sets?|data|images|imgs?|labels?)$")
 
 _CONTAINERS = frozenset(
     {"audio", "clips", "data", "dataset", "files", "frames", "image", "images", "img", "imgs", "input"}
@@ -24,6 +24,7 @@ _CONTAINERS = frozenset(
     | {"split", "wav", "wavs"}
 )
 _PARTS = frozenset({"batch", "chunk", "dir", "fold", "folder", "part", "shard", "subset", "vol", "volume"})
+_PROSE = frozenset({"citation", "codebook", "dictionary", "licence", "license", "readme"})
 _LABELS = frozenset(
     {"category", "class", "classes", "diagnosis", "dx", "label", "labels", "outcome", "target", "targets"}
     | {"truth", "y"}
@@ -33,11 +34,7 @@ _LABELS = frozenset(
 def words_of(name: str) -> list[str]:
     """Digits and signs part words, and so does a capital after a small letter."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    return [part for word in words for part in _unjoined(word)]
-
-
-def _unjoined(word: str) -> tuple[str, ...]:
-    return joined.groups() if (joined := _JOINED.fullmatch(word)) else (word,)
+    return [part for word in words for part in _JOINED.sub(r"\1 \2", word).split()]
 
 
 def split_of(name: str) -> Split | None:
@@ -59,6 +56,10 @@ def splits_by_contrast(names: Collection[str]) -> dict[str, Split]:
 def is_split_alone(name: str) -> bool:
     """`test_set` names a split and nothing else, where `test_tube` may be a class."""
     return split_of(name) is not None and names_no_class(name)
+
+
+def first_split(names: Iterable[str]) -> Split | None:
+    return next((split_of(name) for name in names if is_split_alone(name)), None)
 
 
 def names_no_class(name: str) -> bool:
@@ -95,15 +96,12 @@ def names_a_part(name: str) -> bool:
 
 
 def names_prose(name: str) -> bool:
-    return not {"citation", "codebook", "dictionary", "licence", "license", "readme"}.isdisjoint(
-        words_of(name)
-    )
+    return not _PROSE.isdisjoint(words_of(name))
 
 
 def names_a_template(name: str) -> bool:
     """Of made-up labels, as competitions ship. `heart_prediction` and `forum_submissions` name a topic."""
     words = set(words_of(name))
     topic = words - {"example", "prediction", "sample", "submissions", "template", *_SPLITS}
-    return any(word.endswith(("submission", "predictions")) for word in words) or (
-        not topic and not words.isdisjoint({"prediction", "submissions"})
-    )
+    is_sure = any(word.endswith(("submission", "predictions")) for word in words)
+    return is_sure or (not topic and not words.isdisjoint({"prediction", "submissions"}))

@@ -1,6 +1,7 @@
 """A hash of each record of a data set, by which a withdrawal tells how many have gone."""
 
 import hashlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,11 +18,16 @@ Hashes = NDArray[np.int64]
 _BATCH = 16
 
 
-def contents_of(samples: Samples, rows: Tensor) -> Iterator[bytes]:
-    """The records as they were read, whatever other records there are."""
-    if isinstance(samples.fetch, Features):
-        return samples.fetch.content(rows)
-    return (_bytes_of(each) for each in samples.fetch(rows))
+def contents_of(samples: Samples, *, may_be_random: bool = False) -> Iterator[bytes]:
+    """The records as they were read, which for a table says more than its scaled and clipped inputs do."""
+    fetch = samples.fetch
+    for rows in samples.rows.split(1 if may_be_random else _BATCH):
+        if may_be_random:
+            reseed(0)
+        if isinstance(fetch, Features):
+            yield from (fetch.numbers[row].tobytes() + fetch.codes[row].tobytes() for row in rows.tolist())
+        else:
+            yield from map(_bytes_of, fetch(rows))
 
 
 def record_hashes(samples: Samples, key: bytes, *, may_be_random: bool) -> Hashes | None:
@@ -30,18 +36,14 @@ def record_hashes(samples: Samples, key: bytes, *, may_be_random: bool) -> Hashe
     A Dataset that `may_be_random` augments its samples, so each is read under the same seed.
     """
 
-    def hashed(positions: Tensor) -> Iterator[bytes]:
-        for batch in positions.split(1 if may_be_random else _BATCH):
-            if may_be_random:
-                reseed(0)
-            for label, content in zip(
-                samples.labels[batch], contents_of(samples, samples.rows[batch]), strict=True
-            ):
-                yield hashlib.blake2b(key + _bytes_of(label) + content, digest_size=8).digest()
+    def hashed() -> Iterator[bytes]:
+        for label, record in zip(
+            samples.labels, contents_of(samples, may_be_random=may_be_random), strict=True
+        ):
+            yield hashlib.blake2b(key + _bytes_of(label) + record, digest_size=8).digest()
 
-    positions = torch.arange(len(samples))
-    hashes = list(hashed(positions))
-    if may_be_random and list(hashed(positions[:_BATCH])) != hashes[:_BATCH]:
+    hashes = list(hashed())
+    if may_be_random and list(itertools.islice(hashed(), _BATCH)) != hashes[:_BATCH]:
         return None
     return np.sort(np.frombuffer(b"".join(hashes), "<i8"))
 

@@ -1,14 +1,19 @@
 """Labelled samples, wherever they are kept."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Self
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from ..core.layout import Schema
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+OUTSIDE = "it is outside the training and test sets"
+OTHER_TYPE = "files of its type are not read here"
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,8 @@ class Samples:
 
     @classmethod
     def of(cls, inputs: Tensor, labels: Tensor) -> Self:
+        import torch
+
         return cls(inputs.__getitem__, torch.arange(len(labels)), labels)
 
     def __len__(self) -> int:
@@ -31,7 +38,7 @@ class Samples:
     def inputs(self, positions: Tensor) -> Tensor:
         return self.fetch(self.rows[positions])
 
-    def subset(self, positions: Tensor) -> "Samples":
+    def subset(self, positions: Tensor) -> Samples:
         return Samples(self.fetch, self.rows[positions], self.labels[positions])
 
 

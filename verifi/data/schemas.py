@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from ..core.config import DataConfig
 from ..core.errors import ConfigError, DataError
@@ -30,6 +30,10 @@ def distinct(names: Iterable[str]) -> tuple[str, ...]:
     for name in sorted({unicodedata.normalize("NFC", name).strip() for name in names}):
         spellings[name_key(name)] = name
     return tuple(spellings[key] for key in sorted(spellings, key=_natural_order))
+
+
+def are_among(names: Iterable[str], known: Collection[str]) -> bool:
+    return bool(known) and set(map(name_key, names)) <= set(map(name_key, known))
 
 
 def _natural_order(key: str) -> list[tuple[int, str]]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,8 +41,7 @@ _CIFAR_RECORD = 1 + 3 * 32 * 32
 _CIFAR_BATCH = 10_000
 
 
-@dataclass(frozen=True)
-class Pixels:
+class Pixels(NamedTuple):
     """The training or the test part of a benchmark, as bytes."""
 
     images: NDArray[np.uint8]
@@ -62,11 +62,9 @@ def _pixel_splits(
     numbers = torch.tensor(class_numbers(names, classes))
 
     def samples(part: Pixels, limit: int | None, name: str) -> Samples:
-        rows = sample_rows(len(part.labels), limit, seed, name)
-        labels = numbers[part.labels[rows].astype(np.int64)]
-        return Samples(
-            lambda batch: normalisation.apply(part.images[batch.numpy()]), torch.from_numpy(rows), labels
-        )
+        rows = torch.from_numpy(sample_rows(len(part.labels), limit, seed, name))
+        labels = numbers[part.labels.astype(np.int64)][rows]
+        return Samples(lambda batch: normalisation.apply(part.images[batch.numpy()]), rows, labels)
 
     train, test = parts
     shape, value_range = train.images.shape[1:], normalisation.value_range
@@ -173,10 +171,8 @@ FASHION_MNIST = Source(_IdxSet("FashionMNIST", tuple(_GARMENTS.split()), CLOTHES
 
 def _read_cifar(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
     """CIFAR-10, as its Python or binary batches, or as class folders."""
-    if data.path is None:
-        root = downloaded("cifar10", _fetch_cifar, f"{_CIFAR_ADVICE} Give its path in data.path.")
-    else:
-        root = existing_path(data.path, _CIFAR_ADVICE)
+    in_folders = FileSet(ImageDecoder, _CIFAR_ADVICE, download=_fetch_cifar)
+    root = in_folders.root(data)
     places = (root, root / "cifar-10-batches-bin")
     if folder := next((place for place in places if (place / "test_batch.bin").is_file()), None):
         train = _binary(*(folder / f"data_batch_{number}.bin" for number in range(1, 6)))
@@ -186,7 +182,7 @@ def _read_cifar(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSp
     elif (root / _CIFAR_PICKLES).is_dir():
         train, test = _pickled(root)
     else:
-        return FileSet(ImageDecoder, _CIFAR_ADVICE).read(data, seed, schema)
+        return in_folders.read(data, seed, schema)
     decoder = ImageDecoder.of(data)
     parts = _fitted(train, decoder), _fitted(test, decoder)
     return _pixel_splits(parts, _CIFAR_CLASSES, PHOTOGRAPHS, data, seed, schema)
@@ -198,20 +194,16 @@ def _fetch_cifar(folder: str) -> None:
     CIFAR10(folder, train=False, download=True)
 
 
-def _pickled(root: Path) -> tuple[Pixels, Pixels]:
+def _pickled(root: Path) -> list[Pixels]:
     from torchvision.datasets import CIFAR10
 
     # torchvision opens these pickles only if their checksums are the published ones.
     try:
         parts = [CIFAR10(root, train=train) for train in (True, False)]
     except (RuntimeError, OSError) as error:
-        raise DataError(
-            f"The batches in {root / _CIFAR_PICKLES} are damaged or incomplete.", _CIFAR_ADVICE
-        ) from error
-    train, test = (
-        Pixels(part.data.transpose(0, 3, 1, 2), np.array(part.targets, np.uint8)) for part in parts
-    )
-    return train, test
+        cause = f"The batches in {root / _CIFAR_PICKLES} are damaged or incomplete."
+        raise DataError(cause, _CIFAR_ADVICE) from error
+    return [Pixels(part.data.transpose(0, 3, 1, 2), np.array(part.targets, np.uint8)) for part in parts]
 
 
 def _binary(*paths: Path) -> Pixels:

@@ -3,8 +3,10 @@
 import hashlib
 import itertools
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated
+
+from pydantic import BeforeValidator
 
 from ..core.config import DataConfig
 from ..core.errors import DataError
@@ -13,12 +15,11 @@ from ..core.record import Record
 from . import read_splits
 from .account import class_counts, warnings_of
 from .audio import AudioDecoder
-from .file_types import TABLE_SUFFIXES, lines_of, refusal_of_files, unread_type
+from .file_types import MEDIA_SUFFIXES, TABLE_SUFFIXES, lines_of, refusal_of_files, unread_type
 from .folders import is_folder, walk
 from .images import ImageDecoder
 from .layouts.choice import may_have_labels
 from .record_hashes import contents_of
-from .samples import DatasetSplits, Samples
 from .schemas import name_key
 from .source import existing_path
 from .tables.files import may_be_a_table
@@ -37,12 +38,15 @@ _LANDMARKS = {
 _FILES_TO_GUESS_FROM = 5000
 _MOST_STRAYS = 5
 
+_Text = Annotated[str, BeforeValidator(lambda text: text.encode(errors="backslashreplace").decode())]
+"""The name of a file need not be valid Unicode, as JSON must be."""
+
 
 class SkippedItem(Record):
     """A file, row or column that was left out, as `verifi data --json` prints it."""
 
-    path: str
-    why: str
+    path: _Text
+    why: _Text
 
 
 class Survey(Record):
@@ -50,7 +54,7 @@ class Survey(Record):
 
     kind: str
     source: str
-    layout: str
+    layout: _Text
     samples: int
     test_samples: int
     """How many of the samples are in a test set."""
@@ -59,7 +63,7 @@ class Survey(Record):
     label: str | None
     columns: tuple[Column, ...]
     skipped: tuple[SkippedItem, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[_Text, ...]
     sha256: str
     """Of the decoded samples and their labels, in any order."""
 
@@ -68,7 +72,7 @@ def guess_preset(path: str) -> str:
     """The preset that reads what is at this path."""
     root = existing_path(path)
     if not is_folder(root):
-        if root.suffix.lower() in ImageDecoder.suffixes | AudioDecoder.suffixes:
+        if root.suffix.lower() in MEDIA_SUFFIXES:
             raise DataError(f"{path!r} is a single sample.", "Name the folder that holds the class folders.")
         return "table"
     for preset, patterns in _LANDMARKS.items():
@@ -105,34 +109,22 @@ def _is_covidx_from_kaggle(root: Path) -> bool:
 
 def survey(data: DataConfig, seed: int = 0) -> Survey:
     splits = read_splits(data, seed)
-    parts = [part for part in (splits.train, splits.test) if part is not None]
-    schema = splits.schema
-    digests = sorted(digest for part in parts for digest in _digests(splits, part))
+    schema, parts, digests = splits.schema, [part for part in (splits.train, splits.test) if part], []
+    names = [name_key(name) for name in schema.classes]
+    for part in parts:
+        for label, record in zip(part.labels.tolist(), contents_of(part), strict=True):
+            digests.append(hashlib.sha256(f"{names[label] if names else label}\0".encode() + record).digest())
     return Survey(
         kind=schema.kind,
         source=data.source,
-        layout=_valid_unicode(splits.layout or "as published"),
+        layout=splits.layout or "as published",
         samples=sum(map(len, parts)),
         test_samples=len(splits.test or ()),
         shape=schema.shape,
         classes=class_counts(schema, parts),
         label=schema.label or splits.label_column,
         columns=schema.columns,
-        skipped=tuple(
-            SkippedItem(path=_valid_unicode(each.path), why=_valid_unicode(each.why))
-            for each in splits.skipped
-        ),
-        warnings=tuple(map(_valid_unicode, warnings_of(splits))),
-        sha256=hashlib.sha256(b"".join(digests)).hexdigest(),
+        skipped=tuple(SkippedItem(path=path, why=why) for path, why in splits.skipped),
+        warnings=tuple(warnings_of(splits)),
+        sha256=hashlib.sha256(b"".join(sorted(digests))).hexdigest(),
     )
-
-
-def _valid_unicode(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()
-
-
-def _digests(splits: DatasetSplits, samples: Samples) -> Iterator[bytes]:
-    names = [name_key(name).encode() + b"\0" for name in splits.schema.classes]
-    for rows, labels in zip(samples.rows.split(16), samples.labels.split(16), strict=True):
-        for label, record in zip(labels.tolist(), contents_of(samples, rows), strict=True):
-            yield hashlib.sha256((names[label] if names else f"{label!r}\0".encode()) + record).digest()

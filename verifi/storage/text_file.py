@@ -1,7 +1,8 @@
 """Reads the small text files that people pass around: configurations, studies, receipts and lists of keys."""
 
-import codecs
 from pathlib import Path
+
+import chardet
 
 from ..core.errors import UsageError
 from ..core.evidence.carried_proof import as_it_stands
@@ -13,13 +14,13 @@ LARGEST_LIST_OF_MEMBERS = 16 << 20
 LARGEST_RECEIPT = 64 << 20
 """Its proof takes about 4 KiB for each member."""
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+
+
+def unicode_encoding(content: bytes) -> str:
+    """UTF-8, unless it is another form of Unicode. No code page is guessed: a few names do not reveal one."""
+    found = chardet.detect(content, include_encodings=_UNICODE, no_match_encoding=None, compat_names=False)
+    return found["encoding"] or "utf-8"
 
 
 def read_text(path: Path, largest: int = LARGEST_TEXT_FILE) -> str:
@@ -34,19 +35,10 @@ def read_text(path: Path, largest: int = LARGEST_TEXT_FILE) -> str:
             f"{path} is larger than {largest >> 20} MiB.", "Check that it is the file you meant."
         )
     try:
-        return content.decode(_encoding_of(content)).rstrip("\x1a")
+        return content.decode(unicode_encoding(content)).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise UsageError(f"{path}, line {line}: this is not Unicode text.", "Save it as UTF-8.") from error
-
-
-def _encoding_of(content: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    if b"\0" in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
 
 
 def read_receipt(

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path, PurePath
 
 from ...core.errors import DataError
-from ..image_files import opened
+from ..file_types import ends_of
+from ..image_files import image_is
 from ..names import names_no_class, words_of
-from ..source import UnreadableError
 from .tree import Folder, Parts, Tree
 
 _MASK_WORDS = frozenset(
@@ -43,20 +43,13 @@ def refuse_boxes(tree: Tree, *, has_classes: bool) -> None:
     folders = {file[:-1] for file in tree.samples} if has_classes else set()
     sidecars = [file for file in tree.others if file and _stem(file) in stems and file[:-1] not in folders]
     for file in sidecars[:_LOOKED_AT] if 2 * len(sidecars) >= len(stems) else ():
-        suffix, content = PurePath(file[-1]).suffix.lower(), _ends_of(tree.path(file))
-        if suffix == ".txt" and _BOX_LINE.match(content):
-            raise refusal_of_task(
-                tree.root, "object detection", f"{'/'.join(file)!r} lists boxes, as in YOLO"
-            )
-        if suffix == ".xml" and b"<bndbox" in content:
-            raise refusal_of_task(
-                tree.root, "object detection", f"{'/'.join(file)!r} is in Pascal VOC's form"
-            )
-    lists = (
-        [] if has_classes else [file for file in tree.others if file and file[-1].lower().endswith(".json")]
-    )
-    for file in lists[:_LOOKED_AT]:
-        if re.search(rb'"(annotations|bbox|segmentation|shapes|supercategory)"', _ends_of(tree.path(file))):
+        suffix, content = PurePath(file[-1]).suffix.lower(), ends_of(tree.path(file))
+        if (suffix == ".txt" and _BOX_LINE.match(content)) or (suffix == ".xml" and b"<bndbox" in content):
+            sign = "lists boxes, as in YOLO" if suffix == ".txt" else "is in Pascal VOC's form"
+            raise refusal_of_task(tree.root, "object detection", f"{'/'.join(file)!r} {sign}")
+    lists = [file for file in tree.others if file and file[-1].lower().endswith(".json")]
+    for file in () if has_classes else lists[:_LOOKED_AT]:
+        if re.search(rb'"(annotations|bbox|segmentation|shapes|supercategory)"', ends_of(tree.path(file))):
             sign = f"{'/'.join(file)!r} lists annotations, as in COCO"
             raise refusal_of_task(tree.root, "object detection or segmentation", sign)
 
@@ -77,28 +70,17 @@ def masks_in(tree: Tree) -> list[Parts]:
 
 def _masks_a_neighbour(tree: Tree, masks: Folder, parent: Folder) -> bool:
     """Classes such as `mask` and `no_mask` may number their files alike, so the names alone prove nothing."""
+
+    def is_drawn(folder: Folder) -> bool:
+        return image_is(tree.path(next(folder.samples())), lambda image: image.getcolors(_MOST_MASK_COLOURS))
+
     words, own = set(words_of(masks.name)) & _MASK_WORDS, {_common_part(file) for file in masks.samples()}
-    for other in parent.folders:
-        other_words = words_of(other.name)
-        if words.isdisjoint(other_words):
-            paired = own & {_common_part(file) for file in other.samples()}
-            if 2 * len(paired) >= len(own) and (
-                any(map(names_no_class, other_words))
-                or (_has_few_colours(tree, masks) and not _has_few_colours(tree, other))
-            ):
-                return True
-    return False
-
-
-def _has_few_colours(tree: Tree, folder: Folder) -> bool:
-    path = tree.path(next(folder.samples()))
-    if not _ends_of(path, 1):
-        return False
-    try:
-        with path.open("rb") as file, opened(file) as image:
-            return image.getcolors(_MOST_MASK_COLOURS) is not None
-    except UnreadableError:
-        return False
+    return any(
+        any(map(names_no_class, words_of(other.name))) or (is_drawn(masks) and not is_drawn(other))
+        for other in parent.folders
+        if words.isdisjoint(words_of(other.name))
+        and 2 * len(own & set(map(_common_part, other.samples()))) >= len(own)
+    )
 
 
 def _common_part(file: Parts) -> str:
@@ -108,15 +90,3 @@ def _common_part(file: Parts) -> str:
 
 def _stem(file: Parts) -> str:
     return (file[-1].rpartition(".")[0] or file[-1]).casefold()
-
-
-def _ends_of(path: Path, size: int = 2**16) -> bytes:
-    try:
-        if not path.is_file():
-            return b""
-        with path.open("rb") as file:
-            start = file.read(size)
-            file.seek(max(len(start), path.stat().st_size - size))
-            return start + file.read(size)
-    except OSError:
-        return b""

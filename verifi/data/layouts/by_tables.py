@@ -1,8 +1,8 @@
-"""Labels the samples of a folder by the tables that lie beside them."""
+"""Labels the samples of a folder by the tables beside them, and settles between tables and class folders."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 from pathlib import PurePath
 
 from ...core.config import DataConfig
@@ -11,7 +11,7 @@ from ..file_types import TABLE_SUFFIXES, TEXT_SUFFIXES
 from ..names import (
     HELD_OUT,
     Split,
-    is_split_alone,
+    first_split,
     names_a_part,
     names_a_template,
     names_labels,
@@ -24,7 +24,7 @@ from ..source import flag_for
 from ..tables.sheet import NotATableError
 from .annotations import refusal_of_task, task_of_columns
 from .label_table import FileIndex, LabelTable, read_label_table
-from .tree import Parts, Place, Places, Tree, labels_in, usual_depth
+from .tree import Notes, Parts, Place, Places, Tree, labels_in, usual_depth
 
 MOST_TABLES = 20
 
@@ -37,8 +37,11 @@ class TableLabels:
     columns: dict[Parts, str] = field(default_factory=dict)
     """The label column of each table that was used."""
     skipped: list[Skipped] = field(default_factory=list)
-    notes: dict[Parts, str | None] = field(default_factory=dict)
-    """Why each of the others was not."""
+    notes: Notes = field(default_factory=dict)
+
+    @property
+    def tables(self) -> str:
+        return " and ".join("/".join(file) for file in self.columns)
 
     def add(self, sample: Parts, place: Place, where: str) -> None:
         earlier = self.places.setdefault(sample, place)
@@ -61,11 +64,10 @@ class LabelTables:
 
     def __init__(self, tree: Tree, suffixes: Collection[str], data: DataConfig) -> None:
         self._tree, self._suffixes, self._data = tree, suffixes, data
-        self._index = cache(self._index_of)
+        self._index, self._splits = cache(self._index_of), tree.splits()
         self.found: dict[Parts, LabelTable] = {}
         self.errors: dict[Parts, DataError] = {}
-        self.notes: dict[Parts, str | None] = {}
-        """Why a table is skipped."""
+        self.notes: Notes = {}
         for file in self._files():
             if names_a_template(PurePath(file[-1]).stem) and not data.label_table:
                 self.notes[file] = "it is a template for predictions"
@@ -77,7 +79,7 @@ class LabelTables:
             except DataError as error:
                 self.errors[file], self.notes[file] = error, error.cause
                 continue
-            if table and table.candidates(data):
+            if table and table.candidates:
                 self.found[file], self.notes[file] = table, "its labels are not used"
             else:
                 self.notes[file] = "it has no labels" if table else "it labels none of the files"
@@ -93,30 +95,31 @@ class LabelTables:
         return any(
             names_labels(name) or split_of(file[-1])
             for file, table in self.found.items()
-            for name in (file[-1], *(table.sheet.names[key] for key in table.candidates(self._data)))
+            for name in (file[-1], *(table.sheet.names[key] for key in table.candidates))
         )
 
     def read(self, known: Collection[str], *, only_held_out: bool = False) -> TableLabels:
         result, labelled = TableLabels(notes=dict(self.notes)), {}
-        for file, table in self._labelling().items():
-            if only_held_out and not (self._split_of(file) in HELD_OUT and table.holding(known, self._data)):
+        for file in self._labelling():
+            table = self.found[file]
+            if only_held_out and not (self._split_of(file) in HELD_OUT and table.holding(known)):
                 continue
             task = task_of_columns(table.sheet.names.values())
             if task and not (self.are_chosen or only_held_out):
                 fix = "If one column gives each image its class, name it in data.label."
                 raise refusal_of_task(self._tree.root, task, f"see the columns of {file[-1]!r}", fix)
-            labelled[file] = table.labels(self._data, known)
+            labelled[file] = table.labels(known)
         any_varies = only_held_out or any(len(set(labels)) > 1 for _, labels in labelled.values())
         for file, (column, labels) in labelled.items():
-            if not any(labels) or (any_varies and self._is_placeholder(file, labels)):
+            is_placeholder = len(set(labels)) == 1 and (not self._split_of(file) or labels[0] in ("0", "-1"))
+            if not any(labels) or (any_varies and is_placeholder):
                 result.notes[file] = "it has no labels, or the same in every row"
                 continue
             result.columns[file], result.notes[file] = column, None
             sheet = self.found[file].sheet
             result.skipped += sheet.skipped
-            for line, label, (samples, split) in zip(
-                sheet.lines, labels, self._samples_of(file), strict=True
-            ):
+            rows = zip(sheet.lines, labels, self._samples_of(file), strict=True)
+            for line, label, (samples, split) in rows:
                 if not (samples and label):
                     why = "it has no label" if samples else "the file that it names is missing"
                     result.skipped.append(Skipped(f"{sheet.path}:{line}", why))
@@ -124,9 +127,6 @@ class LabelTables:
                     place = Place(label, split or self._splits[sample[:-1]] or "train")
                     result.add(sample, place, f"{sheet.path}:{line}")
         return result
-
-    def _is_placeholder(self, file: Parts, labels: list[str]) -> bool:
-        return len(set(labels)) == 1 and (not self._split_of(file) or labels[0] in ("0", "-1"))
 
     def _files(self) -> list[Parts]:
         stems = {file[-1].rpartition(".")[0] for file in self._tree.samples}
@@ -141,36 +141,25 @@ class LabelTables:
             files = [file for file in files if tuple(map(name_key, file[-len(wanted) :])) == wanted]
         return sorted(files, key=len)[:MOST_TABLES]
 
-    def _labelling(self) -> dict[Parts, LabelTable]:
+    def _labelling(self) -> list[Parts]:
         """Other tables may describe the same files, so those whose columns are named as labels come first."""
-        label = name_key(self._data.label or "")
-        chosen = {file: table for file, table in self.found.items() if label in table.sheet.names}
-        named = {file: table for file, table in self.found.items() if table.named_as_labels(self._data)} or {
-            file: table
-            for file, table in self.found.items()
-            if names_labels(file[-1]) or self._split_of(file)
-        }
-        best = chosen or named or self.found
+        label, found = name_key(self._data.label or ""), self.found
+        if chosen := [file for file in found if label in found[file].sheet.names]:
+            return chosen
+        best = [file for file in found if found[file].named_as_labels]
+        best = best or [file for file in found if names_labels(file[-1]) or self._split_of(file)]
         splits = {self._split_of(file) or "train" for file in best}
-        return {
-            file: table
-            for file, table in self.found.items()
-            if file in best or (not chosen and (self._split_of(file) or "train") not in splits)
-        }
+        return [file for file in found if file in best or (self._split_of(file) or "train") not in splits]
 
     def _split_of(self, file: Parts) -> Split | None:
         """By its own name, by a folder that it lies in, or by one that it is named after."""
-        around = (split_of(part) for part in reversed(file[:-1]) if is_split_alone(part))
+        around = first_split(reversed(file[:-1])) or self._splits.get(file[:-1])
         namesakes = (
             split
             for folder, split in self._splits.items()
             if split and folder[:-1] == file[:-1] and name_key(file[-1]).startswith(name_key(folder[-1]))
         )
-        return split_of(file[-1]) or next(around, self._splits.get(file[:-1])) or next(namesakes, None)
-
-    @cached_property
-    def _splits(self) -> dict[Parts, Split | None]:
-        return self._tree.splits()
+        return split_of(file[-1]) or around or next(namesakes, None)
 
     def _index_of(self, folder: Parts, split: Split | None) -> FileIndex:
         """The samples that a table in this folder may mean, as train/ and test/ often use the same names."""
@@ -185,14 +174,10 @@ class LabelTables:
         table, whole = self.found[file], self._index(file[:-1], None)
         cells = table.sheet.cells(table.file_key)
         splits: Sequence[Split | None] = table.splits() or [self._split_of(file)] * len(cells)
-        has_folders = any(
-            ("/" in cell or "\\" in cell) and whole.named(cell, by_folder_too=True) for cell in cells
-        )
+        has_folders = any(whole.named(cell, by_folder_too=True) for cell in cells if {"/", "\\"} & set(cell))
 
         def find(cell: str, index: FileIndex) -> list[Parts]:
-            return (
-                index.in_folder(cell) if table.names_folders else index.named(cell, by_folder_too=has_folders)
-            )
+            return index.in_folder(cell) if table.names_folders else index.named(cell, has_folders)
 
         # Where every name is a single file's, a table may assign them to splits as it likes.
         recur = any(len({self._splits[each[:-1]] for each in find(cell, whole)}) > 1 for cell in cells)
@@ -207,14 +192,14 @@ class LabelTables:
             yield samples, split
 
 
-def compare_with_tables(tree: Tree, places: Places, tables: LabelTables, data: DataConfig) -> list[str]:
+def compare_with_tables(tree: Tree, places: Places, tables: LabelTables) -> list[str]:
     """The folders stand if the tables agree with them, or are about something else. Returns any warnings."""
     if not tables.found:
         return []
     labels, name = labels_in(places), "/".join(next(iter(tables.found)))
     are_parts = all(map(names_a_part, labels))
-    repeats_them = any(table.holding(labels, data) for table in tables.found.values())
-    has_labels = any(table.named_as_labels(data) for table in tables.found.values())
+    repeats_them = any(table.holding(labels) for table in tables.found.values())
+    has_labels = any(table.named_as_labels for table in tables.found.values())
     warnings = _unused(tables, places, name, repeats_them=repeats_them)
     if not (are_parts or tables.look_like_labels) or (repeats_them and not has_labels):
         return warnings
@@ -225,11 +210,8 @@ def compare_with_tables(tree: Tree, places: Places, tables: LabelTables, data: D
         if are_parts:
             raise DataError(error.cause, f"{error.fix}\n{by_folders}") from error
         return warnings
-    pairs = {
-        (name_key(places[file].label), name_key(place.label))
-        for file, place in said.places.items()
-        if file in places
-    }
+    both = said.places.keys() & places.keys()
+    pairs = {(name_key(places[file].label), name_key(said.places[file].label)) for file in both}
     is_renaming = len(pairs) == len(dict(pairs)) == len({label for _, label in pairs})
     if all(folder == label for folder, label in pairs) or (is_renaming and not (are_parts or repeats_them)):
         return _unused(tables, places, name, repeats_them=True)

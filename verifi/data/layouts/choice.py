@@ -7,20 +7,19 @@ from pathlib import Path
 
 from ...core.config import DataConfig
 from ...core.errors import DataError
+from ..cache import Decoder
 from ..file_types import refusal_of_files
-from ..folders import Listing, is_folder
+from ..folders import Listing, class_name, is_folder
 from ..names import names_a_part, names_labels, names_no_class, split_of
-from ..schemas import name_key, some
-from ..source import Decoder
+from ..schemas import are_among, some
 from ..tables.labels import compare_splits
 from .annotations import masks_in, refusal_of_task, refuse_boxes
-from .by_tables import LabelTables, TableLabels, compare_with_tables
+from .by_tables import LabelTables, compare_with_tables
 from .tree import (
-    Parts,
+    Notes,
     Places,
     Tree,
     TwoReadingsError,
-    check_names,
     labels_in,
     places_at_depth,
     places_by_rule,
@@ -35,11 +34,18 @@ def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collectio
     """The `known` classes, which are the federation's, settle what the folder alone leaves open."""
     if not is_folder(root):
         raise DataError(f"{str(root)!r} is a single file.", f"Name the folder that holds the {decoder.kind}.")
-    tree = Tree.of(root, decoder.takes)
+    tree = Tree(root, decoder.takes)
     if not tree.samples:
         raise refusal_of_files(str(root), decoder.kind, (file[-1] for file in tree.others))
-    if data.class_depth:
-        listing = _at_chosen_depth(tree, decoder, data.class_depth)
+    if depth := data.class_depth:
+        masks = set(masks_in(tree) if decoder.kind == "images" else ())
+        places = {file: place for file, place in places_at_depth(tree, depth).items() if file not in masks}
+        if not places:
+            cause = f"data.class_depth is {depth}, and no {decoder.kind} lie that deep in {str(root)!r}."
+            raise DataError(cause, "Lower it, or leave it out.")
+        listing = _by_folders(
+            tree, places, {}, "it is a mask, or in no class's folder" if masks else _NO_LABEL
+        )
     else:
         listing = _worked_out(tree, decoder, data, known)
     train, test = ({entry.label for entry in part} for part in (listing.train, listing.test))
@@ -49,20 +55,9 @@ def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collectio
 
 def may_have_labels(root: Path, decoder: Decoder) -> bool:
     """Whether the samples lie in several folders, or a table names them."""
-    tree = Tree.of(root, decoder.takes)
+    tree = Tree(root, decoder.takes)
     has_folders = len({file[:-1] for file in tree.samples}) > 1
     return has_folders or bool(LabelTables(tree, decoder.suffixes, DataConfig()).found)
-
-
-def _at_chosen_depth(tree: Tree, decoder: Decoder, depth: int) -> Listing:
-    masks = set(masks_in(tree) if decoder.kind == "images" else ())
-    places = {file: place for file, place in places_at_depth(tree, depth).items() if file not in masks}
-    if not places:
-        raise DataError(
-            f"data.class_depth is {depth}, and no {decoder.kind} lie that deep in {str(tree.root)!r}.",
-            "Lower it, or leave it out.",
-        )
-    return _by_folders(tree, places, {}, "it is a mask, or in no class's folder" if masks else None)
 
 
 def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collection[str]) -> Listing:
@@ -72,9 +67,13 @@ def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collectio
         return listing
     if tables.are_chosen:
         return _by_tables(tree, tables, known, decoder)
-    if places and _are_among(labels, known):
+    if places and are_among(labels, known):
         return _by_folders(tree, places, tables.notes)
-    _refuse_other_tasks(tree, decoder, has_classes=len(labels) > 1)
+    if decoder.kind == "images":
+        refuse_boxes(tree, has_classes=len(labels) > 1)
+        if masks := masks_in(tree):
+            fix = "If folders give the classes, data.class_depth says which, and the masks are then skipped."
+            raise refusal_of_task(tree.root, "segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
     if len(labels) < 2 or all(map(names_a_part, labels)):
         for file, error in tables.errors.items():
             if not tables.found and (names_labels(file[-1]) or split_of(file[-1])):
@@ -82,11 +81,11 @@ def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collectio
     if tables.found and (known or len(labels) < 2) and (places is not None or tables.look_like_labels):
         return _by_tables(tree, tables, known, decoder)
     if places is None:
-        raise _which_depth(tree, "can be read in more than one way")
+        raise _which_depth(tree)
     if not places:
         raise _without_labels(tree, decoder)
     listing = _by_folders(tree, places, tables.notes)
-    listing.warnings += compare_with_tables(tree, places, tables, data) + _doubts_of_depth(places)
+    listing.warnings += compare_with_tables(tree, places, tables) + _doubts_of_depth(places)
     return listing
 
 
@@ -102,7 +101,7 @@ def _with_test_table(tree: Tree, places: Places, tables: LabelTables) -> Listing
         return None
     listing = tree.listing(places | said.places, _NO_LABEL, said.notes)
     listing.skipped += said.skipped
-    listing.layout = f"a folder for each class, and {_tables_of(said)} for the test set"
+    listing.layout = f"a folder for each class, and {said.tables} for the test set"
     return listing
 
 
@@ -112,9 +111,8 @@ def _doubts_of_depth(places: Places) -> list[str]:
     for file, place in places.items():
         below[place.label].add(file[depth] if len(file) > depth + 1 else "")
     names = sorted({name for each in below.values() for name in each})
-    if min(map(len, below.values())) < 2 or any(
-        not name or split_of(name) or re.search(r"\d", name) for name in names
-    ):
+    may_be_classes = all(name and not split_of(name) and not re.search(r"\d", name) for name in names)
+    if min(map(len, below.values())) < 2 or not may_be_classes:
         return []
     return [f"If the subfolders {some(names, 4)} are the classes: --set data.class_depth={depth + 1}"]
 
@@ -125,40 +123,17 @@ def _class_folders(tree: Tree, known: Collection[str]) -> Places | None:
         places = places_by_rule(tree)
     except TwoReadingsError:
         places = None
-    if known and not (places and _are_among(labels_in(places), known)):
-        for depth in _depths(tree):
-            if _are_among(labels_in(other := places_at_depth(tree, depth)), known) and _holds_most(
-                other, tree
-            ):
+    if known and not (places and are_among(labels_in(places), known)):
+        for other in (places_at_depth(tree, depth) for depth in tree.depths):
+            if are_among(labels_in(other), known) and 2 * len(other) >= len(tree.samples):
                 return other
     return places
 
 
-def _depths(tree: Tree) -> range:
-    return range(1, max(map(len, tree.samples)))
-
-
-def _holds_most(places: Places, tree: Tree) -> bool:
-    return 2 * len(places) >= len(tree.samples)
-
-
-def _are_among(labels: Collection[str], known: Collection[str]) -> bool:
-    return bool(known) and set(map(name_key, labels)) <= set(map(name_key, known))
-
-
-def _refuse_other_tasks(tree: Tree, decoder: Decoder, *, has_classes: bool) -> None:
-    if decoder.kind == "images":
-        refuse_boxes(tree, has_classes=has_classes)
-        if masks := masks_in(tree):
-            fix = "If folders give the classes, data.class_depth says which, and the masks are then skipped."
-            raise refusal_of_task(tree.root, "segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
-
-
-def _by_folders(
-    tree: Tree, places: Places, notes: dict[Parts, str | None], why_not: str | None = None
-) -> Listing:
-    check_names(tree, places)
-    listing = tree.listing(places, why_not or _NO_LABEL, notes)
+def _by_folders(tree: Tree, places: Places, notes: Notes, why_not: str = _NO_LABEL) -> Listing:
+    for label in {place.label for place in places.values()}:
+        class_name(tree.root / label)
+    listing = tree.listing(places, why_not, notes)
     shown = [_pattern(tree, part[0].path, part[0].label) for part in (listing.train, listing.test) if part]
     listing.layout = f"a folder for each class, as {' and '.join(shown)}"
     return listing
@@ -178,29 +153,20 @@ def _by_tables(tree: Tree, tables: LabelTables, known: Collection[str], decoder:
         raise _without_labels(tree, decoder)
     listing = tree.listing(said.places, "it has no label in any table", said.notes)
     listing.skipped = [*said.skipped, *listing.skipped]
-    listing.layout = f"labels in {_tables_of(said)}"
+    listing.layout = f"labels in {said.tables}"
     listing.label_column = next(iter(said.columns.values()))
     return listing
 
 
-def _tables_of(said: TableLabels) -> str:
-    return " and ".join("/".join(file) for file in said.columns)
-
-
-def _readings(tree: Tree) -> list[str]:
-    readings = []
-    for depth in _depths(tree):
-        labels = labels_in(places := places_at_depth(tree, depth))
-        if places and (len(labels) > 1 or not names_no_class(labels[0])):
-            readings.append(
-                (len(labels) < 2, f"For the classes {some(labels, 4)}: --set data.class_depth={depth}")
-            )
-    return [text for _, text in sorted(readings, key=lambda each: each[0])[:_MOST_READINGS]]
-
-
-def _which_depth(tree: Tree, what: str) -> DataError:
-    last = "Or name the folder that holds the class folders."
-    return DataError(f"{str(tree.root)!r} {what}.", "\n".join([*_readings(tree), last]))
+def _which_depth(tree: Tree) -> DataError:
+    readings = {depth: labels_in(places_at_depth(tree, depth)) for depth in tree.depths}
+    fixes = [
+        f"For the classes {some(labels, 4)}: --set data.class_depth={depth}\n"
+        for depth, labels in sorted(readings.items(), key=lambda each: len(each[1]) < 2)
+        if len(labels) > 1 or not names_no_class(labels[0])
+    ]
+    fix = "".join(fixes[:_MOST_READINGS]) + "Or name the folder that holds the class folders."
+    return DataError(f"{str(tree.root)!r} can be read in more than one way.", fix)
 
 
 def _without_labels(tree: Tree, decoder: Decoder) -> DataError:

@@ -3,18 +3,17 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
 from pathlib import Path
 
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ..names import Split, names_labels, split_of, splits_among, words_of
-from ..schemas import name_key, some
+from ..schemas import are_among, name_key, some
 from ..source import flag_for
-from ..tables.cells import is_number
+from ..tables.cells import is_number, plain
 from ..tables.formats import read_sheet
-from ..tables.labels import class_labels, has_fractions, keys_named_as_labels, plain
+from ..tables.labels import class_labels, has_fractions, keys_named_as_labels
 from ..tables.sheet import ROW_NAMES, NoHeaderError, Sheet
 from .tree import Parts
 
@@ -42,7 +41,7 @@ class FileIndex:
     def has_suffix(self, cell: str) -> bool:
         return self._stem(key := cell.lower()) != key
 
-    def named(self, cell: str, *, by_folder_too: bool = False) -> list[Parts]:
+    def named(self, cell: str, by_folder_too: bool = False) -> list[Parts]:
         """All that fit best. With `by_folder_too`, a file must lie in the folder that the cell gives."""
         *folders, name = _parts_of(cell)
         for start in range(len(folders)) if by_folder_too and folders else [len(folders)]:
@@ -63,14 +62,18 @@ class FileIndex:
         return stem if dot + suffix in self._suffixes else name
 
 
-@dataclass(frozen=True)
 class LabelTable:
-    """Holds a table of which one column names samples, or folders of them."""
+    """Holds a table of which one column names samples, or folders of them. The `file_keys` do so best."""
 
-    sheet: Sheet
-    file_keys: list[str]
-    """The columns that do so best."""
-    names_folders: bool
+    def __init__(self, sheet: Sheet, file_keys: list[str], names_folders: bool, data: DataConfig) -> None:
+        self.sheet, self.file_keys, self.names_folders = sheet, file_keys, names_folders
+        self._label = data.label
+        others = [key for key in sheet.names if key not in file_keys]
+        self._split_key = next(filter(self._names_splits, others), None)
+        left_out = {self._split_key, *map(name_key, data.ignore)}
+        self.candidates = [key for key in others if key not in left_out]
+        """The columns that might hold the label."""
+        self.named_as_labels = keys_named_as_labels(sheet, self.candidates)
 
     @property
     def file_key(self) -> str:
@@ -87,24 +90,17 @@ class LabelTable:
         key = self._split_key
         return None if key is None else [split_of(cell) or "unlabelled" for cell in self.sheet.cells(key)]
 
-    def candidates(self, data: DataConfig) -> list[str]:
-        """The columns that might hold the label."""
-        left_out = {*self.file_keys, self._split_key, *map(name_key, data.ignore)}
-        return [key for key in self.sheet.names if key not in left_out]
-
-    def labels(self, data: DataConfig, known: Collection[str]) -> tuple[str, list[str]]:
+    def labels(self, known: Collection[str]) -> tuple[str, list[str]]:
         """The label column's name, and each row's class. That is empty for a row that has none."""
-        sheet, keys = self.sheet, self.candidates(data)
-        if data.label and name_key(data.label) in sheet.names:
-            keys = [name_key(data.label)]
+        sheet, keys = self.sheet, self.candidates
+        if self._label and name_key(self._label) in sheet.names:
+            keys = [name_key(self._label)]
         elif marked := self._one_hot(keys):
             return ", ".join(sheet.names[key] for key in keys), marked
-        elif data.label and len(keys) > 1:
-            raise self._which_label(keys, f"has no column {data.label!r}")
-        elif len(keys) > 1 and len(keys := self.holding(known, data) or self.named_as_labels(data)) != 1:
-            raise self._which_label(
-                keys or self.candidates(data), "has several columns that could be the label"
-            )
+        elif self._label and len(keys) > 1:
+            raise self._which_label(keys, f"has no column {self._label!r}")
+        elif len(keys) > 1 and len(keys := self.holding(known) or self.named_as_labels) != 1:
+            raise self._which_label(keys or self.candidates, "has several columns that could be the label")
         labels = class_labels(sheet.cells(keys[0]), known)
         if not known and len(values := set(labels)) > 10 and has_fractions(values):
             raise DataError(
@@ -113,47 +109,28 @@ class LabelTable:
             )
         return sheet.names[keys[0]], labels
 
-    def named_as_labels(self, data: DataConfig) -> list[str]:
-        return keys_named_as_labels(self.sheet, self.candidates(data))
-
-    def holding(self, classes: Collection[str], data: DataConfig) -> list[str]:
+    def holding(self, classes: Collection[str]) -> list[str]:
         """The columns whose values are all among these classes, or those of them that are named as labels."""
-        listed = set(map(name_key, classes))
-        keys = [
-            key
-            for key in (self.candidates(data) if listed else ())
-            if (values := set(class_labels(self.sheet.cells(key), classes)) - {""})
-            and all(name_key(value) in listed for value in values)
-        ]
-        return [key for key in self.named_as_labels(data) if key in keys] or keys
+        values = ((key, set(class_labels(self.sheet.cells(key), classes)) - {""}) for key in self.candidates)
+        keys = [key for key, found in values if found and are_among(found, classes)] if classes else []
+        return [key for key in self.named_as_labels if key in keys] or keys
 
     def _which_label(self, keys: list[str], what: str) -> DataError:
-        def likelihood(key: str) -> tuple[bool, bool]:
-            return names_labels(self.sheet.names[key]), not is_number(self.sheet.cells(key)[0])
+        names, cells = self.sheet.names, self.sheet.cells
+        best = max(keys[::-1], key=lambda key: (names_labels(names[key]), not is_number(cells(key)[0])))
+        cause = f"{self.sheet.path!r} {what}: {some(names[key] for key in keys)}."
+        return DataError(cause, f"Choose one, as in {flag_for('label', names[best])}")
 
-        names, example = (
-            [self.sheet.names[key] for key in keys],
-            self.sheet.names[max(keys[::-1], key=likelihood)],
-        )
-        return DataError(
-            f"{self.sheet.path!r} {what}: {some(names)}.", f"Choose one, as in {flag_for('label', example)}"
-        )
-
-    @cached_property
-    def _split_key(self) -> str | None:
-        for key in (key for key in self.sheet.names if key not in self.file_keys):
-            values = set(self.sheet.cells(key))
-            if len(values) <= _MOST_SPLITS and not names_labels(self.sheet.names[key]):
-                named = splits_among(values)
-                if named and 2 * len(named) >= len(values):
-                    return key
-        return None
+    def _names_splits(self, key: str) -> bool:
+        values = set(self.sheet.cells(key))
+        is_possible = len(values) <= _MOST_SPLITS and not names_labels(self.sheet.names[key])
+        return is_possible and 2 * len(splits_among(values)) >= len(values)
 
     def _one_hot(self, keys: list[str]) -> list[str] | None:
         """The classes, if the table has a column for each, with a single 1 in nearly every row."""
         labels = [""] * len(self.sheet.lines)
         for key in keys if len(keys) > 1 else ():
-            for row, cell in enumerate(class_labels(self.sheet.cells(key), ())):
+            for row, cell in enumerate(class_labels(self.sheet.cells(key))):
                 if cell not in ("0", "1") or (cell == "1" and labels[row]):
                     return None
                 labels[row] = self.sheet.names[key] if cell == "1" else labels[row]
@@ -162,18 +139,16 @@ class LabelTable:
 
 def read_label_table(path: Path, index: FileIndex, data: DataConfig) -> LabelTable | None:
     """None if it names no samples. A first row that names one is no header."""
-    try:
+    with suppress(NoHeaderError):
         table = _matched(read_sheet(path, data), index, data)
-        if table is None or data.header is not None or not _names_a_sample(table, index):
+        if table is None or data.header is not None:
             return table
-    except NoHeaderError:
-        pass
+        name = table.sheet.names[table.file_keys[0]]
+        if not (
+            index.in_folder(name) if table.names_folders else index.named(name) or index.has_suffix(name)
+        ):
+            return table
     return _matched(read_sheet(path, data.model_copy(update={"header": False})), index, data)
-
-
-def _names_a_sample(table: LabelTable, index: FileIndex) -> bool:
-    name = table.sheet.names[table.file_keys[0]]
-    return bool(index.in_folder(name) if table.names_folders else index.named(name) or index.has_suffix(name))
 
 
 def _matched(sheet: Sheet, index: FileIndex, data: DataConfig) -> LabelTable | None:
@@ -190,7 +165,7 @@ def _matched(sheet: Sheet, index: FileIndex, data: DataConfig) -> LabelTable | N
         if (fit := _fit(sheet, key, index, find))
     }
     best = [each for each in fits if fits[each] == max(fits.values())]
-    return LabelTable(sheet, [key for key, _ in best], best[0][1]) if best else None
+    return LabelTable(sheet, [key for key, _ in best], best[0][1], data) if best else None
 
 
 def _fit(

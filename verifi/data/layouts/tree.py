@@ -1,13 +1,13 @@
-"""A user's folder as a tree of its samples, from which its layout is worked out."""
+"""A user's folder as a tree of its samples: which folders are classes, splits, or only enclose them."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from ..file_types import type_of
-from ..folders import Entry, Listing, class_name, walk
+from ..folders import Entry, Listing, walk
 from ..names import (
     HELD_OUT,
     Split,
@@ -18,8 +18,8 @@ from ..names import (
     split_of,
     splits_by_contrast,
 )
-from ..samples import Skipped
-from ..schemas import distinct, name_key
+from ..samples import OTHER_TYPE, OUTSIDE, Skipped
+from ..schemas import are_among, distinct, name_key
 
 Parts = tuple[str, ...]
 """A path below the folder that the user named."""
@@ -35,6 +35,8 @@ class Place(NamedTuple):
 
 
 Places = dict[Parts, Place]
+Notes = dict[Parts, str | None]
+"""Why each of some files is skipped, or None if it is used."""
 
 
 def labels_in(places: Places) -> tuple[str, ...]:
@@ -83,45 +85,32 @@ class Folder:
     def named_as_splits(self) -> dict["Folder", Split]:
         """A name that says more, as `seg_train` does, counts only beside another split and little else."""
         contrasts = splits_by_contrast(self.below)
-        named = {
-            each: split for each in self.folders if (split := split_of(each.name) or contrasts.get(each.name))
-        }
+        splits = {each: split_of(each.name) or contrasts.get(each.name) for each in self.folders}
+        named = {each: split for each, split in splits.items() if split}
         weight = 2 * len(named) + any(not each.is_flat for each in named)
         if len(set(named.values())) > 1 and weight > len(self.below):
             return named
         return {folder: split for folder, split in named.items() if is_split_alone(folder.name)}
 
 
-@dataclass
 class Tree:
     """Holds every file below a user's folder, in name order."""
 
-    root: Path
-    top: Folder = field(default_factory=lambda: Folder(()))
-    samples: list[Parts] = field(default_factory=list)
-    others: list[Parts] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, root: Path, is_sample: Callable[[Path], bool]) -> Self:
-        tree = cls(root)
+    def __init__(self, root: Path, is_sample: Callable[[Path], bool]) -> None:
+        self.root, self.top = root, Folder(())
+        self.samples, self.others = list[Parts](), list[Parts]()
         for path in walk(root):
-            parts = path.parts[len(root.parts) :]
-            if parts and len(parts) <= MAX_DEPTH and is_sample(path):
-                tree._add(parts)
-            else:
-                tree.others.append(parts)
-        return tree
-
-    def _add(self, parts: Parts) -> None:
-        self.samples.append(parts)
-        folder = self.top
-        folder.count += 1
-        for depth, name in enumerate(parts[:-1], 1):
-            if name not in folder.below:
-                folder.below[name] = Folder(parts[:depth])
-            folder = folder.below[name]
+            parts, folder = path.parts[len(root.parts) :], self.top
+            if not (0 < len(parts) <= MAX_DEPTH and is_sample(path)):
+                self.others.append(parts)
+                continue
             folder.count += 1
-        folder.files.append(parts)
+            for depth, name in enumerate(parts[:-1], 1):
+                folder = folder.below.setdefault(name, Folder(parts[:depth]))
+                folder.count += 1
+            folder.files.append(parts)
+            self.samples.append(parts)
+        self.depths = range(1, max(map(len, self.samples), default=0))
 
     def path(self, parts: Parts) -> Path:
         return self.root.joinpath(*parts)
@@ -134,7 +123,7 @@ class Tree:
             splits |= {each.parts: named.get(each, splits[folder.parts]) for each in folder.folders}
         return splits
 
-    def listing(self, places: Places, why_not: str, notes: Mapping[Parts, str | None]) -> Listing:
+    def listing(self, places: Places, why_not: str, notes: Notes) -> Listing:
         """Samples without a place are skipped for `why_not`, and other files for their `notes`, if any."""
         listing, splits = Listing(), {place.split for place in places.values()}
         test = next((split for split in HELD_OUT if split in splits), None)
@@ -145,7 +134,7 @@ class Tree:
                 parts_of_set[place.split].append(Entry(str(self.path(file)), place.label))
                 used_folders.add(file[:-1])
             else:
-                unused[file] = "it is outside the training and test sets" if place else why_not
+                unused[file] = OUTSIDE if place else why_not
         used_folders = {folder[:depth] for folder in used_folders for depth in range(len(folder) + 1)}
         # A folder of which nothing is used is named once.
         reasons = {
@@ -153,8 +142,7 @@ class Tree:
             for file, why in unused.items()
         }
         for file in self.others:
-            of_type = f"files of its type are not read here: {type_of(self.path(file).name)}"
-            if why := notes.get(file, of_type):
+            if why := notes.get(file, f"{OTHER_TYPE}: {type_of(self.path(file).name)}"):
                 reasons[file] = why
         listing.skipped = [Skipped(str(self.path(parts)), why) for parts, why in reasons.items()]
         return listing
@@ -186,23 +174,13 @@ def places_by_rule(tree: Tree) -> Places:
         split: _classes_in(each, split) for split, each in splits.items() if split != "unlabelled"
     }
     if "train" in found:
-        trained = _labels_of(found["train"])
-        if not trained:
+        if not (trained := labels_in(found["train"])):
             return {}
         for split in HELD_OUT:
             # Data loaders want a class's folder, so unlabelled files are often put in one such as unknown/.
-            if len(labels := _labels_of(found.get(split, {}))) == 1 and labels.isdisjoint(trained):
+            if len(labels := labels_in(found.get(split, {}))) == 1 and not are_among(labels, trained):
                 del found[split]
     return {file: place for places in found.values() for file, place in places.items()}
-
-
-def check_names(tree: Tree, places: Places) -> None:
-    for label in {place.label for place in places.values()}:
-        class_name(tree.root / label)
-
-
-def _labels_of(places: Places) -> set[str]:
-    return {name_key(label) for label in {place.label for place in places.values()}}
 
 
 def _encloses(folder: Folder) -> bool:
@@ -251,7 +229,11 @@ def _classes_in(folder: Folder, split: Split) -> Places:
     while len(folder.below) == 1 and not folder.is_flat:
         passed.append(folder := folder.folders[0])
         if 2 * len(folder.files) >= folder.count:
-            return _one_class(passed, split)
+            # One class, named by one of the folders on the way.
+            names = {name_key(each.name): each.name for each in passed if not names_no_class(each.name)}
+            if len(names) > 1:
+                raise TwoReadingsError
+            return {file: Place(name, split) for name in names.values() for file in passed[0].samples()}
         if not _encloses(folder):
             raise TwoReadingsError
     if folder.is_flat:
@@ -260,19 +242,15 @@ def _classes_in(folder: Folder, split: Split) -> Places:
         if not all(each.is_flat for each in folder.folders):
             raise TwoReadingsError
         return {}
-    folder = folder.without(_copies_in(folder))
-    if all(_holds_only_splits(each) for each in folder.folders):
-        return _splits_in_classes(folder)
+    folder = folder.without([each for each in folder.folders if _is_a_copy(each, folder)])
+    inner = {part: each for each in folder.folders for part in each.folders}
+    has_only_splits = all(is_split_alone(part.name) and part.is_flat for part in inner)
+    if has_only_splits and not any(each.files for each in folder.folders):
+        places = {part: Place(each.name, split_of(part.name) or "train") for part, each in inner.items()}
+        return {file: place for part, place in places.items() for file in part.samples()}
     if _may_be_classes_below(folder):
         raise TwoReadingsError
     return {file: Place(each.name, split) for each in folder.folders for file in each.samples()}
-
-
-def _one_class(passed: list[Folder], split: Split) -> Places:
-    names = {name_key(each.name): each.name for each in passed if not names_no_class(each.name)}
-    if len(names) > 1:
-        raise TwoReadingsError
-    return {file: Place(name, split) for name in names.values() for file in passed[0].samples()}
 
 
 def _inside(folder: Folder) -> dict[str, Folder]:
@@ -282,36 +260,17 @@ def _inside(folder: Folder) -> dict[str, Folder]:
     return {} if folder.is_flat else {name_key(each.name): each for each in folder.folders}
 
 
-def _copies_in(folder: Folder) -> list[Folder]:
+def _is_a_copy(folder: Folder, parent: Folder) -> bool:
     """Some downloads hold the whole set once more, in a folder beside its classes."""
-    classes = set(map(name_key, folder.below))
-    return [
-        each
-        for each in folder.folders
-        if len(inside := _inside(each)) > 1 and inside.keys() <= classes - {name_key(each.name)}
-    ]
-
-
-def _holds_only_splits(folder: Folder) -> bool:
-    return not folder.files and all(is_split_alone(each.name) and each.is_flat for each in folder.folders)
-
-
-def _splits_in_classes(folder: Folder) -> Places:
-    return {
-        file: Place(each.name, split_of(part.name) or "train")
-        for each in folder.folders
-        for part in each.folders
-        for file in part.samples()
-    }
+    inside = _inside(folder)
+    return len(inside) > 1 and name_key(folder.name) not in inside and are_among(inside, parent.below)
 
 
 def _may_be_classes_below(folder: Folder) -> bool:
     """Whether subfolders recur in several folders, or one folder looks like a data set of its own."""
     inner = {each: inside for each in folder.folders if (inside := _inside(each))}
     holders = Counter(key for inside in inner.values() for key in inside)
-    recurring = sum(
-        each.count for inside in inner.values() for key, each in inside.items() if holders[key] > 1
-    )
+    recurring = sum(inside[key].count for inside in inner.values() for key in inside if holders[key] > 1)
     if len(holders) > 1 and 2 * recurring >= folder.count:
         return True
     branching = sum(len(inside) > 1 for inside in inner.values())

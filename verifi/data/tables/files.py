@@ -10,7 +10,7 @@ from ..file_types import TABLE_SUFFIXES, TEXT_SUFFIXES, refusal_of_files
 from ..folders import is_folder, walk
 from ..names import (
     Split,
-    is_split_alone,
+    first_split,
     names_a_template,
     names_labels,
     names_prose,
@@ -26,29 +26,26 @@ from .formats import grids_of, read_sheet, read_sheets
 from .sheet import ROW_NAMES, Sheet, is_unnamed
 
 
-class TableFiles(NamedTuple):
-    """Holds the tables that make up a data set, of which the held-out ones are read only if needed."""
-
-    found: dict[Split, "TableFile | Sheet"]
-    skipped: list[Skipped]
-
-
 class TableFile(NamedTuple):
     """Names a table and, as with X_train.csv and y_train.csv, any file of its labels."""
 
     path: Path
     labels: Path | None = None
 
-    def read(self, data: DataConfig) -> Sheet:
-        sheet = read_sheet(self.path, data)
-        if self.labels:
-            _join(sheet, self.labels, data)
-        return sheet
+
+def read_table(found: TableFile | Sheet, data: DataConfig) -> Sheet:
+    if isinstance(found, Sheet):
+        return found
+    sheet = read_sheet(found.path, data)
+    if found.labels:
+        _join(sheet, found.labels, data)
+    return sheet
 
 
-def table_files(root: Path, data: DataConfig) -> TableFiles:
+def table_files(root: Path, data: DataConfig) -> tuple[dict[Split, TableFile | Sheet], list[Skipped]]:
+    """The tables that make up a data set, of which the held-out ones are read only if needed."""
     if not is_folder(root):
-        return TableFiles(_in_one_file(root, data), [])
+        return _in_one_file(root, data), []
     files = list(walk(root))
     by_split = _by_split(root, [path for path in files if may_be_a_table(path)])
     if not by_split:
@@ -57,13 +54,11 @@ def table_files(root: Path, data: DataConfig) -> TableFiles:
     if "train" not in by_split and (not by_split or len(unnamed) == 1):
         by_split["train"] = unnamed
     found = {split: _one_of(root, paths) for split, paths in by_split.items() if split}
-    used = {path for each in found.values() for path in each}
-    skipped = [
-        Skipped(str(path), "it is not the training or test table") for path in files if path not in used
-    ]
+    unused = [path for path in files if not any(path in each for each in found.values())]
+    skipped = [Skipped(str(path), "it is not the training or test table") for path in unused]
     if list(found) == ["train"] and found["train"].labels is None:
-        return TableFiles(_in_one_file(found["train"].path, data), skipped)
-    return TableFiles(dict(found), skipped)
+        return _in_one_file(found["train"].path, data), skipped
+    return dict(found), skipped
 
 
 def _in_one_file(path: Path, data: DataConfig) -> dict[Split, TableFile | Sheet]:
@@ -81,22 +76,16 @@ def may_be_a_table(path: Path) -> bool:
 def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
     """The least deep ones. What may be prose or a template counts only if there is nothing else."""
     tables = [
-        path for path in tables if not (names_prose(path.stem) or names_a_template(path.stem))
+        each for each in tables if not (names_prose(each.stem) or names_a_template(each.stem))
     ] or tables
     named = splits_among([path.name for path in tables])
 
     def split(path: Path) -> Split | None:
         way = reversed(path.with_suffix("").parts[len(root.parts) :])
-        by_suffix = split_of(path.suffix)
-        return (
-            by_suffix
-            or named.get(path.name)
-            or next((split_of(name) for name in way if is_split_alone(name)), None)
-        )
+        return split_of(path.suffix) or named.get(path.name) or first_split(way)
 
     tables = [path for path in tables if path.suffix.lower() != ".txt" or split(path)] or tables
-    depth = min((len(path.parts) for path in tables), default=0)
-    by_split = defaultdict(list)
+    depth, by_split = min((len(path.parts) for path in tables), default=0), defaultdict(list)
     for path in tables:
         if len(path.parts) == depth:
             by_split[split(path)].append(path)
@@ -105,29 +94,25 @@ def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
 
 def _one_of(root: Path, paths: list[Path]) -> TableFile:
     labels = [path for path in paths if names_labels(path.stem)]
-    inputs = [path for path in paths if "x" in words_of(path.stem)] or [
-        path for path in paths if path not in labels
-    ]
+    inputs = [path for path in paths if "x" in words_of(path.stem)] or list(set(paths) - set(labels))
     if len(inputs) == len(labels) == 1 and inputs != labels:
         return TableFile(inputs[0], labels[0])
-    best, *others = sorted(paths, key=_preference)
-    if others and _preference(others[0]) == _preference(best):
+    ranks = [
+        (preference_of(path.stem), path.suffix.lower() not in (".csv", ".tsv", ".tab")) for path in paths
+    ]
+    if ranks.count(min(ranks)) > 1:
         raise DataError(
             f"{str(root)!r} holds {len(paths)} tables, and any could be meant: "
             f"{some(path.name for path in paths)}.",
             "Give the path of one, or name them train and test.",
         )
-    return TableFile(best)
-
-
-def _preference(path: Path) -> tuple[int, bool]:
-    return preference_of(path.stem), path.suffix.lower() not in (".csv", ".tsv", ".tab")
+    return TableFile(paths[ranks.index(min(ranks))])
 
 
 def _join(sheet: Sheet, path: Path, data: DataConfig) -> None:
     """Adds the file's last column to the table: by a column before it that both have, or else row by row."""
     with grids_of(path, data) as grids:
-        rows = [[cell.strip() for cell in row] for grid in grids.values() for _, row in grid.rows]
+        rows = [[cell.strip() for cell in row] for grid in grids.values() for _, row in grid.rows()]
     count = len(sheet.lines)
     header = rows.pop(0) if rows and _is_header(rows, count) else [""]
     name = header[-1] if any(map(str.isalpha, header[-1])) else "label"
@@ -145,7 +130,7 @@ def _join(sheet: Sheet, path: Path, data: DataConfig) -> None:
             f"{str(path)!r} does not give one label for each of the {count:,} rows of {sheet.path!r}.",
             "Put the labels in a column of that table, or give the path of the table alone.",
         )
-    sheet.names[name_key(name)], sheet.chunks[name_key(name)] = name, ["\0".join(row[-1] for row in rows)]
+    sheet.add(name, [row[-1] for row in rows])
 
 
 def _is_header(rows: list[list[str]], count: int) -> bool:
@@ -153,6 +138,5 @@ def _is_header(rows: list[list[str]], count: int) -> bool:
     first = rows[0][-1]
     if is_number(first):
         return first == "0" and len(rows) == count + 1
-    return all(row[-1] != first for row in rows[1:]) and (
-        len(rows) != count or names_labels(first) or count > 20
-    )
+    is_no_label = all(row[-1] != first for row in rows[1:])
+    return is_no_label and (len(rows) != count or names_labels(first) or count > 20)

@@ -1,4 +1,4 @@
-"""Turns the cells of a label column into classes, and checks that they are classes."""
+"""Chooses a table's label column, turns its cells into classes, and doubts what looks wrong."""
 
 import re
 from collections import Counter
@@ -9,63 +9,47 @@ from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Schema
 from ..names import is_split_alone, names_labels, names_only_labels
-from ..schemas import name_key, some
+from ..schemas import are_among, name_key, some
 from ..source import flag_for
-from .cells import MISSING, is_number
+from .cells import MISSING, is_number, plain
 from .sheet import Sheet
 
+NAME_LABEL = "Name the column to predict in data.label."
+
+_REGRESSION = "To predict a number: --set data.regression=true"
 # Among words, "None" and "-" are answers.
 _MISSING_WORDS = MISSING - {"none", "-", "."}
-_WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}|(-?[0-9]+)\.0{4,}|(-?[0-9])\.0+e\+00")
 _WITH_EXPONENT = re.compile(r"-?[0-9]\.[0-9]{1,30}[eE]\+?(0?[0-9]|1[0-4])")
 
 
-def plain(cell: str) -> str:
-    """Some programs save the class 1 as 1.0."""
-    whole = _WHOLE.fullmatch(cell)
-    return whole[1] or whole[2] or whole[3] if whole else cell
+def labels_of(sheet: Sheet, label: str, data: DataConfig, schema: Schema | None) -> list[str]:
+    """Empty for a row that has none."""
+    cells = sheet.cells(name_key(label))
+    if data.regression:
+        return ["" if cell.lower() in MISSING else cell for cell in cells]
+    return class_labels(cells, schema.classes if schema else data.classes or ())
 
 
-def class_labels(cells: list[str], known: Collection[str]) -> list[str]:
+def class_labels(cells: list[str], known: Collection[str] = ()) -> list[str]:
     """Each cell's class, or nothing where it is missing. A class that is `known` is taken as it stands."""
     spellings, listed = set(cells), {name_key(name) for name in known}
     present = {cell for cell in spellings if cell.lower() not in MISSING}
     missing = MISSING if present and all(map(is_number, present)) else _MISSING_WORDS
-    if present and all(re.fullmatch("[A-Z]{2}", cell) for cell in present):
-        # North America, or Namibia.
+    are_codes = present and all(re.fullmatch("[A-Z]{2}", cell) for cell in present)
+    # North America, Namibia or sodium.
+    if are_codes or ("Na" in spellings and missing is not MISSING):
         listed.add("na")
-    # Sodium.
-    listed |= {"na"} if "Na" in spellings and missing is not MISSING else set()
-    classes = {
-        cell: cell if name_key(cell) in listed else "" if cell.lower() in missing else _whole(cell)
-        for cell in spellings
-    }
+    classes = {cell: "" if cell.lower() in missing else plain(cell) for cell in spellings}
+    for cell in spellings:
+        if name_key(cell) in listed:
+            classes[cell] = cell
+        elif _WITH_EXPONENT.fullmatch(cell) and (value := Decimal(cell)) == int(value):
+            classes[cell] = str(int(value))
     return [classes[cell] for cell in cells]
-
-
-def _whole(cell: str) -> str:
-    if _WITH_EXPONENT.fullmatch(cell) and (value := Decimal(cell)) == int(value):
-        return str(int(value))
-    return plain(cell)
 
 
 def has_fractions(values: Iterable[str]) -> bool:
     return any(is_number(value) and not value.lstrip("-+").isdigit() for value in values)
-
-
-def are_measurements(counts: Counter[str]) -> bool:
-    """Many fractions, or many whole numbers that are rare and do not count up as classes' numbers do."""
-    if len(counts) <= 10 or not all(map(is_number, counts)):
-        return False
-    if has_fractions(counts):
-        return True
-    numbers = [float(value) for value in counts]
-    are_numbered = min(numbers) in (0, 1) and max(numbers) <= 1.1 * len(numbers)
-    return (
-        len(counts) > 20
-        and not are_numbered
-        and 5 * sum(count <= 2 for count in counts.values()) > len(counts)
-    )
 
 
 def compare_splits(train: Iterable[str], test: Iterable[str], known: Collection[str]) -> list[str]:
@@ -74,18 +58,13 @@ def compare_splits(train: Iterable[str], test: Iterable[str], known: Collection[
     strangers = sorted(name for key, name in tested.items() if key not in trained)
     if not (trained and strangers):
         return []
-    if len(strangers) == len(tested) and not tested.keys() <= {name_key(name) for name in known}:
+    if len(strangers) == len(tested) and not are_among(tested, known):
         raise DataError(
             f"The test set's classes ({some(strangers, 4)}) are none of the training set's "
             f"({some(sorted(trained), 4)}).",
             "Spell them alike in both, or name the training set alone.",
         )
     return [f"Only the test set has the class {some(strangers)}. Check its spelling."]
-
-
-NAME_LABEL = "Name the column to predict in data.label."
-
-_REGRESSION = "To predict a number: --set data.regression=true"
 
 
 def require_columns(sheet: Sheet, names: Iterable[str], fix: str) -> None:
@@ -96,8 +75,7 @@ def require_columns(sheet: Sheet, names: Iterable[str], fix: str) -> None:
 
 def label_of(sheet: Sheet, withheld: Collection[str], data: DataConfig, schema: Schema | None) -> str:
     """The named column, or the only one that is `withheld` from a test table, or else the last."""
-    ignored = {name_key(name) for name in data.ignore}
-    keys = [key for key in sheet.names if key not in ignored]
+    keys = [key for key in sheet.names if key not in map(name_key, data.ignore)]
     if named := (schema and schema.label) or data.label:
         require_columns(sheet, [named], "It is the label: rename the column, or change data.label.")
         key = name_key(named)
@@ -120,28 +98,18 @@ def keys_named_as_labels(sheet: Sheet, keys: Iterable[str]) -> list[str]:
     ]
 
 
-def _counts(sheet: Sheet, key: str) -> Counter[str]:
-    return Counter(filter(None, class_labels(sheet.cells(key), ())))
-
-
 def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
-    name, counts = sheet.names[keys[-1]], _counts(sheet, keys[-1])
+    name, counts = sheet.names[keys[-1]], Counter(filter(None, class_labels(sheet.cells(keys[-1]))))
     rivals = [] if names_labels(name) else [sheet.names[key] for key in keys_named_as_labels(sheet, keys)]
     rivals.sort(key=lambda rival: name_key(rival) not in ("label", "target"))
     advice = f"To predict {rivals[0]!r}: {flag_for('label', rivals[0])}" if rivals else NAME_LABEL
-    is_sparse = 2 * counts.total() <= len(sheet.lines)
+    subject = f"The last column of {sheet.path!r}, {name!r},"
     if len(counts) > 1 and all(map(is_split_alone, counts)):
-        raise DataError(
-            f"The last column of {sheet.path!r}, {name!r}, names splits, and not classes.", advice
-        )
-    if not data.regression and (
-        has_fractions(counts) or len(counts) > max(10, len(sheet.lines) / 2) or is_sparse
-    ):
-        raise DataError(
-            f"The last column of {sheet.path!r}, {name!r}, does not look like classes: "
-            f"it holds {some(sorted(counts), 3) or 'nothing'}.",
-            f"{advice}\n{_REGRESSION}",
-        )
+        raise DataError(f"{subject} names splits, and not classes.", advice)
+    is_doubtful = len(counts) > max(10, len(sheet.lines) / 2) or 2 * counts.total() <= len(sheet.lines)
+    if not data.regression and (is_doubtful or has_fractions(counts)):
+        held = some(sorted(counts), 3) or "nothing"
+        raise DataError(f"{subject} does not look like classes: it holds {held}.", f"{advice}\n{_REGRESSION}")
     if rivals and name_key(rivals[0]) in ("label", "target"):
         raise DataError(
             f"The label of {sheet.path!r} could be {rivals[0]!r}, or its last column, {name!r}.",
@@ -153,14 +121,19 @@ def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
 
 
 def _require_classes(sheet: Sheet, key: str) -> None:
-    name, counts = sheet.names[key], _counts(sheet, key)
-    if are_measurements(counts):
+    """Measurements are fractions, or many whole numbers that are rare and do not count up as classes do."""
+    name, counts = sheet.names[key], Counter(filter(None, class_labels(sheet.cells(key))))
+    if len(counts) <= 10 or not all(map(is_number, counts)):
+        return
+    are_rare = len(counts) > 20 and 5 * sum(count <= 2 for count in counts.values()) > len(counts)
+    numbers = [] if has_fractions(counts) else sorted(map(float, counts))
+    if not numbers or (are_rare and not (numbers[0] in (0, 1) and numbers[-1] <= 1.1 * len(numbers))):
         raise DataError(
             f"The label {name!r} of {sheet.path!r} holds {len(counts):,} different numbers, which look like "
             "measurements and not classes.",
             f"{_REGRESSION}\nIf each is a class: {flag_for('categories', name)}",
         )
-    if len(counts) > 10 and all(map(is_number, counts)) and 10 * min(counts.values()) < max(counts.values()):
+    if 10 * min(counts.values()) < max(counts.values()):
         sheet.warnings.append(
             f"Each of the {len(counts):,} numbers in {name!r} counts as a class. {_REGRESSION}"
         )

@@ -1,6 +1,5 @@
 """Finds the model's columns in a table to predict on, which need not be saved as the training table was."""
 
-import itertools
 import re
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from ..schemas import name_key
 from ..source import flag_for
 from .cells import is_number
 from .formats import read_sheets
-from .sheet import SAMPLED_LINES, Grid, Sheet, extent_of, margin_of, sheet_of
+from .sheet import Grid, Sheet, extent_of, margin_of, numbered_names, sheet_of
 
 
 def new_sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:
@@ -20,15 +19,14 @@ def new_sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:
 
 
 def _sheet_of(grid: Grid, schema: Schema, data: DataConfig) -> Sheet:
-    head = list(itertools.islice(grid.rows, SAMPLED_LINES))
-    grid, rows = grid._replace(rows=itertools.chain(head, grid.rows)), [row for _, row in head]
+    rows, inputs = [row for _, row in grid.head], {name_key(column.name) for column in schema.columns}
     names = None if grid.starts_with_header else _training_names(schema, data)
-    has_header = names is None or any(_is_header(row, names, schema) for row in rows)
+    has_header = names is None or any(_is_header(row, set(map(name_key, names)), inputs) for row in rows)
     if len(schema.columns) == 1 and len(rows) > has_header and all(len(row) == 1 for row in rows):
         return _lone_column(grid, None if has_header else schema.columns[0].name)
     if names is None or not rows:
         return sheet_of(grid, data.header)
-    return sheet_of(grid, has_header or _names_by_place(grid.path, rows, names, schema, data))
+    return sheet_of(grid, has_header or _names_by_place(grid.path, rows, names, inputs, schema.label))
 
 
 def _training_names(schema: Schema, data: DataConfig) -> tuple[str, ...] | None:
@@ -36,28 +34,21 @@ def _training_names(schema: Schema, data: DataConfig) -> tuple[str, ...] | None:
     if data.header is not False:
         return data.header if isinstance(data.header, tuple) else None
     known = (*(column.name for column in schema.columns), schema.label or "", *data.ignore)
-    places = [
-        int(found[1]) for name in known if (found := re.fullmatch("column([0-9]{1,5})", name_key(name)))
-    ]
-    return tuple(f"column{place}" for place in range(1, max(places) + 1)) if places else None
+    numbered = filter(None, (re.fullmatch("column([0-9]{1,5})", name_key(name)) for name in known))
+    return numbered_names(max((int(each[1]) for each in numbered), default=0)) or None
 
 
-def _is_header(row: list[str], names: tuple[str, ...], schema: Schema) -> bool:
+def _is_header(row: list[str], known: set[str], inputs: set[str]) -> bool:
     """One name is not enough, nor are names beside a number, since a value may be called as its column is."""
-    cells, known = {name_key(cell) for cell in row if cell.strip()}, set(map(name_key, names))
-    is_named = _inputs(schema) <= cells or 2 * len(cells & known) > len(cells)
-    return is_named and not any(map(is_number, cells - known))
-
-
-def _inputs(schema: Schema) -> set[str]:
-    return {name_key(column.name) for column in schema.columns}
+    cells = {name_key(cell) for cell in row if cell.strip()}
+    return (inputs <= cells or 2 * len(cells & known) > len(cells)) and not any(map(is_number, cells - known))
 
 
 def _names_by_place(
-    path: str, rows: list[list[str]], names: tuple[str, ...], schema: Schema, data: DataConfig
+    path: str, rows: list[list[str]], names: tuple[str, ...], inputs: set[str], label_name: str | None
 ) -> tuple[str, ...]:
     """The label and the ignored columns may be missing, if that leaves no doubt where the others are."""
-    label, inputs = {name_key(schema.label or "")}, _inputs(schema)
+    label = {name_key(label_name or "")}
     unused = set(map(name_key, names)) - inputs - label
     margin, extent, width = margin_of(rows), max(map(extent_of, rows)), max(map(len, rows))
     # Empty cells at either end may be columns without values, or none of the table's.
@@ -82,15 +73,12 @@ def _names_by_place(
 
 def _lone_column(grid: Grid, name: str | None) -> Sheet:
     """No training table has only one column. Without its label, that of a model with one input has."""
-    name = name or next(grid.rows)[1][0].strip()
-    sheet, cells = Sheet(grid.path, grid.separator, {name_key(name): name}), []
-    for line, row in grid.rows:
+    sheet, cells = Sheet(grid.path, grid.separator), []
+    for line, row in grid.rows(0 if name else 1):
         if extent_of(row) > 1:
-            raise DataError(
-                f"Line {line} of {grid.path!r} has {len(row)} cells, and those above it have one.",
-                "Correct the row.",
-            )
+            cause = f"Line {line} of {grid.path!r} has {len(row)} cells, and those above it have one."
+            raise DataError(cause, "Correct the row.")
         sheet.lines.append(line)
         cells.append(row[0])
-    sheet.chunks[name_key(name)] = ["\0".join(cells)]
+    sheet.add(name or grid.head[0][1][0].strip(), cells)
     return sheet

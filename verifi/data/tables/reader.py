@@ -1,6 +1,9 @@
 """Users' own tables: one file, or a folder with a training and a test table."""
 
+import itertools
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,49 +12,60 @@ from numpy.typing import NDArray
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Column, Schema
-from ..audio import AudioDecoder
-from ..features import Features, coarse_scale, input_width, outside_their_scales, scales_by_place
-from ..file_types import TABLE_TYPES
-from ..images import ImageDecoder
-from ..names import HELD_OUT
-from ..samples import DatasetSplits, Samples, Skipped
+from ..features import (
+    Features,
+    coarse_scale,
+    input_width,
+    numeric_names,
+    outside_their_scales,
+    scales_by_place,
+)
+from ..file_types import MEDIA_SUFFIXES, TABLE_TYPES
+from ..names import HELD_OUT, words_of
+from ..samples import OUTSIDE, DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers, name_key, some
-from ..source import Source, existing_path, sample_rows
-from .cells import are_mostly_numbers, kind_of, sample_of
-from .files import TableFile, table_files
-from .labels import compare_splits, label_of, require_columns
-from .rows import labels_of, rows_of
+from ..source import Source, existing_path, flag_for, sample_rows
+from .cells import are_mostly_numbers, kind_of
+from .files import read_table, table_files
+from .labels import NAME_LABEL, compare_splits, label_of, labels_of, require_columns
+from .rows import ColumnReader
 from .sheet import Sheet
 
 _ADVICE = f"Use a table ({TABLE_TYPES}), or a folder that holds a training and a test table."
+_LARGEST_LABEL = 1e15
+_FINEST_SPREAD = 1e-5
+_FEW_ROWS = 20
+_IDENTIFIERS = frozenset({"id", "index", "key", "mrn", "no", "nr", "number"})
 
 
 def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
     sheets, label, skipped = _labelled_sheets(data, schema)
     first = next(iter(sheets.values()))
     columns = schema.columns if schema and schema.columns else _columns_of(first, label, data)
-    parts = {part: rows_of(sheet, label, columns, data, schema) for part, sheet in sheets.items()}
-    labels = [name for rows in parts.values() for name in rows.labels]
-    train_count = len(parts["train"].labels) if "train" in parts else 0
+    parts = [_labelled_rows(sheet, label, columns, data, schema) for sheet in sheets.values()]
+    values, codes, labels = map(np.concatenate, zip(*parts, strict=True))
+    train_count = len(parts[0][0]) if "train" in sheets else 0
     warnings = [each for sheet in sheets.values() for each in sheet.warnings]
-    classes: tuple[str, ...] = ()
-    label_scale = None
+    configured = {name_key(name): scale for name, scale in data.scales.items()}
+    classes, label_scale = tuple[str, ...](), None
     if data.regression:
-        targets = np.concatenate([rows.targets for rows in parts.values()])
-        given = {name_key(name): scale for name, scale in data.scales.items()}.get(name_key(label))
-        numbers, label_scale = torch.from_numpy(targets).float(), given or coarse_scale(targets) or (0, 1)
+        targets = torch.from_numpy(labels).float()
+        label_scale = configured.get(name_key(label)) or coarse_scale(labels) or (0, 1)
     else:
         known = schema.classes if schema else data.classes or ()
         warnings += compare_splits(set(labels[:train_count]), set(labels[train_count:]), known)
         classes = choose_classes(labels, data, schema)
-        numbers = torch.tensor(class_numbers(labels, classes))
+        targets = torch.tensor(class_numbers(labels.tolist(), classes))
 
-    train = torch.from_numpy(sample_rows(train_count, data.limit, seed, "train"))
-    test_count = len(labels) - train_count
-    test = train_count + torch.from_numpy(sample_rows(test_count, data.test_limit, seed, "test"))
-    values = np.concatenate([rows.numbers for rows in parts.values()])
-    names = [column.name for column in columns if column.kind != "category"]
-    configured = _configured_scales(names, label, data)
+    names = numeric_names(columns)
+    scalable = set(map(name_key, [*names, label] if data.regression else names))
+    if unknown := [name for name in data.scales if name_key(name) not in scalable]:
+        raise DataError(f"data.scales names {some(unknown)}, which is no column of numbers.", "Correct it.")
+    offered = {
+        name: scale
+        for name, column in zip(names, values[: train_count or None].T, strict=True)
+        if not schema and name_key(name) not in configured and (scale := coarse_scale(column))
+    }
     own = Schema(
         kind="table",
         shape=(input_width(columns),),
@@ -59,19 +73,22 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         label=label,
         columns=columns,
         label_scale=label_scale,
-        scales=schema.scales if schema else _own_scales(names, values[: train_count or None], configured),
+        scales=schema.scales if schema else offered,
     )
-    scales = scales_by_place(names, own, configured)
+    scales = scales_by_place(own, configured)
     warnings += outside_their_scales(names, values, scales)
-    features = Features(
-        values, np.concatenate([rows.codes for rows in parts.values()]), scales, own_rows=train
+    train = torch.from_numpy(sample_rows(train_count, data.limit, seed, "train"))
+    test = train_count + torch.from_numpy(
+        sample_rows(len(labels) - train_count, data.test_limit, seed, "test")
     )
+    features = Features(values, codes, scales, own_rows=train)
+    uses = ", and ".join(f"{Path(sheet.path).name} to {part} on" for part, sheet in sheets.items())
     return DatasetSplits(
         own,
-        Samples(features, train, numbers[train]),
-        Samples(features, test, numbers[test]) if len(test) else None,
+        Samples(features, train, targets[train]),
+        Samples(features, test, targets[test]) if len(test) else None,
         skipped=(*skipped, *(each for sheet in sheets.values() for each in sheet.skipped)),
-        layout=_layout(sheets),
+        layout=uses if "test" in sheets else "one table",
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
@@ -79,86 +96,105 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
 def _labelled_sheets(data: DataConfig, schema: Schema | None) -> tuple[dict[str, Sheet], str, list[Skipped]]:
     """The training table and the first labelled held-out one, the label's name, and what is left out."""
     found, skipped = table_files(existing_path(data.path, _ADVICE), data)
-
-    def read(source: TableFile | Sheet) -> Sheet:
-        return source if isinstance(source, Sheet) else source.read(data)
-
-    sheets = {"train": read(found.pop("train"))} if "train" in found else {}
+    sheets = {"train": read_table(found.pop("train"), data)} if "train" in found else {}
     label = None
     for split in HELD_OUT:
         if split in found and "test" not in sheets:
-            held_out = read(found.pop(split))
+            held_out = read_table(found.pop(split), data)
             first = sheets.get("train", held_out)
             label = label or label_of(first, first.names.keys() - held_out.names.keys(), data, schema)
             if name_key(label) in held_out.names and any(labels_of(held_out, label, data, schema)):
                 sheets["test"] = held_out
             else:
                 skipped.append(Skipped(held_out.path, f"it has no labels under {label!r}"))
-    skipped += [
-        Skipped(str(each.path), "it is outside the training and test sets") for each in found.values()
-    ]
+    skipped += [Skipped(str(each.path), OUTSIDE) for each in found.values()]
     if not sheets:
         raise DataError(f"No table at {data.path!r} has labels.", _ADVICE)
     return sheets, label or label_of(sheets["train"], (), data, schema), skipped
 
 
-def _layout(sheets: dict[str, Sheet]) -> str:
-    if list(sheets) == ["train"]:
-        return "one table"
-    uses = {"train": "to train on", "test": "to test on"}
-    return ", and ".join(f"{Path(sheet.path).name} {uses[part]}" for part, sheet in sheets.items())
-
-
 def _columns_of(sheet: Sheet, label: str, data: DataConfig) -> tuple[Column, ...]:
     """In the order of their names, so that the order in the file does not matter."""
     require_columns(sheet, data.categories, "Correct data.categories.")
-    left_out = {name_key(name) for name in (label, *data.ignore)}
-    categories = {name_key(name) for name in data.categories}
     for name in data.ignore:
         if name_key(name) not in sheet.names:
             sheet.warnings.append(f"data.ignore names {name!r}, which is no column of {sheet.path!r}.")
-    keys = sorted(sheet.names.keys() - left_out)
-    if not keys:
+    if not (keys := sorted(sheet.names.keys() - set(map(name_key, (label, *data.ignore))))):
         raise DataError(f"{sheet.path!r} has no column to learn from, besides its label.", _ADVICE)
-    media = tuple(ImageDecoder.suffixes | AudioDecoder.suffixes)
-    if len(keys) == 1 and all(cell.lower().endswith(media) for cell in sheet.cells(keys[0])):
+    if len(keys) == 1 and all(cell.lower().endswith(MEDIA_SUFFIXES) for cell in sheet.cells(keys[0])):
         raise DataError(
             f"{sheet.path!r} holds only the names of files, and their labels.",
             "Name the folder that holds both this table and the files.",
         )
-    columns = tuple(
-        Column(name=sheet.names[key], kind="category" if key in categories else kind_of(sheet.cells(key)))
-        for key in keys
-    )
-    for key, column in zip(keys, columns, strict=True):
-        if (
-            column.kind == "category"
-            and key not in categories
-            and are_mostly_numbers(sample_of(sheet.cells(key)))
-        ):
-            sheet.warnings.append(
-                f"{column.name!r} has codes among its numbers, so each value is a category."
-            )
+    columns, declared = [], set(map(name_key, data.categories))
+    for key in keys:
+        name, cells = sheet.names[key], sheet.cells(key)
+        columns.append(Column(name=name, kind="category" if key in declared else kind_of(cells)))
+        if columns[-1].kind == "category" and key not in declared and are_mostly_numbers(cells):
+            sheet.warnings.append(f"{name!r} has codes among its numbers, so each value is a category.")
     if empty := [column.name for column in columns if column.kind == "empty"]:
         advice = "" if sheet.separator else " If it holds formulas, open the workbook and save it again."
         sheet.warnings.append(f"{sheet.path!r} has nothing under {some(empty)}.{advice}")
-    return columns
+    return tuple(columns)
 
 
-def _configured_scales(names: list[str], label: str, data: DataConfig) -> dict[str, tuple[float, float]]:
-    keys = {name_key(name) for name in (*names, *([label] if data.regression else []))}
-    if unknown := [name for name in data.scales if name_key(name) not in keys]:
-        raise DataError(f"data.scales names {some(unknown)}, which is no column of numbers.", "Correct it.")
-    return {name_key(name): scale for name, scale in data.scales.items()}
+def _labelled_rows(
+    sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataConfig, schema: Schema | None
+) -> tuple[NDArray[np.float64], NDArray[np.uint64], NDArray[Any]]:
+    """The numbers and codes of the rows that have a label, and their classes or targets."""
+    names = [label, *(column.name for column in columns)]
+    require_columns(sheet, names, "Every table of a federation needs the same columns.")
+    for key in sorted(sheet.names.keys() - {name_key(name) for name in (*names, *data.ignore)}):
+        sheet.skipped.append(Skipped(sheet.path, f"the federation has no column {sheet.names[key]!r}"))
+    cells, labels = sheet.cells(name_key(label)), labels_of(sheet, label, data, schema)
+    unlabelled = {sheet.lines[row]: cells[row] for row, name in enumerate(labels) if not name}
+    for line, cell in unlabelled.items():
+        sheet.skip(line, f"it has no label, only {cell!r}" if cell else "it has no label")
+    dropped = Counter(filter(None, unlabelled.values()))
+    if 5 * dropped.total() > len(labels) and not data.regression:
+        sheet.warnings.append(
+            f"{dropped.total():,} rows are skipped, since {some(dropped)} means a missing label. "
+            "If it is a class, list all classes in data.classes."
+        )
+    if not (rows := [row for row, name in enumerate(labels) if name]):
+        raise DataError(f"The label column {label!r} of {sheet.path!r} is empty.", NAME_LABEL)
+    reader = ColumnReader(sheet, columns, data, schema)
+    numbers, codes = reader.inputs(rows, is_settled=False)
+    own = [_numbers_its_rows(sheet.names[key], numbers[:, at]) for at, key in enumerate(reader.numeric)]
+    own += [len(np.unique(values)) > max(_FEW_ROWS, 0.9 * len(rows)) for values in codes.T]
+    for key in itertools.compress(reader.numeric + reader.worded, own):
+        sheet.warnings.append(
+            f"Nearly every row has its own {sheet.names[key]!r}, so the model can only memorise it. "
+            f"To leave it out: {flag_for('ignore', ','.join([*data.ignore, sheet.names[key]]))}"
+        )
+    targets = _targets(sheet, label, rows, reader) if data.regression else np.array(labels, object)[rows]
+    return numbers, codes, targets
 
 
-def _own_scales(
-    names: list[str], values: NDArray[np.float64], configured: dict[str, tuple[float, float]]
-) -> dict[str, tuple[float, float]]:
-    wanted = {
-        name: column for name, column in zip(names, values.T, strict=True) if name_key(name) not in configured
-    }
-    return {name: scale for name, column in wanted.items() if (scale := coarse_scale(column))}
+def _targets(sheet: Sheet, label: str, rows: list[int], reader: ColumnReader) -> NDArray[np.float64]:
+    subject = f"The label {label!r} of {sheet.path!r}"
+    if kind_of(cells := sheet.cells(name_key(label))) != "number":
+        raise DataError(
+            f"{subject} holds {some(sorted(set(cells)), 3)}, and not numbers.",
+            "Name a column of numbers in data.label, or set data.regression=false.",
+        )
+    targets = reader.numbers(name_key(label), rows, is_settled=True)
+    if np.abs(targets).max() > _LARGEST_LABEL:
+        raise DataError(f"{subject} exceeds {_LARGEST_LABEL:g}.", "Use larger units.")
+    if 0 < targets.std() < _FINEST_SPREAD * abs(targets.mean()):
+        raise DataError(
+            f"{subject} varies too little for its size, to be held in float32.",
+            f"Subtract a constant from it, such as {targets.mean():.7g}.",
+        )
+    return targets
+
+
+def _numbers_its_rows(name: str, values: NDArray[np.float64]) -> bool:
+    """Whole numbers that hardly repeat, and that count up or are named as an identifier."""
+    if len(values) < _FEW_ROWS or (values % 1).any() or (count := len(np.unique(values))) < 0.9 * len(values):
+        return False
+    is_named = not _IDENTIFIERS.isdisjoint(words_of(name))
+    return bool(is_named or np.ptp(values) == count - 1 or (np.diff(values) > 0).all())
 
 
 SOURCE = Source(_read)

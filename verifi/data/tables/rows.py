@@ -1,7 +1,8 @@
-"""Turns the cells of a table into numbers, codes of categories and labels."""
+"""Turns the cells of a table into numbers and codes of categories, for training and prediction alike."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,148 +11,94 @@ from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Column, Schema
 from ..features import category_code
-from ..names import words_of
-from ..samples import Skipped
-from ..schemas import name_key, some
-from ..source import flag_for
-from .cells import MISSING, DateReader, NumberReader, as_a_settled_column, holds_dates, kind_of, sample_of
-from .labels import NAME_LABEL, class_labels, plain, require_columns
+from ..schemas import name_key
+from .cells import holds_dates, is_number, iso_date, number_in, plain, sure_marks, sure_orders
 from .sheet import Sheet
 
-_LARGEST_LABEL = 1e15
-_FINEST_SPREAD = 1e-5
-_FEW_ROWS = 20
-_IDENTIFIERS = frozenset({"id", "index", "key", "mrn", "no", "nr", "number"})
+_Form = TypeVar("_Form")
 
 
-class Rows(NamedTuple):
-    """Holds a table's rows that have a label."""
+class ColumnReader:
+    """Reads a table's columns as the federation has them.
 
-    numbers: NDArray[np.float64]
-    codes: NDArray[np.uint64]
-    labels: list[str]
-    targets: NDArray[np.float64]
-    """The labels as numbers, in a regression."""
+    A column's decimal mark, or its order of day and month, is shown by its own cells, or else by a setting,
+    or else by the other columns.
+    """
 
+    def __init__(
+        self, sheet: Sheet, columns: Sequence[Column], data: DataConfig, schema: Schema | None
+    ) -> None:
+        self._sheet, self._data = sheet, data
+        self.numeric = [name_key(column.name) for column in columns if column.kind != "category"]
+        self.worded = [name_key(column.name) for column in columns if column.kind == "category"]
+        undeclared = [key for key in self.worded if key not in map(name_key, data.categories)]
+        # A federation that the first release began has learned each date as it was spelled.
+        as_spelled = schema and schema.scales is None
+        self._dated = [] if as_spelled else [key for key in undeclared if holds_dates(sheet.cells(key))]
+        self._mark_of_others = cache(lambda: self._agreed(self.numeric, sure_marks))
+        self._order_of_others = cache(lambda: self._agreed(self._dated, sure_orders))
 
-def labels_of(sheet: Sheet, label: str, data: DataConfig, schema: Schema | None) -> list[str]:
-    """Empty for a row that has none."""
-    cells = sheet.cells(name_key(label))
-    if data.regression:
-        return ["" if cell.lower() in MISSING else cell for cell in cells]
-    return class_labels(cells, schema.classes if schema else data.classes or ())
+    def inputs(
+        self, rows: Sequence[int], *, is_settled: bool
+    ) -> tuple[NDArray[np.float64], NDArray[np.uint64]]:
+        """The numbers and the categories' codes of these rows."""
+        numbers = np.empty((len(rows), len(self.numeric)))
+        codes = np.empty((len(rows), len(self.worded)), np.uint64)
+        for place, key in enumerate(self.numeric):
+            numbers[:, place] = self.numbers(key, rows, is_settled=is_settled)
+        for place, key in enumerate(self.worded):
+            cells, dates = self._sheet.cells(key), self._dates(key) if key in self._dated else {}
+            known = {
+                cell: category_code(key, name_key(dates.get(cell) or plain(cell))) for cell in set(cells)
+            }
+            codes[:, place] = np.array([known[cells[row]] for row in rows], np.uint64)
+        return numbers, codes
 
+    def numbers(self, key: str, rows: Sequence[int], *, is_settled: bool) -> NDArray[np.float64]:
+        """With NaN where one is missing. A label or a trained input `is_settled`: no setting can drop it."""
+        sheet, cells = self._sheet, self._sheet.cells(key)
+        spellings = dict.fromkeys(cells[row] for row in rows)
+        is_typed = sheet.separator is None and not any("," in cell for cell in spellings)
+        own = ["."] if is_typed else sure_marks(spellings)
+        mark = own[0] if own else self._data.decimal or self._mark_of_others()
+        # Spreadsheets that write semicolons also write 1.234 for a thousand and more.
+        for cell in () if mark else spellings:
+            if ("," in cell or ("." in cell and sheet.separator == ";")) and is_number(cell):
+                raise DataError(
+                    f"{sheet.place_of(key, cell)} could have decimals or thousands.",
+                    "Choose --set data.decimal=, or --set data.decimal=. as its decimal mark.",
+                )
+        values = {cell: number_in(cell, mark or ".") for cell in spellings}
+        if strays := [cell for cell, value in values.items() if value is None]:
+            way_out = "" if is_settled else ", or list the column in data.categories or data.ignore"
+            raise DataError(
+                f"{sheet.place_of(key, strays[0])} is not a plain number like the rest of its column.",
+                f"Correct or empty the cell{way_out}.",
+            )
+        return np.array([values[cells[row]] for row in rows])
 
-def rows_of(
-    sheet: Sheet, label: str, columns: tuple[Column, ...], data: DataConfig, schema: Schema | None
-) -> Rows:
-    names = [label, *(column.name for column in columns)]
-    require_columns(sheet, names, "Every table of a federation needs the same columns.")
-    for key in sorted(sheet.names.keys() - {name_key(name) for name in (*names, *data.ignore)}):
-        sheet.skipped.append(Skipped(sheet.path, f"the federation has no column {sheet.names[key]!r}"))
-    labels, dropped = labels_of(sheet, label, data, schema), Counter[str]()
-    for line, name, cell in zip(sheet.lines, labels, sheet.cells(name_key(label)), strict=True):
-        if not name:
-            sheet.skip(line, f"it has no label, only {cell!r}" if cell else "it has no label")
-            dropped.update([cell] if cell else [])
-    rows = [row for row, name in enumerate(labels) if name]
-    if 5 * dropped.total() > len(labels) and not data.regression:
-        sheet.warnings.append(
-            f"{dropped.total():,} rows are skipped, since {some(dropped)} means a missing label. "
-            "If it is a class, list all classes in data.classes."
-        )
-    if not rows:
-        raise DataError(f"The label column {label!r} of {sheet.path!r} is empty.", NAME_LABEL)
+    def _dates(self, key: str) -> dict[str, str | None]:
+        """Each spelling in the column with its date, so that one date is one category."""
+        sheet, spellings = self._sheet, dict.fromkeys(self._sheet.cells(key))
+        if len(own := sure_orders(spellings)) > 1:
+            first, other = own.values()
+            raise DataError(
+                f"{sheet.place_of(key, first)} has its day and month in another order than {other!r}.",
+                "Spell them alike, best as 2024-03-31. If they are codes, use data.categories.",
+            )
+        order = next(iter(own), None) or self._data.dates or self._order_of_others()
+        # Nobody who writes dots puts the month first.
+        undotted = [cell for cell in spellings if "." not in cell[:3]]
+        for cell in () if order else undotted:
+            if iso_date(cell, "day-first") != iso_date(cell, "month-first"):
+                raise DataError(
+                    f"{sheet.place_of(key, cell)} could start with its day or its month.",
+                    "Choose --set data.dates=day-first or --set data.dates=month-first",
+                )
+        if not order or (not own and len(undotted) < len(spellings)):
+            order = "day-first"
+        return {cell: iso_date(cell, order) for cell in spellings}
 
-    numbers, codes = inputs_of(sheet, rows, columns, data, schema)
-    _warn_of_identifiers(sheet, columns, numbers, codes, data)
-    targets = (
-        _targets_of(sheet, label, rows, number_reader(sheet, columns, data))
-        if data.regression
-        else np.empty(0)
-    )
-    return Rows(numbers, codes, [labels[row] for row in rows], targets)
-
-
-def inputs_of(
-    sheet: Sheet, rows: list[int], columns: tuple[Column, ...], data: DataConfig, schema: Schema | None
-) -> tuple[NDArray[np.float64], NDArray[np.uint64]]:
-    """The numbers and the categories' codes of these rows."""
-    numeric, worded = _keys_of(columns)
-    reader, numbers = number_reader(sheet, columns, data), np.empty((len(rows), len(numeric)))
-    for place, key in enumerate(numeric):
-        numbers[:, place] = reader.read(key, rows)
-    undeclared = [key for key in worded if key not in map(name_key, data.categories)]
-    dated = [key for key in undeclared if holds_dates(sample_of(sheet.cells(key)))]
-    # A federation that the first release began has learned each date as it was spelled.
-    dated = [] if schema and schema.scales is None else dated
-    dates, codes = DateReader(sheet, dated, data.dates), np.empty((len(rows), len(worded)), np.uint64)
-    for place, key in enumerate(worded):
-        codes[:, place] = _codes_of(sheet, key, dates.respelled(key) if key in dated else {})[rows]
-    return numbers, codes
-
-
-def number_reader(sheet: Sheet, columns: tuple[Column, ...], data: DataConfig) -> NumberReader:
-    return NumberReader(sheet, _keys_of(columns)[0], data.decimal)
-
-
-def _keys_of(columns: tuple[Column, ...]) -> tuple[list[str], list[str]]:
-    """Those of the numbers, and those of the categories."""
-    numeric = [name_key(column.name) for column in columns if column.kind != "category"]
-    return numeric, [name_key(column.name) for column in columns if column.kind == "category"]
-
-
-def _targets_of(sheet: Sheet, label: str, rows: list[int], reader: NumberReader) -> NDArray[np.float64]:
-    if kind_of(cells := sheet.cells(name_key(label))) != "number":
-        raise DataError(
-            f"The label {label!r} of {sheet.path!r} holds {some(sorted(set(cells)), 3)}, and not numbers.",
-            "Name a column of numbers in data.label, or set data.regression=false.",
-        )
-    with as_a_settled_column():
-        targets = reader.read(name_key(label), rows)
-    if np.abs(targets).max() > _LARGEST_LABEL:
-        raise DataError(
-            f"The label {label!r} of {sheet.path!r} exceeds {_LARGEST_LABEL:g}.", "Use larger units."
-        )
-    if 0 < targets.std() < _FINEST_SPREAD * abs(targets.mean()):
-        raise DataError(
-            f"The label {label!r} of {sheet.path!r} varies too little for its size, to be held in float32.",
-            f"Subtract a constant from it, such as {targets.mean():.7g}.",
-        )
-    return targets
-
-
-def _codes_of(sheet: Sheet, key: str, respelled: dict[str, str]) -> NDArray[np.uint64]:
-    cells = sheet.cells(key)
-    codes = {cell: category_code(key, name_key(respelled.get(cell) or plain(cell))) for cell in set(cells)}
-    return np.array([codes[cell] for cell in cells], np.uint64)
-
-
-def _numbers_its_rows(name: str, values: NDArray[np.float64]) -> bool:
-    """Whole numbers that hardly repeat, and that count up or are named as an identifier."""
-    if len(values) < _FEW_ROWS or (values % 1).any() or (count := len(np.unique(values))) < 0.9 * len(values):
-        return False
-    is_named = not _IDENTIFIERS.isdisjoint(words_of(name))
-    return bool(is_named or np.ptp(values) == count - 1 or (np.diff(values) > 0).all())
-
-
-def _warn_of_identifiers(
-    sheet: Sheet,
-    columns: tuple[Column, ...],
-    numbers: NDArray[np.float64],
-    codes: NDArray[np.uint64],
-    data: DataConfig,
-) -> None:
-    numeric, worded = _keys_of(columns)
-    keys = [
-        key
-        for key, values in zip(numeric, numbers.T, strict=True)
-        if _numbers_its_rows(sheet.names[key], values)
-    ]
-    most = max(_FEW_ROWS, 0.9 * len(codes))
-    keys += [key for key, values in zip(worded, codes.T, strict=True) if len(np.unique(values)) > most]
-    for name in map(sheet.names.__getitem__, keys):
-        sheet.warnings.append(
-            f"Nearly every row has its own {name!r}, so the model can only memorise it. "
-            f"To leave it out: {flag_for('ignore', ','.join([*data.ignore, name]))}"
-        )
+    def _agreed(self, keys: list[str], shown_by: Callable[[Iterable[str]], Iterable[_Form]]) -> _Form | None:
+        forms = {form for key in keys for form in shown_by(dict.fromkeys(self._sheet.cells(key)))}
+        return forms.pop() if len(forms) == 1 else None

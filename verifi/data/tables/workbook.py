@@ -5,13 +5,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.parsers import expat
+
+import openpyxl
 
 from ...core.errors import DataError
 from ..file_types import MAX_BYTES
-from .sheet import MAX_CELLS, Grid, Row, too_large_unpacked, too_many_cells
+from .sheet import Grid, Row, check_size, check_unpacked
 
 MAX_UNPACKED_BYTES = 2**28
 MAX_ROW_BYTES = 2**23
@@ -23,25 +24,20 @@ _DROPPED_AT_DEPTH = {1: " si", 2: " row"}
 
 
 @contextmanager
-def sheets_of(path: Path) -> Iterator[dict[str, Grid]]:
+def sheets_of(file: IO[bytes], path: str) -> Iterator[dict[str, Grid]]:
     """The visible ones, by name."""
-    import openpyxl
-
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         with _damage_named(path):
             _check_archive(path, zipfile.ZipFile(file))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        yield {
-            sheet.title: Grid(
-                f"{path}[{sheet.title}]" if len(shown) > 1 else str(path), _rows(path, sheet), 0
-            )
-            for sheet in shown
+        shown = {
+            sheet.title: _rows(path, sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
         }
+        yield {name: Grid(f"{path}[{name}]" if len(shown) > 1 else path, shown[name]) for name in shown}
 
 
 @contextmanager
-def _damage_named(path: Path) -> Iterator[None]:
+def _damage_named(path: str) -> Iterator[None]:
     try:
         yield
     except DataError:
@@ -49,22 +45,21 @@ def _damage_named(path: Path) -> Iterator[None]:
     # openpyxl and its parsers raise errors of nearly any type.
     except Exception as error:
         raise DataError(
-            f"{str(path)!r} is a damaged workbook or archive: {str(error)[:100]}.", "Save it again as .xlsx."
+            f"{path!r} is a damaged workbook or archive: {str(error)[:100]}.", "Save it again as .xlsx."
         ) from error
 
 
-def _check_archive(path: Path, archive: zipfile.ZipFile) -> None:
+def _check_archive(path: str, archive: zipfile.ZipFile) -> None:
     """zipfile reads no more of a member than its stated size, so the sizes can be trusted."""
     if "xl/workbook.xml" not in archive.namelist():
-        raise DataError(f"{str(path)!r} is a zip archive, and no workbook.", "Unpack it first.")
+        raise DataError(f"{path!r} is a zip archive, and no workbook.", "Unpack it first.")
     parts = [each for each in archive.infolist() if not each.filename.startswith("xl/media/")]
-    if sum(each.file_size for each in parts) > MAX_UNPACKED_BYTES:
-        raise too_large_unpacked(str(path), MAX_UNPACKED_BYTES)
+    check_unpacked(path, sum(each.file_size for each in parts), MAX_UNPACKED_BYTES)
     for each in parts:
         is_parsed = not any(word in each.filename for word in _NOT_PARSED)
         if is_parsed and any(held > MAX_ROW_BYTES for held in _bytes_held(archive, each)):
             raise DataError(
-                f"One row or part of {str(path)!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes.",
+                f"One row or part of {path!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes.",
                 "Save the table alone in a new workbook, or as CSV.",
             )
 
@@ -102,19 +97,19 @@ def _bytes_held(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[i
                 return
 
 
-def _rows(path: Path, sheet: Any) -> Iterator[Row]:
+def _rows(path: str, sheet: Any) -> Iterator[Row]:
     # Some programs state a size that is wrong.
     sheet.reset_dimensions()
     cells = size = 0
     with _damage_named(path):
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if (cells := cells + len(values)) > MAX_CELLS or line > _MOST_ROWS:
-                raise too_many_cells(str(path))
+            cells += len(values)
+            check_size(path, cells=cells if line <= _MOST_ROWS else sys.maxsize)
             row = ["" if value is None else str(value) for value in values]
             while row and not row[-1].strip():
                 row.pop()
             # A long text is stored once, however many cells show it.
-            if (size := size + sum(map(sys.getsizeof, (cell for cell in row if len(cell) > 16)))) > MAX_BYTES:
-                raise too_large_unpacked(str(path), MAX_BYTES)
+            size += sum(sys.getsizeof(cell) for cell in row if len(cell) > 16)
+            check_unpacked(path, size, MAX_BYTES)
             if row:
                 yield line, row
