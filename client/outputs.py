@@ -105,7 +105,10 @@ def write_report(case: MemberState) -> Path:
 
     findings, (federation, _), settings = case.findings(), case.joined(), case.settings()
     assert findings
-    address, marks = settings.server if isinstance(settings, ClientSettings) else None, case.marks() or {}
+    address, marks = (
+        settings.server if isinstance(settings, ClientSettings) else None,
+        case.marker_arrays("marks") or {},
+    )
     page = leaver_page(findings, case.claim(), marks, federation.data_schema, federation.server_key, address)
     write_atomically(path := case.path / "report.html", page, private=True, durable=False)
     return path

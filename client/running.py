@@ -187,7 +187,7 @@ def _host(
             settle(client)
             if client.is_asked_to_leave and options.leave:
                 with ClientState(client.folder) as stored:
-                    stored.wants_to_leave.put(True)
+                    stored.ask_to_leave()
         # Only now, since a command that hands its request over has no need of PyTorch.
         from .host import host_clients
 
@@ -199,7 +199,7 @@ def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Eve
     with ClientState(client.folder) as stored:
         stored.change_settings(client.settings)
         if options.leave:
-            stored.wants_to_leave.put(True)
+            stored.ask_to_leave()
         _follow(client, stored, (client.folder / "verdict.json").exists, stop, is_due=options.leave)
 
 

@@ -71,6 +71,8 @@ class ClientState(FolderState, MemberState):
     role = "client"
     settings = required("settings", ClientSettings)
     has_new_marker = stored("marker-changed", bool, False)
+    has_no_classifier = stored("no-classifier", bool, False)
+    options_asked = stored("options-asked", list[str], [])
     has_sent_verdict = stored("sent", bool, False)
 
     @staticmethod

@@ -53,9 +53,7 @@ def ask_to_withdraw(
             remaining.clear()
             remaining.add(reading)
         state.change_settings(settings)
-        state.withdrawal_request.put(
-            WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time())
-        )
+        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time()))
     return number
 
 

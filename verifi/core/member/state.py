@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 from pydantic import ConfigDict, Field
 
@@ -231,13 +231,14 @@ class MemberState:
     samples = optional("samples", int)
     irregular_norms = stored("irregular-norms", list[str], [])
     """The BatchNorm layers that the server takes for ordinary, and that here behave otherwise."""
+    observed = optional("observed", list[int])
+    """When its marker last added to its history."""
     segment = stored("segment", int, 1)
     chain_start = optional("chain-start", int)
     """A later segment's first position in the chain of rounds, if the server has said."""
     was_sent_wrong_sum = stored("mismatched", bool, False)
     wants_to_leave = stored("wants-to-leave", bool, False)
     withdrawal_request = optional("withdrawal", WithdrawalRequest)
-    """Any process may set these two. The running client gives notice with its next reply."""
     phase = stored("phase", Phase, Phase.MEMBER)
     progress = stored("progress", str, "")
     """The latest step of the case in words, for another process to follow."""
@@ -312,12 +313,22 @@ class MemberState:
     def drop_sent_updates(self) -> None:
         self.store.drop("updates")
 
-    def marks(self) -> Arrays | None:
-        return self.store.arrays("marks")
+    def marker_arrays(self, which: Literal["marks", "history"]) -> Arrays | None:
+        return self.store.arrays(which)
+
+    def put_marker_arrays(self, which: Literal["marks", "history"], arrays: Arrays) -> None:
+        self.store.put_arrays(which, arrays)
 
     def inventory(self, segment: int) -> Store:
         """Where the hashes of a segment's records are."""
         return self.store.under(f"inventory/{segment}")
+
+    def ask_to_leave(self) -> None:
+        """Any process may do this or the next. The running client gives notice with its next reply."""
+        self.wants_to_leave.put(True)
+
+    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:
+        self.withdrawal_request.put(request)
 
     def is_withdrawing(self) -> bool:
         """Whether the segment's case is a withdrawal, and has begun."""
@@ -376,12 +387,6 @@ class MemberState:
             self.drop_traces()
             for trace in traces:
                 self.past_segments()[-1].put_trace(trace)
-
-    def ask_to_leave(self) -> None:  # TRANSITION
-        self.wants_to_leave.put(True)
-
-    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:  # TRANSITION
-        self.withdrawal_request.put(request)
 
 
 VerifierState = MemberState  # TRANSITION

@@ -14,7 +14,6 @@ import numpy as np
 
 from .. import messages
 from ..buffers import changes_in
-from ..cancellation import raise_if_cancelled
 from ..errors import ProtocolError, RefusedError, SignatureError, UsageError
 from ..evidence import chain
 from ..evidence.members import Roster
@@ -22,7 +21,7 @@ from ..evidence.receipt import Claim, Receipt
 from ..evidence.verdict import Verdict
 from ..layout import Layout, Vector, rough_norm
 from ..lifecycle import Phase
-from ..progress import report_progress
+from ..progress import raise_if_cancelled, report_progress
 from . import checks, rescaling
 from .attestor import Attestor
 from .conclusions import MarkerRules, alarm_level
