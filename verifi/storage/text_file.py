@@ -5,7 +5,7 @@ from pathlib import Path
 import chardet
 
 from ..core.errors import UsageError
-from ..core.evidence.carried_proof import as_it_stands
+from ..core.evidence.audit import as_it_stands
 from ..core.evidence.members import parse_members
 from ..core.evidence.receipt import Receipt, VerifiedReceipt, parse_receipt
 
