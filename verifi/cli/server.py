@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .arguments import DEVICE_HELP, ConfigArgument, ServerFolder, SetOptions, TaskOption
+from .arguments import DEVICE_HELP, ConfigArgument, ServerFolder, SetOptions, TaskOption, option
 from .display import say, say_paragraph, say_summary, showing_progress, when_interrupted
 
 
@@ -15,9 +15,7 @@ def server(
     state: ServerFolder,
     listen: Annotated[
         str | None,
-        typer.Option(
-            metavar="HOST:PORT", help="By default port 9400: on every interface, or on loopback if insecure."
-        ),
+        option("HOST:PORT", "By default port 9400: on every interface, or on loopback if insecure."),
     ] = None,
     insecure: Annotated[bool, typer.Option("--insecure", help="No TLS and no invitations.")] = False,
     exit_when_done: Annotated[
@@ -29,11 +27,10 @@ def server(
     ] = "auto",
     task: TaskOption = None,
     metrics: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics there, without TLS or a password."),
+        str | None, option("HOST:PORT", "Serve Prometheus metrics there, without TLS or a password.")
     ] = None,
     tensorboard: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write every round's figures there, for TensorBoard.")
+        Path | None, option("DIR", "Write every round's figures there, for TensorBoard.")
     ] = None,
     overrides: SetOptions = None,
 ) -> None:
@@ -66,10 +63,9 @@ def server(
 def invite(
     names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The clients to invite.")],
     state: ServerFolder,
-    out: Annotated[Path, typer.Option(metavar="PATH", help="A file, or a folder for several names.")],
+    out: Annotated[Path, option("PATH", "A file, or a folder for several names.")],
     address: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Where clients reach the server. By default this host."),
+        str | None, option("HOST:PORT", "Where clients reach the server. By default this host.")
     ] = None,
     hours: Annotated[float, typer.Option(help="How long an invitation lasts.")] = 168,
 ) -> None:
@@ -91,9 +87,7 @@ def invite(
 def forget(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The member to remove.")],
     state: ServerFolder,
-    method: Annotated[
-        str | None, typer.Option(metavar="M", help="By default the federation's method.")
-    ] = None,
+    method: Annotated[str | None, option("M", "By default the federation's method.")] = None,
 ) -> None:
     """Remove and unlearn a member that cannot or will not take part. The others attest the result.
 

@@ -22,12 +22,14 @@ class Progress(NamedTuple):
     done: int
     total: int
     detail: str
+    is_wait: bool = False
+    """Its bar goes as soon as other work is reported."""
 
 
-def report_progress(label: str, done: int, total: int, detail: str = "") -> None:
+def report_progress(label: str, done: int, total: int, detail: str = "", *, is_wait: bool = False) -> None:
     """Say how far a piece of work is. Call it freely: whoever shows it thins it out."""
     raise_if_cancelled()
-    progress = Progress(label, done, total, detail)
+    progress = Progress(label, done, total, detail, is_wait)
     log.info("%s %d/%d%s", label, done, total, detail and f", {detail}", extra={"progress": progress})
 
 
