@@ -51,7 +51,7 @@ def test_each_study_runs_and_its_page_fits_a_phone(study, cache, browser, tmp_pa
 @pytest.mark.parametrize("name", STUDIES)
 @pytest.mark.parametrize(("preset", "notice"), [("demo", 36), ("mnist", 111), ("table", 16)])
 def test_each_study_has_the_controls_and_follows_the_preset(name, preset, notice):
-    plan, runs = plan_of(STUDIES[name], parse_overrides([f"preset={preset}"]), built_in=True)
+    plan, runs = plan_of(STUDIES[name], parse_overrides([f"preset={preset}"]))
     assert {run.method for run in runs} >= set(CONTROLS)
     assert {run.config.seed for run in runs} == {0, 1}
     assert (101 if name == "forgetting" else notice) in {run.leave_at for run in runs}
@@ -89,7 +89,7 @@ def test_methods_are_compared_in_one_round_and_older_results_are_measured_anew(
     # The run of nf ends in that round, so the leaver and the server have measured the same model.
     for own in ("accuracy", "loss", "z", "retained", "marker_last", "marker_effect_last", "data_loss_end"):
         assert nf[f"{own.removesuffix('_last').removesuffix('_end')}_equal"] == nf[own] != ""
-    slow = plan_of(STUDIES["matrix"], parse_overrides([*settings, *narrowed]), built_in=True)[1][1]
+    slow = plan_of(STUDIES["matrix"], parse_overrides([*settings, *narrowed]))[1][1]
     paused = simulate(
         slow.config, tmp_path / "paused", leave={"client-0": 5}, marker="fm", options={"pause_after": 7}
     )

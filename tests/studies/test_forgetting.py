@@ -37,7 +37,7 @@ class Idle(Method):
 
 
 def planned(*overrides):
-    return plan_of(STUDY, parse_overrides(overrides), built_in=True)[1]
+    return plan_of(STUDY, parse_overrides(overrides))[1]
 
 
 def rows_in(folder):

@@ -10,7 +10,7 @@ from verifi.lab.studies.built_in import STUDIES
 from verifi.lab.studies.names import EVERY_METHOD, METHOD
 from verifi.lab.studies.plan import Study, Sweep, like_the_paper, plan_of
 from verifi.lab.studies.results import Result, load, result_path
-from verifi.lab.studies.runner import run_missing
+from verifi.lab.studies.study import run_study
 from verifi.learning.learner import Learner
 
 GRIDS = {
@@ -24,12 +24,15 @@ GRIDS = {
 
 
 @pytest.mark.parametrize("part", GRIDS)
-def test_a_run_from_shared_rounds_equals_the_same_run_from_the_start(settings, cache, tmp_path, part):
+def test_a_run_from_shared_rounds_equals_the_same_run_from_the_start(
+    settings, cache, tmp_path, monkeypatch, part
+):
     grid = Sweep(part, GRIDS[part])
-    study = Study(name="test", question="", sweeps=lambda run: [grid], sections=list, defaults=like_the_paper)
-    own = [each for each in parse_overrides(settings) if each.key not in grid.axes]
-    plan, runs = plan_of(study, own, built_in=False)
-    run_missing(plan, runs, tmp_path / "study", cache=cache, workers=1, device="cpu")
+    study = Study(name="test", sweeps=[grid], sections=lambda results: [], defaults=like_the_paper)
+    monkeypatch.setitem(STUDIES, "test", study)
+    own = [each for each in settings if each.partition("=")[0] not in GRIDS[part]]
+    run_study("test", tmp_path / "study", own, cache=cache, workers=1, device="cpu")
+    _, runs = plan_of(study, parse_overrides(own))
     for run in runs:
         shared = load(result_path(tmp_path / "study", run.key), Result)
         leave = {run.leaver: run.leave_at} if run.leaves else {}
@@ -61,7 +64,8 @@ def test_a_killed_study_repeats_no_finished_run_and_gives_the_same_results(study
     narrowed = ["marker=[em,fm]", f"{METHOD}=[rt,unwind]"]
     flags = [part for each in (*settings, *narrowed) for part in ("--set", each)]
     out = tmp_path / "killed"
-    process = Running(tmp_path / "log", "study", "matrix", "--out", out, "--workers=2", *flags).process
+    arguments = ["study", "matrix", "--out", out, "--workers=2", *flags]
+    process = Running(tmp_path / "log", *arguments, may_fail=True).process
     try:
         until(lambda: list(out.glob("runs/*.json")) or process.poll() is not None)
     finally:

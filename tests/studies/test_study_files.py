@@ -12,7 +12,8 @@ from verifi.configuration.loading import parse_overrides
 from verifi.core.errors import UsageError
 from verifi.lab.studies.names import METHOD
 from verifi.lab.studies.plan import plan_of
-from verifi.lab.studies.study import read_study, run_study
+from verifi.lab.studies.study import run_study
+from verifi.lab.studies.study_file import read_study
 from verifi.reports.spreadsheet import to_csv
 from verifi.strategies.method import GiveWay, Method
 from verifi.strategies.registry import METHODS
@@ -33,7 +34,7 @@ grid:
 def planned(tmp_path, text, *overrides, encoding="utf-8"):
     (tmp_path / "mine.yaml").write_text(text, encoding)
     study, settings = read_study(tmp_path / "mine.yaml")
-    return plan_of(study, [*settings, *parse_overrides(overrides)], built_in=False)[1]
+    return plan_of(study, [*settings, *parse_overrides(overrides)])[1]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

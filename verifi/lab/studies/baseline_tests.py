@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +11,7 @@ from torch.nn.functional import interpolate
 from ...core.layout import Vector
 from ...data.samples import Samples
 from ...learning.learner import Learner, predicting
-from ...markers.backdoor import patch_side
-from ...markers.marker import Arrays, Bench
+from ...markers.marker import Bench
 from ...markers.metrics import losses
 from ...reports.drawing import png_of
 from .results import Measurements
@@ -36,21 +36,17 @@ def membership(learner: Learner, leavers: Samples, members: Samples, unseen: Sam
     }
 
 
-def triggered(bench: Bench, marks: Arrays | None, unseen: Samples) -> Samples | None:
-    """Unseen samples of other classes with the corner of a `bn` mark, labelled as the backdoor would."""
-    target = bench.config.marking.target_class
-    positions = (unseen.labels != target).nonzero()[:, 0]
-    if marks is None or not len(positions):
-        return None
-    others, side = unseen.subset(positions), patch_side(bench)
-    corner = torch.tensor(marks["inputs"][0, ..., -side:, -side:])
+def with_corner(images: Tensor, corner: Tensor) -> Tensor:
+    patched, side = images.clone(), corner.shape[-1]
+    patched[..., -side:, -side:] = corner
+    return patched
 
-    def fetch(rows: Tensor) -> Tensor:
-        inputs = others.fetch(rows).clone()
-        inputs[..., -side:, -side:] = corner
-        return inputs
 
-    return Samples(fetch, others.rows, torch.full((len(others),), target))
+def with_trigger(samples: Samples, corner: Tensor, target: int) -> Samples:
+    """Those of other classes, patched in the lower right corner, and labelled as the backdoor would."""
+    rows = samples.rows[samples.labels != target]
+    labels = torch.full((len(rows),), target)
+    return Samples(lambda some: with_corner(samples.fetch(some), corner), rows, labels)
 
 
 def attention_images(bench: Bench, patched: Samples, models: Mapping[str, Vector]) -> dict[str, str]:
@@ -71,20 +67,13 @@ def attention_images(bench: Bench, patched: Samples, models: Mapping[str, Vector
 def grad_cam(learner: Learner, sample: Tensor, target: int) -> Tensor | None:
     """Selvaraju et al. (2017), at the last convolution, scaled to a peak of 1. None if there is none."""
     maps: list[Tensor] = []
-    hooks = [
-        layer.register_forward_hook(lambda _layer, _inputs, output: maps.append(output))
-        for layer in learner.module.modules()
-        if isinstance(layer, nn.Conv2d)
-    ]
-    try:
-        with predicting(learner):
-            logits = learner.module(sample.to(learner.device))
-            if not maps:
-                return None
-            (grads,) = torch.autograd.grad(logits[0, target], maps[-1])
-    finally:
-        for hook in hooks:
-            hook.remove()
+    with ExitStack() as hooks, predicting(learner):
+        for layer in (each for each in learner.module.modules() if isinstance(each, nn.Conv2d)):
+            hooks.enter_context(layer.register_forward_hook(lambda _layer, _inputs, out: maps.append(out)))
+        logits = learner.module(sample.to(learner.device))
+        if not maps:
+            return None
+        (grads,) = torch.autograd.grad(logits[0, target], maps[-1])
     heat = (grads.mean((2, 3), keepdim=True) * maps[-1].detach()).sum(1, keepdim=True).relu()
     heat = interpolate(heat.cpu(), sample.shape[-2:], mode="bilinear")[0, 0]
     return (heat / heat.max()).nan_to_num()

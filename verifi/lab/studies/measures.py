@@ -22,6 +22,7 @@ from ...core.summary import Findings, Summary
 from ...data.repeatability import repeatable
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
+from ...markers.backdoor import patch_side
 from ...markers.marker import Bench
 from ...markers.metrics import METRICS, accuracy
 from ...markers.registry import MARKERS
@@ -29,26 +30,26 @@ from ...server.state import ServerState
 from ...storage.folder import StateFolder
 from ...strategies.chain import chosen_strategy, histories_for
 from ...strategies.registry import METHODS
-from .baseline_tests import attention_images, membership, triggered
+from .baseline_tests import attention_images, membership, with_trigger
 from .names import PAPER_METRICS
 from .plan import Run
 from .planting import PlantedTaskSpec
 from .recording import Recorder
-from .results import CurvePoint, Measurements, Result
+from .results import CurvePoint, Measurements, Result, UnsuitableError
 
 MOST_SAMPLES = 1000
 
 Models = Mapping[str, Vector | None]
 
 
-def why_unsuitable(run: Run, folder: Path, spec: TaskSpec) -> str | None:
+def require_suitable_marker(run: Run, folder: Path, spec: TaskSpec) -> None:
     """What the leaver would have said on joining, had it joined with this marker."""
     own = spec.partitions(run.config, None)[partition_of(run.leaver, run.config.federation.clients)]
     with ServerState(folder) as server, repeatable(0):
         learner = spec.new_learner(run.config, own.schema)
         learner.load(server.store.vector("first"))
-        why = MARKERS[run.marker]().unsuitable(Bench(learner, own, run.config))
-    return why and f"Marker {run.marker} is of no use here: {why}"
+        if why := MARKERS[run.marker]().unsuitable(Bench(learner, own, run.config)):
+            raise UnsuitableError(f"Marker {run.marker} is of no use here: {why}")
 
 
 def stored_bytes(folder: Path, config: Config) -> int:
@@ -101,10 +102,11 @@ def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, m
                 late = {when: models.get(when) for when in ("end", "equal")}
                 found = _of_each(learner, late, lambda: membership(learner, own, other, unseen))
                 figures |= {name.removesuffix("_end"): value for name, value in found.items()}
-                marks = state.store.arrays("marks") if run.marker == "bn" else None
-                if patched := triggered(bench, marks, unseen):
-                    figures |= _of_each(learner, models, lambda: {"backdoor": accuracy(learner, patched)})
-                    images = attention_images(bench, patched, models)
+                if run.marker == "bn" and (marks := state.store.arrays("marks")):
+                    corner = torch.tensor(marks["inputs"][0, ..., -patch_side(bench) :, -patch_side(bench) :])
+                    if patched := with_trigger(unseen, corner, run.config.marking.target_class):
+                        figures |= _of_each(learner, models, lambda: {"backdoor": accuracy(learner, patched)})
+                        images = attention_images(bench, patched, models)
     figures |= more
     why = _why_diverged(summary, splits.train.labels)
     gave_way = any(case.method != run.config.method for case in summary.cases)

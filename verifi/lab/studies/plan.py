@@ -21,9 +21,11 @@ from .analysis import ResultSet
 from .names import METHOD, NEVER_LEAVES, REFERENCE
 from .results import Plan, Trial
 
-DEFAULT_SEEDS = (0, 1)
+SEED_KEYS = ("seed", "seeds")
+"""Seeds are no axis: results are averaged over them."""
 MOST_RUNS = 10_000
 
+_DEFAULT_SEEDS = Setting("seeds", "0,1", "")
 _SCENARIO_KEYS = ("leaver", "leave_at", "marker", "misbehave")
 _LISTS_BY_NATURE = ("data.classes", "data.ignore", "data.categories")
 
@@ -65,7 +67,8 @@ class Sweep:
     """Every combination of some settings' values. `part` names it in the study's table."""
 
     part: str
-    axes: Mapping[str, Sequence[Any]]
+    axes: Mapping[str, Sequence[Any] | Callable[[Run], Sequence[Any]]]
+    """A function takes the run that the settings alone describe."""
     origins: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -74,9 +77,9 @@ class Study:
     """Defines an experiment: which runs it needs, and how its page shows their results."""
 
     name: str
-    question: str
-    sweeps: Callable[[Run], Sequence[Sweep]]
-    """From the run that the settings alone describe."""
+    question: str = ""
+    """Only a built-in study has one."""
+    sweeps: Sequence[Sweep]
     sections: Callable[[ResultSet], Sequence[Section]]
     settings: Mapping[str, Any] = field(default_factory=dict)
     """They replace the preset's. The user's replace them."""
@@ -95,10 +98,10 @@ def like_the_paper(run: Run) -> dict[str, Any]:
     return {"unlearning.rounds_back": max(1, 2 * run.config.unlearning.marking_rounds)}
 
 
-def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tuple[Plan, list[Run]]:
+def plan_of(study: Study, settings: Sequence[Setting]) -> tuple[Plan, list[Run]]:
     """A setting that names an axis replaces that axis's values."""
     given = {spelled(each.key): each._replace(key=spelled(each.key)) for each in settings}
-    seeds = _seeds([given.pop(key) for key in list(given) if key in ("seed", "seeds")])
+    seeds = _seeds([_DEFAULT_SEEDS, *(given.pop(key) for key in list(given) if key in SEED_KEYS)][-1])
     if study.planted and METHOD in given and REFERENCE not in map(_word, methods := _values(given[METHOD])):
         given[METHOD] = given[METHOD]._replace(value=[REFERENCE, *methods])
     chosen = {key: [each._replace(value=value) for value in _values(each)] for key, each in given.items()}
@@ -108,11 +111,11 @@ def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tup
     defaults += [Setting(key, value, study.name) for key, value in study.defaults(base).items()]
     trials: list[Trial] = []
     runs: dict[str, Run] = {}
-    for sweep in study.sweeps(base):
-        axes = {
-            key: [Setting(key, value, sweep.origins.get(key, study.name)) for value in values]
-            for key, values in sweep.axes.items()
-        }
+    for sweep in study.sweeps:
+        axes = {}
+        for key, values in sweep.axes.items():
+            origin = sweep.origins.get(key, study.name)
+            axes[key] = [Setting(key, one, origin) for one in (values(base) if callable(values) else values)]
         varied = list(axes | {key: values for key, values in chosen.items() if len(values) > 1})
         axes |= chosen
         if len(trials) + len(seeds) * math.prod(map(len, axes.values())) > MOST_RUNS:
@@ -127,7 +130,7 @@ def plan_of(study: Study, settings: Sequence[Setting], *, built_in: bool) -> tup
             runs[run.key] = run
     first, *rest = ({"leaver": r.leaver, "leave_at": r.leave_at} | r.config.flat() for r in runs.values())
     common = {key: value for key, value in first.items() if all(other[key] == value for other in rest)}
-    plan = Plan(name=study.name, built_in=built_in, seeds=seeds, settings=common, trials=tuple(trials))
+    plan = Plan(name=study.name, built_in=bool(study.question), seeds=seeds, settings=common, trials=trials)
     return plan, list(runs.values())
 
 
@@ -147,14 +150,11 @@ def _label(value: object) -> str:
     return "default" if value is None else value if isinstance(value, str) else json.dumps(value)
 
 
-def _seeds(settings: Sequence[Setting]) -> tuple[int, ...]:
-    if not settings:
-        return DEFAULT_SEEDS
-    last = settings[-1]
+def _seeds(setting: Setting) -> tuple[int, ...]:
     words: list[str | None] = []
-    for value in _values(last):
+    for value in _values(setting):
         words += [None] if value is None else map(str.strip, str(value).split(","))
-    return tuple(dict.fromkeys(_whole_number(last._replace(value=word), 0, 2**63) for word in words))
+    return tuple(dict.fromkeys(_whole_number(setting._replace(value=word), 0, 2**63) for word in words))
 
 
 def _whole_number(setting: Setting, least: int, most: int) -> int:

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ...core.config import Config
-from ...core.errors import DataError
 from ...core.layout import Schema
 from ...core.record import partition_of
 from ...core.seeds import derive_seed
 from ...data.samples import DatasetSplits, Samples
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
-from .results import Measurements
+from .baseline_tests import with_corner, with_trigger
+from .results import Measurements, UnsuitableError
 
 TARGET_CLASS = 0
 PATCHED_FRACTION = 0.2
@@ -23,10 +23,6 @@ FEWEST_RECORDS = 20
 # The server measures its model in every round of unlearning.
 _MOST_SERVER_SAMPLES = 2000
 _ADVICE = "Use images of three or more classes, with a higher data.limit or fewer clients."
-
-
-class UnsuitableDataError(DataError):
-    """Says why nothing can be planted in this data."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +38,6 @@ class PlantedData:
     unseen_own_class: Samples
     unseen_other_classes: Samples
     triggered: Samples
-    """Unseen samples with the patch, labelled as the backdoor would. None is of the target class."""
 
     def figures(self, learner: Learner) -> Measurements:
         """What a model still knows of the plants, and how well it serves those who stay."""
@@ -75,7 +70,12 @@ class PlantedTaskSpec(TaskSpec):
 
     def planted(self, config: Config, schema: Schema | None) -> PlantedData:
         splits = self.splits(config, schema)
-        _check_schema(splits.schema)
+        if (kind := splits.schema.kind) != "images":
+            cause = f"A backdoor and random images can only be planted in images, and this is {kind} data."
+            raise UnsuitableError(cause, "Use a data set of images.")
+        if (classes := len(splits.schema.classes)) < 3:
+            cause = f"The leaver takes one class for itself, and the data has only {classes}."
+            raise UnsuitableError(cause, _ADVICE)
         partitions = super().partitions(config, schema)
         unseen = splits.test or _joined([each.test for each in partitions if each.test])
         return _plant(partitions, partition_of(self.leaver, len(partitions)), unseen, config.seed)
@@ -90,18 +90,6 @@ class PlantedTaskSpec(TaskSpec):
         return self.splits(config, agreed).schema, unseen.subset(order[:_MOST_SERVER_SAMPLES])
 
 
-def _check_schema(schema: Schema) -> None:
-    if schema.kind != "images":
-        raise UnsuitableDataError(
-            f"A backdoor and random images can only be planted in images, and this is {schema.kind} data.",
-            "Use a data set of images.",
-        )
-    if len(schema.classes) < 3:
-        raise UnsuitableDataError(
-            f"The leaver takes one class for itself, and the data has only {len(schema.classes)}.", _ADVICE
-        )
-
-
 def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None, seed: int) -> PlantedData:
     schema, generator = partitions[leaver].schema, _generator(seed, "planting")
     own_class = len(schema.classes) - 1
@@ -111,13 +99,13 @@ def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None,
     remaining = kept[:leaver] + kept[leaver + 1 :]
     assert records is not None
     if len(records) < FEWEST_RECORDS or not (remaining and all(kept) and any(taken)):
-        raise UnsuitableDataError(
+        raise UnsuitableError(
             f"The leaver needs {FEWEST_RECORDS} records, with some of the class {schema.classes[-1]!r}, and "
             "each of two or more clients needs records of other classes.",
             _ADVICE,
         )
     if not unseen or not set(unseen.labels.tolist()) > {TARGET_CLASS, own_class}:
-        raise UnsuitableDataError(
+        raise UnsuitableError(
             "The test samples must cover the first class, the last class and one other.",
             "Raise data.test_limit or data.holdout.",
         )
@@ -126,7 +114,10 @@ def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None,
     black, white = schema.value_range or (float(inputs.min()), float(inputs.max()))
     order = torch.randperm(len(labels), generator=generator)
     patched = order[labels[order] != TARGET_CLASS][: round(PATCHED_FRACTION * len(labels))]
-    inputs[patched], labels[patched] = _with_patch(inputs[patched], black, white), TARGET_CLASS
+    # A checkerboard, a sixth of the image wide.
+    steps = torch.arange(max(2, round(min(inputs.shape[-2:]) / 6)))
+    corner = torch.where((steps[:, None] + steps) % 2 == 0, white, black)
+    inputs[patched], labels[patched] = with_corner(inputs[patched], corner), TARGET_CLASS
     is_ordinary = (records.labels != own_class).index_fill(0, patched, False)
 
     count = round(RANDOM_FRACTION * len(labels))
@@ -136,7 +127,6 @@ def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None,
     kept[leaver] = Samples.of(torch.cat([inputs, noise]), torch.cat([labels, random_labels]))
 
     shared = _where(unseen, unseen.labels != own_class)
-    victims = _where(shared, shared.labels != TARGET_CLASS)
     return PlantedData(
         partitions=[replace(each, train=kept[index], groups=None) for index, each in enumerate(partitions)],
         remaining=remaining,
@@ -144,21 +134,8 @@ def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None,
         memorised=Samples.of(noise, random_labels),
         unseen_own_class=_where(unseen, unseen.labels == own_class),
         unseen_other_classes=shared,
-        triggered=Samples(
-            lambda rows: _with_patch(victims.fetch(rows), black, white),
-            victims.rows,
-            torch.full_like(victims.labels, TARGET_CLASS),
-        ),
+        triggered=with_trigger(shared, corner, TARGET_CLASS),
     )
-
-
-def _with_patch(images: Tensor, black: float, white: float) -> Tensor:
-    """A checkerboard in the lower right corner, a sixth of the image wide."""
-    side = max(2, round(min(images.shape[-2:]) / 6))
-    steps = torch.arange(side)
-    patched = images.clone()
-    patched[..., -side:, -side:] = torch.where((steps[:, None] + steps) % 2 == 0, white, black)
-    return patched
 
 
 def _where(samples: Samples, is_wanted: Tensor) -> Samples:

@@ -5,6 +5,7 @@ from typing import Literal, TypeVar
 
 from pydantic import Field, JsonValue, ValidationError
 
+from ...core.errors import UsageError
 from ...core.evidence.verdict import Verdict
 from ...core.record import Record
 from ...storage.files import make_folder, write_atomically
@@ -12,6 +13,10 @@ from ...storage.files import make_folder, write_atomically
 R = TypeVar("R", bound=Record)
 
 Measurements = dict[str, float | None]
+
+
+class UnsuitableError(UsageError):
+    """Says why a run cannot be made on this data, which is no failure."""
 
 
 class Trial(Record):
@@ -29,7 +34,7 @@ class Plan(Record):
     built_in: bool
     seeds: tuple[int, ...]
     settings: dict[str, JsonValue]
-    trials: tuple[Trial, ...]
+    trials: list[Trial]
 
 
 class CurvePoint(Record):

@@ -1,7 +1,6 @@
 """Simulates runs in three shared stages: a trunk up to the notice, a branch by marker, and one by method."""
 
 import shutil
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,10 +18,10 @@ from ...strategies.registry import METHODS
 from ..branching import branch
 from ..misbehaviour import misbehaviour_named
 from ..simulation import Scenario, SimulationOptions, run_simulation
-from .measures import measure, measure_planted, stored_bytes, why_unsuitable
+from .measures import measure, measure_planted, require_suitable_marker, stored_bytes
 from .names import METHOD
 from .plan import Run, key_of, with_settings
-from .planting import PlantedTaskSpec, UnsuitableDataError
+from .planting import PlantedTaskSpec
 from .recording import Recorder, RecordingGrid
 from .replay_cache import with_cache
 from .results import Measurements, Result, load, save
@@ -38,15 +37,13 @@ _REPLAYING_METHODS = ("rt", "rtb")
 class TrunkHistory(Record):
     """What the shared rounds must have recorded, for each run to go on as if it had run them itself."""
 
-    methods: frozenset[str]
-    observer: str | None
-    """A marker that watches the models from the first round on."""
-    code: frozenset[str] = frozenset()
-    """The digests of those methods' and that marker's files."""
+    methods: dict[str, str]
+    """Those whose history is kept, with the digests of their files."""
+    observer: tuple[str, str] | None
+    """Likewise, a marker that watches the models from the first round on."""
 
     def covers(self, other: "TrunkHistory") -> bool:
-        has_observed = other.observer in (None, self.observer)
-        return has_observed and other.methods <= self.methods and other.code <= self.code
+        return other.observer in (None, self.observer) and other.methods.items() <= self.methods.items()
 
 
 def until_unlearning(run: Run) -> Run:
@@ -63,17 +60,14 @@ def until_notice(run: Run) -> Run:
     return common.model_copy(update={"config": config, "marker": "none", "leaves": True})
 
 
-def history_for(run: Run, siblings: Sequence[Run] = ()) -> TrunkHistory:
-    """For `run`, and for as many as possible of the runs that share its trunk."""
-    runs = [run, *siblings]
+def history_for(*runs: Run) -> TrunkHistory:
+    """For the first run, and for as many as possible of the others."""
     methods = {each.config.method for each in runs}
     if any(METHODS[name].falls_back_to_default for name in methods):
-        methods.add(run.config.default_method)
-    kept = frozenset(name for name in methods if METHODS[name].keeps_history)
-    observers = (each.marker for each in runs if MARKERS[each.marker].observe is not Marker.observe)
-    observer = next(observers, None)
-    code = {*map(METHODS.code_digest, kept), *([MARKERS.code_digest(observer)] if observer else [])}
-    return TrunkHistory(methods=kept, observer=observer, code=frozenset(code))
+        methods.add(runs[0].config.default_method)
+    kept = {name: METHODS.code_digest(name) for name in methods if METHODS[name].keeps_history}
+    name = next((each.marker for each in runs if MARKERS[each.marker].observe is not Marker.observe), None)
+    return TrunkHistory(methods=kept, observer=(name, MARKERS.code_digest(name)) if name else None)
 
 
 def _reset(config: Config, prefixes: tuple[str, ...]) -> Config:
@@ -92,9 +86,7 @@ class MarkingRecord(Record):
 class RunGroup:
     """Simulates runs that are the same until the notice, and keeps what they share in one folder."""
 
-    def __init__(
-        self, root: Path, runs: Sequence[Run], workers: int | None, device: str, timed: bool
-    ) -> None:
+    def __init__(self, root: Path, runs: list[Run], workers: int | None, device: str, timed: bool) -> None:
         self._runs = runs
         self._common = until_notice(runs[0])
         self.folder = root / self._common.key
@@ -104,14 +96,11 @@ class RunGroup:
         self._spec = PlantedTaskSpec(leaver=runs[0].leaver) if runs[0].planted else TaskSpec()
 
     def run(self, run: Run) -> Result:
-        try:
-            self._spec.partitions(run.config, None)
-        except UnsuitableDataError as error:
-            return Result(status="unsuitable", why=str(error))
+        # Data that nothing can be planted in is refused before any training.
+        self._spec.partitions(run.config, None)
         trunk, history = self._trunk(run)
         start, marking = trunk / "paused", None
-        if why := why_unsuitable(run, start, self._spec):
-            return Result(status="unsuitable", why=why)
+        require_suitable_marker(run, start, self._spec)
         # A client that replays an old model must have been there to see it.
         if run.leaves and (not run.misbehave or misbehaviour_named(run.misbehave).cheat):
             marked, marking = self._marked(until_unlearning(run), trunk, history)
@@ -158,12 +147,13 @@ class RunGroup:
             return server.store.vector("model").copy()
 
     def _trunk(self, run: Run) -> tuple[Path, TrunkHistory]:
+        shared, own = history_for(run, *self._runs), history_for(run)
         for path in sorted(self.folder.glob("*/books.json")):
-            if (history := load(path, TrunkHistory)) and history.covers(history_for(run)):
+            if (history := load(path, TrunkHistory)) and history.covers(own):
                 return path.parent, history
-        shared, own = history_for(run, self._runs), history_for(run)
         # Another run's marker may not suit the data, or its method be faulty. That must not fail this run.
-        for history in dict.fromkeys((shared, shared.model_copy(update={"observer": own.observer}))):
+        unobserved = shared.model_copy(update={"observer": own.observer})
+        for history in [shared] if shared == unobserved else [shared, unobserved]:
             if history != own:
                 with suppress(Exception):
                     return self._train_trunk(history), history
@@ -171,8 +161,9 @@ class RunGroup:
 
     def _train_trunk(self, history: TrunkHistory) -> Path:
         """An interrupted trunk goes on from where it was."""
-        trunk = self.folder / key_of(sorted(history.methods), history.observer, sorted(history.code))
-        common = self._common.model_copy(update={"marker": history.observer or "none"})
+        trunk = self.folder / key_of(history.methods, history.observer)
+        marker, _ = history.observer or ("none", "")
+        common = self._common.model_copy(update={"marker": marker})
         recorder = Recorder(common, trunk / "paused")
         self._simulate(recorder, self._spec, pause_after=common.leave_at - 1, also_keep=(*history.methods,))
         save(trunk / "books.json", history)

@@ -1,33 +1,31 @@
-"""From a study's name or file to its report."""
+"""Runs what a study still lacks, one run after another, whatever happens to any of them."""
 
 import logging
+import shutil
+import time
+import traceback
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
-import yaml
-
-from ...configuration.loading import (
-    Setting,
-    anchored,
-    compose_yaml,
-    parse_overrides,
-    parse_yaml,
-    spelled,
-    yaml_value,
-)
-from ...core.errors import ConfigError, suggest
+from ...configuration.loading import parse_overrides
+from ...core.errors import ConfigError, UsageError, VerifiError, suggest
+from ...core.progress import report_progress
+from ...learning.devices import pick_device
+from ...learning.task_spec import TaskSpec
+from ...storage.folder import database_of, lock_folder
 from ...storage.own_files import require_own_folder
-from ...storage.text_file import read_text
 from . import PLAN_FILE
 from .built_in import STUDIES
-from .outputs import grid_sections, write_outputs
-from .plan import Study, Sweep, plan_of
-from .results import Plan, load
+from .names import REFERENCE
+from .outputs import write_outputs
+from .plan import Run, plan_of
+from .results import Plan, Result, UnsuitableError, load, load_result, result_path, save
+from .stages import RunGroup, until_notice
+from .study_file import beside, read_study
 
 log = logging.getLogger(__name__)
-
-_EXAMPLE = "Write `grid:`, and below it indented lines such as `unlearning.method: [nf, rt, unwind]`."
 
 
 def run_study(
@@ -39,69 +37,101 @@ def run_study(
     workers: int | None = None,
     device: str = "auto",
 ) -> Counter[str]:
-    """Returns how many runs ended in each way."""
-    settings: list[Setting] = []
-    if built_in := source.lower() in STUDIES:
-        study = STUDIES[source.lower()]
-    elif Path(source).is_file():
-        study, settings = read_study(Path(source))
-    else:
+    """Returns how many runs ended in each way. A `cache` keeps results and shared rounds for others."""
+    if source.lower() not in STUDIES and not Path(source).is_file():
         fix = suggest(Path(source).stem, STUDIES)
         raise ConfigError(f"{source!r} is neither a study nor a YAML file.", fix)
-    changes = [beside(each, Path()) for each in parse_overrides(overrides)]
-    plan, runs = plan_of(study, [*settings, *changes], built_in=built_in)
-    # Only its content tells a study that has run nothing yet from a study.json of someone else's.
-    folders = [each for each in dict.fromkeys((out, cache or out)) if not load(each / PLAN_FILE, Plan)]
-    if new := [str(each) for each in folders if require_own_folder(each, "study")]:
-        log.info("Making %s for a new study.", " and ".join(new))
-
-    # Only now PyTorch, so that a mistake is reported at once.
-    from .runner import run_missing
-
-    run_missing(plan, runs, out, timed=study.timed, cache=cache, workers=workers, device=device)
+    study, settings = (STUDIES[name], []) if (name := source.lower()) in STUDIES else read_study(Path(source))
+    plan, runs = plan_of(study, [*settings, *(beside(each, Path()) for each in parse_overrides(overrides))])
+    store = cache or out
+    _check_folders(out, store, study.name)
+    pick_device(device)
+    sources = {run.config.data.model_dump_json(exclude={"partition", "alpha"}) for run in runs}
+    if len(sources) == 1 and not any(_known(out, run, study.timed) for run in runs):
+        # Data that every run needs is the user's to fix, and no run's failure.
+        TaskSpec().splits(runs[0].config, None)
+    with lock_folder(out), nullcontext() if store.resolve() == out.resolve() else lock_folder(store):
+        save(out / PLAN_FILE, plan)
+        groups: dict[str, list[Run]] = {}
+        for run in (run for run in runs if not _known(out, run, study.timed)):
+            if result := _known(store, run, study.timed):
+                save(result_path(out, run.key), result)
+            else:
+                groups.setdefault(until_notice(run).key, []).append(run)
+        progress = _ProgressLog(plan, len(runs), groups.values())
+        for siblings in groups.values():
+            group = RunGroup(store / "shared", siblings, workers, device, study.timed)
+            for run in siblings:
+                result = _result_of(group, run)
+                for folder in {store, out}:
+                    save(result_path(folder, run.key), result)
+                progress.count(run, result)
+            if cache is None:
+                shutil.rmtree(group.folder, ignore_errors=True)
+        if cache is None:
+            shutil.rmtree(store / "shared", ignore_errors=True)
     return write_outputs(out)
 
 
-def read_study(path: Path) -> tuple[Study, list[Setting]]:
-    """From YAML: settings as in any configuration, with `seeds` and a `grid`."""
-    text, source = read_text(path), str(path)
-    settings = [beside(each, path.parent) for each in parse_yaml(text, source) if each.key != "grid"]
-    root = compose_yaml(text, source)
-    assert root
-    grid = next((value for key, value in root.value if spelled(key.value) == "grid"), None)
-    if not (isinstance(grid, yaml.MappingNode) and grid.value):
-        raise ConfigError(f"{source} has no grid.", _EXAMPLE)
-    known = {each.key: each for each in settings}
-    axes = []
-    for axis in _axes(grid, source):
-        if axis.key in known:
-            where = known[axis.key].origin.rpartition(", ")[2]
-            raise ConfigError(f"{axis.origin}: {axis.key} is also set in {where}.", "Keep one.")
-        known[axis.key] = axis
-        axes.append(beside(axis, path.parent))
-    # Seeds are no axis: results are averaged over them.
-    settings += [each for each in axes if each.key in ("seed", "seeds")]
-    axes = [each for each in axes if each.key not in ("seed", "seeds")]
-    whole = Sweep("grid", {each.key: each.value for each in axes}, {each.key: each.origin for each in axes})
-    return Study(name=path.stem, question="", sweeps=lambda run: [whole], sections=grid_sections), settings
+def _check_folders(out: Path, store: Path, name: str) -> None:
+    # Only its content tells a study that has run nothing yet from a study.json of someone else's.
+    plans = {folder: load(folder / PLAN_FILE, Plan) for folder in (out, store)}
+    if new := [str(each) for each, plan in plans.items() if not plan and require_own_folder(each, "study")]:
+        log.info("Making %s for a new study.", " and ".join(new))
+    if (earlier := plans[out]) and earlier.name != name:
+        fix = "Choose a new folder. Studies share runs through --cache."
+        raise UsageError(f"{out} holds the study {earlier.name!r}.", fix)
+    # The study would overwrite or delete these.
+    own = [database_of(out, "server").name, "shared", "report.html", "results.csv", "curves.csv"]
+    if not (out / PLAN_FILE).exists() and (taken := [name for name in own if (out / name).exists()]):
+        raise UsageError(f"{out} holds no study, but already has {taken[0]} in it.", "Choose a new folder.")
 
 
-def beside(setting: Setting, folder: Path) -> Setting:
-    """With its paths, be they one or a list, looked for in that folder first."""
-    if not isinstance(setting.value, list):
-        return anchored(setting, folder)
-    values = [anchored(setting._replace(value=each), folder).value for each in setting.value]
-    return setting._replace(value=values)
+def _known(folder: Path, run: Run, timed: bool) -> Result | None:
+    """A failure may have been the machine's, so such a run is tried again."""
+    result = load_result(folder, run.key)
+    if result is None or result.status == "failed":
+        return None
+    return None if timed and result.figures and not result.times else result
 
 
-def _axes(node: yaml.MappingNode, source: str, prefix: str = "") -> Iterator[Setting]:
-    for key_node, value in node.value:
-        origin = f"{source}, line {key_node.start_mark.line + 1}"
-        key = spelled(prefix + str(key_node.value))
-        if isinstance(value, yaml.MappingNode) and key.count(".") < 2:
-            yield from _axes(value, source, f"{key}.")
-            continue
-        values = yaml_value(value, origin, typed="options" in key)
-        if values in (None, []):
-            raise ConfigError(f"{origin}: {key} has no values.", "List them in brackets, as in [0.1, 0.5].")
-        yield Setting(key, values if isinstance(values, list) else [values], origin)
+def _result_of(group: RunGroup, run: Run) -> Result:
+    try:
+        return group.run(run)
+    except VerifiError as error:
+        return Result(status="unsuitable" if isinstance(error, UnsuitableError) else "failed", why=str(error))
+    except Exception as error:
+        # Methods and markers may come from other packages, and can fail in any way.
+        log.debug("A run failed.", exc_info=True)
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(frame.filename).name}, line {frame.lineno}, in {frame.name}"
+        return Result(status="failed", why=f"{type(error).__name__}: {str(error).strip()[-500:]} ({where})")
+
+
+class _ProgressLog:
+    """Logs each result, and estimates the time left from rounds, since runs differ greatly in those."""
+
+    def __init__(self, plan: Plan, total: int, groups: Iterable[Sequence[Run]]) -> None:
+        self._labels = {trial.key: trial.labels for trial in plan.trials}
+        self._total = total
+        self._left = {run.key: _rounds_of(run, run is siblings[0]) for siblings in groups for run in siblings}
+        self._rounds_done = 0.0
+        self._began = time.monotonic()
+        log.info("%s has %d runs, of which %d are still to do.", plan.name, total, len(self._left))
+        report_progress("Runs", total - len(self._left), total)
+
+    def count(self, run: Run, result: Result) -> None:
+        self._rounds_done += self._left.pop(run.key)
+        name = ", ".join(f"{key.rpartition('.')[2]} {value}" for key, value in self._labels[run.key].items())
+        if result.status == "finished":
+            log.info("%s: %s", name, result.verdict.headline() if result.verdict else "never left")
+        else:
+            log.warning("%s: %s. %s", name, result.status, result.why)
+        seconds = (time.monotonic() - self._began) * sum(self._left.values()) / self._rounds_done
+        left = f"about {max(1, round(seconds / 60))} min left" if self._left else ""
+        report_progress("Runs", self._total - len(self._left), self._total, left)
+
+
+def _rounds_of(run: Run, trains_trunk: bool) -> float:
+    own = max(run.config.federation.rounds - run.leave_at, run.config.unlearning.checking_rounds)
+    return own + run.leave_at * (trains_trunk + 0.5 * (run.method == REFERENCE))

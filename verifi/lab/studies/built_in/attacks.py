@@ -4,18 +4,10 @@ from ....reports.page import Section
 from ...misbehaviour import MISBEHAVIOURS
 from ..analysis import VERDICT_COLUMNS, ResultSet, column
 from ..names import CONTROLS, METHOD
-from ..plan import Run, Study, Sweep
+from ..plan import Study, Sweep
 
-
-def _sweeps(run: Run) -> list[Sweep]:
-    late = {name: each for name, each in MISBEHAVIOURS.items() if not each.is_false_start}
-    cheats = [name for name, each in late.items() if each.cheat]
-    replays = [name for name, each in late.items() if not each.cheat]
-    return [
-        Sweep("honest", {"marker": ["em", "me"], METHOD: CONTROLS}),
-        Sweep("replays", {"marker": ["me"], METHOD: ["rt", "unwind"], "misbehave": replays}),
-        Sweep("cheats", {"marker": ["em"], "misbehave": cheats}),
-    ]
+_LATE = {name: each.cheat for name, each in MISBEHAVIOURS.items() if not each.is_false_start}
+_CHEATS, _REPLAYS = [name for name in _LATE if _LATE[name]], [name for name in _LATE if not _LATE[name]]
 
 
 def _what_happens(runs: ResultSet) -> str | None:
@@ -58,6 +50,10 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="attacks",
     question="Does a leaver notice when its contribution is kept, hidden or brought back?",
-    sweeps=_sweeps,
+    sweeps=[
+        Sweep("honest", {"marker": ["em", "me"], METHOD: CONTROLS}),
+        Sweep("replays", {"marker": ["me"], METHOD: ["rt", "unwind"], "misbehave": _REPLAYS}),
+        Sweep("cheats", {"marker": ["em"], "misbehave": _CHEATS}),
+    ],
     sections=_sections,
 )

@@ -5,14 +5,7 @@ import base64
 from ....reports.page import Gallery, Section
 from ..analysis import ResultSet, column
 from ..names import EVERY_METHOD, METHOD, NEVER_LEAVES
-from ..plan import Run, Study, Sweep, like_the_paper
-
-
-def _sweeps(run: Run) -> list[Sweep]:
-    return [
-        Sweep("unmarked", {"marker": ["none"], METHOD: [NEVER_LEAVES, *EVERY_METHOD]}),
-        Sweep("backdoor", {"marker": ["bn"], METHOD: EVERY_METHOD}),
-    ]
+from ..plan import Study, Sweep, like_the_paper
 
 
 def _gallery(seed: str, runs: ResultSet) -> Gallery | None:
@@ -66,7 +59,10 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="baselines",
     question="Can parameter distances, membership inference or saliency maps show that a client is gone?",
-    sweeps=_sweeps,
+    sweeps=[
+        Sweep("unmarked", {"marker": ["none"], METHOD: [NEVER_LEAVES, *EVERY_METHOD]}),
+        Sweep("backdoor", {"marker": ["bn"], METHOD: EVERY_METHOD}),
+    ],
     sections=_sections,
     defaults=like_the_paper,
 )

@@ -5,14 +5,7 @@ from operator import sub
 from ....reports.page import Section, Table
 from ..analysis import Columns, ResultSet, column, computed, in_units, spread
 from ..names import EVERY_METHOD, MARKER_NAMES, METHOD
-from ..plan import Run, Study, Sweep, like_the_paper
-
-
-def _sweeps(run: Run) -> list[Sweep]:
-    return [
-        Sweep("methods", {"marker": ["none"], METHOD: EVERY_METHOD}),
-        Sweep("markers", {"marker": list(MARKER_NAMES), METHOD: ["nf"]}),
-    ]
+from ..plan import Study, Sweep, like_the_paper
 
 
 def _costs(results: ResultSet, axis: str, control: str, columns: Columns) -> Table | None:
@@ -71,7 +64,10 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="cost",
     question="What does each method and each marker cost in time, storage and accuracy?",
-    sweeps=_sweeps,
+    sweeps=[
+        Sweep("methods", {"marker": ["none"], METHOD: EVERY_METHOD}),
+        Sweep("markers", {"marker": list(MARKER_NAMES), METHOD: ["nf"]}),
+    ],
     sections=_sections,
     defaults=like_the_paper,
     timed=True,

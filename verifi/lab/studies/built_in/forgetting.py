@@ -273,7 +273,7 @@ def _warnings(results: ResultSet) -> Iterator[str]:
 STUDY = Study(
     name="forgetting",
     question="How close does each method come to retraining, and at what cost?",
-    sweeps=lambda run: [Sweep("methods", {METHOD: list(METHODS.built_in)})],
+    sweeps=[Sweep("methods", {METHOD: list(METHODS.built_in)})],
     sections=_sections,
     settings=_SETTINGS,
     defaults=_defaults,

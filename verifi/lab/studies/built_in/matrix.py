@@ -150,7 +150,7 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="matrix",
     question="Which unlearning methods work, and which markers can tell?",
-    sweeps=lambda run: [Sweep("matrix", {"marker": list(MARKER_NAMES), METHOD: EVERY_METHOD})],
+    sweeps=[Sweep("matrix", {"marker": list(MARKER_NAMES), METHOD: EVERY_METHOD})],
     sections=_sections,
     defaults=like_the_paper,
 )

@@ -31,6 +31,6 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="necessity",
     question="Does a model forget a client by itself, once that client stops taking part?",
-    sweeps=lambda run: [Sweep("necessity", {"marker": ["none"], METHOD: [NEVER_LEAVES, *CONTROLS]})],
+    sweeps=[Sweep("necessity", {"marker": ["none"], METHOD: [NEVER_LEAVES, *CONTROLS]})],
     sections=_sections,
 )

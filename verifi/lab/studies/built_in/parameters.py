@@ -1,39 +1,34 @@
 """Gao et al., "More Unlearning and Verification Parameters", and their skewed splits."""
 
-from collections.abc import Sequence
-
 from ....reports.page import Section
 from ..analysis import VERDICT_COLUMNS, ResultSet, column
 from ..names import CONTROLS, METHOD
 from ..plan import Run, Study, Sweep
 
-_AXES = {
-    "Time of notice": "leave_at",
-    "Size of the patch": "marking.patch_size",
-    "Transparency of the patch": "marking.transparency",
-    "Participants in a round": "federation.per_round",
-    "Dirichlet skew": "data.alpha",
+
+def _notices(run: Run) -> list[int]:
+    rounds, enabled_at = run.config.federation.rounds, run.config.unlearning.enabled_at
+    earliest = min(rounds, 1 + (rounds // 5 if enabled_at == "auto" else enabled_at))
+    return sorted({earliest, run.leave_at, rounds})
+
+
+def _cohorts(run: Run) -> list[int]:
+    return sorted({min(n, run.config.federation.clients) for n in (2, run.config.federation.per_round, 20)})
+
+
+_MARKED = {"marker": ["bn"], METHOD: CONTROLS}
+_SKEWED = {"data.partition": ["dirichlet"], "data.alpha": [0.9, 0.5], "marker": ["none"], METHOD: CONTROLS}
+_SWEEPS = {
+    "Time of notice": Sweep("leave_at", {"leave_at": _notices, **_MARKED}),
+    "Size of the patch": Sweep("marking.patch_size", {"marking.patch_size": [2, None], **_MARKED}),
+    "Transparency of the patch": Sweep("marking.transparency", {"marking.transparency": [0, 0.6], **_MARKED}),
+    "Participants in a round": Sweep("federation.per_round", {"federation.per_round": _cohorts, **_MARKED}),
+    "Dirichlet skew": Sweep("data.alpha", _SKEWED),
 }
 
 
-def _sweeps(run: Run) -> list[Sweep]:
-    federation, enabled_at = run.config.federation, run.config.unlearning.enabled_at
-    earliest = min(federation.rounds, 1 + (federation.rounds // 5 if enabled_at == "auto" else enabled_at))
-    values: dict[str, Sequence[object]] = {
-        "leave_at": sorted({earliest, run.leave_at, federation.rounds}),
-        "marking.patch_size": [2, None],
-        "marking.transparency": [0, 0.6],
-        "federation.per_round": sorted({min(n, federation.clients) for n in (2, federation.per_round, 20)}),
-    }
-    skew: dict[str, Sequence[object]] = {"data.partition": ["dirichlet"], "data.alpha": [0.9, 0.5]}
-    return [
-        *(Sweep(axis, {axis: each, "marker": ["bn"], METHOD: CONTROLS}) for axis, each in values.items()),
-        Sweep("data.alpha", {**skew, "marker": ["none"], METHOD: CONTROLS}),
-    ]
-
-
-def _section(title: str, axis: str, runs: ResultSet) -> Section:
-    skewed = axis == "data.alpha"
+def _section(title: str, axis: str, results: ResultSet) -> Section:
+    runs, skewed = results.part(axis), axis == "data.alpha"
     columns = {
         "Marked": column("marker_before"),
         "After": column("marker_equal"),
@@ -57,6 +52,6 @@ def _section(title: str, axis: str, runs: ResultSet) -> Section:
 STUDY = Study(
     name="parameters",
     question="What do the time of leaving, the mark's strength, the cohort and skewed data change?",
-    sweeps=_sweeps,
-    sections=lambda results: [_section(title, axis, results.part(axis)) for title, axis in _AXES.items()],
+    sweeps=list(_SWEEPS.values()),
+    sections=lambda results: [_section(title, sweep.part, results) for title, sweep in _SWEEPS.items()],
 )

@@ -3,15 +3,10 @@
 from ....reports.page import Section
 from ..analysis import ResultSet, column
 from ..names import CONTROLS, EVERY_METHOD, METHOD
-from ..plan import Run, Study, Sweep, like_the_paper
+from ..plan import Study, Sweep, like_the_paper
 
 RULE = "federation.aggregation"
-
-
-def _sweeps(run: Run) -> list[Sweep]:
-    rules = {RULE: ["fedavg", "krum", "median"], "marker": ["em", "me", "bn"], METHOD: CONTROLS}
-    others = [name for name in EVERY_METHOD if name not in CONTROLS]
-    return [Sweep("rules", rules), Sweep("backdoor", {RULE: ["fedavg"], "marker": ["bn"], METHOD: others})]
+_OTHERS = [name for name in EVERY_METHOD if name not in CONTROLS]
 
 
 def _sections(results: ResultSet) -> list[Section]:
@@ -53,7 +48,10 @@ def _sections(results: ResultSet) -> list[Section]:
 STUDY = Study(
     name="robustness",
     question="Do markers and the tracer survive robust aggregation, and does bn leave a backdoor behind?",
-    sweeps=_sweeps,
+    sweeps=[
+        Sweep("rules", {RULE: ["fedavg", "krum", "median"], "marker": ["em", "me", "bn"], METHOD: CONTROLS}),
+        Sweep("backdoor", {RULE: ["fedavg"], "marker": ["bn"], METHOD: _OTHERS}),
+    ],
     sections=_sections,
     defaults=like_the_paper,
 )
