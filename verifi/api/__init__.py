@@ -1,0 +1,1 @@
+"""The public functions. They take plain arguments, and hand them to the drivers."""

@@ -1,0 +1,187 @@
+"""What a member runs."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..client.running import check_model, run_clients
+from ..client.running import withdraw as withdraw_records
+from ..client.setup import ClientOptions, withdrawing_client
+from ..client.withdrawal_request import Particulars
+from ..configuration.loading import Overrides
+from ..core.errors import (
+    VerifiError,
+)
+from ..core.evidence.verdict import Verdict
+from ..core.installation import saying_what_to_install
+from ..learning.task import MakeTask
+from ..learning.task_spec import TaskSpec, function_of
+from .arguments import listed
+
+if TYPE_CHECKING:
+    from torch.utils.data import Dataset
+
+    from ..learning.descent import MakeOptimizer
+    from ..learning.objective import Loss
+    from .arguments import Model
+
+
+@saying_what_to_install()
+def join(
+    state: str | Path,
+    *,
+    invite: str | Path | None = None,
+    server: str | None = None,
+    insecure: bool = False,
+    name: str | None = None,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    classes: Sequence[str] | None = None,
+    data: str | Path | None = None,
+    settings: Overrides = (),
+    partition: int | None = None,
+    marker: str | None = None,
+    tracer: bool | None = None,
+    tolerance: float | None = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
+    device: str | None = None,
+    leave_at: int | None = None,
+    patience: float | None = None,
+    stop: threading.Event | None = None,
+) -> Verdict | None:
+    """Run a client until it has left, the server is done, or `stop` is set. Returns any verdict.
+
+    The arguments are those of `verifi client`, and are remembered in `state`: all but `task`, `model`,
+    `train`, `test`, `loss`, `optimizer` and `classes`, which must be passed every time.
+
+    With `accept` alone, a member that has a verdict, as on a withdrawal, only signs it again and returns it.
+    """
+    options = ClientOptions(
+        invite=Path(invite) if invite else None,
+        server=server,
+        insecure=insecure or None,
+        name=name,
+        data=str(data) if data else None,
+        settings=settings,
+        partition=partition,
+        marker=marker,
+        tracer=tracer,
+        tolerance=tolerance,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
+        accept=listed(accept),
+        device=device,
+        leave_at=leave_at,
+    )
+    spec = TaskSpec(
+        task=function_of(task),
+        model=model,
+        train=train,
+        test=test,
+        classes=classes,
+        loss=loss,
+        optimizer=optimizer,
+    )
+    return next(iter(run_clients(Path(state), options, spec, stop, patience).values()), None)
+
+
+@saying_what_to_install()
+def leave(
+    state: str | Path,
+    *,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
+    patience: float | None = None,
+) -> Verdict:
+    """Give notice and wait for the verdict. A running client gets the request; a stopped one starts.
+
+    After the verdict, `members` and `accept` have it signed again.
+    """
+    spec = TaskSpec(
+        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
+    )
+    options = ClientOptions(
+        leave=True,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
+        accept=listed(accept),
+    )
+    for verdict in run_clients(Path(state), options, spec, patience=patience).values():
+        return verdict
+    raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
+
+
+@saying_what_to_install()
+def withdraw(
+    state: str | Path,
+    *,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    data: str | Path | None = None,
+    reference: str | Sequence[str] = (),
+    records: int | None = None,
+    require_proof: bool | None = None,
+    members: str | Path | None = None,
+    accept: str | Sequence[str] = (),
+    patience: float | None = None,
+) -> Verdict:
+    """Have the records that were removed from the data erased, wait for the verdict, and stay a member.
+
+    `train`, `data` or the task must have only the records that remain. Each `reference` is signed as a salted
+    hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
+    stopped one runs until it has caught up.
+    """
+    spec = TaskSpec(
+        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
+    )
+    options = ClientOptions(
+        data=str(data) if data else None,
+        require_proof=require_proof,
+        members=Path(members) if members else None,
+        accept=listed(accept),
+    )
+    said = Particulars(listed(reference), records)
+    return withdraw_records(withdrawing_client(Path(state), options), said, spec, patience)
+
+
+@saying_what_to_install()
+def check(
+    state: str | Path,
+    weights: str | Path,
+    *,
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    train: "Dataset[Any] | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    withdrawal: int | None = None,
+) -> Verdict:
+    """Test a safetensors file for the tracer of the client's latest case, or of this `withdrawal`.
+
+    Only metrics need the task, or the model and data.
+    """
+    return check_model(
+        Path(state),
+        Path(weights),
+        TaskSpec(task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer),
+        withdrawal,
+    )

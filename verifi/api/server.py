@@ -1,0 +1,68 @@
+"""What an operator runs."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flwr.serverapp.strategy import Strategy
+
+from ..configuration.loading import Overrides
+from ..core.config import Config
+from ..core.installation import saying_what_to_install
+from ..core.summary import Summary
+from ..learning.task import MakeTask
+from ..learning.task_spec import TaskSpec, function_of
+from ..server.driver import ServerOptions
+from ..server.serve import run_server
+from ..server.settings import settings_for
+
+if TYPE_CHECKING:
+    from torch.utils.data import Dataset
+
+    from ..learning.descent import MakeOptimizer
+    from ..learning.objective import Loss
+    from .arguments import Model
+
+
+@saying_what_to_install()
+def serve(
+    config: str | Path | Config,
+    state: str | Path,
+    *,
+    settings: Overrides = (),
+    task: MakeTask | str | None = None,
+    model: "Model | None" = None,
+    test: "Dataset[Any] | None" = None,
+    loss: "Loss | None" = None,
+    optimizer: "MakeOptimizer | None" = None,
+    classes: Sequence[str] | None = None,
+    strategy: Strategy | None = None,
+    listen: str | None = None,
+    insecure: bool = False,
+    exit_when_done: bool = False,
+    device: str = "auto",
+    metrics: str | None = None,
+    tensorboard: str | Path | None = None,
+    stop: threading.Event | None = None,
+) -> Summary:
+    """Run a server until `stop` is set or, with `exit_when_done`, until the last round and case are over.
+
+    The arguments are those of `simulate` and of `verifi server`. No code is ever sent, so
+    every client must pass its own model or task to `join`. The settings are remembered in `state`.
+    """
+    spec = TaskSpec(
+        task=function_of(task), model=model, test=test, classes=classes, loss=loss, optimizer=optimizer
+    )
+    given = settings_for(Path(state), config, settings)
+    options = ServerOptions(
+        spec=spec,
+        strategy=strategy,
+        device=device,
+        given=given,
+        exit_when_done=exit_when_done,
+        metrics=metrics,
+        tensorboard=tensorboard,
+        stop=stop or threading.Event(),
+    )
+    return run_server(given.config, Path(state), listen, insecure, options)
