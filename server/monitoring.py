@@ -28,7 +28,7 @@ class Monitoring(ExitStack):
             self._followers.append(events.follow)
             self.record_rounds = events.update
         if options.metrics is not None:
-            from .metrics_port import MetricsPort, metrics_address
+            from .metrics import MetricsPort, metrics_address
 
             port = MetricsPort(metrics_address(options.metrics, listen), self.traffic)
             self.callback(port.close)

@@ -8,7 +8,14 @@ from pathlib import Path
 from pydantic import Field
 from pydantic_core import to_json
 
-from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, read_settings
+from ..configuration.loading import (
+    Overrides,
+    Setting,
+    build_config,
+    is_preset,
+    parse_overrides,
+    read_settings,
+)
 from ..core.config import Config
 from ..core.errors import ConfigError
 from ..core.member.checks import newly_unsafe
@@ -39,7 +46,7 @@ def settings_for(folder: Path, source: str | Path | Config, overrides: Overrides
     settings, changes = read_settings(source, overrides)
     in_source = {each.key: to_json(each.value).decode() for each in settings}
     presets = [each for each in (*settings, *changes) if each.key == "preset"]
-    is_file = not isinstance(source, Config) and all(each.origin != "CONFIG" for each in settings)
+    is_file = not (isinstance(source, Config) or is_preset(source))
     given = partial(GivenSettings, in_source=in_source, is_file=is_file)
     earlier = None
     if database_of(folder, "server").exists():

@@ -123,7 +123,7 @@ def test_figures_hold_through_waits_a_kill_and_a_replay(tmp_path, start, in_back
 
 @pytest.mark.skipif(not shutil.which("promtool"), reason="prometheus and promtool are not on PATH")
 def test_prometheus_scrapes_every_documented_metric_and_no_name(tmp_path, in_background, caplog):
-    caplog.set_level(logging.INFO, "verifi.server.metrics_port")
+    caplog.set_level(logging.INFO, "verifi.server.metrics")
     state = tmp_path / "server"
     in_background(serve, state, metrics="127.0.0.1:0")
     address, metrics = address_of(state), until(lambda: metrics_address_in(caplog.text))

@@ -1,5 +1,6 @@
 """Builds a configuration from a preset, a YAML file and overrides, and says where a mistake was made."""
 
+import difflib
 import itertools
 import json
 import re
@@ -58,9 +59,7 @@ def load_config(source: str | Path | Config = "demo", overrides: Overrides = ())
     and then in the working folder.
     """
     settings, changes = read_settings(source, overrides)
-    return (
-        build_config(changes, base=source) if isinstance(source, Config) else build_config(settings + changes)
-    )
+    return build_config(changes, source) if isinstance(source, Config) else build_config(settings + changes)
 
 
 def read_settings(source: str | Path | Config, overrides: Overrides) -> tuple[list[Setting], list[Setting]]:
@@ -68,7 +67,7 @@ def read_settings(source: str | Path | Config, overrides: Overrides) -> tuple[li
     changes = [anchored(setting, Path()) for setting in parse_overrides(overrides)]
     if isinstance(source, Config):
         return parse_overrides(source.flat()), changes
-    if isinstance(source, str) and source.lower() in PRESETS:
+    if is_preset(source):
         return [Setting("preset", source, "CONFIG")], changes
     path = Path(source)
     if not path.exists() or path.is_dir():
@@ -77,6 +76,10 @@ def read_settings(source: str | Path | Config, overrides: Overrides) -> tuple[li
         )
     settings = parse_yaml(read_text(path), str(path))
     return [anchored(setting, path.parent) for setting in settings], changes
+
+
+def is_preset(source: object) -> bool:
+    return isinstance(source, str) and source.lower() in PRESETS
 
 
 def anchored(setting: Setting, folder: Path) -> Setting:
@@ -97,8 +100,7 @@ def build_config(settings: Iterable[Setting], base: Config | None = None) -> Con
     if preset := chosen.pop("preset", None):
         if preset.value is None:
             raise preset.refusal(suggest("", PRESETS))
-        name = str(preset.value)
-        if name not in PRESETS:
+        if (name := str(preset.value)) not in PRESETS:
             raise ConfigError(f"{preset.origin}: no preset is named {name!r}.", suggest(name, PRESETS))
         values |= PRESETS[name]
     known = Config().flat()
@@ -109,10 +111,13 @@ def build_config(settings: Iterable[Setting], base: Config | None = None) -> Con
         elif key in known:
             values[key] = value
         else:
-            same_name = [each for each in known if each.endswith(f".{option}")]
-            raise ConfigError(f"{origin}: there is no setting {key!r}.", _nearest(key, same_name, known))
+            raise ConfigError(f"{origin}: there is no setting {key!r}.", _nearest(key, list(known)))
+    nested: dict[str, Any] = {}
+    for key, value in values.items():
+        section, _, name = key.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[name] = value
     try:
-        return Config.model_validate(_nested(values))
+        return Config.model_validate(nested)
     except ValidationError as error:
         raise _explained(error, chosen) from None
 
@@ -235,22 +240,14 @@ def _normalised(setting: Setting) -> Setting:
     return Setting(key, value, setting.origin)
 
 
-def _nearest(key: str, same_name: list[str], known: Iterable[str]) -> str:
-    if same_name:
+def _nearest(key: str, known: list[str]) -> str:
+    if same_name := [each for each in known if each.endswith(f".{key.rpartition('.')[2]}")]:
         return f"Did you mean {' or '.join(same_name)}?"
-    fix = suggest(key, [*known, "preset"])
-    fix = fix if fix.startswith("Did") else "docs/configuration.md lists the settings."
+    close = difflib.get_close_matches(key.lower(), [*known, "preset"], n=1)
+    fix = f"Did you mean {close[0]}?" if close else "docs/configuration.md lists the settings."
     section, _, name = key.partition(".")
     is_extensible = section in ("unlearning", "marking")
     return f"{fix} A parameter of your own is {section}.options.{name}." if is_extensible else fix
-
-
-def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
-    nested: dict[str, Any] = {}
-    for key, value in values.items():
-        section, _, name = key.rpartition(".")
-        (nested.setdefault(section, {}) if section else nested)[name] = value
-    return nested
 
 
 def _explained(error: ValidationError, chosen: Mapping[str, Setting]) -> ConfigError:

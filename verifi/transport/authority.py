@@ -1,7 +1,7 @@
 """A federation's certificate authority, and its database of invitations and members.
 
 Being signed gets a certificate through the handshake. What it may then do is looked up here by its
-fingerprint, so a revocation by any process holds from the next connection on.
+digest, so a revocation by any process holds from the next connection on.
 """
 
 import sqlite3
@@ -18,16 +18,9 @@ from ..core.errors import RefusedError, StateError, UsageError
 from ..core.record import checked_name
 from ..storage.files import cannot_write, locked_elsewhere, make_folder, when_free
 from ..storage.folder import BUSY_SECONDS, failure_to_use, new_database
+from . import certificates
 from .address import Address
-from .certificates import (
-    LONG_LIFE,
-    Identity,
-    certify,
-    fingerprint,
-    new_authority,
-    new_identity,
-    requested_key,
-)
+from .certificates import LONG_LIFE, Identity, certificate_id, new_identity, public_pem
 from .invitation import Invitation
 
 FORMAT_VERSION = 1
@@ -79,7 +72,7 @@ class Authority:
         )
         self._execute(
             "INSERT INTO invitations (fingerprint, name, expires) VALUES (?, ?, ?)",
-            fingerprint(invitation.identity.certificate),
+            certificate_id(invitation.identity.certificate),
             name,
             invitation.expires.timestamp(),
         )
@@ -88,10 +81,10 @@ class Authority:
     def redeem(self, presented: str, request: bytes) -> str:
         """Spend the invitation with the presented certificate on the key in a signing request."""
         try:
-            public_key = requested_key(request)
+            public_key = certificates.requested_key(request)
         except ValueError as error:
             raise RefusedError("The request to enrol is malformed.") from error
-        invitation_id = fingerprint(presented)
+        invitation_id = certificate_id(presented)
         with self._transaction(writing=True, patience=_CALLER_SECONDS) as database:
             row = database.execute(
                 "SELECT name, expires, revoked, member_key, member_certificate"
@@ -103,7 +96,7 @@ class Authority:
             name, expires, revoked, member_key, member_certificate = row
             if revoked:
                 raise RefusedError(f"The invitation for {name} was revoked.", _ASK_AGAIN)
-            if member_key == public_key:
+            if member_key == public_pem(public_key):
                 return str(member_certificate)
             if member_key is not None:
                 raise RefusedError(
@@ -113,11 +106,11 @@ class Authority:
             if expires < time.time():
                 when = datetime.fromtimestamp(expires, UTC)
                 raise RefusedError(f"The invitation for {name} expired on {when:%F at %R} UTC.", _ASK_AGAIN)
-            certificate = certify(self._issuer, public_key, LONG_LIFE)
+            certificate = certificates.certify(self._issuer, public_key, LONG_LIFE)
             database.execute(
                 "UPDATE invitations SET member_key = ?, member_certificate = ?, member_fingerprint = ?"
                 " WHERE fingerprint = ?",
-                (public_key, certificate, fingerprint(certificate), invitation_id),
+                (public_pem(public_key), certificate, certificate_id(certificate), invitation_id),
             )
         return certificate
 
@@ -125,7 +118,7 @@ class Authority:
         """The member whose certificate this is. RefusedError if there is none."""
         with self._transaction(patience=_CALLER_SECONDS) as database:
             query = "SELECT name, revoked FROM invitations WHERE member_fingerprint = ?"
-            row = database.execute(query, (fingerprint(presented),)).fetchone()
+            row = database.execute(query, (certificate_id(presented),)).fetchone()
         if row is None:
             raise RefusedError("This certificate is not that of an enrolled client.", _ASK_AGAIN)
         name, revoked = row
@@ -153,7 +146,7 @@ class Authority:
             with FileLock(self._path.with_suffix(".lock"), timeout=BUSY_SECONDS, mode=0o600):
                 if self._path.exists():
                     return
-                issuer = new_authority()
+                issuer = certificates.new_authority()
                 server = new_identity(issuer, LONG_LIFE, server=True)
                 with new_database(self._path, _SCHEMA) as database:
                     for role, each in (("authority", issuer), ("server", server)):

@@ -15,6 +15,7 @@ SERVER_NAME = "server.verifi.invalid"
 
 LONG_LIFE = timedelta(days=20 * 365)
 _CLOCK_SKEW = timedelta(days=2)
+PublicKey = ec.EllipticCurvePublicKey
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,11 @@ def new_key() -> str:
     return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
 
 
-def public_key_of(key: str) -> str:
-    return _public_pem(_private_key(key).public_key())
+def public_pem(public: PublicKey) -> str:
+    return public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
 
 
-def fingerprint(certificate: str) -> str:
+def certificate_id(certificate: str) -> str:
     return _certificate(certificate).fingerprint(hashes.SHA256()).hex()
 
 
@@ -78,10 +79,8 @@ def new_authority() -> Identity:
     return Identity(certificate, certificate, key)
 
 
-def certify(issuer: Identity, public_key: str, lifetime: timedelta, *, server: bool = False) -> str:
+def certify(issuer: Identity, public: PublicKey, lifetime: timedelta, *, server: bool = False) -> str:
     """Sign a key for one role only, so that no client can pose as the server."""
-    public = serialization.load_pem_public_key(public_key.encode())
-    assert isinstance(public, ec.EllipticCurvePublicKey)
     signer = _private_key(issuer.key)
     role = ExtendedKeyUsageOID.SERVER_AUTH if server else ExtendedKeyUsageOID.CLIENT_AUTH
     subject = _subject(SERVER_NAME if server else "VeriFi client")
@@ -98,7 +97,8 @@ def certify(issuer: Identity, public_key: str, lifetime: timedelta, *, server: b
 
 def new_identity(issuer: Identity, lifetime: timedelta, *, server: bool = False) -> Identity:
     key = new_key()
-    return Identity(issuer.certificate, certify(issuer, public_key_of(key), lifetime, server=server), key)
+    certificate = certify(issuer, _private_key(key).public_key(), lifetime, server=server)
+    return Identity(issuer.certificate, certificate, key)
 
 
 def signing_request(key: str) -> bytes:
@@ -106,20 +106,20 @@ def signing_request(key: str) -> bytes:
     return builder.sign(_private_key(key), hashes.SHA256()).public_bytes(Encoding.PEM)
 
 
-def requested_key(request: bytes) -> str:
+def requested_key(request: bytes) -> PublicKey:
     """The public key of a signing request. ValueError unless the sender holds its private half."""
     try:
         parsed = x509.load_pem_x509_csr(request)
         public, signed = parsed.public_key(), parsed.is_signature_valid
     except (UnsupportedAlgorithm, x509.InvalidVersion) as error:
         raise ValueError("unsupported request") from error
-    if not (signed and isinstance(public, ec.EllipticCurvePublicKey) and public.curve.name == "secp256r1"):
+    if not (signed and isinstance(public, PublicKey) and public.curve.name == "secp256r1"):
         raise ValueError("not signed by a P-256 key")
-    return _public_pem(public)
+    return public
 
 
 def _builder(
-    subject: x509.Name, issuer: x509.Name, public: ec.EllipticCurvePublicKey, lifetime: timedelta
+    subject: x509.Name, issuer: x509.Name, public: PublicKey, lifetime: timedelta
 ) -> x509.CertificateBuilder:
     now = datetime.now(UTC)
     return x509.CertificateBuilder(
@@ -145,7 +145,3 @@ def _private_key(pem: str) -> ec.EllipticCurvePrivateKey:
     if not isinstance(key, ec.EllipticCurvePrivateKey):
         raise ValueError("not an elliptic-curve key")
     return key
-
-
-def _public_pem(public: ec.EllipticCurvePublicKey) -> str:
-    return public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()

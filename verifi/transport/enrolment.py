@@ -8,7 +8,7 @@ from typing import Self
 from ..core.errors import NetworkError, ProtocolError, RefusedError, StateError
 from ..storage.files import make_folder, write_atomically
 from .address import Address
-from .certificates import Identity, fingerprint, new_key, signing_request
+from .certificates import Identity, certificate_id, new_key, signing_request
 from .channel import run_on_loop
 from .connecting import ENROL, Connector
 from .invitation import IdentityFile, Invitation
@@ -25,7 +25,7 @@ class Credentials(IdentityFile):
     """Lets an enrolled client connect."""
 
     invitation: str
-    """The fingerprint of the invitation that they were traded for."""
+    """The `certificate_id` of the invitation that they were traded for."""
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
@@ -49,7 +49,7 @@ def enrol(
     patience: float | None = None,
 ) -> Credentials:
     """Enrol this folder, waiting for the server if need be. `address` overrides the invitation's."""
-    invitation_id = fingerprint(invitation.identity.certificate)
+    invitation_id = certificate_id(invitation.identity.certificate)
     stored = Credentials.load(folder)
     if stored is not None and stored.invitation == invitation_id:
         return stored

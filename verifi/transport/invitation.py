@@ -4,18 +4,11 @@ import json
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AwareDatetime,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    PlainSerializer,
-    ValidationError,
-    model_validator,
-)
+import pydantic
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, PlainSerializer, ValidationError
 
 from ..core.errors import UsageError
-from ..core.record import Name
+from ..core.record import Name, first_fault
 from ..storage.files import make_folder, write_atomically
 from .address import Address
 from .certificates import Identity
@@ -40,7 +33,7 @@ class IdentityFile(BaseModel):
     address: Annotated[Address, BeforeValidator(_to_address), PlainSerializer(str, return_type=str)]
     identity: Identity
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _check_identity(self) -> Self:
         self.identity.check()
         return self
@@ -66,9 +59,7 @@ class IdentityFile(BaseModel):
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
-            first = error.errors()[0]
-            problem = first["msg"].removeprefix("Value error, ").rstrip(".")
-            raise ValueError(": ".join([*map(str, first["loc"]), problem])) from error
+            raise ValueError(first_fault(error).replace("Value error, ", "").rstrip(".")) from error
 
 
 class Invitation(IdentityFile):
