@@ -47,6 +47,7 @@ def test_a_message_crosses_both_ways(run, size):
     allow_messages()
     vector = np.arange(size, dtype=np.float32)
     back = run(Message(RecordDict({"arrays": to_view(vector)}), 7, "train"))
+    assert not from_arrays(back.content["arrays"]).flags.writeable
     assert back.metadata.dst_node_id == 7
     assert np.array_equal(from_arrays(back.content["arrays"]), vector)
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from flwr.app import Array
 
-from verifi.transport.wire import from_arrays, to_arrays, view_of
+from verifi.core.errors import ProtocolError
+from verifi.transport.wire import from_arrays, to_arrays, to_view, view_of
 
 
 @pytest.mark.parametrize("kind", ["<f2", ">f8", "int64", "uint8", "bool"])
@@ -18,6 +19,18 @@ def test_whatever_numpy_writes_is_read(kind, shape, order):
     values = np.asarray(np.arange(np.prod(shape)).reshape(shape), kind, order=order)
     found = view_of(Array(values))
     assert (found.dtype, found.shape, found.tolist()) == (values.dtype, shape, values.tolist())
+
+
+def test_a_large_vector_is_not_copied_and_is_checked_like_any_other():
+    vector = np.arange(1 << 19, dtype=np.float32)
+    arrays = to_view(vector)
+    found = from_arrays(arrays, len(vector))
+    assert np.shares_memory(found, vector) and np.array_equal(found, vector) and not found.flags.writeable
+    with pytest.raises(ProtocolError, match="has the shape"):
+        from_arrays(arrays, 3)
+    arrays["flat"].data = arrays["flat"].data[:-1]
+    with pytest.raises(ProtocolError, match="not in NumPy's format"):
+        from_arrays(arrays)
 
 
 def test_threads_read_arrays_side_by_side():

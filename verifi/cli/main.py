@@ -11,7 +11,9 @@ from typing import Annotated, Any, get_type_hints
 import typer
 from typer.core import TyperArgument, TyperCommand
 
+from .. import __version__
 from ..core.errors import VerifiError
+from ..core.installation import saying_what_to_install
 from ..core.progress import STOP
 from .client import check, client
 from .display import harmless, wrapped
@@ -49,9 +51,7 @@ for command in (*_RUNNING, predict, status, check, receipt, audit, key, data, st
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(version("verifi-fl"))
+        print(__version__)
         raise typer.Exit
 
 
@@ -73,7 +73,8 @@ def main() -> None:
         # A name that the terminal's code page lacks is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="verifi", max_content_width=110)
+        with saying_what_to_install():
+            app(prog_name="verifi", max_content_width=110)
     except VerifiError as error:
         lines = harmless(f"Error: {error.cause.rstrip()}\n{error.fix}".strip()).split("\n")
         if not stop.is_set():

@@ -14,7 +14,6 @@ import struct
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
@@ -47,7 +46,9 @@ _HEADER = re.compile(
 CHUNK_BYTES = 1 << 20
 RUN_ID = 1
 
-_NUMPY = "numpy.ndarray"
+_FLOAT32 = np.dtype("<f4")
+# An array's bytes are a .npy file, as in Flower, or else only its values.
+_NUMPY, _BARE = "numpy.ndarray", "verifi.float32"
 _LONGEST_HEADER = 1 << 14
 # Flower's own error codes count up from 0.
 _REJECTED = 400
@@ -59,40 +60,18 @@ _QUICK_PARSE_BYTES = 64 * 1024
 
 def to_arrays(vector: Vector) -> ArrayRecord:
     """One flat array, since stock Flower spends separate requests on each."""
-    return ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, b"".join(_npy_parts(vector)))})
-
-
-class NpyView:
-    """Stands for the bytes of a vector's .npy file, without a copy of the vector. Only our grids take it."""
-
-    def __init__(self, vector: Vector) -> None:
-        self.vector = np.ascontiguousarray(vector).view()
-        self.vector.flags.writeable = False
-
-    def __len__(self) -> int:
-        return sum(map(len, self._parts))
-
-    def __getitem__(self, part: slice) -> bytes:
-        header, values = self._parts
-        return header[part] + values[max(0, part.start - len(header)) : max(0, part.stop - len(header))]
-
-    def __bytes__(self) -> bytes:
-        return b"".join(self._parts)
-
-    def __reduce__(self) -> tuple[type["NpyView"], tuple[Vector]]:
-        return NpyView, (self.vector,)
-
-    @cached_property
-    def _parts(self) -> tuple[bytes, memoryview]:
-        return _npy_parts(self.vector)
+    values, header = np.ascontiguousarray(vector), io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
+    data = b"".join([header.getvalue(), values.reshape(-1).view(np.uint8).data])
+    return ArrayRecord({"flat": Array(str(vector.dtype), vector.shape, _NUMPY, data)})
 
 
 def to_view(vector: Vector) -> ArrayRecord:
-    """As `to_arrays`, but a large vector is not copied, and so must not change until it has been sent."""
-    if vector.nbytes < CHUNK_BYTES or vector.dtype != np.float32 or vector.ndim != 1:
+    """For `from_arrays` only. A large vector is not copied, and so must not change until it has been sent."""
+    if vector.nbytes < CHUNK_BYTES or vector.dtype != _FLOAT32 or vector.ndim != 1:
         return to_arrays(vector)
-    record = ArrayRecord({"flat": Array("float32", vector.shape, _NUMPY, b"")})
-    record["flat"].data = cast(bytes, NpyView(vector))
+    record = ArrayRecord({"flat": Array("float32", vector.shape, _BARE, b"")})
+    record["flat"].data = cast(bytes, np.ascontiguousarray(vector).view(np.uint8).data.toreadonly())
     return record
 
 
@@ -104,19 +83,15 @@ def with_plain_bytes(message: Message) -> Message:
     return message
 
 
-def _npy_parts(vector: Vector) -> tuple[bytes, memoryview]:
-    values, header = np.ascontiguousarray(vector), io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
-    return header.getvalue(), values.reshape(-1).view(np.uint8).data
-
-
 def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
     """A read-only view of the vector, after checking its name, type and shape."""
     if arrays is None or list(arrays) != ["flat"]:
         names = [name[:40] for name in arrays or ()][:5]
         raise ProtocolError(f"It must hold one array named 'flat', and holds {names}.")
-    vector = view_of(arrays["flat"])
-    if vector.dtype != np.dtype("<f4"):
+    array = arrays["flat"]
+    is_bare = array.stype == _BARE and len(array.data) % _FLOAT32.itemsize == 0
+    vector = np.frombuffer(array.data, _FLOAT32) if is_bare else view_of(array)
+    if vector.dtype != _FLOAT32:
         raise ProtocolError(f"Its array is of type {vector.dtype}, not float32.")
     if vector.ndim != 1 or size not in (None, len(vector)):
         raise ProtocolError(f"Its array has the shape {vector.shape!s:.60}, not ({size},).")
@@ -125,9 +100,7 @@ def from_arrays(arrays: ArrayRecord | None, size: int | None = None) -> Vector:
 
 def view_of(array: Array) -> NDArray[Any]:
     """A read-only view of any array of real numbers. `np.load` would allocate whatever the header claims."""
-    data: bytes | NpyView = array.data
-    if isinstance(data, NpyView):
-        return data.vector
+    data = array.data
     found = _HEADER.match(data[:_LONGEST_HEADER])
     try:
         if not found or found.end() != found.end("length") + int.from_bytes(found["length"], "little"):
