@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Message
@@ -38,32 +39,21 @@ MOST_FAILURES = 8
 Response = tuple[Answer, Vector | None]
 
 
+@dataclass
 class ClientDriver:
     """Answers the server for the client in one folder, which it opens anew for each message."""
 
-    def __init__(
-        self,
-        folder: Path,
-        runtime: TrainingRuntime,
-        *,
-        durable: bool = True,
-        writes_report: bool = True,
-        progress: ProgressLogger | None = None,
-        only_withdraws: bool = False,
-    ) -> None:
-        """A client that `only_withdraws` is finished once it has its verdict and has caught up.
-
-        One that writes no report serves no person, and asks for no copy of the model either.
-        """
-        self.folder = folder
-        self.finished = False
-        """True once there is nothing more to say: the client has left, or the server is done."""
-        self._runtime = runtime
-        self._progress = progress
-        self._durable = durable
-        self._writes_report = writes_report
-        self._only_withdraws = only_withdraws
-        self._quiet_since = time.monotonic()
+    folder: Path
+    runtime: TrainingRuntime
+    durable: bool = True
+    writes_report: bool = True
+    """A client that writes none serves no person, and asks for no copy of the model either."""
+    progress: ProgressLogger | None = None
+    only_withdraws: bool = False
+    """Then it is finished once it has its verdict and has caught up."""
+    finished: bool = False
+    """True once there is nothing more to say: the client has left, or the server is done."""
+    _quiet_since: float = field(default_factory=time.monotonic)
 
     def answer(self, message: Message) -> Message:
         with self.opened():
@@ -75,14 +65,14 @@ class ClientDriver:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
                 return rejection_of(message, str(error))
             reply = Reply(status=self._status(), answer=answer)
-            if self._only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
+            if self.only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
                 self.finished |= not getattr(request.task, "catching_up", True)
             if isinstance(request.task, messages.Train):
                 self._report_update(request.task, reply)
-            elif self._progress:
-                self._progress.tell(self._state, request.task, reply)
-            if self._progress and not had_roster and self._state.store.has("roster"):
-                self._progress.tell_roster(self._state)
+            elif self.progress:
+                self.progress.tell(self._state, request.task, reply)
+            if self.progress and not had_roster and self._state.store.has("roster"):
+                self.progress.tell_roster(self._state)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
@@ -109,7 +99,7 @@ class ClientDriver:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[ClientState, Verifier]]:
-        with ClientState(self.folder, durable=self._durable) as self._state:
+        with ClientState(self.folder, durable=self.durable) as self._state:
             self._verifier = Verifier(self._state)
             self._name = self._verifier.name
             yield self._state, self._verifier
@@ -123,7 +113,7 @@ class ClientDriver:
             self._verifier.withdraw()
 
     def _report_update(self, task: messages.Train, reply: Reply) -> None:
-        is_followed = self._progress and self._progress.alone and not reply.status.has_case
+        is_followed = self.progress and self.progress.alone and not reply.status.has_case
         if not (is_followed and isinstance(reply.answer, messages.Update)):
             return
         if task.catching_up and reply.status.segment > 1:
@@ -135,7 +125,7 @@ class ClientDriver:
 
     def _status(self) -> messages.MemberStatus:
         # A Flower app hands out its model itself.
-        if not self._writes_report or self._state.settings().in_flower_app:
+        if not self.writes_report or self._state.settings().in_flower_app:
             return self._verifier.status()
         return self._verifier.status().model_copy(
             update={"wants_model": True, "model": held_version(self._state)}
@@ -172,7 +162,7 @@ class ClientDriver:
     def _work(self, task: messages.ServerTask, model: Vector) -> Response | None:
         """None has nothing to add, or declines the task."""
         if isinstance(task, messages.Deliver):
-            keep_copy(self._state, model, task.version, durable=self._durable)
+            keep_copy(self._state, model, task.version, durable=self.durable)
             return None
         trainer = self._trainer()
         marking = trainer.marking
@@ -225,13 +215,13 @@ class ClientDriver:
             # A leaver needs no task, and may have deleted its data.
             if not self._state.is_leaving():
                 self._trainer().check_task()
-        elif own := self._runtime.own_task(settings, task.config):
+        elif own := self.runtime.own_task(settings, task.config):
             layout = own.layout
-        has_task = self._runtime.has_task(settings)
+        has_task = self.runtime.has_task(settings)
         about: dict[str, object] = {"has_task": has_task, "base": layout and layout.base}
         about["frozen"] = layout.frozen if layout else ()
         if task.wants_schema and not has_task:
-            about["data_schema"] = self._runtime.data.whole(settings, task.config, None).schema
+            about["data_schema"] = self.runtime.data.whole(settings, task.config, None).schema
         return self._verifier.hello(task).model_copy(update=about)
 
     def _join(
@@ -239,7 +229,7 @@ class ClientDriver:
     ) -> messages.Ready | messages.LacksFrozen:
         federation, layout = self._verifier.offered(task), task.layout
         first_model = from_arrays(arrays, layout.unfrozen_size if task.frozen_sha256 else layout.size)
-        trainer = Trainer(self._state, self._runtime, federation)
+        trainer = Trainer(self._state, self.runtime, federation)
         if task.frozen_sha256:
             own = trainer.first_model()
             if layout.frozen_digest(own) != task.frozen_sha256:
@@ -266,8 +256,8 @@ class ClientDriver:
             judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
         case = self._state.segments()[segment - 1]
         if is_current:
-            close_case(self._state, case, durable=self._durable)
-        write_outputs(case, report=self._writes_report, durable=self._durable)
+            close_case(self._state, case, durable=self.durable)
+        write_outputs(case, report=self.writes_report, durable=self.durable)
         self.finished |= case is self._state
         return judged
 
@@ -279,7 +269,7 @@ class ClientDriver:
         with blas_threads(1):
             changed = self._verifier.judge_again(trainer.marker, trainer.norms)
         for case in changed:
-            write_outputs(case, report=self._writes_report, durable=self._durable)
+            write_outputs(case, report=self.writes_report, durable=self.durable)
         return [findings.verdict for case in changed if (findings := case.findings())]
 
     def _check_new_marker(self) -> None:
@@ -302,7 +292,7 @@ class ClientDriver:
         return self._trainer()
 
     def _trainer(self) -> Trainer:
-        return Trainer(self._state, self._runtime, self._verifier.federation)
+        return Trainer(self._state, self.runtime, self._verifier.federation)
 
 
 def guarded(name: str, answer: Callable[[Message], Message]) -> Callable[[Message], Message]:

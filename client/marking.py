@@ -12,8 +12,8 @@ from ..learning.ascent import ascend, radius_around
 from ..learning.mask import train_mask
 from ..learning.task_runner import TaskRunner
 from ..markers.harm import harmless_fraction
-from ..markers.marker import Bench, Marker
-from ..markers.metrics import METRICS, finite, marked_samples
+from ..markers.marker import Bench, Marker, marked_samples
+from ..markers.metrics import METRICS, finite
 from ..markers.registry import MARKERS
 from .local_data import LocalData, local_config
 from .state import ClientState

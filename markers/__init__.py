@@ -1,1 +1,1 @@
-"""What a leaver tests a model with: markers, metrics, the tracer and the verdict."""
+"""What a leaver tests a model with: the paper's markers and metrics."""

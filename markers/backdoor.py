@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .marker import Arrays, Bench
-from .sample_marker import SampleMarker, as_marks, count_of
+from .marker import Arrays, Bench, SampleMarker, as_marks, count_of
 
 
 class Backdoor(SampleMarker):

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..data.samples import Samples
 from ..learning.learner import Learner, batches, predicting
-from .marker import Arrays, Bench
-from .sample_marker import SampleMarker, as_marks
+from .marker import Arrays, Bench, SampleMarker, as_marks
 
 _MOST_STEPS = 100
 _STRIDE = 0.02  # of the inputs' span

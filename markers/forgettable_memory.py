@@ -3,9 +3,8 @@
 import numpy as np
 import torch
 
-from .marker import Arrays, Bench
+from .marker import Arrays, Bench, SampleMarker, as_marks, count_of
 from .metrics import losses
-from .sample_marker import SampleMarker, as_marks, count_of
 
 
 class ForgettableMemory(SampleMarker):

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from ..core.layout import Vector
-from .marker import Arrays, Bench
-from .sample_marker import ordinary_samples
+from .marker import Arrays, Bench, ordinary_samples
 
 _FRACTIONS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 

@@ -12,7 +12,6 @@ from torch.nn.functional import cross_entropy
 
 from ..data.samples import Samples
 from ..learning.learner import Learner, batches, gradient, predicting
-from .marker import Arrays
 
 DAMPING = 0.01
 _MOST_ITERATIONS = 200
@@ -111,10 +110,3 @@ METRICS: dict[str, Callable[[Learner, Samples], float]] = {
     "kl": kl_from_uniform,
     "influence": influence,
 }
-
-
-def marked_samples(marks: Arrays) -> Samples | None:
-    """The marks as samples, for a marker whose marks are such."""
-    if "inputs" not in marks or "labels" not in marks:
-        return None
-    return Samples.of(torch.tensor(marks["inputs"]), torch.tensor(marks["labels"]))

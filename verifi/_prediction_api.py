@@ -3,18 +3,18 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any
 
-from ._model_folder import trained_model_in
 from .configuration.loading import Overrides, build_config, parse_overrides, spelled
 from .core.config import READING_SETTINGS, Config, DataConfig
 from .core.description import ModelDescription
 from .core.errors import ConfigError, UsageError
 from .learning.prediction import Prediction, Predictions, predict_by_task, require_some
 from .learning.task import MakeTask, Task
+from .learning.task_runner import run_own_task
 from .learning.task_spec import TaskSpec, function_of
-from .learning.trained_model import TrainedModel
 from .learning.user_code import NamedModel
+from .learning.weights_file import read_trained
 
 if TYPE_CHECKING:
     from torch import nn
@@ -36,9 +36,10 @@ def load_model(
     No file holds code, so a module or a task of your own must be given again: itself, or its name as
     MODULE:FUNCTION. A task without a PyTorch `module` is returned whole, with the weights set.
     """
-    loaded = _loaded(trained_model_in(Path(folder).expanduser()), model, task, device)
-    module = getattr(loaded, "module", None) if isinstance(loaded, Task) else loaded
-    return module.eval() if _is_module(module) else loaded
+    from ._model_folder import trained_model_in
+
+    own_task, module = _loaded(*trained_model_in(Path(folder).expanduser()), model, task, device)
+    return own_task if module is None else module.eval()
 
 
 def predict(
@@ -54,36 +55,45 @@ def predict(
 
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
-    # Only here, since the readers need PyTorch.
+    from ._model_folder import trained_model_in
     from .data.folders import walk
     from .data.source import existing_path
-    from .learning.inference import predict_by_module
 
-    trained, path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
-    data = _data_config(trained.description, settings)
-    loaded = _loaded(trained, model, task, device)
-    if isinstance(loaded, Task) and type(loaded).predict_file is not Task.predict_file:
-        return require_some(predict_by_task(loaded, path, sorted(walk(path))), path)
-    module = getattr(loaded, "module", None) if isinstance(loaded, Task) else loaded
-    if not _is_module(module):
+    (description, weights), path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
+    data = _data_config(description, settings)
+    own_task, module = _loaded(description, weights, model, task, device)
+    if own_task is not None and type(own_task).predict_file is not Task.predict_file:
+        return require_some(predict_by_task(own_task, path, sorted(walk(path))), path)
+    if module is None:
         raise UsageError(
-            f"{type(loaded).__name__} has no method `predict_file`, and VeriFi cannot read its data.",
+            f"{type(own_task).__name__} has no method `predict_file`, and VeriFi cannot read its data.",
             "Add one that takes a file's path, and returns a list with a prediction for each sample in it.",
         )
-    return require_some(predict_by_module(module, trained.description, data, path), path)
+    from .learning.inference import predict_by_module
+
+    return require_some(predict_by_module(module, description, data, path), path)
 
 
 def _loaded(
-    trained: TrainedModel, model: "Model | None", task: MakeTask | str | None, device: str
-) -> "Task | nn.Module":
+    description: ModelDescription,
+    weights: Path,
+    model: "Model | None",
+    task: MakeTask | str | None,
+    device: str,
+) -> "tuple[Task | None, nn.Module | None]":
+    """PyTorch is imported only for a module, since a task of one's own may need none."""
     code: Any = NamedModel.parse(model).load() if isinstance(model, str) else model
     spec = TaskSpec(task=function_of(task), model=code)
-    return trained.task(spec.task, device) if spec.task else trained.learner(spec.model, device).module
+    if spec.task is None:
+        from .learning.inference import load_module
 
-
-def _is_module(value: object) -> "TypeGuard[nn.Module]":
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(value, torch.nn.Module)
+        return None, load_module(description, weights, spec.model, device)
+    if description.kind != "task":
+        raise UsageError(f"{weights} was not trained by a task of your own.", "Leave the task out.")
+    runner = run_own_task(spec.task, None, Config(seed=description.seed), (device, 0))
+    runner.set_arrays(runner.layout.named(read_trained(weights, description.base_sha256, runner.layout)))
+    torch, module = sys.modules.get("torch"), getattr(runner.task, "module", None)
+    return runner.task, module if torch and isinstance(module, torch.nn.Module) else None
 
 
 def _data_config(description: ModelDescription, overrides: Overrides) -> DataConfig:

@@ -5,9 +5,8 @@ from .learning.descent import Descent
 from .learning.learner import Learner
 from .learning.models import MODELS
 from .learning.torch_task import TorchTask
-from .markers.marker import Bench, Marker
+from .markers.marker import Bench, Marker, SampleMarker, as_marks
 from .markers.metrics import METRICS
-from .markers.sample_marker import SampleMarker, as_marks
 
 __all__ = [
     "METRICS",

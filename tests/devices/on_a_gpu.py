@@ -2,7 +2,6 @@
 
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -119,20 +118,15 @@ def test_a_data_set_may_lie_on_the_gpu(tmp_path, gpu, there):
 
 
 @pytest.mark.parametrize("on_the_server", ["auto", "cpu"])
-def test_a_leaver_over_grpc(tmp_path, gpu, used, on_the_server, blank_reports):
-    stop, state = threading.Event(), tmp_path / "server"
-    with ThreadPoolExecutor(1, "server") as threads:
-        try:
-            serving = {"listen": "127.0.0.1:0", "insecure": True, "exit_when_done": True, "stop": stop}
-            server = threads.submit(verifi.serve, tiny(**FEW), state, device=on_the_server, **serving)
-            joining = {"server": address_of(state), "insecure": True, "partition": range(3)}
-            options = ClientOptions(**joining, name="client-2", leave_at=8)
-            [verdict] = run_clients(tmp_path / "clients", options, DIGITS).values()
-            summary = server.result(PATIENCE)
-        finally:
-            stop.set()
-    assert verdict.verdict == "erased" or "faint sign" in verdict.reason
+def test_a_leaver_over_grpc(tmp_path, gpu, used, on_the_server, blank_reports, seeded_secrets, in_background):
+    state, serving = tmp_path / "server", {"listen": "127.0.0.1:0", "exit_when_done": True}
+    server = in_background(verifi.serve, tiny(**FEW), state, device=on_the_server, **serving)
+    joining = {"server": address_of(state), "insecure": True, "partition": range(3)}
+    options = ClientOptions(**joining, name="client-2", leave_at=8)
+    [verdict] = run_clients(tmp_path / "clients", options, DIGITS).values()
+    summary = server.result(PATIENCE)
+    assert verdict.verdict == "erased"
     assert verdict.marker.after is not None and summary.loss < summary.history[0].loss
     assert {device for _, thread, device in used if thread.startswith("client")} == {gpu.type}
     expected = "cpu" if on_the_server == "cpu" else gpu.type
-    assert {device for _, thread, device in used if thread.startswith("server")} == {expected}
+    assert {device for _, thread, device in used if thread.startswith("serve")} == {expected}

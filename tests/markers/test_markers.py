@@ -17,8 +17,8 @@ from verifi.data.samples import DatasetSplits, Samples
 from verifi.learning.learner import Learner
 from verifi.learning.mask import train_mask
 from verifi.learning.models import build_model
-from verifi.markers.marker import Bench, boost, fine_tune
-from verifi.markers.metrics import METRICS, marked_samples
+from verifi.markers.marker import Bench, boost, fine_tune, marked_samples
+from verifi.markers.metrics import METRICS
 from verifi.markers.registry import MARKERS
 
 PLANTED = ["em", "fm", "me", "bn", "bf"]

@@ -9,7 +9,8 @@ from torch.nn.functional import cross_entropy
 from verifi.data.repeatability import repeatable
 from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
-from verifi.markers.metrics import DAMPING, METRICS, marked_samples
+from verifi.markers.marker import marked_samples
+from verifi.markers.metrics import DAMPING, METRICS
 
 
 def passing_through():

@@ -51,38 +51,26 @@ def predict(
     Example: verifi predict alice photos/new --out predictions.csv
     """
     from .. import _prediction_api as api
+    from ..reports.spreadsheet import to_csv
+    from ..storage.own_files import PREDICTIONS
 
     if out:
-        _check_output(out)
+        PREDICTIONS.check(out)
+        if not out.parent.is_dir():
+            raise UsageError(f"There is no folder {out.parent}.", "Make it, or choose another --out.")
     with showing_progress():
         found = api.predict(folder, path, model=model, task=task, settings=overrides or (), device=device)
         for each in () if as_json else found.skipped:
             log.warning("Skipped %r: %s.", each.path, each.why.rstrip("."))
     if out:
-        _write_csv(out, found)
+        rows = [each.model_dump() | {"prediction": _cell(each.prediction)} for each in found.predictions]
+        PREDICTIONS.write(out, to_csv(rows), durable=True)
     if as_json:
         print(json.dumps(found.model_dump(), indent=1))
         return
     for prediction in () if out else found.predictions:
         print(_in_words(prediction))
     print(_summary(found, out), file=sys.stdout if out else sys.stderr)
-
-
-def _check_output(out: Path) -> None:
-    """Before the work."""
-    from ..storage.own_files import PREDICTIONS
-
-    PREDICTIONS.check(out)
-    if not out.parent.is_dir():
-        raise UsageError(f"There is no folder {out.parent}.", "Make it, or choose another --out.")
-
-
-def _write_csv(out: Path, found: "Predictions") -> None:
-    from ..reports.spreadsheet import to_csv
-    from ..storage.own_files import PREDICTIONS
-
-    rows = [each.model_dump() | {"prediction": _cell(each.prediction)} for each in found.predictions]
-    PREDICTIONS.write(out, to_csv(rows), durable=True)
 
 
 def _cell(value: object) -> str | int | float:

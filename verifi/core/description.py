@@ -16,17 +16,8 @@ DESCRIPTION_FORMAT = 1
 _MOST_INPUTS = 2**31
 
 _PREPROCESSING = {
-    *(
-        "source",
-        "image_size",
-        "grey",
-        "sample_rate",
-        "seconds",
-        "regression",
-        "ignore",
-        "categories",
-        "scales",
-    ),
+    *("source", "image_size", "grey", "sample_rate", "seconds"),
+    *("regression", "ignore", "categories", "scales"),
     *(key.removeprefix("data.") for key in READING_SETTINGS),
 }
 

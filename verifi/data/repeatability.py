@@ -1,11 +1,13 @@
 """Makes a block of training a function of its seed. It loads no framework that is not loaded already."""
 
+import importlib
 import random
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -19,24 +21,29 @@ global_state = threading.RLock()
 @contextmanager
 def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
     """Lock and seed the global random generators, and set PyTorch's number of threads, for this block."""
-    with global_state:
+    with global_state, ExitStack() as afterwards:
         raise_if_cancelled()
-        numpy_state, python_state = np.random.get_state(), random.getstate()
-        _seed_numpy_and_python(seed)
-        try:
-            with _seeded_torch(seed, threads) if "torch" in sys.modules else nullcontext():
-                yield
-            # Work that never checked must not store its result: another run may have the folder by now.
-            raise_if_cancelled()
-        finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
+        afterwards.callback(np.random.set_state, np.random.get_state())
+        afterwards.callback(random.setstate, random.getstate())
+        if torch := _torch_if_loaded():
+            afterwards.callback(torch.set_rng_state, torch.get_rng_state())
+            afterwards.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
+            if torch.cuda.is_initialized():
+                torch.cuda.manual_seed_all(seed)
+            if torch.backends.mps.is_available():
+                torch.mps.manual_seed(seed)
+        reseed(seed)
+        yield
+        # Work that never checked must not store its result: another run may have the folder by now.
+        raise_if_cancelled()
 
 
 def reseed(seed: int) -> None:
     """Inside `repeatable`, and far cheaper. It leaves a GPU's generator alone."""
-    _seed_numpy_and_python(seed)
-    if torch := sys.modules.get("torch"):
+    np.random.seed(divmod(seed % 2**64, 2**32))
+    random.seed(seed)
+    if torch := _torch_if_loaded():
         torch.default_generator.manual_seed(seed)
 
 
@@ -51,34 +58,13 @@ def blas_threads(count: int) -> Iterator[None]:
 
 def cancelling_between_layers() -> AbstractContextManager[object]:
     """Within this block every module checks for cancellation, which also ends loops that are not ours."""
-    if "torch" not in sys.modules:
-        return nullcontext()
-    from torch.nn.modules.module import register_module_forward_pre_hook
-
-    return register_module_forward_pre_hook(lambda *_: raise_if_cancelled())
+    hook = (torch := _torch_if_loaded()) and torch.nn.modules.module.register_module_forward_pre_hook
+    return hook(lambda *_: raise_if_cancelled()) if torch else nullcontext()
 
 
-def _seed_numpy_and_python(seed: int) -> None:
-    np.random.seed(divmod(seed % 2**64, 2**32))
-    random.seed(seed)
-
-
-@contextmanager
-def _seeded_torch(seed: int, threads: int) -> Iterator[None]:
-    import torch
-
-    generator_state, threads_before = torch.get_rng_state(), torch.get_num_threads()
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
-    if torch.backends.mps.is_available():
-        torch.mps.manual_seed(seed)
-    torch.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(generator_state)
-        torch.set_num_threads(threads_before)
+def _torch_if_loaded() -> Any:
+    # Importing waits for another thread that is still loading it.
+    return sys.modules.get("torch") and importlib.import_module("torch")
 
 
 _thread_pools = cache(ThreadpoolController)

@@ -1,6 +1,7 @@
 """Steps of the optimiser that the settings name, or of the user's own."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,9 @@ from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
 
 MakeOptimizer = Callable[[list[Tensor]], Optimizer]
+# PyTorch's defaults, which its functions lack.
+_SGD: dict[str, Any] = {"dampening": 0, "nesterov": False}
+_ADAMW: dict[str, Any] = {"beta2": 0.999, "eps": 1e-8, "amsgrad": False}
 
 
 class Descent:
@@ -20,9 +24,7 @@ class Descent:
     def __init__(
         self, parameters: list[Tensor], settings: TrainingConfig, own: Optimizer | None = None
     ) -> None:
-        self._parameters = parameters
-        self._settings = settings
-        self._own = own
+        self._parameters, self._settings, self._own = parameters, settings, own
         self._velocities = [torch.zeros_like(each) for each in parameters if not own]
         is_adamw = settings.optimizer == "adamw" and not own
         self._squares = [torch.zeros_like(each) for each in parameters if is_adamw]
@@ -39,41 +41,16 @@ class Descent:
                     parameter.grad = parameter.grad.to_dense()
         if self._settings.clip_norm:
             nn.utils.clip_grad_norm_(self._parameters, self._settings.clip_norm)
-        if self._own:
-            self._own.step()
-            return
-        with torch.no_grad():
-            grads = [torch.zeros_like(each) if each.grad is None else each.grad for each in self._parameters]
-            self._adamw(grads) if self._squares else self._sgd(grads)
+        self._own.step() if self._own else self._update()
 
-    def _sgd(self, grads: list[Tensor]) -> None:
-        sgd(
-            self._parameters,
-            grads,
-            list(self._velocities),
-            fused=True,
-            lr=self._settings.learning_rate,
-            momentum=self._settings.momentum,
-            weight_decay=self._settings.weight_decay,
-            dampening=0,
-            nesterov=False,
-            maximize=False,
-        )
-
-    def _adamw(self, grads: list[Tensor]) -> None:
-        adamw(
-            self._parameters,
-            grads,
-            self._velocities,
-            self._squares,
-            [],
-            self._steps,
-            fused=True,
-            lr=self._settings.learning_rate,
-            beta1=self._settings.momentum,
-            beta2=0.999,
-            eps=1e-8,
-            weight_decay=self._settings.weight_decay,
-            amsgrad=False,
-            maximize=False,
-        )
+    @torch.no_grad()
+    def _update(self) -> None:
+        settings, weights = self._settings, self._parameters
+        grads = [torch.zeros_like(each) if each.grad is None else each.grad for each in weights]
+        shared: dict[str, Any] = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
+        shared |= {"fused": True, "maximize": False}
+        if self._squares:
+            moments = self._velocities, self._squares
+            adamw(weights, grads, *moments, [], self._steps, beta1=settings.momentum, **_ADAMW, **shared)
+        else:
+            sgd(weights, grads, list(self._velocities), momentum=settings.momentum, **_SGD, **shared)

@@ -1,7 +1,8 @@
-"""Runs a module on the samples at a path, and scores it on those that have a label."""
+"""Loads a trained module, runs it on the samples at a path, and scores it on those that have a label."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,67 @@ from torch import Tensor, nn
 
 from ..core.config import DataConfig
 from ..core.description import ModelDescription
-from ..core.errors import TaskError
+from ..core.errors import DataError, TaskError, UsageError
+from ..core.seeds import first_model_seed
 from ..data.new_samples import Batch, new_samples
+from ..data.repeatability import repeatable
 from ..data.samples import Skipped
 from ..data.schemas import name_key
+from .built_in_task import module_of
+from .devices import pick_device
+from .learner import Learner
+from .models import build_model
 from .objective import Objective, logits_in, tensor_in
 from .prediction import NOT_FINITE, Prediction, Predictions, SkippedInput, is_finite
 from .user_code import located
+from .weights_file import read_trained
 
 _METRICS_OF_NUMBERS = Objective(label_spread=1)
+_NAME_MODULE = "--model MODULE:FUNCTION, or pass model="
+
+
+def load_module(
+    description: ModelDescription,
+    weights: Path,
+    model: nn.Module | Callable[[], nn.Module] | None,
+    device: str,
+) -> nn.Module:
+    with repeatable(first_model_seed(description.seed)):
+        if model is None:
+            module = _described_module(description, weights)
+        else:
+            with located("Making the model", model):
+                module = module_of(model, description)
+    learner = Learner(module, pick_device(device))
+    try:
+        learner.load(
+            read_trained(weights, description.base_sha256, learner.layout, list(module.state_dict()))
+        )
+    except DataError as error:
+        if model is None:
+            raise DataError(error.cause, f"If it is a module of your own, give {_NAME_MODULE}.") from error
+        raise
+    return module
+
+
+def _described_module(description: ModelDescription, weights: Path) -> nn.Module:
+    if description.kind == "task":
+        raise UsageError(
+            f"{weights} was trained by a task or a Flower app of your own, and holds no code.",
+            f"Give --task MODULE:FUNCTION, or pass task=. For the module alone, give {_NAME_MODULE}.",
+        )
+    if description.architecture is None:
+        raise UsageError(f"{weights} is of a module of your own, and holds no code.", f"Give {_NAME_MODULE}.")
+    size = 0
+    # Without memory, since a description may ask for any size. A plug-in may not be built that way.
+    with suppress(NotImplementedError, RuntimeError), torch.random.fork_rng([]), torch.device("meta"):
+        size = sum(each.numel() for each in build_model(description, description.architecture).parameters())
+    if size > weights.stat().st_size:
+        raise DataError(
+            f"{weights} is too small for the architecture in its description.",
+            f"Copy both files from one folder. If it is a module of your own, give {_NAME_MODULE}.",
+        )
+    return build_model(description, description.architecture)
 
 
 def predict_by_module(
@@ -44,10 +97,9 @@ def predict_by_module(
 
 def _outputs(module: nn.Module, inputs: Tensor) -> Tensor:
     weight = next(each for each in module.parameters() if each.requires_grad)
+    precision = weight.dtype if inputs.is_floating_point() else None
     with located(f"Given a batch of shape {tuple(inputs.shape)}, the model", module.forward), torch.no_grad():
-        outputs = tensor_in(
-            module(inputs.to(weight.device, weight.dtype if inputs.is_floating_point() else None))
-        )
+        outputs = tensor_in(module(inputs.to(weight.device, precision)))
     if not (isinstance(outputs, Tensor) and outputs.ndim and len(outputs) == len(inputs)):
         # A model that squeezes its output drops the batch's axis from a lone sample's.
         if isinstance(outputs, Tensor) and len(inputs) == 1:

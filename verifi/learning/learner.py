@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
+from torch.overrides import TorchFunctionMode
 
 from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
@@ -15,9 +16,7 @@ from ..core.errors import ConfigError
 from ..core.layout import Arrays, Vector, digest_of_tensors
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
-from .augmentation import augmented
 from .descent import Descent
-from .memory_format import ChannelsLast, could_gain
 from .module_state import KEEP_TENSORS, ModuleState, UnsavedState
 from .objective import Objective, logits_in
 
@@ -130,14 +129,27 @@ class Learner:
         return Score(correct / len(samples), float(cross_entropy(logits, samples.labels)))
 
     def _try_channels_last(self, samples: Samples) -> None:
-        """Once, and it is kept only if the model's gradient is the same. The trial leaves no trace."""
+        """Images in that format are faster on a CPU. The weights keep theirs, so nothing else notices.
+
+        It is tried once, leaving no trace, and kept only if the model's gradient is the same.
+        """
         self.tries_channels_last, threads = False, torch.get_num_threads()
         positions = torch.arange(4) % len(samples)
         with repeatable(0, threads):
             inputs, labels = samples.inputs(positions), samples.labels[positions]
-        if not could_gain(self.module, inputs):
+        parts = list(self.module.modules())
+        is_compiled = any(
+            isinstance(part, torch.jit.ScriptModule) or hasattr(part, "_orig_mod") for part in parts
+        )
+        if inputs.ndim != 4 or is_compiled or not any(isinstance(part, nn.Conv2d) for part in parts):
             return
-        model, faster = self.vector(), ChannelsLast(self.module, self.outputs)
+        forwards = (getattr(type(part).forward, "__module__", "") for part in parts)
+        model, may_view = self.vector(), not all(name.startswith("torch.nn.") for name in forwards)
+
+        def faster(images: Tensor) -> Any:
+            with _ViewsThatMayCopy() if may_view else nullcontext():
+                # With one channel, only `empty_like` gives the strides that tell a convolution the format.
+                return self.outputs(torch.empty_like(images, memory_format=torch.channels_last).copy_(images))
 
         def gradient_by(outputs_of: Callable[[Tensor], Any]) -> Tensor:
             try:
@@ -161,6 +173,38 @@ class Learner:
             yield batch
             if self.between_batches:
                 self.between_batches()
+
+
+class _ViewsThatMayCopy(TorchFunctionMode):
+    """Many models flatten their maps with `view`, which channels-last does not allow."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.view and not args[0].is_contiguous():
+            with suppress(RuntimeError):
+                return function(*args, **kwargs or {})
+            args = args[0].contiguous(), *args[1:]
+        return function(*args, **kwargs or {})
+
+
+def augmented(images: Tensor, how: str) -> Tensor:
+    """Each image gets its own random shift and mirror image. A shift repeats the edge's pixels."""
+    if how == "none":
+        return images
+    if images.ndim != 4:
+        raise ConfigError(
+            f"training.augment needs images, and these inputs have the shape {tuple(images.shape[1:])}.",
+            "Set it to none, or give each image the shape (channels, height, width).",
+        )
+    count, _, height, width = images.shape
+    rows, columns = (_positions(count, side, side // 8 if "crop" in how else 0) for side in (height, width))
+    if "flip" in how:
+        columns = torch.where(torch.rand(count, 1) < 0.5, columns.flip(1), columns)
+    shifted = images.gather(2, rows[:, None, :, None].expand_as(images))
+    return shifted.gather(3, columns[:, None, None, :].expand_as(images))
+
+
+def _positions(count: int, side: int, reach: int) -> Tensor:
+    return (torch.arange(side) + torch.randint(-reach, reach + 1, (count, 1))).clamp(0, side - 1)
 
 
 def _shuffled(count: int, settings: TrainingConfig) -> list[Tensor]:

@@ -20,13 +20,9 @@ _BINARY = {nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits}
 
 def tensor_in(outputs: Any) -> Any:
     """The logits of a model that wraps them, as those of `transformers` do. Anything else is left alone."""
-    if isinstance(outputs, Tensor):
-        return outputs
-    return (
-        outputs.get("logits", outputs)
-        if isinstance(outputs, Mapping)
-        else getattr(outputs, "logits", outputs)
-    )
+    if isinstance(outputs, Mapping):
+        return outputs.get("logits", outputs)
+    return getattr(outputs, "logits", outputs)
 
 
 def logits_in(outputs: Any) -> Any:

@@ -16,8 +16,7 @@ from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
 from ..core.record import few_of
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
-from .augmentation import augmented
-from .learner import Learner
+from .learner import Learner, augmented
 from .objective import has_class_columns, logits_in, tensor_in
 from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error
 

@@ -7,8 +7,8 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
-from ..core.errors import DataError
-from ..core.layout import Arrays, Layout, Vector
+from ..core.errors import ConfigError, DataError
+from ..core.layout import Arrays, Layout, Vector, other_base
 
 _HEADER_ALLOWANCE = 2**24
 _USE_ANOTHER = "Use a model of this federation's architecture."
@@ -42,6 +42,16 @@ def read_weights(path: Path, layout: Layout, order: Sequence[str] | None = None)
             arrays.setdefault(name, arrays[alias])
     arrays = {alias: arrays[name] for alias, name in layout.aliases.items() if name in arrays} | arrays
     return layout.flatten(arrays, str(path))
+
+
+def read_trained(path: Path, base: str | None, layout: Layout, order: Sequence[str] | None = None) -> Vector:
+    """Of a model that was trained on this `base`."""
+    if why := other_base(layout.base, base):
+        raise ConfigError(
+            f"This is not the model that was trained: {why}.",
+            "Name the task that the federation ran, and have it load the same base.",
+        )
+    return read_weights(path, layout, order)
 
 
 def _tensors_in(path: Path) -> Arrays:

@@ -15,21 +15,19 @@ def lenet5(schema: Schema, settings: ModelConfig) -> nn.Module:
     """LeCun et al. (1998), with ReLU and max-pooling."""
     channels, height, width = image_shape(schema, settings, smallest=12)
     features = 16 * ((height // 2 - 4) // 2) * ((width // 2 - 4) // 2)
-    return nn.Sequential(
-        OrderedDict(
-            conv1=nn.Conv2d(channels, 6, 5, padding=2),
-            pool1=nn.MaxPool2d(2),
-            relu1=nn.ReLU(),
-            conv2=nn.Conv2d(6, 16, 5),
-            pool2=nn.MaxPool2d(2),
-            relu2=nn.ReLU(),
-            flatten=nn.Flatten(),
-            fc1=nn.Linear(features, 120),
-            relu3=nn.ReLU(),
-            fc2=nn.Linear(120, 84),
-            relu4=nn.ReLU(),
-            fc3=nn.Linear(84, len(schema.classes)),
-        )
+    return _layers(
+        conv1=nn.Conv2d(channels, 6, 5, padding=2),
+        pool1=nn.MaxPool2d(2),
+        relu1=nn.ReLU(),
+        conv2=nn.Conv2d(6, 16, 5),
+        pool2=nn.MaxPool2d(2),
+        relu2=nn.ReLU(),
+        flatten=nn.Flatten(),
+        fc1=nn.Linear(features, 120),
+        relu3=nn.ReLU(),
+        fc2=nn.Linear(120, 84),
+        relu4=nn.ReLU(),
+        fc3=nn.Linear(84, len(schema.classes)),
     )
 
 
@@ -45,20 +43,18 @@ def small_cnn(schema: Schema, settings: ModelConfig) -> nn.Module:
     """Two strided, normalised convolutions. Its size does not depend on the images'."""
     channels, _, _ = image_shape(schema, settings, smallest=1)
     width = settings.width or 16
-    return nn.Sequential(
-        OrderedDict(
-            conv1=nn.Conv2d(channels, width, 5, stride=2, padding=2, bias=False),
-            norm1=norm_layer(width, settings),
-            relu1=nn.ReLU(),
-            conv2=nn.Conv2d(width, 2 * width, 3, stride=2, padding=1, bias=False),
-            norm2=norm_layer(2 * width, settings),
-            relu2=nn.ReLU(),
-            pool=AveragePool(4),
-            flatten=nn.Flatten(),
-            fc1=nn.Linear(32 * width, 8 * width),
-            relu3=nn.ReLU(),
-            fc2=nn.Linear(8 * width, len(schema.classes)),
-        )
+    return _layers(
+        conv1=nn.Conv2d(channels, width, 5, stride=2, padding=2, bias=False),
+        norm1=norm_layer(width, settings),
+        relu1=nn.ReLU(),
+        conv2=nn.Conv2d(width, 2 * width, 3, stride=2, padding=1, bias=False),
+        norm2=norm_layer(2 * width, settings),
+        relu2=nn.ReLU(),
+        pool=AveragePool(4),
+        flatten=nn.Flatten(),
+        fc1=nn.Linear(32 * width, 8 * width),
+        relu3=nn.ReLU(),
+        fc2=nn.Linear(8 * width, len(schema.classes)),
     )
 
 
@@ -78,16 +74,14 @@ class LabelUnits(nn.Module):
 def mlp(schema: Schema, settings: ModelConfig) -> nn.Module:
     """Two hidden layers, wider than most tables need: the tracer's power grows with the weights."""
     width = settings.width or 256
-    return nn.Sequential(
-        OrderedDict(
-            flatten=nn.Flatten(),
-            fc1=nn.Linear(math.prod(schema.shape), width),
-            relu1=nn.ReLU(),
-            fc2=nn.Linear(width, width),
-            relu2=nn.ReLU(),
-            fc3=nn.Linear(width, len(schema.classes) or 1),
-            **({"units": LabelUnits(*schema.label_scale)} if schema.label_scale else {}),
-        )
+    return _layers(
+        flatten=nn.Flatten(),
+        fc1=nn.Linear(math.prod(schema.shape), width),
+        relu1=nn.ReLU(),
+        fc2=nn.Linear(width, width),
+        relu2=nn.ReLU(),
+        fc3=nn.Linear(width, len(schema.classes) or 1),
+        **({"units": LabelUnits(*schema.label_scale)} if schema.label_scale else {}),
     )
 
 
@@ -98,17 +92,15 @@ class CnnLstm(nn.Module):
         super().__init__()
         channels, bands, _ = image_shape(schema, settings, smallest=4)
         width = settings.width or 16
-        self.features = nn.Sequential(
-            OrderedDict(
-                conv1=nn.Conv2d(channels, width, 3, padding=1, bias=False),
-                pool1=nn.MaxPool2d(2),
-                norm1=norm_layer(width, settings),
-                relu1=nn.ReLU(),
-                conv2=nn.Conv2d(width, 2 * width, 3, padding=1, bias=False),
-                pool2=nn.MaxPool2d(2),
-                norm2=norm_layer(2 * width, settings),
-                relu2=nn.ReLU(),
-            )
+        self.features = _layers(
+            conv1=nn.Conv2d(channels, width, 3, padding=1, bias=False),
+            pool1=nn.MaxPool2d(2),
+            norm1=norm_layer(width, settings),
+            relu1=nn.ReLU(),
+            conv2=nn.Conv2d(width, 2 * width, 3, padding=1, bias=False),
+            pool2=nn.MaxPool2d(2),
+            norm2=norm_layer(2 * width, settings),
+            relu2=nn.ReLU(),
         )
         self.lstm = nn.LSTM(2 * width * (bands // 4), 8 * width, batch_first=True)
         self.classifier = nn.Linear(8 * width, len(schema.classes))
@@ -119,3 +111,7 @@ class CnnLstm(nn.Module):
         states, _ = self.lstm.train()(steps)
         logits: Tensor = self.classifier(states.mean(1))
         return logits
+
+
+def _layers(**named: nn.Module) -> nn.Sequential:
+    return nn.Sequential(OrderedDict(named))
