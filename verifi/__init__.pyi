@@ -1,13 +1,13 @@
 # The public API.
 
-from ._prediction_api import load_model as load_model
-from ._prediction_api import predict as predict
 from ._public import Config as Config
 from .api.auditor import audit as audit
 from .api.member import check as check
 from .api.member import join as join
 from .api.member import leave as leave
 from .api.member import withdraw as withdraw
+from .api.prediction import load_model as load_model
+from .api.prediction import predict as predict
 from .api.server import serve as serve
 from .api.simulation import partitions as partitions
 from .api.simulation import simulate as simulate
@@ -44,10 +44,10 @@ from .learning.task import Task as Task
 from .learning.torch_task import TorchTask as TorchTask
 from .markers.marker import Bench as Bench
 from .markers.marker import Marker as Marker
+from .markers.marker import SampleMarker as SampleMarker
+from .markers.marker import as_marks as as_marks
 from .markers.metrics import METRICS as METRICS
 from .markers.registry import MARKERS as MARKERS
-from .markers.sample_marker import SampleMarker as SampleMarker
-from .markers.sample_marker import as_marks as as_marks
 from .server.membership import forget as forget
 from .server.membership import invite as invite
 from .storage.text_file import read_receipt as read_receipt

@@ -50,7 +50,7 @@ def predict(
 
     Example: verifi predict alice photos/new --out predictions.csv
     """
-    from .. import _prediction_api as api
+    from ..api import prediction as api
     from ..reports.spreadsheet import to_csv
     from ..storage.own_files import PREDICTIONS
 

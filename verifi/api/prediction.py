@@ -5,16 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .configuration.loading import Overrides, build_config, parse_overrides, spelled
-from .core.config import READING_SETTINGS, Config, DataConfig
-from .core.description import ModelDescription
-from .core.errors import ConfigError, UsageError
-from .learning.prediction import Prediction, Predictions, predict_by_task, require_some
-from .learning.task import MakeTask, Task
-from .learning.task_runner import run_own_task
-from .learning.task_spec import TaskSpec, function_of
-from .learning.user_code import NamedModel
-from .learning.weights_file import read_trained
+from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
+from ..core.config import READING_SETTINGS, Config, DataConfig
+from ..core.description import ModelDescription
+from ..core.errors import ConfigError, UsageError
+from ..learning.prediction import Prediction, Predictions, predict_by_task, require_some
+from ..learning.task import MakeTask, Task
+from ..learning.task_runner import run_own_task
+from ..learning.task_spec import TaskSpec, function_of
+from ..learning.user_code import NamedModel
+from ..learning.weights_file import read_trained
 
 if TYPE_CHECKING:
     from torch import nn
@@ -36,7 +36,7 @@ def load_model(
     No file holds code, so a module or a task of your own must be given again: itself, or its name as
     MODULE:FUNCTION. A task without a PyTorch `module` is returned whole, with the weights set.
     """
-    from ._model_folder import trained_model_in
+    from .model_folder import trained_model_in
 
     own_task, module = _loaded(*trained_model_in(Path(folder).expanduser()), model, task, device)
     return own_task if module is None else module.eval()
@@ -55,9 +55,9 @@ def predict(
 
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
-    from ._model_folder import trained_model_in
-    from .data.folders import walk
-    from .data.source import existing_path
+    from ..data.folders import walk
+    from ..data.source import existing_path
+    from .model_folder import trained_model_in
 
     (description, weights), path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
     data = _data_config(description, settings)
@@ -69,7 +69,7 @@ def predict(
             f"{type(own_task).__name__} has no method `predict_file`, and VeriFi cannot read its data.",
             "Add one that takes a file's path, and returns a list with a prediction for each sample in it.",
         )
-    from .learning.inference import predict_by_module
+    from ..learning.inference import predict_by_module
 
     return require_some(predict_by_module(module, description, data, path), path)
 
@@ -85,7 +85,7 @@ def _loaded(
     code: Any = NamedModel.parse(model).load() if isinstance(model, str) else model
     spec = TaskSpec(task=function_of(task), model=code)
     if spec.task is None:
-        from .learning.inference import load_module
+        from ..learning.inference import load_module
 
         return None, load_module(description, weights, spec.model, device)
     if description.kind != "task":

@@ -4,16 +4,16 @@ import logging
 from contextlib import suppress
 from pathlib import Path
 
-from .client import model_copy
-from .client.state import ClientState
-from .client.status import client_status
-from .core.coordinator.repair import UNREPAIRED
-from .core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
-from .core.errors import UsageError, VerifiError
-from .core.lifecycle import Phase
-from .server.state import ServerState
-from .storage.folder import database_of
-from .storage.text_file import read_text
+from ..client import model_copy
+from ..client.state import ClientState
+from ..client.status import client_status
+from ..core.coordinator.repair import UNREPAIRED
+from ..core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
+from ..core.errors import UsageError, VerifiError
+from ..core.lifecycle import Phase
+from ..server.state import ServerState
+from ..storage.folder import database_of
+from ..storage.text_file import read_text
 
 log = logging.getLogger("verifi.predict")
 
@@ -55,7 +55,7 @@ def _is_unrepaired(folder: Path) -> bool:
 def _described_by_state(folder: Path) -> ModelDescription | None:
     """Earlier releases wrote no description, and their databases have what it takes."""
     if database_of(folder, "server").exists():
-        from .server import outputs
+        from ..server import outputs
 
         with ServerState(folder) as server:
             return outputs.description_of(server)
