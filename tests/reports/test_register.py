@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from verifi.cli.main import app
 from verifi.core.errors import UsageError
 from verifi.core.lifecycle import CaseRecord
-from verifi.core.register import Request, register_of
 from verifi.core.summary import Summary, WithdrawalRecord
+from verifi.reports.register import Request, register_of
 from verifi.reports.run_page import run_page
 from verifi.reports.spreadsheet import register_csv
 

@@ -13,8 +13,8 @@ from .display import say, say_fact, say_verdict
 
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
-    from ..core.register import Request
     from ..data.survey import Survey
+    from ..reports.register import Request
     from ..server.status import ServerStatus
 
 
@@ -59,7 +59,7 @@ def status(
 
 
 def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
-    from ..core.register import register_of
+    from ..reports.register import register_of
     from ..reports.spreadsheet import register_csv
     from ..server.status import server_status
     from ..storage.own_files import REGISTER

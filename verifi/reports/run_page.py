@@ -12,11 +12,11 @@ from ..core.dates import time_in_words
 from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
-from ..core.register import register_of
 from ..core.summary import Findings, Summary
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, Chart, draw
 from .page import Page, Section, Table, render, settings_section
+from .register import register_of
 
 # Each chart takes time, and a server draws its page between two rounds.
 MOST_CASES_CHARTED = 12

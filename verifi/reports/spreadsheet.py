@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 
 from ..core.record import printable
-from ..core.register import Request
+from .register import Request
 
 Cell = str | int | float | None
 

@@ -3,11 +3,11 @@
 from datetime import UTC, datetime
 from typing import Literal
 
-from .dates import time_in_words
-from .evidence.verdict import Outcome, Verdict
-from .lifecycle import CaseRecord
-from .record import Record
-from .summary import Summary
+from ..core.dates import time_in_words
+from ..core.evidence.verdict import Outcome, Verdict
+from ..core.lifecycle import CaseRecord
+from ..core.record import Record
+from ..core.summary import Summary
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
