@@ -10,8 +10,8 @@ from verifi.core.coordinator import claims, delivery, prover
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
 from verifi.core.evidence.signing import SigningKey, fingerprint
 from verifi.core.member.verifier import Verifier
-from verifi.reports.endings import Facts
 from verifi.reports.leaver_page import leaver_page
+from verifi.reports.overview import Facts
 
 MARKUP = "<img src=x onerror=alert(1)></style></code><b>`$(x)`{{7*7}}"
 LONGEST_LIST = (

@@ -10,7 +10,7 @@ from verifi.cli.main import app
 from verifi.core.errors import UsageError
 from verifi.core.lifecycle import CaseRecord
 from verifi.core.summary import Summary, WithdrawalRecord
-from verifi.reports.register import Request, register_of
+from verifi.reports.register import RegisterRow, register_of
 from verifi.reports.run_page import run_page
 from verifi.reports.spreadsheet import register_csv
 
@@ -80,7 +80,7 @@ def test_the_servers_page_has_it_and_says_until_when_it_counts(busy, run):
 def test_the_csv_keeps_text_as_text_and_has_a_header_when_empty(busy):
     *_, last = csv.DictReader(register_csv(register_of(busy)).decode().splitlines())
     assert (last["method"], last["received"], last["closed"]) == ("'=1+1", "2026-03-01T12:00:00Z", "")
-    assert list(csv.reader(register_csv([]).decode().splitlines())) == [list(Request.model_fields)]
+    assert list(csv.reader(register_csv([]).decode().splitlines())) == [list(RegisterRow.model_fields)]
 
 
 def test_status_gives_the_same_register_as_text_json_and_csv(run, summary, tmp_path):

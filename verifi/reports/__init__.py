@@ -1,11 +1,17 @@
 """Pages and charts, made from records. This module is light, so that it can guard the others' import."""
 
 import logging
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 log = logging.getLogger(__name__)
+
+
+def spelled_out(text: str) -> str:
+    """Other people's control characters must not steer a terminal, or reverse the direction of writing."""
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c for c in text)
 
 
 @contextmanager

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from ..core.lifecycle import CaseRecord
 from ..core.member.detector import BEFORE_NOTICE
 from ..core.summary import Checkpoint, Findings, RoundTrace
-from .drawing import BLUE, FAINT, GOLD, GREEN, INK, ORANGE, PURPLE, RED, Chart, draw
+from .drawing import BLUE, FAINT, GOLD, GREEN, INK, ORANGE, PURPLE, RED, draw
+from .page import Chart
 
 PHASE_COLOURS = {"marking": GOLD, "unlearning": PURPLE, "checking": GREEN}
 

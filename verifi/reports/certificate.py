@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from ..core.evidence.audit import as_it_stands
 from ..core.evidence.receipt import Receipt, receipt_digest
 from ..core.evidence.signing import fingerprint
-from .endings import Facts
-from .overview import Overview, overview_of
-from .rendering import fill
+from .overview import Facts, Overview, overview_of
+from .page import fill
 
 _LARGEST_POINTS, _SMALLEST_POINTS = 8.8, 6.5
 # On Letter paper, in the largest type of a wide font.
@@ -20,13 +19,7 @@ def certificate_page(receipt: Receipt) -> bytes:
     signer = claim or judgement
     assert signer
     verdict = judgement.verdict if judgement else None
-    facts = Facts(
-        claim=claim,
-        verdict=verdict,
-        server_key=signer.server_key,
-        objection=objection,
-        is_second_hand=True,
-    )
+    facts = Facts(claim, verdict, signer.server_key, objection=objection, is_second_hand=True)
     overview, rows = overview_of(facts), _signed_details(facts)
     keys = {
         "--server-key": fingerprint(claim.server_key) if claim else None,

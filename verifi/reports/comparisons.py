@@ -12,7 +12,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from matplotlib.transforms import Bbox
 
-from .drawing import BLUE, FAINT, LINE, SERIES, Chart, draw
+from .drawing import BLUE, FAINT, LINE, SERIES, draw
+from .page import Chart
 
 Seeds = Mapping[str, Sequence[float]]
 """For each category, one value for each seed."""

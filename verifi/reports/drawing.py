@@ -5,8 +5,7 @@ import re
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..core.layout import Schema
-from .palette import PALETTE
+from .page import PALETTE, Chart
 
 # Charts are drawn in the light colours, which then become the page's variables of these names.
 INK, FAINT, LINE, PAPER, BLUE, ORANGE, GREEN, PURPLE, RED, GOLD = (light for light, _ in PALETTE.values())
@@ -60,16 +59,6 @@ _VARIABLES = {light: f"var(--{name})" for name, (light, _) in PALETTE.items()}
 _settings = threading.Lock()
 
 _LARGEST_SIDE = 160
-
-
-@dataclass(frozen=True)
-class Chart:
-    """A block of a page that shows a drawn chart."""
-
-    kind: ClassVar[str] = "chart"
-    title: str
-    caption: str
-    svg: Markup
 
 
 def draw(

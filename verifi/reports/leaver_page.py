@@ -13,8 +13,7 @@ from ..core.layout import Schema
 from ..core.summary import Findings
 from .case_charts import case_charts, own_accuracy
 from .drawing import can_be_drawn, png_of
-from .endings import Facts
-from .overview import overview_of
+from .overview import Facts, overview_of
 from .page import Gallery, Page, Section, Table, render, settings_section
 
 MOST_IMAGES = 20
@@ -44,18 +43,10 @@ def leaver_page(
     if verdict.withdrawal:
         title = f"Were the records that {verdict.name} withdrew forgotten?"
         lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
-    facts = Facts(claim=claim, verdict=verdict, server_key=server_key, address=address)
+    overview = overview_of(Facts(claim, verdict, server_key, address))
     links = {"The certificate to pass on": "certificate.html"}
-    return render(
-        Page(
-            title=title,
-            overview=overview_of(facts),
-            verdicts=[verdict],
-            lead=lead,
-            links=links,
-            sections=sections,
-        )
-    )
+    page = Page(title=title, overview=overview, verdicts=[verdict], lead=lead, links=links, sections=sections)
+    return render(page)
 
 
 def _metrics(verdict: Verdict) -> Table | None:
@@ -75,12 +66,10 @@ def _number(value: float | None) -> str | None:
 def _claim(claim: Claim | None) -> Section:
     if claim is None:
         return Section("The server's claim", "The server signed nothing for this case.")
+    received = f", at {claim.received_at}" if claim.received_at else ""
     rows = [
         ("Ending", f"{claim.ending.replace('-', ' ')}, with the method {claim.method}"),
-        (
-            "Notice",
-            f"round {claim.notice_round}" + (f", at {claim.received_at}" if claim.received_at else ""),
-        ),
+        ("Notice", f"round {claim.notice_round}{received}"),
         ("Closed", f"after round {claim.closed_at_round}, at {claim.closed_at}"),
         ("Updates used", f"{len(claim.contributed_rounds)}, and {len(claim.marking_rounds)} for marking"),
         *(("Still stored", text) for text in claim.still_stored),

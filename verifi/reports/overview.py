@@ -1,20 +1,52 @@
 """A case in plain words, for someone who knows no statistics. A report and a certificate both begin with it.
 
+The verdict decides. These words may say less than it does, and never more.
 Whatever only the server says is called its word, and its own texts are shown whole, in quotes or as a list.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..core.dates import time_in_words
 from ..core.evidence.old_formats import without_cause
+from ..core.evidence.receipt import Claim
 from ..core.evidence.signing import fingerprint
-from ..core.evidence.verdict import Caveat
-from .endings import Ending, Facts, ending_of
+from ..core.evidence.verdict import Caveat, Doubt, ProofResult, Verdict, accept_options, percent_up
+from ..core.member.conclusions import alarm_level
+from ..core.record import few_of
 
+_PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
+_OLD_COPIES = "Ask the operator to delete earlier models."
+_AWAIT_PROOF = (
+    "When the missing members have been online, run the member's client again: the proof may complete."
+)
+_OR = "If that does not settle it:"
+
+_SIGNAL = "the secret signal that the member hid in its training"
+# Why a verdict is inconclusive, and what helps: a later test, retraining, a proof alone, or nothing.
+_DOUBTS = {
+    Doubt.NO_TRACER: ("The member had switched off the secret signal that the test looks for.", "nothing"),
+    Doubt.NO_RECORD: ("The member has no record of some of its training, and cannot test it.", "nothing"),
+    Doubt.UNSAFE_SETTINGS: ("The federation's settings would let a server forge the proof.", "nothing"),
+    Doubt.TOO_FAINT: (f"In this federation, {_SIGNAL} is too faint to show erasure alone.", "proof"),
+    Doubt.FAINT_SIGN: (f"There is a faint sign of {_SIGNAL}. That may be chance.", "test"),
+    Doubt.FOUND_IN_PART: (f"Part of the model still shows {_SIGNAL}.", "retrain"),
+    Doubt.MIRROR_IMAGE: (f"Too much was taken out: the model shows {_SIGNAL}, upside down.", "retrain"),
+    Doubt.ONLY_NEGATED: ("The server's method upsets the model, and takes nothing out of it.", "retrain"),
+    Doubt.OUTSIDE_TOLERANCE: ("The test cannot show that little enough remains.", "test"),
+    Doubt.INCOMPARABLE: (f"The model changed in a way that could hide {_SIGNAL}.", "retrain"),
+    Doubt.UNTRACED_TENSORS: ("Some parts of the model cannot be tested, and may hold the member.", "retrain"),
+    Doubt.UNSETTLED_WITHDRAWAL: ("An earlier withdrawal was not shown to be erased.", "retrain"),
+}
+_OTHER_DOUBT = "The member could not complete its test. The verdict's reason, further down, says why.", "test"
+_PROOFS = {
+    "verified": "The other members' proof holds, but that alone is not enough.",
+    "failed": "The proof fails: a signature is wrong or refused, or the model holds more than it should.",
+    "pending": "The proof is incomplete: some members have not signed, which can hide a refusal.",
+    "unavailable": "There is no proof from the other members.",
+}
 _METHODS = {
     "unwind": "subtracted the member's training from the model",
     "rt": "trained the model again from the start, without the member",
@@ -41,6 +73,46 @@ _CAVEATS = {
 }
 
 
+class Facts(NamedTuple):
+    """Holds all that is known of one case. It has a claim, a verdict, or both."""
+
+    claim: Claim | None
+    verdict: Verdict | None
+    server_key: str | None
+    address: str | None = None
+    objection: ProofResult | None = None
+    """The state of the receipt's proof, where that is worse than the verdict says."""
+    is_second_hand: bool = False
+    """It comes from a receipt, so the verdict is only what the member signed."""
+
+    @property
+    def name(self) -> str:
+        signed = self.verdict or self.claim
+        assert signed
+        return signed.name
+
+    @property
+    def is_removal(self) -> bool:
+        """Only a member that has asked has a verdict, whatever the server says."""
+        return bool(self.claim and self.claim.removed_by_operator and not self.verdict)
+
+    @property
+    def withdrawal_number(self) -> int | None:
+        if self.verdict:
+            return self.verdict.withdrawal.number if self.verdict.withdrawal else None
+        return self.claim.segment if self.claim and self.claim.is_withdrawal else None
+
+
+class Ending(NamedTuple):
+    """Says how a case ended. The tone is its colour on a page."""
+
+    tone: Literal["erased", "unproven", "retained", "inconclusive", "neutral"]
+    headline: str
+    lead: str
+    proven: str
+    next_step: str
+
+
 class Answer(NamedTuple):
     """Answers one of a reader's questions, with a text and perhaps a list."""
 
@@ -51,8 +123,7 @@ class Answer(NamedTuple):
     """Backticks mark them. Such a text holds none of the server's words."""
 
 
-@dataclass(frozen=True)
-class Overview:
+class Overview(NamedTuple):
     """Holds how a case ended, and the answers that a reader needs beside that."""
 
     ending: Ending
@@ -62,7 +133,7 @@ class Overview:
 
 def overview_of(facts: Facts) -> Overview:
     """A certificate's reader is not the member, and is told how to check it in place of what to do now."""
-    ending = ending_of(facts)
+    ending = _ending(facts)
     answers = [
         Answer("Who asked whom?", _who(facts)),
         Answer("When?", _when(facts)),
@@ -155,3 +226,176 @@ def _limits(facts: Facts) -> str:
         limits.append(f"Whatever the first model already held. It was supplied, as {verdict.supplied_model}.")
     limits += [_CAVEATS[each] for each in verdict.caveats] if verdict else []
     return " ".join([*limits, "This is a technical finding, not a legal one."])
+
+
+def _ending(facts: Facts) -> Ending:
+    verdict, claim = facts.verdict, facts.claim
+    if verdict is None:
+        return _untested(facts)
+    if verdict.verdict == "retained":
+        ending = _retained(facts, verdict)
+    elif verdict.had_nothing_to_erase and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
+        ending = _nothing_sent(verdict)
+    elif verdict.verdict == "inconclusive":
+        ending = _not_shown(facts, verdict)
+    elif verdict.verdict == "unproven":
+        ending = _without_its_proof() if facts.objection else _unproven(facts, verdict)
+    else:
+        ending = _proven(facts, verdict)
+    is_as_signed = facts.is_second_hand and not facts.objection
+    return ending._replace(headline=f"{ending.headline}, says the member") if is_as_signed else ending
+
+
+def _proven(facts: Facts, verdict: Verdict) -> Ending:
+    proof = verdict.proof
+    answer = "Yes, if the other members are real and honest. They"
+    if facts.is_second_hand:
+        answer = "The member signed that it is. Until `verifi audit` is run, that is its word."
+        answer += " By its account, the other members"
+    signers = (
+        "Their keys are on the member's own list. One that colludes with the server could still mislead."
+        if proof.keys_checked
+        else "Their keys were not checked: the server could have invented one early on, or colluded with one."
+    )
+    check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
+    return Ending(
+        "erased",
+        "Erased and proven",
+        f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains, "
+        "if the other members are honest.",
+        f"{answer} signed for their own parts, and these alone add up to the model. {signers}",
+        " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])]),
+    )
+
+
+def _unproven(facts: Facts, verdict: Verdict) -> Ending:
+    proof, bound = verdict.proof, verdict.bound_in_words()
+    open_points = [] if proof.status == "verified" else [_PROOFS[proof.status]]
+    if proof.unaccepted:
+        strangers = few_of(proof.unaccepted)
+        open_points.append(f"The proof rests on {strangers}, whom the server may have invented.")
+    if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts:
+        open_points.append("Training began from a supplied model, which may already have held the member.")
+    answer = (
+        f"No. {' '.join(open_points)} The member hid a secret signal in its training, and no longer finds it "
+        "in the model. That catches a careless server, but one that sets out to cheat can beat it."
+    )
+    steps = [_AWAIT_PROOF] if proof.status == "pending" else []
+    if verdict.to_accept:
+        options = accept_options(verdict.to_accept)
+        steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
+    if proof.status == "unavailable" or not steps:
+        steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
+    lead = "The member's own test found nothing, but erasure rests on the server's word."
+    return Ending(
+        "unproven",
+        "Erasure is unproven",
+        f"{lead} {_of_its_training(facts)}, {bound}, by that test (99% confidence)." if bound else lead,
+        answer,
+        " ".join([*steps, _PASS_ON, _OLD_COPIES]),
+    )
+
+
+def _without_its_proof() -> Ending:
+    return Ending(
+        "unproven",
+        "Erasure is unproven: the proof is missing",
+        "The member signed for a proof that this receipt does not hold in full.",
+        "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
+        "Ask for the original receipt.",
+    )
+
+
+def _retained(facts: Facts, verdict: Verdict) -> Ending:
+    lead = "The member's training was still found in the shared model afterwards."
+    # The alarm may come from an earlier model, or from few rounds. A low figure would then seem to deny it.
+    if (tracer := verdict.tracer) and tracer.retained and tracer.z > alarm_level(1):
+        estimate = min(max(tracer.retained, 0.01), 1)
+        lead += f" An estimated {estimate:.0%} of its effect on the model{_since(facts)} remains."
+    answer = (
+        "No, the test shows the opposite. The member hid a secret signal in its training, and found it in a "
+        "model from after the supposed erasure. "
+    )
+    answer += {
+        "verified": "The other members' signatures do not outweigh this.",
+        "failed": "The other members' proof fails too.",
+    }.get(verdict.proof.status, "The cause may be a weak method, and need not be cheating.")
+    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {_retrain(facts)}")
+
+
+def _nothing_sent(verdict: Verdict) -> Ending:
+    if verdict.never_trained:
+        return Ending(
+            "neutral",
+            "There was nothing to erase",
+            "By its own records the member never sent any training, so it taught the shared model nothing.",
+            "There was nothing to test or to prove. Only for that reason is the verdict “inconclusive”.",
+            "Nothing. But if the member did train, its folder is an old backup: find the newer one.",
+        )
+    return Ending(
+        "inconclusive",
+        "There was nothing new to erase",
+        "By its own records the member has sent no training since its last withdrawal.",
+        "No. There was nothing new to test, and this case does not say whether earlier training is gone.",
+        "Read the reports of the member's earlier withdrawals, and act on those.",
+    )
+
+
+def _not_shown(facts: Facts, verdict: Verdict) -> Ending:
+    (why, next_step), proof = _doubt(facts, verdict), verdict.proof
+    headline = "Erasure was not shown"
+    lead = "Nobody can tell from this case whether the member's training is gone from the shared model."
+    if facts.claim and facts.claim.ending == "free-stage":
+        headline = "Nothing was erased"
+        lead = "Assume that the member's training is still in the shared model."
+    answer = f"No. {why}" if proof.status == "failed" else f"No. {why} {_PROOFS[proof.status]}"
+    return Ending("inconclusive", headline, lead, answer, f"Do not assume erasure. {next_step}")
+
+
+def _doubt(facts: Facts, verdict: Verdict) -> tuple[str, str]:
+    """One thing that stands in the way of `erased`, and what to do. The verdict's reason has them all."""
+    claim, proof, retrain = facts.claim, verdict.proof, _retrain(facts)
+    test_again = f"Keep the member's folder, and test the current model with `verifi check`. {_OR} {retrain}"
+    if proof.status == "failed":
+        return _PROOFS[proof.status], retrain
+    if claim is None:
+        return "The server never signed for the end of this case.", test_again
+    if claim.ending == "free-stage":
+        return "The server did not try to erase anything.", retrain
+    if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts and Doubt.NEVER_SENT in verdict.doubts:
+        return "The member sent no training, but the model that all training began from may hold it.", retrain
+    if claim.ending == "nothing-to-unlearn" and not claim.contributed_rounds:
+        return "The member sent training, and only the server says that none of it was used.", retrain
+    why, remedy = next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
+    if remedy != "nothing" and proof.status == "pending":
+        return why, f"{_AWAIT_PROOF} {_OR} {retrain}"
+    untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."
+    return why, {"test": test_again, "retrain": retrain}.get(remedy, untestable)
+
+
+def _untested(facts: Facts) -> Ending:
+    audit = "Not by this page. The receipt holds a proof from the other members: `verifi audit` checks it."
+    answer = f"No. {_PROOFS[facts.objection.status]}" if facts.objection else audit
+    removed, unsigned = "A member that is removed tests nothing", "It holds no verdict of the member's"
+    why = removed if facts.is_removal else unsigned
+    return Ending(
+        "inconclusive",
+        "Not tested: there is no verdict",
+        f"This receipt gives the server's own account. {why}, so do not assume erasure.",
+        answer,
+        "Run `verifi audit`.",
+    )
+
+
+def _of_its_training(facts: Facts) -> str:
+    """What a bound is a fraction of."""
+    return f"Of what the member's training had changed in the shared model{_since(facts)}"
+
+
+def _since(facts: Facts) -> str:
+    return " since its previous withdrawal" if facts.claim and facts.claim.segment > 1 else ""
+
+
+def _retrain(facts: Facts) -> str:
+    without = "those records" if facts.withdrawal_number else "the member"
+    return f"Send the operator receipt.json, and ask for a model trained anew without {without}."

@@ -1,17 +1,46 @@
-"""What a report is made of."""
+"""What a page is made of, as HTML that holds no script and loads nothing. It needs no Matplotlib.
 
+Every text is escaped, except a chart's SVG.
+"""
+
+import base64
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 from pydantic import JsonValue
 
 from ..core.config import APP_SETTINGS, FLOWER_APP
 from ..core.evidence.verdict import LIMITS_OF_ERASED, Verdict
-from .drawing import Chart
+from . import spelled_out
 from .overview import Overview
-from .rendering import fill
+
+PALETTE = {
+    "ink": ("#1c2330", "#e6e9ef"),
+    "faint": ("#5d6778", "#a2abbb"),
+    "line": ("#dde1e8", "#323a48"),
+    "paper": ("#fffffe", "#14181f"),
+    "blue": ("#1668c1", "#6cb2ff"),
+    "orange": ("#c25a00", "#ffa552"),
+    "green": ("#0f7b52", "#4fd1a0"),
+    "purple": ("#8250c4", "#c3a0ff"),
+    "red": ("#c22f3d", "#ff8089"),
+    "gold": ("#8a6d00", "#e8cb58"),
+}
+"""The colours of pages and charts, by name: each in the light scheme, and in the dark one."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A block of a page that shows a drawn chart."""
+
+    kind: ClassVar[str] = "chart"
+    title: str
+    caption: str
+    svg: Markup
 
 
 @dataclass(frozen=True)
@@ -37,13 +66,10 @@ class Gallery:
     """Each one's label and PNG."""
 
 
-Block = Chart | Table | Gallery
-
-
 class Section:
     """Groups blocks under a heading and a paragraph. None stands for a block that had nothing to show."""
 
-    def __init__(self, title: str, text: str, *blocks: Block | None) -> None:
+    def __init__(self, title: str, text: str, *blocks: Chart | Table | Gallery | None) -> None:
         self.title, self.text, self.blocks = title, text, blocks
 
 
@@ -62,6 +88,27 @@ class Page:
     links: dict[str, str] = field(default_factory=dict)
     """Labels of files beside this one, and their relative paths."""
     sections: Sequence[Section] = ()
+
+
+def _visible(value: object) -> object:
+    if isinstance(value, str) and not isinstance(value, Markup):
+        return spelled_out(value)
+    return "\N{EN DASH}" if value is None else value
+
+
+_templates = Environment(
+    loader=PackageLoader("verifi.reports"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    finalize=_visible,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters["base64"] = lambda content: Markup(base64.b64encode(content).decode())
+
+
+def fill(template: str, **values: object) -> bytes:
+    return _templates.get_template(template).render(palette=PALETTE, **values).encode(errors="replace")
 
 
 def render(page: Page) -> bytes:

@@ -12,7 +12,7 @@ from ..core.summary import Summary
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
 
-class Request(Record):
+class RegisterRow(Record):
     """Gives one row of the register. Times are by the server's clock, and None where it did not note them."""
 
     name: str
@@ -40,9 +40,7 @@ class Request(Record):
 
     def dates_in_words(self) -> tuple[str, str, str]:
         """Received, closed, and days open."""
-        received, closed = (
-            time_in_words(each) if each else "unknown" for each in (self.received, self.closed)
-        )
+        received, closed = (time_in_words(at) if at else "unknown" for at in (self.received, self.closed))
         days = "unknown" if self.days_open is None else str(self.days_open)
         return received, "not yet" if self.status == "open" else closed, days
 
@@ -62,21 +60,27 @@ class Request(Record):
         return ", ".join([self.proof, *remarks])
 
 
-def register_of(summary: Summary, now: datetime | None = None) -> list[Request]:
-    """The oldest first."""
+def cases_of(summary: Summary) -> list[tuple[CaseRecord, Verdict | None]]:
+    """Withdrawals, and then departures and removals, each with the verdict that was sent."""
     sent = iter(summary.leavers)
-    cases: list[tuple[CaseRecord, Verdict | None]] = [(each, each.verdict) for each in summary.withdrawals]
-    cases += [(each, next(sent, None) if each.has_verdict else None) for each in summary.cases]
+    left = [(each, next(sent, None) if each.has_verdict else None) for each in summary.cases]
+    return [*((each, each.verdict) for each in summary.withdrawals), *left]
+
+
+def register_of(summary: Summary, now: datetime | None = None) -> list[RegisterRow]:
+    """The oldest first."""
     # Rounds order the cases that have no time too. After the last round, many share one.
-    cases.sort(key=lambda each: (each[0].notice_round, each[0].received_time or _LONG_AGO))
-    return [_request(case, verdict, now or datetime.now(UTC)) for case, verdict in cases]
+    cases = sorted(
+        cases_of(summary), key=lambda each: (each[0].notice_round, each[0].received_time or _LONG_AGO)
+    )
+    return [_row(case, verdict, now or datetime.now(UTC)) for case, verdict in cases]
 
 
-def _request(case: CaseRecord, verdict: Verdict | None, now: datetime) -> Request:
+def _row(case: CaseRecord, verdict: Verdict | None, now: datetime) -> RegisterRow:
     is_open = case.closed_at is None
     received, end = case.received_time, now if is_open else case.closed_time
     proof = verdict.proof if verdict else case.proof
-    return Request(
+    return RegisterRow(
         name=case.name,
         kind="withdrawal" if case.is_withdrawal else "removal" if case.removed_by_operator else "departure",
         withdrawal=case.segment if case.is_withdrawal else None,

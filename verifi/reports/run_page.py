@@ -14,8 +14,8 @@ from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
 from ..core.summary import Findings, Summary
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
-from .drawing import BLUE, FAINT, INK, Chart, draw
-from .page import Page, Section, Table, render, settings_section
+from .drawing import BLUE, FAINT, INK, draw
+from .page import Chart, Page, Section, Table, render, settings_section
 from .register import register_of
 
 # Each chart takes time, and a server draws its page between two rounds.

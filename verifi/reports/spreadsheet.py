@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 
 from ..core.record import printable
-from .register import Request
+from .register import RegisterRow
 
 Cell = str | int | float | None
 
@@ -21,9 +21,9 @@ def to_csv(rows: Sequence[Mapping[str, Cell]], columns: Sequence[str] = ()) -> b
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def register_csv(register: Sequence[Request]) -> bytes:
+def register_csv(register: Sequence[RegisterRow]) -> bytes:
     """With the fields of `verifi status --json`. An empty register still has its header."""
-    return to_csv([request.model_dump(mode="json") for request in register], list(Request.model_fields))
+    return to_csv([row.model_dump(mode="json") for row in register], list(RegisterRow.model_fields))
 
 
 def _harmless(cell: Cell) -> Cell:

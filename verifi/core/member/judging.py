@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from ..buffers import cleared_by, unaccounted
 from ..evidence.audit import ModelFile, check_proof, no_proof
 from ..evidence.members import contradiction, unaccepted
-from ..evidence.proof import open_statement
+from ..evidence.proof import open_proof
 from ..evidence.receipt import JUDGEMENT_TYPE, Judgement, Receipt, claim_digest, open_claim, verify_receipt
 from ..evidence.signing import fingerprint
 from ..evidence.verdict import (
@@ -34,6 +34,7 @@ ACCURACY_WARNING = 0.1
 Momenta = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
 
+_OTHER_MODEL = ProofResult(status="unavailable", reason="A proof covers only the model that closed the case.")
 _ENDINGS = {
     "free-stage": "This client left before unlearning was enabled, so nothing was unlearned.",
     "nothing-to-unlearn": "The server says that it used none of this client's updates, so there was nothing "
@@ -120,10 +121,7 @@ class Judge:
 
     def verdict_on(self, seen: Observation, model: Vector) -> Verdict:
         """The same tests for any one model, also one that the member missed during its case."""
-        other = ProofResult(
-            status="unavailable", reason="A proof covers only the model that closed the case."
-        )
-        proof = self._audit(model) if self._is_signed_for(seen) else other
+        proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
         tested = [Tested("this model", seen.detection)]
         return self._verdict([seen], self._conclude([seen], tested, 1, self._gaps_in_records(), proof), proof)
 
@@ -139,18 +137,14 @@ class Judge:
         if model is None:
             return ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
         judged, first = (ModelFile.of(each, self._layout) for each in (model, self._state.first_model()))
-        result = check_proof(
-            claim, proof, judged, first, None, None if isinstance(size, ProofResult) else size
-        )
+        leaver_norm = None if isinstance(size, ProofResult) else size
+        result = check_proof(claim, proof, judged, first, None, leaver_norm)
         if result.status == "failed":
             return result
         if isinstance(size, ProofResult):
             return size
-        listed, members = (
-            open_statement(proof.statement, self._server_key).contributions,
-            self._settings.members,
-        )
-        signers = {each.name: fingerprint(each.key) for each in listed}
+        listed = open_proof(proof, self._server_key).statement.contributions
+        signers, members = {each.name: fingerprint(each.key) for each in listed}, self._settings.members
         if members is not None and (why := contradiction(signers, members)):
             return ProofResult(status="failed", reason=why)
         strangers = tuple(unaccepted(signers, self._known(signers), self._settings.accept))
@@ -199,10 +193,9 @@ class Judge:
         found = [] if is_proven else conclusions.found_in_part(last.detection)
         unsettled = [str(each.segment()) for each in self._state.past_segments() if _may_remain(each)]
         # A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'.
-        others = set(last.buffers.digests if last.buffers else self._layout.buffers) - set(
-            self._layout.statistics
-        )
-        if unsettled and not (is_proven and self._claim and (self._claim.retrained or not others)):
+        changed = set(last.buffers.digests if last.buffers else self._layout.buffers)
+        is_cleared = self._claim and (self._claim.retrained or changed <= set(self._layout.statistics))
+        if unsettled and not (is_proven and is_cleared):
             why = (
                 f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
                 "nothing has made up for that."

@@ -6,7 +6,7 @@ may come twice or late, after a restart on either side. Everything is stored bef
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -31,8 +31,6 @@ from .state import DataMetrics, FederationInfo, MemberState, Observation, SentUp
 from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
-
-_OFFERED = ("data_schema", "layout", "scales_updates")
 
 
 def case_to_check(state: MemberState, withdrawal: int | None) -> MemberState:
@@ -108,7 +106,8 @@ class Verifier:
                 "Keep this folder for `verifi check`, and join again with a new --state folder.",
             )
         checks.check_layout(task.layout)
-        return known.model_copy(update={key: getattr(task, key) for key in _OFFERED})
+        offer = {key: getattr(task, key) for key in ("data_schema", "layout", "scales_updates")}
+        return known.model_copy(update=offer)
 
     def join(self, federation: FederationInfo, first_model: Vector) -> None:
         """The first model is written once."""
@@ -188,11 +187,10 @@ class Verifier:
         is_calibration = isinstance(task, messages.Calibrate)
         # The method subtracts these updates, which would put a tracer's mirror image into the model.
         is_untraced = is_calibration and self.federation.config.method == "cgs"
-        is_traced, is_recorded = self._settings.tracer and not is_untraced, False
+        tracer = self._tracer_of(self._state.segment())
         with np.errstate(invalid="ignore"):
-            if norms := checks.checked_norms(task, self.federation):
-                self._rescale(norms, task.round, model, update, samples)
-            amplitude = self._tracer.add_to(update, task.round) if is_traced else 0
+            self._rescale(task, model, update, samples)
+            amplitude = tracer.add_to(update, task.round) if self._settings.tracer and not is_untraced else 0
         checks.check_update(update)
         if as_sent:
             as_sent(update)
@@ -205,8 +203,8 @@ class Verifier:
             if not is_calibration or (amplitude and all(t.round != task.round for t in self._state.traces())):
                 is_marking = isinstance(task, messages.Mark | messages.LastUpload)
                 self._state.put_trace(Trace(task.round, amplitude, is_marking))
-            if isinstance(task, messages.Train | messages.Mark) and task.head:
-                is_recorded = self._record(task, task.head, model, update, samples)
+            is_attested = isinstance(task, messages.Train | messages.Mark)
+            is_recorded = is_attested and self._record(task, model, update, samples)
         if isinstance(task, messages.Mark):
             self._tell(f"Marking with {self._settings.marker} in round {task.round}.")
         elif isinstance(task, messages.LastUpload):
@@ -312,11 +310,7 @@ class Verifier:
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
         detector = self._detector(model, reference)
-        return detector.detect(self._tracer, self._state.traces()) if detector else None
-
-    @cached_property
-    def _tracer(self) -> Tracer:
-        return self._tracer_of(self._state.segment())
+        return self._found_by(detector, self._state) if detector else None
 
     def _tracer_of(self, segment: int) -> Tracer:
         purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
@@ -325,14 +319,13 @@ class Verifier:
     def _is_due(self, task: messages.ServerTask, at_round: int | None, *, is_asked: bool) -> bool:
         """A node can only reply, so a notice rides on its reply to this task."""
         now = math.inf if getattr(task, "finished", False) else getattr(task, "round", 0)
-        return self._state.phase() == Phase.MEMBER and (
-            is_asked or (at_round is not None and now >= at_round)
-        )
+        is_time = at_round is not None and now >= at_round
+        return self._state.phase() == Phase.MEMBER and (is_asked or is_time)
 
-    def _record(
-        self, task: messages.Work, head: chain.Head, model: Vector, update: Vector, samples: int
-    ) -> bool:
+    def _record(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> bool:
         """Only the last answer to a head is kept, so that a server cannot choose among several."""
+        if (head := task.head) is None:
+            return False
         checks.check_head(head, self.federation.server_key)
         config, weights, slot = self.federation.config, self.layout.weights, self._state.sent_at(head.length)
         survival = chain.survival_of(samples, config.training.in_round(task.round))
@@ -360,16 +353,16 @@ class Verifier:
         slot.put(sent)
         return True
 
-    def _rescale(
-        self, norms: Sequence[float], number: int, model: Vector, update: Vector, samples: int
-    ) -> None:
-        """Scale a short training in place, and give it the weight decay of a whole round.
+    def _rescale(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> None:
+        """Scale a short training to the task's norms, if it has any, and give it the weight decay of a whole round.
 
         The proof allows for just that much. With any other, this member would attest a copy of the model.
         """
+        if not (norms := checks.checked_norms(task, self.federation)):
+            return
         config, layout = self.federation.config, self.layout
         share = config.unlearning.calibration_share
-        training, trainable = config.training.in_round(number), update[: layout.weights]
+        training, trainable = config.training.in_round(task.round), update[: layout.weights]
         short, whole = (chain.survival_of(samples, training, n) for n in (share, 1))
         if has_decayed := abs(whole) < 1:
             trainable += np.float32(1 - short) * model[: layout.weights]
@@ -410,7 +403,7 @@ class Verifier:
         if not self._settings.tracer:
             return None
         first, before = self._state.first_model(), reference.detection if reference else None
-        return Detector(model, first, self.layout, self._tracer, before)
+        return Detector(model, first, self.layout, self._tracer_of(self._state.segment()), before)
 
     def _examine(self, task: messages.Show, model: Vector, metrics: DataMetrics) -> Observation:
         is_check = task.stage == "check"
@@ -421,16 +414,16 @@ class Verifier:
             round=task.round,
             generation=task.generation,
             digest=self.layout.digest(model),
-            detection=detector.detect(self._tracer, self._state.traces()) if detector else None,
+            detection=self._found_by(detector, self._state) if detector else None,
             buffers=changes_in(model, self._state.first_model(), self.layout),
             withdrawn=self._withdrawn_in(detector) if detector and is_check else {},
         )
 
+    def _found_by(self, detector: Detector, segment: MemberState) -> Detection | None:
+        return detector.detect(self._tracer_of(segment.segment()), segment.traces())
+
     def _withdrawn_in(self, detector: Detector) -> dict[int, float]:
-        found = {
-            past.segment(): detector.detect(self._tracer_of(past.segment()), past.traces())
-            for past in self._state.past_segments()
-        }
+        found = {past.segment(): self._found_by(detector, past) for past in self._state.past_segments()}
         figures = {n: [group.z for group in each.groups.values()] for n, each in found.items() if each}
         return {n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z}
 
