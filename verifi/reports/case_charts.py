@@ -1,16 +1,16 @@
 """Charts of a case: its phases, and what the leaver measured. None shows a sample or a secret."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
-
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ..core.lifecycle import CaseRecord
 from ..core.member.detector import BEFORE_NOTICE
 from ..core.summary import Checkpoint, Findings, RoundTrace
-from .drawing import BLUE, FAINT, GOLD, GREEN, INK, ORANGE, PURPLE, RED, draw
+from .drawing import BLUE, FAINT, GOLD, GREEN, INK, ORANGE, PURPLE, RED, draw, in_percent
 from .page import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 PHASE_COLOURS = {"marking": GOLD, "unlearning": PURPLE, "checking": GREEN}
 
@@ -53,14 +53,14 @@ def spans_of_findings(findings: Findings) -> list[Span]:
     return [Span(phase, starts[0], ends[0]) for phase, (starts, ends) in pairs.items() if starts and ends]
 
 
-def over_rounds(axes: Axes, spans: Iterable[Span], y_label: str) -> None:
+def over_rounds(axes: "Axes", spans: Iterable[Span], y_label: str) -> None:
     for phase, start, end in spans:
         if start < end:
             axes.axvspan(start, end, color=PHASE_COLOURS[phase], alpha=0.17, linewidth=0, label=phase)
         elif phase == "unlearning":
             # A replay keeps the old round numbers, and so takes none of its own.
             axes.axvline(start, color=PHASE_COLOURS[phase], linewidth=2, zorder=1, label=phase)
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axes.locator_params("x", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     axes.set(xlabel="round", ylabel=y_label)
     axes.grid(axis="y")
 
@@ -72,11 +72,11 @@ def case_charts(findings: Findings) -> list[Chart | None]:
 def own_accuracy(findings: Findings) -> Chart | None:
     rounds, values = _series(findings.checkpoints, lambda each: each.accuracy)
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         axes.plot(rounds, values, "o-", color=BLUE, clip_on=False)
         over_rounds(axes, spans_of_findings(findings), "accuracy")
         axes.set_ylim(max(0, min(values) - 0.05), min(1, max(values) + 0.05))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        in_percent(axes)
 
     caption = "Others hold similar data, so a model that has forgotten this client can still score well."
     return draw("Accuracy on the leaver's own data", caption, paint) if values else None
@@ -91,7 +91,7 @@ def _tracer(findings: Findings) -> Chart | None:
     rounds, values = _series(findings.checkpoints, lambda each: each.z.get(BEFORE_NOTICE))
     marking = _series(findings.checkpoints, lambda each: each.z.get("marking"))
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         axes.plot(rounds, values, "o-", color=BLUE, label="its training")
         if marking[0]:
             axes.plot(*marking, "s-", color=ORANGE, linewidth=1, label="its marking")
@@ -111,13 +111,13 @@ def _fraction(findings: Findings) -> Chart | None:
     _, lower = _series(checks, lambda each: each.retained_lower)
     _, upper = _series(checks, lambda each: each.retained_upper)
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         axes.axhline(1, color=FAINT, linestyle=":", label="before unlearning")
         axes.axhline(0, color=FAINT, linewidth=0.8)
         axes.fill_between(rounds, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="99% bounds")
         axes.plot(rounds, values, "o-", color=BLUE, label="estimate")
         over_rounds(axes, [], "fraction that remains")
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        in_percent(axes)
 
     caption = "The fraction of the leaver's updates from before its notice, in each model after unlearning."
     return draw("How much remains", caption, paint) if values else None
@@ -128,7 +128,7 @@ def _rounds(findings: Findings) -> Chart | None:
     after = _series(findings.traces, lambda each: each.z_after)
     pairs = [(each.round, each.z_before, each.z_after) for each in findings.traces]
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         if both := [pair for pair in pairs if None not in pair]:
             axes.vlines(*zip(*both, strict=True), color=FAINT, linewidth=0.6)
         axes.axhspan(-3, 3, color=FAINT, alpha=0.15, linewidth=0, label="chance")
@@ -150,7 +150,7 @@ def _marker(findings: Findings) -> Chart | None:
     if not (marker and values):
         return None
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         axes.plot(rounds, values, "o-", color=BLUE, label=marker.name)
         if marker.unmarked is not None:
             axes.axhline(marker.unmarked, color=FAINT, linestyle=":", label="unmarked")

@@ -1,24 +1,25 @@
-"""Draws what a page embeds: charts as SVG that follows its light or dark scheme, and samples as PNG."""
+"""Draws what a page embeds: charts as SVG that follows its light or dark scheme, and samples as PNG.
+
+verifi-fl-slim has no Matplotlib, so only the functions that draw import it.
+"""
 
 import io
 import re
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-import matplotlib.style
 import numpy as np
 from markupsafe import Markup, escape
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 from numpy.typing import NDArray
-from PIL import Image
 
 from ..core.layout import Schema
 from .page import PALETTE, Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Charts are drawn in the light colours, which then become the page's variables of these names.
 INK, FAINT, LINE, PAPER, BLUE, ORANGE, GREEN, PURPLE, RED, GOLD = (light for light, _ in PALETTE.values())
@@ -40,7 +41,7 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.titlesize": 9,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": cycler(color=SERIES),
+    "axes.prop_cycle": f"cycler(color={list(SERIES)})",
     "xtick.color": FAINT,
     "ytick.color": FAINT,
     "grid.color": LINE,
@@ -62,9 +63,14 @@ _LARGEST_SIDE = 160
 
 
 def draw(
-    title: str, caption: str, paint: Callable[[Axes], None], *, height: float = 2.9, polar: bool = False
+    title: str, caption: str, paint: Callable[["Axes"], None], *, height: float = 2.9, polar: bool = False
 ) -> Chart:
     """`paint` fills the axes. Whatever it gives a label goes into a legend above them."""
+    if not find_spec("matplotlib"):
+        return Chart(title, "To draw this chart, install Matplotlib and run `verifi report`.", Markup())
+    import matplotlib.style
+    from matplotlib.figure import Figure
+
     with _settings, matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": title}]):
         figure = Figure(figsize=(WIDTH_INCHES, height), layout="constrained")
         axes = figure.add_subplot(polar=polar)
@@ -79,6 +85,12 @@ def draw(
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure.savefig(text, format="svg")
     return Chart(title, caption, _inline(text.getvalue(), title))
+
+
+def in_percent(axes: "Axes") -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _inline(document: str, title: str) -> Markup:
@@ -99,6 +111,9 @@ def can_be_drawn(schema: Schema) -> bool:
 
 def png_of(sample: NDArray[Any], schema: Schema, heat: NDArray[Any] | None = None) -> bytes:
     """`heat`, between 0 and 1 and of the sample's height and width, is laid over it in colour."""
+    from matplotlib import colormaps
+    from PIL import Image
+
     planes = np.nan_to_num(sample.astype(np.float64)).reshape(-1, *sample.shape[-2:])
     black, white = schema.value_range or (planes.min(), planes.max())
     planes = planes if len(planes) == 3 else planes.mean(0, keepdims=True).repeat(3, 0)

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import PurePosixPath
-
-from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from typing import TYPE_CHECKING
 
 from ..core.dates import time_in_words
 from ..core.evidence.verdict import Verdict
@@ -14,9 +12,11 @@ from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
 from ..core.summary import Findings, Summary
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
-from .drawing import BLUE, FAINT, INK, draw
+from .drawing import BLUE, FAINT, INK, draw, in_percent
 from .page import Chart, Page, Section, Table, render, settings_section
-from .register import register_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Each chart takes time, and a server draws its page between two rounds.
 MOST_CASES_CHARTED = 12
@@ -106,7 +106,7 @@ def _curve(summary: Summary, metric: str) -> Chart:
     cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
     spans = [span for case in cases for span in spans_of_case(case, summary.rounds)]
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         for rounds in generations:
             is_last = rounds is generations[-1]
             label = "after the replay" if is_last else "before a replay"
@@ -120,7 +120,7 @@ def _curve(summary: Summary, metric: str) -> Chart:
         over_rounds(axes, spans, metric)
         axes.set_xlim(left=0)
         if metric == "accuracy" and 0 <= min(values) <= max(values) <= 1:
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            in_percent(axes)
         elif min(values) >= 0:
             axes.set_ylim(bottom=0)
 
@@ -131,7 +131,7 @@ def _curve(summary: Summary, metric: str) -> Chart:
 def _timeline(summary: Summary) -> Chart:
     cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
 
-    def paint(axes: Axes) -> None:
+    def paint(axes: "Axes") -> None:
         for row, case in enumerate(cases):
             rounds = case.contributed_rounds
             axes.plot(rounds, [row] * len(rounds), "|", color=BLUE, markersize=9, label="an update")

@@ -354,7 +354,7 @@ class Verifier:
         return True
 
     def _rescale(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> None:
-        """Scale a short training to the task's norms, if it has any, and give it the weight decay of a whole round.
+        """Scale a short training to the task's norms, and give it the weight decay of a whole round.
 
         The proof allows for just that much. With any other, this member would attest a copy of the model.
         """
