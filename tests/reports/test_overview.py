@@ -43,7 +43,7 @@ def answers_to(case, claim=(), verdict=(), **others):
     facts = facts_of(case)
     changed = {"claim": facts.claim.model_copy(update=dict(claim))}
     changed |= {"verdict": facts.verdict.model_copy(update=dict(verdict))}
-    overview = overview_of(Facts(**vars(facts) | changed | others))
+    overview = overview_of(facts._replace(**changed | others))
     return overview.ending, *(answer.text for answer in overview.answers)
 
 

@@ -14,6 +14,7 @@ from ..core.summary import Findings, Summary
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, draw, in_percent
 from .page import Chart, Page, Section, Table, render, settings_section
+from .register import register_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
