@@ -141,6 +141,11 @@ def check_model(
     return _driver(state, spec).check(model_file, withdrawal)
 
 
+def is_running(folder: Path) -> bool:
+    with ClientState(folder) as stored:
+        return stored.settings().run_by_flower or is_locked(folder)
+
+
 def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
     """Store whom and what the member accepts, also while it runs.
 

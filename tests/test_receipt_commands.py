@@ -3,11 +3,11 @@
 import copy
 import json
 import re
+from itertools import product
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from typer.testing import CliRunner
+from click.testing import CliRunner
+from typer.main import get_command
 
 import verifi
 from support import simulate, tiny
@@ -29,10 +29,13 @@ CASES = {
 }
 
 
+COMMAND = get_command(app)
+
+
 def run(*arguments):
     """An expected error stands for its exit status."""
     try:
-        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        result = CliRunner().invoke(COMMAND, list(map(str, arguments)), catch_exceptions=False)
     except verifi.VerifiError as error:
         return error.exit_status, str(error)
     return result.exit_code, result.stdout
@@ -163,13 +166,6 @@ def test_a_changed_receipt_passes_only_if_nothing_that_is_reported_has_changed(l
     original = reports(json.dumps(receipt))
     assert [code for code, _ in original] == [0, 0, 0]
 
-    @settings(max_examples=3 if how == "change" else 1)
-    @given(st.integers(0, 10_000))
-    def each_part(position):
-        for place in places_in(receipt):
-            for found, expected in zip(
-                reports(altered(receipt, place, how, position)), original, strict=True
-            ):
-                assert found[0] != 0 or found == expected, place
-
-    each_part()
+    for place, position in product(places_in(receipt), (0, 41, 9973) if how == "change" else (0,)):
+        for found, expected in zip(reports(altered(receipt, place, how, position)), original, strict=True):
+            assert found[0] != 0 or found == expected, place

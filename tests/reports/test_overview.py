@@ -8,7 +8,7 @@ from ended_cases import CASES, LONGEST_LIST, MARKUP, QUESTIONS, facts_of, page_o
 from verifi.cli.display import say_verdict
 from verifi.core.evidence.signing import fingerprint
 from verifi.core.evidence.verdict import Caveat, TracerResult, Withdrawal
-from verifi.reports.overview import Facts, overview_of
+from verifi.reports.overview import overview_of
 
 UNPROVEN = "Erasure is unproven"
 NOT_SHOWN = "Erasure was not shown"

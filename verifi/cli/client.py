@@ -3,107 +3,67 @@
 import re
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from ..core.errors import UsageError
-from .arguments import (
-    DEVICE_HELP,
-    MARKER_HELP,
-    NO_TRACER_HELP,
-    Accept,
-    AsJson,
-    ClientFolder,
-    MembersFile,
-    RequireProof,
-    TaskOption,
-)
-from .display import (
-    say,
-    say_audit_command,
-    say_fact,
-    say_how_to_settle,
-    say_verdict,
-    showing_progress,
-    when_interrupted,
-)
-
-if TYPE_CHECKING:
-    from ..core.evidence.verdict import Verdict
+from . import arguments
+from .arguments import Accept, AsJson, ClientFolder, MembersFile, RequireProof, TaskOption, option
+from .display import say, say_case, say_how_to_settle, say_verdict, showing_progress, when_interrupted
 
 
 def client(
     state: ClientFolder,
-    invite: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="An invitation, or a folder of them. Needed once.")
-    ] = None,
-    server: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="The server, if insecure or if it has moved.")
-    ] = None,
+    invite: Annotated[Path | None, option("PATH", "An invitation, or a folder of them. Needed once.")] = None,
+    server: Annotated[str | None, option("HOST:PORT", "The server, if insecure or if it has moved.")] = None,
     insecure: Annotated[bool, typer.Option("--insecure", help="No TLS and no invitation.")] = False,
     name: Annotated[
-        str | None,
-        typer.Option("--name", metavar="NAME", help="The client's name. Among several: which one leaves."),
+        str | None, option("NAME", "The client's name. Among several: which one leaves.", "--name")
     ] = None,
-    data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data.")] = None,
+    data: Annotated[str | None, option("PATH", "This client's data.")] = None,
     overrides: Annotated[
         list[str] | None,
-        typer.Option(
-            "--set", metavar="KEY=VALUE", help="How its files are read, as in data.header=false. Repeats."
-        ),
+        option("KEY=VALUE", "How its files are read, as in data.header=false. Repeats.", "--set"),
     ] = None,
     task: TaskOption = None,
     partition: Annotated[
-        str | None,
-        typer.Option(metavar="I|I-J", help="Train on partition I, as client-I. A range hosts several."),
+        str | None, option("I|I-J", "Train on partition I, as client-I. A range hosts several.")
     ] = None,
     workers: Annotated[
-        int,
-        typer.Option(min=1, metavar="N", help="Processes that share the work of a range. Not remembered."),
+        int, option("N", "Processes that share the work of a range. Not remembered.", min=1)
     ] = 1,
-    device: Annotated[str | None, typer.Option(metavar="D", help=DEVICE_HELP)] = None,
-    marker: Annotated[str | None, typer.Option(metavar="M", help=MARKER_HELP)] = None,
-    no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
+    device: Annotated[str | None, option("D", arguments.DEVICE_HELP)] = None,
+    marker: Annotated[str | None, option("M", arguments.MARKER_HELP)] = None,
+    no_tracer: Annotated[bool, typer.Option("--no-tracer", help=arguments.NO_TRACER_HELP)] = False,
     tolerance: Annotated[
-        float | None,
-        typer.Option(metavar="FRACTION", help="'Erased' needs a bound below this. At most 0.5, the default."),
+        float | None, option("FRACTION", "'Erased' needs a bound below this. At most 0.5, the default.")
     ] = None,
     require_proof: RequireProof = False,
     members: MembersFile = None,
     accept: Accept = None,
     metric: Annotated[
-        list[str] | None,
-        typer.Option(metavar="M", help="Report accuracy, loss, loss_variance, kl or influence. Repeats."),
+        list[str] | None, option("M", "Report accuracy, loss, loss_variance, kl or influence. Repeats.")
     ] = None,
     leave: Annotated[
         bool, typer.Option("--leave", help="Give notice now, and wait for the verdict.")
     ] = False,
-    leave_at: Annotated[
-        int | None, typer.Option(min=1, metavar="ROUND", help="Give notice in this round.")
-    ] = None,
+    leave_at: Annotated[int | None, option("ROUND", "Give notice in this round.", min=1)] = None,
     withdraw: Annotated[
         bool,
         typer.Option("--withdraw", help="Have the records that you removed from the data erased, and stay."),
     ] = False,
     reference: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="TEXT", help="Bind a ticket number or the like to a withdrawal, hashed. Repeats."
-        ),
+        list[str] | None, option("TEXT", "Bind a ticket number or the like to a withdrawal, hashed. Repeats.")
     ] = None,
     records: Annotated[
-        int | None,
-        typer.Option(
-            min=1, metavar="N", help="How many you withdraw in all, where VeriFi cannot count them."
-        ),
+        int | None, option("N", "How many you withdraw in all, where VeriFi cannot count them.", min=1)
     ] = None,
     give_up: Annotated[
         bool, typer.Option("--give-up", help="End an open case now, without the server's claim.")
     ] = False,
     patience: Annotated[
-        float | None,
-        typer.Option(min=0, metavar="SECONDS", help="Fail after this long without a connection."),
+        float | None, option("SECONDS", "Fail after this long without a connection.", min=0)
     ] = None,
 ) -> None:
     """Join a federation, train, withdraw records, or leave. A client remembers its options.
@@ -156,30 +116,23 @@ def client(
             verdicts = {member.folder: running.withdraw(member, said, patience=patience)}
         else:
             verdicts = running.run_clients(state, options, patience=patience, workers=workers)
-    for own_folder, verdict in verdicts.items():
-        folder = own_folder / verdict.folder
-        say_verdict(verdict)
-        say_fact("Receipt", folder / "receipt.json")
-        for label, page in (("Report", "report.html"), ("Pass on", "certificate.html")):
-            if (folder / page).exists():
-                say_fact(label, folder / page)
-        say_audit_command(folder, verdict)
-        say_how_to_settle(own_folder, verdict)
+    for folder, verdict in verdicts.items():
+        say_case(folder, verdict)
         if verdict.withdrawal:
-            _say_how_it_goes_on(own_folder, verdict)
+            command = shlex.join(["verifi", "client", "--state", str(folder)])
+            advice = "" if running.is_running(folder) else f" Repairs and proofs need it running: {command}"
+            say(f"{verdict.name} is still a member.{advice}")
     if not (verdicts or options.only_accepts):
         say("Training has finished, and the server has stopped.")
         say("Keep the folder and the data: when a member leaves, the others must train to repair the model.")
-    statuses = {verdict.exit_status for verdict in verdicts.values()} - {0}
-    raise typer.Exit(min(statuses, default=0))
+    raise typer.Exit(min({verdict.exit_status for verdict in verdicts.values()} - {0}, default=0))
 
 
 def check(
     state: ClientFolder,
-    model: Annotated[Path, typer.Option(metavar="FILE", help="A model of the federation, in safetensors.")],
+    model: Annotated[Path, option("FILE", "A model of the federation, in safetensors.")],
     withdrawal: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Test for this withdrawal, and not the latest case."),
+        int | None, option("N", "Test for this withdrawal, and not the latest case.", min=1)
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -199,19 +152,6 @@ def check(
         say_verdict(verdict)
         say_how_to_settle(state, verdict)
     raise typer.Exit(verdict.exit_status)
-
-
-def _say_how_it_goes_on(folder: Path, verdict: "Verdict") -> None:
-    from ..client.state import ClientState
-    from ..storage.folder import is_locked
-
-    with ClientState(folder) as state:
-        is_running = state.settings().run_by_flower or is_locked(folder)
-    command = shlex.join(["verifi", "client", "--state", str(folder)])
-    say(
-        f"{verdict.name} is still a member."
-        + ("" if is_running else f" Repairs and proofs need it running: {command}")
-    )
 
 
 def _parse_partition(text: str) -> int | range:

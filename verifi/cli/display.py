@@ -6,7 +6,6 @@ import shutil
 import sys
 import textwrap
 import time
-import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -16,25 +15,22 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
+from ..core.evidence.verdict import Verdict, accept_options
 from ..core.progress import Progress
+from ..reports import spelled_out
 
 if TYPE_CHECKING:
-    from ..core.evidence.audit import Audit
-    from ..core.evidence.verdict import Verdict
     from ..core.summary import Summary
 
 _COLOURS = {"erased": "green", "retained": "red", "inconclusive": "yellow", "unproven": "blue"}
-_PROOF_COLOURS = {"verified": "green", "failed": "red"}
+_FILES = {"Receipt": "receipt.json", "Report": "report.html", "Pass on": "certificate.html"}
 LINE_SECONDS = 5
 REPEAT_SECONDS = 30
 
 
 def harmless(text: str) -> str:
     """Names and messages come from other people, and must not steer the terminal."""
-    return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n" else char
-        for char in text
-    )
+    return "\n".join(map(spelled_out, text.split("\n")))
 
 
 def say(text: str = "", style: str = "") -> None:
@@ -81,6 +77,7 @@ class _ProgressBars(_PlainLines):
     def __init__(self) -> None:
         super().__init__()
         self._tasks: dict[str, bars.TaskID] = {}
+        self._wait = ""
         self.display = bars.Progress(
             bars.TextColumn("{task.description}", markup=False),
             bars.BarColumn(bar_width=24),
@@ -97,13 +94,12 @@ class _ProgressBars(_PlainLines):
         self.display.console.print(Text(text, style=style))
 
     def show_progress(self, progress: Progress, text: str) -> None:
-        label, done, total, detail = progress[:4]
-        if waiting := [each for each in self._tasks if each.startswith("Waiting") and each != label]:
-            self.display.remove_task(self._tasks.pop(waiting[0]))
+        label, done, total, detail, is_wait = progress
         if label not in self._tasks:
-            self._tasks[label] = self.display.add_task(
-                harmless(label), completed=done, total=total, detail=""
-            )
+            if self._wait in self._tasks:
+                self.display.remove_task(self._tasks.pop(self._wait))
+            self._tasks[label] = self.display.add_task(harmless(label), completed=done, detail="")
+            self._wait = label if is_wait else ""
         self.display.update(self._tasks[label], completed=done, total=total, detail=harmless(detail))
         if done >= total:
             self.display.remove_task(self._tasks.pop(label))
@@ -119,9 +115,11 @@ def when_interrupted(text: str) -> Iterator[None]:
 
 
 @contextmanager
-def showing_progress(*quiet: str) -> Iterator[None]:
+def showing_progress(*quiet: str, waits: bool = True) -> Iterator[None]:
     """While this lasts, VeriFi's log goes to standard error. Of `quiet` loggers only warnings do."""
     handler = _ProgressBars() if sys.stderr.isatty() else _PlainLines()
+    if not waits:
+        handler.addFilter(lambda record: not getattr(getattr(record, "progress", None), "is_wait", False))
     logger = logging.getLogger("verifi")
     levels = {logger: logging.INFO} | dict.fromkeys(map(logging.getLogger, quiet), logging.WARNING)
     earlier = {each: each.level for each in levels}
@@ -157,7 +155,7 @@ def say_fact(label: str, text: object) -> None:
     say(wrapped(str(text), f"  {label:<10}", " " * 12))
 
 
-def say_verdict(verdict: "Verdict") -> None:
+def say_verdict(verdict: Verdict) -> None:
     bound = verdict.qualified()
     headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
@@ -172,7 +170,7 @@ def say_verdict(verdict: "Verdict") -> None:
         say_fact("Warning", warning)
 
 
-def _say_tests(verdict: "Verdict") -> None:
+def _say_tests(verdict: Verdict) -> None:
     say_fact("Proof", verdict.proof_in_words())
     say_fact("Method", verdict.method or "not declared")
     say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
@@ -184,11 +182,6 @@ def _say_tests(verdict: "Verdict") -> None:
         say_fact("Model", verdict.model_sha256)
 
 
-def say_proof(proof: "Audit") -> None:
-    say(f"Proof: {proof.status}", f"bold {_PROOF_COLOURS.get(proof.status, 'yellow')}")
-    say_fact("Why", proof.in_words(with_bound=not proof.exit_status).removeprefix(f"{proof.status}. "))
-
-
 def audit_command(receipt: Path) -> str:
     """With the models where a leaver's folder has them, or a server's for a member that was removed."""
     model, first = receipt.with_name("model.safetensors"), receipt.with_name("first.safetensors")
@@ -198,19 +191,26 @@ def audit_command(receipt: Path) -> str:
     return shlex.join(["verifi", "audit", str(receipt), "--model", files[0], "--first", files[1]])
 
 
-def say_audit_command(leaver_folder: Path, verdict: "Verdict") -> None:
+def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) -> None:
+    """A member's own verdict, with the commands that check and settle it."""
+    folder = member_folder / verdict.folder
+    say_verdict(verdict)
+    for label, name in _FILES.items() if with_files else ():
+        if (folder / name).exists():
+            say_fact(label, folder / name)
     if verdict.proof.status != "unavailable":
-        say(f"  {'Audit':<10}{audit_command(leaver_folder / 'receipt.json')}")
+        say(f"  {'Audit':<10}{audit_command(folder / 'receipt.json')}")
+    say_how_to_settle(member_folder, verdict)
 
 
-def say_how_to_settle(member_folder: Path, verdict: "Verdict") -> None:
+def say_how_to_settle(member_folder: Path, verdict: Verdict) -> None:
     """On one line, to be copied. The verdict's reason says when it may be run."""
     is_pending = verdict.proof.status == "pending" and verdict.verdict != "retained"
     is_last_step = verdict.verdict == "unproven" and verdict.proof.status == "verified"
-    words = [part for each in verdict.to_accept for part in ("--accept", each) if is_pending or is_last_step]
+    words = [accept_options(verdict.to_accept)] if verdict.to_accept and (is_pending or is_last_step) else []
     words += ["--leave"] if is_pending and not verdict.withdrawal else []
     if words:
-        say(f"  {'Settle':<10}{shlex.join(['verifi', 'client', '--state', str(member_folder), *words])}")
+        say(f"  {'Settle':<10}verifi client --state {shlex.quote(str(member_folder))} {' '.join(words)}")
     if is_pending and verdict.withdrawal:
         say_paragraph("If the missing members attest later, the running client completes the receipt.")
 
@@ -222,7 +222,7 @@ def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
         say(f"Warning: {warning}", "yellow")
     for verdict in summary.verdicts():
         say()
-        say_verdict(verdict)
         if leaver_folders:
-            say_audit_command(leaver_folders / verdict.name / verdict.folder, verdict)
-            say_how_to_settle(leaver_folders / verdict.name, verdict)
+            say_case(leaver_folders / verdict.name, verdict, with_files=False)
+        else:
+            say_verdict(verdict)

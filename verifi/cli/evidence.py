@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import SignatureError, UsageError
+from ..core.evidence.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED, LIMITS_OF_THE_PROOF
 from ..core.record import few_of
-from .arguments import AsJson, MembersFile
-from .display import audit_command, say, say_fact, say_paragraph, say_proof, say_verdict, wrapped
+from .arguments import AsJson, MembersFile, option
+from .display import audit_command, say, say_fact, say_paragraph, say_verdict, wrapped
 
 if TYPE_CHECKING:
     from ..core.evidence.receipt import Claim, Judgement
 
+_COLOURS = {"verified": "green", "failed": "red"}
 _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
     "free-stage": "The client left before unlearning was enabled, and nothing was unlearned.",
@@ -27,21 +29,18 @@ ReceiptFile = Annotated[
 
 def receipt(
     file: ReceiptFile,
-    server_key: Annotated[
-        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this server signed it.")
-    ] = None,
+    server_key: Annotated[str | None, option("FINGERPRINT", "Fail unless this server signed it.")] = None,
     client_key: Annotated[
-        str | None, typer.Option(metavar="FINGERPRINT", help="Fail unless this leaver signed the verdict.")
+        str | None, option("FINGERPRINT", "Fail unless this leaver signed the verdict.")
     ] = None,
     reference: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Fail unless the member bound this to its withdrawal.")
+        str | None, option("TEXT", "Fail unless the member bound this to its withdrawal.")
     ] = None,
     salt: Annotated[
-        str | None,
-        typer.Option(metavar="HEX", help="The reference's salt, unless salts.txt is beside the receipt."),
+        str | None, option("HEX", "The reference's salt, unless salts.txt is beside the receipt.")
     ] = None,
     certificate: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="If it verifies, write a page to pass on.")
+        Path | None, option("FILE.html", "If it verifies, write a page to pass on.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -55,7 +54,6 @@ def receipt(
     from ..core.evidence.audit import as_it_stands
     from ..core.evidence.receipt import receipt_digest
     from ..core.evidence.signing import fingerprint
-    from ..core.evidence.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED
     from ..storage.text_file import read_unverified
 
     found = read_unverified(file := _receipt_in(file))
@@ -111,17 +109,15 @@ def receipt(
         if found.proof:
             say(f"\nThis command has not checked the proof. To do so:\n  {audit_command(file)}")
         say()
-        say_paragraph(
-            f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}"
-            + (f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else "")
-        )
+        more = f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else ""
+        say_paragraph(f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}{more}")
     raise typer.Exit(EXIT_STATUS[judgement.verdict.verdict if judgement else "inconclusive"])
 
 
 def audit(
     file: ReceiptFile,
-    model: Annotated[Path, typer.Option(metavar="FILE", help="The model that the receipt is about.")],
-    first: Annotated[Path, typer.Option(metavar="FILE", help="The federation's first model.")],
+    model: Annotated[Path, option("FILE", "The model that the receipt is about.")],
+    first: Annotated[Path, option("FILE", "The federation's first model.")],
     members: MembersFile = None,
     as_json: AsJson = False,
 ) -> None:
@@ -135,7 +131,6 @@ def audit(
     from ..core.evidence import audit as steps
     from ..core.evidence.receipt import verify_receipt
     from ..core.evidence.signing import fingerprint
-    from ..core.evidence.verdict import LIMITS_OF_THE_PROOF
     from ..storage.model_file import open_model
     from ..storage.text_file import read_members, read_unverified
 
@@ -149,12 +144,11 @@ def audit(
         _say_anyone_could("the members' keys from the members themselves: --members")
     elif claim and judgement and not result.client_key_checked:
         say(f"The list lacks {claim.name}, so anyone could have signed the verdict.\n", "yellow")
-    say_proof(result)
+    say(f"Proof: {result.status}", f"bold {_COLOURS.get(result.status, 'yellow')}")
+    say_fact("Why", result.in_words(with_bound=not result.exit_status).removeprefix(f"{result.status}. "))
     if judgement:
-        is_as_signed = result.verdict == judgement.verdict.verdict
-        say_fact(
-            "Verdict", f"{result.verdict}. {judgement.verdict.reason}" if is_as_signed else result.verdict
-        )
+        why = f". {judgement.verdict.reason}" if result.verdict == judgement.verdict.verdict else ""
+        say_fact("Verdict", f"{result.verdict}{why}")
     elif claim and claim.removed_by_operator:
         untested = "so nobody has tested the model, or vouches for the first one."
         say_fact("Verdict", f"None. The server says that it removed {claim.name}, {untested}")

@@ -8,22 +8,19 @@ import typer
 
 from ..core.errors import UsageError
 from ..core.record import few_of, printable
-from .arguments import AsJson, SetOptions
+from .arguments import AsJson, SetOptions, option
 from .display import say, say_fact, say_verdict
 
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
     from ..data.survey import Survey
-    from ..reports.register import Request
     from ..server.status import ServerStatus
 
 
 def status(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A server's or a client's state folder.")],
     as_json: AsJson = False,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Also write a server's register of requests.")
-    ] = None,
+    csv: Annotated[Path | None, option("FILE.csv", "Also write a server's register of requests.")] = None,
 ) -> None:
     """Show where a server or a client stands, also while it runs.
 
@@ -69,29 +66,26 @@ def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
     if csv:
         REGISTER.write(csv, register_csv(register))
     if as_json:
-        rows = [request.model_dump(mode="json") for request in register]
+        rows = [row.model_dump(mode="json") for row in register]
         print(json.dumps(server.model_dump(mode="json") | {"register": rows}, indent=1))
         return
     _say_server(server)
     if register:
         say("\nRegister of requests, by the server's clock", "bold")
-    for request in register:
-        _say_request(request)
+    for row in register:
+        received, closed, days = row.dates_in_words()
+        say(f"{row.name}, {row.subject}")
+        say_fact("Dates", f"received {received}; closed {closed}; days open: {days}")
+        say_fact("Verdict", f"{row.verdict_in_words()}; proof: {row.proof_in_words()}")
     if csv:
         say(f"\nRegister: {csv}")
-
-
-def _say_request(request: "Request") -> None:
-    received, closed, days = request.dates_in_words()
-    say(f"{request.name}, {request.subject}")
-    say_fact("Dates", f"received {received}; closed {closed}; days open: {days}")
-    say_fact("Verdict", f"{request.verdict_in_words()}; proof: {request.proof_in_words()}")
 
 
 def _say_server(server: "ServerStatus") -> None:
     from rich.filesize import decimal
 
     from ..core.scores import in_words
+    from ..reports.register import cases_of, phase_of, subject_of
 
     where = f" on {server.address}" if server.address else ""
     say(f"Server: {f'running{where}' if server.running else 'stopped'}", "bold")
@@ -101,9 +95,8 @@ def _say_server(server: "ServerStatus") -> None:
     say_fact("Round", f"{server.rounds} of {max(server.rounds, server.planned_rounds)}{stage}")
     accuracy = None if server.accuracy is None else f"{server.accuracy:.2%}{server.when_measured()}"
     if server.accuracy is not None or not server.metrics:
-        say_fact(
-            "Accuracy" if server.classes or accuracy else "Metrics", accuracy or "not measured for this model"
-        )
+        label = "Accuracy" if server.classes or accuracy else "Metrics"
+        say_fact(label, accuracy or "not measured for this model")
     if server.metrics.keys() - {"accuracy", "loss"} or (server.metrics and accuracy is None):
         say_fact("Metrics", f"{in_words(server.metrics)}{server.when_measured()}")
     if server.classes or not server.model_sha256:
@@ -115,21 +108,12 @@ def _say_server(server: "ServerStatus") -> None:
     say_fact("Model", server.model_sha256 or "none yet")
     say_fact("Key", server.server_key)
     say_fact("Disk", decimal(server.disk_bytes))
-    verdicts = iter(server.leavers)
-    for case in server.cases:
-        verdict = next(verdicts) if case.has_verdict else None
+    for case, verdict in sorted(cases_of(server), key=lambda each: each[0].is_withdrawal):
         outcome = f"; it concluded: {verdict.headline()}" if verdict else ""
-        who = f"{case.name}, from round {case.notice_round}, by {case.method}"
-        say_fact("Case", f"{who}: {case.phase}{outcome}")
+        who = f"{subject_of(case)}, from round {case.notice_round}, by {case.method}"
+        say_fact("Case", f"{who}: {phase_of(case)}{outcome}")
         if proof := verdict.proof_in_words() if verdict else case.proof and case.proof.in_words():
             say_fact("Proof", proof)
-    for each in server.withdrawals:
-        outcome = f"; it concluded: {each.verdict.headline()}" if each.verdict else ""
-        stage = each.phase if each.closed_at is None else "closed"
-        who = f"{each.name}, withdrawal {each.segment}, from round {each.notice_round}, by {each.method}"
-        say_fact("Case", f"{who}: {stage}{outcome}")
-        if each.verdict:
-            say_fact("Proof", each.verdict.proof_in_words())
     if server.catching_up:
         say_fact("Catch-up", f"Training is owed to {few_of(server.catching_up, 20)}.")
     for name in server.pending_removals:
@@ -184,7 +168,7 @@ def data(
     path: Annotated[str, typer.Argument(metavar="PATH", help="A folder of images or audio, or a table.")],
     as_json: AsJson = False,
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Read as this preset does. By default it is guessed.")
+        str | None, option("NAME", "Read as this preset does. By default it is guessed.")
     ] = None,
     overrides: SetOptions = None,
 ) -> None:

@@ -60,6 +60,15 @@ class RegisterRow(Record):
         return ", ".join([self.proof, *remarks])
 
 
+def subject_of(case: CaseRecord) -> str:
+    return f"{case.name}, withdrawal {case.segment}" if case.is_withdrawal else case.name
+
+
+def phase_of(case: CaseRecord) -> str:
+    """A member that withdraws has not left."""
+    return "closed" if case.is_withdrawal and case.closed_at is not None else case.phase.value
+
+
 def cases_of(summary: Summary) -> list[tuple[CaseRecord, Verdict | None]]:
     """Withdrawals, and then departures and removals, each with the verdict that was sent."""
     sent = iter(summary.leavers)

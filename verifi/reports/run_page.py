@@ -14,7 +14,7 @@ from ..core.summary import Findings, Summary
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, draw, in_percent
 from .page import Chart, Page, Section, Table, render, settings_section
-from .register import register_of
+from .register import phase_of, register_of, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,14 +152,8 @@ def _timeline(summary: Summary) -> Chart:
 
 def _cases(cases: Sequence[CaseRecord]) -> Table:
     columns = ("Member", "Method", "Phase", "Notice", "Marked", "Unlearned", "Closed", "Notes")
-    rows = [
-        (
-            f"{case.name}, withdrawal {case.segment}" if case.is_withdrawal else case.name,
-            case.method,
-            "closed" if case.is_withdrawal and case.closed_at is not None else case.phase.value,
-            *(case.notice_round, case.marked_at, case.unlearned_at, case.closed_at),
-            " ".join(case.notes) or None,
-        )
-        for case in cases
-    ]
+    rows = []
+    for case in cases:
+        rounds = case.notice_round, case.marked_at, case.unlearned_at, case.closed_at
+        rows.append((subject_of(case), case.method, phase_of(case), *rounds, " ".join(case.notes) or None))
     return Table("The round of each step", columns, rows)

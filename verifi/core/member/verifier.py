@@ -242,7 +242,7 @@ class Verifier:
                 self._state.judged_model.put(model)
                 count = task.index + 1, evidence.promised
                 self._state.progress.put(f"Checked model {count[0]} of {count[1]}.")
-                report_progress(f"{self.name}: checking model", *count)
+                report_progress(f"{self.name}: checking model", *count, is_wait=True)
 
     def closed_by(self, task: messages.Close) -> int:
         """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
