@@ -4,6 +4,7 @@ import json
 
 from typer.testing import CliRunner
 
+from support import until
 from verifi.cli.main import app
 
 
@@ -21,6 +22,12 @@ def status_of(folder):
     code, status = answer("status", folder)
     assert code == 0
     return status
+
+
+def new_address(folder, stored):
+    """Waits until a server runs on the folder again."""
+    until(lambda: status_of(folder)["address"] != stored)
+    return status_of(folder)["address"]
 
 
 def assert_holds(found, said, where):

@@ -36,10 +36,3 @@ def said(archive):
 @pytest.fixture
 def copy_of(archive, tmp_path):
     return lambda path: shutil.copytree(archive / path, tmp_path / path)
-
-
-@pytest.fixture
-def without_reports(monkeypatch):
-    """Drawing them takes several times as long as a tiny federation does."""
-    for side in ("client", "server"):
-        monkeypatch.setattr(f"verifi.{side}.outputs.write_report", lambda *_: None)

@@ -5,12 +5,12 @@ import json
 import pytest
 
 import verifi
-from stored_folders import status_of
+from stored_folders import new_address, status_of
 from support import until
 from surveys import surveyed
 from verifi.core.coordinator.claims import COLUMN_SCALES
 
-pytestmark = pytest.mark.usefixtures("private_cache", "without_reports")
+pytestmark = pytest.mark.usefixtures("private_cache", "blank_reports")
 
 # With the number of test samples.
 DIGESTS = {
@@ -68,18 +68,10 @@ def test_its_member_goes_on_with_the_scale_that_it_had(archive, copy_of, said, i
     folder, tables = copy_of(f"mixed/{run}"), archive / "clinics"
     before = said[f"mixed/{run}/server"]
     settings = {"federation.rounds": 4} | ({"data.path": str(tables / "west.csv")} if "table" in run else {})
-    running = [
-        in_background(verifi.serve, "table", folder / "server", settings=settings, listen="127.0.0.1:0")
-    ]
-
-    def server_says(key):
-        for ended in (each for each in running if each.done()):
-            pytest.fail(f"it ended early, with {ended.result()}")
-        return status_of(folder / "server")[key]
-
-    until(lambda: server_says("address") != before["address"])
+    state = folder / "server"
+    in_background(verifi.serve, "table", state, settings=settings, listen="127.0.0.1:0")
+    address = new_address(state, before["address"])
     for name, table in (("old", "south.csv"), ("new", "north.csv")):
-        joining = {"server": server_says("address"), "data": tables / table}
-        running.append(in_background(verifi.join, folder / name, **joining))
-    until(lambda: server_says("finished") and server_says("accuracy_round") == 4)
-    assert [each["loss"] for each in server_says("history")] == pytest.approx(LOSSES[run], abs=1e-4)
+        in_background(verifi.join, folder / name, server=address, data=tables / table)
+    until(lambda: status_of(state)["accuracy_round"] == 4)
+    assert [each["loss"] for each in status_of(state)["history"]] == pytest.approx(LOSSES[run], abs=1e-4)

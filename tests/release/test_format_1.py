@@ -5,15 +5,12 @@ It holds a finished federation over TLS, whose client-0 has left. Its keys guard
 
 import re
 import tarfile
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import verifi
-from stored_folders import answer, command, status_of
-from support import PATIENCE, address_of, until
+from stored_folders import answer, command, new_address, status_of
 
 SERVER_KEY = "25c41b604d91ac03575a1bb0df5f7bd84c6f0b76f91788927c849a9be92c921d"
 MODEL = "f5b3096b45238457f496e9218587ff89202fb05f5fa55deb5a1f1ad095015669"
@@ -64,19 +61,15 @@ def test_the_leavers_key_still_gives_the_same_tracer(stored):
     assert (verdict.tracer.z, verdict.tracer.retained_upper) == pytest.approx((-1.0319, 0.0848), abs=1e-3)
 
 
-def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored, without_reports):
+def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored, on_thread, blank_reports):
     old_address = status_of(stored / "client-1")["server"]
-    stop, state = threading.Event(), stored / "server"
-    with ThreadPoolExecutor(4) as threads:
-        try:
-            threads.submit(verifi.serve, stored / "federation.yaml", state, listen="127.0.0.1:0", stop=stop)
-            until(lambda: address_of(state) != old_address)
-            joining = {"server": address_of(state), "stop": stop}
-            for name in ("client-2", "client-3"):
-                threads.submit(verifi.join, stored / name, **joining)
-            verdict = threads.submit(verifi.join, stored / "client-1", leave_at=1, **joining).result(PATIENCE)
-        finally:
-            stop.set()
+    state = stored / "server"
+    server = on_thread(verifi.serve, stored / "federation.yaml", state, listen="127.0.0.1:0")
+    address = new_address(state, old_address)
+    for name in ("client-2", "client-3"):
+        on_thread(verifi.join, stored / name, server=address)
+    verdict = on_thread(verifi.join, stored / "client-1", server=address, leave_at=1).result()
+    server.stop()
     assert (verdict.method, verdict.tracer.baseline_z > 10) == ("unwind", True)
     assert abs(verdict.tracer.retained) < 0.25
     assert verifi.check(stored / "client-0", state / "model.safetensors").verdict != "retained"

@@ -19,8 +19,6 @@ import json
 import re
 import shutil
 import tarfile
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +28,8 @@ from safetensors.numpy import load_file
 
 import verifi
 from flower_apps import Nodes, final_arrays
-from stored_folders import answer, assert_holds, command, is_unproven, status_of
-from support import PATIENCE, until
+from stored_folders import answer, assert_holds, command, is_unproven, new_address, status_of
+from support import until
 from verifi.storage.folder import StateFolder
 
 PROVEN = ("tls/alice", "tls/bob/withdrawals/1", "flower/1")
@@ -178,7 +176,7 @@ def test_the_models_predict_what_they_did(expected):
             assert {key: row[key] for key in saved} == pytest.approx(saved, abs=1e-5), folder
 
 
-def test_the_case_that_stopped_in_mid_unlearning_ends_erased(expected, without_reports):
+def test_the_case_that_stopped_in_mid_unlearning_ends_erased(expected, blank_reports):
     before = status_of("unlearning")
     assert (before["rounds"], before["cases"][0]["phase"]) == (12, "unlearning")
     resumed("unlearning")
@@ -189,7 +187,7 @@ def test_the_case_that_stopped_in_mid_unlearning_ends_erased(expected, without_r
     assert verdict["tracer"]["groups"] == pytest.approx(uninterrupted["groups"], abs=0.01)
 
 
-def test_the_pending_proof_is_completed_when_the_member_returns(expected, without_reports):
+def test_the_pending_proof_is_completed_when_the_member_returns(expected, blank_reports):
     before = expected["status"]["pending"]
     resumed("pending")
     verdict, proof = assert_erased_and_proven("pending/clients/client-1", before["server_key"])
@@ -197,32 +195,18 @@ def test_the_pending_proof_is_completed_when_the_member_returns(expected, withou
 
 
 @pytest.mark.parametrize("leaver", ["dave", "bob"])
-def test_a_member_leaves_over_tls_and_ends_erased(expected, without_reports, leaver):
+def test_a_member_leaves_over_tls_and_ends_erased(expected, on_thread, blank_reports, leaver):
     """bob has withdrawn before, so this case is that of a second segment."""
-    members, before, stop = ["bob", "dave", "erin"], expected["status"]["tls/server"], threading.Event()
-    folder, running = Path("tls").resolve(), []
-
-    def server_says(key):
-        for ended in (each for each in running if each.done()):
-            pytest.fail(f"it ended early, with {ended.result()}")
-        return status_of("tls/server")[key]
-
-    with ThreadPoolExecutor(5) as threads:
-        try:
-            serving = {"listen": "127.0.0.1:0", "device": "cpu", "stop": stop}
-            running.append(
-                threads.submit(verifi.serve, folder / "federation.yaml", folder / "server", **serving)
-            )
-            until(lambda: server_says("address") != before["address"])
-            joining = {"server": server_says("address"), "device": "cpu", "stop": stop}
-            for name in members:
-                data = folder / "data" / f"{name}.csv"
-                running.append(threads.submit(verifi.join, folder / name, data=data, **joining))
-            # Otherwise the cohorts would depend on who connects first.
-            until(lambda: sorted(server_says("connected")) == members)
-            threads.submit(verifi.leave, folder / leaver).result(PATIENCE)
-        finally:
-            stop.set()
+    members, before, folder = ["bob", "dave", "erin"], expected["status"]["tls/server"], Path("tls").resolve()
+    state = folder / "server"
+    server = on_thread(verifi.serve, folder / "federation.yaml", state, listen="127.0.0.1:0", device="cpu")
+    joining = {"server": new_address(state, before["address"]), "device": "cpu"}
+    for name in members:
+        on_thread(verifi.join, folder / name, data=folder / "data" / f"{name}.csv", **joining)
+    # Otherwise the cohorts would depend on who connects first.
+    until(lambda: sorted(status_of(state)["connected"]) == members)
+    verifi.leave(folder / leaver)
+    server.stop()
     verdict, proof = assert_erased_and_proven(f"tls/{leaver}", before["server_key"])
     assert (verdict["method"], verdict["tracer"]["baseline_z"] > 10) == ("unwind", True)
     assert proof["members"] == [name for name in members if name != leaver]
@@ -230,7 +214,7 @@ def test_a_member_leaves_over_tls_and_ends_erased(expected, without_reports, lea
         assert digest_of(path) == expected["receipts"][path]["output"]["receipt_sha256"]
 
 
-def test_the_flower_app_runs_on_and_a_node_leaves(expected, without_reports, monkeypatch):
+def test_the_flower_app_runs_on_and_a_node_leaves(expected, blank_reports, monkeypatch):
     # Or the app would take over the logger for all later tests.
     for module in ("node", "setup"):
         monkeypatch.setattr(f"verifi.flower.{module}.log_to_flower", lambda **_: None)

@@ -7,7 +7,7 @@ import pytest
 import verifi
 from stored_folders import assert_holds, status_of
 
-pytestmark = pytest.mark.usefixtures("without_reports", "shared_cache")
+pytestmark = pytest.mark.usefixtures("blank_reports", "shared_cache")
 
 # The run and the moment, with the case's phase, the highest round, and the last one of a replay.
 IN_BOTH_FORMATS = [

@@ -86,7 +86,7 @@ SETTINGS = {
 DIARY = []
 """What the server's hooks saw during one run."""
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("blank_reports")
 
 
 @pytest.fixture(autouse=True)

@@ -2,11 +2,10 @@
 
 import hashlib
 
-import pytest
 from own_images import bytes_of, files_holding
 
 import verifi
-from stored_folders import status_of
+from stored_folders import new_address, status_of
 from support import until, warnings_in
 
 
@@ -17,23 +16,16 @@ def move_cache(cache, data):
     file.rename(file.with_stem(hashlib.sha256(purpose.encode()).hexdigest()[:24] + file.suffixes[0]))
 
 
-def test_it_withdraws(copy_of, said, in_background, without_reports, tmp_path, monkeypatch, caplog):
+def test_it_withdraws(copy_of, said, in_background, blank_reports, tmp_path, monkeypatch, caplog):
     folder, data, cache = copy_of("mixed/images"), copy_of("mixed/old-data"), copy_of("mixed/cache")
     move_cache(cache, data)
     monkeypatch.setenv("VERIFI_CACHE", str(cache))
-    running = [in_background(verifi.serve, "images", folder / "server", listen="127.0.0.1:0")]
-
-    def server_says(key):
-        for ended in (each for each in running if each.done()):
-            pytest.fail(f"it ended early, with {ended.result()}")
-        return status_of(folder / "server")[key]
-
-    until(lambda: server_says("address") != said["mixed/images/server"]["address"])
-    address = server_says("address")
-    running.append(in_background(verifi.join, folder / "new", server=address, data=copy_of("mixed/new-data")))
+    in_background(verifi.serve, "images", folder / "server", listen="127.0.0.1:0")
+    address = new_address(folder / "server", said["mixed/images/server"]["address"])
+    in_background(verifi.join, folder / "new", server=address, data=copy_of("mixed/new-data"))
     # Only to learn where the server and the images are now.
     old = in_background(verifi.join, folder / "old", server=address, data=data)
-    until(lambda: sorted(server_says("connected")) == ["new", "old"])
+    until(lambda: sorted(status_of(folder / "server")["connected"]) == ["new", "old"])
     old.stop()
     first, second, *_ = sorted(data.glob("3/*"))
     traces = bytes_of(first)
