@@ -5,19 +5,31 @@ from browser import browser as browser
 
 from support import TINY
 from verifi.lab.studies.study import run_study
+from verifi.reports import comparisons
 
 
 @pytest.fixture(scope="session")
 def settings():
     """Overrides for a study of tiny federations, with one seed."""
     tiny = TINY | {
-        "federation.clients": 6,
-        "data.limit": 360,
-        "data.test_limit": 100,
-        "leave_at": 5,
+        "federation.clients": 4,
+        "federation.per_round": 3,
+        "federation.rounds": 4,
+        "data.limit": 160,
+        "data.test_limit": 50,
+        "training.learning_rate": 0.05,
+        "unlearning.enabled_at": 1,
+        "unlearning.slices": 2,
+        "leave_at": 3,
         "seeds": 0,
     }
     return [f"{key}={value}" for key, value in tiny.items()]
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """For tests that read only tables: drawing takes longer than a tiny study does."""
+    monkeypatch.setattr(comparisons, "draw", lambda *arguments, **options: None)
 
 
 @pytest.fixture(scope="session")

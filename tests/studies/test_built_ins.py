@@ -23,12 +23,12 @@ NARROWED = {
     "necessity": ([], "Influence"),
     "matrix": (["marker=[fm,none]", f"{METHOD}=[nf,rt,igs]"], "Marker fm"),
     "robustness": (
-        ["marker=bn", f"{METHOD}=rt", "federation.aggregation=[fedavg,krum]"],
+        ["marker=bn", f"{METHOD}=rt", "federation.aggregation=[fedavg,median]"],
         "At the end of training",
     ),
     "cost": (["marker=fm", f"{METHOD}=[nf,igs]"], "Time to mark"),
     "attacks": (["marker=me", f"{METHOD}=rt", "misbehave=replay"], "The marker me"),
-    "parameters": ([f"{METHOD}=nf", "data.alpha=0.5", "federation.per_round=5"], "Effect on the marker"),
+    "parameters": ([f"{METHOD}=nf", "data.alpha=0.5", "federation.per_round=3"], "Effect on the marker"),
     "baselines": (["marker=bn", f"{METHOD}=rt", "model.name=lenet5", "training.batch_size=6"], "Seed 0"),
     "forgetting": ([f"{METHOD}=nf"], "Forgetting against cost"),
 }
@@ -70,9 +70,9 @@ def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
         < float(rows["rt"]["distance"])
     )
     assert rows["nf"]["data_influence_before"] == rows["rt"]["data_influence_before"]
-    assert (rows["nf"]["unlearning_rounds"], rows["rt"]["unlearning_rounds"]) == ("0", "5")
-    # igs stores the five updates of five rounds, for a model of 19,690 weights.
-    assert int(rows["igs"]["history_bytes"]) == pytest.approx(25 * 19_690 * 4, rel=0.01)
+    assert (rows["nf"]["unlearning_rounds"], rows["rt"]["unlearning_rounds"]) == ("0", "3")
+    # igs stores the three updates of three rounds, for a model of 19,690 weights.
+    assert int(rows["igs"]["history_bytes"]) == pytest.approx(9 * 19_690 * 4, rel=0.01)
     assert rows["rt"]["history_bytes"] == "0"
     page = (tmp_path / "report.html").read_bytes()
     (tmp_path / "report.html").unlink()
@@ -80,18 +80,19 @@ def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
     assert (tmp_path / "report.html").read_bytes() == page
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_methods_are_compared_in_one_round_and_older_results_are_measured_anew(
     study, settings, cache, tmp_path
 ):
     narrowed = ["marker=fm", f"{METHOD}=[nf,igs]", "federation.evaluate_every=4"]
     nf, igs = study("matrix", tmp_path, *narrowed, cache=cache)
-    assert int(igs["rounds"]) > int(nf["rounds"]) == int(nf["equal_round"]) == int(igs["equal_round"]) == 7
+    assert int(igs["rounds"]) > int(nf["rounds"]) == int(nf["equal_round"]) == int(igs["equal_round"]) == 5
     # The run of nf ends in that round, so the leaver and the server have measured the same model.
     for own in ("accuracy", "loss", "z", "retained", "marker_last", "marker_effect_last", "data_loss_end"):
         assert nf[f"{own.removesuffix('_last').removesuffix('_end')}_equal"] == nf[own] != ""
     slow = plan_of(STUDIES["matrix"], parse_overrides([*settings, *narrowed]))[1][1]
     paused = simulate(
-        slow.config, tmp_path / "paused", leave={"client-0": 5}, marker="fm", options={"pause_after": 7}
+        slow.config, tmp_path / "paused", leave={"client-0": 3}, marker="fm", options={"pause_after": 5}
     )
     assert float(igs["loss_equal"]) == paused.history[-1].loss != float(igs["loss"])
     page = (tmp_path / "report.html").read_text()

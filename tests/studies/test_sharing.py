@@ -13,6 +13,8 @@ from verifi.lab.studies.results import Result, load, result_path
 from verifi.lab.studies.study import run_study
 from verifi.learning.learner import Learner
 
+pytestmark = pytest.mark.usefixtures("no_charts")
+
 GRIDS = {
     "methods": {"marker": ["fm"], METHOD: EVERY_METHOD},
     "replays from memory": {"marker": ["bn"], METHOD: ["rt", "rtb"]},
@@ -54,8 +56,8 @@ def test_runs_train_their_common_rounds_once(study, tmp_path, monkeypatch):
     monkeypatch.setattr(Learner, "train", counted)
     rows = study("matrix", tmp_path, "marker=[em,me]", f"{METHOD}=[nf,rt]")
     assert len(rows) == 4
-    # Five members a round: 4 rounds of trunk, 7 of one replay, and 2 after each nf. Four beside each marker.
-    assert len(trainings) == 5 * (4 + 7 + 2 * 2) + 2 * 4
+    # Three members a round: 2 rounds of trunk, 5 of one replay, and 2 after each nf. Two beside each marker.
+    assert len(trainings) == 3 * (2 + 5 + 2 * 2) + 2 * 2
     assert rows[1]["model_sha256"] == rows[3]["model_sha256"] != rows[0]["model_sha256"]
     assert not (tmp_path / "shared").exists()
 

@@ -88,6 +88,7 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, text, cause):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_folder_with_other_things_in_it_is_left_alone(study, cache, tmp_path):
     (tmp_path / "shared").mkdir()
     with pytest.raises(UsageError, match="already has shared"):
@@ -116,6 +117,7 @@ def test_runs_that_fail_or_diverge_are_shown_and_the_rest_goes_on(study, browser
     assert study(tmp_path / "mine.yaml", tmp_path / "out")[2]["status"] == "finished"
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_faulty_method_fails_alone_and_one_that_gives_way_gets_no_credit(study, tmp_path, monkeypatch):
     class Faulty(Method):
         keeps_history = True
@@ -135,6 +137,7 @@ def test_a_faulty_method_fails_alone_and_one_that_gives_way_gets_no_credit(study
     assert "in remember" in rows[1]["remarks"]
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_an_edited_method_is_run_again_with_its_own_history(study, tmp_path, monkeypatch):
     (tmp_path / "mine.yaml").write_text("grid:\n  unlearning.method: [mine]")
     honest = (ROOT / "examples" / "new_method.py").read_text().partition("# A package would")[0]
@@ -184,6 +187,7 @@ def test_text_is_never_a_formula_and_numbers_stay_numbers():
     ]
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_curve_has_its_markers_name_and_its_value(study, tmp_path):
     (tmp_path / "mine.yaml").write_text("grid:\n  marker: [em, none]")
     study(tmp_path / "mine.yaml", tmp_path / "out")

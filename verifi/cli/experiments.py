@@ -87,7 +87,7 @@ def simulate(
 
     settings, leavers = load_config(config, overrides or ()), _parse_leavers(leave or [])
 
-    from .. import _public as api
+    from ..api import simulation as api
 
     with showing_progress("verifi.client"):
         summary = api.simulate(

@@ -11,7 +11,7 @@ from subprocess import DEVNULL, Popen
 
 from ..configuration.loading import load_config
 from ..core.errors import UsageError, VerifiError
-from ..core.evidence.doubts import EXIT_STATUS
+from ..core.evidence.verdict import EXIT_STATUS
 from ..core.lifecycle import Phase
 from ..core.progress import report_progress
 from ..core.record import partition_name
@@ -122,7 +122,8 @@ def _narrate(out: Path, processes: _Processes, clients: int, rounds: int) -> Non
             processes.relay_warnings()
             position = state.position()
             if not position.latest:
-                report_progress("Waiting for clients", min(state.ever_joined(), clients - 1), clients)
+                joined = min(state.ever_joined(), clients - 1)
+                report_progress("Waiting for clients", joined, clients, is_wait=True)
             elif shown != (position.round, position.latest):
                 shown = position.round, position.latest
                 report_position(state, rounds)

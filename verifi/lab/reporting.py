@@ -6,7 +6,7 @@ from pathlib import Path
 from ..client import outputs as client_outputs
 from ..client.state import ClientState, clients_under, is_client_folder
 from ..core.errors import UsageError
-from ..core.member.state import VerifierState
+from ..core.member.state import MemberState
 from ..reports import tolerating_failure
 from ..server import outputs as server_outputs
 from ..server.state import ServerState
@@ -51,7 +51,7 @@ def _write_run_report(folder: Path) -> Path:
     return server_outputs.write_report(folder, summary, findings)
 
 
-def _cases_of(clients: list[Path]) -> Iterator[VerifierState]:
+def _cases_of(clients: list[Path]) -> Iterator[MemberState]:
     """Those that have a verdict. Each can be read until the next is asked for."""
     for folder in clients:
         with ClientState(folder) as state:

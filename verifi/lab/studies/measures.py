@@ -7,10 +7,9 @@ from statistics import StatisticsError, correlation
 import numpy as np
 import torch
 
-from ...client.built_in_trainer import BuiltInTrainer
-from ...client.runtime import TrainingRuntime
+from ...client.marking import Marking
 from ...client.state import ClientState
-from ...client.trainer import finite
+from ...client.trainer import Trainer, TrainingRuntime
 from ...core.config import Config
 from ...core.coordinator.bookkeeper import LEDGER
 from ...core.layout import Vector, dot, norm
@@ -24,7 +23,7 @@ from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
 from ...markers.backdoor import patch_side
 from ...markers.marker import Bench
-from ...markers.metrics import METRICS, accuracy
+from ...markers.metrics import METRICS, accuracy, finite
 from ...markers.registry import MARKERS
 from ...server.state import ServerState
 from ...storage.folder import StateFolder
@@ -74,27 +73,27 @@ def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, m
     with ClientState(recorder.folder / "clients" / run.leaver, durable=False) as state:
         federation, findings = state.federation(), state.findings()
         assert federation
-        runtime = TrainingRuntime(spec, device)
-        member = BuiltInTrainer(state, runtime, federation)
-        assert member.marker
+        member = Trainer(state, TrainingRuntime(spec, device), federation)
+        assert member.marking
         splits = spec.splits(run.config, federation.data_schema)
         partitions = spec.partitions(run.config, federation.data_schema)
         models = dict(_milestones(recorder, findings)) | {"end": last}
-        figures = _training(summary) | _verdict_figures(member, findings, last)
+        figures = _training(summary) | _of_tracer(state, findings, last)
+        figures |= _of_marker(member.marking, findings, recorder.equal)
         figures |= _movement(member, models.get("before"), models.get("after"))
         figures["equal_round"] = None if recorder.equal is None else recorder.equal_round
         if recorder.equal is not None:
             models["equal"] = recorder.equal
-            found = _in_equal_round(recorder.equal_round, recorder.equal, summary, member, findings)
+            found = _in_round(recorder.equal_round, recorder.equal, summary, state)
             found |= _movement(member, models.get("before"), recorder.equal)
             figures |= {f"{name}_equal": value for name, value in found.items()}
         figures["marks_bytes"] = _bytes_under(state.folder, "client/marks", "client/history")
-        with runtime.built_in.bench(member.settings, member.federation, last, 0) as bench:
+        with member.marking.bench(last, 0) as bench:
             learner, own, images = bench.learner, bench.data.train, {}
             found = _of_each(learner, models, lambda: {m: METRICS[m](learner, own) for m in PAPER_METRICS})
             figures |= {f"data_{name}": value for name, value in found.items()}
             curve = tuple(_curve(bench, recorder, findings))
-            figures["marker_correlation"] = _correlation(curve, member.marker.forgetting)
+            figures["marker_correlation"] = _correlation(curve, member.marking.marker.forgetting)
             # A table's rows are scaled by their holder's own, so only those can be compared.
             if test := bench.data.test if splits.schema.kind == "table" else splits.test or bench.data.test:
                 unseen = test.subset(torch.randperm(len(test))[:MOST_SAMPLES])
@@ -102,7 +101,7 @@ def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, m
                 late = {when: models.get(when) for when in ("end", "equal")}
                 found = _of_each(learner, late, lambda: membership(learner, own, other, unseen))
                 figures |= {name.removesuffix("_end"): value for name, value in found.items()}
-                if run.marker == "bn" and (marks := state.store.arrays("marks")):
+                if run.marker == "bn" and (marks := state.marker_arrays("marks")):
                     corner = torch.tensor(marks["inputs"][0, ..., -patch_side(bench) :, -patch_side(bench) :])
                     if patched := with_trigger(unseen, corner, run.config.marking.target_class):
                         figures |= _of_each(learner, models, lambda: {"backdoor": accuracy(learner, patched)})
@@ -170,56 +169,43 @@ def _training(summary: Summary) -> Measurements:
     return figures
 
 
-def _verdict_figures(member: BuiltInTrainer, findings: Findings | None, last: Vector) -> Measurements:
+def _of_tracer(state: ClientState, findings: Findings | None, last: Vector) -> Measurements:
     if findings is None:
-        reading = Verifier(member.state).detect(last)
+        reading = Verifier(state).detect(last)
         amount = reading.groups.get(BEFORE_NOTICE) if reading else None
         return {"z": amount.z if amount else None}
-    marker, tracer = findings.verdict.marker, findings.verdict.tracer
-    figures: Measurements = {}
-    if tracer:
-        figures["z_before"] = tracer.baseline_z
-        figures |= tracer.model_dump(include={"z", "retained", "retained_upper"})
-    if marker:
-        after = next((each.marker for each in findings.checkpoints if each.stage == "check"), None)
-        figures |= {
-            "marker_unmarked": marker.unmarked,
-            "marker_before": marker.before,
-            "marker_after": after,
-            "marker_last": marker.after,
-            "marker_effect": _effect(member, marker.before, after),
-            "marker_effect_last": _effect(member, marker.before, marker.after),
-            "marker_took_hold": marker.took_hold,
-            "marker_passed": marker.passed,
-        }
-    return figures
+    if not (tracer := findings.verdict.tracer):
+        return {}
+    return {"z_before": tracer.baseline_z} | tracer.model_dump(include={"z", "retained", "retained_upper"})
 
 
-def _in_equal_round(
-    number: int, model: Vector, summary: Summary, member: BuiltInTrainer, findings: Findings | None
-) -> Measurements:
+def _of_marker(marking: Marking, findings: Findings | None, equal: Vector | None) -> Measurements:
+    if not (findings and (marker := findings.verdict.marker)):
+        return {}
+    after = next((each.marker for each in findings.checkpoints if each.stage == "check"), None)
+    later = {"after": after, "last": marker.after, "equal": None if equal is None else marking.measure(equal)}
+    figures = marker.model_dump(include={"unmarked", "before", "took_hold", "passed"}) | later
+    # An effect is how far the metric has moved towards forgetting.
+    sign = 1 if marking.marker.forgetting == "raises" else -1
+    for when, value in later.items():
+        effect = None if value is None or marker.before is None else sign * (value - marker.before)
+        figures[f"effect_{when}".removesuffix("_after")] = effect
+    return {f"marker_{name}": value for name, value in figures.items()}
+
+
+def _in_round(number: int, model: Vector, summary: Summary, state: ClientState) -> Measurements:
     played = next(each for each in reversed(summary.history) if each.round == number)
     figures: Measurements = {"accuracy": played.accuracy, "loss": played.loss}
     for case in summary.cases:
         figures["unlearned"] = None if case.unlearned_at is None else case.unlearned_at <= number
-    reference = member.state.evidence().reference if findings else None
-    detection = Verifier(member.state).detect(model, reference)
+    reference = state.evidence().reference if state.findings() else None
+    detection = Verifier(state).detect(model, reference)
     if tracer := tracer_result(detection, reference.detection if reference else None):
         figures |= {"z": tracer.z, "retained": tracer.retained}
-    if findings and (marker := findings.verdict.marker):
-        figures["marker"] = value = member.measure_marks(model)
-        figures["marker_effect"] = _effect(member, marker.before, value)
     return figures
 
 
-def _effect(member: BuiltInTrainer, before: float | None, after: float | None) -> float | None:
-    """How far the marker's metric has moved towards forgetting."""
-    assert member.marker
-    direction = 1 if member.marker.forgetting == "raises" else -1
-    return None if before is None or after is None else direction * (after - before)
-
-
-def _movement(member: BuiltInTrainer, before: Vector | None, after: Vector | None) -> Measurements:
+def _movement(member: Trainer, before: Vector | None, after: Vector | None) -> Measurements:
     if before is None or after is None:
         return {}
     before, after = before[: member.layout.weights], after[: member.layout.weights]

@@ -12,7 +12,7 @@ from ...core.messages import Calibrate, Greet, Mark, ServerTask, Show, TaskMessa
 from ...core.record import partition_name
 from ...server.state import ServerState
 from ...storage.files import make_folder
-from ...transport.flower import MailboxGrid
+from ...transport.grpc_grid import MailboxGrid
 from ...transport.wire import array_records, from_arrays
 from ..intercepting import InterceptingGrid
 from .plan import Run

@@ -1,7 +1,9 @@
 """Simulates runs in three shared stages: a trunk up to the notice, a branch by marker, and one by method."""
 
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +25,7 @@ from .names import METHOD
 from .plan import Run, key_of, with_settings
 from .planting import PlantedTaskSpec
 from .recording import Recorder, RecordingGrid
-from .replay_cache import with_cache
+from .replay_cache import TrainingCache
 from .results import Measurements, Result, load, save
 
 # Settings that have no effect until then. Any other setting gives a run rounds of its own.
@@ -107,10 +109,9 @@ class RunGroup:
             start = marked if marking.paused else start
         recorder = Recorder(run, self.folder / "playing")
         is_cached = run.config.method in _REPLAYING_METHODS and not self._timed
-        spec = with_cache(self._spec, self.folder / "memo") if is_cached else self._spec
         branch(start, recorder.folder, run.config)
         try:
-            summary = self._simulate(recorder, spec, after_round=recorder.after_round)
+            summary = self._simulate(recorder, is_cached, after_round=recorder.after_round)
             more = {"history_bytes": stored_bytes(start, run.config), **self._planted(recorder, summary)}
             result = measure(recorder, summary, self._spec, self._device, more)
         finally:
@@ -140,9 +141,8 @@ class RunGroup:
         changes = {"federation.rounds": rounds, "federation.evaluate_every": rounds}
         if config.training.schedule != "constant":
             changes["training.schedule_rounds"] = config.training.schedule_rounds or config.federation.rounds
-        scenario = Scenario(without=[self._common.leaver], marker="none", device=self._device)
-        options = SimulationOptions(spec=with_cache(self._spec, self.folder / "memo"), writes_report=False)
-        run_simulation(with_settings(config, changes), folder, scenario, options, self._workers)
+        stayers = self._common.model_copy(update={"config": with_settings(config, changes), "leaves": False})
+        self._simulate(Recorder(stayers, folder), is_cached=True, without=[stayers.leaver])
         with ServerState(folder) as server:
             return server.store.vector("model").copy()
 
@@ -165,7 +165,7 @@ class RunGroup:
         marker, _ = history.observer or ("none", "")
         common = self._common.model_copy(update={"marker": marker})
         recorder = Recorder(common, trunk / "paused")
-        self._simulate(recorder, self._spec, pause_after=common.leave_at - 1, also_keep=(*history.methods,))
+        self._simulate(recorder, pause_after=common.leave_at - 1, also_keep=tuple(history.methods))
         save(trunk / "books.json", history)
         return trunk
 
@@ -175,17 +175,21 @@ class RunGroup:
         if marking is None or (self._timed and marking.leaver_seconds is None):
             record.unlink(missing_ok=True)
             branch(trunk / "paused", folder, common.config)
-            recorder, kept = Recorder(common, folder), tuple(history.methods)
-            summary = self._simulate(recorder, self._spec, pause_before_unlearning=True, also_keep=kept)
+            recorder = Recorder(common, folder)
+            summary = self._simulate(recorder, pause_before_unlearning=True, also_keep=tuple(history.methods))
             seconds = recorder.leaver_seconds if self._workers == 1 else None
             marking = MarkingRecord(paused=not summary.finished, leaver_seconds=seconds)
             save(record, marking)
         return folder, marking
 
-    def _simulate(self, recorder: Recorder, spec: TaskSpec, **choices: Any) -> Summary:
+    def _simulate(
+        self, recorder: Recorder, is_cached: bool = False, without: Sequence[str] = (), **choices: Any
+    ) -> Summary:
+        spec = replace(self._spec, train_with=TrainingCache(self.folder / "memo") if is_cached else None)
         run, options = recorder.run, SimulationOptions(spec=spec, writes_report=False, **choices)
         scenario = Scenario(
             leave={run.leaver: run.leave_at} if run.leaves else {},
+            without=without,
             marker=run.marker,
             only_leavers_mark=True,
             device=self._device,
