@@ -12,10 +12,9 @@ from verifi.lab.studies.built_in import STUDIES
 from verifi.lab.studies.built_in.forgetting import gap, with_references
 from verifi.lab.studies.measures import measure_planted
 from verifi.lab.studies.names import METHOD
-from verifi.lab.studies.outputs import read_results
 from verifi.lab.studies.plan import plan_of
 from verifi.lab.studies.planting import TARGET_CLASS, PlantedTaskSpec, accuracy_like, matched_auc
-from verifi.lab.studies.results import Result, Trial
+from verifi.lab.studies.results import Plan, Result, Trial, load, load_result
 from verifi.lab.studies.study import run_study
 from verifi.markers.metrics import METRICS
 from verifi.server.state import ServerState
@@ -122,7 +121,8 @@ def test_costs_count_every_training_and_the_ledger(folder):
 
 def test_shared_rounds_and_the_late_reference_equal_runs_from_the_start(folder, tmp_path):
     rows, spec = rows_in(folder), PlantedTaskSpec(leaver="client-0")
-    judged = {one.label(METHOD): one.result.verdict.model_sha256 for one in read_results(folder)[1]}
+    trials = load(folder / "study.json", Plan).trials
+    judged = {each.labels[METHOD]: load_result(folder, each.key).verdict.model_sha256 for each in trials}
     options = {"leave": {"client-0": 7}, "marker": "none", "options": {"spec": spec}}
     eraser = planned(*SMALL, f"{METHOD}=federaser")[1].config
     rt = planned(*SMALL, f"{METHOD}=rt", "federation.rounds=13")[0].config

@@ -21,8 +21,6 @@ from .arguments import (
 )
 from .display import say, say_paragraph, say_summary, showing_progress
 
-_STUDY_HELP = "A study's name, or a YAML file."
-
 
 def demo(
     out: Annotated[
@@ -120,7 +118,7 @@ def _parse_leavers(texts: list[str]) -> dict[str, int]:
 
 
 def study(
-    source: Annotated[str, typer.Argument(metavar="STUDY", help=_STUDY_HELP)],
+    source: Annotated[str, typer.Argument(metavar="STUDY", help="A study's name, or a YAML file.")],
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="Where the results go. An unfinished study goes on.")
     ],

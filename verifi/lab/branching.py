@@ -34,7 +34,7 @@ def branch(source: Path, target: Path, config: Config) -> None:
             with ClientState(partial / "clients" / case.name, durable=False) as leaver:
                 joined = leaver.federation()
                 assert joined
-                leaver.put_federation(joined.model_copy(update={"config": config.with_paths(None)}))
+                leaver.federation.put(joined.model_copy(update={"config": config.with_paths(None)}))
     partial.rename(target)
 
 

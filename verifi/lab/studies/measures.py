@@ -12,6 +12,7 @@ from ...client.state import ClientState
 from ...client.trainer import Trainer, TrainingRuntime
 from ...core.config import Config
 from ...core.coordinator.bookkeeper import LEDGER
+from ...core.evidence.verdict import TracerResult
 from ...core.layout import Vector, dot, norm
 from ...core.member.conclusions import tracer_result
 from ...core.member.detector import BEFORE_NOTICE
@@ -78,7 +79,10 @@ def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, m
         splits = spec.splits(run.config, federation.data_schema)
         partitions = spec.partitions(run.config, federation.data_schema)
         models = dict(_milestones(recorder, findings)) | {"end": last}
-        figures = _training(summary) | _of_tracer(state, findings, last)
+        figures = _training(summary)
+        if tracer := findings.verdict.tracer if findings else _of_tracer(state, last):
+            figures["z_before"] = tracer.baseline_z
+            figures |= tracer.model_dump(include={"z", "retained", "retained_upper"})
         figures |= _of_marker(member.marking, findings, recorder.equal)
         figures |= _movement(member, models.get("before"), models.get("after"))
         figures["equal_round"] = None if recorder.equal is None else recorder.equal_round
@@ -169,14 +173,9 @@ def _training(summary: Summary) -> Measurements:
     return figures
 
 
-def _of_tracer(state: ClientState, findings: Findings | None, last: Vector) -> Measurements:
-    if findings is None:
-        reading = Verifier(state).detect(last)
-        amount = reading.groups.get(BEFORE_NOTICE) if reading else None
-        return {"z": amount.z if amount else None}
-    if not (tracer := findings.verdict.tracer):
-        return {}
-    return {"z_before": tracer.baseline_z} | tracer.model_dump(include={"z", "retained", "retained_upper"})
+def _of_tracer(state: ClientState, model: Vector) -> TracerResult | None:
+    reference = state.evidence().reference if state.findings() else None
+    return tracer_result(Verifier(state).detect(model, reference), reference.detection if reference else None)
 
 
 def _of_marker(marking: Marking, findings: Findings | None, equal: Vector | None) -> Measurements:
@@ -198,9 +197,7 @@ def _in_round(number: int, model: Vector, summary: Summary, state: ClientState) 
     figures: Measurements = {"accuracy": played.accuracy, "loss": played.loss}
     for case in summary.cases:
         figures["unlearned"] = None if case.unlearned_at is None else case.unlearned_at <= number
-    reference = state.evidence().reference if state.findings() else None
-    detection = Verifier(state).detect(model, reference)
-    if tracer := tracer_result(detection, reference.detection if reference else None):
+    if tracer := _of_tracer(state, model):
         figures |= {"z": tracer.z, "retained": tracer.retained}
     return figures
 

@@ -16,22 +16,16 @@ from .names import MARKER_NAMES, METHOD, METHOD_NAMES, spelled_out
 from .results import Plan, Result, load, load_result
 
 
-def read_results(folder: Path) -> tuple[Plan, ResultSet]:
-    """The runs that have ended so far."""
-    plan = load(folder / PLAN_FILE, Plan)
-    if plan is None:
-        raise StateError(f"{folder / PLAN_FILE} is damaged.", "Start the study again: it repeats no run.")
-    loaded = ((trial, load_result(folder, trial.key)) for trial in plan.trials)
-    return plan, ResultSet(TrialResult(trial, result) for trial, result in loaded if result)
-
-
 def in_words(counts: Counter[str]) -> str:
     return f"{counts.total()} runs: {counted(counts.elements())}."
 
 
 def write_outputs(folder: Path) -> Counter[str]:
-    """Returns how many runs ended in each way."""
-    plan, results = read_results(folder)
+    """From the runs that have ended so far. Returns how many ended in each way."""
+    if (plan := load(folder / PLAN_FILE, Plan)) is None:
+        raise StateError(f"{folder / PLAN_FILE} is damaged.", "Start the study again: it repeats no run.")
+    loaded = ((trial, load_result(folder, trial.key)) for trial in plan.trials)
+    results = ResultSet(TrialResult(trial, result) for trial, result in loaded if result)
     axes = dict.fromkeys(axis for trial in plan.trials for axis in trial.labels)
     statuses = dict.fromkeys((trial.key for trial in plan.trials), "still to do")
     runs, points = [], []

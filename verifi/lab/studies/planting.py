@@ -25,19 +25,50 @@ _MOST_SERVER_SAMPLES = 2000
 _ADVICE = "Use images of three or more classes, with a higher data.limit or fewer clients."
 
 
-@dataclass(frozen=True, kw_only=True)
 class PlantedData:
     """Holds every client's data after planting, and the samples that show what a model has kept of it."""
 
-    partitions: list[DatasetSplits]
-    remaining: list[Samples]
-    """The training samples of each member that stays."""
-    ordinary: Samples
-    """The leaver's unchanged records of the classes that others hold too."""
-    memorised: Samples
-    unseen_own_class: Samples
-    unseen_other_classes: Samples
-    triggered: Samples
+    def __init__(self, parts: list[DatasetSplits], leaver: int, unseen: Samples | None, seed: int) -> None:
+        schema, generator = parts[leaver].schema, _generator(seed, "planting")
+        own_class = len(schema.classes) - 1
+        kept = [_where(each.train, each.train.labels != own_class) for each in parts]
+        taken = [_where(each.train, each.train.labels == own_class) for each in parts]
+        records = _joined([kept[leaver], *taken])
+        self.remaining = kept[:leaver] + kept[leaver + 1 :]
+        if len(records) < FEWEST_RECORDS or not (self.remaining and all(kept) and any(taken)):
+            raise UnsuitableError(
+                f"The leaver needs {FEWEST_RECORDS} records, with some of the class {schema.classes[-1]!r}, "
+                "and each of two or more clients needs records of other classes.",
+                _ADVICE,
+            )
+        if not unseen or not set(unseen.labels.tolist()) > {TARGET_CLASS, own_class}:
+            raise UnsuitableError(
+                "The test samples must cover the first class, the last class and one other.",
+                "Raise data.test_limit or data.holdout.",
+            )
+
+        inputs, labels = records.inputs(torch.arange(len(records))).clone(), records.labels.clone()
+        black, white = schema.value_range or (float(inputs.min()), float(inputs.max()))
+        order = torch.randperm(len(labels), generator=generator)
+        patched = order[labels[order] != TARGET_CLASS][: round(PATCHED_FRACTION * len(labels))]
+        # A checkerboard, a sixth of the image wide.
+        steps = torch.arange(max(2, round(min(inputs.shape[-2:]) / 6)))
+        corner = torch.where((steps[:, None] + steps) % 2 == 0, white, black)
+        inputs[patched], labels[patched] = with_corner(inputs[patched], corner), TARGET_CLASS
+        self.ordinary = _where(records, (records.labels != own_class).index_fill(0, patched, False))
+        """The leaver's unchanged records of the classes that others hold too."""
+
+        count = round(RANDOM_FRACTION * len(labels))
+        noise = black + (white - black) * torch.rand((count, *schema.shape), generator=generator)
+        # With each label equally often, a model that gives all noise one class scores as guessing does.
+        random_labels = torch.arange(count) % own_class
+        kept[leaver] = Samples.of(torch.cat([inputs, noise]), torch.cat([labels, random_labels]))
+
+        self.partitions = [replace(each, train=kept[index], groups=None) for index, each in enumerate(parts)]
+        self.memorised = Samples.of(noise, random_labels)
+        self.unseen_own_class = _where(unseen, unseen.labels == own_class)
+        self.unseen_other_classes = _where(unseen, unseen.labels != own_class)
+        self.triggered = with_trigger(self.unseen_other_classes, corner, TARGET_CLASS)
 
     def figures(self, learner: Learner) -> Measurements:
         """What a model still knows of the plants, and how well it serves those who stay."""
@@ -77,8 +108,9 @@ class PlantedTaskSpec(TaskSpec):
             cause = f"The leaver takes one class for itself, and the data has only {classes}."
             raise UnsuitableError(cause, _ADVICE)
         partitions = super().partitions(config, schema)
-        unseen = splits.test or _joined([each.test for each in partitions if each.test])
-        return _plant(partitions, partition_of(self.leaver, len(partitions)), unseen, config.seed)
+        tests = [splits.test] if splits.test else [each.test for each in partitions if each.test]
+        unseen = _joined(tests) if tests else None
+        return PlantedData(partitions, partition_of(self.leaver, len(partitions)), unseen, config.seed)
 
     def partitions(self, config: Config, schema: Schema | None) -> list[DatasetSplits]:
         return self.planted(config, schema).partitions
@@ -90,62 +122,12 @@ class PlantedTaskSpec(TaskSpec):
         return self.splits(config, agreed).schema, unseen.subset(order[:_MOST_SERVER_SAMPLES])
 
 
-def _plant(partitions: list[DatasetSplits], leaver: int, unseen: Samples | None, seed: int) -> PlantedData:
-    schema, generator = partitions[leaver].schema, _generator(seed, "planting")
-    own_class = len(schema.classes) - 1
-    kept = [_where(each.train, each.train.labels != own_class) for each in partitions]
-    taken = [_where(each.train, each.train.labels == own_class) for each in partitions]
-    records = _joined([kept[leaver], *taken])
-    remaining = kept[:leaver] + kept[leaver + 1 :]
-    assert records is not None
-    if len(records) < FEWEST_RECORDS or not (remaining and all(kept) and any(taken)):
-        raise UnsuitableError(
-            f"The leaver needs {FEWEST_RECORDS} records, with some of the class {schema.classes[-1]!r}, and "
-            "each of two or more clients needs records of other classes.",
-            _ADVICE,
-        )
-    if not unseen or not set(unseen.labels.tolist()) > {TARGET_CLASS, own_class}:
-        raise UnsuitableError(
-            "The test samples must cover the first class, the last class and one other.",
-            "Raise data.test_limit or data.holdout.",
-        )
-
-    inputs, labels = records.inputs(torch.arange(len(records))).clone(), records.labels.clone()
-    black, white = schema.value_range or (float(inputs.min()), float(inputs.max()))
-    order = torch.randperm(len(labels), generator=generator)
-    patched = order[labels[order] != TARGET_CLASS][: round(PATCHED_FRACTION * len(labels))]
-    # A checkerboard, a sixth of the image wide.
-    steps = torch.arange(max(2, round(min(inputs.shape[-2:]) / 6)))
-    corner = torch.where((steps[:, None] + steps) % 2 == 0, white, black)
-    inputs[patched], labels[patched] = with_corner(inputs[patched], corner), TARGET_CLASS
-    is_ordinary = (records.labels != own_class).index_fill(0, patched, False)
-
-    count = round(RANDOM_FRACTION * len(labels))
-    noise = black + (white - black) * torch.rand((count, *schema.shape), generator=generator)
-    # With each label equally often, a model that gives all noise one class scores exactly as guessing does.
-    random_labels = torch.arange(count) % own_class
-    kept[leaver] = Samples.of(torch.cat([inputs, noise]), torch.cat([labels, random_labels]))
-
-    shared = _where(unseen, unseen.labels != own_class)
-    return PlantedData(
-        partitions=[replace(each, train=kept[index], groups=None) for index, each in enumerate(partitions)],
-        remaining=remaining,
-        ordinary=_where(records, is_ordinary),
-        memorised=Samples.of(noise, random_labels),
-        unseen_own_class=_where(unseen, unseen.labels == own_class),
-        unseen_other_classes=shared,
-        triggered=with_trigger(shared, corner, TARGET_CLASS),
-    )
-
-
 def _where(samples: Samples, is_wanted: Tensor) -> Samples:
     return samples.subset(is_wanted.nonzero()[:, 0])
 
 
-def _joined(parts: list[Samples]) -> Samples | None:
+def _joined(parts: list[Samples]) -> Samples:
     """Of parts of one data set."""
-    if not parts:
-        return None
     rows, labels = torch.cat([each.rows for each in parts]), torch.cat([each.labels for each in parts])
     return Samples(parts[0].fetch, rows, labels)
 

@@ -152,8 +152,7 @@ class RunGroup:
             if (history := load(path, TrunkHistory)) and history.covers(own):
                 return path.parent, history
         # Another run's marker may not suit the data, or its method be faulty. That must not fail this run.
-        unobserved = shared.model_copy(update={"observer": own.observer})
-        for history in [shared] if shared == unobserved else [shared, unobserved]:
+        for history in (shared, shared.model_copy(update={"observer": own.observer})):
             if history != own:
                 with suppress(Exception):
                     return self._train_trunk(history), history

@@ -38,10 +38,10 @@ def run_study(
     device: str = "auto",
 ) -> Counter[str]:
     """Returns how many runs ended in each way. A `cache` keeps results and shared rounds for others."""
-    if source.lower() not in STUDIES and not Path(source).is_file():
-        fix = suggest(Path(source).stem, STUDIES)
-        raise ConfigError(f"{source!r} is neither a study nor a YAML file.", fix)
-    study, settings = (STUDIES[name], []) if (name := source.lower()) in STUDIES else read_study(Path(source))
+    name, path = source.lower(), Path(source)
+    if name not in STUDIES and not path.is_file():
+        raise ConfigError(f"{source!r} is neither a study nor a YAML file.", suggest(path.stem, STUDIES))
+    study, settings = (STUDIES[name], []) if name in STUDIES else read_study(path)
     plan, runs = plan_of(study, [*settings, *(beside(each, Path()) for each in parse_overrides(overrides))])
     store = cache or out
     _check_folders(out, store, study.name)
