@@ -280,6 +280,7 @@ class GrpcGrid(MailboxGrid):
         self.spill_folder = spill_folder
         self.unsent: dict[str, Message] = {}
         self._authority = authority
+        self._loop = shared_loop()
         self._node_ids = itertools.count(2)
         self._streams: dict[int, _NodeStream] = {}
         """Only the event loop changes it, so other threads iterate over a copy."""
@@ -307,7 +308,7 @@ class GrpcGrid(MailboxGrid):
     def send(self, message: Message) -> None:
         if stream := self._streams.get(message.metadata.dst_node_id):
             self.unsent[message.metadata.message_id] = message
-            shared_loop().call_soon_threadsafe(stream.enqueue, message.metadata.message_id)
+            self._loop.call_soon_threadsafe(stream.enqueue, message.metadata.message_id)
 
     def abandon(self, message_ids: Iterable[str]) -> None:
         super().abandon(message_ids := list(message_ids))
