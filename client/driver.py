@@ -16,17 +16,14 @@ from ..core.evidence.verdict import Verdict
 from ..core.layout import Vector
 from ..core.lifecycle import Phase
 from ..core.member.checks import NotFiniteError
-from ..core.member.segments import case_to_check
-from ..core.member.verifier import Verifier
+from ..core.member.verifier import Verifier, case_to_check
 from ..core.messages import Answer, Noted, Reply, TaskMessage
 from ..core.progress import report_progress
 from ..data.repeatability import blas_threads
 from ..learning.user_code import advice_on, in_one_line
 from ..learning.weights_file import read_weights
-from ..transport.flower import failure_reply
-from ..transport.wire import from_arrays, pack, rejection_of, to_view, unpack
-from .model_copy import close_case, held_version, keep_copy
-from .outputs import write_outputs
+from ..transport.wire import failure_reply, from_arrays, pack, rejection_of, to_view, unpack
+from .outputs import close_case, keep_copy, write_outputs
 from .progress_log import ProgressLogger
 from .state import REMINDER_SECONDS, ClientState
 from .trainer import Trainer, TrainingRuntime
@@ -57,7 +54,7 @@ class ClientDriver:
 
     def answer(self, message: Message) -> Message:
         with self.opened():
-            had_roster = self._state.store.has("roster")
+            had_roster = self._state.has_roster()
             try:
                 request, arrays = unpack(message, TaskMessage)
                 answer, vector = self._respond(request.task, arrays)
@@ -71,7 +68,7 @@ class ClientDriver:
                 self._report_update(request.task, reply)
             elif self.progress:
                 self.progress.tell(self._state, request.task, reply)
-            if self.progress and not had_roster and self._state.store.has("roster"):
+            if self.progress and not had_roster and self._state.has_roster():
                 self.progress.tell_roster(self._state)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
@@ -90,7 +87,7 @@ class ClientDriver:
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
             with blas_threads(trainer.config.training.threads):
-                return verifier.check(model, metrics, trainer.marker, trainer.norms)
+                return verifier.check(model, metrics, trainer.marker, trainer.momenta)
 
     def judge_again(self) -> list[Verdict]:
         """Sign anew the verdicts that the member's settings now change, and return those."""
@@ -127,9 +124,8 @@ class ClientDriver:
         # A Flower app hands out its model itself.
         if not self.writes_report or self._state.settings().in_flower_app:
             return self._verifier.status()
-        return self._verifier.status().model_copy(
-            update={"wants_model": True, "model": held_version(self._state)}
-        )
+        wishes = {"wants_model": True, "model": self._state.held_model()}
+        return self._verifier.status().model_copy(update=wishes)
 
     def _respond(self, task: messages.AnyServerTask, arrays: ArrayRecord | None) -> Response:
         if isinstance(task, messages.Greet):
@@ -155,7 +151,7 @@ class ClientDriver:
         omits_frozen = bool(layout.frozen) and len(from_arrays(arrays)) == layout.unfrozen_size
         model = from_arrays(arrays, layout.unfrozen_size if omits_frozen else layout.size)
         if omits_frozen:
-            model = layout.with_frozen(model, self._state.store.vector("first"))
+            model = layout.with_frozen(model, self._state.first_model())
         answer, update = (self._verifier.accepts(task, model) and self._work(task, model)) or (Noted(), None)
         return answer, layout.without_frozen(update) if omits_frozen and update is not None else update
 
@@ -253,7 +249,7 @@ class ClientDriver:
         # A withdrawal's claim may come again, long after the server has sent a newer model.
         is_current = segment == self._state.segment()
         with blas_threads(1):
-            judged = self._verifier.conclude(task, trainer.marker, trainer.norms)
+            judged = self._verifier.conclude(task, trainer.marker, trainer.momenta)
         case = self._state.segments()[segment - 1]
         if is_current:
             close_case(self._state, case, durable=self.durable)
@@ -267,16 +263,16 @@ class ClientDriver:
             return []
         trainer = self._trainer()
         with blas_threads(1):
-            changed = self._verifier.judge_again(trainer.marker, trainer.norms)
+            changed = self._verifier.judge_again(trainer.marker, trainer.momenta)
         for case in changed:
             write_outputs(case, report=self.writes_report, durable=self.durable)
-        return [findings.verdict for case in changed if (findings := case.findings())]
+        return [verdict for case in changed if (verdict := case.verdict())]
 
     def _check_new_marker(self) -> None:
         """One that was chosen after joining must be refused while it can still be changed."""
-        if self._state.store.record("marker-changed", bool):
-            self._trainer().check_fitness(self._state.store.vector("first"))
-            self._state.store.drop("marker-changed")
+        if self._state.has_new_marker():
+            self._trainer().check_fitness(self._state.first_model())
+            self._state.has_new_marker.put(False)
 
     def _remind_of_case(self) -> None:
         if time.monotonic() > self._quiet_since + REMINDER_SECONDS and self._state.phase() != Phase.MEMBER:

@@ -16,9 +16,8 @@ from ..core.evidence.members import accepted
 from ..core.record import checked_name, first_fault, partition_name
 from ..storage.own_files import make_node_folder
 from ..storage.text_file import read_members
-from ..transport.flower import error_reply, failure_reply
 from ..transport.flower_runtime import FlowerSettings
-from ..transport.wire import rejection_of
+from ..transport.wire import error_reply, failure_reply, rejection_of
 from .driver import ClientDriver
 from .progress_log import ProgressLogger
 from .state import ClientSettings, ClientState, is_client_folder

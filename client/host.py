@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,7 +16,6 @@ from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..transport.address import Address
 from ..transport.enrolment import Credentials, enrol
-from ..transport.flower import for_a_pipe, join
 from ..transport.grpc_client import ClientConnection, run_connections
 from ..transport.pool import WorkerPool
 from .driver import ClientDriver, guarded
@@ -56,7 +56,7 @@ def host_clients(
             if state.findings():
                 if (error := errors.pop(client.settings.name, None)) and state.awaits_proof():
                     log.warning("%s has no news of its proof. %s", client.settings.name, error)
-                state.store.put_record("sent", True)
+                state.has_sent_verdict.put(True)
     # An operator may remove one of many without that being a failure of the process.
     failures = [
         error
@@ -86,29 +86,25 @@ def _handlers(
         yield [_WorkerProxy(client.folder, pool) for client in clients]
 
 
+@dataclass
 class _WorkerProxy:
     """Answers for one client through whichever worker is idle. Any can, as a client's state is on disk."""
 
-    def __init__(self, folder: Path, pool: WorkerPool) -> None:
-        self.finished = False
-        self._folder = folder
-        self._pool = pool
+    folder: Path
+    pool: WorkerPool
+    finished: bool = False
 
     def answer(self, message: Message) -> Message:
-        reply, self.finished = self._pool.result(self._pool.submit(self._folder, for_a_pipe(message)))
-        return join(reply)
+        reply: Message
+        reply, self.finished = self.pool.result(self.pool.submit(self.folder, message))
+        return reply
 
 
-def _worker_function(number: int) -> Callable[[Path, list[bytes]], tuple[list[bytes], bool]]:
+def _worker_function(number: int) -> Callable[[Path, Message], tuple[Message, bool]]:
     driver_in = cache(
         partial(ClientDriver, runtime=TrainingRuntime(worker=number), progress=ProgressLogger(alone=False))
     )
-
-    def answer(folder: Path, parts: list[bytes]) -> tuple[list[bytes], bool]:
-        driver = driver_in(folder)
-        return for_a_pipe(driver.answer(join(parts))), driver.finished
-
-    return answer
+    return lambda folder, message: (driver_in(folder).answer(message), driver_in(folder).finished)
 
 
 def _connection(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.member.segments import inventory_key
 from ..core.record import Record
 from .state import ClientState
 
@@ -44,24 +43,22 @@ class Inventory:
     """Lists every record that the data had at any start, since a deletion may long precede its withdrawal."""
 
     def __init__(self, state: ClientState, segment: int) -> None:
-        self._store, self._key = state.store, inventory_key(segment)
+        self._store = state.inventory(segment)
         self._has_trained = segment == state.segment() and bool(state.traces())
-        self.origin = self._store.record(f"{self._key}/origin", Origin)
+        self.origin = self._store.record("origin", Origin)
 
     def add(self, reading: Reading) -> int:
         """Returns how many records are new to an inventory that had some."""
         known, before = self._records(), self.origin or Origin(is_whole=not self._has_trained)
         if new := _counted(reading.hashes) - known:
-            self._store.put_arrays(
-                f"{self._key}/hashes", {"hashes": np.array(sorted((known + new).elements()), np.int64)}
-            )
+            self._store.put_arrays("hashes", {"hashes": np.array(sorted((known + new).elements()), np.int64)})
         origin = Origin(
             paths=tuple(sorted({*before.paths, *filter(None, [reading.path])})),
             is_programs=reading.is_programs,
             is_whole=before.is_whole and reading.hashes is not None,
         )
         if origin != self.origin:
-            self._store.put_record(f"{self._key}/origin", origin)
+            self._store.put_record("origin", origin)
             self.origin = origin
         return new.total() if known else 0
 
@@ -74,11 +71,11 @@ class Inventory:
         return Difference(known.total(), gone.total(), copied, (now - known).total())
 
     def clear(self) -> None:
-        self._store.drop(self._key)
+        self._store.drop()
         self.origin = None
 
     def _records(self) -> Counter[int]:
-        return _counted((self._store.arrays(f"{self._key}/hashes") or {}).get("hashes"))
+        return _counted((self._store.arrays("hashes") or {}).get("hashes"))
 
 
 def _counted(hashes: NDArray[np.int64] | None) -> Counter[int]:

@@ -33,7 +33,7 @@ class Marking:
         update_from: Callable[[TaskRunner, Vector], Vector],
     ) -> None:
         """`turn` and `update_from` are the trainer's."""
-        self._state, self._store, self._settings = state, state.store, state.settings()
+        self._state, self._settings = state, state.settings()
         self._federation, self._data, self._turn, self._update_from = federation, data, turn, update_from
         self.marker = MARKERS[self._settings.marker]()
 
@@ -48,32 +48,32 @@ class Marking:
     def observe(self, model: Vector, round_number: int, generation: int) -> None:
         """Show the marker a model that came for training. One that comes again is not seen twice."""
         moment = [generation, round_number]
-        if type(self.marker).observe is Marker.observe or self._store.record("observed", list[int]) == moment:
+        if type(self.marker).observe is Marker.observe or self._state.observed() == moment:
             return
         with self.bench(model, "observing") as bench:
-            history = self.marker.observe(bench, self._store.arrays("history") or {})
+            history = self.marker.observe(bench, self._state.marker_arrays("history") or {})
         if history is not None:
             with self._state.transaction():
-                self._store.put_arrays("history", history)
-                self._store.put_record("observed", moment)
+                self._state.put_marker_arrays("history", history)
+                self._state.observed.put(moment)
 
     def measure(self, model: Vector) -> float | None:
-        if (marks := self._store.arrays("marks")) is None:
+        if (marks := self._state.marker_arrays("marks")) is None:
             return None
         with self.bench(model, "measuring") as bench:
             return finite(self.marker.measure(bench, marks))
 
     def mark(self, model: Vector, round_number: int) -> tuple[Vector, int, bool]:
         """A marking update, the number of samples behind it, and whether marking may end with it."""
-        if not self._store.has("marks"):
+        if self._state.marker_arrays("marks") is None:
             with self.bench(model, "choosing") as bench:
-                marks = self.marker.choose(bench, self._store.arrays("history") or {})
+                marks = self.marker.choose(bench, self._state.marker_arrays("history") or {})
             with self._state.transaction(), self._state.editing_evidence() as evidence:
-                self._store.put_arrays("marks", marks)
+                self._state.put_marker_arrays("marks", marks)
                 evidence.unmarked = self.measure(model)
         with self._state.editing_evidence() as evidence:
             now = evidence.marking[round_number] = self.measure(model)
-        unmarked, marks = evidence.unmarked, self._store.arrays("marks") or {}
+        unmarked, marks = evidence.unmarked, self._state.marker_arrays("marks") or {}
         is_complete = unmarked is None or now is None or self.marker.is_complete(unmarked, now)
         with self._turn(model, f"marking {round_number}") as (runner, start), self._bench_of(runner) as bench:
             self.marker.fine_tune(bench, marks)
@@ -92,11 +92,11 @@ class Marking:
 
     def ascend(self, model: Vector) -> tuple[Vector, int]:
         with self.bench(model, "ascent") as bench:
-            radius = radius_around(model, self._store.vector("first"), bench.learner.layout)
+            radius = radius_around(model, self._state.first_model(), bench.learner.layout)
             return ascend(bench.learner, bench.data.train, radius), len(bench.data.train)
 
     def metrics_of(self, model: Vector, fully: bool) -> DataMetrics:
-        marked, names = marked_samples(self._store.arrays("marks") or {}), self._settings.metrics
+        marked, names = marked_samples(self._state.marker_arrays("marks") or {}), self._settings.metrics
         with self.bench(model, "measuring") as bench:
             accuracy = bench.learner.score(bench.data.train).accuracy
             subjects = {"data": bench.data.train} | ({"markers": marked} if marked else {})
@@ -109,9 +109,9 @@ class Marking:
 
     def warn_of_unread_options(self) -> None:
         """A built-in marker takes none, and the options may be meant for other members' markers."""
-        if self._settings.marker not in MARKERS.built_in and self._store.has("marks"):
+        if self._settings.marker not in MARKERS.built_in and self._state.marker_arrays("marks") is not None:
             options = WatchedOptions(self._federation.config.marking.options)
-            options.asked.update(self._options_asked())
+            options.asked.update(self._state.options_asked())
             options.warn_of_unread("marking", f"the marker {self._settings.marker}")
 
     @contextmanager
@@ -127,11 +127,8 @@ class Marking:
         config = config.model_copy(update={"marking": config.marking.model_copy(update={"options": options})})
         yield Bench(runner.learner, self._data.own(self._settings, self._federation), config)
         # On disk, since each task may run in another process.
-        if options.asked and not options.asked <= set(earlier := self._options_asked()):
-            self._store.put_record("options-asked", sorted({*earlier, *options.asked}))
-
-    def _options_asked(self) -> list[str]:
-        return self._store.record("options-asked", list[str]) or []
+        if options.asked and not options.asked <= set(earlier := self._state.options_asked()):
+            self._state.options_asked.put(sorted({*earlier, *options.asked}))
 
     def _report_weakened_marking(self) -> None:
         with self._state.editing_evidence() as evidence:

@@ -6,7 +6,6 @@ import shlex
 from ..core import messages
 from ..core.record import few_of
 from .state import ClientState
-from .status import unaccepted_first_model
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +68,7 @@ class ProgressLogger:
 def _warn_on_joining(state: ClientState, task: messages.Welcome, name: str) -> None:
     if task.no_proof:
         log.warning("A leaver will get no proof in this federation, and so no 'erased'. %s", task.no_proof)
-    if digest := unaccepted_first_model(state):
+    if digest := state.unaccepted_first_model():
         log.warning(
             "The first model is not one that this client can make itself, so it may hold its data. If "
             "you know that it does not, give --accept %s, now or after leaving.",

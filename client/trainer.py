@@ -50,7 +50,6 @@ class TrainingRuntime:
         In a simulation, `withdrawn` has the positions of the records that go in each client's withdrawals.
         """
         self.spec = spec or TaskSpec()
-        self.has_own_data = self.spec.train is not None  # Earlier name.
         self.started_at = time.time()
         self.lock = threading.RLock()
         """The clients take turns."""
@@ -144,7 +143,7 @@ class Trainer:
     @cached_property
     def marking(self) -> "Marking | None":
         """Only a classifier that VeriFi trains itself can be marked."""
-        if not self._is_built_in or self.state.store.has("no-classifier"):
+        if not self._is_built_in or self.state.has_no_classifier():
             return None
         from .marking import Marking
 
@@ -162,7 +161,7 @@ class Trainer:
             return None
         samples, is_classifier = self._try_model(first_model) if self._is_built_in else (None, False)
         if is_classifier:
-            self.state.store.drop("no-classifier")
+            self.state.has_no_classifier.put(False)
             assert self.marking
             self.marking.check_fitness(first_model)
         elif self.settings.marker_is_chosen and self.settings.marker != "none":
@@ -171,7 +170,7 @@ class Trainer:
                 "Give --marker none. The tracer and the proof need no marker.",
             )
         elif self._is_built_in:
-            self.state.store.put_record("no-classifier", True)
+            self.state.has_no_classifier.put(True)
         self._note_data() if self._is_built_in else self.check_task()
         return samples
 
@@ -194,7 +193,7 @@ class Trainer:
         """Whether the seed or this member's own code gives that model. Raises `UsageError` without it."""
         if self.settings.in_flower_app:
             # The operator ships this node's code, and so its module. But the node's own copy may be trained.
-            return not self.state.store.has("gave-first-model")
+            return not self.state.gave_first_model()
         return self.settings.shares_first_model or is_made_alike(first_model, self.first_model(), self.layout)
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
@@ -239,7 +238,7 @@ class Trainer:
             # Only the type, since this goes into the receipt.
             return DataMetrics(unmeasured=f"It failed with {type(error).__name__}.")
 
-    def norms(self) -> Mapping[str, float | None]:
+    def momenta(self) -> Mapping[str, float | None]:
         """The BatchNorm layers' momenta. If the stored layout names none, those of the member's own model."""
         if self.layout.norms is None and self.layout.buffers and self._is_built_in:
             with suppress(UsageError):
@@ -305,7 +304,7 @@ class Trainer:
             trial = try_training(learner, data.train, self.config.training)
             has_classes = bool(data.schema.classes) and is_classifier(learner, data.train)
         self._note_irregular(runner, trial.irregular_norms)
-        trial.warn(self.norms(), self.layout.frozen)
+        trial.warn(self.momenta(), self.layout.frozen)
         return len(data.train), has_classes
 
     def _note_data(self) -> None:
@@ -314,15 +313,15 @@ class Trainer:
     def _note_samples(self, samples: int) -> None:
         """A task is made anew after a withdrawal, but its module may have read the data on import."""
         if self._is_older_than_withdrawal() and not self.state.traces():
-            before = self.state.past_segments()[-1].store.record("samples", int)
+            before = self.state.past_segments()[-1].samples()
             if samples >= (before or 0):
                 raise DataError(
                     f"{self.settings.name} has withdrawn records, and its task has no fewer samples than "
                     "before, so this process may still hold them. The update was not sent.",
                     "Start the client again. It is still a member.",
                 )
-        if samples != self.state.store.record("samples", int):
-            self.state.store.put_record("samples", samples)
+        if samples != self.state.samples():
+            self.state.samples.put(samples)
 
     def _is_older_than_withdrawal(self) -> bool:
         past = self.state.past_segments()
@@ -330,10 +329,10 @@ class Trainer:
         return request is not None and self._runtime.started_at < request.asked_at
 
     def _note_irregular(self, runner: TaskRunner, found: set[str]) -> None:
-        agreed = self.norms()
+        agreed = self.momenta()
         prefixes = found | {prefix for prefix, _ in agreed.items() - (runner.layout.norms or {}).items()}
         if prefixes and (new := (prefixes & agreed.keys()) - set(self.state.irregular_norms())):
-            self.state.store.put_record("irregular-norms", sorted({*self.state.irregular_norms(), *new}))
+            self.state.irregular_norms.put(sorted({*self.state.irregular_norms(), *new}))
             log.warning(
                 "The BatchNorm layer %s does not keep to the momentum that the server knows, so only rt can "
                 "end in 'erased'.",

@@ -1,7 +1,8 @@
 """Makes the federation's task, tries it, and stores its model as the first if there is none yet."""
 
 import logging
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,12 @@ import numpy as np
 from ..core.config import Config
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import TASK_SCHEMA, Layout, Schema, Vector
+from ..core.record import few_of
+from ..core.seeds import first_model_seed
+from ..data.account import nearly_alike, table_in_words
+from ..data.merging import merge_schemas
+from ..data.repeatability import repeatable
+from ..data.schemas import name_key
 from ..learning.task import MakeTask
 from ..learning.task_runner import TaskRunner, run_own_task
 from ..learning.task_spec import TaskSpec
@@ -17,6 +24,8 @@ from ..learning.weights_file import read_weights
 from .state import ServerState
 
 log = logging.getLogger(__name__)
+
+_HIGHEST_ADAMW_RATE = 0.01
 
 
 def own_task_of(state: ServerState, spec: TaskSpec) -> MakeTask | None:
@@ -32,15 +41,6 @@ def own_task_of(state: ServerState, spec: TaskSpec) -> MakeTask | None:
     return task
 
 
-def _prepare_own_task(state: ServerState, config: Config, task: MakeTask, device: str) -> TaskRunner:
-    runner = run_own_task(task, None, config, (device, 0))
-    first = _first_model(state, config, runner)
-    with state.transaction():
-        keep_model(state, TASK_SCHEMA, runner.layout, first)
-        state.store.put_record("task", task) if isinstance(task, NamedTask) else state.store.drop("task")
-    return runner
-
-
 def prepare_task(
     state: ServerState,
     config: Config,
@@ -50,17 +50,55 @@ def prepare_task(
 ) -> TaskRunner:
     """The server's own instance of the task, which measures the model if it has a test set."""
     if task := own_task_of(state, spec):
-        return _prepare_own_task(state, config, task, device)
-    # Only here, since it needs PyTorch.
-    from .built_in_model import build_task, layout_after_trial
+        runner = run_own_task(task, None, config, (device, 0))
+        first = _first_model(state, config, runner)
+        with state.transaction():
+            keep_model(state, TASK_SCHEMA, runner.layout, first)
+            state.store.put_record("task", task) if isinstance(task, NamedTask) else state.store.drop("task")
+        return runner
+    # Only here, since they need PyTorch.
+    from ..learning.built_in_task import BuiltInTask
+    from ..learning.devices import pick_device
+    from ..learning.trial import tried_layout
 
-    schema, built_in = build_task(state, config, spec, device, members_schemas)
-    first = _first_model(state, config, runner := built_in.runner())
+    schema, test = spec.server_view(config, state.schema())
+    # Without a test set there is nothing to take a GPU's memory for.
+    picked = pick_device("cpu" if test is None and device == "auto" else device)
+    if schema is None:
+        members = members_schemas()
+        schema = merge_schemas(members, config.data)
+        announce_schema(schema, members)
+    if config.training.optimizer == "adamw" and config.training.learning_rate > _HIGHEST_ADAMW_RATE:
+        log.warning("training.learning_rate=%g is high for AdamW: try 0.001.", config.training.learning_rate)
+    with repeatable(first_model_seed(config.seed)):
+        learner = spec.new_learner(config, schema, picked)
+    runner = BuiltInTask(learner, config.training, None, test).runner()
+    first = _first_model(state, config, runner)
+    with repeatable(0, config.training.threads):
+        layout = tried_layout(learner, first, config.training, schema, test)
     with state.transaction():
-        keep_model(state, schema, layout_after_trial(built_in, first, schema), first)
+        keep_model(state, schema, layout, first)
         state.store.drop("task")
-        spec.model_info(built_in.test_set).keep(state.store)
+        spec.model_info(test).keep(state.store)
     return runner
+
+
+def announce_schema(adopted: Schema, members: Sequence[Schema]) -> None:
+    """What a server without data has understood of its members'."""
+    if adopted.label:
+        log.info("%s", table_in_words(adopted))
+    if not adopted.classes:
+        return
+    holders = Counter(name_key(name) for member in members for name in member.classes)
+    log.info("Classes: %s.", few_of(adopted.classes, 20))
+    if rare := [name for name in adopted.classes if holders[name_key(name)] < len(members)]:
+        log.info("Some members lack: %s.", few_of(rare, 20))
+    for names in nearly_alike(rare):
+        log.warning(
+            "Members have classes with nearly one name: %s. If they are one class, rename them and "
+            "start again with new state folders.",
+            few_of(names),
+        )
 
 
 def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vector:

@@ -86,7 +86,13 @@ def test_the_demo_runs_on_the_cpu_beside_a_card_that_cannot_be_used_and_says_why
         "    torch.cuda.device_count = lambda: 1\n"
     )
     flags = tiny_flags(federation__clients=2, federation__per_round=2)
-    result = verifi("demo", "--out", tmp_path / "run", *flags, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    result = verifi(
+        "demo",
+        "--out",
+        tmp_path / "run",
+        *flags,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ["PYTHONPATH"]])},
+    )
     assert result.returncode == 0, result.stderr
     assert result.stderr.count("Warning: PyTorch cannot use cuda:0 (") == 1
     assert "runs on the CPU" in result.stderr and "client-1: " in result.stdout

@@ -4,7 +4,7 @@ import logging
 from contextlib import suppress
 from pathlib import Path
 
-from ..client import model_copy
+from ..client.outputs import description_of
 from ..client.state import ClientState
 from ..client.status import client_status
 from ..core.coordinator.repair import UNREPAIRED
@@ -62,7 +62,7 @@ def _described_by_state(folder: Path) -> ModelDescription | None:
     member = folder.resolve().parent.parent if folder.resolve().parent.name == "withdrawals" else folder
     if database_of(member, "client").exists():
         with ClientState(member) as client:
-            return model_copy.description_of(client)
+            return description_of(client)
     return None
 
 

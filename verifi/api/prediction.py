@@ -9,21 +9,24 @@ from ..configuration.loading import Overrides, build_config, parse_overrides, sp
 from ..core.config import READING_SETTINGS, Config, DataConfig
 from ..core.description import ModelDescription
 from ..core.errors import ConfigError, UsageError
-from ..learning.prediction import Prediction, Predictions, predict_by_task, require_some
+from ..core.installation import saying_what_to_install
+from ..data.folders import walk
+from ..data.source import existing_path
+from ..learning.prediction import Predictions, predict_by_task, require_some
 from ..learning.task import MakeTask, Task
 from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec, function_of
 from ..learning.user_code import NamedModel
 from ..learning.weights_file import read_trained
+from .model_folder import trained_model_in
 
 if TYPE_CHECKING:
     from torch import nn
 
     Model = nn.Module | Callable[[], nn.Module] | str
 
-__all__ = ["Prediction", "Predictions", "load_model", "predict"]
 
-
+@saying_what_to_install()
 def load_model(
     folder: str | Path,
     *,
@@ -36,12 +39,11 @@ def load_model(
     No file holds code, so a module or a task of your own must be given again: itself, or its name as
     MODULE:FUNCTION. A task without a PyTorch `module` is returned whole, with the weights set.
     """
-    from .model_folder import trained_model_in
-
     own_task, module = _loaded(*trained_model_in(Path(folder).expanduser()), model, task, device)
     return own_task if module is None else module.eval()
 
 
+@saying_what_to_install()
 def predict(
     folder: str | Path,
     path: str | Path,
@@ -55,10 +57,6 @@ def predict(
 
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
-    from ..data.folders import walk
-    from ..data.source import existing_path
-    from .model_folder import trained_model_in
-
     (description, weights), path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
     data = _data_config(description, settings)
     own_task, module = _loaded(description, weights, model, task, device)

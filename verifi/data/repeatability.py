@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..core.cancellation import raise_if_cancelled
+from ..core.progress import raise_if_cancelled
 
 global_state = threading.RLock()
 """Guards the random generators and the numbers of threads, which the whole process shares."""

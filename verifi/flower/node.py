@@ -23,9 +23,8 @@ from ..core.messages import Train
 from ..core.seeds import derive_seed
 from ..data.repeatability import blas_threads
 from ..storage.folder import database_of
-from ..transport.flower import with_content
 from ..transport.flower_runtime import log_to_flower
-from ..transport.wire import with_plain_bytes
+from ..transport.wire import with_content, with_plain_bytes
 from .arrays import model_in, read_arrays, vector_of
 from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out
 from .treatment import SECURE_AGGREGATION
@@ -121,7 +120,7 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
         # A legacy server without a model asks a node for one, and the node's verdict must say so.
         with node_driver(folder, settings), ClientState(folder) as state:
             if not state.has_joined():
-                state.store.put_record("gave-first-model", True)
+                state.gave_first_model.put(True)
 
 
 def _carry(

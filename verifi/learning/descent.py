@@ -9,8 +9,8 @@ from torch.optim import Optimizer
 from torch.optim.adamw import adamw
 from torch.optim.sgd import sgd
 
-from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
+from ..core.progress import raise_if_cancelled
 
 MakeOptimizer = Callable[[list[Tensor]], Optimizer]
 # PyTorch's defaults, which its functions lack.

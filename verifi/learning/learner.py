@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.overrides import TorchFunctionMode
 
-from ..core.cancellation import raise_if_cancelled
 from ..core.config import TrainingConfig
 from ..core.errors import ConfigError
 from ..core.layout import Arrays, Vector, digest_of_tensors
+from ..core.progress import raise_if_cancelled
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .descent import Descent

@@ -11,7 +11,9 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
+from ..data import load_server_view, load_splits
 from ..data.repeatability import repeatable
+from ..data.samples import DatasetSplits, Samples
 from .task import MakeTask, Task
 from .user_code import NamedTask
 
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from torch import nn
     from torch.utils.data import Dataset
 
-    from ..data.samples import DatasetSplits, Samples
     from .built_in_task import TrainWith
     from .descent import MakeOptimizer
     from .learner import Learner
@@ -52,7 +53,7 @@ class TaskSpec:
     optimizer: "MakeOptimizer | None" = None
     train_with: "TrainWith | None" = None
     """Stands in for `Learner.train` in a round of the built-in task."""
-    _loaded: "dict[str, DatasetSplits]" = field(default_factory=dict, repr=False, compare=False)
+    _loaded: dict[str, DatasetSplits] = field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.task is not None and (given := self.given()):
@@ -95,15 +96,13 @@ class TaskSpec:
         learner.tries_channels_last = may_change and learner.device.type == "cpu"
         return learner
 
-    def model_info(self, samples: "Samples | None") -> LocalModelInfo:
+    def model_info(self, samples: Samples | None) -> LocalModelInfo:
         from ..data.images import pixel_ranges_of
 
         return LocalModelInfo(has_own_module=self.model is not None, pixel_ranges=pixel_ranges_of(samples))
 
-    def splits(self, config: Config, schema: Schema | None) -> "DatasetSplits":
+    def splits(self, config: Config, schema: Schema | None) -> DatasetSplits:
         """Read once for each process, and shared with the workers that it forks."""
-        from ..data import load_splits
-
         key = f"{config.seed} {config.data.model_dump_json()}"
         known = self._loaded.get(key)
         if known is None or schema not in (None, known.schema):
@@ -115,13 +114,13 @@ class TaskSpec:
             self._loaded[key] = known
         return known
 
-    def partitions(self, config: Config, schema: Schema | None) -> "list[DatasetSplits]":
+    def partitions(self, config: Config, schema: Schema | None) -> list[DatasetSplits]:
         """Each client's part of a data set that they all share."""
         from ..data.splits import split
 
         return split(self.splits(config, schema), config.data, config.seed, config.federation.clients)
 
-    def server_view(self, config: Config, agreed: Schema | None) -> "tuple[Schema | None, Samples | None]":
+    def server_view(self, config: Config, agreed: Schema | None) -> tuple[Schema | None, Samples | None]:
         """The schema and the test set, as far as a server can know them."""
         if self.task:
             return agreed, None
@@ -130,13 +129,11 @@ class TaskSpec:
         elif self._loaded or self.train is not None:
             splits = self.splits(config, agreed)
         else:
-            from ..data import load_server_view
-
             schema, test = load_server_view(config.data, config.seed, agreed)
             return agreed or schema, test
         return splits.schema, splits.test
 
-    def _own_splits(self, train: "Dataset[Any]", schema: Schema | None) -> "DatasetSplits":
+    def _own_splits(self, train: "Dataset[Any]", schema: Schema | None) -> DatasetSplits:
         from .own_dataset import splits_of
 
         return splits_of(train, self.test, self.classes, schema, any_targets=self.loss is not None)

@@ -6,14 +6,13 @@ import linecache
 import sys
 import sysconfig
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from ..core.errors import TaskError, VerifiError, suggest
 from ..core.record import Record
-from .task import MakeTask, Task
 
 _MEMORY_ADVICE = "Free some memory, lower training.batch_size, or use --device cpu."
 _ADVICE = {
@@ -66,10 +65,10 @@ class NamedTask(Record):
             )
         return cls(module=module, function=function, folder=str(folder))
 
-    def __call__(self, partition: int | None) -> Task:
+    def __call__(self, partition: int | None) -> Any:
         return self.load()(partition)
 
-    def load(self) -> MakeTask:
+    def load(self) -> Callable[..., Any]:
         found: Any = self._imported()
         where, meant = getattr(found, "__file__", None) or self.module, Path(self.folder, f"{self.module}.py")
         if meant.is_file() and Path(where).resolve() != meant.resolve():
@@ -84,8 +83,7 @@ class NamedTask(Record):
                 f"In {where}, {self.function} is of type {type(found).__name__}, not a function.",
                 self.advice,
             )
-        make: MakeTask = found
-        return make
+        return cast(Callable[..., Any], found)
 
     def _imported(self) -> object:
         if self.folder not in sys.path:
