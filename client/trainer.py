@@ -354,8 +354,4 @@ class Trainer:
         return update
 
 
-def finite(value: float) -> float | None:  # Earlier name.
-    return value if abs(value) < float("inf") else None
-
-
 trainer_for = Trainer  # Earlier name.

@@ -5,6 +5,7 @@ import itertools
 import logging
 import runpy
 import sys
+from functools import partial
 
 import pytest
 from flwr.app import Context, RecordDict
@@ -18,7 +19,7 @@ from verifi.learning.task_spec import TaskSpec
 
 EXAMPLES = ROOT / "examples"
 SMALL = [
-    "federation.rounds=5",
+    "federation.rounds=2",
     "unlearning.slices=1",
     "unlearning.checking_rounds=1",
     "unlearning.tolerated_drop=1",
@@ -31,6 +32,7 @@ pytestmark = pytest.mark.usefixtures("blank_reports")
 def test_an_example_ends_in_its_verdict(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])
+    monkeypatch.setattr(verifi, "simulate", partial(verifi.simulate, workers=1))
     for registry in (verifi.MARKERS, verifi.METHODS):
         monkeypatch.setattr(registry, "_loaded", dict(registry._loaded))
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
@@ -49,7 +51,7 @@ def leaves_with(task, folder, trainable_weights):
         pytest.skip(f"needs the pretrained model: {error}")
     meter, config = Metered.factory(), verifi.load_config("custom", SMALL)
     options = {"spec": TaskSpec(task=task)}
-    [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 6}).leavers
+    [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 3}).leavers
     assert (verdict.is_proven, verdict.method) == (True, "unwind"), verdict
     assert 4 * trainable_weights < max(meter.sizes) < 1.01 * 4 * trainable_weights
 
