@@ -71,7 +71,8 @@ class TensorBoardLog:
     def _begin(self) -> None:
         for path in (*self._folder.glob(_FILES), *self._folder.glob(f"replay-*/{_FILES}")):
             if path.name.endswith(self._suffix):
-                path.unlink()
+                # Emptied, since TensorBoard's Python loader stalls for good at a file that has gone.
+                path.write_bytes(b"")
         # A new name, since a TensorBoard that is running reads on from where it was in an old one.
         self._file_name = f"events.out.tfevents.{time.time():.6f}.{self._suffix}"
         self._names = MetricNames()

@@ -5,6 +5,7 @@ from datetime import timedelta
 from operator import itemgetter
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from flower_apps import Nodes
 from monitoring_tools import curves, metrics_of, steps
@@ -192,7 +193,7 @@ def test_tensorboard_gets_each_round_once_wherever_its_file_was_cut_off(tmp_path
     for size in (0, 50, 700):
         copy = shutil.copytree(events, tmp_path / f"cut-{size}")
         for folder in (copy, copy / "replay-1"):
-            [file] = folder.glob("*tfevents*")
+            file = max(folder.glob("*tfevents*"))
             file.write_bytes(file.read_bytes()[:size])
         written(state, copy)
         assert curves(copy) == expected
@@ -204,10 +205,25 @@ def test_tensorboard_forgets_what_a_restore_has_undone_and_refuses_another_feder
     shutil.copytree(state, tmp_path / "backup")
     run(state, leave={"client-2": 5})
     assert written(state, events)["replay-1"]
-    assert written(tmp_path / "backup", events) == {".": [1, 2, 3]}
+    assert written(tmp_path / "backup", events) == {".": [1, 2, 3], "replay-1": []}
     run(tmp_path / "other", seed=1, federation__rounds=2)
     with pytest.raises(UsageError, match="holds the rounds of another federation"):
         written(tmp_path / "other", events)
+
+
+def test_a_tensorboard_that_is_running_follows_a_restart_and_a_restore(tmp_path):
+    state, events = tmp_path / "run", tmp_path / "events"
+    run(state, options={"pause_after": 2})
+    shutil.copytree(state, tmp_path / "backup")
+    run(state, options={"pause_after": 4})
+    reader = EventAccumulator(str(events))
+    for folder, rounds in (
+        (tmp_path / "backup", [1, 2]),
+        (state, [1, 2, 3, 4]),
+        (tmp_path / "backup", [1, 2]),
+    ):
+        written(folder, events)
+        assert [each.step for each in reader.Reload().Scalars("round/updates")] == rounds
 
 
 def test_a_folder_that_goes_away_stops_no_round_and_is_filled_again(tmp_path, monkeypatch, caplog):
