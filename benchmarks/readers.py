@@ -26,7 +26,7 @@ CAP = 2**31
 ROWS, FILES = 10_000, 1000
 READ = """
 import sys, time, openpyxl, pyarrow.compute, pyarrow.parquet, pydicom, verifi
-from verifi.learning.survey import guess_preset, survey
+from verifi.data.survey import guess_preset, survey
 start, path = time.perf_counter(), sys.argv[1]
 try:
     outcome = f"{survey(verifi.load_config(guess_preset(path), {'data.path': path}).data).samples:,} samples"

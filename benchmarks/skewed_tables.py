@@ -7,10 +7,8 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import pandas as pd
 from common import arguments, print_table, remembered
@@ -31,14 +29,13 @@ def write_tables(folder: Path, seed: int) -> None:
         rest = rest.drop(own.index)
 
 
-def run(folder: Path, seed: int, *, is_shared: bool) -> tuple[float | None, str]:
+def run(folder: Path, seed: int) -> tuple[float | None, str]:
     """The accuracy after training, and the verdict."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     write_tables(folder, seed)
     stop, state, address = threading.Event(), folder / "server", "127.0.0.1:9471"
-    as_first_released = patch("verifi.data.merging._merged_scales", return_value=None)
-    with nullcontext() if is_shared else as_first_released, ThreadPoolExecutor(4) as threads:
+    with ThreadPoolExecutor(4) as threads:
         try:
             serving = threads.submit(verifi.serve, "table", state, listen=address, insecure=True, stop=stop)
             join = partial(verifi.join, server=address, insecure=True, stop=stop)
@@ -55,17 +52,11 @@ def run(folder: Path, seed: int, *, is_shared: bool) -> tuple[float | None, str]
 
 
 def main() -> None:
-    out, rows = arguments(__doc__).parse_args().out, []
-    for scale in ("shared", "own"):
-        runs = {out / f"{scale}-{seed}": seed for seed in SEEDS}
-        results = [
-            remembered(folder.with_suffix(".json"), partial(run, folder, seed, is_shared=scale == "shared"))
-            for folder, seed in runs.items()
-        ]
-        accuracies, verdicts = zip(*results, strict=True)
-        spread = f"{sum(accuracies) / len(runs):.1%} ({min(accuracies):.1%} to {max(accuracies):.1%})"
-        rows.append([scale, spread, f"{verdicts.count('erased')} of {len(runs)}"])
-    print_table(["scale", "accuracy", "erased"], rows)
+    out = arguments(__doc__).parse_args().out
+    results = [remembered(out / f"{seed}.json", partial(run, out / str(seed), seed)) for seed in SEEDS]
+    accuracies, verdicts = zip(*results, strict=True)
+    spread = f"{sum(accuracies) / len(SEEDS):.1%} ({min(accuracies):.1%} to {max(accuracies):.1%})"
+    print_table(["accuracy", "erased"], [[spread, f"{verdicts.count('erased')} of {len(SEEDS)}"]])
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ def save_three_ways(folder):
     (folder / "west.csv").write_text("Biopsies\n\n" + west.to_csv(index=False, sep="\t"), encoding="utf-16")
 
 
-def test_three_clients_train_over_grpc_and_one_leaves(tmp_path, blank_reports):
+def test_three_clients_train_over_grpc_and_one_leaves(tmp_path, blank_reports, seeded_secrets):
     save_three_ways(tmp_path)
     with ExitStack() as stack:
 
@@ -37,9 +37,8 @@ def test_three_clients_train_over_grpc_and_one_leaves(tmp_path, blank_reports):
         ]
         for each in (server, *stayers):
             assert each.wait() == 0, each.output()
-        leaver.wait()
+        assert leaver.wait() == 0, leaver.output()
 
-    # The tracer's key is not seeded here, so these bounds are wider than those of a verdict.
     tracer = json.loads((tmp_path / "west/verdict.json").read_text())["tracer"]
-    assert tracer["baseline_z"] > 20 and abs(tracer["z"]) < 5
+    assert tracer["baseline_z"] > 20 and abs(tracer["z"]) < 2.8
     assert json.loads((tmp_path / "server/summary.json").read_text())["accuracy"] >= 0.93

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -101,6 +103,26 @@ def test_an_ambiguous_or_broken_table_is_refused_with_the_cause(table, fault):
     content, message = REFUSED[fault]
     with pytest.raises(DataError, match=message):
         load_splits(table(content), 0)
+
+
+@pytest.mark.parametrize("word", ["Málaga", "Tromsø", "5 €", "µg", "süd"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le", "utf-32"])
+def test_one_accent_in_a_short_table_is_not_taken_for_another_script(table, word, encoding):
+    text = f"x,word,y\n1,{word},a\n2,plain,b\n3,plain,a\n"
+    assert survey(table(text.encode(encoding))) == survey(table(text))
+
+
+def test_unmarked_utf16_with_hardly_any_ascii_is_read_with_the_setting_that_its_refusal_gives(table):
+    text = "本文,値\n" + f"{'日本語の文章' * 40},甲\n{'別の文章' * 40},乙\n"
+    with pytest.raises(DataError, match=r"data\.encoding=utf-16-le"):
+        survey(table(text.encode("utf-16-le")))
+    assert survey(table(text.encode("utf-16-le"), encoding="utf-16-le")) == survey(table(text))
+
+
+def test_a_server_merges_schemas_without_the_readers_libraries():
+    imports = "import sys, verifi.data.account, verifi.data.folders, verifi.data.merging"
+    check = "assert {'torch', 'pyarrow', 'PIL'}.isdisjoint(sys.modules)"
+    subprocess.run([sys.executable, "-c", f"{imports}; {check}"], check=True)
 
 
 def test_settings_resolve_what_is_ambiguous(table):

@@ -124,16 +124,17 @@ def encoding_of(path: Path, code_page: str | None = None) -> str:
             raise DataError(f"{str(path)!r} is {what}, not text.", "Save or unpack it as a CSV file.")
     if (encoding := unicode_encoding(content)) != "utf-8":
         return encoding
-    if b"\0" in content:
-        raise DataError(f"{str(path)!r} is not text.", f"Save it as one of {TABLE_TYPES}.")
     with suppress(UnicodeDecodeError):
-        content.decode(encoding)
-        return encoding
+        if "\0" not in content.decode(encoding):
+            return encoding
     if code_page:
         with suppress(LookupError, ValueError):
             "a".encode(code_page)
             return code_page
         raise ConfigError(f"data.encoding: {code_page!r} is no encoding.", "Use a name such as cp1250.")
+    if b"\0" in content:
+        fix = f"Save it as one of {TABLE_TYPES}. If it is UTF-16, say so, as in data.encoding=utf-16-le."
+        raise DataError(f"{str(path)!r} is not text.", fix)
     if odd_bytes := _NOT_WESTERN.search(content):
         line = content.count(b"\n", 0, odd_bytes.start()) + 1
         raise DataError(f"{str(path)!r} is not UTF-8, and line {line} does not reveal its encoding.", _RESAVE)
@@ -155,6 +156,6 @@ def lines_of(path: Path, encoding: str | None = None) -> Iterator[str]:
                 # Joined files have a byte-order mark at each seam, and DOS ended files with Ctrl-Z.
                 yield line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError as error:
-        raise DataError(f"{str(path)!r} is not valid {encoding}.", _RESAVE) from error
+        raise DataError(f"{str(path)!r} is not valid {encoding.removesuffix('-sig')}.", _RESAVE) from error
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}.", "Check its permissions.") from error

@@ -43,9 +43,8 @@ def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collectio
         if not places:
             cause = f"data.class_depth is {depth}, and no {decoder.kind} lie that deep in {str(root)!r}."
             raise DataError(cause, "Lower it, or leave it out.")
-        listing = _by_folders(
-            tree, places, {}, "it is a mask, or in no class's folder" if masks else _NO_LABEL
-        )
+        why_not = "it is a mask, or in no class's folder" if masks else _NO_LABEL
+        listing = _by_folders(tree, places, {}, why_not)
     else:
         listing = _worked_out(tree, decoder, data, known)
     train, test = ({entry.label for entry in part} for part in (listing.train, listing.test))

@@ -6,76 +6,6 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Literal
 
-Order = Literal["day-first", "month-first"]
-_ORDERS: tuple[Order, ...] = ("day-first", "month-first")
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-_TIME = (
-    r"(?:,?[ t]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?"
-    r" ?(?P<half>[ap]m)?(?P<zone>z|[-+]\d\d:?\d\d)?)?"
-)
-_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)"
-# A general parser would also take "3 May" or "10:30" for a date, and so change which cells are one category.
-_SPELLINGS = [
-    re.compile(rf"(?:[a-z]{{3,9}}, )?{date}{_TIME}", re.ASCII)
-    for date in (
-        r"(?P<year>\d{4})(?P<sign>[-/.])(?P<month>\d\d?)(?P=sign)(?P<day>\d\d?)",
-        r"(?P<first>\d\d?)(?P<sign>[-/.]) ?(?P<next>\d\d?)(?P=sign) ?(?P<year>\d{4})",
-        # With single digits and dots, this would be a version.
-        r"(?P<first>\d\d|\d(?=/))(?P<sign>[-/.])(?P<next>\d\d|\d(?=/))(?P=sign)(?P<year>\d\d)",
-        rf"{_DAY}[-./ ]* ?(?P<month>[a-z]{{3,9}})[-.,/ ]*{_YEAR}",
-        rf"(?P<month>[a-z]{{3,9}})[-./ ]+{_DAY}[-,/ ]+{_YEAR}",
-    )
-]
-_LAST_TWO_DIGIT_YEAR = 2068
-
-
-def _orders(cell: str) -> list[Order]:
-    """Those in which the cell is a date."""
-    return [order for order in _ORDERS if iso_date(cell, order)]
-
-
-def holds_dates(cells: list[str]) -> bool:
-    sample = _sample_of(cells)
-    return 2 * sum(1 for cell in sample if _orders(cell)) > len(sample)
-
-
-def sure_orders(cells: Iterable[str]) -> dict[Order, str]:
-    """Each order in which some date can alone be read, with such a date."""
-    found: dict[Order, str] = {}
-    for cell in cells:
-        if not cell[:4].isdigit() and len(orders := _orders(cell)) == 1:
-            found.setdefault(orders[0], cell)
-    return found
-
-
-def iso_date(cell: str, order: Order) -> str | None:
-    """As ISO 8601 spells it. Midnight is left out, since a workbook gives it to every date."""
-    text = " ".join(cell.lower().split()) if len(cell) < 60 else ""
-    if not (match := next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)):
-        return None
-    parts = match.groupdict("")
-    day, month = parts.get("day") or parts["first"], parts.get("month") or parts["next"]
-    if "first" in parts and order == "month-first":
-        day, month = month, day
-    year, hour = int(parts["year"]), int(parts["hour"] or 0)
-    if len(parts["year"]) == 2:
-        year += 2000 if 2000 + year <= _LAST_TWO_DIGIT_YEAR else 1900
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    named = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(month))
-    clock = hour, int(parts["minute"] or 0), int(parts["second"] or 0), int(f"{parts['fraction']:0<6.6}")
-    try:
-        moment = datetime(year, int(month) if month.isdigit() else next(named, 0), int(day), *clock)
-    except ValueError:
-        return None
-    if zone := parts["zone"].replace("z", "+0000").replace(":", ""):
-        return f"{moment}{zone[:3]}:{zone[3:]}"
-    return str(moment).removesuffix(" 00:00:00")
-
-
 # These mean "missing" only among numbers. Elsewhere "None" is a category like any other.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "\\n", "none", "?", "-", "."})
 
@@ -147,3 +77,73 @@ def _has_codes(cells: list[str]) -> bool:
     # A rare few are more likely an instrument's errors.
     are_common = len(codes) >= 10 or 20 * sum(cell in codes for cell in cells) >= len(cells)
     return len(codes) > 1 and 2 * len(codes) > len(words) and are_common
+
+
+Order = Literal["day-first", "month-first"]
+_ORDERS: tuple[Order, ...] = ("day-first", "month-first")
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_TIME = (
+    r"(?:,?[ t]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?"
+    r" ?(?P<half>[ap]m)?(?P<zone>z|[-+]\d\d:?\d\d)?)?"
+)
+_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)"
+# A general parser would also take "3 May" or "10:30" for a date, and so change which cells are one category.
+_SPELLINGS = [
+    re.compile(rf"(?:[a-z]{{3,9}}, )?{date}{_TIME}", re.ASCII)
+    for date in (
+        r"(?P<year>\d{4})(?P<sign>[-/.])(?P<month>\d\d?)(?P=sign)(?P<day>\d\d?)",
+        r"(?P<first>\d\d?)(?P<sign>[-/.]) ?(?P<next>\d\d?)(?P=sign) ?(?P<year>\d{4})",
+        # With single digits and dots, this would be a version.
+        r"(?P<first>\d\d|\d(?=/))(?P<sign>[-/.])(?P<next>\d\d|\d(?=/))(?P=sign)(?P<year>\d\d)",
+        rf"{_DAY}[-./ ]* ?(?P<month>[a-z]{{3,9}})[-.,/ ]*{_YEAR}",
+        rf"(?P<month>[a-z]{{3,9}})[-./ ]+{_DAY}[-,/ ]+{_YEAR}",
+    )
+]
+_LAST_TWO_DIGIT_YEAR = 2068
+
+
+def _orders(cell: str) -> list[Order]:
+    """Those in which the cell is a date."""
+    return [order for order in _ORDERS if iso_date(cell, order)]
+
+
+def holds_dates(cells: list[str]) -> bool:
+    sample = _sample_of(cells)
+    return 2 * sum(1 for cell in sample if _orders(cell)) > len(sample)
+
+
+def sure_orders(cells: Iterable[str]) -> dict[Order, str]:
+    """Each order in which some date can alone be read, with such a date."""
+    found: dict[Order, str] = {}
+    for cell in cells:
+        if not cell[:4].isdigit() and len(orders := _orders(cell)) == 1:
+            found.setdefault(orders[0], cell)
+    return found
+
+
+def iso_date(cell: str, order: Order) -> str | None:
+    """As ISO 8601 spells it. Midnight is left out, since a workbook gives it to every date."""
+    text = " ".join(cell.lower().split()) if len(cell) < 60 else ""
+    if not (match := next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)):
+        return None
+    parts = match.groupdict("")
+    day, month = parts.get("day") or parts["first"], parts.get("month") or parts["next"]
+    if "first" in parts and order == "month-first":
+        day, month = month, day
+    year, hour = int(parts["year"]), int(parts["hour"] or 0)
+    if len(parts["year"]) == 2:
+        year += 2000 if 2000 + year <= _LAST_TWO_DIGIT_YEAR else 1900
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    named = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(month))
+    clock = hour, int(parts["minute"] or 0), int(parts["second"] or 0), int(f"{parts['fraction']:0<6.6}")
+    try:
+        moment = datetime(year, int(month) if month.isdigit() else next(named, 0), int(day), *clock)
+    except ValueError:
+        return None
+    if zone := parts["zone"].replace("z", "+0000").replace(":", ""):
+        return f"{moment}{zone[:3]}:{zone[3:]}"
+    return str(moment).removesuffix(" 00:00:00")

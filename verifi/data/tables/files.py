@@ -75,9 +75,8 @@ def may_be_a_table(path: Path) -> bool:
 
 def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
     """The least deep ones. What may be prose or a template counts only if there is nothing else."""
-    tables = [
-        each for each in tables if not (names_prose(each.stem) or names_a_template(each.stem))
-    ] or tables
+    sure = [path for path in tables if not (names_prose(path.stem) or names_a_template(path.stem))]
+    tables = sure or tables
     named = splits_among([path.name for path in tables])
 
     def split(path: Path) -> Split | None:

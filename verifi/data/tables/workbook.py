@@ -30,10 +30,9 @@ def sheets_of(file: IO[bytes], path: str) -> Iterator[dict[str, Grid]]:
         with _damage_named(path):
             _check_archive(path, zipfile.ZipFile(file))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        shown = {
-            sheet.title: _rows(path, sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
-        }
-        yield {name: Grid(f"{path}[{name}]" if len(shown) > 1 else path, shown[name]) for name in shown}
+        shown = {sheet.title: sheet for sheet in book.worksheets if sheet.sheet_state == "visible"}
+        places = {name: f"{path}[{name}]" if len(shown) > 1 else path for name in shown}
+        yield {name: Grid(places[name], _rows(path, sheet)) for name, sheet in shown.items()}
 
 
 @contextmanager
