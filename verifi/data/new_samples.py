@@ -1,6 +1,5 @@
 """Reads samples to predict on, as a federation's were read. They need no labels, and none is cached."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -98,7 +97,7 @@ def _table(schema: Schema, data: DataConfig, path: Path) -> Found:
         numbers, codes = reader.inputs(range(len(sheet.lines)), is_settled=True)
         sheet.warnings += outside_their_scales(names, numbers, scales)
         filled = _filled_rows(sheet, schema)
-        if gaps := some(itertools.compress(names, np.isnan(numbers[filled]).any(0))):
+        if gaps := some(name for at, name in enumerate(names) if np.isnan(numbers[filled, at]).any()):
             warning = f"{sheet.path!r} lacks numbers under {gaps}. Each counts as its column's centre."
             sheet.warnings.append(warning)
         labels = _labels_in(sheet, reader, schema, data) or [None] * len(sheet.lines)
