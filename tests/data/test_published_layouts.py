@@ -178,8 +178,8 @@ def test_covidx_as_kaggle_has_it_is_read_with_a_word_on_its_two_classes(tmp_path
     assert "two classes, where the paper has three" in warnings_in(caplog)[0]
 
 
-# Two clients with two small images each, and one round for each stage. Testing a tracer on millions of weights
-# would take most of the time, and other tests cover it.
+# Two clients with two small images each, and one round for each stage. Testing a tracer on millions of
+# weights would take most of the time, and other tests cover it.
 SHORTEST_CASE = {
     "data.image_size": 64,
     "data.limit": 4,
