@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
 from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
+from ..learning.task_spec import TaskSpec
 from ..storage.folder import is_locked, lock_folder
 from ..storage.own_files import make_client_folders
 from ..transport.channel import allow_many_connections
@@ -18,10 +19,10 @@ from ..transport.connecting import IF_MOVED
 from .outputs import has_outputs, restore_outputs
 from .setup import ClientOptions, HostedClient, hosted_clients, settle
 from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
+from .trainer import TrainingRuntime
 from .withdrawal_request import Particulars, ask_to_withdraw
 
 if TYPE_CHECKING:
-    from ..learning.task_spec import TaskSpec
     from .driver import ClientDriver
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ COURTESY_SECONDS = 3
 def run_clients(
     state: Path,
     options: ClientOptions,
-    spec: "TaskSpec | None" = None,
+    spec: TaskSpec | None = None,
     stop: threading.Event | None = None,
     patience: float | None = None,
     workers: int = 1,
@@ -89,14 +90,9 @@ def run_clients(
 
 
 def withdraw(
-    client: HostedClient,
-    said: Particulars,
-    spec: "TaskSpec | None" = None,
-    patience: float | None = None,
+    client: HostedClient, said: Particulars, spec: TaskSpec | None = None, patience: float | None = None
 ) -> Verdict:
     """A client that was stopped runs until it has its verdict and has caught up."""
-    from .trainer import TrainingRuntime
-
     stop, name = threading.Event(), client.settings.name
     _accept(client, spec)
     with ClientState(client.folder) as stored:
@@ -121,7 +117,7 @@ def withdraw(
         raise VerifiError(f"The server stopped before the withdrawal of {name} had ended.", _LATER)
 
 
-def give_up(state: Path, spec: "TaskSpec | None" = None) -> Verdict:
+def give_up(state: Path, spec: TaskSpec | None = None) -> Verdict:
     """End an open case with the evidence in hand. The receipt will say that the server signed nothing."""
     with ClientState(state) as stored:
         if stored.phase() == Phase.MEMBER:
@@ -136,7 +132,7 @@ def give_up(state: Path, spec: "TaskSpec | None" = None) -> Verdict:
 
 
 def check_model(
-    state: Path, model_file: Path, spec: "TaskSpec | None" = None, withdrawal: int | None = None
+    state: Path, model_file: Path, spec: TaskSpec | None = None, withdrawal: int | None = None
 ) -> Verdict:
     return _driver(state, spec).check(model_file, withdrawal)
 
@@ -146,7 +142,7 @@ def is_running(folder: Path) -> bool:
         return stored.settings().run_by_flower or is_locked(folder)
 
 
-def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
+def _accept(client: HostedClient, spec: TaskSpec | None) -> Verdict | None:
     """Store whom and what the member accepts, also while it runs.
 
     Returns the last verdict that this changes, or else the member's latest.
@@ -166,10 +162,9 @@ def _accept(client: HostedClient, spec: "TaskSpec | None") -> Verdict | None:
     return latest
 
 
-def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":
-    # Only here, since a command that hands its request over has no need of PyTorch.
+def _driver(state: Path, spec: TaskSpec | None) -> "ClientDriver":
+    # Only here, since a command that hands its request over has no need of Flower.
     from .driver import ClientDriver
-    from .trainer import TrainingRuntime
 
     return ClientDriver(state, TrainingRuntime(spec))
 
@@ -177,7 +172,7 @@ def _driver(state: Path, spec: "TaskSpec | None") -> "ClientDriver":
 def _host(
     clients: list[HostedClient],
     options: ClientOptions,
-    spec: "TaskSpec | None",
+    spec: TaskSpec | None,
     stop: threading.Event,
     patience: float | None,
     workers: int,
@@ -193,7 +188,7 @@ def _host(
             if client.is_asked_to_leave and options.leave:
                 with ClientState(client.folder) as stored:
                     stored.ask_to_leave()
-        # Only now, since a command that hands its request over has no need of PyTorch.
+        # Only now, since a command that hands its request over has no need of Flower.
         from .host import host_clients
 
         host_clients(clients, spec, stop, patience, workers, only_withdraws=only_withdraws)

@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..core.errors import UsageError
 from ..core.evidence.receipt import SALT_BYTES, hash_of
@@ -13,9 +13,7 @@ from ..core.layout import TASK_SCHEMA
 from ..core.member.state import FederationInfo, WithdrawalRequest
 from .inventory import Inventory, Reading
 from .state import ClientSettings, ClientState
-
-if TYPE_CHECKING:
-    from .trainer import TrainingRuntime
+from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +27,7 @@ class Particulars(NamedTuple):
 
 
 def ask_to_withdraw(
-    state: ClientState, settings: ClientSettings, runtime: "TrainingRuntime", said: Particulars
+    state: ClientState, settings: ClientSettings, runtime: TrainingRuntime, said: Particulars
 ) -> int:
     """Store the request, or add to one that has no verdict yet. Returns the withdrawal's number."""
     federation = state.federation()
@@ -68,7 +66,7 @@ def _require_sense(state: ClientState, settings: ClientSettings, said: Particula
 
 
 def _read(
-    state: ClientState, settings: ClientSettings, federation: FederationInfo, runtime: "TrainingRuntime"
+    state: ClientState, settings: ClientSettings, federation: FederationInfo, runtime: TrainingRuntime
 ) -> Reading:
     if settings.partition is not None:
         raise UsageError(

@@ -4,6 +4,8 @@ import re
 from functools import cache
 from html import unescape
 
+import pytest
+
 from in_memory import Federation
 from verifi.core import messages
 from verifi.core.coordinator import claims, delivery, prover
@@ -30,6 +32,12 @@ QUESTIONS = [
     "What is not covered?",
     "What to do now?",
 ]
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """Pages keep their words, as they do without Matplotlib."""
+    monkeypatch.setattr("verifi.reports.drawing.find_spec", lambda name: None)
 
 
 def _left(federation):

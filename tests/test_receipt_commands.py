@@ -7,11 +7,14 @@ from itertools import product
 
 import pytest
 from click.testing import CliRunner
+from ended_cases import no_charts as no_charts
 from typer.main import get_command
 
 import verifi
 from support import simulate, tiny
 from verifi.cli.main import app
+
+pytestmark = pytest.mark.usefixtures("no_charts")
 
 
 class Unprovable(verifi.METHODS["unwind"]):

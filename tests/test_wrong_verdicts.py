@@ -8,7 +8,9 @@ import shlex
 import numpy as np
 import pytest
 import torch
-from typer.testing import CliRunner
+from click.testing import CliRunner
+from ended_cases import no_charts as no_charts
+from typer.main import get_command
 
 import verifi
 from in_memory import LAYOUT, Federation
@@ -17,17 +19,22 @@ from verifi.cli.main import app
 from verifi.client.state import ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
-from verifi.core.evidence.receipt import CLAIM_TYPE, open_claim
+from verifi.core.evidence.receipt import CLAIM_TYPE, Claim, open_claim
 from verifi.core.evidence.signing import fingerprint
 from verifi.core.layout import TASK_SCHEMA, Layer, Layout
+from verifi.core.lifecycle import Phase
+from verifi.core.member.checks import phase_after
 from verifi.core.member.state import DataMetrics
 from verifi.core.member.verifier import Verifier
 
+pytestmark = pytest.mark.usefixtures("no_charts")
+
+COMMAND = get_command(app)
 FORGING = {"training__weight_decay": 5e-4, "training__schedule_floor": 1e-9, "federation__server_lr": 4e11}
 
 
 def run(*arguments):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    result = CliRunner().invoke(COMMAND, list(map(str, arguments)), catch_exceptions=False)
     return result.exit_code, result.stdout
 
 
@@ -94,6 +101,26 @@ def test_a_layout_that_contradicts_itself_is_refused(changes):
     welcome = messages.Welcome(data_schema=TASK_SCHEMA, layout=Layout(**{"layers": LAYOUT.layers} | changes))
     with pytest.raises(ProtocolError, match="contradicts"):
         Verifier(Federation().clients["ada"]).offered(welcome)
+
+
+@pytest.mark.parametrize("phase", Phase)
+def test_a_leaver_follows_only_forwards_and_only_after_its_own_notice(phase):
+    at = {"round": 1, "generation": 0}
+    tasks = {
+        "notice": messages.Show(stage="notice", **at),
+        "marking": messages.Mark(**at),
+        "marked": messages.Show(stage="baseline", **at),
+        "unlearning": messages.LastUpload(of="update", **at),
+        "checking": messages.Show(stage="check", **at),
+    }
+    ahead = list(tasks)[list(tasks).index(phase) :] if phase in tasks else []
+    for target, task in tasks.items():
+        if target in ahead:
+            assert phase_after(task, phase, 1, False) == target
+        else:
+            with pytest.raises(ProtocolError, match="belongs to the phase"):
+                phase_after(task, phase, 1, False)
+    assert phase_after(messages.Train(**at), phase, 1, False) == (phase if phase == "member" else None)
 
 
 class TestSettings:
@@ -219,10 +246,8 @@ def wide():
     return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(784, 12), torch.nn.Linear(12, 10))
 
 
-@pytest.mark.usefixtures("blank_reports")
+@pytest.mark.usefixtures("blank_reports", "seeded_secrets")
 class TestOverGrpc:
-    """Secrets come from the operating system here, so these look at no doubt that a tracer has by chance."""
-
     FEW = {"federation__clients": 2, "federation__per_round": 2, "federation__rounds": 2}  # noqa: RUF012
 
     def join(self, in_background, folder, name, partition, **options):
@@ -244,9 +269,9 @@ class TestOverGrpc:
         until(lambda: peek(state, lambda server: server.member("late")))
         assert "ada accepts these members as signers of its proof: bo." in caplog.text
         verdict = verifi.leave(tmp_path / "ada")
-        assert (verdict.exit_status != 0, verdict.to_accept) == (True, ("late",))
+        assert (verdict.verdict, verdict.to_accept) == ("unproven", ("late",))
         again = verifi.leave(tmp_path / "ada", accept="late")
-        assert set(verdict.doubts) - set(again.doubts) == {"unaccepted-signers"}
+        assert (verdict.doubts, again.verdict) == (("unaccepted-signers",), "erased")
         assert verifi.read_receipt(tmp_path / "ada" / "receipt.json").judgement.verdict == again
 
     @pytest.mark.parametrize("first", ["seed", "function", "weights", "module"])
@@ -274,6 +299,33 @@ def test_a_withdrawal_is_signed_again_when_its_member_accepts_a_latecomer():
     assert len(Verifier(member).judge_again(None, dict)) == 1
     assert federation.verdict("ada", 1).verdict == "erased"
     assert Verifier(member).judge_again(None, dict) == []
+
+
+@pytest.mark.parametrize("lack", ["proof", "accepted signer"])
+def test_what_an_unproven_withdrawal_lacked_keeps_a_later_case_from_erased(lack):
+    federation = Federation(federation__clients=5, federation__per_round=5).play(8)
+    if lack == "proof":
+        federation.context.books.note_flaw("No proof is offered.")
+    else:
+        federation.join("mallory", b"the server's own")
+    assert federation.play(4).withdraw("ada").verdict == "unproven"
+    assert federation.catch_up().leave("ada").verdict == "unproven"
+
+
+@pytest.mark.parametrize(
+    ("method", "signed", "values"),
+    [
+        ("rt", {}, (True, False)),
+        ("negation", {}, (False, True)),
+        ("rt", {"retrained": False}, (False, False)),
+    ],
+)
+def test_only_a_claim_without_values_is_read_by_its_methods_name(method, signed, values):
+    federation = Federation().play(2)
+    federation.leave("ada")
+    released = federation.clients["ada"].claim().model_dump(exclude={"retrained", "only_negated"})
+    claim = Claim.model_validate(released | {"method": method} | signed)
+    assert (claim.retrained, claim.only_negated) == values
 
 
 @pytest.mark.parametrize("rounds", ["before the notice", "marking"])

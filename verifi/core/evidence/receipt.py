@@ -70,8 +70,8 @@ class Claim(Record):
 
     @model_validator(mode="after")
     def _with_its_values(self) -> Self:
-        implied = old_formats.values_of_method(self.method)
-        vars(self).update({key: implied[key] for key in implied.keys() - self.model_fields_set})
+        if not self.model_fields_set & {"retrained", "only_negated"}:
+            vars(self).update(old_formats.values_of_method(self.method))
         return self
 
 
@@ -108,9 +108,8 @@ class Receipt(Record):
     def further_signatures(self) -> int:
         """How many there are beside the server's and the leaver's. Their keys are unknown."""
         # A copy of a signature is no further one.
-        return sum(
-            len({sig.sig for sig in each.signatures}) - 1 for each in (self.claim, self.verdict) if each
-        )
+        envelopes = filter(None, (self.claim, self.verdict))
+        return sum(len({signature.sig for signature in each.signatures}) - 1 for each in envelopes)
 
 
 class VerifiedReceipt(NamedTuple):
@@ -142,9 +141,8 @@ def parse_receipt(text: str) -> Receipt:
         version = json.loads(text)["format"]
     except json.JSONDecodeError as error:
         why = f"line {error.lineno} is not valid JSON" if text.strip() else "it is empty"
-        raise SignatureError(
-            f"This is not a receipt: {why}.", "Give the leaver's receipt.json, as it was written."
-        ) from error
+        fix = "Give the leaver's receipt.json, as it was written."
+        raise SignatureError(f"This is not a receipt: {why}.", fix) from error
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise SignatureError("This is not a receipt.", "Give the leaver's receipt.json.") from error
     if type(version) is not int or version < 1:

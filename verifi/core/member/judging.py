@@ -180,7 +180,8 @@ class Judge:
             why = f"Under this federation's settings a proof shows nothing: {'; '.join(unsafe.values())}."
             gaps = [*gaps, doubt(Doubt.UNSAFE_SETTINGS, why)]
         if not self._settings.tracer:
-            return conclusions.judge_without_tracer(*self._check_mark(seen), gaps)
+            mark, stays = self._mark_in(seen)
+            return conclusions.judge_without_tracer(bool(mark and mark.passed), stays, gaps)
         tolerance = self._settings.tolerance
         traced = conclusions.judge_with_tracer(self._reference, tested, promised, gaps, tolerance)
         parts = [conclusions.with_proof(traced, proof, tolerance), *self._withdrawn_tracers(seen)]
@@ -297,34 +298,30 @@ class Judge:
         never = {*layout.frozen, *(prefix + name for prefix in irregular for name in NORM_BUFFERS)}
         return {*unaccounted(last.buffers, cleared, signed=signed, earlier=earlier), *(changed & never)}
 
-    def _check_mark(self, seen: Sequence[Observation]) -> tuple[bool, bool]:
-        if self._marker is None:
-            return False, False
-        baseline = self._evidence.baseline
-        values = [self._evidence.unmarked, baseline.marker if baseline else None, *(m.marker for m in seen)]
-        unmarked, marked, *later = (math.nan if value is None else value for value in values)
-        return conclusions.check_mark(self._marker, self._config.marking.threshold, unmarked, marked, later)
-
     def _checkpoint(self, seen: Observation) -> Checkpoint:
         result = tracer_result(seen.detection, self._reference)
         bounds = result.model_dump(include={"retained", "retained_lower", "retained_upper"}) if result else {}
         figures = seen.model_dump(include={"stage", "round", "marker", "accuracy"})
         return Checkpoint(**figures, **bounds, z=result.groups if result else {})
 
-    def _marker_result(self, seen: Sequence[Observation]) -> MarkerResult | None:
-        if self._marker is None:
-            return None
+    def _mark_in(self, seen: Sequence[Observation]) -> tuple[MarkerResult | None, bool]:
+        """The marker's result, and whether a planted mark is still there."""
+        if (marker := self._marker) is None:
+            return None, False
         unmarked, marked = self._evidence.unmarked, (self._evidence.baseline or DataMetrics()).marker
-        took_hold = unmarked is not None and marked is not None and self._marker.took_hold(unmarked, marked)
-        return MarkerResult(
+        values = [math.nan if v is None else v for v in (unmarked, marked, *(each.marker for each in seen))]
+        threshold = self._config.marking.threshold
+        passed, stays = conclusions.check_mark(marker, threshold, values[0], values[1], values[2:])
+        result = MarkerResult(
             name=self._settings.marker,
-            metric=self._marker.metric,
+            metric=marker.metric,
             before=marked,
             after=seen[-1].marker if seen else None,
-            passed=self._check_mark(seen)[0],
+            passed=passed,
             unmarked=unmarked,
-            took_hold=took_hold,
+            took_hold=unmarked is not None and marked is not None and marker.took_hold(unmarked, marked),
         )
+        return result, stays
 
     def _verdict(self, seen: Sequence[Observation], conclusion: Conclusion, proof: ProofResult) -> Verdict:
         first, last = self._evidence.baseline or DataMetrics(), seen[-1] if seen else DataMetrics()
@@ -335,6 +332,13 @@ class Judge:
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
+        metrics = {
+            of: {
+                name: Change(before=was, after=last.metrics.get(of, {}).get(name))
+                for name, was in values.items()
+            }
+            for of, values in first.metrics.items()
+        }
         caveats = []
         if conclusion.verdict in NOTHING_FOUND:
             caveats += [Caveat.BUFFERS_BY_CLAIM] if seen[-1].buffers and seen[-1].buffers.digests else []
@@ -347,16 +351,10 @@ class Judge:
             doubts=conclusion.doubts,
             caveats=tuple(caveats),
             supplied_model=self._supplied_model,
-            marker=self._marker_result(seen),
+            marker=self._mark_in(seen)[0],
             tracer=tracer_result(seen[-1].detection if seen else None, self._reference),
             model_sha256=seen[-1].digest if seen else None,
-            metrics={
-                subject: {
-                    name: Change(before=value, after=last.metrics.get(subject, {}).get(name))
-                    for name, value in values.items()
-                }
-                for subject, values in first.metrics.items()
-            },
+            metrics=metrics,
             warnings=tuple(warnings),
             proof=proof,
             withdrawal=request.withdrawal if request else None,
