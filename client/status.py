@@ -36,9 +36,6 @@ class ClientStatus(Record):
     unaccepted_first_model: str | None = None
 
 
-unaccepted_first_model = ClientState.unaccepted_first_model  # TRANSITION
-
-
 def client_status(folder: Path) -> ClientStatus:
     with ClientState(folder) as state, state.folder.snapshot():
         settings, federation, held = state.settings(), state.federation(), state.held_model()

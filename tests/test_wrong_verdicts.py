@@ -261,10 +261,10 @@ class TestOverGrpc:
     ):
         caplog.set_level("INFO", "verifi")
         state = tmp_path / "server"
-        in_background(verifi.serve, tiny(**self.FEW), state, listen="127.0.0.1:0")
+        in_background(verifi.serve, tiny(**self.FEW | {"federation__rounds": 6}), state, listen="127.0.0.1:0")
         self.join(in_background, tmp_path, "ada", 0)
         self.join(in_background, tmp_path, "bo", 1)
-        until(lambda: peek(state, lambda server: server.position().latest) == 2)
+        until(lambda: peek(state, lambda server: server.position().latest) == 6)
         self.join(in_background, tmp_path, "late", 1)
         until(lambda: peek(state, lambda server: server.member("late")))
         assert "ada accepts these members as signers of its proof: bo." in caplog.text

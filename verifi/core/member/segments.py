@@ -1,7 +1,3 @@
 # TRANSITION
 from .state import _MOVED as _MOVED
 from .verifier import case_to_check as case_to_check
-
-
-def inventory_key(segment: int) -> str:
-    return f"inventory/{segment}"

@@ -1,1 +1,0 @@
-from .audit import as_it_stands as as_it_stands  # TRANSITION

@@ -1,1 +1,0 @@
-from .verdict import EXIT_STATUS as EXIT_STATUS  # TRANSITION
