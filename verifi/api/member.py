@@ -3,28 +3,21 @@
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..client.running import check_model, run_clients
 from ..client.running import withdraw as withdraw_records
 from ..client.setup import ClientOptions, withdrawing_client
 from ..client.withdrawal_request import Particulars
 from ..configuration.loading import Overrides
-from ..core.errors import (
-    VerifiError,
-)
+from ..core.errors import VerifiError
 from ..core.evidence.verdict import Verdict
 from ..core.installation import saying_what_to_install
 from ..learning.task import MakeTask
-from ..learning.task_spec import TaskSpec, function_of
-from .arguments import listed
+from .arguments import listed, spec_of
 
 if TYPE_CHECKING:
-    from torch.utils.data import Dataset
-
-    from ..learning.descent import MakeOptimizer
-    from ..learning.objective import Loss
-    from .arguments import Model
+    from .arguments import Data, Loss, MakeOptimizer, Model
 
 
 @saying_what_to_install()
@@ -37,8 +30,8 @@ def join(
     name: str | None = None,
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
@@ -80,15 +73,7 @@ def join(
         device=device,
         leave_at=leave_at,
     )
-    spec = TaskSpec(
-        task=function_of(task),
-        model=model,
-        train=train,
-        test=test,
-        classes=classes,
-        loss=loss,
-        optimizer=optimizer,
-    )
+    spec = spec_of(task, model, train, test, loss, optimizer, classes)
     return next(iter(run_clients(Path(state), options, spec, stop, patience).values()), None)
 
 
@@ -98,8 +83,8 @@ def leave(
     *,
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     require_proof: bool | None = None,
@@ -111,9 +96,7 @@ def leave(
 
     After the verdict, `members` and `accept` have it signed again.
     """
-    spec = TaskSpec(
-        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
-    )
+    spec = spec_of(task, model, train, test, loss, optimizer)
     options = ClientOptions(
         leave=True,
         require_proof=require_proof,
@@ -131,8 +114,8 @@ def withdraw(
     *,
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     data: str | Path | None = None,
@@ -149,9 +132,7 @@ def withdraw(
     hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
     stopped one runs until it has caught up.
     """
-    spec = TaskSpec(
-        task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer
-    )
+    spec = spec_of(task, model, train, test, loss, optimizer)
     options = ClientOptions(
         data=str(data) if data else None,
         require_proof=require_proof,
@@ -169,8 +150,8 @@ def check(
     *,
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     withdrawal: int | None = None,
@@ -179,9 +160,5 @@ def check(
 
     Only metrics need the task, or the model and data.
     """
-    return check_model(
-        Path(state),
-        Path(weights),
-        TaskSpec(task=function_of(task), model=model, train=train, test=test, loss=loss, optimizer=optimizer),
-        withdrawal,
-    )
+    spec = spec_of(task, model, train, test, loss, optimizer)
+    return check_model(Path(state), Path(weights), spec, withdrawal)

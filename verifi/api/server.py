@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flwr.serverapp.strategy import Strategy
 
@@ -12,17 +12,13 @@ from ..core.config import Config
 from ..core.installation import saying_what_to_install
 from ..core.summary import Summary
 from ..learning.task import MakeTask
-from ..learning.task_spec import TaskSpec, function_of
 from ..server.driver import ServerOptions
 from ..server.serve import run_server
 from ..server.settings import settings_for
+from .arguments import spec_of
 
 if TYPE_CHECKING:
-    from torch.utils.data import Dataset
-
-    from ..learning.descent import MakeOptimizer
-    from ..learning.objective import Loss
-    from .arguments import Model
+    from .arguments import Data, Loss, MakeOptimizer, Model
 
 
 @saying_what_to_install()
@@ -33,7 +29,7 @@ def serve(
     settings: Overrides = (),
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    test: "Dataset[Any] | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
@@ -51,9 +47,7 @@ def serve(
     The arguments are those of `simulate` and of `verifi server`. No code is ever sent, so
     every client must pass its own model or task to `join`. The settings are remembered in `state`.
     """
-    spec = TaskSpec(
-        task=function_of(task), model=model, test=test, classes=classes, loss=loss, optimizer=optimizer
-    )
+    spec = spec_of(task, model, None, test, loss, optimizer, classes)
     given = settings_for(Path(state), config, settings)
     options = ServerOptions(
         spec=spec,

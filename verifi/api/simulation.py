@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flwr.serverapp.strategy import Strategy
 from pydantic import ValidationError
@@ -14,15 +15,11 @@ from ..core.config import Config
 from ..core.installation import saying_what_to_install
 from ..core.summary import Summary
 from ..learning.task import MakeTask
-from ..learning.task_spec import TaskSpec, function_of
-from .arguments import listed
+from ..learning.task_spec import TaskSpec
+from .arguments import listed, spec_of
 
 if TYPE_CHECKING:
-    from torch.utils.data import Dataset
-
-    from ..learning.descent import MakeOptimizer
-    from ..learning.objective import Loss
-    from .arguments import Model
+    from .arguments import Data, Loss, MakeOptimizer, Model
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +39,8 @@ def simulate(
     settings: Overrides = (),
     task: MakeTask | str | None = None,
     model: "Model | None" = None,
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     classes: Sequence[str] | None = None,
@@ -75,15 +72,7 @@ def simulate(
     # Only here, since nothing that a deployment runs may import the lab.
     from ..lab.simulation import Scenario, SimulationOptions, run_simulation
 
-    spec = TaskSpec(
-        task=function_of(task),
-        model=model,
-        train=train,
-        test=test,
-        classes=classes,
-        loss=loss,
-        optimizer=optimizer,
-    )
+    spec = spec_of(task, model, train, test, loss, optimizer, classes)
     scenario = Scenario(
         leave=leave or {},
         withdraw=withdraw or {},
@@ -101,13 +90,8 @@ def simulate(
     with suppress(OSError, ValidationError):
         earlier = Summary.model_validate_json(Path(out, "summary.json").read_bytes())
     summary = run_simulation(load_config(config, settings), Path(out), scenario, options, workers)
-    if (
-        earlier
-        and earlier.finished
-        and all(
-            getattr(earlier, part) == getattr(summary, part) for part in ("rounds", "cases", "withdrawals")
-        )
-    ):
+    progress = attrgetter("rounds", "cases", "withdrawals")
+    if earlier and earlier.finished and progress(earlier) == progress(summary):
         log.warning("The run in %s had already finished. After changing code or data, use a new folder.", out)
     return summary
 
@@ -117,8 +101,8 @@ def partitions(
     config: str | Path | Config,
     *,
     settings: Overrides = (),
-    train: "Dataset[Any] | None" = None,
-    test: "Dataset[Any] | None" = None,
+    train: "Data | None" = None,
+    test: "Data | None" = None,
     loss: "Loss | None" = None,
 ) -> dict[str, list[int]]:
     """The positions in the training set that `simulate` gives each client, with any that it holds out."""
