@@ -41,10 +41,10 @@ def is_possible():
     return sys.platform == "linux" and _start() == _usual_start
 
 
-def run(arguments, timeout, cwd=None):
+def run(arguments, timeout, cwd=None, program=None):
     """Stands in for `subprocess.run`."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        process = Forked(arguments, out, errors, cwd)
+        process = Forked(arguments, out, errors, cwd, program)
         try:
             status = process.wait(timeout)
         finally:
@@ -55,12 +55,17 @@ def run(arguments, timeout, cwd=None):
 
 
 class Forked:
-    """Stands in for the `Popen` of a command that leads its own session, and writes to two files."""
+    """Stands in for the `Popen` of a command that leads its own session, and writes to two files.
 
-    def __init__(self, arguments, out, errors, cwd=None):
+    A `program` is Python's text, to be run in place of `verifi`.
+    """
+
+    def __init__(self, arguments, out, errors, cwd=None, program=None):
         self.returncode = None
         self._news, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        request = json.dumps([list(map(str, arguments)), str(Path(cwd or ".").resolve()), dict(os.environ)])
+        request = json.dumps(
+            [program, list(map(str, arguments)), str(Path(cwd or ".").resolve()), dict(os.environ)]
+        )
         with theirs:
             files = [each.fileno() for each in (theirs, out, errors)]
             socket.send_fds(_fork_server().requests, [request.encode()], files)
@@ -151,7 +156,7 @@ def _import_ahead():
     gc.freeze()
 
 
-def _run(outputs, arguments, folder, environment):
+def _run(outputs, program, arguments, folder, environment):
     for number, each in enumerate(outputs, 1):
         os.dup2(each, number)
         os.close(each)
@@ -160,7 +165,10 @@ def _run(outputs, arguments, folder, environment):
     os.environ.update(environment)
     import_module("stand_ins").put_in_place()
     sys.argv[1:] = arguments
-    runpy.run_module("verifi.cli.main", run_name="__main__", alter_sys=True)
+    if program:
+        exec(program, {"__name__": "__main__"})
+    else:
+        runpy.run_module("verifi.cli.main", run_name="__main__", alter_sys=True)
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ from verifi.transport.wire import array_records
 
 ROOT = Path(__file__).parent.parent
 
-# For a server that must give up on a member that is off, yet hear a leaver that first loads data and draws.
-SHORT_DEADLINE = 15
+# For a server that must give up on a member that is off, yet hear a leaver that draws its report.
+SHORT_DEADLINE = 5
 
 TINY = {
     "data.limit": 480,
@@ -165,17 +165,23 @@ def address_of(folder):
     return until(lambda: peek(folder, lambda state: state.store.record("address", str)))
 
 
-def command(*arguments):
-    return [sys.executable, "-P", "-m", "verifi.cli.main", *map(str, arguments)]
+def command(*arguments, program=None):
+    start = ("-c", program) if program else ("-m", "verifi.cli.main")
+    return [sys.executable, "-P", *start, *map(str, arguments)]
 
 
-def verifi(*arguments, **options):
-    """Run a command to its end. No outcome may be a traceback."""
+def verifi(*arguments, program=None, **options):
+    """Run a command, or else the text of a `program`, to its end. No outcome may be a traceback."""
     if forking.is_possible() and options.keys() <= {"cwd"}:
-        result = forking.run(arguments, PATIENCE, **options)
+        result = forking.run(arguments, PATIENCE, program=program, **options)
     else:
         result = subprocess.run(
-            command(*arguments), capture_output=True, text=True, timeout=PATIENCE, check=False, **options
+            command(*arguments, program=program),
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+            check=False,
+            **options,
         )
     assert "Traceback" not in result.stderr, result.stderr
     return result
@@ -190,17 +196,18 @@ class Running:
     # Success, the verdicts, and Ctrl-C.
     ORDERLY = (None, 0, 3, 4, 5, 130, -9)
 
-    def __init__(self, log, *arguments, fresh=False, may_fail=False):
-        self.log, self.arguments, self.fresh, self.may_fail = log, arguments, fresh, may_fail
+    def __init__(self, log, *arguments, program=None, fresh=False, may_fail=False):
+        self.log, self.arguments, self.program = log, arguments, program
+        self.fresh, self.may_fail = fresh, may_fail
         self.start()
 
     def start(self):
         with self.log.open("ab") as output:
             if forking.is_possible() and not self.fresh:
-                self.process = forking.Forked(self.arguments, output, output)
+                self.process = forking.Forked(self.arguments, output, output, program=self.program)
             else:
                 self.process = subprocess.Popen(
-                    command(*self.arguments),
+                    command(*self.arguments, program=self.program),
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,

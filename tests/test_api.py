@@ -1,8 +1,5 @@
 """The Python API: examples, own models over gRPC, stock strategies and entry points."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 import torch
 from flwr.serverapp.strategy import FedMedian
@@ -11,7 +8,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import verifi
-from support import PATIENCE, TINY, address_of, peek, simulate, tiny, until
+from support import TINY, address_of, peek, simulate, tiny, until
 
 pytestmark = pytest.mark.usefixtures("blank_reports")
 
@@ -31,33 +28,24 @@ class Tied(nn.Module):
         return self.last(hidden + self.again(hidden).relu())
 
 
-def test_serve_join_leave_and_check_with_an_own_model_and_no_data_on_the_server(tmp_path):
+def test_serve_join_leave_and_check_with_an_own_model_and_no_data_on_the_server(
+    tmp_path, on_thread, seeded_secrets
+):
     images, labels = load_digits(return_X_y=True)
     pairs = list(zip(images, labels, strict=True))
     settings = {"federation.clients": 3, "federation.per_round": 3, "federation.rounds": 5}
     settings |= {"unlearning.method": "rt", "unlearning.marking_rounds": 1, "unlearning.checking_rounds": 1}
-    stop, state = threading.Event(), tmp_path / "server"
-    with ThreadPoolExecutor(4) as threads:
-        try:
-            serving = {"settings": settings, "model": Tied, "listen": "127.0.0.1:0", "stop": stop}
-            server = threads.submit(verifi.serve, "custom", state, **serving)
-            address_of(state)
-            for index, name in enumerate("abc"):
-                [invitation] = verifi.invite(name, state, tmp_path / f"{name}.json")
-                threads.submit(
-                    verifi.join,
-                    tmp_path / name,
-                    invite=invitation,
-                    model=Tied,
-                    train=pairs[index::3],
-                    stop=stop,
-                )
-            until(lambda: peek(state, lambda server: server.position().latest) == 5)
-            verdict = verifi.leave(tmp_path / "b")
-            until(lambda: peek(state, lambda server: not server.cases()))
-        finally:
-            stop.set()
-    assert server.result(PATIENCE).accuracy > 0.85
+    state = tmp_path / "server"
+    server = on_thread(verifi.serve, "custom", state, settings=settings, model=Tied, listen="127.0.0.1:0")
+    address_of(state)
+    for index, name in enumerate("abc"):
+        [invitation] = verifi.invite(name, state, tmp_path / f"{name}.json")
+        on_thread(verifi.join, tmp_path / name, invite=invitation, model=Tied, train=pairs[index::3])
+    until(lambda: peek(state, lambda server: server.position().latest) == 5)
+    verdict = verifi.leave(tmp_path / "b")
+    until(lambda: peek(state, lambda server: not server.cases()))
+    assert server.stop().accuracy > 0.85
+    assert verdict.verdict == "erased"
     assert verdict.tracer.baseline_z > 20
     assert abs(verdict.tracer.retained) < 0.2
     Tied().load_state_dict(load_file(state / "model.safetensors"))

@@ -168,7 +168,7 @@ def test_the_saved_model_is_the_measured_one_and_an_erased_leaver_is_in_no_entry
         if verdict.verdict == "erased" or method in HONEST:
             assert not traces_of_the_leaver(folder)
         if method in HONEST:
-            assert verdict.verdict == "erased" or "faint sign" in verdict.reason
+            assert verdict.verdict == "erased", verdict.reason
 
 
 @pytest.mark.parametrize("method", CARELESS)

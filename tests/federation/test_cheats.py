@@ -87,8 +87,9 @@ def test_a_misbehaving_server_claims_to_unlearn_and_is_not_believed(trunk, tmp_p
     verdict = go_on(trunk, tmp_path / "run", misbehave=how)
     assert verdict.method == "unwind"
     assert verdict.proof.status == ("unavailable" if how.startswith(("silent", "replay")) else "failed")
-    hides = how in ("permute", "silent", "noise", "rescale")
-    assert verdict.verdict in (("retained", "inconclusive") if hides else ("retained",))
+    assert verdict.verdict == (
+        "inconclusive" if how in ("permute", "silent", "noise", "rescale") else "retained"
+    )
     if share := {"nothing": 1, "marking-only": 1, "wrong-client": 1, "half": 0.5, "quarter": 0.25}.get(how):
         assert verdict.tracer.retained == pytest.approx(share, abs=0.15)
 

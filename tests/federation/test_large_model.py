@@ -1,13 +1,10 @@
 """A model that is large enough to be mapped, spilled and piped without copies gives the same bits."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 from safetensors.numpy import load_file
 
 import verifi
-from support import PATIENCE, address_of, simulate
+from support import address_of, simulate
 from verifi.learning.task_spec import TaskSpec
 
 SETTINGS = {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": 2}
@@ -30,7 +27,7 @@ class Large(verifi.Task):
         return 1 + 2 * self.partition
 
 
-def test_workers_and_grpc_give_the_exact_mean(tmp_path, blank_reports):
+def test_workers_and_grpc_give_the_exact_mean(tmp_path, blank_reports, in_background):
     options = {"spec": TaskSpec(task=Large)}
     simulate(
         verifi.load_config("custom", SETTINGS),
@@ -39,17 +36,11 @@ def test_workers_and_grpc_give_the_exact_mean(tmp_path, blank_reports):
         tracer=False,
         workers=2,
     )
-    stop, state = threading.Event(), tmp_path / "served"
-    with ThreadPoolExecutor(3) as threads:
-        try:
-            shared = {"task": Large, "insecure": True, "stop": stop}
-            serving = {"settings": SETTINGS, "listen": "127.0.0.1:0", "exit_when_done": True}
-            server = threads.submit(verifi.serve, "custom", state, **serving, **shared)
-            shared |= {"server": address_of(state), "tracer": False}
-            for partition in range(2):
-                threads.submit(verifi.join, tmp_path / str(partition), partition=partition, **shared)
-            server.result(PATIENCE)
-        finally:
-            stop.set()
+    state, serving = tmp_path / "served", {"listen": "127.0.0.1:0", "exit_when_done": True}
+    server = in_background(verifi.serve, "custom", state, settings=SETTINGS, task=Large, **serving)
+    joining = {"server": address_of(state), "task": Large, "tracer": False}
+    for partition in range(2):
+        in_background(verifi.join, tmp_path / str(partition), partition=partition, **joining)
+    server.result()
     for folder in (tmp_path / "simulated", state):
         assert np.array_equal(load_file(folder / "model.safetensors")["weights"], 1 + 1.75 * PATTERN)

@@ -12,7 +12,7 @@ from support import address_of, peek, until, warnings_in
 from verifi.client.state import ClientState
 from verifi.core.coordinator.claims import COLUMN_SCALES
 
-pytestmark = pytest.mark.usefixtures("private_cache")
+pytestmark = pytest.mark.usefixtures("private_cache", "seeded_secrets")
 
 
 @pytest.fixture
@@ -25,13 +25,10 @@ def federate(tmp_path, in_background, caplog):
         return json.loads((state / "summary.json").read_text()) if (state / "summary.json").exists() else {}
 
     def start(preset, members, **settings):
-        running = [in_background(verifi.serve, preset, state, settings=settings, listen="127.0.0.1:0")]
+        in_background(verifi.serve, preset, state, settings=settings, listen="127.0.0.1:0")
         for name, own in members.items():
-            running.append(
-                in_background(verifi.join, tmp_path / name, name=name, server=address_of(state), **own)
-            )
-        until(lambda: any(each.done() for each in running) or summary().get("finished"))
-        assert not [each.result() for each in running if each.done()]
+            in_background(verifi.join, tmp_path / name, name=name, server=address_of(state), **own)
+        until(lambda: summary().get("finished"))
         return summary()
 
     return start
@@ -57,8 +54,7 @@ def test_skewed_clinics_learn_on_one_scale_and_an_honest_server_is_erased(
             assert member.federation().data_schema.scales == scales
 
     verdict = verifi.leave(tmp_path / "north")
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict.is_proven or "faint sign" in verdict.reason or "negative" in verdict.reason, verdict
+    assert verdict.is_proven, verdict
     assert COLUMN_SCALES in verifi.read_receipt(tmp_path / "north" / "receipt.json").claim.still_stored
 
 

@@ -2,14 +2,11 @@
 
 import re
 import shutil
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import verifi
 from support import (
-    PATIENCE,
     NoTestSetOnTheServer,
     OthersSwitchedOff,
     address_of,
@@ -129,19 +126,14 @@ def test_a_member_that_answers_polls_and_never_trains_does_not_keep_the_repair_g
     assert damaged.rounds + 10 < summary.rounds <= damaged.rounds + 3 + 2 * ROUNDS
 
 
-def test_a_server_that_exits_when_done_gives_members_time_to_connect_and_repair(folder):
+def test_a_server_that_exits_when_done_gives_members_time_to_connect_and_repair(
+    folder, in_background, blank_reports
+):
     simulate(three(), folder, leave=LEAVE, interceptor=OthersSwitchedOff)
-    stop = threading.Event()
-    with ThreadPoolExecutor(3) as threads:
-        try:
-            serving = {"listen": "127.0.0.1:0", "insecure": True, "exit_when_done": True, "stop": stop}
-            server = threads.submit(verifi.serve, three(), folder, **serving)
-            joining = {"server": address_of(folder), "insecure": True, "stop": stop}
-            for name in ("client-0", "client-1"):
-                threads.submit(verifi.join, folder / "clients" / name, **joining)
-            assert not server.result(PATIENCE).unrepaired
-        finally:
-            stop.set()
+    server = in_background(verifi.serve, three(), folder, listen="127.0.0.1:0", exit_when_done=True)
+    for name in ("client-0", "client-1"):
+        in_background(verifi.join, folder / "clients" / name, server=address_of(folder))
+    assert not server.result().unrepaired
 
 
 def test_a_mark_is_dropped_if_the_others_turn_out_to_be_gone(folder):

@@ -17,7 +17,7 @@ from verifi.learning.task_spec import TaskSpec, function_of
 from verifi.server.driver import ServerDriver, ServerOptions
 from verifi.transport.flower import allow_messages
 
-pytestmark = pytest.mark.usefixtures("blank_reports")
+pytestmark = pytest.mark.usefixtures("blank_reports", "seeded_secrets")
 
 RUN_CONFIG = tomllib.loads((ROOT / "deploy/flower/pyproject.toml").read_text())["tool"]["flwr"]["app"][
     "config"
@@ -138,7 +138,7 @@ def test_a_node_that_restarts_while_it_checks_is_still_erased(tmp_path):
     link = Restarts(tmp_path)
     link.nodes[2]["leave-at"] = 6
     [verdict] = link.serve().leavers
-    assert verdict.verdict == "erased" or "faint sign" in verdict.reason
+    assert verdict.verdict == "erased"
 
 
 def test_a_late_update_is_declared_and_then_pulled_and_messages_live_as_long_as_the_deadline(tmp_path):

@@ -97,8 +97,7 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     later = check(tmp_path / "clients" / "client-2", tmp_path / "model.safetensors")
     assert max(later.tracer.groups.values()) < 2.8
     assert later.tracer.baseline_z > 10
-    # So small a federation is still learning fast, and its later models may be too noisy to compare.
-    assert later.verdict == "unproven" or "times as noisy" in later.reason
+    assert later.verdict == "unproven", later.reason
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 import verifi
-from support import PATIENCE, SHORT_CASE, address_of, peek, simulate, tiny, until, warnings_in
+from support import SHORT_CASE, address_of, peek, simulate, tiny, until, warnings_in
 from verifi.client.running import give_up
 from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientSettings, ClientState
@@ -160,7 +160,7 @@ def test_records_are_recognised_through_random_augmentation_unless_it_has_a_gene
 
 
 @pytest.fixture
-def run(in_background, blank_reports):
+def run(in_background, blank_reports, seeded_secrets):
     return in_background
 
 
@@ -233,7 +233,7 @@ def test_a_running_program_that_still_has_the_withdrawn_records_stops_before_it_
     )
     assert (verdict.withdrawal.counted, verdict.proof.status) == (is_restarted, "verified")
     with pytest.raises(verifi.DataError, match="still has the train= from before"):
-        running.result(PATIENCE)
+        running.result()
     assert client_status(tmp_path / "ada").updates == 0
 
 
@@ -346,5 +346,5 @@ def test_a_task_is_made_anew_and_its_withdrawal_rests_on_the_member(run, tmp_pat
     # As if its module had read the data on import.
     verifi.withdraw(tmp_path / "ada")
     with pytest.raises(verifi.DataError, match="no fewer samples than before"):
-        running.result(PATIENCE)
+        running.result()
     assert client_status(tmp_path / "ada").updates == 0

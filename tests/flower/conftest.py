@@ -1,21 +1,16 @@
 import logging
 import random
-from types import SimpleNamespace
 
 import pytest
 
 from flower_apps import Nodes
-from verifi.client import flower_node
 from verifi.flower import node, setup
 from verifi.flower.server import AppServer
 
 
 @pytest.fixture(autouse=True)
-def seeded_and_quick(monkeypatch, blank_reports, caplog):
+def seeded_and_quick(monkeypatch, blank_reports, seeded_secrets, caplog):
     random.seed(0)
-    secrets = random.Random(0)
-    monkeypatch.setattr(flower_node, "secrets", SimpleNamespace(token_bytes=secrets.randbytes))
-    monkeypatch.setattr(AppServer, "new_secret", lambda self: secrets.randbytes(32))
     monkeypatch.setattr(AppServer, "durable", False)
     for module in (node, setup):
         monkeypatch.setattr(module, "log_to_flower", lambda **_: None)

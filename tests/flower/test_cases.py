@@ -1,7 +1,5 @@
 """Whole cases in wrapped apps of both APIs, with Flower's real ClientApp, strategies and loops."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -10,10 +8,11 @@ from flwr.common import FitIns
 from flwr.server import LegacyContext, ServerConfig, SimpleClientManager
 from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp.strategy import FedAvg
+from watching import Background
 
 import verifi
 from flower_apps import Nodes, final_arrays, record_of
-from support import PATIENCE, until
+from support import until
 from verifi.client.status import client_status
 from verifi.flower import Unlearning
 from verifi.server import dispatcher
@@ -53,10 +52,9 @@ def test_a_node_withdraws_in_a_later_run_catches_up_and_leaves(nodes, method):
 
     play()
     folder = nodes.folder / "1"
-    with ThreadPoolExecutor(1) as threads:
-        withdrawing = threads.submit(verifi.withdraw, folder, records=3)
-        until(lambda: client_status(folder).withdrawing)
-        outcome, verdict = play(), withdrawing.result(PATIENCE)
+    withdrawing = Background(verifi.withdraw, folder, records=3)
+    until(lambda: client_status(folder).withdrawing)
+    outcome, verdict = play(), withdrawing.result()
     summary = nodes.summary()
     assert (verdict.verdict, verdict.proof.status, verdict.withdrawal.counted) == (
         "erased",

@@ -27,7 +27,7 @@ def test_grpc_and_simulation_give_the_same_model(tmp_path, start, blank_reports)
         assert simulate(tiny(), tmp_path / str(workers), tracer=False, workers=workers).model_sha256 == digest
 
 
-def test_a_federations_day(tmp_path, start, blank_reports):
+def test_a_federations_day(tmp_path, start, blank_reports, seeded_secrets):
     """Invitations, training, three ways out and a way back in, all over TLS."""
     state, clients, alice = tmp_path / "server", tmp_path / "clients", tmp_path / "alice"
     server = start("server", "server", "demo", "--state", state, "--listen", "127.0.0.1:0", *tiny_flags())
@@ -51,16 +51,15 @@ def test_a_federations_day(tmp_path, start, blank_reports):
     for _ in range(2):
         left = verifi("client", "--state", clients / "client-2", "--leave")
         outcome = json.loads((clients / "client-2" / "verdict.json").read_text())
-        assert left.returncode == {"erased": 0, "retained": 3, "inconclusive": 4}[outcome["verdict"]]
-        assert f"client-2: {outcome['verdict']} (" in left.stdout
-    # With a secret from the operating system, an honest server is doubted about once in a hundred times.
+        assert (left.returncode, outcome["verdict"]) == (0, "erased")
+        assert "client-2: erased (" in left.stdout
     assert outcome["tracer"]["baseline_z"] > 10
     assert abs(outcome["tracer"]["retained"]) < 0.4
 
     receipt = clients / "client-2" / "receipt.json"
     checked = verifi("receipt", receipt, "--server-key", status["server_key"], "--json")
     assert "Every signature" in verifi("receipt", receipt.parent).stdout
-    assert (checked.returncode, json.loads(checked.stdout)["verdict"]) == (left.returncode, outcome)
+    assert (checked.returncode, json.loads(checked.stdout)["verdict"]) == (0, outcome)
     stranger = verifi("receipt", receipt, "--server-key", "0" * 64)
     assert (stranger.returncode, stranger.stdout) == (1, "")
 

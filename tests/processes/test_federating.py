@@ -3,8 +3,7 @@
 import errno
 import hashlib
 import os
-import subprocess
-import sys
+import signal
 import threading
 import time
 from pathlib import Path
@@ -90,7 +89,7 @@ def test_a_running_host_is_handed_the_request_of_one_in_its_range_and_awaits_no_
 
 
 def test_when_all_clients_die_the_server_waits_visibly_and_they_rejoin(stage, caplog):
-    stage.serve(tiny(federation__rounds=100_000, federation__round_timeout=1))
+    stage.serve(tiny(federation__rounds=100_000, federation__round_timeout=0.5))
     host = stage.host(range(8))
     until(stage.latest)
     host.stop()
@@ -113,7 +112,7 @@ def test_a_hung_client_costs_one_deadline_and_holds_up_nobody(stage, monkeypatch
         return answer(self, message)
 
     monkeypatch.setattr(ClientDriver, "answer", hanging)
-    stage.serve(tiny(federation__rounds=12, federation__round_timeout=3))
+    stage.serve(tiny(federation__rounds=12, federation__round_timeout=2))
     stage.host(range(8))
     until(lambda: stage.latest() == 12)
     released.set()
@@ -237,6 +236,7 @@ def test_stopping_ends_a_foreign_training_loop_at_its_next_layer(stage, monkeypa
 
 
 def test_training_that_ignores_a_stop_is_left_behind_and_never_overlaps_the_next(stage, monkeypatch):
+    monkeypatch.setattr("verifi.transport.grpc_client._CANCELLING_SECONDS", 0.1)
     began, released = threading.Event(), threading.Event()
     train, protect = verifi.Learner.train, Verifier.protect
     trainers, tracers = [], []
@@ -261,7 +261,7 @@ def test_training_that_ignores_a_stop_is_left_behind_and_never_overlaps_the_next
     assert trainers[0].is_alive()
 
     second = stage.host(range(2))
-    time.sleep(2)
+    time.sleep(1)
     assert len(trainers) == 1
     released.set()
     second.result()
@@ -274,7 +274,7 @@ import torch, verifi
 from verifi.cli.main import main
 
 def endless(*_):
-    print("training", flush=True)
+    print("Training is stuck.", flush=True)
     while True:
         torch.ones(200, 200) @ torch.ones(200, 200)
 
@@ -283,17 +283,13 @@ main()
 """
 
 
-def test_the_command_exits_cleanly_while_a_loop_that_never_checks_is_inside_pytorch(stage, tmp_path):
+def test_the_command_exits_cleanly_while_a_loop_that_never_checks_is_inside_pytorch(stage, tmp_path, start):
     stage.serve(tiny(federation__clients=2, federation__per_round=2))
     joining = ["--state", tmp_path / "clients", "--server", address_of(stage.state), "--insecure"]
-    command = [sys.executable, "-c", STUCK_IN_PYTORCH, "client", *joining, "--partition=0-1"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stdout.readline() == "training\n"
-            process.terminate()
-            assert process.wait(PATIENCE) == 130
-        finally:
-            process.kill()
+    host = start("host", "client", *joining, "--partition=0-1", program=STUCK_IN_PYTORCH)
+    until(lambda: "is stuck" in host.output())
+    host.interrupt(signal.SIGTERM)
+    assert host.wait() == 130
 
 
 def test_a_model_file_that_a_reader_held_open_is_replaced_before_the_server_exits(stage, monkeypatch):

@@ -14,6 +14,8 @@ from verifi.learning.task_spec import TaskSpec
 from verifi.learning.weights_file import read_weights
 from verifi.server.status import server_status
 
+pytestmark = pytest.mark.usefixtures("seeded_secrets")
+
 SETTINGS = {
     "data.image_size": 16,
     "data.grey": True,
@@ -58,8 +60,7 @@ def test_the_leaver_is_erased_and_the_others_repair_the_model_when_they_return(t
         member.kill()
 
     left = verifi("client", "--state", tmp_path / "2", "--leave")
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert left.returncode == 5 or "faint sign" in left.stdout, left.stdout
+    assert left.returncode == 5, left.stdout
     assert "Marking with" not in members[2].output()
     until(lambda: "client-2: <strong>" in (state / "report.html").read_text())
     summary = json.loads((state / "summary.json").read_text())

@@ -10,12 +10,12 @@ import re
 import shlex
 import shutil
 import socket
-import subprocess
-import sys
 
 import pytest
 
 from support import ROOT, TINY, peek, tiny_flags, until, verifi
+
+pytestmark = pytest.mark.usefixtures("seeded_secrets")
 
 SMALLER = {
     "simulate": tiny_flags(federation__rounds=35),
@@ -37,7 +37,7 @@ class Reader:
     def run(self, language, text):
         if language == "python":
             text = text.replace("misbehave=", f"settings={TINY | {'federation.rounds': 35}}, misbehave=")
-            subprocess.run([sys.executable, "-c", text], check=True)
+            assert verifi(program=text).returncode == 0
         for line in text.splitlines() if language == "sh" else ():
             if not line.startswith("python3 -m venv"):
                 self.type(line)
@@ -58,14 +58,22 @@ class Reader:
             if words[0] == "predict":
                 self.predicted_by = (self.folder / words[1] / "model.safetensors").read_bytes()
             result = verifi(*words)
-            # With secrets from the operating system, an honest server is now and then doubted.
             passed = 5 if words[0] == "check" and "no proof" in " ".join(result.stdout.split()) else 0
-            assert result.returncode in (passed, 4), result.stdout + result.stderr
+            assert result.returncode == passed, result.stdout + result.stderr
             self.printed[words[0]] = result.stdout
 
 
+@pytest.fixture(scope="module")
+def pictures(tmp_path_factory):
+    """What the tutorial's first program writes."""
+    folder, (_, program) = tmp_path_factory.mktemp("pictures"), blocks_of("docs/tutorial.md")[0]
+    assert verifi(program=program, cwd=folder).returncode == 0
+    return folder / "pictures"
+
+
 @pytest.fixture
-def reader(tmp_path, start, monkeypatch):
+def reader(tmp_path, start, monkeypatch, pictures):
+    shutil.copytree(pictures, tmp_path / "pictures")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("VERIFI_CACHE", str(tmp_path / "cache"))
     return Reader(tmp_path, start)
@@ -83,7 +91,7 @@ def assert_alice_was_unlearned(reader):
 
 
 def test_the_tutorial(reader):
-    for block in blocks_of("docs/tutorial.md"):
+    for block in blocks_of("docs/tutorial.md")[1:]:
         reader.run(*block)
     assert_alice_was_unlearned(reader)
     rows = list(csv.DictReader((reader.folder / "predictions.csv").read_text().splitlines()))
@@ -97,7 +105,6 @@ def test_the_tutorial(reader):
 
 
 def test_the_readme(reader, blank_reports):
-    reader.run(*blocks_of("docs/tutorial.md")[0])
     shutil.move("pictures/alice", "photos")
     for language, text in blocks_of("README.md"):
         reader.run(language, text)

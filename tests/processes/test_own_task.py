@@ -25,7 +25,9 @@ def start(tmp_path, monkeypatch, blank_reports):
         each.kill()
 
 
-def test_members_train_a_stranger_is_refused_and_a_restart_remembers_the_task(tmp_path, start):
+def test_members_train_a_stranger_is_refused_and_a_restart_remembers_the_task(
+    tmp_path, start, seeded_secrets
+):
     settings = [f"--set={key}={value}" for key, value in (SHORT_CASE | {"federation.rounds": 8}).items()]
     serving = "server", "custom", "--insecure"
     server = start("server", *serving, "--listen=127.0.0.1:0", f"--task={TASKS}:Network", *settings)
@@ -41,12 +43,11 @@ def test_members_train_a_stranger_is_refused_and_a_restart_remembers_the_task(tm
     leaver.kill()
     server.kill()
     server = start("server", *serving, "--listen", address, "--exit-when-done")
-    assert verifi("client", "--state", tmp_path / "leaver", "--leave").returncode in (0, 4)
+    assert verifi("client", "--state", tmp_path / "leaver", "--leave").returncode == 0
     assert (server.wait(), others.wait()) == (0, 0)
     summary = json.loads((tmp_path / "server" / "summary.json").read_text())
     [verdict] = summary["leavers"]
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict["verdict"] == "erased" or "faint sign" in verdict["reason"]
+    assert verdict["verdict"] == "erased"
     assert (verdict["proof"]["status"], summary["metrics"].keys()) == ("verified", {"loss", "mae"})
     assert verdict["metrics"]["held-out"]["mae"]["after"] > 0
 

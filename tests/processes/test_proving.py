@@ -18,7 +18,7 @@ def printed_audit(text):
     return shlex.split(line.partition("verifi ")[2])
 
 
-def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blank_reports):
+def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blank_reports, seeded_secrets):
     state, others, away, leaver = (tmp_path / name for name in ("server", "others", "away", "leaver"))
     start("server", "server", "demo", "--state", state, "--listen=127.0.0.1:0", *tiny_flags(**SETTINGS))
     invite(
@@ -37,12 +37,11 @@ def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blan
 
     leave = ("client", "--state", leaver, "--leave", "--require-proof", "--members", members)
     pending = verifi(*leave)
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert pending.returncode == leaving.wait() in (5, 4)
+    assert pending.returncode == leaving.wait() == 5
     assert "pending. client-2 did not attest" in " ".join(pending.stdout.split())
     audit = printed_audit(pending.stdout)
     found = verifi(*audit, "--json")
-    assert (found.returncode, json.loads(found.stdout)["missing"]) == (pending.returncode, ["client-2"])
+    assert (found.returncode, json.loads(found.stdout)["missing"]) == (5, ["client-2"])
 
     member.start()
     until(
@@ -51,14 +50,10 @@ def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blan
         )
     )
     completed = verifi(*leave)
-    assert completed.returncode == 0 or "faint sign" in completed.stdout or "negative" in completed.stdout
+    assert completed.returncode == 0, completed.stdout
     found = verifi(*audit, "--members", members, "--json")
     proof = json.loads((leaver / "verdict.json").read_text())["proof"]
-    assert (found.returncode, proof["status"], proof["keys_checked"]) == (
-        completed.returncode,
-        "verified",
-        True,
-    )
+    assert (found.returncode, proof["status"], proof["keys_checked"]) == (0, "verified", True)
     assert json.loads(found.stdout).items() > proof.items()
     assert verifi(*audit[:2], "--model", audit[-1], *audit[-2:]).returncode == 3
 

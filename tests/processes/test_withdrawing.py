@@ -2,8 +2,6 @@
 
 import json
 import socket
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,41 +9,37 @@ from own_images import SETTINGS, bytes_of, files_holding, write_images
 
 import independent_audit
 import verifi as api
-from support import PATIENCE, address_of, peek, until, verifi
+from support import address_of, peek, until, verifi
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
 from verifi.core.lifecycle import Phase
 from verifi.server.status import server_status
+
+pytestmark = pytest.mark.usefixtures("seeded_secrets")
 
 NAMES = ("ada", "bo", "cy")
 FLAGS = [part for key, value in SETTINGS.items() for part in ("--set", f"{key}={value}")]
 
 
 @pytest.fixture
-def others(tmp_path, monkeypatch):
+def others(tmp_path, monkeypatch, on_thread):
     """Starts all members but ada in this process, once the server has an address."""
     monkeypatch.setenv("VERIFI_CACHE", str(tmp_path / "cache"))
     write_images(tmp_path, NAMES)
-    stop = threading.Event()
 
     def join():
         api.invite(NAMES, tmp_path / "server", tmp_path / "invited", address=address_of(tmp_path / "server"))
         for name in NAMES[1:]:
             joining = {"invite": tmp_path / "invited" / f"{name}.json", "data": tmp_path / f"{name}-data"}
-            threads.submit(api.join, tmp_path / name, **joining, marker="none", stop=stop)
+            on_thread(api.join, tmp_path / name, **joining, marker="none")
         return ("client", "--state", tmp_path / "ada", "--invite", tmp_path / "invited" / "ada.json")
 
-    with ThreadPoolExecutor(2) as threads:
-        yield join
-        stop.set()
+    return join
 
 
 def assert_erased(folder):
     verdict = api.read_receipt(folder / "receipt.json").judgement.verdict
-    # With secrets from the operating system, an honest server is now and then doubted.
-    assert verdict.verdict == "erased" or "faint sign" in verdict.reason or "negative" in verdict.reason, (
-        verdict
-    )
+    assert verdict.verdict == "erased", verdict
     files = (folder / name for name in ("model.safetensors", "first.safetensors"))
     receipt = (folder / "receipt.json").read_text()
     assert independent_audit.unexplained_upper(receipt, *(each.read_bytes() for each in files)) < 0.01
@@ -72,7 +66,7 @@ def test_a_member_deletes_files_runs_one_command_and_stays(tmp_path, start, othe
     result = verifi(*withdraw, "--reference", "ticket 4711")
 
     verdict = assert_erased(ada / "withdrawals" / "1")
-    assert (result.returncode, verdict.proof.status) == (verdict.exit_status, "verified")
+    assert (result.returncode, verdict.proof.status) == (0, "verified")
     assert (verdict.withdrawal.records, verdict.withdrawal.counted, verdict.marker) == (4, True, None)
     assert "4 records withdrawn" in result.stdout and "ada is still a member" in result.stdout
     assert "4 records withdrawn" in (ada / "withdrawals" / "1" / "report.html").read_text()
@@ -101,7 +95,7 @@ def test_a_member_deletes_files_runs_one_command_and_stays(tmp_path, start, othe
         "--salt",
         salt,
     )
-    assert verifi(*servers_copy).returncode == verdict.exit_status
+    assert verifi(*servers_copy).returncode == 0
 
 
 @pytest.mark.parametrize("victim", ["server", "member"])
@@ -137,5 +131,5 @@ def test_a_kill_in_each_phase_loses_nothing(tmp_path, start, others, victim, bla
     assert sent == peek(state, lambda stored: stored.contributed_rounds("ada"))
     assert len(sent) >= SETTINGS["federation.rounds"]
     if victim == "server":
-        assert member.process.wait(PATIENCE) == verdict.exit_status
+        assert member.wait() == 0
     assert "Traceback" not in server.output() + member.output()
