@@ -71,7 +71,10 @@ def pytest_runtest_teardown():
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    # `torch.manual_seed` takes milliseconds, to note its caller for a GPU that may start later.
+    torch.default_generator.manual_seed(0)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(0)
 
 
 @pytest.fixture(autouse=True)
@@ -116,6 +119,12 @@ def seeded_secrets(monkeypatch):
     """
     monkeypatch.setenv(stand_ins.SECRETS_SEED, "0")
     stand_ins.seed_secrets(monkeypatch.setattr)
+
+
+@pytest.fixture
+def prompt_news(monkeypatch):
+    """A client on a thread sees at once that it was handed a request, and not within a second."""
+    monkeypatch.setattr("verifi.transport.grpc_client._NEWS_SECONDS", 0.05)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.common.constant import ErrorCode
+from flwr.common.serde import message_from_proto, message_to_proto
 from flwr.server import Server, ServerAppComponents, ServerConfig, SimpleClientManager
 from flwr.server import strategy as legacy_strategies
 from flwr.serverapp import Grid, ServerApp
@@ -18,7 +19,7 @@ from flwr.supercore.run import Run
 import verifi
 from verifi.client.state import ClientState
 from verifi.flower import Unlearning, verifi_mod
-from verifi.transport.flower import allow_messages, deserialize, serialize
+from verifi.transport.wire import allow_messages
 
 SHORT = {"unlearning.slices": 2, "unlearning.checking_rounds": 1, "unlearning.tolerated_drop": 1}
 
@@ -127,8 +128,8 @@ class Nodes(Grid):
             with self._lock:
                 assert len(self.sent) < 2000, "the server sends for ever"
                 message.metadata.__dict__["_message_id"] = key = str(next(self._ids))
-                self.sent.append(copy := deserialize(serialize(message)))
-                self.replies[key] = deserialize(serialize(self.deliver(copy)))
+                self.sent.append(copy := message_from_proto(message_to_proto(message)))
+                self.replies[key] = message_from_proto(message_to_proto(self.deliver(copy)))
             ids.append(key)
         return ids
 

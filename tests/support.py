@@ -62,6 +62,12 @@ def tiny(**changes):
     return load_config("demo", TINY | {key.replace("__", "."): value for key, value in changes.items()})
 
 
+def few(**changes):
+    """Three members that all train, at half the cost. It is for tests in which no verdict is in doubt."""
+    three = {"federation__clients": 3, "federation__per_round": 3, "data__limit": 180}
+    return tiny(**three | {"unlearning__tolerated_drop": 1} | changes)
+
+
 def tiny_flags(**changes):
     settings = TINY | {key.replace("__", "."): value for key, value in changes.items()}
     return [part for key, value in settings.items() for part in ("--set", f"{key}={value}")]
@@ -194,7 +200,7 @@ class Running:
     """
 
     # Success, the verdicts, and Ctrl-C.
-    ORDERLY = (None, 0, 3, 4, 5, 130, -9)
+    ORDERLY = (None, 0, 3, 4, 5, 130)
 
     def __init__(self, log, *arguments, program=None, fresh=False, may_fail=False):
         self.log, self.arguments, self.program = log, arguments, program

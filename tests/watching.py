@@ -91,7 +91,7 @@ class Background(Future):
             self.set_exception(error)
 
     def cause_of_death(self):
-        if self.done() and (error := super().exception()) and "operator removed" not in str(error):
+        if self.done() and (error := super().exception()):
             return f"The thread of {self._name} died:\n{''.join(traceback.format_exception(error))}"
         return None
 

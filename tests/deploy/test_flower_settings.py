@@ -14,8 +14,7 @@ from verifi.core.errors import UsageError
 from verifi.core.evidence.signing import SigningKey
 from verifi.core.messages import Greet, Reply, TaskMessage
 from verifi.server import flower_app as server
-from verifi.transport.flower import allow_messages
-from verifi.transport.wire import pack, unpack
+from verifi.transport.wire import allow_messages, pack, unpack
 
 APP = tomllib.loads((Path(__file__).parents[2] / "deploy/flower/pyproject.toml").read_text())
 DEFAULTS = APP["tool"]["flwr"]["app"]["config"]

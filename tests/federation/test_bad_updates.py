@@ -10,7 +10,7 @@ from support import simulate, tiny, warnings_in
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.transport.wire import from_arrays, to_arrays
 
-CONFIG = tiny(federation__rounds=2, federation__per_round=8, federation__weighting="samples")
+CONFIG = tiny(federation__rounds=2, federation__clients=5, data__limit=100, federation__weighting="samples")
 
 
 def array(change):
@@ -52,7 +52,7 @@ FAULTS = {
     "of another generation": (field("answer", "generation", 1), "generation 1"),
     "with a negative count": (field("answer", "samples", -5), "samples"),
     "in another's name": (field("status", "name", "client-4"), "in the name of client-4"),
-    "of another protocol": (lambda content: content["verifi"].update(version=2), "protocol 2"),
+    "of another protocol": (lambda content: content["verifi"].update(version=1), "protocol 1"),
 }
 
 

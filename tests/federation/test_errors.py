@@ -11,8 +11,8 @@ from flwr.app import Error, Message
 import verifi
 from support import is_task, peek, simulate, tiny, verdicts, warnings_in
 from verifi.client.driver import ClientDriver
-from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientState
+from verifi.client.trainer import TrainingRuntime
 from verifi.core.messages import Close, Poll, TaskMessage
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.transport.wire import pack, rejection_of

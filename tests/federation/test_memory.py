@@ -11,7 +11,7 @@ from support import tiny
 
 
 @pytest.mark.parametrize("stock", [None, FedMedian, Krum])
-def test_no_array_outlasts_a_run(tmp_path, stock):
+def test_no_array_outlasts_a_run(tmp_path, stock, blank_reports):
     def arrays():
         return sum(type(each) is Array and len(each.data) > 0 for each in gc.get_objects())
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from flwr.app import Error, Message
 
-from support import OthersSwitchedOff, is_task, peek, simulate, tiny, verdicts
+from support import OthersSwitchedOff, few, is_task, peek, simulate, tiny, verdicts
 from verifi import DataError, SignatureError, UsageError, check, invite, read_receipt
-from verifi.client.built_in_runtime import BuiltInRuntime
 from verifi.client.driver import ClientDriver
-from verifi.client.runtime import TrainingRuntime
+from verifi.client.local_data import LocalData
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
+from verifi.client.trainer import TrainingRuntime
 from verifi.core.messages import TaskMessage, Train
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.driver import ServerDriver, ServerOptions
@@ -56,8 +56,8 @@ def test_a_folder_from_a_backup_cannot_vouch_for_the_rounds_that_it_missed(tmp_p
 
 
 def test_a_receipt_can_be_held_to_the_leavers_key(tmp_path):
-    simulate(tiny(), tmp_path, leave={"client-2": 6})
-    own, other = (client_status(tmp_path / "clients" / name).client_key for name in ("client-2", "client-3"))
+    simulate(few(), tmp_path, leave={"client-2": 6})
+    own, other = (client_status(tmp_path / "clients" / name).client_key for name in ("client-2", "client-1"))
     receipt = tmp_path / "clients" / "client-2" / "receipt.json"
     assert read_receipt(receipt, client_key=own).judgement.verdict.name == "client-2"
     with pytest.raises(SignatureError, match=f"somebody else, whose key is {own}"):
@@ -78,7 +78,7 @@ def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(
 ):
     config, find_data = (
         tiny(unlearning__method=method, model__width=48, unlearning__enabled_at=4),
-        BuiltInRuntime._data,
+        LocalData.own,
     )
     simulate(config, tmp_path)
 
@@ -87,7 +87,7 @@ def test_a_leaver_that_has_deleted_its_data_still_gets_its_verdict(
             raise DataError("There is nothing at photos.")
         return find_data(runtime, settings, *more)
 
-    monkeypatch.setattr(BuiltInRuntime, "_data", deleted)
+    monkeypatch.setattr(LocalData, "own", deleted)
     [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
     assert verdict.verdict == expected
     assert verdict.warnings == (
@@ -105,12 +105,12 @@ class FailsToClose(InterceptingGrid):
 
 
 def test_a_leaver_that_fails_to_take_its_claim_gets_it_next_time(tmp_path):
-    assert not simulate(tiny(), tmp_path, leave={"client-2": 6}, interceptor=FailsToClose).leavers
-    assert list(verdicts(simulate(tiny(), tmp_path, leave={"client-2": 6}))) == ["client-2"]
+    assert not simulate(few(), tmp_path, leave={"client-2": 6}, interceptor=FailsToClose).leavers
+    assert list(verdicts(simulate(few(), tmp_path, leave={"client-2": 6}))) == ["client-2"]
 
 
 def test_a_marker_chosen_late_is_refused_before_any_notice(tmp_path):
-    config = tiny(marking__target_class=12)
+    config = few(marking__target_class=12)
     simulate(config, tmp_path)
     with pytest.raises(UsageError, match="Marker bn is of no use here"):
         simulate(config, tmp_path, leave=AFTER_TRAINING, marker="bn")

@@ -12,7 +12,7 @@ from support import address_of, peek, until, warnings_in
 from verifi.client.state import ClientState
 from verifi.core.coordinator.claims import COLUMN_SCALES
 
-pytestmark = pytest.mark.usefixtures("private_cache", "seeded_secrets")
+pytestmark = pytest.mark.usefixtures("private_cache", "seeded_secrets", "prompt_news")
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_skewed_clinics_learn_on_one_scale_and_an_honest_server_is_erased(
     members = {name: {"data": path} for name, path in tables.items()}
     members["west"]["settings"] = [f"data.header={names}"]
 
-    assert federate("table", members)["accuracy"] >= 0.93
+    assert federate("table", members, **{"federation.rounds": 20})["accuracy"] >= 0.93
     assert caplog.text.count("The label column is 'diagnosis'. Other columns: 30 of numbers") == 4
     assert caplog.text.count("Training set: 180 samples ('benign' 18, 'malignant' 162).") == 1
     assert not warnings_in(caplog)

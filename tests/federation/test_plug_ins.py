@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import verifi
-from support import simulate, tiny, warnings_in
+from support import few, simulate, warnings_in
 from verifi.client.state import ClientState
 from verifi.core.member.tracer import Tracer
 
-LEAVE = {"client-2": 5}
+LEAVE = {"client-2": 3}
 
 
 def run(out, method, **changes):
-    return simulate(tiny(**changes), out, leave=LEAVE, options={"strategy": method(verifi.RULES["fedavg"]())})
+    return simulate(few(**changes), out, leave=LEAVE, options={"strategy": method(verifi.RULES["fedavg"]())})
 
 
 class Asks(verifi.Method):
@@ -86,7 +86,7 @@ def test_a_markers_option_that_is_never_read_is_pointed_out(tmp_path, caplog):
             return super().choose(bench, history)
 
     verifi.MARKERS.register("reads", Reads)
-    simulate(tiny(marking__options={"angel": 90, "count": 2}), tmp_path, leave=LEAVE, marker="reads")
+    simulate(few(marking__options={"angel": 90, "count": 2}), tmp_path, leave=LEAVE, marker="reads")
     assert warnings_in(caplog) == [
         "marking.options.angel had no effect: the marker reads never read it. Did you mean angle?"
     ]

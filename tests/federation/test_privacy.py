@@ -5,9 +5,10 @@ import sqlite3
 
 import numpy as np
 import pytest
+from flwr.common.serde import message_to_proto
 from safetensors.numpy import load_file
 
-from support import simulate, tiny
+from support import few, simulate
 from verifi import read_receipt
 from verifi.client.state import ClientState
 from verifi.core.member.tracer import Tracer
@@ -16,7 +17,6 @@ from verifi.lab.intercepting import InterceptingGrid
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.strategies.registry import METHODS
-from verifi.transport.flower import serialize
 
 
 @pytest.mark.parametrize(("marker", "method"), [("em", "ggs"), ("me", "ggs"), ("bn", "pga")])
@@ -29,7 +29,7 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
                 replies.append(reply)
             return super().receive(node_id, reply)
 
-    config = tiny(unlearning__method=method)
+    config = few(unlearning__method=method)
     simulate(config, tmp_path, leave={"client-2": 6}, marker=marker, interceptor=Wiretap)
     with ClientState(tmp_path / "clients" / "client-2") as state:
         keys = [
@@ -38,14 +38,15 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
         ]
         marks, public = state.store.arrays("marks"), state.signing_key().public
         noise = Tracer(state.secret_for("tracer"), 1000).noise(state.traces()[0][0])
-    own = split(TaskSpec().splits(config, None), config.data, config.seed, 8)[2].train
+    own = split(TaskSpec().splits(config, None), config.data, config.seed, 3)[2].train
     rows = [*own.inputs(np.arange(len(own))).numpy(), *marks.get("inputs", marks.values()), noise]
     middles = [row.tobytes()[row.nbytes // 2 :][:128] for row in rows if row.nbytes >= 256]
     assert len(middles) > len(own) + 1
 
     claim, judgement = read_receipt(tmp_path / "clients" / "client-2" / "receipt.json")
     heard = (
-        b"".join(map(serialize, replies)) + (claim.model_dump_json() + judgement.model_dump_json()).encode()
+        b"".join(message_to_proto(each).SerializeToString() for each in replies)
+        + (claim.model_dump_json() + judgement.model_dump_json()).encode()
     )
     assert public.encode() in heard
     assert not [
@@ -57,7 +58,8 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
         *(
             "kind",
             "public_key",
-            "proof",
+            "signature",
+            "not_finite",
             "samples",
             "round",
             "generation",
@@ -77,7 +79,7 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
 @pytest.mark.parametrize("method", METHODS.built_in)
 def test_after_a_case_the_server_holds_nothing_of_the_leavers_that_its_claim_does_not_list(tmp_path, method):
     """Every stored array is tested for the leaver's tracer, and every record is searched for its name."""
-    simulate(tiny(unlearning__method=method), tmp_path, leave={"client-2": 6})
+    simulate(few(unlearning__method=method), tmp_path, leave={"client-2": 6})
     listed = " ".join(read_receipt(tmp_path / "receipts" / "1-client-2.json").claim.still_stored)
     with ClientState(tmp_path / "clients" / "client-2") as leaver, ServerState(tmp_path) as server:
         weights, first = server.layout().weights, server.store.vector("first")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import simulate, tiny, verdicts
+from support import few, simulate, tiny, verdicts
 from verifi.core.errors import ConfigError
 from verifi.lab.intercepting import InterceptingGrid
 
@@ -25,18 +25,19 @@ class Backwards(InterceptingGrid):
 
 def test_neither_workers_nor_the_order_of_replies_change_the_model(tmp_path):
     ways = [{}, {"workers": 2}, {"interceptor": Backwards}]
-    runs = [simulate(tiny(), tmp_path / str(n), leave={"client-1": 5}, **way) for n, way in enumerate(ways)]
+    runs = [simulate(few(), tmp_path / str(n), leave={"client-1": 5}, **way) for n, way in enumerate(ways)]
     assert runs[0].model_sha256 == runs[1].model_sha256 == runs[2].model_sha256
     assert runs[0].leavers == runs[1].leavers
     assert (
-        simulate(tiny(seed=1), tmp_path / "other", leave={"client-1": 5}).model_sha256 != runs[0].model_sha256
+        simulate(few(seed=1), tmp_path / "other", leave={"client-1": 5}).model_sha256 != runs[0].model_sha256
     )
 
 
 @pytest.mark.parametrize("rule", ["fedavg", "krum", "median"])
 def test_retraining_equals_never_having_joined(tmp_path, rule):
     def run(method, **cast):
-        config = tiny(federation__aggregation=rule, federation__rounds=9, unlearning__method=method)
+        size = {"federation__per_round": 5 if rule == "krum" else 3, "federation__rounds": 9}
+        config = tiny(**size, data__limit=160, federation__aggregation=rule, unlearning__method=method)
         return simulate(config, tmp_path / f"{method}{len(cast)}{'without' in cast}", **cast)
 
     never = run("rt", without=["client-2"])
@@ -74,17 +75,17 @@ def test_a_round_that_is_played_twice_is_observed_once(tmp_path):
 
     cast = {"marker": "fm", "leave": {"client-2": 6}}
     with pytest.raises(KeyboardInterrupt):
-        simulate(tiny(), tmp_path / "crashed", interceptor=Crash, **cast)
-    resumed, calm = (simulate(tiny(), tmp_path / folder, **cast) for folder in ("crashed", "calm"))
+        simulate(few(), tmp_path / "crashed", interceptor=Crash, **cast)
+    resumed, calm = (simulate(few(), tmp_path / folder, **cast) for folder in ("crashed", "calm"))
     assert resumed.leavers == calm.leavers
 
 
 def test_a_run_goes_on_only_under_its_own_settings(tmp_path):
-    simulate(tiny(federation__rounds=3), tmp_path / "parts")
+    simulate(few(federation__rounds=3), tmp_path / "parts")
     with pytest.raises(ConfigError, match="seed = 0, which cannot be 1"):
-        simulate(tiny(seed=1), tmp_path / "parts")
+        simulate(few(seed=1), tmp_path / "parts")
     with pytest.raises(ConfigError, match="igs needs a history"):
-        simulate(tiny(unlearning__method="igs"), tmp_path / "parts")
+        simulate(few(unlearning__method="igs"), tmp_path / "parts")
     assert (
-        simulate(tiny(), tmp_path / "parts").model_sha256 == simulate(tiny(), tmp_path / "whole").model_sha256
+        simulate(few(), tmp_path / "parts").model_sha256 == simulate(few(), tmp_path / "whole").model_sha256
     )

@@ -1,5 +1,6 @@
 """A server remembers its settings, and says what a restart changes."""
 
+import shutil
 import threading
 
 import pytest
@@ -10,10 +11,17 @@ from support import TINY, peek, simulate, tiny, warnings_in
 from verifi.server.state import ServerState
 
 
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained")
+    simulate(tiny(), folder)
+    return folder
+
+
 @pytest.fixture
-def restart(tmp_path, caplog):
+def restart(trained, tmp_path, caplog):
     """Starts and at once stops a server on a federation that has played six rounds."""
-    simulate(tiny(), tmp_path / "server")
+    shutil.copytree(trained, tmp_path / "server")
     caplog.set_level("INFO", "verifi")
 
     def restart(source="demo", **changes):

@@ -4,7 +4,7 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 import verifi
-from support import tiny, warnings_in
+from support import few, warnings_in
 from verifi.core.layout import Schema
 from verifi.server.built_in_model import announce_schema
 
@@ -12,14 +12,14 @@ pytestmark = pytest.mark.usefixtures("blank_reports")
 
 
 def run(out, config=None, **choices):
-    return verifi.simulate(config or tiny(), out, workers=1, **({"leave": {"client-2": 5}} | choices))
+    return verifi.simulate(config or few(), out, workers=1, **({"leave": {"client-2": 5}} | choices))
 
 
 def test_an_old_verdict_is_never_shown_as_that_of_other_settings(tmp_path, caplog):
     first = run(tmp_path)
     for changes, cause in (
-        ({"config": tiny(unlearning__method="nf")}, "unlearning.method = unwind"),
-        ({"config": tiny(unlearning__options={"share": 0})}, "unlearning.options"),
+        ({"config": few(unlearning__method="nf")}, "unlearning.method = unwind"),
+        ({"config": few(unlearning__options={"share": 0})}, "unlearning.options"),
         ({"misbehave": "nothing"}, "misbehaviour is none"),
         ({"leave": {"client-2": 3}}, "already given notice"),
     ):
@@ -59,7 +59,7 @@ def test_a_job_that_goes_on_and_on_is_pointed_out(tmp_path, caplog):
         def review(self, job):
             return self.loop.round > job.began_after + 50
 
-    run(tmp_path, strategy=Slow(FedAvg()))
+    run(tmp_path, few(federation__per_round=2, data__limit=60), strategy=Slow(FedAvg()))
     assert any("Slow has taken 50 rounds" in text for text in warnings_in(caplog))
 
 

@@ -15,7 +15,7 @@ from support import ROOT, tiny
 from verifi.client import flower_app
 from verifi.learning.task_spec import TaskSpec, function_of
 from verifi.server.driver import ServerDriver, ServerOptions
-from verifi.transport.flower import allow_messages
+from verifi.transport.wire import allow_messages
 
 pytestmark = pytest.mark.usefixtures("blank_reports", "seeded_secrets")
 

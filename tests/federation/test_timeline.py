@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import simulate, tiny, verdicts
+from support import few, simulate, tiny, verdicts
 from verifi import check, forget, read_receipt
 from verifi.core.coordinator.methods import MethodContext
 from verifi.core.errors import ConfigError, UsageError
@@ -48,7 +48,10 @@ def test_in_the_free_stage_a_client_goes_at_once_and_is_told_so(tmp_path):
 
 def test_auto_enables_unlearning_once_the_steps_have_settled(tmp_path):
     summary = simulate(
-        tiny(unlearning__enabled_at="auto", federation__rounds=90), tmp_path, leave={"client-2": 3}
+        tiny(unlearning__enabled_at="auto", federation__rounds=90),
+        tmp_path,
+        leave={"client-2": 3},
+        options={"pause_before_unlearning": True},
     )
     lengths = [each.step_length for each in summary.history[: summary.enabled_at]]
     assert 10 < summary.enabled_at < 90
@@ -83,7 +86,8 @@ def test_leavers_together_and_overlapping_each_get_their_own_verdict(tmp_path, m
 # Those that edit the final model keep no old round that could bring a leaver back.
 @pytest.mark.parametrize("method", sorted(METHODS.built_in.keys() - {"pga", "puf", "negation"}))
 def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
-    config = tiny(unlearning__method=method, unlearning__rounds_back=20, federation__rounds=16)
+    size = {"federation__clients": 6, "federation__per_round": 3, "federation__rounds": 16}
+    config = tiny(**size, data__limit=240, unlearning__method=method, unlearning__rounds_back=20)
     # The first is erased by retraining, which every federation can do, whatever history it keeps.
     paused = simulate(config, tmp_path, leave={"client-2": 6}, options={"pause_before_unlearning": True})
     with ServerState(tmp_path) as state:
@@ -104,7 +108,7 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     ("method", "used"), [("unwind", "unwind"), ("s2u", "s2u"), ("dp", "dp"), ("ggs", "unwind")]
 )
 def test_a_leaver_that_vanishes_is_unlearned_and_gets_its_claim_later(tmp_path, method, used):
-    config = tiny(unlearning__method=method)
+    config = few(unlearning__method=method)
     simulate(config, tmp_path, leave={"client-2": 6}, interceptor=Vanishing)
     claim = claim_of(tmp_path, "client-2")
     assert (claim.method, claim.marking_rounds) == (used, ())
@@ -145,21 +149,21 @@ def test_going_back_does_not_spoil_a_case_that_is_about_to_close(tmp_path, monke
 
 
 def test_a_removal_that_waits_keeps_its_methods_history(tmp_path):
-    simulate(tiny(), tmp_path)
+    simulate(few(), tmp_path)
     forget("client-2", tmp_path)
     with pytest.raises(ConfigError, match="while a case is open"):
-        simulate(tiny(unlearning__method="rt"), tmp_path)
+        simulate(few(unlearning__method="rt"), tmp_path)
 
 
 def test_an_operator_forgets_a_member_exactly(tmp_path):
-    simulate(tiny(), tmp_path / "run")
+    simulate(few(), tmp_path / "run")
     with pytest.raises(UsageError, match="s2u needs a history"):
         forget("client-2", tmp_path / "run", method="s2u")
     with pytest.raises(UsageError, match="No member is named"):
         forget("client-99", tmp_path / "run")
     forget("client-2", tmp_path / "run", method="rt")
-    summary = simulate(tiny(), tmp_path / "run")
-    assert summary.model_sha256 == simulate(tiny(), tmp_path / "never", without=["client-2"]).model_sha256
+    summary = simulate(few(), tmp_path / "run")
+    assert summary.model_sha256 == simulate(few(), tmp_path / "never", without=["client-2"]).model_sha256
     assert claim_of(tmp_path / "run", "client-2").removed_by_operator
     assert not summary.leavers
     with pytest.raises(UsageError, match="has already left"):

@@ -2,7 +2,7 @@
 
 import random
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,12 +15,11 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 import verifi
-from support import SHORT_CASE, address_of, peek, simulate, tiny, until, warnings_in
+from support import SHORT_CASE, address_of, few, peek, simulate, tiny, until, warnings_in
 from verifi.client.running import give_up
-from verifi.client.runtime import TrainingRuntime
 from verifi.client.state import ClientSettings, ClientState
 from verifi.client.status import client_status
-from verifi.client.trainer import trainer_for
+from verifi.client.trainer import Trainer, TrainingRuntime
 from verifi.client.withdrawal_request import Particulars, ask_to_withdraw
 from verifi.core.config import DataConfig
 from verifi.core.member.state import FederationInfo
@@ -36,8 +35,13 @@ ROUNDS = 8
 PAIR = SHORT_CASE | {"federation.clients": 2, "federation.per_round": 2, "federation.rounds": ROUNDS}
 
 
+@cache
+def _digits():
+    return load_digits(return_X_y=True)
+
+
 def digits():
-    numbers, labels = load_digits(return_X_y=True)
+    numbers, labels = _digits()
     return torch.tensor(numbers).float() / 8 - 1, torch.tensor(labels)
 
 
@@ -74,14 +78,14 @@ def test_the_model_forgets_the_withdrawn_records_and_learns_the_others_again(tmp
 
 
 def test_a_later_call_adds_a_withdrawal_and_keeps_the_earlier_records_out(tmp_path):
-    config = tiny(federation__weighting="samples", federation__per_round=8)
+    config = few(federation__weighting="samples")
     own = verifi.partitions(config)["client-2"]
     simulate(config, tmp_path, withdraw={"client-2": (5, own[:5])})
     for plans in ({"client-2": (5, own[:5])}, {}, {"client-2": (7, own[3:9])}):
         summary = simulate(config, tmp_path, withdraw=plans)
     assert [each.verdict.withdrawal.records for each in summary.withdrawals] == [5, 4]
     last = peek(tmp_path, lambda state: state.store.required(f"used/{summary.rounds - 1}", list[dict]))
-    assert sorted(each["weight"] for each in last) == [len(own) - 9, *[len(own)] * 7]
+    assert sorted(each["weight"] for each in last) == [len(own) - 9, *[len(own)] * 2]
     with pytest.raises(verifi.UsageError, match="has not changed"):
         simulate(config, tmp_path, withdraw={"client-2": (9, own[:2])})
 
@@ -112,8 +116,8 @@ def test_a_simulation_refuses_a_withdrawal_that_makes_no_sense(tmp_path, plan, m
 
 @pytest.mark.parametrize("cheat", ["nothing", "one-percent", "scrub", "launder"])
 def test_a_cheat_gets_no_erased_for_a_withdrawal(tmp_path, cheat):
-    plans = {"client-2": (6, verifi.partitions(tiny())["client-2"][:5])}
-    [case] = simulate(tiny(), tmp_path, withdraw=plans, misbehave=cheat).withdrawals
+    plans = {"client-2": (6, verifi.partitions(few())["client-2"][:5])}
+    [case] = simulate(few(), tmp_path, withdraw=plans, misbehave=cheat).withdrawals
     assert (case.verdict.verdict != "erased", case.verdict.proof.status) == (True, "failed")
 
 
@@ -160,7 +164,7 @@ def test_records_are_recognised_through_random_augmentation_unless_it_has_a_gene
 
 
 @pytest.fixture
-def run(in_background, blank_reports, seeded_secrets):
+def run(in_background, blank_reports, seeded_secrets, prompt_news):
     return in_background
 
 
@@ -251,7 +255,7 @@ def member(tmp_path, monkeypatch):
             ClientSettings(name="ada", data=str(tmp_path / "ada-data"), marker="none"),
             TrainingRuntime(),
         )
-        schema = runtime.built_in.describe(settings, config)
+        schema = runtime.data.whole(settings, config, None).schema
         learner = TaskSpec().new_learner(config, schema)
         federation = FederationInfo(
             server_key="0" * 64,
@@ -268,7 +272,7 @@ def member(tmp_path, monkeypatch):
             return state.withdrawal_request().withdrawal
 
         def samples():
-            return trainer_for(state, runtime, federation).train(learner.vector(), 1)[1]
+            return Trainer(state, runtime, federation).train(learner.vector(), 1)[1]
 
         samples()
         return SimpleNamespace(

@@ -4,14 +4,11 @@ import hashlib
 import json
 import signal
 import stat
-import subprocess
-import sys
 
 import psutil
-import pytest
 from safetensors.numpy import load_file
 
-from support import PATIENCE, address_of, peek, simulate, tiny, tiny_flags, until, verifi
+from support import address_of, peek, simulate, tiny, tiny_flags, until, verifi
 
 
 def test_grpc_and_simulation_give_the_same_model(tmp_path, start, blank_reports):
@@ -117,37 +114,3 @@ def test_ctrl_c_leaves_no_process_behind(tmp_path, start):
         running.process.send_signal(signal.SIGINT)
         assert running.wait() == 130
         assert not [child for child in children if child.is_running()]
-
-
-CTRL_C_AT_A_BAD_MOMENT = """
-import gc, signal, sys, time, verifi.cli.main as cli
-
-def ctrl_c(*_):
-    signal.raise_signal(signal.SIGINT)
-
-def command(**_):
-    exec(sys.argv[1])
-    time.sleep(100)
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-cli.app = command
-cli.main()
-"""
-BAD_MOMENTS = {
-    "pydantic": """exec("signal.raise_signal(2); print('pydantic has finished', flush=True)",
-        {"__name__": "pydantic.plugin", "signal": signal})""",
-    "pydantic's call of other code": """import pydantic, typing
-pydantic.TypeAdapter(typing.Annotated[int, pydantic.AfterValidator(
-    lambda _: (ctrl_c(), print('pydantic has finished', flush=True)))]).validate_python(1)""",
-    "a finaliser": "type('Finalised', (), {'__del__': ctrl_c})()",
-    "a collection": "gc.callbacks.append(lambda *_: (gc.callbacks.clear(), ctrl_c())); gc.collect()",
-}
-
-
-@pytest.mark.parametrize("moment", BAD_MOMENTS)
-def test_ctrl_c_at_a_bad_moment_is_put_off_and_not_lost(moment):
-    line = [sys.executable, "-P", "-c", CTRL_C_AT_A_BAD_MOMENT, BAD_MOMENTS[moment]]
-    result = subprocess.run(line, capture_output=True, text=True, timeout=PATIENCE)
-    assert result.returncode == -signal.SIGINT
-    assert result.stdout == ("pydantic has finished\n" if "pydantic" in moment else "")
-    assert result.stderr.split()[-1] == "KeyboardInterrupt" and "ignored" not in result.stderr

@@ -121,7 +121,7 @@ def test_quick_commands_do_not_import_pytorch(tmp_path):
     ):
         command = [sys.executable, "-P", "-X", "importtime", "-m", "verifi.cli.main", *arguments]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
-        assert result.returncode == 0
+        assert result.returncode == 0, result.stderr[-500:]
         imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
         assert "typer" in imported
         assert not imported & {"torch", "flwr", "matplotlib"}

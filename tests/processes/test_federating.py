@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import verifi
-from support import PATIENCE, address_of, peek, tiny, until, warnings_in
+from support import PATIENCE, address_of, few, peek, tiny, until, warnings_in
 from verifi.client.driver import ClientDriver
 from verifi.client.running import ClientOptions, run_clients
 from verifi.client.setup import hosted_clients, settle
@@ -60,8 +60,8 @@ METHOD_NAMES = [name for name in METHODS.built_in if name not in ("puf", "negati
 
 @pytest.mark.parametrize(("method", "marker"), list(zip(METHOD_NAMES, MARKER_NAMES * 2, strict=False)))
 def test_each_method_and_marker_runs_over_grpc(stage, method, marker):
-    server = stage.serve(tiny(unlearning__method=method), exit_when_done=True)
-    host = stage.host(range(8), marker=marker, name="client-2", leave_at=6)
+    server = stage.serve(few(unlearning__method=method), exit_when_done=True)
+    host = stage.host(range(3), marker=marker, name="client-2", leave_at=6)
     [verdict] = host.result().values()
     assert (verdict.method, verdict.marker.name) == (method, marker)
     assert verdict.marker.after is not None

@@ -5,10 +5,14 @@ import signal
 
 import psutil
 import pytest
+from watching import unwatch
 
-from support import address_of, peek, simulate, tiny, tiny_flags, until
+from support import ROOT, address_of, peek, simulate, tiny, tiny_flags, until
 
-pytestmark = pytest.mark.usefixtures("blank_reports")
+pytestmark = pytest.mark.usefixtures("blank_reports", "seeded_secrets")
+
+# Workers that load no PyTorch start in a fraction of the time.
+TASK = f"--task={ROOT / 'tests' / 'numpy_tasks.py'}:Network"
 
 
 @pytest.fixture
@@ -16,7 +20,7 @@ def federate(tmp_path, start):
     def federate(*options, may_fail=False, **settings):
         state = tmp_path / "server"
         flags = ["--insecure", "--listen", "127.0.0.1:0", "--exit-when-done", *tiny_flags(**settings)]
-        server = start("server", "server", "demo", "--state", state, *flags)
+        server = start("server", "server", "demo", "--state", state, *flags, *({TASK} & {*options}))
         joining = ["--state", tmp_path / "clients", "--server", address_of(state), "--insecure"]
         return server, start(
             "host", "client", *joining, "--partition=0-7", "--workers=2", *options, may_fail=may_fail
@@ -44,7 +48,7 @@ def test_workers_train_the_model_that_a_simulation_does(tmp_path, federate):
 
 
 def test_a_leaver_among_workers_is_heard_and_catches_a_server_that_does_nothing(federate):
-    server, host = federate("--name=client-2", "--leave-at=6", unlearning__method="nf")
+    server, host = federate(TASK, "--name=client-2", "--leave-at=6", unlearning__method="nf")
     assert [server.wait(), host.wait()] == [0, 3]
     assert host.output().count("client-2: Giving notice") == 1
     assert "client-2: retained" in host.output()
@@ -57,7 +61,7 @@ def test_a_workers_error_reaches_the_user_with_its_mend(tmp_path, federate):
 
 
 def test_no_worker_outlives_its_host_and_the_range_can_start_again(tmp_path, federate):
-    _, host = federate(federation__rounds=100_000)
+    _, host = federate(TASK, federation__rounds=100_000)
 
     def latest():
         return peek(tmp_path / "server", lambda state: state.position().latest) or 0
@@ -73,6 +77,7 @@ def test_no_worker_outlives_its_host_and_the_range_can_start_again(tmp_path, fed
         until(lambda before=before: latest() > before + 2)
         workers = workers_of(host)
         assert len(workers) == 2
+        unwatch(host)
         end(workers)
         assert host.wait() == status
         until(lambda workers=workers: all(map(has_ended, workers)))
