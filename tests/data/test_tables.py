@@ -231,3 +231,8 @@ def test_a_folder_may_hold_a_test_table(tmp_path):
     (tmp_path / "test.tsv").write_text("y\tx\nb\t4\n")
     test = load_splits(DataConfig(source="table", path=str(tmp_path)), 0).test
     assert (inputs(test).tolist(), test.labels.tolist()) == ([[2]], [1])
+
+
+def test_a_lone_column_without_a_header_is_refused(table):
+    with pytest.raises(DataError, match="no column to learn from"):
+        survey(table(",a\n,a\n,b\n", header=False))

@@ -163,7 +163,7 @@ def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list
     is_sample, may_be_sample = _likeness_to_samples(header, rows[start:])
     shown = ", ".join(_filled(header)[:4])[:60]
     if setting not in (None, True):
-        position = start = next(at for at, row in enumerate(rows) if len(_filled(row)) > 1)
+        position = start = next((at for at, row in enumerate(rows) if len(_filled(row)) > 1), position)
         width = max(extents) - margin
         names = setting if setting and isinstance(setting, tuple) else numbered_names(width)
         if len(names) != width:
