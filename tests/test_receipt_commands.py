@@ -3,7 +3,6 @@
 import copy
 import json
 import re
-from itertools import product
 
 import pytest
 from click.testing import CliRunner
@@ -169,6 +168,7 @@ def test_a_changed_receipt_passes_only_if_nothing_that_is_reported_has_changed(l
     original = reports(json.dumps(receipt))
     assert [code for code, _ in original] == [0, 0, 0]
 
-    for place, position in product(places_in(receipt), (0, 41, 9973) if how == "change" else (0,)):
-        for found, expected in zip(reports(altered(receipt, place, how, position)), original, strict=True):
+    texts = {altered(receipt, place, how, at): place for place in places_in(receipt) for at in (0, 41, 9973)}
+    for text, place in texts.items():
+        for found, expected in zip(reports(text), original, strict=True):
             assert found[0] != 0 or found == expected, place
