@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterator, Set
 
 from ..core.coordinator.prover import progress_of
-from ..core.coordinator.repair import waiting_warning
+from ..core.coordinator.recovery import waiting_warning
 from ..core.record import Record, few_of
 from .state import ServerState
 
 BRIEF_SECONDS = 1
 """A shorter wait is not stored, and a longer one no more often than this: each write costs an fsync."""
 
-_AWAITING, _REJECTED = "awaiting", "rejected-updates"
+_AWAITING = "awaiting"
 
 
 class Awaiting(Record):
@@ -28,10 +28,10 @@ class Awaiting(Record):
 
 
 class Activity:
-    """Stores what the server waits for, and counts rejected updates. It is the dispatcher's `Observer`."""
+    """Stores what the server waits for, and counts rejected updates."""
 
     def __init__(self, state: ServerState, clock: Callable[[], float] = time.monotonic) -> None:
-        self._store = state.store
+        self._state, self._store = state, state.store
         self._clock = clock
         self._purpose: str | None = None
         self._stored: Awaiting | None = None
@@ -40,7 +40,7 @@ class Activity:
     def forget_last_process(self) -> None:
         """Nobody is connected to a server that is starting, however the last one ended."""
         self._store.drop(_AWAITING)
-        self._store.drop("connected")
+        self._state.connected.put(None)
 
     def waits(self, wait: Awaiting, *, at_once: bool = False) -> None:
         """Call it again and again while the wait lasts, or else once with `at_once`."""
@@ -48,18 +48,13 @@ class Activity:
             self._store.put_record(_AWAITING, wait)
             self._stored, self._may_store_at = wait, self._clock() + BRIEF_SECONDS
 
-    def waits_for_replies(self, purpose: str, names: Set[str]) -> None:
-        # Asked first, since this is called after every reply, and a cohort may have thousands of names.
-        if self._is_due(purpose):
-            self.waits(Awaiting(purpose=purpose, names=tuple(sorted(names))))
-
     def stops_waiting(self) -> None:
         if self._stored:
             self._store.drop(_AWAITING)
         self._purpose = self._stored = None
 
     def rejected_update(self) -> None:
-        self._store.put_record(_REJECTED, (self._store.record(_REJECTED, int) or 0) + 1)
+        self._state.rejected_updates.put(self._state.rejected_updates() + 1)
 
     def _is_due(self, purpose: str) -> bool:
         if purpose != self._purpose:
@@ -68,19 +63,10 @@ class Activity:
         return self._clock() >= self._may_store_at
 
 
-def rejected_updates(state: ServerState) -> int:
-    return state.store.record(_REJECTED, int) or 0
-
-
-def connected(state: ServerState) -> list[str]:
-    """Only while the server runs."""
-    return state.store.record("connected", list[str]) or []
-
-
 def awaited(state: ServerState, *, is_running: bool) -> list[Awaiting]:
     """One entry for each purpose. What members owe is listed also while the server trains, or is stopped."""
     now = state.store.record(_AWAITING, Awaiting) if is_running else None
-    owed = {each.purpose: each for each in _debts(state, set(connected(state) if is_running else ()))}
+    owed = {each.purpose: each for each in _debts(state, set(state.connected() if is_running else ()))}
     return [*([owed.pop(now.purpose, now)] if now else []), *owed.values()]
 
 
@@ -88,10 +74,10 @@ def _debts(state: ServerState, there: Set[str]) -> Iterator[Awaiting]:
     cases, repair = state.cases(settled_too=True), state.waiting()
     # A removed member's case is settled at once, and its proof may still be incomplete.
     attesters = {name for case in cases if (each := progress_of(state, case)) for name in each.awaited}
-    closed = (case for case in cases if case.claim and not (case.settled or case.removed_by_operator))
+    closed = (case for case in cases if not (case.is_open or case.settled or case.removed_by_operator))
     owing = {
         "the proof": attesters,
-        "the verdict": {case.name for case in closed if not case.verdict},
+        "the verdict": {case.name for case in closed if not case.attempt.verdict},
         "the training that follows a withdrawal": {each.name for each in state.catch_ups()} - there,
     }
     yield from (Awaiting(purpose=what, names=tuple(sorted(who))) for what, who in owing.items() if who)

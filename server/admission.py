@@ -2,8 +2,7 @@
 
 import logging
 import secrets
-import time
-from collections import deque
+from collections.abc import Callable
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -29,6 +28,10 @@ POLLS_A_SECOND = 5
 """Few, since each costs both sides a few milliseconds, and a gRPC client with news does not wait for one."""
 
 
+def _report_failure(node_id: int, failure: str) -> None:
+    log.warning("Node %d failed while it was joining, and is greeted again: %s.", node_id, failure)
+
+
 class Admission:
     """Binds nodes to members' names once they have proved their keys, and polls them from then on."""
 
@@ -42,6 +45,7 @@ class Admission:
         poll_seconds: float | None,
         *,
         has_task: bool,
+        on_failure: Callable[[int, str], None] = _report_failure,
     ) -> None:
         """`config` is what clients may know. A simulation has no `poll_seconds`: nothing is unannounced."""
         self._state = state
@@ -56,11 +60,19 @@ class Admission:
         self._lobby: dict[str, tuple[int, Hello]] = {}
         self._apart: list[str] = []
         self._roster: Roster | None = None
-        self._polls: deque[tuple[float, str, int]] = deque()
+        self._on_failure = on_failure
         self._failed_greetings: dict[int, int] = {}
-        self._greet_again_at: dict[int, float] = {}
-        self._published = ([""], 0.0)
-        dispatcher.listener = self
+        dispatcher.on_node = self._greet
+        if poll_seconds:
+            self._list_connected([])
+
+    def _list_connected(self, listed: list[str]) -> None:
+        """Store who is connected, now and once a second."""
+        present = set(self._dispatcher.grid.get_node_ids()) if self._lobby else set()
+        waiting = {name for name, (node_id, _) in self._lobby.items() if node_id in present}
+        if (now := sorted({*self._dispatcher.nodes, *waiting})) != listed:
+            self._state.connected.put(now)
+        self._dispatcher.call_later(1, partial(self._list_connected, now))
 
     def schemas(self) -> dict[str, Schema]:
         """What the clients that wait for a first model have said of their data."""
@@ -73,7 +85,7 @@ class Admission:
         assert schema and layout
         if no_proof := coordinator.why_no_proof():
             log.info("Leavers will get no proof. %s", no_proof)
-        frozen = layout.frozen_digest(self._state.store.vector("first")) if layout.frozen else None
+        frozen = layout.frozen_digest(self._state.first()) if layout.frozen else None
         self._welcome = Welcome(
             data_schema=schema,
             layout=layout,
@@ -94,7 +106,7 @@ class Admission:
             name, (node_id, hello) = self._lobby.popitem()
             self._send_welcome(name, node_id, hello)
 
-    def node_arrived(self, node_id: int) -> None:
+    def _greet(self, node_id: int) -> None:
         greet = Greet(
             nonce=secrets.token_hex(16),
             server_key=self._server_key,
@@ -105,43 +117,31 @@ class Admission:
         on_hello = partial(self._on_hello, node_id, greet)
         self._dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))
 
-    def between_replies(self) -> None:
-        for node_id in [node for node, when in self._greet_again_at.items() if when <= time.monotonic()]:
-            del self._greet_again_at[node_id]
-            if node_id in self._dispatcher.grid.get_node_ids():
-                self.node_arrived(node_id)
-        while self._polls and self._polls[0][0] <= time.monotonic():
-            _, name, node_id = self._polls.popleft()
-            if self._dispatcher.nodes.get(name) != node_id:
-                continue
-            again = partial(self._poll_later, name, node_id)
-            # It could have given notice with that answer.
-            if name in self._dispatcher.has_worked and name not in self._dispatcher.absent:
-                self._dispatcher.has_worked.discard(name)
-                again()
-            else:
-                self._dispatcher.post(node_id, self._coordinator.poll(), None, lambda *_: None, name, again)
-        published, when = self._published
-        if time.monotonic() > when + 1 and self._poll_seconds:
-            present = set(self._dispatcher.grid.get_node_ids()) if self._lobby else set()
-            waiting = {name for name, (node_id, _) in self._lobby.items() if node_id in present}
-            self._published = sorted({*self._dispatcher.nodes, *waiting}), time.monotonic()
-            if self._published[0] != published:
-                self._state.store.put_record("connected", self._published[0])
-
-    def report_failure(self, node_id: int, failure: str) -> None:
-        log.warning("Node %d failed while it was joining, and is greeted again: %s.", node_id, failure)
-
     def _greet_again(self, node_id: int, failure: str | None) -> None:
+        def greet() -> None:
+            if node_id in self._dispatcher.grid.get_node_ids():
+                self._greet(node_id)
+
         if failure:
-            self.report_failure(node_id, failure)
+            self._on_failure(node_id, failure)
             self._failed_greetings[node_id] = self._failed_greetings.get(node_id, 0) + 1
-            self._greet_again_at[node_id] = time.monotonic() + pause_after(self._failed_greetings[node_id])
+            self._dispatcher.call_later(pause_after(self._failed_greetings[node_id]), greet)
 
     def _poll_later(self, name: str, node_id: int, _failure: str | None = None) -> None:
         if self._poll_seconds is not None:
             pause = max(self._poll_seconds, len(self._dispatcher.nodes) / POLLS_A_SECOND)
-            self._polls.append((time.monotonic() + pause, name, node_id))
+            self._dispatcher.call_later(pause, partial(self._poll, name, node_id))
+
+    def _poll(self, name: str, node_id: int) -> None:
+        dispatcher, again = self._dispatcher, partial(self._poll_later, name, node_id)
+        if dispatcher.nodes.get(name) != node_id:
+            return
+        # It could have given notice with that answer.
+        if name in dispatcher.has_worked and name not in dispatcher.absent:
+            dispatcher.has_worked.discard(name)
+            again()
+        else:
+            dispatcher.post(node_id, self._coordinator.poll(), None, lambda *_: None, name, again)
 
     def _on_hello(self, node_id: int, greet: Greet, reply: Reply, _: Vector | None) -> None:
         name, hello = reply.status.name, reply.expect(Hello)
@@ -180,7 +180,7 @@ class Admission:
         assert welcome
         is_whole = lacks_frozen or hello.frozen is None or not welcome.frozen_sha256
         if (arrays := self._first_models.get(is_whole)) is None:
-            first = self._state.store.vector("first")
+            first = self._state.first()
             arrays = self._first_models[is_whole] = to_view(
                 first if is_whole else welcome.layout.without_frozen(first)
             )

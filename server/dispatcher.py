@@ -1,5 +1,6 @@
 """Talks to clients by name over any Flower `Grid`. Nodes come and go; names stay."""
 
+import heapq
 import logging
 import threading
 import time
@@ -7,9 +8,9 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import suppress
 from functools import partial
-from itertools import repeat
+from itertools import count, repeat
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from flwr.app import DEFAULT_TTL, ArrayRecord, Message
 from flwr.serverapp import Grid
@@ -21,6 +22,7 @@ from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, TaskMe
 from ..core.record import few_of
 from ..transport.flower import MailboxGrid
 from ..transport.wire import from_arrays, is_rejection, pack, to_view, unpack, with_plain_bytes
+from .activity import BRIEF_SECONDS, Activity, Awaiting
 
 log = logging.getLogger(__name__)
 
@@ -39,24 +41,6 @@ OnEnd = Callable[[str | None], None]
 
 class Stopped(Exception):
     """Ends a server that was asked to stop. Whatever was not committed is done again at the next start."""
-
-
-class Listener(Protocol):
-    """Hears from the dispatcher of new nodes, and gets a turn between replies."""
-
-    def node_arrived(self, node_id: int) -> None: ...
-
-    def between_replies(self) -> None: ...
-
-
-class Observer(Protocol):
-    """Hears from the dispatcher of what an operator may want to look up."""
-
-    def waits_for_replies(self, purpose: str, names: Set[str]) -> None: ...
-
-    def stops_waiting(self) -> None: ...
-
-    def rejected_update(self) -> None: ...
 
 
 class _Pending(NamedTuple):
@@ -84,7 +68,8 @@ class Dispatcher:
     Every handler runs inside `receive`, and so outside any transaction.
     """
 
-    listener: Listener
+    on_node: Callable[[int], None]
+    """Hears of each new node."""
     on_status: Callable[[MemberStatus], None]
     layout: Layout | None = None
     message_type: str | None = None
@@ -96,7 +81,7 @@ class Dispatcher:
         timeout: float,
         stop: threading.Event,
         clock: Callable[[], float],
-        observer: Observer,
+        activity: Activity,
     ) -> None:
         self.grid = grid
         self.timeout = timeout
@@ -111,7 +96,9 @@ class Dispatcher:
         self._has_frozen: set[str] = set()
         self._stop = stop
         self._clock = clock
-        self._observer = observer
+        self._activity = activity
+        self._timers: list[tuple[float, int, Callable[[], None]]] = []
+        self._serial = count()
         self._seen: set[int] = set()
         self._pending: dict[str, _Pending] = {}
         self._failing: dict[str, str] = {}
@@ -143,7 +130,7 @@ class Dispatcher:
         self._missed_work.pop(name, None)
 
     def too_slow(self) -> set[str]:
-        return {name for name, count in self._missed_work.items() if count >= _MOST_MISSED_WORK}
+        return {name for name, missed in self._missed_work.items() if missed >= _MOST_MISSED_WORK}
 
     def refuse(self, node_id: int, why: str) -> None:
         """Whatever the node answers to that, it is told only once."""
@@ -183,7 +170,8 @@ class Dispatcher:
         sent: dict[str, tuple[int, str | None]] = {}
         failures: Counter[str] = Counter()
         again_at: dict[str, float] = {}
-        began, pauses, has_waited = self._clock(), self.pauses(), bool(waiting)
+        began, pauses = self._clock(), self.pauses()
+        tell_at, has_told = time.monotonic() + BRIEF_SECONDS, False
 
         def on_end(name: str, failure: str | None) -> None:
             was_failing = self._failing.get(name) == tasks[name][0].kind
@@ -213,12 +201,14 @@ class Dispatcher:
                     arrays = None if vector is None else self._encoded(vector, name, encoded)
                     message_id = self.post(node_id, task, arrays, action.receive, name, partial(on_end, name))
                     sent[name] = node_id, message_id
-            self._observer.waits_for_replies(what, waiting)
+            if time.monotonic() >= tell_at:
+                self._activity.waits(Awaiting(purpose=what, names=tuple(sorted(waiting))), at_once=True)
+                tell_at, has_told = time.monotonic() + BRIEF_SECONDS, True
             self.receive(wait=next(pauses))
             if waiting and self._clock() > began + REMINDER_SECONDS:
                 self.remind(f"Waiting for {few_of(waiting)}: {what}.")
-        if has_waited:
-            self._observer.stops_waiting()
+        if has_told:
+            self._activity.stops_waiting()
         if waiting:
             waited = min(self.timeout, round(self._clock() - began, 1))
             log.warning("No answer from %s within %g s: %s.", few_of(waiting), waited, what)
@@ -281,9 +271,15 @@ class Dispatcher:
             self.refusals = {node: why for node, why in self.refusals.items() if node not in gone}
             self._abandon(key for key, pending in self._pending.items() if pending.node_id in gone)
         for node_id in sorted(present - self._seen):
-            self.listener.node_arrived(node_id)
+            self.on_node(node_id)
         self._seen = present
-        self.listener.between_replies()
+        now = time.monotonic()
+        while self._timers and self._timers[0][0] <= now:
+            heapq.heappop(self._timers)[2]()
+
+    def call_later(self, seconds: float, function: Callable[[], None]) -> None:
+        """Between replies."""
+        heapq.heappush(self._timers, (time.monotonic() + seconds, next(self._serial), function))
 
     def _encoded(self, vector: Vector, name: str, known: dict[tuple[int, bool], ArrayRecord]) -> ArrayRecord:
         """A model that goes to many clients is encoded once."""
@@ -325,7 +321,7 @@ class Dispatcher:
         except ProtocolError as error:
             log.warning("Rejected a reply from %s. %s", sender, error)
             if isinstance(pending.task, Work) and not is_rejection(message):
-                self._observer.rejected_update()
+                self._activity.rejected_update()
             if not pending.name:
                 self.refuse(pending.node_id, f"The server rejected this client's reply. {error}")
         pending.on_end(None)

@@ -4,11 +4,11 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Set
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
@@ -53,46 +53,64 @@ class ServerOptions:
     """What this start was given, to be remembered for the next."""
     exit_when_done: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
-    poll_seconds: float = 1
-    """The least pause between two polls of a client."""
+    poll_seconds: float | None = 1
+    """The least pause between two polls of a client. None if every notice is announced."""
     metrics: str | None = None
     """The HOST:PORT on which a gRPC server answers Prometheus."""
     tensorboard: str | Path | None = None
     """The folder in which a gRPC server writes its rounds for TensorBoard."""
+    first_members: int | None = None
+    """How many must join before training starts. By default `federation.clients`."""
+    clock: Callable[[], float] = time.monotonic
+    """What deadlines are measured by."""
+    secret: bytes | None = None
+    """For a new folder. By default it comes from the operating system."""
+    durable: bool = True
+    takes_lock: bool = True
+    """False if the caller holds the folder's."""
+    writes_report: bool = True
+    also_keep: tuple[str, ...] = ()
+    """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""
+    keeps_settings: bool = False
+    """Once there has been a case, refuse other settings for unlearning."""
 
 
 class ServerDriver:
-    """Runs one federation. It refuses impossible settings at once, and holds its folder inside `with`."""
+    """Runs one federation. It refuses impossible settings at once, and holds its folder inside `with`.
 
-    durable = True
-    clock: Callable[[], float] = staticmethod(time.monotonic)
-    """What deadlines are measured by."""
+    `run` is the whole of a server. A runtime that differs takes the coordinator's loop, handles some of its
+    actions itself, and gives the rest to `perform`.
+    """
 
     def __init__(self, config: Config, folder: Path, options: ServerOptions) -> None:
         self.config, self.method = chosen_strategy(config, options.strategy)
-        self.folder = folder
-        self.options = options
-        self.expected_clients = self.config.federation.clients
-        self.poll_seconds: float | None = options.poll_seconds
-        self.is_done = False
+        self.folder, self.options = folder, options
+        self.first_members = options.first_members or self.config.federation.clients
         self._write_again_at = 0.0
         self._reported = False
+        self._revoke: Callable[[str], None] = lambda name: None
         self._invited: Callable[[], set[str]] = set
         self._on_rounds: Callable[[], None] = lambda: None
 
     def __enter__(self) -> Self:
+        folder, options = self.folder, self.options
         with ExitStack() as stack:
-            self.hold_folder(stack)
-            if not database_of(self.folder, "server").exists():
-                ServerState.create(self.folder, self.new_secret(), durable=self.durable)
-            self.state = stack.enter_context(ServerState(self.folder, durable=self.durable))
+            if options.takes_lock:
+                require_own_folder(folder, "server")
+                stack.enter_context(lock_folder(folder))
+                stack.enter_context(waits_ending_on(options.stop))
+            if not database_of(folder, "server").exists():
+                ServerState.create(folder, options.secret or secrets.token_bytes(32), durable=options.durable)
+            self.state = stack.enter_context(ServerState(folder, durable=options.durable))
             self.state.folder.recover()
             self._at_start = earlier_settings(self.state), self.state.position()
             self._fix_length_of_schedule()
             self.activity = Activity(self.state)
             with self.state.transaction():
                 self.activity.forget_last_process()
-                self.adopt_settings()
+                is_fixed = options.keeps_settings and bool(self.state.cases(settled_too=True))
+                histories = histories_for(self.config, self.method, options.also_keep)
+                adopt(self.state, self.config, histories, fixes_unlearning=is_fixed)
                 remember(self.state, self.options.given or GivenSettings(config=self.config))
             self._opened = stack.pop_all()
         return self
@@ -104,17 +122,6 @@ class ServerDriver:
             if isinstance(error, UsageError) and self.state.position() == position:
                 remember(self.state, earlier)
 
-    def hold_folder(self, stack: ExitStack) -> None:
-        require_own_folder(self.folder, "server")
-        stack.enter_context(lock_folder(self.folder))
-        stack.enter_context(waits_ending_on(self.options.stop))
-
-    def new_secret(self) -> bytes:
-        return secrets.token_bytes(32)
-
-    def adopt_settings(self) -> None:
-        adopt(self.state, self.config, histories_for(self.config, self.method), fixes_unlearning=False)
-
     def run(
         self,
         grid: Grid,
@@ -124,98 +131,91 @@ class ServerDriver:
         revoke: Callable[[str], None] = lambda name: None,
         invited: Callable[[], set[str]] = set,
         on_rounds: Callable[[], None] = lambda: None,
+        follow: Callable[["ServerDriver"], None] | None = None,
     ) -> None:
         """`shares_data_path` tells clients where the data is, which only helps those on this machine.
 
-        `on_rounds` is called whenever a round or its scores have been stored.
+        `on_rounds` is called whenever a round or its scores have been stored. `follow` takes the loop.
         """
         state, config, options = self.state, self.config, self.options
         self._revoke, self._invited, self._on_rounds = revoke, invited, on_rounds
-        self.dispatcher = self.new_dispatcher(grid)
+        self.connect(grid)
         public = config.with_paths(config.data.path if shares_data_path else None)
         has_task = own_task_of(state, options.spec) is not None
-        self._admission = Admission(state, self.dispatcher, public, self.poll_seconds, has_task=has_task)
+        self._admission = Admission(state, self.dispatcher, public, options.poll_seconds, has_task=has_task)
         try:
             runner = prepare_task(state, config, options.spec, options.device, self._schemas_of_first_members)
             self._refuse_unsuitable_method()
             on_model_size(4 * runner.layout.size)
-            methods = MethodChain(self.method, state, config, self.dispatcher.send, self.folder)
-            self.coordinator = Coordinator(
-                methods.context,
-                methods,
-                self.dispatcher,
-                exits_when_done=options.exit_when_done,
-                invited=invited,
-            )
+            self.begin(MethodChain(self.method, state, config, self.dispatcher.send), self._admission)
             self.evaluator = Evaluator(state, self.dispatcher, config, runner)
             del runner  # The evaluator lets it go if it has no test set.
-            # A notice rides on any reply, and reaches the coordinator here.
-            self.dispatcher.on_status = self.coordinator.heard_from
-            self._admission.open_doors(self.coordinator)
-            self.loop()
+            (follow or ServerDriver._serve)(self)
         except Stopped:
             log.info("Stopped. The same command goes on from here.")
             write_outputs(state, report=False)
             on_rounds()
 
-    def new_dispatcher(self, grid: Grid) -> Dispatcher:
-        timeout = self.config.federation.round_timeout
-        return Dispatcher(grid, timeout, self.options.stop, self.clock, self.activity)
+    def connect(self, grid: Grid) -> None:
+        timeout, options = self.config.federation.round_timeout, self.options
+        self.dispatcher = Dispatcher(grid, timeout, options.stop, options.clock, self.activity)
 
-    def loop(self) -> None:
-        while not self.is_done:
-            self.measure()
-            self.attend_to_cases()
-            self.train()
+    def begin(self, methods: MethodChain, admission: Admission, **parts: Any) -> None:
+        """Once the folder has a first model. `parts` are the runtime's own arguments of the coordinator."""
+        self.coordinator = Coordinator(
+            methods.loop,
+            methods,
+            self.dispatcher,
+            first_members=self.first_members,
+            exits_when_done=self.options.exit_when_done,
+            invited=self._invited,
+            **parts,
+        )
+        # A notice rides on any reply, and reaches the coordinator here.
+        self.dispatcher.on_status = self.coordinator.heard_from
+        admission.open_doors(self.coordinator)
 
-    def measure(self) -> None:
+    def perform(self, action: actions.Action) -> None:
+        match action:
+            case actions.Send():
+                self.dispatcher.send(action)
+            case actions.Listen():
+                self.measure_between_rounds()
+                self.dispatcher.receive()
+            case actions.Measure(force):
+                self._measure_if_due(force=force)
+            case actions.Refuse(name, why) if name in self.dispatcher.nodes:
+                self.dispatcher.refuse(self.dispatcher.nodes[name], why)
+            case actions.Revoke(name):
+                self.dispatcher.nodes.pop(name, None)
+                self._revoke(name)
+            case actions.Publish(report):
+                self._reported &= report
+                self.publish(report=report)
+            case actions.Played():
+                self._reported = False
+                self.activity.stops_waiting()
+                self._on_rounds()
+                report_position(self.state, self.config.federation.rounds)
+                self.publish_now_and_then()
+            case actions.Wait(reason, _, lacks_members):
+                self.announce(reason + (" Invite more." if lacks_members else ""))
+                self.dispatcher.receive(wait=0.5)
+            case actions.AwaitMembers():
+                self._wait_for_members(self.state.joined())
+
+    def measure_between_rounds(self) -> None:
         # A member that returns to an unrepaired model trains first.
         if self.state.has_open_case() or not self.state.repair():
             self._measure_if_due(force=False)
 
-    def attend_to_cases(self) -> None:
-        self.dispatcher.receive()
-        self.perform(self.coordinator.attend_to_cases())
-
-    def train(self) -> None:
-        if not self.state.position().latest and self.state.ever_joined() < self.expected_clients:
-            self._wait_for_members(self.state.joined())
-        else:
-            self.perform(self.coordinator.train())
-
-    def perform(self, steps: Iterable[actions.Action]) -> None:
-        for action in steps:
-            match action:
-                case actions.Send():
-                    self.dispatcher.send(action)
-                case actions.Measure(force):
-                    self._measure_if_due(force=force)
-                case actions.Refuse(name, why) if name in self.dispatcher.nodes:
-                    self.dispatcher.refuse(self.dispatcher.nodes[name], why)
-                case actions.Revoke(name):
-                    self.dispatcher.nodes.pop(name, None)
-                    self._revoke(name)
-                case actions.Publish(report):
-                    self._reported &= report
-                    self.publish(report=report)
-                case actions.Played():
-                    self._reported = False
-                    self.activity.stops_waiting()
-                    self._on_rounds()
-                    report_position(self.state, self.config.federation.rounds)
-                    if time.monotonic() > self._write_again_at:
-                        self.publish(report=False)
-                case actions.Wait():
-                    self.wait(action)
-                case actions.Idle():
-                    self.activity.stops_waiting()
-                    self.idle()
-                case actions.Exit():
-                    self.is_done = True
-
-    def wait(self, obstacle: actions.Wait) -> None:
-        self.announce(obstacle.reason + (" Invite more." if obstacle.lacks_members else ""))
-        self.dispatcher.receive(wait=0.5)
+    def wind_down(self) -> bool:
+        """Give everyone a last chance to leave. True if nobody took it."""
+        for action in self.coordinator.wind_down():
+            if isinstance(action, actions.Exit):
+                return True
+            self.perform(action)
+        return False
 
     def announce(self, obstacle: str) -> None:
         """Tell the log and `verifi status` why the coming round cannot be played."""
@@ -226,25 +226,34 @@ class ServerDriver:
 
     def publish(self, *, report: bool) -> None:
         began = time.monotonic()
-        self._reported &= write_outputs(self.state, report=report)
+        self._reported &= write_outputs(self.state, report=report and self.options.writes_report)
         cost = 0 if report else time.monotonic() - began
         self._write_again_at = time.monotonic() + max(OUTPUT_SECONDS, cost / _OUTPUT_FRACTION)
 
-    def wind_down(self) -> None:
-        self.perform(self.coordinator.wind_down())
+    def publish_now_and_then(self) -> None:
+        if time.monotonic() > self._write_again_at:
+            self.publish(report=False)
 
-    def idle(self) -> None:
-        """Training is over and no case is open."""
+    def idle(self) -> bool:
+        """Training is over and no case is open. True if the server is to exit."""
+        self.activity.stops_waiting()
         if self._measure_if_due(force=True) or not self._reported:
             self._reported = True
             self.publish(report=True)
             if self._reported and not self.options.exit_when_done and not self.state.repair():
                 log.info("Training has finished. The server stays up to take notices.")
         # A model file that could not be replaced may still hold a leaver.
-        if self.options.exit_when_done and self._reported:
-            self.wind_down()
-        else:
+        if not (may_exit := self.options.exit_when_done and self._reported):
             self.dispatcher.receive(wait=0.5)
+        return may_exit
+
+    def _serve(self) -> None:
+        for action in self.coordinator.loop():
+            if not isinstance(action, actions.Idle):
+                self.perform(action)
+            elif self.idle() and self.wind_down():
+                self.dispatcher.send(self.coordinator.farewell())
+                return
 
     def _measure_if_due(self, *, force: bool) -> bool:
         if has_measured := self.evaluator.measure_if_due(force=force):
@@ -271,14 +280,14 @@ class ServerDriver:
             self.config = self.config.model_copy(update={"training": training})
 
     def _schemas_of_first_members(self) -> list[Schema]:
-        while len(self._admission.schemas()) < self.expected_clients:
+        while len(self._admission.schemas()) < self.first_members:
             self._wait_for_members(self._admission.schemas().keys())
         self.activity.stops_waiting()
         return [schema for _, schema in sorted(self._admission.schemas().items())]
 
     def _wait_for_members(self, joined: Set[str]) -> None:
-        report_progress("Waiting for clients", len(joined), self.expected_clients)
+        report_progress("Waiting for clients", len(joined), self.first_members)
         names = tuple(sorted(self._invited() - joined))
-        count = f"Clients that have joined: {len(joined)} of {self.expected_clients}."
+        count = f"Clients that have joined: {len(joined)} of {self.first_members}."
         self.activity.waits(Awaiting(purpose="the start of training", names=names, detail=count))
         self.dispatcher.receive(wait=0.5)

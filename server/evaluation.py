@@ -1,10 +1,11 @@
 """Measures the model: on the server's test set or, without one, on the clients' held-out samples."""
 
 import time
+from collections.abc import Callable
 
 from ..core.config import Config
 from ..core.coordinator.actions import Send
-from ..core.coordinator.damage import needs_member_scores
+from ..core.coordinator.damage import Damage
 from ..core.layout import Vector
 from ..core.messages import Evaluate, Noted, Reply, Scored
 from ..core.scores import Scores, mean_of
@@ -21,8 +22,15 @@ class Evaluator:
     """Gives rounds their scores, when that is due."""
 
     def __init__(
-        self, state: ServerState, dispatcher: Dispatcher, config: Config, runner: TaskRunner | None
+        self,
+        state: ServerState,
+        dispatcher: Dispatcher,
+        config: Config,
+        runner: TaskRunner | None,
+        score: Callable[[Vector], Scores | None] | None = None,
     ) -> None:
+        """`score` takes the place of the test set and of the members' held-out samples."""
+        self._own_score = score
         self._state = state
         self._dispatcher = dispatcher
         self._config = config
@@ -36,8 +44,8 @@ class Evaluator:
     def measure_if_due(self, *, force: bool = False) -> bool:
         """True if it took a measurement. One that nobody answered is tried again when a member returns."""
         has_measured = self._measure(force)
-        if self._runner and needs_member_scores(self._state, self._config.unlearning.tolerated_drop):
-            model, task = self._state.store.vector("model"), Evaluate(on_training_set=True)
+        if self._runner and Damage(self._state, self._config).needs_member_scores():
+            model, task = self._state.model(), Evaluate(on_training_set=True)
             self._state.put_member_scores(self._ask_members(task, model, everyone=False))
         return has_measured
 
@@ -53,7 +61,7 @@ class Evaluator:
             is_new = self._tried != (last.round, last.generation) or has_newcomers
             if is_unmeasured and is_new and (regular or in_job or force or self._state.repair()):
                 self._tried, self._asked = (last.round, last.generation), self._dispatcher.present
-                if score := self._score(self._state.store.vector("model"), everyone=force):
+                if score := self._score(self._state.model(), everyone=force):
                     self.record(score)
                     return True
         return False
@@ -65,6 +73,8 @@ class Evaluator:
             self._state.put_round(last.model_copy(update=figures))
 
     def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
+        if self._own_score:
+            return self._own_score(model)
         if self._runner:
             self._listened_at = time.monotonic()
             with self._runner.turn(model, 0, self._config.training.threads):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..core.config import FLOWER_APP
 from ..core.errors import ConfigError, UsageError, suggest
+from ..core.lifecycle import Settled
 from ..core.record import checked_name
 from ..storage.files import make_folder
 from ..storage.folder import database_of
@@ -96,8 +97,7 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
 
 
 def require_app_method(name: str) -> None:
-    if name not in ("unwind", "rt", "nf"):
-        METHODS.require(name)
+    if not METHODS[name].runs_in_apps:
         raise ConfigError(
             f"The method {name} needs VeriFi's own training loop, and cannot run in a Flower app.",
             "Use unwind or rt, or nf as a control.",
@@ -141,9 +141,7 @@ def _make_room(names: Sequence[str], folder: Path, authority: Authority) -> None
                 )
         for member in members:
             authority.revoke(member.name)
-            for case in (each for each in server.cases() if each.name == member.name):
-                with server.editing(case) as stored:
-                    stored.settled = True
+            server.apply(Settled(), *(each for each in server.cases() if each.name == member.name))
             server.drop_member(member.name)
 
 
@@ -151,6 +149,6 @@ def _own_address(folder: Path) -> Address:
     listening = f"0.0.0.0:{DEFAULT_PORT}"
     if database_of(folder, "server").exists():
         with ServerState(folder) as server:
-            listening = server.store.record("address", str) or listening
+            listening = server.address() or listening
     address = Address.parse(listening)
     return Address(socket.gethostname(), address.port) if address.is_wildcard else address

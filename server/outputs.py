@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..core.coordinator import catch_up
-from ..core.coordinator.prover import model_key_of, progress_of, proof_of
-from ..core.coordinator.repair import waiting_warning
+from ..core.case import Case
+from ..core.coordinator.prover import model_of, progress_of, proof_of
+from ..core.coordinator.recovery import waiting_warning
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.evidence.receipt import Claim, Judgement, Receipt
 from ..core.evidence.signing import fingerprint
 from ..core.evidence.verdict import Verdict
-from ..core.lifecycle import Case, CaseRecord
 from ..core.progress import report_progress
 from ..core.scores import in_words
-from ..core.summary import Findings, RoundRecord, Summary, WithdrawalRecord
+from ..core.store import ModelSlot
+from ..core.summary import CaseRecord, Findings, RoundRecord, Summary, WithdrawalRecord
 from ..reports import tolerating_failure
 from ..storage.files import delete, make_folder, write_atomically, write_unless_in_use
 from .state import ServerState
@@ -27,7 +27,7 @@ def summarize(state: ServerState) -> Summary:
     published = [each for each in history if each.generation <= position.published_generation]
     scored, repair, waiting = last_score(published, cases), state.repair(), waiting_warning(state)
     is_busy = any(case.is_open for case in cases) or (repair is not None and repair.began_after is not None)
-    is_busy |= catch_up.is_running(state)
+    is_busy |= state.is_catching_up()
     departures = [case for case in cases if not case.is_withdrawal]
     withdrawals = [case for case in cases if case.is_withdrawal]
     pausing = {
@@ -39,7 +39,7 @@ def summarize(state: ServerState) -> Summary:
         loss=scored.loss if scored else None,
         accuracy_round=scored.round if scored else None,
         metrics=scored.by_name() if scored else {},
-        model_sha256=layout.digest(state.store.vector("published")) if layout else None,
+        model_sha256=layout.digest(state.published()) if layout else None,
         leavers=tuple(filter(None, map(_verdict_in, departures))),
         planned_rounds=planned,
         replaying_round=position.round if position.replaying else None,
@@ -59,16 +59,26 @@ def summarize(state: ServerState) -> Summary:
 
 
 def _fields_of(case: Case) -> dict[str, object]:
-    closed = Claim.model_validate_json(case.claim.unverified_payload()).closed_at if case.claim else None
-    return dict(case) | {
-        "has_verdict": bool(case.verdict),
-        "verdict": _verdict_in(case),
+    attempt = case.attempt
+    closed = (
+        Claim.model_validate_json(attempt.claim.unverified_payload()).closed_at if attempt.claim else None
+    )
+    named_otherwise = {
+        "accuracy_before": attempt.before.accuracy,
+        "proof": attempt.audit,
         "closed_time": closed,
     }
+    return (
+        dict(case)
+        | dict(attempt)
+        | named_otherwise
+        | {"has_verdict": bool(attempt.verdict), "verdict": _verdict_in(case)}
+    )
 
 
 def _verdict_in(case: Case) -> Verdict | None:
-    return Judgement.model_validate_json(case.verdict.unverified_payload()).verdict if case.verdict else None
+    sealed = case.attempt.verdict
+    return Judgement.model_validate_json(sealed.unverified_payload()).verdict if sealed else None
 
 
 def last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
@@ -79,7 +89,7 @@ def last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRec
     in_between = any(
         case.marking_began_after is not None
         and case.marking_began_after < rounds[-1].round
-        and (case.unlearned_at is None or case.unlearned_at > scored.round)
+        and (case.attempt.unlearned_at is None or case.attempt.unlearned_at > scored.round)
         for case in cases
     )
     return None if in_between or scored.generation != rounds[-1].generation else scored
@@ -105,15 +115,15 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
 
     All of it can be made again from the database, so none of it need be durable.
     """
-    cases = [case for case in state.cases(settled_too=True) if case.claim]
+    cases = [case for case in state.cases(settled_too=True) if case.attempt.claim]
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
-        written.append(_write_once(state, "first", state.path / "first.safetensors"))
+        written.append(_write_once(state, state.first, state.path / "first.safetensors"))
         written.append(_write_description(state))
         position, path = state.position(), state.path / MODEL_FILE
         version = position.latest, position.published_generation
         if state.written.get("published") != version or not path.exists():
-            model = layout.file_parts(state.store.vector("published"))
+            model = layout.file_parts(state.published())
             # The summary's figures and digest stay those of the file beside it.
             if not write_unless_in_use(path, model, durable=state.folder.durable):
                 return False
@@ -154,24 +164,24 @@ def _write_receipt(state: ServerState, case: Case) -> bool:
     """With the model that it is about, for as long as the server keeps that."""
     path = state.path / "receipts" / f"{case.id}-{case.name}.json"
     make_folder(path.parent)
-    if not _write_once(state, model_key_of(case), path.with_name(f"{case.id}-{case.name}.safetensors")):
+    if not _write_once(state, model_of(state, case), path.with_name(f"{case.id}-{case.name}.safetensors")):
         return False
-    version = case.verdict, progress_of(state, case)
+    version = case.attempt.verdict, progress_of(state, case)
     if state.written.get(path.name) == version and path.exists():
         return True
-    receipt = Receipt(claim=case.claim, verdict=case.verdict, proof=proof_of(state, case))
+    receipt = Receipt(claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof_of(state, case))
     if is_written := write_unless_in_use(path, receipt.model_dump_json(indent=1).encode(), durable=False):
         state.written[path.name] = version
     return is_written
 
 
-def _write_once(state: ServerState, key: str, path: Path) -> bool:
+def _write_once(state: ServerState, model: ModelSlot, path: Path) -> bool:
     """A stored model that does not change while a server runs. Its file goes when it does."""
     layout = state.layout()
-    if not (layout and state.store.has(key)):
+    if not (layout and model.exists()):
         delete(path)
-    elif key not in state.written or not path.exists():
-        if not write_unless_in_use(path, layout.file_parts(state.store.vector(key)), durable=False):
+    elif path.name not in state.written or not path.exists():
+        if not write_unless_in_use(path, layout.file_parts(model()), durable=False):
             return False
-        state.written[key] = True
+        state.written[path.name] = True
     return True

@@ -29,7 +29,7 @@ def run_server(
         monitoring.watch(server.state)
         authority = None if insecure else Authority(folder / "tls")
         with GrpcGrid(address, authority, spill_folder=folder, traffic=monitoring.traffic) as grid:
-            server.state.store.put_record("address", str(grid.address))
+            server.state.address.put(str(grid.address))
             key = fingerprint(server.state.signing_key().public)
             log.info(
                 "Listening on %s %s TLS. Server key: %s", grid.address, "without" if insecure else "with", key

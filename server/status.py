@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..core.summary import Summary
 from ..storage.folder import is_locked
-from .activity import Awaiting, awaited, connected
+from .activity import Awaiting, awaited
 from .outputs import summarize
 from .state import ServerState
 
@@ -29,8 +29,8 @@ def server_status(folder: Path) -> ServerStatus:
         return ServerStatus(
             **dict(summarize(state)),
             running=running,
-            address=state.store.record("address", str),
-            connected=tuple(connected(state)) if running else (),
+            address=state.address(),
+            connected=tuple(state.connected()) if running else (),
             pending_removals=tuple(state.removals()),
             disk_bytes=_disk_use(folder),
             classes=schema.classes if schema else (),

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from .krum import krum_ranking
 from .median import middle_of
-from .rule import Rule, stacked
-from .updates import ClientUpdate
+from .rule import ClientUpdate, Rule, stacked
 
 
 class Bulyan(Rule):

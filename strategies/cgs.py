@@ -27,6 +27,7 @@ class CalibratedSubtraction(Subtraction):
 
     name = "cgs"
     keeps_history = True
+    subtracts_calibrations = True
 
     def remember(self, played: Round) -> None:
         if played.updates:

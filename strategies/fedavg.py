@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.layout import Vector, blocks
-from .rule import Rule
-from .updates import IN_MEMORY_BYTES, ClientUpdate
+from ..storage.spool import IN_MEMORY_BYTES
+from .rule import ClientUpdate, Rule
 
 # A larger update is mapped, so that reading it again for each part costs nothing.
 _PART_VALUES = IN_MEMORY_BYTES // 4

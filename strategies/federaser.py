@@ -10,7 +10,7 @@ from ..core.evidence.chain import survival_of, term_of
 from ..core.member.calibration import tensor_norms
 from ..core.record import Record
 from .method import Job, Method, Round
-from .updates import ClientUpdate
+from .rule import ClientUpdate
 
 INTERVAL = 2
 

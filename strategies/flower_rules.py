@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from ..core.errors import ConfigError
 from ..core.layout import Vector
 from .fedavg import FedAvg
-from .rule import Rule
-from .updates import ClientUpdate
+from .rule import ClientUpdate, Rule, as_reply
 
 # These keep no state, and give the same result on updates as on whole models.
 _STATELESS = (flower.FedMedian, flower.FedTrimmedAvg, flower.Krum, flower.MultiKrum, flower.Bulyan)
@@ -50,7 +49,7 @@ class StockRule(Rule):
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[Any]:
         # In float32, Flower's Krum picks by rounding error.
         wide = [update._replace(vector=update.vector.astype(np.float64)) for update in updates]
-        replies = [update.as_reply() for update in wide]
+        replies = [as_reply(update) for update in wide]
         with _quiet_flower():
             arrays, _ = self._strategy.aggregate_train(0, replies)
         # Flower's Bulyan declines a cohort that is one short, which `shares` asks about.

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.coordinator.ledger import Aggregate
 from ..core.layout import Vector
-from .rule import Rule
-from .updates import ClientUpdate
+from .rule import ClientUpdate, Rule
 
 
 def krum_ranking(updates: Sequence[ClientUpdate], faulty: int) -> NDArray[np.intp]:
@@ -38,6 +38,10 @@ class Krum(Rule):
 
     def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
         return [self._chosen(updates)]
+
+    def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate:
+        """They are ranked once."""
+        return super().aggregate(self.used(updates) if self.provable else updates)
 
     def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
         chosen = self._chosen(updates)

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.layout import Vector
-from .rule import Rule, stacked
-from .updates import ClientUpdate
+from .rule import ClientUpdate, Rule, stacked
 
 
 def middle_of(ordered: NDArray[np.float32]) -> NDArray[np.float64]:

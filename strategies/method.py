@@ -1,99 +1,23 @@
-"""What an unlearning method is, and the few things that it may ask of the round loop.
+"""What an unlearning method is. `Loop` has the few things that it may ask of the server.
 
 A new method overrides some of the hooks of `Method`, and takes one line in `registry.py`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from ..core.config import Config, UnlearningConfig
-from ..core.coordinator.ledger import Ledger
+from ..core.coordinator.methods import Loop as Loop
 from ..core.errors import UsageError
-from ..core.layout import Layout, Vector
+from ..core.layout import Vector
 from ..core.lifecycle import Job as Job
 from ..core.store import Store
-from ..transport.wire import from_arrays
 from .flower_rules import as_rule
-from .rule import Rule, TrainingStrategy
-from .updates import ClientUpdate, Replies, updates_in
-
-
-class Loop(Protocol):
-    """Offers a method what it may ask of the round loop."""
-
-    config: Config
-    layout: Layout
-
-    @property
-    def round(self) -> int:
-        """The last round played. A rewind lowers it."""
-
-    @property
-    def job(self) -> Job | None: ...
-
-    @property
-    def enabled_at(self) -> int | None:
-        """The round after which unlearning was enabled, once that has happened."""
-
-    @property
-    def cohort_size(self) -> int:
-        """The number of clients in a round, the leavers included."""
-
-    @property
-    def ledger(self) -> Ledger | None:
-        """Each member's contribution, if a proof needs that. The loop books a round after its hooks."""
-
-    def model(self) -> Vector:
-        """The model after `round`."""
-
-    def rounds_of(self, name: str) -> list[int]:
-        """The rounds whose models rest on an update of this client."""
-
-    def marking_rounds_of(self, name: str) -> list[int]:
-        """Those of them in which it was marking."""
-
-    def first_sampled(self, name: str) -> int | None:
-        """The first round for which it was sampled, whether or not it answered."""
-
-    def is_damaged(self) -> bool:
-        """Whether accuracy, or else the loss, has got worse by more than is tolerated since the job began."""
-
-    def has_recovered(self) -> bool:
-        """Whether accuracy, or else the loss, is back where it was before the job. False if not known."""
-
-    def checkable_scale(self, wanted: float, leavers: Vector, others: Vector) -> float:
-        """This factor for `ledger.scale`, raised until the job's leavers could still check the result.
-
-        Give the sums of their contributions and of the others'. It is 1 if the ledger does not
-        account for the model.
-        """
-
-    def store(self, owner: str) -> Store:
-        """Keep this. What a hook stores is committed together with the round's model."""
-
-    def rewind(self, to_round: int, model: Vector | None = None) -> None:
-        """Go back to a round and its model, or to round 0 and the first, and replay without any leaver."""
-
-    def ask(
-        self,
-        names: Iterable[str],
-        task: Literal["update", "mask", "ascent", "calibration"],
-        model: Vector | None = None,
-    ) -> Mapping[str, Vector]:
-        """Give clients a task on this model, or the current one. Only from `prepare`.
-
-        The job's leavers send an "update", a "mask" or an "ascent", and the other members a "calibration".
-        The log says who did not answer.
-        """
-
-    def note(self, text: str) -> None:
-        """Add a sentence to the leavers' receipts."""
+from .rule import ClientUpdate, Rule, TrainingStrategy
 
 
 @dataclass(frozen=True)
@@ -116,7 +40,7 @@ class GiveWay(Exception):
 
 
 class Method(TrainingStrategy):
-    """Unlearns leavers. It wraps a rule, another method or a stock Flower strategy.
+    """Unlearns leavers. It wraps a rule or a stock Flower strategy.
 
     The server may be killed between any two hooks, so whatever must last goes in `self.store`.
 
@@ -134,13 +58,26 @@ class Method(TrainingStrategy):
     """Whether a federation without classes, such as one with a task of its own, is refused."""
     retrains_for_buffers: ClassVar[bool] = False
     """Whether it gives way to `rt` if training has changed buffers other than BatchNorm's statistics."""
+    needs_ledger: ClassVar[bool] = False
+    """Whether `loop.ledger` is kept for it even where there is no proof. It then has the rule's `shares`."""
+    replays: ClassVar[bool] = False
+    """Whether it plays old rounds again with ordinary training, which a study can cache."""
+    subtracts_calibrations: ClassVar[bool] = False
+    """Members then add no tracer to those."""
+    unlearns: ClassVar[bool] = True
+
+    # No subclass inherits these, nor `provable`.
+    starts_over = False
+    """Whether it only retrains from the first model. No method is more thorough, so it gives way to none."""
+    only_negates = False
+    runs_in_apps = False
+    """Whether it works inside somebody's Flower app."""
 
     loop: Loop
     store: Store
 
     def __init__(self, inner: Strategy) -> None:
-        self.inner = inner if isinstance(inner, Method) else as_rule(inner)
-        self.rule: Rule = self.inner.rule if isinstance(self.inner, Method) else self.inner
+        self.rule: Rule = inner.rule if isinstance(inner, Method) else as_rule(inner)
 
     def attach(self, loop: Loop) -> None:
         self.loop = loop
@@ -193,26 +130,21 @@ class Method(TrainingStrategy):
         """What an update adds to the model from one place in an averaged cohort. Buffers are left alone."""
         return self.loop.layout.without_buffers(self.rule.scaled(update / self.loop.cohort_size))
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        if job := self._own_job():
-            self.prepare(job)
-            if self.skips_training(job):
-                return []
-        return self.inner.configure_train(server_round, arrays, config, grid)
+    def model_to_send(self, model: Vector) -> Vector:
+        """Only a cheat sends another."""
+        return model
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        updates = updates_in(replies)
-        arrays, metrics = self.inner.aggregate_train(server_round, Replies(updates))
-        step = np.zeros(self.loop.layout.size, np.float32) if arrays is None else from_arrays(arrays)
-        played = Round(server_round, updates, step)
+    def step_after(self, played: Round) -> Vector:
+        """Remember a round and, in a job of this method's own, correct it."""
         self.remember(played)
-        if job := self._own_job():
-            arrays = self._encode(self._checked_correction(job, played))
-        return arrays, metrics
+        job = self.loop.job
+        return self._checked_correction(job, played) if job and job.method == self.name else played.step
+
+    def step_in(self, number: int, updates: Sequence[ClientUpdate]) -> Vector:
+        step = self.rule.step_in(number, updates)
+        return self.step_after(
+            Round(number, updates, np.zeros(self.loop.layout.size, np.float32) if step is None else step)
+        )
 
     def _checked_correction(self, job: Job, played: Round) -> Vector:
         try:
@@ -226,7 +158,3 @@ class Method(TrainingStrategy):
                 f"Return a vector like played.step: {played.step.shape}.",
             )
         return np.asarray(step, np.float32)
-
-    def _own_job(self) -> Job | None:
-        job = self.loop.job
-        return job if job and job.method == self.name else None

@@ -15,6 +15,7 @@ class Negation(EditAndRecover):
     """Flips the sign of the first layer's weights."""
 
     name = "negation"
+    only_negates = True
 
     def edit(self, job: Job) -> Vector:
         outdate_ledger(self)

@@ -7,6 +7,8 @@ class NaturalForgetting(Method):
     """Does nothing, as the control for the other methods."""
 
     name = "nf"
+    unlearns = False
+    runs_in_apps = True
 
     def begin(self, job: Job) -> None:
         self.loop.note("Nothing was taken out of the model: the leaver only stopped taking part.")

@@ -8,6 +8,9 @@ class Retrain(Method):
 
     name = "rt"
     provable = True
+    replays = True
+    starts_over = True
+    runs_in_apps = True
 
     def begin(self, job: Job) -> None:
         self.loop.rewind(0)

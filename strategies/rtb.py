@@ -16,6 +16,7 @@ class RetrainFromBreakpoint(Method):
     name = "rtb"
     keeps_history = True
     provable = True
+    replays = True
 
     def is_provable(self, config: Config) -> bool:
         return self.provable and not config.unlearning.rounds_back

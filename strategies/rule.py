@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,28 +12,47 @@ from flwr.serverapp.strategy import Strategy
 from numpy.typing import NDArray
 
 from ..core.config import FederationConfig
+from ..core.coordinator.ledger import Aggregate
+from ..core.coordinator.state import ClientUpdate as ClientUpdate
 from ..core.layout import Vector
-from ..transport.wire import to_arrays
-from .updates import ClientUpdate, updates_in
+from ..transport.flower import allow_messages
+from ..transport.wire import from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
 
 
 class TrainingStrategy(Strategy):
-    """Serves as the base of rules and methods: a Flower strategy that leaves evaluation to the round loop."""
+    """Serves as the base of rules and methods: a Flower strategy that leaves evaluation to the round loop.
+
+    The loop itself works on vectors, and calls none of the methods that take Flower's messages.
+    """
 
     name: str
     provable: bool = False
     """Whether the model stays a sum of updates under it, so that members can attest that."""
 
-    _encode: Callable[[Vector], ArrayRecord] = staticmethod(to_arrays)
-    """The chain replaces it with one that copies nothing, if no plug-in will see the result."""
-
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # A subclass may do other arithmetic, and an honest server's proof would then fail.
-        if "provable" not in vars(cls):
-            cls.provable = False
+        # A subclass may do other arithmetic, and what the server signs would then be false.
+        for promise in ("provable", "starts_over", "only_negates", "runs_in_apps"):
+            if hasattr(cls, promise) and promise not in vars(cls):
+                setattr(cls, promise, False)
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        content = RecordDict({"arrays": arrays, "config": config})
+        return [Message(content, node_id, MessageType.TRAIN) for node_id in grid.get_node_ids()]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """The step for the updates in these replies."""
+        step = self.step_in(server_round, sorted(map(_update_in, replies), key=lambda update: update.name))
+        return None if step is None else to_arrays(step), None
+
+    @abstractmethod
+    def step_in(self, number: int, updates: Sequence[ClientUpdate]) -> Vector | None: ...
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -85,20 +104,28 @@ class Rule(TrainingStrategy):
             others = [other for other in cohort if other is not update]
             yield update.name, step - self.step(others) if others else step
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """The grid holds the round's cohort, which the loop has sampled."""
-        content = RecordDict({"arrays": arrays, "config": config})
-        return [Message(content, node_id, MessageType.TRAIN) for node_id in grid.get_node_ids()]
+    def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate:
+        """What the loop asks, once in a round."""
+        return Aggregate(self.step(updates), self.used(updates) if self.provable else updates)
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        updates = updates_in(replies)
-        if len(updates) < self.smallest_cohort:
-            return None, None
-        return self._encode(self.step(updates)), None
+    def step_in(self, number: int, updates: Sequence[ClientUpdate]) -> Vector | None:
+        return self.step(updates) if len(updates) >= self.smallest_cohort else None
+
+
+def as_reply(update: ClientUpdate) -> Message:
+    """In the form that Flower's own strategies read."""
+    allow_messages()
+    metrics = MetricRecord({"num-examples": update.weight})
+    sender = ConfigRecord({"name": update.name, "samples": update.samples})
+    return Message(
+        RecordDict({"arrays": to_arrays(update.vector), "metrics": metrics, "sender": sender}), 0, "train"
+    )
+
+
+def _update_in(reply: Message) -> ClientUpdate:
+    content: Any = reply.content
+    sender, weight = content["sender"], content["metrics"]["num-examples"]
+    return ClientUpdate(sender["name"], from_arrays(content["arrays"]), weight, sender["samples"])
 
 
 def stacked(updates: Sequence[ClientUpdate]) -> NDArray[np.float32]:

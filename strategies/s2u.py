@@ -11,8 +11,8 @@ import numpy as np
 
 from ..core.layout import Vector
 from .method import Job, Method, Round
+from .rule import ClientUpdate
 from .unwind import outdate_ledger
-from .updates import ClientUpdate
 
 
 class ScaleToUnlearn(Method):

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .rule import Rule, stacked
-from .updates import ClientUpdate
+from .rule import ClientUpdate, Rule, stacked
 
 
 class TrimmedMean(Rule):

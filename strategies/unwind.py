@@ -45,32 +45,24 @@ class Unwind(Method):
 
     name = "unwind"
     keeps_history = True
+    needs_ledger = True
     provable = True
+    runs_in_apps = True
     # Only for the weights is an update known to add to the model, whatever the model held.
     retrains_for_buffers = True
 
     def attach(self, loop: Loop) -> None:
         super().attach(loop)
-        # Where there is no proof, the loop keeps no ledger. A subclass may book in a way of its own.
-        self._own_ledger = Ledger(self.store, loop.layout.weights)
-        self.ledger = (self.provable and loop.ledger) or self._own_ledger
-        if self.ledger is self._own_ledger and loop.ledger and not self.ledger.names():
-            # A subclass has taken over from the built-in method, under its name.
-            for name in loop.ledger.names():
-                self.ledger.put(name, loop.ledger.contribution(name))
         if not self._is_exact():
             log.warning(
                 "Under %s no client has an exact contribution, so unwind is approximate.", self.rule.name
             )
 
-    def remember(self, played: Round) -> None:
-        if not played.updates or self.ledger is not self._own_ledger:
-            return
-        if (training := self.loop.config.training.in_round(played.number)).weight_decay:
-            cohort = ((update.samples, update.weight) for update in played.updates)
-            self.ledger.decay(cohort, training, self.rule.settings.server_lr)
-        for name, term in self.rule.shares(played.updates):
-            self.ledger.add(name, term)
+    @property
+    def ledger(self) -> Ledger:
+        if self.loop.ledger is None:
+            raise self.store.missing("ledger")
+        return self.loop.ledger
 
     def begin(self, job: Job) -> None:
         if not self._is_exact():
@@ -111,15 +103,8 @@ class Unwind(Method):
 
     def forget(self, leavers: Sequence[str]) -> None:
         self.store.drop("attempt")
-        self.ledger.discard("attempt")
-        for leaver in leavers:
-            self._own_ledger.drop(leaver)
-
-    def sum_of(self, name: str) -> Vector:
-        return self.ledger.contribution(name)
-
-    def set_sum(self, name: str, total: Vector) -> None:
-        self.ledger.put(name, total)
+        if ledger := self.loop.ledger:
+            ledger.discard("attempt")
 
     def _scale(self, job: Job) -> float:
         if self._only_subtracts():
@@ -142,8 +127,8 @@ class Unwind(Method):
         self.store.put_record("attempt/slices", slices)
 
     def _only_subtracts(self) -> bool:
-        """In equal slices: sums need not add up to the model here, or a first release's case is going on."""
-        return self.ledger is self._own_ledger
+        """In equal slices, since the sums need not add up to the model."""
+        return not (self.provable and self.loop.has_chain)
 
     def _is_exact(self) -> bool:
         return self.rule.exact_shares or self.rule.provable

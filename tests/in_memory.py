@@ -1,8 +1,6 @@
 """A federation of the real coordinator, methods and verifiers, in memory and without faults."""
 
-import tempfile
 from contextlib import suppress
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -49,13 +47,11 @@ class Federation:
         self.server.store.put_record("histories", histories_for(self.config, method))
         for key in ("first", "model", "published"):
             self.server.store.put_vector(key, self.first)
-        self.methods = methods = MethodChain(
-            method, self.server, self.config, self._send, Path(tempfile.gettempdir())
-        )
+        self.methods = methods = MethodChain(method, self.server, self.config, self._send)
         self.presence = SimpleNamespace(
             absent=set(), connected=set(), awaits_late_update=lambda name: False, too_slow=set
         )
-        self.context, self.coordinator = methods.context, Coordinator(methods.context, methods, self.presence)
+        self.context, self.coordinator = methods.loop, Coordinator(methods.loop, methods, self.presence)
         self.models = {}
         for name in names:
             self.join(name, f"{name} {seed}".encode())
@@ -132,7 +128,9 @@ class Federation:
     def receipt(self, name):
         """The server's copy."""
         case = self.case(name)
-        return Receipt(claim=case.claim, verdict=case.verdict, proof=proof_of(self.server, case))
+        return Receipt(
+            claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof_of(self.server, case)
+        )
 
     def audit(self, receipt, model, members=None):
         return audit(receipt, ModelFile.of(model, LAYOUT), ModelFile.of(self.first, LAYOUT), members)

@@ -93,7 +93,7 @@ def test_one_that_was_away_has_its_copy_replaced_while_training_goes_on():
     federation.switch("di", on=False)
     federation.give_notice("ada")
     with_ada = federation.play(10).copies["di"]
-    assert federation.case("ada").claim
+    assert federation.case("ada").attempt.claim
     federation.reconnect("di")
     assert not np.array_equal(federation.play().copies["di"], with_ada)
     assert federation.play(3).deliveries().count("di") == 2

@@ -164,7 +164,7 @@ def test_a_sum_that_is_kept_for_a_proof_does_not_outlive_its_owner():
     federation.finish().play()
     assert not stored_arrays(federation, "bo")
     assert federation.case("ada").settled and federation.verdict("ada").proof.missing == ("bo",)
-    assert federation.case("bo").proof.status == "verified"
+    assert federation.case("bo").attempt.audit.status == "verified"
 
 
 def test_a_removal_ends_in_a_receipt_that_audits_and_its_model_goes_with_the_next_leaver():
@@ -173,10 +173,10 @@ def test_a_removal_ends_in_a_receipt_that_audits_and_its_model_goes_with_the_nex
     model = federation.finish().play(3).server.store.vector("receipt-models/1")
     result = federation.audit(federation.receipt("bo"), model)
     assert (result.status, result.members) == ("verified", ("ada", "cy", "di"))
-    assert dict(federation.case("bo").proof, verdict=None).items() < dict(result).items()
+    assert dict(federation.case("bo").attempt.audit, verdict=None).items() < dict(result).items()
     federation.leave("ada")
     assert not stored_arrays(federation, "receipt-models")
-    stored = " ".join(open_claim(federation.case("ada").claim).still_stored)
+    stored = " ".join(open_claim(federation.case("ada").attempt.claim).still_stored)
     assert "chain of rounds" in stored and "attestations" in stored
 
 
@@ -189,7 +189,7 @@ def test_a_member_that_was_restored_from_a_backup_cannot_attest_and_that_is_no_r
     assert "bo cannot attest" in verdict.proof.reason and "backup" in verdict.proof.reason
     assert federation.case("ada").settled
     federation.server.add_removal("cy", "rt")
-    assert federation.finish().case("cy").proof.status == "verified"
+    assert federation.finish().case("cy").attempt.audit.status == "verified"
 
 
 def test_after_an_inexact_method_there_is_no_proof_until_a_retraining():
@@ -220,7 +220,7 @@ def test_an_honest_server_does_not_fail_after_a_member_blew_the_model_up():
 
     federation = WithAPoisoner().play(8)
     federation.server.add_removal("bo", "unwind")
-    assert federation.finish().case("bo").proof.status == "unavailable"
+    assert federation.finish().case("bo").attempt.audit.status == "unavailable"
 
 
 def test_a_contribution_that_rounding_could_hide_is_not_proven():

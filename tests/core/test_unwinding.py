@@ -5,7 +5,7 @@ import pytest
 
 import independent_audit
 from in_memory import LAYOUT, Federation
-from verifi.core.coordinator.methods import MethodContext
+from verifi.core.coordinator.methods import Loop
 from verifi.core.errors import UsageError
 from verifi.core.evidence import chain as round_chain
 from verifi.strategies.unwind import scale_for
@@ -73,7 +73,7 @@ def test_slices_fall_and_by_default_take_a_tenth_of_the_rounds_played(slices, pl
         assert federation.play().context.ledger.contribution("ada") == pytest.approx(
             fraction * whole, abs=1e-6
         )
-    assert federation.finish().case("ada").unlearned_at == played + len(left)
+    assert federation.finish().case("ada").attempt.unlearned_at == played + len(left)
 
 
 @pytest.mark.parametrize("settings", [{}, DECAY], ids=["plain", "decay"])
@@ -94,10 +94,10 @@ def test_a_scaled_model_is_proven_and_so_is_the_next_leavers(later_by, settings)
 
 def test_going_back_scales_once_from_the_restored_ledger(monkeypatch):
     falls = iter([True])
-    monkeypatch.setattr(MethodContext, "is_damaged", lambda loop: next(falls, False))
+    monkeypatch.setattr(Loop, "is_damaged", lambda loop: next(falls, False))
     federation = Opposed().play(12)
     assert federation.leave("ada").is_proven
-    assert "went back and used 4 slices" in federation.case("ada").notes[0]
+    assert "went back and used 4 slices" in federation.case("ada").attempt.notes[0]
     first, second = scales(federation)
     assert first == second
 
@@ -172,5 +172,5 @@ def test_after_a_negation_the_next_leaver_is_retrained_out_and_the_one_after_unw
     federation.server.add_removal("di", "negation")
     verdict = federation.finish().leave("ada")
     assert (verdict.method, verdict.is_proven) == ("rt", True)
-    assert "an earlier case by negation" in federation.case("ada").notes[0]
+    assert "an earlier case by negation" in federation.case("ada").attempt.notes[0]
     assert federation.leave("bo").method == "unwind"

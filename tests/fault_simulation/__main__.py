@@ -10,8 +10,8 @@ def outcomes(world):
         yield f"{'withdrawal by ' if verdict.withdrawal else ''}{verdict.method}: {verdict.verdict}"
         yield f"proof: {verdict.proof.status}"
     for case in world.server.cases(settled_too=True):
-        if case.proof:
-            yield from (f"{case.method}: removed", f"proof: {case.proof.status}")
+        if case.attempt.audit:
+            yield from (f"{case.attempt.method}: removed", f"proof: {case.attempt.audit.status}")
 
 
 def main(first, end=None):

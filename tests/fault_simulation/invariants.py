@@ -78,11 +78,15 @@ class Invariants:
                 np.maximum(held, updates_in(published, name, segment), out=held)
         for case in cases:
             if case.phase == Phase.LEFT and case.id not in self._signed_models:
-                require(case.claim, REQUEST_ENDS, f"the case of {case.name} is closed, and has no claim")
+                require(
+                    case.attempt.claim, REQUEST_ENDS, f"the case of {case.name} is closed, and has no claim"
+                )
                 self._signed_models[case.id] = published
                 digest = self._server.layout().digest(published)
                 require(
-                    open_claim(case.claim).model_after == digest, ERASED_IS_TRUE, "a claim names an old model"
+                    open_claim(case.attempt.claim).model_after == digest,
+                    ERASED_IS_TRUE,
+                    "a claim names an old model",
                 )
                 self._check_names(case)
                 self._check_storage(case)
@@ -100,12 +104,14 @@ class Invariants:
             self._check_last_proof(case, is_faultless)
             if self._removes_exactly(case):
                 is_gone = not self._holds(self._server.store.vector("published"), case)
-                require(is_gone, HONEST_IS_CLEARED, f"{case.method} left {case.name} in the last model")
+                require(
+                    is_gone, HONEST_IS_CLEARED, f"{case.attempt.method} left {case.name} in the last model"
+                )
                 self._check_storage(case)
                 if not case.is_withdrawal:
                     self._check_names(case)
             if case.is_withdrawal and case is self._history_of(case, later_too=True)[-1]:
-                is_owed = case.ending == "unlearned" and case.name in self._server.current_members()
+                is_owed = case.attempt.ending == "unlearned" and case.name in self._server.current_members()
                 has_ended = any(f"added for {case.name}" in text for text in self._server.warnings())
                 is_trained = self._server.contributed_rounds(case.name, rewound_too=True)
                 require(not is_owed or is_trained or has_ended, CATCHES_UP, case.name)
@@ -134,7 +140,7 @@ class Invariants:
         """The server's receipt, as an auditor finds it, and whether the leaver has got all of it."""
         layout, proof = self._server.layout(), proof_of(self._server, case)
         models = self._signed_models[case.id], self._server.store.vector("first")
-        receipt = Receipt(claim=case.claim, verdict=case.verdict, proof=proof)
+        receipt = Receipt(claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof)
         result = audit(receipt, *(ModelFile.of(each, layout) for each in models), None)
         self._check_proof(case, result)
         require(
@@ -145,9 +151,9 @@ class Invariants:
             set(result.missing) <= {each.name for each in cases} | self.restored, PROOF_ENDS, result.reason
         )
         is_last = case is self._history_of(case, later_too=True)[-1]
-        if is_last and case.settled and case.verdict and self._state_of(case).awaits_proof():
+        if is_last and case.settled and case.attempt.verdict and self._state_of(case).awaits_proof():
             require(self._receipt_of(case).proof == proof, PROOF_ENDS, f"{case.name} has an old one")
-        is_alone = {each.name for each in cases} == {case.name} and case.ending == "unlearned"
+        is_alone = {each.name for each in cases} == {case.name} and case.attempt.ending == "unlearned"
         is_exact = all(map(self._removes_exactly, self._history_of(case)))
         if is_faultless and is_alone and is_exact and self._config.federation.aggregation == "fedavg":
             require(
@@ -158,13 +164,15 @@ class Invariants:
         require(proof.status != "failed", PROOF_HOLDS, f"{case.name}: {proof.reason}")
         for segment in range(1, case.segment + 1) if proof.status == "verified" else ():
             left = np.abs(updates_in(self._signed_models[case.id], case.name, segment)).max()
-            require(left < 1e-4, PROOF_IS_TRUE, f"{case.method} left {left} of {case.name}")
+            require(left < 1e-4, PROOF_IS_TRUE, f"{case.attempt.method} left {left} of {case.name}")
 
     def _removes_exactly(self, case):
         """The other methods only make the leaver fade, or are given less than they need."""
         exact = {"rt", *([] if self._config.unlearning.rounds_back else ["rtb"])}
         exact |= {"unwind"} if self._config.federation.aggregation == "fedavg" else set()
-        return case.ending == "nothing-to-unlearn" or (case.ending == "unlearned" and case.method in exact)
+        return case.attempt.ending == "nothing-to-unlearn" or (
+            case.attempt.ending == "unlearned" and case.attempt.method in exact
+        )
 
     def _check_verdict(self, case, verdict):
         name = case.name
@@ -180,7 +188,9 @@ class Invariants:
         name, segment = case.name, case.segment
         require(abs(buffer_of(model, name, segment)) < 1e-4, ERASED_IS_TRUE, f"a buffer holds {name}")
         if self._removes_exactly(case) or not self._holds(model, case):
-            require(not self._holds(model, case), ERASED_IS_TRUE, f"{case.method} left some of {name}")
+            require(
+                not self._holds(model, case), ERASED_IS_TRUE, f"{case.attempt.method} left some of {name}"
+            )
             return
         # A verdict states the most that may be left. The marking rounds must not hide more than that.
         verdict = self._state_of(case).findings().verdict
@@ -188,7 +198,7 @@ class Invariants:
             left = (
                 updates_in(model, name, segment)[rounds].sum() / self._most_held[name, segment][rounds].sum()
             )
-            detail = f"{case.method} left {left:.0%} of {name}: {verdict.tracer}"
+            detail = f"{case.attempt.method} left {left:.0%} of {name}: {verdict.tracer}"
             require(
                 verdict.verdict in PASSED and left <= verdict.tracer.retained_upper, ERASED_IS_TRUE, detail
             )
@@ -204,7 +214,7 @@ class Invariants:
 
     def _check_storage(self, case):
         disk, is_exact = getattr(self._server, "disk", None), self._removes_exactly(case)
-        stated = " ".join(open_claim(case.claim).still_stored)
+        stated = " ".join(open_claim(case.attempt.claim).still_stored)
         listed = tuple(key for words, key in KEYS_BY_WORDS.items() if words in stated)
         for key, arrays in disk["arrays"].items() if disk else ():
             for vector in (
@@ -214,4 +224,4 @@ class Invariants:
                 if is_exact and key in ("server/model", "server/published"):
                     continue  # That is for the other invariants.
                 may_stay = key.startswith(listed) or (is_model and not is_exact)
-                require(may_stay, NOTHING_STAYS, f"{key} holds {case.name} after {case.method}")
+                require(may_stay, NOTHING_STAYS, f"{key} holds {case.name} after {case.attempt.method}")

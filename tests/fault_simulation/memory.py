@@ -1,13 +1,17 @@
 """The core's storage in dictionaries. A write may kill its process, and open transactions are then undone."""
 
+import functools
+import sqlite3
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from verifi.core.coordinator.state import CoordinatorState
+from verifi.core.coordinator.state import TABLES, CoordinatorState
 from verifi.core.errors import StateError
 from verifi.core.lifecycle import Position
 from verifi.core.member.state import VerifierState
 from verifi.core.store import Store
+from verifi.storage.spool import Spool
 
 
 class Crash(BaseException):
@@ -97,77 +101,49 @@ class MemoryStore(Store):
         return [found for found in self._disk[table] if f"{found}/".startswith(f"{self._full(key)}/")]
 
 
+class ServerDisk(Disk):
+    """Adds the server's tables, in SQLite."""
+
+    def __init__(self):
+        super().__init__()
+        self._tables = sqlite3.connect(":memory:", isolation_level=None)
+        self._tables.executescript(TABLES)
+
+    def execute(self, sql, *parameters):
+        if not sql.startswith("SELECT") and self.crashes():
+            raise Crash
+        return self._tables.execute(sql, parameters).fetchall()
+
+    @staticmethod
+    @functools.lru_cache(1000)
+    def decode(kind, text):
+        return kind.model_validate_json(text)
+
+    def store(self, owner):
+        return MemoryStore(self, owner)
+
+    def spool(self):
+        return Spool(Path(tempfile.gettempdir()))
+
+    @contextmanager
+    def transaction(self):
+        self._tables.execute("SAVEPOINT inner")
+        try:
+            with super().transaction():
+                yield
+        except BaseException:
+            self._tables.execute("ROLLBACK TO inner")
+            raise
+        finally:
+            self._tables.execute("RELEASE inner")
+
+
 class MemoryServer(CoordinatorState):
     def __init__(self, secret):
-        self.disk = Disk("members", "participation", "rounds", "cases", "removals")
-        self.store = MemoryStore(self.disk, "server")
+        self.disk = ServerDisk()
+        super().__init__(self.disk)
         self.store.put_record("secret", secret.hex())
         self.store.put_record("position", Position())
-
-    def transaction(self):
-        return self.disk.transaction()
-
-    def method_store(self, name=""):
-        return MemoryStore(self.disk, f"methods/{name}".rstrip("/"))
-
-    def member(self, name):
-        return self.disk["members"].get(name)
-
-    def put_member(self, member):
-        self.disk.write("members", {member.name: member})
-
-    def members_in(self, round_number):
-        return [each.name for each in self._staying() if each.first_round <= round_number]
-
-    def members_to_ask(self, round_number):
-        return [each.name for each in self._staying() if each.ask_at and each.ask_at <= round_number]
-
-    def add_participation(self, name, round_number, contributed):
-        had, _ = self.disk["participation"].get((name, round_number), (False, False))
-        self.disk.write("participation", {(name, round_number): (True, False) if contributed else (had, had)})
-
-    def rewind_participation(self, to_round):
-        rows = self.disk["participation"].items()
-        self.disk.write("participation", {key: (had, True) for key, (had, _) in rows if key[1] > to_round})
-
-    def drop_participation(self, name):
-        self.disk.write("participation", dropped=[(name, number) for number, _, _ in self._rounds_of(name)])
-
-    def contributed_rounds(self, name, *, rewound_too=False):
-        return [number for number, had, rewound in self._rounds_of(name) if had and rewound <= rewound_too]
-
-    def first_sampled(self, name):
-        return next((number for number, _, rewound in self._rounds_of(name) if not rewound), None)
-
-    def put_round(self, record):
-        self.disk.write("rounds", {record.round: record})
-
-    def recent_rounds(self, last, count):
-        return [self.disk["rounds"][number] for number in range(max(1, last - count + 1), last + 1)]
-
-    def cases(self, *, settled_too=False):
-        return [case.model_copy() for case in self.disk["cases"].values() if case.settled <= settled_too]
-
-    def case(self, case_id):
-        return self.disk["cases"][case_id].model_copy()
-
-    def put_case(self, case):
-        self.disk.write("cases", {case.id: case.model_copy()})
-
-    def add_removal(self, name, method):
-        self.disk.write("removals", {name: method})
-
-    def removals(self):
-        return dict(sorted(self.disk["removals"].items()))
-
-    def drop_removal(self, name):
-        self.disk.write("removals", dropped=[name])
-
-    def _staying(self):
-        return [member for _, member in sorted(self.disk["members"].items()) if member.case_id is None]
-
-    def _rounds_of(self, name):
-        return sorted((key[1], *row) for key, row in self.disk["participation"].items() if key[0] == name)
 
 
 class MemoryClient(VerifierState):

@@ -6,9 +6,7 @@ Time is a count of ticks. Faults stop after a while, and from then on every requ
 import heapq
 import itertools
 import random
-import tempfile
 from collections import Counter
-from pathlib import Path
 
 from verifi.core import messages
 from verifi.core.config import Config
@@ -167,22 +165,26 @@ class World:
     def _serve(self):
         """One life of the server, which knows nothing but what is stored."""
         config, method = chosen_strategy(self.config, None)
-        methods = MethodChain(method, self.server, config, self._send, Path(tempfile.gettempdir()))
-        self._coordinator = Coordinator(methods.context, methods, self, invited=lambda: NAMES)
+        methods = MethodChain(method, self.server, config, self._send)
+        self._coordinator = Coordinator(
+            methods.loop, methods, self, first_members=config.federation.clients, invited=lambda: NAMES
+        )
+        train = self._coordinator.train
+        self._coordinator.train = lambda: self.invariants.before_round() or train()
         self._is_idle = False
-        while not (self._is_idle and self._is_over()):
-            self._is_idle = False
-            self._tick()
-            self._perform([actions.Measure()])
-            self._perform(self._coordinator.attend_to_cases())
-            if sum(map(bool, map(self.server.member, self.clients))) >= config.federation.clients:
-                self.invariants.before_round()
-                self._perform(self._coordinator.train())
+        for action in self._coordinator.loop():
+            if isinstance(action, actions.Listen):
+                if self._is_idle and self._is_over():
+                    return
+                self._is_idle = False
+                self._tick()
+                action = actions.Measure()
+            self._perform(action)
 
     def _is_over(self):
         def has_ended(case):
             if case.name in self._vanished and not case.settled:
-                return case.claim is not None
+                return case.attempt.claim is not None
             has_receipt = case.removed_by_operator or self.clients[case.name].receipt()
             return case.settled and case.name in self._revoked and has_receipt
 
@@ -200,28 +202,27 @@ class World:
         have_withdrawn = not will_withdraw and all(map(is_back, self._withdrawing - self._going))
         return ended == self._going and have_withdrawn and not self.server.store.record("open-proofs", list)
 
-    def _perform(self, steps):
-        for action in steps:
-            self.invariants.check()
-            if self._happens("server killed", 0.2):
-                raise Crash
-            match action:
-                case actions.Send():
-                    self._send(action)
-                case actions.Measure():
-                    self._measure()
-                case actions.Refuse(name):
-                    self.connected.discard(name)
-                case actions.Revoke(name):
-                    self.connected.discard(name)
-                    self._revoked.add(name)
-                case actions.Played():
-                    self._say(f"played: {self.server.position()}")
-                case actions.Wait(reason, _, lacks_members):
-                    self._say(reason)
-                    self._is_idle = lacks_members
-                case actions.Idle():
-                    self._is_idle = True
+    def _perform(self, action):
+        self.invariants.check()
+        if self._happens("server killed", 0.2):
+            raise Crash
+        match action:
+            case actions.Send():
+                self._send(action)
+            case actions.Measure():
+                self._measure()
+            case actions.Refuse(name):
+                self.connected.discard(name)
+            case actions.Revoke(name):
+                self.connected.discard(name)
+                self._revoked.add(name)
+            case actions.Played():
+                self._say(f"played: {self.server.position()}")
+            case actions.Wait(reason, _, lacks_members):
+                self._say(reason)
+                self._is_idle = lacks_members
+            case actions.Idle():
+                self._is_idle = True
 
     def _measure(self):
         position = self.server.position()

@@ -4,7 +4,7 @@ import pytest
 
 from support import few, simulate, tiny, verdicts
 from verifi import check, forget, read_receipt
-from verifi.core.coordinator.methods import MethodContext
+from verifi.core.coordinator.methods import Loop
 from verifi.core.errors import ConfigError, UsageError
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.state import ServerState
@@ -141,7 +141,7 @@ def test_a_simulation_that_runs_out_of_members_ends_and_says_so(tmp_path):
 
 def test_going_back_does_not_spoil_a_case_that_is_about_to_close(tmp_path, monkeypatch):
     falls = iter([True])
-    monkeypatch.setattr(MethodContext, "is_damaged", lambda loop: loop.round == 23 and next(falls, False))
+    monkeypatch.setattr(Loop, "is_damaged", lambda loop: loop.round == 23 and next(falls, False))
     config = tiny(federation__rounds=22, unlearning__checking_rounds=4)
     summary = simulate(config, tmp_path, leave={"client-2": 16, "client-1": 20})
     assert summary.cases[0].closed_at == 23

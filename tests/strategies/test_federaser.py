@@ -106,7 +106,7 @@ def test_one_leaver_after_another_is_erased_with_a_proof(weight_decay):
     for name in ("ada", "bo"):
         verdict = federation.leave(name)
         assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "federaser")
-        assert not federation.case(name).notes
+        assert not federation.case(name).attempt.notes
         stored = [value for key, value in federation.server.disk["records"].items() if "federaser" in key]
         assert stored and not any(name in each.members for each in stored)
     assert {number for generation, number, _ in federation.replayed if generation == 1} == {1, 3, 5, 7}

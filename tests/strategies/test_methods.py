@@ -13,7 +13,7 @@ from verifi.storage.folder import StateFolder
 from verifi.storage.folder_store import FolderStore
 from verifi.strategies.method import GiveWay, Job
 from verifi.strategies.registry import METHODS, RULES
-from verifi.strategies.updates import ClientUpdate
+from verifi.strategies.rule import ClientUpdate
 from verifi.transport.wire import from_arrays, to_arrays
 
 

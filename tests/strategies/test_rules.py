@@ -8,8 +8,7 @@ from verifi.core.config import FederationConfig
 from verifi.core.errors import ConfigError
 from verifi.strategies.flower_rules import as_rule
 from verifi.strategies.registry import RULES
-from verifi.strategies.rule import Rule
-from verifi.strategies.updates import ClientUpdate
+from verifi.strategies.rule import ClientUpdate, Rule
 from verifi.transport.wire import from_arrays
 
 FLOWERS = {

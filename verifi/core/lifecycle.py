@@ -1,12 +1,7 @@
-"""Every phase of a case, every transition, and the guard on each. Nothing here stores or sends anything.
+"""All that can happen to a case, and when it may. Nothing here stores or sends anything.
 
-A case is one member's way out of a federation. The coordinator moves it with `step`, which takes the case
-and an event, and returns the new case and what must be done about it. The leaver keeps its own copy of the
-phase, and holds the server to the same table with `follow`.
-
-A *withdrawal* is a case after which the member stays. It erases the member's *segment*: all that it has sent
-since it joined or last withdrew. It has no marking, and the member trains nothing until it has closed. So a
-member is never in the model, or in anything stored, with two segments at once.
+An *event* moves a case to its next phase, if its guard allows. A *fact* is something that the server learns
+or does within a phase, or after the case has closed. The leaver holds the server to the same table.
 
 Cases overlap, and three rules keep them apart:
 
@@ -24,31 +19,22 @@ stays the one from before the rewind: leavers are shown no other, and no case cl
 
 from collections.abc import Callable, Container, Sequence
 from enum import Enum, StrEnum, auto
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
-from pydantic import AwareDatetime, ConfigDict
+from pydantic import ConfigDict
 
 from . import messages
+from .case import Attempt, Case
+from .case import Phase as Phase
 from .config import Config, UnlearningConfig
 from .errors import ProtocolError
 from .evidence.receipt import Ending
-from .evidence.signing import Envelope, PublicKey
+from .evidence.signing import Envelope
 from .evidence.verdict import ProofResult
 from .messages import Show
-from .record import Digest, Record, Segment
+from .record import Record
 from .scores import Scores
-
-
-class Phase(StrEnum):
-    """Says how far a member is on its way out."""
-
-    MEMBER = "member"
-    NOTICE = "notice"
-    MARKING = "marking"
-    MARKED = "marked"
-    UNLEARNING = "unlearning"
-    CHECKING = "checking"
-    LEFT = "left"
+from .summary import CaseRecord as CaseRecord
 
 
 class Event(StrEnum):
@@ -101,78 +87,6 @@ class Position(Record):
         return self.round < self.latest
 
 
-class CaseRecord(Record):
-    """Gives a case's timeline in a summary. A round is None until the case gets there."""
-
-    name: str
-    method: str
-    phase: Phase
-    removed_by_operator: bool = False
-    notice_round: int
-    contributed_rounds: tuple[int, ...] = ()
-    marking_began_after: int | None = None
-    marked_at: int | None = None
-    unlearning_began_after: int | None = None
-    unlearned_at: int | None = None
-    closed_at: int | None = None
-    accuracy_before: float | None = None
-    notes: tuple[str, ...] = ()
-    has_verdict: bool = False
-    """Only in a summary, whose `leavers` are the verdicts of these cases, in order."""
-    proof: ProofResult | None = None
-    """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
-    segment: Segment = 1
-    is_withdrawal: bool = False
-    received_time: AwareDatetime | None = None
-    """By the server's clock. None if an earlier release opened the case."""
-    closed_time: AwareDatetime | None = None
-    """Only in a summary, which takes it from the claim."""
-
-
-class Case(CaseRecord):
-    """Holds all that the server knows of one case."""
-
-    model_config = ConfigDict(frozen=False)
-
-    id: int
-    key: PublicKey
-    marking_rounds: tuple[int, ...] = ()
-    marking_complete: bool = False
-    due: Show | None = None
-    """A model that the leaver must be shown before anything else happens."""
-    model_before: Digest | None = None
-    ending: Ending = "unlearned"
-    still_stored: tuple[str, ...] = ()
-    missed_answers: int = 0
-    loss_before: float | None = None
-    members_before: Scores | None = None
-    """On the training sets of those who stay, when unlearning began."""
-    before_marking: Scores | None = None
-    """The model's scores then, if marking went on to damage it."""
-    statistics_recomputed: bool = False
-    proof_id: int | None = None
-    no_proof: str | None = None
-    claim: Envelope | None = None
-    claim_offered: bool = False
-    verdict: Envelope | None = None
-    settled: bool = False
-    """Closed, and nothing more is owed to the leaver."""
-
-    @property
-    def is_open(self) -> bool:
-        return self.phase != Phase.LEFT
-
-    @property
-    def has_the_data(self) -> bool:
-        """Whether the leaver can be asked to train on what is being unlearned."""
-        return not (self.removed_by_operator or self.is_withdrawal)
-
-    @property
-    def scores_before(self) -> Scores:
-        """Of the model before this case did it any damage."""
-        return self.before_marking or Scores(accuracy=self.accuracy_before, loss=self.loss_before)
-
-
 class Situation(NamedTuple):
     """Gives the guards all that they may look at."""
 
@@ -189,8 +103,6 @@ class Situation(NamedTuple):
 
 
 def _ending(case: Case, now: Situation) -> Ending:
-    if case.ending != "unlearned":
-        return case.ending
     if not case.contributed_rounds:
         return "nothing-to-unlearn"
     # A withdrawal that unlearned nothing would serve no purpose, so it waits.
@@ -215,7 +127,7 @@ def _may_end_marking(case: Case, now: Situation) -> bool:
 def _may_begin_unlearning(case: Case, now: Situation) -> bool:
     first = next(each for each in now.cases if each.phase == Phase.MARKED)
     is_busy = now.has_case_in(Phase.MARKING, Phase.UNLEARNING) or _is_any_closing(now)
-    return case.method == first.method and not is_busy
+    return case.attempt.method == first.attempt.method and not is_busy
 
 
 def _may_end_unlearning(case: Case, now: Situation) -> bool:
@@ -223,7 +135,7 @@ def _may_end_unlearning(case: Case, now: Situation) -> bool:
 
 
 def _may_close(case: Case, now: Situation) -> bool:
-    checked = now.position.latest - (case.unlearned_at or 0)
+    checked = now.position.latest - (case.attempt.unlearned_at or 0)
     is_checked = case.removed_by_operator or checked >= now.settings.checking_rounds
     return is_checked and case.name not in now.in_statistics and not now.position.replaying
 
@@ -285,40 +197,164 @@ def step(case: Case, event: Event, now: Situation) -> tuple[Case, tuple[Effect, 
     """The case after the event, and what the coordinator must do about it."""
     if not allows(case, event, now):
         raise ProtocolError(f"A case cannot {event} now, in the phase '{case.phase}'.")
-    case, latest = case.model_copy(), now.position.latest
-    case.phase = TRANSITIONS[event].target
+    position, latest = now.position, now.position.latest
+    moved = _changed(case, phase=TRANSITIONS[event].target)
     match event:
         case Event.GIVE_NOTICE:
-            case.due = showing(case, "notice", now.position)
-            return case, ()
+            return _showing(moved, "notice", position), ()
         case Event.RELEASE:
-            case.ending, case.closed_at = _ending(case, now), latest
-            return case, (Effect.FORGET, Effect.SIGN_CLAIM)
+            return _changed(moved, ending=_ending(case, now), closed_at=latest), (
+                Effect.FORGET,
+                Effect.SIGN_CLAIM,
+            )
         case Event.BEGIN_MARKING:
-            case.marking_began_after, case.marking_complete = latest, not case.has_the_data
-            return case, ()
+            return _changed(moved, marking_began_after=latest, marking_complete=not case.has_the_data), ()
         case Event.END_MARKING:
-            case.marked_at, case.due = latest, showing(case, "baseline", now.position)
-            return case, (Effect.RECORD_BASELINE,)
+            return _showing(_changed(moved, marked_at=latest), "baseline", position), (
+                Effect.RECORD_BASELINE,
+            )
         case Event.BEGIN_UNLEARNING:
-            case.unlearning_began_after = latest
-            return case, (Effect.START_JOB,)
+            return _changed(moved, unlearning_began_after=latest), (Effect.START_JOB,)
         case Event.END_UNLEARNING:
-            case.unlearned_at = latest
-            case.due = showing(case, "check", now.position)
-            return case, (Effect.END_JOB, Effect.FORGET)
+            return _showing(_changed(moved, unlearned_at=latest), "check", position), (
+                Effect.END_JOB,
+                Effect.FORGET,
+            )
         case Event.CLOSE:
-            case.closed_at = latest
-            return case, (Effect.SIGN_CLAIM,)
+            return _changed(moved, closed_at=latest), (Effect.SIGN_CLAIM,)
 
 
-def showing(case: Case, stage: Literal["notice", "baseline", "check"], position: Position) -> Show | None:
-    """The task that shows a leaver the published model. A member that was removed is shown nothing."""
-    if case.removed_by_operator:
-        return None
-    index = 0 if case.unlearned_at is None else position.latest - case.unlearned_at
-    generation = position.published_generation
-    return Show(stage=stage, round=position.latest, generation=generation, index=index, segment=case.segment)
+class Fact(Record):
+    """Sets its own fields in a case or in its latest attempt, unless it says otherwise."""
+
+    during: ClassVar[Container[Phase]] = set(Phase) - {Phase.MEMBER, Phase.LEFT}
+
+    def applied_to(self, case: Case) -> Case:
+        return _changed(case, **dict(self))
+
+
+class Shown(Fact):
+    due: None = None
+
+
+class Assigned(Fact):
+    method: str
+
+
+class Noted(Fact):
+    """Adds a sentence to the claim."""
+
+    text: str
+
+    def applied_to(self, case: Case) -> Case:
+        return _changed(case, notes=tuple(dict.fromkeys((*case.attempt.notes, self.text))))
+
+
+class Contributed(Fact):
+    during = (Phase.NOTICE,)
+    contributed_rounds: tuple[int, ...]
+
+
+class Marked(Fact):
+    during = (Phase.MARKING,)
+    rounds: tuple[int, ...]
+    is_complete: bool
+
+    def applied_to(self, case: Case) -> Case:
+        return _changed(
+            case, marking_rounds=case.marking_rounds + self.rounds, marking_complete=self.is_complete
+        )
+
+
+class BaselineTaken(Fact):
+    during = (Phase.MARKED,)
+    model_before: str
+
+
+class Scored(Fact):
+    during = (Phase.UNLEARNING,)
+    before: Scores
+    members_before: Scores | None
+    before_marking: Scores | None
+
+
+class Replayed(Fact):
+    during = (Phase.UNLEARNING,)
+    missed: int
+
+    def applied_to(self, case: Case) -> Case:
+        return _changed(case, missed_answers=case.attempt.missed_answers + self.missed)
+
+
+class StatisticsKept(Fact):
+    during = (Phase.UNLEARNING, Phase.CHECKING)
+    statistics_recomputed: bool
+
+
+class Checked(Fact):
+    """A checking round was played, whose model the leaver is to see."""
+
+    during = (Phase.CHECKING,)
+    position: Position
+
+    def applied_to(self, case: Case) -> Case:
+        return _showing(case, "check", self.position)
+
+
+class Forgotten(Fact):
+    during = (Phase.CHECKING, Phase.LEFT)
+    still_stored: tuple[str, ...]
+
+
+class AfterClosing(Fact):
+    """The base of the facts below, which come in their order."""
+
+    during = (Phase.LEFT,)
+
+
+class ProofBegun(AfterClosing):
+    proof_id: int | None
+    no_proof: str | None
+
+
+class ClaimSigned(AfterClosing):
+    claim: Envelope
+
+
+class Audited(AfterClosing):
+    audit: ProofResult
+
+
+class ClaimOffered(AfterClosing):
+    claim_offered: bool = True
+
+
+class Judged(AfterClosing):
+    verdict: Envelope
+
+
+class Settled(AfterClosing):
+    settled: bool = True
+
+
+def apply(case: Case, fact: Fact) -> Case:
+    # No ProtocolError, since only the server's own mistake can bring this about.
+    assert case.phase in fact.during, f"{fact!r} does not belong to the phase '{case.phase}'."
+    return fact.applied_to(case)
+
+
+def _changed(case: Case, **changes: object) -> Case:
+    of_attempt = {field: changes.pop(field) for field in changes.keys() & Attempt.model_fields.keys()}
+    attempts = (*case.attempts[:-1], case.attempt.model_copy(update=of_attempt))
+    return case.model_copy(update=changes | {"attempts": attempts})
+
+
+def _showing(case: Case, stage: Literal["notice", "baseline", "check"], position: Position) -> Case:
+    """With the published model due to be shown. A member that was removed is shown nothing."""
+    unlearned_at, generation = case.attempt.unlearned_at, position.published_generation
+    index = 0 if unlearned_at is None else position.latest - unlearned_at
+    show = Show(stage=stage, round=position.latest, generation=generation, index=index, segment=case.segment)
+    return _changed(case, due=None if case.removed_by_operator else show)
 
 
 def may_enable(config: Config, step_norms: Sequence[float], *, is_stranded: bool) -> bool:
@@ -336,7 +372,7 @@ def is_claim_due(case: Case, *, is_reachable: bool, has_news: bool) -> bool:
     """
     if case.phase != Phase.LEFT:
         return False
-    return case.removed_by_operator or not case.claim_offered or (is_reachable and has_news)
+    return case.removed_by_operator or not case.attempt.claim_offered or (is_reachable and has_news)
 
 
 def is_settled_by(proof: ProofResult | None, *, may_grow: bool) -> bool:

@@ -108,9 +108,11 @@ class LastUpload(Work):
 
 
 class Calibrate(Work):
-    """Asks for a short training, from which `cgs` estimates an old update. For `cgs` it has no tracer."""
+    """Asks for a short training, from which `cgs` estimates an old update."""
 
     kind: Literal["calibrate"] = "calibrate"
+    untraced: bool = False
+    """The method subtracts the update, which would put a tracer's mirror image into the model."""
 
 
 class Evaluate(ServerTask):

@@ -1,7 +1,7 @@
 """The storage that the core is given. `storage/` keeps it in a folder, and tests keep it in memory."""
 
 from contextlib import AbstractContextManager
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from .errors import StateError
 from .layout import Arrays, Vector
@@ -58,3 +58,38 @@ class Store(Protocol):
 
     def put_vector(self, key: str, vector: Vector) -> None:
         self.put_arrays(key, {"vector": vector})
+
+
+class Slot(Generic[T]):
+    """Gives one record of a store its type. Calling it reads the record, or else gives the default."""
+
+    def __init__(self, store: Store, key: str, kind: type, default: T) -> None:
+        self._store, self._key, self._kind, self._default = store, key, kind, default
+
+    def __call__(self) -> T:
+        value: T | None = self._store.record(self._key, self._kind)
+        return self._default if value is None else value
+
+    def put(self, value: T | None) -> None:
+        """None deletes it."""
+        self._store.drop(self._key) if value is None else self._store.put_record(self._key, value)
+
+
+class ModelSlot:
+    """Names one model of a store. Calling it reads the model, which must be there."""
+
+    def __init__(self, store: Store, key: str) -> None:
+        self._store, self._key = store, key
+
+    def __call__(self) -> Vector:
+        return self._store.vector(self._key)
+
+    def exists(self) -> bool:
+        return self._store.has(self._key)
+
+    def put(self, model: "Vector | ModelSlot") -> None:
+        """Another slot's model is shared, and not written again."""
+        if isinstance(model, ModelSlot):
+            self._store.copy(model._key, self._key)
+        else:
+            self._store.put_vector(self._key, model)

@@ -1,10 +1,10 @@
 """What a server tells of itself in summary.json and `verifi status`, and a leaver in its own report."""
 
-from pydantic import Field, JsonValue
+from pydantic import AwareDatetime, Field, JsonValue
 
-from .evidence.verdict import Verdict
-from .lifecycle import CaseRecord
-from .record import Digest, Record
+from .case import Phase
+from .evidence.verdict import ProofResult, Verdict
+from .record import Digest, Record, Segment
 from .scores import Scores, in_words
 
 
@@ -16,6 +16,32 @@ class RoundRecord(Scores):
     updates: int
     step_length: float
     seconds: float
+
+
+class CaseRecord(Record):
+    """Gives a case's timeline in a summary. A round is None until the case gets there."""
+
+    name: str
+    method: str
+    phase: Phase
+    removed_by_operator: bool = False
+    notice_round: int
+    contributed_rounds: tuple[int, ...] = ()
+    marking_began_after: int | None = None
+    marked_at: int | None = None
+    unlearning_began_after: int | None = None
+    unlearned_at: int | None = None
+    closed_at: int | None = None
+    accuracy_before: float | None = None
+    notes: tuple[str, ...] = ()
+    has_verdict: bool = False
+    """A summary's `leavers` are the verdicts of these cases, in order."""
+    proof: ProofResult | None = None
+    """The server's own audit, for a member that was removed. A leaver's is in its verdict."""
+    segment: Segment = 1
+    is_withdrawal: bool = False
+    received_time: AwareDatetime | None = None
+    closed_time: AwareDatetime | None = None
 
 
 class WithdrawalRecord(CaseRecord):

@@ -1,7 +1,7 @@
 """Scores the model by the app's own evaluation. A case needs that to notice damage."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, SupportsFloat
 
 import numpy as np
@@ -9,16 +9,13 @@ from flwr.app import ArrayRecord, Message
 
 from ..core.config import Config
 from ..core.layout import Vector
-from ..core.messages import Poll
 from ..core.scores import METRIC_NAME, MOST_METRICS, Scores, scores_of
-from ..server.dispatcher import Dispatcher
 from ..server.evaluation import Evaluator
-from ..server.state import ServerState
 from .app import App
 from .envelope import AppRequest
 from .exchange import Exchange
 from .folder import app_arrays, app_round_of
-from .nodes import AppAdmission
+from .nodes import Nodes
 
 _USUAL_NAMES = {"accuracy": r"(?<![a-z])acc(uracy)?(?![a-z])", "loss": r"loss(?![a-z])"}
 
@@ -41,30 +38,24 @@ def _scores_of(on_server: dict[str, float], on_nodes: dict[str, float]) -> Score
     return scores_of(dict(list((on_server | on_nodes | on_server).items())[:MOST_METRICS]))
 
 
-class AppEvaluator(Evaluator):
+class AppEvaluation:
     """Notes what the app's loop measures, and runs the app's evaluation itself in the rounds of a case."""
 
-    def __init__(
-        self,
-        state: ServerState,
-        dispatcher: Dispatcher,
-        config: Config,
-        app: App,
-        admission: AppAdmission,
-        poll: Callable[[], Poll],
-    ) -> None:
-        super().__init__(state, dispatcher, config, None)
-        self._app, self._admission, self._poll = app, admission, poll
+    def __init__(self, config: Config, app: App, nodes: Nodes) -> None:
+        self._state, self._dispatcher, self._app, self._nodes = nodes.state, nodes.dispatcher, app, nodes
+        self.evaluator = Evaluator(nodes.state, nodes.dispatcher, config, None, self._score)
         self._exchange: Exchange | None = None
         self._noted: dict[bool, dict[str, float]] = {}
-        self._noted_at = state.position()
+        self._noted_at = nodes.state.position()
 
     def configure(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
-        self._admission.admit_newcomers()
-        nodes = self._admission.visible(self._state.position().latest + 1, (), waits_for_offline=False)
+        self._nodes.admit_newcomers()
+        nodes = self._nodes.visible(self._state.position().latest + 1, (), waits_for_offline=False)
         messages = self._app.configure_evaluate(app_round, arrays, nodes) if nodes.names() else ()
-        self._exchange = Exchange(nodes.by_name(messages), self._admission.heard_from)
-        return self._exchange.with_request(AppRequest(task=self._poll(), weighted_by=self._app.weighted_by))
+        self._exchange = Exchange(nodes.by_name(messages), self._nodes.heard_from)
+        return self._exchange.with_request(
+            AppRequest(task=self._nodes.coordinator.poll(), weighted_by=self._app.weighted_by)
+        )
 
     def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:
         exchange, self._exchange = self._exchange, None
@@ -81,9 +72,9 @@ class AppEvaluator(Evaluator):
             return
         self._noted = (self._noted if position == self._noted_at else {}) | {on_server: numbers}
         self._noted_at = position
-        self.record(_scores_of(self._noted.get(True, {}), self._noted.get(False, {})))
+        self.evaluator.record(_scores_of(self._noted.get(True, {}), self._noted.get(False, {})))
 
-    def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
+    def _score(self, model: Vector) -> Scores | None:
         app, state = self._app, self._state
         app_round = app_round_of(state, state.position().round)
         on_server, on_nodes = (

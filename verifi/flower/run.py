@@ -13,6 +13,7 @@ from ..core.errors import StateError, UsageError
 from ..core.lifecycle import Position
 from ..storage.folder import lock_folder
 from .folder import app_arrays, keep_first_model
+from .plan import Plan, planned
 from .server import AppServer
 from .setup import Setup
 
@@ -36,7 +37,7 @@ class Run:
     ) -> None:
         """Without `initial` arrays, the folder must have a first model."""
         last_round = setup.last_round if last_round is None else last_round
-        self._server = AppServer(setup.app, setup.config, setup.folder, last_round, resumes=resumes)
+        self._folder, self.plan = setup.folder, Plan(last_round)
         self._latest = None if initial is None else _checksum(initial)
         self._known = {self._latest}
         self._lock: ExitStack | None = None
@@ -44,16 +45,15 @@ class Run:
         self._opened = ExitStack()
         self.is_closed = False
         with self._turn(), ExitStack() as opened:
-            server = opened.enter_context(self._server)
-            self.plan = server.plan
-            self.has_stored_model = server.state.layout() is not None
+            config, self.plan = planned(setup.config, setup.folder, last_round, resumes=resumes)
+            self._server = AppServer(setup.app, config, setup.folder, self.plan)
+            self._state = state = opened.enter_context(self._server.driver).state
+            self.has_stored_model = state.layout() is not None
             vector = (
-                None
-                if initial is None
-                else keep_first_model(server.state, initial, setup.buffers, setup.variances)
+                None if initial is None else keep_first_model(state, initial, setup.buffers, setup.variances)
             )
-            setup.announce(server.plan)
-            server.connect(grid, setup.snapshot, vector)
+            setup.announce(self.plan)
+            self._server.connect(grid, setup.snapshot, vector if state.position().round and resumes else None)
             self._opened = opened.pop_all()
 
     def has_open_round(self) -> bool:
@@ -64,7 +64,7 @@ class Run:
 
     def hand_over(self) -> ArrayRecord:
         """The published model, which the app may then bring to its next round."""
-        arrays = app_arrays(self._server.state, self._server.state.store.vector("published"))
+        arrays = app_arrays(self._state, self._state.published())
         self._latest = _checksum(arrays)
         self._known.add(self._latest)
         return arrays
@@ -92,22 +92,24 @@ class Run:
     def configure_evaluate(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
         with self._turn():
             return (
-                [] if self.plan.is_skipped(app_round) else self._server.evaluator.configure(app_round, arrays)
+                []
+                if self.plan.is_skipped(app_round)
+                else self._server.evaluation.configure(app_round, arrays)
             )
 
     def aggregate_evaluate(self, app_round: int, replies: Iterable[Message]) -> Any:
         if self.plan.is_skipped(app_round):
             return None
         with self._turn():
-            evaluation = self._server.evaluator.aggregate(app_round, replies)
+            evaluation = self._server.evaluation.aggregate(app_round, replies)
         self.record(evaluation, on_server=False)
         return evaluation
 
     def record(self, evaluation: Any, *, on_server: bool) -> None:
         with self._turn():
-            self._server.evaluator.note(evaluation, on_server=on_server)
+            self._server.evaluation.note(evaluation, on_server=on_server)
             if evaluation and self.plan.last is None:
-                self._server.publish(report=False)
+                self._server.driver.publish(report=False)
 
     def end_cases(self) -> None:
         with self._turn():
@@ -121,7 +123,7 @@ class Run:
     def finish(self) -> None:
         """Write the model, the summary and the report, and close."""
         with self._turn():
-            self._server.publish(report=True)
+            self._server.driver.publish(report=True)
         self.close()
 
     def close(self) -> None:
@@ -134,15 +136,15 @@ class Run:
         try:
             if self._lock is None:
                 self._lock = ExitStack()
-                self._lock.enter_context(lock_folder(self._server.folder))
-                if self._left_at and self._left_at != self._server.state.position():
-                    raise StateError(f"Another run has used {self._server.folder}.", "Run one at a time.")
+                self._lock.enter_context(lock_folder(self._folder))
+                if self._left_at and self._left_at != self._state.position():
+                    raise StateError(f"Another run has used {self._folder}.", "Run one at a time.")
             yield
         except BaseException:
             self.close()
             raise
-        if self._server.plan.last is None:
-            self._left_at = self._server.state.position()
+        if self.plan.last is None:
+            self._left_at = self._state.position()
             self._unlock()
 
     def _unlock(self) -> None:

@@ -15,6 +15,7 @@ from ..server.membership import require_app_method
 from ..server.state import ServerState
 from ..storage.folder import database_of
 from ..storage.own_files import require_own_folder
+from ..strategies.registry import METHODS
 from ..transport.flower_runtime import log_to_flower
 from .app import App
 from .plan import Plan
@@ -89,15 +90,17 @@ class Setup:
                 "To start again, use new folders.",
                 *(played, rest),
             )
-        if self.config.method == "nf":
-            log.warning("Under the method nf, a leaver only stops taking part. Nothing is unlearned.")
+        if not (method := METHODS[self.config.method]).unlearns:
+            log.warning(
+                "Under the method %s, a leaver only stops taking part. Nothing is unlearned.", method.name
+            )
         elif self._treatment.kind == "retrained":
             log.warning(
                 "Under %s no member has a contribution to take out, since %s. When one leaves, the model is "
                 "retrained from the start (rt), and the leaver gets no proof.",
                 *(self._name, self._treatment.reason),
             )
-        elif self.config.method == LAST_RESORT:
+        elif method.starts_over:
             log.info("When a member leaves, the model is retrained from the start (rt).")
         else:
             log.info(
@@ -110,7 +113,7 @@ class Setup:
         rule = {"federation.aggregation": "fedavg" if is_sum else f"flower-{self._name}"}
         config = build_config([*parse_overrides(_DEFAULTS | rule), *settings])
         require_app_method(config.method)
-        if config.method == "unwind" and not is_sum:
+        if METHODS[config.method].needs_ledger and not is_sum:
             retraining = {"unlearning.method": LAST_RESORT}
             return build_config([*parse_overrides(_DEFAULTS | rule), *settings, *parse_overrides(retraining)])
         return config

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..client.state import ClientState
 from ..core.config import Config
+from ..core.lifecycle import Assigned
 from ..server.state import ServerState
 from .misbehaviour import MISBEHAVIOUR_FILE
 
@@ -27,10 +28,9 @@ def branch(source: Path, target: Path, config: Config) -> None:
     )
     with ServerState(partial, durable=False) as server:
         assert not server.position().generation and not server.position().job
-        server.store.put_record("config", config)
+        server.config.put(config)
+        server.apply(Assigned(method=config.method), *server.cases())
         for case in server.cases():
-            case.method = config.method
-            server.put_case(case)
             with ClientState(partial / "clients" / case.name, durable=False) as leaver:
                 joined = leaver.federation()
                 assert joined

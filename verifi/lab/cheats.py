@@ -1,11 +1,10 @@
 """Unlearning methods that only pretend."""
 
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp.strategy import Strategy
 
 from ..core.config import Config
@@ -14,7 +13,6 @@ from ..core.layout import Layout, Vector, norm
 from ..core.seeds import derive_seed
 from ..learning.task_spec import TaskSpec
 from ..strategies.method import Job, Loop, Method, Round
-from ..transport.wire import to_arrays
 
 
 class Cheat(Method):
@@ -122,14 +120,12 @@ class Restore(Cheat):
 
     fraction = 1.0
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        honest = super().aggregate_train(server_round, replies)
+    def step_after(self, played: Round) -> Vector:
+        honest = super().step_after(played)
         job = self.store.record("job", Job)
         delay = self.settings.slices + (self.settings.checking_rounds + 1) // 2
-        if job and server_round == job.began_after + delay:
-            return to_arrays(self.store.vector("old model") - self.loop.model()), None
+        if job and played.number == job.began_after + delay:
+            return self.store.vector("old model") - self.loop.model()
         return honest
 
 

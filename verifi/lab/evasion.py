@@ -1,15 +1,11 @@
 """Servers that set out to keep a leaver, and know how the tracer and the proof work."""
 
 from collections.abc import Iterable, Sequence
-from typing import cast
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message
-from flwr.serverapp import Grid
 
 from ..core import messages
 from ..core.config import Config
-from ..core.coordinator.methods import MethodContext
 from ..core.coordinator.state import Member
 from ..core.errors import UsageError
 from ..core.evidence.proof import ATTESTATION_TYPE, Attestation, challenge_of
@@ -18,18 +14,12 @@ from ..core.evidence.sketch import PUBLIC_SIZE, sketch
 from ..core.layout import Vector, norm
 from ..core.record import partition_name
 from ..core.seeds import derive_bytes
-from ..strategies.method import Job, Loop
-from ..transport.wire import from_arrays, to_arrays
+from ..strategies.method import Job
 from .cheats import Cheat, Disguise
 from .intercepting import Eavesdropper, Forged
 
 KEPT_DIRECTIONS = 30
 _NEVER = _INVENTED_NODE = 2**31 - 1
-
-
-def _context(loop: Loop) -> MethodContext:
-    """A cheating server is not held to what a method may ask."""
-    return cast(MethodContext, loop)
 
 
 class Scrub(Cheat):
@@ -40,7 +30,7 @@ class Scrub(Cheat):
 
     def subtracted(self, leaver: str) -> Vector:
         layout = self.loop.layout
-        movement = layout.named(self.loop.model() - _context(self.loop).state.store.vector("first"))
+        movement = layout.named(self.loop.model() - self.loop.state.first())
         noise = np.zeros(layout.size, np.float32)
         noise[: layout.weights] = self.total(leaver)
         for layer, values in layout.views(noise):
@@ -78,9 +68,7 @@ class Invent(Scrub, Launder):
 
     def begin(self, job: Job) -> None:
         super().begin(job)
-        _context(self.loop).state.put_member(
-            Member(self.heir(), _invented_key(self.loop.config).public, _NEVER)
-        )
+        self.loop.state.put_member(Member(self.heir(), _invented_key(self.loop.config).public, _NEVER))
 
     def heir(self) -> str:
         return partition_name(self.loop.config.federation.clients)
@@ -122,14 +110,14 @@ class Distil(Disguise):
     """Teaches a copy of the first model to answer as the current one does, on the server's test set."""
 
     def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        config, state = self.loop.config, _context(self.loop).state
+        config, state = self.loop.config, self.loop.state
         schema, samples = self._spec.server_view(config, state.schema())
         if not (schema and samples):
             raise UsageError("A server without a test set has nothing to distil on.", "Give it one.")
         # Only here, since the other cheats need no PyTorch.
         from .distillation import distilled
 
-        return distilled(model, state.store.vector("first"), self._spec, config, schema, samples)
+        return distilled(model, state.first(), self._spec, config, schema, samples)
 
 
 class Steer(Cheat):
@@ -140,12 +128,9 @@ class Steer(Cheat):
 
     fraction = 1.0
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
+    def model_to_send(self, model: Vector) -> Vector:
         job = self.store.record("job", Job)
-        if job and server_round <= job.began_after + self.settings.slices + self.settings.checking_rounds:
-            sent = from_arrays(arrays).copy()
-            sent[: self.loop.layout.weights] -= self.store.vector("owed")
-            arrays = to_arrays(sent)
-        return super().configure_train(server_round, arrays, config, grid)
+        if job and self.loop.round < job.began_after + self.settings.slices + self.settings.checking_rounds:
+            model = model.copy()
+            model[: self.loop.layout.weights] -= self.store.vector("owed")
+        return model

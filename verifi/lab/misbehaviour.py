@@ -10,6 +10,7 @@ from ..core.errors import UsageError, suggest
 from ..learning.task_spec import TaskSpec
 from ..strategies.chain import configured_rule
 from ..strategies.method import Method
+from ..strategies.registry import METHODS
 from . import cheats, evasion
 from .false_starts import ForgingSettings, InfiniteBias
 from .intercepting import EarlyReplayAttack, Eavesdropper, InterceptingGrid, ReplayAttack, Silence
@@ -90,8 +91,10 @@ def cheating_strategy(
     spec: TaskSpec,
     honest: Strategy | None = None,
 ) -> Method:
-    """It goes by the name of the configured method."""
+    """It goes by the name of the configured method, and claims what that would."""
     rule = honest.rule if isinstance(honest, Method) else honest or configured_rule(config)
     method = cheat(rule, leavers, spec)
     method.name = honest.name if isinstance(honest, Method) else config.method
+    claimed = honest if isinstance(honest, Method) else METHODS[config.method]
+    method.starts_over, method.only_negates = claimed.starts_over, claimed.only_negates
     return method

@@ -5,20 +5,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing.connection import Connection, wait
-from pathlib import Path
 from typing import Self
 
 from flwr.app import Message
 
-from ..core.config import Config
-from ..core.coordinator.actions import Measure, Wait
+from ..core.coordinator import actions
 from ..core.errors import ConfigError, VerifiError
-from ..core.lifecycle import Event, ready_for
-from ..core.seeds import derive_bytes
 from ..server.driver import ServerDriver, ServerOptions
-from ..server.settings import adopt
 from ..server.state import ServerState
-from ..strategies.chain import histories_for
 from ..transport.flower import MailboxGrid, for_a_pipe, join, split
 from ..transport.pool import WorkerPool
 
@@ -30,72 +24,46 @@ class SimulationOptions(ServerOptions):
     exit_when_done: bool = True
     clock: Callable[[], float] = lambda: 0
     """By default time stands still, so that a slow machine gives the same result as a fast one."""
-    writes_report: bool = True
+    poll_seconds: float | None = None
+    durable: bool = False
+    keeps_settings: bool = True
+    """Its verdicts are read as the outcome of its settings."""
     pause_after: int | None = None
     """Return once this round has been played."""
     pause_before_unlearning: bool = False
-    also_keep: tuple[str, ...] = ()
-    """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""
     after_round: Callable[[ServerState], bool | None] = lambda state: None
     """Gets a look at the state after each round. True has that round's model measured, even if not due."""
 
 
-class SimulatedServer(ServerDriver):
-    """Runs a simulation's server. It can pause, and it fails where a real one would wait for people."""
-
-    durable = False
-    options: SimulationOptions
-
-    def __init__(self, config: Config, folder: Path, options: SimulationOptions, clients: int) -> None:
-        super().__init__(config, folder, options)
-        self.clock, self.expected_clients, self.poll_seconds = options.clock, clients, None
-
-    def new_secret(self) -> bytes:
-        return derive_bytes(self.config.seed, "server secret")
-
-    def adopt_settings(self) -> None:
-        histories = histories_for(self.config, self.method, self.options.also_keep)
-        # A simulation's verdicts are read as the outcome of its settings.
-        adopt(self.state, self.config, histories, fixes_unlearning=bool(self.state.cases(settled_too=True)))
-
-    def loop(self) -> None:
-        holds = self.coordinator.holds_unlearning = self.options.pause_before_unlearning
-        self.dispatcher.drain()
-        while not self.is_done:
-            self.measure()
-            if self.state.position().latest == self.options.pause_after:
+def simulate_on(options: SimulationOptions, server: ServerDriver) -> None:
+    """Follow the loop as a simulation does. It can pause, and fails where a server waits for people."""
+    state, coordinator = server.state, server.coordinator
+    coordinator.holds_unlearning = options.pause_before_unlearning
+    server.dispatcher.drain()
+    for action in coordinator.loop():
+        match action:
+            case actions.Listen() if state.position().latest == options.pause_after:
+                server.measure_between_rounds()
                 break
-            self.attend_to_cases()
-            if holds and ready_for(Event.BEGIN_UNLEARNING, self.coordinator.situation()):
+            case actions.Held():
                 break
-            self.train()
-        if not self.is_done:
-            self.publish(report=False)
-
-    def train(self) -> None:
-        before = self.state.position()
-        super().train()
-        if self.state.position() != before and self.options.after_round(self.state):
-            self.perform([Measure(force=True)])
-
-    def wait(self, obstacle: Wait) -> None:
-        if obstacle.lacks_members:
-            if self.state.has_open_case():
-                raise ConfigError(obstacle.reason, "Simulate more clients, or fewer leavers.")
-            self.state.warn(f"Training ended early. {obstacle.reason}")
-            self.coordinator.last_planned_round = 0
-        elif obstacle.is_stuck:
-            self.publish(report=False)
-            raise VerifiError(obstacle.reason, "The warnings above say what went wrong at the clients.")
-        else:
-            super().wait(obstacle)
-
-    def publish(self, *, report: bool) -> None:
-        super().publish(report=report and self.options.writes_report)
-
-    def wind_down(self) -> None:
-        self.dispatcher.send(self.coordinator.poll_announced())
-        self.is_done = not self.state.is_busy()
+            case actions.Idle() if server.idle():
+                server.dispatcher.send(coordinator.poll_announced())
+                if not state.is_busy():
+                    return
+            case actions.Wait(reason, lacks_members=True):
+                if state.has_open_case():
+                    raise ConfigError(reason, "Simulate more clients, or fewer leavers.")
+                state.warn(f"Training ended early. {reason}")
+                coordinator.last_planned_round = 0
+            case actions.Wait(reason, is_stuck=True):
+                server.publish(report=False)
+                raise VerifiError(reason, "The warnings above say what went wrong at the clients.")
+            case _:
+                server.perform(action)
+                if isinstance(action, actions.Played) and options.after_round(state):
+                    server.perform(actions.Measure(force=True))
+    server.publish(report=False)
 
 
 _MakeHandler = Callable[[int], Callable[[Message], Message]]

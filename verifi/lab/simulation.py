@@ -25,6 +25,7 @@ from ..core.summary import Summary
 from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..markers.registry import MARKERS
+from ..server.driver import ServerDriver
 from ..server.state import ServerState
 from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
@@ -33,7 +34,7 @@ from ..transport.flower import MailboxGrid
 from ..transport.wire import pack
 from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
 from .reporting import add_leavers_to_report
-from .simulated_server import PoolGrid, SimulatedServer
+from .simulated_server import PoolGrid, simulate_on
 from .simulated_server import SimulationOptions as SimulationOptions
 from .withdrawals import checked_plans, schedule
 
@@ -80,7 +81,8 @@ def run_simulation(
         leavers = [*scenario.leave, *scenario.withdraw]
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
         options = replace(options, strategy=cheat)
-    server = SimulatedServer(config, out, replace(options, device=scenario.device), len(partitions))
+    options = replace(options, device=scenario.device, first_members=len(partitions), secret=_secret(config))
+    server = ServerDriver(config, out, options)
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:
@@ -98,7 +100,10 @@ def run_simulation(
         workers = workers or _default_workers(config, scenario)
         with PoolGrid(partitions, make_handler, workers, fork=fork) as pool, server:
             grid = interceptor(pool, config)
-            server.run(misbehaviour.interceptor(grid, config, out) if misbehaviour else grid)
+            server.run(
+                misbehaviour.interceptor(grid, config, out) if misbehaviour else grid,
+                follow=partial(simulate_on, options),
+            )
     if options.writes_report:
         add_leavers_to_report(out)
     return Summary.model_validate_json((out / "summary.json").read_bytes())
@@ -122,9 +127,13 @@ def _after_earlier_run(
         quiet = SimulationOptions(spec=options.spec, writes_report=False)
         run_simulation(settings, earlier, staying, quiet, workers, cheat.earlier_run)
         if cheat.keeps_members:
-            ServerState.create(out, derive_bytes(config.seed, "server secret"), durable=False)
+            ServerState.create(out, _secret(config), durable=False)
             shutil.copytree(earlier / "clients", out / "clients", dirs_exist_ok=True)
     return config.with_paths(config.data.path, str(earlier / MODEL_FILE))
+
+
+def _secret(config: Config) -> bytes:
+    return derive_bytes(config.seed, "server secret")
 
 
 def _partitions(config: Config, scenario: Scenario) -> list[int]:

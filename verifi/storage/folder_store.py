@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -18,17 +18,23 @@ T = TypeVar("T")
 
 # "0" is the character after "/", so this takes a key and all below it, through the index.
 _UNDER = "(key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0'))"
-
+_LONGEST_SHARED = 1 << 15
 
 _adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
+@functools.lru_cache(256)
+def _shared(kind: Any, text: str) -> object:
+    """Settings, layouts and cases are read for every message, and seldom change."""
+    return _adapter(kind).validate_json(text)
+
+
 def decode(folder: StateFolder, kind: type[T], text: str) -> T:
+    is_frozen = getattr(kind, "model_config", {}).get("frozen") and len(text) < _LONGEST_SHARED
     try:
-        value: T = _adapter(kind).validate_json(text)
+        return cast(T, _shared(cast(Any, kind), text) if is_frozen else _adapter(kind).validate_json(text))
     except ValidationError as error:
         raise folder.damaged(f"a record is invalid ({first_fault(error)})") from error
-    return value
 
 
 class FolderStore(Store):
@@ -95,7 +101,7 @@ class FolderStore(Store):
         return self.folder.damaged(f"the {what} is missing")
 
     def _full(self, key: str) -> str:
-        return f"{self._owner}/{key}".rstrip("/")
+        return f"{self._owner}/{key}".strip("/")
 
 
 class FolderState:

@@ -1,79 +1,28 @@
-"""Checked updates, between the Flower messages that strategies take and the vectors that they work on."""
+"""Holds a round's updates until all are in, in little memory."""
 
 import io
 import mmap
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-from flwr.app import ConfigRecord, Message, MetricRecord, RecordDict
 
+from ..core.coordinator.state import ClientUpdate, Updates
 from ..core.layout import Vector
-from ..storage.files import cannot_write
-from ..transport.flower import allow_messages
-from ..transport.wire import from_arrays, to_arrays
+from .files import cannot_write
 
 IN_MEMORY_BYTES = 16 << 20
 _CAN_RELEASE = hasattr(mmap, "MADV_DONTNEED")
 
 
-class ClientUpdate(NamedTuple):
-    """Holds one client's update in one round."""
-
-    name: str
-    vector: Vector
-    weight: float = 1
-    samples: int = 1
-
-    def as_reply(self) -> Message:
-        """In the form that Flower's own strategies read."""
-        allow_messages()
-        content = RecordDict(
-            {
-                "arrays": to_arrays(self.vector),
-                "metrics": MetricRecord({"num-examples": self.weight}),
-                "sender": ConfigRecord({"name": self.name, "samples": self.samples}),
-            }
-        )
-        return Message(content, dst_node_id=0, message_type="train")
-
-
-class Replies(Sequence[Message]):
-    """Presents updates as Flower's interface wants them. Our own strategies reach through to the updates."""
-
-    def __init__(self, updates: Sequence[ClientUpdate]) -> None:
-        self.updates = updates
-
-    def __len__(self) -> int:
-        return len(self.updates)
-
-    def __getitem__(self, index: Any) -> Any:
-        return Replies(self.updates[index]) if isinstance(index, slice) else self.updates[index].as_reply()
-
-
-def updates_in(replies: Iterable[Message]) -> Sequence[ClientUpdate]:
-    if isinstance(replies, Replies):
-        return replies.updates
-    contents: list[Any] = [reply.content for reply in replies]
-    return [
-        ClientUpdate(
-            content["sender"]["name"],
-            from_arrays(content["arrays"]),
-            content["metrics"]["num-examples"],
-            content["sender"]["samples"],
-        )
-        for content in contents
-    ]
-
-
-class Spool(Sequence[ClientUpdate]):
-    """Holds a round's updates until all are in, so that they can be folded in name order.
+class Spool(Updates):
+    """Keeps updates so that they can be folded in name order.
 
     Beyond a few megabytes they go to a file that has no name, and so outlives no crash. A large update is
     mapped from there, or from the file in which it arrived, and takes memory only while it is in use.
@@ -89,7 +38,7 @@ class Spool(Sequence[ClientUpdate]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.clear()
+        self._entries.clear()
         with suppress(OSError):  # On a full disk, closing fails to flush what is no longer needed.
             self._file.close()
 
@@ -103,12 +52,6 @@ class Spool(Sequence[ClientUpdate]):
             read = partial(self._read, self._write(vector), vector.nbytes)
         self._entries.append((update.name, update.weight, update.samples, read))
         self._entries.sort(key=lambda entry: entry[0])
-
-    def names(self) -> list[str]:
-        return [name for name, *_ in self._entries]
-
-    def clear(self) -> None:
-        self._entries.clear()
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -47,6 +47,14 @@ class Send:
             self.on_reply(reply, vector)
 
 
+class HandOver(NamedTuple):
+    """Has the driver suspend the loop, while an app carries a round's messages by itself."""
+
+
+class Listen(NamedTuple):
+    """Begins each turn of the loop: has the driver take the replies and notices that have come."""
+
+
 class Measure(NamedTuple):
     """Has the driver measure the model's accuracy, if that is due."""
 
@@ -86,12 +94,34 @@ class Wait(NamedTuple):
     """It would not help if every member came back."""
 
 
+class AwaitMembers(NamedTuple):
+    """Tells the driver that too few have joined for training to start."""
+
+
+class Held(NamedTuple):
+    """Tells the driver that unlearning would begin now, and that it was asked to wait."""
+
+
 class Idle(NamedTuple):
     """Tells the driver that training is over and no case is open."""
 
 
 class Exit(NamedTuple):
-    """Has the driver stop. The members have been sent away, so a later notice waits for the next start."""
+    """Tells the driver that nothing is owed to anyone, so that it may stop."""
 
 
-Action = Send | Measure | Refuse | Revoke | Publish | Played | Wait | Idle | Exit
+Action = (
+    Send
+    | HandOver
+    | Listen
+    | Measure
+    | Refuse
+    | Revoke
+    | Publish
+    | Played
+    | Wait
+    | AwaitMembers
+    | Held
+    | Idle
+    | Exit
+)

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 
 from .. import lifecycle
+from ..case import Case
 from ..errors import ProtocolError, SignatureError
 from ..evidence.proof import challenge_of
 from ..evidence.receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
 from ..evidence.verdict import ProofResult
 from ..layout import Vector
-from ..lifecycle import Case
 from ..messages import Close, Judged, Reply
 from .actions import Action, Presence, Publish, Refuse, Revoke, Send
 from .delivery import copies_that_hold
-from .methods import MethodContext
+from .methods import Loop
 from .prover import Prover, progress_of, proof_of
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class Claims:
     """Signs and delivers the claims of closed cases, for the coordinator."""
 
     def __init__(
-        self, context: MethodContext, prover: Prover, presence: Presence, clock: Callable[[], datetime]
+        self, context: Loop, prover: Prover, presence: Presence, clock: Callable[[], datetime]
     ) -> None:
         self._context, self._state = context, context.state
         self._prover = prover
@@ -50,48 +50,46 @@ class Claims:
     def welcome_back(self, name: str) -> None:
         self._answers_judged.pop(name, None)
 
-    def sign(self, closing: Case) -> Case:
+    def sign(self, case: Case) -> None:
         """Once the prover has committed to the case's proof."""
         key, schema, head = self._state.signing_key(), self._state.schema(), self._context.books.head()
-        with self._state.editing(closing) as case:
-            proof = proof_of(self._state, case)
-            claim = Claim(
-                server_key=key.public,
-                name=case.name,
-                client_key=case.key,
-                ending=case.ending,
-                method=case.method,
-                removed_by_operator=case.removed_by_operator,
-                notice_round=case.notice_round,
-                contributed_rounds=case.contributed_rounds,
-                marking_rounds=case.marking_rounds,
-                unlearned_at_round=case.unlearned_at,
-                closed_at_round=self._state.position().latest,
-                closed_at=self._clock().isoformat(timespec="seconds"),
-                model_before=case.model_before,
-                model_after=self._context.layout.digest(self._state.store.vector("published")),
-                still_stored=(
-                    *case.still_stored,
-                    *([LATE_UPDATE] if self._presence.awaits_late_update(case.name) else []),
-                    *self._prover.still_stored(case),
-                    *copies_that_hold(self._state, case),
-                    *([LABEL_SCALE] if schema and schema.label_scale else []),
-                    *([COLUMN_SCALES] if schema and schema.scales else []),
-                    MEMBERS_NAME if case.is_withdrawal else LEAVERS_NAME,
-                    *ALWAYS_STORED,
-                ),
-                notes=case.notes,
-                cleared_buffers=self._context.buffers.cleared_of(case),
-                statement_sha256=challenge_of(proof.statement) if proof else None,
-                no_proof=case.no_proof,
-                base_sha256=self._context.layout.base,
-                segment=case.segment,
-                is_withdrawal=case.is_withdrawal,
-                chain_length=head.length if head else 0,
-                received_at=case.received_time.isoformat() if case.received_time else None,
-            )
-            case.claim = key.seal(claim, CLAIM_TYPE)
-        return case
+        attempt, proof = case.attempt, proof_of(self._state, case)
+        claim = Claim(
+            server_key=key.public,
+            name=case.name,
+            client_key=case.key,
+            ending=attempt.ending,
+            method=attempt.method,
+            removed_by_operator=case.removed_by_operator,
+            notice_round=case.notice_round,
+            contributed_rounds=case.contributed_rounds,
+            marking_rounds=case.marking_rounds,
+            unlearned_at_round=attempt.unlearned_at,
+            closed_at_round=self._state.position().latest,
+            closed_at=self._clock().isoformat(timespec="seconds"),
+            model_before=case.model_before,
+            model_after=self._context.layout.digest(self._state.published()),
+            still_stored=(
+                *attempt.still_stored,
+                *([LATE_UPDATE] if self._presence.awaits_late_update(case.name) else []),
+                *self._prover.still_stored(case),
+                *copies_that_hold(self._state, case),
+                *([LABEL_SCALE] if schema and schema.label_scale else []),
+                *([COLUMN_SCALES] if schema and schema.scales else []),
+                MEMBERS_NAME if case.is_withdrawal else LEAVERS_NAME,
+                *ALWAYS_STORED,
+            ),
+            notes=attempt.notes,
+            cleared_buffers=self._context.buffers.cleared_of(case),
+            statement_sha256=challenge_of(proof.statement) if proof else None,
+            no_proof=attempt.no_proof,
+            base_sha256=self._context.layout.base,
+            segment=case.segment,
+            is_withdrawal=case.is_withdrawal,
+            chain_length=head.length if head else 0,
+            received_at=case.received_time.isoformat() if case.received_time else None,
+        )
+        self._state.apply(lifecycle.ClaimSigned(claim=key.seal(claim, CLAIM_TYPE)), case)
 
     def offer(self, *, wait_again: bool = False) -> Iterator[Action]:
         """A member that has withdrawn may be owed several claims. It gets one at a time, the oldest first."""
@@ -105,9 +103,7 @@ class Claims:
         yield Publish(report=True)
 
     def _deliver(self, due: Mapping[str, Case]) -> Iterator[Action]:
-        for case in due.values():
-            with self._state.editing(case) as stored:
-                stored.claim_offered = True
+        self._state.apply(lifecycle.ClaimOffered(), *due.values())
         judged: dict[str, ProofResult | None] = {}
 
         def take(reply: Reply, _: Vector | None) -> None:
@@ -139,12 +135,10 @@ class Claims:
             yield Revoke(case.name)
         earlier = (each for each in self._state.cases() if each.key == case.key and each.id < case.id)
         with self._state.transaction():
-            for each in (case, *(() if case.is_withdrawal else earlier)):
-                with self._state.editing(each) as stored:
-                    stored.settled = True
+            self._state.apply(lifecycle.Settled(), case, *(() if case.is_withdrawal else earlier))
 
     def _is_due(self, case: Case, wait_again: bool) -> bool:
-        is_expected = case.name in self._presence.connected or (wait_again and not case.verdict)
+        is_expected = case.name in self._presence.connected or (wait_again and not case.attempt.verdict)
         progress, seen = progress_of(self._state, case), self._answers_judged.get(case.name, {})
         has_news = not (progress and progress.awaited and seen.get(case.id) == progress.answers)
         is_reachable = is_expected and case.name not in self._presence.absent
@@ -152,16 +146,17 @@ class Claims:
 
     def _closing(self, case: Case) -> Close:
         return Close(
-            claim=case.claim, proof=proof_of(self._state, case), history=self._prover.history_for(case)
+            claim=case.attempt.claim,
+            proof=proof_of(self._state, case),
+            history=self._prover.history_for(case),
         )
 
     def _keep_verdict(self, case: Case, answer: Judged) -> ProofResult | None:
         try:
-            judgement = verify_receipt(Receipt(claim=case.claim, verdict=answer.verdict)).judgement
+            judgement = verify_receipt(Receipt(claim=case.attempt.claim, verdict=answer.verdict)).judgement
         except SignatureError as error:
             raise ProtocolError(error.cause) from error
-        with self._state.editing(case) as stored:
-            stored.verdict = answer.verdict
+        self._state.apply(lifecycle.Judged(verdict=answer.verdict), case)
         if judgement:
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
         return judgement.verdict.proof if judgement else None

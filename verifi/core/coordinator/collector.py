@@ -1,17 +1,89 @@
-"""An update is checked whole before any of it is used."""
+"""Collects a round's updates. Each is checked whole before any of it is used."""
 
 import math
+from collections.abc import Callable, Generator, Mapping, Sequence
 
 import numpy as np
 
+from ..buffers import Statistics, statistics_in
+from ..config import Config
 from ..errors import ProtocolError
+from ..evidence.chain import weight_of
 from ..layout import Layout, Vector, rough_norm
-from ..messages import Reply, Update, Work
+from ..messages import Mark, Noted, Reply, Train, Update, Work
+from .actions import Action, Send
+from .state import ClientUpdate, CoordinatorState, Updates
 
 LONGEST_UPDATE = 1000
 """In multiples of the norm of the model's weights. No training goes that far in a round."""
 LARGEST_BUFFER_CHANGE = 1e9
 """A buffer may follow raw inputs, whose scale no model foretells. For a variance the limit is the square."""
+
+
+class Intake:
+    """Holds a round's tasks, and takes each reply as it arrives, since all may not fit in memory."""
+
+    def __init__(
+        self,
+        state: CoordinatorState,
+        config: Config,
+        layout: Layout,
+        model: Vector,
+        tasks: Mapping[str, tuple[Train | Mark, Vector]],
+        spool: Updates,
+    ) -> None:
+        self._state, self._config, self._layout, self._model, self._spool = (
+            state,
+            config,
+            layout,
+            model,
+            spool,
+        )
+        self._scale = rough_norm(model[: layout.weights])
+        self.tasks = tasks
+        self.sent = next((vector for _, vector in tasks.values()), model)
+        self.updates: Sequence[ClientUpdate] = spool
+        self.senders: set[str] = set()
+        self.missing = set(tasks)
+        """Who gave no update because it was away, failed or had just given notice."""
+        self.recorders: set[str] = set()
+        self.done_marking: set[str] = set()
+        self.statistics: dict[str, Statistics] = {}
+
+    def take(self, reply: Reply, vector: Vector | None) -> None:
+        name, state = reply.status.name, self._state
+        task = self.tasks[name][0]
+        if isinstance(reply.answer, Noted) and reply.status.has_case and isinstance(task, Train):
+            return
+        self.missing.discard(name)
+        if (member := state.member(name)) and reply.status.segment != state.segment_of(member):
+            raise ProtocolError("It belongs to another segment than the one that is being booked.")
+        update, vector = checked_update(reply, vector, task, self._layout, self._model, self._scale)
+        weight = weight_of(update.samples, self._config.federation)
+        self._spool.add(ClientUpdate(name, vector, weight, update.samples))
+        self.senders.add(name)
+        if self._layout.norms and isinstance(task, Train):
+            self.statistics[name] = statistics_in(vector, self._model, self._layout, weight)
+        if update.recorded:
+            self.recorders.add(name)
+        if update.marking_complete:
+            self.done_marking.add(name)
+
+    def clear(self) -> None:
+        self.updates, self.senders, self.statistics = (), set(), {}
+
+
+Collector = Callable[[Intake], Generator[Action, None, str | None]]
+"""Fills the intake, in any number of exchanges. It may return what keeps the round from being stored."""
+
+
+def collect_in_the_clear(intake: Intake) -> Generator[Action, None, None]:
+    number = next((task.round for task, _ in intake.tasks.values()), 0)
+    yield (send := Send(f"round {number}", intake.tasks, intake.take))
+    # A leaver is in every cohort while it marks, so one that rejects its task must not hold the round up.
+    intake.missing -= {
+        name for name, (task, _) in intake.tasks.items() if isinstance(task, Mark)
+    } - send.unanswered
 
 
 def checked_update(

@@ -1,28 +1,31 @@
 """The server's side of a federation: it takes events, moves cases through the lifecycle, and plays rounds.
 
-A driver repeats `attend_to_cases` and `train`, performs the actions that they yield, and passes every
-reply's status to `heard_from`. No action is yielded inside a transaction, and each step is stored before
-the action that follows from it. So a coordinator may be dropped at any action, and a new one goes on.
+Every runtime performs the actions that `loop` yields, and passes each reply's status to `heard_from`. No
+action is yielded inside a transaction, and each step is stored before the action that follows from it. So a
+loop may be dropped at any action, and a new one goes on.
 """
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from functools import partial
 
 from .. import lifecycle
+from ..case import Attempt, Case, Phase
+from ..config import FLOWER_APP
 from ..evidence.members import Roster
 from ..evidence.signing import fingerprint
-from ..lifecycle import Case, Effect, Event, Phase, Situation
+from ..lifecycle import Effect, Event, Situation
 from ..messages import Farewell, MemberStatus, Poll
-from .actions import Action, Exit, Idle, Measure, Played, Presence, Publish, Refuse, Send, Wait
-from .catch_up import CatchUpSchedule
+from . import actions
+from .actions import Action, Measure, Presence, Publish, Send
 from .claims import Claims
-from .damage import note_damage_by_marking, note_damage_by_unlearning, repair_damage_by_marking
+from .collector import Collector, collect_in_the_clear
 from .delivery import Delivery
-from .methods import MethodContext, Methods
+from .methods import Loop, Methods
 from .prover import Prover
-from .repair import RepairSchedule
-from .rounds import TrainingRound
+from .recovery import Recovery
+from .round import Parts, Sampler, TrainingRound, sample_by_seed
 from .state import CoordinatorState, Member
 
 log = logging.getLogger(__name__)
@@ -52,14 +55,20 @@ class Coordinator:
 
     def __init__(
         self,
-        context: MethodContext,
+        context: Loop,
         methods: Methods,
         presence: Presence,
         *,
+        sample: Sampler | None = None,
+        collect: Collector = collect_in_the_clear,
+        first_members: int = 0,
         exits_when_done: bool = False,
+        is_open_ended: bool = False,
         clock: Callable[[], datetime] = lambda: datetime.now(UTC),
         invited: Callable[[], Iterable[str]] = set,
     ) -> None:
+        """Training starts once `first_members` have joined. If it `is_open_ended`, it never has finished."""
+        self._first_members, self._is_open_ended = first_members, is_open_ended
         self.holds_unlearning = False
         """Set to keep marked leavers waiting, so that the state can be copied before any method runs."""
         self.last_planned_round = context.config.federation.rounds
@@ -74,15 +83,28 @@ class Coordinator:
         self._presence = presence
         self._clock = clock
         self._invited = invited
-        self._repairs = RepairSchedule(self._state, self._config, presence, methods.smallest_cohort)
+        self._recovery = Recovery(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
         self._claims = Claims(context, self._prover, presence, clock)
         self._delivery = Delivery(self._state, presence)
-        self._catch_up = CatchUpSchedule(self._state, self._config, presence, methods.smallest_cohort)
+        sample = sample or partial(sample_by_seed, self._config)
+        self._parts = Parts(context, methods, presence, self._recovery, sample, collect, self.roster)
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
         self._roll_called_for: set[int] = set()
         self._last_obstacle: tuple[str | None, set[str]] = None, set()
+
+    def loop(self) -> Iterator[Action]:
+        """It never ends: the driver stops it, most often at `Idle`."""
+        while True:
+            yield actions.Listen()
+            yield from self.attend_to_cases()
+            if self.holds_unlearning and lifecycle.ready_for(Event.BEGIN_UNLEARNING, self._situation()):
+                yield actions.Held()
+            elif not self._state.position().latest and self._state.ever_joined() < self._first_members:
+                yield actions.AwaitMembers()
+            else:
+                yield from self.train()
 
     def admit(self, name: str, key: str) -> None:
         """A client has stored the first model, and is a member from the coming round on."""
@@ -99,8 +121,10 @@ class Coordinator:
         """What a client agrees to on joining."""
         return self._methods.scales_updates
 
-    def roster(self) -> Roster:
+    def roster(self) -> Roster | None:
         """Who is enrolled or invited. A newcomer is not told who has left."""
+        if self._config.data.source == FLOWER_APP:
+            return None  # Its nodes accept every member.
         with_case = (
             each.name for each in self._state.cases(settled_too=True) if self._state.member(each.name)
         )
@@ -123,7 +147,8 @@ class Coordinator:
         member = self._state.member(status.name)
         if member is None:
             return
-        self._delivery.heard_from(status)
+        if status.wants_model:
+            self._delivery.held[status.name] = status.model
         if case := self._state.case_of(member):
             if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
                 return
@@ -154,31 +179,29 @@ class Coordinator:
             yield Publish()
         yield from self._prover.gather(self.poll())
         yield from self._delivery.replace_copies()
-        yield from self.offer_claims()
+        yield from self._claims.offer()
 
     def train(self) -> Iterator[Action]:
         """Play a round if the plan, a case, a repair or catching up needs one, or say why there is none."""
         is_planned = self._state.position().latest < self.last_planned_round
         if self._needs_roll_call(is_planned):
             yield self._to_members(self.poll(), "the training that a case needs")
-        elif self._state.has_open_case() or self._needs_training(is_planned):
+        elif self._state.has_open_case() or self._recovery.needs_round(is_planned=is_planned) or is_planned:
             yield from self._play_round()
         else:
-            if self._repairs.note_waiting(stalled=False):
+            if self._recovery.note_waiting(stalled=False):
                 yield Publish()
             yield from self._delivery.deliver()
             # A notice may have come with any of those replies.
             if not self._state.has_open_case():
-                yield Idle()
-
-    def offer_claims(self, *, wait_again: bool = False) -> Iterator[Action]:
-        return self._claims.offer(wait_again=wait_again)
+                yield actions.Idle()
 
     def poll(self) -> Poll:
         position = self._state.position()
         finished = position.round >= self._config.federation.rounds and not position.replaying
+        finished &= not self._is_open_ended
         coming = position.latest + (not position.replaying)
-        return Poll(round=coming, finished=finished, catching_up=self._catch_up.is_expected())
+        return Poll(round=coming, finished=finished, catching_up=self._recovery.expects_catching_up())
 
     def poll_announced(self) -> Send:
         """Wait for the members that asked to be polled before the coming round."""
@@ -187,18 +210,21 @@ class Coordinator:
         return Send("a notice that was announced", dict.fromkeys(due, (poll, None)))
 
     def wind_down(self) -> Iterator[Action]:
-        """Before the server exits: a last chance to leave and, unless someone takes it, the farewell."""
+        """Before the server exits: a last chance to leave."""
         yield self.poll_announced()
         yield from self._prover.gather(self.poll())
-        yield from self.offer_claims(wait_again=True)
+        yield from self._claims.offer(wait_again=True)
         yield self._to_members(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
         if not self._state.is_busy():
             yield from self._delivery.deliver()
         if not self._state.is_busy():
-            yield self._to_members(Farewell(), "the farewell")
-            yield Exit()
+            yield actions.Exit()
 
-    def situation(self) -> Situation:
+    def farewell(self) -> Send:
+        """Sends the members away, so that a later notice waits for the next start."""
+        return self._to_members(Farewell(), "the farewell")
+
+    def _situation(self) -> Situation:
         cases = self._state.cases()
         checking = (case for case in cases if case.phase == Phase.CHECKING)
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
@@ -213,15 +239,14 @@ class Coordinator:
                 id=len(self._state.cases(settled_too=True)) + 1,
                 name=member.name,
                 key=member.key,
-                method=method,
-                phase=Phase.MEMBER,
+                attempts=(Attempt(method=method),),
                 notice_round=self._state.position().latest + 1,
                 removed_by_operator=by_operator,
                 segment=withdrawn or self._state.segment_of(member),
                 is_withdrawal=withdrawn is not None,
                 received_time=self._clock().replace(microsecond=0),
             )
-            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self.situation())[0])
+            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self._situation())[0])
             self._state.put_member(member._replace(case_id=case.id, ask_at=None))
         how = "withdraws records" if case.is_withdrawal else "gives notice"
         how = "is removed" if case.removed_by_operator else how
@@ -246,7 +271,7 @@ class Coordinator:
                     continue
                 member = self._take_back(member, case) if case else member
                 self._open_case(member, method, by_operator=True)
-            yield Refuse(name, "The operator removed this client.")
+            yield actions.Refuse(name, "The operator removed this client.")
 
     def _enable_when_ready(self) -> None:
         position = self._state.position()
@@ -267,26 +292,22 @@ class Coordinator:
 
     def _show_models(self) -> Iterator[Action]:
         if due := [(case, case.due) for case in self._state.cases() if case.due]:
-            model = self._state.store.vector("published")
+            model = self._state.published()
             yield Send("the test of a model", {case.name: (task, model) for case, task in due})
             with self._state.transaction():
-                for case, _ in due:
-                    with self._state.editing(case) as stored:
-                        stored.due = None
+                self._state.apply(lifecycle.Shown(), *(case for case, _ in due))
 
     def _advance(self) -> bool:
         """Apply the first event that the lifecycle allows. False if there is none."""
         for case in self._state.cases_in(Phase.NOTICE):
             # Only now, since the round in which the notice came may have used one more update.
             rounds = tuple(self._state.contributed_rounds(case.name, rewound_too=True))
-            if rounds != case.contributed_rounds:
-                case.contributed_rounds = rounds
-                self._state.put_case(case)
-        now = self.situation()
+            self._state.apply(lifecycle.Contributed(contributed_rounds=rounds), case)
+        now = self._situation()
         for event in lifecycle.PRECEDENCE:
             if event == Event.END_UNLEARNING and lifecycle.may_review(now):
                 is_done = self._methods.is_done()
-                now = self.situation()._replace(is_job_done=is_done)
+                now = self._situation()._replace(is_job_done=is_done)
             is_held = event == Event.BEGIN_UNLEARNING and self.holds_unlearning
             if lifecycle.ready_for(event, now) and not is_held:
                 self._apply(event, now)
@@ -298,8 +319,10 @@ class Coordinator:
         cases, effects = [case for case, _ in steps], steps[0][1]
         for case in cases:
             self._state.put_case(case)
-            if case.is_open and not (case.is_withdrawal and "marking" in event):
-                method = f" ({case.method})" if "unlearning" in event else ""
+            if case.is_open and not (case.is_withdrawal and case.phase in (Phase.MARKING, Phase.MARKED)):
+                method = (
+                    f" ({case.attempt.method})" if case.phase in (Phase.UNLEARNING, Phase.CHECKING) else ""
+                )
                 log.info("%s: %s%s after round %d.", case.name, event, method, now.position.latest)
         perform = {
             Effect.RECORD_BASELINE: self._record_baseline,
@@ -312,30 +335,25 @@ class Coordinator:
             perform[effect](cases)
 
     def _record_baseline(self, cases: Sequence[Case]) -> None:
-        for case in cases:
-            with self._state.editing(case) as stored:
-                stored.model_before = self._published_digest()
+        digest = self._context.layout.digest(self._state.published())
+        self._state.apply(lifecycle.BaselineTaken(model_before=digest), *cases)
 
     def _start_job(self, cases: Sequence[Case]) -> None:
         for case in cases:
-            note_damage_by_marking(self._state, case, self._unlearning.tolerated_drop)
-            with self._state.editing(case) as stored:
-                scores = self._state.scores_after(self._state.position().latest)
-                stored.accuracy_before, stored.loss_before = scores.accuracy, scores.loss
-                # A model that marking has damaged is no standard.
-                if (asked := self._state.member_scores()) and not stored.before_marking:
-                    stored.members_before = asked.scores
-        self._methods.begin(self._context.assign_job(cases[0].method))
+            self._context.damage.note_start(case)
+        self._methods.begin(cases[0].attempt.method)
 
     def _end_job(self, cases: Sequence[Case]) -> None:
         with self._state.editing_position() as position:
             position.job = None
         members_were_away = self._state.repair() is not None
         for case in cases:
-            if case.missed_answers:
-                missed = f"The replay went without {case.missed_answers} updates that did not come."
-                self._state.note(missed, case)
-            note_damage_by_unlearning(self._state, case, self._config, members_were_away)
+            if missed := case.attempt.missed_answers:
+                text = f"The replay went without {missed} updates that did not come."
+                self._state.apply(lifecycle.Noted(text=text), case)
+            has_damaged = self._context.damage.note_end(case, members_were_away=members_were_away)
+            if has_damaged and case.notice_round > self._config.federation.rounds:
+                self._recovery.owe_repair([case.name])
 
     def _forget(self, cases: Sequence[Case]) -> None:
         if not (cases := [case for case in cases if case.contributed_rounds]):
@@ -345,23 +363,20 @@ class Coordinator:
         self._context.buffers.forget(leavers)
         self._prover.forget(cases)
         for case in cases:
-            with self._state.editing(case) as stored:
-                stored.still_stored = tuple(kept[case.name])
+            self._state.apply(lifecycle.Forgotten(still_stored=tuple(kept[case.name])), case)
 
     def _sign_claims(self, cases: Sequence[Case]) -> None:
         self._prover.commit(cases)
-        for each in cases:
-            repair_damage_by_marking(self._state, each, self._unlearning.tolerated_drop)
-            case = self._claims.sign(each)
-            self._prover.audit_removal(case)
+        for case in cases:
+            # Unlearning usually takes the marking out, and its damage with it.
+            if case.before_marking and self._context.damage.since(case.before_marking):
+                self._recovery.owe_repair([case.name])
+            self._claims.sign(self._state.case(case.id))
+            self._prover.audit_removal(self._state.case(case.id))
             self._state.drop_participation(case.name)
-            self._catch_up.close(case)
-            ending = case.ending.replace("-", " ")
-            log.info("%s: the case is closed after round %d (%s).", case.name, case.closed_at, ending)
-
-    def _needs_training(self, is_planned: bool) -> bool:
-        is_catching_up = self._catch_up.advance(is_planned=is_planned)
-        return is_catching_up or self._repairs.advance(is_planned=is_planned) or is_planned
+            self._recovery.owe_catch_up(case)
+            ending = case.attempt.ending.replace("-", " ")
+            log.info("%s: the case is closed after round %d (%s).", case.name, case.attempt.closed_at, ending)
 
     def _needs_roll_call(self, is_planned: bool) -> bool:
         """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""
@@ -379,22 +394,20 @@ class Coordinator:
 
     def _play_round(self) -> Iterator[Action]:
         before = self._state.position()
-        obstacle = yield from TrainingRound(self._context, self._methods, self._presence, self.roster).play()
+        owed = self._recovery.catching_up(), self._recovery.expects_catching_up()
+        obstacle = yield from TrainingRound(self._parts, *owed).play()
         is_stuck = obstacle is not None and (obstacle, self._presence.absent) == self._last_obstacle
         self._last_obstacle = obstacle, set(self._presence.absent)
-        if self._repairs.note_waiting(stalled=is_stuck):
+        if self._recovery.note_waiting(stalled=is_stuck):
             yield Publish(report=is_stuck)
         if obstacle:
-            yield Wait(obstacle, is_stuck, self._lacks_members())
+            yield actions.Wait(obstacle, is_stuck, self._lacks_members())
         elif self._state.position() != before:
             yield Measure()
-            yield Played()
+            yield actions.Played()
 
     def _to_members(self, task: Poll | Farewell, purpose: str) -> Send:
         return Send(purpose, dict.fromkeys(self._state.current_members(), (task, None)), unless_offline=True)
 
     def _lacks_members(self) -> bool:
         return len(self._state.current_members()) < self._methods.smallest_cohort
-
-    def _published_digest(self) -> str:
-        return self._context.layout.digest(self._state.store.vector("published"))

@@ -1,11 +1,11 @@
-"""Reports what a case did to the model's scores, and has the members repair it."""
+"""Judges by the model's scores whether a case has damaged it."""
 
 import logging
 
+from .. import lifecycle
+from ..case import Case, Phase
 from ..config import Config
-from ..lifecycle import Case, Phase
-from ..scores import Scores, scores_of
-from .repair import owe_repair
+from ..scores import Scores, damage, scores_of
 from .state import CoordinatorState
 
 log = logging.getLogger(__name__)
@@ -13,66 +13,82 @@ log = logging.getLogger(__name__)
 _RECENT_ROUNDS = 10
 
 
-def note_damage_by_marking(state: CoordinatorState, case: Case, tolerated_drop: float) -> None:
-    """When marking has ended. Under skewed data scores swing, so they must be below all recent ones."""
-    if not case.marking_rounds:
-        return
-    recent = state.recent_rounds(case.marking_began_after or 0, _RECENT_ROUNDS)
-    measured = [each for each in recent if each.by_name()]
-    # Earlier on, the model was worse for want of training.
-    damages = [state.damage_since(each, tolerated_drop) for each in measured[-3:]]
-    if damages and all(damages):
-        with state.editing(case) as stored:
-            stored.before_marking = scores_of(measured[-1].by_name())
-        text = f"The marking of {case.name} {damages[-1]}."
-        state.note(text, case)
-        state.warn(text)
+class Damage:
+    """Compares the current model with earlier ones, and tells the claim and the operator what it finds."""
 
+    def __init__(self, state: CoordinatorState, config: Config) -> None:
+        self._state, self._tolerated_drop = state, config.unlearning.tolerated_drop
 
-def repair_damage_by_marking(state: CoordinatorState, case: Case, tolerated_drop: float) -> None:
-    """When the case closes. Unlearning usually takes the marking out, and its damage with it."""
-    if case.before_marking and state.damage_since(case.before_marking, tolerated_drop):
-        owe_repair(state, [case.name])
+    def since(self, before: Scores, now: Scores | None = None) -> str | None:
+        """What is too much worse in the current model, in words."""
+        state, number = self._state, self._state.position().round
+        early = state.recent_rounds(min(_RECENT_ROUNDS, number), _RECENT_ROUNDS)
+        early_loss = max((each.loss for each in early if each.loss is not None), default=None)
+        return damage(before, now or state.scores_after(number), self._tolerated_drop, early_loss)
 
+    def measured_until(self, number: int) -> list[Scores]:
+        """Under skewed data scores swing from round to round, so damage must be below several."""
+        return [each for each in self._state.recent_rounds(number, _RECENT_ROUNDS) if each.by_name()]
 
-def note_damage_by_unlearning(
-    state: CoordinatorState, case: Case, config: Config, members_were_away: bool
-) -> None:
-    before = Scores(accuracy=case.accuracy_before, loss=case.loss_before)
-    tolerated_drop = config.unlearning.tolerated_drop
-    if not (fall := state.damage_since(before, tolerated_drop)):
-        return
-    text = f"Unlearning {case.name} by {case.method} {fall}."
-    if state.spares_members(case, tolerated_drop):
-        change = _members_change(state, case)
-        text += f" That is not counted as damage: on the other members' own data, {change}."
-        state.note(text, case)
-        log.info("%s", text)
-        return
-    state.note(text, case)
-    # Damage for want of members has a lasting warning of its own, which ends when the damage does.
-    log.warning("%s", text) if members_were_away else state.warn(text)
-    if case.notice_round > config.federation.rounds:
-        owe_repair(state, [case.name])
+    def spares_members(self, case: Case) -> str | None:
+        """Their scores in words, if the case has left the model undamaged on the data of those who stay.
 
+        A server's test set may also have what only the leaver taught, which retraining loses too.
+        """
+        before, asked = case.attempt.members_before, self._state.member_scores()
+        now = asked.scores if asked else None
+        if (
+            before is None
+            or now is None
+            or now.loss is None
+            or before.loss is None
+            or self.since(before, now)
+        ):
+            return None
+        if before.accuracy is None or now.accuracy is None:
+            return f"the loss went from {before.loss:.3g} to {now.loss:.3g}"
+        return f"accuracy went from {before.accuracy:.1%} to {now.accuracy:.1%}"
 
-def _members_change(state: CoordinatorState, case: Case) -> str:
-    before, asked = case.members_before, state.member_scores()
-    assert before and asked and asked.scores
-    if before.accuracy is None or asked.scores.accuracy is None:
-        return f"the loss went from {before.loss:.3g} to {asked.scores.loss:.3g}"
-    return f"accuracy went from {before.accuracy:.1%} to {asked.scores.accuracy:.1%}"
+    def needs_member_scores(self) -> bool:
+        """They are taken before unlearning, and again for any model that then looks damaged."""
+        state, repair = self._state, self._state.repair()
+        if state.member_scores() or state.position().replaying:
+            return False
+        if state.position().job is None and state.cases_in(Phase.MARKED):
+            return True
+        return any(
+            case.attempt.members_before and self.since(case.scores_before)
+            for case in state.cases(settled_too=repair is not None)
+            if case.phase == Phase.UNLEARNING or (repair and case.name in repair.leavers)
+        )
 
+    def note_start(self, case: Case) -> None:
+        """When unlearning begins: the scores that it is held to, and what marking has done to them."""
+        state, before_marking = self._state, None
+        # Earlier on, the model was worse for want of training.
+        measured = self.measured_until(case.marking_began_after or 0)[-3:] if case.marking_rounds else []
+        if measured and all(damages := [self.since(each) for each in measured]):
+            before_marking = scores_of(measured[-1].by_name())
+            state.apply(lifecycle.Noted(text=(text := f"The marking of {case.name} {damages[-1]}.")), case)
+            state.warn(text)
+        now, asked = state.scores_after(state.position().latest), state.member_scores()
+        # A model that marking has damaged is no standard.
+        members = asked.scores if asked and not before_marking else None
+        before = Scores(accuracy=now.accuracy, loss=now.loss)
+        state.apply(
+            lifecycle.Scored(before=before, members_before=members, before_marking=before_marking), case
+        )
 
-def needs_member_scores(state: CoordinatorState, tolerated_drop: float) -> bool:
-    """They are taken before unlearning, and again for any model that then looks damaged."""
-    if state.member_scores() or state.position().replaying:
-        return False
-    if state.position().job is None and state.cases_in(Phase.MARKED):
-        return True
-    repair = state.repair()
-    return any(
-        case.members_before and state.damage_since(case.scores_before, tolerated_drop)
-        for case in state.cases(settled_too=repair is not None)
-        if case.phase == Phase.UNLEARNING or (repair and case.name in repair.leavers)
-    )
+    def note_end(self, case: Case, *, members_were_away: bool) -> bool:
+        """When unlearning has ended. True if it has damaged the model."""
+        if not (fall := self.since(case.attempt.before)):
+            return False
+        text = f"Unlearning {case.name} by {case.attempt.method} {fall}."
+        if spared := self.spares_members(case):
+            text += f" That is not counted as damage: on the other members' own data, {spared}."
+            log.info("%s", text)
+        else:
+            # Damage for want of members has a lasting warning of its own, which ends when the damage does.
+            log.warning("%s", text) if members_were_away else self._state.warn(text)
+        self._state.apply(lifecycle.Noted(text=text), case)
+        return not spared

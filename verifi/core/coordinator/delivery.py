@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..lifecycle import Case
-from ..messages import Deliver, MemberStatus, ModelVersion
+from ..case import Case
+from ..messages import Deliver, ModelVersion
 from .actions import Action, Presence, Send
 from .state import CoordinatorState
 
@@ -11,7 +11,6 @@ MEMBERS_COPIES = (
     "An earlier model on each member's machine, until it next connects. Those who have left keep theirs."
 )
 EVIDENCE_COPIES = "Earlier models that other members keep beside their own receipts."
-_HAS_DELIVERED = "has-delivered"
 
 
 def copies_that_hold(state: CoordinatorState, case: Case) -> list[str]:
@@ -20,12 +19,12 @@ def copies_that_hold(state: CoordinatorState, case: Case) -> list[str]:
         return []
     # Leavers that were unlearned together judge a model that holds none of them.
     is_in_evidence = any(
-        other.closed_at >= min(case.contributed_rounds)
-        and (other.unlearned_at is None or other.unlearned_at != case.unlearned_at)
+        other.attempt.closed_at >= min(case.contributed_rounds)
+        and (other.attempt.unlearned_at is None or other.attempt.unlearned_at != case.attempt.unlearned_at)
         for other in state.cases(settled_too=True)
-        if other.closed_at is not None and other.key != case.key and not other.removed_by_operator
+        if other.attempt.closed_at is not None and other.key != case.key and not other.removed_by_operator
     )
-    return [MEMBERS_COPIES] * state.store.has(_HAS_DELIVERED) + [EVIDENCE_COPIES] * is_in_evidence
+    return [MEMBERS_COPIES] * state.has_delivered() + [EVIDENCE_COPIES] * is_in_evidence
 
 
 class Delivery:
@@ -37,31 +36,27 @@ class Delivery:
     def __init__(self, state: CoordinatorState, presence: Presence) -> None:
         self._state = state
         self._presence = presence
-        self._held: dict[str, ModelVersion | None] = {}
+        self.held: dict[str, ModelVersion | None] = {}
         """Of the members that want a copy."""
         self._offered: dict[str, ModelVersion] = {}
         """One that cannot store a model is offered it once for each connection."""
 
     def welcome_back(self, name: str) -> None:
-        self._held.pop(name, None)
+        self.held.pop(name, None)
         self._offered.pop(name, None)
-
-    def heard_from(self, status: MemberStatus) -> None:
-        if status.wants_model:
-            self._held[status.name] = status.model
 
     def replace_copies(self) -> Iterator[Action]:
         """Those from before the last case closed. They hold its leaver, so they do not wait for training."""
-        if any(self._held.values()):
+        if any(self.held.values()):
             now = self._version()
             yield from self._send(
-                now, [n for n, held in self._held.items() if held and held.cases < now.cases]
+                now, [n for n, held in self.held.items() if held and held.cases < now.cases]
             )
 
     def deliver(self) -> Iterator[Action]:
         """When training is over and no case is open."""
-        if self._held and (now := self._version()).round:
-            yield from self._send(now, [name for name, held in self._held.items() if held != now])
+        if self.held and (now := self._version()).round:
+            yield from self._send(now, [name for name, held in self.held.items() if held != now])
 
     def _version(self) -> ModelVersion:
         position = self._state.position()
@@ -78,10 +73,10 @@ class Delivery:
         due = {name for name in outdated if name in reachable and self._offered.get(name) != version}
         if not (due and (due := due & set(self._state.current_members()))):
             return
-        if not self._state.store.has(_HAS_DELIVERED):
-            self._state.store.put_record(_HAS_DELIVERED, True)
+        if not self._state.has_delivered():
+            self._state.has_delivered.put(True)
         self._offered |= dict.fromkeys(due, version)
-        task = Deliver(version=version), self._state.store.vector("published")
+        task = Deliver(version=version), self._state.published()
         yield (send := Send("the copy of the model", dict.fromkeys(sorted(due), task), unless_offline=True))
         for name in send.unanswered:
             self._offered.pop(name, None)

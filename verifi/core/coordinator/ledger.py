@@ -1,19 +1,35 @@
-"""The ledger: for each member, the sum of everything that it has added to the model."""
+"""The server's books: each member's contribution to the model, and the chain of rounds."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..config import TrainingConfig
+from ..config import Config
 from ..errors import UsageError
-from ..evidence.chain import survival_of
-from ..layout import Vector
+from ..evidence import chain
+from ..evidence.chain import Head, Link, UsedUpdate
+from ..layout import Layout, Vector, rough_norm
+from ..record import Record
 from ..store import Store
+from .state import ClientUpdate, CoordinatorState
 
 SMALLEST_FACTOR = 1e-6
+LEDGER = "ledger"
+CONDITION = "books/condition"
+_LARGE_MODEL = 1 << 20
+
+
+class Aggregate(NamedTuple):
+    """Holds what a rule made of a round's updates."""
+
+    step: Vector
+    used: Sequence[ClientUpdate]
+    """Under a `provable` rule, the step is their weighted mean."""
 
 
 class Account(NamedTuple):
@@ -33,21 +49,19 @@ class Ledger:
     all in every round, so each is stored with the decay so far, and scaled when it is read.
     """
 
-    def __init__(self, store: Store, weights: int, prefix: str = "") -> None:
+    def __init__(self, store: Store, weights: int) -> None:
         self._store = store
         self._weights = weights
-        self._prefix = prefix
-        self._key = f"{prefix}books"
         self._coming_decay = 0.0
 
     def names(self) -> list[str]:
-        return self._store.children(f"{self._key}/sum")
+        return self._store.children("books/sum")
 
     def contribution(self, name: str) -> Vector:
         return self.account(name).total
 
     def account(self, name: str) -> Account:
-        stored = self._store.arrays(f"{self._key}/sum/{name}")
+        stored = self._store.arrays(f"books/sum/{name}")
         if stored is None:
             return Account(np.zeros(self._weights, np.float32))
         total, factor = stored["sum"], math.exp(self._log_decay() - stored["decay"][0])
@@ -83,29 +97,20 @@ class Ledger:
             raise UsageError(f"A method scaled the ledger by {factor}.", "Give a factor above 0, up to 1.")
         removed = self.total(self.names())
         removed *= np.float32(1 - factor)
-        decay = self._store.record(f"{self._key}/decay", float) or 0.0
-        self._store.put_record(f"{self._key}/decay", decay + math.log(factor))
-        self._store.put_record(f"{self._key}/scale", self.pop_scale() * factor)
+        decay = self._store.record("books/decay", float) or 0.0
+        self._store.put_record("books/decay", decay + math.log(factor))
+        self._store.put_record("books/scale", self.pop_scale() * factor)
         return removed
 
     def pop_scale(self) -> float:
         """By how much it has been scaled since the last call. The chain must tell the members that."""
-        scale = self._store.record(f"{self._key}/scale", float)
+        scale = self._store.record("books/scale", float)
         if scale is not None:
-            self._store.drop(f"{self._key}/scale")
+            self._store.drop("books/scale")
         return scale or 1
 
-    def put(self, name: str, total: Vector) -> None:
-        self._write(name, self.account(name)._replace(total=total))
-
     def drop(self, name: str) -> None:
-        self._store.drop(f"{self._key}/sum/{name}")
-
-    def decay(self, cohort: Iterable[tuple[int, float]], training: TrainingConfig, server_lr: float) -> None:
-        """Shrink every contribution as a round does. `cohort` has each update's samples and weight."""
-        lost, weights = zip(*((1 - survival_of(n, training), weight) for n, weight in cohort), strict=True)
-        with self.shrinking(max(SMALLEST_FACTOR, 1 - server_lr * float(np.average(lost, weights=weights)))):
-            pass
+        self._store.drop(f"books/sum/{name}")
 
     @contextmanager
     def shrinking(self, factor: float) -> Iterator[None]:
@@ -114,19 +119,19 @@ class Ledger:
         try:
             yield
             if factor != 1:
-                self._store.put_record(f"{self._key}/decay", self._log_decay())
+                self._store.put_record("books/decay", self._log_decay())
         finally:
             self._coming_decay = 0
 
     def save(self, checkpoint: str) -> None:
         """Keep the ledger as it is. The copy shares its arrays, and takes room only as they change."""
-        self._store.copy(self._key, f"{self._prefix}{checkpoint}/books")
+        self._store.copy("books", f"{checkpoint}/books")
 
     def restore(self, checkpoint: str) -> None:
-        self._store.copy(f"{self._prefix}{checkpoint}/books", self._key)
+        self._store.copy(f"{checkpoint}/books", "books")
 
     def discard(self, checkpoint: str) -> None:
-        self._store.drop(f"{self._prefix}{checkpoint}/books")
+        self._store.drop(f"{checkpoint}/books")
 
     def _write(self, name: str, account: Account) -> None:
         figures = {
@@ -135,7 +140,182 @@ class Ledger:
             "recorded": account.is_recorded,
         }
         arrays = {"sum": account.total} | {key: np.array([value]) for key, value in figures.items()}
-        self._store.put_arrays(f"{self._key}/sum/{name}", arrays)
+        self._store.put_arrays(f"books/sum/{name}", arrays)
 
     def _log_decay(self) -> float:
-        return (self._store.record(f"{self._key}/decay", float) or 0.0) + self._coming_decay
+        return (self._store.record("books/decay", float) or 0.0) + self._coming_decay
+
+
+class Needs(NamedTuple):
+    """Tells the bookkeeper what the rule allows and the methods need."""
+
+    is_sum: bool = False
+    """The rule's step is a weighted mean of updates."""
+    lasting_ledger: bool = False
+    """Otherwise a ledger is begun by a replay from the first model, and lasts while a case is open."""
+    shares: Callable[[Sequence[ClientUpdate]], Iterable[tuple[str, Vector]]] | None = None
+    """The rule's, if a method needs a ledger even where there is no chain. These are then booked."""
+
+
+class LedgerCondition(Record):
+    """Says whether the ledger still accounts for the model. It is saved and restored with the sums."""
+
+    round: int = 0
+    largest_norm: float = 0
+    """Of the models so far. Rounding errors grow with it, and stay when it shrinks."""
+    flaw: str | None = None
+
+
+class Bookkeeper:
+    """Adds every round to the chain and to the ledger, in the transaction that stores its model."""
+
+    def __init__(self, state: CoordinatorState, config: Config, layout: Layout, needs: Needs) -> None:
+        self._state, self._store, self._books = state, state.store, state.store.under(LEDGER)
+        self._config = config
+        self._weights = layout.weights
+        self._needs = needs
+        self._key = state.signing_key()
+        self._ledger = Ledger(self._books, layout.weights)
+
+    @property
+    def ledger(self) -> Ledger | None:
+        """None unless it has every round that the model rests on."""
+        position = self._state.position()
+        is_wanted = self._needs.lasting_ledger or position.job is not None
+        begins_now = not position.round and is_wanted and (self._needs.shares or not self.why_no_chain())
+        return self._ledger if begins_now or self._books.has(CONDITION) else None
+
+    def why_no_chain(self) -> str | None:
+        if not self._needs.is_sum:
+            return f"Under {self._config.federation.aggregation}, a round's step is no sum of updates."
+        if self._state.position().latest and not self._store.has("head"):
+            return "The federation's first rounds are older than the proof."
+        return None
+
+    def head(self) -> Head | None:
+        if self.why_no_chain():
+            return None
+        return self._store.record("head", Head) or self._signed(0, chain.first_head(self._key.public))
+
+    def links(self) -> list[Link]:
+        return self._store.records("links", Link)
+
+    def updates_at(self, position: int) -> tuple[UsedUpdate, ...]:
+        return tuple(self._store.required(f"used/{position}", list[UsedUpdate]))
+
+    def condition(self) -> LedgerCondition:
+        condition = self._books.record(CONDITION, LedgerCondition) or LedgerCondition()
+        if condition.round != self._state.position().round and not condition.flaw:
+            return condition.model_copy(update={"flaw": "A method went back to a round without the ledger."})
+        return condition
+
+    @contextmanager
+    def booking(self, aggregate: Aggregate, sent: Vector, recorders: Container[str]) -> Iterator[None]:
+        """Book the coming round, which is corrected inside. `recorders` have said that they keep a record."""
+        self.drop_unneeded_ledger()
+        head, ledger, used = self.head(), self.ledger, aggregate.used
+        entries = [self._entry_for(update) for update in used]
+        factor = max(SMALLEST_FACTOR, chain.factor_of(entries, self._config.federation.server_lr))
+        with ThreadPoolExecutor(1) as threads:
+            # A large model is hashed on another core, while its sums are stored.
+            digests = _started(
+                partial(_digests_of, sent, used), threads if head and len(sent) > _LARGE_MODEL else None
+            )
+            with ledger.shrinking(factor) if ledger else nullcontext():
+                yield
+            if ledger:
+                terms = self._terms(used, entries, sent) if head else self._shares(used)
+                for name, term in terms:
+                    ledger.add(name, term, is_recorded=name in recorders, overwrite=head is not None)
+                self._note_condition(sent, is_wiped_out=factor == SMALLEST_FACTOR)
+            if head:
+                self._extend_chain(head, entries, digests(), factor, ledger.pop_scale() if ledger else 1)
+
+    def note_flaw(self, flaw: str) -> None:
+        """From now on, until a rewind, the model holds something that no member can attest."""
+        if self.ledger and not (condition := self.condition()).flaw:
+            self._books.put_record(CONDITION, condition.model_copy(update={"flaw": flaw}))
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        """Also in whatever checkpoints the methods have kept."""
+        endings = tuple(f"books/sum/{name}" for name in leavers)
+        for key in self._books.children(""):
+            if key.endswith(endings):
+                self._books.drop(key)
+
+    def drop_ledger(self) -> None:
+        self._books.drop()
+
+    def drop_unneeded_ledger(self) -> None:
+        if not self._needs.lasting_ledger and self._books.has(CONDITION) and not self._state.has_open_case():
+            self.drop_ledger()
+
+    def _terms(
+        self, used: Sequence[ClientUpdate], entries: Sequence[UsedUpdate], sent: Vector
+    ) -> Iterator[tuple[str, Vector]]:
+        """Each in the same array, which saves a model's worth of memory."""
+        weight, share = sum(entry.weight for entry in entries), np.empty(self._weights, np.float32)
+        for update, entry in zip(used, entries, strict=True):
+            term = chain.term_of(update.vector[: self._weights], sent[: self._weights], entry.survival)
+            np.multiply(term, entry.weight / weight, out=share)
+            if (server_lr := self._config.federation.server_lr) != 1:
+                share *= server_lr
+            yield update.name, share
+
+    def _shares(self, used: Sequence[ClientUpdate]) -> Iterable[tuple[str, Vector]]:
+        return self._needs.shares(used) if self._needs.shares and used else ()
+
+    def _note_condition(self, sent: Vector, *, is_wiped_out: bool) -> None:
+        before, number = self.condition(), self._state.position().round + 1
+        flaw = before.flaw or ("Weight decay wiped the model out." if is_wiped_out else None)
+        largest = max(before.largest_norm, rough_norm(sent[: self._weights]))
+        self._books.put_record(CONDITION, LedgerCondition(round=number, largest_norm=largest, flaw=flaw))
+
+    def _entry_for(self, update: ClientUpdate) -> UsedUpdate:
+        """Its digest comes later."""
+        member = self._state.member(update.name)
+        assert member
+        training = self._config.training.in_round(self._state.position().round + 1)
+        survival = chain.survival_of(update.samples, training)
+        # Under a weight decay that blows weights up, members record nothing, and there is no proof.
+        survival = survival if abs(survival) <= 1 else 1
+        return UsedUpdate(key=member.key, digest="0" * 64, weight=update.weight, survival=survival)
+
+    def _extend_chain(
+        self, head: Head, entries: Sequence[UsedUpdate], digests: Sequence[str], factor: float, scale: float
+    ) -> None:
+        sent, *of_updates = digests
+        entries = [
+            each.model_copy(update={"digest": digest})
+            for each, digest in zip(entries, of_updates, strict=True)
+        ]
+        position = self._state.position()
+        link = Link(
+            generation=position.generation,
+            round=position.round + 1,
+            sent=sent,
+            members=tuple(chain.tag_of(entry.key) for entry in entries),
+            updates=chain.digest_of_updates(entries),
+            server_lr=self._config.federation.server_lr,
+            factor=factor,
+            scale=scale,
+        )
+        self._store.put_record(f"links/{head.length:010}", link)
+        self._store.put_record(f"used/{head.length}", entries)
+        self._store.put_record("head", self._signed(head.length + 1, chain.next_head(head.digest, link)))
+
+    def _signed(self, length: int, digest: str) -> Head:
+        return Head(
+            length=length, digest=digest, signature=self._key.prove(chain.head_message(length, digest))
+        )
+
+
+def _digests_of(sent: Vector, used: Sequence[ClientUpdate]) -> list[str]:
+    return [chain.digest_of(sent), *(chain.digest_of(update.vector) for update in used)]
+
+
+def _started(work: Callable[[], list[str]], threads: ThreadPoolExecutor | None) -> Callable[[], list[str]]:
+    """What gives the work's result. No thread starts once Python has begun to exit."""
+    with suppress(RuntimeError):
+        return threads.submit(work).result if threads else work
+    return work

@@ -2,24 +2,25 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from ..buffers import BufferTracker
+from .. import lifecycle
+from ..case import Phase
 from ..config import Config
 from ..errors import UsageError, suggest
 from ..layout import Vector, norm
-from ..lifecycle import Job, Phase
+from ..lifecycle import Job
 from ..messages import Calibrate, LastUpload, Noted, Reply
 from ..record import few_of
 from ..scaling import checkable_scale
 from ..scores import is_as_good
 from ..store import Store
 from .actions import Send
-from .bookkeeper import Bookkeeper, Needs, Summand
-from .checks import checked_update
-from .ledger import Ledger
-from .state import CoordinatorState
+from .buffers import BufferTracker
+from .collector import checked_update
+from .damage import Damage
+from .ledger import Aggregate, Bookkeeper, Ledger, Needs
+from .state import ClientUpdate, CoordinatorState
 
 log = logging.getLogger(__name__)
 
@@ -27,23 +28,23 @@ LAST_RESORT = "rt"
 _UPLOADS = ("update", "mask", "ascent", "calibration")
 
 
-class Aggregation(Protocol):
-    """Collects one round's checked updates, and turns them into a step."""
+class Plan(NamedTuple):
+    """Says what the methods want of the coming round."""
 
-    def add(self, name: str, vector: Vector, weight: float, samples: int) -> None: ...
+    model: Vector
+    """The one to send."""
+    job: Job | None = None
+    trains: bool = True
+    target_norms: Mapping[str, Sequence[float]] = {}
+    """For the members that are to train briefly, and scale their updates."""
 
-    def names(self) -> list[str]: ...
 
-    def clear(self) -> None: ...
+class Traits(NamedTuple):
+    """Tells the coordinator what it must know of a method. `verifi.Method` explains each."""
 
-    def step(self) -> Vector:
-        """With the running method's correction. Every method also stores what it needs of the round."""
-
-    def used(self) -> Sequence[Summand]:
-        """The updates whose weighted mean the rule takes. Only for a rule that is such a sum."""
-
-    def plain_step(self) -> Vector:
-        """The aggregation rule's alone."""
+    is_provable: bool
+    starts_over: bool
+    only_negates: bool
 
 
 class Methods(Protocol):
@@ -51,20 +52,13 @@ class Methods(Protocol):
 
     smallest_cohort: int
     is_average: bool
-    samples_cohort: bool
-    """Whether `models_for` is offered every member, and picks among them."""
     scales_updates: bool
     """Whether any method has `target_norms`."""
 
-    def begin(self, job: Job) -> None: ...
+    def begin(self, name: str) -> None:
+        """Give the method of this name the leavers that are being unlearned, from the current round on."""
 
-    def pauses_training(self, job: Job) -> bool:
-        """Whether the method has the cohort sit out the coming round."""
-
-    def target_norms(self, job: Job) -> Mapping[str, Sequence[float]]:
-        """For the members that are to calibrate their updates in the coming round."""
-
-    def is_provable(self, method: str) -> bool: ...
+    def traits(self, method: str) -> Traits: ...
 
     def is_done(self) -> bool:
         """Have the running job's method review it. The method may rewind, or give way to another."""
@@ -74,21 +68,31 @@ class Methods(Protocol):
     def forget(self, leavers: Sequence[str]) -> Mapping[str, Sequence[str]]:
         """Have every method delete what it holds of these, and return what had to stay."""
 
-    def models_for(self, number: int, model: Vector, cohort: Sequence[str]) -> Mapping[str, Vector] | None:
-        """What to send to whom in a round, or None if the method gave way instead."""
+    def plan(self, model: Vector) -> Plan | None:
+        """None if the job's method gave way instead."""
 
-    def aggregation(self, number: int) -> AbstractContextManager[Aggregation]: ...
+    def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate: ...
+
+    def correct(self, number: int, updates: Sequence[ClientUpdate], step: Vector) -> Vector:
+        """The step with the job's correction. Every method also stores what it needs of the round."""
 
 
-class MethodContext:
-    """Does for unlearning methods what `verifi.Loop` promises them.
+class Loop:
+    """Offers a method what it may ask of the round loop.
 
     A hook waits for the result of `ask`, so that one action goes straight to the driver's `send`.
     """
 
     def __init__(
-        self, state: CoordinatorState, config: Config, send: Callable[[Send], None], needs: Needs
+        self,
+        state: CoordinatorState,
+        config: Config,
+        send: Callable[[Send], None],
+        needs: Needs,
+        *,
+        untraced: bool = False,
     ) -> None:
+        """`untraced` asks for calibrations without their tracers."""
         layout = state.layout()
         assert layout
         self.state = state
@@ -96,10 +100,12 @@ class MethodContext:
         self.layout = layout
         self.buffers = BufferTracker(state, layout)
         self.books = Bookkeeper(state, config, layout, needs)
-        self._send = send
+        self.damage = Damage(state, config)
+        self._send, self._untraced = send, untraced
 
     @property
     def round(self) -> int:
+        """The last round played. A rewind lowers it."""
         return self.state.position().round
 
     @property
@@ -108,53 +114,70 @@ class MethodContext:
 
     @property
     def enabled_at(self) -> int | None:
+        """The round after which unlearning was enabled, once that has happened."""
         return self.state.position().enabled_at
 
     @property
     def cohort_size(self) -> int:
+        """The number of clients in a round, the leavers included."""
         leavers = len(self.job.leavers) if self.job else 0
         return min(self.config.federation.per_round, len(self.state.members_in(self.round + 1)) + leavers)
 
     @property
     def ledger(self) -> Ledger | None:
+        """Each member's contribution, if a proof needs that. The loop books a round after its hooks."""
         return self.books.ledger
 
+    @property
+    def has_chain(self) -> bool:
+        """Whether the ledger has the terms that members can attest, and not just the rule's `shares`."""
+        return self.books.why_no_chain() is None
+
     def model(self) -> Vector:
-        return self.state.store.vector("model")
+        """The model after `round`."""
+        return self.state.model()
 
     def rounds_of(self, name: str) -> list[int]:
+        """The rounds whose models rest on an update of this client."""
         return self.state.contributed_rounds(name)
 
     def marking_rounds_of(self, name: str) -> list[int]:
+        """Those of them in which it was marking."""
         return [number for case in self.state.cases() if case.name == name for number in case.marking_rounds]
 
     def first_sampled(self, name: str) -> int | None:
+        """The first round for which it was sampled, whether or not it answered."""
         return self.state.first_sampled(name)
 
     def is_damaged(self) -> bool:
+        """Whether accuracy, or else the loss, has got worse by more than is tolerated since the job began."""
         assert self.job
         # Going back cannot help while the members are away. A repair follows when they return.
         if (repair := self.state.repair()) and set(repair.leavers) & set(self.job.leavers):
             return False
-        # Under skewed data accuracy swings from round to round, so the reference is its recent low.
-        before = [past for past in self.state.recent_rounds(self.job.began_after, 10) if past.by_name()]
-        tolerated = self.config.unlearning.tolerated_drop
-        if any(self.state.spares_members(case, tolerated) for case in self.state.cases_in(Phase.UNLEARNING)):
+        if any(map(self.damage.spares_members, self.state.cases_in(Phase.UNLEARNING))):
             return False
-        return bool(before) and all(self.state.damage_since(past, tolerated) for past in before)
+        before = self.damage.measured_until(self.job.began_after)
+        return bool(before) and all(map(self.damage.since, before))
 
     def has_recovered(self) -> bool:
+        """Whether accuracy, or else the loss, is back where it was before the job. False if not known."""
         now = self.state.scores_after(self.round)
         return all(is_as_good(case.scores_before, now) for case in self.state.cases_in(Phase.UNLEARNING))
 
     def checkable_scale(self, wanted: float, leavers: Vector, others: Vector) -> float:
+        """This factor for `ledger.scale`, raised until the job's leavers could still check the result.
+
+        Give the sums of their contributions and of the others'. It is 1 if the ledger does not
+        account for the model.
+        """
         condition = self.books.condition()
         if wanted >= 1 or self.ledger is None or condition.flaw:
             return 1
         return checkable_scale(
             wanted,
             self.layout,
-            first=self.state.store.vector("first"),
+            first=self.state.first(),
             baseline=self.model(),
             leavers=leavers,
             others=others,
@@ -162,21 +185,23 @@ class MethodContext:
         )
 
     def store(self, owner: str) -> Store:
+        """Keep this. What a hook stores is committed together with the round's model."""
         return self.state.method_store(owner)
 
     def rewind(self, to_round: int, model: Vector | None = None) -> None:
+        """Go back to a round and its model, or to round 0 and the first, and replay without any leaver."""
         if not 0 <= to_round <= self.round or (to_round and model is None):
             raise UsageError(
                 f"A method cannot rewind from round {self.round} to round {to_round} in this way.",
                 "Give an earlier round with its model, or round 0 alone.",
             )
         if model is None:
-            self.state.store.copy("first", "model")
+            self.state.model.put(self.state.first)
             # Every history is rebuilt as the rounds are played again.
             self.state.method_store().drop()
             self.books.drop_ledger()
         else:
-            self.state.store.put_vector("model", model)
+            self.state.model.put(model)
         self.buffers.record_rewind(to_round, self.model())
         self.state.rewind_participation(to_round)
         with self.state.editing_position() as position:
@@ -188,6 +213,11 @@ class MethodContext:
         task: Literal["update", "mask", "ascent", "calibration"],
         model: Vector | None = None,
     ) -> Mapping[str, Vector]:
+        """Give clients a task on this model, or the current one. Only from `prepare`.
+
+        The job's leavers send an "update", a "mask" or an "ascent", and the other members a "calibration".
+        The log says who did not answer.
+        """
         if task not in _UPLOADS:
             raise UsageError(f"A method asked clients for {task!r}.", suggest(str(task), _UPLOADS))
         asked = {names} if isinstance(names, str) else set(names)
@@ -195,7 +225,10 @@ class MethodContext:
         number, generation = position.round + 1, position.generation
         work: Calibrate | LastUpload
         if task == "calibration":
-            work, able = Calibrate(round=number, generation=generation), self.state.members_in(number)
+            work, able = (
+                Calibrate(round=number, generation=generation, untraced=self._untraced),
+                self.state.members_in(number),
+            )
         else:
             work = LastUpload(round=number, generation=generation, of=task)
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
@@ -221,15 +254,5 @@ class MethodContext:
         return vectors
 
     def note(self, text: str) -> None:
-        self.state.note(text, *self.state.cases_in(Phase.UNLEARNING))
-
-    def assign_job(self, method: str) -> Job:
-        """Give the leavers that are being unlearned to this method, from the current round on."""
-        cases = self.state.cases_in(Phase.UNLEARNING)
-        for case in cases:
-            case.method = method
-            self.state.put_case(case)
-        job = Job(method=method, leavers=tuple(case.name for case in cases), began_after=self.round)
-        with self.state.editing_position() as position:
-            position.job = job
-        return job
+        """Add a sentence to the leavers' receipts."""
+        self.state.apply(lifecycle.Noted(text=text), *self.state.cases_in(Phase.UNLEARNING))

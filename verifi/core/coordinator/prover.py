@@ -9,6 +9,8 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
+from .. import lifecycle
+from ..case import Case
 from ..errors import ProtocolError, SignatureError
 from ..evidence import chain as round_chain
 from ..evidence.audit import ModelFile, check_proof, no_proof
@@ -31,13 +33,12 @@ from ..evidence.signing import Envelope
 from ..evidence.sketch import PUBLIC_SIZE, rms, sketch
 from ..evidence.verdict import MOST_UNEXPLAINED, ProofResult
 from ..layout import Vector, norm
-from ..lifecycle import Case
 from ..messages import Attest, Attested, Poll, Reply
 from ..record import Record, few_of
+from ..store import ModelSlot
 from .actions import Action, Presence, Publish, Send
-from .bookkeeper import LEDGER
-from .ledger import Ledger
-from .methods import MethodContext, Methods
+from .ledger import LEDGER, Ledger
+from .methods import Loop, Methods
 from .state import CoordinatorState
 
 log = logging.getLogger(__name__)
@@ -65,23 +66,27 @@ class ProofProgress(Record):
 
 
 def proof_of(state: CoordinatorState, case: Case) -> Proof | None:
-    return None if case.proof_id is None else state.store.required(f"proofs/{case.proof_id}/proof", Proof)
+    return (
+        None
+        if case.attempt.proof_id is None
+        else state.store.required(f"proofs/{case.attempt.proof_id}/proof", Proof)
+    )
 
 
 def progress_of(state: CoordinatorState, case: Case) -> ProofProgress | None:
-    key = f"proofs/{case.proof_id}/progress"
-    return None if case.proof_id is None else state.store.required(key, ProofProgress)
+    key = f"proofs/{case.attempt.proof_id}/progress"
+    return None if case.attempt.proof_id is None else state.store.required(key, ProofProgress)
 
 
-def model_key_of(case: Case) -> str:
-    """Where the model of a removed member's receipt is. A leaver keeps its own."""
-    return f"receipt-models/{case.id}"
+def model_of(state: CoordinatorState, case: Case) -> ModelSlot:
+    """That of a removed member's receipt. A leaver keeps its own."""
+    return ModelSlot(state.store, f"receipt-models/{case.id}")
 
 
 class Prover:
     """Makes the proofs of closed cases, for the coordinator."""
 
-    def __init__(self, context: MethodContext, methods: Methods, presence: Presence) -> None:
+    def __init__(self, context: Loop, methods: Methods, presence: Presence) -> None:
         self._state, self._store = context.state, context.state.store
         self._books, self._layout = context.books, context.layout
         self._methods = methods
@@ -94,11 +99,12 @@ class Prover:
         proven = [case for case in cases if reasons[case.id] is None]
         common = self._commit(proven) if proven else None
         for case in cases:
-            with self._state.editing(case) as stored:
-                stored.no_proof = reasons[case.id] or common
-                stored.proof_id = None if stored.no_proof else proven[0].id
-                if stored.proof_id and case.removed_by_operator:
-                    self._store.copy("published", model_key_of(case))
+            why = reasons[case.id] or common
+            self._state.apply(
+                lifecycle.ProofBegun(proof_id=None if why else proven[0].id, no_proof=why), case
+            )
+            if case.removed_by_operator and not why:
+                model_of(self._state, case).put(self._state.published)
         self._books.drop_unneeded_ledger()
 
     def gather(self, poll: Poll) -> Iterator[Action]:
@@ -118,31 +124,40 @@ class Prover:
                 yield Publish(report=not self._state.has_open_case())
 
     def why_none_under(self, method: str) -> str | None:
-        no_sum = None if self._methods.is_provable(method) else f"The method {method} gives no sum to attest."
+        no_sum = (
+            None
+            if self._methods.traits(method).is_provable
+            else f"The method {method} gives no sum to attest."
+        )
         return self._books.why_no_chain() or no_sum
 
     def welcome_back(self, name: str) -> None:
         del self._useless_answers[name]
 
     def history_for(self, case: Case) -> History | None:
-        return None if case.proof_id is None else self._histories(case.proof_id)(case.key)
+        return None if case.attempt.proof_id is None else self._histories(case.attempt.proof_id)(case.key)
 
     def forget(self, cases: Sequence[Case]) -> None:
         """Nothing that was kept for an earlier proof outlives the erasure of someone who is in it."""
         leavers = [case.name for case in cases]
         self._books.forget(leavers)
         for case in cases:
-            if case.ending != "unlearned" or not self._methods.is_provable(case.method):
-                how = case.method if case.ending == "unlearned" else "the free stage"
+            if (
+                case.attempt.ending != "unlearned"
+                or not self._methods.traits(case.attempt.method).is_provable
+            ):
+                how = case.attempt.method if case.attempt.ending == "unlearned" else "the free stage"
                 self._books.note_flaw(f"A client left through {how}, and the ledger cannot say what remains.")
         for proof_id in self._open_proofs():
             self._stop_awaiting(proof_id, leavers)
         for case_id in self._store.children("receipt-models"):
             self._store.drop(f"receipt-models/{case_id}")
-            with self._state.editing(self._state.case(int(case_id))) as earlier:
-                if earlier.proof and earlier.proof.status == "pending":
-                    gone = "Its model was deleted before all had attested, since it held a later leaver."
-                    earlier.proof = ProofResult(status="unavailable", reason=gone)
+            earlier = self._state.case(int(case_id))
+            if (audit := earlier.attempt.audit) and audit.status == "pending":
+                gone = "Its model was deleted before all had attested, since it held a later leaver."
+                self._state.apply(
+                    lifecycle.Audited(audit=ProofResult(status="unavailable", reason=gone)), earlier
+                )
 
     def still_stored(self, case: Case) -> list[str]:
         has_attested = self._store.has(f"attested/{case.key}")
@@ -151,29 +166,31 @@ class Prover:
 
     def audit_removal(self, case: Case) -> None:
         """A member that was removed checks nothing, so the server does it for the operator."""
-        if not case.removed_by_operator or not case.claim:
+        if not case.removed_by_operator or not case.attempt.claim:
             return
         proof = proof_of(self._state, case)
-        claim = open_claim(case.claim)
+        claim = open_claim(case.attempt.claim)
         if proof is None:
             result = no_proof(claim)
-        elif self._store.has(model_key_of(case)):
-            vectors = map(self._store.vector, (model_key_of(case), "first"))
-            model, first = (ModelFile.of(each, self._layout) for each in vectors)
+        elif (kept := model_of(self._state, case)).exists():
+            model, first = (ModelFile.of(each(), self._layout) for each in (kept, self._state.first))
             result = check_proof(claim, proof, model, first, None, None)
         else:
             return
-        with self._state.editing(case) as stored:
-            stored.proof = result
+        self._state.apply(lifecycle.Audited(audit=result), case)
 
     def _why_none_for(self, case: Case) -> str | None:
-        return self.why_none_under(case.method) if case.ending == "unlearned" else "Nothing was unlearned."
+        return (
+            self.why_none_under(case.attempt.method)
+            if case.attempt.ending == "unlearned"
+            else "Nothing was unlearned."
+        )
 
     def _commit(self, cases: Sequence[Case]) -> str | None:
         ledger, condition, layout = self._books.ledger, self._books.condition(), self._layout
         if ledger is None or condition.flaw:
             return condition.flaw if ledger else "The server has no ledger of the earlier rounds."
-        model, first = self._store.vector("published"), self._store.vector("first")
+        model, first = self._state.published(), self._state.first()
         size = norm(model[: layout.weights]) + norm(first[: layout.weights])
         if condition.largest_norm > LARGEST_SHRINKAGE * size:
             return "The model was once so large that its rounding errors cannot be told from a leaver."
@@ -266,7 +283,7 @@ class Prover:
         self._update(proof_id, answers=len(attestations))
         self._stop_awaiting(proof_id, list(answers))
         for case in self._state.cases(settled_too=True):
-            if case.proof_id == proof_id:
+            if case.attempt.proof_id == proof_id:
                 self.audit_removal(case)
 
     def _put_proof(
@@ -299,7 +316,7 @@ class Prover:
         )
 
     def _kept_sums(self, proof_id: int) -> Ledger:
-        return Ledger(self._store, self._layout.weights, f"proofs/{proof_id}/")
+        return Ledger(self._store.under(f"proofs/{proof_id}"), self._layout.weights)
 
     def _open_proofs(self) -> list[int]:
         return self._store.record("open-proofs", list[int]) or []

@@ -1,20 +1,67 @@
 """What the coordinator keeps. Nothing is cached, so a transaction that fails leaves no trace."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+from .. import lifecycle
+from ..case import Case, Phase
 from ..config import Config
 from ..evidence.signing import SigningKey
-from ..layout import Layout, Schema
-from ..lifecycle import Case, Phase, Position
+from ..layout import Layout, Schema, Vector
+from ..lifecycle import Fact, Position
 from ..record import Record
-from ..scores import Scores, damage
-from ..store import Store
+from ..scores import Scores
+from ..store import ModelSlot, Slot, Store
 from ..summary import RoundRecord
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+TABLES = """
+CREATE TABLE members (
+    name TEXT PRIMARY KEY, key TEXT NOT NULL, first_round INTEGER NOT NULL, ask_at INTEGER, case_id INTEGER
+) WITHOUT ROWID;
+CREATE INDEX members_to_ask ON members (ask_at) WHERE ask_at IS NOT NULL;
+CREATE TABLE seats (
+    name TEXT, round INTEGER, contributed INTEGER NOT NULL, rewound INTEGER NOT NULL,
+    PRIMARY KEY (name, round)
+) WITHOUT ROWID;
+CREATE TABLE rounds (round INTEGER, generation INTEGER, json TEXT NOT NULL, PRIMARY KEY (round, generation));
+CREATE TABLE cases (id INTEGER PRIMARY KEY, settled INTEGER NOT NULL, json TEXT NOT NULL);
+CREATE TABLE removals (name TEXT PRIMARY KEY, method TEXT NOT NULL);
+"""
+
+
+class ClientUpdate(NamedTuple):
+    """Holds one client's update in one round."""
+
+    name: str
+    vector: Vector
+    weight: float = 1
+    samples: int = 1
+
+
+class Updates(Sequence[ClientUpdate]):
+    """Holds a round's updates in name order, however they arrive."""
+
+    def add(self, update: ClientUpdate) -> None:
+        raise NotImplementedError
+
+
+class Database(Protocol):
+    """Gives the coordinator its storage. `storage/` has it in a folder, and tests have it in memory."""
+
+    def execute(self, sql: str, *parameters: object) -> list[Any]: ...
+
+    def decode(self, kind: type[T], text: str) -> T: ...
+
+    def store(self, owner: str) -> Store: ...
+
+    def spool(self) -> AbstractContextManager[Updates]:
+        """Room for one round's updates, which outlives no crash."""
 
 
 class Member(NamedTuple):
@@ -65,85 +112,78 @@ class Awaited(Record):
     stalls_job: bool = False
 
 
-class CoordinatorState(Protocol):
-    """Gives the coordinator its members, rounds, cases and models. A driver supplies the storage.
+class CoordinatorState:
+    """Keeps a federation's members, rounds, cases and models."""
 
-    `store` holds three models: "first", "model" (after the last round played) and "published".
-    """
-
-    store: Store
-
-    def transaction(self) -> AbstractContextManager[None]:
-        """Everything inside is stored at once or not at all. Inner transactions join the outer one."""
+    def __init__(self, database: Database) -> None:
+        self._database, self._execute, self.spool = database, database.execute, database.spool
+        self.store = store = database.store("server")
+        self.transaction = store.transaction
+        self.first, self.published = ModelSlot(store, "first"), ModelSlot(store, "published")
+        self.model = ModelSlot(store, "model")
+        """After the last round played. In a replay it is not the published one."""
+        self.config = Slot[Config | None](store, "config", Config, None)
+        self.schema = Slot[Schema | None](store, "schema", Schema, None)
+        self.layout = Slot[Layout | None](store, "layout", Layout, None)
+        self.kept_histories = Slot[list[str]](store, "histories", list[str], [])
+        """The methods that have seen every round."""
+        self.warnings = Slot[list[str]](store, "warnings", list[str], [])
+        self.repair = Slot[Repair | None](store, "repair", Repair, None)
+        self.waiting = Slot(store, "waiting", Awaited, Awaited())
+        self.is_catching_up = Slot(store, "catching-up", bool, False)
+        """Whether there are rounds to play for a member that has withdrawn records."""
+        self.has_delivered = Slot(store, "has-delivered", bool, False)
+        self._member_scores = Slot[MemberScores | None](store, "member-scores", MemberScores, None)
 
     def method_store(self, name: str = "") -> Store:
         """One unlearning method's, or without a name all of theirs."""
-
-    def member(self, name: str) -> Member | None: ...
-
-    def put_member(self, member: Member) -> None: ...
-
-    def members_in(self, round_number: int) -> list[str]:
-        """Who had joined by that round, except those that have given notice since."""
-
-    def members_to_ask(self, round_number: int) -> list[str]:
-        """Those of them that asked to be polled before this round."""
-
-    def add_participation(self, name: str, round_number: int, contributed: bool) -> None:
-        """A client was sampled. If it misses a replayed round, its old update counts as rewound."""
-
-    def rewind_participation(self, to_round: int) -> None: ...
-
-    def drop_participation(self, name: str) -> None: ...
-
-    def contributed_rounds(self, name: str, *, rewound_too: bool = False) -> list[int]: ...
-
-    def first_sampled(self, name: str) -> int | None: ...
-
-    def put_round(self, record: RoundRecord) -> None: ...
-
-    def recent_rounds(self, last: int, count: int) -> list[RoundRecord]:
-        """Up to `count` rounds that end with `last`, each as it was most recently played."""
-
-    def cases(self, *, settled_too: bool = False) -> list[Case]: ...
-
-    def case(self, case_id: int) -> Case: ...
-
-    def put_case(self, case: Case) -> None: ...
-
-    def removals(self) -> dict[str, str]:
-        """The operator's orders that are still to be carried out: a method for each name."""
-
-    def drop_removal(self, name: str) -> None: ...
+        return self._database.store(f"methods/{name}".rstrip("/"))
 
     def signing_key(self) -> SigningKey:
         return SigningKey.from_hex(self.store.required("secret", str))
 
-    def config(self) -> Config | None:
-        return self.store.record("config", Config)
-
-    def schema(self) -> Schema | None:
-        return self.store.record("schema", Schema)
-
-    def layout(self) -> Layout | None:
-        return self.store.record("layout", Layout)
-
-    def kept_histories(self) -> list[str]:
-        """The methods that have seen every round."""
-        return self.store.record("histories", list[str]) or []
-
-    def warnings(self) -> list[str]:
-        return self.store.record("warnings", list[str]) or []
-
     def warn(self, text: str) -> None:
         log.warning("%s", text)
-        self.store.put_record("warnings", [*self.warnings(), text][-20:])
+        self.warnings.put([*self.warnings(), text][-20:])
 
-    def repair(self) -> Repair | None:
-        return self.store.record("repair", Repair)
+    def position(self) -> Position:
+        return self.store.required("position", Position)
 
-    def put_repair(self, repair: Repair | None) -> None:
-        self.store.put_record("repair", repair) if repair else self.store.drop("repair")
+    @contextmanager
+    def editing_position(self) -> Iterator[Position]:
+        position = self.position()
+        yield position
+        self.store.put_record("position", position)
+
+    # Members
+
+    def member(self, name: str) -> Member | None:
+        rows = self._execute("SELECT * FROM members WHERE name = ?", name)
+        return Member(*rows[0]) if rows else None
+
+    def put_member(self, member: Member) -> None:
+        self._execute("INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?, ?)", *member)
+
+    def drop_member(self, name: str) -> None:
+        self._execute("DELETE FROM members WHERE name = ?", name)
+
+    def ever_joined(self) -> int:
+        return int(self._column("SELECT count(*) FROM members")[0])
+
+    def joined(self) -> set[str]:
+        """Leavers too, until their names are invited again."""
+        return set(self._column("SELECT name FROM members"))
+
+    def members_in(self, number: int) -> list[str]:
+        """Who had joined by that round, except those that have given notice since."""
+        return self._column("SELECT name FROM members WHERE first_round <= ? AND case_id IS NULL", number)
+
+    def current_members(self) -> list[str]:
+        return self.members_in(self.position().latest + 1)
+
+    def members_to_ask(self, number: int) -> list[str]:
+        """Those of them that asked to be polled before this round."""
+        return self._column("SELECT name FROM members WHERE ask_at <= ? AND case_id IS NULL", number)
 
     def segment_of(self, member: Member) -> int:
         return self.store.record(f"segments/{member.key}", int) or 1
@@ -151,53 +191,80 @@ class CoordinatorState(Protocol):
     def put_segment(self, member: Member, segment: int) -> None:
         self.store.put_record(f"segments/{member.key}", segment)
 
-    def case_of(self, member: Member) -> Case | None:
-        """The one that keeps it out of training."""
-        return None if member.case_id is None else self.case(member.case_id)
-
     def catch_ups(self) -> list[CatchUp]:
         return self.store.records("catch-up", CatchUp)
 
-    def waiting(self) -> Awaited:
-        return self.store.record("waiting", Awaited) or Awaited()
+    def put_catch_up(self, name: str, owed: CatchUp | None) -> None:
+        Slot[CatchUp | None](self.store, f"catch-up/{name}", CatchUp, None).put(owed)
 
-    def position(self) -> Position:
-        return self.store.required("position", Position)
+    def add_removal(self, name: str, method: str) -> None:
+        """An operator's order, left for the server to carry out between two rounds."""
+        self._execute("INSERT OR REPLACE INTO removals VALUES (?, ?)", name, method)
 
-    def current_members(self) -> list[str]:
-        return self.members_in(self.position().latest + 1)
+    def removals(self) -> dict[str, str]:
+        return dict(self._execute("SELECT name, method FROM removals ORDER BY name"))
 
-    def scores_after(self, round_number: int) -> Scores:
-        return next(iter(self.recent_rounds(round_number, 1)), Scores())
+    def drop_removal(self, name: str) -> None:
+        self._execute("DELETE FROM removals WHERE name = ?", name)
+
+    # Rounds
+
+    def add_participation(self, name: str, number: int, contributed: bool) -> None:
+        """A client was sampled. If it misses a replayed round, its old update counts as rewound."""
+        filled = "INSERT OR REPLACE INTO seats VALUES (?, ?, 1, 0)"
+        empty = "INSERT INTO seats VALUES (?, ?, 0, 0) ON CONFLICT DO UPDATE SET rewound = contributed"
+        self._execute(filled if contributed else empty, name, number)
+
+    def rewind_participation(self, to_round: int) -> None:
+        self._execute("UPDATE seats SET rewound = 1 WHERE round > ?", to_round)
+
+    def drop_participation(self, name: str) -> None:
+        self._execute("DELETE FROM seats WHERE name = ?", name)
+
+    def contributed_rounds(self, name: str, *, rewound_too: bool = False) -> list[int]:
+        query = "SELECT round FROM seats WHERE name = ? AND contributed AND rewound <= ? ORDER BY round"
+        return self._column(query, name, rewound_too)
+
+    def first_sampled(self, name: str) -> int | None:
+        return self._column("SELECT min(round) FROM seats WHERE name = ? AND NOT rewound", name)[0] or None
+
+    def put_round(self, record: RoundRecord) -> None:
+        values = record.round, record.generation, record.model_dump_json()
+        self._execute("INSERT OR REPLACE INTO rounds VALUES (?, ?, ?)", *values)
+
+    def recent_rounds(self, last: int, count: int) -> list[RoundRecord]:
+        """Up to `count` rounds that end with `last`, each as it was most recently played."""
+        query = "SELECT json, max(generation) FROM rounds WHERE round BETWEEN ? AND ? GROUP BY round"
+        return self._records(RoundRecord, f"{query} ORDER BY round", last - count + 1, last)
+
+    def history(self, since: tuple[int, int] = (0, 0)) -> list[RoundRecord]:
+        """The rounds in the order of play, from this generation and round on."""
+        query = "SELECT json FROM rounds WHERE (generation, round) >= (?, ?) ORDER BY generation, round"
+        return self._records(RoundRecord, query, *since)
+
+    def scores_after(self, number: int) -> Scores:
+        return next(iter(self.recent_rounds(number, 1)), Scores())
 
     def member_scores(self) -> MemberScores | None:
         """None unless the members have been asked about the current model."""
-        stored, now = self.store.record("member-scores", MemberScores), self.position()
+        stored, now = self._member_scores(), self.position()
         return stored if stored and (stored.round, stored.generation) == (now.round, now.generation) else None
 
     def put_member_scores(self, scores: Scores | None) -> None:
         now = self.position()
-        record = MemberScores(round=now.round, generation=now.generation, scores=scores)
-        self.store.put_record("member-scores", record)
+        self._member_scores.put(MemberScores(round=now.round, generation=now.generation, scores=scores))
 
-    def damage_since(self, before: Scores, tolerated_drop: float) -> str | None:
-        """What is too much worse in the current model, in words."""
-        return damage(before, self.scores_after(self.position().round), tolerated_drop, self._early_loss())
+    # Cases
 
-    def spares_members(self, case: Case, tolerated_drop: float) -> bool:
-        """Whether the case has left the model undamaged on the data of those who stay.
+    def cases(self, *, settled_too: bool = False) -> list[Case]:
+        return self._records(Case, "SELECT json FROM cases WHERE settled <= ? ORDER BY id", settled_too)
 
-        A server's test set may also have what only the leaver taught, which retraining loses too.
-        """
-        before, asked = case.members_before, self.member_scores()
-        now = asked.scores if asked else None
-        if before is None or now is None or now.loss is None or before.loss is None:
-            return False
-        return not damage(before, now, tolerated_drop, self._early_loss())
+    def case(self, case_id: int) -> Case:
+        return self._records(Case, "SELECT json FROM cases WHERE id = ?", case_id)[0]
 
-    def _early_loss(self) -> float | None:
-        early = self.recent_rounds(min(10, self.position().round), 10)
-        return max((each.loss for each in early if each.loss is not None), default=None)
+    def case_of(self, member: Member) -> Case | None:
+        """The one that keeps it out of training."""
+        return None if member.case_id is None else self.case(member.case_id)
 
     def cases_in(self, *phases: Phase) -> list[Case]:
         return [case for case in self.cases() if case.phase in phases]
@@ -208,21 +275,19 @@ class CoordinatorState(Protocol):
     def is_busy(self) -> bool:
         return self.has_open_case() or bool(self.removals())
 
-    @contextmanager
-    def editing_position(self) -> Iterator[Position]:
-        position = self.position()
-        yield position
-        self.store.put_record("position", position)
+    def put_case(self, case: Case) -> None:
+        """One that `lifecycle` has made."""
+        values = case.id, case.settled, case.model_dump_json()
+        self._execute("INSERT OR REPLACE INTO cases VALUES (?, ?, ?)", *values)
 
-    @contextmanager
-    def editing(self, case: Case) -> Iterator[Case]:
-        """The stored case, which may be newer than the one in hand, to be changed and stored again."""
-        stored = self.case(case.id)
-        yield stored
-        self.put_case(stored)
+    def apply(self, fact: Fact, *cases: Case) -> None:
+        """To these cases as they are stored, which may be newer than those in hand."""
+        for stored in (self.case(case.id) for case in cases):
+            if (changed := lifecycle.apply(stored, fact)) != stored:
+                self.put_case(changed)
 
-    def note(self, text: str, *cases: Case) -> None:
-        """Add a sentence to these cases' claims."""
-        for case in cases:
-            with self.editing(case) as stored:
-                stored.notes = tuple(dict.fromkeys((*stored.notes, text)))
+    def _column(self, query: str, *parameters: object) -> list[Any]:
+        return [row[0] for row in self._execute(query, *parameters)]
+
+    def _records(self, kind: type[T], query: str, *parameters: object) -> list[T]:
+        return [self._database.decode(kind, text) for text in self._column(query, *parameters)]

@@ -1,0 +1,40 @@
+"""Brings a server's folder of format 1 or 2 to today's. It changes records, and no array's file."""
+
+import json
+
+from ..core.case import Case
+from ..core.coordinator.buffers import checksum_of_buffers
+from ..core.coordinator.ledger import CONDITION, LEDGER, LedgerCondition
+from ..core.coordinator.state import CoordinatorState
+from ..storage.folder import StateFolder
+from ..storage.folder_store import FolderStore, decode
+
+
+def migrate(state: CoordinatorState, folder: StateFolder) -> None:
+    for (text,) in folder.execute("SELECT json FROM cases"):
+        # A case was one flat record. Each of the two that it becomes ignores the other's fields.
+        flat = decode(folder, dict, text)
+        before = {"accuracy": flat.get("accuracy_before"), "loss": flat.get("loss_before")}
+        attempt = flat | {"before": before, "audit": flat.get("proof")}
+        state.put_case(decode(folder, Case, json.dumps(flat | {"attempts": [attempt]})))
+    for name in state.kept_histories():
+        _adopt_ledger(state, folder, name)
+    config, layout, position = state.config(), state.layout(), state.position()
+    is_unchecked = layout and layout.buffers and position.latest and not state.store.has("buffers/0")
+    if layout and is_unchecked and config and config.method == "rt":
+        # Format 1 kept no checksums, and may be in the middle of a replay.
+        state.store.put_record(f"buffers/{position.round}", checksum_of_buffers(state.model(), layout))
+
+
+def _adopt_ledger(state: CoordinatorState, folder: StateFolder, method: str) -> None:
+    """Where there was no proof, `unwind` and its subclasses kept a ledger of their own."""
+    own, everything = state.method_store(method), FolderStore(folder, "")
+    sums = own.children("books/sum")
+    if not (sums and {"sum", "decay"} <= (own.arrays(f"books/sum/{sums[0]}") or {}).keys()):
+        return
+    condition = LedgerCondition(round=state.position().round, flaw="A method kept the ledger by itself.")
+    for place in ("", "attempt/"):
+        if own.children(f"{place}books"):
+            everything.copy(f"methods/{method}/{place}books", f"server/{LEDGER}/{place}books")
+            own.drop(f"{place}books")
+            state.store.put_record(f"{LEDGER}/{place}{CONDITION}", condition)
