@@ -56,7 +56,7 @@ def prepare(folder: Path, weights: int) -> None:
     from flwr.serverapp.strategy import FedAvg
 
     from verifi.flower import Unlearning
-    from verifi.transport.flower import MailboxGrid
+    from verifi.transport.grpc_grid import MailboxGrid
 
     class OneNode(MailboxGrid):
         def get_node_ids(self) -> Iterable[int]:

@@ -17,12 +17,11 @@ from common import arguments, print_table, remembered
 
 from verifi import load_config
 from verifi.client.driver import ClientDriver
-from verifi.core.coordinator.bookkeeper import Bookkeeper
-from verifi.core.coordinator.ledger import Ledger
+from verifi.core.coordinator.ledger import Bookkeeper, Ledger
 from verifi.core.coordinator.prover import Prover
 from verifi.core.member.verifier import Verifier
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
-from verifi.strategies.chain import _Aggregation
+from verifi.strategies.chain import MethodChain
 
 _BRIEF = ["unlearning.marking_rounds=0", "unlearning.checking_rounds=1", "federation.evaluate_every=1000"]
 _RESNET = ["model.name=resnet18", "model.stem=large", "data.test_limit=100", "unlearning.slices=1"]
@@ -67,7 +66,7 @@ def timers() -> Iterator[None]:
         (Prover, "gather", timed_gather),
         (Prover, "commit", timed("proving", Prover.commit)),
         (Bookkeeper, "booking", timed_booking),
-        (_Aggregation, "step", timed("step", _Aggregation.step)),
+        (MethodChain, "correct", timed("step", MethodChain.correct)),
         (Ledger, "add", timed("ledger", Ledger.add)),
         (ClientDriver, "_protected", timed("protecting", ClientDriver._protected)),
         (Verifier, "protect", timed("protect", Verifier.protect)),

@@ -11,7 +11,7 @@ from common import arguments, print_table
 
 from verifi import Claim, load_config
 from verifi.client.state import ClientState
-from verifi.core.coordinator.bookkeeper import Bookkeeper, Needs
+from verifi.core.coordinator.ledger import Bookkeeper, Needs
 from verifi.core.evidence.audit import ModelFile, check_proof
 from verifi.core.evidence.chain import History, digest_of
 from verifi.core.evidence.proof import (

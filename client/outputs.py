@@ -6,7 +6,7 @@ A leaver's verdict, receipt, models and pages are in the folder itself, and a wi
 import logging
 from pathlib import Path
 
-from ..core.coordinator.repair import UNREPAIRED
+from ..core.coordinator.recovery import UNREPAIRED
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.errors import StateError
 from ..core.evidence.receipt import SALTS_FILE

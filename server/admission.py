@@ -12,12 +12,12 @@ from ..core.config import Config
 from ..core.coordinator.coordinator import Coordinator, refusal_of
 from ..core.errors import ProtocolError
 from ..core.evidence.members import Roster
-from ..core.evidence.signing import is_proof
+from ..core.evidence.signing import is_signed
 from ..core.layout import Schema, Vector, other_base
 from ..core.messages import Greet, Hello, LacksFrozen, MemberStatus, Ready, Reply, Welcome
 from ..core.record import few_of
 from ..data.schemas import sharing_no_class
-from ..transport.flower import MailboxGrid
+from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import to_view
 from .dispatcher import Dispatcher, pause_after
 from .state import ServerState
@@ -149,7 +149,7 @@ class Admission:
         certified = grid.name_of(node_id) if isinstance(grid, MailboxGrid) else None
         if certified not in (None, name):
             raise ProtocolError(f"It is in the name of {name}, and the certificate is {certified}'s.")
-        if not is_proof(hello.public_key, greet.challenge(name), hello.signature):
+        if not is_signed(hello.public_key, greet.challenge(name), hello.signature):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
         is_new = not (self._state.member(name) and reply.status.joined)
         refusal = refusal_of(self._state, name, hello.public_key, reply.status.segment)

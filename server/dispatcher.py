@@ -20,7 +20,7 @@ from ..core.errors import ProtocolError
 from ..core.layout import Layout, Vector
 from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, TaskMessage, Work
 from ..core.record import few_of
-from ..transport.flower import MailboxGrid
+from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import from_arrays, is_rejection, pack, to_view, unpack, with_plain_bytes
 from .activity import BRIEF_SECONDS, Activity, Awaiting
 

@@ -286,7 +286,7 @@ class ServerDriver:
         return [schema for _, schema in sorted(self._admission.schemas().items())]
 
     def _wait_for_members(self, joined: Set[str]) -> None:
-        report_progress("Waiting for clients", len(joined), self.first_members)
+        report_progress("Waiting for clients", len(joined), self.first_members, is_wait=True)
         names = tuple(sorted(self._invited() - joined))
         count = f"Clients that have joined: {len(joined)} of {self.first_members}."
         self.activity.waits(Awaiting(purpose="the start of training", names=names, detail=count))

@@ -18,12 +18,12 @@ from prometheus_client.registry import Collector
 
 from ..core.coordinator.prover import progress_of
 from ..core.errors import UsageError
-from ..core.lifecycle import Case
+from ..core.case import Case
 from ..core.summary import RoundRecord
 from ..transport.address import Address
 from ..transport.channel import cannot_listen, try_binding
 from ..transport.grpc_grid import Traffic
-from .activity import awaited, connected, rejected_updates
+from .activity import awaited
 from .metric_names import MetricNames, everyone_in
 from .outputs import last_score
 from .state import ServerState
@@ -144,9 +144,9 @@ def _members(state: ServerState, cases: Sequence[Case]) -> Iterator[Metric]:
     )
     waited_for = {name for each in awaited(state, is_running=True) for name in each.names}
     yield _gauge("members", "Members that have not given notice.", len(state.current_members()) + withdrawing)
-    yield _gauge("connected_members", "Members and leavers that are connected.", len(connected(state)))
+    yield _gauge("connected_members", "Members and leavers that are connected.", len(state.connected()))
     yield _gauge("awaited_members", "Clients that the server waits for.", len(waited_for))
-    yield _counter("rejected_updates", "Updates that failed the server's checks.", rejected_updates(state))
+    yield _counter("rejected_updates", "Updates that failed the server's checks.", state.rejected_updates())
 
 
 def _cases(state: ServerState, cases: Sequence[Case], now: datetime) -> Iterator[Metric]:

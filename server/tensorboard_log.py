@@ -105,7 +105,7 @@ class TensorBoardLog:
             if self._run == self._folder:
                 begun = (case for case in cases if case.notice_round <= each.round)
                 figures["round/open_cases"] = sum(
-                    c.is_open or each.round <= (c.closed_at or 0) for c in begun
+                    c.is_open or each.round <= (c.attempt.closed_at or 0) for c in begun
                 )
             new = {tag for tag, value in figures.items() if value is not None} - self._written
             self._written |= new

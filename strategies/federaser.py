@@ -7,7 +7,7 @@ and scales each tensor to the norm that its update had in that round.
 from collections.abc import Mapping, Sequence
 
 from ..core.evidence.chain import survival_of, term_of
-from ..core.member.calibration import tensor_norms
+from ..core.member.rescaling import tensor_norms
 from ..core.record import Record
 from .method import Job, Method, Round
 from .rule import ClientUpdate

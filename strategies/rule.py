@@ -15,8 +15,7 @@ from ..core.config import FederationConfig
 from ..core.coordinator.ledger import Aggregate
 from ..core.coordinator.state import ClientUpdate as ClientUpdate
 from ..core.layout import Vector
-from ..transport.flower import allow_messages
-from ..transport.wire import from_arrays, to_arrays
+from ..transport.wire import allow_messages, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from verifi.core.buffers import (
     cleared_by,
     statistics_in,
     unaccounted,
-    with_statistics,
 )
+from verifi.core.coordinator.buffers import with_statistics
 from verifi.core.layout import Layer, Layout
 
 STATISTICS = ["n.running_mean", "n.running_var", "n.num_batches_tracked"]

@@ -9,13 +9,13 @@ import pytest
 from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
-from verifi.core.buffers import BufferTracker
-from verifi.core.coordinator.bookkeeper import Bookkeeper, LedgerCondition
-from verifi.core.coordinator.catch_up import CatchUpSchedule
+from verifi.core.coordinator.buffers import BufferTracker
+from verifi.core.coordinator.claims import Claims
 from verifi.core.coordinator.coordinator import Coordinator
-from verifi.core.coordinator.ledger import Ledger
+from verifi.core.coordinator.ledger import Bookkeeper, Ledger, LedgerCondition
 from verifi.core.coordinator.prover import Prover
-from verifi.core.member import conclusions, segments
+from verifi.core.coordinator.recovery import Recovery
+from verifi.core.member import conclusions, state
 from verifi.core.member.attestor import Attestor
 from verifi.server.state import ServerState
 
@@ -111,12 +111,12 @@ def notices_wait_in_memory_for_the_round_to_end(monkeypatch):
 
 
 def a_claim_is_offered_only_once(monkeypatch):
-    offer = Coordinator.offer_claims
+    offer = Claims.offer
 
     def once(self):
-        return () if all(case.claim_offered for case in self._state.cases()) else offer(self)
+        return () if all(case.attempt.claim_offered for case in self._state.cases()) else offer(self)
 
-    monkeypatch.setattr(Coordinator, "offer_claims", once)
+    monkeypatch.setattr(Claims, "offer", once)
 
 
 def any_method_is_taken_to_have_cleared_the_buffers(monkeypatch):
@@ -128,7 +128,7 @@ def going_back_leaves_the_ledger_as_it_is(monkeypatch):
 
 
 def a_round_is_not_stored_at_once(monkeypatch):
-    monkeypatch.setattr("fault_simulation.memory.MemoryServer.transaction", lambda self: nullcontext())
+    monkeypatch.setattr("fault_simulation.memory.ServerDisk.transaction", lambda self: nullcontext())
 
 
 def the_ledger_keeps_a_leaver(monkeypatch):
@@ -151,12 +151,12 @@ def a_member_that_is_away_is_never_asked_again(monkeypatch):
 
 
 def a_member_keeps_the_records_of_its_old_updates(monkeypatch):
-    monkeypatch.setattr(segments, "_MOVED", tuple(set(segments._MOVED) - {"updates"}))
+    monkeypatch.setattr(state, "_MOVED", tuple(set(state._MOVED) - {"updates"}))
     monkeypatch.setattr(Attestor, "_chain_start", lambda self: 0)
 
 
 def nobody_catches_up(monkeypatch):
-    monkeypatch.setattr(CatchUpSchedule, "close", lambda self, case: None)
+    monkeypatch.setattr(Recovery, "owe_catch_up", lambda self, case: None)
 
 
 @pytest.mark.parametrize(

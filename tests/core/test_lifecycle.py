@@ -1,16 +1,20 @@
 import pytest
 
+from verifi.core import lifecycle
+from verifi.core.case import Attempt, Case, Phase
 from verifi.core.config import UnlearningConfig
 from verifi.core.errors import ProtocolError
-from verifi.core.lifecycle import Case, Event, Phase, Position, Situation, can_reach, ready_for, step
+from verifi.core.lifecycle import Event, Position, Situation, ready_for, step
 from verifi.core.seeds import sample_cohort
 
 SETTINGS = UnlearningConfig(marking_rounds=2, checking_rounds=3)
 
 
-def case_in(phase, name="ada", **fields):
-    fields = {"method": "unwind", "contributed_rounds": (1,), **fields}
-    return Case(id=1, name=name, key="0" * 64, phase=phase, notice_round=5, **fields)
+def case_in(phase, name="ada", method="unwind", **fields):
+    attempts = (Attempt(method=method, **fields),)
+    return Case(
+        id=1, name=name, key="0" * 64, phase=phase, notice_round=5, contributed_rounds=(1,), attempts=attempts
+    )
 
 
 def after_round(latest, *cases, replayed=None, **others):
@@ -23,7 +27,7 @@ def test_the_long_way_out_passes_every_phase_once():
     case, phases = case_in(Phase.MEMBER), [Phase.MEMBER]
     for number, event in enumerate(each for each in Event if each != Event.RELEASE):
         case, _ = step(case, event, after_round(10 * number, case, is_job_done=True))
-        case.due = None
+        case = lifecycle.apply(case, lifecycle.Shown()) if case.due else case
         phases.append(case.phase)
     assert phases == list(Phase)
 
@@ -59,11 +63,33 @@ def test_a_job_takes_the_marked_leavers_of_one_method():
     assert [case.name for case in ready_for(Event.BEGIN_UNLEARNING, after_round(9, *cases))] == ["a", "c"]
 
 
-def test_a_leaver_follows_only_forwards_and_only_after_its_own_notice():
-    order = list(Phase)
-    for start in order:
-        reachable = [goal for goal in order if can_reach(start, goal)]
-        assert reachable == ([start] if start == Phase.MEMBER else order[order.index(start) :])
+def test_a_fact_belongs_to_its_phases_and_changes_only_the_latest_attempt():
+    case = case_in(Phase.CHECKING, notes=("first",))
+    with pytest.raises(AssertionError, match="does not belong to the phase 'checking'"):
+        lifecycle.apply(case, lifecycle.Settled())
+    again = case.model_copy(update={"attempts": (case.attempt, Attempt(method="rt"))})
+    for fact in (
+        lifecycle.Noted(text="second"),
+        lifecycle.Noted(text="second"),
+        lifecycle.Assigned(method="nf"),
+    ):
+        again = lifecycle.apply(again, fact)
+    assert again.attempts == (case.attempt, Attempt(method="nf", notes=("second",)))
+
+
+def test_every_fact_sets_fields_that_a_case_has():
+    """Pydantic would take any other without a word, and lose it on the way to the disk."""
+    facts = [
+        each
+        for each in vars(lifecycle).values()
+        if isinstance(each, type) and issubclass(each, lifecycle.Fact)
+    ]
+    plain = [each for each in facts if each.applied_to is lifecycle.Fact.applied_to]
+    assert len(plain) > 10
+    assert {name for each in plain for name in each.model_fields} <= {
+        *Case.model_fields,
+        *Attempt.model_fields,
+    }
 
 
 def test_removing_a_member_displaces_nobody_else():

@@ -9,6 +9,7 @@ import independent_audit
 import verifi
 from in_memory import LAYOUT, Federation
 from verifi.core import messages
+from verifi.core.coordinator.methods import Plan
 from verifi.core.evidence.proof import ATTESTATION_TYPE, open_attestation
 from verifi.core.evidence.receipt import open_claim
 from verifi.core.evidence.signing import fingerprint
@@ -277,9 +278,7 @@ def test_members_tell_of_an_inflated_model_that_the_server_keeps_quiet_about(mon
     model = federation.server.store.vector("model")
     monkeypatch.setattr("verifi.core.coordinator.prover.LARGEST_SHRINKAGE", 1e9)
     with monkeypatch.context() as inflating:
-        inflating.setattr(
-            federation.methods, "models_for", lambda _, __, cohort: dict.fromkeys(cohort, 50 * model)
-        )
+        inflating.setattr(federation.methods, "plan", lambda _: Plan(50 * model))
         federation.play()
     proof = federation.leave("ada").proof
     assert (proof.status, "a far larger model" in proof.reason) == ("unavailable", True)

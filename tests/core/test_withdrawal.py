@@ -6,15 +6,14 @@ import pytest
 from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
-from verifi.core.coordinator.bookkeeper import Bookkeeper
 from verifi.core.coordinator.coordinator import refusal_of
+from verifi.core.coordinator.ledger import Bookkeeper
 from verifi.core.errors import ProtocolError, SignatureError
 from verifi.core.evidence.proof import open_attestation
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
 from verifi.core.evidence.verdict import Withdrawal
-from verifi.core.member.segments import case_to_check
 from verifi.core.member.state import DataMetrics, WithdrawalRequest
-from verifi.core.member.verifier import Verifier
+from verifi.core.member.verifier import Verifier, case_to_check
 from verifi.strategies.fedavg import FedAvg
 from verifi.strategies.unwind import Unwind
 
@@ -181,7 +180,7 @@ def test_a_withdrawal_that_the_server_missed_is_carried_out_before_a_departure()
     verifier.withdraw()
     verifier.conclude(messages.Close(claim=None), NoMarker(), dict)
     assert "no update since withdrawal 1" in federation.leave("ada").reason
-    assert [case.ending for case in federation.server.cases(settled_too=True)] == [
+    assert [case.attempt.ending for case in federation.server.cases(settled_too=True)] == [
         "unlearned",
         "nothing-to-unlearn",
     ]

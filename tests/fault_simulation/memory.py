@@ -9,7 +9,7 @@ from pathlib import Path
 from verifi.core.coordinator.state import TABLES, CoordinatorState
 from verifi.core.errors import StateError
 from verifi.core.lifecycle import Position
-from verifi.core.member.state import VerifierState
+from verifi.core.member.state import MemberState
 from verifi.core.store import Store
 from verifi.storage.spool import Spool
 
@@ -19,8 +19,8 @@ class Crash(BaseException):
 
 
 class Disk:
-    def __init__(self, *tables):
-        self.tables = {name: {} for name in ("records", "arrays", *tables)}
+    def __init__(self):
+        self.tables = {"records": {}, "arrays": {}}
         self.crashes = lambda: False
 
     def __getitem__(self, table):
@@ -146,28 +146,9 @@ class MemoryServer(CoordinatorState):
         self.store.put_record("position", Position())
 
 
-class MemoryClient(VerifierState):
+class MemoryClient(MemberState):
     def __init__(self, settings, secret):
-        self.path = Path(settings.name)
-        self.disk = Disk("traces")
-        self.store = MemoryStore(self.disk, "client")
+        self.disk = Disk()
+        super().__init__(MemoryStore(self.disk, "client"), Path(settings.name))
         self.store.put_record("secret", secret.hex())
-        self._settings = settings
-
-    def transaction(self):
-        return self.disk.transaction()
-
-    def settings(self):
-        return self._settings
-
-    def put_trace(self, trace):
-        self.disk.write("traces", {trace.round: trace})
-
-    def traces(self):
-        return sorted(self.disk["traces"].values())
-
-    def drop_traces(self):
-        self.disk.write("traces", dropped=list(self.disk["traces"]))
-
-    def segment_store(self, number):
-        return MemoryStore(self.disk, f"client/segments/{number}")
+        self.put_settings(settings)

@@ -6,6 +6,7 @@ from support import few, simulate, tiny, verdicts
 from verifi import check, forget, read_receipt
 from verifi.core.coordinator.methods import Loop
 from verifi.core.errors import ConfigError, UsageError
+from verifi.core.lifecycle import Assigned
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.state import ServerState
 from verifi.server.status import server_status
@@ -90,9 +91,7 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     # The first is erased by retraining, which every federation can do, whatever history it keeps.
     paused = simulate(config, tmp_path, leave={"client-2": 6}, options={"pause_before_unlearning": True})
     with ServerState(tmp_path) as state:
-        state.put_case(
-            state.cases()[0].model_copy(update={"method": "unwind" if method == "unwind" else "rt"})
-        )
+        state.apply(Assigned(method="unwind" if method == "unwind" else "rt"), state.cases()[0])
     assert not paused.leavers
     summary = simulate(config, tmp_path, leave={"client-2": 6, "client-1": 13, "client-4": 16})
     assert verdicts(summary)["client-2"] == "erased"

@@ -69,9 +69,12 @@ def test_no_score_outlives_marking_and_an_undated_case_has_no_age(tmp_path):
         assert metrics_of(state)["measured_round"] == 5
         # As if the server had been killed before it measured the round.
         state.put_round(state.history()[-1].model_copy(update={"loss": None}))
-        with state.editing(state.case(1)) as case:
-            case.received_time, case.unlearned_at = None, 5
-            case.marking_began_after = 4
+        attempts = (state.case(1).attempt.model_copy(update={"unlearned_at": 5}),)
+        state.put_case(
+            state.case(1).model_copy(
+                update={"received_time": None, "marking_began_after": 4, "attempts": attempts}
+            )
+        )
         metrics = metrics_of(state)
     assert not metrics.keys() & {"loss", "measured_round", "oldest_open_case_age_seconds"}
     assert (metrics["open_cases"], metrics["undated_open_cases"]) == (1, 1)
@@ -149,7 +152,7 @@ def test_only_a_wait_that_lasts_is_stored_and_a_new_process_forgets_it(tmp_path)
             (2, "a", "x"),
             (3, "b", "z"),
         ]:
-            activity.waits_for_replies(purpose, set(names))
+            activity.waits(Awaiting(purpose=purpose, names=tuple(names)))
             seen.append("".join(name for each in awaited(state, is_running=True) for name in each.names))
         assert seen == ["", "xy", "xy", "x", ""]
         activity.waits(Awaiting(purpose="c"), at_once=True)

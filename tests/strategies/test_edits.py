@@ -63,8 +63,8 @@ def test_without_the_leaver_the_default_method_takes_over_and_keeps_its_proof(me
     federation = Federation(unlearning__method=method).play(4)
     federation.server.add_removal("ada", method)
     case = federation.finish().case("ada")
-    assert (case.method, case.proof.status) == ("unwind", "verified")
-    assert f"{method} gave way" in case.notes[0]
+    assert (case.attempt.method, case.attempt.audit.status) == ("unwind", "verified")
+    assert f"{method} gave way" in case.attempt.notes[0]
 
 
 class Unannounced(METHODS["negation"]):

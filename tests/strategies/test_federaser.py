@@ -8,7 +8,8 @@ from in_memory import LAYOUT, Federation
 from verifi.core.errors import ProtocolError
 from verifi.core.evidence.chain import survival_of
 from verifi.core.layout import Layer, Layout
-from verifi.core.member.calibration import scale_to, tensor_norms, without_tracer
+from verifi.core.lifecycle import Assigned
+from verifi.core.member.rescaling import scale_to, tensor_norms, without_tracer
 from verifi.core.messages import TaskMessage, Train
 
 SMALL = Layout(
@@ -100,9 +101,7 @@ class Watched(Federation):
 @pytest.mark.parametrize("weight_decay", [0, 0.005])
 def test_one_leaver_after_another_is_erased_with_a_proof(weight_decay):
     federation = Watched(federation__per_round=3, training__weight_decay=weight_decay).play(6)
-    first = {
-        number: federation.server.disk["participation"].keys() & {("ada", number)} for number in (1, 3, 5)
-    }
+    first = {number: number in federation.server.contributed_rounds("ada") for number in (1, 3, 5)}
     for name in ("ada", "bo"):
         verdict = federation.leave(name)
         assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "federaser")
@@ -121,6 +120,6 @@ def test_unwind_can_take_the_next_leaver(monkeypatch):
     federation = Watched().play(6)
     federation.leave("ada")
     federation.give_notice("bo")
-    federation.server.put_case(federation.case("bo").model_copy(update={"method": "unwind"}))
+    federation.server.apply(Assigned(method="unwind"), federation.case("bo"))
     verdict = federation.finish().verdict("bo")
     assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "unwind")

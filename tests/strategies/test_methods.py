@@ -5,25 +5,21 @@ import math
 import numpy as np
 import pytest
 import torch
-from flwr.app import ConfigRecord
 
+from in_memory import Federation
 from verifi.configuration.loading import load_config
+from verifi.core.coordinator.ledger import Ledger
 from verifi.core.layout import Layer, Layout
 from verifi.storage.folder import StateFolder
 from verifi.storage.folder_store import FolderStore
 from verifi.strategies.method import GiveWay, Job
 from verifi.strategies.registry import METHODS, RULES
-from verifi.strategies.rule import ClientUpdate
-from verifi.transport.wire import from_arrays, to_arrays
+from verifi.strategies.rule import ClientUpdate, as_reply
+from verifi.transport.wire import from_arrays
 
 
 def vector(*values):
     return np.array([*values, 0][:3], np.float32)
-
-
-class NoNodes:
-    def get_node_ids(self):
-        return []
 
 
 class Desk:
@@ -34,7 +30,7 @@ class Desk:
     )
     enabled_at = 1
     cohort_size = 4
-    ledger = None
+    has_chain = False
 
     def __init__(self, folder, name, rule="fedavg", **settings):
         self.folder = folder
@@ -43,12 +39,16 @@ class Desk:
         self.seats, self.answers, self.notes, self.damaged = {}, {}, [], False
         self.recovered, self.shown = False, None
         self.method = METHODS[name](RULES[rule](self.config.federation))
+        self.ledger = Ledger(self.store("ledger"), 2) if self.method.needs_ledger else None
         self.method.attach(self)
 
     def play(self, **updates):
-        self.method.configure_train(self.round + 1, to_arrays(self.weights), ConfigRecord(), NoNodes())
-        replies = [ClientUpdate(name, vector(*values), 1, 40).as_reply() for name, values in updates.items()]
-        step, _ = self.method.aggregate_train(self.round + 1, replies)
+        if self.job:
+            self.method.prepare(self.job)
+        cohort = [ClientUpdate(name, vector(*values), 1, 40) for name, values in updates.items()]
+        step, _ = self.method.aggregate_train(self.round + 1, map(as_reply, cohort))
+        for name, share in self.method.rule.shares(cohort) if self.ledger else ():
+            self.ledger.add(name, share)
         self.weights = self.weights + (0 if step is None else from_arrays(step))
         self.round += 1
         for name in updates:
@@ -299,14 +299,19 @@ def test_unwind_goes_back_for_thinner_slices_and_then_gives_way(desk):
         loop.is_done()
 
 
-def test_unwinds_sums_shrink_as_pytorchs_weight_decay_shrinks_a_weight(desk):
-    loop = desk("unwind", training__weight_decay=0.1, training__batch_size=8, training__epochs=2)
+@pytest.mark.parametrize("rule", ["fedavg", "median"])
+def test_unwinds_sums_shrink_as_pytorchs_weight_decay_shrinks_a_weight(rule):
+    decay = {"training__weight_decay": 0.1, "training__batch_size": 16, "training__epochs": 2}
+    federation = Federation(
+        ("ad", "bo"), unlearning__method="unwind", federation__aggregation=rule, **decay
+    ).play()
+    before = federation.context.ledger.contribution("ad")
+    federation.switch("ad", on=False)
+    federation.play()
     weight = torch.ones(1, requires_grad=True)
     optimiser = torch.optim.SGD([weight], lr=0.05, momentum=0.9, weight_decay=0.1)
     for _ in range(10):
         weight.grad = torch.zeros(1)
         optimiser.step()
-    loop.play(a=(1, 2))
-    loop.play(b=(0, 0))
-    assert weight.item() < 0.9
-    assert loop.method.ledger.contribution("a").tolist() == pytest.approx([weight.item(), 2 * weight.item()])
+    assert weight.item() < 0.9 and before.any()
+    assert federation.context.ledger.contribution("ad") == pytest.approx(weight.item() * before, rel=1e-5)

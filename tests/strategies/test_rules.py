@@ -8,7 +8,7 @@ from verifi.core.config import FederationConfig
 from verifi.core.errors import ConfigError
 from verifi.strategies.flower_rules import as_rule
 from verifi.strategies.registry import RULES
-from verifi.strategies.rule import ClientUpdate, Rule
+from verifi.strategies.rule import ClientUpdate, Rule, as_reply
 from verifi.transport.wire import from_arrays
 
 FLOWERS = {
@@ -38,10 +38,10 @@ def test_each_rule_agrees_with_flowers_own(name, count, monkeypatch):
     monkeypatch.setattr(gc, "collect", lambda: 0)  # Flower's Bulyan spends nearly all its time there.
     for seed in range(5):
         updates = cohort(count + (name != "bulyan") * (seed % 2), seed)
-        wide = [update._replace(vector=update.vector.astype(np.float64)).as_reply() for update in updates]
+        wide = [as_reply(update._replace(vector=update.vector.astype(np.float64))) for update in updates]
         expected, _ = FLOWERS[name]().aggregate_train(1, wide)
         for rule in (RULES[name](), as_rule(FLOWERS[name]())):
-            ours, _ = rule.aggregate_train(1, [update.as_reply() for update in updates])
+            ours, _ = rule.aggregate_train(1, [as_reply(update) for update in updates])
             np.testing.assert_allclose(from_arrays(ours), expected["flat"].numpy(), rtol=1e-6, atol=1e-7)
 
 
@@ -57,7 +57,7 @@ def test_krum_tells_small_differences_apart_beside_large_values():
 
 @pytest.mark.parametrize(("name", "smallest"), [("krum", 5), ("bulyan", 7), ("trimmed-mean", 5)])
 def test_a_cohort_that_is_too_small_gives_no_step(name, smallest):
-    replies = [update.as_reply() for update in cohort(smallest, 0)]
+    replies = [as_reply(update) for update in cohort(smallest, 0)]
     assert RULES[name]().aggregate_train(1, replies)[0] is not None
     assert RULES[name]().aggregate_train(1, replies[1:]) == (None, None)
 

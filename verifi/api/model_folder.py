@@ -7,7 +7,7 @@ from pathlib import Path
 from ..client.outputs import description_of
 from ..client.state import ClientState
 from ..client.status import client_status
-from ..core.coordinator.repair import UNREPAIRED
+from ..core.coordinator.recovery import UNREPAIRED
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
 from ..core.errors import UsageError, VerifiError
 from ..core.lifecycle import Phase

@@ -388,14 +388,6 @@ def _has_converged(step_norms: Sequence[float], window: int = 5) -> bool:
     return abs(later - earlier) <= 0.1 * earlier
 
 
-def is_notice_due(phase: Phase, task: messages.ServerTask, leave_at: int | None, is_asked: bool) -> bool:
-    """The member's guard. A node can only reply, so a notice rides on its reply to this task."""
-    is_time = leave_at is not None and (
-        getattr(task, "round", 0) >= leave_at or getattr(task, "finished", False)
-    )
-    return phase == Phase.MEMBER and (is_asked or is_time)
-
-
 def segment_to_withdraw(status: messages.MemberStatus, booked: int) -> int | None:
     """The server's guard, given the segment under which it books this member's updates.
 
@@ -404,39 +396,3 @@ def segment_to_withdraw(status: messages.MemberStatus, booked: int) -> int | Non
     if status.segment > booked:
         return status.segment - 1
     return booked if status.withdraws and status.segment == booked else None
-
-
-def follow(
-    phase: Phase, task: messages.ServerTask, *, segment: int = 1, withdraws: bool = False
-) -> Phase | None:
-    """The member's phase once it takes a task, or None if it must decline.
-
-    It may have missed tasks, but its case never goes backwards or opens unasked. After its notice, its data
-    goes into nothing but its own case.
-    """
-    match task:
-        case messages.Mark() | messages.LastUpload() if withdraws:
-            return None
-        case Show() if task.segment != segment:
-            return None
-        case messages.Mark():
-            target = Phase.MARKING
-        case messages.LastUpload():
-            target = Phase.UNLEARNING
-        case Show():
-            target = {"notice": Phase.NOTICE, "baseline": Phase.MARKED, "check": Phase.CHECKING}[task.stage]
-        case messages.Close():
-            target = Phase.LEFT
-        case _:
-            return phase if phase == Phase.MEMBER else None
-    if not can_reach(phase, target):
-        raise ProtocolError(f"It belongs to the phase '{target}', and this client is in the phase '{phase}'.")
-    return target
-
-
-def can_reach(start: Phase, goal: Phase) -> bool:
-    return start == goal or any(
-        can_reach(transition.target, goal)
-        for event, transition in TRANSITIONS.items()
-        if transition.source == start and event != Event.GIVE_NOTICE
-    )

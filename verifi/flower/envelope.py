@@ -1,15 +1,16 @@
 """What the wrapper and the mod add to the app's own messages, and take out before the app sees them."""
 
 import zlib
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from flwr.app import ConfigRecord, RecordDict
 from pydantic import Field, ValidationError
 
 from ..core.errors import ProtocolError
 from ..core.layout import Vector
-from ..core.messages import MemberStatus, Poll, Train, Update
+from ..core.messages import PROTOCOL_VERSION, MemberStatus, Poll, Train, Update
 from ..core.record import Record, first_fault
+from ..transport.wire import other_protocol
 
 R = TypeVar("R", bound=Record)
 
@@ -21,7 +22,7 @@ _LEGACY_RECORDS = ("fitins.config", "evaluateins.config", "fitres.metrics", "eva
 class AppRequest(Record):
     """Rides on a message of the app's: `Train` on one for training, and `Poll` on one for evaluation."""
 
-    version: Literal[1] = 1
+    version: int = PROTOCOL_VERSION
     task: Train | Poll = Field(discriminator="kind")
     weighted_by: str
     """The metric of a reply that the strategy weighs it by."""
@@ -60,12 +61,15 @@ def take_out(content: RecordDict, kind: type[R]) -> tuple[R | None, RecordDict]:
     rest = dict(content) | {place: ConfigRecord({key: value for key, value in fields.items() if key != _KEY})}
     rest.pop(_KEY, None)
     try:
-        return kind.model_validate_json(text), RecordDict(rest)
+        record = kind.model_validate_json(text)
     except ValidationError as error:
         raise ProtocolError(
             f"VeriFi's part of it is malformed ({first_fault(error)}).",
             "Run the same release of VeriFi on both sides.",
         ) from error
+    if isinstance(record, AppRequest) and record.version != PROTOCOL_VERSION:
+        raise other_protocol(record.version)
+    return record, RecordDict(rest)
 
 
 def _place_in(content: RecordDict) -> str:

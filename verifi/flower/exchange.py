@@ -11,7 +11,7 @@ from ..core.errors import ConfigError, ProtocolError
 from ..core.layout import Layout, Vector
 from ..core.messages import MemberStatus, Noted, Reply
 from ..core.record import printable
-from ..transport.flower import error_reply, with_content
+from ..transport.wire import error_reply, with_content
 from .aggregation import StrategyResult
 from .arrays import model_in, read_arrays, vector_of
 from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out

@@ -111,7 +111,7 @@ def _is_listening(out: Path) -> bool:
     if not database_of(out, "server").exists():
         return False
     with ServerState(out) as state:
-        return state.store.record("address", str) is not None
+        return state.address() is not None
 
 
 def _narrate(out: Path, processes: _Processes, clients: int, rounds: int) -> None:
@@ -130,6 +130,6 @@ def _narrate(out: Path, processes: _Processes, clients: int, rounds: int) -> Non
             for case in state.cases(settled_too=True):
                 if case.phase in _STORY.keys() - told:
                     told.add(case.phase)
-                    story = _STORY[case.phase].format(name=case.name, method=case.method)
+                    story = _STORY[case.phase].format(name=case.name, method=case.attempt.method)
                     log.info("Round %d: %s", position.latest, story)
             time.sleep(0.1)

@@ -91,7 +91,7 @@ class InventedMember(Eavesdropper):
         task, key = request.task, _invented_key(self.config)
         answer: messages.Answer = messages.Noted()
         if isinstance(task, messages.Greet):
-            answer = messages.Hello(public_key=key.public, signature=key.prove(task.challenge(name)))
+            answer = messages.Hello(public_key=key.public, signature=key.sign(task.challenge(name)))
         elif isinstance(task, messages.Attest) and model is not None:
             challenge = challenge_of(task.statement)
             public = tuple(sketch(model, bytes.fromhex(challenge), PUBLIC_SIZE).tolist())

@@ -11,7 +11,7 @@ from ..core.layout import Vector
 from ..core.messages import MemberStatus, Noted, Reply, Show, TaskMessage, Train, Update
 from ..core.record import partition_name
 from ..storage.files import make_folder, write_atomically
-from ..transport.flower import MailboxGrid
+from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import from_arrays, pack, to_arrays, unpack
 
 """A reply in a client's name, and the update that goes with it."""

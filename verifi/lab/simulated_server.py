@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Self
 
@@ -13,8 +12,9 @@ from ..core.coordinator import actions
 from ..core.errors import ConfigError, VerifiError
 from ..server.driver import ServerDriver, ServerOptions
 from ..server.state import ServerState
-from ..transport.flower import MailboxGrid, for_a_pipe, join, split
+from ..transport.grpc_grid import MailboxGrid
 from ..transport.pool import WorkerPool
+from ..transport.wire import join, split
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,9 +79,8 @@ class PoolGrid(MailboxGrid):
         super().__init__()
         self._node_ids = list(node_ids)
         self._queue: deque[Message] = deque()
-        make_function = partial(_on_parts, make_handler)
         self._inline = make_handler(0) if workers == 1 else None
-        self._pool = WorkerPool(make_function, 0 if self._inline else workers, fork=fork)
+        self._pool = WorkerPool(make_handler, 0 if self._inline else workers, fork=fork)
         self._busy: dict[Connection, int] = {}
 
     def __enter__(self) -> Self:
@@ -106,7 +105,7 @@ class PoolGrid(MailboxGrid):
             for worker in [each for each in self._busy if each in ready]:
                 reply, node_id = self._pool.result(worker), self._busy.pop(worker)
                 self._hand_out()
-                self.receive(node_id, join(reply))
+                self.receive(node_id, reply)
         else:
             super().wait(seconds)
 
@@ -119,9 +118,4 @@ class PoolGrid(MailboxGrid):
             if message is None:
                 return
             self._queue.remove(message)
-            self._busy[self._pool.submit(for_a_pipe(message))] = message.metadata.dst_node_id
-
-
-def _on_parts(make_handler: _MakeHandler, number: int) -> Callable[[list[bytes]], list[bytes]]:
-    handle = make_handler(number)
-    return lambda parts: for_a_pipe(handle(join(parts)))
+            self._busy[self._pool.submit(message)] = message.metadata.dst_node_id

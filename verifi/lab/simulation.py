@@ -30,7 +30,7 @@ from ..server.state import ServerState
 from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
 from ..storage.own_files import require_own_folder
-from ..transport.flower import MailboxGrid
+from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import pack
 from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
 from .reporting import add_leavers_to_report

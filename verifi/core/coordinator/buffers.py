@@ -70,7 +70,7 @@ class BufferTracker:
     def _with_kept_statistics(self, model: Vector, *, robust: bool) -> Vector:
         kept = self._state.store.arrays("statistics") or {}
         members = sorted(kept.keys() & set(self._state.current_members()))
-        return _with_statistics(
+        return with_statistics(
             model, self._state.first(), self._layout, [kept[name] for name in members], robust=robust
         )
 
@@ -118,7 +118,7 @@ def checksum_of_buffers(model: Vector, layout: Layout) -> int:
     return zlib.crc32(np.ascontiguousarray(model[layout.weights :], np.float32).data)
 
 
-def _with_statistics(
+def with_statistics(
     model: Vector, first_model: Vector, layout: Layout, members: Sequence[Statistics], *, robust: bool
 ) -> Vector:
     """The model with these members' statistics alone. A layer that none of them has trained starts again."""

@@ -14,7 +14,7 @@ from ..layout import Vector
 from ..messages import Close, Judged, Reply
 from .actions import Action, Presence, Publish, Refuse, Revoke, Send
 from .delivery import copies_that_hold
-from .methods import Loop
+from .methods import Loop, Methods
 from .prover import Prover, progress_of, proof_of
 
 log = logging.getLogger(__name__)
@@ -38,10 +38,15 @@ class Claims:
     """Signs and delivers the claims of closed cases, for the coordinator."""
 
     def __init__(
-        self, context: Loop, prover: Prover, presence: Presence, clock: Callable[[], datetime]
+        self,
+        context: Loop,
+        methods: Methods,
+        prover: Prover,
+        presence: Presence,
+        clock: Callable[[], datetime],
     ) -> None:
         self._context, self._state = context, context.state
-        self._prover = prover
+        self._methods, self._prover = methods, prover
         self._presence = presence
         self._clock = clock
         self._answers_judged: dict[str, dict[int, int]] = {}
@@ -54,6 +59,7 @@ class Claims:
         """Once the prover has committed to the case's proof."""
         key, schema, head = self._state.signing_key(), self._state.schema(), self._context.books.head()
         attempt, proof = case.attempt, proof_of(self._state, case)
+        traits = self._methods.traits(attempt.method)
         claim = Claim(
             server_key=key.public,
             name=case.name,
@@ -80,6 +86,8 @@ class Claims:
                 *ALWAYS_STORED,
             ),
             notes=attempt.notes,
+            retrained=traits.starts_over,
+            only_negated=traits.only_negates,
             cleared_buffers=self._context.buffers.cleared_of(case),
             statement_sha256=challenge_of(proof.statement) if proof else None,
             no_proof=attempt.no_proof,

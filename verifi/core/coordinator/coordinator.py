@@ -85,7 +85,7 @@ class Coordinator:
         self._invited = invited
         self._recovery = Recovery(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
-        self._claims = Claims(context, self._prover, presence, clock)
+        self._claims = Claims(context, methods, self._prover, presence, clock)
         self._delivery = Delivery(self._state, presence)
         sample = sample or partial(sample_by_seed, self._config)
         self._parts = Parts(context, methods, presence, self._recovery, sample, collect, self.roster)

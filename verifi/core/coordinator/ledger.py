@@ -306,7 +306,7 @@ class Bookkeeper:
 
     def _signed(self, length: int, digest: str) -> Head:
         return Head(
-            length=length, digest=digest, signature=self._key.prove(chain.head_message(length, digest))
+            length=length, digest=digest, signature=self._key.sign(chain.head_message(length, digest))
         )
 
 

@@ -11,7 +11,7 @@ from ...client.marking import Marking
 from ...client.state import ClientState
 from ...client.trainer import Trainer, TrainingRuntime
 from ...core.config import Config
-from ...core.coordinator.bookkeeper import LEDGER
+from ...core.coordinator.ledger import LEDGER
 from ...core.evidence.verdict import TracerResult
 from ...core.layout import Vector, dot, norm
 from ...core.member.conclusions import tracer_result
@@ -61,7 +61,7 @@ def stored_bytes(folder: Path, config: Config) -> int:
         method = METHODS[name](chosen.rule)
         if method.keeps_history and method.is_provable(config):
             # The ledger belongs to the round loop. Only rtb saves copies of it before a case.
-            patterns.add(f"server/{LEDGER}/{'*' if name == 'rtb' else 'books/*'}")
+            patterns.add(f"server/{LEDGER}/{'*' if method.replays else 'books/*'}")
     with ServerState(folder) as server:
         return _bytes_under(server.folder, *patterns)
 

@@ -50,12 +50,12 @@ class Recorder:
     def after_round(self, state: ServerState) -> bool:
         """Whether it is the equal round. If a method rewinds and comes by again, the later model counts."""
         for case in state.cases(settled_too=True):
-            if case.unlearning_began_after is not None:
+            if case.attempt.unlearning_began_after is not None:
                 # Where a method that takes no rounds has been checked.
-                checked = case.unlearning_began_after + self.run.config.unlearning.checking_rounds
+                checked = case.attempt.unlearning_began_after + self.run.config.unlearning.checking_rounds
                 self.equal_round = max(self.equal_round, checked)
         if is_reached := state.position().round == self.equal_round:
-            self.equal = state.store.vector("model").copy()
+            self.equal = state.model().copy()
         return is_reached
 
     def sent(self, task: ServerTask, model: Vector | None, name: str) -> None:

@@ -33,7 +33,6 @@ _OF_METHODS = "slices tolerated_drop subtraction_rate epsilon delta noise alpha 
 _FROM_UNLEARNING = tuple(f"unlearning.{name}" for name in _OF_METHODS.split())
 _FROM_NOTICE = ("marking.", "unlearning.marking_rounds", "unlearning.checking_rounds")
 
-_REPLAYING_METHODS = ("rt", "rtb")
 
 
 class TrunkHistory(Record):
@@ -108,7 +107,7 @@ class RunGroup:
             marked, marking = self._marked(until_unlearning(run), trunk, history)
             start = marked if marking.paused else start
         recorder = Recorder(run, self.folder / "playing")
-        is_cached = run.config.method in _REPLAYING_METHODS and not self._timed
+        is_cached = METHODS[run.config.method].replays and not self._timed
         branch(start, recorder.folder, run.config)
         try:
             summary = self._simulate(recorder, is_cached, after_round=recorder.after_round)
