@@ -16,9 +16,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ..core.case import Case
 from ..core.coordinator.prover import progress_of
 from ..core.errors import UsageError
-from ..core.case import Case
 from ..core.summary import RoundRecord
 from ..transport.address import Address
 from ..transport.channel import cannot_listen, try_binding

@@ -1,6 +1,5 @@
 # The public API.
 
-from ._public import Config as Config
 from .api.auditor import audit as audit
 from .api.member import check as check
 from .api.member import join as join
@@ -12,7 +11,10 @@ from .api.server import serve as serve
 from .api.simulation import partitions as partitions
 from .api.simulation import simulate as simulate
 from .configuration.loading import load_config as load_config
+from .core.config import Config as Config
 from .core.config import ModelConfig as ModelConfig
+from .core.coordinator.methods import Loop as Loop
+from .core.coordinator.state import ClientUpdate as ClientUpdate
 from .core.errors import ConfigError as ConfigError
 from .core.errors import DataError as DataError
 from .core.errors import NetworkError as NetworkError
@@ -52,12 +54,10 @@ from .server.membership import forget as forget
 from .server.membership import invite as invite
 from .storage.text_file import read_receipt as read_receipt
 from .strategies.method import GiveWay as GiveWay
-from .strategies.method import Loop as Loop
 from .strategies.method import Method as Method
 from .strategies.method import Round as Round
 from .strategies.registry import METHODS as METHODS
 from .strategies.registry import RULES as RULES
 from .strategies.rule import Rule as Rule
-from .strategies.updates import ClientUpdate as ClientUpdate
 
 __version__: str

@@ -34,7 +34,6 @@ _FROM_UNLEARNING = tuple(f"unlearning.{name}" for name in _OF_METHODS.split())
 _FROM_NOTICE = ("marking.", "unlearning.marking_rounds", "unlearning.checking_rounds")
 
 
-
 class TrunkHistory(Record):
     """What the shared rounds must have recorded, for each run to go on as if it had run them itself."""
 
