@@ -127,4 +127,6 @@ def _connection(
             "Give --invite FILE until it has reached the server once.",
         )
     answer, has_news = guarded(name, handler.answer), partial(take_news, folder)
-    return ClientConnection(name, address, credentials, answer, lambda: handler.finished, has_news)
+    return ClientConnection(
+        name, address, credentials, answer, partial(getattr, handler, "finished"), has_news
+    )

@@ -219,7 +219,7 @@ class TaskRunner:
                 self._refuse(method, f"names an array {name!r:.60}", fix)
             with suppress(TypeError, ValueError, RuntimeError):
                 arrays[name] = np.asarray(value)
-            if name not in arrays or not (is_float(arrays[name]) or arrays[name].dtype.kind in "biu"):
+            if name not in arrays or not (arrays[name].dtype.kind in "biuf" or is_float(arrays[name])):
                 kind = f"{type(value).__name__} of {getattr(value, 'dtype', 'another type')}"
                 self._refuse(method, f"returns a {kind} as {name!r}", fix)
         return arrays
