@@ -19,7 +19,7 @@ from verifi.learning.task_spec import TaskSpec
 
 EXAMPLES = ROOT / "examples"
 SMALL = [
-    "federation.rounds=2",
+    "federation.rounds=5",
     "unlearning.slices=1",
     "unlearning.checking_rounds=1",
     "unlearning.tolerated_drop=1",
@@ -51,7 +51,7 @@ def leaves_with(task, folder, trainable_weights):
         pytest.skip(f"needs the pretrained model: {error}")
     meter, config = Metered.factory(), verifi.load_config("custom", SMALL)
     options = {"spec": TaskSpec(task=task)}
-    [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 3}).leavers
+    [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 6}).leavers
     assert (verdict.is_proven, verdict.method) == (True, "unwind"), verdict
     assert 4 * trainable_weights < max(meter.sizes) < 1.01 * 4 * trainable_weights
 
