@@ -4,6 +4,8 @@ import hashlib
 import json
 import re
 import shlex
+import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -16,7 +18,7 @@ import verifi
 from in_memory import LAYOUT, Federation
 from support import address_of, peek, simulate, tiny, until
 from verifi.cli.main import app
-from verifi.client.state import ClientState
+from verifi.client.state import ClientSettings, ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
 from verifi.core.evidence.receipt import CLAIM_TYPE, Claim, open_claim
@@ -299,6 +301,29 @@ def test_a_withdrawal_is_signed_again_when_its_member_accepts_a_latecomer():
     assert len(Verifier(member).judge_again(None, dict)) == 1
     assert federation.verdict("ada", 1).verdict == "erased"
     assert Verifier(member).judge_again(None, dict) == []
+
+
+@pytest.mark.parametrize(("untraced", "outcome"), [(False, "erased"), (True, "inconclusive")])
+def test_a_member_that_has_sent_an_untraced_update_is_never_erased(untraced, outcome):
+    federation = Federation().play(8)
+    federation.answer("ada", messages.Calibrate(round=8, generation=0, untraced=untraced), federation.first)
+    assert federation.leave("ada").verdict == outcome
+
+
+def test_an_older_folder_keeps_the_traces_of_every_segment_and_its_roster(tmp_path):
+    ClientState.create(tmp_path, ClientSettings(name="ada"), b"s" * 32)
+    records = {"segment": 3, "segments/1/traces": [[1, 0.5, False]], "segments/2/traces": []}
+    with closing(sqlite3.connect(tmp_path / "client.db")) as old, old:
+        old.executescript(
+            "PRAGMA user_version = 2; CREATE TABLE traces (round, amplitude, marking);"
+            "INSERT INTO traces VALUES (10, 9e999, 1), (9, 0.25, 0);"
+        )
+        for key, value in (records | {"roster": {"roster": {"bo": None}}}).items():
+            old.execute("INSERT INTO records VALUES (?, ?)", (f"client/{key}", json.dumps(value)))
+    with ClientState(tmp_path) as state:
+        found = {each.segment(): each.traces() for each in state.segments()}
+        assert found == {1: [(1, 0.5, False)], 2: [], 3: [(9, 0.25, False), (10, np.inf, True)]}
+        assert state.past_segments()[1].roster() == {"bo": None}
 
 
 @pytest.mark.parametrize("lack", ["proof", "accepted signer"])

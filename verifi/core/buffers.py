@@ -18,14 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .config import Config
+from .evidence import old_formats
 from .evidence.receipt import Claim
 from .layout import NORM_BUFFERS, Layout, Vector
 from .record import Record
 
 NO_TRAINING_NOTE = "Too few members were there, so some rounds had no training."
-
-DECAYED = 0.05
-"""The most of a leaver's statistics that may be left, if they have decayed as slowly as they can."""
 
 Statistics = NDArray[np.float64]
 """For each BatchNorm layer in turn: a weight, a number of batches, their means and their variances."""
@@ -81,30 +79,24 @@ def by_layer(statistics: Statistics, layout: Layout) -> dict[str, Statistics]:
 def cleared_by(
     claim: Claim,
     config: Config,
-    norms: Mapping[str, float | None],
+    momenta: Mapping[str, float | None],
     baseline: BufferChanges | None,
     signed: BufferChanges | None,
 ) -> Container[str] | None:
     """The buffers of the signed model that are free of the leaver. None stands for all of them."""
     if claim.cleared_buffers is not None:
         return claim.cleared_buffers
-    if claim.method == "rt":
+    # Only an earlier release lists none.
+    if old_formats.values_of_method(claim.method)["retrained"]:
         return None
-    federation = config.federation
     rounds = claim.closed_at_round - max((claim.notice_round - 1, *claim.marking_rounds))
-    if NO_TRAINING_NOTE in claim.notes or rounds < 1 or federation.server_lr != 1:
-        return ()
     decayed = set()
-    for prefix, momentum in norms.items():
-        least = mean = float(config.training.epochs)
-        if baseline and signed:
-            mean = (signed.batches.get(prefix, 0) - baseline.batches.get(prefix, 0)) / rounds
-        if momentum and 0 < momentum <= 1 and mean >= least:
-            # The slowest decay for that mean: one member has all the batches that the others can spare.
-            others, keep = federation.per_round - 1, 1 - momentum
-            most = mean + others * (mean - least)
-            if ((others * keep**least + keep**most) / (others + 1)) ** rounds <= DECAYED:
-                decayed |= {prefix + name for name in NORM_BUFFERS}
+    for prefix, momentum in momenta.items():
+        batches = (
+            signed.batches.get(prefix, 0) - baseline.batches.get(prefix, 0) if baseline and signed else None
+        )
+        if old_formats.has_decayed(momentum, batches, rounds, claim.notes, config):
+            decayed |= {prefix + name for name in NORM_BUFFERS}
     return decayed
 
 

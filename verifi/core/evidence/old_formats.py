@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 
+from ..config import Config
+
 NO_PROOF = "The leaver's release is older than the proof."
 
+_DECAYED = 0.05
+"""The most of a leaver's statistics that may be left, if they have decayed as slowly as they can."""
+_NO_TRAINING = "Too few members were there, so some rounds had no training."
 _NOTHING_SENT = "There was nothing to unlearn: this client "
 _GAVE_FIRST_MODEL = "This node supplied the first model. Whatever that held of its data was not unlearned."
 _DOUBTS = {
@@ -55,3 +60,22 @@ def without_cause(warning: str) -> str:
 
 def values_of_method(name: str) -> dict[str, bool]:
     return {"retrained": name == "rt", "only_negated": name == "negation"}
+
+
+def has_decayed(
+    momentum: float | None, batches: float | None, rounds: int, notes: Sequence[str], config: Config
+) -> bool:
+    """For a claim that lists no buffers: whether training has averaged a leaver out of a BatchNorm layer.
+
+    `rounds` followed the leaver's last, and raised the layer's counter by `batches`, if that is known.
+    """
+    if _NO_TRAINING in notes or rounds < 1 or config.federation.server_lr != 1:
+        return False
+    least = float(config.training.epochs)
+    mean = least if batches is None else batches / rounds
+    if not (momentum and 0 < momentum <= 1 and mean >= least):
+        return False
+    # The slowest decay for that mean: one member has all the batches that the others can spare.
+    others, keep = config.federation.per_round - 1, 1 - momentum
+    most = mean + others * (mean - least)
+    return bool(((others * keep**least + keep**most) / (others + 1)) ** rounds <= _DECAYED)

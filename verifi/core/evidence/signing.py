@@ -47,9 +47,6 @@ def is_signed(public_key: str, message: bytes, signature: bytes | str) -> bool:
     return True
 
 
-is_proof = is_signed  # TRANSITION
-
-
 class Signature(Record):
     """Holds one signature of an envelope."""
 
@@ -119,8 +116,6 @@ class SigningKey:
 
     def sign(self, message: bytes) -> str:
         return self._key.sign(message).hex()
-
-    prove = sign  # TRANSITION
 
 
 def parsed(kind: type[R], content: bytes, what: str) -> R:

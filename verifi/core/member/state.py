@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Generic, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from pydantic import ConfigDict, Field
 
@@ -21,7 +21,7 @@ from ..layout import Arrays, Layout, Schema, Vector
 from ..lifecycle import Phase
 from ..messages import ModelVersion
 from ..record import Count, Digest, Name, Record
-from ..store import Store
+from ..store import ModelSlot, Slot, Store
 from ..summary import Findings
 from .detector import Detection
 from .tracer import Trace
@@ -156,45 +156,6 @@ class Evidence(Record):
     @property
     def last(self) -> Observation | None:
         return self.checks[-1][1] if self.checks else None
-
-
-# TRANSITION begin
-class Slot(Generic[T]):
-    """Gives one record of a store its type. Calling it reads the record, or else gives the default."""
-
-    def __init__(self, store: Store, key: str, kind: type, default: T) -> None:
-        self._store, self._key, self._kind, self._default = store, key, kind, default
-
-    def __call__(self) -> T:
-        value: T | None = self._store.record(self._key, self._kind)
-        return self._default if value is None else value
-
-    def put(self, value: T | None) -> None:
-        """None deletes it."""
-        self._store.drop(self._key) if value is None else self._store.put_record(self._key, value)
-
-
-class ModelSlot:
-    """Names one model of a store. Calling it reads the model, which must be there."""
-
-    def __init__(self, store: Store, key: str) -> None:
-        self._store, self._key = store, key
-
-    def __call__(self) -> Vector:
-        return self._store.vector(self._key)
-
-    def exists(self) -> bool:
-        return self._store.has(self._key)
-
-    def put(self, model: "Vector | ModelSlot") -> None:
-        """Another slot's model is shared, and not written again."""
-        if isinstance(model, ModelSlot):
-            self._store.copy(model._key, self._key)
-        else:
-            self._store.put_vector(self._key, model)
-
-
-# TRANSITION end
 
 
 def stored(key: str, kind: type[T], default: T) -> cached_property[Slot[T]]:
@@ -376,17 +337,10 @@ class MemberState:
 
     def begin_next_segment(self) -> None:
         """In the transaction that stores the withdrawal's verdict."""
-        number, traces = self.segment(), self.traces()  # TRANSITION
+        number = self.segment()
         for key in (*_MOVED, *_COPIED):
             self.store.copy(key, f"segments/{number}/{key}")
         for key in (*_MOVED, *_DROPPED):
             self.store.drop(key)
         self.inventory(number).drop()
         self.segment.put(number + 1)
-        if hasattr(self, "drop_traces"):  # TRANSITION
-            self.drop_traces()
-            for trace in traces:
-                self.past_segments()[-1].put_trace(trace)
-
-
-VerifierState = MemberState  # TRANSITION

@@ -185,8 +185,7 @@ class Verifier:
         `as_sent` changes the traced update into what the server will get, if the driver rounds or clips it.
         """
         is_calibration = isinstance(task, messages.Calibrate)
-        # The method subtracts these updates, which would put a tracer's mirror image into the model.
-        is_untraced = is_calibration and self.federation.config.method == "cgs"
+        is_untraced = isinstance(task, messages.Calibrate) and task.untraced
         tracer = self._tracer_of(self._state.segment())
         with np.errstate(invalid="ignore"):
             self._rescale(task, model, update, samples)
