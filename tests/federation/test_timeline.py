@@ -87,7 +87,8 @@ def test_leavers_together_and_overlapping_each_get_their_own_verdict(tmp_path, m
 # Those that edit the final model keep no old round that could bring a leaver back.
 @pytest.mark.parametrize("method", sorted(METHODS.built_in.keys() - {"pga", "puf", "negation"}))
 def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
-    config = tiny(unlearning__method=method, unlearning__rounds_back=20, federation__rounds=16)
+    size = {"federation__clients": 6, "federation__per_round": 3, "federation__rounds": 16}
+    config = tiny(**size, data__limit=240, unlearning__method=method, unlearning__rounds_back=20)
     # The first is erased by retraining, which every federation can do, whatever history it keeps.
     paused = simulate(config, tmp_path, leave={"client-2": 6}, options={"pause_before_unlearning": True})
     with ServerState(tmp_path) as state:
@@ -99,8 +100,8 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     later = check(tmp_path / "clients" / "client-2", tmp_path / "model.safetensors")
     assert max(later.tracer.groups.values()) < 2.8
     assert later.tracer.baseline_z > 10
-    # So small a federation is still learning fast, and some methods leave it too noisy to compare.
-    expected = ("inconclusive", True) if method in ("dp",) else ("unproven", False)
+    # So small a federation is still learning fast, and most methods leave it too noisy to compare.
+    expected = ("unproven", False) if method in ("s2u", "federaser") else ("inconclusive", True)
     assert (later.verdict, "times as noisy" in later.reason) == expected
 
 

@@ -2,14 +2,13 @@
 
 import gzip
 import os
-import resource
 import socket
 import subprocess
 import sys
 
 import pytest
 
-from support import simulate, tiny, tiny_flags, verifi
+from support import few, simulate, tiny, tiny_flags, verifi
 from verifi.cli.display import harmless
 from verifi.cli.main import app, main
 from verifi.storage.folder import lock_folder
@@ -89,12 +88,21 @@ def test_a_second_process_on_the_same_folder(fails, tmp_path):
         fails("client --state s --server 127.0.0.1:1 --insecure --name a", 1, "Another process is using s")
 
 
+WITH_LITTLE_ROOM = """
+import resource
+from verifi.cli.main import main
+
+resource.setrlimit(resource.RLIMIT_FSIZE, (70_000, 70_000))
+main()
+"""
+
+
 def test_a_full_disk_loses_nothing(tmp_path):
     """A limit on file size makes writes fail as a full disk does, without the rights to mount one."""
     simulate(tiny(federation__rounds=3), tmp_path / "run")
     full = verifi(
         *("simulate", "demo", "--out", tmp_path / "run", "--workers", "1", *tiny_flags()),
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (70_000, 70_000)),
+        program=WITH_LITTLE_ROOM,
     )
     assert full.returncode == 1
     assert "is full" in full.stderr
@@ -111,7 +119,7 @@ def test_every_command_shows_an_example():
 
 
 def test_quick_commands_do_not_import_pytorch(tmp_path):
-    simulate(tiny(), tmp_path, leave={"client-2": 4})
+    simulate(few(), tmp_path, leave={"client-2": 6})
     leaver = tmp_path / "clients" / "client-2"
     for arguments in (
         ["--help"],
