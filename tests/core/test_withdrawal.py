@@ -130,7 +130,7 @@ def test_each_segment_has_a_tracer_of_its_own():
 )
 def test_a_server_that_keeps_the_old_segment_is_never_erased(fraction, outcome, is_rebooked, monkeypatch):
     def rebook(books, leavers):
-        books.ledger.put("ada", np.float32(1 - fraction) * books.ledger.contribution("ada"))
+        books.ledger.add("ada", np.float32(-fraction) * books.ledger.contribution("ada"))
 
     if is_rebooked:
         monkeypatch.setattr(Bookkeeper, "forget", rebook)
@@ -295,7 +295,11 @@ def test_the_operator_can_remove_a_member_that_vanished_in_its_withdrawal():
     federation.switch("ada", on=False)
     federation.server.add_removal("ada", "unwind")
     withdrawal, removal = federation.finish().server.cases(settled_too=True)
-    assert (withdrawal.ending, removal.ending, removal.segment) == ("unlearned", "nothing-to-unlearn", 2)
+    assert (withdrawal.attempt.ending, removal.attempt.ending, removal.segment) == (
+        "unlearned",
+        "nothing-to-unlearn",
+        2,
+    )
     assert withdrawal.settled and removal.settled
 
 
