@@ -84,15 +84,20 @@ def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
 def test_methods_are_compared_in_one_round_and_older_results_are_measured_anew(
     study, settings, cache, tmp_path
 ):
-    narrowed = ["marker=fm", f"{METHOD}=[nf,igs]", "federation.evaluate_every=4"]
+    narrowed = [
+        "marker=fm",
+        f"{METHOD}=[nf,igs]",
+        "federation.evaluate_every=3",
+        "unlearning.checking_rounds=1",
+    ]
     nf, igs = study("matrix", tmp_path, *narrowed, cache=cache)
-    assert int(igs["rounds"]) > int(nf["rounds"]) == int(nf["equal_round"]) == int(igs["equal_round"]) == 5
+    assert int(igs["rounds"]) > int(nf["rounds"]) == int(nf["equal_round"]) == int(igs["equal_round"]) == 4
     # The run of nf ends in that round, so the leaver and the server have measured the same model.
     for own in ("accuracy", "loss", "z", "retained", "marker_last", "marker_effect_last", "data_loss_end"):
         assert nf[f"{own.removesuffix('_last').removesuffix('_end')}_equal"] == nf[own] != ""
     slow = plan_of(STUDIES["matrix"], parse_overrides([*settings, *narrowed]))[1][1]
     paused = simulate(
-        slow.config, tmp_path / "paused", leave={"client-0": 3}, marker="fm", options={"pause_after": 5}
+        slow.config, tmp_path / "paused", leave={"client-0": 3}, marker="fm", options={"pause_after": 4}
     )
     assert float(igs["loss_equal"]) == paused.history[-1].loss != float(igs["loss"])
     page = (tmp_path / "report.html").read_text()

@@ -62,7 +62,7 @@ def test_runs_train_their_common_rounds_once(study, tmp_path, monkeypatch):
     assert not (tmp_path / "shared").exists()
 
 
-def test_a_killed_study_repeats_no_finished_run_and_gives_the_same_results(study, settings, tmp_path):
+def test_a_killed_study_repeats_no_finished_run_and_gives_the_same_results(study, settings, cache, tmp_path):
     narrowed = ["marker=[em,fm]", f"{METHOD}=[rt,unwind]"]
     flags = [part for each in (*settings, *narrowed) for part in ("--set", each)]
     out = tmp_path / "killed"
@@ -76,11 +76,12 @@ def test_a_killed_study_repeats_no_finished_run_and_gives_the_same_results(study
     finished = {path: path.stat().st_ino for path in out.glob("runs/*.json")}
     assert 1 <= len(finished) < 4
 
-    resumed, whole = (study("matrix", folder, *narrowed) for folder in (out, tmp_path / "whole"))
+    resumed = study("matrix", out, *narrowed)
+    whole = study("matrix", tmp_path / "whole", *narrowed, cache=cache)
     assert {path: path.stat().st_ino for path in finished} == finished
     assert len(resumed) == 4
     for first, second in zip(resumed, whole, strict=True):
-        assert {key for key in second if first[key] != second[key] and not key.endswith("_seconds")} == set()
+        assert {key for key in second if not key.endswith("_seconds") and first[key] != second[key]} == set()
 
 
 def test_studies_share_runs_through_a_cache_but_cost_times_its_own_replay(study, tmp_path):

@@ -146,9 +146,10 @@ def test_an_edited_method_is_run_again_with_its_own_history(study, tmp_path, mon
         (tmp_path / f"mine_{version}.py").write_text(code)
         monkeypatch.syspath_prepend(tmp_path)
         monkeypatch.setitem(METHODS._loaded, "mine", import_module(f"mine_{version}").SubtractAtOnce)
-        verdicts.append(
-            study(tmp_path / "mine.yaml", tmp_path / "out", cache=tmp_path / "cache")[0]["verdict"]
-        )
+        # A model that changes fast cannot be compared with an earlier one.
+        slower = ["federation.rounds=6", "leave_at=5", "training.learning_rate=0.01"]
+        [row] = study(tmp_path / "mine.yaml", tmp_path / "out", *slower, cache=tmp_path / "cache")
+        verdicts.append(row["verdict"])
     assert verdicts == ["unproven", "retained"]
 
 

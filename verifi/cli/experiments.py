@@ -1,7 +1,6 @@
 """The commands that run whole federations on one machine: demo, simulate and study."""
 
 import itertools
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -149,20 +148,11 @@ def study(
 
     Example: verifi study matrix --out matrix --set preset=mnist --set seeds=0,1,2
     """
-    from ..core import progress
     from ..lab.studies.outputs import in_words
     from ..lab.studies.study import run_study
 
-    progress.log.addFilter(_is_worth_showing)
-    try:
-        with showing_progress("verifi.client", "verifi.server"):
-            counts = run_study(source, out, overrides or (), cache=cache, workers=workers, device=device)
-    finally:
-        progress.log.removeFilter(_is_worth_showing)
+    # Every run waits for its clients and checks its models, which is no news in a study.
+    with showing_progress("verifi.client", "verifi.server", waits=False):
+        counts = run_study(source, out, overrides or (), cache=cache, workers=workers, device=device)
     say(f"{in_words(counts)}\n\nReport: {out / 'report.html'}\nTable:  {out / 'results.csv'}")
     raise typer.Exit(0 if counts["finished"] or counts["diverged"] or counts["gave way"] else 1)
-
-
-def _is_worth_showing(record: logging.LogRecord) -> bool:
-    """Every run waits for its clients and checks its models, which is no news in a study."""
-    return not record.getMessage().startswith(("Waiting", "client-"))

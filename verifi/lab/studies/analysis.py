@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from ...reports import comparisons
-from ...reports.drawing import Chart
-from ...reports.page import Table
+from ...reports.page import Chart, Table
 from .names import METHOD, spelled_out
 from .results import Result, Trial
 
