@@ -59,9 +59,9 @@ def test_each_study_has_the_controls_and_follows_the_preset(name, preset, notice
 
 
 def test_the_figures_of_a_study_and_its_redrawn_report(study, cache, tmp_path):
-    rows = {
-        row[METHOD]: row for row in study("cost", tmp_path, "marker=fm", f"{METHOD}=[nf,rt,igs]", cache=cache)
-    }
+    # A model that changes fast cannot be compared with an earlier one.
+    narrowed = ["marker=fm", f"{METHOD}=[nf,rt,igs]", "training.learning_rate=0.015"]
+    rows = {row[METHOD]: row for row in study("cost", tmp_path, *narrowed, cache=cache)}
     assert [row["verdict"] for row in rows.values()] == ["retained", "erased", "retained"]
     assert (
         float(rows["nf"]["distance"])

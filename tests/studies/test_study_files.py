@@ -189,9 +189,9 @@ def test_text_is_never_a_formula_and_numbers_stay_numbers():
 
 
 @pytest.mark.usefixtures("no_charts")
-def test_a_curve_has_its_markers_name_and_its_value(study, tmp_path):
+def test_a_curve_has_its_markers_name_and_its_value(study, cache, tmp_path):
     (tmp_path / "mine.yaml").write_text("grid:\n  marker: [em, none]")
-    study(tmp_path / "mine.yaml", tmp_path / "out")
+    study(tmp_path / "mine.yaml", tmp_path / "out", cache=cache)
     with (tmp_path / "out" / "curves.csv").open(newline="") as file:
         checks = [row for row in csv.DictReader(file) if row["stage"] == "check"]
     assert {row["marker"] for row in checks} == {"em", "none"}
