@@ -11,8 +11,8 @@ from pathlib import Path
 from flwr.app import Message
 
 from ..client.driver import ClientDriver
-from ..client.runtime import TrainingRuntime
 from ..client.state import ClientSettings, ClientState, Metric, is_client_folder
+from ..client.trainer import TrainingRuntime
 from ..core.config import Config
 from ..core.description import MODEL_FILE
 from ..core.errors import RefusedError, UsageError
