@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from typing import cast
 
 from flwr.app import Message
 
@@ -95,9 +96,8 @@ class _WorkerProxy:
     finished: bool = False
 
     def answer(self, message: Message) -> Message:
-        reply: Message
         reply, self.finished = self.pool.result(self.pool.submit(self.folder, message))
-        return reply
+        return cast(Message, reply)
 
 
 def _worker_function(number: int) -> Callable[[Path, Message], tuple[Message, bool]]:

@@ -256,7 +256,7 @@ class Trainer:
             runner = (
                 self._built_in_task(fraction, scores_training_set) if self._is_built_in else self._own_task()
             )
-            with runner.turn(model, seed, self.config.training.threads) as start:
+            with runner.turn(model, seed) as start:
                 yield runner, start
 
     def _built_in_task(self, fraction: float, scores_training_set: bool) -> TaskRunner:

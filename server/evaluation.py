@@ -77,7 +77,7 @@ class Evaluator:
             return self._own_score(model)
         if self._runner:
             self._listened_at = time.monotonic()
-            with self._runner.turn(model, 0, self._config.training.threads):
+            with self._runner.turn(model, 0):
                 if scores := self._runner.evaluate():
                     return scores
             self._runner = None

@@ -108,7 +108,7 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
                 f"The model is not that of the federation in {state.path}: {difference}.",
                 "Use the model that it was started with, or a new folder.",
             )
-        return state.store.vector("first")
+        return state.first()
     if weights := config.model.weights:
         log.info(
             "The first model is %s. A leaver's verdict is 'unproven' until it accepts that model.", weights
@@ -139,6 +139,6 @@ def keep_model(state: ServerState, schema: Schema, layout: Layout, first: Vector
     state.store.put_record("layout", layout)
     if not stored:
         state.store.put_record("schema", schema)
-        state.store.put_vector("first", first)
-        state.store.copy("first", "model")
-        state.store.copy("first", "published")
+        state.first.put(first)
+        state.model.put(state.first)
+        state.published.put(state.first)

@@ -62,7 +62,7 @@ class BuiltInTask(TorchTask):
         return (len(samples), self.learner.evaluate(samples)) if samples else None
 
     def runner(self) -> TaskRunner:
-        return TaskRunner(self, self.learner, has_test_set=bool(self.test_set))
+        return TaskRunner(self, self.settings.threads, self.learner, has_test_set=bool(self.test_set))
 
 
 def module_of(model: nn.Module | Callable[[], nn.Module], schema: Schema) -> nn.Module:

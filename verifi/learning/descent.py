@@ -47,10 +47,10 @@ class Descent:
     def _update(self) -> None:
         settings, weights = self._settings, self._parameters
         grads = [torch.zeros_like(each) if each.grad is None else each.grad for each in weights]
-        shared: dict[str, Any] = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
-        shared |= {"fused": True, "maximize": False}
+        options: dict[str, Any] = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
+        options |= {"fused": True, "maximize": False}
         if self._squares:
-            moments = self._velocities, self._squares
-            adamw(weights, grads, *moments, [], self._steps, beta1=settings.momentum, **_ADAMW, **shared)
+            options |= _ADAMW | {"beta1": settings.momentum}
+            adamw(weights, grads, self._velocities, self._squares, [], self._steps, **options)
         else:
-            sgd(weights, grads, list(self._velocities), momentum=settings.momentum, **_SGD, **shared)
+            sgd(weights, grads, list(self._velocities), momentum=settings.momentum, **_SGD, **options)

@@ -50,7 +50,7 @@ def run_own_task(
                     f"The task's function returns a {type(task).__name__}.{line_of_definition(make)}",
                     "Have it return an instance of a subclass of verifi.Task or verifi.TorchTask.",
                 )
-            runner = TaskRunner(task, threads=config.training.threads)
+            runner = TaskRunner(task, config.training.threads)
     finally:
         chosen_device.reset(token)
     # If the function has imported PyTorch, its generator could not be seeded before that.
@@ -61,7 +61,7 @@ class TaskRunner:
     """Loads a model into a task, and reads its update and its scores."""
 
     def __init__(
-        self, task: Task, learner: "Learner | None" = None, *, threads: int = 1, has_test_set: bool = True
+        self, task: Task, threads: int, learner: "Learner | None" = None, has_test_set: bool = True
     ) -> None:
         """Only the built-in task has a `learner`. It needs none of the checks, which read the whole model."""
         self.task, self.learner = task, learner
@@ -75,13 +75,13 @@ class TaskRunner:
             self._examine()
 
     @contextmanager
-    def turn(self, model: Vector, seed: int, threads: int) -> Iterator[Vector]:
+    def turn(self, model: Vector, seed: int) -> Iterator[Vector]:
         """Load a model and seed the generators. Gives the model as the task now holds it.
 
         An update that began anywhere else would undo what was rounded away, others' tracers included.
         """
         self.is_as_made = False
-        with repeatable(seed, threads):
+        with repeatable(seed, self._threads):
             self.set_arrays(self.layout.named(model))
             yield self.vector() if self._rounds_weights else model
 
