@@ -122,12 +122,6 @@ def seeded_secrets(monkeypatch):
 
 
 @pytest.fixture
-def prompt_news(monkeypatch):
-    """A client on a thread sees at once that it was handed a request, and not within a second."""
-    monkeypatch.setattr("verifi.transport.grpc_client._NEWS_SECONDS", 0.05)
-
-
-@pytest.fixture
 def private_cache(tmp_path, monkeypatch):
     folder = tmp_path.with_name(f"{tmp_path.name}-cache")
     folder.mkdir()

@@ -7,7 +7,7 @@ import pytest
 
 import verifi
 from support import OthersSwitchedOff, is_task, simulate, tiny, warnings_in
-from verifi.client import model_copy
+from verifi.client import outputs
 from verifi.client.running import give_up
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
@@ -111,7 +111,7 @@ def test_a_full_disk_costs_a_member_its_copy_and_nothing_else(tmp_path, monkeypa
         raise cannot_write(path, OSError(errno.ENOSPC, ""))
 
     with monkeypatch.context() as patch:
-        patch.setattr(model_copy, "write_atomically", refuse)
+        patch.setattr(outputs, "write_atomically", refuse)
         assert run(tmp_path).finished
     assert sum("could not keep the model" in each for each in warnings_in(caplog)) == 3
     run(tmp_path)

@@ -12,7 +12,7 @@ from support import address_of, peek, until, warnings_in
 from verifi.client.state import ClientState
 from verifi.core.coordinator.claims import COLUMN_SCALES
 
-pytestmark = pytest.mark.usefixtures("private_cache", "seeded_secrets", "prompt_news")
+pytestmark = pytest.mark.usefixtures("private_cache", "seeded_secrets")
 
 
 @pytest.fixture

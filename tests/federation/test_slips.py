@@ -6,7 +6,7 @@ from flwr.serverapp.strategy import FedAvg
 import verifi
 from support import few, warnings_in
 from verifi.core.layout import Schema
-from verifi.server.built_in_model import announce_schema
+from verifi.server.first_model import announce_schema
 
 pytestmark = pytest.mark.usefixtures("blank_reports")
 

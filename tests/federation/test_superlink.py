@@ -73,10 +73,10 @@ class SuperLink(Grid):
             exit_when_done=True,
             poll_seconds=1e6,
             stop=Impatient(),
+            clock=lambda: 3600 * self.hours,
             **options,
         )
         with ServerDriver(config, self.folder / "server", options) as server:
-            server.clock = lambda: 3600 * self.hours
             server.run(self)
             self.bound = set(server.dispatcher.nodes)
         return verifi.Summary.model_validate_json((self.folder / "server" / "summary.json").read_text())

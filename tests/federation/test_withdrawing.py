@@ -164,7 +164,7 @@ def test_records_are_recognised_through_random_augmentation_unless_it_has_a_gene
 
 
 @pytest.fixture
-def run(in_background, blank_reports, seeded_secrets, prompt_news):
+def run(in_background, blank_reports, seeded_secrets):
     return in_background
 
 

@@ -13,6 +13,7 @@ from flwr.clientapp.mod import fixedclipping_mod
 from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp.strategy import DifferentialPrivacyClientSideFixedClipping, FedAvg
+from startup.stand_ins import SECRETS_SEED
 
 import verifi
 from flower_apps import Network, Nodes, arrays_of, final_arrays, legacy_client, message_client
@@ -73,10 +74,11 @@ def test_a_fault_in_a_nodes_configuration_reaches_the_operator(change, cause, tm
     assert cause in refusal(nodes)
 
 
-def test_old_nodes_refuse_a_new_server_folder(tmp_path):
+def test_old_nodes_refuse_a_new_server_folder(tmp_path, monkeypatch):
     nodes = Nodes(tmp_path)
     nodes.play(nodes.wrap(nodes.fedavg()), 1)
     shutil.rmtree(tmp_path / "server")
+    monkeypatch.setenv(SECRETS_SEED, "another")
     assert "This is not the federation that client-0 joined" in refusal(nodes)
 
 

@@ -130,7 +130,7 @@ def test_a_kill_at_any_moment_loses_nothing(invited, undisturbed, tmp_path, seed
     with ServerState(federation.state) as state:
         history, [case] = state.history(), state.cases(settled_too=True)
         assert (case.notice_round, claim.notice_round) == (6, 6)
-        assert all(earlier.claim in (None, case.claim) for earlier in acknowledged[1])
+        assert all(earlier.attempt.claim in (None, case.attempt.claim) for earlier in acknowledged[1])
         steps = [(each.round, each.generation, each.step_length) for each in history]
         assert [(each.round, each.generation, each.step_length) for each in acknowledged[0]] == steps[
             : len(acknowledged[0])
