@@ -22,7 +22,7 @@ from ...core.summary import Findings, Summary
 from ...data.repeatability import repeatable
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
-from ...markers.backdoor import patch_side
+from ...markers.backdoor import Backdoor, patch_side
 from ...markers.marker import Bench
 from ...markers.metrics import METRICS, accuracy, finite
 from ...markers.registry import MARKERS
@@ -60,7 +60,7 @@ def stored_bytes(folder: Path, config: Config) -> int:
         patterns.add(f"methods/{name}/*")
         method = METHODS[name](chosen.rule)
         if method.keeps_history and method.is_provable(config):
-            # The ledger belongs to the round loop. Only rtb saves copies of it before a case.
+            # The ledger belongs to the round loop. A method that replays saves copies of it.
             patterns.add(f"server/{LEDGER}/{'*' if method.replays else 'books/*'}")
     with ServerState(folder) as server:
         return _bytes_under(server.folder, *patterns)
@@ -105,7 +105,7 @@ def measure(recorder: Recorder, summary: Summary, spec: TaskSpec, device: str, m
                 late = {when: models.get(when) for when in ("end", "equal")}
                 found = _of_each(learner, late, lambda: membership(learner, own, other, unseen))
                 figures |= {name.removesuffix("_end"): value for name, value in found.items()}
-                if run.marker == "bn" and (marks := state.marker_arrays("marks")):
+                if isinstance(member.marking.marker, Backdoor) and (marks := state.marker_arrays("marks")):
                     corner = torch.tensor(marks["inputs"][0, ..., -patch_side(bench) :, -patch_side(bench) :])
                     if patched := with_trigger(unseen, corner, run.config.marking.target_class):
                         figures |= _of_each(learner, models, lambda: {"backdoor": accuracy(learner, patched)})

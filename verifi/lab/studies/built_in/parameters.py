@@ -17,13 +17,15 @@ def _cohorts(run: Run) -> list[int]:
 
 
 _MARKED = {"marker": ["bn"], METHOD: CONTROLS}
-_SKEWED = {"data.partition": ["dirichlet"], "data.alpha": [0.9, 0.5], "marker": ["none"], METHOD: CONTROLS}
+_PLAIN = {"marker": ["none"], METHOD: CONTROLS}
 _SWEEPS = {
     "Time of notice": Sweep("leave_at", {"leave_at": _notices, **_MARKED}),
     "Size of the patch": Sweep("marking.patch_size", {"marking.patch_size": [2, None], **_MARKED}),
     "Transparency of the patch": Sweep("marking.transparency", {"marking.transparency": [0, 0.6], **_MARKED}),
     "Participants in a round": Sweep("federation.per_round", {"federation.per_round": _cohorts, **_MARKED}),
-    "Dirichlet skew": Sweep("data.alpha", _SKEWED),
+    "Dirichlet skew": Sweep(
+        "data.alpha", {"data.partition": ["dirichlet"], "data.alpha": [0.9, 0.5], **_PLAIN}
+    ),
 }
 
 
