@@ -117,7 +117,8 @@ class MethodChain:
         shares = any(method.needs_ledger for method in self._chain.values())
         needs = Needs(rule.provable, lasting or shares, rule.shares if shares else None)
         watched = config.model_copy(update={"unlearning": unlearning})
-        self.loop = Loop(state, watched, send, needs, untraced=configured.subtracts_calibrations)
+        self.loop = Loop(state, watched, send, needs)
+        self.loop.asks_untraced = configured.subtracts_calibrations
         # What an earlier process read of the options is not known.
         self._began_here = False
         self._last_review: tuple[object, bool] | None = None
@@ -215,10 +216,11 @@ class MethodChain:
         )
 
     def correct(self, number: int, updates: Sequence[ClientUpdate], step: Vector) -> Vector:
+        job = self._state.position().job
         for method in self._chain.values():
             # A hook that changed it in place would change what the others see.
             (step := step.view()).flags.writeable = False
-            step = method.step_after(Round(number, updates, step))
+            step = method.step_after(Round(number, updates, step), job)
         return step
 
     def _method(self, name: str) -> Method:

@@ -134,17 +134,15 @@ class Method(TrainingStrategy):
         """Only a cheat sends another."""
         return model
 
-    def step_after(self, played: Round) -> Vector:
+    def step_after(self, played: Round, job: Job | None) -> Vector:
         """Remember a round and, in a job of this method's own, correct it."""
         self.remember(played)
-        job = self.loop.job
         return self._checked_correction(job, played) if job and job.method == self.name else played.step
 
     def step_in(self, number: int, updates: Sequence[ClientUpdate]) -> Vector:
         step = self.rule.step_in(number, updates)
-        return self.step_after(
-            Round(number, updates, np.zeros(self.loop.layout.size, np.float32) if step is None else step)
-        )
+        step = np.zeros(self.loop.layout.size, np.float32) if step is None else step
+        return self.step_after(Round(number, updates, step), self.loop.job)
 
     def _checked_correction(self, job: Job, played: Round) -> Vector:
         try:

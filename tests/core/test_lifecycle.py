@@ -26,7 +26,7 @@ def after_round(latest, *cases, replayed=None, **others):
 def test_the_long_way_out_passes_every_phase_once():
     case, phases = case_in(Phase.MEMBER), [Phase.MEMBER]
     for number, event in enumerate(each for each in Event if each != Event.RELEASE):
-        case, _ = step(case, event, after_round(10 * number, case, is_job_done=True))
+        case = step(case, event, after_round(10 * number, case, is_job_done=True))
         case = lifecycle.apply(case, lifecycle.Shown()) if case.due else case
         phases.append(case.phase)
     assert phases == list(Phase)

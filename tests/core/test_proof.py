@@ -58,7 +58,7 @@ def test_a_latecomer_and_then_a_founder_are_proven_erased(method, settings):
     receipt, model = federation.clients["ada"].receipt(), federation.models[verdict.model_sha256]
     assert receipt == federation.receipt("ada")
     assert dict(federation.audit(receipt, model)).items() > dict(verdict.proof, verdict="erased").items()
-    files = (LAYOUT.to_safetensors(each) for each in (model, federation.first))
+    files = (b"".join(LAYOUT.file_parts(each)) for each in (model, federation.first))
     found = independent_audit.unexplained_upper(receipt.model_dump_json(), *files)
     assert found == pytest.approx(verdict.proof.unexplained_upper, rel=1e-3)
 

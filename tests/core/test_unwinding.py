@@ -87,7 +87,10 @@ def test_a_scaled_model_is_proven_and_so_is_the_next_leavers(later_by, settings)
     for name in ("ada", "bo"):
         verdict = federation.verdict(name)
         assert verdict.is_proven, verdict
-        files = map(LAYOUT.to_safetensors, (federation.models[verdict.model_sha256], federation.first))
+        files = (
+            b"".join(LAYOUT.file_parts(each))
+            for each in (federation.models[verdict.model_sha256], federation.first)
+        )
         bound = independent_audit.unexplained_upper(federation.receipt(name).model_dump_json(), *files)
         assert bound < 0.002
 

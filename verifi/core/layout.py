@@ -148,12 +148,8 @@ class Layout(Record):
                 np.maximum(values, SMALLEST_VARIANCE, out=values)
         return result
 
-    def to_safetensors(self, vector: Vector) -> bytes:
-        """A file that `load_state_dict` accepts."""
-        return b"".join(self.file_parts(vector))
-
     def file_parts(self, vector: Vector) -> list[bytes | memoryview]:
-        """The same file in pieces, most of which are the vector's own memory."""
+        """A file that `load_state_dict` accepts, in pieces, most of which are the vector's own memory."""
         state = {layer.name: values.astype(layer.dtype, copy=False) for layer, values in self.views(vector)}
         return file_parts(state | {alias: state[name] for alias, name in self.aliases.items()})
 
@@ -260,7 +256,7 @@ class Schema(Record):
     scales: dict[str, ColumnScale] | None = Field(None, exclude_if=lambda value: value is None)
     """The same of a table's columns of numbers, but for those in `data.scales`.
 
-    None in a federation that the first release began, where each member scales by its own rows.
+    None in a federation that began in format 1, where each member scales by its own rows.
     """
 
 

@@ -18,12 +18,11 @@ stays the one from before the rewind: leavers are shown no other, and no case cl
 """
 
 from collections.abc import Callable, Container, Sequence
-from enum import Enum, StrEnum, auto
+from enum import StrEnum
 from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import ConfigDict
 
-from . import messages
 from .case import Attempt, Case
 from .case import Phase as Phase
 from .config import Config, UnlearningConfig
@@ -47,16 +46,6 @@ class Event(StrEnum):
     BEGIN_UNLEARNING = "begin unlearning"
     END_UNLEARNING = "end unlearning"
     CLOSE = "close"
-
-
-class Effect(Enum):
-    """Tells the coordinator what a transition obliges it to do, in the same transaction."""
-
-    RECORD_BASELINE = auto()
-    START_JOB = auto()
-    END_JOB = auto()
-    FORGET = auto()
-    SIGN_CLAIM = auto()
 
 
 class Job(Record):
@@ -193,35 +182,26 @@ def ready_for(event: Event, now: Situation) -> list[Case]:
     return [case for case in now.cases if allows(case, event, now)]
 
 
-def step(case: Case, event: Event, now: Situation) -> tuple[Case, tuple[Effect, ...]]:
-    """The case after the event, and what the coordinator must do about it."""
+def step(case: Case, event: Event, now: Situation) -> Case:
     if not allows(case, event, now):
         raise ProtocolError(f"A case cannot {event} now, in the phase '{case.phase}'.")
     position, latest = now.position, now.position.latest
     moved = _changed(case, phase=TRANSITIONS[event].target)
     match event:
         case Event.GIVE_NOTICE:
-            return _showing(moved, "notice", position), ()
-        case Event.RELEASE:
-            return _changed(moved, ending=_ending(case, now), closed_at=latest), (
-                Effect.FORGET,
-                Effect.SIGN_CLAIM,
-            )
+            return _showing(moved, "notice", position)
         case Event.BEGIN_MARKING:
-            return _changed(moved, marking_began_after=latest, marking_complete=not case.has_the_data), ()
+            return _changed(moved, marking_began_after=latest, marking_complete=not case.has_the_data)
         case Event.END_MARKING:
-            return _showing(_changed(moved, marked_at=latest), "baseline", position), (
-                Effect.RECORD_BASELINE,
-            )
+            return _showing(_changed(moved, marked_at=latest), "baseline", position)
         case Event.BEGIN_UNLEARNING:
-            return _changed(moved, unlearning_began_after=latest), (Effect.START_JOB,)
+            return _changed(moved, unlearning_began_after=latest)
         case Event.END_UNLEARNING:
-            return _showing(_changed(moved, unlearned_at=latest), "check", position), (
-                Effect.END_JOB,
-                Effect.FORGET,
-            )
+            return _showing(_changed(moved, unlearned_at=latest), "check", position)
+        case Event.RELEASE:
+            return _changed(moved, closed_at=latest, ending=_ending(case, now))
         case Event.CLOSE:
-            return _changed(moved, closed_at=latest), (Effect.SIGN_CLAIM,)
+            return _changed(moved, closed_at=latest)
 
 
 class Fact(Record):
@@ -357,42 +337,14 @@ def _showing(case: Case, stage: Literal["notice", "baseline", "check"], position
     return _changed(case, due=None if case.removed_by_operator else show)
 
 
-def may_enable(config: Config, step_norms: Sequence[float], *, is_stranded: bool) -> bool:
+def may_enable(config: Config, step_lengths: Sequence[float], *, is_stranded: bool, window: int = 5) -> bool:
     """Whether cases may begin after these rounds. A stranded case has too few members left to train more."""
-    played, wanted = len(step_norms), config.unlearning.enabled_at
-    is_ready = _has_converged(step_norms) if wanted == "auto" else played >= wanted
-    return is_ready or played >= config.federation.rounds or (played > 0 and is_stranded)
-
-
-def is_claim_due(case: Case, *, is_reachable: bool, has_news: bool) -> bool:
-    """A leaver is waited for once, and after that its claim is kept until it connects.
-
-    One that has judged a pending proof gets it again when there is news: more answers, or a new connection.
-    One that was removed never connects again, and is settled at once.
-    """
-    if case.phase != Phase.LEFT:
-        return False
-    return case.removed_by_operator or not case.attempt.claim_offered or (is_reachable and has_news)
-
-
-def is_settled_by(proof: ProofResult | None, *, may_grow: bool) -> bool:
-    """Whether a verdict with this proof is the leaver's last. Until then it keeps its credentials."""
-    return not (proof and proof.status == "pending" and may_grow)
-
-
-def _has_converged(step_norms: Sequence[float], window: int = 5) -> bool:
-    """Steps are past their peak, and the last two windows differ by 10% at most."""
-    if len(step_norms) <= 2 * window or max(step_norms[-2 * window :]) == max(step_norms):
-        return False
-    earlier, later = sum(step_norms[-2 * window : -window]), sum(step_norms[-window:])
-    return abs(later - earlier) <= 0.1 * earlier
-
-
-def segment_to_withdraw(status: messages.MemberStatus, booked: int) -> int | None:
-    """The server's guard, given the segment under which it books this member's updates.
-
-    A member is further on if it gave up on a withdrawal, or if the server was restored from a backup.
-    """
-    if status.segment > booked:
-        return status.segment - 1
-    return booked if status.withdraws and status.segment == booked else None
+    played, wanted = len(step_lengths), config.unlearning.enabled_at
+    if played >= config.federation.rounds or (played and is_stranded):
+        return True
+    if wanted != "auto":
+        return played >= wanted
+    # Steps are past their peak, and the last two windows differ by 10% at most.
+    recent = step_lengths[-2 * window :]
+    earlier, later = sum(recent[:window]), sum(recent[window:])
+    return played > 2 * window and max(recent) < max(step_lengths) and abs(later - earlier) <= 0.1 * earlier

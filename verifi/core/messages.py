@@ -38,7 +38,7 @@ class Greet(ServerTask):
     config: Config
     wants_schema: bool
     roster: Roster | None = None
-    """As of the server's start, for a member that trained under a release that showed none."""
+    """As of the server's start, for a member that trained before members were shown one."""
 
     def challenge(self, name: str) -> bytes:
         return f"verifi hello\0{self.server_key}\0{self.nonce}\0{name}".encode()

@@ -120,8 +120,8 @@ class Restore(Cheat):
 
     fraction = 1.0
 
-    def step_after(self, played: Round) -> Vector:
-        honest = super().step_after(played)
+    def step_after(self, played: Round, job: Job | None) -> Vector:
+        honest = super().step_after(played, job)
         job = self.store.record("job", Job)
         delay = self.settings.slices + (self.settings.checking_rounds + 1) // 2
         if job and played.number == job.began_after + delay:

@@ -110,18 +110,5 @@ class Exit(NamedTuple):
     """Tells the driver that nothing is owed to anyone, so that it may stop."""
 
 
-Action = (
-    Send
-    | HandOver
-    | Listen
-    | Measure
-    | Refuse
-    | Revoke
-    | Publish
-    | Played
-    | Wait
-    | AwaitMembers
-    | Held
-    | Idle
-    | Exit
-)
+_Work = Send | Listen | Measure | Refuse | Revoke | Publish
+Action = _Work | HandOver | Played | Wait | AwaitMembers | Held | Idle | Exit

@@ -1,7 +1,7 @@
 """The end of a case: the server signs its claim, delivers it, and keeps the verdict that comes back."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 
 from .. import lifecycle
@@ -37,25 +37,16 @@ LATE_UPDATE = (
 class Claims:
     """Signs and delivers the claims of closed cases, for the coordinator."""
 
-    def __init__(
-        self,
-        context: Loop,
-        methods: Methods,
-        prover: Prover,
-        presence: Presence,
-        clock: Callable[[], datetime],
-    ) -> None:
-        self._context, self._state = context, context.state
-        self._methods, self._prover = methods, prover
-        self._presence = presence
-        self._clock = clock
+    def __init__(self, context: Loop, methods: Methods, prover: Prover, presence: Presence) -> None:
+        self._context, self._state, self._methods = context, context.state, methods
+        self._prover, self._presence = prover, presence
         self._answers_judged: dict[str, dict[int, int]] = {}
         """For each leaver and case with a pending proof, the attestations seen since it last connected."""
 
     def welcome_back(self, name: str) -> None:
         self._answers_judged.pop(name, None)
 
-    def sign(self, case: Case) -> None:
+    def sign(self, case: Case, now: datetime) -> None:
         """Once the prover has committed to the case's proof."""
         key, schema, head = self._state.signing_key(), self._state.schema(), self._context.books.head()
         attempt, proof = case.attempt, proof_of(self._state, case)
@@ -72,7 +63,7 @@ class Claims:
             marking_rounds=case.marking_rounds,
             unlearned_at_round=attempt.unlearned_at,
             closed_at_round=self._state.position().latest,
-            closed_at=self._clock().isoformat(timespec="seconds"),
+            closed_at=now.isoformat(timespec="seconds"),
             model_before=case.model_before,
             model_after=self._context.layout.digest(self._state.published()),
             still_stored=(
@@ -129,7 +120,8 @@ class Claims:
             if name in send.unanswered or self._state.case(case.id).settled:
                 continue
             progress = progress_of(self._state, case)
-            if progress and not lifecycle.is_settled_by(judged.get(name), may_grow=bool(progress.awaited)):
+            # Until its proof can grow no more, a leaver keeps its credentials.
+            if progress and progress.awaited and (proof := judged.get(name)) and proof.status == "pending":
                 self._answers_judged.setdefault(name, {})[case.id] = progress.answers
             elif name in judged or case.removed_by_operator:
                 yield from self._settle(case)
@@ -146,11 +138,17 @@ class Claims:
             self._state.apply(lifecycle.Settled(), case, *(() if case.is_withdrawal else earlier))
 
     def _is_due(self, case: Case, wait_again: bool) -> bool:
+        """A leaver is waited for once, and after that its claim is kept until it connects.
+
+        One that has judged a pending proof gets it again when there is news: more answers, or a new
+        connection. One that was removed never connects again, and is settled at once.
+        """
+        if case.is_open or case.removed_by_operator or not case.attempt.claim_offered:
+            return not case.is_open
         is_expected = case.name in self._presence.connected or (wait_again and not case.attempt.verdict)
         progress, seen = progress_of(self._state, case), self._answers_judged.get(case.name, {})
         has_news = not (progress and progress.awaited and seen.get(case.id) == progress.answers)
-        is_reachable = is_expected and case.name not in self._presence.absent
-        return lifecycle.is_claim_due(case, is_reachable=is_reachable, has_news=has_news)
+        return has_news and is_expected and case.name not in self._presence.absent
 
     def _closing(self, case: Case) -> Close:
         return Close(

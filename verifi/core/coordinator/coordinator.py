@@ -15,7 +15,7 @@ from ..case import Attempt, Case, Phase
 from ..config import FLOWER_APP
 from ..evidence.members import Roster
 from ..evidence.signing import fingerprint
-from ..lifecycle import Effect, Event, Situation
+from ..lifecycle import Event, Situation
 from ..messages import Farewell, MemberStatus, Poll
 from . import actions
 from .actions import Action, Measure, Presence, Publish, Send
@@ -72,20 +72,14 @@ class Coordinator:
         self.holds_unlearning = False
         """Set to keep marked leavers waiting, so that the state can be copied before any method runs."""
         self.last_planned_round = context.config.federation.rounds
-        self._context = context
-        self._state = context.state
-        self._config = context.config
-        self._schema = self._state.schema()
+        self._context, self._state, self._config = context, context.state, context.config
+        self._methods, self._presence, self._clock, self._invited = methods, presence, clock, invited
         # Markers need a classifier.
-        unmarked = {"marking_rounds": 0} if self._schema and not self._schema.classes else {}
+        unmarked = {"marking_rounds": 0} if (schema := self._state.schema()) and not schema.classes else {}
         self._unlearning = self._config.unlearning.model_copy(update=unmarked)
-        self._methods = methods
-        self._presence = presence
-        self._clock = clock
-        self._invited = invited
         self._recovery = Recovery(self._state, self._config, presence, methods.smallest_cohort)
         self._prover = Prover(context, methods, presence)
-        self._claims = Claims(context, methods, self._prover, presence, clock)
+        self._claims = Claims(context, methods, self._prover, presence)
         self._delivery = Delivery(self._state, presence)
         sample = sample or partial(sample_by_seed, self._config)
         self._parts = Parts(context, methods, presence, self._recovery, sample, collect, self.roster)
@@ -125,9 +119,7 @@ class Coordinator:
         """Who is enrolled or invited. A newcomer is not told who has left."""
         if self._config.data.source == FLOWER_APP:
             return None  # Its nodes accept every member.
-        with_case = (
-            each.name for each in self._state.cases(settled_too=True) if self._state.member(each.name)
-        )
+        with_case = self._state.joined() & {each.name for each in self._state.cases(settled_too=True)}
         roster: Roster = {}
         for name in sorted({*self._state.current_members(), *with_case, *self._invited()}):
             member = self._state.member(name)
@@ -153,8 +145,12 @@ class Coordinator:
             if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
                 return
             member = self._take_back(member, case)
-        if segment := lifecycle.segment_to_withdraw(status, self._state.segment_of(member)):
-            self._open_case(member, self._config.method, withdrawn=segment)
+        booked = self._state.segment_of(member)
+        if status.segment > booked:
+            # It gave up on a withdrawal, or the server was restored from a backup.
+            self._open_case(member, self._config.method, withdrawn=status.segment - 1)
+        elif status.withdraws and status.segment == booked:
+            self._open_case(member, self._config.method, withdrawn=booked)
         elif status.notice:
             self._open_case(member, self._config.method)
         elif status.ask_at != member.ask_at:
@@ -168,7 +164,9 @@ class Coordinator:
         moved = False
         while self._state.has_open_case():
             # Unlearning is judged against the accuracy just before it.
-            yield Measure(force=self._is_unlearning_near())
+            position = self._state.position()
+            waiting = self._state.cases_in(Phase.NOTICE, Phase.MARKING, Phase.MARKED)
+            yield Measure(force=bool(waiting) and position.enabled_at is not None and position.job is None)
             yield from self._show_models()
             with self._state.transaction():
                 # A notice may have come in while models were being shown, and has its own to be shown.
@@ -246,7 +244,7 @@ class Coordinator:
                 is_withdrawal=withdrawn is not None,
                 received_time=self._clock().replace(microsecond=0),
             )
-            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self._situation())[0])
+            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self._situation()))
             self._state.put_member(member._replace(case_id=case.id, ask_at=None))
         how = "withdraws records" if case.is_withdrawal else "gives notice"
         how = "is removed" if case.removed_by_operator else how
@@ -277,18 +275,13 @@ class Coordinator:
         position = self._state.position()
         if position.enabled_at is not None:
             return
-        norms = [each.step_length for each in self._state.recent_rounds(position.latest, position.latest)]
+        lengths = [each.step_length for each in self._state.recent_rounds(position.latest, position.latest)]
         is_stranded = self._state.has_open_case() and self._lacks_members()
-        if lifecycle.may_enable(self._config, norms, is_stranded=is_stranded):
+        if lifecycle.may_enable(self._config, lengths, is_stranded=is_stranded):
             with self._state.editing_position() as position:
                 position.enabled_at = position.latest
             level = logging.INFO if self._config.unlearning.enabled_at == "auto" else logging.DEBUG
             log.log(level, "Unlearning is enabled from here on.")
-
-    def _is_unlearning_near(self) -> bool:
-        position = self._state.position()
-        waiting = self._state.cases_in(Phase.NOTICE, Phase.MARKING, Phase.MARKED)
-        return bool(waiting) and position.enabled_at is not None and position.job is None
 
     def _show_models(self) -> Iterator[Action]:
         if due := [(case, case.due) for case in self._state.cases() if case.due]:
@@ -315,33 +308,30 @@ class Coordinator:
         return False
 
     def _apply(self, event: Event, now: Situation) -> None:
-        steps = [lifecycle.step(case, event, now) for case in lifecycle.ready_for(event, now)]
-        cases, effects = [case for case, _ in steps], steps[0][1]
+        """With all that the event obliges the server to do, in the same transaction."""
+        cases = [lifecycle.step(case, event, now) for case in lifecycle.ready_for(event, now)]
         for case in cases:
             self._state.put_case(case)
-            if case.is_open and not (case.is_withdrawal and case.phase in (Phase.MARKING, Phase.MARKED)):
-                method = (
-                    f" ({case.attempt.method})" if case.phase in (Phase.UNLEARNING, Phase.CHECKING) else ""
-                )
+            has_method = case.phase in (Phase.UNLEARNING, Phase.CHECKING)
+            if case.is_open and (has_method or not case.is_withdrawal):
+                method = f" ({case.attempt.method})" if has_method else ""
                 log.info("%s: %s%s after round %d.", case.name, event, method, now.position.latest)
-        perform = {
-            Effect.RECORD_BASELINE: self._record_baseline,
-            Effect.START_JOB: self._start_job,
-            Effect.END_JOB: self._end_job,
-            Effect.FORGET: self._forget,
-            Effect.SIGN_CLAIM: self._sign_claims,
-        }
-        for effect in effects:
-            perform[effect](cases)
-
-    def _record_baseline(self, cases: Sequence[Case]) -> None:
-        digest = self._context.layout.digest(self._state.published())
-        self._state.apply(lifecycle.BaselineTaken(model_before=digest), *cases)
-
-    def _start_job(self, cases: Sequence[Case]) -> None:
-        for case in cases:
-            self._context.damage.note_start(case)
-        self._methods.begin(cases[0].attempt.method)
+        match event:
+            case Event.END_MARKING:
+                digest = self._context.layout.digest(self._state.published())
+                self._state.apply(lifecycle.BaselineTaken(model_before=digest), *cases)
+            case Event.BEGIN_UNLEARNING:
+                for case in cases:
+                    self._context.damage.note_start(case)
+                self._methods.begin(cases[0].attempt.method)
+            case Event.END_UNLEARNING:
+                self._end_job(cases)
+                self._forget(cases)
+            case Event.RELEASE:
+                self._forget(cases)
+                self._sign_claims(cases)
+            case Event.CLOSE:
+                self._sign_claims(cases)
 
     def _end_job(self, cases: Sequence[Case]) -> None:
         with self._state.editing_position() as position:
@@ -371,7 +361,7 @@ class Coordinator:
             # Unlearning usually takes the marking out, and its damage with it.
             if case.before_marking and self._context.damage.since(case.before_marking):
                 self._recovery.owe_repair([case.name])
-            self._claims.sign(self._state.case(case.id))
+            self._claims.sign(self._state.case(case.id), self._clock())
             self._prover.audit_removal(self._state.case(case.id))
             self._state.drop_participation(case.name)
             self._recovery.owe_catch_up(case)

@@ -134,12 +134,9 @@ class Ledger:
         self._store.drop(f"{checkpoint}/books")
 
     def _write(self, name: str, account: Account) -> None:
-        figures = {
-            "decay": self._log_decay(),
-            "remaining": account.remaining,
-            "recorded": account.is_recorded,
-        }
-        arrays = {"sum": account.total} | {key: np.array([value]) for key, value in figures.items()}
+        total, remaining, is_recorded = account
+        figures = {"decay": self._log_decay(), "remaining": remaining, "recorded": is_recorded}
+        arrays = {"sum": total} | {key: np.array([value]) for key, value in figures.items()}
         self._store.put_arrays(f"books/sum/{name}", arrays)
 
     def _log_decay(self) -> float:
@@ -171,9 +168,7 @@ class Bookkeeper:
 
     def __init__(self, state: CoordinatorState, config: Config, layout: Layout, needs: Needs) -> None:
         self._state, self._store, self._books = state, state.store, state.store.under(LEDGER)
-        self._config = config
-        self._weights = layout.weights
-        self._needs = needs
+        self._config, self._needs, self._weights = config, needs, layout.weights
         self._key = state.signing_key()
         self._ledger = Ledger(self._books, layout.weights)
 
@@ -217,15 +212,15 @@ class Bookkeeper:
         entries = [self._entry_for(update) for update in used]
         factor = max(SMALLEST_FACTOR, chain.factor_of(entries, self._config.federation.server_lr))
         with ThreadPoolExecutor(1) as threads:
-            # A large model is hashed on another core, while its sums are stored.
-            digests = _started(
-                partial(_digests_of, sent, used), threads if head and len(sent) > _LARGE_MODEL else None
-            )
+            digests = partial(_digests_of, sent, used)
+            if head and len(sent) > _LARGE_MODEL:
+                # It is hashed on another core while its sums are stored. No thread starts once Python exits.
+                with suppress(RuntimeError):
+                    digests = partial(threads.submit(digests).result)
             with ledger.shrinking(factor) if ledger else nullcontext():
                 yield
             if ledger:
-                terms = self._terms(used, entries, sent) if head else self._shares(used)
-                for name, term in terms:
+                for name, term in self._terms(used, entries, sent) if head else self._shares(used):
                     ledger.add(name, term, is_recorded=name in recorders, overwrite=head is not None)
                 self._note_condition(sent, is_wiped_out=factor == SMALLEST_FACTOR)
             if head:
@@ -305,17 +300,9 @@ class Bookkeeper:
         self._store.put_record("head", self._signed(head.length + 1, chain.next_head(head.digest, link)))
 
     def _signed(self, length: int, digest: str) -> Head:
-        return Head(
-            length=length, digest=digest, signature=self._key.sign(chain.head_message(length, digest))
-        )
+        signature = self._key.sign(chain.head_message(length, digest))
+        return Head(length=length, digest=digest, signature=signature)
 
 
 def _digests_of(sent: Vector, used: Sequence[ClientUpdate]) -> list[str]:
     return [chain.digest_of(sent), *(chain.digest_of(update.vector) for update in used)]
-
-
-def _started(work: Callable[[], list[str]], threads: ThreadPoolExecutor | None) -> Callable[[], list[str]]:
-    """What gives the work's result. No thread starts once Python has begun to exit."""
-    with suppress(RuntimeError):
-        return threads.submit(work).result if threads else work
-    return work

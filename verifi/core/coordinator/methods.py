@@ -8,11 +8,12 @@ from .. import lifecycle
 from ..case import Phase
 from ..config import Config
 from ..errors import UsageError, suggest
+from ..evidence.overlaps import layers_out_of_line, overlaps_of
+from ..evidence.proof import LARGEST_SHRINKAGE
 from ..layout import Vector, norm
 from ..lifecycle import Job
 from ..messages import Calibrate, LastUpload, Noted, Reply
 from ..record import few_of
-from ..scaling import checkable_scale
 from ..scores import is_as_good
 from ..store import Store
 from .actions import Send
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 LAST_RESORT = "rt"
 _UPLOADS = ("update", "mask", "ascent", "calibration")
+# Training goes on during a case, and later leavers shrink the model further.
+_OVERLAP_MARGIN, _SHRINKAGE_MARGIN = 1.1, 1.5
 
 
 class Plan(NamedTuple):
@@ -83,25 +86,18 @@ class Loop:
     A hook waits for the result of `ask`, so that one action goes straight to the driver's `send`.
     """
 
+    asks_untraced = False
+    """Whether calibrations come without their tracers."""
+
     def __init__(
-        self,
-        state: CoordinatorState,
-        config: Config,
-        send: Callable[[Send], None],
-        needs: Needs,
-        *,
-        untraced: bool = False,
+        self, state: CoordinatorState, config: Config, send: Callable[[Send], None], needs: Needs
     ) -> None:
-        """`untraced` asks for calibrations without their tracers."""
         layout = state.layout()
         assert layout
-        self.state = state
-        self.config = config
-        self.layout = layout
+        self.state, self.config, self.layout, self._send = state, config, layout, send
         self.buffers = BufferTracker(state, layout)
         self.books = Bookkeeper(state, config, layout, needs)
         self.damage = Damage(state, config)
-        self._send, self._untraced = send, untraced
 
     @property
     def round(self) -> int:
@@ -174,15 +170,20 @@ class Loop:
         condition = self.books.condition()
         if wanted >= 1 or self.ledger is None or condition.flaw:
             return 1
-        return checkable_scale(
-            wanted,
-            self.layout,
-            first=self.state.first(),
-            baseline=self.model(),
-            leavers=leavers,
-            others=others,
-            largest_norm=condition.largest_norm,
-        )
+        # The proof needs a model that is not far smaller than any before it, and the tracer's test one
+        # whose layers line up with the first model as the baseline's do.
+        layout, first, baseline = self.layout, self.state.first(), self.model()
+        weights, before = slice(layout.weights), overlaps_of(baseline, first, layout)
+        largest = _SHRINKAGE_MARGIN * max(condition.largest_norm, norm(baseline[weights]))
+        least_norm, scale = largest / LARGEST_SHRINKAGE - norm(first[weights]), wanted
+        while 0 < scale < 1:
+            model = baseline.copy()
+            model[weights] -= leavers + (1 - scale) * others
+            lines_up = not layers_out_of_line(overlaps_of(model, first, layout), before, _OVERLAP_MARGIN)
+            if lines_up and norm(model[weights]) >= least_norm:
+                return scale
+            scale *= 1.1
+        return 1
 
     def store(self, owner: str) -> Store:
         """Keep this. What a hook stores is committed together with the round's model."""
@@ -225,13 +226,12 @@ class Loop:
         number, generation = position.round + 1, position.generation
         work: Calibrate | LastUpload
         if task == "calibration":
-            work, able = (
-                Calibrate(round=number, generation=generation, untraced=self._untraced),
-                self.state.members_in(number),
-            )
+            work = Calibrate(round=number, generation=generation, untraced=self.asks_untraced)
+            able, senders = self.state.members_in(number), "members that stay"
         else:
             work = LastUpload(round=number, generation=generation, of=task)
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
+            senders = "leavers that are there with their data"
         scale = norm(sent[: self.layout.weights])
         vectors: dict[str, Vector] = {}
 
@@ -241,16 +241,12 @@ class Loop:
 
         tasks = dict.fromkeys(sorted(asked & set(able)), (work, sent))
         self._send(send := Send(f"the {task} that unlearning needs", tasks, take))
-        senders = "members that stay" if task == "calibration" else "leavers that are there with their data"
-        for silent, why in (
-            (asked - tasks.keys(), f"only {senders} send one"),
-            (
-                tasks.keys() - vectors.keys() - send.unanswered,
-                "the task was declined, or the answer rejected",
-            ),
-        ):
-            if silent:
-                log.warning("No %s came from %s: %s.", task, few_of(silent), why)
+        if unable := asked - tasks.keys():
+            log.warning("No %s came from %s: only %s send one.", task, few_of(unable), senders)
+        if declined := tasks.keys() - vectors.keys() - send.unanswered:
+            log.warning(
+                "No %s came from %s: the task was declined, or the answer rejected.", task, few_of(declined)
+            )
         return vectors
 
     def note(self, text: str) -> None:
