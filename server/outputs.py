@@ -1,6 +1,7 @@
 """The files that a server's folder offers to people: the models, the summary, the receipts and the report."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..core.case import Case
@@ -15,8 +16,10 @@ from ..core.scores import in_words
 from ..core.store import ModelSlot
 from ..core.summary import CaseRecord, Findings, RoundRecord, Summary, WithdrawalRecord
 from ..reports import tolerating_failure
-from ..storage.files import delete, make_folder, write_atomically, write_unless_in_use
+from ..storage.files import Content, InUseError, delete, make_folder, write_atomically
 from .state import ServerState
+
+log = logging.getLogger(__name__)
 
 
 def summarize(state: ServerState) -> Summary:
@@ -118,19 +121,19 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
     cases = [case for case in state.cases(settled_too=True) if case.attempt.claim]
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
-        written.append(_write_once(state, state.first, state.path / "first.safetensors"))
-        written.append(_write_description(state))
-        position, path = state.position(), state.path / MODEL_FILE
+        path, position, durable = state.path, state.position(), state.folder.durable
+        written.append(_write_model(state, state.first, path / "first.safetensors"))
+        if description := description_of(state):
+            written.append(_write(state, path / DESCRIPTION_FILE, description.file_content, durable=durable))
         version = position.latest, position.published_generation
-        if state.written.get("published") != version or not path.exists():
-            model = layout.file_parts(state.published())
-            # The summary's figures and digest stay those of the file beside it.
-            if not write_unless_in_use(path, model, durable=state.folder.durable):
-                return False
-            state.written["published"] = version
+        # The summary's figures and digest stay those of the file beside it.
+        if not _write(
+            state, path / MODEL_FILE, lambda: layout.file_parts(state.published()), version, durable=durable
+        ):
+            return False
     summary = summarize(state)
     content = summary.model_dump_json(indent=1).encode()
-    written.append(write_unless_in_use(state.path / "summary.json", content, durable=False))
+    written.append(_write(state, state.path / "summary.json", lambda: content, content))
     if report:
         with tolerating_failure(state.path):
             write_report(state.path, summary)
@@ -151,37 +154,37 @@ def description_of(state: ServerState) -> ModelDescription | None:
     return ModelDescription.of(config, schema, layout, LocalModelInfo.stored(state.store))
 
 
-def _write_description(state: ServerState) -> bool:
-    path = state.path / DESCRIPTION_FILE
-    if (path.name not in state.written or not path.exists()) and (description := description_of(state)):
-        if not write_unless_in_use(path, description.file_content(), durable=state.folder.durable):
-            return False
-        state.written[path.name] = True
+def _write_receipt(state: ServerState, case: Case) -> bool:
+    """With the model that it is about, for as long as the server keeps that."""
+    folder, stem, attempt = state.path / "receipts", f"{case.id}-{case.name}", case.attempt
+
+    def content() -> bytes:
+        receipt = Receipt(claim=attempt.claim, verdict=attempt.verdict, proof=proof_of(state, case))
+        return receipt.model_dump_json(indent=1).encode()
+
+    make_folder(folder)
+    has_model = _write_model(state, model_of(state, case), folder / f"{stem}.safetensors")
+    version = attempt.verdict, progress_of(state, case)
+    return has_model and _write(state, folder / f"{stem}.json", content, version)
+
+
+def _write_model(state: ServerState, model: ModelSlot, path: Path) -> bool:
+    """A stored model that does not change while a server runs. Its file goes when it does."""
+    if (layout := state.layout()) and model.exists():
+        return _write(state, path, lambda: layout.file_parts(model()))
+    delete(path)
     return True
 
 
-def _write_receipt(state: ServerState, case: Case) -> bool:
-    """With the model that it is about, for as long as the server keeps that."""
-    path = state.path / "receipts" / f"{case.id}-{case.name}.json"
-    make_folder(path.parent)
-    if not _write_once(state, model_of(state, case), path.with_name(f"{case.id}-{case.name}.safetensors")):
-        return False
-    version = case.attempt.verdict, progress_of(state, case)
-    if state.written.get(path.name) == version and path.exists():
-        return True
-    receipt = Receipt(claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof_of(state, case))
-    if is_written := write_unless_in_use(path, receipt.model_dump_json(indent=1).encode(), durable=False):
-        state.written[path.name] = version
-    return is_written
-
-
-def _write_once(state: ServerState, model: ModelSlot, path: Path) -> bool:
-    """A stored model that does not change while a server runs. Its file goes when it does."""
-    layout = state.layout()
-    if not (layout and model.exists()):
-        delete(path)
-    elif path.name not in state.written or not path.exists():
-        if not write_unless_in_use(path, layout.file_parts(model()), durable=False):
+def _write(
+    state: ServerState, path: Path, content: Callable[[], Content], version: object = 0, durable: bool = False
+) -> bool:
+    """Each version of a file once. False, with a warning, if a reader keeps the old one in place."""
+    if state.written.get(path) != version or not path.exists():
+        try:
+            write_atomically(path, content(), durable=durable)
+        except InUseError as error:
+            log.warning("%s It stays out of date until that ends.", error.cause)
             return False
-        state.written[path.name] = True
+        state.written[path] = version
     return True

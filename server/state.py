@@ -1,52 +1,31 @@
 """The coordinator's state in a server's folder."""
 
 import logging
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TypeVar
 
 from ..core.coordinator.state import TABLES, CoordinatorState
 from ..core.lifecycle import Position
 from ..core.store import Slot
 from ..storage.folder import StateFolder
-from ..storage.folder_store import FolderStore, decode
-from ..storage.spool import Spool
 from .migration import migrate
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
-
-class _Database:
-    def __init__(self, folder: StateFolder) -> None:
-        self._folder, self.execute = folder, folder.execute
-
-    def decode(self, kind: type[T], text: str) -> T:
-        return decode(self._folder, kind, text)
-
-    def store(self, owner: str) -> FolderStore:
-        return FolderStore(self._folder, owner)
-
-    def spool(self) -> Spool:
-        return Spool(self._folder.path)
-
-
-class ServerState(CoordinatorState):
+class ServerState(CoordinatorState, AbstractContextManager["ServerState", None]):
     """Opens a server's folder, which other processes may do while the server runs. `with` closes it."""
 
     def __init__(self, path: Path, *, durable: bool = True) -> None:
         self.path, self.folder = path, StateFolder(path, "server", durable=durable)
-        super().__init__(_Database(self.folder))
+        super().__init__(self.folder)
         self.address = Slot[str | None](self.store, "address", str, None)
         self.connected = Slot[list[str]](self.store, "connected", list[str], [])
         """Only while the server runs."""
         self.rejected_updates = Slot(self.store, "rejected-updates", int, 0)
-        self.written: dict[str, object] = {}
-        """The version of each large output that this process has written, so that it is not written again."""
+        self.written: dict[Path, object] = {}
+        """The version of each output that this process has written, so that it is not written again."""
         self.folder.upgrade(lambda: migrate(self, self.folder))
-
-    def __enter__(self) -> "ServerState":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.folder.close()

@@ -7,7 +7,6 @@ import pytest
 
 from verifi.core.errors import StateError, UsageError
 from verifi.storage.folder import StateFolder, is_locked, lock_folder
-from verifi.storage.folder_store import FolderStore
 
 ONE, TWO = np.ones(3, np.float32), np.full(3, 2, np.float32)
 
@@ -16,7 +15,7 @@ ONE, TWO = np.ones(3, np.float32), np.full(3, 2, np.float32)
 def store(tmp_path):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        store = FolderStore(folder, "owner")
+        store = folder.store("owner")
         store.put_vector("sum/client-1", ONE)
         yield store
 
@@ -76,7 +75,7 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     ("damage", "complaint"),
     [
-        (newer, "format version 3.*Upgrade"),
+        (newer, "format version 4.*Upgrade"),
         (flip_a_bit, "is damaged"),
         (lambda path: next((path / "arrays").iterdir()).unlink(), "Cannot read the state file"),
         (lambda path: os.truncate(path / "server.db", 0), "is damaged"),
@@ -115,3 +114,13 @@ def test_an_array_is_stored_by_its_values_whatever_its_strides(store):
         "column": [0, 3],
         "turned": [[0, 3], [1, 4], [2, 5]],
     }
+
+
+def test_a_failed_migration_closes_the_folder(store, tmp_path):
+    store.folder.execute("PRAGMA user_version = 2")
+    folder = StateFolder(tmp_path, "server")
+    with pytest.raises(ZeroDivisionError):
+        folder.upgrade(lambda: 1 / 0)
+    with pytest.raises(sqlite3.ProgrammingError, match="closed"):
+        folder.execute("SELECT 1")
+    assert store.folder.version() == 2

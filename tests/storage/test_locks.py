@@ -14,7 +14,6 @@ import pytest
 from verifi.core.errors import RefusedError, StateError
 from verifi.storage import files
 from verifi.storage.folder import StateFolder
-from verifi.storage.folder_store import FolderStore
 from verifi.transport.address import Address
 from verifi.transport.authority import Authority
 from verifi.transport.certificates import new_key, signing_request
@@ -30,7 +29,7 @@ def connecting_with(monkeypatch, **options):
 def store(tmp_path):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        store = FolderStore(folder, "owner")
+        store = folder.store("owner")
         store.put_record("round", 1)
         yield store
 
@@ -79,7 +78,7 @@ def test_databases_are_made_without_serialize(tmp_path, monkeypatch):
     connecting_with(monkeypatch, factory=Older)
     StateFolder.create(tmp_path, "client", "", {"owner/round": "7"})
     with StateFolder(tmp_path, "client") as folder:
-        assert FolderStore(folder, "owner").record("round", int) == 7
+        assert folder.store("owner").record("round", int) == 7
     assert Authority(tmp_path / "tls").server == Authority(tmp_path / "tls").server
     made = {path.name: stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*") if path.is_file()}
     made.pop("authority.lock", None)
@@ -159,7 +158,7 @@ def test_a_share_without_locks_is_not_called_a_full_disk(store, tmp_path, monkey
     class OnAShare(sqlite3.Connection):
         def execute(self, *_):
             error = sqlite3.OperationalError("disk I/O error")
-            error.sqlite_errorcode = sqlite3.SQLITE_IOERR_LOCK
+            error.sqlite_errorname = "SQLITE_IOERR_LOCK"
             raise error
 
     connecting_with(monkeypatch, factory=OnAShare)

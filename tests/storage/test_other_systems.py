@@ -14,9 +14,10 @@ import pytest
 
 from support import warnings_in
 from verifi.core.errors import StateError
+from verifi.server.outputs import write_outputs
+from verifi.server.state import ServerState
 from verifi.storage import files
 from verifi.storage.folder import StateFolder
-from verifi.storage.folder_store import FolderStore
 from verifi.transport.authority import Authority
 
 F_FULLFSYNC = 51
@@ -63,21 +64,27 @@ def test_windows_a_lasting_reader_is_named(model, open_elsewhere):
     assert (list(model.parent.iterdir()), model.read_bytes()) == ([model], b"old")
 
 
-def test_windows_a_file_that_can_be_made_again_is_left_for_later(model, open_elsewhere, caplog):
-    open_elsewhere[model] = 10**6
-    assert not files.write_unless_in_use(model, b"new")
-    [warning] = warnings_in(caplog)
-    assert str(model) in warning and "out of date" in warning
-    open_elsewhere.clear()
-    assert files.write_unless_in_use(model, b"new") and model.read_bytes() == b"new"
-    with pytest.raises(StateError, match="Cannot write"):
-        files.write_unless_in_use(model.parent / "absent" / "model", b"new")
+def test_windows_a_file_that_can_be_made_again_is_left_for_later(tmp_path, open_elsewhere, caplog):
+    ServerState.create(tmp_path, b"s" * 32)
+    summary = tmp_path / "summary.json"
+    with ServerState(tmp_path) as state:
+        open_elsewhere[summary] = 10**6
+        assert not write_outputs(state, report=False)
+        [warning] = warnings_in(caplog)
+        assert str(summary) in warning and "out of date" in warning
+        open_elsewhere.clear()
+        assert write_outputs(state, report=False) and b'"rounds": 0' in summary.read_bytes()
+        summary.unlink()
+        summary.mkdir()
+        state.warn("News.")
+        with pytest.raises(StateError, match="Cannot write"):
+            write_outputs(state, report=False)
 
 
 def test_windows_a_dropped_array_is_deleted_once_its_reader_has_gone(tmp_path, open_elsewhere):
     StateFolder.create(tmp_path, "server", "", {})
     with StateFolder(tmp_path, "server") as folder:
-        store = FolderStore(folder, "owner")
+        store = folder.store("owner")
         store.put_vector("leaver", np.ones(3, np.float32))
         [file] = (tmp_path / "arrays").iterdir()
         open_elsewhere[file] = 100

@@ -47,18 +47,9 @@ class InUseError(StateError):
 
 def cannot_write(path: Path, error: OSError) -> StateError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return disk_full(path)
+        fix = "Free some space and start again: nothing was lost."
+        return StateError(f"The disk that holds {path} is full.", fix)
     return StateError(f"Cannot write {path}: {error.strerror}.", "Choose a folder that you can write to.")
-
-
-def disk_full(path: Path) -> StateError:
-    return StateError(
-        f"The disk that holds {path} is full.", "Free some space and start again: nothing was lost."
-    )
-
-
-def locked_elsewhere(path: Path) -> InUseError:
-    return InUseError(f"Another process keeps {path} locked.", "End it, and try again.")
 
 
 def make_folder(path: Path, *, private: bool = False) -> None:
@@ -72,16 +63,6 @@ def write_atomically(path: Path, content: Content, *, private: bool = False, dur
     """Replace a file in one step. A durable one also survives a power cut."""
     with replacing(path, private=private, durable=durable) as file:
         file.writelines([content] if isinstance(content, bytes | bytearray) else content)
-
-
-def write_unless_in_use(path: Path, content: Content, *, durable: bool = True) -> bool:
-    """For a file that can be made again. False, with a warning, if a reader keeps the old one in place."""
-    try:
-        write_atomically(path, content, durable=durable)
-    except InUseError as error:
-        log.warning("%s It stays out of date until that ends.", error.cause)
-        return False
-    return True
 
 
 @contextmanager
@@ -133,7 +114,7 @@ def delete(path: Path) -> None:
             path.unlink(missing_ok=True)
         except OSError as error:
             if getattr(error, "winerror", None) in _SHARING_VIOLATIONS:
-                raise locked_elsewhere(path) from error
+                raise InUseError(f"Another program has {path} open.", "Close it.") from error
             raise StateError(f"Cannot delete {path}: {error.strerror}.", "Check who owns it.") from error
 
     when_free(path, attempt)
@@ -152,14 +133,6 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def start_writing_out(file: BinaryIO) -> None:
-    """Begin to write a small file to the disk, so that one later flush serves for many."""
-    if hasattr(os, "posix_fadvise"):
-        file.flush()
-        with suppress(OSError):
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 def sync_files(folder: Path, names: Iterable[str]) -> None:
     """Make files that are already written survive a power cut."""
     try:
@@ -173,14 +146,12 @@ def sync_files(folder: Path, names: Iterable[str]) -> None:
 
 def when_free(path: Path, attempt: Callable[[], T]) -> T:
     """Repeat an attempt for as long as it raises `InUseError`, and say now and then what holds it up."""
-    with suppress(InUseError):
-        return attempt()
     began, next_reminder = time.monotonic(), _QUIET_SECONDS
     while True:
-        time.sleep(_PAUSE_SECONDS)
-        raise_if_cancelled()
         with suppress(InUseError):
             return attempt()
+        time.sleep(_PAUSE_SECONDS)
+        raise_if_cancelled()
         waited, stop = time.monotonic() - began, _stop.get()
         if waited >= next_reminder:
             log.warning("%s is locked by another process. Waiting for it (%.0f s so far).", path, waited)

@@ -1,58 +1,51 @@
 """A state folder: records in SQLite, arrays in immutable files, and one commit that publishes both."""
 
+import errno
+import functools
 import mmap
 import os
 import sqlite3
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar, cast
 from zlib import crc32
 
 import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
+from pydantic import TypeAdapter, ValidationError
 
 from ..core.errors import StateError, UsageError
 from ..core.layout import Arrays
+from ..core.record import first_fault
+from ..core.store import Store
 from ..core.tensor_file import file_parts, tensors_in
-from .files import (
-    PARTIAL,
-    cannot_write,
-    delete,
-    disk_full,
-    locked_elsewhere,
-    make_folder,
-    replacing,
-    start_writing_out,
-    sync_files,
-    when_free,
-)
+from .files import PARTIAL, InUseError, cannot_write, delete, make_folder, replacing, sync_files, when_free
 from .own_files import RESTORE, require_own_folder
+from .spool import Spool
 
-FORMAT_VERSION = 3
-
-# No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
-BUSY_SECONDS = 0.1
-_LARGE_FILE_BYTES = 4 << 20
-
+T = TypeVar("T")
 Role = Literal["server", "client"]
 
-_TABLES = """
+FORMAT_VERSION = 3
+# No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
+_BUSY_SECONDS = 0.1
+_LARGE_FILE_BYTES = 4 << 20
+_LONGEST_SHARED = 1 << 15
+_TABLES = f"""
+PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE records (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE arrays (key TEXT PRIMARY KEY, file TEXT NOT NULL, crc INTEGER NOT NULL) WITHOUT ROWID;
 CREATE INDEX arrays_by_file ON arrays (file);
 """
-_LOCKING_FAILURES = (
-    sqlite3.SQLITE_IOERR_LOCK,
-    sqlite3.SQLITE_IOERR_RDLOCK,
-    sqlite3.SQLITE_IOERR_UNLOCK,
-    sqlite3.SQLITE_IOERR_CHECKRESERVEDLOCK,
-    sqlite3.SQLITE_PROTOCOL,
-)
+# "0" is the character after "/", so this takes a key and all below it, through the index.
+_UNDER = "(key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0'))"
+
 _locked_here: set[Path] = set()
+_adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
 def database_of(path: Path, role: Role) -> Path:
@@ -60,124 +53,91 @@ def database_of(path: Path, role: Role) -> Path:
 
 
 @contextmanager
-def new_database(path: Path, schema: str, *, durable: bool = True) -> Iterator[sqlite3.Connection]:
-    """A private database to fill, which appears whole or not at all."""
-    with replacing(path, private=True, durable=durable) as file:
-        try:
-            with closing(sqlite3.connect(file.name, isolation_level=None)) as database:
-                # A file that is thrown away unless it is finished needs no journal.
-                database.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN;{schema}")
-                yield database
-                database.execute("COMMIT")
-        except sqlite3.OperationalError as error:
-            if failure := failure_to_use(path, error):
-                raise failure from error
-            raise
-
-
-def failure_to_use(database: Path, error: sqlite3.Error) -> StateError | None:
-    """What an error of SQLite's means to the user. None if the fault is in the database's content."""
-    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT)
-    if code in _LOCKING_FAILURES:
-        return StateError(
-            f"The file system fails to lock {database}.", "Keep the folder on a local disk, not on a share."
-        )
-    match code & 0xFF:
-        case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED:
-            return locked_elsewhere(database)
-        case sqlite3.SQLITE_FULL:
-            return disk_full(database)
-        case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_NOTADB | sqlite3.SQLITE_ERROR:
-            return None
-    return StateError(
-        f"Cannot use {database}: {error}.", "Check that the disk is not full, and that you may write there."
-    )
-
-
-@contextmanager
 def lock_folder(path: Path) -> Iterator[None]:
     """The lock of the process that runs on a folder. The system frees it however that process ends."""
     make_folder(path)
-    lock = FileLock(path / ".lock", thread_local=False)
     try:
         # A moment's patience, since `is_locked` takes the lock to find out.
-        lock.acquire(timeout=0.5)
+        lock = FileLock(path / ".lock", thread_local=False).acquire(timeout=0.5)
     except Timeout:
-        raise StateError(
-            f"Another process is using {path}.",
-            "Look at it with `verifi status`, stop it, or choose another folder.",
-        ) from None
+        fix = "Look at it with `verifi status`, stop it, or choose another folder."
+        raise StateError(f"Another process is using {path}.", fix) from None
     except OSError as error:
         raise cannot_write(path, error) from error
-    _locked_here.add(held := path.resolve())
-    try:
-        yield
-    finally:
-        _locked_here.discard(held)
-        lock.release()
+    with lock:
+        _locked_here.add(held := path.resolve())
+        try:
+            yield
+        finally:
+            _locked_here.discard(held)
 
 
 def is_locked(path: Path) -> bool:
     try:
         with FileLock(path / ".lock").acquire(blocking=False):
             return False
-    except Timeout:
-        return True
-    except OSError:
-        return False
+    except OSError as error:
+        return isinstance(error, Timeout)
 
 
-def _content_of(path: Path) -> NDArray[np.uint8]:
-    """The caller's own to change. A large file is mapped, but not on Windows, which could not delete it."""
-    with path.open("rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        if size >= _LARGE_FILE_BYTES and os.name == "posix":
-            return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY), np.uint8)
-        content = np.empty(size, np.uint8)
-        return content[: file.readinto(content.data)]
+def new_database(
+    file: Path, schema: str, insert: str, rows: Iterable[tuple[str, ...]], *, durable: bool = True
+) -> None:
+    """A private database with its first rows, which appears whole or not at all."""
+    try:
+        with (
+            replacing(file, private=True, durable=durable) as new,
+            closing(sqlite3.connect(new.name)) as database,
+        ):
+            # A file that is thrown away unless it is finished needs no journal.
+            database.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN;{schema}")
+            database.executemany(insert, rows)
+            database.commit()
+    except sqlite3.OperationalError as error:
+        raise _explained(file, error, RESTORE) from error
 
 
-class StateFolder:
-    """Reads and writes a state folder, for one thread.
+def _explained(file: Path, error: sqlite3.Error, restore: str) -> StateError:
+    name = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").removeprefix("SQLITE_")
+    if name == "PROTOCOL" or (name.startswith("IOERR") and name.endswith("LOCK")):
+        fix = "Keep the folder on a local disk, not on a share."
+        return StateError(f"The file system fails to lock {file}.", fix)
+    match name.partition("_")[0]:
+        case "BUSY" | "LOCKED":
+            return InUseError(f"Another process keeps {file} locked.", "End it, and try again.")
+        case "FULL":
+            return cannot_write(file, OSError(errno.ENOSPC, ""))
+        case "CORRUPT" | "NOTADB" | "ERROR":
+            return StateError(f"{file} is damaged: {error}.", restore)
+        case "READONLY":
+            fix = "Check that you may write there. Stop any such process, and start it with this release."
+            return StateError(f"{file} is read-only, or an earlier release is running on it.", fix)
+    fix = "Check that the disk is not full, and that you may write there."
+    return StateError(f"Cannot use {file}: {error}.", fix)
 
-    Other processes may read, and write requests, at any time. A statement that meets their lock waits.
-    """
 
-    def __init__(self, path: Path, role: Role, *, durable: bool = True) -> None:
-        """A folder that is not `durable` survives a killed process, but not a power cut."""
-        self.path = path
-        self.durable = durable
-        self._database = database_of(path, role)
-        self._is_copy = False
-        self._written: list[str] = []
-        self._released: list[str] = []
-        self._syncer = ThreadPoolExecutor(1)
-        self._syncs: list[Future[None]] = []
-        if not self._database.is_file():
-            raise UsageError(
-                f"{path} holds no {role} state.", f"Give the folder that a {role} was started with."
-            )
-        with self._translated():
-            self._connection = sqlite3.connect(self._database, timeout=BUSY_SECONDS, isolation_level=None)
+class SqliteFile:
+    """Opens a database of ours, for one thread. A statement that meets another process's lock waits."""
+
+    def __init__(
+        self, file: Path, newest: int, restore: str, *, durable: bool = True, patience: float | None = None
+    ) -> None:
+        """`restore` is the fix for damage. With `patience`, a wait fails after so many seconds."""
+        self.file, self._newest, self._restore, self._patience = file, newest, restore, patience
+        if not file.is_file():
+            raise self.damaged("it is missing")
         try:
-            self._version()
+            self._connection = sqlite3.connect(file, timeout=patience or _BUSY_SECONDS, isolation_level=None)
+        except sqlite3.Error as error:
+            raise _explained(file, error, restore) from error
+        try:
+            self.version()
             self.execute(f"PRAGMA synchronous = {'EXTRA' if durable else 'OFF'}")
             self.execute("PRAGMA fullfsync = ON")
             self.execute("PRAGMA secure_delete = ON")
         except BaseException:
-            self.close()
+            self._connection.close()
             raise
-
-    @staticmethod
-    def create(
-        path: Path, role: Role, tables: str, records: Mapping[str, str], *, durable: bool = True
-    ) -> None:
-        """Make the state, whole or not at all. The caller holds the lock, and has found none."""
-        require_own_folder(path, role)
-        make_folder(path / "arrays", private=True)
-        schema = f"PRAGMA user_version = {FORMAT_VERSION};{_TABLES}{tables}"
-        with new_database(database_of(path, role), schema, durable=durable) as database:
-            database.executemany("INSERT INTO records VALUES (?, ?)", records.items())
 
     def __enter__(self) -> Self:
         return self
@@ -186,16 +146,93 @@ class StateFolder:
         self.close()
 
     def close(self) -> None:
-        self._syncer.shutdown()
         self._connection.close()
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         def attempt() -> list[Any]:
-            with self._translated():
+            try:
                 return self._connection.execute(sql, parameters).fetchall()
+            except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
+                raise
+            except sqlite3.DatabaseError as error:
+                raise _explained(self.file, error, self._restore) from error
 
+        try:
+            return attempt()
+        except InUseError:
+            if self._patience:
+                raise
         # A statement that meets a lock has done nothing, and a COMMIT that does keeps its transaction.
-        return when_free(self._database, attempt)
+        return when_free(self.file, attempt)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self.execute("COMMIT")
+        finally:
+            self._connection.rollback()
+
+    def version(self) -> int:
+        [(version,)] = self.execute("PRAGMA user_version")
+        if version > self._newest:
+            cause = f"{self.file} has format version {version}, which is newer than this release's."
+            raise StateError(cause, "Upgrade VeriFi. Nothing in the folder was changed.")
+        if version < 1:
+            raise self.damaged("it is empty, or not one of ours")
+        return int(version)
+
+    def check_integrity(self) -> None:
+        if self.execute("PRAGMA integrity_check") != [("ok",)]:
+            raise self.damaged("it fails SQLite's integrity check")
+
+    def damaged(self, why: str) -> StateError:
+        return StateError(f"{self.file} is damaged: {why}.", self._restore)
+
+
+class StateFolder(SqliteFile):
+    """Adds the files of arrays, and is the core's `Database`. Other processes may open it at any time."""
+
+    def __init__(self, path: Path, role: Role, *, durable: bool = True) -> None:
+        """A folder that is not `durable` survives a killed process, but not a power cut."""
+        if not database_of(path, role).is_file():
+            fix = f"Give the folder that a {role} was started with."
+            raise UsageError(f"{path} holds no {role} state.", fix)
+        super().__init__(database_of(path, role), FORMAT_VERSION, RESTORE, durable=durable)
+        self.path, self.durable, self._arrays = path, durable, path / "arrays"
+        self._is_copy = False
+        self._written: list[str] = []
+        self._released: list[str] = []
+        self._syncer = ThreadPoolExecutor(1)
+        self._syncs: list[Future[None]] = []
+
+    @staticmethod
+    def create(
+        path: Path, role: Role, tables: str, records: Mapping[str, str], *, durable: bool = True
+    ) -> None:
+        """Make the state, whole or not at all. The caller holds the lock, and has found none."""
+        require_own_folder(path, role)
+        make_folder(path / "arrays", private=True)
+        insert = "INSERT INTO records VALUES (?, ?)"
+        new_database(database_of(path, role), _TABLES + tables, insert, records.items(), durable=durable)
+
+    def close(self) -> None:
+        self._syncer.shutdown()
+        super().close()
+
+    def store(self, owner: str) -> "FolderStore":
+        return FolderStore(self, owner)
+
+    def spool(self) -> Spool:
+        return Spool(self.path)
+
+    def decode(self, kind: type[T], text: str) -> T:
+        is_shared = getattr(kind, "model_config", {}).get("frozen") and len(text) < _LONGEST_SHARED
+        try:
+            return cast(T, (_shared if is_shared else _shared.__wrapped__)(cast(Any, kind), text))
+        except ValidationError as error:
+            raise self.damaged(f"a record is invalid ({first_fault(error)})") from error
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -203,22 +240,18 @@ class StateFolder:
         if self._connection.in_transaction:
             yield
             return
-        self.execute("BEGIN IMMEDIATE")
         try:
-            yield
-            # Linux reports a failed write only to the first who asks.
-            for early in self._syncs:
-                early.result()
-            if self.durable and self._written:
-                sync_files(self.path / "arrays", self._written)
-            self.execute("COMMIT")
+            with super().transaction():
+                yield
+                # Linux reports a failed write only to the first who asks.
+                for early in self._syncs:
+                    early.result()
+                if self.durable and self._written:
+                    sync_files(self._arrays, self._written)
         finally:
-            if self._connection.in_transaction:
-                self._connection.rollback()
-            if self._syncs:
-                wait(self._syncs)
-                self._syncs.clear()
-            touched, self._written, self._released = self._written + self._released, [], []
+            wait(self._syncs)
+            touched = self._written + self._released
+            self._written, self._released, self._syncs = [], [], []
             self._delete_unused(touched)
 
     @contextmanager
@@ -231,121 +264,167 @@ class StateFolder:
             self._connection.rollback()
 
     def read_arrays(self, key: str) -> Arrays | None:
-        for file, crc in self.execute("SELECT file, crc FROM arrays WHERE key = ?", key):
-            return tensors_in(self._read_checked(file, crc))
-        return None
+        rows = self.execute("SELECT file, crc FROM arrays WHERE key = ?", key)
+        return tensors_in(self._read_checked(*rows[0])) if rows else None
 
     def write_arrays(self, key: str, arrays: Arrays) -> None:
-        parts, file, crc = file_parts(arrays), f"{uuid.uuid4().hex}.safetensors", 0
+        """Nothing refers to the new file before the commit, which flushes all of a round's together."""
+        parts, path = file_parts(arrays), self._arrays / f"{uuid.uuid4().hex}.safetensors"
+        is_large = sum(map(len, parts)) >= _LARGE_FILE_BYTES
         with self.transaction():
-            self._written.append(file)
-            # Nothing refers to it before the commit, which flushes all of a round's files together.
-            is_large = sum(map(len, parts)) >= _LARGE_FILE_BYTES
-            with replacing(self.path / "arrays" / file, private=True, durable=False) as stream:
-                stream.writelines(parts)
-                if self.durable and not is_large:
-                    start_writing_out(stream)
+            self._written.append(path.name)
+            try:
+                with open(path, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+                    file.writelines(parts)
+                    file.flush()
+                    # This begins to write it out, so that one later flush serves for many.
+                    if self.durable and not is_large and hasattr(os, "posix_fadvise"):
+                        with suppress(OSError):
+                            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            except OSError as error:
+                raise cannot_write(path, error) from error
             if self.durable and is_large:
                 # The disk works while the rest of the round is computed. No thread starts once Python exits.
                 with suppress(RuntimeError):
-                    self._syncs.append(self._syncer.submit(sync_files, self.path / "arrays", [file]))
-            for part in parts:
-                crc = crc32(part, crc)
-            self.link_arrays(key, file, crc)
-
-    def link_arrays(self, key: str, file: str, crc: int) -> None:
-        with self.transaction():
+                    self._syncs.append(self._syncer.submit(sync_files, self._arrays, [path.name]))
             self.drop_arrays(key)
-            self.execute("INSERT INTO arrays VALUES (?, ?, ?)", key, file, crc)
+            crc = functools.reduce(lambda so_far, part: crc32(part, so_far), parts, 0)
+            self.execute("INSERT INTO arrays VALUES (?, ?, ?)", key, path.name, crc)
 
-    def drop_arrays(self, key: str) -> None:
-        with self.transaction():
-            self._released += [file for (file,) in self.execute("SELECT file FROM arrays WHERE key = ?", key)]
-            self.execute("DELETE FROM arrays WHERE key = ?", key)
+    def drop_arrays(self, key: str, where: str = "key = ?") -> None:
+        """Inside a transaction, at whose end go the files that no key names any more."""
+        self._released += [file for (file,) in self.execute(f"SELECT file FROM arrays WHERE {where}", key)]
+        self.execute(f"DELETE FROM arrays WHERE {where}", key)
 
     def recover(self) -> None:
         """Check everything, then clear away what a killed process left half done. Needs the lock."""
-        if self.execute("PRAGMA integrity_check") != [("ok",)]:
-            raise self.damaged("it fails SQLite's integrity check")
+        self.check_integrity()
         for file, crc in self.execute("SELECT DISTINCT file, crc FROM arrays"):
             self._read_checked(file, crc)
-        self._delete_unused(file.name for file in (self.path / "arrays").glob("*"))
+        self._delete_unused(file.name for file in self._arrays.glob("*"))
         for partial in self.path.glob(f".*{PARTIAL}"):
             delete(partial)
 
     def upgrade(self, migrate: Callable[[], None]) -> None:
-        """Bring an older folder to today's format, whole or not at all.
+        """Bring an older folder to today's format, or else change nothing and close it.
 
         One that is read-only, or that an earlier release is running on, is read through a copy in memory.
         """
-        if self._version() == FORMAT_VERSION:
-            return
-        is_in_use = self.path.resolve() not in _locked_here and is_locked(self.path)
-        is_ours_to_change = not is_in_use and all(
-            os.access(each, os.W_OK) for each in (self.path, self._database)
-        )
-        if not is_ours_to_change:
-            copy = sqlite3.connect(":memory:", isolation_level=None)
-            with closing(self._connection), self._translated():
-                self._connection.backup(copy)
-            self._connection, self._is_copy = copy, True
-        with self.transaction():
-            # Another process may have been quicker.
-            if self._version() < FORMAT_VERSION:
-                migrate()
-                self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        self.execute(f"PRAGMA query_only = {self._is_copy}")
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            if self.version() < FORMAT_VERSION:
+                is_in_use = self.path.resolve() not in _locked_here and is_locked(self.path)
+                if is_in_use or not (os.access(self.path, os.W_OK) and os.access(self.file, os.W_OK)):
+                    self._go_on_in_memory()
+                with self.transaction():
+                    # Another process may have been quicker.
+                    if self.version() < FORMAT_VERSION:
+                        migrate()
+                        self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                self.execute(f"PRAGMA query_only = {self._is_copy}")
+            on_failure.pop_all()
 
-    def damaged(self, why: str) -> StateError:
-        return StateError(f"{self._database} is damaged: {why}.", RESTORE)
+    def _go_on_in_memory(self) -> None:
+        with closing(self._connection) as original:
+            self._connection, self._is_copy = sqlite3.connect(":memory:", isolation_level=None), True
+            try:
+                original.backup(self._connection)
+            except sqlite3.DatabaseError as error:
+                raise _explained(self.file, error, RESTORE) from error
 
-    def _read_checked(self, file: str, crc: int) -> NDArray[np.uint8]:
-        path = self.path / "arrays" / file
+    def _read_checked(self, name: str, crc: int) -> NDArray[np.uint8]:
+        """The caller's own to change. A large file is mapped, except on Windows, where that pins it."""
+        path = self._arrays / name
         try:
-            content = _content_of(path)
+            with path.open("rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                if size >= _LARGE_FILE_BYTES and os.name == "posix":
+                    content = np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY), np.uint8)
+                else:
+                    content = np.empty(size, np.uint8)
+                    content = content[: file.readinto(content.data)]
         except OSError as error:
             raise StateError(f"Cannot read the state file {path}: {error.strerror}.", RESTORE) from error
         if crc32(content.data) != crc:
             raise StateError(f"The state file {path} is damaged.", RESTORE)
         return content
 
-    def _delete_unused(self, files: Iterable[str]) -> None:
-        for file in set(files):
-            if not self._is_copy and not self.execute("SELECT 1 FROM arrays WHERE file = ?", file):
-                self._delete(self.path / "arrays" / file)
+    def _delete_unused(self, names: Iterable[str]) -> None:
+        for name in set(names):
+            if self._is_copy or self.execute("SELECT 1 FROM arrays WHERE file = ?", name):
+                continue
+            # Its name goes at once. Freeing a large file's blocks is slow, and happens when it is closed.
+            path, held = self._arrays / name, None
+            with suppress(OSError):
+                if os.name == "posix" and path.stat().st_size >= _LARGE_FILE_BYTES:
+                    held = path.open("rb")
+            delete(path)
+            if held:
+                with suppress(RuntimeError):
+                    self._syncer.submit(held.close)
 
-    def _delete(self, path: Path) -> None:
-        """Its name goes at once. Freeing a large file's blocks is slow, and happens when it is closed."""
-        held = None
-        with suppress(OSError):
-            if os.name == "posix" and path.stat().st_size >= _LARGE_FILE_BYTES:
-                held = path.open("rb")
-        delete(path)
-        if held:
-            with suppress(RuntimeError):
-                self._syncer.submit(held.close)
 
-    def _version(self) -> int:
-        [(version,)] = self.execute("PRAGMA user_version")
-        if version > FORMAT_VERSION:
-            raise StateError(
-                f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}.",
-                "Upgrade VeriFi. Nothing in the folder was changed.",
-            )
-        if version < 1:
-            raise self.damaged("it is empty, or not one of ours")
-        return int(version)
+@functools.lru_cache(256)
+def _shared(kind: Any, text: str) -> object:
+    """Settings, layouts and cases are read for every message, and seldom change."""
+    return _adapter(kind).validate_json(text)
 
-    @contextmanager
-    def _translated(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
-            raise
-        except sqlite3.DatabaseError as error:
-            if self._is_copy and error.sqlite_errorcode == sqlite3.SQLITE_READONLY:
-                raise StateError(
-                    f"{self.path} is read-only, or an earlier release is running on it.",
-                    "Stop that process, and start it again with this release.",
-                ) from error
-            raise failure_to_use(self._database, error) or self.damaged(str(error)) from error
+
+class FolderStore(Store):
+    """Keeps one owner's records and arrays in a state folder."""
+
+    def __init__(self, folder: StateFolder, owner: str) -> None:
+        self.folder, self._execute, self._owner = folder, folder.execute, owner
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self.folder.transaction()
+
+    def under(self, key: str) -> "FolderStore":
+        return FolderStore(self.folder, self._full(key))
+
+    def record(self, key: str, kind: type[T]) -> T | None:
+        rows = self._execute("SELECT json FROM records WHERE key = ?", self._full(key))
+        return self.folder.decode(kind, *rows[0]) if rows else None
+
+    def records(self, key: str, kind: type[T]) -> list[T]:
+        rows = self._execute(f"SELECT json FROM records WHERE {_UNDER} ORDER BY key", self._full(key))
+        return [self.folder.decode(kind, text) for (text,) in rows]
+
+    def put_record(self, key: str, value: object) -> None:
+        text = _adapter(type(value)).dump_json(value).decode()
+        self._execute("INSERT OR REPLACE INTO records VALUES (?, ?)", self._full(key), text)
+
+    def arrays(self, key: str) -> Arrays | None:
+        return self.folder.read_arrays(self._full(key))
+
+    def put_arrays(self, key: str, arrays: Arrays) -> None:
+        self.folder.write_arrays(self._full(key), arrays)
+
+    def has(self, key: str) -> bool:
+        query = "SELECT 1 FROM arrays WHERE key = ?1 UNION ALL SELECT 1 FROM records WHERE key = ?1"
+        return bool(self._execute(query, self._full(key)))
+
+    def children(self, key: str) -> list[str]:
+        rows = self._execute(f"SELECT key FROM arrays WHERE {_UNDER} ORDER BY key", self._full(key))
+        return [found.removeprefix(f"{self._full(key)}/") for (found,) in rows]
+
+    def copy(self, source: str, target: str) -> None:
+        with self.transaction():
+            self.drop(target)
+            for table, values in (("arrays", "file, crc"), ("records", "json")):
+                copies = f"SELECT ?2 || substr(key, length(?1) + 1), {values} FROM {table} WHERE {_UNDER}"
+                self._execute(f"INSERT INTO {table} {copies}", self._full(source), self._full(target))
+
+    def drop(self, key: str = "") -> None:
+        with self.transaction():
+            self.folder.drop_arrays(self._full(key), _UNDER)
+            self._execute(f"DELETE FROM records WHERE {_UNDER}", self._full(key))
+
+    def missing(self, what: str) -> StateError:
+        if self._owner.startswith("methods/"):
+            fix = "If the method is yours, store it first or ask `has`. If not, restore a backup."
+            return StateError(f"The store {self._owner} of {self.folder.path} has no {what}.", fix)
+        return self.folder.damaged(f"the {what} is missing")
+
+    def _full(self, key: str) -> str:
+        return f"{self._owner}/{key}".strip("/")

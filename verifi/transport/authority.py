@@ -4,10 +4,7 @@ Being signed gets a certificate through the handshake. What it may then do is lo
 digest, so a revocation by any process holds from the next connection on.
 """
 
-import sqlite3
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -16,8 +13,8 @@ from filelock import FileLock, Timeout
 
 from ..core.errors import RefusedError, StateError, UsageError
 from ..core.record import checked_name
-from ..storage.files import cannot_write, locked_elsewhere, make_folder, when_free
-from ..storage.folder import BUSY_SECONDS, failure_to_use, new_database
+from ..storage.files import cannot_write, make_folder
+from ..storage.folder import SqliteFile, new_database
 from . import certificates
 from .address import Address
 from .certificates import LONG_LIFE, Identity, certificate_id, new_identity, public_pem
@@ -29,6 +26,7 @@ _CALLER_SECONDS = 10
 # An invitation's certificate outlives it, so that a latecomer hears why it is refused.
 _INVITATION_AFTERLIFE = timedelta(days=30)
 _ASK_AGAIN = "Ask the operator for a new invitation."
+_RESTORE = "Restore it from a backup. Without it, every client needs a new invitation."
 _SCHEMA = f"""
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE identities (role TEXT PRIMARY KEY, certificate TEXT NOT NULL, key TEXT NOT NULL);
@@ -50,8 +48,10 @@ class Authority:
     def __init__(self, folder: Path) -> None:
         self._path = folder / "authority.sqlite"
         if not self._path.exists():
-            when_free(self._path, self._create)
-        stored = when_free(self._path, self._identities)
+            self._create()
+        with self._open() as database:
+            database.check_integrity()
+            stored = {role: rest for role, *rest in database.execute("SELECT * FROM identities")}
         try:
             root = stored["authority"][0]
             self._issuer = Identity(root, *stored["authority"])
@@ -59,7 +59,7 @@ class Authority:
             self._issuer.check()
             self.server.check()
         except (KeyError, ValueError, AttributeError) as error:
-            raise self._damaged("its keys are unreadable") from error
+            raise database.damaged("its keys are unreadable") from error
 
     def invite(self, name: str, address: Address, lifetime: timedelta) -> Invitation:
         if not timedelta(0) < lifetime <= LONG_LIFE:
@@ -85,15 +85,12 @@ class Authority:
         except ValueError as error:
             raise RefusedError("The request to enrol is malformed.") from error
         invitation_id = certificate_id(presented)
-        with self._transaction(writing=True, patience=_CALLER_SECONDS) as database:
-            row = database.execute(
-                "SELECT name, expires, revoked, member_key, member_certificate"
-                " FROM invitations WHERE fingerprint = ?",
-                (invitation_id,),
-            ).fetchone()
-            if row is None:
+        with self._open(_CALLER_SECONDS) as database, database.transaction():
+            columns = "name, expires, revoked, member_key, member_certificate"
+            rows = database.execute(f"SELECT {columns} FROM invitations WHERE fingerprint = ?", invitation_id)
+            if not rows:
                 raise RefusedError("The server does not know this invitation.", _ASK_AGAIN)
-            name, expires, revoked, member_key, member_certificate = row
+            name, expires, revoked, member_key, member_certificate = rows[0]
             if revoked:
                 raise RefusedError(f"The invitation for {name} was revoked.", _ASK_AGAIN)
             if member_key == public_pem(public_key):
@@ -110,18 +107,18 @@ class Authority:
             database.execute(
                 "UPDATE invitations SET member_key = ?, member_certificate = ?, member_fingerprint = ?"
                 " WHERE fingerprint = ?",
-                (public_pem(public_key), certificate, certificate_id(certificate), invitation_id),
+                *(public_pem(public_key), certificate, certificate_id(certificate), invitation_id),
             )
         return certificate
 
     def member_name(self, presented: str) -> str:
         """The member whose certificate this is. RefusedError if there is none."""
-        with self._transaction(patience=_CALLER_SECONDS) as database:
+        with self._open(_CALLER_SECONDS) as database:
             query = "SELECT name, revoked FROM invitations WHERE member_fingerprint = ?"
-            row = database.execute(query, (certificate_id(presented),)).fetchone()
-        if row is None:
+            rows = database.execute(query, certificate_id(presented))
+        if not rows:
             raise RefusedError("This certificate is not that of an enrolled client.", _ASK_AGAIN)
-        name, revoked = row
+        name, revoked = rows[0]
         if revoked:
             raise RefusedError(f"{name} is no longer a member: its certificate was revoked.", _ASK_AGAIN)
         return str(name)
@@ -142,60 +139,22 @@ class Authority:
     def _create(self) -> None:
         """The file appears whole or not at all, so an empty one is damage and is left alone."""
         make_folder(self._path.parent, private=True)
+        issuer = certificates.new_authority()
+        server = new_identity(issuer, LONG_LIFE, server=True)
+        rows = ("authority", issuer.certificate, issuer.key), ("server", server.certificate, server.key)
         try:
-            with FileLock(self._path.with_suffix(".lock"), timeout=BUSY_SECONDS, mode=0o600):
-                if self._path.exists():
-                    return
-                issuer = certificates.new_authority()
-                server = new_identity(issuer, LONG_LIFE, server=True)
-                with new_database(self._path, _SCHEMA) as database:
-                    for role, each in (("authority", issuer), ("server", server)):
-                        row = role, each.certificate, each.key
-                        database.execute("INSERT INTO identities VALUES (?, ?, ?)", row)
+            with FileLock(self._path.with_suffix(".lock"), timeout=_CALLER_SECONDS, mode=0o600):
+                if not self._path.exists():
+                    new_database(self._path, _SCHEMA, "INSERT INTO identities VALUES (?, ?, ?)", rows)
         except Timeout as error:
-            raise locked_elsewhere(self._path) from error
+            raise StateError(f"Another process is making {self._path}.", "End it, and try again.") from error
         except OSError as error:
             raise cannot_write(self._path, error) from error
 
-    def _identities(self) -> dict[str, list[str]]:
-        """Each role's certificate and key, from a database that has passed its checks."""
-        with self._transaction() as database:
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            if version > FORMAT_VERSION:
-                raise StateError(
-                    f"{self._path} has format {version}, which is newer than this VeriFi's.",
-                    "Upgrade VeriFi.",
-                )
-            if database.execute("PRAGMA quick_check").fetchone() != ("ok",):
-                raise self._damaged("it fails SQLite's check")
-            return {role: rest for role, *rest in database.execute("SELECT * FROM identities")}
+    def _open(self, patience: float | None = None) -> SqliteFile:
+        """For each use, since any thread may ask."""
+        return SqliteFile(self._path, FORMAT_VERSION, _RESTORE, patience=patience)
 
     def _execute(self, sql: str, *parameters: object) -> list[Any]:
-        """One statement, however long it has to wait. Between attempts it holds no lock of its own."""
-
-        def attempt() -> list[Any]:
-            with self._transaction() as database:
-                return database.execute(sql, parameters).fetchall()
-
-        return when_free(self._path, attempt)
-
-    @contextmanager
-    def _transaction(
-        self, *, writing: bool = False, patience: float = BUSY_SECONDS
-    ) -> Iterator[sqlite3.Connection]:
-        uri = f"{self._path.resolve().as_uri()}?mode=rw"
-        try:
-            with closing(sqlite3.connect(uri, timeout=patience, isolation_level=None, uri=True)) as database:
-                database.execute("PRAGMA synchronous = EXTRA")
-                database.execute("PRAGMA fullfsync = ON")
-                database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
-                yield database
-                database.execute("COMMIT")
-        except sqlite3.Error as error:
-            raise failure_to_use(self._path, error) or self._damaged(str(error)) from error
-
-    def _damaged(self, how: str) -> StateError:
-        return StateError(
-            f"{self._path} is damaged: {how}.",
-            "Restore it from a backup. Without it, every client needs a new invitation.",
-        )
+        with self._open() as database:
+            return database.execute(sql, *parameters)
