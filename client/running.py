@@ -1,11 +1,11 @@
 """From a request to its verdict: runs a command's clients, or hands the request to a running one."""
 
 import logging
-import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING
 
 from ..core.errors import NetworkError, RefusedError, UsageError, VerifiError
@@ -38,13 +38,13 @@ def run_clients(
     state: Path,
     options: ClientOptions,
     spec: TaskSpec | None = None,
-    stop: threading.Event | None = None,
+    stop: Event | None = None,
     patience: float | None = None,
     workers: int = 1,
 ) -> dict[Path, Verdict]:
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
     clients = hosted_clients(state, options)
-    stop = stop or threading.Event()
+    stop = stop or Event()
     signed = {client.folder: verdict for client in clients if (verdict := _accept(client, spec))}
     if options.only_accepts and not (spec and spec.given()):
         if signed and options.accept:
@@ -57,7 +57,8 @@ def run_clients(
     if len(asked) == 1 and is_client_folder(asked[0].folder) and asked[0].runs_elsewhere():
         clients = asked
         if is_fresh := not _verdict_of(asked[0].folder):
-            _hand_over(asked[0], options, stop)
+            settle(asked[0], has_lock=False)
+            _follow(asked[0], (asked[0].folder / "verdict.json").exists, stop, is_due=options.leave)
     staying, returning, hosted = [], [], []
     for client in clients:
         if not _verdict_of(client.folder):
@@ -71,7 +72,7 @@ def run_clients(
                 is_unsent = stored.claim() and not stored.has_sent_verdict()
                 hosted += [client] if is_unsent or client in returning else []
     if hosted and not stop.is_set():
-        _host(hosted, options, spec, stop, patience if staying else COURTESY_SECONDS, workers)
+        _host(hosted, spec, stop, patience if staying else COURTESY_SECONDS, workers)
     if not (staying or returning or options.asks_to_leave or options.accept or options.members):
         name, folder = clients[0].settings.name, clients[0].folder
         raise RefusedError(
@@ -93,7 +94,7 @@ def withdraw(
     client: HostedClient, said: Particulars, spec: TaskSpec | None = None, patience: float | None = None
 ) -> Verdict:
     """A client that was stopped runs until it has its verdict and has caught up."""
-    stop, name = threading.Event(), client.settings.name
+    stop, name = Event(), client.settings.name
     _accept(client, spec)
     with ClientState(client.folder) as stored:
         number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
@@ -102,10 +103,10 @@ def withdraw(
             return stored.segment() > number or not stored.withdrawal_request()
 
         if client.runs_elsewhere():
-            _follow(client, stored, has_ended, stop, is_due=True)
+            _follow(client, has_ended, stop, is_due=True)
         try:
             if not has_ended():
-                _host([client], ClientOptions(), spec, stop, patience, 1, only_withdraws=True)
+                _host([client], spec, stop, patience, only_withdraws=True)
         except NetworkError as error:
             if stored.segment() == number:
                 raise
@@ -171,11 +172,10 @@ def _driver(state: Path, spec: TaskSpec | None) -> "ClientDriver":
 
 def _host(
     clients: list[HostedClient],
-    options: ClientOptions,
     spec: TaskSpec | None,
-    stop: threading.Event,
+    stop: Event,
     patience: float | None,
-    workers: int,
+    workers: int = 1,
     *,
     only_withdraws: bool = False,
 ) -> None:
@@ -185,32 +185,14 @@ def _host(
         for client in clients:
             locks.enter_context(lock_folder(client.folder))
             settle(client)
-            if client.is_asked_to_leave and options.leave:
-                with ClientState(client.folder) as stored:
-                    stored.ask_to_leave()
         # Only now, since a command that hands its request over has no need of Flower.
         from .host import host_clients
 
         host_clients(clients, spec, stop, patience, workers, only_withdraws=only_withdraws)
 
 
-def _hand_over(client: HostedClient, options: ClientOptions, stop: threading.Event) -> None:
-    """Follow a client that another process runs, until it has its verdict or that process is gone."""
-    with ClientState(client.folder) as stored:
-        stored.change_settings(client.settings)
-        if options.leave:
-            stored.ask_to_leave()
-        _follow(client, stored, (client.folder / "verdict.json").exists, stop, is_due=options.leave)
-
-
-def _follow(
-    client: HostedClient,
-    stored: ClientState,
-    has_ended: Callable[[], bool],
-    stop: threading.Event,
-    *,
-    is_due: bool,
-) -> None:
+def _follow(client: HostedClient, has_ended: Callable[[], bool], stop: Event, *, is_due: bool) -> None:
+    """Follow a client that another process runs, until its case has ended or that process is gone."""
     announce_news(client.folder)
     name = client.settings.name
     has_it = "acts on the request in a Flower run" if client.is_flowers else "is running and has the request"
@@ -223,7 +205,8 @@ def _follow(
         silence += " If the Flower run has ended, ask its operator to start it again."
     said, due = "", time.monotonic() + _NOTICE_SECONDS
     while client.runs_elsewhere() and not has_ended() and not stop.wait(0.2):
-        progress = "" if stored.phase() == Phase.MEMBER else stored.progress()
+        with ClientState(client.folder) as stored:
+            progress = "" if stored.phase() == Phase.MEMBER else stored.progress()
         if progress != said or time.monotonic() > due:
             if progress or not has_ended():
                 log.info("%s: %s", name, progress or silence)

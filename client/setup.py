@@ -63,6 +63,7 @@ class HostedClient(NamedTuple):
     settings: ClientSettings
     invitation: Invitation | None
     is_asked_to_leave: bool
+    leaves_now: bool = False
 
     @property
     def is_flowers(self) -> bool:
@@ -122,13 +123,16 @@ def withdrawing_client(state: Path, options: ClientOptions) -> HostedClient:
     return clients[0]
 
 
-def settle(client: HostedClient) -> None:
-    """Make or update a client's folder. The caller holds its lock."""
+def settle(client: HostedClient, *, has_lock: bool = True) -> None:
+    """Make or update a client's folder, and store its request. Without the lock, another process runs it."""
     if not is_client_folder(client.folder):
         ClientState.create(client.folder, client.settings, secrets.token_bytes(32))
     with ClientState(client.folder) as state:
-        state.folder.recover()
+        if has_lock:
+            state.folder.recover()
         state.change_settings(client.settings)
+        if client.leaves_now:
+            state.ask_to_leave()
 
 
 def _hosted(folder: Path, name: str | None, partition: int | None, options: ClientOptions) -> HostedClient:
@@ -180,7 +184,9 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         raise UsageError(
             "Joining over TLS takes an invitation.", "Give --invite FILE, or --insecure for no TLS."
         )
-    return HostedClient(folder, settings, invitation, is_meant and options.asks_to_leave)
+    return HostedClient(
+        folder, settings, invitation, is_meant and options.asks_to_leave, is_meant and options.leave
+    )
 
 
 def _reading(remembered: dict[str, JsonValue], overrides: Overrides) -> dict[str, JsonValue]:

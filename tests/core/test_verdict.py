@@ -1,7 +1,6 @@
 import pytest
 
 from verifi.core.evidence.verdict import Doubt
-from verifi.core.member import conclusions
 from verifi.core.member.conclusions import alarm_level, doubt, judge_with_tracer, judge_without_tracer
 from verifi.core.member.detector import BEFORE_NOTICE, GROUPS, Amount, Detection
 
@@ -15,7 +14,7 @@ CLEAR = reading(20)
 
 
 def judge(*readings, baseline=CLEAR, doubts=(), tolerance=0.5):
-    tested = [conclusions.Tested(f"model {index}", each) for index, each in enumerate(readings)]
+    tested = [(f"model {index}", each) for index, each in enumerate(readings)]
     return judge_with_tracer(baseline, tested, 3, doubts, tolerance)
 
 

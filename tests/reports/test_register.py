@@ -10,9 +10,8 @@ from verifi.cli.main import app
 from verifi.core.errors import UsageError
 from verifi.core.lifecycle import CaseRecord
 from verifi.core.summary import Summary, WithdrawalRecord
-from verifi.reports.register import RegisterRow, register_of
+from verifi.reports.register import RegisterRow, register_csv, register_of
 from verifi.reports.run_page import run_page
-from verifi.reports.spreadsheet import register_csv
 
 MARCH = datetime(2026, 3, 1, 12, tzinfo=UTC)
 REMOVAL = "verified, by the server's own audit, keys not checked"

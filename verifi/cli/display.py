@@ -7,7 +7,7 @@ import sys
 import textwrap
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -120,66 +120,51 @@ def showing_progress(*quiet: str, waits: bool = True) -> Iterator[None]:
     handler = _ProgressBars() if sys.stderr.isatty() else _PlainLines()
     if not waits:
         handler.addFilter(lambda record: not getattr(getattr(record, "progress", None), "is_wait", False))
-    logger = logging.getLogger("verifi")
-    levels = {logger: logging.INFO} | dict.fromkeys(map(logging.getLogger, quiet), logging.WARNING)
-    earlier = {each: each.level for each in levels}
-    for each, level in levels.items():
-        each.setLevel(level)
-    logger.addHandler(handler)
-    try:
-        with handler.display if isinstance(handler, _ProgressBars) else nullcontext():
-            yield
-    finally:
-        logger.removeHandler(handler)
-        for each, level in earlier.items():
-            each.setLevel(level)
+    with ExitStack() as undo:
+        for logger in map(logging.getLogger, ("verifi", *quiet)):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING if logger.name in quiet else logging.INFO)
+        logging.getLogger("verifi").addHandler(handler)
+        undo.callback(logging.getLogger("verifi").removeHandler, handler)
+        if isinstance(handler, _ProgressBars):
+            undo.enter_context(handler.display)
+        yield
 
 
 def wrapped(text: str, first: str = "", later: str = "") -> str:
     width = max(40, min(100, shutil.get_terminal_size().columns - 1))
-    return textwrap.fill(
-        text,
-        width,
-        initial_indent=first,
-        subsequent_indent=later,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    wrapper = textwrap.TextWrapper(width, first, later, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(text)
 
 
 def say_paragraph(text: str) -> None:
     say(wrapped(text))
 
 
-def say_fact(label: str, text: object) -> None:
-    say(wrapped(str(text), f"  {label:<10}", " " * 12))
+def say_fact(label: str, *texts: object) -> None:
+    """Each under that label, unless it is None or empty."""
+    for text in filter(None, texts):
+        say(wrapped(str(text), f"  {label:<10}", " " * 12))
 
 
 def say_verdict(verdict: Verdict) -> None:
     bound = verdict.qualified()
     headline = f"{verdict.subject}: {verdict.verdict}" + (f" ({bound})" if bound else "")
     say(headline, f"bold {_COLOURS[verdict.verdict]}")
-    if verdict.withdrawal:
-        say_fact("Records", verdict.withdrawal.in_words())
+    say_fact("Records", verdict.withdrawal and verdict.withdrawal.in_words())
     say_fact("Why", verdict.reason)
     if verdict.never_trained:
         say_fact("Verdict", "It is 'inconclusive' only because there was nothing to test.")
     else:
-        _say_tests(verdict)
-    for warning in verdict.warnings:
-        say_fact("Warning", warning)
-
-
-def _say_tests(verdict: Verdict) -> None:
-    say_fact("Proof", verdict.proof_in_words())
-    say_fact("Method", verdict.method or "not declared")
-    say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
-    marker = verdict.marker
-    disagrees = verdict.verdict == "erased" and marker and marker.name != "none" and not marker.passed
-    aside = ". The verdict does not rest on it." if disagrees else ""
-    say_fact("Marker", marker.in_words() + aside if marker else "none")
-    if verdict.model_sha256:
+        say_fact("Proof", verdict.proof_in_words())
+        say_fact("Method", verdict.method or "not declared")
+        say_fact("Tracer", verdict.tracer.in_words() if verdict.tracer else "none measured")
+        marker = verdict.marker
+        disagrees = verdict.is_proven and marker and marker.name != "none" and not marker.passed
+        aside = ". The verdict does not rest on it." if disagrees else ""
+        say_fact("Marker", marker.in_words() + aside if marker else "none")
         say_fact("Model", verdict.model_sha256)
+    say_fact("Warning", *verdict.warnings)
 
 
 def audit_command(receipt: Path) -> str:
@@ -196,8 +181,7 @@ def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) 
     folder = member_folder / verdict.folder
     say_verdict(verdict)
     for label, name in _FILES.items() if with_files else ():
-        if (folder / name).exists():
-            say_fact(label, folder / name)
+        say_fact(label, (folder / name).exists() and folder / name)
     if verdict.proof.status != "unavailable":
         say(f"  {'Audit':<10}{audit_command(folder / 'receipt.json')}")
     say_how_to_settle(member_folder, verdict)

@@ -99,8 +99,9 @@ def receipt(
         if judgement:
             say_verdict(judgement.verdict)
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
-            if used_salt:
-                say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
+            say_fact(
+                "Reference", used_salt and f"The member signed {reference!r}, with the salt {used_salt}."
+            )
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
         say(f"\nThe receipt's SHA-256 is {receipt_digest(found)}.")
@@ -173,8 +174,7 @@ def key(
     from ..client.state import clients_under, is_client_folder
     from ..client.status import client_status
 
-    folders = [folder] if is_client_folder(folder) else clients_under(folder)
-    if not folders:
+    if not (folders := [folder] if is_client_folder(folder) else clients_under(folder)):
         raise UsageError(
             f"{folder} holds no client's state.",
             "Each member prints its own line. A list from the server would not show that they exist.",
@@ -217,10 +217,8 @@ def _say_claim(claim: "Claim", key: str) -> None:
     say_fact("Rounds", f"It had contributed to {contributed}{since}, and marked in {marked}.")
     done = _ENDINGS.get(claim.ending, f"Unlearned by {claim.method} as of round {claim.unlearned_at_round}.")
     say_fact("Done", f"{done} The case closed after round {claim.closed_at_round}.")
-    if claim.model_before:
-        say_fact("Before", claim.model_before)
+    say_fact("Before", claim.model_before)
     say_fact("After", claim.model_after)
-    for label, texts in (("Note", claim.notes), ("Stores", claim.still_stored)):
-        for text in texts:
-            say_fact(label, text)
+    say_fact("Note", *claim.notes)
+    say_fact("Stores", *claim.still_stored)
     say_fact("Key", key)

@@ -56,8 +56,7 @@ def status(
 
 
 def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
-    from ..reports.register import register_of
-    from ..reports.spreadsheet import register_csv
+    from ..reports.register import register_csv, register_of
     from ..server.status import server_status
     from ..storage.own_files import REGISTER
 
@@ -103,8 +102,7 @@ def _say_server(server: "ServerStatus") -> None:
         say_fact("Classes", few_of(server.classes, 20) or "not known yet")
     shown = few_of(server.connected, 20)
     say_fact("Members", f"{server.members}, with {len(server.connected)} connected{shown and f': {shown}'}")
-    for wait in server.awaiting:
-        say_fact("Waiting", wait.in_words())
+    say_fact("Waiting", *(wait.in_words() for wait in server.awaiting))
     say_fact("Model", server.model_sha256 or "none yet")
     say_fact("Key", server.server_key)
     say_fact("Disk", decimal(server.disk_bytes))
@@ -112,14 +110,10 @@ def _say_server(server: "ServerStatus") -> None:
         outcome = f"; it concluded: {verdict.headline()}" if verdict else ""
         who = f"{subject_of(case)}, from round {case.notice_round}, by {case.method}"
         say_fact("Case", f"{who}: {phase_of(case)}{outcome}")
-        if proof := verdict.proof_in_words() if verdict else case.proof and case.proof.in_words():
-            say_fact("Proof", proof)
-    if server.catching_up:
-        say_fact("Catch-up", f"Training is owed to {few_of(server.catching_up, 20)}.")
-    for name in server.pending_removals:
-        say_fact("Case", f"{name} is about to be removed")
-    for warning in server.warnings[-3:]:
-        say_fact("Warning", warning)
+        say_fact("Proof", verdict.proof_in_words() if verdict else case.proof and case.proof.in_words())
+    say_fact("Catch-up", server.catching_up and f"Training is owed to {few_of(server.catching_up, 20)}.")
+    say_fact("Case", *(f"{name} is about to be removed" for name in server.pending_removals))
+    say_fact("Warning", *server.warnings[-3:])
 
 
 def _say_client(client: "ClientStatus") -> None:
@@ -132,14 +126,11 @@ def _say_client(client: "ClientStatus") -> None:
     say_fact("Key", client.client_key)
     sent = f"{client.updates} sent{' since its last withdrawal' if client.withdrawals else ''}"
     say_fact("Updates", f"{sent}, {'with' if client.tracer else 'without'} the tracer")
-    if client.accepted:
-        say_fact("Signers", f"It accepts {', '.join(client.accepted)}.")
+    say_fact("Signers", client.accepted and f"It accepts {', '.join(client.accepted)}.")
     if client.unaccepted_first_model:
         say_fact("Warning", f"It has not accepted the supplied first model, {client.unaccepted_first_model}.")
-    if client.model_round:
-        say_fact("Model", f"Its copy is that of round {client.model_round}.")
-    if client.model_unrepaired:
-        say_fact("Warning", f"That model {UNREPAIRED}.")
+    say_fact("Model", client.model_round and f"Its copy is that of round {client.model_round}.")
+    say_fact("Warning", client.model_unrepaired and f"That model {UNREPAIRED}.")
     for verdict in client.withdrawals:
         if each := verdict.withdrawal:
             say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")

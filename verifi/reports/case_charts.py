@@ -1,7 +1,7 @@
 """Charts of a case: its phases, and what the leaver measured. None shows a sample or a secret."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from ..core.lifecycle import CaseRecord
 from ..core.member.detector import BEFORE_NOTICE
@@ -15,14 +15,8 @@ if TYPE_CHECKING:
 PHASE_COLOURS = {"marking": GOLD, "unlearning": PURPLE, "checking": GREEN}
 
 R = TypeVar("R", Checkpoint, RoundTrace)
-
-
-class Span(NamedTuple):
-    """The rounds that one phase of a case took, to be drawn as a band behind a chart."""
-
-    phase: str
-    start: int
-    end: int
+Span = tuple[str, int, int]
+"""One phase of a case, with the rounds at its start and end. It is drawn as a band behind a chart."""
 
 
 def spans_of_case(case: CaseRecord, latest: int) -> list[Span]:
@@ -33,7 +27,7 @@ def spans_of_case(case: CaseRecord, latest: int) -> list[Span]:
         "checking": (case.unlearned_at, case.closed_at),
     }
     return [
-        Span(phase, start, latest if end is None else end)
+        (phase, start, latest if end is None else end)
         for phase, (start, end) in bounds.items()
         if start is not None and not (case.is_withdrawal and phase == "marking")
     ]
@@ -50,7 +44,7 @@ def spans_of_findings(findings: Findings) -> list[Span]:
         "unlearning": (baseline, checks),
         "checking": (checks, checks[-1:]),
     }
-    return [Span(phase, starts[0], ends[0]) for phase, (starts, ends) in pairs.items() if starts and ends]
+    return [(phase, starts[0], ends[0]) for phase, (starts, ends) in pairs.items() if starts and ends]
 
 
 def over_rounds(axes: "Axes", spans: Iterable[Span], y_label: str) -> None:
@@ -134,7 +128,7 @@ def _rounds(findings: Findings) -> Chart | None:
         axes.axhspan(-3, 3, color=FAINT, alpha=0.15, linewidth=0, label="chance")
         axes.plot(*before, "o", color=INK, markerfacecolor="none", label="before unlearning")
         axes.plot(*after, "o", color=BLUE, label="in the last model")
-        marking = [each for each in spans_of_findings(findings) if each.phase == "marking"]
+        marking = [each for each in spans_of_findings(findings) if each[0] == "marking"]
         over_rounds(axes, marking, "tracer z")
 
     caption = (

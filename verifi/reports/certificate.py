@@ -20,7 +20,13 @@ def certificate_page(receipt: Receipt) -> bytes:
     assert signer
     verdict = judgement.verdict if judgement else None
     facts = Facts(claim, verdict, signer.server_key, objection=objection, is_second_hand=True)
-    overview, rows = overview_of(facts), _signed_details(facts)
+    signers = [who for who, signed in (("the server", claim), ("the member", verdict)) if signed]
+    rows = {"Signed by": " and ".join(signers) + ("" if len(signers) == 2 else " alone")}
+    if verdict:
+        rows["Verdict"] = f"{verdict.verdict}. {verdict.reason}"
+        rows["Proof"] = f"As the member signed: {verdict.proof_in_words()}"
+    if objection:
+        rows["Proof"] = objection.in_words()
     keys = {
         "--server-key": fingerprint(claim.server_key) if claim else None,
         "--client-key": fingerprint(judgement.client_key) if judgement else None,
@@ -31,7 +37,9 @@ def certificate_page(receipt: Receipt) -> bytes:
         "Server's key": signer.server_key and fingerprint(signer.server_key),
         "Member's key": fingerprint(signer.client_key),
     }
-    title = f"Certificate: {_subject(facts)}"
+    request = f"{facts.name}'s request to {'withdraw records' if facts.withdrawal_number else 'be erased'}"
+    title = "Certificate: " + (f"the removal of {facts.name}" if facts.is_removal else request)
+    overview = overview_of(facts)
     return fill(
         "certificate.html",
         title=title,
@@ -51,21 +59,3 @@ def _type_size(overview: Overview, other_texts: Sequence[str]) -> float:
     texts = (overview.ending.lead, *overview.warnings, *answers, *other_texts)
     lines = _FIXED_LINES + sum(1 + len(text) // _CHARACTERS_IN_A_LINE for text in texts)
     return round(max(_SMALLEST_POINTS, _LARGEST_POINTS * min(1, _LINES_ON_A_SHEET / lines)), 1)
-
-
-def _subject(facts: Facts) -> str:
-    if facts.is_removal:
-        return f"the removal of {facts.name}"
-    return f"{facts.name}'s request to {'withdraw records' if facts.withdrawal_number else 'be erased'}"
-
-
-def _signed_details(facts: Facts) -> dict[str, str]:
-    verdict, objection = facts.verdict, facts.objection
-    signers = [who for who, signed in (("the server", facts.claim), ("the member", verdict)) if signed]
-    rows = {"Signed by": " and ".join(signers) + ("" if len(signers) == 2 else " alone")}
-    if verdict:
-        rows["Verdict"] = f"{verdict.verdict}. {verdict.reason}"
-        rows["Proof"] = f"As the member signed: {verdict.proof_in_words()}"
-    if objection:
-        rows["Proof"] = objection.in_words()
-    return rows

@@ -12,6 +12,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from matplotlib.transforms import Bbox
 
+from .case_charts import over_rounds
 from .drawing import BLUE, FAINT, LINE, SERIES, draw
 from .page import Chart
 
@@ -117,9 +118,7 @@ def curves(title: str, caption: str, groups: Mapping[str, Sequence[Curve]], unit
             for curve in filter(None, seeds):
                 [line] = axes.plot(*zip(*curve, strict=True), f"{shape}-", label=_short(group))
                 line.set(color=colour, linewidth=1, markersize=2.5)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        axes.set(xlabel="round", ylabel=unit)
-        axes.grid(axis="y")
+        over_rounds(axes, [], unit)
 
     return draw(title, caption, paint) if any(any(seeds) for seeds in groups.values()) else None
 

@@ -110,7 +110,16 @@ class Ending(NamedTuple):
     headline: str
     lead: str
     proven: str
-    next_step: str
+    next_step: str = ""
+    """A certificate shows none."""
+
+
+_PROOF_MISSING = Ending(
+    "unproven",
+    "Erasure is unproven: the proof is missing",
+    "The member signed for a proof that this receipt does not hold in full.",
+    "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
+)
 
 
 class Answer(NamedTuple):
@@ -133,13 +142,13 @@ class Overview(NamedTuple):
 
 def overview_of(facts: Facts) -> Overview:
     """A certificate's reader is not the member, and is told how to check it in place of what to do now."""
-    ending = _ending(facts)
+    ending, claim = _ending(facts), facts.claim
     answers = [
         Answer("Who asked whom?", _who(facts)),
-        Answer("When?", _when(facts)),
-        _done(facts),
+        Answer("When?", _when(claim)),
+        Answer("What was done?", _done(claim), claim.notes if claim else ()),
         Answer("Is erasure proven?", ending.proven, has_commands=True),
-        _stored(facts),
+        Answer("What is still stored?", _stored(claim), claim.still_stored if claim else ()),
         Answer("What is not covered?", _limits(facts)),
         *([] if facts.is_second_hand else [Answer("What to do now?", ending.next_step, has_commands=True)]),
     ]
@@ -163,8 +172,8 @@ def _who(facts: Facts) -> str:
     return f"{request} The federation's server {where}has the key {fingerprint(facts.server_key)[:16]}…"
 
 
-def _when(facts: Facts) -> str:
-    if (claim := facts.claim) is None:
+def _when(claim: Claim | None) -> str:
+    if claim is None:
         return "Not known: the server signed no date."
     closed = f"{_time(claim.closed_at)}, by the server's clock."
     if claim.received_at is None:
@@ -185,10 +194,9 @@ def _quoted(text: str) -> str:
     return "“" + text.replace("”", "'").replace('"', "'") + "”"
 
 
-def _done(facts: Facts) -> Answer:
-    question = "What was done?"
-    if (claim := facts.claim) is None:
-        return Answer(question, "Not known: the case ended without a signed statement from the server.")
+def _done(claim: Claim | None) -> str:
+    if claim is None:
+        return "Not known: the case ended without a signed statement from the server."
     if claim.ending == "free-stage":
         done = "Nothing. The server says that the member left before this federation offered erasure."
     elif claim.ending == "nothing-to-unlearn":
@@ -196,20 +204,17 @@ def _done(facts: Facts) -> Answer:
     else:
         how = _METHODS.get(claim.method, "used a method of its own")
         done = f"The server says that it {how} (method {_quoted(claim.method)})."
-    if claim.is_withdrawal and claim.ending == "unlearned":
-        done += " That is all of its training. The member then retrains without those records."
-    return Answer(question, f"{done} The server notes:" if claim.notes else done, claim.notes)
+        if claim.is_withdrawal:
+            done += " That is all of its training. The member then retrains without those records."
+    return f"{done} The server notes:" if claim.notes else done
 
 
-def _stored(facts: Facts) -> Answer:
-    question = "What is still stored?"
-    if (claim := facts.claim) is None:
-        return Answer(question, "Not known: the server signed no list. It may keep all that the member sent.")
+def _stored(claim: Claim | None) -> str:
+    if claim is None:
+        return "Not known: the server signed no list. It may keep all that the member sent."
     if not claim.still_stored:
-        return Answer(question, "The server lists nothing. That is its word, which nobody has checked.")
-    return Answer(
-        question, "The server lists these besides the model. Nobody has checked the list.", claim.still_stored
-    )
+        return "The server lists nothing. That is its word, which nobody has checked."
+    return "The server lists these besides the model. Nobody has checked the list."
 
 
 def _limits(facts: Facts) -> str:
@@ -239,7 +244,7 @@ def _ending(facts: Facts) -> Ending:
     elif verdict.verdict == "inconclusive":
         ending = _not_shown(facts, verdict)
     elif verdict.verdict == "unproven":
-        ending = _without_its_proof() if facts.objection else _unproven(facts, verdict)
+        ending = _PROOF_MISSING if facts.objection else _unproven(facts, verdict)
     else:
         ending = _proven(facts, verdict)
     is_as_signed = facts.is_second_hand and not facts.objection
@@ -258,14 +263,10 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
         else "Their keys were not checked: the server could have invented one early on, or colluded with one."
     )
     check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
-    return Ending(
-        "erased",
-        "Erased and proven",
-        f"{_of_its_training(facts)}, at most {percent_up(verdict.best_bound)} remains, "
-        "if the other members are honest.",
-        f"{answer} signed for their own parts, and these alone add up to the model. {signers}",
-        " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])]),
-    )
+    bound = f"at most {percent_up(verdict.best_bound)} remains, if the other members are honest."
+    answer += f" signed for their own parts, and these alone add up to the model. {signers}"
+    steps = " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])])
+    return Ending("erased", "Erased and proven", f"{_of_its_training(facts)}, {bound}", answer, steps)
 
 
 def _unproven(facts: Facts, verdict: Verdict) -> Ending:
@@ -287,23 +288,8 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
     if proof.status == "unavailable" or not steps:
         steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
     lead = "The member's own test found nothing, but erasure rests on the server's word."
-    return Ending(
-        "unproven",
-        "Erasure is unproven",
-        f"{lead} {_of_its_training(facts)}, {bound}, by that test (99% confidence)." if bound else lead,
-        answer,
-        " ".join([*steps, _PASS_ON, _OLD_COPIES]),
-    )
-
-
-def _without_its_proof() -> Ending:
-    return Ending(
-        "unproven",
-        "Erasure is unproven: the proof is missing",
-        "The member signed for a proof that this receipt does not hold in full.",
-        "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
-        "Ask for the original receipt.",
-    )
+    lead += f" {_of_its_training(facts)}, {bound}, by that test (99% confidence)." if bound else ""
+    return Ending("unproven", "Erasure is unproven", lead, answer, " ".join([*steps, _PASS_ON, _OLD_COPIES]))
 
 
 def _retained(facts: Facts, verdict: Verdict) -> Ending:
@@ -378,13 +364,8 @@ def _untested(facts: Facts) -> Ending:
     answer = f"No. {_PROOFS[facts.objection.status]}" if facts.objection else audit
     removed, unsigned = "A member that is removed tests nothing", "It holds no verdict of the member's"
     why = removed if facts.is_removal else unsigned
-    return Ending(
-        "inconclusive",
-        "Not tested: there is no verdict",
-        f"This receipt gives the server's own account. {why}, so do not assume erasure.",
-        answer,
-        "Run `verifi audit`.",
-    )
+    lead = f"This receipt gives the server's own account. {why}, so do not assume erasure."
+    return Ending("inconclusive", "Not tested: there is no verdict", lead, answer)
 
 
 def _of_its_training(facts: Facts) -> str:

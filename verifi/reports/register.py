@@ -8,6 +8,7 @@ from ..core.evidence.verdict import Outcome, Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import Record
 from ..core.summary import Summary
+from .spreadsheet import to_csv
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
@@ -83,6 +84,11 @@ def register_of(summary: Summary, now: datetime | None = None) -> list[RegisterR
         cases_of(summary), key=lambda each: (each[0].notice_round, each[0].received_time or _LONG_AGO)
     )
     return [_row(case, verdict, now or datetime.now(UTC)) for case, verdict in cases]
+
+
+def register_csv(register: list[RegisterRow]) -> bytes:
+    """With the fields of `verifi status --json`. An empty register still has its header."""
+    return to_csv([row.model_dump(mode="json") for row in register], list(RegisterRow.model_fields))
 
 
 def _row(case: CaseRecord, verdict: Verdict | None, now: datetime) -> RegisterRow:

@@ -27,11 +27,13 @@ MOST_METRICS_CHARTED = 6
 def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
     """A server has only the verdicts that were sent to it. A simulation has its leavers' `findings` too."""
     names = list(dict.fromkeys(name for each in summary.history for name in each.by_name()))
-    curves = [_curve(summary, name) for name in names[:MOST_METRICS_CHARTED]]
+    cases = sorted([*summary.withdrawals, *summary.cases], key=lambda case: case.notice_round)
+    charted = cases[-MOST_CASES_CHARTED:]
+    curves = [_curve(summary, name, charted) for name in names[:MOST_METRICS_CHARTED]]
     sections = [Section("Training", "", *curves, _metrics(summary))]
-    if cases := _all_cases(summary):
+    if cases:
         sections.insert(0, Section("Register of requests", "", _register(summary)))
-        sections.append(Section("Cases", "", _timeline(summary), _cases(cases)))
+        sections.append(Section("Cases", "", _timeline(charted, summary.rounds), _cases(cases)))
     sections += [
         Section(f"What {each.verdict.subject} measured", "", *charts)
         for each in findings[-MOST_CASES_CHARTED:]
@@ -41,16 +43,12 @@ def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
     page = Page(
         title="Federation report",
         verdicts=summary.verdicts(),
-        lead=_lead(summary),
+        lead=_lead(summary, cases),
         warnings=summary.warnings,
         links=dict(_link_to(each.verdict) for each in findings),
         sections=[*sections, settings_section(identity | summary.settings)],
     )
     return render(page)
-
-
-def _all_cases(summary: Summary) -> list[CaseRecord]:
-    return sorted([*summary.withdrawals, *summary.cases], key=lambda case: case.notice_round)
 
 
 def _link_to(verdict: Verdict) -> tuple[str, str]:
@@ -59,14 +57,14 @@ def _link_to(verdict: Verdict) -> tuple[str, str]:
     return f"{verdict.name}'s own report{of}", str(path)
 
 
-def _lead(summary: Summary) -> str:
+def _lead(summary: Summary, cases: Sequence[CaseRecord]) -> str:
     stage = "finished after" if summary.finished else "has so far run"
     sentences = [f"The federation {stage} {summary.rounds} rounds, and has {summary.members} members."]
     if scores := summary.scores_in_words():
         sentences.append(f"Its model scores {scores}.")
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
-    for case in _all_cases(summary):
+    for case in cases:
         if case.closed_at is None:
             sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
         elif case.removed_by_operator:
@@ -100,11 +98,10 @@ def _metrics(summary: Summary) -> Table | None:
     return Table("Metrics", ("Metric", "Value"), rows, caption) if has_others else None
 
 
-def _curve(summary: Summary, metric: str) -> Chart:
+def _curve(summary: Summary, metric: str, cases: Sequence[CaseRecord]) -> Chart:
     scored = [each for each in summary.history if metric in each.by_name()]
     values = [each.by_name()[metric] for each in scored]
     generations = [list(rounds) for _, rounds in groupby(scored, lambda each: each.generation)]
-    cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
     spans = [span for case in cases for span in spans_of_case(case, summary.rounds)]
 
     def paint(axes: "Axes") -> None:
@@ -129,22 +126,20 @@ def _curve(summary: Summary, metric: str) -> Chart:
     return draw(metric.capitalize() if metric in ("accuracy", "loss") else metric, caption, paint)
 
 
-def _timeline(summary: Summary) -> Chart:
-    cases = _all_cases(summary)[-MOST_CASES_CHARTED:]
-
+def _timeline(cases: Sequence[CaseRecord], latest: int) -> Chart:
     def paint(axes: "Axes") -> None:
         for row, case in enumerate(cases):
             rounds = case.contributed_rounds
             axes.plot(rounds, [row] * len(rounds), "|", color=BLUE, markersize=9, label="an update")
             axes.plot(case.notice_round - 1, row - 0.33, "v", color=INK, markersize=5, label="notice")
-            for phase, start, end in spans_of_case(case, summary.rounds):
+            for phase, start, end in spans_of_case(case, latest):
                 colour = PHASE_COLOURS[phase]
                 axes.barh(row, end - start, 0.4, start, color=colour, edgecolor=colour, label=phase)
         over_rounds(axes, [], "")
         names = [case.name for case in cases]
         labels = [name if len(name) <= 16 else f"{name[:7]}...{name[-6:]}" for name in names]
         axes.set_yticks(range(len(cases)), labels)
-        axes.set(xlim=(0, summary.rounds + 1), ylim=(len(cases) - 0.5, -0.6))
+        axes.set(xlim=(0, latest + 1), ylim=(len(cases) - 0.5, -0.6))
 
     caption = "Each leaver's updates before its notice, and the phases of its case."
     return draw("Timeline", caption, paint, height=1.15 + 0.35 * len(cases))

@@ -5,7 +5,6 @@ import io
 from collections.abc import Mapping, Sequence
 
 from ..core.record import printable
-from .register import RegisterRow
 
 Cell = str | int | float | None
 
@@ -19,11 +18,6 @@ def to_csv(rows: Sequence[Mapping[str, Cell]], columns: Sequence[str] = ()) -> b
     writer.writerow(map(_harmless, columns))
     writer.writerows([_harmless(row.get(name)) for name in columns] for row in rows)
     return text.getvalue().encode(errors="backslashreplace")
-
-
-def register_csv(register: Sequence[RegisterRow]) -> bytes:
-    """With the fields of `verifi status --json`. An empty register still has its header."""
-    return to_csv([row.model_dump(mode="json") for row in register], list(RegisterRow.model_fields))
 
 
 def _harmless(cell: Cell) -> Cell:

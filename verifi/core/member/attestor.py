@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +26,8 @@ log = logging.getLogger(__name__)
 _SAME = 1e-12
 _MISMATCH = "The sum that the server lists for it is not the sum of its updates."
 
-
-class _Term(NamedTuple):
-    coefficient: float
-    update: SentUpdate
+_Term = tuple[float, SentUpdate]
+"""An update, after the coefficient that the chain gives it."""
 
 
 class _Refusal(Exception):
@@ -85,7 +83,7 @@ class Attestor:
         links = list(enumerate(history.links))[self._chain_start() :]
         by_round = {link.round: position for position, link in links if tag in link.members}
         terms = self._terms(history, sorted(by_round.values()), live)
-        return rms(_sketch_of([term for term in terms if not term.update.is_marking]))
+        return rms(_sketch_of([(part, sent) for part, sent in terms if not sent.is_marking]))
 
     def _check_sum(self, statement: Statement, history: History, total: Vector) -> tuple[float, float]:
         """Returns the most by which a sum that passes can be wrong, and the largest model behind it."""
@@ -155,15 +153,14 @@ class Attestor:
                 raise _Refusal(f"The updates of round {link.round} are not those in the chain.")
             sent = self._state.sent_at(position)()
             if sent is None or sent.digest != own[0].digest:
-                raise _NoRecord(
-                    f"It has no record of its update in round {link.round}, as after a restore from a backup."
-                )
+                lost = f"It has no record of its update in round {link.round}"
+                raise _NoRecord(f"{lost}, as after a restore from a backup.")
             seen = sent.generation, sent.round, sent.received, sent.weight, sent.server_lr
             is_as_seen = seen == (link.generation, link.round, link.sent, own[0].weight, link.server_lr)
             if not (is_as_seen and math.isclose(sent.survival, own[0].survival, abs_tol=_SAME)):
                 raise _Refusal(f"The chain gives round {link.round} another model or weight than it had.")
             part = round_chain.coefficient(sent.weight, used, link.server_lr)
-            terms.append(_Term(part * decay_after[min(link.round, len(live))], sent))
+            terms.append((part * decay_after[min(link.round, len(live))], sent))
         return terms
 
     def _chain_start(self) -> int:

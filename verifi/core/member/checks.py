@@ -15,6 +15,7 @@ from ..evidence.signing import Envelope, fingerprint, is_signed
 from ..layout import Layout, Vector, norm
 from ..lifecycle import Phase
 from .state import FederationInfo
+from .tracer import Trace
 
 _RANGES = {
     # It multiplies the rounding error in what a member attests, and so could make that any model.
@@ -167,9 +168,9 @@ def checked_norms(task: messages.Work, federation: FederationInfo) -> tuple[floa
     return task.target_norms if federation.scales_updates else None
 
 
-def check_round(task: messages.Mark | messages.LastUpload, last_trained: int) -> None:
+def check_round(task: messages.Mark | messages.LastUpload, traces: list[Trace]) -> None:
     """A leaver's trace would replace that of an update from before its notice."""
-    if last_trained > task.round:
+    if any(trace.round > task.round and not trace.marking for trace in traces):
         raise ProtocolError(f"It is for round {task.round}, which is long past.")
 
 

@@ -17,12 +17,8 @@ LARGEST_ERROR_GROWTH = 1.5
 
 _TOO_MUCH = "A negative fraction is what subtracting too much leaves."
 
-
-class Tested(NamedTuple):
-    """Names a model from after unlearning, with what was detected in it."""
-
-    label: str
-    detection: Detection | None
+Tested = tuple[str, Detection | None]
+"""Names a model from after unlearning, with what was detected in it."""
 
 
 class Conclusion(NamedTuple):
@@ -59,13 +55,13 @@ def tracer_result(detection: Detection | None, baseline: Detection | None) -> Tr
     if detection is None or (amount := detection.groups.get(BEFORE_NOTICE)) is None:
         return None
     before = baseline.groups.get(BEFORE_NOTICE) if baseline else None
-    retained = fraction_retained(amount, before) if before else None
+    retained, lower, upper = (before and fraction_retained(amount, before)) or (None, None, None)
     return TracerResult(
         z=amount.z,
         p=amount.p,
-        retained=retained.estimate if retained else None,
-        retained_upper=retained.upper if retained else None,
-        retained_lower=retained.lower if retained else None,
+        retained=retained,
+        retained_upper=upper,
+        retained_lower=lower,
         baseline_z=before.z if before else None,
         groups={name: group.z for name, group in detection.groups.items()},
     )
@@ -87,17 +83,15 @@ def judge_with_tracer(
     ]
     if findings and max(findings)[0] > level:
         z, group, label = max(findings)
-        return doubt(
-            Doubt.FOUND,
-            f"This client's tracer is in {label}: z = {z:.1f} ({group}), and the alarm level is {level:.1f}.",
-        )
+        where = f"is in {label}: z = {z:.1f} ({group})"
+        return doubt(Doubt.FOUND, f"This client's tracer {where}, and the alarm level is {level:.1f}.")
     if findings and min(findings)[0] < MIRROR_Z:
         z, group, label = min(findings)
         mirror = f"The tracer's mirror image is in {label}: z = {z:.1f} ({group}). {_TOO_MUCH}"
         return together([*gaps, doubt(Doubt.MIRROR_IMAGE, mirror)])
     if gaps or not tested:
         return together(gaps or [doubt(Doubt.INCOMPLETE, "No model arrived after unlearning.")])
-    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1].detection
+    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1][1]
     if baseline is None or before is None:
         return doubt(Doubt.INCOMPLETE, "There is no usable model from before unlearning to compare with.")
     if found := _statistical_doubt(baseline, tested):
@@ -105,10 +99,10 @@ def judge_with_tracer(
     assert last
     if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
         return weak
-    if not _has_landmarks(baseline):
+    if not min(baseline.overlaps.values(), default=0) > 0:
         no_test = "The first model was all zeros, or is no longer like the trained one, so reordered units"
         return doubt(Doubt.INCOMPARABLE, f"{no_test} could not be noticed.", lacks_power=True)
-    where = tested[0].label if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
+    where = tested[0][0] if len(tested) == 1 else f"any of the {len(tested)} models after unlearning"
     return Conclusion((), f"The tracer was easy to detect before unlearning, and is not found in {where}.")
 
 
@@ -123,11 +117,8 @@ def judge_without_tracer(passed: bool, stays: bool, gaps: Sequence[Conclusion]) 
 def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conclusion:
     """A verified proof makes up for the tracer's lack of power, and for nothing else."""
     if traced.lacks_power and proof.status == "verified" and (proof.unexplained_upper or 0) <= tolerance:
-        traced = Conclusion(
-            (),
-            "The other members' signatures account for the model. The tracer is not found in it either, but "
-            "was too faint to show that alone.",
-        )
+        faint = "The tracer is not found in it either, but was too faint to show that alone."
+        traced = Conclusion((), f"The other members' signatures account for the model. {faint}")
     unseen = "A server that sets out to cheat can beat the tracer, and"
     accept = accept_options(proof.unaccepted[:5]) + (" ..." if proof.unaccepted[5:] else "")
     reasons = {
@@ -164,7 +155,9 @@ def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> Conclus
         if detection is None:
             unfit = f"Nothing can be measured in {label}: it is not finite, or is the untrained first model."
             return doubt(Doubt.INCOMPLETE, unfit)
-        if (z := _unweighted_z(detection)) > alarm_level(len(tested)) or z < MIRROR_Z:
+        # Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends.
+        z = sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
+        if z > alarm_level(len(tested)) or z < MIRROR_Z:
             kind, what = (Doubt.FOUND_IN_PART, "tracer") if z > 0 else (Doubt.MIRROR_IMAGE, "mirror image")
             return doubt(kind, f"With every round counted equally, the {what} is in {label}: z = {z:.1f}.")
     label, last = tested[-1]
@@ -197,15 +190,6 @@ def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | N
             f"which is not within the tolerance of {tolerance:.0%}."
         )
     return doubt(kind, reason if lacks_power else f"{reason} {_TOO_MUCH}", lacks_power=lacks_power)
-
-
-def _unweighted_z(detection: Detection) -> float:
-    """Groups weigh rounds by their amplitudes, which a server can steer through the models that it sends."""
-    return sum(detection.rounds.values()) / math.sqrt(len(detection.rounds) or 1)
-
-
-def _has_landmarks(baseline: Detection) -> bool:
-    return min(baseline.overlaps.values(), default=0) > 0
 
 
 def _incomparable(last: Detection, baseline: Detection) -> str | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -84,9 +83,8 @@ def fraction_retained(amount: Amount, baseline: Amount) -> Estimate | None:
     spread = _CONFIDENCE * math.sqrt(amount.z**2 + spare)
     scale = amount.error / baseline.error
     middle = amount.z * baseline.z
-    return Estimate(
-        scale * amount.z / baseline.z, scale * (middle - spread) / spare, scale * (middle + spread) / spare
-    )
+    lower, upper = scale * (middle - spread) / spare, scale * (middle + spread) / spare
+    return Estimate(scale * amount.z / baseline.z, lower, upper)
 
 
 def grouped(traces: Sequence[Trace]) -> dict[str, list[Trace]]:
@@ -108,16 +106,9 @@ class Detector:
     """
 
     def __init__(
-        self,
-        model: Vector,
-        first_model: Vector,
-        layout: Layout,
-        decoys: Tracer,
-        baseline: Detection | None = None,
+        self, model: Vector, first: Vector, layout: Layout, decoys: Tracer, baseline: Detection | None = None
     ) -> None:
-        self._model = model
-        self._first_model = first_model
-        self._layout = layout
+        self._model, self._first, self._layout = model, first, layout
         self._filter = np.zeros(layout.weights, np.float32)
         self._layers: dict[str, LayerFit] = {}
         self._slices: dict[str, slice] = {}
@@ -145,9 +136,8 @@ class Detector:
             z = sum(trace.amplitude * rounds[trace.round] for trace in group) / amplitude
             groups[name] = Amount(z=z, error=size / (self._response * amplitude))
         parts = self._parts(by_layer) if before else {}
-        return Detection(
-            groups=groups, rounds=rounds, overlaps=self._overlaps, layers=self._layers, parts=parts
-        )
+        overlaps = overlaps_of(self._model, self._first, self._layout)
+        return Detection(groups=groups, rounds=rounds, overlaps=overlaps, layers=self._layers, parts=parts)
 
     def _parts(self, by_layer: Tensor) -> dict[str, float]:
         variances = np.array([norm(self._filter[part]) ** 2 for part in self._slices.values()])
@@ -165,9 +155,8 @@ class Detector:
         start = 0
         for layer in (layer for layer in layout.layers if layer.role == "weight"):
             part = slice(start, start := start + layer.size)
-            movement = np.subtract(self._model[part], self._first_model[part], dtype=np.float64)
-            fit = fitted.get(layer.name)
-            if fit:
+            movement = np.subtract(self._model[part], self._first[part], dtype=np.float64)
+            if fit := fitted.get(layer.name):
                 self._layers[layer.name] = fit
             if not movement.any():
                 continue
@@ -178,10 +167,6 @@ class Detector:
                 fit = self._layers.setdefault(layer.name, LayerFit(level=own.level, response=own.response))
                 self._slices[layer.name] = part
                 self._filter[part] = own.filter.ravel() * (fit.response / own.response)
-
-    @cached_property
-    def _overlaps(self) -> dict[str, float]:
-        return overlaps_of(self._model, self._first_model, self._layout)
 
 
 class Whitened(NamedTuple):

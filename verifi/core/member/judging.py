@@ -26,7 +26,7 @@ from ..summary import Checkpoint, Findings, RoundTrace
 from . import conclusions
 from .attestor import Attestor
 from .checks import unsafe_settings
-from .conclusions import Conclusion, MarkerRules, Tested, alarm_level, doubt, together, tracer_result
+from .conclusions import Conclusion, MarkerRules, alarm_level, doubt, together, tracer_result
 from .state import DataMetrics, MemberState, Observation
 
 ACCURACY_WARNING = 0.1
@@ -93,9 +93,8 @@ class Judge:
         has_model = self._is_signed_for(evidence.last) and self._state.judged_model.exists()
         proof = self._audit(self._state.judged_model() if has_model else None)
         if self._state.traces():
-            tested = [Tested(f"the model of round {each.round}", each.detection) for each in self._checks]
             gaps = [*(doubt(Doubt.INCOMPLETE, why) for why in self._left_out()), *gaps]
-            conclusion = self._conclude(self._checks, tested, evidence.promised, gaps, proof)
+            conclusion = self._conclude(gaps, proof, None)
         else:
             conclusion = together([*(gaps or [self._nothing_was_sent()]), *self._first_model()])
         marking = [
@@ -122,8 +121,7 @@ class Judge:
     def verdict_on(self, seen: Observation, model: Vector) -> Verdict:
         """The same tests for any one model, also one that the member missed during its case."""
         proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
-        tested = [Tested("this model", seen.detection)]
-        return self._verdict([seen], self._conclude([seen], tested, 1, self._gaps_in_records(), proof), proof)
+        return self._verdict([seen], self._conclude(self._gaps_in_records(), proof, seen), proof)
 
     def _is_signed_for(self, seen: Observation | None) -> bool:
         return bool(self._claim and seen and seen.digest == self._claim.model_after)
@@ -164,14 +162,10 @@ class Judge:
         signed = self._state.verdict()
         return dict.fromkeys(set(signed.proof.members) - set(signed.proof.unaccepted)) if signed else {}
 
-    def _conclude(
-        self,
-        seen: Sequence[Observation],
-        tested: Sequence[Tested],
-        promised: int,
-        gaps: Sequence[Conclusion],
-        proof: ProofResult,
-    ) -> Conclusion:
+    def _conclude(self, gaps: list[Conclusion], proof: ProofResult, only: Observation | None) -> Conclusion:
+        """On all of the case's models, or on `only` that one."""
+        seen, promised = ([only], 1) if only else (self._checks, self._evidence.promised)
+        tested = [("this model" if only else f"the model of round {e.round}", e.detection) for e in seen]
         if self._claim and self._claim.only_negated:
             # The flipped layer's tracer counts against that of the other layers, and may cancel it.
             flipped = "The server only flipped the sign of a layer, which removes nothing."

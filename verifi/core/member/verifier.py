@@ -157,8 +157,7 @@ class Verifier:
         if not isinstance(task, messages.Show):
             checks.check_model(model)
         if isinstance(task, messages.Mark | messages.LastUpload):
-            rounds = (trace.round for trace in self._state.traces() if not trace.marking)
-            checks.check_round(task, max(rounds, default=0))
+            checks.check_round(task, self._state.traces())
         phase = self._state.phase()
         following = checks.phase_after(task, phase, self._state.segment(), self._state.is_withdrawing())
         if following and following != phase:
@@ -245,15 +244,14 @@ class Verifier:
 
     def closed_by(self, task: messages.Close) -> int:
         """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
-        return self._segment_of(self._claim_in(task))
+        return self._claim_in(task)[1]
 
     def conclude(self, task: messages.Close, marker: MarkerRules | None, momenta: Momenta) -> messages.Judged:
         """Judge and sign: once, and again whenever a pending proof has gained answers.
 
         A claim that is not this server's, about this member and this case, counts as none.
         """
-        claim = self._claim_in(task)
-        number = self._segment_of(claim)
+        claim, number = self._claim_in(task)
         case = self._state.segments()[number - 1]
         is_withdrawal = case.is_withdrawing()
         if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
@@ -389,10 +387,6 @@ class Verifier:
         if claim and not (past := state.past_segments()[withdrawal - 1]).awaits_proof():
             past.drop_sent_updates()
 
-    def _segment_of(self, claim: Claim | None) -> int:
-        current = self._state.segment()
-        return min(claim.segment, current) if claim and claim.is_withdrawal else current
-
     def _open_case(self, words: str) -> None:
         with self._state.transaction():
             self._state.open_case(promised=self.federation.config.unlearning.checking_rounds + 1)
@@ -426,13 +420,15 @@ class Verifier:
         figures = {n: [group.z for group in each.groups.values()] for n, each in found.items() if each}
         return {n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z}
 
-    def _claim_in(self, task: messages.Close) -> Claim | None:
-        own = self.federation.server_key, self.name, self._state.signing_key().public
+    def _claim_in(self, task: messages.Close) -> tuple[Claim | None, int]:
+        """If it is valid. With the segment that it is about."""
+        own, claim = (self.federation.server_key, self.name, self._state.signing_key().public), None
         try:
-            return checks.checked_claim(task.claim, *own) if task.claim else None
+            claim = checks.checked_claim(task.claim, *own) if task.claim else None
         except SignatureError as error:
             log.warning("The server's claim is worthless. %s", error.cause)
-            return None
+        current = self._state.segment()
+        return claim, min(claim.segment, current) if claim and claim.is_withdrawal else current
 
     def _tell(self, text: str) -> None:
         self._state.progress.put(text)
