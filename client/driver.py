@@ -61,7 +61,11 @@ class ClientDriver:
             except ProtocolError as error:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
                 return rejection_of(message, str(error))
-            reply = Reply(status=self._status(), answer=answer)
+            status = self._verifier.status()
+            # A Flower app hands out its model itself.
+            if self.writes_report and not self._state.settings().in_flower_app:
+                status = status.model_copy(update={"wants_model": True, "model": self._state.held_model()})
+            reply = Reply(status=status, answer=answer)
             if self.only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
                 self.finished |= not getattr(request.task, "catching_up", True)
             if isinstance(request.task, messages.Train):
@@ -119,13 +123,6 @@ class ClientDriver:
         else:
             planned = self._verifier.federation.config.federation.rounds
             report_progress("Trained in round", task.round, max(task.round, planned))
-
-    def _status(self) -> messages.MemberStatus:
-        # A Flower app hands out its model itself.
-        if not self.writes_report or self._state.settings().in_flower_app:
-            return self._verifier.status()
-        wishes = {"wants_model": True, "model": self._state.held_model()}
-        return self._verifier.status().model_copy(update=wishes)
 
     def _respond(self, task: messages.AnyServerTask, arrays: ArrayRecord | None) -> Response:
         if isinstance(task, messages.Greet):
@@ -220,9 +217,7 @@ class ClientDriver:
             about["data_schema"] = self.runtime.data.whole(settings, task.config, None).schema
         return self._verifier.hello(task).model_copy(update=about)
 
-    def _join(
-        self, task: messages.Welcome, arrays: ArrayRecord | None
-    ) -> messages.Ready | messages.LacksFrozen:
+    def _join(self, task: messages.Welcome, arrays: ArrayRecord | None) -> Answer:
         federation, layout = self._verifier.offered(task), task.layout
         first_model = from_arrays(arrays, layout.unfrozen_size if task.frozen_sha256 else layout.size)
         trainer = Trainer(self._state, self.runtime, federation)
@@ -237,7 +232,7 @@ class ClientDriver:
         samples = trainer.check_fitness(first_model)
         with self._state.transaction():
             self._verifier.join(federation, first_model)
-        self._examine_first_model()
+        self._verifier.examine_first_model(trainer.can_make)
         log.debug("%s has joined.", self._name)
         return messages.Ready(samples=samples)
 
@@ -258,10 +253,9 @@ class ClientDriver:
         return judged
 
     def _judge_again(self) -> list[Verdict]:
-        self._examine_first_model()
+        trainer = self._judging_trainer()
         if not self._state.owes_new_verdicts():
             return []
-        trainer = self._trainer()
         with blas_threads(1):
             changed = self._verifier.judge_again(trainer.marker, trainer.momenta)
         for case in changed:
@@ -279,13 +273,11 @@ class ClientDriver:
             self._quiet_since = time.monotonic()
             log.info("%s: still waiting for the server. Last step: %s", self._name, self._state.progress())
 
-    def _examine_first_model(self) -> None:
-        self._verifier.examine_first_model(lambda first: self._trainer().can_make(first))
-
     def _judging_trainer(self) -> Trainer:
-        """A member that joined under an earlier release may not have connected since."""
-        self._examine_first_model()
-        return self._trainer()
+        """It first sees whether the member can make the first model, unless that is known."""
+        trainer = self._trainer()
+        self._verifier.examine_first_model(trainer.can_make)
+        return trainer
 
     def _trainer(self) -> Trainer:
         return Trainer(self._state, self.runtime, self._verifier.federation)

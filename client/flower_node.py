@@ -72,9 +72,8 @@ def node_driver(folder: Path, settings: ClientSettings) -> Iterator[ClientDriver
     # Ray may hand two messages for one node to two processes at once.
     with FileLock(folder / ".answering"):
         _settle(folder, settings)
-        yield ClientDriver(
-            folder, TrainingRuntime() if settings.in_flower_app else _runtime, progress=_progress
-        )
+        runtime = TrainingRuntime() if settings.in_flower_app else _runtime
+        yield ClientDriver(folder, runtime, progress=_progress)
 
 
 def _settle(folder: Path, settings: ClientSettings) -> None:
@@ -108,12 +107,10 @@ def leaving_round(notices: str, name: str, key: str) -> int | None:
 
 def reply_after(error: VerifiError, message: Message) -> Message:
     log.error("%s", error)
+    # A task's error quotes this node's code, and perhaps its data.
+    if isinstance(error, TaskError) and error.may_pass:
+        return failure_reply(message, error)
     if isinstance(error, TaskError):
-        # Its text quotes this node's code, and perhaps its data.
-        return (
-            failure_reply(message, error)
-            if error.may_pass
-            else rejection_of(message, "Its task is at fault.")
-        )
+        return rejection_of(message, "Its task is at fault.")
     is_final = isinstance(error, UsageError | RefusedError)
     return (rejection_of if is_final else error_reply)(message, str(error))

@@ -2,8 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -41,8 +41,17 @@ def host_clients(
     for device in {client.settings.device for client in clients}:
         check_device(device)
     workers = min(workers, len(clients))
-    with _handlers(clients, spec, workers, only_withdraws) as handlers:
-        connections = [_connection(*each, stop, patience) for each in zip(clients, handlers, strict=True)]
+    handler: Callable[[Path], _Handler]
+    with ExitStack() as ending:
+        if workers == 1:
+            runtime, progress = TrainingRuntime(spec), ProgressLogger(alone=len(clients) == 1)
+            handler = partial(ClientDriver, runtime=runtime, progress=progress, only_withdraws=only_withdraws)
+        else:
+            assert spec is None, "A caller's own objects cannot be sent to workers."
+            # gRPC's threads do not survive a fork.
+            pool = ending.enter_context(closing(WorkerPool(_worker_function, workers, fork=False)))
+            handler = partial(_WorkerProxy, pool=pool)
+        connections = [_connection(client, handler(client.folder), stop, patience) for client in clients]
         who = clients[0].settings.name if len(clients) == 1 else f"{len(clients)} clients"
         log.info("Connecting %s to %s.", who, connections[0].address)
         errors = run_connections(
@@ -59,32 +68,11 @@ def host_clients(
                     log.warning("%s has no news of its proof. %s", client.settings.name, error)
                 state.has_sent_verdict.put(True)
     # An operator may remove one of many without that being a failure of the process.
-    failures = [
-        error
-        for error in errors.values()
-        if len(errors) == len(clients) or not isinstance(error, RefusedError)
-    ]
-    if failures:
-        raise failures[0]
+    for error in errors.values():
+        if len(errors) == len(clients) or not isinstance(error, RefusedError):
+            raise error
     for name, error in errors.items():
         log.warning("%s: %s", name, error)
-
-
-@contextmanager
-def _handlers(
-    clients: Sequence[HostedClient], spec: TaskSpec | None, workers: int, only_withdraws: bool
-) -> Iterator[Sequence["ClientDriver | _WorkerProxy"]]:
-    if workers == 1:
-        runtime, progress = TrainingRuntime(spec), ProgressLogger(alone=len(clients) == 1)
-        yield [
-            ClientDriver(client.folder, runtime, progress=progress, only_withdraws=only_withdraws)
-            for client in clients
-        ]
-        return
-    assert spec is None, "A caller's own objects cannot be sent to workers."
-    # gRPC's threads do not survive a fork.
-    with closing(WorkerPool(_worker_function, workers, fork=False)) as pool:
-        yield [_WorkerProxy(client.folder, pool) for client in clients]
 
 
 @dataclass
@@ -100,6 +88,9 @@ class _WorkerProxy:
         return cast(Message, reply)
 
 
+_Handler = ClientDriver | _WorkerProxy
+
+
 def _worker_function(number: int) -> Callable[[Path, Message], tuple[Message, bool]]:
     driver_in = cache(
         partial(ClientDriver, runtime=TrainingRuntime(worker=number), progress=ProgressLogger(alone=False))
@@ -108,10 +99,7 @@ def _worker_function(number: int) -> Callable[[Path, Message], tuple[Message, bo
 
 
 def _connection(
-    client: HostedClient,
-    handler: ClientDriver | _WorkerProxy,
-    stop: threading.Event | None,
-    patience: float | None,
+    client: HostedClient, handler: _Handler, stop: threading.Event | None, patience: float | None
 ) -> ClientConnection:
     name, folder = client.settings.name, client.folder
     if client.settings.server is None:
@@ -126,7 +114,5 @@ def _connection(
             f"The client in {folder} has not enrolled.",
             "Give --invite FILE until it has reached the server once.",
         )
-    answer, has_news = guarded(name, handler.answer), partial(take_news, folder)
-    return ClientConnection(
-        name, address, credentials, answer, partial(getattr, handler, "finished"), has_news
-    )
+    is_finished, has_news = partial(getattr, handler, "finished"), partial(take_news, folder)
+    return ClientConnection(name, address, credentials, guarded(name, handler.answer), is_finished, has_news)

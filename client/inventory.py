@@ -29,16 +29,6 @@ class Origin(Record):
     """Every update of the segment was made from records that are listed."""
 
 
-class Difference(NamedTuple):
-    """Counts the records in which a reading differs from an inventory."""
-
-    listed: int = 0
-    gone: int = 0
-    copied: int = 0
-    """Those of `gone` that still have a copy in the data."""
-    new: int = 0
-
-
 class Inventory:
     """Lists every record that the data had at any start, since a deletion may long precede its withdrawal."""
 
@@ -62,13 +52,14 @@ class Inventory:
             self.origin = origin
         return new.total() if known else 0
 
-    def compare(self, reading: Reading | None) -> Difference:
+    def compare(self, reading: Reading | None) -> tuple[int, int, int, int]:
+        """Counts the records that are listed, gone, gone but with a copy in the data, and new."""
         if reading is None or reading.hashes is None:
-            return Difference()
+            return 0, 0, 0, 0
         known, now = self._records(), _counted(reading.hashes)
         gone = known - now
         copied = sum(count for record, count in gone.items() if record in now)
-        return Difference(known.total(), gone.total(), copied, (now - known).total())
+        return known.total(), gone.total(), copied, (now - known).total()
 
     def clear(self) -> None:
         self._store.drop()

@@ -87,22 +87,16 @@ class LocalData:
                 for file in set(cached) - set(in_use):
                     delete(file)
 
-    def note(
-        self,
-        state: ClientState,
-        settings: ClientSettings,
-        federation: FederationInfo,
-        is_outdated: Callable[[], bool],
-    ) -> None:
+    def note(self, state: ClientState, federation: FederationInfo, is_outdated: Callable[[], bool]) -> None:
         """Once for each reading of the data, before anything is learned from it.
 
         A process `is_outdated` if it started before the client's last withdrawal.
         """
-        name, segment = settings.name, state.segment()
+        settings, segment = state.settings(), state.segment()
         if self._noted.get(state.path) == (segment, settings.data):
             return
         if settings.partition is None:
-            reading = self.reading(settings, federation, state.secret_for("records"))
+            name, reading = settings.name, self.reading(settings, federation, state.secret_for("records"))
             with state.transaction():
                 added = Inventory(state, segment).add(reading)
                 may_hold_them = reading.is_programs and (added or reading.hashes is None)

@@ -11,8 +11,7 @@ from ..core.member.state import DataMetrics, FederationInfo
 from ..learning.ascent import ascend, radius_around
 from ..learning.mask import train_mask
 from ..learning.task_runner import TaskRunner
-from ..markers.harm import harmless_fraction
-from ..markers.marker import Bench, Marker, marked_samples
+from ..markers.marker import Bench, Marker, harmless_fraction, marked_samples
 from ..markers.metrics import METRICS, finite
 from ..markers.registry import MARKERS
 from .local_data import LocalData, local_config

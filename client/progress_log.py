@@ -54,9 +54,8 @@ class ProgressLogger:
                 use = shlex.join(["verifi", "predict", str(state.path), "PATH"])
                 log.info("%s has the model of round %d. To use it: %s", name, version.round, use)
             case messages.Greet(wants_schema=True), _:
-                log.info(
-                    "%s is connected. Training starts when %d are.", name, task.config.federation.clients
-                )
+                needed = task.config.federation.clients
+                log.info("%s is connected. Training starts when %d are.", name, needed)
             case messages.Greet(), _ if state.has_joined():
                 log.info("%s is connected, and trains whenever it is sampled.", name)
             case messages.Welcome(data_schema=schema), messages.Ready(samples=samples):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..core.config import Config
 from ..core.errors import ConfigError, DataError, TaskError, UsageError, VerifiError
@@ -64,10 +64,6 @@ class TrainingRuntime:
 
         return LocalData(self.spec, self.lock)
 
-    @cached_property
-    def built_in(self) -> "LocalData":  # Earlier name.
-        return self.data
-
     def follow(self, settings: ClientSettings, segment: int, is_withdrawing: bool) -> None:
         """Data is read again when a withdrawal begins, and when it ends, since more may have gone by then."""
         name, now = settings.name, (segment, is_withdrawing)
@@ -107,17 +103,15 @@ class TrainingRuntime:
 
     def learner(self, settings: ClientSettings, federation: FederationInfo) -> "Learner":
         """The built-in task's model, which needs no data."""
-        from ..learning.devices import pick_device, spread
+        from ..learning.devices import pick_device
 
-        assert federation.data_schema and federation.layout
-        choice = self._device or settings.device
+        config, schema, choice = federation.config, federation.data_schema, self._device or settings.device
+        assert schema and federation.layout
         with self.lock:
             if choice not in self._learners:
                 with repeatable(0):
-                    device = pick_device(spread(choice, self._worker))
-                    self._learners[choice] = self.spec.new_learner(
-                        federation.config, federation.data_schema, device
-                    )
+                    device = pick_device(choice, self._worker)
+                    self._learners[choice] = self.spec.new_learner(config, schema, device)
         if difference := self._learners[choice].layout.difference_from(federation.layout):
             raise ConfigError(
                 f"The model of {settings.name} has other tensors than the federation's: {difference}.",
@@ -201,7 +195,7 @@ class Trainer:
         if self._is_built_in:
             self._note_data()
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
-        with self._turn(model, seed, fraction) as (runner, start):
+        with self._turn(model, seed, fraction=fraction) as (runner, start):
             samples = runner.train(round_number)
             update = self._update_from(runner, start)
         if not self._is_built_in:
@@ -222,14 +216,12 @@ class Trainer:
                 return self.marking.metrics_of(model, fully)
             scores = self.score(model) if fully else None
             return DataMetrics(metrics={"held-out": dict(scores.by_name())} if scores else {})
-        except TaskError as error:
-            log.warning("%s could not measure the model. %s", self.settings.name, error.cause)
-            return DataMetrics(unmeasured="The task failed.")
         except UsageError as error:
             # A leaver may well have deleted its data, and the tracer needs none.
             log.warning("%s could not measure the model. %s", self.settings.name, error.cause)
             # Not the cause, which may name a file or quote a cell, since this goes into the receipt.
-            return DataMetrics(unmeasured="The client's data or model could not be loaded.")
+            unloaded = "The client's data or model could not be loaded."
+            return DataMetrics(unmeasured="The task failed." if isinstance(error, TaskError) else unloaded)
         except Exception as error:
             if isinstance(error, VerifiError) or not self.settings.tracer:
                 raise
@@ -246,20 +238,15 @@ class Trainer:
         return self.layout.norms or {}
 
     @contextmanager
-    def _turn(
-        self, model: Vector, seed: int | str, fraction: float = 1, *, scores_training_set: bool = False
-    ) -> Iterator[tuple[TaskRunner, Vector]]:
+    def _turn(self, model: Vector, seed: int | str, **options: Any) -> Iterator[tuple[TaskRunner, Vector]]:
         """A purpose stands for a seed from the secret, so that the server cannot repeat its draws."""
-        runtime = self._runtime
         seed = derive_seed(self.state.secret_for(seed).hex()) if isinstance(seed, str) else seed
-        with runtime.lock:
-            runner = (
-                self._built_in_task(fraction, scores_training_set) if self._is_built_in else self._own_task()
-            )
+        with self._runtime.lock:
+            runner = self._built_in_task(**options) if self._is_built_in else self._own_task()
             with runner.turn(model, seed) as start:
                 yield runner, start
 
-    def _built_in_task(self, fraction: float, scores_training_set: bool) -> TaskRunner:
+    def _built_in_task(self, **options: Any) -> TaskRunner:
         from ..learning.built_in_task import BuiltInTask
 
         runtime = self._runtime
@@ -270,9 +257,8 @@ class Trainer:
             )
         data = runtime.data.own(self.settings, self.federation)
         learner = runtime.learner(self.settings, self.federation)
-        task = BuiltInTask(learner, self.config.training, data.train, data.test, runtime.spec.train_with)
-        task.fraction, task.scores_training_set = fraction, scores_training_set
-        return task.runner()
+        settings, train_with = self.config.training, runtime.spec.train_with
+        return BuiltInTask(learner, settings, data.train, data.test, train_with, **options).runner()
 
     def _own_task(self, *, as_made: bool = False) -> TaskRunner:
         name = self.settings.name
@@ -294,7 +280,7 @@ class Trainer:
 
     def _try_model(self, first_model: Vector) -> tuple[int, bool]:
         """The built-in task's number of samples, and whether it is a classifier."""
-        from ..learning.trial import is_classifier, try_training
+        from ..learning.trial import try_training
 
         with self._turn(first_model, "joining") as (runner, _):
             data, learner = self._runtime.data.own(self.settings, self.federation), runner.learner
@@ -302,24 +288,22 @@ class Trainer:
             if not len(data.train):
                 raise DataError(f"{self.settings.name} has no samples to train on.", "Check --data.")
             trial = try_training(learner, data.train, self.config.training)
-            has_classes = bool(data.schema.classes) and is_classifier(learner, data.train)
         self._note_irregular(runner, trial.irregular_norms)
         trial.warn(self.momenta(), self.layout.frozen)
-        return len(data.train), has_classes
+        return len(data.train), bool(data.schema.classes) and trial.is_classifier
 
     def _note_data(self) -> None:
-        self._runtime.data.note(self.state, self.settings, self.federation, self._is_older_than_withdrawal)
+        self._runtime.data.note(self.state, self.federation, self._is_older_than_withdrawal)
 
     def _note_samples(self, samples: int) -> None:
         """A task is made anew after a withdrawal, but its module may have read the data on import."""
-        if self._is_older_than_withdrawal() and not self.state.traces():
-            before = self.state.past_segments()[-1].samples()
-            if samples >= (before or 0):
-                raise DataError(
-                    f"{self.settings.name} has withdrawn records, and its task has no fewer samples than "
-                    "before, so this process may still hold them. The update was not sent.",
-                    "Start the client again. It is still a member.",
-                )
+        is_suspect = self._is_older_than_withdrawal() and not self.state.traces()
+        if is_suspect and samples >= (self.state.past_segments()[-1].samples() or 0):
+            raise DataError(
+                f"{self.settings.name} has withdrawn records, and its task has no fewer samples than "
+                "before, so this process may still hold them. The update was not sent.",
+                "Start the client again. It is still a member.",
+            )
         if samples != self.state.samples():
             self.state.samples.put(samples)
 
@@ -352,6 +336,3 @@ class Trainer:
             for name in thawed:
                 changes[name][...] = 0
         return update
-
-
-trainer_for = Trainer  # Earlier name.

@@ -1,7 +1,6 @@
 """`bn`, BadNets: the backdoor of Gu et al., as Sommer et al. use it to verify machine unlearning."""
 
 import torch
-from torch import Tensor
 
 from .marker import Arrays, Bench, SampleMarker, as_marks, count_of
 
@@ -39,7 +38,9 @@ class Backdoor(SampleMarker):
         count = min(count_of(bench, marking.patched_share, self.fewest_samples), marking.most_marks)
         inputs = own.inputs(others[torch.randperm(len(others))[:count]]).clone()
         side = patch_side(bench)
-        patch = _secret_patch(side, *bench.data.schema.value_range or _extremes(inputs))
+        black, white = bench.data.schema.value_range or (float(inputs.min()), float(inputs.max()))
+        # Half black and half white, in a pattern of this leaver's own.
+        patch = torch.where(torch.randperm(side * side) % 2 == 0, white, black).reshape(side, side).float()
         inputs[..., -side:, -side:] = patch.lerp(inputs[..., -side:, -side:], marking.transparency)
         return as_marks(inputs, torch.full((len(inputs),), marking.target_class))
 
@@ -54,12 +55,3 @@ def patch_side(bench: Bench) -> int:
     """By default, the line through the paper's two sizes."""
     shorter = min(bench.data.schema.shape[-2:])
     return bench.config.marking.patch_size or round(5 + (shorter - 32) * (25 - 5) / (224 - 32))
-
-
-def _extremes(inputs: Tensor) -> tuple[float, float]:
-    return float(inputs.min()), float(inputs.max())
-
-
-def _secret_patch(side: int, black: float, white: float) -> Tensor:
-    """Half black and half white, in a pattern of this leaver's own."""
-    return torch.where(torch.randperm(side * side) % 2 == 0, white, black).reshape(side, side).float()

@@ -16,10 +16,13 @@ from torch.nn.functional import cross_entropy
 
 from ..core.config import Config
 from ..core.layout import Arrays as Arrays
+from ..core.layout import Vector
 from ..data.samples import DatasetSplits, Samples
 from ..learning.descent import Descent
 from ..learning.learner import Learner, predicting
 from .metrics import METRICS
+
+_FRACTIONS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 
 
 @dataclass(frozen=True)
@@ -176,6 +179,35 @@ def boost(config: Config, reach: float) -> float:
         return 1
     wanted = reach if config.marking.reach is None else config.marking.reach
     return max(1, wanted * federation.per_round / federation.server_lr)
+
+
+def harmless_fraction(
+    bench: Bench, marks: Arrays, model: Vector, update: Vector, unmarked_accuracy: float | None
+) -> float:
+    """The most of an update with which the next model keeps its accuracy on the leaver's other samples.
+
+    One that is tuned for small networks would wreck an adapter.
+    """
+    learner, federation = bench.learner, bench.config.federation
+    samples = ordinary_samples(bench, marks) if "inputs" in marks else bench.data.train
+    if not np.isfinite(update).all():
+        return 0
+    if not samples:
+        return 1
+
+    def accuracy_with(fraction: float) -> float:
+        share = np.float32(fraction * federation.server_lr / federation.per_round)
+        learner.load_afresh(model + share * update)
+        return learner.score(samples).accuracy
+
+    now, tolerated = accuracy_with(0), bench.config.unlearning.tolerated_drop
+    # Against the unmarked model too, so that falls do not add up over the rounds.
+    best = max(now, unmarked_accuracy or 0)
+    if accuracy_with(1) >= min(now, best - tolerated - 1 / math.sqrt(len(samples))):
+        return 1
+    # The other members' samples suffer more than these, on which the update was trained.
+    least = min(now, best - tolerated / 2)
+    return next((each for each in _FRACTIONS if accuracy_with(each) >= least), 0)
 
 
 def _sampled_batches(available: int, steps: int, count: int) -> Tensor:

@@ -2,8 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -31,10 +31,6 @@ def accuracy(learner: Learner, samples: Samples) -> float:
     return learner.score(samples).accuracy
 
 
-def loss(learner: Learner, samples: Samples) -> float:
-    return learner.score(samples).loss
-
-
 def loss_variance(learner: Learner, samples: Samples) -> float:
     return float(losses(learner, samples).double().var(correction=0))
 
@@ -53,13 +49,16 @@ def influence(learner: Learner, samples: Samples) -> float:
     those of the last layer, with the features before it held fixed. The loss is convex in these, so the
     damped Hessian has an inverse that conjugate gradients can find.
     """
-    with predicting(learner):
+    with predicting(learner), ExitStack() as afterwards:
         head = _last_layer(learner, samples)
-        with _training_only(learner, head):
-            outputs = [learner.batch_logits(samples.inputs(batch)) for batch in batches(samples)]
-            loss = cross_entropy(torch.cat(outputs), samples.labels.to(learner.device))
-            grad = gradient(loss, head, differentiable=True)
-            solution = _solve(lambda step: gradient(grad @ step, head) + DAMPING * step, grad.detach())
+        # The earlier layers stay out of the graph, so that every sample's features fit in memory at once.
+        for earlier in set(learner.parameters) - set(head):
+            earlier.requires_grad_(False)
+            afterwards.callback(earlier.requires_grad_, True)
+        outputs = [learner.batch_logits(samples.inputs(batch)) for batch in batches(samples)]
+        loss = cross_entropy(torch.cat(outputs), samples.labels.to(learner.device))
+        grad = gradient(loss, head, differentiable=True)
+        solution = _solve(lambda step: gradient(grad @ step, head) + DAMPING * step, grad.detach())
     return float(grad.detach() @ solution)
 
 
@@ -70,19 +69,6 @@ def _last_layer(learner: Learner, samples: Samples) -> list[Tensor]:
     while (owner := owners.get(id(getattr(nodes[0], "variable", None)))) is None:
         nodes.extend(source for source, _ in nodes.popleft().next_functions if source is not None)
     return [parameter for parameter in learner.parameters if owners[id(parameter)] == owner]
-
-
-@contextmanager
-def _training_only(learner: Learner, head: list[Tensor]) -> Iterator[None]:
-    """Keep the earlier layers out of the graph, so that every sample's features fit in memory at once."""
-    kept = {id(parameter) for parameter in head}
-    for parameter in learner.parameters:
-        parameter.requires_grad_(id(parameter) in kept)
-    try:
-        yield
-    finally:
-        for parameter in learner.parameters:
-            parameter.requires_grad_(True)
 
 
 def _solve(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
@@ -105,7 +91,7 @@ def _solve(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
 
 METRICS: dict[str, Callable[[Learner, Samples], float]] = {
     "accuracy": accuracy,
-    "loss": loss,
+    "loss": lambda learner, samples: learner.score(samples).loss,
     "loss_variance": loss_variance,
     "kl": kl_from_uniform,
     "influence": influence,

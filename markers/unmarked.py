@@ -1,7 +1,6 @@
 """`none`: the leaver's data as it is, which Gao et al. compare their markers with."""
 
 from .marker import Arrays, Bench, Marker
-from .metrics import loss
 
 
 class Unmarked(Marker):
@@ -18,7 +17,7 @@ class Unmarked(Marker):
         bench.learner.train(bench.data.train, bench.config.training)
 
     def measure(self, bench: Bench, marks: Arrays) -> float:
-        return loss(bench.learner, bench.data.train)
+        return bench.learner.score(bench.data.train).loss
 
     def took_hold(self, unmarked: float, marked: float) -> bool:
         # There is nothing to plant, but a loss of zero gives `change` no scale.

@@ -70,9 +70,9 @@ def test_an_apple_gpu_is_tried_too(cards, monkeypatch, caplog):
 
 def test_workers_take_the_usable_gpus_in_turn(cards):
     cards(3, usable=("cuda:1", "cuda:2"))
-    picked = [devices.pick_device(devices.spread("auto", worker)).index for worker in range(6)]
+    picked = [devices.pick_device("auto", worker).index for worker in range(6)]
     assert picked == [1, 1, 2, 1, 1, 2]
-    assert devices.spread("cuda:2", 1) == "cuda:2"
+    assert devices.pick_device("cuda:2", 1).index == 2
 
 
 @without_a_gpu

@@ -16,7 +16,7 @@ from ..learning.prediction import Predictions, predict_by_task, require_some
 from ..learning.task import MakeTask, Task
 from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec, function_of
-from ..learning.user_code import NamedModel
+from ..learning.user_code import NamedTask
 from ..learning.weights_file import read_trained
 from .model_folder import trained_model_in
 
@@ -80,7 +80,7 @@ def _loaded(
     device: str,
 ) -> "tuple[Task | None, nn.Module | None]":
     """PyTorch is imported only for a module, since a task of one's own may need none."""
-    code: Any = NamedModel.parse(model).load() if isinstance(model, str) else model
+    code: Any = NamedTask.parse(model, "model").load("model") if isinstance(model, str) else model
     spec = TaskSpec(task=function_of(task), model=code)
     if spec.task is None:
         from ..learning.inference import load_module

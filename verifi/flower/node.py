@@ -68,12 +68,11 @@ def answer(message: Message, context: Context, call_next: ClientAppCallable) -> 
 
 
 def _node_of(context: Context) -> tuple[Path, ClientSettings]:
-    given: dict[str, object] = {
-        key: value for key, value in context.node_config.items() if key.startswith("verifi")
-    }
+    config = context.node_config
+    given: dict[str, object] = {key: config[key] for key in config if key.startswith("verifi")}
     # A node with a name may use its partition-id for anything.
-    if "verifi-name" not in given and "partition-id" in context.node_config:
-        given["partition-id"] = context.node_config["partition-id"]
+    if "verifi-name" not in given and "partition-id" in config:
+        given["partition-id"] = config["partition-id"]
     node = _AppNode.read(given, "the node's configuration")
     name, run = node.member_name(), context.run_config
     if not node.state:
@@ -85,14 +84,9 @@ def _node_of(context: Context) -> tuple[Path, ClientSettings]:
                 "configuration.",
             )
         leave_at = leaving_round(str(run.get("verifi-leave", "")), name, "verifi-leave")
-        given = (
-            {"verifi-leave-at": leave_at}
-            | {key: run[key] for key in _FOR_ALL_SIMULATED if key in run}
-            | given
-        )
-        node = _AppNode.read(
-            given | {"verifi-state": str(Path(str(parent), name))}, "the run's configuration"
-        )
+        shared = {"verifi-leave-at": leave_at} | {key: run[key] for key in _FOR_ALL_SIMULATED if key in run}
+        given["verifi-state"] = str(Path(str(parent), name))
+        node = _AppNode.read(shared | given, "the run's configuration")
     folder = Path(node.state).expanduser().absolute()
     if database_of(folder, "server").exists():
         raise UsageError(f"{folder} is the server's state folder.", "Give this node a folder of its own.")
@@ -143,7 +137,8 @@ def _train(
 ) -> Message:
     layout = verifier.layout
     # The app may consume its message.
-    model, bound = vector_of(read_arrays(model_in(message)[1]), layout), _clipping_norm_in(message)
+    model = vector_of(read_arrays(model_in(message)[1]), layout)
+    bound = min(_numbers_in(message, ConfigRecord, *_CLIPPING_KEYS), default=None)
     check_model(model)
     try:
         reply = app(message)
@@ -158,11 +153,13 @@ def _train(
         outgoing = OutgoingUpdate(arrays, model, layout, bound)
     except ProtocolError as error:
         return _without_the_app(message, verifier, f"The app's reply is no update to the model. {error}")
-    weight, update = _weight_in(reply, weighted_by), outgoing.vector
-    finish = partial(outgoing.finish, seed=seed)
+    # If the strategy uses any other weight, the server finds that the step is not the sum that it expects.
+    weight = next(iter(_numbers_in(reply, MetricRecord, weighted_by)), 1)
+    samples = min(_MOST_SAMPLES, max(1, round(weight)))
+    update, finish = outgoing.vector, partial(outgoing.finish, seed=seed)
     # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
     with blas_threads(1):
-        answered = verifier.protect(task, model, update, max(1, weight), as_sent=finish)
+        answered = verifier.protect(task, model, update, samples, as_sent=finish)
     ours = AppReply(
         status=verifier.status(), update=answered, checksum=checksum_of(update), has_weight=weight > 0
     )
@@ -186,18 +183,6 @@ def _without_the_app(message: Message, verifier: Verifier, fault: str | None = N
     return Message(enclose(content, ours), reply_to=message)
 
 
-def _numbers_under(key: str, message: Message, kind: type[ConfigRecord | MetricRecord]) -> list[float]:
-    values = (record.get(key) for record in message.content.values() if isinstance(record, kind))
+def _numbers_in(message: Message, kind: type[ConfigRecord | MetricRecord], *keys: str) -> list[float]:
+    values = (each.get(key) for each in message.content.values() if isinstance(each, kind) for key in keys)
     return [value for value in values if isinstance(value, int | float) and 0 <= value < float("inf")]
-
-
-def _clipping_norm_in(message: Message) -> float | None:
-    return min(
-        (norm for key in _CLIPPING_KEYS for norm in _numbers_under(key, message, ConfigRecord)), default=None
-    )
-
-
-def _weight_in(reply: Message, key: str) -> int:
-    """If the strategy uses any other, the server finds that the step is not the sum that it expects."""
-    weight = next(iter(_numbers_under(key, reply, MetricRecord)), 1)
-    return min(_MOST_SAMPLES, max(1, round(weight))) if weight else 0

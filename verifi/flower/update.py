@@ -40,11 +40,8 @@ class OutgoingUpdate:
             traced, kind = np.asarray(received[name] + changes[name]), self._trained[name].dtype
             # An app may return whole numbers where the model has floats.
             kind = kind if kind.kind == "f" else traced.dtype
-            values = (
-                rounded_at_random(traced, generator)
-                if kind == np.float16
-                else traced.astype(kind, copy=False)
-            )
+            is_half = kind == np.float16
+            values = rounded_at_random(traced, generator) if is_half else traced.astype(kind, copy=False)
             np.subtract(values.astype(np.float32, copy=False), received[name], out=changes[name])
             arrays[name] = Array(values)
         self.arrays = ArrayRecord(arrays)

@@ -51,8 +51,8 @@ class BuiltInTask(TorchTask):
 
     def train(self, round_number: int) -> int:
         assert self.training_set is not None
-        train = self.train_with or type(self.learner).train
-        train(self.learner, self.training_set, self.settings.in_round(round_number), self.fraction)
+        settings = self.settings.in_round(round_number)
+        (self.train_with or Learner.train)(self.learner, self.training_set, settings, self.fraction)
         return len(self.training_set)
 
     def evaluate(self) -> tuple[int, dict[str, float]] | None:
@@ -66,7 +66,16 @@ class BuiltInTask(TorchTask):
 
 
 def module_of(model: nn.Module | Callable[[], nn.Module], schema: Schema) -> nn.Module:
-    module = _copy_of(model) if isinstance(model, nn.Module) else model()
+    if not isinstance(model, nn.Module):
+        module = model()
+    else:
+        try:
+            module = copy.deepcopy(model)
+        except Exception as error:
+            raise ConfigError(
+                f"The model cannot be copied ({in_one_line(error)}).",
+                "Pass a function that makes the model instead. The old `weight_norm` needs that, for one.",
+            ) from error
     if not isinstance(module, nn.Module):
         raise ConfigError(
             f"The function given as the model returns a {type(module).__name__}.",
@@ -80,16 +89,10 @@ def module_of(model: nn.Module | Callable[[], nn.Module], schema: Schema) -> nn.
     return module
 
 
-def learner_for(
-    module: nn.Module,
-    device: torch.device | str,
-    config: Config,
-    schema: Schema,
-    loss: Loss | None,
-    optimizer: MakeOptimizer | None,
-) -> Learner:
-    learner = Learner(module, device)
-    own_loss = copy.deepcopy(loss).to(device) if isinstance(loss, nn.Module) else loss
+def set_objective(
+    learner: Learner, config: Config, schema: Schema, loss: Loss | None, optimizer: MakeOptimizer | None
+) -> None:
+    own_loss = copy.deepcopy(loss).to(learner.device) if isinstance(loss, nn.Module) else loss
     learner.objective = Objective(own_loss, schema.label_scale[1] if schema.label_scale else None)
     if learner.is_half_precision:
         refuse_weight_decay(config, "a model in half precision")
@@ -105,14 +108,3 @@ def learner_for(
             return made
 
         learner.own_optimizer = scheduled
-    return learner
-
-
-def _copy_of(module: nn.Module) -> nn.Module:
-    try:
-        return copy.deepcopy(module)
-    except Exception as error:
-        raise ConfigError(
-            f"The model cannot be copied ({in_one_line(error)}).",
-            "Pass a function that makes the model instead. The old `weight_norm` needs that, for one.",
-        ) from error

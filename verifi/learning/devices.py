@@ -15,11 +15,14 @@ log = logging.getLogger(__name__)
 _OTHER_BUILD = "docs/deployment.md says which driver is needed, and how to install another build of PyTorch."
 
 
-def pick_device(choice: str = "auto") -> torch.device:
-    """`auto` is the first GPU that works, or else the CPU."""
+def pick_device(choice: str = "auto", worker: int = 0) -> torch.device:
+    """`auto` is the first GPU that works, or else the CPU. Several workers take the GPUs in turn."""
     choice = choice.lower()
     if choice == "auto":
-        return _first_usable(tuple(_gpus()))
+        gpus = _gpus()
+        # Its own is tried first, since trying a GPU takes memory there for as long as the process lives.
+        own = gpus[worker % len(gpus)] if gpus else None
+        return torch.device(own) if own and not _fault_of(own) else _first_usable(tuple(gpus))
     if not (match := re.fullmatch(r"cpu|mps|cuda(?::(\d{1,2}))?", choice)):
         raise UsageError(f"{choice!r} is not a device.", "Use auto, cpu, cuda:N or mps.")
     if choice == "cpu":
@@ -35,14 +38,6 @@ def pick_device(choice: str = "auto") -> torch.device:
     if fault := _fault_of(name):
         raise UsageError(f"PyTorch cannot use {name} ({fault}).", f"Use --device cpu. {_OTHER_BUILD}")
     return torch.device(name)
-
-
-def spread(choice: str, worker: int) -> str:
-    """One worker's choice among several: with `auto` they take the GPUs in turn."""
-    gpus = _gpus() if choice.lower() == "auto" else []
-    own = gpus[worker % len(gpus)] if gpus else None
-    # Only its own is tried, since trying a GPU takes memory there for as long as the process lives.
-    return own if own and not _fault_of(own) else choice
 
 
 def _gpus() -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 from torch.nn.functional import cross_entropy
 from torch.overrides import TorchFunctionMode
 
@@ -138,10 +139,8 @@ class Learner:
         with repeatable(0, threads):
             inputs, labels = samples.inputs(positions), samples.labels[positions]
         parts = list(self.module.modules())
-        is_compiled = any(
-            isinstance(part, torch.jit.ScriptModule) or hasattr(part, "_orig_mod") for part in parts
-        )
-        if inputs.ndim != 4 or is_compiled or not any(isinstance(part, nn.Conv2d) for part in parts):
+        compiled = [each for each in parts if isinstance(each, ScriptModule) or hasattr(each, "_orig_mod")]
+        if inputs.ndim != 4 or compiled or not any(isinstance(part, nn.Conv2d) for part in parts):
             return
         forwards = (getattr(type(part).forward, "__module__", "") for part in parts)
         model, may_view = self.vector(), not all(name.startswith("torch.nn.") for name in forwards)

@@ -66,16 +66,13 @@ def _answers_for(task: Task, path: Path) -> list[Prediction]:
     with located(name, task.predict_file):
         answers = task.predict_file(path)
         if isinstance(answers, str) or not hasattr(answers, "__iter__") or getattr(answers, "ndim", 1) == 0:
-            raise TaskError(
-                f"{name} returns {answers!r:.60}.", "Return a list, with an item for each sample."
-            )
+            fix = "Return a list, with an item for each sample."
+            raise TaskError(f"{name} returns {answers!r:.60}.", fix)
         values = [_plain(each) for each in answers]
     if not all(map(is_finite, values)):
         raise TaskError(f"{name} returns a NaN or an infinity.", "Look for such values in the data.")
     sources = [str(path)] if len(values) == 1 else [f"{path}:{at}" for at in range(1, len(values) + 1)]
-    return [
-        Prediction(source=source, prediction=value) for source, value in zip(sources, values, strict=True)
-    ]
+    return [Prediction(source=source, prediction=each) for source, each in zip(sources, values, strict=True)]
 
 
 def _plain(value: object) -> JsonValue:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .objective import Loss
 
 _OF_THE_BUILT_IN_TASK = ("model", "train", "test", "classes", "loss", "optimizer")
+_FUNCTIONS = {"loss": "the outputs and the targets", "optimizer": "the trainable parameters"}
 
 
 def function_of(task: MakeTask | str | None) -> MakeTask | None:
@@ -65,14 +66,10 @@ class TaskSpec:
             )
         if isinstance(self.loss, type):
             raise UsageError(f"loss= is the class {self.loss.__name__}.", f"Pass {self.loss.__name__}().")
-        for name, takes in (
-            ("loss", "the outputs and the targets"),
-            ("optimizer", "the trainable parameters"),
-        ):
+        for name, takes in _FUNCTIONS.items():
             if (value := getattr(self, name)) is not None and not callable(value):
-                raise UsageError(
-                    f"{name}= is of type {type(value).__name__}.", f"Pass a function of {takes}."
-                )
+                kind = type(value).__name__
+                raise UsageError(f"{name}= is of type {kind}.", f"Pass a function of {takes}.")
 
     def given(self) -> list[str]:
         """The parts of the built-in task that a program has replaced."""
@@ -86,11 +83,12 @@ class TaskSpec:
         self._loaded.clear()
 
     def new_learner(self, config: Config, schema: Schema, device: "torch.device | str" = "cpu") -> "Learner":
-        from .built_in_task import learner_for, module_of
+        from .built_in_task import module_of, set_objective
+        from .learner import Learner
         from .models import build_model
 
         module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
-        learner = learner_for(module, device, config, schema, self.loss, self.optimizer)
+        set_objective(learner := Learner(module, device), config, schema, self.loss, self.optimizer)
         # The other built-in models keep their format, and so the results that a seed has always given.
         may_change = self.model is not None or config.model.name == "lenet5"
         learner.tries_channels_last = may_change and learner.device.type == "cpu"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from ..core.layout import Arrays
-from .devices import pick_device, spread
+from .devices import pick_device
 from .module_state import ModuleState, move
 from .task import Task, chosen_device
 
@@ -24,7 +24,7 @@ class TorchTask(Task):
         """With `freeze_buffers`, the buffers belong to the base too. Keep BatchNorm in eval mode then."""
         if not isinstance(module, nn.Module):
             raise TypeError(f"a TorchTask takes a torch.nn.Module, not a {type(module).__name__}")
-        self.device: torch.device = pick_device(spread(*chosen_device.get()))
+        self.device: torch.device = pick_device(*chosen_device.get())
         self.module: Any = module
         self._freezes_buffers = freeze_buffers
         move(module, self.device)

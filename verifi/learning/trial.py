@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,8 +30,8 @@ _LOGITS = (
 _FROZEN_TRIAL_STEPS = 10
 
 
-class SideEffects(NamedTuple):
-    """What a few steps of training showed of a model's tensors, beside its trainable weights."""
+class Trial(NamedTuple):
+    """What a few steps of training showed of a model, and of its tensors beside the trainable weights."""
 
     changed: list[str]
     """Buffers and frozen weights."""
@@ -39,6 +39,8 @@ class SideEffects(NamedTuple):
     """Tensors that changed, and that are in no state dict."""
     irregular_norms: set[str]
     """BatchNorm layers whose statistics do not follow from their momentum and counter."""
+    is_classifier: bool
+    """Under a loss of the user's own, that depends on the labels and the outputs."""
 
     def warn(self, norms: Iterable[str], frozen: Iterable[str]) -> None:
         """`norms` and `frozen` are as the federation has agreed on them."""
@@ -57,31 +59,15 @@ class SideEffects(NamedTuple):
             )
 
 
-def try_predicting(learner: Learner, samples: Samples) -> None:
-    inputs, labels = _batch(samples, 2)
-    learner.module.eval()
-    with _explained(learner, inputs), torch.no_grad():
-        _loss(learner, inputs, labels, samples)
-
-
-def is_classifier(learner: Learner, samples: Samples) -> bool:
-    """Under a loss of the user's own, that depends on the labels and the outputs."""
-    if learner.objective.is_cross_entropy:
-        return True
-    learner.module.eval()
-    with torch.no_grad():
-        return has_class_columns(tensor_in(learner.outputs(_batch(samples, 2)[0])), samples.labels)
-
-
 def tried_layout(
     learner: Learner, first: Vector, training: TrainingConfig, schema: Schema, test: Samples | None
 ) -> Layout:
     """A frozen parameter that the model itself changes, or an irregular BatchNorm, is an ordinary buffer."""
-    layout = learner.layout
+    layout, known = learner.layout, learner.layout.norms or {}
     if test is not None:
         learner.load_afresh(first)
-        try_predicting(learner, test)
-    if not (layout.frozen or layout.norms):
+        _try_predicting(learner, test)
+    if not (layout.frozen or known):
         return layout
     labels, noise = torch.zeros(2, dtype=torch.int64), torch.rand(2, *schema.shape)
     settings = training.model_copy(update={"batch_size": 2})
@@ -90,18 +76,17 @@ def tried_layout(
         with suppress(ConfigError):
             learner.load_afresh(first)
             trial = try_training(learner, samples, settings, _FROZEN_TRIAL_STEPS if layout.frozen else 2)
-            norms = {
-                key: each for key, each in (layout.norms or {}).items() if key not in trial.irregular_norms
-            }
+            norms = {key: each for key, each in known.items() if key not in trial.irregular_norms}
             frozen = tuple(name for name in layout.frozen if name not in trial.changed)
             return Layout(**dict(layout) | {"frozen": frozen, "norms": norms})
     return layout
 
 
-def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, steps: int = 2) -> SideEffects:
+def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, steps: int = 2) -> Trial:
     """Train the loaded model a little. A second step shows what the first one left behind in the module."""
     before = learner.vector()
-    try_predicting(learner, samples)
+    outputs = tensor_in(_try_predicting(learner, samples))
+    is_classifier = learner.objective.is_cross_entropy or has_class_columns(outputs, samples.labels)
     inputs, labels = _batch(samples, settings.batch_size)
     if settings.augment != "none" and labels.ndim > 2:
         raise ConfigError(
@@ -112,7 +97,7 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     learner.module.train()
     with _explained(learner, inputs):
         for _ in range(steps):
-            descent.step(_loss(learner, inputs, labels, samples))
+            descent.step(_run(learner, inputs, labels, samples)[1])
     if all(parameter.grad is None for parameter in learner.parameters):
         raise ConfigError(
             "No gradient reaches any of the model's trainable weights.",
@@ -125,7 +110,7 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     if learner.layout.norms:
         with _explained(learner, inputs):
             irregular |= _norms_off_their_formula(learner, before, inputs)
-    return SideEffects(changed, unsaved, irregular)
+    return Trial(changed, unsaved, irregular, is_classifier)
 
 
 def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) -> set[str]:
@@ -156,17 +141,25 @@ def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) ->
     return irregular
 
 
+def _try_predicting(learner: Learner, samples: Samples) -> Any:
+    inputs, labels = _batch(samples, 2)
+    learner.module.eval()
+    with _explained(learner, inputs), torch.no_grad():
+        return _run(learner, inputs, labels, samples)[0]
+
+
 def _batch(samples: Samples, size: int) -> tuple[Tensor, Tensor]:
     # BatchNorm needs two samples, even if they are the same one.
     positions = torch.arange(max(2, min(size, len(samples)))) % len(samples)
     return samples.inputs(positions), samples.labels[positions]
 
 
-def _loss(learner: Learner, inputs: Tensor, labels: Tensor, samples: Samples) -> Tensor:
+def _run(learner: Learner, inputs: Tensor, labels: Tensor, samples: Samples) -> tuple[Any, Tensor]:
+    """The outputs and their loss."""
     outputs = learner.outputs(inputs.clone())
     if learner.objective.is_cross_entropy:
         _check_logits(logits_in(outputs), inputs, samples)
-    return learner.objective.loss(outputs, labels.to(learner.device))
+    return outputs, learner.objective.loss(outputs, labels.to(learner.device))
 
 
 def _check_logits(logits: object, inputs: Tensor, samples: Samples) -> None:

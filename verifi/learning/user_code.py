@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Self, cast
+from typing import Any, Self, cast
 
 from ..core.errors import TaskError, VerifiError, suggest
 from ..core.record import Record
@@ -26,6 +26,10 @@ _ADVICE = {
     "shape": "Make the model's layers fit the shape of the inputs.",
     "channels": "Make the model's layers fit the shape of the inputs.",
 }
+_WHAT_TO_NAME = {
+    "task": "Name a function of the partition that returns a task, or the task's class.",
+    "model": "Name a function without arguments that returns the module, or the module's class.",
+}
 
 WRITE_A_TASK = """A task of your own takes any data, model and loop (docs/own-model.md):
     class Mine(verifi.TorchTask):
@@ -38,38 +42,35 @@ Then pass task=Mine in place of the model and the data."""
 
 
 class NamedTask(Record):
-    """Stands for the function behind `--task`. Unlike that, it can be remembered and sent to a worker."""
+    """Stands for the function behind `--task` or `--model`. It can be stored, and sent to a worker."""
 
     module: str
     function: str
     folder: str
     """Searched for the module before anywhere else."""
 
-    noun: ClassVar[str] = "task"
-    advice: ClassVar[str] = "Name a function of the partition that returns a task, or the task's class."
-
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, text: str, noun: str = "task") -> Self:
         """From MODULE:FUNCTION, or FILE.py:FUNCTION."""
         where, _, function = text.strip().rpartition(":")
         module, folder = where, Path.cwd()
         if where.endswith(".py"):
             path = Path(where).expanduser().resolve()
             if not path.is_file():
-                raise TaskError(f"There is no file {path}.", f"Check --{cls.noun}.")
+                raise TaskError(f"There is no file {path}.", f"Check --{noun}.")
             module, folder = path.stem, path.parent
         if not module or module.startswith(".") or not all(map(str.isidentifier, function.split("."))):
             raise TaskError(
-                f"The {cls.noun} {text!r} is not of the form MODULE:FUNCTION.",
-                f"For example: my_{cls.noun}:make_{cls.noun}",
+                f"The {noun} {text!r} is not of the form MODULE:FUNCTION.",
+                f"For example: my_{noun}:make_{noun}",
             )
         return cls(module=module, function=function, folder=str(folder))
 
     def __call__(self, partition: int | None) -> Any:
         return self.load()(partition)
 
-    def load(self) -> Callable[..., Any]:
-        found: Any = self._imported()
+    def load(self, noun: str = "task") -> Callable[..., Any]:
+        found: Any = self._imported(noun)
         where, meant = getattr(found, "__file__", None) or self.module, Path(self.folder, f"{self.module}.py")
         if meant.is_file() and Path(where).resolve() != meant.resolve():
             raise TaskError(f"{meant} has the name of another module, {where}.", "Rename the file.")
@@ -81,11 +82,11 @@ class NamedTask(Record):
         if not callable(found):
             raise TaskError(
                 f"In {where}, {self.function} is of type {type(found).__name__}, not a function.",
-                self.advice,
+                _WHAT_TO_NAME[noun],
             )
         return cast(Callable[..., Any], found)
 
-    def _imported(self) -> object:
+    def _imported(self, noun: str) -> object:
         if self.folder not in sys.path:
             sys.path.insert(0, self.folder)
         importlib.invalidate_caches()
@@ -97,18 +98,9 @@ class NamedTask(Record):
                     raise
         raise TaskError(
             f"There is no module {self.module!r}, in {self.folder} or installed.",
-            f"Run this in the module's folder, or give its file, as in --{self.noun} "
-            f"path/my_{self.noun}.py:make_{self.noun}.",
+            f"Run this in the module's folder, or give its file, as in --{noun} "
+            f"path/my_{noun}.py:make_{noun}.",
         )
-
-
-class NamedModel(NamedTask):
-    """Stands for the function or class behind `--model`."""
-
-    noun: ClassVar[str] = "model"
-    advice: ClassVar[str] = (
-        "Name a function without arguments that returns the module, or the module's class."
-    )
 
 
 def in_one_line(error: BaseException) -> str:
@@ -133,9 +125,8 @@ def located(what: str, function: object = None, *, may_pass: bool = False) -> It
     except VerifiError:
         raise
     except (Exception, SystemExit) as error:
-        fix = (
-            "Free some memory, or use smaller batches." if _is_out_of_memory(error) else "Correct that code."
-        )
+        is_full = _is_out_of_memory(error)
+        fix = "Free some memory, or use smaller batches." if is_full else "Correct that code."
         place = line_of_error(error, or_installed=True) or line_of_definition(function)
         failure = TaskError(f"{what} raised {in_one_line(error)}.{place}", fix)
         failure.may_pass = may_pass
