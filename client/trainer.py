@@ -280,7 +280,7 @@ class Trainer:
 
     def _try_model(self, first_model: Vector) -> tuple[int, bool]:
         """The built-in task's number of samples, and whether it is a classifier."""
-        from ..learning.trial import try_training
+        from ..learning.built_in_task import try_training
 
         with self._turn(first_model, "joining") as (runner, _):
             data, learner = self._runtime.data.own(self.settings, self.federation), runner.learner

@@ -57,9 +57,8 @@ def prepare_task(
             state.store.put_record("task", task) if isinstance(task, NamedTask) else state.store.drop("task")
         return runner
     # Only here, since they need PyTorch.
-    from ..learning.built_in_task import BuiltInTask
+    from ..learning.built_in_task import BuiltInTask, tried_layout
     from ..learning.devices import pick_device
-    from ..learning.trial import tried_layout
 
     schema, test = spec.server_view(config, state.schema())
     # Without a test set there is nothing to take a GPU's memory for.

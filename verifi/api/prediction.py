@@ -1,15 +1,22 @@
-"""The part of the public API that uses a trained model."""
+"""The part of the public API that finds a trained model, and uses it."""
 
+import logging
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..client.outputs import description_of
+from ..client.state import ClientState
+from ..client.status import client_status
 from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
 from ..core.config import READING_SETTINGS, Config, DataConfig
-from ..core.description import ModelDescription
-from ..core.errors import ConfigError, UsageError
+from ..core.coordinator.recovery import UNREPAIRED
+from ..core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
+from ..core.errors import ConfigError, UsageError, VerifiError
 from ..core.installation import saying_what_to_install
+from ..core.lifecycle import Phase
 from ..data.folders import walk
 from ..data.source import existing_path
 from ..learning.prediction import Predictions, predict_by_task, require_some
@@ -18,12 +25,18 @@ from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec, function_of
 from ..learning.user_code import NamedTask
 from ..learning.weights_file import read_trained
-from .model_folder import trained_model_in
+from ..server.state import ServerState
+from ..storage.folder import database_of
+from ..storage.text_file import read_text
 
 if TYPE_CHECKING:
     from torch import nn
 
     Model = nn.Module | Callable[[], nn.Module] | str
+
+log = logging.getLogger("verifi.predict")
+
+_LARGEST_DESCRIPTION = 32 << 20
 
 
 @saying_what_to_install()
@@ -39,7 +52,7 @@ def load_model(
     No file holds code, so a module or a task of your own must be given again: itself, or its name as
     MODULE:FUNCTION. A task without a PyTorch `module` is returned whole, with the weights set.
     """
-    own_task, module = _loaded(*trained_model_in(Path(folder).expanduser()), model, task, device)
+    own_task, module = _loaded(*_trained_model_in(Path(folder).expanduser()), model, task, device)
     return own_task if module is None else module.eval()
 
 
@@ -57,7 +70,7 @@ def predict(
 
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
-    (description, weights), path = trained_model_in(Path(folder).expanduser()), existing_path(str(path))
+    (description, weights), path = _trained_model_in(Path(folder).expanduser()), existing_path(str(path))
     data = _data_config(description, settings)
     own_task, module = _loaded(description, weights, model, task, device)
     if own_task is not None and type(own_task).predict_file is not Task.predict_file:
@@ -107,3 +120,62 @@ def _data_config(description: ModelDescription, overrides: Overrides) -> DataCon
     trained = description.data_config()
     data = build_config(settings, base=Config(data=trained)).data
     return data.model_copy(update={"scales": data.scales | trained.scales})
+
+
+def _trained_model_in(path: Path) -> tuple[ModelDescription, Path]:
+    """With the weights' file. That may be named in place of its folder."""
+    folder = path.parent if path.is_file() else path
+    weights = path if path.suffix == ".safetensors" else folder / MODEL_FILE
+    if path.is_file() and path != weights and path.name != DESCRIPTION_FILE:
+        raise UsageError(f"{path} is no model's folder.", "Name that folder first, and then the data.")
+    if not weights.is_file():
+        raise UsageError(f"There is no {weights}.", _how_to_get_a_model(folder))
+    if weights.name == MODEL_FILE and _is_unrepaired(folder):
+        log.warning("The model in %s %s.", folder, UNREPAIRED)
+    if (file := folder / DESCRIPTION_FILE).exists():
+        return parse_description(read_text(file, _LARGEST_DESCRIPTION), str(file)), weights
+    if description := _described_by_state(folder):
+        return description, weights
+    raise UsageError(
+        f"{folder} lacks {DESCRIPTION_FILE}, with the model's architecture, classes and preprocessing.",
+        "Copy it from the server's folder or a member's. If an earlier release wrote none there, name that "
+        "folder itself, or start its server once.",
+    )
+
+
+def _is_unrepaired(folder: Path) -> bool:
+    """The two files are enough to predict, so a database that cannot be read is no obstacle."""
+    with suppress(VerifiError):
+        if database_of(folder, "server").exists():
+            with ServerState(folder) as server:
+                return server.repair() is not None
+        if database_of(folder, "client").exists():
+            return client_status(folder).model_unrepaired
+    return False
+
+
+def _described_by_state(folder: Path) -> ModelDescription | None:
+    """Earlier releases wrote no description, and their databases have what it takes."""
+    if database_of(folder, "server").exists():
+        from ..server import outputs
+
+        with ServerState(folder) as server:
+            return outputs.description_of(server)
+    member = folder.resolve().parent.parent if folder.resolve().parent.name == "withdrawals" else folder
+    if database_of(member, "client").exists():
+        with ClientState(member) as client:
+            return description_of(client)
+    return None
+
+
+def _how_to_get_a_model(folder: Path) -> str:
+    if database_of(folder, "client").exists():
+        if client_status(folder).phase == Phase.LEFT:
+            return "This member has left, and judged no model that it could keep. Use the server's folder."
+        return (
+            "A member gets the model once training has finished, if it is connected then or later, and is no "
+            "node of a Flower app. Or use the server's folder."
+        )
+    if database_of(folder, "server").exists():
+        return "The server writes it after its first round."
+    return f"Name a server's folder, a member's, or any with {MODEL_FILE} and {DESCRIPTION_FILE}."

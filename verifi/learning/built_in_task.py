@@ -1,27 +1,42 @@
-"""The task that VeriFi brings: a module, labelled samples, a loss, and the settings under `training`."""
+"""The task that VeriFi brings: a module, labelled samples and a loss. It is tried before the first round."""
 
 import copy
-from collections.abc import Callable
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ..core.buffers import by_layer, statistics_in
 from ..core.config import Config, TrainingConfig
-from ..core.errors import ConfigError
-from ..core.layout import Arrays, Schema
+from ..core.errors import ConfigError, DataError, VerifiError
+from ..core.layout import NORM_BUFFERS, Arrays, Layout, Schema, Vector
+from ..core.record import few_of
+from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .descent import MakeOptimizer
-from .learner import Learner
-from .objective import Loss, Objective
+from .learner import Learner, augmented
+from .objective import Loss, Objective, has_class_columns, logits_in, tensor_in
 from .task import refuse_weight_decay
 from .task_runner import TaskRunner
 from .torch_task import TorchTask
-from .user_code import in_one_line, located
+from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error, located
 
 TrainWith = Callable[[Learner, Samples, TrainingConfig, float], None]
 _MOST_SCORED = 2000
+
+log = logging.getLogger(__name__)
+
+_LOGITS = (
+    "The model must return one tensor of logits, with a row for each sample and a column for each class. "
+    f"For other outputs, pass loss=. {WRITE_A_TASK}"
+)
+# An average of other weights may be updated only every few steps.
+_FROZEN_TRIAL_STEPS = 10
 
 
 @dataclass
@@ -108,3 +123,170 @@ def set_objective(
             return made
 
         learner.own_optimizer = scheduled
+
+
+class Trial(NamedTuple):
+    """What a few steps of training showed of a model, and of its tensors beside the trainable weights."""
+
+    changed: list[str]
+    """Buffers and frozen weights."""
+    unsaved: list[str]
+    """Tensors that changed, and that are in no state dict."""
+    irregular_norms: set[str]
+    """BatchNorm layers whose statistics do not follow from their momentum and counter."""
+    is_classifier: bool
+    """Under a loss of the user's own, that depends on the labels and the outputs."""
+
+    def warn(self, norms: Iterable[str], frozen: Iterable[str]) -> None:
+        """`norms` and `frozen` are as the federation has agreed on them."""
+        statistics = {prefix + name for prefix in norms for name in NORM_BUFFERS}
+        if untraced := set(self.changed) - statistics - set(frozen):
+            log.warning(
+                "Training changes the buffer %s, which carries no tracer. Only retraining takes a client out "
+                "of it: unwind will give way to rt, and other methods that do not retrain get no 'erased'.",
+                few_of(untraced),
+            )
+        if self.unsaved:
+            log.warning(
+                "Training changes %s, which is not in the model's state dict. It is never sent or saved, and "
+                "starts afresh for every task. To keep it, make it a persistent buffer.",
+                few_of(self.unsaved),
+            )
+
+
+def tried_layout(
+    learner: Learner, first: Vector, training: TrainingConfig, schema: Schema, test: Samples | None
+) -> Layout:
+    """A frozen parameter that the model itself changes, or an irregular BatchNorm, is an ordinary buffer."""
+    layout, known = learner.layout, learner.layout.norms or {}
+    if test is not None:
+        learner.load_afresh(first)
+        _try_predicting(learner, test)
+    if not (layout.frozen or known):
+        return layout
+    labels, noise = torch.zeros(2, dtype=torch.int64), torch.rand(2, *schema.shape)
+    settings = training.model_copy(update={"batch_size": 2})
+    # Without data the server can only guess at inputs. Members try the model on theirs as they join.
+    for samples in [test] if test else [Samples.of(each, labels) for each in (noise, noise.long())]:
+        with suppress(ConfigError):
+            learner.load_afresh(first)
+            trial = try_training(learner, samples, settings, _FROZEN_TRIAL_STEPS if layout.frozen else 2)
+            norms = {key: each for key, each in known.items() if key not in trial.irregular_norms}
+            frozen = tuple(name for name in layout.frozen if name not in trial.changed)
+            return Layout(**dict(layout) | {"frozen": frozen, "norms": norms})
+    return layout
+
+
+def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, steps: int = 2) -> Trial:
+    """Train the loaded model a little. A second step shows what the first one left behind in the module."""
+    before = learner.vector()
+    outputs = tensor_in(_try_predicting(learner, samples))
+    is_classifier = learner.objective.is_cross_entropy or has_class_columns(outputs, samples.labels)
+    inputs, labels = _batch(samples, settings.batch_size)
+    if settings.augment != "none" and labels.ndim > 2:
+        raise ConfigError(
+            "training.augment would move the images, and not their targets, which are images too.",
+            "Set it to none, and move both in your Dataset.",
+        )
+    inputs, descent = augmented(inputs, settings.augment), learner.descent(settings)
+    learner.module.train()
+    with _explained(learner, inputs):
+        for _ in range(steps):
+            descent.step(_run(learner, inputs, labels, samples)[1])
+    if all(parameter.grad is None for parameter in learner.parameters):
+        raise ConfigError(
+            "No gradient reaches any of the model's trainable weights.",
+            "Make every layer that `forward` uses a submodule of the model.",
+        )
+    old, new = learner.layout.named(before), learner.layout.named(learner.vector())
+    untrained = [layer.name for layer in learner.layout.layers if layer.role != "weight"]
+    changed = [name for name in untrained if not np.array_equal(old[name], new[name])]
+    unsaved, irregular = learner.unsaved.changes(), learner.state.norms_with_other_momentum()
+    if learner.layout.norms:
+        with _explained(learner, inputs):
+            irregular |= _norms_off_their_formula(learner, before, inputs)
+    return Trial(changed, unsaved, irregular, is_classifier)
+
+
+def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) -> set[str]:
+    """A batch's own statistics must come out the same, whatever the running ones were before it."""
+    layout = learner.layout
+
+    def change_from(start: Vector) -> Vector:
+        learner.load_afresh(start)
+        with repeatable(0, torch.get_num_threads()), torch.no_grad():
+            learner.module.train()
+            learner.outputs(inputs.clone())
+        return learner.vector() - start
+
+    change, shifted, irregular = change_from(model), model.copy(), set()
+    moved, tensors = layout.named(change), layout.named(shifted)
+    for prefix in layout.norms or ():
+        mean, variance, counter = (prefix + name for name in NORM_BUFFERS)
+        if moved[counter] > 0:
+            for name, shift in ((mean, 1), (variance, 1), (counter, 100)):
+                tensors[name] += shift
+        elif moved[mean].any() or moved[variance].any():
+            irregular.add(prefix)
+    first = by_layer(statistics_in(change, model, layout, 1), layout)
+    second = by_layer(statistics_in(change_from(shifted), shifted, layout, 1), layout)
+    for prefix in first:
+        if first[prefix][0] > 0 and not np.allclose(first[prefix][1:], second[prefix][1:], 0.01, 0.01):
+            irregular.add(prefix)
+    return irregular
+
+
+def _try_predicting(learner: Learner, samples: Samples) -> Any:
+    inputs, labels = _batch(samples, 2)
+    learner.module.eval()
+    with _explained(learner, inputs), torch.no_grad():
+        return _run(learner, inputs, labels, samples)[0]
+
+
+def _batch(samples: Samples, size: int) -> tuple[Tensor, Tensor]:
+    # BatchNorm needs two samples, even if they are the same one.
+    positions = torch.arange(max(2, min(size, len(samples)))) % len(samples)
+    return samples.inputs(positions), samples.labels[positions]
+
+
+def _run(learner: Learner, inputs: Tensor, labels: Tensor, samples: Samples) -> tuple[Any, Tensor]:
+    """The outputs and their loss."""
+    outputs = learner.outputs(inputs.clone())
+    if learner.objective.is_cross_entropy:
+        _check_logits(logits_in(outputs), inputs, samples)
+    return outputs, learner.objective.loss(outputs, labels.to(learner.device))
+
+
+def _check_logits(logits: object, inputs: Tensor, samples: Samples) -> None:
+    if not isinstance(logits, Tensor):
+        raise ConfigError(f"The model returns a {type(logits).__name__}, not a tensor.", _LOGITS)
+    if logits.ndim != 2 or len(logits) != len(inputs):
+        raise ConfigError(
+            f"The model's output for {len(inputs)} samples has the shape {tuple(logits.shape)}.", _LOGITS
+        )
+    if logits.isnan().any() and not inputs.isfinite().all():
+        raise DataError("An input holds a NaN or an infinity.", "Fill in or drop such samples.")
+    width, lowest, highest = logits.shape[1], int(samples.labels.min()), int(samples.labels.max())
+    if highest >= width:
+        counts_from_one = lowest > 0 and highest == width
+        raise ConfigError(
+            f"The model's logits are for the classes 0 to {width - 1}, "
+            f"and the labels run from {lowest} to {highest}.",
+            "Number the labels from 0." if counts_from_one else "Give the model an output for each class.",
+        )
+
+
+@contextmanager
+def _explained(learner: Learner, inputs: Tensor) -> Iterator[None]:
+    try:
+        yield
+    except VerifiError:
+        raise
+    except Exception as error:
+        own = " or its loss" if learner.objective.own_loss else ""
+        batch = f"{str(inputs.dtype).removeprefix('torch.')} inputs of shape {tuple(inputs.shape)}"
+        raise ConfigError(
+            f"The model{own} fails on {learner.device} with a batch of {batch} ({in_one_line(error)})."
+            f"{line_of_error(error)}",
+            advice_on(error),
+        ) from error

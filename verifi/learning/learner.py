@@ -18,8 +18,8 @@ from ..core.progress import raise_if_cancelled
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
 from .descent import Descent
-from .module_state import KEEP_TENSORS, ModuleState, UnsavedState
 from .objective import Objective, logits_in
+from .torch_task import KEEP_TENSORS, ModuleState, UnsavedState
 
 # Inputs in one batch when no gradient is needed: small enough to stay in the processor's cache.
 _INFERENCE_VALUES = 200_000

@@ -24,7 +24,7 @@ from .user_code import line_of_definition, located
 
 if TYPE_CHECKING:
     from .learner import Learner
-    from .module_state import ModuleState
+    from .torch_task import ModuleState
 
 log = logging.getLogger(__name__)
 

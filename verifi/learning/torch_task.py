@@ -1,17 +1,31 @@
-"""The base of a task whose model is a PyTorch module."""
+"""The base of a task whose model is a PyTorch module, and which of that module's tensors travel."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..core.layout import Arrays
+from ..core.errors import ConfigError
+from ..core.layout import NORM_BUFFERS, Arrays, Layer, Layout
 from .devices import pick_device
-from .module_state import ModuleState, move
 from .task import Task, chosen_device
+
+KEEP_TENSORS = "Register every buffer in `__init__`, with the shape that it will keep."
+_WHOLE_TYPES: dict[torch.dtype, Any] = {
+    torch.int64: "int64",
+    torch.int32: "int32",
+    torch.int16: "int32",
+    torch.int8: "int32",
+    torch.uint8: "uint8",
+    torch.bool: "bool",
+}
+_NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
 
 
 class TorchTask(Task):
@@ -27,7 +41,7 @@ class TorchTask(Task):
         self.device: torch.device = pick_device(*chosen_device.get())
         self.module: Any = module
         self._freezes_buffers = freeze_buffers
-        move(module, self.device)
+        _move(module, self.device)
 
     def get_arrays(self) -> Arrays:
         return self._module_state.read()
@@ -39,8 +53,231 @@ class TorchTask(Task):
         return self._module_state.base_arrays()
 
     @cached_property
-    def _module_state(self) -> ModuleState:
+    def _module_state(self) -> "ModuleState":
         """Only at the first use, since a subclass may still freeze or wrap the module in its `__init__`."""
         if not hasattr(self, "_freezes_buffers"):
             raise TypeError("its `__init__` must call `super().__init__(module)`")
         return ModuleState(self.module, self.device, omits_frozen=True, omits_buffers=self._freezes_buffers)
+
+
+class ModuleState:
+    """Reads and writes a module's state dict, however `forward` treats that. It first moves the module."""
+
+    def __init__(
+        self, module: nn.Module, device: torch.device, omits_frozen: bool = False, omits_buffers: bool = False
+    ) -> None:
+        _make_trainable(module)
+        _move(module, device)
+        self._module = module
+        state = _tensors_of(module)
+        frozen = {id(parameter) for parameter in module.parameters() if not parameter.requires_grad}
+
+        def stays(tensor: Tensor) -> bool:
+            if tensor.requires_grad or id(tensor) in frozen:
+                return omits_frozen and not tensor.requires_grad
+            # No difference can be taken of a mask that holds an infinity.
+            is_plain = tensor.layout == torch.strided and not tensor.is_quantized
+            return omits_buffers or not (is_plain and bool(tensor.isfinite().all()))
+
+        self._base = {name: tensor for name, tensor in state.items() if stays(tensor)}
+        travelling = {name: tensor for name, tensor in state.items() if name not in self._base}
+        self._names = set(state)
+        self._norms = _norms_of(module, travelling)
+        momenta = {prefix: part.momentum for prefix, part in self._norms.items()}
+        self.layout = _layout_of(travelling, frozen, momenta)
+        self.tensors = {layer.name: state[layer.name] for layer in self.layout.layers}
+
+    def read(self) -> Arrays:
+        """What travels, as it is now: `forward` may have assigned a buffer anew, under any of its names."""
+        state = _tensors_of(self._module)
+        if odd := sorted(state.keys() ^ self._names):
+            raise ConfigError(f"The model adds or removes {odd[0]!r} as it runs.", KEEP_TENSORS)
+        for alias, name in self.layout.aliases.items():
+            if state[name] is self.tensors[name]:
+                state[name] = state[alias]
+        return {name: _to_numpy(state[name]) for name in self.tensors}
+
+    def write(self, arrays: Arrays) -> None:
+        state = _tensors_of(self._module)
+        for name, values in arrays.items():
+            _copy_into(state[name], values)
+        # A buffer that `forward` assigns anew is no longer shared with its other names.
+        for alias, name in self.layout.aliases.items():
+            if name in arrays and state[alias] is not state[name]:
+                _copy_into(state[alias], arrays[name])
+
+    def base_arrays(self) -> Arrays:
+        """For a digest. Floats that NumPy lacks are given as their bytes."""
+        arrays = {}
+        for name, tensor in self._base.items():
+            plain = (tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()).cpu()
+            if plain.is_floating_point() and plain.dtype not in _NUMPY_FLOATS:
+                plain = plain.contiguous().unsqueeze(-1).view(torch.uint8)
+            arrays[name] = (torch.view_as_real(plain) if plain.is_complex() else plain).numpy()
+        return arrays
+
+    def base_sums(self, names: Container[str]) -> dict[str, str]:
+        """Far quicker than a digest, and enough to catch a mistake. As text, a NaN equals itself."""
+        return {
+            name: repr(tensor.detach().sum(dtype=torch.float32).item())
+            for name, tensor in _tensors_of(self._module).items()
+            if name in names and name in self._base and tensor.is_floating_point()
+        }
+
+    def norms_with_other_momentum(self) -> set[str]:
+        momenta = self.layout.norms or {}
+        return {prefix for prefix, part in self._norms.items() if part.momentum != momenta[prefix]}
+
+
+class UnsavedState:
+    """Remembers what no state dict holds of a module, so that one member's work does not reach the next."""
+
+    def __init__(self, module: nn.Module, saved: Iterable[Tensor]) -> None:
+        self._module, parts, saved_ids = module, list(module.modules()), set(map(id, saved))
+        self._attributes = [(part, dict(vars(part))) for part in parts]
+        self._tables: list[tuple[Any, dict[str, Any]]] = [
+            (table, dict(table.items())) for part in parts for table in (part._parameters, part._buffers)
+        ]
+        self._tensors = {
+            name: (tensor, tensor.clone())
+            for name, tensor in _plain_tensors(module).items()
+            if id(tensor) not in saved_ids
+        }
+
+    def reattach(self) -> None:
+        """`forward` may have assigned a buffer anew, which also parts it from the layers that share it."""
+        for table, originals in self._tables:
+            for name, tensor in originals.items():
+                if table[name] is not tensor:
+                    table[name] = tensor
+
+    def reset(self) -> None:
+        """Put back the attributes and buffers that no state dict holds, as they were when it was built."""
+        for part, attributes in self._attributes:
+            mode = {"training": part.training} if "training" in attributes else {}
+            vars(part).clear()
+            vars(part).update(attributes | mode)
+        for table, originals in self._tables:
+            for name in [name for name in table.keys() if name not in originals]:  # noqa: SIM118
+                del table[name]
+        for tensor, values in self._tensors.values():
+            if not torch.equal(tensor, values):
+                tensor.detach_().copy_(values)
+
+    def changes(self) -> list[str]:
+        """The tensors outside the state dict that have changed since `reset`."""
+        now = _plain_tensors(self._module)
+        return [
+            name
+            for name, (_, values) in self._tensors.items()
+            if name in now and not torch.equal(now[name].to(values), values)
+        ]
+
+
+def _to_numpy(tensor: Tensor) -> NDArray[Any]:
+    """On a CPU, usually not a copy."""
+    tensor = tensor.detach()
+    is_foreign = tensor.is_floating_point() and tensor.dtype not in _NUMPY_FLOATS
+    return (tensor.float() if is_foreign else tensor).cpu().numpy()
+
+
+def _copy_into(tensor: Tensor, values: NDArray[Any]) -> None:
+    if not tensor.is_leaf:
+        tensor.detach_()
+    if tensor.is_cpu and tensor.dtype == torch.float32:
+        np.copyto(tensor.detach().numpy(), values)
+        # Autocast and compiled modules cache what they derive from a weight until its version changes.
+        torch.autograd.graph.increment_version(tensor)
+    else:
+        tensor.detach().copy_(torch.tensor(values))
+
+
+def _move(module: nn.Module, device: torch.device) -> None:
+    """`module.to` alone would give each layer a copy of its own of a buffer that they share."""
+    places = [
+        (part._buffers, name, buffer) for part in module.modules() for name, buffer in part._buffers.items()
+    ]
+    module.to(device)
+    moved: dict[int, Tensor | None] = {}
+    for table, name, buffer in places:
+        if moved.setdefault(id(buffer), table[name]) is not table[name]:
+            table[name] = moved[id(buffer)]
+
+
+def _tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    """Without any extra state that is no tensor."""
+    return {
+        name: each for name, each in module.state_dict(keep_vars=True).items() if isinstance(each, Tensor)
+    }
+
+
+def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Buffers and tensor attributes, except those that are derived from the weights."""
+    return {
+        f"{prefix}.{name}".removeprefix("."): value
+        for prefix, part in module.named_modules()
+        for name, value in (*part._buffers.items(), *vars(part).items())
+        if isinstance(value, Tensor) and not value.requires_grad and value.layout == torch.strided
+    }
+
+
+def _make_trainable(module: nn.Module) -> None:
+    for name, tensor in (*module.named_parameters(), *module.named_buffers()):
+        if nn.parameter.is_lazy(tensor):
+            raise ConfigError(
+                f"The model's {name!r} is lazy, and has no shape yet.",
+                "Call the model once on a batch before you pass it, or give the layer its input size.",
+            )
+        # The copy of a scripted module is computed from the original, which would get all the gradients.
+        if not tensor.is_leaf:
+            tensor.detach_().requires_grad_(name in dict(module.named_parameters()))
+
+
+def _layout_of(state: dict[str, Tensor], frozen: set[int], norms: dict[str, float | None]) -> Layout:
+    layers: list[Layer] = []
+    aliases: dict[str, str] = {}
+    names: dict[int, str] = {}
+    for name, tensor in state.items():
+        if names.setdefault(id(tensor), name) != name:
+            aliases[name] = names[id(tensor)]
+            continue
+        dtype: Any = "float32" if tensor.is_floating_point() else _WHOLE_TYPES.get(tensor.dtype)
+        if dtype is None:
+            raise ConfigError(
+                f"The model's {name!r} is of type {str(tensor.dtype).removeprefix('torch.')}.",
+                "Keep it in real numbers, or make it a buffer that is not persistent.",
+            )
+        layers.append(Layer(name=name, shape=tuple(tensor.shape), role=_role_of(name, tensor), dtype=dtype))
+    layout = Layout(
+        layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")),
+        aliases=aliases,
+        frozen=tuple(name for key, name in names.items() if key in frozen),
+        norms=norms,
+    )
+    if not layout.weights:
+        raise ConfigError("The model has no trainable weights.", "Let some parameters require gradients.")
+    return layout
+
+
+def _role_of(name: str, tensor: Tensor) -> Literal["weight", "buffer", "variance", "integer"]:
+    if tensor.requires_grad:
+        return "weight"
+    if not tensor.is_floating_point():
+        return "integer"
+    return "variance" if name.endswith("running_var") else "buffer"
+
+
+def _norms_of(module: nn.Module, state: dict[str, Any]) -> dict[str, _BatchNorm]:
+    """Only PyTorch's own BatchNorm, with buffers of its own, is known to follow its formula."""
+    owners = Counter(id(buffer) for part in module.modules() for _, buffer in part._buffers.items())
+    names = {id(tensor): name for name, tensor in reversed(state.items())}
+    norms: dict[str, _BatchNorm] = {}
+    known_forwards = _BatchNorm.forward, nn.SyncBatchNorm.forward
+    for part in module.modules():
+        if isinstance(part, _BatchNorm) and type(part).forward in known_forwards:
+            keys = [id(getattr(part, name)) for name in NORM_BUFFERS]
+            prefix = names.get(keys[0], "").removesuffix(NORM_BUFFERS[0])
+            expected = [(prefix + name, 1) for name in NORM_BUFFERS]
+            if [(names.get(key), owners[key]) for key in keys] == expected:
+                norms[prefix] = part
+    return norms
