@@ -18,7 +18,6 @@ from verifi.core.seeds import derive_bytes
 from verifi.data.repeatability import repeatable
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.server.state import ServerState
-from verifi.storage.folder_store import FolderStore
 
 SHARES = (0, 0.1, 0.25, 0.5, 1)
 QUIETLY = SimulationOptions(writes_report=False)
@@ -52,7 +51,7 @@ def readings(folder: Path) -> dict[str, list[float]]:
                 traces = [Trace(*row) for row in client.traces()]
             baseline = Detector(model, first, layout, tracer).detect(tracer, traces)
             found["members"].append(headline(baseline).z)
-            books = FolderStore(server.folder, "server").arrays(f"ledger/books/sum/{path.name}")
+            books = server.store.arrays(f"ledger/books/sum/{path.name}")
             assert books
             for share in SHARES:
                 built = np.asarray(model - (1 - share) * books["sum"], np.float32)

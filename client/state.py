@@ -1,5 +1,6 @@
 """What a client keeps on disk. Its secret never leaves this folder."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Literal
 
@@ -11,7 +12,6 @@ from ..core.member.state import MemberSettings, MemberState, required, stored
 from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
-from ..storage.folder_store import FolderState
 from .migration import migrate_client
 
 _NEWS = ".news"
@@ -65,24 +65,28 @@ def take_news(path: Path) -> bool:
     return True
 
 
-class ClientState(FolderState, MemberState):
+class ClientState(MemberState, AbstractContextManager["ClientState"]):
     """Keeps one member's state in SQLite. Other processes may open it while the client runs."""
 
-    role = "client"
     settings = required("settings", ClientSettings)
     has_new_marker = stored("marker-changed", bool, False)
     has_no_classifier = stored("no-classifier", bool, False)
     options_asked = stored("options-asked", list[str], [])
     has_sent_verdict = stored("sent", bool, False)
 
+    def __init__(self, path: Path, *, durable: bool = True) -> None:
+        self.folder = StateFolder(path, "client", durable=durable)
+        super().__init__(self.folder.store("client"), path)
+        self.folder.upgrade(lambda: migrate_client(self.folder, self))
+
+    def __exit__(self, *_: object) -> None:
+        self.folder.close()
+
     @staticmethod
     def create(path: Path, settings: ClientSettings, secret: bytes, *, durable: bool = True) -> None:
         make_folder(path, private=True)
         records = {"client/secret": f'"{secret.hex()}"', "client/settings": settings.model_dump_json()}
         StateFolder.create(path, "client", "", records, durable=durable)
-
-    def migrate(self) -> None:
-        migrate_client(self.folder, self)
 
     def change_settings(self, settings: ClientSettings) -> None:
         before = self.settings()

@@ -209,8 +209,6 @@ class MemberState:
     owes_new_verdicts = stored("acceptance-changed", bool, False)
     """What the member accepts is no longer what it was when it signed its verdicts."""
 
-    _member: "MemberState | None" = None
-
     def __init__(self, store: Store, path: Path, member: "MemberState | None" = None) -> None:
         """`path` names the state in messages. A withdrawn segment shares its `member`'s key and choices."""
         self.store, self.path, self._member = store, path, member
