@@ -6,7 +6,6 @@ A leaver's verdict, receipt, models and pages are in the folder itself, and a wi
 import logging
 from pathlib import Path
 
-from ..core.coordinator.recovery import UNREPAIRED
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.errors import StateError
 from ..core.evidence.receipt import SALTS_FILE
@@ -14,6 +13,7 @@ from ..core.layout import Vector
 from ..core.member.state import MemberState
 from ..core.messages import ModelVersion
 from ..core.record import Record
+from ..core.summary import UNREPAIRED
 from ..reports import tolerating_failure
 from ..storage.files import delete, make_folder, write_atomically
 from .state import ClientSettings, ClientState

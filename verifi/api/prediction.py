@@ -12,11 +12,11 @@ from ..client.state import ClientState
 from ..client.status import client_status
 from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
 from ..core.config import READING_SETTINGS, Config, DataConfig
-from ..core.coordinator.recovery import UNREPAIRED
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, ModelDescription, parse_description
 from ..core.errors import ConfigError, UsageError, VerifiError
 from ..core.installation import saying_what_to_install
 from ..core.lifecycle import Phase
+from ..core.summary import UNREPAIRED
 from ..data.folders import walk
 from ..data.source import existing_path
 from ..learning.prediction import Predictions, predict_by_task, require_some

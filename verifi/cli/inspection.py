@@ -117,7 +117,7 @@ def _say_server(server: "ServerStatus") -> None:
 
 
 def _say_client(client: "ClientStatus") -> None:
-    from ..core.coordinator.recovery import UNREPAIRED
+    from ..core.summary import UNREPAIRED
 
     say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
     phase = f"{client.phase}, withdrawing records" if client.withdrawing else client.phase

@@ -7,6 +7,8 @@ from .evidence.verdict import ProofResult, Verdict
 from .record import Digest, Record, Segment
 from .scores import Scores, in_words
 
+UNREPAIRED = "is unrepaired since someone was erased, so its accuracy may be far below what it was"
+
 
 class RoundRecord(Scores):
     """Records one round as it was played, with its model's scores if they were measured."""

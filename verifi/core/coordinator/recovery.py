@@ -24,7 +24,6 @@ LEAST_ACCURACY_GAIN = 0.002
 LEAST_LOSS_GAIN = 0.02
 MOST_CATCH_UP = 2
 """As a multiple of the planned rounds."""
-UNREPAIRED = "is unrepaired since someone was erased, so its accuracy may be far below what it was"
 
 
 class Recovery:
