@@ -22,7 +22,7 @@ from ..server.state import ServerState
 from ..storage.files import make_folder
 from ..storage.folder import database_of
 from ..storage.own_files import DEMO_LOG, require_own_folder
-from .reporting import add_leavers_to_report
+from .run_report import add_leavers_to_report
 
 log = logging.getLogger(__name__)
 

@@ -33,7 +33,7 @@ from ..storage.own_files import require_own_folder
 from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import pack
 from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
-from .reporting import add_leavers_to_report
+from .run_report import add_leavers_to_report
 from .simulated_server import PoolGrid, simulate_on
 from .simulated_server import SimulationOptions as SimulationOptions
 from .withdrawals import checked_plans, schedule
