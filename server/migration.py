@@ -7,16 +7,15 @@ from ..core.coordinator.buffers import checksum_of_buffers
 from ..core.coordinator.ledger import CONDITION, LEDGER, LedgerCondition
 from ..core.coordinator.state import CoordinatorState
 from ..storage.folder import StateFolder
-from ..storage.folder_store import FolderStore, decode
 
 
 def migrate(state: CoordinatorState, folder: StateFolder) -> None:
     for (text,) in folder.execute("SELECT json FROM cases"):
         # A case was one flat record. Each of the two that it becomes ignores the other's fields.
-        flat = decode(folder, dict, text)
+        flat = folder.decode(dict, text)
         before = {"accuracy": flat.get("accuracy_before"), "loss": flat.get("loss_before")}
         attempt = flat | {"before": before, "audit": flat.get("proof")}
-        state.put_case(decode(folder, Case, json.dumps(flat | {"attempts": [attempt]})))
+        state.put_case(folder.decode(Case, json.dumps(flat | {"attempts": [attempt]})))
     for name in state.kept_histories():
         _adopt_ledger(state, folder, name)
     config, layout, position = state.config(), state.layout(), state.position()
@@ -28,7 +27,7 @@ def migrate(state: CoordinatorState, folder: StateFolder) -> None:
 
 def _adopt_ledger(state: CoordinatorState, folder: StateFolder, method: str) -> None:
     """Where there was no proof, `unwind` and its subclasses kept a ledger of their own."""
-    own, everything = state.method_store(method), FolderStore(folder, "")
+    own, everything = state.method_store(method), folder.store("")
     sums = own.children("books/sum")
     if not (sums and {"sum", "decay"} <= (own.arrays(f"books/sum/{sums[0]}") or {}).keys()):
         return

@@ -65,11 +65,11 @@ class Method(TrainingStrategy):
     subtracts_calibrations: ClassVar[bool] = False
     """Members then add no tracer to those."""
     unlearns: ClassVar[bool] = True
+    only_negates = False
 
     # No subclass inherits these, nor `provable`.
     starts_over = False
     """Whether it only retrains from the first model. No method is more thorough, so it gives way to none."""
-    only_negates = False
     runs_in_apps = False
     """Whether it works inside somebody's Flower app."""
 

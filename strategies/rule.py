@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..core.config import FederationConfig
 from ..core.coordinator.ledger import Aggregate
-from ..core.coordinator.state import ClientUpdate as ClientUpdate
 from ..core.layout import Vector
+from ..core.store import ClientUpdate as ClientUpdate
 from ..transport.wire import allow_messages, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class TrainingStrategy(Strategy):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # A subclass may do other arithmetic, and what the server signs would then be false.
-        for promise in ("provable", "starts_over", "only_negates", "runs_in_apps"):
+        for promise in ("provable", "starts_over", "runs_in_apps"):
             if hasattr(cls, promise) and promise not in vars(cls):
                 setattr(cls, promise, False)
 

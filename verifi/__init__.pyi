@@ -14,7 +14,6 @@ from .configuration.loading import load_config as load_config
 from .core.config import Config as Config
 from .core.config import ModelConfig as ModelConfig
 from .core.coordinator.methods import Loop as Loop
-from .core.coordinator.state import ClientUpdate as ClientUpdate
 from .core.errors import ConfigError as ConfigError
 from .core.errors import DataError as DataError
 from .core.errors import NetworkError as NetworkError
@@ -34,6 +33,7 @@ from .core.layout import Arrays as Arrays
 from .core.layout import Schema as Schema
 from .core.layout import Vector as Vector
 from .core.lifecycle import Job as Job
+from .core.store import ClientUpdate as ClientUpdate
 from .core.store import Store as Store
 from .core.summary import Summary as Summary
 from .data.samples import Samples as Samples

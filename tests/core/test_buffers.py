@@ -6,14 +6,9 @@ import torch
 from torch import nn
 
 from verifi import Claim, Learner, load_config
-from verifi.core.buffers import (
-    NO_TRAINING_NOTE,
-    BufferChanges,
-    cleared_by,
-    statistics_in,
-    unaccounted,
-)
+from verifi.core.buffers import BufferChanges, cleared_by, statistics_in, unaccounted
 from verifi.core.coordinator.buffers import with_statistics
+from verifi.core.coordinator.round import NO_TRAINING_NOTE
 from verifi.core.layout import Layer, Layout
 
 STATISTICS = ["n.running_mean", "n.running_var", "n.num_batches_tracked"]

@@ -11,7 +11,6 @@ from verifi.configuration.loading import load_config
 from verifi.core.coordinator.ledger import Ledger
 from verifi.core.layout import Layer, Layout
 from verifi.storage.folder import StateFolder
-from verifi.storage.folder_store import FolderStore
 from verifi.strategies.method import GiveWay, Job
 from verifi.strategies.registry import METHODS, RULES
 from verifi.strategies.rule import ClientUpdate, as_reply
@@ -78,7 +77,7 @@ class Desk:
         return self.recovered
 
     def store(self, owner):
-        return FolderStore(self.folder, owner)
+        return self.folder.store(owner)
 
     def rewind(self, to_round, model=None):
         self.round, self.weights = to_round, vector(0, 0) if model is None else model

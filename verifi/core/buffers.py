@@ -23,8 +23,6 @@ from .evidence.receipt import Claim
 from .layout import NORM_BUFFERS, Layout, Vector
 from .record import Record
 
-NO_TRAINING_NOTE = "Too few members were there, so some rounds had no training."
-
 Statistics = NDArray[np.float64]
 """For each BatchNorm layer in turn: a weight, a number of batches, their means and their variances."""
 

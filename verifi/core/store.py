@@ -1,12 +1,29 @@
 """The storage that the core is given. `storage/` keeps it in a folder, and tests keep it in memory."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .errors import StateError
 from .layout import Arrays, Vector
 
 T = TypeVar("T")
+
+
+class ClientUpdate(NamedTuple):
+    """Holds one client's update in one round."""
+
+    name: str
+    vector: Vector
+    weight: float = 1
+    samples: int = 1
+
+
+class Updates(Sequence[ClientUpdate]):
+    """Holds a round's updates in name order, however they arrive."""
+
+    def add(self, update: ClientUpdate) -> None:
+        raise NotImplementedError
 
 
 class Store(Protocol):

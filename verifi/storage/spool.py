@@ -13,8 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.coordinator.state import ClientUpdate, Updates
 from ..core.layout import Vector
+from ..core.store import ClientUpdate, Updates
 from .files import cannot_write
 
 IN_MEMORY_BYTES = 16 << 20

@@ -11,8 +11,9 @@ from ..errors import ProtocolError
 from ..evidence.chain import weight_of
 from ..layout import Layout, Vector, rough_norm
 from ..messages import Mark, Noted, Reply, Train, Update, Work
+from ..store import ClientUpdate, Updates
 from .actions import Action, Send
-from .state import ClientUpdate, CoordinatorState, Updates
+from .state import CoordinatorState
 
 LONGEST_UPDATE = 1000
 """In multiples of the norm of the model's weights. No training goes that far in a round."""

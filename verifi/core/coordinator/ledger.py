@@ -15,8 +15,8 @@ from ..evidence import chain
 from ..evidence.chain import Head, Link, UsedUpdate
 from ..layout import Layout, Vector, rough_norm
 from ..record import Record
-from ..store import Store
-from .state import ClientUpdate, CoordinatorState
+from ..store import ClientUpdate, Store
+from .state import CoordinatorState
 
 SMALLEST_FACTOR = 1e-6
 LEDGER = "ledger"

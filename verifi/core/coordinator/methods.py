@@ -15,13 +15,13 @@ from ..lifecycle import Job
 from ..messages import Calibrate, LastUpload, Noted, Reply
 from ..record import few_of
 from ..scores import is_as_good
-from ..store import Store
+from ..store import ClientUpdate, Store
 from .actions import Send
 from .buffers import BufferTracker
 from .collector import checked_update
 from .damage import Damage
 from .ledger import Aggregate, Bookkeeper, Ledger, Needs
-from .state import ClientUpdate, CoordinatorState
+from .state import CoordinatorState
 
 log = logging.getLogger(__name__)
 

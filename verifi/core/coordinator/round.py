@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import lifecycle
-from ..buffers import NO_TRAINING_NOTE
 from ..case import Case, Phase
 from ..config import Config
 from ..evidence.members import Roster
@@ -23,6 +22,8 @@ from .methods import LAST_RESORT, Loop, Methods, Plan
 from .recovery import Recovery
 
 log = logging.getLogger(__name__)
+
+NO_TRAINING_NOTE = "Too few members were there, so some rounds had no training."
 
 
 class Draw(NamedTuple):

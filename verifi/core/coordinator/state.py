@@ -1,7 +1,7 @@
 """What the coordinator keeps. Nothing is cached, so a transaction that fails leaves no trace."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -9,11 +9,11 @@ from .. import lifecycle
 from ..case import Case, Phase
 from ..config import Config
 from ..evidence.signing import SigningKey
-from ..layout import Layout, Schema, Vector
+from ..layout import Layout, Schema
 from ..lifecycle import Fact, Position
 from ..record import Record
 from ..scores import Scores
-from ..store import ModelSlot, Slot, Store
+from ..store import ModelSlot, Slot, Store, Updates
 from ..summary import RoundRecord
 
 log = logging.getLogger(__name__)
@@ -33,22 +33,6 @@ CREATE TABLE rounds (round INTEGER, generation INTEGER, json TEXT NOT NULL, PRIM
 CREATE TABLE cases (id INTEGER PRIMARY KEY, settled INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE removals (name TEXT PRIMARY KEY, method TEXT NOT NULL);
 """
-
-
-class ClientUpdate(NamedTuple):
-    """Holds one client's update in one round."""
-
-    name: str
-    vector: Vector
-    weight: float = 1
-    samples: int = 1
-
-
-class Updates(Sequence[ClientUpdate]):
-    """Holds a round's updates in name order, however they arrive."""
-
-    def add(self, update: ClientUpdate) -> None:
-        raise NotImplementedError
 
 
 class Database(Protocol):
