@@ -6,42 +6,40 @@ They are read from the folder at each scrape, so they hold while the server wait
 import logging
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from itertools import takewhile
 from pathlib import Path
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..core.case import Case
 from ..core.coordinator.prover import progress_of
 from ..core.errors import UsageError
-from ..core.summary import RoundRecord
+from ..core.scores import scores_of
+from ..core.summary import Summary
 from ..transport.address import Address
 from ..transport.channel import cannot_listen, try_binding
 from ..transport.grpc_grid import Traffic
 from .activity import awaited
 from .metric_names import MetricNames, everyone_in
-from .outputs import last_score
+from .outputs import summarize
 from .state import ServerState
 
 log = logging.getLogger(__name__)
 
 _FLAG = "--metrics"
-_EXAMPLE = "Write HOST:PORT, such as 127.0.0.1:9401 or [::1]:9401."
 
 
-def metrics_address(text: str, listen: Address) -> Address:
+def _address_in(text: str, listen: Address) -> Address:
     """Both parts must be given: the default port is the clients', and a default host might be too open."""
     address = None
     if isinstance(text, str) and re.fullmatch(r"(\[.*\]|[^:]*):\d+", text.strip()):
         with suppress(UsageError):
             address = Address.parse(text)
     if address is None:
-        raise UsageError(f"{_FLAG} {text!r} is not a host with a port up to 65535.", _EXAMPLE)
+        raise UsageError(f"{_FLAG} {text!r} is not a host with a port up to 65535.", "Try 127.0.0.1:9401.")
     overlaps = address.host == listen.host or address.is_wildcard or listen.is_wildcard
     if address.port == listen.port != 0 and (overlaps or (address.is_loopback and listen.is_loopback)):
         raise UsageError(f"{_FLAG} {address} is the port for clients.", "Give the metrics another port.")
@@ -51,8 +49,8 @@ def metrics_address(text: str, listen: Address) -> Address:
 class MetricsPort(Collector):
     """Answers scrapes until it is closed, on threads of its own, so also while the server is busy."""
 
-    def __init__(self, address: Address, traffic: Traffic) -> None:
-        self._traffic = traffic
+    def __init__(self, text: str, listen: Address) -> None:
+        address = _address_in(text, listen)
         self._folder: Path | None = None
         self._turn = threading.Lock()
         # Not the library's global registry, which belongs to whatever program has called `serve`.
@@ -71,9 +69,9 @@ class MetricsPort(Collector):
         self._http.shutdown()
         self._http.server_close()
 
-    def follow(self, state: ServerState) -> None:
+    def follow(self, folder: Path, traffic: Traffic) -> None:
         """Until then, a scrape gets only the process's own figures."""
-        self._folder = state.path
+        self._traffic, self._folder = traffic, folder
         log.info("Metrics are at http://%s/metrics", self.address)
         if not self.address.is_loopback:
             log.warning("Anyone who can reach that port can read the metrics.")
@@ -83,7 +81,7 @@ class MetricsPort(Collector):
             return []
         # A reader holds up the server's commits, so scrapes must not overlap without end.
         with self._turn, ServerState(self._folder) as state:
-            return [*federation_metrics(state, datetime.now(UTC)), *_traffic(self._traffic)]
+            return federation_metrics(state, datetime.now(UTC), self._traffic)
 
 
 def _log_failure(request: object, client_address: object) -> None:
@@ -91,65 +89,46 @@ def _log_failure(request: object, client_address: object) -> None:
     log.debug("A scrape from %s failed.", client_address, exc_info=True)
 
 
-def federation_metrics(state: ServerState, now: datetime) -> list[Metric]:
+def federation_metrics(state: ServerState, now: datetime, traffic: Traffic) -> list[Metric]:
     with state.folder.snapshot():
-        history, cases = state.history(), state.cases(settled_too=True)
-        training = [*_rounds(state, history), *_scores(state, history, cases)]
-        return [*training, *_members(state, cases), *_cases(state, cases, now)]
+        summary, position = summarize(state, with_digest=False), state.position()
+        waited_for = {name for each in awaited(state, is_running=True) for name in each.names}
+        planned = summary.planned_rounds if summary.settings else None
+        return [
+            _gauge("round", "The round of the published model.", summary.rounds),
+            _gauge("planned_rounds", "The setting federation.rounds.", planned),
+            _counter("played_rounds", "Rounds played, replayed ones included.", len(summary.history)),
+            _gauge("rounds_to_replay", "Rounds that a replay still lacks.", position.latest - position.round),
+            _gauge("model_unrepaired", "1 while a case's damage is unrepaired.", summary.unrepaired),
+            _gauge("measured_round", "The round of the last measured model.", summary.accuracy_round),
+            _gauge("accuracy", "That model's accuracy on held-out samples, from 0 to 1.", summary.accuracy),
+            _gauge("loss", "That model's loss on held-out samples.", summary.loss),
+            _task_metrics(state, summary),
+            _gauge("members", "Members that have not given notice.", summary.members),
+            _gauge("connected_members", "Members and leavers that are connected.", len(state.connected())),
+            _gauge("awaited_members", "Clients that the server waits for.", len(waited_for)),
+            _counter("rejected_updates", "Updates that failed their checks.", state.rejected_updates()),
+            *_cases(state, now),
+            _counter("received_bytes", "Bytes of messages from clients.", traffic.received_bytes),
+            _counter("sent_bytes", "Bytes of messages to clients.", traffic.sent_bytes),
+            _counter("refused_messages", "Messages too large or malformed.", traffic.refused_messages),
+        ]
 
 
-def _traffic(traffic: Traffic) -> list[Metric]:
-    return [
-        _counter("received_bytes", "Bytes of messages from clients.", traffic.received_bytes),
-        _counter("sent_bytes", "Bytes of messages to clients.", traffic.sent_bytes),
-        _counter("refused_messages", "Messages too large or malformed to read.", traffic.refused_messages),
-    ]
+def _task_metrics(state: ServerState, summary: Summary) -> Metric:
+    family = GaugeMetricFamily("verifi_task_metric", "That model's other metrics.", labels=["name"])
+    if (scores := scores_of(summary.metrics)).metrics:
+        names = MetricNames()
+        names.hide(everyone_in(state))
+        for each in summary.history:
+            names.admit(each)
+        for name, value in names.admit(scores).items():
+            family.add_metric([name], value)
+    return family
 
 
-def _rounds(state: ServerState, history: Sequence[RoundRecord]) -> Iterator[Metric]:
-    position, config = state.position(), state.config()
-    planned = config.federation.rounds if config else None
-    yield _gauge("round", "The round of the published model.", position.latest)
-    yield _gauge("planned_rounds", "The setting federation.rounds.", planned)
-    yield _counter("played_rounds", "Rounds played, replayed ones included.", len(history))
-    yield _gauge("rounds_to_replay", "Rounds that a replay still lacks.", position.latest - position.round)
-    yield _gauge("model_unrepaired", "1 while a case's damage is unrepaired.", state.repair() is not None)
-
-
-def _scores(state: ServerState, history: Sequence[RoundRecord], cases: Sequence[Case]) -> Iterator[Metric]:
-    """Those that the summary shows. While it shows none, Prometheus gets a gap and not an old figure."""
-    generation = state.position().published_generation
-    published = [each for each in history if each.generation <= generation]
-    scored = last_score(published, cases)
-    if scored is None:
-        return
-    yield _gauge("measured_round", "The round of the model that was last measured.", scored.round)
-    yield _gauge("accuracy", "That model's accuracy on held-out samples, from 0 to 1.", scored.accuracy)
-    yield _gauge("loss", "That model's loss on held-out samples.", scored.loss)
-    others = GaugeMetricFamily("verifi_task_metric", "That model's other metrics.", labels=["name"])
-    names = MetricNames()
-    names.hide(everyone_in(state) if scored.metrics else ())
-    for each in takewhile(lambda each: each is not scored, published):
-        names.admit(each)
-    for name, value in names.admit(scored).items():
-        others.add_metric([name], value)
-    yield others
-
-
-def _members(state: ServerState, cases: Sequence[Case]) -> Iterator[Metric]:
-    withdrawing = sum(
-        bool((member := state.member(case.name)) and member.case_id == case.id)
-        for case in cases
-        if case.is_withdrawal
-    )
-    waited_for = {name for each in awaited(state, is_running=True) for name in each.names}
-    yield _gauge("members", "Members that have not given notice.", len(state.current_members()) + withdrawing)
-    yield _gauge("connected_members", "Members and leavers that are connected.", len(state.connected()))
-    yield _gauge("awaited_members", "Clients that the server waits for.", len(waited_for))
-    yield _counter("rejected_updates", "Updates that failed the server's checks.", state.rejected_updates())
-
-
-def _cases(state: ServerState, cases: Sequence[Case], now: datetime) -> Iterator[Metric]:
+def _cases(state: ServerState, now: datetime) -> Iterator[Metric]:
+    cases = state.cases(settled_too=True)
     received = [case.received_time for case in cases if case.is_open]
     ages = [max(0, (now - each).total_seconds()) for each in received if each]
     oldest = max(ages, default=None) if received else 0
@@ -163,7 +142,7 @@ def _cases(state: ServerState, cases: Sequence[Case], now: datetime) -> Iterator
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:
-    """None gives no sample."""
+    """None gives no sample, so that Prometheus gets a gap and not an old figure."""
     return GaugeMetricFamily(f"verifi_{name}", meaning, value)
 
 

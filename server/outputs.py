@@ -22,13 +22,14 @@ from .state import ServerState
 log = logging.getLogger(__name__)
 
 
-def summarize(state: ServerState) -> Summary:
+def summarize(state: ServerState, *, with_digest: bool = True) -> Summary:
+    """The digest is the only part that reads a model."""
     config, position, cases = state.config(), state.position(), state.cases(settled_too=True)
     planned = config.federation.rounds if config else 0
     history, layout = state.history(), state.layout()
     # During a replay the published model is still the one from before it.
     published = [each for each in history if each.generation <= position.published_generation]
-    scored, repair, waiting = last_score(published, cases), state.repair(), waiting_warning(state)
+    scored, repair, waiting = _last_score(published, cases), state.repair(), waiting_warning(state)
     is_busy = any(case.is_open for case in cases) or (repair is not None and repair.began_after is not None)
     is_busy |= state.is_catching_up()
     departures = [case for case in cases if not case.is_withdrawal]
@@ -42,7 +43,7 @@ def summarize(state: ServerState) -> Summary:
         loss=scored.loss if scored else None,
         accuracy_round=scored.round if scored else None,
         metrics=scored.by_name() if scored else {},
-        model_sha256=layout.digest(state.published()) if layout else None,
+        model_sha256=layout.digest(state.published()) if layout and with_digest else None,
         leavers=tuple(filter(None, map(_verdict_in, departures))),
         planned_rounds=planned,
         replaying_round=position.round if position.replaying else None,
@@ -63,20 +64,16 @@ def summarize(state: ServerState) -> Summary:
 
 def _fields_of(case: Case) -> dict[str, object]:
     attempt = case.attempt
-    closed = (
-        Claim.model_validate_json(attempt.claim.unverified_payload()).closed_at if attempt.claim else None
-    )
-    named_otherwise = {
+    claim = Claim.model_validate_json(attempt.claim.unverified_payload()) if attempt.claim else None
+    return {
+        **dict(case),
+        **dict(attempt),
         "accuracy_before": attempt.before.accuracy,
         "proof": attempt.audit,
-        "closed_time": closed,
+        "closed_time": claim and claim.closed_at,
+        "has_verdict": bool(attempt.verdict),
+        "verdict": _verdict_in(case),
     }
-    return (
-        dict(case)
-        | dict(attempt)
-        | named_otherwise
-        | {"has_verdict": bool(attempt.verdict), "verdict": _verdict_in(case)}
-    )
 
 
 def _verdict_in(case: Case) -> Verdict | None:
@@ -84,7 +81,7 @@ def _verdict_in(case: Case) -> Verdict | None:
     return Judgement.model_validate_json(sealed.unverified_payload()).verdict if sealed else None
 
 
-def last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
+def _last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRecord | None:
     """The last round that was measured, unless more than training has happened to the model since."""
     scored = next((each for each in reversed(rounds) if each.by_name()), None)
     if scored is None or scored is rounds[-1]:
@@ -100,7 +97,7 @@ def last_score(rounds: Sequence[RoundRecord], cases: Sequence[Case]) -> RoundRec
 
 def report_position(state: ServerState, planned_rounds: int) -> None:
     position = state.position()
-    scored = last_score(state.recent_rounds(position.round, 10), state.cases(settled_too=True))
+    scored = _last_score(state.recent_rounds(position.round, 10), state.cases(settled_too=True))
     when = f" as of round {scored.round}" if scored and scored.round != position.round else ""
     detail = ""
     if scored and scored.accuracy is not None:

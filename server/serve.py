@@ -1,6 +1,7 @@
 """Runs the server over gRPC."""
 
 import logging
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from ..core.config import Config
@@ -11,12 +12,9 @@ from ..transport.address import DEFAULT_PORT, Address
 from ..transport.authority import Authority
 from ..transport.grpc_grid import GrpcGrid
 from .driver import ServerDriver, ServerOptions
-from .monitoring import Monitoring
 from .outputs import summarize
 
 log = logging.getLogger(__name__)
-
-ROOM_BESIDE_THE_MODEL = 4 << 20
 
 
 def run_server(
@@ -25,23 +23,36 @@ def run_server(
     address = Address.parse(listen or f"{'127.0.0.1' if insecure else '0.0.0.0'}:{DEFAULT_PORT}")
     server = ServerDriver(config, folder, options)
     check_device(options.device)
-    with Monitoring(options, address) as monitoring, server:
-        monitoring.watch(server.state)
+    with ExitStack() as stack:
+        # These come first, so that a bad address or folder leaves the server's untouched.
+        events, port = None, None
+        if options.tensorboard is not None:
+            from .tensorboard_log import TensorBoardLog
+
+            events = TensorBoardLog(Path(options.tensorboard))
+        if options.metrics is not None:
+            from .metrics import MetricsPort
+
+            port = stack.enter_context(closing(MetricsPort(options.metrics, address)))
+        state = stack.enter_context(server).state
+        if events:
+            events.follow(state)
         authority = None if insecure else Authority(folder / "tls")
-        with GrpcGrid(address, authority, spill_folder=folder, traffic=monitoring.traffic) as grid:
-            server.state.address.put(str(grid.address))
-            key = fingerprint(server.state.signing_key().public)
-            log.info(
-                "Listening on %s %s TLS. Server key: %s", grid.address, "without" if insecure else "with", key
-            )
+        grid = GrpcGrid(address, authority, spill_folder=folder)
+        if port:
+            port.follow(folder, grid.traffic)
+        with grid:
+            state.address.put(str(grid.address))
+            tls, key = "without" if insecure else "with", fingerprint(state.signing_key().public)
+            log.info("Listening on %s %s TLS. Server key: %s", grid.address, tls, key)
             if insecure and not address.is_loopback:
                 log.warning("Anyone who can reach this port can join, and can read every model.")
             server.run(
                 grid,
                 shares_data_path=insecure and address.is_loopback,
-                on_model_size=lambda size: grid.limit_replies(size + ROOM_BESIDE_THE_MODEL),
+                on_model_size=grid.make_room_for,
                 revoke=authority.revoke if authority else lambda name: None,
                 invited=authority.names if authority else set,
-                on_rounds=monitoring.record_rounds,
+                on_rounds=events.update if events else lambda: None,
             )
-        return summarize(server.state)
+        return summarize(state)

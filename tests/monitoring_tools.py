@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.plugin_event_multiplexer import EventM
 from tensorboard.util.tensor_util import make_ndarray
 
 from verifi.server.metrics import federation_metrics
+from verifi.transport.grpc_grid import Traffic
 
 
 def get(url):
@@ -30,7 +31,7 @@ def scrape(address):
 
 
 def metrics_of(state, now=None):
-    return by_name(federation_metrics(state, now or datetime.now(UTC)))
+    return by_name(federation_metrics(state, now or datetime.now(UTC), Traffic()))
 
 
 def metrics_address_in(log):

@@ -127,7 +127,7 @@ def test_a_slow_client_is_spared_what_was_abandoned(bench):
     # The second is too large for the buffers, so the third has to queue on the server.
     late += bench.grid.push_messages([bench.task(node, np.full(16 << 20, 2)), bench.task(node, [3])])
     bench.until(lambda: list(bench.grid.unsent) == late[2:])
-    bench.grid.limit_replies(65 << 20)
+    bench.grid.max_reply_bytes = 65 << 20
     bench.grid.abandon(late)
     release.set()
     assert bench.values(bench.ask(node, [4])) == [4]

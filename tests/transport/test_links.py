@@ -21,14 +21,14 @@ from verifi.transport.grpc_grid import GrpcGrid
 def test_a_model_of_resnet_18s_size_crosses_both_ways(bench):
     weights = np.random.default_rng(0).random(11_689_512, dtype=np.float32)
     node, _ = bench.join("ada")
-    bench.grid.limit_replies(weights.nbytes + 1024)
+    bench.grid.max_reply_bytes = weights.nbytes + 1024
     assert np.array_equal(bench.values(bench.ask(node, weights)), weights)
 
 
 def test_a_large_reply_waits_on_disk_and_leaves_no_file(bench):
     weights = np.ones(5_000_000, np.float32)
     node, _ = bench.join("ada")
-    bench.grid.limit_replies(weights.nbytes + 1024)
+    bench.grid.max_reply_bytes = weights.nbytes + 1024
     files = set(bench.folder.iterdir())
     reply = bench.ask(node, weights)
     assert isinstance(reply.content["model"]["0"].data.obj, mmap.mmap)

@@ -31,7 +31,7 @@ from .wire import RUN_ID, allow_messages, dismissal, frames, other_protocol, rea
 log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
-DEFAULT_MAX_REPLY_BYTES = 4 << 20
+_BYTES_BESIDE_A_MODEL = 4 << 20
 # More than one, because a client that reconnects may be back before its old stream is found dead.
 STREAMS_PER_NAME = 4
 _REMEMBERED_NAMES = 100_000
@@ -265,18 +265,13 @@ class GrpcGrid(MailboxGrid):
     """Listens inside a `with` block, with TLS if it has an authority. Every stream is a new node."""
 
     def __init__(
-        self,
-        listen: Address,
-        authority: Authority | None,
-        *,
-        spill_folder: Path | None = None,
-        traffic: Traffic | None = None,
+        self, listen: Address, authority: Authority | None, spill_folder: Path | None = None
     ) -> None:
         """Large replies wait in `spill_folder`, if there is one, and not in memory."""
         super().__init__()
         self.address = listen
-        self.traffic = traffic or Traffic()
-        self.max_reply_bytes = DEFAULT_MAX_REPLY_BYTES
+        self.traffic = Traffic()
+        self.max_reply_bytes = _BYTES_BESIDE_A_MODEL
         self.spill_folder = spill_folder
         self.unsent: dict[str, Message] = {}
         self._authority = authority
@@ -295,8 +290,8 @@ class GrpcGrid(MailboxGrid):
     def __exit__(self, *_: object) -> None:
         run_on_loop(self._stop())
 
-    def limit_replies(self, n_bytes: int) -> None:
-        self.max_reply_bytes = n_bytes
+    def make_room_for(self, model_bytes: int) -> None:
+        self.max_reply_bytes = model_bytes + _BYTES_BESIDE_A_MODEL
 
     def get_node_ids(self) -> list[int]:
         return [node_id for node_id, stream in self._streams.copy().items() if stream.is_open]
