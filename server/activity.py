@@ -44,7 +44,10 @@ class Activity:
 
     def waits(self, wait: Awaiting, *, at_once: bool = False) -> None:
         """Call it again and again while the wait lasts, or else once with `at_once`."""
-        if (self._is_due(wait.purpose) or at_once) and wait != self._stored:
+        if wait.purpose != self._purpose:
+            self.stops_waiting()
+            self._purpose, self._may_store_at = wait.purpose, self._clock() + BRIEF_SECONDS
+        if (at_once or self._clock() >= self._may_store_at) and wait != self._stored:
             self._store.put_record(_AWAITING, wait)
             self._stored, self._may_store_at = wait, self._clock() + BRIEF_SECONDS
 
@@ -55,12 +58,6 @@ class Activity:
 
     def rejected_update(self) -> None:
         self._state.rejected_updates.put(self._state.rejected_updates() + 1)
-
-    def _is_due(self, purpose: str) -> bool:
-        if purpose != self._purpose:
-            self.stops_waiting()
-            self._purpose, self._may_store_at = purpose, self._clock() + BRIEF_SECONDS
-        return self._clock() >= self._may_store_at
 
 
 def awaited(state: ServerState, *, is_running: bool) -> list[Awaiting]:

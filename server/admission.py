@@ -157,7 +157,8 @@ class Admission:
             log.log(logging.WARNING if self._poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
             self._dispatcher.refuse(node_id, refusal)
         elif not is_new:
-            self._bind(node_id, reply.status, has_frozen=hello.frozen == self._frozen())
+            frozen = self._welcome.layout.frozen if self._welcome else ()
+            self._bind(node_id, reply.status, has_frozen=hello.frozen == frozen)
         elif self._welcome:
             self._send_welcome(name, node_id, hello)
         else:
@@ -172,20 +173,15 @@ class Admission:
             return f"The task of {name} is not the federation's: {why}. Load the same base as the server."
         return None
 
-    def _frozen(self) -> tuple[str, ...]:
-        return self._welcome.layout.frozen if self._welcome else ()
-
     def _send_welcome(self, name: str, node_id: int, hello: Hello, *, lacks_frozen: bool = False) -> None:
         welcome = self._welcome
         assert welcome
         is_whole = lacks_frozen or hello.frozen is None or not welcome.frozen_sha256
         if (arrays := self._first_models.get(is_whole)) is None:
-            first = self._state.first()
-            arrays = self._first_models[is_whole] = to_view(
-                first if is_whole else welcome.layout.without_frozen(first)
-            )
-        welcome = welcome.model_copy(update={"frozen_sha256": None}) if is_whole else welcome
-        welcome = welcome.model_copy(update={"shares_no_class": name in self._apart})
+            first = self._state.first() if is_whole else welcome.layout.without_frozen(self._state.first())
+            arrays = self._first_models[is_whole] = to_view(first)
+        digest = None if is_whole else welcome.frozen_sha256
+        welcome = welcome.model_copy(update={"frozen_sha256": digest, "shares_no_class": name in self._apart})
         on_ready = partial(self._on_ready, name, node_id, hello, is_whole)
         self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
 

@@ -1,14 +1,14 @@
 """Talks to clients by name over any Flower `Grid`. Nodes come and go; names stay."""
 
-import heapq
 import logging
+import sched
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import suppress
 from functools import partial
-from itertools import count, repeat
+from itertools import repeat
 from math import inf
 from typing import NamedTuple
 
@@ -97,8 +97,7 @@ class Dispatcher:
         self._stop = stop
         self._clock = clock
         self._activity = activity
-        self._timers: list[tuple[float, int, Callable[[], None]]] = []
-        self._serial = count()
+        self._timers = sched.scheduler()
         self._seen: set[int] = set()
         self._pending: dict[str, _Pending] = {}
         self._failing: dict[str, str] = {}
@@ -136,7 +135,7 @@ class Dispatcher:
         """Whatever the node answers to that, it is told only once."""
         self.refusals[node_id] = why
         self.nodes = {name: node for name, node in self.nodes.items() if node != node_id}
-        self._abandon(key for key, pending in self._pending.items() if pending.node_id == node_id)
+        self._abandon(lambda pending: pending.node_id == node_id)
         self.post(node_id, Farewell(refusal=why), None, None)
 
     def post(
@@ -147,7 +146,7 @@ class Dispatcher:
         handle: ReplyHandler | None,
         name: str | None = None,
         on_end: OnEnd = lambda _: None,
-    ) -> str | None:
+    ) -> None:
         """Send without waiting. With a `name`, only a reply in that name is handled."""
         # No deadline limits joining, which may read a large data set.
         lifetime = max(self.timeout + _CLOCK_SKEW, 0 if name else DEFAULT_TTL)
@@ -155,23 +154,21 @@ class Dispatcher:
         message = Message(pack(TaskMessage(task=task), arrays), node_id, kind, ttl=lifetime)
         if not isinstance(self.grid, MailboxGrid):
             message = with_plain_bytes(message)
-        message_id = next(iter(self.grid.push_messages([message])), None)
-        if message_id:
+        if message_id := next(iter(self.grid.push_messages([message])), None):
             self._pending[message_id] = _Pending(node_id, name, task, handle, on_end)
         else:
             on_end("Flower did not take the message")
-        return message_id
 
     def send(self, action: Send) -> None:
         """Send and wait until the deadline, sending again after an error or to a client that reconnects."""
         tasks = action.tasks
         encoded: dict[tuple[int, bool], ArrayRecord] = {}
         waiting, answered, what = tasks.keys() - self.absent, set(), action.purpose
-        sent: dict[str, tuple[int, str | None]] = {}
+        sent_to: dict[str, int] = {}
         failures: Counter[str] = Counter()
         again_at: dict[str, float] = {}
         began, pauses = self._clock(), self.pauses()
-        tell_at, has_told = time.monotonic() + BRIEF_SECONDS, False
+        brief_until, is_long = time.monotonic() + BRIEF_SECONDS, False
 
         def on_end(name: str, failure: str | None) -> None:
             was_failing = self._failing.get(name) == tasks[name][0].kind
@@ -189,33 +186,32 @@ class Dispatcher:
                 self.absent.add(name)
 
         while waiting and self._clock() < began + self.timeout:
-            is_late = self._clock() > began + RECONNECT_SECONDS
-            if action.unless_offline and is_late and self._are_offline(waiting):
+            reachable, is_late = waiting & self.nodes.keys(), self._clock() > began + RECONNECT_SECONDS
+            if action.unless_offline and is_late and not (reachable or self.joining):
                 break
-            for name in sorted(waiting & self.nodes.keys()):
-                node_id = self.nodes[name]
-                is_sent = name in sent and sent[name][0] == node_id
-                if not is_sent or again_at.get(name, inf) <= time.monotonic():
+            for name in sorted(reachable):
+                if sent_to.get(name) != self.nodes[name] or again_at.get(name, inf) <= time.monotonic():
                     again_at.pop(name, None)
-                    task, vector = tasks[name]
+                    sent_to[name], (task, vector) = self.nodes[name], tasks[name]
                     arrays = None if vector is None else self._encoded(vector, name, encoded)
-                    message_id = self.post(node_id, task, arrays, action.receive, name, partial(on_end, name))
-                    sent[name] = node_id, message_id
-            if time.monotonic() >= tell_at:
-                self._activity.waits(Awaiting(purpose=what, names=tuple(sorted(waiting))), at_once=True)
-                tell_at, has_told = time.monotonic() + BRIEF_SECONDS, True
+                    self.post(sent_to[name], task, arrays, action.receive, name, partial(on_end, name))
+            if time.monotonic() >= brief_until:
+                self._activity.waits(
+                    Awaiting(purpose=what, names=tuple(sorted(waiting))), at_once=not is_long
+                )
+                is_long = True
             self.receive(wait=next(pauses))
             if waiting and self._clock() > began + REMINDER_SECONDS:
                 self.remind(f"Waiting for {few_of(waiting)}: {what}.")
-        if has_told:
+        if is_long:
             self._activity.stops_waiting()
         if waiting:
             waited = min(self.timeout, round(self._clock() - began, 1))
             log.warning("No answer from %s within %g s: %s.", few_of(waiting), waited, what)
-        self._abandon(each for _, each in sent.values() if each)
+        self._abandon(lambda pending: pending.handle == action.receive)
         self._failing |= {name: tasks[name][0].kind for name in waiting if failures[name]}
         self.absent |= waiting
-        for name in sent:
+        for name in sent_to:
             if isinstance(tasks[name][0], Work):
                 self._missed_work[name] = 0 if name in answered else self._missed_work[name] + 1
         action.unanswered = tasks.keys() - answered
@@ -269,17 +265,15 @@ class Dispatcher:
         if gone := self._seen - present:
             self.nodes = {name: node for name, node in self.nodes.items() if node not in gone}
             self.refusals = {node: why for node, why in self.refusals.items() if node not in gone}
-            self._abandon(key for key, pending in self._pending.items() if pending.node_id in gone)
+            self._abandon(lambda pending: pending.node_id in gone)
         for node_id in sorted(present - self._seen):
             self.on_node(node_id)
         self._seen = present
-        now = time.monotonic()
-        while self._timers and self._timers[0][0] <= now:
-            heapq.heappop(self._timers)[2]()
+        self._timers.run(blocking=False)
 
     def call_later(self, seconds: float, function: Callable[[], None]) -> None:
         """Between replies."""
-        heapq.heappush(self._timers, (time.monotonic() + seconds, next(self._serial), function))
+        self._timers.enter(seconds, 0, function)
 
     def _encoded(self, vector: Vector, name: str, known: dict[tuple[int, bool], ArrayRecord]) -> ArrayRecord:
         """A model that goes to many clients is encoded once."""
@@ -326,9 +320,6 @@ class Dispatcher:
                 self.refuse(pending.node_id, f"The server rejected this client's reply. {error}")
         pending.on_end(None)
 
-    def _are_offline(self, names: set[str]) -> bool:
-        return not self.joining and not names & self.nodes.keys()
-
-    def _abandon(self, message_ids: Iterable[str]) -> None:
-        dropped = {key: pending for key in list(message_ids) if (pending := self._pending.pop(key, None))}
-        self.drop_when_they_come({key: pending.owes_update for key, pending in dropped.items()})
+    def _abandon(self, is_over: Callable[[_Pending], bool]) -> None:
+        over = [key for key, pending in self._pending.items() if is_over(pending)]
+        self.drop_when_they_come({key: self._pending.pop(key).owes_update for key in over})

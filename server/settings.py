@@ -84,27 +84,12 @@ def remember(state: ServerState, given: GivenSettings | None) -> None:
 
 def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unlearning: bool) -> None:
     """Store this start's settings, unless the federation in the folder cannot go on under them."""
-    stored = state.config()
-    has_begun = stored is not None and bool(state.ever_joined() or state.position().latest)
-    if stored and has_begun:
-        is_busy = state.is_busy()
-        free = _ALWAYS_FREE + (() if is_busy or fixes_unlearning else _FREE_BETWEEN_CASES)
-        free += () if is_busy else ("federation.evaluate_every",)
-        free += () if state.position().latest else ("federation.per_round",)
-        before = stored.flat()
-        for key, value in config.flat().items():
-            if value != before[key] and (key == _FIXED_BY_MEMBERS or not key.startswith(free)):
-                is_temporary = is_busy and key.startswith(_FREE_BETWEEN_CASES) and key != _FIXED_BY_MEMBERS
-                when = "while a case is open" if is_temporary else "any more"
-                raise ConfigError(
-                    f"{state.path} holds a run with {key} = {before[key]}, which cannot be {value} {when}.",
-                    "Give the earlier settings, or a new folder.",
-                )
-        _announce_changes(stored, config, state.position().latest)
+    if stored := state.config() if state.ever_joined() or state.position().latest else None:
+        _check_changes(state, stored, config, fixes_unlearning)
     else:
         for key in ("schema", "layout", "first", "model", "published"):
             state.store.drop(key)
-    if why := newly_unsafe(config, stored if has_begun else None):
+    if why := newly_unsafe(config, stored):
         raise ConfigError(f"Members would refuse these settings: {why}.", "Change them.")
     lacking = set(histories) - set(state.kept_histories())
     if lacking and state.position().latest:
@@ -118,13 +103,24 @@ def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unl
     state.store.put_record("config", config)
 
 
-def _announce_changes(before: Config, config: Config, played: int) -> None:
-    """Say what this start does to a federation that has already begun."""
+def _check_changes(state: ServerState, before: Config, config: Config, fixes_unlearning: bool) -> None:
+    """Refuse, or else say, what this start does to a federation that has already begun."""
+    is_busy, played, planned = state.is_busy(), state.position().latest, config.federation.rounds
+    free = _ALWAYS_FREE + (() if is_busy or fixes_unlearning else _FREE_BETWEEN_CASES)
+    free += () if is_busy else ("federation.evaluate_every",)
+    free += () if played else ("federation.per_round",)
     old = before.flat()
-    for key, value in config.flat().items():
-        if value != old[key]:
-            log.info("This start changes %s from %s to %s.", key, old[key], value)
-    planned = config.federation.rounds
+    changed = {key: value for key, value in config.flat().items() if value != old[key]}
+    for key, value in changed.items():
+        if key == _FIXED_BY_MEMBERS or not key.startswith(free):
+            is_temporary = is_busy and key.startswith(_FREE_BETWEEN_CASES) and key != _FIXED_BY_MEMBERS
+            when = "while a case is open" if is_temporary else "any more"
+            raise ConfigError(
+                f"{state.path} holds a run with {key} = {old[key]}, which cannot be {value} {when}.",
+                "Give the earlier settings, or a new folder.",
+            )
+    for key, value in changed.items():
+        log.info("This start changes %s from %s to %s.", key, old[key], value)
     if planned != before.federation.rounds and planned <= played:
         log.warning(
             "federation.rounds=%d adds no training: %d rounds have been played, counting those of cases. "

@@ -98,17 +98,14 @@ class WatchedOptions(dict[str, Any]):
         return super().get(name, default)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._all())
+        self.asked.update(super().keys())
+        return super().__iter__()
 
     def keys(self) -> KeysView[str]:  # type: ignore[override]
-        return self._all().keys()
+        return KeysView(self)
 
     def values(self) -> ValuesView[Any]:  # type: ignore[override]
-        return self._all().values()
+        return ValuesView(self)
 
     def items(self) -> ItemsView[str, Any]:  # type: ignore[override]
-        return self._all().items()
-
-    def _all(self) -> dict[str, Any]:
-        self.asked.update(super().keys())
-        return dict(super().items())
+        return ItemsView(self)

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
 import grpc
 from flwr.app import Message, RecordDict
@@ -30,7 +30,6 @@ from .wire import RUN_ID, allow_messages, dismissal, frames, other_protocol, rea
 
 log = logging.getLogger(__name__)
 
-_Result = TypeVar("_Result")
 _BYTES_BESIDE_A_MODEL = 4 << 20
 # More than one, because a client that reconnects may be back before its old stream is found dead.
 STREAMS_PER_NAME = 4
@@ -359,8 +358,8 @@ class GrpcGrid(MailboxGrid):
             self.wake()
 
     async def _consult(
-        self, context: grpc.aio.ServicerContext, question: Callable[[Authority, str], _Result]
-    ) -> _Result:
+        self, context: grpc.aio.ServicerContext, question: Callable[[Authority, str], str]
+    ) -> str:
         """Ask the authority about the caller's certificate, and end the call if it objects."""
         assert self._authority is not None
         shown = context.auth_context()["x509_pem_cert"][0].decode()

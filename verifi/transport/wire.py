@@ -56,6 +56,7 @@ _SERVER_NODE_ID = 1
 _MAX_PARTS = 10_000
 _MESSAGE, _DISMISSAL = b"M", b"D"
 _QUICK_PARSE_BYTES = 64 * 1024
+_MISMATCH = "A message's chunks do not match the sizes that it declared."
 
 
 def to_arrays(vector: Vector) -> ArrayRecord:
@@ -237,23 +238,20 @@ async def read_message(
     """The next message, or None once `read` gives no more bytes. A dismissal raises RefusedError.
 
     The limit is asked for when a message starts, because it may change while we wait for one.
-    With a `spill_folder`, arrays of several chunks go to disk as they come.
+    With a `spill_folder`, arrays of several chunks go to disk as they come, and so cost no memory.
     """
     if not isinstance(frame := await read(), bytes):
         return None
     if frame.startswith(_DISMISSAL):
         raise RefusedError(printable(frame[1:1000].decode(errors="replace")))
     sizes, start = _parse_first_frame(frame)
+    if len(start) > sizes[0]:
+        raise ProtocolError(_MISMATCH)
     if sum(sizes) > limit():
         raise ProtocolError(f"A message of {sum(sizes):,} bytes is above the limit of {limit():,}.")
     try:
-        parts = [b"".join([start] + [chunk async for chunk in _chunks(read, sizes[0] - len(start))])]
-        for size in sizes[1:]:
-            chunks = _chunks(read, size)
-            if size <= CHUNK_BYTES:
-                parts.append(b"".join([chunk async for chunk in chunks]))
-            else:
-                parts.append(await (_spill(chunks, spill_folder) if spill_folder else _fill(chunks, size)))
+        parts = [start + await _read_part(read, sizes[0] - len(start), None)]
+        parts += [await _read_part(read, size, spill_folder) for size in sizes[1:]]
     except EOFError:
         return None
     return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
@@ -268,37 +266,31 @@ def _parse_first_frame(frame: bytes) -> tuple[tuple[int, ...], bytes]:
     raise ProtocolError("The bytes are not the start of a message.")
 
 
-async def _chunks(read: Callable[[], Awaitable[object]], missing: int) -> AsyncIterator[bytes]:
-    while missing > 0:
-        if not isinstance(chunk := await read(), bytes):
-            raise EOFError
-        # Full chunks only: otherwise a sender could keep us busy with a frame for every byte.
-        if len(chunk) != min(missing, CHUNK_BYTES):
-            break
-        yield chunk
-        missing -= len(chunk)
-    if missing:
-        raise ProtocolError("A message's chunks do not match the sizes that it declared.")
+async def _read_part(read: Callable[[], Awaitable[object]], size: int, spill_folder: Path | None) -> bytes:
+    """One of several chunks is a read-only view: of memory, or of a nameless file that goes when it does."""
 
+    async def chunks() -> AsyncIterator[bytes]:
+        for missing in range(size, 0, -CHUNK_BYTES):
+            if not isinstance(chunk := await read(), bytes):
+                raise EOFError
+            # Full chunks only: otherwise a sender could keep us busy with a frame for every byte.
+            if len(chunk) != min(missing, CHUNK_BYTES):
+                raise ProtocolError(_MISMATCH)
+            yield chunk
 
-async def _fill(chunks: AsyncIterator[bytes], size: int) -> bytes:
-    """A read-only view of NumPy's memory, which the system provides only as it is filled."""
-    content, end = np.empty(size, np.uint8).data, 0
-    async for chunk in chunks:
-        content[end : (end := end + len(chunk))] = chunk
-    return cast(bytes, content.toreadonly())
-
-
-async def _spill(chunks: AsyncIterator[bytes], folder: Path) -> bytes:
-    """Keep an array on disk, so that replies that arrive together cost no memory.
-
-    Returns a read-only view of a file that has no name, and that goes when the view does.
-    """
+    if size <= CHUNK_BYTES:
+        return b"".join([chunk async for chunk in chunks()])
+    if spill_folder is None:
+        # The system provides NumPy's memory only as it is filled.
+        content, end = np.empty(size, np.uint8).data, 0
+        async for chunk in chunks():
+            content[end : (end := end + len(chunk))] = chunk
+        return cast(bytes, content.toreadonly())
     try:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            async for chunk in chunks:
+        with tempfile.TemporaryFile(dir=spill_folder) as file:
+            async for chunk in chunks():
                 file.write(chunk)
             file.flush()
             return cast(bytes, memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)))
     except OSError as error:
-        raise cannot_write(folder, error) from error
+        raise cannot_write(spill_folder, error) from error
