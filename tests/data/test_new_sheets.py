@@ -5,7 +5,7 @@ import pytest
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
 from verifi.core.layout import Column, Schema
-from verifi.data.tables.new_sheets import new_sheets
+from verifi.data.new_samples import new_sheets
 
 LABEL_FIRST = ("sick", "dose", "age")
 ID_FIRST = ("id", "dose", "age", "sick")

@@ -14,7 +14,8 @@ from pyarrow import parquet
 from surveys import offered, reasons, surveyed
 from verifi.configuration.loading import load_config
 from verifi.core.errors import DataError
-from verifi.data.tables import sheet, workbook
+from verifi.data.tables import parquet as parquet_reader
+from verifi.data.tables import workbook
 
 ROWS = np.arange(40)
 TABLE = pd.DataFrame(
@@ -347,7 +348,7 @@ def workbook_with(path, rows):
 @pytest.mark.parametrize(
     ("limit", "rows", "cause"),
     [
-        ("MAX_UNPACKED_BYTES", b"<row><c><v>1</v></c></row>" * 4000, "unpacks past the limit of 100,000"),
+        ("MAX_UNPACKED_BYTES", b"<row><c><v>1</v></c></row>" * 4000, "limit of 100,000 unpacked bytes"),
         ("MAX_ROW_BYTES", b"<row>" + b"<c/>" * 60_000 + b"</row>", "One row or part"),
         ("MAX_ROW_BYTES", b"<row>" + b"<c/><!--</row>-->" * 15_000 + b"</row>", "One row or part"),
         ("MAX_ROW_BYTES", (b"<x/>" * 10_000 + b"<row></row>") * 6, "One row or part"),
@@ -356,12 +357,16 @@ def workbook_with(path, rows):
             b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (at, at) for at in range(50, 60)),
             "cells",
         ),
-        ("MAX_BYTES", b'<row><c t="str"><v>%s</v></c></row>' % (b"x" * 200_000), "unpacks past"),
+        (
+            "MAX_BYTES",
+            b'<row><c t="str"><v>%s</v></c></row>' % (b"x" * 200_000),
+            "limit of 100,000 unpacked bytes",
+        ),
     ],
     ids=["archive", "row", "row with false ends", "between rows", "cells", "text"],
 )
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit, rows, cause):
-    monkeypatch.setattr(sheet if limit == "MAX_CELLS" else workbook, limit, 100_000)
+    monkeypatch.setattr(workbook, limit, 100_000)
     assert surveyed(workbook_with(tmp_path / "small.xlsx", b"")).classes == COUNTS
     with pytest.raises(DataError, match=cause):
         surveyed(workbook_with(tmp_path / "t.xlsx", rows))
@@ -390,9 +395,9 @@ def test_parquet_past_a_limit_is_refused(tmp_path, monkeypatch):
         store_schema=False,
         dictionary_pagesize_limit=2**22,
     )
-    with pytest.raises(DataError, match="unpacks past the limit of 536,870,912"):
+    with pytest.raises(DataError, match="limit of 536,870,912 unpacked bytes"):
         surveyed(tmp_path / "t.parquet")
-    monkeypatch.setattr(sheet, "MAX_CELLS", 19_999)
+    monkeypatch.setattr(parquet_reader, "MAX_CELLS", 19_999)
     with pytest.raises(DataError, match="cells"):
         surveyed(tmp_path / "t.parquet")
 

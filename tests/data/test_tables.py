@@ -93,7 +93,7 @@ REFUSED = {
     "no rows": ("a,b\n", "no rows"),
     "empty": ("", "no header"),
     "workbook": (b"PK\x03\x04\0\0", "workbook"),
-    "too wide": (",".join(f"c{at}" for at in range(10_001)) + "\n", "10,001 columns"),
+    "too wide": (",".join(f"c{at}" for at in range(10_001)) + "\n", "10,000 columns: it has at least 10,001"),
     "endless line": ("a," * 2**20, "limit"),
 }
 

@@ -20,14 +20,14 @@ SOURCES: Registry[Source] = Registry(
         "mnist": "verifi.data.small_images:MNIST",
         "fashion-mnist": "verifi.data.small_images:FASHION_MNIST",
         "cifar10": "verifi.data.small_images:CIFAR_10",
-        "isic": "verifi.data.image_sets:ISIC",
-        "covid": "verifi.data.image_sets:COVID",
-        "imagenet-mini": "verifi.data.image_sets:IMAGENET_MINI",
-        "vggface-mini": "verifi.data.image_sets:VGGFACE_MINI",
-        "images": "verifi.data.image_sets:IMAGES",
-        "speech-commands": "verifi.data.audio:SPEECH_COMMANDS",
-        "spoken-digits": "verifi.data.audio:SPOKEN_DIGITS",
-        "audio": "verifi.data.audio:AUDIO",
+        "isic": "verifi.data.file_sets:ISIC",
+        "covid": "verifi.data.file_sets:COVID",
+        "imagenet-mini": "verifi.data.file_sets:IMAGENET_MINI",
+        "vggface-mini": "verifi.data.file_sets:VGGFACE_MINI",
+        "images": "verifi.data.file_sets:IMAGES",
+        "speech-commands": "verifi.data.file_sets:SPEECH_COMMANDS",
+        "spoken-digits": "verifi.data.file_sets:SPOKEN_DIGITS",
+        "audio": "verifi.data.file_sets:AUDIO",
         "table": "verifi.data.tables.reader:SOURCE",
     },
 )
@@ -41,15 +41,11 @@ _SERVER_LIMIT = 16
 def read_splits(data: DataConfig, seed: int, schema: Schema | None = None) -> DatasetSplits:
     """Whatever the source holds, even if that is only a test set."""
     if data.source == CUSTOM:
-        raise ConfigError(
-            "The `custom` data source reads no files.",
-            "Pass your own Dataset through the Python API, or use the preset images, audio or table.",
-        )
+        fix = "Pass your own Dataset through the Python API, or use the preset images, audio or table."
+        raise ConfigError("The `custom` data source reads no files.", fix)
     if data.regression and data.source != "table" and data.source in SOURCES.built_in:
-        raise ConfigError(
-            f"data.regression is for tables, and data.source is {data.source}.",
-            "Use the preset regression, or pass your own data with loss= through the Python API.",
-        )
+        fix = "Use the preset regression, or pass your own data with loss= through the Python API."
+        raise ConfigError(f"data.regression is for tables, and data.source is {data.source}.", fix)
     return SOURCES[data.source].read(data, seed, schema)
 
 

@@ -39,9 +39,7 @@ def warnings_of(splits: DatasetSplits) -> list[str]:
     warnings = [*splits.warnings]
     warnings += [f"Some classes have nearly one name: {some(group)}." for group in nearly_alike(present)[:3]]
     if len(counts) == 1:
-        warnings.append(
-            f"Every sample has the class {some(counts)}. Check that the right path and label are read."
-        )
+        warnings.append(f"Every sample has the class {some(counts)}. Check the path and the label.")
     elif len(present) > 10 and 2 * len(present) > sum(counts.values()):
         warnings.append(f"Most of the {len(present):,} classes have a single sample. Check the label.")
     elif (lone := [name for name in present if counts[name] == 1]) and max(counts.values()) >= 10:

@@ -1,6 +1,5 @@
 """Turns files into arrays of one shape, which the cache folder keeps beside downloaded data sets."""
 
-import contextlib
 import hashlib
 import io
 import json
@@ -13,9 +12,11 @@ import stat
 import tempfile
 import threading
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, redirect_stdout, suppress
 from pathlib import Path
-from typing import IO, Any, ClassVar, Literal, Protocol, Self
+from typing import IO, Any, ClassVar, Literal, Self
 
 import numpy as np
 import platformdirs
@@ -25,62 +26,54 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.config import DataConfig
-from ..core.errors import DataError, StateError
+from ..core.errors import StateError
 from ..core.progress import report_progress
 from ..storage.files import cannot_write, make_folder, move, sync, write_atomically
+from .source import existing_path, refused_as
 
 log = logging.getLogger("verifi.data")
 
-_SILENCE_SECONDS = 60
-
 MAX_FILE_BYTES = 2**30
 
+_SILENCE_SECONDS = 60
 # Raise it whenever a decoder's output changes.
 _FORMAT = 2
-
-
-Sampling = tuple[int | None, int] | None
-"""The limit and the seed, if only some files are decoded."""
 
 
 class UnreadableError(Exception):
     """Says why one file is skipped."""
 
 
-class FileReader(Protocol):
+def check_within(count: float, limit: int, unit: str) -> None:
+    if count > limit:
+        raise UnreadableError(f"it has at least {count:,.0f} {unit}, and the limit is {limit:,}")
+
+
+class Decoder(ABC):
     """Turns one file into an array of a fixed shape. Its `repr` names its slot in the cache."""
 
     kind: ClassVar[Literal["images", "audio"]]
+    suffixes: ClassVar[frozenset[str]]
     dtype: ClassVar[str]
+    value_range: ClassVar[tuple[float, float]]
+    ranges: object = None
+    """What else its output depends on."""
 
     @property
+    @abstractmethod
     def shape(self) -> tuple[int, ...]: ...
 
-    @property
-    def scale(self) -> object:
-        """What else its output depends on."""
-        return None
-
+    @abstractmethod
     def decode(self, file: io.BufferedReader) -> NDArray[Any]: ...
 
     def inputs(self, batch: NDArray[Any]) -> Tensor:
         return torch.from_numpy(batch)
 
-
-class Decoder(FileReader, Protocol):
-    """Turns one file into a sample."""
-
-    suffixes: ClassVar[frozenset[str]]
-    value_range: ClassVar[tuple[float, float]]
-
-    @classmethod
-    def of(cls, data: DataConfig) -> Self: ...
-
     def takes(self, path: Path) -> bool:
         return path.suffix.lower() in self.suffixes
 
-    def scaled_for(self, paths: Sequence[str], measure: "Measure") -> tuple[Self, list[str]]:
-        """The decoder that suits all of these files, and any warnings."""
+    def scaled_for(self, paths: Sequence[str], root: Path | None) -> tuple[Self, list[str]]:
+        """The decoder that suits all of these files, and any warnings. `root` is as for `decoded`."""
         return self, []
 
 
@@ -88,7 +81,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("VERIFI_CACHE") or platformdirs.user_cache_path("verifi"))
 
 
-def _locked(path: Path, work: str) -> contextlib.AbstractContextManager[object]:
+def _locked(path: Path, work: str) -> AbstractContextManager[object]:
     """Hold the lock beside `path`, and say so while another process has it."""
     make_folder(path.parent, private=True)
     lock = FileLock(path.with_name(f"{path.name}.lock"))
@@ -99,50 +92,46 @@ def _locked(path: Path, work: str) -> contextlib.AbstractContextManager[object]:
             log.info("Waiting for another process to finish %s", work)
 
 
-def downloaded(name: str, fetch: Callable[[str], object], advice: str) -> Path:
-    """The folder that `fetch` fills. It appears only when whole."""
-    folder = cache_folder() / name
+def root_of(data: DataConfig, advice: str, download: Callable[[str], object] | None) -> Path:
+    """The path that is named, or else the folder that `download` fills. That appears only when whole."""
+    if data.path or not download:
+        return existing_path(data.path, advice)
+    name, fix = data.source, f"{advice} Give its path in data.path."
+    folder, partial = cache_folder() / name, cache_folder() / f"{name}.partial"
     if folder.is_dir():
         return folder
-    with _locked(folder, f"downloading {name}"):
+    with _locked(folder, f"downloading {name}"), ExitStack() as afterwards:
         if not folder.is_dir():
             log.info("Downloading %s to %s", name, folder)
-            partial = folder.with_name(f"{name}.partial")
             # The libraries' downloaders take no deadline.
-            timeout_before = socket.getdefaulttimeout()
+            afterwards.callback(socket.setdefaulttimeout, socket.getdefaulttimeout())
             socket.setdefaulttimeout(_SILENCE_SECONDS)
-            try:
+            afterwards.callback(shutil.rmtree, partial, ignore_errors=True)
+            with refused_as(f"Cannot download {name}", fix, Exception), redirect_stdout(io.StringIO()):
                 partial.mkdir(exist_ok=True)
-                with contextlib.redirect_stdout(io.StringIO()):
-                    fetch(str(partial))
+                download(str(partial))
                 move(partial, folder)
-            except Exception as error:
-                shutil.rmtree(partial, ignore_errors=True)
-                why = " ".join(str(error).split())[:300]
-                raise DataError(f"Cannot download {name}: {why}.", advice) from error
-            finally:
-                socket.setdefaulttimeout(timeout_before)
     return folder
 
 
 class DecodedFiles:
     """Reads a cache file: one record for each decoded file, and then the reasons why some are blank."""
 
-    def __init__(self, file: IO[bytes], reader: FileReader, count: int, path: Path | None = None) -> None:
-        self.reader, self.path = reader, path
+    def __init__(self, file: IO[bytes], decoder: Decoder, count: int, path: Path | None = None) -> None:
+        self.decoder, self.path = decoder, path
         self._file, self._lock = file, threading.Lock()
-        self._size = math.prod(reader.shape) * np.dtype(reader.dtype).itemsize
+        self._size = math.prod(decoder.shape) * np.dtype(decoder.dtype).itemsize
         weakref.finalize(self, file.close)
         file.seek(count * self._size)
         self.failures: dict[int, str] = {int(row): why for row, why in json.load(file).items()}
 
     def __call__(self, rows: Tensor) -> Tensor:
         """As its samples' `fetch`."""
-        return self.reader.inputs(self.read(rows.tolist()))
+        return self.decoder.inputs(self.read(rows.tolist()))
 
     def read(self, rows: Sequence[int]) -> NDArray[Any]:
         records = bytearray().join(self._record(row) for row in rows)
-        return np.frombuffer(records, self.reader.dtype).reshape(len(rows), *self.reader.shape)
+        return np.frombuffer(records, self.decoder.dtype).reshape(len(rows), *self.decoder.shape)
 
     def _record(self, row: int) -> bytes:
         # Not a memory map, whose pages would count as this process's memory.
@@ -153,17 +142,14 @@ class DecodedFiles:
             return self._file.read(self._size)
 
 
-Measure = Callable[[Sequence[str], FileReader], DecodedFiles]
-
-
-def cached_copies(decoder: type[Decoder], data: DataConfig, seed: int) -> list[Path]:
+def cached_copies(decoder_of: Callable[[DataConfig], Decoder], data: DataConfig, seed: int) -> list[Path]:
     """Whatever the settings were. The data itself need no longer be there."""
     if data.path is None:
         return []
     root = Path(data.path).expanduser().resolve()
     # An earlier release noted no root, and its files are known by their slots.
     slots = {
-        _slot(decoder.of(settings), root, part, sampling)
+        _slot(decoder_of(settings), root, f"{part} {sampling}")
         for settings in (data, DataConfig())
         for part, limit in (("train", data.limit), ("test", data.test_limit))
         for sampling in (None, (limit, seed))
@@ -176,53 +162,48 @@ def cached_copies(decoder: type[Decoder], data: DataConfig, seed: int) -> list[P
     return [path for pattern in patterns for path in (cache_folder() / "decoded").glob(pattern)]
 
 
-def cached(
-    paths: Sequence[str], reader: FileReader, root: Path, part: str, sampling: Sampling = None
-) -> DecodedFiles:
-    """The decoded files. A change to any of them replaces what was cached of the same part."""
+def decoded(paths: Sequence[str], decoder: Decoder, root: Path | None, part: str) -> DecodedFiles:
+    """Cached as this part of the set at `root`, if one is given. A change to any file replaces the copy."""
     if not paths:
-        return DecodedFiles(io.BytesIO(b"{}"), reader, 0)
-    slot = _slot(reader, root, part, sampling)
-    path, partial = slot.with_suffix(f".{_stamp(paths, reader)}.bin"), slot.with_suffix(".partial")
-    try:
-        with _locked(slot, "reading the data"):
-            if not (note := slot.with_suffix(".root")).exists():
-                write_atomically(note, os.fsencode(root), durable=False)
-            with contextlib.suppress(FileNotFoundError, ValueError):
-                return DecodedFiles(path.open("rb"), reader, len(paths), path)
-            for stale in slot.parent.glob(f"{slot.name}.*.bin"):
-                stale.unlink()
-            try:
-                with partial.open("wb") as file:
-                    _decode_all(paths, reader, file)
-                    sync(file.fileno())
-                move(partial, path)
-            finally:
-                partial.unlink(missing_ok=True)
-            return DecodedFiles(path.open("rb"), reader, len(paths), path)
-    except (OSError, StateError) as why:
-        log.warning(
-            "The cache cannot be used, so data is decoded at every start. Set VERIFI_CACHE. (%s)", why
-        )
-    return uncached(paths, reader)
-
-
-def uncached(paths: Sequence[str], reader: FileReader) -> DecodedFiles:
+        return DecodedFiles(io.BytesIO(b"{}"), decoder, 0)
+    if root:
+        try:
+            return _cached(paths, decoder, root.resolve(), part)
+        except (OSError, StateError) as why:
+            log.warning("The cache is unusable, so data is decoded at each start. Set VERIFI_CACHE: %s", why)
     try:
         scratch = tempfile.TemporaryFile()  # noqa: SIM115 (DecodedFiles closes it)
-        _decode_all(paths, reader, scratch)
+        _decode_all(paths, decoder, scratch)
     except OSError as error:
         raise cannot_write(Path(tempfile.tempdir or cache_folder()), error) from error
-    return DecodedFiles(scratch, reader, len(paths))
+    return DecodedFiles(scratch, decoder, len(paths))
 
 
-def _slot(reader: FileReader, root: Path, part: str, sampling: Sampling) -> Path:
-    name = ascii((f"{root} {part} {sampling}", reader))
+def _cached(paths: Sequence[str], decoder: Decoder, root: Path, part: str) -> DecodedFiles:
+    slot = _slot(decoder, root, part)
+    path, partial = slot.with_suffix(f".{_stamp(paths, decoder)}.bin"), slot.with_suffix(".partial")
+    with _locked(slot, "reading the data"), ExitStack() as afterwards:
+        if not (note := slot.with_suffix(".root")).exists():
+            write_atomically(note, os.fsencode(root), durable=False)
+        with suppress(FileNotFoundError, ValueError):
+            return DecodedFiles(path.open("rb"), decoder, len(paths), path)
+        for stale in slot.parent.glob(f"{slot.name}.*.bin"):
+            stale.unlink()
+        afterwards.callback(partial.unlink, missing_ok=True)
+        with partial.open("wb") as file:
+            _decode_all(paths, decoder, file)
+            sync(file.fileno())
+        move(partial, path)
+        return DecodedFiles(path.open("rb"), decoder, len(paths), path)
+
+
+def _slot(decoder: Decoder, root: Path, part: str) -> Path:
+    name = ascii((f"{root} {part}", decoder))
     return cache_folder() / "decoded" / hashlib.sha256(name.encode()).hexdigest()[:24]
 
 
-def _stamp(paths: Sequence[str], reader: FileReader) -> str:
-    digest = hashlib.sha256(ascii((_FORMAT, reader.scale)).encode())
+def _stamp(paths: Sequence[str], decoder: Decoder) -> str:
+    digest = hashlib.sha256(ascii((_FORMAT, decoder.ranges)).encode())
     for path in paths:
         try:
             status = Path(path).stat()
@@ -233,30 +214,29 @@ def _stamp(paths: Sequence[str], reader: FileReader) -> str:
     return digest.hexdigest()[:24]
 
 
-def _decode_all(paths: Sequence[str], reader: FileReader, out: IO[bytes]) -> None:
+def _decode_all(paths: Sequence[str], decoder: Decoder, out: IO[bytes]) -> None:
     failures = {}
     for row, path in enumerate(paths):
         try:
-            record = decode_file(Path(path), reader)
+            record = decode_file(Path(path), decoder)
         except UnreadableError as error:
-            failures[row], record = str(error), np.zeros(reader.shape, reader.dtype)
+            failures[row], record = str(error), np.zeros(decoder.shape, decoder.dtype)
         out.write(record.tobytes())
         if row % 20 == 0 or row + 1 == len(paths):
-            report_progress(f"Reading {reader.kind}", row + 1, len(paths))
+            report_progress(f"Reading {decoder.kind}", row + 1, len(paths))
     out.write(json.dumps(failures).encode())
     out.flush()
 
 
-def decode_file(path: Path, reader: FileReader) -> NDArray[Any]:
+def decode_file(path: Path, decoder: Decoder) -> NDArray[Any]:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise UnreadableError("it is not a regular file")
         if not status.st_size:
             raise UnreadableError("it is empty")
-        if status.st_size > MAX_FILE_BYTES:
-            raise UnreadableError(f"it has {status.st_size:,} bytes, and the limit is {MAX_FILE_BYTES:,}")
+        check_within(status.st_size, MAX_FILE_BYTES, "bytes")
         with path.open("rb") as file:
-            return reader.decode(file).astype(reader.dtype)
+            return decoder.decode(file).astype(decoder.dtype)
     except OSError as error:
         raise UnreadableError(f"it cannot be read: {error.strerror}") from error

@@ -17,7 +17,7 @@ from pydicom import Dataset, pixels, uid
 from pydicom.encaps import get_frame
 from pydicom.filereader import read_dataset, read_preamble
 
-from .cache import UnreadableError
+from .cache import UnreadableError, check_within
 from .image_files import extremes_of, to_bytes
 
 MAX_PIXELS = 50_000_000
@@ -48,10 +48,7 @@ def read_dicom(file: BufferedReader) -> Image.Image:
 def _first_frame(fields: Dataset) -> NDArray[Any]:
     if not any(keyword in fields for keyword in _PIXEL_KEYWORDS):
         raise UnreadableError("it is DICOM, but holds no image")
-    if fields.Rows * fields.Columns > MAX_PIXELS:
-        raise UnreadableError(
-            f"it is {fields.Columns:,} x {fields.Rows:,}, and the limit for DICOM is {MAX_PIXELS:,} pixels"
-        )
+    check_within(fields.Rows * fields.Columns, MAX_PIXELS, "pixels in a DICOM frame")
     if "TransferSyntaxUID" not in fields.file_meta:
         is_implicit, is_little = fields.original_encoding
         little = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
@@ -60,21 +57,17 @@ def _first_frame(fields: Dataset) -> NDArray[Any]:
     try:
         has_plug_in = pixels.get_decoder(syntax).is_available
     except NotImplementedError:
-        why = "it is DICOM in an encoding that pydicom does not read, such as video"
-        raise UnreadableError(why) from None
+        raise UnreadableError("it is DICOM in an encoding that is not read, such as video") from None
     if not syntax.is_compressed:
         return pixels.pixel_array(fields, index=0)
     if has_plug_in:
         size = fields.Rows * fields.Columns * fields.SamplesPerPixel * -(-fields.BitsAllocated // 8)
-        if size > MAX_INFLATED_BYTES or _unpacked_size(fields) > max(2 * size, 2**20):
-            why = f"it unpacks past its own size, or the limit of {MAX_INFLATED_BYTES:,} bytes"
-            raise UnreadableError(why)
+        check_within(size, MAX_INFLATED_BYTES, "bytes when unpacked")
+        check_within(_unpacked_size(fields), max(2 * size, 2**20), "bytes in a frame that claims fewer")
         with suppress(RuntimeError):
             return pixels.pixel_array(fields, index=0)
-    raise UnreadableError(
-        f"it is DICOM compressed as {syntax.name}, which no installed plug-in of pydicom could decode: "
-        "install python-gdcm or pylibjpeg[all]"
-    )
+    why = f"it is DICOM compressed as {syntax.name}, which no installed plug-in of pydicom could decode"
+    raise UnreadableError(f"{why}: install python-gdcm or pylibjpeg[all]")
 
 
 def _refuse_vast_inflation(file: BufferedReader) -> None:
@@ -84,8 +77,8 @@ def _refuse_vast_inflation(file: BufferedReader) -> None:
     if meta.get("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
         inflater, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
         while not inflater.eof and (piece := file.read(2**14)):
-            if (size := size + len(inflater.decompress(piece))) > MAX_INFLATED_BYTES:
-                raise UnreadableError(f"it unpacks past the limit of {MAX_INFLATED_BYTES:,} bytes")
+            size += len(inflater.decompress(piece))
+            check_within(size, MAX_INFLATED_BYTES, "bytes when unpacked")
     file.seek(0)
 
 

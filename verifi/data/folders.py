@@ -1,18 +1,55 @@
-"""Lists what folders hold. Of a published set with thousands of classes, only the chosen are looked into."""
+"""Lists what folders hold, and tells the type of a file by its name."""
 
 import os
-from collections.abc import Collection, Iterator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from ..core.errors import DataError
-from .names import HELD_OUT, is_split_alone, preference_of, split_of
-from .samples import OTHER_TYPE, OUTSIDE, Skipped
+from .names import split_of
+from .samples import Skipped
 from .schemas import name_key
+from .source import check_limit, refused_as
 
 MAX_FILES = 4_000_000
 
+IMAGE_TYPES = "JPEG, PNG, BMP, GIF, TIFF, WebP, PNM and DICOM"
+AUDIO_TYPES = "WAV, FLAC, Ogg, MP3 and AIFF"
+TABLE_TYPES = "CSV, TSV, Excel (.xlsx) and Parquet"
+
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm"}
+    | {".jpe", ".pnm", ".dcm", ".dicom", ".ima"}
+)
+AUDIO_SUFFIXES = frozenset({".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"})
+MEDIA_SUFFIXES = (*IMAGE_SUFFIXES, *AUDIO_SUFFIXES)
+TABLE_SUFFIXES = frozenset({".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq"})
+TEXT_SUFFIXES = frozenset({".txt", ".data", ".dat", ".train", ".test"})
+"""These may hold a table, or prose."""
+
+_ALL_TYPES = f"VeriFi reads images ({IMAGE_TYPES}), audio ({AUDIO_TYPES}) and tables ({TABLE_TYPES})."
+_ARCHIVES = {".zip": "zip", ".tar": "tar", ".tgz": "tar", ".gz": "gzip", ".bz2": "bzip2", ".xz": "xz"}
+_ARCHIVES |= {".7z": "7z", ".rar": "RAR"}
+_OTHERS = {
+    **dict.fromkeys((".heic", ".heif"), "HEIC"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "JSON"),
+    **dict.fromkeys((".h5", ".hdf5"), "HDF5"),
+    **dict.fromkeys((".npy", ".npz"), "NumPy"),
+    **dict.fromkeys((".feather", ".arrow"), "Arrow"),
+    **dict.fromkeys((".pkl", ".pickle"), "pickle"),
+    **dict.fromkeys((".m4a", ".aac"), "AAC"),
+    **{f".{name.lower()}": name for name in ("ARFF", "AVIF", "MP4", "PDF", "SVG", "XML")},
+    ".mat": "MATLAB",
+    ".nii": "NIfTI",
+    ".ods": "OpenDocument",
+    ".sav": "SPSS",
+    ".xls": "Excel 97 (.xls)",
+    ".xlsb": "binary Excel (.xlsb)",
+}
 _LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "icon\r"}
 
 
@@ -38,11 +75,8 @@ class Listing:
 
 def children(folder: Path) -> list[Path]:
     """What a folder holds in name order, without what operating systems and editors leave behind."""
-    try:
+    with refused_as(f"Cannot list {str(folder)!r}", "Name a folder that you can read.", OSError):
         names = [child.name for child in folder.iterdir()]
-    except OSError as error:
-        cause = f"Cannot list {str(folder)!r}: {error.strerror}."
-        raise DataError(cause, "Name a folder that you can read.") from error
     kept = [name for name in names if not name.startswith(".") and name.lower() not in _LITTER]
     return [folder / name for name in sorted(kept, key=lambda name: (name_key(name), name))]
 
@@ -52,18 +86,13 @@ def is_folder(path: Path) -> bool:
     return os.path.isdir(path)  # noqa: PTH112
 
 
-def subfolders(folder: Path) -> list[Path]:
-    return [child for child in children(folder) if is_folder(child)]
-
-
 def walk(folder: Path) -> Iterator[Path]:
     """Every file below a folder. Links are followed, unless they lead back up or to a neighbour."""
     waiting: list[tuple[Path, tuple[Path, ...]]] = [(folder, ())]
     count = 0
     while waiting:
         path, above = waiting.pop()
-        count += 1
-        _check_count(count, folder)
+        check_limit(folder, count := count + 1, MAX_FILES, "files")
         if not is_folder(path):
             yield path
         elif not _repeats(path, real := path.resolve(), above):
@@ -79,48 +108,46 @@ def _repeats(path: Path, real: Path, above: tuple[Path, ...]) -> bool:
     return any(each.is_relative_to(real) for each in above) or (is_listed_too and not split_of(path.name))
 
 
-def _check_count(files: int, folder: Path) -> None:
-    if files > MAX_FILES:
-        raise DataError(f"{str(folder)!r} holds over {MAX_FILES:,} files, the limit.", "Use a part of it.")
-
-
 def class_name(folder: Path) -> str:
-    if any(0xD800 <= ord(character) <= 0xDFFF for character in folder.name):
+    if re.search("[\ud800-\udfff]", folder.name):
         raise DataError(f"The name of the folder {str(folder)!r} is not valid Unicode.", "Rename it.")
     return folder.name
 
 
-def split_folders(root: Path) -> tuple[Path | None, Path | None]:
-    """The folders of the training and the test set. Without any, all is for training."""
-    folders = sorted(subfolders(root), key=lambda folder: preference_of(folder.name))
-    splits = {split_of(folder.name): folder for folder in reversed(folders) if is_split_alone(folder.name)}
-    train, test = splits.get("train"), next((splits[each] for each in HELD_OUT if each in splits), None)
-    if any(part and subfolders(part) for part in (train, test)) or (splits and len(splits) == len(folders)):
-        return train, test
-    if len(folders) == 1 and (inner := subfolders(folders[0])):
-        is_doubled = folders[0].name == root.resolve().name
-        if is_doubled or any(is_split_alone(folder.name) for folder in inner):
-            return split_folders(folders[0])
-    return root, None
+def unread_type(name: str) -> str | None:
+    """What a file is by its name, if that is a well-known type that nothing here reads."""
+    suffix = PurePath(name.lower().replace(".nii.gz", ".nii").replace(".tar.gz", ".tar")).suffix
+    return f"{_ARCHIVES[suffix]} archive" if suffix in _ARCHIVES else _OTHERS.get(suffix)
 
 
-def class_folders(root: Path, suffixes: Collection[str], only: Collection[str] | None) -> Listing:
-    """The files under the folders of `only` these classes, or else of all."""
-    listing = Listing()
-    wanted = None if only is None else {name_key(name) for name in only}
-    parts = split_folders(root)
-    for part, entries in zip(parts, (listing.train, listing.test), strict=True):
-        for child in children(part) if part else ():
-            if not is_folder(child):
-                listing.skipped.append(Skipped(str(child), "it is in no class's folder"))
-            elif wanted is None or name_key(child.name) in wanted:
-                for path in walk(child):
-                    if path.suffix.lower() in suffixes:
-                        entries.append(Entry(str(path), class_name(child)))
-                    else:
-                        listing.skipped.append(Skipped(str(path), OTHER_TYPE))
-                _check_count(len(entries), root)
-    if (split := parts[0] or parts[1]) and split != root and is_split_alone(split.name):
-        unused = [str(child) for child in children(split.parent) if child not in parts]
-        listing.skipped += [Skipped(path, OUTSIDE) for path in unused]
-    return listing
+def type_of(name: str) -> str:
+    return unread_type(name) or PurePath(name).suffix.lower()[:12] or "no suffix"
+
+
+def _advice_on(kind: str) -> str:
+    return f"{'Unpack it first' if kind.endswith('archive') else 'Convert the data'}. {_ALL_TYPES}"
+
+
+def refusal_of_type(path: str, kind: str) -> DataError:
+    return DataError(f"{path!r} is of a type that is not read: {kind}.", _advice_on(kind))
+
+
+def refusal_of_files(folder: str, wanted: str, names: Iterable[str]) -> DataError:
+    """For a folder that holds none of what is `wanted`, but the files of these names."""
+    counts = Counter(map(type_of, names)).most_common(3)
+    found = ", ".join(f"{kind} ({count:,})" for kind, count in counts)
+    return DataError(
+        f"Found no {wanted} in {folder!r}. " + (f"Its files are: {found}." if counts else "It is empty."),
+        _advice_on(counts[0][0]) if counts else _ALL_TYPES,
+    )
+
+
+def ends_of(path: Path, size: int = 2**16) -> bytes:
+    """The first and the last bytes of a file, or none if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(size)
+                file.seek(max(len(start), path.stat().st_size - size))
+                return start + file.read(size)
+    return b""

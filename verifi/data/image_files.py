@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from .cache import FileReader, Measure, UnreadableError
-from .file_types import IMAGE_TYPES
+from .cache import Decoder, UnreadableError, decoded
+from .folders import IMAGE_TYPES
 
 MAX_PIXELS = 120_000_000
 MAX_SIDE = 65_535
@@ -70,8 +70,7 @@ def opened(file: IO[bytes]) -> Iterator[ImageFile.ImageFile]:
     except UnidentifiedImageError as error:
         file.seek(4)
         if kind := _BRANDS.get(file.read(7)):
-            why = f"it is {kind} under another name, and only {IMAGE_TYPES} are read"
-            raise UnreadableError(why) from error
+            raise UnreadableError(f"it is really {kind}, and only {IMAGE_TYPES} are read") from error
         raise UnreadableError("it is damaged, or not an image of a known format") from error
     except Exception as error:
         # Pillow's parsers raise errors of nearly any type on damaged files.
@@ -79,7 +78,7 @@ def opened(file: IO[bytes]) -> Iterator[ImageFile.ImageFile]:
 
 
 @dataclass(frozen=True)
-class _Extremes(FileReader):
+class _Extremes(Decoder):
     """Reads an image's kind, counted from 1, and its lowest and highest value. Zeros stand for 8 bits."""
 
     kind = "images"
@@ -93,13 +92,13 @@ class _Extremes(FileReader):
             return np.array([1 + KINDS.index(kind), *extremes_of(_values(image, file)[0])])
 
 
-def ranges_of_set(paths: Sequence[str], measure: Measure) -> tuple[Ranges, list[str]]:
+def ranges_of_set(paths: Sequence[str], root: Path | None) -> tuple[Ranges, list[str]]:
     """With any warnings. A large set is sampled by name, so a few files more or less change little."""
     candidates = (path for path in paths if path.lower().endswith(_MAY_BE_DEEP))
     chosen = heapq.nsmallest(_MEASURED, candidates, key=lambda path: zlib.crc32(os.fsencode(Path(path).name)))
     if not any(image_is(Path(path), _kind_of) for path in chosen[:_PROBED]):
         return {}, []
-    kinds, lows, highs = measure(chosen, _Extremes()).read(range(len(chosen))).T
+    kinds, lows, highs = decoded(chosen, _Extremes(), root, "measures None").read(range(len(chosen))).T
     ranges, dark = {}, 0
     for number, kind in enumerate(KINDS, 1):
         if (of_kind := kinds == number).any():
@@ -113,11 +112,12 @@ def ranges_of_set(paths: Sequence[str], measure: Measure) -> tuple[Ranges, list[
     return ranges, [warning] if dark else []
 
 
-def eight_bit(image: ImageFile.ImageFile, file: BufferedReader, ranges: Ranges) -> Image.Image | None:
-    """Upright. None if Pillow's own reading will do."""
+def eight_bit(image: ImageFile.ImageFile, file: BufferedReader, ranges: Ranges) -> Image.Image:
+    """Upright, and as Pillow reads it if that will do."""
     kind = _kind_of(image)
     if kind is None or (kind.has_colour and ranges.get(kind) == (0, 65535)):
-        return None
+        ImageOps.exif_transpose(image, in_place=True)
+        return image
     values, alpha = _values(image, file)
     extremes = extremes_of(values)
     shown = to_bytes(values, *ranges.get(kind) or _range(*extremes, kind))

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor
 
 from ..core.config import DataConfig
-from .cache import DecodedFiles, Decoder, Measure
-from .file_types import IMAGE_SUFFIXES, ends_of
+from .cache import DecodedFiles, Decoder
+from .folders import IMAGE_SUFFIXES, ends_of
 from .image_files import KINDS, Ranges, eight_bit, opened, ranges_of_set
 from .samples import Samples
 
@@ -24,11 +24,6 @@ class Normalisation(NamedTuple):
 
     mean: float
     deviation: float
-
-    @classmethod
-    def onto(cls, black: float, white: float) -> Self:
-        """The inverse of `value_range`."""
-        return cls(-black / (white - black), 1 / (white - black))
 
     @property
     def value_range(self) -> tuple[float, float]:
@@ -68,19 +63,13 @@ class ImageDecoder(Decoder):
     def inputs(self, batch: NDArray[Any]) -> Tensor:
         return self.normalisation.apply(batch)
 
-    @property
-    def scale(self) -> object:
-        return self.ranges
-
     def takes(self, path: Path) -> bool:
         """Scanners export DICOM with no suffix, or named by a number with dots in it."""
         is_unnamed = (not path.suffix or path.suffix[1:].isdigit()) and path.name.upper() != "DICOMDIR"
         return super().takes(path) or (is_unnamed and ends_of(path, _DICM.stop)[_DICM] == b"DICM")
 
-    def scaled_for(self, paths: Sequence[str], measure: Measure) -> tuple[Self, list[str]]:
-        if self.ranges:
-            return self, []
-        ranges, warnings = ranges_of_set(paths, measure)
+    def scaled_for(self, paths: Sequence[str], root: Path | None) -> tuple[Self, list[str]]:
+        ranges, warnings = (self.ranges, []) if self.ranges else ranges_of_set(paths, root)
         return replace(self, ranges=ranges), warnings
 
     def decode(self, file: io.BufferedReader) -> NDArray[Any]:
@@ -92,10 +81,7 @@ class ImageDecoder(Decoder):
 
             return self.fitted(read_dicom(file))
         with opened(file) as image:
-            if (deep := eight_bit(image, file, self.ranges)) is not None:
-                return self.fitted(_opaque(deep))
-            ImageOps.exif_transpose(image, in_place=True)
-            return self.fitted(_opaque(image))
+            return self.fitted(_opaque(eight_bit(image, file, self.ranges)))
 
     def fitted(self, image: Image.Image) -> NDArray[np.uint8]:
         """The whole image, squeezed to a square, with channels first."""
@@ -105,7 +91,7 @@ class ImageDecoder(Decoder):
 
 def pixel_ranges_of(samples: Samples | None) -> dict[str, tuple[float, float]]:
     """Under which these samples' images of more than 8 bits were read, by the names of their kinds."""
-    decoder = samples.fetch.reader if samples and isinstance(samples.fetch, DecodedFiles) else None
+    decoder = samples.fetch.decoder if samples and isinstance(samples.fetch, DecodedFiles) else None
     ranges = decoder.ranges if isinstance(decoder, ImageDecoder) else {}
     return {kind.name: (black, white) for kind, (black, white) in ranges.items() if black < white}
 

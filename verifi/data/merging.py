@@ -43,25 +43,18 @@ def _merged_tables(schemas: Sequence[Schema]) -> dict[str, object]:
 def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:
     labels = distinct(schema.label or "" for schema in schemas)
     if len(labels) > 1:
-        raise DataError(
-            f"The members' tables end in different columns: {some(labels)}.",
-            "Name the column of classes in data.label.",
-        )
+        cause = f"The members' tables end in different columns: {some(labels)}."
+        raise DataError(cause, "Name the column of classes in data.label.")
     tables = [{name_key(column.name): column for column in schema.columns} for schema in schemas]
     merged = []
     for key in sorted({key for table in tables for key in table}):
         versions = [table[key] for table in tables if key in table]
         name = versions[0].name
         if len(versions) < len(tables):
-            raise DataError(
-                f"Only some members' tables have the column {name!r}.",
-                "Give every table the same columns, or list this one in data.ignore.",
-            )
-        kinds = {column.kind for column in versions if column.kind != "empty"}
-        if len(kinds) > 1:
-            raise DataError(
-                f"The column {name!r} holds numbers in some members' tables, and words in others.",
-                "Correct the tables, or list the column in data.categories.",
-            )
+            cause = f"Only some members' tables have the column {name!r}."
+            raise DataError(cause, "Give every table the same columns, or list this one in data.ignore.")
+        if len(kinds := {column.kind for column in versions} - {"empty"}) > 1:
+            cause = f"The column {name!r} holds numbers in some members' tables, and words in others."
+            raise DataError(cause, "Correct the tables, or list the column in data.categories.")
         merged.append(Column(name=name, kind=kinds.pop() if kinds else "empty"))
     return tuple(merged)

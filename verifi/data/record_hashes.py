@@ -37,9 +37,8 @@ def record_hashes(samples: Samples, key: bytes, *, may_be_random: bool) -> Hashe
     """
 
     def hashed() -> Iterator[bytes]:
-        for label, record in zip(
-            samples.labels, contents_of(samples, may_be_random=may_be_random), strict=True
-        ):
+        records = contents_of(samples, may_be_random=may_be_random)
+        for label, record in zip(samples.labels, records, strict=True):
             yield hashlib.blake2b(key + _bytes_of(label) + record, digest_size=8).digest()
 
     hashes = list(hashed())

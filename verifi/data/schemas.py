@@ -26,9 +26,8 @@ def some(names: Iterable[str], most: int = 8) -> str:
 
 def distinct(names: Iterable[str]) -> tuple[str, ...]:
     """One spelling of each name, in an order that does not depend on the order given."""
-    spellings: dict[str, str] = {}
-    for name in sorted({unicodedata.normalize("NFC", name).strip() for name in names}):
-        spellings[name_key(name)] = name
+    normal = sorted({unicodedata.normalize("NFC", name).strip() for name in names})
+    spellings = {name_key(name): name for name in normal}
     return tuple(spellings[key] for key in sorted(spellings, key=_natural_order))
 
 
@@ -47,15 +46,10 @@ def choose_classes(found: Iterable[str], data: DataConfig, schema: Schema | None
     if schema is not None:
         return schema.classes
     if data.classes and len(distinct(data.classes)) < len(data.classes):
-        raise ConfigError(
-            "data.classes names a class twice.", "Case and Unicode form do not tell classes apart."
-        )
-    classes = data.classes or distinct(found)
-    if len(classes) > MAX_CLASSES:
-        raise DataError(
-            f"The data has {len(classes):,} classes, and the limit is {MAX_CLASSES:,}.",
-            "Check what is being used as the label.",
-        )
+        raise ConfigError("data.classes names a class twice.", "Case and Unicode form do not count.")
+    if len(classes := data.classes or distinct(found)) > MAX_CLASSES:
+        cause = f"The data has {len(classes):,} classes, and the limit is {MAX_CLASSES:,}."
+        raise DataError(cause, "Check what is being used as the label.")
     return classes
 
 
@@ -64,27 +58,34 @@ def class_numbers(names: Sequence[str], classes: Sequence[str]) -> list[int]:
     places = {name_key(name): place for place, name in enumerate(classes)}
     numbers = {name: places.get(name_key(name), -1) for name in set(names)}
     if unknown := sorted(name for name, number in numbers.items() if number < 0):
-        raise DataError(
-            f"The class {some(unknown)} is not among the federation's classes ({some(classes)}).",
-            "Rename or remove those samples, or have the operator list the class in data.classes.",
-        )
+        cause = f"The class {some(unknown)} is not among the federation's classes ({some(classes)})."
+        raise DataError(cause, "Rename or remove its samples, or have the operator list it in data.classes.")
     return [numbers[name] for name in names]
+
+
+def compare_splits(train: Iterable[str], test: Iterable[str], known: Collection[str]) -> list[str]:
+    """Warns of classes that only the test set has, and refuses it if it has no others."""
+    trained, tested = {name_key(name) for name in train}, {name_key(name): name for name in test}
+    strangers = sorted(name for key, name in tested.items() if key not in trained)
+    if not (trained and strangers):
+        return []
+    if len(strangers) == len(tested) and not are_among(tested, known):
+        theirs, ours = some(strangers, 4), some(sorted(trained), 4)
+        cause = f"The test set's classes ({theirs}) are none of the training set's ({ours})."
+        raise DataError(cause, "Spell them alike in both, or name the training set alone.")
+    return [f"Only the test set has the class {some(strangers)}. Check its spelling."]
 
 
 def sharing_no_class(members: Mapping[str, Schema]) -> list[str]:
     """The members that have classes, none of which any other has."""
     classes = {name: set(map(name_key, schema.classes)) for name, schema in members.items()}
     holders = Counter(key for keys in classes.values() for key in keys)
-    return [
-        name for name, keys in classes.items() if len(members) > 1 and {holders[key] for key in keys} == {1}
-    ]
+    apart = [name for name, keys in classes.items() if {holders[key] for key in keys} == {1}]
+    return apart if len(members) > 1 else []
 
 
 def check_fits(own: Schema, agreed: Schema) -> None:
     """Refuse samples that the federation's model cannot take."""
     if (own.kind, own.shape) != (agreed.kind, agreed.shape):
-        raise DataError(
-            f"This data is {own.kind} of shape {own.shape}, "
-            f"but the federation uses {agreed.kind} of shape {agreed.shape}.",
-            "Use data of the federation's kind.",
-        )
+        ours, theirs = (f"{each.kind} of shape {each.shape}" for each in (own, agreed))
+        raise DataError(f"This data is {ours}, but the federation uses {theirs}.", "Use data of that kind.")

@@ -1,7 +1,8 @@
 """What a reader is, and the few things that all readers do."""
 
 import shlex
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,19 +33,31 @@ def flag_for(key: str, value: object) -> str:
     return f"--set {shlex.quote(f'data.{key}={value}')}"
 
 
+@contextmanager
+def refused_as(cause: str, fix: str, *errors: type[Exception]) -> Iterator[None]:
+    """Turns these errors of a library or the system into a refusal, which ends in their own words."""
+    try:
+        yield
+    except DataError:
+        raise
+    except errors as error:
+        why = getattr(error, "strerror", None) or " ".join(str(error).split())[:300]
+        raise DataError(f"{cause}: {why}.", fix.strip()) from error
+
+
+def check_limit(path: Path | str, count: int, limit: int, unit: str) -> None:
+    if count > limit:
+        cause = f"{str(path)!r} passes the limit of {limit:,} {unit}: it has at least {count:,}."
+        raise DataError(cause, "Use a part of it.")
+
+
 def existing_path(path: str | None, advice: str = "") -> Path:
     if path is None:
-        raise DataError(
-            "No data was named.",
-            f"{advice} Give its path: with --data to a client, and otherwise in data.path.".strip(),
-        )
-    try:
-        found = Path(path).expanduser()
-        found.stat()
-    except (OSError, ValueError, RuntimeError) as error:
-        why = getattr(error, "strerror", error)
-        raise DataError(f"Cannot read {path!r}: {why}.", f"Check the path. {advice}".strip()) from error
-    return found
+        fix = f"{advice} Give its path: with --data to a client, and otherwise in data.path."
+        raise DataError("No data was named.", fix.strip())
+    with refused_as(f"Cannot read {path!r}", f"Check the path. {advice}", OSError, ValueError, RuntimeError):
+        Path(path).expanduser().stat()
+    return Path(path).expanduser()
 
 
 def sample_rows(count: int, limit: int | None, seed: int, part: str) -> NDArray[np.int64]:

@@ -19,10 +19,8 @@ def split(splits: DatasetSplits, data: DataConfig, seed: int, clients: int) -> l
     """Each client's partition. No two have a training sample in common, and none is empty."""
     generator = np.random.default_rng(derive_seed(seed, "split"))
     if len(splits.train) < clients:
-        raise ConfigError(
-            f"{len(splits.train):,} training samples cannot be divided among {clients:,} clients.",
-            "Lower federation.clients, or use more data.",
-        )
+        cause = f"{len(splits.train):,} training samples cannot be divided among {clients:,} clients."
+        raise ConfigError(cause, "Lower federation.clients, or use more data.")
     match data.partition:
         case "iid":
             positions = np.array_split(generator.permutation(len(splits.train)), clients)
@@ -56,13 +54,10 @@ def hold_out(splits: DatasetSplits, data: DataConfig, seed: int) -> DatasetSplit
 
 def without_rows(partition: DatasetSplits, rows: torch.Tensor, *, are_held_out: bool) -> DatasetSplits:
     """The rest stays where it was. Only test samples that `are_held_out` are rows of the training set."""
-
-    def others(samples: Samples) -> Positions:
-        return np.flatnonzero(~np.isin(samples.rows.numpy(), rows.numpy()))
-
-    kept, test = _training_subset(partition, others(partition.train)), partition.test
+    train, test = partition.train, partition.test
+    kept = _training_subset(partition, np.flatnonzero(~np.isin(train.rows, rows)))
     if test and are_held_out:
-        test = _subset(test, others(test))
+        test = _subset(test, np.flatnonzero(~np.isin(test.rows, rows)))
     return replace(kept, test=scaled_by(test, kept.train) if test else None)
 
 
@@ -90,10 +85,8 @@ def _dirichlet(
 ) -> list[Positions]:
     """Each class is divided in proportions sampled from Dirichlet(alpha)."""
     if len(labels) < clients * data.min_samples:
-        raise ConfigError(
-            f"{len(labels):,} training samples cannot give each of {clients:,} clients {data.min_samples}.",
-            "Lower data.min_samples or federation.clients, or use more data.",
-        )
+        cause = f"{len(labels):,} training samples cannot give {clients:,} clients {data.min_samples} each."
+        raise ConfigError(cause, "Lower data.min_samples or federation.clients, or use more data.")
     owners = np.empty(len(labels), np.int64)
     for label in np.unique(labels):
         members = np.flatnonzero(labels == label)
@@ -115,16 +108,12 @@ def _dirichlet(
 def _by_speaker(splits: DatasetSplits, data: DataConfig, clients: int) -> list[Positions]:
     """All of a speaker's samples go to one client."""
     if splits.groups is None:
-        raise ConfigError(
-            f"The {data.source} data does not say who made each sample.",
-            "Set data.partition to iid or dirichlet.",
-        )
+        cause = f"The {data.source} data does not say who made each sample."
+        raise ConfigError(cause, "Set data.partition to iid or dirichlet.")
     speakers, numbers = np.unique(splits.groups.numpy(), return_inverse=True)
     if len(speakers) < clients:
-        raise ConfigError(
-            f"{len(speakers):,} speakers cannot be divided among {clients:,} clients.",
-            f"Set federation.clients to {len(speakers)} or fewer.",
-        )
+        cause = f"{len(speakers):,} speakers cannot be divided among {clients:,} clients."
+        raise ConfigError(cause, f"Set federation.clients to {len(speakers)} or fewer.")
     return _by_owner(numbers % clients, clients)
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -15,14 +16,13 @@ from ..core.record import Record
 from . import read_splits
 from .account import class_counts, warnings_of
 from .audio import AudioDecoder
-from .file_types import MEDIA_SUFFIXES, TABLE_SUFFIXES, lines_of, refusal_of_files, unread_type
-from .folders import is_folder, walk
+from .folders import MEDIA_SUFFIXES, TABLE_SUFFIXES, is_folder, refusal_of_files, unread_type, walk
 from .images import ImageDecoder
 from .layouts.choice import may_have_labels
 from .record_hashes import contents_of
 from .schemas import name_key
 from .source import existing_path
-from .tables.files import may_be_a_table
+from .tables.files import lines_of, may_be_a_table
 
 # Files that only one published layout has.
 _LANDMARKS = {
@@ -82,7 +82,7 @@ def guess_preset(path: str) -> str:
     if _is_covidx_from_kaggle(root):
         return "covid"
     files = list(itertools.islice(walk(root), _FILES_TO_GUESS_FROM))
-    decoders = [each.of(DataConfig()) for each in (ImageDecoder, AudioDecoder)]
+    decoders = ImageDecoder.of(DataConfig()), AudioDecoder.of(DataConfig())
     count, decoder = max(((sum(map(each.takes, files)), each) for each in decoders), key=lambda each: each[0])
     tables = [path for path in files if may_be_a_table(path)]
     # A few charts may lie beside a table.
@@ -98,13 +98,11 @@ def guess_preset(path: str) -> str:
 
 def _is_covidx_from_kaggle(root: Path) -> bool:
     """Its train.txt has a common name, so it is known by a line: `PATIENT FILE negative SOURCE`."""
-    if not (is_folder(root / "train") and (root / "train.txt").is_file()):
-        return False
-    try:
-        words = next(lines_of(root / "train.txt"), "").split()
-        return words[-2] in ("negative", "positive") and (root / "train" / words[-3]).is_file()
-    except (DataError, IndexError, OSError):
-        return False
+    with suppress(DataError, IndexError, OSError):
+        if is_folder(root / "train"):
+            words = next(lines_of(root / "train.txt"), "").split()
+            return words[-2] in ("negative", "positive") and (root / "train" / words[-3]).is_file()
+    return False
 
 
 def survey(data: DataConfig, seed: int = 0) -> Survey:

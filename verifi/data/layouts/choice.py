@@ -3,20 +3,20 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ..cache import Decoder
-from ..file_types import refusal_of_files
-from ..folders import Listing, class_name, is_folder
-from ..names import names_a_part, names_labels, names_no_class, split_of
-from ..schemas import are_among, some
-from ..tables.labels import compare_splits
-from .annotations import masks_in, refusal_of_task, refuse_boxes
-from .by_tables import LabelTables, compare_with_tables
+from ..folders import Listing, class_name, ends_of, is_folder, refusal_of_files
+from ..image_files import image_is
+from ..names import names_a_part, names_labels, names_no_class, split_of, words_of
+from ..schemas import are_among, compare_splits, some
+from .label_tables import LabelTables, compare_with_tables
 from .tree import (
+    Folder,
     Notes,
+    Parts,
     Places,
     Tree,
     TwoReadingsError,
@@ -26,6 +26,14 @@ from .tree import (
     usual_depth,
 )
 
+_MASK_WORDS = frozenset(
+    {"annotation", "annotations", "groundtruth", "gt", "label", "labels", "mask", "masks", "seg"}
+    | {"segmentation", "segmentations", "trimaps", "truth"}
+)
+_MASK_ENDING = re.compile(r"[ _.-](mask|gt|seg|segmentation|label)(_?[0-9])?$")
+_MOST_MASK_COLOURS = 32
+_LOOKED_AT = 20
+_BOX_LINE = re.compile(rb"\s*\S+(?:[ \t]+-?[0-9.]+(?:e-?[0-9]+)?){4}")
 _MOST_READINGS = 3
 _NO_LABEL = "it has no label: it is in no class's folder"
 
@@ -38,7 +46,7 @@ def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collectio
     if not tree.samples:
         raise refusal_of_files(str(root), decoder.kind, (file[-1] for file in tree.others))
     if depth := data.class_depth:
-        masks = set(masks_in(tree) if decoder.kind == "images" else ())
+        masks = set(_masks_in(tree) if decoder.kind == "images" else ())
         places = {file: place for file, place in places_at_depth(tree, depth).items() if file not in masks}
         if not places:
             cause = f"data.class_depth is {depth}, and no {decoder.kind} lie that deep in {str(root)!r}."
@@ -69,10 +77,10 @@ def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collectio
     if places and are_among(labels, known):
         return _by_folders(tree, places, tables.notes)
     if decoder.kind == "images":
-        refuse_boxes(tree, has_classes=len(labels) > 1)
-        if masks := masks_in(tree):
+        _refuse_boxes(tree, has_classes=len(labels) > 1)
+        if masks := _masks_in(tree):
             fix = "If folders give the classes, data.class_depth says which, and the masks are then skipped."
-            raise refusal_of_task(tree.root, "segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
+            raise tree.refusal_of_task("segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
     if len(labels) < 2 or all(map(names_a_part, labels)):
         for file, error in tables.errors.items():
             if not tables.found and (names_labels(file[-1]) or split_of(file[-1])):
@@ -172,16 +180,65 @@ def _without_labels(tree: Tree, decoder: Decoder) -> DataError:
     fix = "Put them in a folder for each class, or add a table with a column of file names and one of labels."
     if 0 < (loose := len(tree.top.files)) < tree.top.count and tree.top.is_flat:
         # One class's own folder, with a subfolder whose private name would be sent to everyone as a class.
-        return DataError(
-            f"{str(tree.root)!r} has {loose} files in no class's folder, "
-            f"and only {tree.top.count - loose} in one.",
-            "Name the folder that holds a folder for each class, or move those files into one.",
-        )
+        counts = f"{loose} files in no class's folder, and only {tree.top.count - loose} in one"
+        fix = "Name the folder that holds a folder for each class, or move those files into one."
+        return DataError(f"{str(tree.root)!r} has {counts}.", fix)
     if len(tree.top.below) > 1 and all(each.is_flat for each in tree.top.folders):
         fix += f" If {some(tree.top.below, 3)} are classes: --set data.class_depth=1"
-    example = "/".join(tree.samples[-1])
-    return DataError(
-        f"The {decoder.kind} in {str(tree.root)!r} have no labels: {example!r} is in no class's folder, "
-        "and no table gives its class.",
-        fix,
+    example = f"{'/'.join(tree.samples[-1])!r} is in no class's folder, and no table gives its class"
+    return DataError(f"The {decoder.kind} in {str(tree.root)!r} have no labels: {example}.", fix)
+
+
+def _refuse_boxes(tree: Tree, *, has_classes: bool) -> None:
+    """Boxes that lie in class folders, beside their images, are only an extra."""
+    stems = {_stem(file) for file in tree.samples}
+    folders = {file[:-1] for file in tree.samples} if has_classes else set()
+    sidecars = [file for file in tree.others if file and _stem(file) in stems and file[:-1] not in folders]
+    for file in sidecars[:_LOOKED_AT] if 2 * len(sidecars) >= len(stems) else ():
+        suffix, content = PurePath(file[-1]).suffix.lower(), ends_of(tree.path(file))
+        if (suffix == ".txt" and _BOX_LINE.match(content)) or (suffix == ".xml" and b"<bndbox" in content):
+            sign = "lists boxes, as in YOLO" if suffix == ".txt" else "is in Pascal VOC's form"
+            raise tree.refusal_of_task("object detection", f"{'/'.join(file)!r} {sign}")
+    lists = [file for file in tree.others if file and file[-1].lower().endswith(".json")]
+    for file in () if has_classes else lists[:_LOOKED_AT]:
+        if re.search(rb'"(annotations|bbox|segmentation|shapes|supercategory)"', ends_of(tree.path(file))):
+            sign = f"{'/'.join(file)!r} lists annotations, as in COCO"
+            raise tree.refusal_of_task("object detection or segmentation", sign)
+
+
+def _masks_in(tree: Tree) -> list[Parts]:
+    """The images that are masks of other images, by the name of their folder or the end of their own."""
+    masks = []
+    for folder in tree.top.descend():
+        stems = {_stem(file) for file in folder.files}
+        for file in folder.files:
+            if (ending := _MASK_ENDING.search(_stem(file))) and _stem(file)[: ending.start()] in stems:
+                masks.append(file)
+        for each in folder.folders if len(folder.below) <= _LOOKED_AT else ():
+            if not _MASK_WORDS.isdisjoint(words_of(each.name)) and _masks_a_neighbour(tree, each, folder):
+                masks += each.samples()
+    return masks if 10 * len(masks) >= len(tree.samples) else []
+
+
+def _masks_a_neighbour(tree: Tree, masks: Folder, parent: Folder) -> bool:
+    """Classes such as `mask` and `no_mask` may number their files alike, so the names alone prove nothing."""
+
+    def is_drawn(folder: Folder) -> bool:
+        return image_is(tree.path(next(folder.samples())), lambda image: image.getcolors(_MOST_MASK_COLOURS))
+
+    words, own = set(words_of(masks.name)) & _MASK_WORDS, {_common_part(file) for file in masks.samples()}
+    return any(
+        any(map(names_no_class, words_of(other.name))) or (is_drawn(masks) and not is_drawn(other))
+        for other in parent.folders
+        if words.isdisjoint(words_of(other.name))
+        and 2 * len(own & set(map(_common_part, other.samples()))) >= len(own)
     )
+
+
+def _common_part(file: Parts) -> str:
+    """A mask has its image's number, and often other words."""
+    return " ".join(re.findall(r"[0-9]+", _stem(file))) or _MASK_ENDING.sub("", _stem(file))
+
+
+def _stem(file: Parts) -> str:
+    return (file[-1].rpartition(".")[0] or file[-1]).casefold()

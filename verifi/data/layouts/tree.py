@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..file_types import type_of
-from ..folders import Entry, Listing, walk
+from ...core.errors import DataError
+from ..folders import Entry, Listing, type_of, walk
 from ..names import (
     HELD_OUT,
     Split,
@@ -53,13 +53,10 @@ class Folder:
     """Counts the samples in one folder and below it. Folders without any are left out."""
 
     parts: Parts
+    name: str
     files: list[Parts] = field(default_factory=list)
     below: dict[str, "Folder"] = field(default_factory=dict)
     count: int = 0
-
-    @property
-    def name(self) -> str:
-        return self.parts[-1] if self.parts else ""
 
     @property
     def folders(self) -> list["Folder"]:
@@ -80,7 +77,7 @@ class Folder:
 
     def without(self, left_out: Collection["Folder"]) -> "Folder":
         rest = {name: folder for name, folder in self.below.items() if folder not in left_out}
-        return Folder(self.parts, self.files, rest, self.count - sum(folder.count for folder in left_out))
+        return replace(self, below=rest, count=self.count - sum(folder.count for folder in left_out))
 
     def named_as_splits(self) -> dict["Folder", Split]:
         """A name that says more, as `seg_train` does, counts only beside another split and little else."""
@@ -97,7 +94,7 @@ class Tree:
     """Holds every file below a user's folder, in name order."""
 
     def __init__(self, root: Path, is_sample: Callable[[Path], bool]) -> None:
-        self.root, self.top = root, Folder(())
+        self.root, self.top = root, Folder((), "")
         self.samples, self.others = list[Parts](), list[Parts]()
         for path in walk(root):
             parts, folder = path.parts[len(root.parts) :], self.top
@@ -106,7 +103,7 @@ class Tree:
                 continue
             folder.count += 1
             for depth, name in enumerate(parts[:-1], 1):
-                folder = folder.below.setdefault(name, Folder(parts[:depth]))
+                folder = folder.below.setdefault(name, Folder(parts[:depth], name))
                 folder.count += 1
             folder.files.append(parts)
             self.samples.append(parts)
@@ -114,6 +111,10 @@ class Tree:
 
     def path(self, parts: Parts) -> Path:
         return self.root.joinpath(*parts)
+
+    def refusal_of_task(self, task: str, sign: str, fix: str = "") -> DataError:
+        fix = f"The built-in task needs one class for each image. Bring your own with --task. {fix}"
+        return DataError(f"{str(self.root)!r} is laid out for {task}: {sign}.", fix.strip())
 
     def splits(self, but_at_depth: int | None = None) -> dict[Parts, Split | None]:
         """The split of each folder: that of the innermost one on its path that is named as a split."""
@@ -170,9 +171,7 @@ def places_by_rule(tree: Tree) -> Places:
         folder = folder.folders[0]
     if not splits:
         return _classes_in(tree.top, "train")
-    found: dict[Split, Places] = {
-        split: _classes_in(each, split) for split, each in splits.items() if split != "unlabelled"
-    }
+    found = {split: _classes_in(each, split) for split, each in splits.items() if split != "unlabelled"}
     if "train" in found:
         if not (trained := labels_in(found["train"])):
             return {}

@@ -9,39 +9,35 @@ from pyarrow import compute, types
 from pyarrow.parquet import ParquetFile
 
 from ...core.errors import DataError
-from ..file_types import MAX_BYTES
 from ..schemas import name_key
-from ..source import flag_for
-from .sheet import Row, check_size, check_unpacked
+from ..source import check_limit, flag_for, refused_as
+from .sheet import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, Row
 
 _CELLS_PER_BATCH = 200_000
 
 
 def rows_of(path: str, ignored: Collection[str]) -> Iterator[Row]:
-    try:
-        with Path(path).open("rb") as file:
-            rows = enumerate(_rows(file, path, set(map(name_key, ignored))))
-            yield from ((line, row) for line, row in rows if not line or "".join(row).strip())
-    except (pyarrow.ArrowException, OSError, ValueError, MemoryError) as error:
-        raise DataError(f"{path!r} is damaged Parquet: {str(error)[:100]}.", "Save it again.") from error
+    errors = pyarrow.ArrowException, OSError, ValueError, MemoryError
+    with refused_as(f"{path!r} is damaged Parquet", "Save it again.", *errors), Path(path).open("rb") as file:
+        rows = enumerate(_rows(file, path, set(map(name_key, ignored))))
+        yield from ((line, row) for line, row in rows if not line or "".join(row).strip())
 
 
 def _rows(file: IO[bytes], path: str, ignored: set[str]) -> Iterator[list[str]]:
     table = ParquetFile(file)
     schema, width = table.schema_arrow, table.metadata.num_columns
-    check_size(path, columns=width, cells=width * table.metadata.num_rows)
+    check_limit(path, width, MAX_COLUMNS, "columns")
+    check_limit(path, width * table.metadata.num_rows, MAX_CELLS, "cells")
     groups = map(table.metadata.row_group, range(table.num_row_groups))
     chunks = [group.column(at) for group in groups for at in range(width)]
     sizes = [chunk.total_uncompressed_size for chunk in chunks]
-    check_unpacked(path, sum(sizes), MAX_BYTES)
+    check_limit(path, sum(sizes), MAX_BYTES, "unpacked bytes")
     if not (fields := [field for field in schema if name_key(field.name) not in ignored]):
         raise DataError(f"{path!r} has no column that is not ignored.", "Check data.ignore.")
     for field in fields:
         if types.is_nested(field.type) or types.is_fixed_size_binary(field.type):
-            raise DataError(
-                f"The column {field.name[:60]!r} of {path!r} holds lists, records or files.",
-                f"Save images and audio as files, or leave the column out: {flag_for('ignore', field.name)}",
-            )
+            fix = f"Save images and audio as files, or leave the column out: {flag_for('ignore', field.name)}"
+            raise DataError(f"The column {field.name[:60]!r} of {path!r} holds lists, records or files.", fix)
     # pandas saves its index last here, and first in other formats.
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     names = sorted((field.name for field in fields), key=lambda name: name not in index)
@@ -55,7 +51,7 @@ def _rows(file: IO[bytes], path: str, ignored: set[str]) -> Iterator[list[str]]:
         rows = max(1, MAX_BYTES // 4 // (max(sizes) * width + 1))
     size = 0
     for batch in table.iter_batches(rows, columns=names, use_threads=False):
-        check_unpacked(path, size := size + sum(map(_text_bytes, batch.columns)), MAX_BYTES)
+        check_limit(path, size := size + sum(map(_text_bytes, batch.columns)), MAX_BYTES, "unpacked bytes")
         yield from ([""] * len(blanks) + list(row) for row in zip(*map(_cells, batch.columns), strict=True))
 
 

@@ -3,15 +3,18 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from ...core.errors import DataError
 from ...core.progress import report_progress
+from ..names import names_only_labels
 from ..samples import Skipped
-from ..schemas import name_key
+from ..schemas import name_key, some
+from ..source import check_limit
 
+MAX_BYTES = 2**29
 MAX_COLUMNS = 10_000
 MAX_CELLS = 60_000_000
 SAMPLED_LINES = 100
@@ -22,11 +25,8 @@ ROW_NAMES = ""
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
-HeaderSetting = bool | tuple[str, ...] | None
-
 _CELLS_PER_CHUNK = 200_000
 _is_number = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?").fullmatch
-_WITHOUT_HEADER = "--set data.header=false"
 
 
 class NotATableError(DataError):
@@ -81,27 +81,27 @@ class Sheet:
     def skip(self, line: int, why: str) -> None:
         self.skipped.append(Skipped(f"{self.path}:{line}", why))
 
+    def warn(self, what: str) -> None:
+        self.warnings.append(f"{self.path!r} {what}")
+
+    def require(self, names: Iterable[str], fix: str) -> None:
+        if missing := some(name for name in names if name_key(name) not in self.names):
+            raise DataError(f"{self.path!r} has no column {missing}, only {some(self.names.values())}.", fix)
+
+    def named_as_labels(self, keys: Iterable[str]) -> list[str]:
+        """Beside x, y is a coordinate."""
+        keys = [key for key in keys if key != "y" or "x" not in self.names]
+        return [key for key in keys if names_only_labels(self.names[key])]
+
     def place_of(self, key: str, cell: str) -> str:
         line = self.lines[self.cells(key).index(cell)]
         return f"In line {line} of {self.path!r}, {cell[:60]!r} under {self.names[key]!r}"
 
 
-def check_size(path: str, *, columns: int = 0, cells: int = 0) -> None:
-    if columns > MAX_COLUMNS:
-        raise DataError(f"{path!r} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.", "Use fewer.")
-    if cells > MAX_CELLS:
-        raise DataError(f"{path!r} passes the limit of {MAX_CELLS:,} cells.", "Use a part of it.")
-
-
-def check_unpacked(path: str, size: int, limit: int) -> None:
-    if size > limit:
-        raise DataError(f"{path!r} unpacks past the limit of {limit:,} bytes.", "Use a part of it.")
-
-
-def sheet_of(grid: Grid, setting: HeaderSetting) -> Sheet:
+def sheet_of(grid: Grid, setting: bool | tuple[str, ...] | None) -> Sheet:
     sheet = Sheet(grid.path, grid.separator)
     header, start = (grid.head[0][1], 1) if grid.starts_with_header else _header(sheet, grid.head, setting)
-    check_size(sheet.path, columns=extent_of(header))
+    check_limit(sheet.path, extent_of(header), MAX_COLUMNS, "columns")
     places = {}
     for place, name in enumerate(header):
         if not is_unnamed(name):
@@ -111,7 +111,7 @@ def sheet_of(grid: Grid, setting: HeaderSetting) -> Sheet:
     unnamed, filled = set(range(extent_of(header))) - set(places.values()), set()
     body = _body(sheet, header, grid.rows(start))
     while chunk := list(itertools.islice(body, _CELLS_PER_CHUNK // len(header) + 1)):
-        check_size(sheet.path, cells=len(sheet.lines) * extent_of(header))
+        check_limit(sheet.path, len(sheet.lines) * extent_of(header), MAX_CELLS, "cells")
         columns = list(zip(*chunk, strict=True))
         for key, place in (places | {ROW_NAMES: 0} if 0 in unnamed else places).items():
             sheet.chunks.setdefault(key, []).append("\0".join(columns[place]))
@@ -143,7 +143,7 @@ def _filled(row: list[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
 
-def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list[str], int]:
+def _header(sheet: Sheet, head: list[Row], setting: bool | tuple[str, ...] | None) -> tuple[list[str], int]:
     """The columns' names, and where in `head` the samples start. A title is short, or mostly empty."""
     rows = [row for _, row in head]
     extents, margin = Counter(extent for row in rows if (extent := extent_of(row)) > 1), margin_of(rows)
@@ -155,13 +155,11 @@ def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list
         return extent_of(row) >= usual and (is_filled or all(map(str.strip, row[margin + 1 : usual])))
 
     if (position := next((at for at, row in enumerate(rows) if is_full(row)), None)) is None:
-        raise NotATableError(
-            f"{sheet.path!r} has no header that names all of its columns.",
-            "Start it with a row of at least two names, separated by commas, semicolons or tabs.",
-        )
+        fix = "Start it with a row of at least two names, separated by commas, semicolons or tabs."
+        raise NotATableError(f"{sheet.path!r} has no header that names all of its columns.", fix)
     header, start = rows[position], position + 1
     is_sample, may_be_sample = _likeness_to_samples(header, rows[start:])
-    shown = ", ".join(_filled(header)[:4])[:60]
+    shown, if_sample = ", ".join(_filled(header)[:4])[:60], "If it is a sample: --set data.header=false"
     if setting not in (None, True):
         position = start = next((at for at, row in enumerate(rows) if len(_filled(row)) > 1), position)
         width = max(extents) - margin
@@ -173,15 +171,10 @@ def _header(sheet: Sheet, head: list[Row], setting: HeaderSetting) -> tuple[list
     elif is_sample and _has_row_names(head, position):
         header, start, position = ["", *rows[position - 1]], position, position - 1
     elif is_sample and setting is None:
-        raise NoHeaderError(
-            f"{sheet.path!r} has no header: its first row, {shown!r}, looks like a sample.",
-            f"To read it so: {_WITHOUT_HEADER}\nIf that row does name the columns, set data.header to true.",
-        )
+        cause = f"{sheet.path!r} has no header: its first row, {shown!r}, looks like a sample."
+        raise NoHeaderError(cause, f"{if_sample}\nIf it does name the columns, set data.header to true.")
     elif may_be_sample and setting is None:
-        sheet.warnings.append(
-            f"The first row of {sheet.path!r}, {shown!r}, is taken as its header. "
-            f"If it is a sample: {_WITHOUT_HEADER}"
-        )
+        sheet.warn(f"starts with {shown!r}, which is taken as its header. {if_sample}")
     for line, _ in head[:position]:
         sheet.skip(line, "it is above the header")
     return header, start
@@ -195,9 +188,8 @@ def _likeness_to_samples(first: list[str], others: list[list[str]]) -> tuple[boo
     """Whether the first row is a sample, and whether it may be one."""
     below, tried = [row for row in others if row != first], others[:20]
     # Its cells that come again in their own columns, and those that head a column of numbers.
-    recurring = _filled(
-        [cell for at, cell in enumerate(first) if [cell] in (row[at : at + 1] for row in below)]
-    )
+    recurring = [cell for at, cell in enumerate(first) if [cell] in (row[at : at + 1] for row in below)]
+    recurring = _filled(recurring)
     over_numbers = [
         cell.strip()
         for at, cell in enumerate(first)
@@ -236,10 +228,8 @@ def _body(sheet: Sheet, header: list[str], rows: Iterator[Row]) -> Iterator[list
         elif len(row) == 1 if sheet.separator else len(_filled(row)) == 1 and len(row) < width:
             sheet.skip(line, "it is a note, not a row")
         elif sheet.separator and (len(row) < width or extent_of(row) > width):
-            raise DataError(
-                f"Line {line} of {sheet.path!r} has {len(row)} cells, but the header has {width}.",
-                f"Complete the row, or put quotation marks around cells that hold {sheet.separator!r}.",
-            )
+            cause = f"Line {line} of {sheet.path!r} has {len(row)} cells, but the header has {width}."
+            raise DataError(cause, f"Complete the row, or quote the cells that hold {sheet.separator!r}.")
         else:
             if not sheet.separator and len(row) > width:
                 sheet.skip(line, "its cells to the right of the table have no column")

@@ -4,15 +4,15 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import IO, Any
 from xml.parsers import expat
 
 import openpyxl
 
 from ...core.errors import DataError
-from ..file_types import MAX_BYTES
-from .sheet import Grid, Row, check_size, check_unpacked
+from ..source import check_limit, refused_as
+from .sheet import MAX_BYTES, MAX_CELLS, Grid, Row, extent_of
 
 MAX_UNPACKED_BYTES = 2**28
 MAX_ROW_BYTES = 2**23
@@ -27,7 +27,7 @@ _DROPPED_AT_DEPTH = {1: " si", 2: " row"}
 def sheets_of(file: IO[bytes], path: str) -> Iterator[dict[str, Grid]]:
     """The visible ones, by name."""
     with warnings.catch_warnings(action="ignore"):
-        with _damage_named(path):
+        with _damage_refused(path):
             _check_archive(path, zipfile.ZipFile(file))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         shown = {sheet.title: sheet for sheet in book.worksheets if sheet.sheet_state == "visible"}
@@ -35,17 +35,9 @@ def sheets_of(file: IO[bytes], path: str) -> Iterator[dict[str, Grid]]:
         yield {name: Grid(places[name], _rows(path, sheet)) for name, sheet in shown.items()}
 
 
-@contextmanager
-def _damage_named(path: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError:
-        raise
+def _damage_refused(path: str) -> AbstractContextManager[None]:
     # openpyxl and its parsers raise errors of nearly any type.
-    except Exception as error:
-        raise DataError(
-            f"{path!r} is a damaged workbook or archive: {str(error)[:100]}.", "Save it again as .xlsx."
-        ) from error
+    return refused_as(f"{path!r} is a damaged workbook or archive", "Save it again as .xlsx.", Exception)
 
 
 def _check_archive(path: str, archive: zipfile.ZipFile) -> None:
@@ -53,14 +45,12 @@ def _check_archive(path: str, archive: zipfile.ZipFile) -> None:
     if "xl/workbook.xml" not in archive.namelist():
         raise DataError(f"{path!r} is a zip archive, and no workbook.", "Unpack it first.")
     parts = [each for each in archive.infolist() if not each.filename.startswith("xl/media/")]
-    check_unpacked(path, sum(each.file_size for each in parts), MAX_UNPACKED_BYTES)
+    check_limit(path, sum(each.file_size for each in parts), MAX_UNPACKED_BYTES, "unpacked bytes")
     for each in parts:
         is_parsed = not any(word in each.filename for word in _NOT_PARSED)
         if is_parsed and any(held > MAX_ROW_BYTES for held in _bytes_held(archive, each)):
-            raise DataError(
-                f"One row or part of {path!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes.",
-                "Save the table alone in a new workbook, or as CSV.",
-            )
+            cause = f"One row or part of {path!r} unpacks past the limit of {MAX_ROW_BYTES:,} bytes."
+            raise DataError(cause, "Save the table alone in a new workbook, or as CSV.")
 
 
 def _bytes_held(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[int]:
@@ -100,15 +90,14 @@ def _rows(path: str, sheet: Any) -> Iterator[Row]:
     # Some programs state a size that is wrong.
     sheet.reset_dimensions()
     cells = size = 0
-    with _damage_named(path):
+    with _damage_refused(path):
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells += len(values)
-            check_size(path, cells=cells if line <= _MOST_ROWS else sys.maxsize)
+            check_limit(path, line, _MOST_ROWS, "rows")
+            check_limit(path, cells := cells + len(values), MAX_CELLS, "cells")
             row = ["" if value is None else str(value) for value in values]
-            while row and not row[-1].strip():
-                row.pop()
+            del row[extent_of(row) :]
             # A long text is stored once, however many cells show it.
             size += sum(sys.getsizeof(cell) for cell in row if len(cell) > 16)
-            check_unpacked(path, size, MAX_BYTES)
+            check_limit(path, size, MAX_BYTES, "unpacked bytes")
             if row:
                 yield line, row
