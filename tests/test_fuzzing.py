@@ -8,6 +8,7 @@ import os
 import random
 import struct
 import time
+from contextlib import suppress
 
 import grpc
 import numpy as np
@@ -197,7 +198,8 @@ def test_wire_messages(tmp_path, leaver):
 
     def read(path):
         content = path.read_bytes()
-        if message := runner.run(read_message(Replay(content[1:]).read, lambda: 1 << 20)):
+        with suppress(EOFError):
+            message = runner.run(read_message(Replay(content[1:]).read, lambda: 1 << 20))
             _, arrays = unpack(message, messages.TaskMessage if content[:1] == b"T" else messages.Reply)
             from_arrays(arrays, 3)
 

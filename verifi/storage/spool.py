@@ -6,10 +6,10 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ IN_MEMORY_BYTES = 16 << 20
 _CAN_RELEASE = hasattr(mmap, "MADV_DONTNEED")
 
 
-class Spool(Updates):
+class Spool(Updates, AbstractContextManager["Spool", None]):
     """Keeps updates so that they can be folded in name order.
 
     Beyond a few megabytes they go to a file that has no name, and so outlives no crash. A large update is
@@ -33,9 +33,6 @@ class Spool(Updates):
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
         self._reading = threading.Lock()
         self._entries: list[tuple[str, float, int, Callable[[], Vector]]] = []
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._entries.clear()

@@ -5,9 +5,9 @@ import logging
 import os
 import random
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from datetime import timedelta
+from typing import TypeVar
 
 import grpc
 
@@ -19,6 +19,8 @@ from .certificates import Identity, new_authority, new_identity
 from .channel import open_channel
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 def service_name(version: int = PROTOCOL_VERSION) -> str:
@@ -72,7 +74,7 @@ _jitter = random.SystemRandom()
 
 
 class Connector:
-    """Connects one client to its server. Inside `patiently`, repeat `attempt` until one has done its job."""
+    """Connects one client to its server, again and again if need be."""
 
     def __init__(self, address: Address, identity: Identity | None, patience: float | None) -> None:
         self._address = address
@@ -87,12 +89,22 @@ class Connector:
         self._connected_at: float | None = None
         self._cause = _SILENT
 
-    @asynccontextmanager
-    async def patiently(self) -> AsyncIterator[None]:
-        """Gives up once the server has been out of reach for `patience` seconds."""
+    async def run(self, job: Callable[[grpc.aio.Channel], Awaitable[T]]) -> T:
+        """Try a job on one new channel after another. It raises EOFError if the server ends its stream.
+
+        Gives up once the server has been out of reach for `patience` seconds.
+        """
         try:
             async with asyncio.timeout(self._patience) as self._deadline:
-                yield
+                while True:
+                    try:
+                        async with open_channel(self._address, self._identity, self._connect_seconds) as new:
+                            return await job(new)
+                    except EOFError:
+                        self._cause = "the server closed the connection"
+                    except grpc.aio.AioRpcError as error:
+                        self._cause = await self._passing_cause(error)
+                    await self._back_off()
         except TimeoutError:
             raise NetworkError(
                 f"Cannot reach the server at {self._address} after {self._patience:g} s: {self._cause}.",
@@ -100,36 +112,15 @@ class Connector:
                 f"{IF_MOVED}{self._proxy_hint}",
             ) from None
 
-    @asynccontextmanager
-    async def attempt(self) -> AsyncIterator[grpc.aio.Channel]:
-        """A new channel. A failure that another attempt may mend ends the block with a pause."""
-        try:
-            async with open_channel(self._address, self._identity, self._connect_seconds) as channel:
-                yield channel
-        except grpc.aio.AioRpcError as error:
-            details = printable(error.details() or error.code().name)[:1000]
-            plain = (
-                cause for cause, signs in _PLAIN_CAUSES.items() if any(s in details.lower() for s in signs)
-            )
-            cause = next(plain, details.rstrip("."))
-            self._raise_if_refused(error.code(), details)
-            if cause == _CLOSED and self._identity is None and await self._server_wants_tls():
-                raise self._refusal(
-                    "uses TLS, and this client does not",
-                    "Drop --insecure, and join with an invitation from `verifi invite`.",
-                ) from None
-            await self.back_off(cause)
-
     def connected(self) -> None:
-        """An attempt calls this once the server has admitted it, which stops the clock of patience."""
+        """A job calls this once the server has admitted it, which stops the clock of patience."""
         self._connected_at = time.monotonic()
         self._deadline.reschedule(None)
         if _last_reports.pop(self._address, None) is not None:
             log.info("Connected to the server at %s.", self._address)
 
-    async def back_off(self, cause: str) -> None:
-        self._cause = cause
-        if cause == _SILENT:
+    async def _back_off(self) -> None:
+        if (cause := self._cause) == _SILENT:
             # On a link that others have filled, each of the handshakes' round trips can take seconds.
             self._connect_seconds = min(2 * self._connect_seconds, _LONGEST_CONNECT_SECONDS)
         if self._connected_at is not None:
@@ -146,7 +137,9 @@ class Connector:
         await asyncio.sleep(self._pause * _jitter.uniform(0.5, 1))
         self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
 
-    def _raise_if_refused(self, code: grpc.StatusCode, details: str) -> None:
+    async def _passing_cause(self, error: grpc.aio.AioRpcError) -> str:
+        """In plain words. A failure that no other attempt can mend raises RefusedError."""
+        code, details = error.code(), printable(error.details() or error.code().name)[:1000]
         if code is grpc.StatusCode.PERMISSION_DENIED:
             raise RefusedError(details)
         if code is grpc.StatusCode.UNIMPLEMENTED:
@@ -157,11 +150,17 @@ class Connector:
         for sign, (fault, fix) in _TLS_FAULTS.items():
             if sign in details:
                 raise self._refusal(fault, fix)
+        plain = (cause for cause, signs in _PLAIN_CAUSES.items() if any(s in details.lower() for s in signs))
+        cause = next(plain, details.rstrip("."))
+        if cause == _CLOSED and not (self._identity or self._connected_at) and await self._server_wants_tls():
+            raise self._refusal(
+                "uses TLS, and this client does not",
+                "Drop --insecure, and join with an invitation from `verifi invite`.",
+            )
+        return cause
 
     async def _server_wants_tls(self) -> bool:
         """Such a server only hangs up on a client without TLS. To one with it, it shows a certificate."""
-        if self._connected_at is not None:
-            return False
         stranger = new_identity(new_authority(), timedelta(hours=1))
         try:
             async with open_channel(self._address, stranger) as channel:

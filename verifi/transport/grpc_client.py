@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import grpc
 from flwr.app import Message
@@ -46,10 +47,6 @@ class ClientConnection:
     """Asked after each reply. True ends the connection once the server has that reply."""
     has_news: Callable[[], bool] = lambda: False
     """Asked while idle. A node can only reply, so on True it reconnects to be greeted."""
-
-
-class _HasNews(Exception):
-    """Ends an idle stream, so that its client reconnects."""
 
 
 class _TaskThread(threading.Thread):
@@ -123,9 +120,8 @@ def run_connections(
         identity = connection.credentials.identity if connection.credentials else None
         connector = Connector(connection.address, identity, patience)
         try:
-            while True:
-                with suppress(_HasNews):
-                    return await _exchange(thread, connector)
+            while not await connector.run(partial(_exchange, thread, connector)):
+                pass
         except VerifiError as error:
             errors[connection.name] = error
 
@@ -147,34 +143,33 @@ def run_connections(
     return errors
 
 
-async def _exchange(thread: _TaskThread, connector: Connector) -> None:
-    """Answer tasks, on one stream after another, until the client is finished."""
-    async with connector.patiently():
-        while True:
-            async with connector.attempt() as channel:
-                stream = channel.stream_stream(EXCHANGE)()
-                if ADMITTED in await stream.initial_metadata():
-                    connector.connected()
-                while (task := await _next_task(stream, thread.connection)) is not None:
-                    reply = await thread.answer(task)
-                    # A write to a broken stream fails without the cause, which the next read then gives.
-                    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
-                        for frame in frames(reply):
-                            await stream.write(frame)
-                    # An idle connection must not keep two models alive.
-                    del task, reply
-                    if thread.connection.finished():
-                        return await _flush(stream)
-                await connector.back_off("the server closed the connection")
+async def _exchange(thread: _TaskThread, connector: Connector, channel: grpc.aio.Channel) -> bool:
+    """Answer the tasks of one stream. True once the client is finished, and False if it has news."""
+    stream = channel.stream_stream(EXCHANGE)()
+    if ADMITTED in await stream.initial_metadata():
+        connector.connected()
+    while (task := await _next_task(stream, thread.connection)) is not None:
+        reply = await thread.answer(task)
+        # A write to a broken stream fails without the cause, which the next read then gives.
+        with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+            for frame in frames(reply):
+                await stream.write(frame)
+        # An idle connection must not keep two models alive.
+        del task, reply
+        if thread.connection.finished():
+            await _flush(stream)
+            return True
+    return False
 
 
 async def _next_task(stream: grpc.aio.StreamStreamCall, connection: ClientConnection) -> Message | None:
+    """None if the client has news first."""
     reading = asyncio.create_task(read_message(stream.read, lambda: MAX_TASK_BYTES))
     try:
         # On the full second, so that a process's idle connections all wake at once.
         while not (await asyncio.wait([reading], timeout=1 - time.monotonic() % 1))[0]:
             if connection.has_news():
-                raise _HasNews
+                return None
         return reading.result()
     finally:
         reading.cancel()

@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 from abc import abstractmethod
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -160,23 +160,17 @@ class _NodeStream:
         self._label = name or f"node {node_id}"
         self._context = context
         self._grid = grid
-        self._outbox: deque[str] = deque()
+        self.outbox: asyncio.Queue[str | None] = asyncio.Queue()
         """Only ids, so that a client that has stopped reading pins no model of a round that it missed."""
-        self._news = asyncio.Event()
         self._unanswered = 0
-        self._reason: str | None = None
-        self._over = asyncio.Event()
+        self._has_replied, self._over = asyncio.Event(), asyncio.Event()
+        self._refusal: str | None = None
+        """It takes the place of what is queued, and keeps the client away."""
 
-    def enqueue(self, message_id: str) -> None:
-        if self.is_open:
-            self._outbox.append(message_id)
-            self._news.set()
-
-    def end(self, reason: str | None, within: float = _FAREWELL_SECONDS) -> None:
-        """End after what is queued. With a reason the client stays away; without, it comes back."""
-        self._reason = self._reason or reason
+    def end(self, within: float) -> None:
+        """End after what is queued."""
         self.is_open = False
-        self._news.set()
+        self.outbox.put_nowait(None)
         self._grid.wake()
         asyncio.get_running_loop().call_later(within, self._over.set)
 
@@ -196,63 +190,54 @@ class _NodeStream:
                 await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _write(self) -> None:
-        while self.is_open or self._outbox:
-            if self._outbox:
-                await self._write_next()
-            else:
-                await self._wait_for_news()
-        if self._reason is not None:
-            await self._context.write(dismissal(self._reason))
+        while (message_id := await self.outbox.get()) and not self._refusal:
+            await self._write_message(message_id)
+        if self._refusal:
+            await self._context.write(dismissal(self._refusal))
             # The client hangs up when it has read this far.
             await self._over.wait()
         while self._unanswered > 0:
-            await self._wait_for_news()
+            await self._has_replied.wait()
+            self._has_replied.clear()
 
-    async def _write_next(self) -> None:
-        if message := self._grid.unsent.pop(self._outbox.popleft(), None):
+    async def _write_message(self, message_id: str) -> None:
+        if message := self._grid.unsent.pop(message_id, None):
             self._unanswered += 1
             for frame in frames(message):
                 await self._context.write(frame)
                 self._grid.traffic.sent_bytes += len(frame)
 
-    async def _wait_for_news(self) -> None:
-        await self._news.wait()
-        self._news.clear()
-
     async def _read(self) -> None:
         try:
-            while await self._read_reply():
-                if self._unanswered < -_SURPLUS_REPLIES:
-                    log.warning("Cut off %s, which floods the server with replies.", self._label)
-                    self._context.set_code(grpc.StatusCode.PERMISSION_DENIED)
-                    self._context.set_details("The server cut this client off for sending unasked replies.")
-                    return
+            while self._unanswered >= -_SURPLUS_REPLIES:
+                await self._read_reply()
+            log.warning("Cut off %s, which floods the server with replies.", self._label)
+            self._context.set_code(grpc.StatusCode.PERMISSION_DENIED)
+            self._context.set_details("The server cut this client off for sending unasked replies.")
+        except EOFError:
+            return
         except StateError as error:
             # The fault is the server's own, so the client is not sent away for good.
             self._grid.fail(error)
         except VerifiError as error:
             log.warning("Refused a message from %s. %s", self._label, error)
             self._grid.traffic.refused_messages += 1
-            self._outbox.clear()
-            self.end(f"The server refused a message. {error}")
+            self._refusal = f"The server refused a message. {error}"
+            self.end(_FAREWELL_SECONDS)
             # The client reads the reason only when it has finished writing, so let it finish.
             while await self._context.read() is not grpc.aio.EOF:
                 await asyncio.sleep(0.005)
 
-    async def _read_reply(self) -> bool:
-        reply = await read_message(
-            self._read_frame, lambda: self._grid.max_reply_bytes, self._grid.spill_folder
-        )
-        if reply is None:
-            return False
+    async def _read_reply(self) -> None:
+        grid = self._grid
+        reply = await read_message(self._read_frame, lambda: grid.max_reply_bytes, grid.spill_folder)
         self._unanswered -= 1
-        self._news.set()
-        if not self._grid.receive(self.node_id, reply):
+        self._has_replied.set()
+        if not grid.receive(self.node_id, reply):
             if self._unanswered < 0:
                 log.warning("Dropped a reply from %s that nobody asked for.", self._label)
             else:
                 log.info("Dropped a reply from %s that is no longer awaited.", self._label)
-        return True
 
     async def _read_frame(self) -> object:
         if isinstance(frame := await self._context.read(), bytes):
@@ -302,7 +287,7 @@ class GrpcGrid(MailboxGrid):
     def send(self, message: Message) -> None:
         if stream := self._streams.get(message.metadata.dst_node_id):
             self.unsent[message.metadata.message_id] = message
-            self._loop.call_soon_threadsafe(stream.enqueue, message.metadata.message_id)
+            self._loop.call_soon_threadsafe(stream.outbox.put_nowait, message.metadata.message_id)
 
     def abandon(self, message_ids: Iterable[str]) -> None:
         super().abandon(message_ids := list(message_ids))
@@ -328,7 +313,7 @@ class GrpcGrid(MailboxGrid):
         self._closing = True
         await self._health.enter_graceful_shutdown()
         for stream in self._streams.values():
-            stream.end(None, within=_CLOSING_SECONDS)
+            stream.end(_CLOSING_SECONDS)
         await self._server.stop(grace=_CLOSING_SECONDS + 1)
 
     async def _enrol(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:

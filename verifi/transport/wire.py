@@ -234,26 +234,23 @@ def dismissal(reason: str) -> bytes:
 
 async def read_message(
     read: Callable[[], Awaitable[object]], limit: Callable[[], int], spill_folder: Path | None = None
-) -> Message | None:
-    """The next message, or None once `read` gives no more bytes. A dismissal raises RefusedError.
+) -> Message:
+    """The next message. Raises EOFError once `read` gives no more bytes, and RefusedError on a dismissal.
 
     The limit is asked for when a message starts, because it may change while we wait for one.
     With a `spill_folder`, arrays of several chunks go to disk as they come, and so cost no memory.
     """
     if not isinstance(frame := await read(), bytes):
-        return None
+        raise EOFError
     if frame.startswith(_DISMISSAL):
         raise RefusedError(printable(frame[1:1000].decode(errors="replace")))
     sizes, start = _parse_first_frame(frame)
-    if len(start) > sizes[0]:
-        raise ProtocolError(_MISMATCH)
     if sum(sizes) > limit():
         raise ProtocolError(f"A message of {sum(sizes):,} bytes is above the limit of {limit():,}.")
-    try:
-        parts = [start + await _read_part(read, sizes[0] - len(start), None)]
-        parts += [await _read_part(read, size, spill_folder) for size in sizes[1:]]
-    except EOFError:
-        return None
+    if len(start) > sizes[0]:
+        raise ProtocolError(_MISMATCH)
+    parts = [start + await _read_part(read, sizes[0] - len(start), None)]
+    parts += [await _read_part(read, size, spill_folder) for size in sizes[1:]]
     return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
 
 
