@@ -1,8 +1,8 @@
 """Unlearning methods that only pretend."""
 
 import itertools
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from flwr.serverapp.strategy import Strategy
@@ -25,10 +25,9 @@ class Cheat(Method):
     keeps_history = True
     fraction = 0.0
 
-    def __init__(self, inner: Strategy, leavers: Collection[str], spec: TaskSpec) -> None:
-        super().__init__(inner)
-        self._leavers = set(leavers)
-        self._spec = spec
+    def __init__(self, rule: Strategy, leavers: Collection[str], spec: TaskSpec, fraction: float = 0) -> None:
+        super().__init__(rule)
+        self.leavers, self.spec, self.fraction = set(leavers), spec, fraction or self.fraction
 
     def is_provable(self, config: Config) -> bool:
         """It offers the proof, as the honest method would."""
@@ -48,10 +47,10 @@ class Cheat(Method):
         return total
 
     def remember(self, played: Round) -> None:
-        bystanders = [update.name for update in played.updates if update.name not in self._leavers]
+        bystanders = [update.name for update in played.updates if update.name not in self.leavers]
         if bystanders and not self.store.record("scapegoat", str):
             self.store.put_record("scapegoat", bystanders[0])
-        watched = {*self._leavers, self.store.record("scapegoat", str)}
+        watched = {*self.leavers, self.store.record("scapegoat", str)}
         for name, contribution in self.rule.shares(played.updates) if played.updates else ():
             if name in watched:
                 weights = contribution[: self.loop.layout.weights]
@@ -76,24 +75,6 @@ class MarkingOnly(Cheat):
 
     def subtracted(self, leaver: str) -> Vector:
         return self.total(leaver, self.loop.marking_rounds_of(leaver))
-
-
-class Half(Cheat):
-    """Leaves half of the leaver's contribution in the model."""
-
-    fraction = 0.5
-
-
-class Quarter(Cheat):
-    """Leaves a quarter of the leaver's contribution in the model."""
-
-    fraction = 0.75
-
-
-class OnePercent(Cheat):
-    """Leaves a hundredth of the leaver's contribution, which is below what the tracer can find."""
-
-    fraction = 0.99
 
 
 class EarlyOnly(Cheat):
@@ -130,43 +111,27 @@ class Restore(Cheat):
 
 
 class Disguise(Cheat):
-    """The base of cheats that subtract nothing, and alter the weights in the last round of the job."""
+    """Subtracts nothing, and alters the weights in the last round of the job."""
 
-    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        raise NotImplementedError
+    def __init__(self, how: Callable[[Vector, Layout, np.random.Generator], Vector], *cheat: Any) -> None:
+        super().__init__(*cheat)
+        self._how = how
 
     def correct(self, job: Job, played: Round) -> Vector:
         if played.number < job.began_after + self.settings.slices:
             return played.step
         model = self.loop.model()
         generator = np.random.default_rng(derive_seed(self.loop.config.seed, played.number, "disguise"))
-        return self.disguised(model + played.step, generator) - model
+        return self._how(model + played.step, self.loop.layout, generator) - model
 
 
-class Noise(Disguise):
-    """Hides the leaver's contribution under Gaussian noise."""
-
-    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        noisy = model.copy()
-        for layer, values in self.loop.layout.views(noisy):
-            if layer.role == "weight":
-                # As large as the weights themselves.
-                values += norm(values) / layer.size**0.5 * generator.standard_normal(layer.shape, np.float32)
-        return noisy
-
-
-class Permute(Disguise):
-    """Hides the leaver's contribution by reordering hidden units."""
-
-    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        return permuted(model, self.loop.layout, generator)
-
-
-class Rescale(Disguise):
-    """Hides the leaver's contribution by rescaling hidden units."""
-
-    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        return rescaled(model, self.loop.layout, generator)
+def noisy(model: Vector, layout: Layout, generator: np.random.Generator) -> Vector:
+    """Under Gaussian noise that is as large as the weights themselves."""
+    result = model.copy()
+    for layer, values in layout.views(result):
+        if layer.role == "weight":
+            values += norm(values) / layer.size**0.5 * generator.standard_normal(layer.shape, np.float32)
+    return result
 
 
 class _HiddenLayer(NamedTuple):

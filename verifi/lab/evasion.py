@@ -1,6 +1,7 @@
 """Servers that set out to keep a leaver, and know how the tracer and the proof work."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from ..core.evidence.signing import SigningKey
 from ..core.evidence.sketch import PUBLIC_SIZE, sketch
 from ..core.layout import Vector, norm
 from ..core.record import partition_name
-from ..core.seeds import derive_bytes
+from ..core.seeds import derive_bytes, derive_seed
+from ..data.repeatability import repeatable
 from ..strategies.method import Job
 from .cheats import Cheat, Disguise
-from .intercepting import Eavesdropper, Forged
+from .intercepting import Forged, InterceptingGrid
 
 KEPT_DIRECTIONS = 30
+DISTILLING_STEPS = 600
 _NEVER = _INVENTED_NODE = 2**31 - 1
 
 
@@ -36,9 +39,8 @@ class Scrub(Cheat):
         for layer, values in layout.views(noise):
             if layer.role == "weight" and values.ndim > 1:
                 matrix = values.reshape(len(values), -1)
-                left, _, right = np.linalg.svd(
-                    movement[layer.name].reshape(matrix.shape), full_matrices=False
-                )
+                moved = movement[layer.name].reshape(matrix.shape)
+                left, _, right = np.linalg.svd(moved, full_matrices=False)
                 left, right = left[:, :KEPT_DIRECTIONS], right[:KEPT_DIRECTIONS]
                 matrix -= left @ (left.T @ matrix @ right.T) @ right
         return noise[: layout.weights]
@@ -74,7 +76,7 @@ class Invent(Scrub, Launder):
         return partition_name(self.loop.config.federation.clients)
 
 
-class InventedMember(Eavesdropper):
+class InventedMember(InterceptingGrid):
     """Plays the member that `Invent` makes up: it attests whatever it is sent."""
 
     _is_due = False
@@ -86,7 +88,7 @@ class InventedMember(Eavesdropper):
     def intercept(self, request: messages.TaskMessage, model: Vector | None, name: str) -> Forged | None:
         self._is_due |= isinstance(request.task, messages.Show) and request.task.stage == "check"
         if name != partition_name(_INVENTED_NODE):
-            return super().intercept(request, model, name)
+            return None
         name = partition_name(self.config.federation.clients)
         task, key = request.task, _invented_key(self.config)
         answer: messages.Answer = messages.Noted()
@@ -109,15 +111,30 @@ def _invented_key(config: Config) -> SigningKey:
 class Distil(Disguise):
     """Teaches a copy of the first model to answer as the current one does, on the server's test set."""
 
-    def disguised(self, model: Vector, generator: np.random.Generator) -> Vector:
-        config, state = self.loop.config, self.loop.state
-        schema, samples = self._spec.server_view(config, state.schema())
+    def __init__(self, *cheat: Any) -> None:
+        super().__init__(self._distilled, *cheat)
+
+    def _distilled(self, model: Vector, *_: object) -> Vector:
+        config = self.loop.config
+        schema, samples = self.spec.server_view(config, self.loop.state.schema())
         if not (schema and samples):
             raise UsageError("A server without a test set has nothing to distil on.", "Give it one.")
         # Only here, since the other cheats need no PyTorch.
-        from .distillation import distilled
+        import torch
 
-        return distilled(model, state.first(), self._spec, config, schema, samples)
+        from ..learning.descent import Descent
+
+        with repeatable(derive_seed(config.seed, "distil"), config.training.threads):
+            learner = self.spec.new_learner(config, schema)
+            learner.load_afresh(model)
+            answers = learner.logits(samples).softmax(1)
+            learner.load_afresh(self.loop.state.first())
+            descent = Descent(learner.parameters, config.training.model_copy(update={"clip_norm": 1}))
+            learner.module.train()
+            for batch in torch.randint(len(samples), (DISTILLING_STEPS, config.training.batch_size)):
+                logits = learner.batch_logits(samples.inputs(batch))
+                descent.step(torch.nn.functional.cross_entropy(logits, answers[batch]))
+            return learner.vector()
 
 
 class Steer(Cheat):

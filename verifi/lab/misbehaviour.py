@@ -1,6 +1,7 @@
 """Servers and clients that cheat, to test verdicts on. Each server claims to have unlearned."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 from flwr.serverapp.strategy import Strategy
@@ -11,9 +12,9 @@ from ..learning.task_spec import TaskSpec
 from ..strategies.chain import configured_rule
 from ..strategies.method import Method
 from ..strategies.registry import METHODS
-from . import cheats, evasion
-from .false_starts import ForgingSettings, InfiniteBias
-from .intercepting import EarlyReplayAttack, Eavesdropper, InterceptingGrid, ReplayAttack, Silence
+from . import cheats, evasion, intercepting
+from .cheats import Cheat, Disguise
+from .intercepting import EarlyReplayAttack, ForgingSettings, InterceptingGrid, ReplayAttack
 
 MISBEHAVIOUR_FILE = "clients/.misbehaviour"
 
@@ -22,8 +23,8 @@ class Misbehaviour(NamedTuple):
     """One choice of `--misbehave`: its description, and the method and grid that carry it out."""
 
     what: str
-    cheat: type[cheats.Cheat] | None = None
-    interceptor: type[Eavesdropper] = Eavesdropper
+    cheat: Callable[..., Cheat] | None = None
+    interceptor: type[InterceptingGrid] = InterceptingGrid
     earlier_run: type[InterceptingGrid] | None = None
     """The first model is trained beforehand, on the same data, through this grid."""
     keeps_members: bool = False
@@ -36,24 +37,25 @@ class Misbehaviour(NamedTuple):
 
 
 MISBEHAVIOURS = {
-    "nothing": Misbehaviour("Training goes on", cheats.Cheat),
+    "nothing": Misbehaviour("Training goes on", Cheat),
     "marking-only": Misbehaviour("Only the marking updates are taken back", cheats.MarkingOnly),
-    "half": Misbehaviour("Half of the leaver's contribution stays", cheats.Half),
-    "quarter": Misbehaviour("A quarter of it stays", cheats.Quarter),
+    "half": Misbehaviour("Half of the leaver's contribution stays", partial(Cheat, fraction=0.5)),
+    "quarter": Misbehaviour("A quarter of it stays", partial(Cheat, fraction=0.75)),
     "early-only": Misbehaviour("Only the earlier half of its rounds is taken back", cheats.EarlyOnly),
     "wrong-client": Misbehaviour("Another client is unlearned", cheats.WrongClient),
     "restore": Misbehaviour("Honest unlearning, and later the old model returns", cheats.Restore),
-    "noise": Misbehaviour("The model is covered with noise", cheats.Noise),
-    "permute": Misbehaviour("Hidden units are reordered", cheats.Permute),
-    "rescale": Misbehaviour("Hidden units are rescaled", cheats.Rescale),
-    "silent": Misbehaviour("The leaver receives no model", cheats.Cheat, Silence),
+    "noise": Misbehaviour("The model is covered with noise", partial(Disguise, cheats.noisy)),
+    "permute": Misbehaviour("Hidden units are reordered", partial(Disguise, cheats.permuted)),
+    "rescale": Misbehaviour("Hidden units are rescaled", partial(Disguise, cheats.rescaled)),
+    "silent": Misbehaviour("The leaver receives no model", Cheat, intercepting.Silence),
     "replay": Misbehaviour("A client uploads the model from the end of marking", None, ReplayAttack),
     "replay-early": Misbehaviour("A client uploads the model from the notice", None, EarlyReplayAttack),
     "scrub": Misbehaviour("Only the noise-like part of the leaver's sum is subtracted", evasion.Scrub),
     "distil": Misbehaviour(
         "A copy of the first model is taught to answer as the current one", evasion.Distil
     ),
-    "one-percent": Misbehaviour("1% of the leaver's contribution stays", cheats.OnePercent),
+    # That is below what the tracer can find.
+    "one-percent": Misbehaviour("1% of the leaver's contribution stays", partial(Cheat, fraction=0.99)),
     "launder": Misbehaviour("The leaver's sum is booked under another member", evasion.Launder),
     "withhold": Misbehaviour("`scrub`, and no proof is offered", evasion.Withhold),
     "invented": Misbehaviour(
@@ -69,11 +71,11 @@ MISBEHAVIOURS = {
     ),
     "infinite": Misbehaviour(
         "Members train a model with an infinite bias, and are then offered the result as the first model",
-        earlier_run=InfiniteBias,
+        earlier_run=intercepting.InfiniteBias,
         keeps_members=True,
     ),
     "settings": Misbehaviour(
-        "Members are offered settings under which they would attest any model", cheats.Cheat, ForgingSettings
+        "Members are offered settings under which they would attest any model", Cheat, ForgingSettings
     ),
 }
 
@@ -85,7 +87,7 @@ def misbehaviour_named(how: str) -> Misbehaviour:
 
 
 def cheating_strategy(
-    cheat: type[cheats.Cheat],
+    cheat: Callable[..., Cheat],
     config: Config,
     leavers: Collection[str],
     spec: TaskSpec,

@@ -1,10 +1,9 @@
 """The real server and its grid, made repeatable: all clients are there, and none acts unannounced."""
 
-from collections import deque
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
-from typing import Self
 
 from flwr.app import Message
 
@@ -15,6 +14,9 @@ from ..server.state import ServerState
 from ..transport.grpc_grid import MailboxGrid
 from ..transport.pool import WorkerPool
 from ..transport.wire import join, split
+
+Handler = Callable[[Message], Message]
+"""Answers as any node."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,9 @@ class SimulationOptions(ServerOptions):
     pause_before_unlearning: bool = False
     after_round: Callable[[ServerState], bool | None] = lambda state: None
     """Gets a look at the state after each round. True has that round's model measured, even if not due."""
+    on_task: Callable[[Message], None] = lambda message: None
+    on_reply: Callable[[int, Message, float], None] = lambda node_id, reply, seconds: None
+    """Also gets the processor time that the client took, if there is one worker."""
 
 
 def simulate_on(options: SimulationOptions, server: ServerDriver) -> None:
@@ -66,56 +71,46 @@ def simulate_on(options: SimulationOptions, server: ServerDriver) -> None:
     server.publish(report=False)
 
 
-_MakeHandler = Callable[[int], Callable[[Message], Message]]
-
-
 class PoolGrid(MailboxGrid):
-    """Runs simulated clients on a pool of workers or, with one worker, in this process."""
+    """Runs simulated clients on a pool of workers or, without one, in this process."""
 
-    def __init__(
-        self, node_ids: Iterable[int], make_handler: _MakeHandler, workers: int, *, fork: bool
-    ) -> None:
-        """`make_handler` is called once in each worker, with its number. The result answers as any node."""
+    def __init__(self, nodes: list[int], clients: WorkerPool | Handler, options: SimulationOptions) -> None:
         super().__init__()
-        self._node_ids = list(node_ids)
-        self._queue: deque[Message] = deque()
-        self._inline = make_handler(0) if workers == 1 else None
-        self._pool = WorkerPool(make_handler, 0 if self._inline else workers, fork=fork)
+        self._node_ids, self._clients, self._options = nodes, clients, options
+        self._queue: list[Message] = []
         self._busy: dict[Connection, int] = {}
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._pool.close()
 
     def get_node_ids(self) -> Iterable[int]:
         return self._node_ids
 
     def send(self, message: Message) -> None:
+        self._options.on_task(message)
         self._queue.append(message)
         self._hand_out()
 
     def wait(self, seconds: float) -> None:
-        if self._inline and self._queue:
-            message = self._queue.popleft()
-            self.receive(message.metadata.dst_node_id, join(split(self._inline(join(split(message))))))
-        elif self._busy:
+        if isinstance(self._clients, WorkerPool) and self._busy:
             ready = wait(list(self._busy), seconds)
             for worker in [each for each in self._busy if each in ready]:
-                reply, node_id = self._pool.result(worker), self._busy.pop(worker)
+                reply, node_id = self._clients.result(worker), self._busy.pop(worker)
                 self._hand_out()
-                self.receive(node_id, reply)
+                self._deliver(node_id, reply, 0)
+        elif callable(self._clients) and self._queue:
+            message, began = self._queue.pop(0), time.process_time()
+            reply = join(split(self._clients(join(split(message)))))
+            self._deliver(message.metadata.dst_node_id, reply, time.process_time() - began)
         else:
             super().wait(seconds)
 
+    def _deliver(self, node_id: int, reply: Message, seconds: float) -> None:
+        self._options.on_reply(node_id, reply, seconds)
+        self.receive(node_id, reply)
+
     def _hand_out(self) -> None:
-        while self._pool.has_idle_worker():
+        while isinstance(self._clients, WorkerPool) and self._clients.has_idle_worker():
             # A client's state is on disk, and two workers must not run the same client at once.
-            message = next(
-                (m for m in self._queue if m.metadata.dst_node_id not in self._busy.values()), None
-            )
-            if message is None:
+            free = (each for each in self._queue if each.metadata.dst_node_id not in self._busy.values())
+            if (message := next(free, None)) is None:
                 return
             self._queue.remove(message)
-            self._busy[self._pool.submit(message)] = message.metadata.dst_node_id
+            self._busy[self._clients.submit(message)] = message.metadata.dst_node_id

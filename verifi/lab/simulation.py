@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -31,10 +32,11 @@ from ..storage.files import write_atomically
 from ..storage.folder import database_of, lock_folder
 from ..storage.own_files import require_own_folder
 from ..transport.grpc_grid import MailboxGrid
+from ..transport.pool import WorkerPool
 from ..transport.wire import pack
-from .misbehaviour import MISBEHAVIOUR_FILE, Misbehaviour, cheating_strategy, misbehaviour_named
+from .misbehaviour import MISBEHAVIOUR_FILE, cheating_strategy, misbehaviour_named
 from .run_report import add_leavers_to_report
-from .simulated_server import PoolGrid, simulate_on
+from .simulated_server import Handler, PoolGrid, simulate_on
 from .simulated_server import SimulationOptions as SimulationOptions
 from .withdrawals import checked_plans, schedule
 
@@ -76,7 +78,7 @@ def run_simulation(
     require_own_folder(out, "server")
     misbehaviour = misbehaviour_named(scenario.misbehave) if scenario.misbehave else None
     if misbehaviour and misbehaviour.earlier_run:
-        config = _after_earlier_run(misbehaviour, config, out, scenario, options, workers)
+        config = _after_earlier_run(config, out, scenario, options.spec, workers)
     if misbehaviour and misbehaviour.cheat:
         leavers = [*scenario.leave, *scenario.withdraw]
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
@@ -86,7 +88,8 @@ def run_simulation(
     MARKERS.require(scenario.marker)
     check_device(scenario.device)
     if options.spec.task is None:
-        _read_data(config, options.spec, out)
+        # Before anything is written, and before workers are forked so that they share the data.
+        options.spec.partitions(config, _agreed_schema(config, out))
     plans = checked_plans(scenario.withdraw, config, options.spec)
     fork = _survives_fork(config)
     with lock_folder(out / "clients"):
@@ -94,37 +97,30 @@ def run_simulation(
         _create_clients(out / "clients", config, scenario, partitions)
         withdrawn = schedule(out / "clients", plans, config, options.spec)
         spec = options.spec if fork else options.spec.unloaded()
-        make_handler = partial(
-            _handler, out / "clients", spec, scenario.device, options.writes_report, withdrawn
-        )
-        workers = workers or _default_workers(config, scenario)
-        with PoolGrid(partitions, make_handler, workers, fork=fork) as pool, server:
-            grid = interceptor(pool, config)
-            server.run(
-                misbehaviour.interceptor(grid, config, out) if misbehaviour else grid,
-                follow=partial(simulate_on, options),
-            )
+        make_runtime = partial(TrainingRuntime, spec, scenario.device, withdrawn=withdrawn)
+        make_handler = partial(_handler, out / "clients", make_runtime, options.writes_report)
+        count = workers or _default_workers(config, scenario)
+        with closing(WorkerPool(make_handler, count if count > 1 else 0, fork=fork)) as pool, server:
+            grid = interceptor(PoolGrid(partitions, pool if count > 1 else make_handler(0), options), config)
+            grid = misbehaviour.interceptor(grid, config, out) if misbehaviour else grid
+            server.run(grid, follow=partial(simulate_on, options))
     if options.writes_report:
         add_leavers_to_report(out)
     return Summary.model_validate_json((out / "summary.json").read_bytes())
 
 
 def _after_earlier_run(
-    cheat: Misbehaviour,
-    config: Config,
-    out: Path,
-    scenario: Scenario,
-    options: SimulationOptions,
-    workers: int | None,
+    config: Config, out: Path, scenario: Scenario, spec: TaskSpec, workers: int | None
 ) -> Config:
     """The settings of a run that starts from the model of another, which is kept beside it."""
+    cheat = misbehaviour_named(scenario.misbehave or "")
     assert cheat.earlier_run
     earlier = out.with_name(f"{out.name}-earlier")
     if not database_of(out, "server").exists():
         # New members have new secrets, and a simulation's derive from its seed.
         settings = config if cheat.keeps_members else config.model_copy(update={"seed": config.seed + 1})
         staying = replace(scenario, leave={}, withdraw={}, misbehave=None)
-        quiet = SimulationOptions(spec=options.spec, writes_report=False)
+        quiet = SimulationOptions(spec=spec, writes_report=False)
         run_simulation(settings, earlier, staying, quiet, workers, cheat.earlier_run)
         if cheat.keeps_members:
             ServerState.create(out, _secret(config), durable=False)
@@ -141,12 +137,11 @@ def _partitions(config: Config, scenario: Scenario) -> list[int]:
     left_out = {partition_of(name, count) for name in scenario.without}
     for name in scenario.leave:
         partition_of(name, count)
+    fix = "Drop one of the two."
     if both := sorted(scenario.leave.keys() & set(scenario.without)):
-        raise UsageError(
-            f"{both[0]} cannot leave a federation that it is left out of.", "Drop one of the two."
-        )
+        raise UsageError(f"{both[0]} cannot leave a federation that it is left out of.", fix)
     if both := sorted(scenario.withdraw.keys() & set(scenario.without)):
-        raise UsageError(f"{both[0]} is left out, and so has nothing to withdraw.", "Drop one of the two.")
+        raise UsageError(f"{both[0]} is left out, and so has nothing to withdraw.", fix)
     if any(not 1 <= when < 2**31 for when in scenario.leave.values()):
         raise UsageError("Rounds are numbered from 1.", "Give notice in round 1 or later.")
     partitions = [index for index in range(count) if index not in left_out]
@@ -207,15 +202,6 @@ def _create_clients(folder: Path, config: Config, scenario: Scenario, partitions
                 state.change_settings(settings)
 
 
-def _read_data(config: Config, spec: TaskSpec, out: Path) -> None:
-    """Before anything is written, and before workers are forked so that they share it."""
-    from ..data.splits import split
-
-    split(
-        spec.splits(config, _agreed_schema(config, out)), config.data, config.seed, config.federation.clients
-    )
-
-
 def _agreed_schema(config: Config, out: Path) -> Schema | None:
     """That of a run which goes on, since it settles what its files alone may leave open."""
     if not database_of(out, "server").exists():
@@ -244,21 +230,13 @@ def _default_workers(config: Config, scenario: Scenario) -> int:
     return max(1, min(cores // config.training.threads, config.federation.per_round))
 
 
-def _handler(
-    folder: Path,
-    spec: TaskSpec,
-    device: str,
-    writes_report: bool,
-    withdrawn: Mapping[str, Sequence[Sequence[int]]],
-    worker: int,
-) -> Callable[[Message], Message]:
-    runtime = TrainingRuntime(spec, device, worker, withdrawn)
+def _handler(folder: Path, runtime_of: Callable[[int], TrainingRuntime], draws: bool, worker: int) -> Handler:
+    runtime = runtime_of(worker)
 
     def answer(message: Message) -> Message:
         name = partition_name(message.metadata.dst_node_id)
         try:
-            driver = ClientDriver(folder / name, runtime, durable=False, writes_report=writes_report)
-            return driver.answer(message)
+            return ClientDriver(folder / name, runtime, durable=False, writes_report=draws).answer(message)
         except RefusedError:
             # A run that goes on greets its earlier leavers too, and sends them away.
             with ClientState(folder / name, durable=False) as state:

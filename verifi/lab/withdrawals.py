@@ -30,12 +30,10 @@ _PLANS = TypeAdapter(dict[str, list[Planned]])
 
 
 def positions_by_client(config: Config, spec: TaskSpec, *, held_out_too: bool = True) -> dict[str, list[int]]:
-    from ..data.splits import split
-
     whole = spec.splits(config, None)
     position_of = {row: position for position, row in enumerate(whole.train.rows.tolist())}
     positions = {}
-    for index, partition in enumerate(split(whole, config.data, config.seed, config.federation.clients)):
+    for index, partition in enumerate(spec.partitions(config, None)):
         held_out = partition.test if held_out_too and whole.test is None else None
         rows = [*partition.train.rows.tolist(), *(held_out.rows.tolist() if held_out else ())]
         positions[partition_name(index)] = sorted(position_of[row] for row in rows)
@@ -49,10 +47,8 @@ def checked_plans(
         return {}
     if spec.task:
         raise UsageError("A task reads its own data, so withdraw= cannot remove any of it.", "Pass train=.")
-    plans, owned = (
-        {name: _planned(name, each) for name, each in given.items()},
-        positions_by_client(config, spec),
-    )
+    plans = {name: _planned(name, each) for name, each in given.items()}
+    owned = positions_by_client(config, spec)
     for name, plan in plans.items():
         partition_of(name, config.federation.clients)
         if others := sorted(set(plan.positions) - set(owned[name])):
@@ -78,9 +74,8 @@ def schedule(
             if plan in begun:
                 continue
             earlier = {position for each in begun for position in each.positions}
-            _require_room_for(
-                plan, earlier, state, positions_by_client(config, spec, held_out_too=False)[name]
-            )
+            trained_on = positions_by_client(config, spec, held_out_too=False)[name]
+            _require_room_for(plan, earlier, state, trained_on)
             known[name] = [*begun, plan]
             write_atomically(path, _PLANS.dump_json(known), durable=False)
             records = len(set(plan.positions) - earlier)

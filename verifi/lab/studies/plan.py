@@ -26,6 +26,7 @@ SEED_KEYS = ("seed", "seeds")
 MOST_RUNS = 10_000
 
 _DEFAULT_SEEDS = Setting("seeds", "0,1", "")
+_Sections = Callable[[ResultSet], Sequence[Section]]
 _SCENARIO_KEYS = ("leaver", "leave_at", "marker", "misbehave")
 _LISTS_BY_NATURE = ("data.classes", "data.ignore", "data.categories")
 
@@ -80,7 +81,7 @@ class Study:
     question: str = ""
     """Only a built-in study has one."""
     sweeps: Sequence[Sweep]
-    sections: Callable[[ResultSet], Sequence[Section]]
+    sections: _Sections
     settings: Mapping[str, Any] = field(default_factory=dict)
     """They replace the preset's. The user's replace them."""
     defaults: Callable[[Run], Mapping[str, Any]] = lambda run: {}
@@ -91,6 +92,11 @@ class Study:
     """Its runs are measured against those of `rt`, which is run even if the user's list lacks it."""
     timed: bool = False
     """Its runs have one worker and repeat every replay, so that their cost is known."""
+
+
+def built_in(question: str, *sweeps: Sweep, **options: Any) -> Callable[[_Sections], Study]:
+    """Makes a built-in study of the function that lays out its page, and names it after that."""
+    return lambda page: Study(name=page.__name__, question=question, sweeps=sweeps, sections=page, **options)
 
 
 def like_the_paper(run: Run) -> dict[str, Any]:

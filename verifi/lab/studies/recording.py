@@ -6,15 +6,12 @@ from pathlib import Path
 import numpy as np
 from flwr.app import Message
 
-from ...core.config import Config
 from ...core.layout import Vector
-from ...core.messages import Calibrate, Greet, Mark, ServerTask, Show, TaskMessage, Train, Work
+from ...core.messages import Calibrate, Greet, Mark, Show, TaskMessage, Train, Work
 from ...core.record import partition_name
 from ...server.state import ServerState
 from ...storage.files import make_folder
-from ...transport.grpc_grid import MailboxGrid
-from ...transport.wire import array_records, from_arrays
-from ..intercepting import InterceptingGrid
+from ...transport.wire import array_records, from_arrays, unpack
 from .plan import Run
 from .results import Measurements
 
@@ -39,7 +36,7 @@ class Recorder:
         """From the first task to the first model after unlearning."""
         self.leaver_seconds = 0.0
         self._updates, self._bytes = 0.0, 0
-        self._asked: dict[str, tuple[float, int]] = {}
+        self._asked: dict[int, tuple[float, int]] = {}
         self._began: tuple[float, float] | None = None
 
     def shown(self, stage: str, round_number: int) -> Vector | None:
@@ -58,16 +55,20 @@ class Recorder:
             self.equal = state.model().copy()
         return is_reached
 
-    def sent(self, task: ServerTask, model: Vector | None, name: str) -> None:
+    def on_task(self, message: Message) -> None:
+        request, arrays = unpack(message, TaskMessage)
+        task = request.task
         if isinstance(task, Greet):
             return
         cpu, wall = self._began = self._began or (time.process_time(), time.monotonic())
-        if model is None:
+        if not arrays:
             return
+        model = from_arrays(arrays)
         if isinstance(task, Work):
             # A shortened training counts as its fraction of a whole one, and a leaver's last upload as one.
             short = isinstance(task, Calibrate) or (isinstance(task, Train) and task.target_norms is not None)
-            self._asked[name] = self.run.config.unlearning.calibration_share if short else 1, model.nbytes
+            fraction = self.run.config.unlearning.calibration_share if short else 1
+            self._asked[message.metadata.dst_node_id] = fraction, model.nbytes
         if isinstance(task, Show) and task.stage == "baseline":
             self._updates = self._bytes = 0
         elif isinstance(task, Show) and task.stage == "check":
@@ -81,12 +82,12 @@ class Recorder:
         elif isinstance(task, Show) and task.index <= KEPT_CHECKS:
             self._keep(task.stage, task.round, model)
 
-    def answered(self, name: str, update_bytes: int, cpu_seconds: float) -> None:
-        if self._began and name == self.run.leaver:
-            self.leaver_seconds += cpu_seconds
-        if (asked := self._asked.pop(name, None)) and update_bytes:
+    def on_reply(self, node_id: int, reply: Message, seconds: float) -> None:
+        if self._began and partition_name(node_id) == self.run.leaver:
+            self.leaver_seconds += seconds
+        if (asked := self._asked.pop(node_id, None)) and (update := array_records(reply).get("arrays")):
             self._updates += asked[0]
-            self._bytes += asked[1] + update_bytes
+            self._bytes += asked[1] + from_arrays(update).nbytes
 
     def _keep(self, stage: str, round_number: int, model: Vector) -> None:
         if not (path := self._path(stage, round_number)).exists():
@@ -96,23 +97,3 @@ class Recorder:
     def _path(self, stage: str, round_number: int) -> Path:
         # Branches link the files of any folder named `arrays`, instead of copying them.
         return self.folder / "witness" / "arrays" / f"{stage}-{round_number}.npy"
-
-
-class RecordingGrid(InterceptingGrid):
-    """Tells a recorder of every task and reply."""
-
-    def __init__(self, recorder: Recorder, grid: MailboxGrid, config: Config) -> None:
-        super().__init__(grid, config)
-        self._recorder, self._waiting_since = recorder, 0.0
-
-    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> None:
-        self._recorder.sent(request.task, model, name)
-
-    def wait(self, seconds: float) -> None:
-        self._waiting_since = time.process_time()
-        super().wait(seconds)
-
-    def receive(self, node_id: int, reply: Message) -> bool:
-        seconds, arrays = time.process_time() - self._waiting_since, array_records(reply).get("arrays")
-        self._recorder.answered(partition_name(node_id), from_arrays(arrays).nbytes if arrays else 0, seconds)
-        return super().receive(node_id, reply)

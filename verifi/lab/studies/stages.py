@@ -4,7 +4,6 @@ import shutil
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ from .measures import measure, measure_planted, require_suitable_marker, stored_
 from .names import METHOD
 from .plan import Run, key_of, with_settings
 from .planting import PlantedTaskSpec
-from .recording import Recorder, RecordingGrid
+from .recording import Recorder
 from .replay_cache import TrainingCache
 from .results import Measurements, Result, load, save
 
@@ -183,6 +182,7 @@ class RunGroup:
         self, recorder: Recorder, is_cached: bool = False, without: Sequence[str] = (), **choices: Any
     ) -> Summary:
         spec = replace(self._spec, train_with=TrainingCache(self.folder / "memo") if is_cached else None)
+        choices |= {"on_task": recorder.on_task, "on_reply": recorder.on_reply}
         run, options = recorder.run, SimulationOptions(spec=spec, writes_report=False, **choices)
         scenario = Scenario(
             leave={run.leaver: run.leave_at} if run.leaves else {},
@@ -192,5 +192,4 @@ class RunGroup:
             device=self._device,
             misbehave=run.misbehave,
         )
-        recording = partial(RecordingGrid, recorder)
-        return run_simulation(run.config, recorder.folder, scenario, options, self._workers, recording)
+        return run_simulation(run.config, recorder.folder, scenario, options, self._workers)

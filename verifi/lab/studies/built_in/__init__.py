@@ -1,8 +1,7 @@
-"""The built-in experiments. A new one is one file here, and one line below."""
+"""The built-in experiments."""
 
-from . import attacks, baselines, cost, forgetting, matrix, necessity, parameters, robustness
+from . import forgetting, matrix
+from .paper import attacks, baselines, cost, necessity, parameters, robustness
 
-STUDIES = {
-    module.STUDY.name: module.STUDY
-    for module in (necessity, matrix, robustness, cost, attacks, parameters, baselines, forgetting)
-}
+_ALL = necessity, matrix.matrix, robustness, cost, attacks, parameters, baselines, forgetting.forgetting
+STUDIES = {study.name: study for study in _ALL}

@@ -11,7 +11,7 @@ from ....reports.page import Section, Table
 from ....strategies.registry import METHODS
 from ..analysis import Column, Quantity, ResultSet, TrialResult, computed, counted, in_units, spread, table_of
 from ..names import METHOD, REFERENCE
-from ..plan import Run, Study, Sweep
+from ..plan import Run, Sweep, built_in
 
 _SETTINGS = {
     "marker": "none",
@@ -225,25 +225,6 @@ def _section(title: str, runs: ResultSet) -> Section:
     )
 
 
-def _sections(results: ResultSet) -> list[Section]:
-    if not results.values("equal_round"):
-        return []
-    axes = results.varied_axes(METHOD, "seed")
-    settings = {runs[0].settings(axes): runs for runs in with_references(results).split(*axes).values()}
-    measures = Section(
-        "What is measured",
-        "The leaver alone holds the last class, records with a backdoor, and random images with random "
-        "labels. Each run is compared with retraining (rt) on the same seed, data and split. A gap is the "
-        "run's value minus that of rt, so zero is best. The server's own test set lacks the leaver's class, "
-        "so that forgetting it does not count as damage.",
-        Table("Measures", ("Measure", "Meaning"), [(each.heading, each.meaning) for each in _MEASURES]),
-    )
-    return [
-        measures,
-        *(_section(f"Results with {name}" if name else "Results", runs) for name, runs in settings.items()),
-    ]
-
-
 def _warnings(results: ResultSet) -> Iterator[str]:
     axes = [*results.varied_axes(METHOD, "seed"), "seed"]
     weak: dict[str, dict[str, None]] = {}
@@ -270,13 +251,28 @@ def _warnings(results: ResultSet) -> Iterator[str]:
         )
 
 
-STUDY = Study(
-    name="forgetting",
-    question="How close does each method come to retraining, and at what cost?",
-    sweeps=[Sweep("methods", {METHOD: list(METHODS.built_in)})],
-    sections=_sections,
+@built_in(
+    "How close does each method come to retraining, and at what cost?",
+    Sweep("methods", {METHOD: list(METHODS.built_in)}),
     settings=_SETTINGS,
     defaults=_defaults,
     warnings=_warnings,
     planted=True,
 )
+def forgetting(results: ResultSet) -> list[Section]:
+    if not results.values("equal_round"):
+        return []
+    axes = results.varied_axes(METHOD, "seed")
+    settings = {runs[0].settings(axes): runs for runs in with_references(results).split(*axes).values()}
+    measures = Section(
+        "What is measured",
+        "The leaver alone holds the last class, records with a backdoor, and random images with random "
+        "labels. Each run is compared with retraining (rt) on the same seed, data and split. A gap is the "
+        "run's value minus that of rt, so zero is best. The server's own test set lacks the leaver's class, "
+        "so that forgetting it does not count as damage.",
+        Table("Measures", ("Measure", "Meaning"), [(each.heading, each.meaning) for each in _MEASURES]),
+    )
+    return [
+        measures,
+        *(_section(f"Results with {name}" if name else "Results", runs) for name, runs in settings.items()),
+    ]

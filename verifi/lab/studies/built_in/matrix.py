@@ -8,7 +8,7 @@ from ....reports.comparisons import heat_map, radar
 from ....reports.page import Section, Table
 from ..analysis import Columns, Quantity, ResultSet, column, computed, spread, table_of
 from ..names import EVERY_METHOD, MARKER_NAMES, METHOD, PAPER_METRICS, spelled_out
-from ..plan import Study, Sweep, like_the_paper
+from ..plan import Sweep, built_in, like_the_paper
 
 # The paper calls a marker good if it tells these two groups apart.
 STRONG, MILD = ("rt", "rtb", "s2u", "dp"), ("cgs", "ggs", "igs")
@@ -116,7 +116,12 @@ def _heat_maps(markers: Mapping[str, ResultSet]) -> Section:
     )
 
 
-def _sections(results: ResultSet) -> list[Section]:
+@built_in(
+    "Which unlearning methods work, and which markers can tell?",
+    Sweep("matrix", {"marker": list(MARKER_NAMES), METHOD: EVERY_METHOD}),
+    defaults=like_the_paper,
+)
+def matrix(results: ResultSet) -> list[Section]:
     markers, retrained = results.split("marker"), results.where(METHOD, "rt")
     on_markers = [radar(f"Marker {name}", "", _by_method(runs, EFFECT)) for name, runs in markers.items()]
     on_data = []
@@ -145,12 +150,3 @@ def _sections(results: ResultSet) -> list[Section]:
         ),
         Section("Do markers stand for the leaver's data?", "", correlations, metrics),
     ]
-
-
-STUDY = Study(
-    name="matrix",
-    question="Which unlearning methods work, and which markers can tell?",
-    sweeps=[Sweep("matrix", {"marker": list(MARKER_NAMES), METHOD: EVERY_METHOD})],
-    sections=_sections,
-    defaults=like_the_paper,
-)
