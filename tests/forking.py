@@ -1,8 +1,9 @@
 """Starts `verifi` commands as forks of a process that has done their imports, which saves each seconds.
 
-A command still gets signals, and ends through Python's usual shutdown.
+A command still gets signals. One in the background also ends through Python's whole shutdown.
 """
 
+import atexit
 import gc
 import json
 import os
@@ -19,11 +20,13 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-PACKAGES = ("client", "server", "strategies", "markers", "data", "learning", "reports", "cli")
+PACKAGES = ("client", "server", "strategies", "markers", "data", "learning", "reports", "api", "cli")
+LIBRARIES = ("matplotlib.figure", "matplotlib.backends.backend_svg")
 # Python and the libraries read these as they start, so a test that changes one gets a new process.
 READ_AT_START = ("PYTHON", "OMP_", "CUDA_", "TORCH_", "GRPC_", "MPL", "LC_", "LANG", "TMP")
 
 _usual_start = {}
+_hasty_status = []
 
 
 def _start():
@@ -44,7 +47,7 @@ def is_possible():
 def run(arguments, timeout, cwd=None, program=None):
     """Stands in for `subprocess.run`."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        process = Forked(arguments, out, errors, cwd, program)
+        process = Forked(arguments, out, errors, cwd, program, hasty=True)
         try:
             status = process.wait(timeout)
         finally:
@@ -57,14 +60,15 @@ def run(arguments, timeout, cwd=None, program=None):
 class Forked:
     """Stands in for the `Popen` of a command that leads its own session, and writes to two files.
 
-    A `program` is Python's text, to be run in place of `verifi`.
+    A `program` is Python's text, to be run in place of `verifi`. A `hasty` process ends after its
+    exit handlers, since taking the libraries apart costs ten times as much as a quick command.
     """
 
-    def __init__(self, arguments, out, errors, cwd=None, program=None):
+    def __init__(self, arguments, out, errors, cwd=None, program=None, hasty=False):
         self.returncode = None
         self._news, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         request = json.dumps(
-            [program, list(map(str, arguments)), str(Path(cwd or ".").resolve()), dict(os.environ)]
+            [program, hasty, list(map(str, arguments)), str(Path(cwd or ".").resolve()), dict(os.environ)]
         )
         with theirs:
             files = [each.fileno() for each in (theirs, out, errors)]
@@ -147,7 +151,8 @@ def _fork_and_report(news):
 
 def _import_ahead():
     """All that a command may need. Tests of what it imports itself start a new process."""
-    import_module("verifi.lab.simulation")
+    for name in ("verifi.lab.simulation", *LIBRARIES):
+        import_module(name)
     for package in PACKAGES:
         path = import_module(f"verifi.{package}").__path__
         for module in pkgutil.iter_modules(path):
@@ -156,7 +161,7 @@ def _import_ahead():
     gc.freeze()
 
 
-def _run(outputs, program, arguments, folder, environment):
+def _run(outputs, program, hasty, arguments, folder, environment):
     for number, each in enumerate(outputs, 1):
         os.dup2(each, number)
         os.close(each)
@@ -165,14 +170,29 @@ def _run(outputs, program, arguments, folder, environment):
     os.environ.update(environment)
     import_module("stand_ins").put_in_place()
     sys.argv[1:] = arguments
-    if program:
-        exec(program, {"__name__": "__main__"})
-    else:
-        runpy.run_module("verifi.cli.main", run_name="__main__", alter_sys=True)
+    try:
+        if program:
+            exec(program, {"__name__": "__main__"})
+        else:
+            runpy.run_module("verifi.cli.main", run_name="__main__", alter_sys=True)
+        sys.exit(0)
+    except SystemExit as end:
+        if hasty and isinstance(end.code, int):
+            _hasty_status.append(end.code)
+        raise
+
+
+def _end_if_hasty():
+    for status in _hasty_status:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
 
 
 if __name__ == "__main__":
     # A Ctrl-C for pytest must not take the exit statuses with it: the fixtures still stop their commands.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The first to be registered is the last to run.
+    atexit.register(_end_if_hasty)
     _import_ahead()
     _run(*_serve())

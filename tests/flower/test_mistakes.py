@@ -176,7 +176,9 @@ def test_a_setting_without_effect_is_named(tmp_path, caplog):
     assert "no effect here: training.epochs" in caplog.text
 
 
-def test_a_whole_case_loads_no_pytorch(tmp_path):
+def test_a_whole_case_loads_no_pytorch(tmp_path, monkeypatch):
+    # Seeding would import the states before the script begins.
+    monkeypatch.delenv(SECRETS_SEED)
     script = f"""
 import pathlib, sys, verifi.flower
 assert "verifi.core.config" not in sys.modules

@@ -272,6 +272,7 @@ def test_training_that_ignores_a_stop_is_left_behind_and_never_overlaps_the_next
 STUCK_IN_PYTORCH = """
 import torch, verifi
 from verifi.cli.main import main
+from verifi.transport import grpc_client
 
 def endless(*_):
     print("Training is stuck.", flush=True)
@@ -279,6 +280,7 @@ def endless(*_):
         torch.ones(200, 200) @ torch.ones(200, 200)
 
 verifi.Learner.train = endless
+grpc_client._CANCELLING_SECONDS = 0.1
 main()
 """
 

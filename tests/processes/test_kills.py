@@ -16,7 +16,6 @@ from verifi.client.setup import ClientOptions, hosted_clients, settle
 from verifi.client.state import ClientState
 from verifi.core.lifecycle import Phase
 from verifi.server.state import ServerState
-from verifi.storage.folder_store import FolderStore
 
 NAMES = [f"client-{index}" for index in range(8)]
 PHASES = [phase for phase in Phase if phase != Phase.MARKED]
@@ -137,7 +136,7 @@ def test_a_kill_at_any_moment_loses_nothing(invited, undisturbed, tmp_path, seed
         ]
         if method == "unwind":
             # An update applied twice, or lost, would leave the books and the model apart.
-            books = FolderStore(state.folder, "server/ledger")
+            books = state.store.under("ledger")
             total = sum(books.arrays(f"books/sum/{name}")["sum"] for name in books.children("books/sum"))
             np.testing.assert_allclose(
                 state.store.vector("first") + total, state.store.vector("model"), atol=1e-5

@@ -1,7 +1,7 @@
 """The commands and programs of the README and the tutorial, as they are printed there.
 
-Only addresses change, to a free port on loopback, and simulations shrink. `.ci/run` runs the README's
-line that installs and tests, and `.ci/wheel` its demo.
+Only addresses change, to a free port on loopback, and simulations and the README's case shrink. `.ci/run`
+runs the README's line that installs and tests, and `.ci/wheel` its demo.
 """
 
 import csv
@@ -17,9 +17,16 @@ from support import ROOT, TINY, peek, tiny_flags, until, verifi
 
 pytestmark = pytest.mark.usefixtures("seeded_secrets")
 
+BRIEF = TINY | {"federation.rounds": 35, "federation.clients": 4, "federation.per_round": 2}
 SMALLER = {
-    "simulate": tiny_flags(federation__rounds=35),
-    "study": [*tiny_flags(), "--set=seeds=0", "--set=marker=em", "--set=unlearning.method=[nf,unwind]"],
+    "simulate": [*tiny_flags(**BRIEF), "--workers=1"],
+    "study": [
+        *tiny_flags(),
+        "--workers=1",
+        "--set=seeds=0",
+        "--set=marker=em",
+        "--set=unlearning.method=[nf,unwind]",
+    ],
 }
 
 
@@ -29,14 +36,14 @@ def blocks_of(page):
 
 class Reader:
     def __init__(self, folder, start):
-        self.folder, self.start, self.printed = folder, start, {}
+        self.folder, self.start, self.printed, self.settings = folder, start, {}, []
         with socket.socket() as finder:
             finder.bind(("127.0.0.1", 0))
             self.address = f"127.0.0.1:{finder.getsockname()[1]}"
 
     def run(self, language, text):
         if language == "python":
-            text = text.replace("misbehave=", f"settings={TINY | {'federation.rounds': 35}}, misbehave=")
+            text = text.replace("misbehave=", f"settings={BRIEF}, misbehave=")
             assert verifi(program=text).returncode == 0
         for line in text.splitlines() if language == "sh" else ():
             if not line.startswith("python3 -m venv"):
@@ -48,7 +55,9 @@ class Reader:
         words = [word for word in words if word != "&"] + SMALLER.get(words[0], [])
         state = self.folder / "server"
         if words[0] == "server":
-            self.server = self.start("server", *words, "--listen", self.address, "--set=federation.rounds=10")
+            self.server = self.start(
+                "server", *words, "--listen", self.address, "--set=federation.rounds=10", *self.settings
+            )
             until(lambda: peek(state, lambda server: server.store.record("address", str)))
         elif "--invite" in words:
             self.start(words[2], *words)
@@ -105,6 +114,7 @@ def test_the_tutorial(reader):
 
 
 def test_the_readme(reader, blank_reports):
+    reader.settings = ["--set=unlearning.slices=4", "--set=unlearning.checking_rounds=2"]
     shutil.move("pictures/alice", "photos")
     for language, text in blocks_of("README.md"):
         reader.run(language, text)

@@ -3,6 +3,8 @@
 import json
 import shlex
 
+from watching import unwatch
+
 import independent_audit
 from support import SHORT_DEADLINE, address_of, tiny_flags, until, verifi
 from verifi import invite
@@ -57,6 +59,7 @@ def test_a_pending_proof_is_completed_and_a_removal_audits(tmp_path, start, blan
     assert json.loads(found.stdout).items() > proof.items()
     assert verifi(*audit[:2], "--model", audit[-1], *audit[-2:]).returncode == 3
 
+    unwatch(member)
     verifi("forget", "client-2", "--state", state)
     receipt = state / "receipts" / "2-client-2.json"
     until(lambda: receipt.exists() and len(json.loads(receipt.read_text())["proof"]["attestations"]) == 2)
