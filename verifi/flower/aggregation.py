@@ -21,8 +21,8 @@ class StrategyResult(NamedTuple):
     """Holds what the app's strategy made of a round."""
 
     model: Vector
-    epsilon: dict[str, float]
-    """The precision in which it gave each tensor."""
+    halved: Container[str]
+    """The tensors that it gave in half precision."""
     sent: Vector | None
     """The model as every node got it. None if the strategy sent any other."""
     weightless: Container[str]
@@ -132,8 +132,8 @@ def _difference(
     for layer in layout.layers:
         if layer.role != "integer":
             name = layer.name
+            epsilon = float(np.finfo(np.float16 if name in aggregate.halved else np.float32).eps)
             scale = norm(sent[name]) + norm(means[name]) + largest
-            allowed = (len(used) + 2) * aggregate.epsilon[name] * scale
-            if not norm(found[name] - sent[name] - means[name]) <= allowed:
+            if not norm(found[name] - sent[name] - means[name]) <= (len(used) + 2) * epsilon * scale:
                 return f"{name!r} differs"
     return None

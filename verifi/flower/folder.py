@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 from flwr.app import ArrayRecord
 
-from ..core.errors import ConfigError, ProtocolError
+from ..core.config import FLOWER_APP, Config, UnlearningConfig
+from ..core.errors import ConfigError, ProtocolError, UsageError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.record import few_of
 from ..server.first_model import checked_first, keep_model
 from ..server.state import ServerState
+from ..storage.folder import database_of
 from .arrays import app_name_of, read_arrays, record_of, vector_of
 from .buffers import layout_of
 
@@ -57,3 +60,31 @@ def app_round_of(state: ServerState, number: int) -> int:
 def put_app_round(state: ServerState, number: int, app_round: int) -> None:
     if app_round_of(state, number) != app_round:
         state.store.put_record(f"app/rounds/{number}", app_round)
+
+
+def planned(config: Config, folder: Path, last_round: int | None, *, resumes: bool) -> tuple[Config, int]:
+    """The settings that follow from the app's last round, and how many of its rounds earlier runs played.
+
+    Unless this one `resumes`, the app's rounds are all new ones.
+    """
+    stored, latest, played, is_busy = None, 0, 0, False
+    if database_of(folder, "server").exists():
+        with ServerState(folder) as state:
+            stored, latest, is_busy = state.config(), state.position().latest, state.is_busy()
+            played = app_round_of(state, latest) if resumes else 0
+    if stored and stored.data.source != FLOWER_APP:
+        raise UsageError(f"{folder} holds a federation of `verifi server`.", "Use a new folder.")
+    remaining, usual = (last_round or 0) - played, UnlearningConfig()
+    rounds = latest + remaining if remaining > 0 else (stored or config).federation.rounds
+    defaults = {}
+    if stored and is_busy:
+        defaults = stored.unlearning.model_dump(include={"slices", "checking_rounds"})
+    elif last_round is not None:
+        # A model that trains on for much longer than before is too noisy to be compared with its baseline.
+        length = max(last_round, played)
+        defaults["slices"] = min(usual.slices, max(1, length // 6))
+        defaults["checking_rounds"] = min(usual.checking_rounds, max(1, length // 10))
+    unset = {key: defaults[key] for key in defaults.keys() - config.unlearning.model_fields_set}
+    federation = config.federation.model_copy(update={"rounds": rounds})
+    changed = {"federation": federation, "unlearning": config.unlearning.model_copy(update=unset)}
+    return config.model_copy(update=changed), played

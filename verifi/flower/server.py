@@ -1,122 +1,220 @@
-"""Follows the coordinator's loop from inside a strategy, whose caller owns the app's rounds.
+"""One run of a wrapped app. It follows the coordinator's loop, though the app's loop is the one that calls.
 
-`open_round` follows the loop until one of those rounds is to be sent, and hands its messages to the caller.
-`close_round` gives the round their replies, and lets it finish. Whatever else a case needs, such as a replay
-or rounds after the app's last, is played in between, on the grid.
+`configure_train` follows it until one of the app's rounds is to be sent, and returns that round's messages.
+`aggregate_train` gives the round their replies, and lets it finish. Whatever else a case needs, such as a
+replay or rounds after the app's last, is played in between, on the grid.
 """
 
 import logging
 import math
 import time
+import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import reduce
 from itertools import takewhile
-from pathlib import Path
-from weakref import WeakKeyDictionary
+from typing import Any
 
-from flwr.app import Message, MessageType
+from flwr.app import ArrayRecord, Message
 from flwr.serverapp import Grid
 
-from ..core.config import Config
 from ..core.coordinator import actions
+from ..core.errors import StateError, UsageError
 from ..core.layout import Vector
+from ..core.lifecycle import Position
 from ..core.record import few_of
 from ..server.driver import ServerDriver, ServerOptions
+from ..storage.folder import lock_folder
 from ..strategies.chain import MethodChain
 from .aggregation import AppRule
-from .app import App
-from .evaluation import AppEvaluation
+from .evaluation import Evaluation
+from .folder import app_arrays, keep_first_model, planned
 from .nodes import Nodes
-from .plan import Plan
-from .snapshot import Snapshot
-from .training import Outcome, StrategyRounds
+from .setup import Setup
+from .training import Training
+from .treatment import SECURE_AGGREGATION
 
 log = logging.getLogger(__name__)
 
-# An app that trains in phases has a server for each, and a reply that is late for one comes in the next.
-_late_on: WeakKeyDictionary[Grid, dict[str, str | None]] = WeakKeyDictionary()
 
+class Run:
+    """Holds the server's folder from a wrapper's first call to its last, and hands the app its models.
 
-class AppServer:
-    """Runs the federation of someone's own app, on a folder whose lock the caller holds."""
+    Where the last call is not known, it holds the folder only during each call.
+    """
 
-    def __init__(self, app: App, config: Config, folder: Path, plan: Plan) -> None:
-        self._app, self._plan, self._rule = app, plan, AppRule(config.federation.aggregation)
-        options = ServerOptions(strategy=self._rule, exit_when_done=True, takes_lock=False)
-        self.driver = ServerDriver(config, folder, options)
+    def __init__(
+        self, setup: Setup, grid: Grid, initial: ArrayRecord | None, last: int | None, before: "Run | None"
+    ) -> None:
+        """Without `initial` arrays, the folder must have a first model."""
+        self._setup, self._rule = setup, AppRule(setup.config.federation.aggregation)
+        self.last = last = setup.last_round if last is None else last
+        """The app's last round. None in a loop of the user's own."""
+        self._latest = None if initial is None else _checksum(initial)
+        self._known = {self._latest}
+        self._lock, self._opened, self.is_closed = ExitStack(), ExitStack(), False
+        self._left_at: Position | None = None
         self._loop: Iterator[actions.Action] = iter(())
         self._gives_up_at = math.inf
+        # An app that trains in phases starts each with the last one's result, and counts its rounds anew.
+        resumes = not before or before._latest != self._latest
+        if before:
+            before.close()
+        with self._turn(), ExitStack() as opened:
+            self._lock.enter_context(lock_folder(setup.folder))
+            config, self._played = planned(setup.config, setup.folder, last, resumes=resumes)
+            self.only_takes_notices = last is not None and last <= self._played
+            options = ServerOptions(strategy=self._rule, exit_when_done=True, takes_lock=False)
+            self._driver = opened.enter_context(ServerDriver(config, setup.folder, options))
+            self._state = state = self._driver.state
+            self.has_stored_model = state.layout() is not None
+            first = None if initial is None else keep_first_model(state, initial, *setup.patterns)
+            setup.announce(self._played, self.only_takes_notices)
+            self._connect(grid, first if state.position().round and resumes else None)
+            self._opened = opened.pop_all()
 
-    def connect(self, grid: Grid, snapshot: Snapshot, ignored_initial: Vector | None) -> None:
-        """Once the driver has opened the folder, and that has a first model."""
-        driver, app, rule = self.driver, self._app, self._rule
-        driver.connect(grid)
-        state, config, dispatcher = driver.state, driver.config, driver.dispatcher
-        dispatcher.late = _late_on.setdefault(grid, {})
-        # A mod never sees a type of message for which the app has no function.
-        dispatcher.message_type = MessageType.TRAIN
-        self._nodes = nodes = Nodes(state, dispatcher, config)
-        self.rounds = rounds = StrategyRounds(
-            state, app, nodes, driver.activity, rule, snapshot, ignored_initial
-        )
-        self.evaluation = AppEvaluation(config, app, nodes)
-        methods = MethodChain(driver.method, state, config, dispatcher.send, guard=rule)
-        rule.loop, driver.evaluator = methods.loop, self.evaluation.evaluator
-        is_open_ended = self._plan.last is None
-        driver.begin(
-            methods,
-            nodes.admission,
-            sample=rounds.sample,
-            collect=rounds.collect,
-            is_open_ended=is_open_ended,
-        )
-        nodes.coordinator, dispatcher.on_status = driver.coordinator, nodes.heard_from
+    def hand_over(self) -> ArrayRecord:
+        """The published model, which the app may then bring to its next round."""
+        arrays = app_arrays(self._state, self._state.published())
+        self._latest = _checksum(arrays)
+        self._known.add(self._latest)
+        return arrays
 
-    def open_round(self, app_round: int) -> list[Message]:
-        """The strategy's messages for one of the app's rounds. There are none if an earlier run played it."""
-        # A loop of the app's own may skip the aggregation of a round that nobody answered.
-        self.rounds.give_up_on_others([])
-        return self.rounds.messages if not self._plan.is_played(app_round) and self._follow(app_round) else []
+    def hand_over_if_changed(self) -> ArrayRecord | None:
+        before, arrays = self._latest, self.hand_over()
+        return None if self._latest == before else arrays
 
-    def close_round(self, app_round: int, replies: Iterable[Message]) -> Outcome:
-        driver, outcome = self.driver, Outcome()
-        if self.rounds.exchange:
-            self.rounds.replies, absent = replies, set(driver.dispatcher.absent)
-            # The caller evaluates the model, and goes on to its next round even if this one has failed.
-            for action in takewhile(lambda action: not isinstance(action, actions.Listen), self._loop):
-                if isinstance(action, actions.Publish):
-                    driver.perform(action)
-            driver.dispatcher.absent, outcome = absent, self.rounds.outcome
-        if self._plan.may_be_last(app_round):
-            self.end_cases()
-        driver.publish(report=False) if self._plan.last is None else driver.publish_now_and_then()
-        return outcome
+    def configure_train(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
+        with self._turn():
+            if _checksum(arrays) not in self._known:
+                raise UsageError(
+                    f"The model of round {app_round} is not the one that VeriFi returned.",
+                    "Make Unlearning the outermost strategy, and change the model only inside it.",
+                )
+            training = self._training
+            # A loop of the app's own may skip the aggregation of a round that nobody answered.
+            if training.exchange:
+                training.exchange.close([])
+            training.exchange = None
+            if app_round > self._played:
+                self._follow(app_round)
+            return training.exchange.messages if training.exchange else []
 
-    def end_cases(self) -> bool:
-        """Play every open case to its end. False if one cannot go on."""
-        return self._follow(None)
+    def aggregate_train(self, app_round: int, replies: Iterable[Message]) -> tuple[ArrayRecord | None, Any]:
+        driver, last, has_model, metrics = self._driver, self.last, False, None
+        with self._turn():
+            if self._is_skipped(app_round):
+                return self.hand_over_if_changed() if app_round == 1 else None, None
+            if self._training.exchange:
+                self._training.replies, absent = replies, set(driver.dispatcher.absent)
+                # The caller evaluates the model, and goes on to its next round even if this one has failed.
+                for action in takewhile(lambda action: not isinstance(action, actions.Listen), self._loop):
+                    if isinstance(action, actions.Publish):
+                        driver.perform(action)
+                driver.dispatcher.absent = absent
+                has_model, metrics = self._rule.result is not None, self._training.metrics
+            if last is None or app_round >= last:
+                self._follow(None)
+            driver.publish(report=False) if last is None else driver.publish_now_and_then()
+            return self.hand_over() if has_model else self.hand_over_if_changed(), metrics
+
+    def configure_evaluate(self, app_round: int, arrays: ArrayRecord) -> list[Message]:
+        with self._turn():
+            return [] if self._is_skipped(app_round) else self._evaluation.configure(app_round, arrays)
+
+    def aggregate_evaluate(self, app_round: int, replies: Iterable[Message]) -> Any:
+        if self._is_skipped(app_round):
+            return None
+        with self._turn():
+            return self._noted(self._evaluation.aggregate(app_round, replies), on_server=False)
+
+    def evaluate(self, app_round: int, arrays: ArrayRecord) -> Any:
+        """On the server, if the app does that."""
+        if self._is_skipped(app_round) or not self._setup.evaluate_fn:
+            return None
+        with self._turn():
+            if self._training.exchange:
+                cause, fix = SECURE_AGGREGATION
+                raise UsageError(f"Round {app_round} never reached aggregate_fit. {cause}", fix)
+            evaluation = self._setup.evaluate_fn(app_round, arrays)
+            return self._noted(evaluation, on_server=True) if app_round else evaluation
+
+    def end_cases(self) -> None:
+        with self._turn():
+            self._follow(None)
 
     def take_last_notices(self) -> None:
-        """A node outlives the run, and gets no farewell."""
-        while self.end_cases() and not self.driver.wind_down():
-            pass
+        """Poll every member once more, and end every case. A node outlives the run, and gets no farewell."""
+        with self._turn():
+            while self._follow(None) and not self._driver.wind_down():
+                pass
+
+    def finish(self) -> None:
+        """Write the model, the summary and the report, and close."""
+        with self._turn():
+            self._driver.publish(report=True)
+        self.close()
+
+    def close(self) -> None:
+        self.is_closed = True
+        self._opened.close()
+        self._lock.close()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        try:
+            if self._left_at:
+                self._lock.enter_context(lock_folder(self._setup.folder))
+                if self._left_at != self._state.position():
+                    raise StateError(f"Another run has used {self._setup.folder}.", "Run one at a time.")
+            yield
+        except BaseException:
+            self.close()
+            raise
+        if self.last is None:
+            self._left_at = self._state.position()
+            self._lock.close()
+
+    def _connect(self, grid: Grid, ignored_initial: Vector | None) -> None:
+        driver, setup, rule = self._driver, self._setup, self._rule
+        self._nodes = nodes = Nodes(driver, grid)
+        methods = MethodChain(driver.method, driver.state, driver.config, driver.dispatcher.send, guard=rule)
+        rule.loop = methods.loop
+        self._training = training = Training(setup, nodes, rule, ignored_initial)
+        self._evaluation = Evaluation(setup, nodes)
+        driver.evaluator = self._evaluation.evaluator
+        parts = {"sample": training.sample, "collect": training.collect}
+        driver.begin(methods, nodes.admission, is_open_ended=self.last is None, **parts)
+        driver.dispatcher.on_status = nodes.heard_from
+
+    def _is_skipped(self, app_round: int) -> bool:
+        """Whether the stored model is a later round's, so that there is nothing to evaluate either."""
+        return app_round < self._played and app_round != self.last
+
+    def _noted(self, evaluation: Any, *, on_server: bool) -> Any:
+        self._evaluation.note(evaluation, on_server=on_server)
+        if evaluation and self.last is None:
+            self._driver.publish(report=False)
+        return evaluation
 
     def _follow(self, app_round: int | None) -> bool:
         """Until this round of the app's is to be sent or, with None, all is done. False if it is stuck."""
-        driver, nodes, state = self.driver, self._nodes, self.driver.state
-        self.rounds.app_round = app_round
+        driver, nodes, state = self._driver, self._nodes, self._state
+        self._training.app_round = app_round
         driver.coordinator.last_planned_round = state.position().latest + 1 if app_round else 0
         self._loop = driver.coordinator.loop()
         for action in self._loop:
             match action:
-                case actions.HandOver() | actions.Idle():
-                    if not app_round:
-                        driver.activity.stops_waiting()
-                    return True
+                case actions.HandOver():
+                    break
+                case actions.Idle():
+                    driver.activity.stops_waiting()
+                    break
                 case actions.Listen():
                     nodes.admit_newcomers()
+                case actions.AwaitMembers() if not app_round:
+                    return not state.is_busy()
                 case actions.AwaitMembers():
-                    if not app_round:
-                        return True
                     nodes.require_room_for(driver.first_members)
                     driver.perform(action)
                 case actions.Wait(reason, _, lacks_members):
@@ -124,25 +222,25 @@ class AppServer:
                     driver.announce(reason)
                     driver.dispatcher.receive(wait=0 if lacks_members else 0.5)
                     # The app's own round waits for members as long as Flower would.
-                    if (
-                        lacks_members
-                        if app_round and not state.position().replaying
-                        else self._gives_up(action)
-                    ):
+                    if lacks_members if self._training.is_own_round() else self._gives_up(action):
                         return False
                 case _:
                     if isinstance(action, actions.Played):
                         self._gives_up_at = math.inf
                     driver.perform(action)
-        raise AssertionError("The loop never ends.")
+        return True
 
     def _gives_up(self, obstacle: actions.Wait) -> bool:
         """Once nothing has moved for a whole deadline."""
-        self._gives_up_at = min(self._gives_up_at, time.monotonic() + self.driver.dispatcher.timeout)
+        self._gives_up_at = min(self._gives_up_at, time.monotonic() + self._driver.dispatcher.timeout)
         if not obstacle.lacks_members and time.monotonic() < self._gives_up_at:
             return False
-        leavers = [case.name for case in self.driver.state.cases() if case.is_open]
+        leavers = [case.name for case in self._state.cases() if case.is_open]
         holds = f" The model still holds {few_of(leavers)}." if leavers else ""
-        self.driver.activity.stops_waiting()
+        self._driver.activity.stops_waiting()
         log.warning("%s%s A later run on the same folder goes on from here.", obstacle.reason, holds)
         return True
+
+
+def _checksum(arrays: ArrayRecord) -> int:
+    return reduce(lambda checksum, array: zlib.crc32(array.data, checksum), arrays.values(), 0)

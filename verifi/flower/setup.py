@@ -1,9 +1,14 @@
 """What the wrapper was given: a strategy, a folder and settings. Whatever is wrong is refused at once."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord
+from flwr.server.strategy import Strategy as LegacyStrategy
+from flwr.serverapp.strategy import Strategy
 
 from ..client.state import is_client_folder
 from ..configuration.loading import Overrides, Setting, build_config, parse_overrides, spelled
@@ -17,10 +22,8 @@ from ..storage.folder import database_of
 from ..storage.own_files import require_own_folder
 from ..strategies.registry import METHODS
 from ..transport.flower_runtime import log_to_flower
-from .app import App
-from .plan import Plan
 from .snapshot import Snapshot
-from .treatment import treatment_of
+from .treatment import nested, treatment_of
 
 log = logging.getLogger(__name__)
 
@@ -37,18 +40,16 @@ _DEFAULTS = {
 
 
 class Setup:
-    """Holds the wrapper's arguments, checked, for each of its runs."""
+    """Holds the wrapper's arguments, checked, and what the app's loop last passed, for a case's rounds."""
 
-    def __init__(
-        self,
-        app: App,
-        state: str | Path,
-        settings: Overrides,
-        buffers: Sequence[str],
-        variances: Sequence[str],
-    ) -> None:
+    def __init__(self, strategy: Any, state: str | Path, settings: Overrides, *patterns: Any) -> None:
+        """`patterns` are those of buffers, and those of variances."""
+        if not isinstance(strategy, Strategy | LegacyStrategy):
+            raise UsageError(
+                f"Unlearning cannot wrap {strategy!r:.80}.", "Pass a Flower strategy, such as FedAvg()."
+            )
         log_to_flower(among_its_lines=True)
-        self.app, self._name, self._treatment = app, type(app.strategy).__name__, treatment_of(app.strategy)
+        self.strategy, self._name, self._treatment = strategy, type(strategy).__name__, treatment_of(strategy)
         if self._treatment.kind == "refused":
             raise ConfigError(
                 f"VeriFi cannot wrap {self._name}: {self._treatment.reason}.",
@@ -66,14 +67,26 @@ class Setup:
                 f"{self.folder} is a node's state folder.", "Give the server a folder of its own."
             )
         require_own_folder(self.folder, "server")
-        self.buffers, self.variances = (
-            [each] if isinstance(each, str) else list(map(str, each)) for each in (buffers, variances)
-        )
+        self.patterns = [[each] if isinstance(each, str) else list(map(str, each)) for each in patterns]
+        self.hooks: Any = strategy
+        """Those of the Message API, which a legacy strategy has in a translation."""
+        self.timeout: float | None = 3600
+        self.train_config = ConfigRecord()
+        self.evaluate_config: ConfigRecord | None = None
+        self.evaluate_fn: Callable[[int, ArrayRecord], Any] | None = None
+        self.last_trained = 0
+
+    @property
+    def weighted_by(self) -> str:
+        """The metric of a reply that the strategy weighs it by."""
+        keys = (each.weighted_by_key for each in nested(self.hooks) if hasattr(each, "weighted_by_key"))
+        return next(keys, "num-examples")
 
     @cached_property
     def snapshot(self) -> Snapshot:
         """From the first run's start, since the app may set attributes after wrapping its strategy."""
-        return Snapshot(self.app.strategy, *self.app.mutable_settings())
+        # The strategy is given these settings in every round, and may change them.
+        return Snapshot(self.strategy, self.train_config, self.evaluate_config)
 
     def has_members(self) -> bool:
         if not database_of(self.folder, "server").exists():
@@ -81,10 +94,10 @@ class Setup:
         with ServerState(self.folder) as state:
             return bool(state.ever_joined())
 
-    def announce(self, plan: Plan) -> None:
+    def announce(self, played: int, only_takes_notices: bool) -> None:
         log.info("The server's state is in %s.", self.folder)
-        if played := plan.played_before:
-            rest = "only takes notices" if plan.only_takes_notices else f"trains on from round {played + 1}"
+        if played:
+            rest = "only takes notices" if only_takes_notices else f"trains on from round {played + 1}"
             log.warning(
                 "That folder holds %d of the app's rounds, so this run %s, and ignores the initial model. "
                 "To start again, use new folders.",
@@ -111,11 +124,11 @@ class Setup:
     def _config_of(self, settings: Sequence[Setting]) -> Config:
         is_sum = self._treatment.kind == "unwound"
         rule = {"federation.aggregation": "fedavg" if is_sum else f"flower-{self._name}"}
-        config = build_config([*parse_overrides(_DEFAULTS | rule), *settings])
+        given = [*parse_overrides(_DEFAULTS | rule), *settings]
+        config = build_config(given)
         require_app_method(config.method)
         if METHODS[config.method].needs_ledger and not is_sum:
-            retraining = {"unlearning.method": LAST_RESORT}
-            return build_config([*parse_overrides(_DEFAULTS | rule), *settings, *parse_overrides(retraining)])
+            return build_config([*given, *parse_overrides({"unlearning.method": LAST_RESORT})])
         return config
 
 

@@ -19,15 +19,8 @@ from flwr.serverapp import strategy as current
 from .treatment import nested
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
-_FLOWERS_STATE = (
-    current.Strategy,
-    legacy.Strategy,
-    ArrayRecord,
-    ConfigRecord,
-    MetricRecord,
-    RecordDict,
-    Parameters,
-)
+_RECORDS = ArrayRecord, ConfigRecord, MetricRecord, RecordDict, Parameters
+_FLOWERS_STATE = current.Strategy, legacy.Strategy, *_RECORDS
 _NO_STATE = type, FunctionType, ModuleType, Grid, ClientManager
 
 
@@ -62,10 +55,8 @@ class Snapshot:
             self._steps += [value.clear, partial(_refill, value, dict(value))]
             yield from value.values()
         elif isinstance(value, list | deque | set):
-            self._steps += [
-                value.clear,
-                partial(value.update if isinstance(value, set) else value.extend, [*value]),
-            ]
+            refill = value.update if isinstance(value, set) else value.extend
+            self._steps += [value.clear, partial(refill, [*value])]
             yield from value
         elif isinstance(value, tuple):
             yield from value

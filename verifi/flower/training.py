@@ -2,145 +2,166 @@
 
 from collections.abc import Generator, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from flwr.app import Message
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 
 from ..core.coordinator.actions import Action, HandOver
 from ..core.coordinator.collector import Intake
 from ..core.coordinator.round import Cohort, Draw
-from ..core.errors import UsageError
+from ..core.errors import ConfigError, ProtocolError, UsageError
 from ..core.layout import Vector, rough_norm
-from ..core.messages import Train
-from ..server.activity import Activity, Awaiting
-from ..server.state import ServerState
-from .aggregation import AppRule
-from .app import App
-from .envelope import AppRequest
-from .exchange import Exchange, Training
+from ..core.messages import Noted, Reply, Train
+from ..core.record import printable
+from ..server.activity import Awaiting
+from ..transport.wire import with_content
+from .aggregation import AppRule, StrategyResult
+from .arrays import model_in, read_arrays, vector_of
+from .envelope import AppReply, checksum_of
+from .exchange import Exchange
 from .folder import app_arrays, app_round_of, put_app_round
-from .nodes import Nodes
-from .snapshot import Snapshot, restart_optimisers
+from .nodes import Nodes, VisibleNodes
+from .setup import Setup
+from .snapshot import restart_optimisers
+
+_LIST_IT_FIRST = "List verifi_mod first among the node's mods."
 
 
-class Outcome(NamedTuple):
-    """Says what the strategy made of a round."""
-
-    has_model: bool = False
-    metrics: Any = None
-
-
-class StrategyRounds:
+class Training:
     """Calls the app's strategy for the coordinator's rounds, be they the app's own or a case's."""
 
-    def __init__(
-        self,
-        state: ServerState,
-        app: App,
-        nodes: Nodes,
-        activity: Activity,
-        rule: AppRule,
-        snapshot: Snapshot,
-        ignored_initial: Vector | None,
-    ) -> None:
+    def __init__(self, setup: Setup, nodes: Nodes, rule: AppRule, ignored_initial: Vector | None) -> None:
         """`ignored_initial` is the app's initial model, if the folder has a trained one."""
-        self._state, self._app, self._nodes, self._activity = state, app, nodes, activity
-        self._rule, self._snapshot, self._ignored_initial = rule, snapshot, ignored_initial
+        self._setup, self._nodes, self._activity, self._rule = setup, nodes, nodes.driver.activity, rule
+        self._state, self._layout = nodes.state, rule.loop.layout
+        self._snapshot, self._ignored_initial = setup.snapshot, ignored_initial
+        self._addressed: dict[str, Message] = {}
         self.app_round: int | None = None
         """The app's number for the next round that is no replay. None if that is an extra round."""
         self.exchange: Exchange | None = None
-        """From the sampling until the replies are in."""
-        self.messages: list[Message] = []
+        """Until the round's replies are in."""
         self.replies: Iterable[Message] = ()
-        """The app's own loop carries these two, at a `HandOver`."""
-        self.outcome = Outcome()
-        if state.ever_joined():
-            restart_optimisers(app.strategy, app_arrays(state, state.model()))
+        """The app's own loop brings them, at a `HandOver`."""
+        self.metrics: Any = None
+        """The strategy's, of the last round. They pass through unread."""
+        if self._state.ever_joined():
+            restart_optimisers(setup.strategy, app_arrays(self._state, self._state.model()))
 
     def sample(self, draw: Draw) -> Cohort | None:
         """Has the strategy pick among all members that may train."""
-        state, position, layout, number = (
-            self._state,
-            self._state.position(),
-            self._state.layout(),
-            draw.number,
-        )
-        assert layout
+        state, position, number = self._state, self._state.position(), draw.number
         cohort = [name for name in draw.members if name not in draw.absent]
-        nodes = self._nodes.visible(number, cohort, waits_for_offline=self._is_own_round())
+        nodes = VisibleNodes(self._nodes, number, cohort, is_own_training=self.is_own_round())
         if cohort and not nodes.names():
-            self._nodes.dispatcher.absent |= set(cohort)
+            nodes.dispatcher.absent |= set(cohort)
             return None
         if not position.replaying:
             put_app_round(state, number, self.app_round or app_round_of(state, position.latest) or 1)
         arrays = app_arrays(state, draw.model)
         if position.generation and number == 1:
             self._snapshot.restore()
-            restart_optimisers(self._app.strategy, arrays)
+            restart_optimisers(self._setup.strategy, arrays)
             self._rule.may_remember, self._ignored_initial = (), None
-        self._training = training = Training(arrays, layout)
-        messages = self._app.configure_train(app_round_of(state, number), arrays, nodes) if cohort else ()
-        addressed = training.address(nodes.by_name(messages), self._rule.stands_for_the_model)
-        self._refuse_initial(training.models.values(), training.given)
-        self.exchange = Exchange(addressed, self._nodes.heard_from)
-        return Cohort(training.models, training.models)
+        self._given = vector_of(read_arrays(arrays), self._layout)
+        # The strategy gets a copy, since it may change the record.
+        messages = self._ask(app_round_of(state, number), ArrayRecord(dict(arrays)), nodes) if cohort else {}
+        distinct = {id(each.content): each for each in messages.values()}
+        checked = {key: self._as_sent(each, arrays) for key, each in distinct.items()}
+        models = {}
+        for name, message in messages.items():
+            content, models[name] = checked[id(message.content)]
+            self._addressed[name] = with_content(message, content)
+        return Cohort(models, models)
 
     def collect(self, intake: Intake) -> Generator[Action, None, str | None]:
-        exchange, state, number = self.exchange, self._state, self._state.position().round + 1
-        assert exchange
-        self.messages, self.replies = [], ()
-        if tasks := [task for task, _ in intake.tasks.values() if isinstance(task, Train)]:
-            # All members have the same task.
-            self.messages = exchange.with_request(
-                AppRequest(task=tasks[0], weighted_by=self._app.weighted_by)
-            )
+        setup, state, nodes, number = self._setup, self._state, self._nodes, self._state.position().round + 1
+        # All members have the same task.
+        task = next((each for each, _ in intake.tasks.values() if isinstance(each, Train)), None)
+        self.exchange = exchange = Exchange(nodes, self._addressed, setup.weighted_by, task)
+        self._addressed, self.replies = {}, ()
+        if task:
             detail = "Flower does not tell which of them have answered."
             wait = Awaiting(purpose=f"round {number}", names=tuple(sorted(intake.tasks)), detail=detail)
             self._activity.waits(wait, at_once=True)
-        if self._is_own_round():
-            self._nodes.poll_quiet_members(intake.tasks.keys())
+        if self.is_own_round():
+            nodes.poll_quiet_members(intake.tasks.keys())
             yield HandOver()
-        elif self.messages:
-            self.replies = self._nodes.dispatcher.grid.send_and_receive(
-                self.messages, timeout=self._app.timeout
-            )
+        elif task:
+            self.replies = nodes.dispatcher.grid.send_and_receive(exchange.messages, timeout=setup.timeout)
         self._activity.stops_waiting()
         self._aggregate(exchange, intake, app_round_of(state, number))
         # A replay in which a round that once trained does nothing would end untrained.
-        is_lost = state.position().replaying and state.current_members() and not self.outcome.has_model
+        is_lost = state.position().replaying and state.current_members() and not self._rule.result
         if is_lost and any(each.step_length for each in state.recent_rounds(number, 1)):
             return f"The strategy made no model of the {len(intake.tasks)} nodes in replayed round {number}."
         return None
 
-    def give_up_on_others(self, replies: list[Message]) -> None:
-        if self.exchange:
-            self._nodes.dispatcher.drop_when_they_come(self.exchange.unanswered(replies))
-        self.exchange, self.messages, self.replies = None, [], ()
-
-    def _is_own_round(self) -> bool:
+    def is_own_round(self) -> bool:
         return self.app_round is not None and not self._state.position().replaying
 
+    def _ask(self, app_round: int, arrays: ArrayRecord, nodes: VisibleNodes) -> dict[str, Message]:
+        setup = self._setup
+        # A strategy may halve the learning rate in some rounds, and must not do so whenever one is repeated.
+        is_repeated, setup.last_trained = app_round == setup.last_trained > 1, app_round
+        config = ConfigRecord(dict(setup.train_config)) if is_repeated else setup.train_config
+        configure = partial(setup.hooks.configure_train, app_round, arrays, config)
+        return nodes.ask(configure, setup.strategy, "min_train_nodes")
+
+    def _as_sent(self, message: Message, given: ArrayRecord) -> tuple[RecordDict, Vector]:
+        """Its content and its model. A model that only stands for the given one is replaced by that."""
+        try:
+            key, arrays = model_in(message)
+            model = vector_of(read_arrays(arrays), self._layout)
+        except ProtocolError as error:
+            raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
+        if np.array_equal(model, self._given):
+            return message.content, self._given
+        if self._rule.stands_for_the_model(model):
+            return RecordDict({**message.content, key: given}), self._given
+        self._refuse_initial(model)
+        return message.content, model
+
     def _aggregate(self, exchange: Exchange, intake: Intake, app_round: int) -> None:
-        training = self._training
-        del self._training
-        self.give_up_on_others(replies := list(self.replies))
-        passed = exchange.for_the_strategy(replies, partial(training.take, intake))
+        self._weightless: set[str] = set()
+        passed = exchange.close(self.replies, partial(self._take, intake))
+        self.exchange, self.replies, self._rule.result = None, (), None
         if exchange.faults and not (intake.senders or self._state.position().latest):
             raise UsageError(f"The first round has no update. {exchange.faults[0]}")
-        arrays, metrics = self._app.aggregate_train(app_round, passed) if exchange.messages else (None, None)
-        self._rule.result = result = None if arrays is None else training.aggregate_of(arrays)
-        if result:
-            self._refuse_initial([result.model], training.given)
-            self._ignored_initial = None
-        self.outcome = Outcome(result is not None, metrics)
+        hooks, layout = self._setup.hooks, self._layout
+        result, self.metrics = hooks.aggregate_train(app_round, passed) if intake.tasks else (None, None)
+        if result is None:
+            return
+        try:
+            model = vector_of(arrays := read_arrays(result), layout)
+        except ProtocolError as error:
+            raise ConfigError(f"The model that the strategy returned does not fit. {error}") from error
+        self._refuse_initial(model)
+        self._ignored_initial = None
+        halved = {layout.aliases.get(name, name) for name, values in arrays.items() if values.itemsize == 2}
+        sent = self._given if all(each is self._given for _, each in intake.tasks.values()) else None
+        self._rule.result = StrategyResult(model, halved, sent, self._weightless)
 
-    def _refuse_initial(self, models: Iterable[Vector], given: Vector) -> None:
+    def _take(self, intake: Intake, name: str, ours: AppReply | None, reply: Message) -> None:
+        """Hands an update to the coordinator, which checks it before the strategy sees it."""
+        if ours is None:
+            raise ProtocolError("VeriFi's part of it is missing.", _LIST_IT_FIRST)
+        if ours.status.has_case:
+            intake.take(Reply(status=ours.status, answer=Noted()), None)
+            return
+        if ours.fault or ours.update is None:
+            raise ProtocolError(printable(ours.fault or "It holds no update."))
+        with np.errstate(over="ignore", invalid="ignore"):
+            update = vector_of(read_arrays(model_in(reply)[1]), self._layout) - intake.tasks[name][1]
+        if checksum_of(update) != ours.checksum:
+            raise ProtocolError("Its arrays were changed after verifi_mod had recorded them.", _LIST_IT_FIRST)
+        intake.take(Reply(status=ours.status, answer=ours.update), update)
+        if not ours.has_weight:
+            self._weightless.add(name)
+
+    def _refuse_initial(self, model: Vector) -> None:
         initial = self._ignored_initial
-        if initial is not None and any(
-            2 * rough_norm(model - initial) < rough_norm(model - given)
-            for model in models
-            if model is not given
-        ):
+        if initial is not None and 2 * rough_norm(model - initial) < rough_norm(model - self._given):
             raise UsageError(
                 "The strategy went on from the app's initial model, which would undo the training so far.",
                 "Have it take its copy of the model from the arrays that it is given in each round.",

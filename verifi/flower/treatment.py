@@ -1,5 +1,6 @@
 """Decides how a leaver is taken out of a strategy's model."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -20,28 +21,14 @@ class Treatment(NamedTuple):
 
 
 _BY_CLASS_NAME = {
-    name: Treatment(kind, reason)  # type: ignore[arg-type]
-    for kind, reason, names in (
-        ("refused", "its arrays are serialised trees", ("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg")),
-        ("refused", "its clients are Android apps, which run no mods", ("FedAvgAndroid",)),
-        ("retrained", "its optimiser mixes all members' updates", ("FedAdagrad", "FedAdam", "FedYogi")),
-        ("retrained", "it keeps a model and a momentum of its own", ("FedAvgM",)),
-        ("retrained", "it picks among the values of each weight", ("Bulyan", "FedMedian", "FedTrimmedAvg")),
-        ("retrained", "it picks updates by comparing them", ("Krum", "MultiKrum")),
-        ("retrained", "it weighs updates by their losses and norms", ("QFedAvg",)),
-        (
-            "retrained",
-            "it adds noise",
-            (
-                "DPFedAvgFixed",
-                "DifferentialPrivacyClientSideAdaptiveClipping",
-                "DifferentialPrivacyClientSideFixedClipping",
-                "DifferentialPrivacyServerSideAdaptiveClipping",
-                "DifferentialPrivacyServerSideFixedClipping",
-            ),
-        ),
-    )
-    for name in names
+    "FedXgb.*": Treatment("refused", "its arrays are serialised trees"),
+    "FedAvgAndroid": Treatment("refused", "its clients are Android apps, which run no mods"),
+    "FedAdagrad|FedAdam|FedYogi": Treatment("retrained", "its optimiser mixes all members' updates"),
+    "FedAvgM": Treatment("retrained", "it keeps a model and a momentum of its own"),
+    "Bulyan|FedMedian|FedTrimmedAvg": Treatment("retrained", "it picks among the values of each weight"),
+    "Krum|MultiKrum": Treatment("retrained", "it picks updates by comparing them"),
+    "QFedAvg": Treatment("retrained", "it weighs updates by their losses and norms"),
+    "DPFedAvgFixed|DifferentialPrivacy.*": Treatment("retrained", "it adds noise"),
 }
 _A_SUM = Treatment("unwound", "its model is a weighted mean")
 
@@ -49,10 +36,11 @@ _A_SUM = Treatment("unwound", "its model is a weighted mean")
 def treatment_of(strategy: object) -> Treatment:
     """One that is not known to do anything else is taken for a sum, which every round then has to confirm."""
     found = [
-        _BY_CLASS_NAME[kind.__name__]
+        treatment
         for each in nested(strategy)
         for kind in type(each).__mro__
-        if kind.__module__.startswith("flwr.") and kind.__name__ in _BY_CLASS_NAME
+        for pattern, treatment in _BY_CLASS_NAME.items()
+        if kind.__module__.startswith("flwr.") and re.fullmatch(pattern, kind.__name__)
         # Without a momentum or a learning rate, it is FedAvg.
         if kind.__name__ != "FedAvgM" or each.server_opt
     ]
