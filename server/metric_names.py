@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import cache
 from itertools import pairwise
 
 from ..core.scores import MOST_METRICS, Scores
@@ -22,23 +23,20 @@ class MetricNames:
     def __init__(self) -> None:
         self._admitted: set[str] = set()
         self._members: set[str] = set()
-        self._is_clean: dict[str, bool] = {}
+        self._is_clean = cache(lambda name: self._members.isdisjoint(_parts(name)))
 
     def hide(self, members: Iterable[str]) -> None:
         if new := {"".join(_words(name)) for name in members} - self._members:
             self._members |= new
-            self._is_clean.clear()
+            self._is_clean.cache_clear()
 
     def admit(self, scores: Scores) -> dict[str, float]:
         """The metrics that may be shown. Give it the rounds in the order of play."""
         shown = {}
         for name, value in scores.metrics.items():
-            if name in self._admitted or len(self._admitted) < MOST_METRICS:
-                if name not in self._is_clean:
-                    self._is_clean[name] = self._members.isdisjoint(_parts(name))
-                if self._is_clean[name]:
-                    self._admitted.add(name)
-                    shown[name] = value
+            if (name in self._admitted or len(self._admitted) < MOST_METRICS) and self._is_clean(name):
+                self._admitted.add(name)
+                shown[name] = value
         return shown
 
 

@@ -5,9 +5,9 @@ import logging
 import os
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import timedelta
-from typing import TypeVar
 
 import grpc
 
@@ -19,8 +19,6 @@ from .certificates import Identity, new_authority, new_identity
 from .channel import open_channel
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 
 def service_name(version: int = PROTOCOL_VERSION) -> str:
@@ -74,7 +72,7 @@ _jitter = random.SystemRandom()
 
 
 class Connector:
-    """Connects one client to its server, again and again if need be."""
+    """Connects one client to its server. Inside `patiently`, repeat `attempt` until one has done its job."""
 
     def __init__(self, address: Address, identity: Identity | None, patience: float | None) -> None:
         self._address = address
@@ -89,22 +87,12 @@ class Connector:
         self._connected_at: float | None = None
         self._cause = _SILENT
 
-    async def run(self, job: Callable[[grpc.aio.Channel], Awaitable[T]]) -> T:
-        """Try a job on one new channel after another. It raises EOFError if the server ends its stream.
-
-        Gives up once the server has been out of reach for `patience` seconds.
-        """
+    @asynccontextmanager
+    async def patiently(self) -> AsyncIterator[None]:
+        """Gives up once the server has been out of reach for `patience` seconds."""
         try:
             async with asyncio.timeout(self._patience) as self._deadline:
-                while True:
-                    try:
-                        async with open_channel(self._address, self._identity, self._connect_seconds) as new:
-                            return await job(new)
-                    except EOFError:
-                        self._cause = "the server closed the connection"
-                    except grpc.aio.AioRpcError as error:
-                        self._cause = await self._passing_cause(error)
-                    await self._back_off()
+                yield
         except TimeoutError:
             raise NetworkError(
                 f"Cannot reach the server at {self._address} after {self._patience:g} s: {self._cause}.",
@@ -112,15 +100,27 @@ class Connector:
                 f"{IF_MOVED}{self._proxy_hint}",
             ) from None
 
+    @asynccontextmanager
+    async def attempt(self) -> AsyncIterator[grpc.aio.Channel]:
+        """A new channel. A failure that another attempt may mend ends the block with a pause."""
+        try:
+            async with open_channel(self._address, self._identity, self._connect_seconds) as channel:
+                yield channel
+        except EOFError:
+            await self._back_off("the server closed the connection")
+        except grpc.aio.AioRpcError as error:
+            await self._back_off(await self._passing_cause(error))
+
     def connected(self) -> None:
-        """A job calls this once the server has admitted it, which stops the clock of patience."""
+        """An attempt calls this once the server has admitted it, which stops the clock of patience."""
         self._connected_at = time.monotonic()
         self._deadline.reschedule(None)
         if _last_reports.pop(self._address, None) is not None:
             log.info("Connected to the server at %s.", self._address)
 
-    async def _back_off(self) -> None:
-        if (cause := self._cause) == _SILENT:
+    async def _back_off(self, cause: str) -> None:
+        self._cause = cause
+        if cause == _SILENT:
             # On a link that others have filled, each of the handshakes' round trips can take seconds.
             self._connect_seconds = min(2 * self._connect_seconds, _LONGEST_CONNECT_SECONDS)
         if self._connected_at is not None:

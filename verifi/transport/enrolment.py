@@ -65,9 +65,7 @@ def enrol(
         )
     address = address or invitation.address
     key, request = _key_and_request(folder)
-    connector = Connector(address, invitation.identity, patience)
-    asking = connector.run(lambda channel: channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS))
-    certificate: bytes | None = run_on_loop(asking, stop)
+    certificate = run_on_loop(_ask(Connector(address, invitation.identity, patience), request), stop)
     if certificate is None:
         raise NetworkError(f"Stopped before {invitation.name} could enrol at {address}.")
     try:
@@ -93,3 +91,10 @@ def _key_and_request(folder: Path) -> tuple[str, bytes]:
         return key, signing_request(key)
     except (OSError, ValueError, TypeError) as error:
         raise StateError(f"The key in {path} is unreadable.", _RESTORE) from error
+
+
+async def _ask(connector: Connector, request: bytes) -> bytes:
+    async with connector.patiently():
+        while True:
+            async with connector.attempt() as channel:
+                return bytes(await channel.unary_unary(ENROL)(request, timeout=_CALL_SECONDS))

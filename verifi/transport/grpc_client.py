@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 
 import grpc
 from flwr.app import Message
@@ -120,7 +119,7 @@ def run_connections(
         identity = connection.credentials.identity if connection.credentials else None
         connector = Connector(connection.address, identity, patience)
         try:
-            while not await connector.run(partial(_exchange, thread, connector)):
+            while not await _exchange(thread, connector):
                 pass
         except VerifiError as error:
             errors[connection.name] = error
@@ -143,23 +142,26 @@ def run_connections(
     return errors
 
 
-async def _exchange(thread: _TaskThread, connector: Connector, channel: grpc.aio.Channel) -> bool:
-    """Answer the tasks of one stream. True once the client is finished, and False if it has news."""
-    stream = channel.stream_stream(EXCHANGE)()
-    if ADMITTED in await stream.initial_metadata():
-        connector.connected()
-    while (task := await _next_task(stream, thread.connection)) is not None:
-        reply = await thread.answer(task)
-        # A write to a broken stream fails without the cause, which the next read then gives.
-        with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
-            for frame in frames(reply):
-                await stream.write(frame)
-        # An idle connection must not keep two models alive.
-        del task, reply
-        if thread.connection.finished():
-            await _flush(stream)
-            return True
-    return False
+async def _exchange(thread: _TaskThread, connector: Connector) -> bool:
+    """Answer tasks, on one stream after another. True once the client is finished, False if it has news."""
+    async with connector.patiently():
+        while True:
+            async with connector.attempt() as channel:
+                stream = channel.stream_stream(EXCHANGE)()
+                if ADMITTED in await stream.initial_metadata():
+                    connector.connected()
+                while (task := await _next_task(stream, thread.connection)) is not None:
+                    reply = await thread.answer(task)
+                    # A write to a broken stream fails without the cause, which the next read then gives.
+                    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+                        for frame in frames(reply):
+                            await stream.write(frame)
+                    # An idle connection must not keep two models alive.
+                    del task, reply
+                    if thread.connection.finished():
+                        await _flush(stream)
+                        return True
+                return False
 
 
 async def _next_task(stream: grpc.aio.StreamStreamCall, connection: ClientConnection) -> Message | None:
