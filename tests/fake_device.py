@@ -120,7 +120,7 @@ def empty_strided(size, stride, dtype=None, **_):
     return OnDevice(torch.empty_strided(size, stride, dtype=dtype))
 
 
-def pick_device(choice="auto"):
+def pick_device(choice="auto", worker=0):
     # A Python backend has no streams for autograd's own threads, and each thread has this setting.
     torch.autograd.set_multithreading_enabled(False)
     return torch.device("cpu" if choice == "cpu" else "fake:0")
