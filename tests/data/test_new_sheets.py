@@ -1,11 +1,14 @@
 """Which column is which, in a table to predict on whose training table had no header."""
 
+from functools import partial
+
 import pytest
 
 from verifi.core.config import DataConfig
 from verifi.core.errors import DataError
 from verifi.core.layout import Column, Schema
-from verifi.data.new_samples import new_sheets
+from verifi.data.new_samples import new_sheet
+from verifi.data.tables.files import read_sheets
 
 LABEL_FIRST = ("sick", "dose", "age")
 ID_FIRST = ("id", "dose", "age", "sick")
@@ -16,7 +19,8 @@ def read(tmp_path, text, header, inputs=("dose", "age"), label="sick", ignore=("
     (path := tmp_path / "new.csv").write_text(text)
     columns = tuple(Column(name=name, kind="number") for name in inputs)
     schema = Schema(kind="table", shape=(len(inputs),), classes=("no", "sick"), label=label, columns=columns)
-    [sheet] = new_sheets(path, schema, DataConfig(header=header, ignore=ignore))
+    data = DataConfig(header=header, ignore=ignore)
+    [sheet] = read_sheets(path, data, read=partial(new_sheet, schema, data)).values()
     return [sheet.cells(name) for name in inputs]
 
 

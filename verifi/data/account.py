@@ -49,10 +49,8 @@ def warnings_of(splits: DatasetSplits) -> list[str]:
 
 def table_in_words(schema: Schema) -> str:
     categories = sum(column.kind == "category" for column in schema.columns)
-    return (
-        f"The label column is {schema.label!r}{'' if schema.classes else ', as a number'}. "
-        f"Other columns: {len(schema.columns) - categories:,} of numbers, {categories:,} of categories."
-    )
+    others = f"Other columns: {len(schema.columns) - categories:,} of numbers, {categories:,} of categories."
+    return f"The label column is {schema.label!r}{'' if schema.classes else ', as a number'}. {others}"
 
 
 def log_account(splits: DatasetSplits, path: str | None, *, trains: bool) -> None:

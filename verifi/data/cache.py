@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import logging
 import math
 import os
 import shutil
@@ -16,6 +15,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, redirect_stdout, suppress
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import IO, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -29,9 +29,8 @@ from ..core.config import DataConfig
 from ..core.errors import StateError
 from ..core.progress import report_progress
 from ..storage.files import cannot_write, make_folder, move, sync, write_atomically
+from .account import log
 from .source import existing_path, refused_as
-
-log = logging.getLogger("verifi.data")
 
 MAX_FILE_BYTES = 2**30
 
@@ -46,7 +45,7 @@ class UnreadableError(Exception):
 
 def check_within(count: float, limit: int, unit: str) -> None:
     if count > limit:
-        raise UnreadableError(f"it has at least {count:,.0f} {unit}, and the limit is {limit:,}")
+        raise UnreadableError(f"it claims at least {count:,.0f} {unit}, and the limit is {limit:,}")
 
 
 class Decoder(ABC):
@@ -77,6 +76,20 @@ class Decoder(ABC):
         return self, []
 
 
+def to_bytes(values: NDArray[Any], black: float, white: float) -> NDArray[np.uint8]:
+    scaled = values.astype(np.float32)
+    scaled -= black
+    scaled *= 255 / (white - black or 1)
+    return np.rint(scaled.clip(0, 255, out=scaled), out=scaled).astype(np.uint8)
+
+
+def extremes_of(values: NDArray[Any]) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    if not np.isfinite([low, high]).all():
+        raise UnreadableError("some of its pixels are not finite numbers")
+    return low, high
+
+
 def cache_folder() -> Path:
     return Path(os.environ.get("VERIFI_CACHE") or platformdirs.user_cache_path("verifi"))
 
@@ -92,8 +105,8 @@ def _locked(path: Path, work: str) -> AbstractContextManager[object]:
             log.info("Waiting for another process to finish %s", work)
 
 
-def root_of(data: DataConfig, advice: str, download: Callable[[str], object] | None) -> Path:
-    """The path that is named, or else the folder that `download` fills. That appears only when whole."""
+def root_of(data: DataConfig, advice: str, download: str | None) -> Path:
+    """The named path, or else the folder that the Dataset class `download` fills. It appears only whole."""
     if data.path or not download:
         return existing_path(data.path, advice)
     name, fix = data.source, f"{advice} Give its path in data.path."
@@ -109,7 +122,7 @@ def root_of(data: DataConfig, advice: str, download: Callable[[str], object] | N
             afterwards.callback(shutil.rmtree, partial, ignore_errors=True)
             with refused_as(f"Cannot download {name}", fix, Exception), redirect_stdout(io.StringIO()):
                 partial.mkdir(exist_ok=True)
-                download(str(partial))
+                resolve_name(download)(str(partial), download=True)
                 move(partial, folder)
     return folder
 

@@ -17,8 +17,7 @@ from pydicom import Dataset, pixels, uid
 from pydicom.encaps import get_frame
 from pydicom.filereader import read_dataset, read_preamble
 
-from .cache import UnreadableError, check_within
-from .image_files import extremes_of, to_bytes
+from .cache import UnreadableError, check_within, extremes_of, to_bytes
 
 MAX_PIXELS = 50_000_000
 MAX_INFLATED_BYTES = 2**28
@@ -63,7 +62,8 @@ def _first_frame(fields: Dataset) -> NDArray[Any]:
     if has_plug_in:
         size = fields.Rows * fields.Columns * fields.SamplesPerPixel * -(-fields.BitsAllocated // 8)
         check_within(size, MAX_INFLATED_BYTES, "bytes when unpacked")
-        check_within(_unpacked_size(fields), max(2 * size, 2**20), "bytes in a frame that claims fewer")
+        if _unpacked_size(fields) > max(2 * size, 2**20):
+            raise UnreadableError("it unpacks past the limit that its own size sets")
         with suppress(RuntimeError):
             return pixels.pixel_array(fields, index=0)
     why = f"it is DICOM compressed as {syntax.name}, which no installed plug-in of pydicom could decode"

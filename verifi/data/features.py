@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.layout import Column, Schema
-from ..core.seeds import derive_bytes
 from .samples import Samples
 from .schemas import name_key, some
 
@@ -44,10 +43,6 @@ def numeric_names(columns: Sequence[Column]) -> list[str]:
     return [column.name for column in columns if column.kind != "category"]
 
 
-def category_code(column: str, category: str) -> int:
-    return int.from_bytes(derive_bytes(column, category)[:8], "little")
-
-
 @dataclass(frozen=True, eq=False)
 class Features:
     """Turns a table's rows into inputs, as its samples' `fetch`: scaled numbers, then categories."""
@@ -55,7 +50,7 @@ class Features:
     numbers: NDArray[np.float64]
     """Rows by columns, with NaN where a cell is empty."""
     codes: NDArray[np.uint64]
-    """Rows by columns: each cell's `category_code`."""
+    """Rows by columns: a hash of each cell's category and its column's name."""
     scales: dict[int, Scale]
     """Each column's centre and spread. Only a federation that the first release began lacks some."""
     own_rows: Tensor
@@ -69,6 +64,17 @@ class Features:
         bits = self.codes[rows.numpy(), :, None] >> np.arange(CATEGORY_WIDTH, dtype=np.uint64) & np.uint64(1)
         signs = bits.reshape(len(rows), self.codes.shape[1] * CATEGORY_WIDTH) - 0.5
         return torch.from_numpy(np.hstack([scaled.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS), signs])).float()
+
+    def warnings(self, names: list[str]) -> list[str]:
+        """One, if any of the columns of numbers is mostly clipped, or all but flat."""
+        misfits = []
+        for place, (centre, spread) in self.scales.items():
+            values = self.numbers[~np.isnan(self.numbers[:, place]), place]
+            is_flat = len(values) >= _FEW_ROWS and 0 < 64 * np.ptp(values) < spread
+            if is_flat or 2 * (np.abs(values - centre) > MOST_DEVIATIONS * spread).sum() > len(values):
+                misfits.append(names[place])
+        warning = f"The federation's scale does not suit the values of {some(misfits)}."
+        return [f"{warning} Check that all members use the same units."] if misfits else []
 
     @cached_property
     def _scaling(self) -> NDArray[np.float64]:
@@ -127,15 +133,3 @@ def scales_by_place(schema: Schema, configured: Mapping[str, Scale]) -> dict[int
         elif schema.scales is not None:
             scales[place] = schema.scales.get(name, _UNKNOWN)
     return scales
-
-
-def outside_their_scales(names: list[str], table: NDArray[np.float64], scales: dict[int, Scale]) -> list[str]:
-    """A warning, if a column is mostly clipped, or all but flat."""
-    misfits = []
-    for place, (centre, spread) in scales.items():
-        values = table[~np.isnan(table[:, place]), place]
-        is_flat = len(values) >= _FEW_ROWS and 0 < 64 * np.ptp(values) < spread
-        if is_flat or 2 * (np.abs(values - centre) > MOST_DEVIATIONS * spread).sum() > len(values):
-            misfits.append(names[place])
-    warning = f"The federation's scale does not suit the values of {some(misfits)}."
-    return [f"{warning} Check that all members use the same units."] if misfits else []

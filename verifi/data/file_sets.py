@@ -1,11 +1,11 @@
 """Data sets with one file for each sample: users' own, and the published ones in their own layouts."""
 
 import csv
-import logging
 import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Set
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,28 +16,17 @@ from ..core.config import DataConfig
 from ..core.errors import DataError
 from ..core.layout import Schema
 from ..core.seeds import derive_bytes
+from .account import log
 from .audio import AudioDecoder
 from .cache import DecodedFiles, Decoder, cached_copies, decoded, root_of
-from .folders import (
-    AUDIO_SUFFIXES,
-    IMAGE_SUFFIXES,
-    MAX_FILES,
-    Entry,
-    Listing,
-    children,
-    class_name,
-    is_folder,
-    walk,
-)
+from .folders import IMAGE_SUFFIXES, MAX_FILES, Entry, Listing, children, class_name, is_folder, walk
 from .images import ImageDecoder
 from .layouts.choice import list_folder
-from .names import HELD_OUT, is_split_alone, preference_of, split_of
+from .naming import HELD_OUT, is_split_alone, preference_of, split_of
 from .samples import OTHER_TYPE, OUTSIDE, DatasetSplits, Samples, Skipped
 from .schemas import choose_classes, class_numbers, name_key, some
 from .source import Source, check_limit, refused_as, sample_rows
 from .tables.files import lines_of
-
-log = logging.getLogger("verifi.data")
 
 LESIONS = ("BCC", "BKL", "MEL", "NV")
 COMMANDS = ("yes", "no", "up", "down", "left", "right", "on", "off", "stop", "go")
@@ -46,6 +35,7 @@ DEVKIT = "ILSVRC2012_devkit_t12"
 _LESIONS_PER_CLASS = 2000
 _IMAGENET_CLASSES = 10
 _TEST_TAKES = 5
+_COMMANDS_DOWNLOAD = "torchaudio.datasets:SPEECHCOMMANDS"
 _COMMANDS_ADVICE = "Unpack http://download.tensorflow.org/data/speech_commands_v0.02.tar.gz into a folder."
 _DIGITS_ADVICE = "Clone https://github.com/Jakobovski/free-spoken-digit-dataset, which holds recordings/."
 _VGGFACE_ADVICE = "Get VGGFace2 (see https://github.com/ox-vgg/vgg_face2), and unpack it to train/IDENTITY/."
@@ -72,7 +62,7 @@ def file_set(
     decoder_of: Callable[[DataConfig], Decoder],
     advice: str,
     layout: Callable[[Path, Known, int], Listing | None] = lambda root, known, seed: None,
-    download: Callable[[str], object] | None = None,
+    download: str | None = None,
 ) -> Source:
     """`advice` says where to get the data. If it is not in its published `layout`, another is worked out."""
 
@@ -98,11 +88,16 @@ def file_set(
         # A limit may leave a class without samples, but must not change the model's outputs.
         bad = {each.path for each in unreadable + more}
         classes = choose_classes({entry.label for entry in entries if entry.path not in bad}, data, schema)
+
+        def samples(files: DecodedFiles, readable: dict[int, Entry]) -> Samples:
+            labels = class_numbers([entry.label for entry in readable.values()], classes)
+            return Samples(files, torch.tensor(list(readable)).long(), torch.tensor(labels).long())
+
         speakers = [entry.speaker or "" for entry in train.values()]
         return DatasetSplits(
             Schema(kind=decoder.kind, shape=decoder.shape, classes=classes, value_range=decoder.value_range),
-            _samples(train, train_files, classes),
-            _samples(test, test_files, classes) if test else None,
+            samples(train_files, train),
+            samples(test_files, test) if test else None,
             torch.tensor(np.unique(speakers, return_inverse=True)[1]) if speakers and all(speakers) else None,
             skipped,
             tuple(each.path for each in (train_files, test_files) if each.path),
@@ -123,11 +118,6 @@ def _decode_part(
     files = decoded([entry.path for entry in chosen], decoder, root, f"{part} {sampling}")
     readable = {row: entry for row, entry in enumerate(chosen) if row not in files.failures}
     return readable, files, [Skipped(chosen[row].path, why) for row, why in files.failures.items()]
-
-
-def _samples(entries: dict[int, Entry], files: DecodedFiles, classes: tuple[str, ...]) -> Samples:
-    labels = torch.tensor(class_numbers([entry.label for entry in entries.values()], classes))
-    return Samples(files, torch.tensor(list(entries)).long(), labels.long())
 
 
 def _isic(root: Path, known: Known, seed: int) -> Listing | None:
@@ -184,8 +174,7 @@ def _imagenet(top: Path, known: Known, seed: int) -> Listing:
         listing = Listing(found.train, test.train, found.skipped + test.skipped)
     else:
         listing = _class_folders(as_unpacked or root, classes)
-    listing.skipped = [each for each in listing.skipped if each.path not in spare]
-    return listing
+    return replace(listing, skipped=[each for each in listing.skipped if each.path not in spare])
 
 
 def _spare_archives(train: Path, known: Known, seed: int) -> set[str]:
@@ -236,9 +225,8 @@ def _vggface(root: Path, known: Known, seed: int) -> Listing:
     found = _class_folders(root, known or (_sampled(_subfolders(train), 20, seed) if train else None))
     if found.test:
         return found
-    listing = _with_test_fraction(found.train, 0.3, seed)
-    listing.skipped = [each for each in found.skipped if Path(each.path).parent != root]
-    return listing
+    skipped = [each for each in found.skipped if Path(each.path).parent != root]
+    return replace(_with_test_fraction(found.train, 0.3, seed), skipped=skipped)
 
 
 def _speech_commands(top: Path, known: Known, seed: int) -> Listing | None:
@@ -252,7 +240,7 @@ def _speech_commands(top: Path, known: Known, seed: int) -> Listing | None:
     else:
         log.warning("%r is missing, so any validation clips are trained on.", str(validation_list))
     listing = Listing()
-    for path, word, _ in _class_folders(root, known or COMMANDS, AUDIO_SUFFIXES).train:
+    for path, word, _ in _class_folders(root, known or COMMANDS, AudioDecoder.suffixes).train:
         name = Path(path).name
         if (is_test := f"{word}/{name}" in tests) or f"{word}/{name}" not in validation:
             part = listing.test if is_test else listing.train
@@ -260,18 +248,12 @@ def _speech_commands(top: Path, known: Known, seed: int) -> Listing | None:
     return listing
 
 
-def _fetch_speech_commands(folder: str) -> None:
-    from torchaudio.datasets import SPEECHCOMMANDS
-
-    SPEECHCOMMANDS(folder, download=True)
-
-
 def _spoken_digits(root: Path, known: Known, seed: int) -> Listing | None:
     """recordings/DIGIT_SPEAKER_TAKE.wav, of which the first five takes are the test set."""
     listing = Listing()
     for path in children(_first_folder(root / "recordings") or root):
         name = re.fullmatch("([0-9])_(.+)_([0-9]+)", path.stem)
-        if name and path.suffix.lower() in AUDIO_SUFFIXES:
+        if name and path.suffix.lower() in AudioDecoder.suffixes:
             part = listing.test if int(name[3]) < _TEST_TAKES else listing.train
             part.append(Entry(str(path), name[1], name[2]))
         else:
@@ -355,5 +337,5 @@ ISIC = file_set(ImageDecoder.of, _ISIC_ADVICE, _isic)
 COVID = file_set(ImageDecoder.of, _COVIDX_ADVICE, _covidx)
 IMAGENET_MINI = file_set(ImageDecoder.of, _IMAGENET_ADVICE, _imagenet)
 VGGFACE_MINI = file_set(ImageDecoder.of, _VGGFACE_ADVICE, _vggface)
-SPEECH_COMMANDS = file_set(AudioDecoder.of, _COMMANDS_ADVICE, _speech_commands, _fetch_speech_commands)
+SPEECH_COMMANDS = file_set(AudioDecoder.of, _COMMANDS_ADVICE, _speech_commands, _COMMANDS_DOWNLOAD)
 SPOKEN_DIGITS = file_set(AudioDecoder.of, _DIGITS_ADVICE, _spoken_digits)

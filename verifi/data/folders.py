@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from ..core.errors import DataError
-from .names import split_of
+from .naming import split_of
 from .samples import Skipped
 from .schemas import name_key
 from .source import check_limit, refused_as
@@ -76,9 +76,8 @@ class Listing:
 def children(folder: Path) -> list[Path]:
     """What a folder holds in name order, without what operating systems and editors leave behind."""
     with refused_as(f"Cannot list {str(folder)!r}", "Name a folder that you can read.", OSError):
-        names = [child.name for child in folder.iterdir()]
-    kept = [name for name in names if not name.startswith(".") and name.lower() not in _LITTER]
-    return [folder / name for name in sorted(kept, key=lambda name: (name_key(name), name))]
+        kept = [each for each in folder.iterdir() if each.name[0] != "." and each.name.lower() not in _LITTER]
+    return sorted(kept, key=lambda child: (name_key(child.name), child.name))
 
 
 def is_folder(path: Path) -> bool:
@@ -114,6 +113,10 @@ def class_name(folder: Path) -> str:
     return folder.name
 
 
+def may_be_a_table(path: Path) -> bool:
+    return path.suffix.lower() in TABLE_SUFFIXES | TEXT_SUFFIXES and not path.name.startswith("~$")
+
+
 def unread_type(name: str) -> str | None:
     """What a file is by its name, if that is a well-known type that nothing here reads."""
     suffix = PurePath(name.lower().replace(".nii.gz", ".nii").replace(".tar.gz", ".tar")).suffix
@@ -136,10 +139,9 @@ def refusal_of_files(folder: str, wanted: str, names: Iterable[str]) -> DataErro
     """For a folder that holds none of what is `wanted`, but the files of these names."""
     counts = Counter(map(type_of, names)).most_common(3)
     found = ", ".join(f"{kind} ({count:,})" for kind, count in counts)
-    return DataError(
-        f"Found no {wanted} in {folder!r}. " + (f"Its files are: {found}." if counts else "It is empty."),
-        _advice_on(counts[0][0]) if counts else _ALL_TYPES,
-    )
+    held = f"Its files are: {found}." if counts else "It is empty."
+    fix = _advice_on(counts[0][0]) if counts else _ALL_TYPES
+    return DataError(f"Found no {wanted} in {folder!r}. {held}", fix)
 
 
 def ends_of(path: Path, size: int = 2**16) -> bytes:

@@ -17,7 +17,14 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
         raise DataError("No member has described its data.", "Wait for a client, or set data.path.")
     first, *others = ordered = sorted(schemas, key=Schema.model_dump_json)
     if all(schema.kind == "table" for schema in schemas):
-        first = first.model_copy(update=_merged_tables(ordered))
+        columns, offers = _merged_columns(ordered), defaultdict(list)
+        for name, scale in (offer for schema in ordered for offer in (schema.scales or {}).items()):
+            offers[name_key(name)].append(scale)
+        scales = {name: pooled(each) for name in numeric_names(columns) if (each := offers[name_key(name)])}
+        of_label = [schema.label_scale for schema in schemas if schema.label_scale]
+        label_scale = tuple(map(median_low, zip(*of_label, strict=True))) or None
+        inputs = {"columns": columns, "shape": (input_width(columns),), "scales": scales}
+        first = first.model_copy(update=inputs | {"label_scale": label_scale})
     else:
         for other in others:
             check_fits(other, first)
@@ -25,19 +32,6 @@ def merge_schemas(schemas: Sequence[Schema], data: DataConfig) -> Schema:
     classes = choose_classes(found, data, None)
     class_numbers(found, classes)
     return first.model_copy(update={"classes": classes})
-
-
-def _merged_tables(schemas: Sequence[Schema]) -> dict[str, object]:
-    columns, offers = _merged_columns(schemas), defaultdict(list)
-    for name, scale in (offer for schema in schemas for offer in (schema.scales or {}).items()):
-        offers[name_key(name)].append(scale)
-    of_label = [schema.label_scale for schema in schemas if schema.label_scale]
-    return {
-        "columns": columns,
-        "shape": (input_width(columns),),
-        "scales": {name: pooled(each) for name in numeric_names(columns) if (each := offers[name_key(name)])},
-        "label_scale": tuple(map(median_low, zip(*of_label, strict=True))) or None,
-    }
 
 
 def _merged_columns(schemas: Sequence[Schema]) -> tuple[Column, ...]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -22,16 +22,15 @@ from . import SOURCES
 from .account import log_warnings
 from .audio import AudioDecoder
 from .cache import Decoder, UnreadableError, decode_file
-from .features import Features, input_width, numeric_names, outside_their_scales, scales_by_place
-from .folders import is_folder, refusal_of_files, walk
-from .image_files import KINDS
-from .images import ImageDecoder, Normalisation
+from .features import Features, input_width, numeric_names, scales_by_place
+from .folders import is_folder, may_be_a_table, refusal_of_files, walk
+from .images import KINDS, ImageDecoder, Normalisation
 from .layouts.choice import list_folder
 from .samples import OTHER_TYPE, Skipped
 from .schemas import are_among, name_key, some
 from .source import flag_for
 from .tables.cells import MISSING, ColumnReader, is_number
-from .tables.files import may_be_a_table, read_sheets
+from .tables.files import read_sheets
 from .tables.reader import labels_of
 from .tables.sheet import Grid, Sheet, extent_of, margin_of, numbered_names, sheet_of
 
@@ -53,23 +52,20 @@ Found = Iterator[Batch | Skipped]
 
 
 def new_samples(path: Path, description: ModelDescription, data: DataConfig) -> Found:
-    if description.kind in ("tensors", "task") or data.source not in SOURCES.built_in:
-        return _in_each_file(path, lambda file: file.suffix == ".npy", partial(_arrays, description))
-    if description.kind == "table":
-        return _in_each_file(path, may_be_a_table, partial(_table, description, data))
-    return _media(path, description, data)
-
-
-def _in_each_file(path: Path, takes: Callable[[Path], bool], read: Callable[[Path], Found]) -> Found:
     """A file that was named is refused for what would have it skipped in a folder."""
-    if not is_folder(path):
+    are_arrays = description.kind in ("tensors", "task") or data.source not in SOURCES.built_in
+    read = partial(_arrays, description) if are_arrays else partial(_table, description, data)
+    if not are_arrays and description.kind != "table":
+        yield from _media(path, description, data)
+    elif not is_folder(path):
         yield from read(path)
-        return
-    for file in sorted(walk(path)):
-        try:
-            yield from read(file) if takes(file) else [Skipped(str(file), OTHER_TYPE)]
-        except DataError as error:
-            yield Skipped(str(file), str(error))
+    else:
+        for file in sorted(walk(path)):
+            is_taken = file.suffix == ".npy" if are_arrays else may_be_a_table(file)
+            try:
+                yield from read(file) if is_taken else [Skipped(str(file), OTHER_TYPE)]
+            except DataError as error:
+                yield Skipped(str(file), str(error))
 
 
 def _batch_size(shape: Sequence[int]) -> int:
@@ -83,35 +79,28 @@ def _table(schema: Schema, data: DataConfig, path: Path) -> Found:
     # Never the new rows' own scales, which would make a row's prediction depend on its neighbours.
     names, scales = numeric_names(schema.columns), scales_by_place(schema, data.scales)
     if lacking := [name for place, name in enumerate(names) if place not in scales]:
-        raise UsageError(
-            f"The model lacks the scale of {some(lacking)}. An earlier release began its federation, in "
-            "which each member scaled its columns by its own rows.",
-            "Give each column's mean and standard deviation in the training data, as in "
-            "--set 'data.scales={age: [54, 9]}'.",
-        )
-    for sheet in new_sheets(path, schema, data):
+        cause = f"The model lacks the scale of {some(lacking)}, since each member scaled by its own rows."
+        example = flag_for("scales", "{age: [54, 9]}")
+        raise UsageError(cause, f"Give each column's mean and standard deviation in training: {example}")
+    for sheet in read_sheets(path, data, read=partial(new_sheet, schema, data)).values():
         sheet.require((column.name for column in schema.columns), "The model was trained with it.")
         reader = ColumnReader(sheet, schema.columns, data, schema)
         numbers, codes = reader.inputs(list(range(len(sheet.lines))), is_settled=True)
-        sheet.warnings += outside_their_scales(names, numbers, scales)
+        features, size = Features(numbers, codes, scales, own_rows=torch.arange(0)), _batch_size(schema.shape)
+        sheet.warnings += features.warnings(names)
         filled = _filled_rows(sheet, schema)
         if gaps := some(name for at, name in enumerate(names) if np.isnan(numbers[filled, at]).any()):
             sheet.warn(f"lacks numbers under {gaps}. Each counts as its column's centre.")
         labels = _labels_in(sheet, reader, schema, data) or [None] * len(sheet.lines)
         yield from sheet.skipped
         log_warnings(sheet.warnings)
-        features, size = Features(numbers, codes, scales, own_rows=torch.arange(0)), _batch_size(schema.shape)
         for rows in (filled[start : start + size] for start in range(0, len(filled), size)):
             sources = [f"{sheet.path}:{sheet.lines[row]}" for row in rows]
             yield Batch(sources, features(torch.tensor(rows)), [labels[row] for row in rows])
 
 
-def new_sheets(path: Path, schema: Schema, data: DataConfig) -> list[Sheet]:
-    """With the model's columns, though the table need not be saved as the training table was."""
-    return list(read_sheets(path, data, read=partial(_sheet_of, schema=schema, data=data)).values())
-
-
-def _sheet_of(grid: Grid, schema: Schema, data: DataConfig) -> Sheet:
+def new_sheet(schema: Schema, data: DataConfig, grid: Grid) -> Sheet:
+    """Finds the model's columns in a table that need not be saved as the training table was."""
     rows, inputs = [row for _, row in grid.head], {name_key(column.name) for column in schema.columns}
     names = None if grid.starts_with_header else _training_names(schema, data)
     has_header = names is None or any(_is_header(row, set(map(name_key, names)), inputs) for row in rows)
@@ -227,8 +216,7 @@ def _media(path: Path, description: ModelDescription, data: DataConfig) -> Found
     if decoder.shape != (shape := description.shape):
         raise _damaged(f"files become inputs of shape {decoder.shape}, and the model takes {shape}")
     files = sorted(walk(path))
-    chosen = [file for file in files if file == path or decoder.takes(file)]
-    if not chosen:
+    if not (chosen := [file for file in files if file == path or decoder.takes(file)]):
         raise refusal_of_files(str(path), decoder.kind, (file.name for file in files))
     yield from (Skipped(str(file), OTHER_TYPE) for file in sorted(set(files) - set(chosen)))
     scaled, warnings = decoder.scaled_for([str(file) for file in chosen], None)

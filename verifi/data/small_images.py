@@ -7,6 +7,7 @@ import zlib
 from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import torch
@@ -33,6 +34,7 @@ _GARMENTS = "t-shirt trouser pullover dress coat sandal shirt sneaker bag ankle-
 _CIFAR_CLASSES = "airplane automobile bird cat deer dog frog horse ship truck"
 _FETCH_AGAIN = "Fetch the file again."
 _CIFAR_ADVICE = "Unpack the Python or binary version from https://www.cs.toronto.edu/~kriz/cifar.html."
+_CIFAR_DATASET = "torchvision.datasets:CIFAR10"
 _CIFAR_PICKLES = "cifar-10-batches-py"
 _CIFAR_RECORD = 1 + 3 * 32 * 32
 _CIFAR_BATCH = 10_000
@@ -77,12 +79,6 @@ def _read_digits(data: DataConfig, seed: int, schema: Schema | None) -> DatasetS
     return _splits(_bundled_digits(), _NUMERALS, DIGITS, data, seed, schema)
 
 
-def _fetch(name: str, folder: str) -> None:
-    import torchvision
-
-    getattr(torchvision.datasets, name)(folder, download=True)
-
-
 def read_idx(path: Path, dimensions: int) -> NDArray[np.uint8]:
     errors = OSError, EOFError, zlib.error, struct.error
     with refused_as(f"{path} is damaged or unreadable", _FETCH_AGAIN, *errors), path.open("rb") as raw:
@@ -102,7 +98,7 @@ def _read_idx_set(
     name: str, words: str, scale: Normalisation, data: DataConfig, seed: int, schema: Schema | None
 ) -> DatasetSplits:
     """MNIST or Fashion-MNIST, by its `name` in torchvision."""
-    root, parts = root_of(data, "Put its four IDX files in a folder.", partial(_fetch, name)), []
+    root, parts = root_of(data, "Put its four IDX files in a folder.", f"torchvision.datasets:{name}"), []
 
     def find(file: str) -> Path:
         for folder in (root, root / "raw", root / name / "raw"):
@@ -126,8 +122,7 @@ def _read_idx_set(
 
 def _read_cifar(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
     """CIFAR-10, as its Python or binary batches, or as class folders."""
-    fetch = partial(_fetch, "CIFAR10")
-    root, decoder = root_of(data, _CIFAR_ADVICE, fetch), ImageDecoder.of(data)
+    root, decoder = root_of(data, _CIFAR_ADVICE, _CIFAR_DATASET), ImageDecoder.of(data)
     places = (root, root / "cifar-10-batches-bin")
     if folder := next((place for place in places if (place / "test_batch.bin").is_file()), None):
         batches = [folder / f"data_batch_{number}.bin" for number in range(1, 6)]
@@ -135,7 +130,7 @@ def _read_cifar(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSp
     elif (is_inside := root.resolve().name == _CIFAR_PICKLES) or (root / _CIFAR_PICKLES).is_dir():
         parts = _pickled(root.resolve().parent if is_inside else root)
     else:
-        return file_set(ImageDecoder.of, _CIFAR_ADVICE, download=fetch).read(data, seed, schema)
+        return file_set(ImageDecoder.of, _CIFAR_ADVICE, download=_CIFAR_DATASET).read(data, seed, schema)
     if decoder.size > 32:
         raise DataError("CIFAR-10's batches have 32 x 32 pixels.", "Set data.image_size to 32 or less.")
     for at, (images, labels) in enumerate(parts) if decoder.shape != (3, 32, 32) else ():
@@ -145,11 +140,9 @@ def _read_cifar(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSp
 
 
 def _pickled(root: Path) -> list[Part]:
-    from torchvision.datasets import CIFAR10
-
     # torchvision opens these pickles only if their checksums are the published ones.
     try:
-        parts = [CIFAR10(root, train=train) for train in (True, False)]
+        parts = [resolve_name(_CIFAR_DATASET)(root, train=train) for train in (True, False)]
     except (RuntimeError, OSError) as error:
         raise DataError(f"{root / _CIFAR_PICKLES} is damaged or incomplete.", _CIFAR_ADVICE) from error
     return [(part.data.transpose(0, 3, 1, 2), np.array(part.targets, np.uint8)) for part in parts]

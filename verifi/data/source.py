@@ -15,6 +15,11 @@ from ..core.layout import Schema
 from ..core.seeds import derive_seed
 from .samples import DatasetSplits
 
+# Of a table, in any format.
+MAX_BYTES = 2**29
+MAX_COLUMNS = 10_000
+MAX_CELLS = 60_000_000
+
 
 @dataclass(frozen=True)
 class Source:

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 from collections import Counter
 from contextlib import suppress
-from pathlib import Path
 from typing import Annotated
 
 from pydantic import BeforeValidator
@@ -16,13 +15,13 @@ from ..core.record import Record
 from . import read_splits
 from .account import class_counts, warnings_of
 from .audio import AudioDecoder
-from .folders import MEDIA_SUFFIXES, TABLE_SUFFIXES, is_folder, refusal_of_files, unread_type, walk
+from .folders import TABLE_SUFFIXES, is_folder, may_be_a_table, refusal_of_files, unread_type, walk
 from .images import ImageDecoder
 from .layouts.choice import may_have_labels
 from .record_hashes import contents_of
 from .schemas import name_key
 from .source import existing_path
-from .tables.files import lines_of, may_be_a_table
+from .tables.files import lines_of
 
 # Files that only one published layout has.
 _LANDMARKS = {
@@ -70,19 +69,21 @@ class Survey(Record):
 
 def guess_preset(path: str) -> str:
     """The preset that reads what is at this path."""
-    root = existing_path(path)
+    root, decoders = existing_path(path), (ImageDecoder.of(DataConfig()), AudioDecoder.of(DataConfig()))
     if not is_folder(root):
-        if root.suffix.lower() in MEDIA_SUFFIXES:
+        if any(root.suffix.lower() in each.suffixes for each in decoders):
             raise DataError(f"{path!r} is a single sample.", "Name the folder that holds the class folders.")
         return "table"
     for preset, patterns in _LANDMARKS.items():
         if any(next(root.glob(pattern), None) for pattern in patterns):
             is_fashion = preset == "mnist" and "fashion" in root.resolve().name.lower()
             return "fashion-mnist" if is_fashion else preset
-    if _is_covidx_from_kaggle(root):
-        return "covid"
+    # Kaggle's COVIDx has a train.txt, which is known only by a line: `PATIENT FILE negative SOURCE`.
+    with suppress(DataError, IndexError, OSError):
+        words = next(lines_of(root / "train.txt"), "").split() if is_folder(root / "train") else []
+        if words[-2] in ("negative", "positive") and (root / "train" / words[-3]).is_file():
+            return "covid"
     files = list(itertools.islice(walk(root), _FILES_TO_GUESS_FROM))
-    decoders = ImageDecoder.of(DataConfig()), AudioDecoder.of(DataConfig())
     count, decoder = max(((sum(map(each.takes, files)), each) for each in decoders), key=lambda each: each[0])
     tables = [path for path in files if may_be_a_table(path)]
     # A few charts may lie beside a table.
@@ -94,15 +95,6 @@ def guess_preset(path: str) -> str:
     if tables and max(unread.values(), default=0) <= (_MOST_STRAYS if has_sure_table else 1):
         return "table"
     raise refusal_of_files(path, "images, audio or tables", (file.name for file in files))
-
-
-def _is_covidx_from_kaggle(root: Path) -> bool:
-    """Its train.txt has a common name, so it is known by a line: `PATIENT FILE negative SOURCE`."""
-    with suppress(DataError, IndexError, OSError):
-        if is_folder(root / "train"):
-            words = next(lines_of(root / "train.txt"), "").split()
-            return words[-2] in ("negative", "positive") and (root / "train" / words[-3]).is_file()
-    return False
 
 
 def survey(data: DataConfig, seed: int = 0) -> Survey:

@@ -3,28 +3,18 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path, PurePath
 
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ..cache import Decoder
 from ..folders import Listing, class_name, ends_of, is_folder, refusal_of_files
-from ..image_files import image_is
-from ..names import names_a_part, names_labels, names_no_class, split_of, words_of
+from ..images import image_is
+from ..naming import is_label, is_no_class, is_part, split_of, words_of
 from ..schemas import are_among, compare_splits, some
 from .label_tables import LabelTables, compare_with_tables
-from .tree import (
-    Folder,
-    Notes,
-    Parts,
-    Places,
-    Tree,
-    TwoReadingsError,
-    labels_in,
-    places_at_depth,
-    places_by_rule,
-    usual_depth,
-)
+from .tree import Folder, Notes, Parts, Places, Tree, class_folders, labels_in, usual_depth
 
 _MASK_WORDS = frozenset(
     {"annotation", "annotations", "groundtruth", "gt", "label", "labels", "mask", "masks", "seg"}
@@ -47,7 +37,7 @@ def list_folder(root: Path, decoder: Decoder, data: DataConfig, known: Collectio
         raise refusal_of_files(str(root), decoder.kind, (file[-1] for file in tree.others))
     if depth := data.class_depth:
         masks = set(_masks_in(tree) if decoder.kind == "images" else ())
-        places = {file: place for file, place in places_at_depth(tree, depth).items() if file not in masks}
+        places = {file: place for file, place in tree.places_at(depth).items() if file not in masks}
         if not places:
             cause = f"data.class_depth is {depth}, and no {decoder.kind} lie that deep in {str(root)!r}."
             raise DataError(cause, "Lower it, or leave it out.")
@@ -68,7 +58,7 @@ def may_have_labels(root: Path, decoder: Decoder) -> bool:
 
 
 def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collection[str]) -> Listing:
-    places, tables = _class_folders(tree, known), LabelTables(tree, decoder.suffixes, data)
+    places, tables = class_folders(tree, known), LabelTables(tree, decoder.suffixes, data)
     labels = labels_in(places or {})
     if places and len(labels) > 1 and (listing := _with_test_table(tree, places, tables)):
         return listing
@@ -81,9 +71,9 @@ def _worked_out(tree: Tree, decoder: Decoder, data: DataConfig, known: Collectio
         if masks := _masks_in(tree):
             fix = "If folders give the classes, data.class_depth says which, and the masks are then skipped."
             raise tree.refusal_of_task("segmentation", f"{'/'.join(masks[0])!r} is a mask", fix)
-    if len(labels) < 2 or all(map(names_a_part, labels)):
+    if len(labels) < 2 or all(map(is_part, labels)):
         for file, error in tables.errors.items():
-            if not tables.found and (names_labels(file[-1]) or split_of(file[-1])):
+            if not tables.found and (is_label(file[-1]) or split_of(file[-1])):
                 raise error
     if tables.found and (known or len(labels) < 2) and (places is not None or tables.look_like_labels):
         return _by_tables(tree, tables, known, decoder)
@@ -100,16 +90,14 @@ def _with_test_table(tree: Tree, places: Places, tables: LabelTables) -> Listing
     """Some sets have class folders to train on, and a table for a test set that lies in one folder."""
     if any(place.split != "train" for place in places.values()):
         return None
-    try:
+    with suppress(DataError):
         said = tables.read(labels_in(places), only_held_out=True)
-    except DataError:
-        return None
-    if not said.places or not places.keys().isdisjoint(said.places):
-        return None
-    listing = tree.listing(places | said.places, _NO_LABEL, said.notes)
-    listing.skipped += said.skipped
-    listing.layout = f"a folder for each class, and {said.tables} for the test set"
-    return listing
+        if said.places and places.keys().isdisjoint(said.places):
+            listing = tree.listing(places | said.places, _NO_LABEL, said.notes)
+            listing.skipped += said.skipped
+            listing.layout = f"a folder for each class, and {said.tables} for the test set"
+            return listing
+    return None
 
 
 def _doubts_of_depth(places: Places) -> list[str]:
@@ -124,34 +112,17 @@ def _doubts_of_depth(places: Places) -> list[str]:
     return [f"If the subfolders {some(names, 4)} are the classes: --set data.class_depth={depth + 1}"]
 
 
-def _class_folders(tree: Tree, known: Collection[str]) -> Places | None:
-    """None if there are two readings."""
-    try:
-        places = places_by_rule(tree)
-    except TwoReadingsError:
-        places = None
-    if known and not (places and are_among(labels_in(places), known)):
-        for other in (places_at_depth(tree, depth) for depth in tree.depths):
-            if are_among(labels_in(other), known) and 2 * len(other) >= len(tree.samples):
-                return other
-    return places
-
-
 def _by_folders(tree: Tree, places: Places, notes: Notes, why_not: str = _NO_LABEL) -> Listing:
     for label in {place.label for place in places.values()}:
         class_name(tree.root / label)
-    listing = tree.listing(places, why_not, notes)
-    shown = [_pattern(tree, part[0].path, part[0].label) for part in (listing.train, listing.test) if part]
+    listing, shown = tree.listing(places, why_not, notes), []
+    # The way to a class's folder, and to the split in it if there is one.
+    for path, label, _ in listing.train[:1] + listing.test[:1]:
+        way = Path(path).parts[len(tree.root.parts) : -1]
+        at = len(way) - 1 - way[::-1].index(label) if is_no_class(label) else way.index(label)
+        shown.append("/".join([*way[:at], "CLASS", *filter(split_of, way[at + 1 : at + 2]), ""]))
     listing.layout = f"a folder for each class, as {' and '.join(shown)}"
     return listing
-
-
-def _pattern(tree: Tree, path: str, label: str) -> str:
-    """The way to a class's folder, and to the split in it if there is one."""
-    folders = Path(path).parts[len(tree.root.parts) : -1]
-    at = folders.index(label) if not names_no_class(label) else len(folders) - 1 - folders[::-1].index(label)
-    inner = [name for name in folders[at + 1 : at + 2] if split_of(name)]
-    return "/".join([*folders[:at], "CLASS", *inner, ""])
 
 
 def _by_tables(tree: Tree, tables: LabelTables, known: Collection[str], decoder: Decoder) -> Listing:
@@ -166,11 +137,11 @@ def _by_tables(tree: Tree, tables: LabelTables, known: Collection[str], decoder:
 
 
 def _which_depth(tree: Tree) -> DataError:
-    readings = {depth: labels_in(places_at_depth(tree, depth)) for depth in tree.depths}
+    readings = {depth: labels_in(tree.places_at(depth)) for depth in tree.depths}
     fixes = [
         f"For the classes {some(labels, 4)}: --set data.class_depth={depth}\n"
         for depth, labels in sorted(readings.items(), key=lambda each: len(each[1]) < 2)
-        if len(labels) > 1 or not names_no_class(labels[0])
+        if len(labels) > 1 or not is_no_class(labels[0])
     ]
     fix = "".join(fixes[:_MOST_READINGS]) + "Or name the folder that holds the class folders."
     return DataError(f"{str(tree.root)!r} can be read in more than one way.", fix)
@@ -228,7 +199,7 @@ def _masks_a_neighbour(tree: Tree, masks: Folder, parent: Folder) -> bool:
 
     words, own = set(words_of(masks.name)) & _MASK_WORDS, {_common_part(file) for file in masks.samples()}
     return any(
-        any(map(names_no_class, words_of(other.name))) or (is_drawn(masks) and not is_drawn(other))
+        any(map(is_no_class, words_of(other.name))) or (is_drawn(masks) and not is_drawn(other))
         for other in parent.folders
         if words.isdisjoint(words_of(other.name))
         and 2 * len(own & set(map(_common_part, other.samples()))) >= len(own)

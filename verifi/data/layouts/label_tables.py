@@ -2,27 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path, PurePath
 
 from ...core.config import DataConfig
 from ...core.errors import DataError
+from .. import naming
 from ..folders import TABLE_SUFFIXES, TEXT_SUFFIXES
-from ..names import (
-    HELD_OUT,
-    Split,
-    first_split,
-    names_a_part,
-    names_a_template,
-    names_labels,
-    names_prose,
-    split_of,
-    splits_among,
-    words_of,
-)
+from ..naming import Split
 from ..samples import Skipped
 from ..schemas import are_among, name_key, some
 from ..source import flag_for
@@ -58,18 +48,15 @@ class FileIndex:
     def has_suffix(self, cell: str) -> bool:
         return self._stem(key := cell.lower()) != key
 
-    def named(self, cell: str, by_folder_too: bool = False) -> list[Parts]:
+    def named(self, cell: str, as_folder: bool = False, by_folder_too: bool = False) -> list[Parts]:
         """All that fit best. With `by_folder_too`, a file must lie in the folder that the cell gives."""
-        *folders, name = _parts_of(cell)
-        for start in range(len(folders)) if by_folder_too and folders else [len(folders)]:
-            for key in self._keys(name):
-                if files := self._by_ending.get((*folders[start:], key)):
-                    return files
-        return []
-
-    def in_folder(self, cell: str) -> list[Parts]:
-        name = _parts_of(cell)[-1]
-        return self._by_folder.get(name) or self._by_folder.get(_as_number(name), [])
+        parts = [name_key(part) for part in re.split(r"[/\\]+", cell) if part not in ("", ".")]
+        *folders, name = parts or [""]
+        if as_folder:
+            return self._by_folder.get(name) or self._by_folder.get(_as_number(name), [])
+        starts = range(len(folders)) if by_folder_too and folders else [len(folders)]
+        endings = ((*folders[start:], key) for start in starts for key in self._keys(name))
+        return next(filter(None, map(self._by_ending.get, endings)), [])
 
     def _keys(self, name: str) -> tuple[str, ...]:
         return name, self._stem(name), _as_number(self._stem(name))
@@ -86,11 +73,14 @@ class LabelTable:
         self.sheet, self.file_keys, self.names_folders = sheet, file_keys, names_folders
         self._label = data.label
         others = [key for key in sheet.names if key not in file_keys]
-        self._split_key = next(filter(self._names_splits, others), None)
-        left_out = {self._split_key, *map(name_key, data.ignore)}
+        split_key = next(filter(self._names_splits, others), None)
+        left_out = {split_key, *map(name_key, data.ignore)}
         self.candidates = [key for key in others if key not in left_out]
         """The columns that might hold the label."""
         self.named_as_labels = sheet.named_as_labels(self.candidates)
+        cells = [] if split_key is None else sheet.cells(split_key)
+        self.splits: list[Split | None] = [naming.split_of(cell) or "unlabelled" for cell in cells]
+        """Each row's, if a column says so. A row that it puts in none is not used."""
 
     @property
     def file_key(self) -> str:
@@ -99,11 +89,6 @@ class LabelTable:
             cause = f"Several columns of {self.sheet.path!r} could name the files: {some(names)}."
             raise DataError(cause, f"Choose one, as in {flag_for('file_column', names[0])}")
         return self.file_keys[0]
-
-    def splits(self) -> list[Split] | None:
-        """Each row's, if a column says so. A row that it puts in none is not used."""
-        key = self._split_key
-        return None if key is None else [split_of(cell) or "unlabelled" for cell in self.sheet.cells(key)]
 
     def labels(self, known: Collection[str]) -> tuple[str, list[str]]:
         """The label column's name, and each row's class. That is empty for a row that has none."""
@@ -130,14 +115,14 @@ class LabelTable:
 
     def _which_label(self, keys: list[str], what: str) -> DataError:
         names, cells = self.sheet.names, self.sheet.cells
-        best = max(keys[::-1], key=lambda key: (names_labels(names[key]), not is_number(cells(key)[0])))
+        best = max(keys[::-1], key=lambda key: (naming.is_label(names[key]), not is_number(cells(key)[0])))
         cause = f"{self.sheet.path!r} {what}: {some(names[key] for key in keys)}."
         return DataError(cause, f"Choose one, as in {flag_for('label', names[best])}")
 
     def _names_splits(self, key: str) -> bool:
         values = set(self.sheet.cells(key))
-        is_possible = len(values) <= _MOST_SPLITS and not names_labels(self.sheet.names[key])
-        return is_possible and 2 * len(splits_among(values)) >= len(values)
+        is_possible = len(values) <= _MOST_SPLITS and not naming.is_label(self.sheet.names[key])
+        return is_possible and 2 * len(naming.splits_among(values)) >= len(values)
 
     def _one_hot(self, keys: list[str]) -> list[str] | None:
         """The classes, if the table has a column for each, with a single 1 in nearly every row."""
@@ -156,11 +141,8 @@ def _read_label_table(path: Path, index: FileIndex, data: DataConfig) -> LabelTa
         table = _matched(read_sheet(path, data), index, data)
         if table is None or data.header is not None:
             return table
-        name = table.sheet.names[table.file_keys[0]]
-        samples = (
-            index.in_folder(name) if table.names_folders else index.named(name) or index.has_suffix(name)
-        )
-        if not samples:
+        name, as_folder = table.sheet.names[table.file_keys[0]], table.names_folders
+        if not (index.named(name, as_folder) or (index.has_suffix(name) and not as_folder)):
             return table
     return _matched(read_sheet(path, data.model_copy(update={"header": False})), index, data)
 
@@ -172,38 +154,28 @@ def _matched(sheet: Sheet, index: FileIndex, data: DataConfig) -> LabelTable | N
     if data.file_column and name_key(data.file_column) in sheet.names:
         keys = [name_key(data.file_column)]
     # Patients' folders and their slices may be numbered alike. In a tie, the folders are meant.
-    fits = {
-        (key, names_folders): (*fit, names_folders)
-        for names_folders, find in ((False, index.named), (True, index.in_folder))
-        for key in keys
-        if (fit := _fit(sheet, key, index, find))
-    }
+    readings = [(key, as_folder) for as_folder in (False, True) for key in keys]
+    fits = {each: fit for each in readings if (fit := _fit(sheet, index, *each))}
     best = [each for each in fits if fits[each] == max(fits.values())]
     return LabelTable(sheet, [key for key, _ in best], best[0][1], data) if best else None
 
 
-def _fit(
-    sheet: Sheet, key: str, index: FileIndex, find: Callable[[str], Collection[object]]
-) -> tuple[bool, float, bool] | None:
+def _fit(sheet: Sheet, index: FileIndex, key: str, as_folder: bool) -> tuple[int, ...] | None:
     """How well a column names samples. A member may have all of a table, and only some of its files."""
     cells = list(dict.fromkeys(filter(None, sheet.cells(key))))
     tried = cells[:: len(cells) // _CELLS_TRIED + 1]
-    if not (found := [cell for cell in tried if find(cell)]):
+    if not (found := [cell for cell in tried if index.named(cell, as_folder)]):
         return None
     has_suffix, count = index.has_suffix(found[0]), round(len(found) / len(tried) * len(cells))
-    is_named = not _FILE_WORDS.isdisjoint(words_of(sheet.names[key]))
+    is_named = not _FILE_WORDS.isdisjoint(naming.words_of(sheet.names[key]))
     is_doubtful = 2 * count < min(len(cells), index.size)
-    if find == index.in_folder:
+    if as_folder:
         # A column that repeats the names of folders holds their classes.
         is_doubtful |= len(cells) < len(sheet.lines)
     elif found[0].isdigit():
         # Labels and ages are numbers too, as many files' names are.
         is_doubtful |= 2 * len(cells) < len(sheet.lines) or not (is_named or 2 * count >= index.size)
-    return (has_suffix, count, is_named) if has_suffix or not is_doubtful else None
-
-
-def _parts_of(cell: str) -> list[str]:
-    return [name_key(part) for part in re.split(r"[/\\]+", cell) if part not in ("", ".")] or [""]
+    return (has_suffix, count, is_named, as_folder) if has_suffix or not is_doubtful else None
 
 
 def _as_number(name: str) -> str:
@@ -248,7 +220,7 @@ class LabelTables:
         self.errors: dict[Parts, DataError] = {}
         self.notes: Notes = {}
         for file in self._files():
-            if names_a_template(PurePath(file[-1]).stem) and not data.label_table:
+            if naming.is_template(PurePath(file[-1]).stem) and not data.label_table:
                 self.notes[file] = "it is a template for predictions"
                 continue
             try:
@@ -262,26 +234,24 @@ class LabelTables:
                 self.found[file], self.notes[file] = table, "its labels are not used"
             else:
                 self.notes[file] = "it has no labels" if table else "it labels none of the files"
-
-    @property
-    def are_chosen(self) -> bool:
+        label = name_key(data.label or "")
+        self._with_label = [file for file, table in self.found.items() if label in table.sheet.names]
+        self.are_chosen = bool(self._with_label or (data.label_table and self.found))
         """Whether the settings ask for them."""
-        label = name_key(self._data.label or "")
-        return any(self._data.label_table or label in table.sheet.names for table in self.found.values())
 
     @property
     def look_like_labels(self) -> bool:
         return any(
-            names_labels(name) or split_of(file[-1])
+            naming.is_label(name) or naming.split_of(file[-1])
             for file, table in self.found.items()
             for name in (file[-1], *(table.sheet.names[key] for key in table.candidates))
         )
 
     def read(self, known: Collection[str], *, only_held_out: bool = False) -> TableLabels:
         result, labelled = TableLabels(notes=dict(self.notes)), {}
-        for file in self._labelling():
+        for file in self._with_label or self._labelling():
             table = self.found[file]
-            if only_held_out and not (self._split_of(file) in HELD_OUT and table.holding(known)):
+            if only_held_out and not (self._split_of(file) in naming.HELD_OUT and table.holding(known)):
                 continue
             task = _task_of_columns(table.sheet.names.values())
             if task and not (self.are_chosen or only_held_out):
@@ -313,7 +283,7 @@ class LabelTables:
         for file in filter(None, self._tree.others):
             name = PurePath(file[-1])
             is_table = name.suffix.lower() in TABLE_SUFFIXES | TEXT_SUFFIXES and name.stem not in stems
-            if is_table and not names_prose(name.stem):
+            if is_table and not naming.is_prose(name.stem):
                 files.append(file)
         if chosen := self._data.label_table:
             wanted = PurePath(name_key(chosen)).parts
@@ -322,23 +292,17 @@ class LabelTables:
 
     def _labelling(self) -> list[Parts]:
         """Other tables may describe the same files, so those whose columns are named as labels come first."""
-        label, found = name_key(self._data.label or ""), self.found
-        if chosen := [file for file in found if label in found[file].sheet.names]:
-            return chosen
-        best = [file for file in found if found[file].named_as_labels]
-        best = best or [file for file in found if names_labels(file[-1]) or self._split_of(file)]
-        splits = {self._split_of(file) or "train" for file in best}
-        return [file for file in found if file in best or (self._split_of(file) or "train") not in splits]
+        best = [file for file, table in self.found.items() if table.named_as_labels]
+        best = best or [file for file in self.found if naming.is_label(file[-1]) or self._split_of(file)]
+        taken = {self._split_of(file) or "train" for file in best}
+        return [file for file in self.found if file in best or (self._split_of(file) or "train") not in taken]
 
     def _split_of(self, file: Parts) -> Split | None:
         """By its own name, by a folder that it lies in, or by one that it is named after."""
-        around = first_split(reversed(file[:-1])) or self._splits.get(file[:-1])
-        namesakes = (
-            split
-            for folder, split in self._splits.items()
-            if split and folder[:-1] == file[:-1] and name_key(file[-1]).startswith(name_key(folder[-1]))
-        )
-        return split_of(file[-1]) or around or next(namesakes, None)
+        around = naming.first_split(reversed(file[:-1])) or self._splits.get(file[:-1])
+        beside = [(way[-1], split) for way, split in self._splits.items() if split and way[:-1] == file[:-1]]
+        namesakes = (split for name, split in beside if name_key(file[-1]).startswith(name_key(name)))
+        return naming.split_of(file[-1]) or around or next(namesakes, None)
 
     def _index_of(self, folder: Parts, split: Split | None) -> FileIndex:
         """The samples that a table in this folder may mean, as train/ and test/ often use the same names."""
@@ -352,16 +316,13 @@ class LabelTables:
         """Those of each row, with the split that the table gives them."""
         table, whole = self.found[file], self._index(file[:-1], None)
         cells = table.sheet.cells(table.file_key)
-        splits: Sequence[Split | None] = table.splits() or [self._split_of(file)] * len(cells)
+        splits = table.splits or [self._split_of(file)] * len(cells)
         has_folders = any(whole.named(cell, by_folder_too=True) for cell in cells if {"/", "\\"} & set(cell))
-
-        def find(cell: str, index: FileIndex) -> list[Parts]:
-            return index.in_folder(cell) if table.names_folders else index.named(cell, has_folders)
-
+        find = partial(FileIndex.named, as_folder=table.names_folders, by_folder_too=has_folders)
         # Where every name is a single file's, a table may assign them to splits as it likes.
-        recur = any(len({self._splits[each[:-1]] for each in find(cell, whole)}) > 1 for cell in cells)
+        recur = any(len({self._splits[each[:-1]] for each in find(whole, cell)}) > 1 for cell in cells)
         for cell, split in zip(cells, splits, strict=True):
-            samples = find(cell, self._index(file[:-1], split or "train") if recur else whole)
+            samples = find(self._index(file[:-1], split or "train") if recur else whole, cell)
             if len(samples) > 1 and not table.names_folders:
                 first, second = ("/".join(each) for each in samples[:2])
                 cause = f"{table.sheet.place_of(table.file_key, cell)} could be {first!r} or {second!r}."
@@ -374,7 +335,7 @@ def compare_with_tables(tree: Tree, places: Places, tables: LabelTables) -> list
     if not tables.found:
         return []
     labels, name = labels_in(places), "/".join(next(iter(tables.found)))
-    are_parts = all(map(names_a_part, labels))
+    are_parts = all(map(naming.is_part, labels))
     repeats_them = any(table.holding(labels) for table in tables.found.values())
     has_labels = any(table.named_as_labels for table in tables.found.values())
     warnings = _unused(tables, places, name, repeats_them=repeats_them)
@@ -405,14 +366,14 @@ def _unused(tables: LabelTables, places: Places, name: str, *, repeats_them: boo
         return [f"{name!r} names these files, but their folders give the classes. {advice}"]
     has_no_test_set = all(place.split == "train" for place in places.values())
     for file, table in tables.found.items() if has_no_test_set else ():
-        if table.splits() or split_of(file[-1]) in HELD_OUT:
+        if table.splits or naming.split_of(file[-1]) in naming.HELD_OUT:
             return [f"{'/'.join(file)!r} sets files aside for testing, and the folders do not. {advice}"]
     return []
 
 
 def _task_of_columns(names: Iterable[str]) -> str | None:
     """For a table beside the files."""
-    columns = [set(words_of(name)) for name in names]
+    columns = [set(naming.words_of(name)) for name in names]
     if any(words in ({"encoded", "pixels"}, {"rle"}, {"rle", "mask"}, {"segmentation"}) for words in columns):
         return "segmentation"
     is_box = all({word} in columns for word in ("x", "y")) and ({"width"} in columns or {"w"} in columns)

@@ -2,22 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from ...core.errors import DataError
+from .. import naming
 from ..folders import Entry, Listing, type_of, walk
-from ..names import (
-    HELD_OUT,
-    Split,
-    is_split_alone,
-    names_a_part,
-    names_no_class,
-    preference_of,
-    split_of,
-    splits_by_contrast,
-)
+from ..naming import Split
 from ..samples import OTHER_TYPE, OUTSIDE, Skipped
 from ..schemas import are_among, distinct, name_key
 
@@ -81,13 +74,13 @@ class Folder:
 
     def named_as_splits(self) -> dict["Folder", Split]:
         """A name that says more, as `seg_train` does, counts only beside another split and little else."""
-        contrasts = splits_by_contrast(self.below)
-        splits = {each: split_of(each.name) or contrasts.get(each.name) for each in self.folders}
+        contrasts = naming.splits_by_contrast(self.below)
+        splits = {each: naming.split_of(each.name) or contrasts.get(each.name) for each in self.folders}
         named = {each: split for each, split in splits.items() if split}
         weight = 2 * len(named) + any(not each.is_flat for each in named)
         if len(set(named.values())) > 1 and weight > len(self.below):
             return named
-        return {folder: split for folder, split in named.items() if is_split_alone(folder.name)}
+        return {folder: split for folder, split in named.items() if naming.is_split_alone(folder.name)}
 
 
 class Tree:
@@ -124,10 +117,16 @@ class Tree:
             splits |= {each.parts: named.get(each, splits[folder.parts]) for each in folder.folders}
         return splits
 
+    def places_at(self, depth: int) -> Places:
+        """Each file's class is the folder at this depth of its path."""
+        splits = self.splits(but_at_depth=depth)
+        files = (file for file in self.top.samples() if len(file) > depth)
+        return {file: Place(file[depth - 1], splits[file[:-1]] or "train") for file in files}
+
     def listing(self, places: Places, why_not: str, notes: Notes) -> Listing:
         """Samples without a place are skipped for `why_not`, and other files for their `notes`, if any."""
         listing, splits = Listing(), {place.split for place in places.values()}
-        test = next((split for split in HELD_OUT if split in splits), None)
+        test = next((split for split in naming.HELD_OUT if split in splits), None)
         parts_of_set = {"train": listing.train, test: listing.test}
         unused, used_folders = {}, set()
         for file in self.samples:
@@ -149,33 +148,35 @@ class Tree:
         return listing
 
 
-class TwoReadingsError(Exception):
+class _TwoReadingsError(Exception):
     """Says that the rules leave open which folders are the classes."""
 
 
-def places_at_depth(tree: Tree, depth: int) -> Places:
-    """Each file's class is the folder at this depth of its path."""
-    splits = tree.splits(but_at_depth=depth)
-    return {
-        file: Place(folder.parts[depth - 1], splits[folder.parts] or "train")
-        for folder in tree.top.descend()
-        if len(folder.parts) >= depth
-        for file in folder.files
-    }
+def class_folders(tree: Tree, known: Collection[str]) -> Places | None:
+    """None if there are two readings, and the `known` classes do not choose one."""
+    places = None
+    with suppress(_TwoReadingsError):
+        places = _places_by_rule(tree)
+    if known and not (places and are_among(labels_in(places), known)):
+        for other in map(tree.places_at, tree.depths):
+            if are_among(labels_in(other), known) and 2 * len(other) >= len(tree.samples):
+                return other
+    return places
 
 
-def places_by_rule(tree: Tree) -> Places:
+def _places_by_rule(tree: Tree) -> Places:
     """Empty if the folders do not label the files."""
     folder = tree.top
     while not (splits := _splits_in(folder)) and len(folder.below) == 1 and _encloses(folder.folders[0]):
         folder = folder.folders[0]
     if not splits:
         return _classes_in(tree.top, "train")
-    found = {split: _classes_in(each, split) for split, each in splits.items() if split != "unlabelled"}
+    splits.pop("unlabelled", None)
+    found = {split: _classes_in(each, split) for split, each in splits.items()}
     if "train" in found:
         if not (trained := labels_in(found["train"])):
             return {}
-        for split in HELD_OUT:
+        for split in naming.HELD_OUT:
             # Data loaders want a class's folder, so unlabelled files are often put in one such as unknown/.
             if len(labels := labels_in(found.get(split, {}))) == 1 and not are_among(labels, trained):
                 del found[split]
@@ -198,21 +199,21 @@ def _splits_in(folder: Folder) -> dict[Split, Folder]:
             classes = []
         named = {each: split for each, split in named.items() if each not in classes}
         if classes and any(each.is_flat for each in named):
-            raise TwoReadingsError
+            raise _TwoReadingsError
     splits = {split: _preferred([each for each in named if named[each] == split]) for split in named.values()}
     rest = folder.without(named)
     if splits and rest.below and "train" not in splits:
         splits["train"] = rest
     elif len(splits) == 1 and _may_be_classes_beside(splits.get("train"), rest):
-        raise TwoReadingsError
+        raise _TwoReadingsError
     return dict(sorted(splits.items()))
 
 
 def _preferred(folders: list[Folder]) -> Folder:
     folders = [each for each in folders if not each.is_flat] or folders[:1]
-    best, *others = sorted(folders, key=lambda each: preference_of(each.name))
-    if others and preference_of(others[0].name) == preference_of(best.name):
-        raise TwoReadingsError
+    best, *others = sorted(folders, key=lambda each: naming.preference_of(each.name))
+    if others and naming.preference_of(others[0].name) == naming.preference_of(best.name):
+        raise _TwoReadingsError
     return best
 
 
@@ -229,26 +230,29 @@ def _classes_in(folder: Folder, split: Split) -> Places:
         passed.append(folder := folder.folders[0])
         if 2 * len(folder.files) >= folder.count:
             # One class, named by one of the folders on the way.
-            names = {name_key(each.name): each.name for each in passed if not names_no_class(each.name)}
+            names = {name_key(each.name): each.name for each in passed if not naming.is_no_class(each.name)}
             if len(names) > 1:
-                raise TwoReadingsError
+                raise _TwoReadingsError
             return {file: Place(name, split) for name in names.values() for file in passed[0].samples()}
         if not _encloses(folder):
-            raise TwoReadingsError
+            raise _TwoReadingsError
     if folder.is_flat:
         return {}
-    if all(names_no_class(name) and (split_of(name) or names_a_part(name)) for name in folder.below):
+    are_divisions = all(naming.split_of(name) or naming.is_part(name) for name in folder.below)
+    if are_divisions and all(map(naming.is_no_class, folder.below)):
         if not all(each.is_flat for each in folder.folders):
-            raise TwoReadingsError
+            raise _TwoReadingsError
         return {}
     folder = folder.without([each for each in folder.folders if _is_a_copy(each, folder)])
     inner = {part: each for each in folder.folders for part in each.folders}
-    has_only_splits = all(is_split_alone(part.name) and part.is_flat for part in inner)
+    has_only_splits = all(naming.is_split_alone(part.name) and part.is_flat for part in inner)
     if has_only_splits and not any(each.files for each in folder.folders):
-        places = {part: Place(each.name, split_of(part.name) or "train") for part, each in inner.items()}
+        places = {
+            part: Place(each.name, naming.split_of(part.name) or "train") for part, each in inner.items()
+        }
         return {file: place for part, place in places.items() for file in part.samples()}
     if _may_be_classes_below(folder):
-        raise TwoReadingsError
+        raise _TwoReadingsError
     return {file: Place(each.name, split) for each in folder.folders for file in each.samples()}
 
 
@@ -274,9 +278,9 @@ def _may_be_classes_below(folder: Folder) -> bool:
         return True
     branching = sum(len(inside) > 1 for inside in inner.values())
     for each, inside in inner.items():
-        splits = [part for part in inside.values() if is_split_alone(part.name)]
+        splits = [part for part in inside.values() if naming.is_split_alone(part.name)]
         has_splits = len(splits) > 1 or any(not part.is_flat for part in splits)
         is_the_bulk = branching == 1 and 3 * each.count >= 2 * folder.count
-        if has_splits or (len(inside) > 1 and (is_the_bulk or names_no_class(each.name))):
+        if has_splits or (len(inside) > 1 and (is_the_bulk or naming.is_no_class(each.name))):
             return True
     return False

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Column, Schema
-from ..features import category_code
+from ...core.seeds import derive_bytes
 from ..schemas import name_key
 from .sheet import Sheet
 
@@ -86,10 +86,11 @@ def has_fractions(values: Iterable[str]) -> bool:
     return any(is_number(value) and not value.lstrip("-+").isdigit() for value in values)
 
 
-def _sample_of(cells: list[str]) -> list[str]:
-    """Up to a thousand of the cells that are not missing."""
+def _mostly(cells: list[str], test: Callable[[str], object]) -> bool:
+    """Judged by up to a thousand of the cells that are not missing."""
     present = [cell for cell in cells if cell.lower() not in MISSING]
-    return present[:: len(present) // 1000 + 1]
+    sample = present[:: len(present) // 1000 + 1]
+    return 2 * len(list(filter(test, sample))) > len(sample)
 
 
 def kind_of(cells: list[str]) -> Literal["number", "category", "empty"]:
@@ -100,9 +101,7 @@ def kind_of(cells: list[str]) -> Literal["number", "category", "empty"]:
 
 
 def are_mostly_numbers(cells: list[str]) -> bool:
-    sample = _sample_of(cells)
-    numbers = sum(1 for cell in sample if is_number(cell) or (_DRESSED.fullmatch(cell) and not _orders(cell)))
-    return numbers > len(sample) / 2
+    return _mostly(cells, lambda cell: is_number(cell) or (_DRESSED.fullmatch(cell) and not _orders(cell)))
 
 
 def _has_codes(cells: list[str]) -> bool:
@@ -140,11 +139,6 @@ _Form = TypeVar("_Form")
 def _orders(cell: str) -> list[Order]:
     """Those in which the cell is a date."""
     return [order for order in get_args(Order) if iso_date(cell, order)]
-
-
-def holds_dates(cells: list[str]) -> bool:
-    sample = _sample_of(cells)
-    return 2 * sum(1 for cell in sample if _orders(cell)) > len(sample)
 
 
 def sure_orders(cells: Iterable[str]) -> dict[Order, str]:
@@ -197,7 +191,7 @@ class ColumnReader:
         undeclared = [key for key in self.worded if key not in map(name_key, data.categories)]
         # A federation that the first release began has learned each date as it was spelled.
         as_spelled = schema and schema.scales is None
-        self._dated = [] if as_spelled else [key for key in undeclared if holds_dates(sheet.cells(key))]
+        self._dated = [] if as_spelled else [key for key in undeclared if _mostly(sheet.cells(key), _orders)]
         self._mark_of_others = cache(lambda: self._agreed(self.numeric, sure_marks))
         self._order_of_others = cache(lambda: self._agreed(self._dated, sure_orders))
 
@@ -210,7 +204,9 @@ class ColumnReader:
         for place, key in enumerate(self.worded):
             cells, dates = self._sheet.cells(key), self._dates(key) if key in self._dated else {}
             names = {cell: name_key(dates.get(cell) or plain(cell)) for cell in set(cells)}
-            known = {cell: category_code(key, name) for cell, name in names.items()}
+            known = {
+                cell: int.from_bytes(derive_bytes(key, name)[:8], "little") for cell, name in names.items()
+            }
             codes[:, place] = np.array([known[cells[row]] for row in rows], np.uint64)
         return numbers, codes
 

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -13,50 +12,20 @@ from typing import NamedTuple
 from ...core.config import DataConfig
 from ...core.errors import ConfigError, DataError
 from ...storage.text_file import unicode_encoding
-from ..folders import (
-    TABLE_SUFFIXES,
-    TABLE_TYPES,
-    TEXT_SUFFIXES,
-    is_folder,
-    refusal_of_files,
-    refusal_of_type,
-    unread_type,
-    walk,
-)
-from ..names import (
-    Split,
-    first_split,
-    names_a_template,
-    names_labels,
-    names_prose,
-    preference_of,
-    split_of,
-    splits_among,
-    words_of,
-)
+from .. import naming
+from ..account import log
+from ..folders import is_folder, may_be_a_table, refusal_of_files, refusal_of_type, unread_type, walk
+from ..naming import Split
 from ..samples import Skipped
 from ..schemas import name_key, some
-from ..source import check_limit, flag_for, refused_as
+from ..source import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, check_limit, flag_for, refused_as
 from .cells import is_number
-from .sheet import (
-    MAX_BYTES,
-    MAX_CELLS,
-    MAX_COLUMNS,
-    ROW_NAMES,
-    SAMPLED_LINES,
-    Grid,
-    Row,
-    Sheet,
-    is_unnamed,
-    sheet_of,
-)
-
-log = logging.getLogger("verifi.data")
+from .sheet import ROW_NAMES, SAMPLED_LINES, Grid, Row, Sheet, is_unnamed, sheet_of
 
 MAX_LINE = 2**20
 
 _DELIMITED = (".csv", ".tsv", ".tab")
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "packed"}
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # Bytes that Western text does not hold: rare signs, three accents in a row, or a UTF-8 sequence.
 _NOT_WESTERN = re.compile(
     rb"[\x81-\x84\x86-\x90\x98\x9a\x9b\x9d-\x9f\xa4-\xa6\xa8\xac\xaf\xb6\xb8\xb9\xbe]"
@@ -94,24 +63,20 @@ def table_files(root: Path, data: DataConfig) -> tuple[dict[Split, TableFile | S
 def _in_one_file(path: Path, data: DataConfig) -> dict[Split, TableFile | Sheet]:
     found: dict[Split, TableFile | Sheet] = {}
     for name, sheet in read_sheets(path, data).items():
-        if found.setdefault(split_of(name) or "train", sheet) is not sheet:
+        if found.setdefault(naming.split_of(name) or "train", sheet) is not sheet:
             raise DataError(f"{str(path)!r} has several sheets for one split.", "Name one in data.sheet.")
     return found
 
 
-def may_be_a_table(path: Path) -> bool:
-    return path.suffix.lower() in TABLE_SUFFIXES | TEXT_SUFFIXES and not path.name.startswith("~$")
-
-
 def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
     """The least deep ones. What may be prose or a template counts only if there is nothing else."""
-    sure = [path for path in tables if not (names_prose(path.stem) or names_a_template(path.stem))]
+    sure = [path for path in tables if not (naming.is_prose(path.stem) or naming.is_template(path.stem))]
     tables = sure or tables
-    named = splits_among([path.name for path in tables])
+    named = naming.splits_among([path.name for path in tables])
 
     def split(path: Path) -> Split | None:
         way = reversed(path.with_suffix("").parts[len(root.parts) :])
-        return split_of(path.suffix) or named.get(path.name) or first_split(way)
+        return naming.split_of(path.suffix) or named.get(path.name) or naming.first_split(way)
 
     tables = [path for path in tables if path.suffix.lower() != ".txt" or split(path)] or tables
     depth, by_split = min((len(path.parts) for path in tables), default=0), defaultdict(list)
@@ -122,11 +87,11 @@ def _by_split(root: Path, tables: list[Path]) -> dict[Split | None, list[Path]]:
 
 
 def _one_of(root: Path, paths: list[Path]) -> TableFile:
-    labels = [path for path in paths if names_labels(path.stem)]
-    inputs = [path for path in paths if "x" in words_of(path.stem)] or list(set(paths) - set(labels))
+    labels = [path for path in paths if naming.is_label(path.stem)]
+    inputs = [path for path in paths if "x" in naming.words_of(path.stem)] or list(set(paths) - set(labels))
     if len(inputs) == len(labels) == 1 and inputs != labels:
         return TableFile(inputs[0], labels[0])
-    ranks = [(preference_of(path.stem), path.suffix.lower() not in _DELIMITED) for path in paths]
+    ranks = [(naming.preference_of(path.stem), path.suffix.lower() not in _DELIMITED) for path in paths]
     if ranks.count(min(ranks)) > 1:
         cause = f"{str(root)!r} holds several tables, and any could be meant: {some(p.name for p in paths)}."
         raise DataError(cause, "Give the path of one, or name them train and test.")
@@ -167,7 +132,7 @@ def _is_header(rows: list[list[str]], count: int) -> bool:
     if is_number(first):
         return first == "0" and len(rows) == count + 1
     is_no_label = all(row[-1] != first for row in rows[1:])
-    return is_no_label and (len(rows) != count or names_labels(first) or count > 20)
+    return is_no_label and (len(rows) != count or naming.is_label(first) or count > 20)
 
 
 def read_sheet(path: Path, data: DataConfig) -> Sheet:
@@ -200,7 +165,7 @@ def _chosen(path: Path, grids: dict[str, Grid], wanted: str | None, may_be_split
         fault = "has a table on several sheets" if tables else "has no table"
         if len(tables) == 1:
             return {"": tables.popitem()[1]}
-        if may_be_split and (splits := splits_among(tables)):
+        if may_be_split and (splits := naming.splits_among(tables)):
             return {name: tables[name] for name in splits}
     fix = "Put a header and a row for each sample on a visible sheet."
     if tables:
@@ -211,7 +176,7 @@ def _chosen(path: Path, grids: dict[str, Grid], wanted: str | None, may_be_split
 @contextmanager
 def _grids_of(path: Path, data: DataConfig) -> Iterator[dict[str, Grid]]:
     start, kind = _start_of(path), unread_type(path.name)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(_OLD_OFFICE):
         raise refusal_of_type(str(path), "Excel 97 (.xls), or a workbook with a password")
     if start.startswith(b"PAR1"):
         from .parquet import rows_of
@@ -220,7 +185,7 @@ def _grids_of(path: Path, data: DataConfig) -> Iterator[dict[str, Grid]]:
     # Many programs export text under the name of a workbook.
     elif kind and path.suffix.lower() != ".xls":
         raise refusal_of_type(str(path), kind)
-    elif start.startswith(b"PK\x03\x04"):
+    elif start.startswith(_ZIP):
         from .workbook import sheets_of
 
         with path.open("rb") as file, sheets_of(file, str(path)) as grids:
@@ -298,9 +263,8 @@ def _start_of(path: Path, size: int = 64) -> bytes:
 def _encoding_of(path: Path, code_page: str | None = None) -> str:
     """Unicode is recognised. Anything else is in `code_page`, or must look like Western text."""
     content = _start_of(path, MAX_BYTES)
-    for mark, what in _NOT_TEXT.items():
-        if content.startswith(mark):
-            raise DataError(f"{str(path)!r} is {what}, not text.", "Save or unpack it as a CSV file.")
+    if content.startswith((_ZIP, _OLD_OFFICE, b"\x1f\x8b")):
+        raise DataError(f"{str(path)!r} is a workbook or archive, not text.", "Save or unpack it as CSV.")
     if (encoding := unicode_encoding(content)) != "utf-8":
         return encoding
     with suppress(UnicodeDecodeError):
@@ -312,7 +276,7 @@ def _encoding_of(path: Path, code_page: str | None = None) -> str:
             return code_page
         raise ConfigError(f"data.encoding: {code_page!r} is no encoding.", "Use a name such as cp1250.")
     if b"\0" in content:
-        fix = f"Save it as one of {TABLE_TYPES}. If it is UTF-16, say so, as in data.encoding=utf-16-le."
+        fix = "Save it as CSV, Excel or Parquet. If it is UTF-16, say so, as in data.encoding=utf-16-le."
         raise DataError(f"{str(path)!r} is not text.", fix)
     if odd_bytes := _NOT_WESTERN.search(content):
         line = content.count(b"\n", 0, odd_bytes.start()) + 1

@@ -10,8 +10,8 @@ from pyarrow.parquet import ParquetFile
 
 from ...core.errors import DataError
 from ..schemas import name_key
-from ..source import check_limit, flag_for, refused_as
-from .sheet import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, Row
+from ..source import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, check_limit, flag_for, refused_as
+from .sheet import Row
 
 _CELLS_PER_BATCH = 200_000
 

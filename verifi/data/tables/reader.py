@@ -13,16 +13,9 @@ from numpy.typing import NDArray
 from ...core.config import DataConfig
 from ...core.errors import DataError
 from ...core.layout import Column, Schema
-from ..features import (
-    Features,
-    coarse_scale,
-    input_width,
-    numeric_names,
-    outside_their_scales,
-    scales_by_place,
-)
+from ..features import Features, coarse_scale, input_width, numeric_names, scales_by_place
 from ..folders import MEDIA_SUFFIXES, TABLE_TYPES
-from ..names import HELD_OUT, is_split_alone, names_labels, words_of
+from ..naming import HELD_OUT, is_label, is_split_alone, words_of
 from ..samples import OUTSIDE, DatasetSplits, Samples, Skipped
 from ..schemas import choose_classes, class_numbers, compare_splits, name_key, some
 from ..source import Source, existing_path, flag_for, sample_rows
@@ -77,11 +70,9 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         label_scale=label_scale,
         scales=schema.scales if schema else offered,
     )
-    scales = scales_by_place(own, configured)
-    warnings += outside_their_scales(names, values, scales)
     train = torch.from_numpy(sample_rows(train_count, data.limit, seed, "train"))
     test = torch.from_numpy(sample_rows(test_count, data.test_limit, seed, "test")) + train_count
-    features = Features(values, codes, scales, own_rows=train)
+    features = Features(values, codes, scales_by_place(own, configured), own_rows=train)
     uses = ", and ".join(f"{Path(sheet.path).name} to {part} on" for part, sheet in sheets.items())
     return DatasetSplits(
         own,
@@ -89,7 +80,7 @@ def _read(data: DataConfig, seed: int, schema: Schema | None) -> DatasetSplits:
         Samples(features, test, targets[test]) if len(test) else None,
         skipped=(*skipped, *(each for sheet in sheets.values() for each in sheet.skipped)),
         layout=uses if "test" in sheets else "one table",
-        warnings=tuple(dict.fromkeys(warnings)),
+        warnings=tuple(dict.fromkeys(warnings + features.warnings(names))),
     )
 
 
@@ -216,7 +207,7 @@ def _label_of(sheet: Sheet, withheld: Collection[str], data: DataConfig, schema:
 
 def _doubt_the_last(sheet: Sheet, keys: list[str], data: DataConfig) -> None:
     name, counts = sheet.names[keys[-1]], Counter(filter(None, class_labels(sheet.cells(keys[-1]))))
-    rivals = [] if names_labels(name) else [sheet.names[key] for key in sheet.named_as_labels(keys)]
+    rivals = [] if is_label(name) else [sheet.names[key] for key in sheet.named_as_labels(keys)]
     rivals.sort(key=lambda rival: name_key(rival) not in ("label", "target"))
     advice = f"To predict {rivals[0]!r}: {flag_for('label', rivals[0])}" if rivals else _NAME_LABEL
     subject = f"The last column of {sheet.path!r}, {name!r},"

@@ -9,14 +9,11 @@ from functools import cached_property
 
 from ...core.errors import DataError
 from ...core.progress import report_progress
-from ..names import names_only_labels
+from ..naming import is_only_label
 from ..samples import Skipped
 from ..schemas import name_key, some
-from ..source import check_limit
+from ..source import MAX_CELLS, MAX_COLUMNS, check_limit
 
-MAX_BYTES = 2**29
-MAX_COLUMNS = 10_000
-MAX_CELLS = 60_000_000
 SAMPLED_LINES = 100
 
 ROW_NAMES = ""
@@ -91,7 +88,7 @@ class Sheet:
     def named_as_labels(self, keys: Iterable[str]) -> list[str]:
         """Beside x, y is a coordinate."""
         keys = [key for key in keys if key != "y" or "x" not in self.names]
-        return [key for key in keys if names_only_labels(self.names[key])]
+        return [key for key in keys if is_only_label(self.names[key])]
 
     def place_of(self, key: str, cell: str) -> str:
         line = self.lines[self.cells(key).index(cell)]

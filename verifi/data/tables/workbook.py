@@ -4,20 +4,21 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 from xml.parsers import expat
 
 import openpyxl
 
 from ...core.errors import DataError
-from ..source import check_limit, refused_as
-from .sheet import MAX_BYTES, MAX_CELLS, Grid, Row, extent_of
+from ..source import MAX_BYTES, MAX_CELLS, check_limit, refused_as
+from .sheet import Grid, Row, extent_of
 
 MAX_UNPACKED_BYTES = 2**28
 MAX_ROW_BYTES = 2**23
 """Of one row's XML, or of the styles. openpyxl holds those whole, at twenty times their size."""
 
+_RESAVE = "Save it again as .xlsx."
 _MOST_ROWS = 2**20
 _NOT_PARSED = ("calcChain", "pivotCache")
 _DROPPED_AT_DEPTH = {1: " si", 2: " row"}
@@ -27,17 +28,13 @@ _DROPPED_AT_DEPTH = {1: " si", 2: " row"}
 def sheets_of(file: IO[bytes], path: str) -> Iterator[dict[str, Grid]]:
     """The visible ones, by name."""
     with warnings.catch_warnings(action="ignore"):
-        with _damage_refused(path):
+        # openpyxl and its parsers raise errors of nearly any type.
+        with refused_as(f"{path!r} is a damaged workbook or archive", _RESAVE, Exception):
             _check_archive(path, zipfile.ZipFile(file))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         shown = {sheet.title: sheet for sheet in book.worksheets if sheet.sheet_state == "visible"}
         places = {name: f"{path}[{name}]" if len(shown) > 1 else path for name in shown}
         yield {name: Grid(places[name], _rows(path, sheet)) for name, sheet in shown.items()}
-
-
-def _damage_refused(path: str) -> AbstractContextManager[None]:
-    # openpyxl and its parsers raise errors of nearly any type.
-    return refused_as(f"{path!r} is a damaged workbook or archive", "Save it again as .xlsx.", Exception)
 
 
 def _check_archive(path: str, archive: zipfile.ZipFile) -> None:
@@ -90,7 +87,7 @@ def _rows(path: str, sheet: Any) -> Iterator[Row]:
     # Some programs state a size that is wrong.
     sheet.reset_dimensions()
     cells = size = 0
-    with _damage_refused(path):
+    with refused_as(f"{path!r} is a damaged workbook or archive", _RESAVE, Exception):
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
             check_limit(path, line, _MOST_ROWS, "rows")
             check_limit(path, cells := cells + len(values), MAX_CELLS, "cells")

@@ -55,14 +55,14 @@ def splits_by_contrast(names: Collection[str]) -> dict[str, Split]:
 
 def is_split_alone(name: str) -> bool:
     """`test_set` names a split and nothing else, where `test_tube` may be a class."""
-    return split_of(name) is not None and names_no_class(name)
+    return split_of(name) is not None and is_no_class(name)
 
 
 def first_split(names: Iterable[str]) -> Split | None:
     return next((split_of(name) for name in names if is_split_alone(name)), None)
 
 
-def names_no_class(name: str) -> bool:
+def is_no_class(name: str) -> bool:
     words = words_of(name)
     return bool(words) and all(word in _SPLITS or word in _CONTAINERS for word in words)
 
@@ -80,26 +80,26 @@ def splits_among(names: Collection[str]) -> dict[str, Split]:
     return {name: split for name, split in splits.items() if is_split_alone(name)}
 
 
-def names_labels(name: str) -> bool:
+def is_label(name: str) -> bool:
     return not _LABELS.isdisjoint(words_of(name))
 
 
-def names_only_labels(name: str) -> bool:
+def is_only_label(name: str) -> bool:
     """As `class_id` does, and `age_at_diagnosis` does not."""
-    return names_labels(name) and set(words_of(name)) <= _LABELS | {"code", "ground", "id", "name", "true"}
+    return is_label(name) and set(words_of(name)) <= _LABELS | {"code", "ground", "id", "name", "true"}
 
 
-def names_a_part(name: str) -> bool:
+def is_part(name: str) -> bool:
     """As `images_part_1` and `fold2` do."""
     words = set(words_of(name))
     return bool(words) and words <= _CONTAINERS | _PARTS and any(map(str.isdigit, name))
 
 
-def names_prose(name: str) -> bool:
+def is_prose(name: str) -> bool:
     return not _PROSE.isdisjoint(words_of(name))
 
 
-def names_a_template(name: str) -> bool:
+def is_template(name: str) -> bool:
     """Of made-up labels, as competitions ship. `heart_prediction` and `forum_submissions` name a topic."""
     words = set(words_of(name))
     topic = words - {"example", "prediction", "sample", "submissions", "template", *_SPLITS}
