@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def federate(folder: Path) -> None:
     settings |= {"unlearning.enabled_at": 0, "unlearning.checking_rounds": 2}
     threading.setprofile(note)
     with ThreadPoolExecutor(4) as threads:
-        options = {"settings": settings, "listen": address, "exit_when_done": True}
+        options: dict[str, Any] = {"settings": settings, "listen": address, "exit_when_done": True}
         threads.submit(verifi.serve, "custom", folder / "server", task=Drift, insecure=True, **options)
         verdicts = [
             threads.submit(
@@ -66,7 +67,9 @@ def federate(folder: Path) -> None:
             )
             for name, leave_at in (("ada", NOTICE), ("bo", None), ("cy", None))
         ]
-    print("The leaver's verdict:", verdicts[0].result().verdict)
+    verdict = verdicts[0].result()
+    assert verdict
+    print("The leaver's verdict:", verdict.verdict)
 
 
 def position_of(function: str, after: int = 0) -> int:
