@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..core.errors import ConfigError
 from ..core.layout import Vector
-from .fedavg import FedAvg
-from .rule import ClientUpdate, Rule, as_reply
+from .rule import ClientUpdate, FedAvg, Rule, as_reply
 
 # These keep no state, and give the same result on updates as on whole models.
 _STATELESS = (flower.FedMedian, flower.FedTrimmedAvg, flower.Krum, flower.MultiKrum, flower.Bulyan)

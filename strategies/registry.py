@@ -12,7 +12,7 @@ RULES: "Registry[type[Rule]]" = Registry(
     "aggregation rule",
     "verifi.rules",
     {
-        "fedavg": "verifi.strategies.fedavg:FedAvg",
+        "fedavg": "verifi.strategies.rule:FedAvg",
         "krum": "verifi.strategies.krum:Krum",
         "median": "verifi.strategies.median:Median",
         "trimmed-mean": "verifi.strategies.trimmed_mean:TrimmedMean",

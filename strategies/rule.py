@@ -1,4 +1,7 @@
-"""What an aggregation rule is. A new one implements `combine`, and takes one line in `registry.py`."""
+"""What an aggregation rule is, and the usual one.
+
+A new one implements `combine`, and takes one line in `registry.py`.
+"""
 
 import logging
 from abc import abstractmethod
@@ -13,8 +16,9 @@ from numpy.typing import NDArray
 
 from ..core.config import FederationConfig
 from ..core.coordinator.ledger import Aggregate
-from ..core.layout import Vector
+from ..core.layout import Vector, blocks
 from ..core.store import ClientUpdate as ClientUpdate
+from ..storage.spool import IN_MEMORY_BYTES
 from ..transport.wire import allow_messages, from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
@@ -130,3 +134,47 @@ def _update_in(reply: Message) -> ClientUpdate:
 def stacked(updates: Sequence[ClientUpdate]) -> NDArray[np.float32]:
     """One row for each update."""
     return np.stack([update.vector for update in updates])
+
+
+# A larger update is mapped, so that reading it again for each part costs nothing.
+_PART_VALUES = IN_MEMORY_BYTES // 4
+
+
+class FedAvg(Rule):
+    """Takes the weighted mean (McMahan et al., 2017), so that each client's contribution is exact."""
+
+    name = "fedavg"
+    exact_shares = True
+    provable = True
+
+    def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
+        return _mean(updates, slice(None), np.empty(len(updates[0].vector)))
+
+    def step(self, updates: Sequence[ClientUpdate]) -> Vector:
+        """The same numbers, without a large model's worth of float64."""
+        size, kind = len(updates[0].vector), type(self)
+        if size <= _PART_VALUES or (kind.combine, kind.scaled) != (FedAvg.combine, Rule.scaled):
+            return super().step(updates)
+        step, total = np.empty(size, np.float32), np.empty(_PART_VALUES)
+        for start in range(0, size, _PART_VALUES):
+            part = slice(start, start + _PART_VALUES)
+            np.multiply(_mean(updates, part, total[: size - start]), self.settings.server_lr, out=step[part])
+        return step
+
+    def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
+        weight = sum(update.weight for update in updates)
+        for update in updates:
+            yield update.name, self.scaled(update.vector * (update.weight / weight))
+
+
+def _mean(updates: Sequence[ClientUpdate], part: slice, total: NDArray[np.float64]) -> NDArray[np.float64]:
+    """One update at a time, so that memory does not grow with the cohort."""
+    total.fill(0)
+    weight = 0.0
+    for update in updates:
+        values = update.vector[part]
+        for block in blocks(len(total)):
+            total[block] += np.multiply(values[block], update.weight, dtype=np.float64)
+        weight += update.weight
+    total /= weight
+    return total

@@ -14,7 +14,7 @@ from verifi.core.evidence.proof import ATTESTATION_TYPE, open_attestation
 from verifi.core.evidence.receipt import open_claim
 from verifi.core.evidence.signing import fingerprint
 from verifi.core.member.verifier import Verifier
-from verifi.strategies.fedavg import FedAvg
+from verifi.strategies.rule import FedAvg
 from verifi.strategies.unwind import Unwind
 
 SIX = ("ada", "bo", "cy", "di", "edda", "flo")

@@ -14,7 +14,7 @@ from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, cl
 from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.member.state import DataMetrics, WithdrawalRequest
 from verifi.core.member.verifier import Verifier, case_to_check
-from verifi.strategies.fedavg import FedAvg
+from verifi.strategies.rule import FedAvg
 from verifi.strategies.unwind import Unwind
 
 ROUNDS = 10

@@ -8,10 +8,9 @@ import numpy as np
 from ..core.coordinator.methods import Loop
 from ..core.layout import Layout, Vector, norm, rough_norm
 from ..core.record import few_of
-from ..strategies.fedavg import FedAvg
 from ..strategies.method import Method
 from ..strategies.registry import METHODS
-from ..strategies.rule import ClientUpdate, Rule
+from ..strategies.rule import ClientUpdate, FedAvg, Rule
 from .envelope import checksum_of
 
 SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
