@@ -1,12 +1,13 @@
 """Writes the reference pages that follow from the code. A test fails while they are out of date."""
 
+import ast
 import inspect
+import itertools
 import json
 from pathlib import Path
 
 import typer.main
 from pydantic import BaseModel
-from pydantic._internal._docs_extraction import extract_docstrings_from_cls
 
 import verifi
 from verifi.cli.main import app
@@ -27,13 +28,23 @@ def commands() -> str:
     return "\n\n".join(pages)
 
 
+def docstrings_of(settings: type[BaseModel]) -> dict[str, str]:
+    """Each stands below its field, where only the source has it."""
+    body = ast.parse(inspect.getsource(settings)).body[0].body
+    return {
+        field.target.id: below.value.value
+        for field, below in itertools.pairwise(body)
+        if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr)
+    }
+
+
 def configuration() -> str:
     defaults = verifi.Config().flat()
     rows = ["| Key | Default | Meaning |", "| --- | --- | --- |"]
     for key, value in defaults.items():
         section, _, name = key.rpartition(".")
         owner: type[BaseModel] = type(getattr(verifi.Config(), section)) if section else verifi.Config
-        meaning = " ".join(extract_docstrings_from_cls(owner).get(name, "").split())
+        meaning = " ".join(docstrings_of(owner).get(name, "").split())
         rows.append(f"| `{key}` | `{json.dumps(value)}` | {meaning} |")
     rows += ["", "## Presets", "", "| Preset | Differences from the defaults |", "| --- | --- |"]
     for name, preset in PRESETS.items():
