@@ -8,7 +8,8 @@ from pydantic import Field, JsonValue
 
 from ..core.errors import UsageError
 from ..core.lifecycle import Phase
-from ..core.member.state import MemberSettings, MemberState, required, stored
+from ..core.member.state import MemberSettings, MemberState
+from ..core.store import Slot
 from ..learning.user_code import NamedTask
 from ..storage.files import make_folder, write_atomically
 from ..storage.folder import StateFolder, database_of
@@ -17,8 +18,6 @@ from .migration import migrate_client
 _NEWS = ".news"
 REMINDER_SECONDS = 30
 """How long a leaver that waits goes without a word."""
-
-
 Metric = Literal["accuracy", "loss", "loss_variance", "kl", "influence"]
 
 
@@ -51,6 +50,10 @@ def clients_under(path: Path) -> list[Path]:
     return sorted(database.parent for database in path.glob("*/client.db"))
 
 
+def clients_in(path: Path) -> list[Path]:
+    return [path] if is_client_folder(path) else clients_under(path)
+
+
 def announce_news(path: Path) -> None:
     """Tell the process that runs this client not to wait for the server's next poll."""
     write_atomically(path / _NEWS, b"", durable=False)
@@ -68,15 +71,16 @@ def take_news(path: Path) -> bool:
 class ClientState(MemberState, AbstractContextManager["ClientState"]):
     """Keeps one member's state in SQLite. Other processes may open it while the client runs."""
 
-    settings = required("settings", ClientSettings)
-    has_new_marker = stored("marker-changed", bool, False)
-    has_no_classifier = stored("no-classifier", bool, False)
-    options_asked = stored("options-asked", list[str], [])
-    has_sent_verdict = stored("sent", bool, False)
+    settings: Slot[ClientSettings]  # type: ignore[assignment]
 
     def __init__(self, path: Path, *, durable: bool = True) -> None:
         self.folder = StateFolder(path, "client", durable=durable)
         super().__init__(self.folder.store("client"), path)
+        self.settings = Slot(self.store, "settings", ClientSettings)
+        self.has_new_marker = Slot(self.store, "marker-changed", bool, False)
+        self.has_no_classifier = Slot(self.store, "no-classifier", bool, False)
+        self.options_asked = Slot[list[str]](self.store, "options-asked", list[str], [])
+        self.has_sent_verdict = Slot(self.store, "sent", bool, False)
         self.folder.upgrade(lambda: migrate_client(self.folder, self))
 
     def __exit__(self, *_: object) -> None:
@@ -96,16 +100,12 @@ class ClientState(MemberState, AbstractContextManager["ClientState"]):
         fixed += ["marker"] if self.phase() != Phase.MEMBER else []
         for key in fixed:
             if getattr(settings, key) != getattr(before, key):
-                raise UsageError(
-                    f"The client in {self.path} has {key} = {getattr(before, key)}, which is now fixed.",
-                    "Leave that option out, or use a new --state folder.",
-                )
+                cause = f"The client in {self.path} has {key} = {getattr(before, key)}, which is now fixed."
+                raise UsageError(cause, "Leave that option out, or use a new --state folder.")
+        accepts_others = (settings.members, settings.accept) != (before.members, before.accept)
         with self.transaction():
             if settings.marker != before.marker:
                 self.has_new_marker.put(True)
-            if (settings.members, settings.accept) != (
-                before.members,
-                before.accept,
-            ) and self.latest_verdict():
+            if accepts_others and self.latest_verdict():
                 self.owes_new_verdicts.put(True)
-            self.put_settings(settings)
+            self.settings.put(settings)

@@ -67,11 +67,11 @@ def test_whitening_is_the_formula_on_singular_values(shape):
     matrix = movement.reshape(shape[0], -1)
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     expected = max(matrix.shape) * (left * (values / (values**2 + np.quantile(values, 0.25) ** 2))) @ right
-    np.testing.assert_allclose(whiten(movement, [movement]).filter.reshape(matrix.shape), expected, atol=1e-5)
+    np.testing.assert_allclose(whiten(movement, [movement])[0].reshape(matrix.shape), expected, atol=1e-5)
 
 
 def test_a_vector_is_divided_by_its_mean_square():
-    assert whiten(np.array([1.0, -3.0]), [np.ones(2)]).filter.tolist() == pytest.approx([0.2, -0.6])
+    assert whiten(np.array([1.0, -3.0]), [np.ones(2)])[0].tolist() == pytest.approx([0.2, -0.6])
 
 
 def test_z_is_standard_normal_for_keys_that_took_no_part(models):
@@ -88,7 +88,7 @@ def test_the_amount_is_the_share_that_was_added(models, share):
     reading = Detector(trained + share * added, first, LAYOUT, tracer(0)).detect(tracer(0), TRACES)
     for amount in reading.groups.values():
         assert amount.error < 0.12
-        assert amount.estimate == pytest.approx(share, abs=3 * amount.error)
+        assert amount.z * amount.error == pytest.approx(share, abs=3 * amount.error)
 
 
 def test_a_model_without_finite_statistics_has_no_reading(models):

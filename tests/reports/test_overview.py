@@ -1,6 +1,7 @@
 """The plain words that a report begins with."""
 
 import re
+from dataclasses import replace
 
 import pytest
 from ended_cases import CASES, LONGEST_LIST, MARKUP, QUESTIONS, facts_of, page_of, played, text_of
@@ -43,7 +44,7 @@ def answers_to(case, claim=(), verdict=(), **others):
     facts = facts_of(case)
     changed = {"claim": facts.claim.model_copy(update=dict(claim))}
     changed |= {"verdict": facts.verdict.model_copy(update=dict(verdict))}
-    overview = overview_of(facts._replace(**changed | others))
+    overview = overview_of(replace(facts, **changed | others))
     return overview.ending, *(answer.text for answer in overview.answers)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from types import EllipsisType
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .errors import StateError
@@ -80,10 +81,13 @@ class Store(Protocol):
 class Slot(Generic[T]):
     """Gives one record of a store its type. Calling it reads the record, or else gives the default."""
 
-    def __init__(self, store: Store, key: str, kind: type, default: T) -> None:
+    def __init__(self, store: Store, key: str, kind: type, default: T | EllipsisType = ...) -> None:
+        """Without a default, the record must be there."""
         self._store, self._key, self._kind, self._default = store, key, kind, default
 
     def __call__(self) -> T:
+        if isinstance(self._default, EllipsisType):
+            return self._store.required(self._key, self._kind)
         value: T | None = self._store.record(self._key, self._kind)
         return self._default if value is None else value
 

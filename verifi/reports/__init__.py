@@ -4,6 +4,7 @@ import logging
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -12,6 +13,12 @@ log = logging.getLogger(__name__)
 def spelled_out(text: str) -> str:
     """Other people's control characters must not steer a terminal, or reverse the direction of writing."""
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c for c in text)
+
+
+def time_in_words(time: datetime) -> str:
+    """In UTC, so that a page reads the same wherever it is drawn."""
+    time = time.astimezone(UTC)
+    return f"{time.day} {time:%b %Y, %H:%M} UTC"
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def certificate_page(receipt: Receipt) -> bytes:
         "Server's key": signer.server_key and fingerprint(signer.server_key),
         "Member's key": fingerprint(signer.client_key),
     }
-    request = f"{facts.name}'s request to {'withdraw records' if facts.withdrawal_number else 'be erased'}"
+    request = f"{facts.name}'s request to {'withdraw records' if facts.withdrawal else 'be erased'}"
     title = "Certificate: " + (f"the removal of {facts.name}" if facts.is_removal else request)
     overview = overview_of(facts)
     return fill(

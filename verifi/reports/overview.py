@@ -6,16 +6,25 @@ Whatever only the server says is called its word, and its own texts are shown wh
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from ..core.dates import time_in_words
 from ..core.evidence.old_formats import without_cause
 from ..core.evidence.receipt import Claim
 from ..core.evidence.signing import fingerprint
-from ..core.evidence.verdict import Caveat, Doubt, ProofResult, Verdict, accept_options, percent_up
+from ..core.evidence.verdict import (
+    Caveat,
+    Doubt,
+    ProofResult,
+    Verdict,
+    Withdrawal,
+    accept_options,
+    percent_up,
+)
 from ..core.member.conclusions import alarm_level
 from ..core.record import few_of
+from . import time_in_words
 
 _PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
 _OLD_COPIES = "Ask the operator to delete earlier models."
@@ -73,8 +82,9 @@ _CAVEATS = {
 }
 
 
-class Facts(NamedTuple):
-    """Holds all that is known of one case. It has a claim, a verdict, or both."""
+@dataclass
+class Facts:
+    """Holds all that is known of one case, with the words that recur. It has a claim, a verdict, or both."""
 
     claim: Claim | None
     verdict: Verdict | None
@@ -85,22 +95,17 @@ class Facts(NamedTuple):
     is_second_hand: bool = False
     """It comes from a receipt, so the verdict is only what the member signed."""
 
-    @property
-    def name(self) -> str:
-        signed = self.verdict or self.claim
-        assert signed
-        return signed.name
-
-    @property
-    def is_removal(self) -> bool:
-        """Only a member that has asked has a verdict, whatever the server says."""
-        return bool(self.claim and self.claim.removed_by_operator and not self.verdict)
-
-    @property
-    def withdrawal_number(self) -> int | None:
-        if self.verdict:
-            return self.verdict.withdrawal.number if self.verdict.withdrawal else None
-        return self.claim.segment if self.claim and self.claim.is_withdrawal else None
+    def __post_init__(self) -> None:
+        claim, verdict = self.claim, self.verdict
+        self.name = next(each.name for each in (verdict, claim) if each)
+        # Only a member that has asked has a verdict, whatever the server says.
+        self.is_removal = bool(claim and claim.removed_by_operator and not verdict)
+        claimed = Withdrawal(number=claim.segment) if claim and claim.is_withdrawal else None
+        self.withdrawal = verdict.withdrawal if verdict else claimed
+        self.since = " since its previous withdrawal" if claim and claim.segment > 1 else ""
+        self.of_training = f"Of what the member's training had changed in the shared model{self.since}"
+        without = "those records" if self.withdrawal else "the member"
+        self.retrain = f"Send the operator receipt.json, and ask for a model trained anew without {without}."
 
 
 class Ending(NamedTuple):
@@ -119,6 +124,20 @@ _PROOF_MISSING = Ending(
     "Erasure is unproven: the proof is missing",
     "The member signed for a proof that this receipt does not hold in full.",
     "No. Without the whole proof, nobody can check what the member signed. Ask for the original receipt.",
+)
+_NOTHING_SENT = Ending(
+    "neutral",
+    "There was nothing to erase",
+    "By its own records the member never sent any training, so it taught the shared model nothing.",
+    "There was nothing to test or to prove. Only for that reason is the verdict “inconclusive”.",
+    "Nothing. But if the member did train, its folder is an old backup: find the newer one.",
+)
+_NOTHING_NEW_SENT = Ending(
+    "inconclusive",
+    "There was nothing new to erase",
+    "By its own records the member has sent no training since its last withdrawal.",
+    "No. There was nothing new to test, and this case does not say whether earlier training is gone.",
+    "Read the reports of the member's earlier withdrawals, and act on those.",
 )
 
 
@@ -159,16 +178,14 @@ def _who(facts: Facts) -> str:
     asked = f"The member {facts.name} asked its federation's operator to"
     if facts.is_removal:
         request = f"The federation's operator removed the member {facts.name}, which signed no request."
-    elif number := facts.withdrawal_number:
-        records = facts.verdict.withdrawal.records if facts.verdict and facts.verdict.withdrawal else None
-        amount = f"{records:,}" if records else "some"
-        request = f"{asked} erase {amount} of its records from the model (withdrawal {number})."
-        request += " It stays a member."
+    elif of := facts.withdrawal:
+        records = f"{f'{of.records:,}' if of.records else 'some'} of its records"
+        request = f"{asked} erase {records} from the model (withdrawal {of.number}). It stays a member."
     else:
         request = f"{asked} let it leave, and erase it from the model."
-    where = f"is at {facts.address}, and " if facts.address else ""
     if facts.server_key is None:
         return request
+    where = f"is at {facts.address}, and " if facts.address else ""
     return f"{request} The federation's server {where}has the key {fingerprint(facts.server_key)[:16]}…"
 
 
@@ -223,9 +240,8 @@ def _limits(facts: Facts) -> str:
         "Later models, copies of earlier ones, what others have already seen, and the member's indirect "
         "effect on the others' training, which a server can steer."
     ]
-    if facts.withdrawal_number:
-        is_counted = verdict and verdict.withdrawal and verdict.withdrawal.counted
-        unseen = "" if is_counted else " VeriFi did not see them go."
+    if facts.withdrawal:
+        unseen = "" if facts.withdrawal.counted else " VeriFi did not see them go."
         limits.append(f"Only the member can confirm that it deleted the records.{unseen}")
     if verdict and verdict.supplied_model:
         limits.append(f"Whatever the first model already held. It was supplied, as {verdict.supplied_model}.")
@@ -240,7 +256,7 @@ def _ending(facts: Facts) -> Ending:
     if verdict.verdict == "retained":
         ending = _retained(facts, verdict)
     elif verdict.had_nothing_to_erase and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
-        ending = _nothing_sent(verdict)
+        ending = _NOTHING_SENT if verdict.never_trained else _NOTHING_NEW_SENT
     elif verdict.verdict == "inconclusive":
         ending = _not_shown(facts, verdict)
     elif verdict.verdict == "unproven":
@@ -266,7 +282,7 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
     bound = f"at most {percent_up(verdict.best_bound)} remains, if the other members are honest."
     answer += f" signed for their own parts, and these alone add up to the model. {signers}"
     steps = " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])])
-    return Ending("erased", "Erased and proven", f"{_of_its_training(facts)}, {bound}", answer, steps)
+    return Ending("erased", "Erased and proven", f"{facts.of_training}, {bound}", answer, steps)
 
 
 def _unproven(facts: Facts, verdict: Verdict) -> Ending:
@@ -288,7 +304,7 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
     if proof.status == "unavailable" or not steps:
         steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
     lead = "The member's own test found nothing, but erasure rests on the server's word."
-    lead += f" {_of_its_training(facts)}, {bound}, by that test (99% confidence)." if bound else ""
+    lead += f" {facts.of_training}, {bound}, by that test (99% confidence)." if bound else ""
     return Ending("unproven", "Erasure is unproven", lead, answer, " ".join([*steps, _PASS_ON, _OLD_COPIES]))
 
 
@@ -297,7 +313,7 @@ def _retained(facts: Facts, verdict: Verdict) -> Ending:
     # The alarm may come from an earlier model, or from few rounds. A low figure would then seem to deny it.
     if (tracer := verdict.tracer) and tracer.retained and tracer.z > alarm_level(1):
         estimate = min(max(tracer.retained, 0.01), 1)
-        lead += f" An estimated {estimate:.0%} of its effect on the model{_since(facts)} remains."
+        lead += f" An estimated {estimate:.0%} of its effect on the model{facts.since} remains."
     answer = (
         "No, the test shows the opposite. The member hid a secret signal in its training, and found it in a "
         "model from after the supposed erasure. "
@@ -306,25 +322,7 @@ def _retained(facts: Facts, verdict: Verdict) -> Ending:
         "verified": "The other members' signatures do not outweigh this.",
         "failed": "The other members' proof fails too.",
     }.get(verdict.proof.status, "The cause may be a weak method, and need not be cheating.")
-    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {_retrain(facts)}")
-
-
-def _nothing_sent(verdict: Verdict) -> Ending:
-    if verdict.never_trained:
-        return Ending(
-            "neutral",
-            "There was nothing to erase",
-            "By its own records the member never sent any training, so it taught the shared model nothing.",
-            "There was nothing to test or to prove. Only for that reason is the verdict “inconclusive”.",
-            "Nothing. But if the member did train, its folder is an old backup: find the newer one.",
-        )
-    return Ending(
-        "inconclusive",
-        "There was nothing new to erase",
-        "By its own records the member has sent no training since its last withdrawal.",
-        "No. There was nothing new to test, and this case does not say whether earlier training is gone.",
-        "Read the reports of the member's earlier withdrawals, and act on those.",
-    )
+    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {facts.retrain}")
 
 
 def _not_shown(facts: Facts, verdict: Verdict) -> Ending:
@@ -340,7 +338,7 @@ def _not_shown(facts: Facts, verdict: Verdict) -> Ending:
 
 def _doubt(facts: Facts, verdict: Verdict) -> tuple[str, str]:
     """One thing that stands in the way of `erased`, and what to do. The verdict's reason has them all."""
-    claim, proof, retrain = facts.claim, verdict.proof, _retrain(facts)
+    claim, proof, retrain = facts.claim, verdict.proof, facts.retrain
     test_again = f"Keep the member's folder, and test the current model with `verifi check`. {_OR} {retrain}"
     if proof.status == "failed":
         return _PROOFS[proof.status], retrain
@@ -366,17 +364,3 @@ def _untested(facts: Facts) -> Ending:
     why = removed if facts.is_removal else unsigned
     lead = f"This receipt gives the server's own account. {why}, so do not assume erasure."
     return Ending("inconclusive", "Not tested: there is no verdict", lead, answer)
-
-
-def _of_its_training(facts: Facts) -> str:
-    """What a bound is a fraction of."""
-    return f"Of what the member's training had changed in the shared model{_since(facts)}"
-
-
-def _since(facts: Facts) -> str:
-    return " since its previous withdrawal" if facts.claim and facts.claim.segment > 1 else ""
-
-
-def _retrain(facts: Facts) -> str:
-    without = "those records" if facts.withdrawal_number else "the member"
-    return f"Send the operator receipt.json, and ask for a model trained anew without {without}."

@@ -3,11 +3,11 @@
 from datetime import UTC, datetime
 from typing import Literal
 
-from ..core.dates import time_in_words
 from ..core.evidence.verdict import Outcome, Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import Record
 from ..core.summary import Summary
+from . import time_in_words
 from .spreadsheet import to_csv
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
@@ -80,9 +80,8 @@ def cases_of(summary: Summary) -> list[tuple[CaseRecord, Verdict | None]]:
 def register_of(summary: Summary, now: datetime | None = None) -> list[RegisterRow]:
     """The oldest first."""
     # Rounds order the cases that have no time too. After the last round, many share one.
-    cases = sorted(
-        cases_of(summary), key=lambda each: (each[0].notice_round, each[0].received_time or _LONG_AGO)
-    )
+    cases = cases_of(summary)
+    cases.sort(key=lambda each: (each[0].notice_round, each[0].received_time or _LONG_AGO))
     return [_row(case, verdict, now or datetime.now(UTC)) for case, verdict in cases]
 
 

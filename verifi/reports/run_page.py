@@ -6,11 +6,11 @@ from itertools import groupby
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
-from ..core.dates import time_in_words
 from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
 from ..core.summary import Findings, Summary
+from . import time_in_words
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, draw, in_percent
 from .page import Chart, Page, Section, Table, render, settings_section
@@ -107,14 +107,10 @@ def _curve(summary: Summary, metric: str, cases: Sequence[CaseRecord]) -> Chart:
     def paint(axes: "Axes") -> None:
         for rounds in generations:
             is_last = rounds is generations[-1]
-            label = "after the replay" if is_last else "before a replay"
-            axes.plot(
-                [each.round for each in rounds],
-                [each.by_name()[metric] for each in rounds],
-                color=BLUE if is_last else FAINT,
-                marker="o" if len(rounds) < 3 else "",
-                label=label if len(generations) > 1 else None,
-            )
+            points = [each.round for each in rounds], [each.by_name()[metric] for each in rounds]
+            [line] = axes.plot(*points, "o-" if len(rounds) < 3 else "-", color=BLUE if is_last else FAINT)
+            if len(generations) > 1:
+                line.set_label("after the replay" if is_last else "before a replay")
         over_rounds(axes, spans, metric)
         axes.set_xlim(left=0)
         if metric == "accuracy" and 0 <= min(values) <= max(values) <= 1:

@@ -17,7 +17,7 @@ from ..record import few_of
 from .members import contradiction
 from .proof import LARGEST_SHRINKAGE, ROUNDING, Attestation, Proof, Statement, challenge_of, open_proof
 from .receipt import Claim, Receipt, VerifiedReceipt, verify_receipt
-from .signing import fingerprint
+from .signing import fingerprint, require
 from .sketch import PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
 from .verdict import EXIT_STATUS, LARGEST_BOUND, MOST_UNEXPLAINED, Outcome, ProofResult
 
@@ -65,15 +65,13 @@ def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberK
     result = check_proof(claim, receipt.proof, model, first, members, leaver_norm)
     is_listed = bool(claim and members and members.get(claim.name) == fingerprint(claim.client_key))
     # A leaver also compares the proof with its own records, which nobody else can do.
-    if judgement is None:
-        if claim and result.status == "verified" and not claim.removed_by_operator:
-            unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
-            result = ProofResult(status="unavailable", reason=unsigned)
-        return Audit(**dict(result), client_key_checked=is_listed)
-    verdict = judgement.verdict
-    if verdict.proof.status == "failed":
+    verdict = judgement.verdict if judgement else None
+    if verdict and verdict.proof.status == "failed":
         result = _failed(f"The leaver found that it fails. {verdict.proof.reason}")
-    outcome = (verdict.beside(result) if result.doubts else verdict).verdict
+    if not verdict and claim and result.status == "verified" and not claim.removed_by_operator:
+        unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
+        result = ProofResult(status="unavailable", reason=unsigned)
+    outcome = (verdict.beside(result) if result.doubts else verdict).verdict if verdict else None
     return Audit(**dict(result), verdict=outcome, client_key_checked=is_listed)
 
 
@@ -114,14 +112,14 @@ def check_proof(
     try:
         statement, answers = _signed_part(claim, proof, members)
         # 3. The two models at hand are the ones that the statement names.
-        _require(model.digest == statement.model, "This is not the model that the server signed for.")
-        _require(first.digest == statement.first, "This is not the first model that the server signed for.")
+        require(model.digest == statement.model, "This is not the model that the server signed for.")
+        require(first.digest == statement.first, "This is not the first model that the server signed for.")
         result = _pending(statement, answers) or _check_equation(
             statement, challenge_of(proof.statement), list(answers.values()), model, first, leaver_norm
         )
     except SignatureError as error:
         return _failed(error.cause)
-    return result.model_copy(update={"members": _names(statement), "keys_checked": members is not None})
+    return result.model_copy(update={"members": statement.names, "keys_checked": members is not None})
 
 
 def no_proof(claim: Claim | None) -> ProofResult:
@@ -143,43 +141,43 @@ def _signed_part(
     # 2. The statement is the server's, the one that the claim names, and about the claim's model.
     statement, attestations, missing, _ = open_proof(proof, claim.server_key)
     challenge = challenge_of(proof.statement)
-    _require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
-    _require(statement.model == claim.model_after, "The proof is about another model than the claim.")
+    require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
+    require(statement.model == claim.model_after, "The proof is about another model than the claim.")
     # 4. The leaver is not listed, nobody is listed twice, and any list of keys agrees with them all.
-    names, keys = _names(statement), [each.key for each in statement.contributions]
-    _require(claim.client_key in statement.leavers, "The proof is about another leaver.")
+    names, keys = statement.names, [each.key for each in statement.contributions]
+    require(claim.client_key in statement.leavers, "The proof is about another leaver.")
     is_listed = claim.name in names or not set(statement.leavers).isdisjoint(keys)
-    _require(not is_listed, "The proof counts a leaver's own contribution.")
-    _require(len(set(names)) == len(set(keys)) == len(keys), "The proof lists a member twice.")
+    require(not is_listed, "The proof counts a leaver's own contribution.")
+    require(len(set(names)) == len(set(keys)) == len(keys), "The proof lists a member twice.")
     if members is not None:
         signers = dict(zip(names, map(fingerprint, keys), strict=True))
         if why := contradiction(signers | {claim.name: fingerprint(claim.client_key)}, members):
             raise SignatureError(why)
         strangers = signers.keys() - members.keys()
-        _require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
+        require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
     # 5. Each answer is a listed member's only one to this challenge. The server signed for the rest.
     name_of, answers = dict(zip(keys, names, strict=True)), {}
     for answer in attestations:
-        _require(answer.challenge == challenge, "An attestation belongs to another proof.")
-        _require(answer.key in name_of, "An attestation is signed by nobody who is listed.")
-        _require(name_of[answer.key] not in answers, f"{name_of[answer.key]} is attested twice.")
+        require(answer.challenge == challenge, "An attestation belongs to another proof.")
+        require(answer.key in name_of, "An attestation is signed by nobody who is listed.")
+        require(name_of[answer.key] not in answers, f"{name_of[answer.key]} is attested twice.")
         answers[name_of[answer.key]] = answer
     is_whole = missing.challenge == challenge and set(missing.names) == set(names) - answers.keys()
-    _require(is_whole, "The attestations are not those that the server signed for.")
+    require(is_whole, "The attestations are not those that the server signed for.")
     return statement, answers
 
 
 def _pending(statement: Statement, answers: Mapping[str, Attestation]) -> ProofResult | None:
     # 6. Nobody has refused, and everybody has attested.
     for name, answer in answers.items():
-        _require(answer.answer != "refused", f"{name} refused to attest. {answer.reason}")
+        require(answer.answer != "refused", f"{name} refused to attest. {answer.reason}")
     unable = [name for name, answer in answers.items() if answer.answer == "unable"]
-    silent = [name for name in _names(statement) if name not in answers]
+    silent = [name for name in statement.names if name not in answers]
     if not (missing := tuple(sorted(silent + unable))):
         return None
     why = [f"{few_of(silent)} did not attest, and a server can hide a refusal that way."] if silent else []
     why += [f"{few_of(unable)} cannot attest. {answers[unable[0]].reason}"] if unable else []
-    return ProofResult(status="pending", reason=" ".join(why), missing=missing, members=_names(statement))
+    return ProofResult(status="pending", reason=" ".join(why), missing=missing, members=statement.names)
 
 
 def _check_equation(
@@ -192,12 +190,10 @@ def _check_equation(
 ) -> ProofResult:
     # 7. What the members' sketches leave unexplained must be no more than rounding.
     covered, model, first = statement.tensors, model_file.tensors(), first_file.tensors()
-    is_in_both = all(
-        name in model and name in first and model[name].shape == first[name].shape for name in covered
-    )
-    _require(0 < len(covered) == len(set(covered)) and is_in_both, "The proof's tensors are not the model's.")
+    in_both = {name for name in model.keys() & first.keys() if model[name].shape == first[name].shape}
+    require(0 < len(covered) == len(in_both & set(covered)), "The proof's tensors are not the model's.")
     after, before = (np.concatenate([each[name].ravel() for name in covered]) for each in (model, first))
-    _require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
+    require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
     movement = np.multiply(before, -statement.first_factor, dtype=np.float64)
     movement += after
     residual = sketch(movement, bytes.fromhex(challenge), PUBLIC_SIZE)
@@ -223,29 +219,13 @@ def _check_equation(
         return result(status="unavailable", reason="The contribution is too small to tell from rounding.")
     signers = "1 member attests" if len(answers) == 1 else f"{len(answers)} members attest"
     reason = f"The model is the first model plus the contributions that {signers}."
-    if outside := _changed_outside(covered, model, first):
-        reason += f" Outside the proof: {few_of(outside, 3)}."
+    others = model.keys() - set(covered)
+    changed = [name for name in others if not (name in first and np.array_equal(model[name], first[name]))]
+    # A tied tensor is a copy of a covered one.
+    outside = [name for name in changed if not any(np.array_equal(model[name], model[c]) for c in covered)]
+    reason += f" Outside the proof: {few_of(outside, 3)}." if outside else ""
     return result(status="verified", reason=reason)
-
-
-def _changed_outside(covered: Sequence[str], model: Arrays, first: Arrays) -> list[str]:
-    """The other tensors that training has changed. A tied tensor is a copy of a covered one."""
-    return [
-        name
-        for name in model.keys() - set(covered)
-        if not (name in first and np.array_equal(model[name], first[name]))
-        and not any(np.array_equal(model[name], model[each]) for each in covered)
-    ]
-
-
-def _names(statement: Statement) -> tuple[str, ...]:
-    return tuple(each.name for each in statement.contributions)
 
 
 def _failed(reason: str) -> ProofResult:
     return ProofResult(status="failed", reason=reason)
-
-
-def _require(condition: bool, otherwise: str) -> None:
-    if not condition:
-        raise SignatureError(otherwise)

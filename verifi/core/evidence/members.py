@@ -37,25 +37,13 @@ def accepted(words: Iterable[str]) -> tuple[str, ...]:
     """What was given to --accept: members' names, and first models' digests."""
     for word in (found := [str(word).strip() for word in words]):
         if not re.fullmatch(NAME_PATTERN, word):
-            raise UsageError(
-                f"{word!r:.80} is neither a member's name nor a model's digest.", "Give each an --accept."
-            )
+            raise UsageError(f"{word!r:.80} is no member's name or model's digest.", "Give each an --accept.")
     return tuple(dict.fromkeys(word.lower() if re.fullmatch(_DIGEST, word) else word for word in found))
 
 
 def names_in(words: Iterable[str]) -> set[str]:
     """A member that is named like a model's digest must not be accepted with that model."""
     return {word for word in words if not re.fullmatch(_DIGEST, word)}
-
-
-def unaccepted(
-    signers: Mapping[str, str], known: Mapping[str, str | None], added: Iterable[str]
-) -> list[str]:
-    """Of these names with their fingerprints."""
-    names = names_in(added)
-    return sorted(
-        name for name, key in signers.items() if name not in names and known.get(name, "") not in (None, key)
-    )
 
 
 def contradiction(signers: Mapping[str, str], members: Mapping[str, str]) -> str | None:

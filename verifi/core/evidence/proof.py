@@ -57,6 +57,10 @@ class Statement(Record):
     tensors: tuple[str, ...]
     contributions: tuple[ListedSum, ...] = Field(max_length=MOST_MEMBERS)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.contributions)
+
 
 class Attestation(Record):
     """States a member's answer to a challenge."""

@@ -17,7 +17,7 @@ from ..errors import SignatureError, UsageError
 from ..record import Count, Digest, Name, Record, Segment
 from . import old_formats
 from .proof import Proof, Size, open_proof
-from .signing import Envelope, PublicKey, fingerprint, parsed
+from .signing import Envelope, PublicKey, fingerprint, parsed, require
 from .verdict import NOTHING_FOUND, Verdict
 
 RECEIPT_FORMAT = 1
@@ -98,11 +98,9 @@ class Receipt(Record):
     @field_serializer("claim", "verdict")
     def _as_sealed(self, envelope: Envelope | None, field: FieldSerializationInfo) -> Envelope | None:
         """The other side may send any form of an envelope, and earlier releases read only one."""
+        verified = _verified_claim if field.field_name == "claim" else _verified_judgement
         with suppress(SignatureError):
-            if envelope and field.field_name == "claim":
-                return _verified_claim(envelope)[1]
-            if envelope:
-                return _verified_judgement(envelope)[1]
+            return verified(envelope)[1] if envelope else None
         return envelope
 
     def further_signatures(self) -> int:
@@ -145,13 +143,9 @@ def parse_receipt(text: str) -> Receipt:
         raise SignatureError(f"This is not a receipt: {why}.", fix) from error
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise SignatureError("This is not a receipt.", "Give the leaver's receipt.json.") from error
-    if type(version) is not int or version < 1:
-        raise SignatureError("The receipt's format number is damaged.", "Get the original.")
-    if version > RECEIPT_FORMAT:
-        raise SignatureError(
-            f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}.",
-            "Upgrade VeriFi.",
-        )
+    require(type(version) is int and version > 0, "The receipt's format is damaged.", "Get the original.")
+    newer = f"The receipt has format {version!r:.20}, and this release reads format {RECEIPT_FORMAT}."
+    require(version <= RECEIPT_FORMAT, newer, "Upgrade VeriFi.")
     return parsed(Receipt, text.encode(errors="replace"), "receipt")
 
 
@@ -161,29 +155,22 @@ def verify_receipt(
     """Check both signatures and that they belong together. The keys are trusted fingerprints."""
     claim = open_claim(receipt.claim) if receipt.claim else None
     judgement = _verified_judgement(receipt.verdict)[0] if receipt.verdict else None
-    if judgement and not _belongs(judgement, claim, claim_digest(receipt.claim)):
-        raise SignatureError(
-            "The leaver's verdict does not belong to this claim.", "Get the original receipt."
-        )
-    if not (claim or judgement):
-        raise SignatureError("Nobody signed this receipt.", "Get the original.")
-    if server_key is not None:
-        if not claim:
-            raise SignatureError("The server signed nothing in this receipt, so its key cannot be checked.")
-        if fingerprint(claim.server_key) != server_key.strip().lower():
-            raise SignatureError(
-                f"The receipt was signed by another server, whose key is {fingerprint(claim.server_key)}.",
-                "`verifi status` on the server prints the whole fingerprint to compare with.",
-            )
-    if client_key is not None:
-        if not judgement:
-            raise SignatureError("The leaver signed nothing in this receipt, so its key cannot be checked.")
-        if fingerprint(judgement.client_key) != client_key.strip().lower():
-            raise SignatureError(
-                f"The verdict was signed by somebody else, whose key is {fingerprint(judgement.client_key)}.",
-                "`verifi status` on the leaver's folder prints the whole fingerprint to compare with.",
-            )
+    belongs = not judgement or _belongs(judgement, claim, claim_digest(receipt.claim))
+    require(belongs, "The leaver's verdict does not belong to this claim.", "Get the original receipt.")
+    require(claim or judgement, "Nobody signed this receipt.", "Get the original.")
+    _check_signer("server", claim.server_key if claim else None, server_key, "another server")
+    _check_signer("leaver", judgement.client_key if judgement else None, client_key, "somebody else")
     return VerifiedReceipt(claim, judgement)
+
+
+def _check_signer(side: str, key: str | None, trusted: str | None, other: str) -> None:
+    if trusted is None:
+        return
+    if key is None:
+        raise SignatureError(f"The {side} signed nothing in this receipt, so its key cannot be checked.")
+    cause = f"The {side}'s part was signed by {other}, whose key is {fingerprint(key)}."
+    fix = f"`verifi status` on the {side}'s folder prints the whole fingerprint to compare with."
+    require(fingerprint(key) == trusted.strip().lower(), cause, fix)
 
 
 def _belongs(judgement: Judgement, claim: Claim | None, claim_sha256: str | None) -> bool:

@@ -3,6 +3,7 @@
 import base64
 import functools
 import hashlib
+from contextlib import suppress
 from typing import Annotated, Self, TypeVar
 
 from cryptography.exceptions import InvalidSignature
@@ -28,13 +29,14 @@ def fingerprint(public_key: str) -> str:
 
 @functools.lru_cache(maxsize=4)  # A long payload is verified, parsed and hashed in turn.
 def _decoded(text: str) -> bytes:
-    """Standard or URL-safe base64, padded or not. Raises ValueError."""
-    content = base64.urlsafe_b64decode(text + "==")
-    # The decoder skips stray characters and spare bits, and a text that has any is damaged.
-    spellings = (encode(content).decode() for encode in (base64.b64encode, base64.urlsafe_b64encode))
-    if not any(text in (each, each.rstrip("=")) for each in spellings):
-        raise ValueError("not base64")
-    return content
+    """Standard or URL-safe base64, padded or not."""
+    with suppress(ValueError):
+        content = base64.urlsafe_b64decode(text + "==")
+        # The decoder skips stray characters and spare bits, and a text that has any is damaged.
+        spellings = (encode(content).decode() for encode in (base64.b64encode, base64.urlsafe_b64encode))
+        if any(text in (each, each.rstrip("=")) for each in spellings):
+            return content
+    raise SignatureError("A signed payload or its signature is not base64.", "Get the original.")
 
 
 def is_signed(public_key: str, message: bytes, signature: bytes | str) -> bool:
@@ -63,10 +65,7 @@ class Envelope(Record):
     signatures: tuple[Signature, ...] = Field(min_length=1, max_length=MOST_SIGNATURES)
 
     def unverified_payload(self) -> bytes:
-        try:
-            return _decoded(self.payload)
-        except ValueError as error:
-            raise SignatureError("A signed payload is not base64.", "Get the original.") from error
+        return _decoded(self.payload)
 
     def verify(self, public_key: str, payload_type: str, signer: str) -> "Envelope":
         """Raise unless this key signed this payload as a record of this type. Other signatures are ignored.
@@ -76,26 +75,18 @@ class Envelope(Record):
         payload = self.unverified_payload()
         # The library's own check would go by `keyid`, which DSSE forbids.
         message = dsse.Envelope(payload, payload_type, {}).pae()
-        try:
-            signatures = [_decoded(each.sig) for each in self.signatures]
-        except ValueError as error:
-            raise SignatureError(
-                f"A signature on the {signer}'s record is not base64.", "Get the original."
-            ) from error
+        signatures = [_decoded(each.sig) for each in self.signatures]
         found = next((each for each in signatures if is_signed(public_key, message, each)), None)
         if found is None or self.payloadType != payload_type:
-            raise SignatureError(
-                f"The {signer}'s signature does not match what it signed.",
-                "The record was altered or damaged: get the original.",
-            )
+            fix = "The record was altered or damaged: get the original."
+            raise SignatureError(f"The {signer}'s signature does not match what it signed.", fix)
         return _sealed(payload, payload_type, public_key, found)
 
 
 def _sealed(payload: bytes, payload_type: str, public_key: str, signature: bytes) -> Envelope:
-    signed = Signature(keyid=fingerprint(public_key), sig=base64.b64encode(signature).decode())
-    return Envelope(
-        payload=base64.b64encode(payload).decode(), payloadType=payload_type, signatures=(signed,)
-    )
+    text, sig = (base64.b64encode(each).decode() for each in (payload, signature))
+    signed = Signature(keyid=fingerprint(public_key), sig=sig)
+    return Envelope(payload=text, payloadType=payload_type, signatures=(signed,))
 
 
 class SigningKey:
@@ -116,6 +107,12 @@ class SigningKey:
 
     def sign(self, message: bytes) -> str:
         return self._key.sign(message).hex()
+
+
+def require(condition: object, otherwise: str, fix: str = "") -> None:
+    """Of something that was signed."""
+    if not condition:
+        raise SignatureError(otherwise, fix)
 
 
 def parsed(kind: type[R], content: bytes, what: str) -> R:

@@ -70,17 +70,13 @@ def checked_greeting(task: messages.Greet, joined: FederationInfo | None, name: 
             # A folder of format 1 has the shared scales among its settings, and nowhere else.
             offered = offered.with_data(scales=joined.config.data.scales | offered.data.scales)
         if joined.server_key != task.server_key or _identity(joined.config) != _identity(offered):
-            raise RefusedError(
-                f"This is not the federation that {name} joined, "
-                f"whose server has the key {fingerprint(joined.server_key)[:16]}.",
-                "Check the address, or join this one with a new --state folder.",
-            )
+            known = f"{name} joined, whose server has the key {fingerprint(joined.server_key)[:16]}"
+            fix = "Check the address, or join this one with a new --state folder."
+            raise RefusedError(f"This is not the federation that {known}.", fix)
         kept = {"calibration_share": joined.config.unlearning.calibration_share}
         offered = offered.model_copy(update={"unlearning": offered.unlearning.model_copy(update=kept)})
     if why := newly_unsafe(offered, joined.config if joined else None):
-        raise RefusedError(
-            f"The server has settings that no honest federation needs: {why}.", "Ask its operator why."
-        )
+        raise RefusedError(f"The server's settings are unsafe: {why}.", "Ask its operator why.")
     return offered
 
 
@@ -114,10 +110,8 @@ def check_same_welcome(offered: FederationInfo, joined: FederationInfo, model: V
     """A welcome comes again if its answer was lost. Every test is made against the first model."""
     is_same = (offered.layout, offered.data_schema) == (joined.layout, joined.data_schema)
     if not (is_same and np.array_equal(model, first)):
-        raise RefusedError(
-            "The server offers another first model than the one that this client joined with.",
-            "Join again with a new --state folder.",
-        )
+        cause = "The server offers another first model than the one that this client joined with."
+        raise RefusedError(cause, "Join again with a new --state folder.")
 
 
 def is_made_alike(first: Vector, own: Vector, layout: Layout) -> bool:
@@ -140,10 +134,8 @@ def phase_after(task: messages.ServerTask, phase: Phase, segment: int, withdraws
             return None
         case messages.Show() if task.segment != segment:
             return None
-        case messages.Mark():
-            target = Phase.MARKING
-        case messages.LastUpload():
-            target = Phase.UNLEARNING
+        case messages.Mark() | messages.LastUpload():
+            target = Phase.MARKING if isinstance(task, messages.Mark) else Phase.UNLEARNING
         case messages.Show():
             target = {"notice": Phase.NOTICE, "baseline": Phase.MARKED, "check": Phase.CHECKING}[task.stage]
         case _:

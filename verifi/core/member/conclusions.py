@@ -1,7 +1,7 @@
 """What the tracer, a mark and the proof each show. Every doubt counts against `erased`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
@@ -76,11 +76,7 @@ def judge_with_tracer(
 ) -> Conclusion:
     """`gaps` are what the server failed to deliver or sign. They cannot undo an alarm."""
     level = alarm_level(max(promised, len(tested)))
-    findings = [
-        (amount.z, name, label)
-        for label, detection in tested
-        for name, amount in (detection.groups.items() if detection else ())
-    ]
+    findings = [(a.z, name, label) for label, each in tested if each for name, a in each.groups.items()]
     if findings and max(findings)[0] > level:
         z, group, label = max(findings)
         where = f"is in {label}: z = {z:.1f} ({group})"
@@ -91,14 +87,10 @@ def judge_with_tracer(
         return together([*gaps, doubt(Doubt.MIRROR_IMAGE, mirror)])
     if gaps or not tested:
         return together(gaps or [doubt(Doubt.INCOMPLETE, "No model arrived after unlearning.")])
-    before, last = baseline.groups.get(BEFORE_NOTICE) if baseline else None, tested[-1][1]
-    if baseline is None or before is None:
+    if baseline is None or (before := baseline.groups.get(BEFORE_NOTICE)) is None:
         return doubt(Doubt.INCOMPLETE, "There is no usable model from before unlearning to compare with.")
-    if found := _statistical_doubt(baseline, tested):
+    if found := _statistical_doubt(baseline, tested) or _too_weak(before, tested[-1][1], tolerance):
         return found
-    assert last
-    if weak := _too_weak(before, last.groups[BEFORE_NOTICE], tolerance):
-        return weak
     if not min(baseline.overlaps.values(), default=0) > 0:
         no_test = "The first model was all zeros, or is no longer like the trained one, so reordered units"
         return doubt(Doubt.INCOMPARABLE, f"{no_test} could not be noticed.", lacks_power=True)
@@ -146,6 +138,18 @@ def found_in_part(detection: Detection | None) -> list[Conclusion]:
     return [_faint_sign(f"{part} (z = {z:.1f})")] if z > alarm_level(len(parts), SUSPICION_RATE) else []
 
 
+def withdrawn_tracers(found: Sequence[Mapping[int, float]], withdrawals: int) -> Iterator[Conclusion]:
+    """From the z of each withdrawal's tracer in each model."""
+    level = alarm_level(len(found) * withdrawals)
+    measured = sorted((z, number) for each in found for number, z in each.items())
+    for z, number in {*measured[:1], *measured[-1:]}:
+        where = f"from before this client's withdrawal {number} is in the model: z = {z:.1f}"
+        if z > level:
+            yield doubt(Doubt.FOUND, f"The tracer {where}, and the alarm level is {level:.1f}.")
+        elif z < MIRROR_Z:
+            yield doubt(Doubt.MIRROR_IMAGE, f"The mirror image of the tracer {where}.")
+
+
 def _faint_sign(where: str) -> Conclusion:
     return doubt(Doubt.FAINT_SIGN, f"There is a faint sign of the tracer in {where}, too weak for an alarm.")
 
@@ -171,24 +175,19 @@ def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> Conclus
     return _faint_sign(f"{label} (z = {z:.1f}, {group})") if z > alarm_level(1, SUSPICION_RATE) else None
 
 
-def _too_weak(before: Amount, after: Amount, tolerance: float) -> Conclusion | None:
+def _too_weak(before: Amount, last: Detection | None, tolerance: float) -> Conclusion | None:
     """Unless the tracer bounds what remains by the tolerance. Its mirror image is no lack of power."""
-    lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
-    if before.z < LEAST_BASELINE_Z:
-        kind = Doubt.TOO_FAINT
-        reason = (
-            f"The tracer was too faint before unlearning (z = {before.z:.1f}, where {LEAST_BASELINE_Z} "
-            "is needed), so its absence shows nothing."
-        )
+    assert last
+    after = last.groups[BEFORE_NOTICE]
+    if before.z < LEAST_BASELINE_Z or not (retained := fraction_retained(after, before)):
+        kind, figures = Doubt.TOO_FAINT, f"z = {before.z:.1f}, where {LEAST_BASELINE_Z} is needed"
+        reason = f"The tracer was too faint before unlearning ({figures}), so its absence shows nothing."
+    elif -tolerance <= retained.lower <= retained.upper <= tolerance:
+        return None
     else:
-        kind, retained = Doubt.OUTSIDE_TOLERANCE, fraction_retained(after, before)
-        assert retained
-        if -tolerance <= retained.lower <= retained.upper <= tolerance:
-            return None
-        reason = (
-            f"The fraction retained lies between {retained.lower:.0%} and {retained.upper:.0%}, "
-            f"which is not within the tolerance of {tolerance:.0%}."
-        )
+        kind, bounds = Doubt.OUTSIDE_TOLERANCE, f"between {retained.lower:.0%} and {retained.upper:.0%}"
+        reason = f"The fraction retained lies {bounds}, which is not within the tolerance of {tolerance:.0%}."
+    lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
     return doubt(kind, reason if lacks_power else f"{reason} {_TOO_MUCH}", lacks_power=lacks_power)
 
 
@@ -221,9 +220,8 @@ def check_mark(
 
     Marks also fade when the server does nothing, so passing is no proof of unlearning.
     """
-    if not later or not all(map(math.isfinite, (unmarked, marked, *later))):
-        return False, False
-    if not marker.took_hold(unmarked, marked):
+    is_measured = later and all(map(math.isfinite, (unmarked, marked, *later)))
+    if not (is_measured and marker.took_hold(unmarked, marked)):
         return False, False
     direction = 1 if marker.forgetting == "raises" else -1
     faded = [direction * (value - marked) >= threshold * marker.change(unmarked, marked) for value in later]

@@ -38,10 +38,6 @@ class Amount(Record):
     error: float
 
     @property
-    def estimate(self) -> float:
-        return self.z * self.error
-
-    @property
     def p(self) -> float:
         return 0.5 * math.erfc(self.z / math.sqrt(2))
 
@@ -50,7 +46,9 @@ class LayerFit(Record):
     """Records how one layer was whitened, so that later models are treated alike."""
 
     level: float
+    """The q that was used or, for a vector, its root mean square."""
     response: float
+    """By how much <filter, noise> grows when one unit of standard normal noise is added."""
 
 
 class Detection(Record):
@@ -155,32 +153,22 @@ class Detector:
         start = 0
         for layer in (layer for layer in layout.layers if layer.role == "weight"):
             part = slice(start, start := start + layer.size)
-            movement = np.subtract(self._model[part], self._first[part], dtype=np.float64)
+            movement = np.subtract(self._model[part], self._first[part], dtype=float).reshape(layer.shape)
             if fit := fitted.get(layer.name):
                 self._layers[layer.name] = fit
             if not movement.any():
                 continue
             layer_decoys = [noise[part].reshape(layer.shape) for noise in noises]
-            own = whiten(movement.reshape(layer.shape), layer_decoys, fit.level if fit else 0)
+            matched, level, response = whiten(movement, layer_decoys, fit.level if fit else 0)
             # A layer of one or two weights has no response to speak of.
-            if 0 < own.response < math.inf and (fit or not fitted):
-                fit = self._layers.setdefault(layer.name, LayerFit(level=own.level, response=own.response))
+            if 0 < response < math.inf and (fit or not fitted):
+                fit = self._layers.setdefault(layer.name, LayerFit(level=level, response=response))
                 self._slices[layer.name] = part
-                self._filter[part] = own.filter.ravel() * (fit.response / own.response)
+                self._filter[part] = matched.ravel() * (fit.response / response)
 
 
-class Whitened(NamedTuple):
-    """Holds one layer's matched filter, and how it responds to noise."""
-
-    filter: Tensor
-    level: float
-    """The q that was used or, for a vector, its root mean square."""
-    response: float
-    """By how much <filter, noise> grows when one unit of standard normal noise is added."""
-
-
-def whiten(movement: Tensor, decoys: Sequence[Tensor], least_level: float = 0) -> Whitened:
-    """For one layer that has moved. The response is measured by adding small decoys of known size."""
+def whiten(movement: Tensor, decoys: Sequence[Tensor], least_level: float = 0) -> tuple[Tensor, float, float]:
+    """The matched filter of a layer that has moved, its level, and its response to small decoys."""
     layer = _as_matrix(movement)
     plain, level = _filter(layer, least_level)
     size = _DECOY_SIZE * level / (math.sqrt(layer.shape[1]) if len(layer) > 1 else 1)
@@ -189,7 +177,7 @@ def whiten(movement: Tensor, decoys: Sequence[Tensor], least_level: float = 0) -
         for decoy in map(_as_matrix, decoys)
     ]
     flat = plain if _is_wide(movement) else plain.T
-    return Whitened(flat.reshape(movement.shape), level, sum(responses) / len(responses))
+    return flat.reshape(movement.shape), level, sum(responses) / len(responses)
 
 
 def _is_wide(layer: Tensor) -> bool:

@@ -5,20 +5,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..buffers import cleared_by, unaccounted
 from ..evidence.audit import ModelFile, check_proof, no_proof
-from ..evidence.members import contradiction, unaccepted
+from ..evidence.members import contradiction, names_in
 from ..evidence.proof import open_proof
 from ..evidence.receipt import JUDGEMENT_TYPE, Judgement, Receipt, claim_digest, open_claim, verify_receipt
 from ..evidence.signing import fingerprint
-from ..evidence.verdict import (
-    MIRROR_Z,
-    NOTHING_FOUND,
-    Caveat,
-    Change,
-    Doubt,
-    MarkerResult,
-    ProofResult,
-    Verdict,
-)
+from ..evidence.verdict import NOTHING_FOUND, Caveat, Change, Doubt, MarkerResult, ProofResult, Verdict
 from ..layout import NORM_BUFFERS, Vector
 from ..messages import Close
 from ..record import few_of
@@ -65,12 +56,12 @@ class Judge:
         self._signed = close or state.receipt() or Close(claim=None)
         self._claim = open_claim(self._signed.claim) if self._signed.claim else None
         # The norm of the leaver's contribution, or what its own records said against the proof instead.
-        self._size: float | ProofResult = no_proof(self._claim)
+        size: float | ProofResult = no_proof(self._claim)
         if close and close.proof:
-            self._size = Attestor(state).size_in(close.proof.statement, close.history)
-        elif isinstance(self._signed, Receipt) and (judgement := verify_receipt(self._signed).judgement):
-            size = judgement.contribution_norm
-            self._size = judgement.verdict.proof if size is None else size
+            size = Attestor(state).size_in(close.proof.statement, close.history)
+        elif isinstance(self._signed, Receipt) and (signed := verify_receipt(self._signed).judgement):
+            size = signed.verdict.proof if signed.contribution_norm is None else signed.contribution_norm
+        self._norm, self._objection = (None, size) if isinstance(size, ProofResult) else (size, None)
 
     def sign(self, findings: Findings) -> Receipt:
         """Store these, and their receipt."""
@@ -80,7 +71,7 @@ class Judge:
             server_key=self._server_key,
             claim_sha256=claim_digest(claim),
             verdict=findings.verdict,
-            contribution_norm=None if isinstance(self._size, ProofResult) else self._size,
+            contribution_norm=self._norm,
         )
         receipt = Receipt(claim=claim, verdict=key.seal(judgement, JUDGEMENT_TYPE), proof=self._signed.proof)
         self._state.findings.put(findings)
@@ -89,28 +80,24 @@ class Judge:
 
     def findings(self) -> Findings:
         """The verdict on the case, with everything behind it."""
-        evidence, gaps = self._evidence, self._gaps_in_records()
+        evidence, gaps = self._evidence, [*self._gaps_in_records()]
         has_model = self._is_signed_for(evidence.last) and self._state.judged_model.exists()
         proof = self._audit(self._state.judged_model() if has_model else None)
         if self._state.traces():
-            gaps = [*(doubt(Doubt.INCOMPLETE, why) for why in self._left_out()), *gaps]
-            conclusion = self._conclude(gaps, proof, None)
+            left_out = [doubt(Doubt.INCOMPLETE, why) for why in self._left_out()]
+            conclusion = self._conclude([*left_out, *gaps], proof, None)
         else:
             conclusion = together([*(gaps or [self._nothing_was_sent()]), *self._first_model()])
-        marking = [
-            Checkpoint(stage="marking", round=number - 1, marker=value, accuracy=None)
-            for number, value in evidence.marking.items()
-        ]
+        points = [self._checkpoint(evidence.notice)] if evidence.notice else []
+        for number, value in evidence.marking.items():
+            points.append(Checkpoint(stage="marking", round=number - 1, marker=value, accuracy=None))
+        points += [self._checkpoint(each) for each in (evidence.baseline, *self._checks) if each]
         before = self._reference.rounds if self._reference else {}
         after = evidence.last.detection.rounds if evidence.last and evidence.last.detection else {}
         return Findings(
             verdict=self._verdict(self._checks, conclusion, proof),
             alarm_z=alarm_level(max(evidence.promised, len(self._checks))),
-            checkpoints=(
-                *([self._checkpoint(evidence.notice)] if evidence.notice else []),
-                *marking,
-                *(self._checkpoint(each) for each in (evidence.baseline, *self._checks) if each),
-            ),
+            checkpoints=tuple(points),
             traces=tuple(
                 RoundTrace(round=n, marking=is_marking, z_before=before.get(n), z_after=after.get(n))
                 for n, _, is_marking in self._state.traces()
@@ -121,36 +108,34 @@ class Judge:
     def verdict_on(self, seen: Observation, model: Vector) -> Verdict:
         """The same tests for any one model, also one that the member missed during its case."""
         proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
-        return self._verdict([seen], self._conclude(self._gaps_in_records(), proof, seen), proof)
+        return self._verdict([seen], self._conclude([*self._gaps_in_records()], proof, seen), proof)
 
     def _is_signed_for(self, seen: Observation | None) -> bool:
         return bool(self._claim and seen and seen.digest == self._claim.model_after)
 
     def _audit(self, model: Vector | None) -> ProofResult:
-        claim, proof, size = self._claim, self._signed.proof, self._size
+        claim, proof = self._claim, self._signed.proof
         if claim is None or proof is None:
             return no_proof(claim)
-        if isinstance(size, ProofResult) and size.status == "failed":
-            return size
+        if self._objection and self._objection.status == "failed":
+            return self._objection
         if model is None:
             return ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
         judged, first = (ModelFile.of(each, self._layout) for each in (model, self._state.first_model()))
-        leaver_norm = None if isinstance(size, ProofResult) else size
-        result = check_proof(claim, proof, judged, first, None, leaver_norm)
-        if result.status == "failed":
-            return result
-        if isinstance(size, ProofResult):
-            return size
+        result = check_proof(claim, proof, judged, first, None, self._norm)
+        if objection := result if result.status == "failed" else self._objection:
+            return objection
         listed = open_proof(proof, self._server_key).statement.contributions
         signers, members = {each.name: fingerprint(each.key) for each in listed}, self._settings.members
         if members is not None and (why := contradiction(signers, members)):
             return ProofResult(status="failed", reason=why)
-        strangers = tuple(unaccepted(signers, self._known(signers), self._settings.accept))
+        known = {**self._known(signers), **dict.fromkeys(names_in(self._settings.accept))}
+        strangers = tuple(sorted(n for n, key in signers.items() if known.get(n, "") not in (None, key)))
         is_listed = members is not None and signers.keys() <= members.keys()
         return result.model_copy(update={"unaccepted": strangers, "keys_checked": is_listed})
 
     def _known(self, signers: Mapping[str, str]) -> Mapping[str, str | None]:
-        """The members that may sign, with their fingerprints."""
+        """The members that may sign, with their fingerprints. None stands for any."""
         if self._settings.members is not None:
             return self._settings.members
         # The operator of a Flower app ships this code, so it has no need to invent anyone.
@@ -178,42 +163,26 @@ class Judge:
             return conclusions.judge_without_tracer(bool(mark and mark.passed), stays, gaps)
         tolerance = self._settings.tolerance
         traced = conclusions.judge_with_tracer(self._reference, tested, promised, gaps, tolerance)
-        parts = [conclusions.with_proof(traced, proof, tolerance), *self._withdrawn_tracers(seen)]
+        parts = [conclusions.with_proof(traced, proof, tolerance)]
+        parts += conclusions.withdrawn_tracers([each.withdrawn for each in seen], self._state.segment() - 1)
         if together(parts).verdict in NOTHING_FOUND:
             parts += self._beyond_the_tracer(seen[-1], is_proven=proof.status == "verified")
         return together([*parts, *self._first_model()])
 
-    def _beyond_the_tracer(self, last: Observation, *, is_proven: bool) -> list[Conclusion]:
+    def _beyond_the_tracer(self, last: Observation, *, is_proven: bool) -> Iterator[Conclusion]:
         """`erased` speaks for every tensor, and for all that the member has ever sent."""
-        found = [] if is_proven else conclusions.found_in_part(last.detection)
+        yield from [] if is_proven else conclusions.found_in_part(last.detection)
         unsettled = [str(each.segment()) for each in self._state.past_segments() if _may_remain(each)]
         # A proof accounts for all weights, and BatchNorm's statistics are made anew from other members'.
         changed = set(last.buffers.digests if last.buffers else self._layout.buffers)
         is_cleared = self._claim and (self._claim.retrained or changed <= set(self._layout.statistics))
         if unsettled and not (is_proven and is_cleared):
-            why = (
-                f"The latest tracer is gone, but withdrawal {few_of(unsettled)} did not end in 'erased', and "
-                "nothing has made up for that."
-            )
-            found.append(doubt(Doubt.UNSETTLED_WITHDRAWAL, why))
+            why = f"withdrawal {few_of(unsettled)} did not end in 'erased', and nothing has made up for that"
+            yield doubt(Doubt.UNSETTLED_WITHDRAWAL, f"The latest tracer is gone, but {why}.")
         if held := self._tensors_in_doubt(last):
-            why = (
-                "The tracer is gone from the weights, but nothing shows that this client is gone from "
-                f"{few_of(held)}, which changed in training and cannot carry a tracer."
-            )
-            found.append(doubt(Doubt.UNTRACED_TENSORS, why))
-        return found
-
-    def _withdrawn_tracers(self, seen: Sequence[Observation]) -> list[Conclusion]:
-        level, found = alarm_level(len(seen) * len(self._state.past_segments())), []
-        measured = sorted((z, n) for each in seen for n, z in each.withdrawn.items())
-        for z, number in {*measured[:1], *measured[-1:]}:
-            where = f"from before this client's withdrawal {number} is in the model: z = {z:.1f}"
-            if z > level:
-                found.append(doubt(Doubt.FOUND, f"The tracer {where}, and the alarm level is {level:.1f}."))
-            elif z < MIRROR_Z:
-                found.append(doubt(Doubt.MIRROR_IMAGE, f"The mirror image of the tracer {where}."))
-        return found
+            why = "The tracer is gone from the weights, but nothing shows that this client is gone from"
+            tensors = f"{few_of(held)}, which changed in training and cannot carry a tracer"
+            yield doubt(Doubt.UNTRACED_TENSORS, f"{why} {tensors}.")
 
     def _first_model(self) -> list[Conclusion]:
         """Every test is made against it, so none can see what it holds."""
@@ -222,11 +191,9 @@ class Judge:
         if digest in self._settings.accept:
             return [Conclusion((), f"This client has accepted the first model, {digest}, as free of it.")]
         how = "came from this node" if self._state.gave_first_model() else "came from the server"
-        why = (
-            f"The first model {how}, and may hold this client's data, which no test can see. If it does not, "
-            f"running the client with --accept {digest} settles it."
-        )
-        return [doubt(Doubt.UNACCEPTED_FIRST_MODEL, why)]
+        why = f"The first model {how}, and may hold this client's data, which no test can see."
+        fix = f"If it does not, running the client with --accept {digest} settles it."
+        return [doubt(Doubt.UNACCEPTED_FIRST_MODEL, f"{why} {fix}")]
 
     def _nothing_was_sent(self) -> Conclusion:
         past, nothing = self._state.past_segments(), "There was nothing to unlearn: this client"
@@ -257,19 +224,15 @@ class Judge:
         if claim and claim.unlearned_at_round is None:
             yield "The server did not declare that unlearning was complete."
 
-    def _gaps_in_records(self) -> list[Conclusion]:
+    def _gaps_in_records(self) -> Iterator[Conclusion]:
         claimed = {*self._claim.contributed_rounds, *self._claim.marking_rounds} if self._claim else set()
-        gaps = []
         if unknown := claimed - {trace.round for trace in self._state.traces()}:
-            why = (
-                f"This folder has no record of {len(unknown)} of the updates that the server lists, "
-                "so they cannot be tested. It may have been restored from a backup."
-            )
-            gaps.append(doubt(Doubt.NO_RECORD, why))
+            lost = f"This folder has no record of {len(unknown)} of the updates that the server lists"
+            why = f"{lost}, so they cannot be tested. It may have been restored from a backup."
+            yield doubt(Doubt.NO_RECORD, why)
         if self._state.sent_untraced():
             why = "This client helped to calibrate cgs, with updates that carry no tracer."
-            gaps.append(doubt(Doubt.INCOMPLETE, why))
-        return gaps
+            yield doubt(Doubt.INCOMPLETE, why)
 
     def _tensors_in_doubt(self, last: Observation) -> set[str]:
         claim, evidence, layout = self._claim, self._evidence, self._layout
@@ -326,13 +289,7 @@ class Judge:
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
-        metrics = {
-            of: {
-                name: Change(before=was, after=last.metrics.get(of, {}).get(name))
-                for name, was in values.items()
-            }
-            for of, values in first.metrics.items()
-        }
+        metrics = {of: _changes(was, last.metrics.get(of, {})) for of, was in first.metrics.items()}
         caveats = []
         if conclusion.verdict in NOTHING_FOUND:
             caveats += [Caveat.BUFFERS_BY_CLAIM] if seen[-1].buffers and seen[-1].buffers.digests else []
@@ -353,6 +310,10 @@ class Judge:
             proof=proof,
             withdrawal=request.withdrawal if request else None,
         )
+
+
+def _changes(before: Mapping[str, float | None], after: Mapping[str, float | None]) -> dict[str, Change]:
+    return {name: Change(before=was, after=after.get(name)) for name, was in before.items()}
 
 
 def _may_remain(segment: MemberState) -> bool:

@@ -1,11 +1,10 @@
 """What a member keeps: its secret, a record of each update, and the evidence of its case."""
 
 import hmac
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property, partial
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Literal
 
 from pydantic import ConfigDict, Field
 
@@ -13,6 +12,7 @@ from ..buffers import BufferChanges
 from ..config import Config
 from ..description import MODEL_FILE
 from ..evidence.chain import Head
+from ..evidence.members import Roster
 from ..evidence.receipt import Claim, Receipt, open_claim
 from ..evidence.signing import PublicKey, SigningKey
 from ..evidence.sketch import PRIVATE_SIZE, Sketch, sketch
@@ -26,19 +26,8 @@ from ..summary import Findings
 from .detector import Detection
 from .tracer import Trace
 
-T = TypeVar("T")
-
-_MOVED = (
-    "phase",
-    "evidence",
-    "findings",
-    "receipt",
-    "judged",
-    "traces",
-    "updates",
-    "withdrawal",
-    "chain-start",
-)
+_OF_A_CASE = ("withdrawal", "phase", "evidence", "judged", "findings", "receipt")
+_MOVED = (*_OF_A_CASE, "traces", "updates", "chain-start")
 """What belongs to one segment. Without `updates`, the member cannot attest the old one even by mistake."""
 _COPIED = ("segment", "samples", "first", "charter", "calibrated", "irregular-norms", "gave-first-model")
 """What else a verdict rests on, and what the next segment's data is compared with."""
@@ -158,69 +147,51 @@ class Evidence(Record):
         return self.checks[-1][1] if self.checks else None
 
 
-def stored(key: str, kind: type[T], default: T) -> cached_property[Slot[T]]:
-    return cached_property(lambda state: Slot(state.store, key, kind, default))
-
-
-def optional(key: str, kind: type[T]) -> cached_property[Slot[T | None]]:
-    return cached_property(lambda state: Slot(state.store, key, kind, None))
-
-
-def required(key: str, kind: type[T]) -> cached_property[Callable[[], T]]:
-    return cached_property(lambda state: partial(state.store.required, key, kind))
-
-
 class MemberState:
     """Holds all that a member stores. `state.phase()` reads a record, and `state.phase.put(...)` writes it.
 
     A withdrawn segment is a state too. It reads as a leaver's, so that its proof can complete.
     """
 
-    settings = required("settings", MemberSettings)
-    secret = required("secret", str)
-    first_model = cached_property(lambda state: ModelSlot(state.store, "first"))
-    judged_model = cached_property(lambda state: ModelSlot(state.store, "judged"))
-    """The last one that it was shown after unlearning."""
-    copy_version = optional("model-version", ModelVersion)
-    federation = optional("charter", FederationInfo)
-    roster = optional("roster", dict[str, str | None])
-    """The members that it was shown when it first trained. It is written once."""
-    has_own_first_model = optional("own-first", bool)
-    """Whether the member has made the first model itself too. None until it has tried."""
-    gave_first_model = stored("gave-first-model", bool, False)
-    sent_untraced = stored("calibrated", bool, False)
-    samples = optional("samples", int)
-    irregular_norms = stored("irregular-norms", list[str], [])
-    """The BatchNorm layers that the server takes for ordinary, and that here behave otherwise."""
-    observed = optional("observed", list[int])
-    """When its marker last added to its history."""
-    segment = stored("segment", int, 1)
-    chain_start = optional("chain-start", int)
-    """A later segment's first position in the chain of rounds, if the server has said."""
-    was_sent_wrong_sum = stored("mismatched", bool, False)
-    wants_to_leave = stored("wants-to-leave", bool, False)
-    withdrawal_request = optional("withdrawal", WithdrawalRequest)
-    phase = stored("phase", Phase, Phase.MEMBER)
-    progress = stored("progress", str, "")
-    """The latest step of the case in words, for another process to follow."""
-    evidence = required("evidence", Evidence)
-    findings = optional("findings", Findings)
-    receipt = optional("receipt", Receipt)
-    owes_new_verdicts = stored("acceptance-changed", bool, False)
-    """What the member accepts is no longer what it was when it signed its verdicts."""
-
     def __init__(self, store: Store, path: Path, member: "MemberState | None" = None) -> None:
         """`path` names the state in messages. A withdrawn segment shares its `member`'s key and choices."""
-        self.store, self.path, self._member = store, path, member
-        if member:
-            self.settings, self.secret, self.roster = member.settings, member.secret, member.roster
-            self.has_own_first_model = member.has_own_first_model
+        self.store, self.path, self.transaction, self._member = store, path, store.transaction, member
+        shared = (member or self).store
+        own = Slot[MemberSettings](store, "settings", MemberSettings)
+        self.settings: Slot[MemberSettings] = member.settings if member else own
+        self.secret = Slot[str](shared, "secret", str)
+        self.roster = Slot[Roster | None](shared, "roster", dict[str, str | None], None)
+        """The members that it was shown when it first trained. It is written once."""
+        self.has_own_first_model = Slot[bool | None](shared, "own-first", bool, None)
+        """Whether the member has made the first model itself too. None until it has tried."""
+        self.first_model, self.judged_model = ModelSlot(store, "first"), ModelSlot(store, "judged")
+        """The judged one is the last that it was shown after unlearning."""
+        self.copy_version = Slot[ModelVersion | None](store, "model-version", ModelVersion, None)
+        self.federation = Slot[FederationInfo | None](store, "charter", FederationInfo, None)
+        self.gave_first_model = Slot(store, "gave-first-model", bool, False)
+        self.sent_untraced = Slot(store, "calibrated", bool, False)
+        self.samples = Slot[int | None](store, "samples", int, None)
+        self.irregular_norms = Slot[list[str]](store, "irregular-norms", list[str], [])
+        """The BatchNorm layers that the server takes for ordinary, and that here behave otherwise."""
+        self.observed = Slot[list[int] | None](store, "observed", list[int], None)
+        """When its marker last added to its history."""
+        self.segment = Slot(store, "segment", int, 1)
+        self.chain_start = Slot[int | None](store, "chain-start", int, None)
+        """A later segment's first position in the chain of rounds, if the server has said."""
+        self.was_sent_wrong_sum = Slot(store, "mismatched", bool, False)
+        self.wants_to_leave = Slot(store, "wants-to-leave", bool, False)
+        self.withdrawal_request = Slot[WithdrawalRequest | None](store, "withdrawal", WithdrawalRequest, None)
+        self.phase = Slot(store, "phase", Phase, Phase.MEMBER)
+        self.progress = Slot(store, "progress", str, "")
+        """The latest step of the case in words, for another process to follow."""
+        self.evidence = Slot[Evidence](store, "evidence", Evidence)
+        self.findings = Slot[Findings | None](store, "findings", Findings, None)
+        self.receipt = Slot[Receipt | None](store, "receipt", Receipt, None)
+        self.owes_new_verdicts = Slot(store, "acceptance-changed", bool, False)
+        """What the member accepts is no longer what it was when it signed its verdicts."""
 
     def put_settings(self, settings: MemberSettings) -> None:
         self.store.put_record("settings", settings)
-
-    def transaction(self) -> AbstractContextManager[None]:
-        return self.store.transaction()
 
     def secret_for(self, purpose: str) -> bytes:
         return hmac.digest(bytes.fromhex(self.secret()), purpose.encode(), "sha256")
@@ -299,11 +270,7 @@ class MemberState:
     @contextmanager
     def editing_evidence(self) -> Iterator[Evidence]:
         yield (evidence := self.evidence())
-        self.store.put_record("evidence", evidence)
-
-    def open_case(self, promised: int) -> None:
-        self.phase.put(Phase.NOTICE)
-        self.store.put_record("evidence", Evidence(promised=promised))
+        self.evidence.put(evidence)
 
     def verdict(self) -> Verdict | None:
         findings = self.findings()

@@ -8,7 +8,7 @@ import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..buffers import changes_in
 from ..errors import ProtocolError, RefusedError, SignatureError, UsageError
 from ..evidence import chain
 from ..evidence.members import Roster
-from ..evidence.receipt import Claim, Receipt
+from ..evidence.receipt import Claim
 from ..evidence.verdict import Verdict
 from ..layout import Layout, Vector, rough_norm
 from ..lifecycle import Phase
@@ -27,10 +27,12 @@ from .attestor import Attestor
 from .conclusions import MarkerRules, alarm_level
 from .detector import Detection, Detector
 from .judging import Judge, Momenta
-from .state import DataMetrics, FederationInfo, MemberState, Observation, SentUpdate
+from .state import DataMetrics, Evidence, FederationInfo, MemberState, Observation, SentUpdate
 from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
+
+_RESTORED = "It may have been restored from a backup."
 
 
 def case_to_check(state: MemberState, withdrawal: int | None) -> MemberState:
@@ -55,11 +57,8 @@ class Verifier:
     def federation(self) -> FederationInfo:
         federation = self._state.federation()
         if federation is None or not self._state.has_joined():
-            raise RefusedError(
-                f"The server knows {self.name} as a member, and {self._state.path} has no first model. "
-                "It may have been restored from a backup.",
-                "Use the newer folder, or have the operator upgrade the server, which then sends it again.",
-            )
+            cause = f"The server knows {self.name} as a member, and {self._state.path} has no first model."
+            raise RefusedError(f"{cause} {_RESTORED}", "Use the newer folder.")
         return federation
 
     @property
@@ -101,10 +100,8 @@ class Verifier:
         if known is None:
             raise ProtocolError("It came before the greeting.")
         if self._has_contributed():
-            raise RefusedError(
-                "The server no longer knows this client, although it has contributed.",
-                "Keep this folder for `verifi check`, and join again with a new --state folder.",
-            )
+            fix = "Keep this folder for `verifi check`, and join again with a new --state folder."
+            raise RefusedError("The server no longer knows this client, although it has contributed.", fix)
         checks.check_layout(task.layout)
         offer = {key: getattr(task, key) for key in ("data_schema", "layout", "scales_updates")}
         return known.model_copy(update=offer)
@@ -208,10 +205,8 @@ class Verifier:
         elif isinstance(task, messages.LastUpload):
             what = "gradient ascent" if task.of == "ascent" else f"last {task.of}"
             self._tell(f"Sending the {what} that the server's method asks for.")
-        answered = task.model_dump(include={"round", "generation"})
-        return messages.Update(
-            **answered, samples=samples, marking_complete=ends_marking, recorded=is_recorded
-        )
+        answer = partial(messages.Update, round=task.round, generation=task.generation, samples=samples)
+        return answer(marking_complete=ends_marking, recorded=is_recorded)
 
     def attest(self, task: messages.Attest, total: Vector) -> messages.Attested:
         """In any phase: a leaver's contribution stays in the model until its own turn comes."""
@@ -258,15 +253,15 @@ class Verifier:
             log.warning("The server's claim is about another case than this client's.")
             claim = None
         if case.phase() == Phase.MEMBER:
-            raise RefusedError(
-                f"The server has closed a case for {self.name}, and {self._state.path} has no notice. "
-                "It may have been restored from a backup.",
-                "Use the newer folder or, to take the server's claim with this one, give --leave or "
-                "--withdraw as before.",
-            )
+            cause = f"The server has closed a case for {self.name}, and {self._state.path} has no notice."
+            fix = "Use the newer folder or, to take the claim with this one, repeat --leave or --withdraw."
+            raise RefusedError(f"{cause} {_RESTORED}", fix)
         # Judged inside it, since another process may add to a withdrawal until it has its verdict.
         with self._state.transaction():
-            if (receipt := case.receipt()) is None or _completes(task, receipt, case):
+            receipt = case.receipt()
+            held = receipt.proof if receipt and task.claim == receipt.claim else None
+            has_gained = held and task.proof and len(task.proof.attestations) > len(held.attestations)
+            if receipt is None or (has_gained and case.awaits_proof()):
                 judge = Judge(case, marker, momenta, task if claim else messages.Close(claim=None))
                 receipt = judge.sign(findings := judge.findings())
                 case.phase.put(Phase.LEFT)
@@ -306,8 +301,7 @@ class Verifier:
         return Judge(self._state, marker, momenta).verdict_on(seen, model)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
-        detector = self._detector(model, reference)
-        return self._found_by(detector, self._state) if detector else None
+        return self._detections(model, reference, [self._state])[0]
 
     def _tracer_of(self, segment: int) -> Tracer:
         purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
@@ -389,36 +383,32 @@ class Verifier:
 
     def _open_case(self, words: str) -> None:
         with self._state.transaction():
-            self._state.open_case(promised=self.federation.config.unlearning.checking_rounds + 1)
+            self._state.phase.put(Phase.NOTICE)
+            self._state.evidence.put(Evidence(promised=self.federation.config.unlearning.checking_rounds + 1))
             self._tell(words)
 
-    def _detector(self, model: Vector, reference: Observation | None) -> Detector | None:
+    def _detections(
+        self, model: Vector, reference: Observation | None, segments: list[MemberState]
+    ) -> list[Detection | None]:
         if not self._settings.tracer:
-            return None
+            return [None for _ in segments]
         first, before = self._state.first_model(), reference.detection if reference else None
-        return Detector(model, first, self.layout, self._tracer_of(self._state.segment()), before)
+        detector = Detector(model, first, self.layout, self._tracer_of(self._state.segment()), before)
+        return [detector.detect(self._tracer_of(each.segment()), each.traces()) for each in segments]
 
     def _examine(self, task: messages.Show, model: Vector, metrics: DataMetrics) -> Observation:
-        is_check = task.stage == "check"
-        detector = self._detector(model, self._state.evidence().reference if is_check else None)
+        state, is_check = self._state, task.stage == "check"
+        against, segments = (state.evidence().reference, state.segments()) if is_check else (None, [state])
+        *past, detection = self._detections(model, against, segments)
+        figures = {n: [group.z for group in each.groups.values()] for n, each in enumerate(past, 1) if each}
         return Observation(
             **dict(metrics),
-            stage=task.stage,
-            round=task.round,
-            generation=task.generation,
+            **task.model_dump(include={"stage", "round", "generation"}),
             digest=self.layout.digest(model),
-            detection=self._found_by(detector, self._state) if detector else None,
-            buffers=changes_in(model, self._state.first_model(), self.layout),
-            withdrawn=self._withdrawn_in(detector) if detector and is_check else {},
+            detection=detection,
+            buffers=changes_in(model, state.first_model(), self.layout),
+            withdrawn={n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z},
         )
-
-    def _found_by(self, detector: Detector, segment: MemberState) -> Detection | None:
-        return detector.detect(self._tracer_of(segment.segment()), segment.traces())
-
-    def _withdrawn_in(self, detector: Detector) -> dict[int, float]:
-        found = {past.segment(): self._found_by(detector, past) for past in self._state.past_segments()}
-        figures = {n: [group.z for group in each.groups.values()] for n, each in found.items() if each}
-        return {n: max(z) if max(z) > alarm_level(1) else min(z) for n, z in figures.items() if z}
 
     def _claim_in(self, task: messages.Close) -> tuple[Claim | None, int]:
         """If it is valid. With the segment that it is about."""
@@ -433,10 +423,3 @@ class Verifier:
     def _tell(self, text: str) -> None:
         self._state.progress.put(text)
         log.info("%s: %s", self.name, text)
-
-
-def _completes(task: messages.Close, receipt: Receipt, case: MemberState) -> bool:
-    """Whether the task brings more answers to the pending proof in this receipt."""
-    if not (case.awaits_proof() and receipt.proof and task.proof and task.claim == receipt.claim):
-        return False
-    return len(task.proof.attestations) > len(receipt.proof.attestations)
