@@ -59,8 +59,8 @@ def invented_among_invited(config: Config, folder: Path, cast: Scenario) -> Summ
     ):
         files = invite(names, folder, folder / "invitations", address=str(grid.address))
         for index, (name, file) in enumerate(zip(names, files, strict=True)):
-            options = ClientOptions(invite=file, partition=index, leave_at=cast.leave.get(name))
-            threads.submit(run_clients, folder / "clients" / name, options, patience=30)
+            options = ClientOptions(invite=file, partition=index, leave_at=cast.leave.get(name), patience=30)
+            threads.submit(run_clients, folder / "clients" / name, options)
         server.run(InventedMember(grid, config, folder), invited=authority.names)
         return summarize(server.state)
 

@@ -102,14 +102,13 @@ def has_outputs(case: MemberState) -> bool:
 def write_report(case: MemberState) -> Path:
     """For the owner only, since it shows marked samples."""
     from ..reports.leaver_page import leaver_page
+    from ..reports.overview import Facts
 
     findings, (federation, _), settings = case.findings(), case.joined(), case.settings()
     assert findings
-    address, marks = (
-        settings.server if isinstance(settings, ClientSettings) else None,
-        case.marker_arrays("marks") or {},
-    )
-    page = leaver_page(findings, case.claim(), marks, federation.data_schema, federation.server_key, address)
+    address = settings.server if isinstance(settings, ClientSettings) else None
+    facts = Facts(case.claim(), findings.verdict, federation.server_key, address)
+    page = leaver_page(findings, facts, case.marker_arrays("marks") or {}, federation.data_schema)
     write_atomically(path := case.path / "report.html", page, private=True, durable=False)
     return path
 

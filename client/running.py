@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING
@@ -35,17 +36,13 @@ COURTESY_SECONDS = 3
 
 
 def run_clients(
-    state: Path,
-    options: ClientOptions,
-    spec: TaskSpec | None = None,
-    stop: Event | None = None,
-    patience: float | None = None,
-    workers: int = 1,
+    state: Path, options: ClientOptions, spec: TaskSpec | None = None, stop: Event | None = None
 ) -> dict[Path, Verdict]:
     """Returns the verdicts by folder: a lone client's, or those of the clients that were asked to leave."""
-    clients = hosted_clients(state, options)
-    stop = stop or Event()
+    clients, stop = hosted_clients(state, options), stop or Event()
     signed = {client.folder: verdict for client in clients if (verdict := _accept(client, spec))}
+    if options.withdraw:
+        return {clients[0].folder: _withdraw(clients[0], options, spec, stop)}
     if options.only_accepts and not (spec and spec.given()):
         if signed and options.accept:
             return signed
@@ -72,13 +69,11 @@ def run_clients(
                 is_unsent = stored.claim() and not stored.has_sent_verdict()
                 hosted += [client] if is_unsent or client in returning else []
     if hosted and not stop.is_set():
-        _host(hosted, spec, stop, patience if staying else COURTESY_SECONDS, workers)
+        _host(hosted, options if staying else replace(options, patience=COURTESY_SECONDS), spec, stop)
     if not (staying or returning or options.asks_to_leave or options.accept or options.members):
         name, folder = clients[0].settings.name, clients[0].folder
-        raise RefusedError(
-            f"{name} has left this federation, and its receipt is in {folder}.",
-            "To come back it needs a new invitation and a new --state folder.",
-        )
+        fix = "To come back it needs a new invitation and a new --state folder."
+        raise RefusedError(f"{name} has left this federation, and its receipt is in {folder}.", fix)
     verdicts = {}
     for client in clients:
         has_own_date = client in staying + returning and client.settings.leave_at is not None
@@ -90,12 +85,9 @@ def run_clients(
     return verdicts
 
 
-def withdraw(
-    client: HostedClient, said: Particulars, spec: TaskSpec | None = None, patience: float | None = None
-) -> Verdict:
+def _withdraw(client: HostedClient, options: ClientOptions, spec: TaskSpec | None, stop: Event) -> Verdict:
     """A client that was stopped runs until it has its verdict and has caught up."""
-    stop, name = Event(), client.settings.name
-    _accept(client, spec)
+    name, said = client.settings.name, Particulars(options.reference, options.records)
     with ClientState(client.folder) as stored:
         number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
 
@@ -106,7 +98,7 @@ def withdraw(
             _follow(client, has_ended, stop, is_due=True)
         try:
             if not has_ended():
-                _host([client], spec, stop, patience, only_withdraws=True)
+                _host([client], options, spec, stop)
         except NetworkError as error:
             if stored.segment() == number:
                 raise
@@ -122,19 +114,15 @@ def give_up(state: Path, spec: TaskSpec | None = None) -> Verdict:
     """End an open case with the evidence in hand. The receipt will say that the server signed nothing."""
     with ClientState(state) as stored:
         if stored.phase() == Phase.MEMBER:
-            raise UsageError(
-                f"No notice of the client in {state} has reached the server, so it has no case to end.",
-                "Use --leave while the server is running.",
-            )
+            cause = f"No notice of the client in {state} has reached the server, so it has no case to end."
+            raise UsageError(cause, "Use --leave while the server is running.")
         segment = stored.segment()
         with lock_folder(state):
             _driver(state, spec).conclude_alone()
         return _written_verdict(stored, segment)
 
 
-def check_model(
-    state: Path, model_file: Path, spec: TaskSpec | None = None, withdrawal: int | None = None
-) -> Verdict:
+def check_model(state: Path, model_file: Path, spec: TaskSpec | None, withdrawal: int | None) -> Verdict:
     return _driver(state, spec).check(model_file, withdrawal)
 
 
@@ -170,15 +158,7 @@ def _driver(state: Path, spec: TaskSpec | None) -> "ClientDriver":
     return ClientDriver(state, TrainingRuntime(spec))
 
 
-def _host(
-    clients: list[HostedClient],
-    spec: TaskSpec | None,
-    stop: Event,
-    patience: float | None,
-    workers: int = 1,
-    *,
-    only_withdraws: bool = False,
-) -> None:
+def _host(clients: list[HostedClient], options: ClientOptions, spec: TaskSpec | None, stop: Event) -> None:
     allow_many_connections()
     make_client_folders(client.folder for client in clients)
     with ExitStack() as locks:
@@ -188,19 +168,18 @@ def _host(
         # Only now, since a command that hands its request over has no need of Flower.
         from .host import host_clients
 
-        host_clients(clients, spec, stop, patience, workers, only_withdraws=only_withdraws)
+        host_clients(clients, spec, stop, options.patience, options.workers, only_withdraws=options.withdraw)
 
 
 def _follow(client: HostedClient, has_ended: Callable[[], bool], stop: Event, *, is_due: bool) -> None:
     """Follow a client that another process runs, until its case has ended or that process is gone."""
     announce_news(client.folder)
-    name = client.settings.name
+    name, server = client.settings.name, client.settings.server
     has_it = "acts on the request in a Flower run" if client.is_flowers else "is running and has the request"
     log.info("%s %s. Ctrl-C here will not stop it.", name, has_it)
     silence = "No notice has been given yet."
-    if is_due and client.settings.server:
-        silence += f" Either it is training, or it cannot reach the server at {client.settings.server}."
-        silence += f" {IF_MOVED}"
+    if is_due and server:
+        silence += f" Either it is training, or it cannot reach the server at {server}. {IF_MOVED}"
     elif is_due and client.is_flowers:
         silence += " If the Flower run has ended, ask its operator to start it again."
     said, due = "", time.monotonic() + _NOTICE_SECONDS
@@ -233,10 +212,8 @@ def _written_verdict(stored: ClientState, segment: int, *, is_running: bool = Fa
 
 def _fail_if_leaving(client: HostedClient) -> None:
     with ClientState(client.folder) as stored:
-        if stored.phase() == Phase.MEMBER and stored.wants_to_leave():
-            raise VerifiError("The server stopped before notice could be given.", _LATER)
         if stored.phase() != Phase.MEMBER:
-            raise VerifiError(
-                f"The server stopped before it closed the case of {client.settings.name}.",
-                "Run this again when it is back, or end the case without it with --give-up.",
-            )
+            fix = "Run this again when it is back, or end the case without it with --give-up."
+            raise VerifiError(f"The server stopped before it closed the case of {client.settings.name}.", fix)
+        if stored.wants_to_leave():
+            raise VerifiError("The server stopped before notice could be given.", _LATER)

@@ -1,10 +1,10 @@
 """Works out which clients a command means, and makes or updates their folders."""
 
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from pydantic import JsonValue, ValidationError
 
@@ -20,18 +20,18 @@ from ..storage.own_files import require_own_folder
 from ..storage.text_file import read_members
 from ..transport.address import Address
 from ..transport.invitation import Invitation
-from .state import ClientSettings, ClientState, Metric, clients_under, is_client_folder
+from .state import ClientSettings, ClientState, clients_in, clients_under, is_client_folder
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClientOptions:
     """Holds what a command asked for. None keeps whatever the client remembers."""
 
-    invite: Path | None = None
+    invite: str | Path | None = None
     server: str | None = None
-    insecure: bool | None = None
+    insecure: bool = False
     name: str | None = None
-    data: str | None = None
+    data: str | Path | None = None
     settings: Overrides = ()
     task: NamedTask | None = None
     partition: int | range | None = None
@@ -40,11 +40,23 @@ class ClientOptions:
     tracer: bool | None = None
     tolerance: float | None = None
     require_proof: bool | None = None
-    members: Path | None = None
+    members: str | Path | None = None
     accept: Sequence[str] = ()
-    metrics: tuple[Metric, ...] | None = None
+    metrics: Sequence[str] | None = None
     leave: bool = False
     leave_at: int | None = None
+    withdraw: bool = False
+    reference: Sequence[str] = ()
+    records: int | None = None
+    """How many are withdrawn in all, for data that VeriFi cannot count."""
+    patience: float | None = field(default=None, compare=False)
+    workers: int = field(default=1, compare=False)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Those of a command or a public function, whose parameters have these names."""
+        given = ((each.name, arguments.get(each.name)) for each in fields(cls))
+        return cls(**{name: value for name, value in given if value is not None})
 
     @property
     def asks_to_leave(self) -> bool:
@@ -63,7 +75,7 @@ class HostedClient(NamedTuple):
     settings: ClientSettings
     invitation: Invitation | None
     is_asked_to_leave: bool
-    leaves_now: bool = False
+    leaves_now: bool
 
     @property
     def is_flowers(self) -> bool:
@@ -77,6 +89,10 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
     """Checks everything that can be checked, and writes nothing."""
     if options.leave and options.leave_at is not None:
         raise UsageError("--leave and --leave-at contradict each other.", "Give one of them.")
+    if options.withdraw and options.asks_to_leave:
+        raise UsageError("A client that withdraws records stays a member.", "Either withdraw or leave.")
+    if options.withdraw and not clients_in(state):
+        raise UsageError(f"{state} holds no client.", "Give the state folder of the member that withdraws.")
     if options.invite and options.insecure:
         raise UsageError("An invitation means TLS, and --insecure means none.", "Give one of them.")
     if options.task and options.data:
@@ -85,42 +101,26 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
         raise DataError(f"There is nothing at {options.data}.", "Check --data.")
     if options.task:
         options.task.load()
-    hosted = {} if is_client_folder(state) else {folder.name: folder for folder in clients_under(state)}
     if isinstance(options.partition, range):
         partitions = {partition_name(index): index for index in options.partition}
         if options.name not in (None, *partitions):
-            raise UsageError(
-                f"{options.name} is not in this --partition.", "With a range, --name picks who leaves."
-            )
+            raise UsageError(f"{options.name} is not in this --partition.", "Name the one that leaves.")
         require_own_folder(state, "clients")
+        _require_one([state / name for name in partitions], options.withdraw)
         return [_hosted(state / name, name, index, options) for name, index in partitions.items()]
     name = options.name or (None if options.partition is None else partition_name(options.partition))
-    if not hosted:
+    if is_client_folder(state) or not (folders := clients_under(state)):
         return [_hosted(state, name, options.partition, options)]
-    if name:
-        if name not in hosted:
-            raise UsageError(f"{state} holds several clients, and none is named {name!r}.", "Check the name.")
-        return [_hosted(hosted[name], name, options.partition, options)]
-    if options.asks_to_leave and len(hosted) > 1:
-        example = next(iter(hosted.values()))
-        raise UsageError(
-            f"{state} holds {len(hosted)} clients.", f"Say which one leaves, as in --state {example}"
-        )
-    return [_hosted(folder, name, None, options) for name, folder in hosted.items()]
+    if name and not (folders := [each for each in folders if each.name == name]):
+        raise UsageError(f"{state} holds several clients, and none is named {name!r}.", "Check the name.")
+    _require_one(folders, options.withdraw or options.asks_to_leave)
+    return [_hosted(each, each.name, options.partition, options) for each in folders]
 
 
-def withdrawing_client(state: Path, options: ClientOptions) -> HostedClient:
-    if options.asks_to_leave:
-        raise UsageError("A client that withdraws records stays a member.", "Either withdraw or leave.")
-    if not (is_client_folder(state) or clients_under(state)):
-        raise UsageError(f"{state} holds no client.", "Give the state folder of the member that withdraws.")
-    clients = hosted_clients(state, options)
-    if len(clients) > 1:
-        raise UsageError(
-            f"{state} holds {len(clients)} clients.",
-            f"Say which one withdraws, as in --state {clients[0].folder}",
-        )
-    return clients[0]
+def _require_one(folders: Sequence[Path], opens_case: bool) -> None:
+    if opens_case and len(folders) > 1:
+        fix = f"Say which one leaves or withdraws, as in --state {folders[0]}"
+        raise UsageError(f"{folders[0].parent} holds {len(folders)} clients.", fix)
 
 
 def settle(client: HostedClient, *, has_lock: bool = True) -> None:
@@ -141,13 +141,11 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         with ClientState(folder) as state:
             before = state.settings()
     elif not (options.invite or options.server):
-        raise UsageError(
-            f"{folder} holds no client yet.",
-            "Join with --invite FILE, or with --server HOST:PORT --insecure.",
-        )
-    invitation = _invitation(options.invite, name or (before and before.name))
+        raise UsageError(f"{folder} holds no client yet.", "Give --invite FILE, or --server and --insecure.")
+    known = name or (before.name if before else None)
+    invitation = _invitation(Path(options.invite), known) if options.invite else None
     is_meant = options.name in (None, name)
-    given = {field.name: getattr(options, field.name) for field in fields(options)} | {
+    given = vars(options) | {
         "name": name or (invitation and invitation.name),
         "partition": partition,
         "marker_is_chosen": True if options.marker else None,
@@ -155,8 +153,8 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
         "data": options.data and str(Path(options.data).expanduser().resolve()),
         "reading": _reading(before.reading if before else {}, options.settings),
         "server": options.server or (invitation and str(invitation.address)),
-        "members": options.members and read_members(options.members),
-        "insecure": False if invitation else options.insecure,
+        "members": read_members(Path(options.members)) if options.members else None,
+        "insecure": False if invitation else options.insecure or None,
     }
     earlier = before.accept if before else ()
     if before and given["members"] not in (None, before.members):
@@ -172,21 +170,16 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
     except ValidationError as error:
         raise UsageError(f"An option is out of range ({first_fault(error)}).", "See --help.") from error
     if settings.in_flower_app and (settings.server or settings.task):
-        raise UsageError(
-            f"{folder} belongs to a node of a Flower app, and only that app runs it.",
-            "Give --leave alone, and run the app.",
-        )
+        cause = f"{folder} belongs to a node of a Flower app, and only that app runs it."
+        raise UsageError(cause, "Give --leave alone, and run the app.")
     if settings.marker not in MARKERS.names():
         _ = MARKERS[settings.marker]
     if settings.server:
         Address.parse(settings.server)
     if not (settings.insecure or invitation or before):
-        raise UsageError(
-            "Joining over TLS takes an invitation.", "Give --invite FILE, or --insecure for no TLS."
-        )
-    return HostedClient(
-        folder, settings, invitation, is_meant and options.asks_to_leave, is_meant and options.leave
-    )
+        raise UsageError("Joining over TLS takes an invitation.", "Give --invite FILE, or else --insecure.")
+    is_asked = is_meant and options.asks_to_leave
+    return HostedClient(folder, settings, invitation, is_asked, is_asked and options.leave)
 
 
 def _reading(remembered: dict[str, JsonValue], overrides: Overrides) -> dict[str, JsonValue]:
@@ -194,23 +187,17 @@ def _reading(remembered: dict[str, JsonValue], overrides: Overrides) -> dict[str
     reading = dict(remembered)
     for setting in parse_overrides(overrides):
         if (key := spelled(setting.key)) not in READING_SETTINGS:
-            raise ConfigError(
-                f"{setting.origin}: only the server can set {key}.",
-                f"Ask its operator. A client can set {', '.join(READING_SETTINGS)}.",
-            )
+            fix = f"Ask its operator. A client can set {', '.join(READING_SETTINGS)}."
+            raise ConfigError(f"{setting.origin}: only the server can set {key}.", fix)
         reading[key.removeprefix("data.")] = build_config([setting]).flat()[key]
     return {key: value for key, value in reading.items() if value is not None}
 
 
-def _invitation(path: Path | None, name: object) -> Invitation | None:
-    if path is None:
-        return None
+def _invitation(path: Path, name: str | None) -> Invitation:
     if path.is_dir() and not name:
         raise UsageError(f"{path} is a folder of invitations.", "Pick one with --name or --partition.")
     invitation = Invitation.read(path / f"{name}.json" if path.is_dir() else path)
     if name not in (None, invitation.name):
-        raise UsageError(
-            f"The invitation is for {invitation.name}, and this client is {name}.",
-            f"Get one for {name} or, with a new --state folder, add --name {invitation.name}.",
-        )
+        fix = f"Get one for {name} or, with a new --state folder, add --name {invitation.name}."
+        raise UsageError(f"The invitation is for {invitation.name}, and this client is {name}.", fix)
     return invitation

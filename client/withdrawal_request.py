@@ -76,10 +76,8 @@ def _read(
         )
     origin = Inventory(state, state.segment()).origin
     if origin and origin.is_programs and runtime.spec.train is None:
-        raise UsageError(
-            f"{settings.name} trains on data that a program passes as train=.",
-            "Call verifi.withdraw with the records that remain as train=.",
-        )
+        fix = "Call verifi.withdraw with the records that remain as train=."
+        raise UsageError(f"{settings.name} trains on data that a program passes as train=.", fix)
     return runtime.data.reading(settings, federation, state.secret_for("records"))
 
 
@@ -92,10 +90,8 @@ def _count(
         why = f"cannot count the records of {name}, which are sampled or scaled anew when the data changes"
     elif gone:
         if said.records not in (None, gone):
-            raise UsageError(
-                f"The number of records that have gone from the data is {gone:,}, and not {said.records:,}.",
-                "Check what was removed, or leave that number out.",
-            )
+            cause = f"The number of records that have gone is {gone:,}, and not {said.records:,}."
+            raise UsageError(cause, "Check what was removed, or leave that number out.")
         if copied:
             log.warning("Records that have gone and still have an identical copy in the data: %d.", copied)
         log.info("%s: records that have gone from the data: %d.", name, gone)
@@ -124,11 +120,8 @@ def _refuse_unchanged_data(state: ClientState, said: Particulars) -> None:
             if said.records:
                 return
             fix += " To try that again, give --records with their number."
-    raise UsageError(
-        f"The data of {name} has not changed: every record that it has trained on is still there, and would "
-        "be learned again. Nothing was done.",
-        fix,
-    )
+    why = "every record that it has trained on is still there, and would be learned again"
+    raise UsageError(f"The data of {name} has not changed: {why}. Nothing was done.", fix)
 
 
 def _with_references(
@@ -141,7 +134,5 @@ def _with_references(
             salt = secrets.token_hex(SALT_BYTES)
             bound[salt] = hash_of(reference, salt)
         if len(bound) > MOST_REFERENCES:
-            raise UsageError(
-                f"A withdrawal has room for {MOST_REFERENCES:,} references.", "Name the batch instead."
-            )
+            raise UsageError(f"There is room for {MOST_REFERENCES:,} references.", "Name the batch instead.")
     return tuple(bound), tuple(bound.values())

@@ -175,9 +175,8 @@ def page_of(case, claim=None, verdict=(), address=None):
     found = state.findings()
     changes = {"verdict": found.verdict.model_copy(update=dict(verdict)), "checkpoints": (), "traces": ()}
     signed = state.claim().model_copy(update=claim) if claim else state.claim()
-    return leaver_page(
-        found.model_copy(update=changes), signed, {}, None, state.federation().server_key, address
-    )
+    found = found.model_copy(update=changes)
+    return leaver_page(found, Facts(signed, found.verdict, state.federation().server_key, address), {}, None)
 
 
 def text_of(page):

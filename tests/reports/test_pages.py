@@ -19,6 +19,7 @@ from verifi.core.layout import Schema
 from verifi.core.summary import Summary
 from verifi.lab.reporting import rebuild_reports
 from verifi.reports.leaver_page import leaver_page
+from verifi.reports.overview import Facts
 from verifi.reports.run_page import run_page
 from verifi.server import outputs as server_outputs
 from verifi.server.state import ServerState
@@ -95,7 +96,7 @@ def test_markup_in_names_stays_text(findings, browser, tmp_path, kind, shape):
     changed = findings.model_copy(update={"verdict": verdict, "settings": {"data.label": MARKUP}})
     marks = {"inputs": np.ones((2, *shape)), "labels": np.array([0, 1])}
     schema = Schema(kind=kind, shape=shape, classes=(MARKUP, "=1+1"))
-    (tmp_path / "page.html").write_bytes(leaver_page(changed, None, marks, schema))
+    (tmp_path / "page.html").write_bytes(leaver_page(changed, Facts(None, verdict, None), marks, schema))
     browser.open(tmp_path / "page.html")
     assert browser.faults() == []
     assert browser.text().count(MARKUP) == 2
@@ -116,7 +117,9 @@ def test_unfinished_and_empty_records_make_pages(summary, findings):
     )
     assert b"Nobody has asked to leave" in run_page(empty)
     untested = findings.model_copy(update={"checkpoints": (), "traces": ()})
-    assert b"The server signed nothing" in leaver_page(untested, None, {}, None)
+    assert b"The server signed nothing" in leaver_page(
+        untested, Facts(None, findings.verdict, None), {}, None
+    )
 
 
 def test_threads_draw_the_same_page(summary):

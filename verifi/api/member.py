@@ -3,17 +3,16 @@
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..client.running import check_model, run_clients
-from ..client.running import withdraw as withdraw_records
-from ..client.setup import ClientOptions, withdrawing_client
-from ..client.withdrawal_request import Particulars
+from ..client.setup import ClientOptions
 from ..configuration.loading import Overrides
 from ..core.errors import VerifiError
 from ..core.evidence.verdict import Verdict
 from ..core.installation import saying_what_to_install
 from ..learning.task import MakeTask
+from ..learning.task_spec import TaskSpec
 from .arguments import listed, spec_of
 
 if TYPE_CHECKING:
@@ -56,25 +55,7 @@ def join(
 
     With `accept` alone, a member that has a verdict, as on a withdrawal, only signs it again and returns it.
     """
-    options = ClientOptions(
-        invite=Path(invite) if invite else None,
-        server=server,
-        insecure=insecure or None,
-        name=name,
-        data=str(data) if data else None,
-        settings=settings,
-        partition=partition,
-        marker=marker,
-        tracer=tracer,
-        tolerance=tolerance,
-        require_proof=require_proof,
-        members=Path(members) if members else None,
-        accept=listed(accept),
-        device=device,
-        leave_at=leave_at,
-    )
-    spec = spec_of(task, model, train, test, loss, optimizer, classes)
-    return next(iter(run_clients(Path(state), options, spec, stop, patience).values()), None)
+    return _run(locals(), spec_of(task, model, train, test, loss, optimizer, classes))
 
 
 @saying_what_to_install()
@@ -96,14 +77,7 @@ def leave(
 
     After the verdict, `members` and `accept` have it signed again.
     """
-    spec = spec_of(task, model, train, test, loss, optimizer)
-    options = ClientOptions(
-        leave=True,
-        require_proof=require_proof,
-        members=Path(members) if members else None,
-        accept=listed(accept),
-    )
-    for verdict in run_clients(Path(state), options, spec, patience=patience).values():
+    if verdict := _run(locals() | {"leave": True}, spec_of(task, model, train, test, loss, optimizer)):
         return verdict
     raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
 
@@ -132,15 +106,9 @@ def withdraw(
     hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
     stopped one runs until it has caught up.
     """
-    spec = spec_of(task, model, train, test, loss, optimizer)
-    options = ClientOptions(
-        data=str(data) if data else None,
-        require_proof=require_proof,
-        members=Path(members) if members else None,
-        accept=listed(accept),
-    )
-    said = Particulars(listed(reference), records)
-    return withdraw_records(withdrawing_client(Path(state), options), said, spec, patience)
+    verdict = _run(locals() | {"withdraw": True}, spec_of(task, model, train, test, loss, optimizer))
+    assert verdict
+    return verdict
 
 
 @saying_what_to_install()
@@ -162,3 +130,10 @@ def check(
     """
     spec = spec_of(task, model, train, test, loss, optimizer)
     return check_model(Path(state), Path(weights), spec, withdrawal)
+
+
+def _run(given: dict[str, Any], spec: TaskSpec) -> Verdict | None:
+    """With a public function's arguments. Unlike the command's, its task is not remembered."""
+    words = {key: listed(given.get(key, ())) for key in ("accept", "reference")}
+    options = ClientOptions.among(given | words | {"task": None, "data": given.get("data") or None})
+    return next(iter(run_clients(Path(given["state"]), options, spec, given.get("stop")).values()), None)

@@ -3,7 +3,7 @@
 import re
 import shlex
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -22,7 +22,7 @@ def client(
         str | None, option("NAME", "The client's name. Among several: which one leaves.", "--name")
     ] = None,
     data: Annotated[str | None, option("PATH", "This client's data.")] = None,
-    overrides: Annotated[
+    settings: Annotated[
         list[str] | None,
         option("KEY=VALUE", "How its files are read, as in data.header=false. Repeats.", "--set"),
     ] = None,
@@ -77,45 +77,28 @@ def client(
     Example: verifi client --state alice --leave
     """
     from ..client import running
-    from ..client.setup import ClientOptions, hosted_clients, withdrawing_client
-    from ..client.withdrawal_request import Particulars
+    from ..client.setup import ClientOptions, hosted_clients
     from ..learning.allocator import keep_freed_memory
     from ..learning.user_code import NamedTask
 
     if (reference or records) and not withdraw:
         raise UsageError("--reference and --records belong to a withdrawal.", "Add --withdraw.")
     keep_freed_memory()
-    metrics: Any = tuple(metric) if metric else None
-    options = ClientOptions(
-        invite=invite,
-        server=server,
-        insecure=insecure or None,
-        name=name,
-        data=data,
-        settings=overrides or (),
-        task=NamedTask.parse(task) if task else None,
-        partition=_parse_partition(partition) if partition else None,
-        device=device,
-        marker=marker,
-        tracer=False if no_tracer else None,
-        tolerance=tolerance,
-        require_proof=require_proof or None,
-        members=members,
-        accept=accept or (),
-        metrics=metrics,
-        leave=leave,
-        leave_at=leave_at,
-    )
+    parsed = {
+        "task": NamedTask.parse(task) if task else None,
+        "partition": _parse_partition(partition) if partition else None,
+        "tracer": False if no_tracer else None,
+        "require_proof": require_proof or None,
+        "metrics": metric,
+    }
+    options = ClientOptions.among(locals() | parsed)
     stopped = "Stopped. That ends no membership and no case: run the command again to go on."
     with when_interrupted(stopped), showing_progress():
         if give_up:
             folder = hosted_clients(state, ClientOptions(name=name, leave=True))[0].folder
             verdicts = {folder: running.give_up(folder)}
-        elif withdraw:
-            member, said = withdrawing_client(state, options), Particulars(reference or (), records)
-            verdicts = {member.folder: running.withdraw(member, said, patience=patience)}
         else:
-            verdicts = running.run_clients(state, options, patience=patience, workers=workers)
+            verdicts = running.run_clients(state, options)
     for folder, verdict in verdicts.items():
         say_case(folder, verdict)
         if verdict.withdrawal:
@@ -145,7 +128,7 @@ def check(
     from ..client.running import check_model
 
     with showing_progress():
-        verdict = check_model(state, model, withdrawal=withdrawal)
+        verdict = check_model(state, model, None, withdrawal)
     if as_json:
         print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:

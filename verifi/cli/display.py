@@ -8,6 +8,7 @@ import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,71 +39,61 @@ def say(text: str = "", style: str = "") -> None:
     Console(soft_wrap=True).print(Text(harmless(text), style=style))
 
 
-class _PlainLines(logging.Handler):
-    """Shows log records as timestamped lines, for a file or a pipe."""
+class _Display(logging.Handler):
+    """Shows log records in a terminal with progress as bars, and in a file or a pipe as timestamped lines."""
 
-    def __init__(self) -> None:
+    def __init__(self, terminal: bars.Progress | None, *, waits: bool) -> None:
         super().__init__(logging.INFO)
-        self._progress_shown: dict[str, float] = {}
-        self._warned: dict[str, float] = {}
+        self._terminal, self._shows_waits, self._wait = terminal, waits, ""
+        self._bars: dict[str, bars.TaskID] = {}
+        self._quiet_until: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         text, progress = harmless(self.format(record)), getattr(record, "progress", None)
         if progress:
-            self.show_progress(progress, text)
+            if self._shows_waits or not progress.is_wait:
+                self._show_progress(progress, text)
         elif record.levelno < logging.WARNING:
-            self.show_line(text, "")
-        elif self._is_new(text):
-            self.show_line(f"Warning: {text}", "yellow")
+            self._show_line(text)
+        # A hundred clients in one process would otherwise give the same warning a hundred times.
+        elif self._is_due(text, REPEAT_SECONDS):
+            self._show_line(f"Warning: {text}", "yellow")
 
-    def show_line(self, text: str, style: str) -> None:
-        print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
-
-    def show_progress(self, progress: Progress, text: str) -> None:
-        last = self._progress_shown.get(progress.label, -LINE_SECONDS)
-        if progress.done >= progress.total or time.monotonic() > last + LINE_SECONDS:
-            self._progress_shown[progress.label] = time.monotonic()
-            self.show_line(text, "")
-
-    def _is_new(self, text: str) -> bool:
-        """A hundred clients in one process would otherwise give the same warning a hundred times."""
+    def _is_due(self, what: str, pause: float) -> bool:
         now = time.monotonic()
-        self._warned = {said: when for said, when in self._warned.items() if now < when + REPEAT_SECONDS}
-        return self._warned.setdefault(text, now) == now
+        self._quiet_until = {said: end for said, end in self._quiet_until.items() if now < end}
+        is_due = what not in self._quiet_until
+        self._quiet_until.setdefault(what, now + pause)
+        return is_due
 
+    def _show_line(self, text: str, style: str = "") -> None:
+        if self._terminal:
+            self._terminal.console.print(Text(text, style=style))
+        else:
+            print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
 
-class _ProgressBars(_PlainLines):
-    """Shows log records in a terminal, with progress as bars."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._tasks: dict[str, bars.TaskID] = {}
-        self._wait = ""
-        self.display = bars.Progress(
-            bars.TextColumn("{task.description}", markup=False),
-            bars.BarColumn(bar_width=24),
-            bars.MofNCompleteColumn(),
-            bars.TimeRemainingColumn(),
-            bars.TextColumn("{task.fields[detail]}", markup=False),
-            console=Console(stderr=True),
-            transient=True,
-            refresh_per_second=4,
-            redirect_stdout=False,
-        )
-
-    def show_line(self, text: str, style: str) -> None:
-        self.display.console.print(Text(text, style=style))
-
-    def show_progress(self, progress: Progress, text: str) -> None:
+    def _show_progress(self, progress: Progress, text: str) -> None:
         label, done, total, detail, is_wait = progress
-        if label not in self._tasks:
-            if self._wait in self._tasks:
-                self.display.remove_task(self._tasks.pop(self._wait))
-            self._tasks[label] = self.display.add_task(harmless(label), completed=done, detail="")
+        if not self._terminal:
+            if self._is_due(label, LINE_SECONDS) or done >= total:
+                self._show_line(text)
+            return
+        if label not in self._bars:
+            if self._wait in self._bars:
+                self._terminal.remove_task(self._bars.pop(self._wait))
+            self._bars[label] = self._terminal.add_task(harmless(label), completed=done, detail="")
             self._wait = label if is_wait else ""
-        self.display.update(self._tasks[label], completed=done, total=total, detail=harmless(detail))
+        self._terminal.update(self._bars[label], completed=done, total=total, detail=harmless(detail))
         if done >= total:
-            self.display.remove_task(self._tasks.pop(label))
+            self._terminal.remove_task(self._bars.pop(label))
+
+
+def _progress_bars() -> bars.Progress:
+    label = bars.TextColumn("{task.description}", markup=False)
+    detail = bars.TextColumn("{task.fields[detail]}", markup=False)
+    counts = bars.BarColumn(bar_width=24), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+    drawn = partial(bars.Progress, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    return drawn(label, *counts, detail, refresh_per_second=4)
 
 
 @contextmanager
@@ -117,17 +108,13 @@ def when_interrupted(text: str) -> Iterator[None]:
 @contextmanager
 def showing_progress(*quiet: str, waits: bool = True) -> Iterator[None]:
     """While this lasts, VeriFi's log goes to standard error. Of `quiet` loggers only warnings do."""
-    handler = _ProgressBars() if sys.stderr.isatty() else _PlainLines()
-    if not waits:
-        handler.addFilter(lambda record: not getattr(getattr(record, "progress", None), "is_wait", False))
     with ExitStack() as undo:
         for logger in map(logging.getLogger, ("verifi", *quiet)):
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING if logger.name in quiet else logging.INFO)
-        logging.getLogger("verifi").addHandler(handler)
+        terminal = undo.enter_context(_progress_bars()) if sys.stderr.isatty() else None
+        logging.getLogger("verifi").addHandler(handler := _Display(terminal, waits=waits))
         undo.callback(logging.getLogger("verifi").removeHandler, handler)
-        if isinstance(handler, _ProgressBars):
-            undo.enter_context(handler.display)
         yield
 
 

@@ -20,8 +20,6 @@ _ENDINGS = {
     "nothing-to-unlearn": "It had used none of this client's updates, so there was nothing to unlearn.",
     "free-stage": "The client left before unlearning was enabled, and nothing was unlearned.",
 }
-
-
 ReceiptFile = Annotated[
     Path, typer.Argument(metavar="RECEIPT", help="A receipt.json, or the folder that holds it.")
 ]
@@ -99,9 +97,8 @@ def receipt(
         if judgement:
             say_verdict(judgement.verdict)
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
-            say_fact(
-                "Reference", used_salt and f"The member signed {reference!r}, with the salt {used_salt}."
-            )
+            if used_salt:
+                say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
         say(f"\nThe receipt's SHA-256 is {receipt_digest(found)}.")
@@ -171,14 +168,12 @@ def key(
 
     Example: verifi key alice >> members.txt
     """
-    from ..client.state import clients_under, is_client_folder
+    from ..client.state import clients_in
     from ..client.status import client_status
 
-    if not (folders := [folder] if is_client_folder(folder) else clients_under(folder)):
-        raise UsageError(
-            f"{folder} holds no client's state.",
-            "Each member prints its own line. A list from the server would not show that they exist.",
-        )
+    if not (folders := clients_in(folder)):
+        fix = "Each member prints its own line. A list from the server would not show that they exist."
+        raise UsageError(f"{folder} holds no client's state.", fix)
     for client in map(client_status, folders):
         print(client.name, client.client_key)
 

@@ -30,29 +30,26 @@ def status(
 
     if database_of(folder, "server").exists():
         _show_server(folder, as_json, csv)
-        return
-    if csv:
-        raise UsageError(
-            f"{folder} holds no server's state, and only a server has a register for --csv.",
-            "Name the server's folder.",
-        )
+    elif csv:
+        raise UsageError(f"{folder} is no server's, and only a server has a register.", "Name its folder.")
+    else:
+        _show_clients(folder, as_json)
 
-    from ..client.state import clients_under, is_client_folder
+
+def _show_clients(folder: Path, as_json: bool) -> None:
+    from ..client.state import clients_in
     from ..client.status import client_status
 
-    if is_client_folder(folder):
-        client = client_status(folder)
-        print(client.model_dump_json(indent=1, ensure_ascii=True)) if as_json else _say_client(client)
-    elif clients := [client_status(each) for each in clients_under(folder)]:
-        if as_json:
-            print(json.dumps({"clients": [each.model_dump(mode="json") for each in clients]}, indent=1))
-        for each in () if as_json else clients:
-            say(f"{each.name}: {each.verdict.headline() if each.verdict else each.phase}")
+    if not (clients := [client_status(each) for each in clients_in(folder)]):
+        fix = "Name the folder that one was started with. If that was just now, try again."
+        raise UsageError(f"{folder} holds no server's or client's state.", fix)
+    is_one, documents = clients_in(folder) == [folder], [each.model_dump(mode="json") for each in clients]
+    if as_json:
+        print(json.dumps(documents[0] if is_one else {"clients": documents}, indent=1))
+    elif is_one:
+        _say_client(clients[0])
     else:
-        raise UsageError(
-            f"{folder} holds no server's or client's state.",
-            "Name the folder that one was started with. If that was just now, try again.",
-        )
+        say("\n".join(f"{c.name}: {c.verdict.headline() if c.verdict else c.phase}" for c in clients))
 
 
 def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:

@@ -21,16 +21,11 @@ Span = tuple[str, int, int]
 
 def spans_of_case(case: CaseRecord, latest: int) -> list[Span]:
     """A phase that is still going on reaches to the latest round."""
-    bounds = {
-        "marking": (case.marking_began_after, case.marked_at),
-        "unlearning": (case.unlearning_began_after, case.unlearned_at),
-        "checking": (case.unlearned_at, case.closed_at),
-    }
-    return [
-        (phase, start, latest if end is None else end)
-        for phase, (start, end) in bounds.items()
-        if start is not None and not (case.is_withdrawal and phase == "marking")
-    ]
+    marking = None if case.is_withdrawal else case.marking_began_after
+    starts = marking, case.unlearning_began_after, case.unlearned_at
+    ends = (latest if end is None else end for end in (case.marked_at, case.unlearned_at, case.closed_at))
+    bounds = zip(PHASE_COLOURS, starts, ends, strict=True)
+    return [(phase, start, end) for phase, start, end in bounds if start is not None]
 
 
 def spans_of_findings(findings: Findings) -> list[Span]:
@@ -39,12 +34,8 @@ def spans_of_findings(findings: Findings) -> list[Span]:
         [each.round for each in findings.checkpoints if each.stage == stage]
         for stage in ("marking", "baseline", "check")
     )
-    pairs = {
-        "marking": (marking, baseline),
-        "unlearning": (baseline, checks),
-        "checking": (checks, checks[-1:]),
-    }
-    return [(phase, starts[0], ends[0]) for phase, (starts, ends) in pairs.items() if starts and ends]
+    bounds = zip(PHASE_COLOURS, (marking, baseline, checks), (baseline, checks, checks[-1:]), strict=True)
+    return [(phase, starts[0], ends[0]) for phase, starts, ends in bounds if starts and ends]
 
 
 def over_rounds(axes: "Axes", spans: Iterable[Span], y_label: str) -> None:

@@ -133,18 +133,15 @@ def scatter(
     level: float | None = None,
 ) -> Chart | None:
     """A labelled dot at each category's mean, in its group's colour. x is a count, on a log scale with 0."""
-    means = {
-        name: np.mean(points, axis=0) for group in groups.values() for name, points in group.items() if points
-    }
+    means = {name: np.mean(seeds, 0) for group in groups.values() for name, seeds in group.items() if seeds}
     if not means:
         return None
 
     def paint(axes: Axes) -> None:
         for (group, categories), colour, shape in zip(groups.items(), cycle(SERIES), cycle(_SHAPES)):
             for name in (name for name in categories if name in means):
-                axes.plot(
-                    *zip(*categories[name], strict=True), shape, color=colour, alpha=0.4, markersize=2.5
-                )
+                seeds = zip(*categories[name], strict=True)
+                axes.plot(*seeds, shape, color=colour, alpha=0.4, markersize=2.5)
                 axes.plot(*means[name], shape, color=colour, markersize=5.5, label=_short(group))
         if level is not None:
             axes.axhline(level, color=FAINT, linewidth=0.8, linestyle=":")
@@ -168,26 +165,15 @@ def _label_points(axes: Axes, points: Mapping[str, tuple[float, float]]) -> None
     offsets = sorted(product((6, -6, 22, -22), range(-66, 67, 6)), key=lambda offset: math.hypot(*offset))
     for (name, point), (x, y) in zip(points.items(), spots, strict=True):
         width = _LETTER_WIDTH * len(label := _short(name))
-        boxes = {
-            (dx, dy): Bbox.from_bounds(
-                x + dx - width * (dx < 0), y + dy - _LABEL_HEIGHT / 2, width, _LABEL_HEIGHT
-            )
-            for dx, dy in offsets
-        }
+        corners = {(dx, dy): (x + dx - width * (dx < 0), y + dy - _LABEL_HEIGHT / 2) for dx, dy in offsets}
+        boxes = {at: Bbox.from_bounds(*corner, width, _LABEL_HEIGHT) for at, corner in corners.items()}
         inside = [at for at, box in boxes.items() if frame.contains(*box.min) and frame.contains(*box.max)]
         dx, dy = min(inside or offsets, key=lambda at: boxes[at].count_overlaps(taken))
         taken.append(boxes[dx, dy])
         line = {"arrowstyle": "-", "color": FAINT, "linewidth": 0.5, "shrinkA": 0, "relpos": (dx < 0, 0.5)}
-        axes.annotate(
-            label,
-            point,
-            (dx, dy),
-            textcoords="offset points",
-            ha="right" if dx < 0 else "left",
-            va="center",
-            fontsize=8.5,
-            arrowprops=line if math.hypot(dx, dy) > 9 else None,
-        )
+        arrow = line if math.hypot(dx, dy) > 9 else None
+        text = axes.annotate(label, point, (dx, dy), textcoords="offset points", arrowprops=arrow)
+        text.set(ha="right" if dx < 0 else "left", va="center", fontsize=8.5)
 
 
 def _short(label: str) -> str:

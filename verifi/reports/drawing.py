@@ -105,10 +105,6 @@ def _inline(document: str, title: str) -> Markup:
     return Markup(f'<svg viewBox="{view_box}" role="img" aria-label="{escape(title)}">{body}')
 
 
-def can_be_drawn(schema: Schema) -> bool:
-    return schema.kind != "table" and len(schema.shape) in (2, 3)
-
-
 def png_of(sample: NDArray[Any], schema: Schema, heat: NDArray[Any] | None = None) -> bytes:
     """`heat`, between 0 and 1 and of the sample's height and width, is laid over it in colour."""
     from matplotlib import colormaps

@@ -1,7 +1,6 @@
 """A leaver's own report: the only page that shows its marked samples."""
 
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import NDArray
@@ -9,10 +8,10 @@ from numpy.typing import NDArray
 from ..core.evidence.receipt import Claim
 from ..core.evidence.signing import fingerprint
 from ..core.evidence.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
-from ..core.layout import Schema
+from ..core.layout import Arrays, Schema
 from ..core.summary import Findings
 from .case_charts import case_charts, own_accuracy
-from .drawing import can_be_drawn, png_of
+from .drawing import png_of
 from .overview import Facts, overview_of
 from .page import Gallery, Page, Section, Table, render, settings_section
 
@@ -21,19 +20,11 @@ MOST_IMAGES = 20
 _SUBJECTS = {"data": "all of its data", "markers": "the marks", "held-out": "its held-out samples"}
 
 
-def leaver_page(
-    findings: Findings,
-    claim: Claim | None,
-    marks: Mapping[str, NDArray[Any]],
-    schema: Schema | None,
-    server_key: str | None = None,
-    address: str | None = None,
-) -> bytes:
-    """The key and the address are those by which the member knows its server."""
+def leaver_page(findings: Findings, facts: Facts, marks: Arrays, schema: Schema | None) -> bytes:
     verdict = findings.verdict
     evidence = [*case_charts(findings), own_accuracy(findings), _metrics(verdict)]
     sections = [Section("Evidence", "" if any(evidence) else "No model was tested.", *evidence)]
-    sections.append(_claim(claim))
+    sections.append(_claim(facts.claim))
     if schema and "inputs" in marks and "labels" in marks:
         text = "These come from the leaver's own data. Pass on the certificate, and not this page."
         sections.append(Section("Marked samples", text, _marks(marks["inputs"], marks["labels"], schema)))
@@ -43,24 +34,20 @@ def leaver_page(
     if verdict.withdrawal:
         title = f"Were the records that {verdict.name} withdrew forgotten?"
         lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
-    overview = overview_of(Facts(claim, verdict, server_key, address))
+    overview = overview_of(facts)
     links = {"The certificate to pass on": "certificate.html"}
     page = Page(title=title, overview=overview, verdicts=[verdict], lead=lead, links=links, sections=sections)
     return render(page)
 
 
 def _metrics(verdict: Verdict) -> Table | None:
-    rows = [
-        (name.replace("_", " "), _SUBJECTS.get(subject, subject), _number(each.before), _number(each.after))
-        for subject, changes in verdict.metrics.items()
-        for name, each in changes.items()
-    ]
+    rows = []
+    for subject, changes in verdict.metrics.items():
+        for name, each in changes.items():
+            figures = (None if value is None else f"{value:.3g}" for value in (each.before, each.after))
+            rows.append((name.replace("_", " "), _SUBJECTS.get(subject, subject), *figures))
     columns = ("Metric", "On", "Before", "After")
     return Table("Metrics", columns, rows, "Before and after unlearning.") if rows else None
-
-
-def _number(value: float | None) -> str | None:
-    return None if value is None else f"{value:.3g}"
 
 
 def _claim(claim: Claim | None) -> Section:
@@ -82,7 +69,7 @@ def _claim(claim: Claim | None) -> Section:
 
 def _marks(inputs: NDArray[Any], labels: NDArray[Any], schema: Schema) -> Gallery | Table:
     names = [schema.classes[label] for label in labels.tolist()]
-    if not can_be_drawn(schema):
+    if schema.kind == "table" or len(schema.shape) not in (2, 3):
         return Table("Marks by class", ("Class taught", "Marks"), Counter(names).most_common())
     shown = [(name, png_of(each, schema)) for name, each in zip(names, inputs[:MOST_IMAGES], strict=False)]
     caption = "Under each is the class that marking taught the model."

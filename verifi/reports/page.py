@@ -7,7 +7,7 @@ import base64
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -33,21 +33,17 @@ PALETTE = {
 """The colours of pages and charts, by name: each in the light scheme, and in the dark one."""
 
 
-@dataclass(frozen=True)
-class Chart:
+class Chart(NamedTuple):
     """A block of a page that shows a drawn chart."""
 
-    kind: ClassVar[str] = "chart"
     title: str
     caption: str
     svg: Markup
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """A block of a page that shows rows of cells. A folded one opens on a click."""
 
-    kind: ClassVar[str] = "table"
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -55,11 +51,9 @@ class Table:
     folded: bool = False
 
 
-@dataclass(frozen=True)
-class Gallery:
+class Gallery(NamedTuple):
     """A block of a page that shows labelled images."""
 
-    kind: ClassVar[str] = "gallery"
     title: str
     caption: str
     images: Sequence[tuple[str, bytes]]
