@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from rich.filesize import decimal
 
 from ..core.errors import UsageError
 from ..core.record import few_of, printable
@@ -78,8 +79,6 @@ def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
 
 
 def _say_server(server: "ServerStatus") -> None:
-    from rich.filesize import decimal
-
     from ..core.scores import in_words
     from ..reports.register import cases_of, phase_of, subject_of
 

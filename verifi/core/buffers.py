@@ -12,7 +12,7 @@ serves for a claim that lists no buffers.
 """
 
 import hashlib
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,19 +58,18 @@ def statistics_in(update: Vector, model: Vector, layout: Layout, weight: float) 
     """
     received, change = layout.named(model), layout.named(update)
     parts: list[Sequence[float] | NDArray[np.floating]] = []
-    for (mean, variance, counter), momentum in _norms(layout):
+    for prefix, momentum in (layout.norms or {}).items():
+        mean, variance, counter = (prefix + name for name in NORM_BUFFERS)
         before, batches = max(0, float(received[counter])), max(0, round(float(change[counter])))
         fraction = batches / max(1, before + batches) if momentum is None else 1 - (1 - momentum) ** batches
         parts.append([weight * fraction, batches])
-        parts += [
-            received[name] + change[name].astype(np.float64) / (fraction or 1) for name in (mean, variance)
-        ]
+        parts += [received[n] + change[n].astype(np.float64) / (fraction or 1) for n in (mean, variance)]
     return np.concatenate(parts, dtype=np.float64)
 
 
 def by_layer(statistics: Statistics, layout: Layout) -> dict[str, Statistics]:
     sizes = {layer.name: layer.size for layer in layout.layers}
-    ends = np.cumsum([2 + 2 * sizes[mean] for (mean, _, _), _ in _norms(layout)])
+    ends = np.cumsum([2 + 2 * sizes[prefix + NORM_BUFFERS[0]] for prefix in layout.norms or ()])
     return dict(zip(layout.norms or (), np.split(statistics, ends[:-1]), strict=True))
 
 
@@ -88,11 +87,9 @@ def cleared_by(
     if old_formats.values_of_method(claim.method)["retrained"]:
         return None
     rounds = claim.closed_at_round - max((claim.notice_round - 1, *claim.marking_rounds))
-    decayed = set()
+    decayed, seen = set(), (baseline.batches, signed.batches) if baseline and signed else None
     for prefix, momentum in momenta.items():
-        batches = (
-            signed.batches.get(prefix, 0) - baseline.batches.get(prefix, 0) if baseline and signed else None
-        )
+        batches = seen[1].get(prefix, 0) - seen[0].get(prefix, 0) if seen else None
         if old_formats.has_decayed(momentum, batches, rounds, claim.notes, config):
             decayed |= {prefix + name for name in NORM_BUFFERS}
     return decayed
@@ -111,19 +108,11 @@ def unaccounted(
     of the signed one, and they must not be those of a model that the leaver saw `earlier`.
     """
 
-    def is_as_signed_or_later(name: str, digest: str) -> bool:
+    held = []
+    for name, digest in tested.digests.items():
         # A counter may well come back to an earlier value.
-        if (signed and signed.digests.get(name) == digest) or name.endswith(NORM_BUFFERS[2]):
-            return True
-        return name.endswith(NORM_BUFFERS) and all(each.digests.get(name) != digest for each in earlier)
-
-    return [
-        name
-        for name, digest in tested.digests.items()
-        if not ((cleared is None or name in cleared) and is_as_signed_or_later(name, digest))
-    ]
-
-
-def _norms(layout: Layout) -> Iterator[tuple[list[str], float | None]]:
-    for prefix, momentum in (layout.norms or {}).items():
-        yield [prefix + name for name in NORM_BUFFERS], momentum
+        is_as_signed = (signed and signed.digests.get(name) == digest) or name.endswith(NORM_BUFFERS[2])
+        is_later = name.endswith(NORM_BUFFERS) and all(each.digests.get(name) != digest for each in earlier)
+        if not ((cleared is None or name in cleared) and (is_as_signed or is_later)):
+            held.append(name)
+    return held

@@ -114,9 +114,8 @@ def check_proof(
         # 3. The two models at hand are the ones that the statement names.
         require(model.digest == statement.model, "This is not the model that the server signed for.")
         require(first.digest == statement.first, "This is not the first model that the server signed for.")
-        result = _pending(statement, answers) or _check_equation(
-            statement, challenge_of(proof.statement), list(answers.values()), model, first, leaver_norm
-        )
+        result = _pending(statement, answers)
+        result = result or _check_equation(proof, statement, [*answers.values()], model, first, leaver_norm)
     except SignatureError as error:
         return _failed(error.cause)
     return result.model_copy(update={"members": statement.names, "keys_checked": members is not None})
@@ -181,8 +180,8 @@ def _pending(statement: Statement, answers: Mapping[str, Attestation]) -> ProofR
 
 
 def _check_equation(
+    proof: Proof,
     statement: Statement,
-    challenge: str,
     answers: Sequence[Attestation],
     model_file: ModelFile,
     first_file: ModelFile,
@@ -196,7 +195,7 @@ def _check_equation(
     require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
     movement = np.multiply(before, -statement.first_factor, dtype=np.float64)
     movement += after
-    residual = sketch(movement, bytes.fromhex(challenge), PUBLIC_SIZE)
+    residual = sketch(movement, bytes.fromhex(challenge_of(proof.statement)), PUBLIC_SIZE)
     residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
     tolerance = math.fsum(each.tolerance for each in answers)
     models_norm = norm(after) + norm(before)

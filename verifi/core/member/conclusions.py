@@ -68,11 +68,7 @@ def tracer_result(detection: Detection | None, baseline: Detection | None) -> Tr
 
 
 def judge_with_tracer(
-    baseline: Detection | None,
-    tested: Sequence[Tested],
-    promised: int,
-    gaps: Sequence[Conclusion],
-    tolerance: float,
+    baseline: Detection | None, tested: list[Tested], promised: int, gaps: list[Conclusion], tolerance: float
 ) -> Conclusion:
     """`gaps` are what the server failed to deliver or sign. They cannot undo an alarm."""
     level = alarm_level(max(promised, len(tested)))
@@ -167,10 +163,14 @@ def _statistical_doubt(baseline: Detection, tested: Sequence[Tested]) -> Conclus
     label, last = tested[-1]
     assert last
     # A tracer that could not be seen cannot be hidden either.
-    was_clear = baseline.groups[BEFORE_NOTICE].z >= LEAST_BASELINE_Z
-    if was_clear and (difference := _incomparable(last, baseline)):
-        unlike = f"{label.capitalize()} cannot be compared with the one before unlearning: {difference}."
-        return doubt(Doubt.INCOMPARABLE, unlike)
+    was_clear = (before := baseline.groups[BEFORE_NOTICE]).z >= LEAST_BASELINE_Z
+    unlike = f"{label.capitalize()} cannot be compared with the one before unlearning"
+    if was_clear and (layers := layers_out_of_line(last.overlaps, baseline.overlaps)):
+        how = "no longer lines up with the first model, as if its units were reordered or rescaled"
+        return doubt(Doubt.INCOMPARABLE, f"{unlike}: {layers[0]} {how}.")
+    if was_clear and (growth := last.groups[BEFORE_NOTICE].error / before.error) >= LARGEST_ERROR_GROWTH:
+        how = f"it is {growth:.1f} times as noisy, which could hide the tracer"
+        return doubt(Doubt.INCOMPARABLE, f"{unlike}: {how}.")
     z, group = max((amount.z, name) for name, amount in last.groups.items())
     return _faint_sign(f"{label} (z = {z:.1f}, {group})") if z > alarm_level(1, SUSPICION_RATE) else None
 
@@ -189,16 +189,6 @@ def _too_weak(before: Amount, last: Detection | None, tolerance: float) -> Concl
         reason = f"The fraction retained lies {bounds}, which is not within the tolerance of {tolerance:.0%}."
     lacks_power = after.z >= -alarm_level(1, SUSPICION_RATE)
     return doubt(kind, reason if lacks_power else f"{reason} {_TOO_MUCH}", lacks_power=lacks_power)
-
-
-def _incomparable(last: Detection, baseline: Detection) -> str | None:
-    if layers := layers_out_of_line(last.overlaps, baseline.overlaps):
-        how = "as if its units were reordered or rescaled"
-        return f"{layers[0]} no longer lines up with the first model, {how}"
-    growth = last.groups[BEFORE_NOTICE].error / baseline.groups[BEFORE_NOTICE].error
-    if growth >= LARGEST_ERROR_GROWTH:
-        return f"it is {growth:.1f} times as noisy, which could hide the tracer"
-    return None
 
 
 class MarkerRules(Protocol):

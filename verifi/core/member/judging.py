@@ -61,7 +61,8 @@ class Judge:
             size = Attestor(state).size_in(close.proof.statement, close.history)
         elif isinstance(self._signed, Receipt) and (signed := verify_receipt(self._signed).judgement):
             size = signed.verdict.proof if signed.contribution_norm is None else signed.contribution_norm
-        self._norm, self._objection = (None, size) if isinstance(size, ProofResult) else (size, None)
+        self._norm = None if isinstance(size, ProofResult) else size
+        self._objection = size if isinstance(size, ProofResult) else None
 
     def sign(self, findings: Findings) -> Receipt:
         """Store these, and their receipt."""
@@ -289,7 +290,10 @@ class Judge:
         if last.accuracy is not None and last.accuracy < (first.accuracy or 0) - ACCURACY_WARNING:
             fall = f"Accuracy on this client's data fell from {first.accuracy:.0%} to {last.accuracy:.0%}"
             warnings.append(f"{fall}, before it trained again." if request else f"{fall}.")
-        metrics = {of: _changes(was, last.metrics.get(of, {})) for of, was in first.metrics.items()}
+        metrics = {}
+        for of, before in first.metrics.items():
+            after = last.metrics.get(of, {})
+            metrics[of] = {name: Change(before=was, after=after.get(name)) for name, was in before.items()}
         caveats = []
         if conclusion.verdict in NOTHING_FOUND:
             caveats += [Caveat.BUFFERS_BY_CLAIM] if seen[-1].buffers and seen[-1].buffers.digests else []
@@ -310,10 +314,6 @@ class Judge:
             proof=proof,
             withdrawal=request.withdrawal if request else None,
         )
-
-
-def _changes(before: Mapping[str, float | None], after: Mapping[str, float | None]) -> dict[str, Change]:
-    return {name: Change(before=was, after=after.get(name)) for name, was in before.items()}
 
 
 def _may_remain(segment: MemberState) -> bool:

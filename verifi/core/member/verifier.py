@@ -286,12 +286,9 @@ class Verifier:
 
     def require_reference(self) -> None:
         if self._state.phase() == Phase.MEMBER or self._state.evidence().reference is None:
-            raise UsageError(
-                f"The client in {self._state.path} has no model from before unlearning to compare with.",
-                "It missed that model when it left, and that cannot be made up for."
-                if self._state.findings()
-                else f"It gets one when it leaves: verifi client --state {self._state.path} --leave",
-            )
+            cause = f"The client in {self._state.path} has no model from before unlearning to compare with."
+            later = f"It gets one when it leaves: verifi client --state {self._state.path} --leave"
+            raise UsageError(cause, "It missed that model when it left." if self._state.findings() else later)
 
     def check(
         self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, momenta: Momenta
