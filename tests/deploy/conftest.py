@@ -11,8 +11,11 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+from watching import watch
 
 INSIDE = "VERIFI_TEST_OUTER_NETWORK"
 UNSHARE = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
@@ -70,9 +73,17 @@ class Shell:
 
     def start(self, name, *command):
         with (self.folder / f"{name}.log").open("ab") as log:
-            return subprocess.Popen(
+            process = subprocess.Popen(
                 list(map(str, command)), cwd=self.folder, env=self.environment, stdout=log, stderr=log
             )
+
+        def cause_of_death():
+            # The tests end processes by signals, so only VeriFi's statuses for errors count.
+            return f"{name} died:\n{self.log(name)}" if process.poll() in (1, 2) else None
+
+        if "verifi" in command:
+            watch(SimpleNamespace(cause_of_death=cause_of_death))
+        return process
 
     def run(self, name, *command):
         assert self.start(name, *command).wait(PATIENCE) == 0, self.log(name)
