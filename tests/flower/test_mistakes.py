@@ -19,6 +19,7 @@ import verifi
 from flower_apps import Network, Nodes, arrays_of, final_arrays, legacy_client, message_client
 from support import ROOT
 from verifi.flower import Unlearning, verifi_mod
+from verifi.transport.wire import rejection_of
 
 
 def refusal(nodes, strategy=None, **options):
@@ -41,6 +42,32 @@ def test_a_node_without_the_mod_is_left_out_if_the_strategy_can_spare_it(nodes, 
     without_the_mod(nodes).play(nodes.wrap(nodes.fedavg(2)), 2)
     assert [each.updates for each in nodes.summary().history] == [2, 2]
     assert caplog.text.count("Node 101 cannot take part") == 1
+
+
+def first_release(message, context):
+    """What its mod answers to the greeting of a later one."""
+    cause = f"It uses protocol {message.content['verifi']['version']}, and this release uses 1."
+    return rejection_of(message, f"{cause} Run the same release of VeriFi on both sides.")
+
+
+def test_the_operator_is_told_of_a_node_that_needs_an_upgrade(nodes, caplog):
+    nodes.apps[101] = first_release
+    assert "without node 101" in (text := refusal(nodes)) and "Run the same release" in text
+    caplog.clear()
+    nodes.play(nodes.wrap(nodes.fedavg(2)), 2)
+    assert [each.updates for each in nodes.summary().history] == [2, 2]
+    assert "from node 101. It reported an error: 'It uses protocol" in caplog.text
+
+
+def test_a_strategy_is_wrapped_only_once(nodes):
+    with pytest.raises(verifi.UsageError, match="wrapped already"):
+        nodes.wrap(nodes.wrap(nodes.fedavg()))
+
+
+def test_a_run_of_no_rounds_ends_though_too_few_nodes_have_joined(tmp_path):
+    nodes = Nodes(tmp_path).leave_at(1)
+    nodes.play(nodes.wrap(nodes.fedavg(), {"federation.clients": 5}), 0)
+    assert [case.phase for case in nodes.summary().cases] == ["left"]
 
 
 def test_the_mod_without_the_wrapper_trains_nothing(nodes, caplog):
@@ -180,8 +207,11 @@ def test_a_whole_case_loads_no_pytorch(tmp_path, monkeypatch):
     # Seeding would import the states before the script begins.
     monkeypatch.delenv(SECRETS_SEED)
     script = f"""
-import pathlib, sys, verifi.flower
-assert "verifi.core.config" not in sys.modules
+import pathlib, sys
+from verifi.flower import Unlearning, verifi_mod
+assert not {{"verifi.core.config", "verifi.core.coordinator", "verifi.server"}} & sys.modules.keys()
+import verifi.flower.node
+assert not {{"verifi.server", "verifi.strategies"}} & sys.modules.keys()
 from flower_apps import Nodes
 nodes = Nodes(pathlib.Path({str(tmp_path)!r})).leave_at(2)
 nodes.play(nodes.wrap(nodes.fedavg()), 1)
