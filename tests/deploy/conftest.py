@@ -14,7 +14,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-
 from watching import watch
 
 INSIDE = "VERIFI_TEST_OUTER_NETWORK"
