@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("seeded_secrets")
 SETTINGS = {
     "data.image_size": 16,
     "data.grey": True,
+    "model.name": "mlp",
     "federation.rounds": 12,
     "federation.round_timeout": SHORT_DEADLINE,
     "unlearning.checking_rounds": 3,
