@@ -95,7 +95,7 @@ def main() -> None:
         federate(Path(folder))
     starts = [index for index, call in enumerate(calls) if call[1] == "TrainingRound.__init__"]
     rounds = [
-        calls[start : position_of("editing_position", position_of("put_round", start))]
+        calls[start : position_of("note_waiting", start)]
         for start in starts[2:5]
     ]
     # A poll that happens to fall into a round is no part of it.
