@@ -94,10 +94,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         federate(Path(folder))
     starts = [index for index, call in enumerate(calls) if call[1] == "TrainingRound.__init__"]
-    rounds = [
-        calls[start : position_of("note_waiting", start)]
-        for start in starts[2:5]
-    ]
+    rounds = [calls[start : position_of("note_waiting", start)] for start in starts[2:5]]
     # A poll that happens to fall into a round is no part of it.
     show("One update, from sampling to commit", min(rounds, key=lambda some: len({call[0] for call in some})))
     notice = position_of("give_notice")
