@@ -84,9 +84,7 @@ class ClientDriver:
     def check(self, model_file: Path, withdrawal: int | None = None) -> Verdict:
         """Test any later model for the tracer. The case's own verdict stays as it is."""
         with self.opened():
-            case = case_to_check(self._state, withdrawal)
-            verifier = Verifier(case)
-            verifier.require_reference()
+            verifier = Verifier(case_to_check(self._state, withdrawal))
             trainer = self._judging_trainer()
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
@@ -107,11 +105,7 @@ class ClientDriver:
 
     def give_notice_if_due(self, task: messages.ServerTask) -> None:
         """The folder must be `opened`."""
-        if self._verifier.is_notice_due(task):
-            self._check_new_marker()
-            self._verifier.give_notice()
-        elif self._verifier.is_withdrawal_due(task):
-            self._verifier.withdraw()
+        self._verifier.give_notice_if_due(task, self._check_new_marker)
 
     def _report_update(self, task: messages.Train, reply: Reply) -> None:
         is_followed = self.progress and self.progress.alone and not reply.status.has_case

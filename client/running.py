@@ -21,7 +21,7 @@ from .outputs import has_outputs, restore_outputs
 from .setup import ClientOptions, HostedClient, hosted_clients, settle
 from .state import REMINDER_SECONDS, ClientState, announce_news, is_client_folder
 from .trainer import TrainingRuntime
-from .withdrawal_request import Particulars, ask_to_withdraw
+from .withdrawal_request import ask_to_withdraw
 
 if TYPE_CHECKING:
     from .driver import ClientDriver
@@ -87,9 +87,9 @@ def run_clients(
 
 def _withdraw(client: HostedClient, options: ClientOptions, spec: TaskSpec | None, stop: Event) -> Verdict:
     """A client that was stopped runs until it has its verdict and has caught up."""
-    name, said = client.settings.name, Particulars(options.reference, options.records)
+    name = client.settings.name
     with ClientState(client.folder) as stored:
-        number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), said)
+        number = ask_to_withdraw(stored, client.settings, TrainingRuntime(spec), options)
 
         def has_ended() -> bool:
             return stored.segment() > number or not stored.withdrawal_request()

@@ -132,7 +132,7 @@ def settle(client: HostedClient, *, has_lock: bool = True) -> None:
             state.folder.recover()
         state.change_settings(client.settings)
         if client.leaves_now:
-            state.ask_to_leave()
+            state.wants_to_leave.put(True)
 
 
 def _hosted(folder: Path, name: str | None, partition: int | None, options: ClientOptions) -> HostedClient:

@@ -4,7 +4,6 @@ import logging
 import secrets
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from ..core.errors import UsageError
 from ..core.evidence.receipt import SALT_BYTES, hash_of
@@ -12,22 +11,15 @@ from ..core.evidence.verdict import MOST_REFERENCES, Withdrawal
 from ..core.layout import TASK_SCHEMA
 from ..core.member.state import FederationInfo, WithdrawalRequest
 from .inventory import Inventory, Reading
+from .setup import ClientOptions
 from .state import ClientSettings, ClientState
 from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
 
 
-class Particulars(NamedTuple):
-    """Holds what a member says of its withdrawal."""
-
-    references: Sequence[str] = ()
-    records: int | None = None
-    """How many went in all, for data that VeriFi cannot count."""
-
-
 def ask_to_withdraw(
-    state: ClientState, settings: ClientSettings, runtime: TrainingRuntime, said: Particulars
+    state: ClientState, settings: ClientSettings, runtime: TrainingRuntime, said: ClientOptions
 ) -> int:
     """Store the request, or add to one that has no verdict yet. Returns the withdrawal's number."""
     federation = state.federation()
@@ -42,7 +34,7 @@ def ask_to_withdraw(
         gone = _count(state, inventory, reading, said, is_sampled=federation.config.data.limit is not None)
         records = gone or said.records or (earlier.withdrawal.records if earlier else None)
         counted = bool(gone) or bool(earlier and earlier.withdrawal.counted and not said.records)
-        salts, hashes = _with_references(earlier, said.references)
+        salts, hashes = _with_references(earlier, said.reference)
         withdrawal = Withdrawal(number=number, records=records, counted=counted, references=hashes)
         if reading:
             paths = {*(inventory.origin.paths if inventory.origin else ()), old_path, settings.data}
@@ -51,17 +43,19 @@ def ask_to_withdraw(
             remaining.clear()
             remaining.add(reading)
         state.change_settings(settings)
-        state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time()))
+        state.withdrawal_request.put(
+            WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time())
+        )
     return number
 
 
-def _require_sense(state: ClientState, settings: ClientSettings, said: Particulars) -> None:
+def _require_sense(state: ClientState, settings: ClientSettings, said: ClientOptions) -> None:
     if state.is_leaving():
         doing = "has left" if state.findings() else "is leaving"
         raise UsageError(f"{settings.name} {doing}, which covers all of its records.", "Use --leave.")
     if said.records is not None and not 1 <= said.records < 2**31:
         raise UsageError(f"{said.records} records cannot be withdrawn.", "Give a number from 1.")
-    if not all(reference.strip() for reference in said.references):
+    if not all(reference.strip() for reference in said.reference):
         raise UsageError("A reference is empty.", "Give a ticket number or the like, or none.")
 
 
@@ -82,7 +76,7 @@ def _read(
 
 
 def _count(
-    state: ClientState, inventory: Inventory, reading: Reading | None, said: Particulars, *, is_sampled: bool
+    state: ClientState, inventory: Inventory, reading: Reading | None, said: ClientOptions, is_sampled: bool
 ) -> int:
     """The records that were seen to go, or 0 if that cannot be seen."""
     name, (listed, gone, copied, new) = state.settings().name, inventory.compare(reading)
@@ -107,7 +101,7 @@ def _count(
     return 0
 
 
-def _refuse_unchanged_data(state: ClientState, said: Particulars) -> None:
+def _refuse_unchanged_data(state: ClientState, said: ClientOptions) -> None:
     """Unless the case has begun, or the member asks for another try at one that was not erased."""
     name, past = state.settings().name, state.past_segments()
     if state.is_withdrawing():

@@ -190,7 +190,7 @@ class Nodes(Grid):
 
     def ask_to_leave(self, index):
         with ClientState(self.folder / str(index)) as state:
-            state.ask_to_leave()
+            state.wants_to_leave.put(True)
 
     def summary(self):
         return verifi.Summary.model_validate_json((self.folder / "server" / "summary.json").read_text())

@@ -101,8 +101,8 @@ class Federation:
 
     def begin_withdrawal(self, *names):
         for client in map(self.clients.get, names):
-            client.ask_to_withdraw(WithdrawalRequest(withdrawal=Withdrawal(number=client.segment())))
-            Verifier(client).withdraw()
+            client.withdrawal_request.put(WithdrawalRequest(withdrawal=Withdrawal(number=client.segment())))
+            Verifier(client).give_notice(withdraws=True)
             self.coordinator.heard_from(Verifier(client).status())
         return self
 

@@ -297,7 +297,7 @@ def test_a_withdrawal_is_signed_again_when_its_member_accepts_a_latecomer():
     federation.join("late", b"late")
     assert federation.play(4).withdraw("ada").to_accept == ("late",)
     member = federation.clients["ada"]
-    member.put_settings(member.settings().model_copy(update={"accept": ("late",)}))
+    member.settings.put(member.settings().model_copy(update={"accept": ("late",)}))
     assert len(Verifier(member).judge_again(None, dict)) == 1
     assert federation.verdict("ada", 1).verdict == "erased"
     assert Verifier(member).judge_again(None, dict) == []

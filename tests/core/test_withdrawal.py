@@ -176,8 +176,8 @@ def test_only_a_proof_makes_up_for_a_withdrawal_that_was_not_erased(is_proven, o
 def test_a_withdrawal_that_the_server_missed_is_carried_out_before_a_departure():
     federation = trained()
     verifier = Verifier(federation.clients["ada"])
-    federation.clients["ada"].ask_to_withdraw(WithdrawalRequest(withdrawal=Withdrawal(number=1)))
-    verifier.withdraw()
+    federation.clients["ada"].withdrawal_request.put(WithdrawalRequest(withdrawal=Withdrawal(number=1)))
+    verifier.give_notice(withdraws=True)
     verifier.conclude(messages.Close(claim=None), NoMarker(), dict)
     assert "no update since withdrawal 1" in federation.leave("ada").reason
     assert [case.attempt.ending for case in federation.server.cases(settled_too=True)] == [

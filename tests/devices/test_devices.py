@@ -106,7 +106,7 @@ def test_the_server_takes_a_notice_while_it_evaluates(tmp_path, monkeypatch):
         if learner.between_batches and not taken:
             dispatcher = learner.between_batches.__self__._dispatcher
             with ClientState(tmp_path / "clients" / "client-2") as client:
-                client.ask_to_leave()
+                client.wants_to_leave.put(True)
             dispatcher.post(2, Poll(round=1, finished=False), None, lambda *_: None, "client-2")
             dispatcher.grid.wait(0)
             result = score(learner, samples)

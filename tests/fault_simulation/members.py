@@ -99,10 +99,7 @@ def readable_training(verifier, task, model):
 
 def answer(verifier, task, model, train=readable_training):
     """What a client's driver does with a task, once it has joined."""
-    if verifier.is_notice_due(task):
-        verifier.give_notice()
-    elif verifier.is_withdrawal_due(task):
-        verifier.withdraw()
+    verifier.give_notice_if_due(task, lambda: None)
     if isinstance(task, messages.Close):
         return verifier.conclude(task, NoMarker(), dict), None
     if isinstance(task, messages.Attest):

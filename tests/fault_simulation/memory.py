@@ -151,4 +151,4 @@ class MemoryClient(MemberState):
         self.disk = Disk()
         super().__init__(MemoryStore(self.disk, "client"), Path(settings.name))
         self.store.put_record("secret", secret.hex())
-        self.put_settings(settings)
+        self.settings.put(settings)

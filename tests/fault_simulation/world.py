@@ -273,10 +273,12 @@ class World:
             return False
         if what == "withdraw" and not (is_leaving or client.is_leaving()):
             request = WithdrawalRequest(withdrawal=Withdrawal(number=client.segment()))
-            return not client.withdrawal_request() and self._as_client(name, client.ask_to_withdraw, request)
+            return not client.withdrawal_request() and self._as_client(
+                name, client.withdrawal_request.put, request
+            )
         self._say(f"{name}: {what}")
         if what == "ask":
-            return self._as_client(name, client.ask_to_leave)
+            return self._as_client(name, client.wants_to_leave.put, True)
         if what == "give up" and client.phase() != Phase.MEMBER:
             self.counts["gave up"] += 1
             ending = messages.Close(claim=None), NoMarker(), dict

@@ -37,7 +37,7 @@ def unruly(chance, folder, events):
         def act(self, action, name, message):
             if action == "notice":
                 with ClientState(folder / "clients" / name, durable=False) as client:
-                    client.ask_to_leave()
+                    client.wants_to_leave.put(True)
             elif action == "forget":
                 with contextlib.suppress(UsageError):
                     forget(name, folder, method=chance.choice([None, "rt", "nf"]))

@@ -17,10 +17,11 @@ from torch.utils.data import Dataset, TensorDataset
 import verifi
 from support import SHORT_CASE, address_of, few, peek, simulate, tiny, until, warnings_in
 from verifi.client.running import give_up
+from verifi.client.setup import ClientOptions
 from verifi.client.state import ClientSettings, ClientState
 from verifi.client.status import client_status
 from verifi.client.trainer import Trainer, TrainingRuntime
-from verifi.client.withdrawal_request import Particulars, ask_to_withdraw
+from verifi.client.withdrawal_request import ask_to_withdraw
 from verifi.core.config import DataConfig
 from verifi.core.member.state import FederationInfo
 from verifi.core.member.verifier import Verifier
@@ -268,7 +269,7 @@ def member(tmp_path, monkeypatch):
         Verifier(state).join(federation, learner.vector())
 
         def ask(records=None):
-            ask_to_withdraw(state, settings, TrainingRuntime(), Particulars(records=records))
+            ask_to_withdraw(state, settings, TrainingRuntime(), ClientOptions(records=records))
             return state.withdrawal_request().withdrawal
 
         def samples():
@@ -287,7 +288,7 @@ def test_records_that_go_during_the_case_are_counted_and_not_learned_again(membe
     ada = member(holdout=0)
     ada.files[0].unlink()
     assert ada.ask().records == 1
-    Verifier(ada.state).withdraw()
+    Verifier(ada.state).give_notice(withdraws=True)
     assert ada.samples() == 39
     ada.files[5].unlink()
     assert ada.ask().records == 2

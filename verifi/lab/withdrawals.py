@@ -80,7 +80,7 @@ def schedule(
             write_atomically(path, _PLANS.dump_json(known), durable=False)
             records = len(set(plan.positions) - earlier)
             withdrawal = Withdrawal(number=state.segment(), records=records, counted=True)
-            state.ask_to_withdraw(WithdrawalRequest(withdrawal=withdrawal, at_round=plan.round))
+            state.withdrawal_request.put(WithdrawalRequest(withdrawal=withdrawal, at_round=plan.round))
     return {name: [each.positions for each in planned] for name, planned in known.items()}
 
 

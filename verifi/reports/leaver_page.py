@@ -13,7 +13,7 @@ from ..core.summary import Findings
 from .case_charts import case_charts, own_accuracy
 from .drawing import png_of
 from .overview import Facts, overview_of
-from .page import Gallery, Page, Section, Table, render, settings_section
+from .page import Gallery, Section, Table, render, settings_section
 
 MOST_IMAGES = 20
 
@@ -34,10 +34,8 @@ def leaver_page(findings: Findings, facts: Facts, marks: Arrays, schema: Schema 
     if verdict.withdrawal:
         title = f"Were the records that {verdict.name} withdrew forgotten?"
         lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
-    overview = overview_of(facts)
     links = {"The certificate to pass on": "certificate.html"}
-    page = Page(title=title, overview=overview, verdicts=[verdict], lead=lead, links=links, sections=sections)
-    return render(page)
+    return render(title, lead, sections, links, overview=overview_of(facts), verdicts=[verdict])
 
 
 def _metrics(verdict: Verdict) -> Table | None:

@@ -6,7 +6,6 @@ Every text is escaped, except a chart's SVG.
 import base64
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -67,23 +66,6 @@ class Section:
         self.title, self.text, self.blocks = title, text, blocks
 
 
-@dataclass(frozen=True, kw_only=True)
-class Page:
-    """Everything that `render` puts into one report."""
-
-    title: str
-    lead: str
-    overview: Overview | None = None
-    """It comes before all else."""
-    verdicts: Sequence[Verdict] = ()
-    explains_erased: bool = False
-    """For a page whose verdicts are in its tables."""
-    warnings: Sequence[str] = ()
-    links: dict[str, str] = field(default_factory=dict)
-    """Labels of files beside this one, and their relative paths."""
-    sections: Sequence[Section] = ()
-
-
 def _visible(value: object) -> object:
     if isinstance(value, str) and not isinstance(value, Markup):
         return spelled_out(value)
@@ -105,8 +87,22 @@ def fill(template: str, **values: object) -> bytes:
     return _templates.get_template(template).render(palette=PALETTE, **values).encode(errors="replace")
 
 
-def render(page: Page) -> bytes:
-    return fill("page.html", page=page, title=page.title, overview=page.overview, limits=LIMITS_OF_ERASED)
+def render(
+    title: str,
+    lead: str,
+    sections: Sequence[Section],
+    links: Mapping[str, str],
+    *,
+    overview: Overview | None = None,
+    verdicts: Sequence[Verdict] = (),
+    explains_erased: bool = False,
+    warnings: Sequence[str] = (),
+) -> bytes:
+    """One report. `links` has the labels of files beside it, and their relative paths.
+
+    An `overview` comes before all else. `explains_erased` is for a page whose verdicts are in its tables.
+    """
+    return fill("page.html", **locals(), limits=LIMITS_OF_ERASED)
 
 
 def settings_section(settings: Mapping[str, JsonValue], text: str = "") -> Section:

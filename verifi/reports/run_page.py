@@ -13,7 +13,7 @@ from ..core.summary import Findings, Summary
 from . import time_in_words
 from .case_charts import PHASE_COLOURS, case_charts, over_rounds, spans_of_case
 from .drawing import BLUE, FAINT, INK, draw, in_percent
-from .page import Chart, Page, Section, Table, render, settings_section
+from .page import Chart, Section, Table, render, settings_section
 from .register import phase_of, register_of, subject_of
 
 if TYPE_CHECKING:
@@ -40,15 +40,10 @@ def run_page(summary: Summary, findings: Sequence[Findings] = ()) -> bytes:
         if any(charts := case_charts(each))
     ]
     identity = {"model sha256": summary.model_sha256, "server key": summary.server_key}
-    page = Page(
-        title="Federation report",
-        verdicts=summary.verdicts(),
-        lead=_lead(summary, cases),
-        warnings=summary.warnings,
-        links=dict(_link_to(each.verdict) for each in findings),
-        sections=[*sections, settings_section(identity | summary.settings)],
-    )
-    return render(page)
+    sections.append(settings_section(identity | summary.settings))
+    lead, links = _lead(summary, cases), dict(_link_to(each.verdict) for each in findings)
+    verdicts = summary.verdicts()
+    return render("Federation report", lead, sections, links, verdicts=verdicts, warnings=summary.warnings)
 
 
 def _link_to(verdict: Verdict) -> tuple[str, str]:

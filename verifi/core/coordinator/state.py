@@ -124,7 +124,7 @@ class CoordinatorState:
         return self._database.store(f"methods/{name}".rstrip("/"))
 
     def signing_key(self) -> SigningKey:
-        return SigningKey.from_hex(self.store.required("secret", str))
+        return SigningKey(bytes.fromhex(self.store.required("secret", str)))
 
     def warn(self, text: str) -> None:
         log.warning("%s", text)

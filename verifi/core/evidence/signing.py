@@ -4,7 +4,7 @@ import base64
 import functools
 import hashlib
 from contextlib import suppress
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, TypeVar
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -95,10 +95,6 @@ class SigningKey:
     def __init__(self, secret: bytes) -> None:
         self._key = Ed25519PrivateKey.from_private_bytes(secret)
         self.public = self._key.public_key().public_bytes_raw().hex()
-
-    @classmethod
-    def from_hex(cls, secret: str) -> Self:
-        return cls(bytes.fromhex(secret))
 
     def seal(self, record: Record, payload_type: str) -> Envelope:
         payload = record.model_dump_json().encode()

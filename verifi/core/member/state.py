@@ -181,6 +181,7 @@ class MemberState:
         self.was_sent_wrong_sum = Slot(store, "mismatched", bool, False)
         self.wants_to_leave = Slot(store, "wants-to-leave", bool, False)
         self.withdrawal_request = Slot[WithdrawalRequest | None](store, "withdrawal", WithdrawalRequest, None)
+        """Any process may put this or the last. The running client gives notice with its next reply."""
         self.phase = Slot(store, "phase", Phase, Phase.MEMBER)
         self.progress = Slot(store, "progress", str, "")
         """The latest step of the case in words, for another process to follow."""
@@ -189,9 +190,6 @@ class MemberState:
         self.receipt = Slot[Receipt | None](store, "receipt", Receipt, None)
         self.owes_new_verdicts = Slot(store, "acceptance-changed", bool, False)
         """What the member accepts is no longer what it was when it signed its verdicts."""
-
-    def put_settings(self, settings: MemberSettings) -> None:
-        self.store.put_record("settings", settings)
 
     def secret_for(self, purpose: str) -> bytes:
         return hmac.digest(bytes.fromhex(self.secret()), purpose.encode(), "sha256")
@@ -252,13 +250,6 @@ class MemberState:
     def inventory(self, segment: int) -> Store:
         """Where the hashes of a segment's records are."""
         return self.store.under(f"inventory/{segment}")
-
-    def ask_to_leave(self) -> None:
-        """Any process may do this or the next. The running client gives notice with its next reply."""
-        self.wants_to_leave.put(True)
-
-    def ask_to_withdraw(self, request: WithdrawalRequest) -> None:
-        self.withdrawal_request.put(request)
 
     def is_withdrawing(self) -> bool:
         """Whether the segment's case is a withdrawal, and has begun."""

@@ -36,14 +36,17 @@ _RESTORED = "It may have been restored from a backup."
 
 
 def case_to_check(state: MemberState, withdrawal: int | None) -> MemberState:
-    """By default the member's latest case."""
-    past = state.past_segments()
-    if withdrawal is None:
-        return past[-1] if past and state.phase() == Phase.MEMBER else state
-    if not 1 <= withdrawal <= len(past):
+    """By default the member's latest case. It must have a model from before unlearning."""
+    cases = state.past_segments() if withdrawal is not None or state.phase() == Phase.MEMBER else []
+    if withdrawal is not None and not 1 <= withdrawal <= len(cases):
         fix = f"`verifi status {state.path}` lists them."
         raise UsageError(f"The client in {state.path} has no withdrawal {withdrawal}.", fix)
-    return past[withdrawal - 1]
+    case = cases[withdrawal - 1 if withdrawal else -1] if cases else state
+    if case.phase() == Phase.MEMBER or case.evidence().reference is None:
+        cause = f"The client in {case.path} has no model from before unlearning to compare with."
+        later = f"It gets one when it leaves: verifi client --state {case.path} --leave"
+        raise UsageError(cause, "It missed that model when it left." if case.findings() else later)
+    return case
 
 
 class Verifier:
@@ -129,22 +132,26 @@ class Verifier:
                 if is_doubtful and self._state.latest_verdict():
                     self._state.owes_new_verdicts.put(True)
 
-    def is_notice_due(self, task: messages.ServerTask) -> bool:
-        return self._is_due(task, self._settings.leave_at, is_asked=self._state.wants_to_leave())
+    def give_notice_if_due(self, task: messages.ServerTask, before_leaving: Callable[[], object]) -> None:
+        """A node can only reply, so a notice rides on its reply to this task."""
+        if self._state.phase() != Phase.MEMBER:
+            return
+        now = math.inf if getattr(task, "finished", False) else getattr(task, "round", 0)
+        leave_at, request = self._settings.leave_at, self._state.withdrawal_request()
+        if self._state.wants_to_leave() or (leave_at and now >= leave_at):
+            before_leaving()
+            self.give_notice()
+        elif request and now >= request.at_round:
+            self.give_notice(withdraws=True)
 
-    def is_withdrawal_due(self, task: messages.ServerTask) -> bool:
-        request = self._state.withdrawal_request()
-        return request is not None and self._is_due(task, request.at_round, is_asked=not request.at_round)
-
-    def give_notice(self) -> None:
+    def give_notice(self, *, withdraws: bool = False) -> None:
         """Leaving erases all that a withdrawal would, and so takes the place of one that has not begun."""
         with self._state.transaction():
-            self._state.withdrawal_request.put(None)
-            self._open_case("Giving notice.")
-
-    def withdraw(self) -> None:
-        """Open the case that was asked for."""
-        self._open_case("Giving notice of a withdrawal.")
+            if not withdraws:
+                self._state.withdrawal_request.put(None)
+            self._state.phase.put(Phase.NOTICE)
+            self._state.evidence.put(Evidence(promised=self.federation.config.unlearning.checking_rounds + 1))
+            self._tell("Giving notice of a withdrawal." if withdraws else "Giving notice.")
 
     def accepts(
         self, task: messages.Work | messages.Evaluate | messages.Show | messages.Deliver, model: Vector
@@ -284,16 +291,10 @@ class Verifier:
                     changed.append(case)
         return changed
 
-    def require_reference(self) -> None:
-        if self._state.phase() == Phase.MEMBER or self._state.evidence().reference is None:
-            cause = f"The client in {self._state.path} has no model from before unlearning to compare with."
-            later = f"It gets one when it leaves: verifi client --state {self._state.path} --leave"
-            raise UsageError(cause, "It missed that model when it left." if self._state.findings() else later)
-
     def check(
         self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, momenta: Momenta
     ) -> Verdict:
-        """Test any later model, after `require_reference`. The case's own verdict stays as it is."""
+        """Test any later model, for a `case_to_check`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
         return Judge(self._state, marker, momenta).verdict_on(seen, model)
 
@@ -303,12 +304,6 @@ class Verifier:
     def _tracer_of(self, segment: int) -> Tracer:
         purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
         return Tracer(self._state.secret_for(purpose), self.layout.weights)
-
-    def _is_due(self, task: messages.ServerTask, at_round: int | None, *, is_asked: bool) -> bool:
-        """A node can only reply, so a notice rides on its reply to this task."""
-        now = math.inf if getattr(task, "finished", False) else getattr(task, "round", 0)
-        is_time = at_round is not None and now >= at_round
-        return self._state.phase() == Phase.MEMBER and (is_asked or is_time)
 
     def _record(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> bool:
         """Only the last answer to a head is kept, so that a server cannot choose among several."""
@@ -377,12 +372,6 @@ class Verifier:
         # These sketches served to size the contribution, which a completed proof needs once more.
         if claim and not (past := state.past_segments()[withdrawal - 1]).awaits_proof():
             past.drop_sent_updates()
-
-    def _open_case(self, words: str) -> None:
-        with self._state.transaction():
-            self._state.phase.put(Phase.NOTICE)
-            self._state.evidence.put(Evidence(promised=self.federation.config.unlearning.checking_rounds + 1))
-            self._tell(words)
 
     def _detections(
         self, model: Vector, reference: Observation | None, segments: list[MemberState]

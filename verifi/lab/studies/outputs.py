@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...core.errors import StateError
-from ...reports.page import Page, Section, Table, render, settings_section
+from ...reports.page import Section, Table, render, settings_section
 from ...reports.spreadsheet import Cell, to_csv
 from ...storage.files import write_atomically
 from . import PLAN_FILE
@@ -38,7 +38,7 @@ def write_outputs(folder: Path) -> Counter[str]:
     counts = Counter(statuses.values())
     write_atomically(folder / "results.csv", to_csv(runs), durable=False)
     write_atomically(folder / "curves.csv", to_csv(points), durable=False)
-    write_atomically(folder / "report.html", render(_page(plan, results, counts)), durable=False)
+    write_atomically(folder / "report.html", _page(plan, results, counts), durable=False)
     return counts
 
 
@@ -58,7 +58,7 @@ def _cells(result: Result) -> dict[str, Cell]:
     }
 
 
-def _page(plan: Plan, results: ResultSet, counts: Counter[str]) -> Page:
+def _page(plan: Plan, results: ResultSet, counts: Counter[str]) -> bytes:
     study, seeds = STUDIES.get(plan.name) if plan.built_in else None, ", ".join(map(str, plan.seeds))
     spread = f"Only seed {seeds} was run, so there is no spread."
     if len(plan.seeds) > 1:
@@ -68,7 +68,7 @@ def _page(plan: Plan, results: ResultSet, counts: Counter[str]) -> Page:
     sections = [*(study.sections if study else grid_sections)(results), remarks]
     sections = [section for section in sections if any(section.blocks)]
     warning = "Means and charts hold finished runs only. The others are listed under 'Remarks on runs'."
-    return Page(
+    return render(
         title=f"Study: {plan.name}",
         lead=f"{study.question if study else ''} {in_words(counts)} {spread}".strip(),
         explains_erased=True,
