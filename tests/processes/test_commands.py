@@ -41,7 +41,7 @@ def test_a_federations_day(tmp_path, start, blank_reports, seeded_secrets):
     assert (status["rounds"], status["running"], status["members"], status["cases"]) == (6, True, 8, [])
     assert status["disk_bytes"] > 0
     assert (status["classes"], status["accuracy_round"]) == (list("0123456789"), 6)
-    until(lambda: len(peek(state, lambda server: server.store.record("connected", list[str])) or ()) == 8)
+    until(lambda: len(peek(state, lambda server: server.connected()) or ()) == 8)
 
     # A running client is handed the request, and leaving twice is one case.
     assert "holds 7 clients" in verifi("client", "--state", clients, "--leave").stderr
