@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from ..core.config import Config
+from ..core.description import LocalModelInfo
 from ..core.errors import DataError, UsageError
 from ..core.layout import Schema
 from ..core.member.state import FederationInfo
@@ -111,7 +112,9 @@ class LocalData:
                     "has put back will be learned again.",
                     *(name, added),
                 )
-        self._spec.model_info(self.own(settings, federation).train).keep(state.store)
+        stored = LocalModelInfo.slot(state.store)
+        if (info := self._spec.model_info(self.own(settings, federation).train)) != stored():
+            stored.put(info)
         self._noted[state.path] = segment, settings.data
 
 

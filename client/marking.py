@@ -5,35 +5,36 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from ..configuration.plugins import WatchedOptions
+from ..core.config import Config
 from ..core.errors import UsageError
 from ..core.layout import Vector
-from ..core.member.state import DataMetrics, FederationInfo
+from ..core.member.state import DataMetrics
+from ..data.samples import DatasetSplits
 from ..learning.ascent import ascend, radius_around
+from ..learning.learner import Learner
 from ..learning.mask import train_mask
 from ..learning.task_runner import TaskRunner
 from ..markers.marker import Bench, Marker, harmless_fraction, marked_samples
 from ..markers.metrics import METRICS, finite
 from ..markers.registry import MARKERS
-from .local_data import LocalData, local_config
+from .local_data import local_config
 from .state import ClientState
 
 log = logging.getLogger(__name__)
+
+Runner = TaskRunner | Learner
+Turn = Callable[[Vector, int | str], AbstractContextManager[tuple[Runner, Callable[[], Vector]]]]
+"""The trainer's: loads a model under a seed, and gives a function that reads the update since."""
 
 
 class Marking:
     """Runs a member's marker, and keeps what that returns."""
 
     def __init__(
-        self,
-        state: ClientState,
-        federation: FederationInfo,
-        data: LocalData,
-        turn: Callable[[Vector, int | str], AbstractContextManager[tuple[TaskRunner, Vector]]],
-        update_from: Callable[[TaskRunner, Vector], Vector],
+        self, state: ClientState, config: Config, data: Callable[[], DatasetSplits], turn: Turn
     ) -> None:
-        """`turn` and `update_from` are the trainer's."""
         self._state, self._settings = state, state.settings()
-        self._federation, self._data, self._turn, self._update_from = federation, data, turn, update_from
+        self._config, self._data, self._turn = config, data, turn
         self.marker = MARKERS[self._settings.marker]()
 
     def check_fitness(self, first_model: Vector) -> None:
@@ -74,9 +75,9 @@ class Marking:
             now = evidence.marking[round_number] = self.measure(model)
         unmarked, marks = evidence.unmarked, self._state.marker_arrays("marks") or {}
         is_complete = unmarked is None or now is None or self.marker.is_complete(unmarked, now)
-        with self._turn(model, f"marking {round_number}") as (runner, start), self._bench_of(runner) as bench:
+        with self._turn(model, f"marking {round_number}") as (runner, read), self._bench_of(runner) as bench:
             self.marker.fine_tune(bench, marks)
-            update = self._update_from(runner, start)
+            update = read()
             unmarked_accuracy = evidence.notice.accuracy if evidence.notice else None
             fraction = harmless_fraction(bench, marks, model, update, unmarked_accuracy)
         if fraction < 1:
@@ -109,7 +110,7 @@ class Marking:
     def warn_of_unread_options(self) -> None:
         """A built-in marker takes none, and the options may be meant for other members' markers."""
         if self._settings.marker not in MARKERS.built_in and self._state.marker_arrays("marks") is not None:
-            options = WatchedOptions(self._federation.config.marking.options)
+            options = WatchedOptions(self._config.marking.options)
             options.asked.update(self._state.options_asked())
             options.warn_of_unread("marking", f"the marker {self._settings.marker}")
 
@@ -119,12 +120,12 @@ class Marking:
             yield bench
 
     @contextmanager
-    def _bench_of(self, runner: TaskRunner) -> Iterator[Bench]:
-        assert runner.learner
-        config = local_config(self._federation.config, self._settings)
+    def _bench_of(self, runner: Runner) -> Iterator[Bench]:
+        assert isinstance(runner, Learner)
+        config = local_config(self._config, self._settings)
         options = WatchedOptions(config.marking.options)
         config = config.model_copy(update={"marking": config.marking.model_copy(update={"options": options})})
-        yield Bench(runner.learner, self._data.own(self._settings, self._federation), config)
+        yield Bench(runner, self._data(), config)
         # On disk, since each task may run in another process.
         if options.asked and not options.asked <= set(earlier := self._state.options_asked()):
             self._state.options_asked.put(sorted({*earlier, *options.asked}))

@@ -3,10 +3,12 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ..core.config import Config
 from ..core.errors import ConfigError, DataError, TaskError, UsageError, VerifiError
@@ -15,8 +17,10 @@ from ..core.member.checks import is_made_alike
 from ..core.member.state import DataMetrics, FederationInfo
 from ..core.messages import Scored
 from ..core.record import few_of
+from ..core.scores import scores_of
 from ..core.seeds import derive_seed, first_model_seed
 from ..data.repeatability import repeatable
+from ..data.samples import DatasetSplits
 from ..learning.task_runner import TaskRunner, run_own_task
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import in_one_line, line_of_definition
@@ -26,12 +30,13 @@ if TYPE_CHECKING:
     from ..learning.learner import Learner
     from ..markers.marker import Marker
     from .local_data import LocalData
-    from .marking import Marking
+    from .marking import Marking, Runner
 
 log = logging.getLogger(__name__)
 
 KEPT_TASK_BYTES = 1 << 30
 """Each of a user's tasks has a model of its own. Beyond this, those that were used longest ago are let go."""
+_MOST_SCORED = 2000
 _ONLY_ITS_APP = "Run that app, with its strategy wrapped in verifi.flower.Unlearning."
 
 
@@ -106,17 +111,12 @@ class TrainingRuntime:
         from ..learning.devices import pick_device
 
         config, schema, choice = federation.config, federation.data_schema, self._device or settings.device
-        assert schema and federation.layout
+        assert schema
         with self.lock:
             if choice not in self._learners:
                 with repeatable(0):
                     device = pick_device(choice, self._worker)
                     self._learners[choice] = self.spec.new_learner(config, schema, device)
-        if difference := self._learners[choice].layout.difference_from(federation.layout):
-            raise ConfigError(
-                f"The model of {settings.name} has other tensors than the federation's: {difference}.",
-                "Use the same model, and the same release of VeriFi, as the server.",
-            )
         return self._learners[choice]
 
 
@@ -141,7 +141,7 @@ class Trainer:
             return None
         from .marking import Marking
 
-        return Marking(self.state, self.federation, self._runtime.data, self._turn, self._update_from)
+        return Marking(self.state, self.config, lambda: self._data, self._turn)
 
     @property
     def marker(self) -> "Marker | None":
@@ -171,15 +171,14 @@ class Trainer:
     def check_task(self) -> None:
         """That a user's task can be made, and has the federation's tensors and base."""
         if not (self._is_built_in or self.settings.in_flower_app):
-            self._own_task()
+            self._runner()
 
     def first_model(self) -> Vector:
         """As the server would make it with this member's code."""
         with self._runtime.lock:
-            if not self._is_built_in:
-                return self._own_task(as_made=True).vector()
+            if isinstance(runner := self._runner(as_made=True), TaskRunner):
+                return runner.vector()
             assert self.federation.data_schema
-            self._runtime.learner(self.settings, self.federation)
             with repeatable(first_model_seed(self.config.seed)):
                 return self._runtime.spec.new_learner(self.config, self.federation.data_schema).vector()
 
@@ -195,9 +194,13 @@ class Trainer:
         if self._is_built_in:
             self._note_data()
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
-        with self._turn(model, seed, fraction=fraction) as (runner, start):
-            samples = runner.train(round_number)
-            update = self._update_from(runner, start)
+        with self._turn(model, seed) as (runner, read_update):
+            if isinstance(runner, TaskRunner):
+                samples = runner.train(round_number)
+            else:
+                train, samples = self._runtime.spec.train_with or type(runner).train, len(self._data.train)
+                train(runner, self._data.train, self.config.training.in_round(round_number), fraction)
+            update = read_update()
         if not self._is_built_in:
             self._note_samples(samples)
         return update, samples
@@ -206,8 +209,16 @@ class Trainer:
         """A user's task chooses the samples itself."""
         if self.settings.in_flower_app:
             return None
-        with self._turn(model, "scoring", scores_training_set=on_training_set) as (runner, _):
-            return runner.evaluate()
+        with self._turn(model, "scoring") as (runner, _):
+            if isinstance(runner, TaskRunner):
+                return runner.evaluate()
+            from ..learning.learner import some_of
+
+            own = self._data.train
+            samples = some_of(own, _MOST_SCORED) if on_training_set and own else self._data.test
+            if not samples:
+                return None
+            return Scored(**dict(scores_of(runner.evaluate(samples))), samples=len(samples))
 
     def metrics_of(self, model: Vector, *, fully: bool) -> DataMetrics:
         """`fully` adds every chosen metric, on the marks and on all of the client's data."""
@@ -234,47 +245,45 @@ class Trainer:
         """The BatchNorm layers' momenta. If the stored layout names none, those of the member's own model."""
         if self.layout.norms is None and self.layout.buffers and self._is_built_in:
             with suppress(UsageError):
-                return self._runtime.learner(self.settings, self.federation).layout.norms or {}
+                return self._runner().layout.norms or {}
         return self.layout.norms or {}
 
+    @cached_property
+    def _data(self) -> DatasetSplits:
+        if self._runtime.spec.task:
+            cause = f"{self.settings.name} joined a federation that trains no task of its members' own."
+            raise UsageError(cause, "Leave task= out.")
+        return self._runtime.data.own(self.settings, self.federation)
+
     @contextmanager
-    def _turn(self, model: Vector, seed: int | str, **options: Any) -> Iterator[tuple[TaskRunner, Vector]]:
+    def _turn(self, model: Vector, seed: int | str) -> Iterator[tuple["Runner", Callable[[], Vector]]]:
         """A purpose stands for a seed from the secret, so that the server cannot repeat its draws."""
         seed = derive_seed(self.state.secret_for(seed).hex()) if isinstance(seed, str) else seed
         with self._runtime.lock:
-            runner = self._built_in_task(**options) if self._is_built_in else self._own_task()
-            with runner.turn(model, seed) as start:
-                yield runner, start
+            # Reading the data must take nothing from the seeded generators.
+            _, runner = self._is_built_in and self._data, self._runner()
+            with repeatable(seed, self.config.training.threads):
+                runner.load_afresh(model)
+                # From anywhere else, an update would undo what was rounded away, others' tracers included.
+                start = runner.vector() if runner.rounds_weights else model
+                yield runner, partial(self._update_from, runner, start)
 
-    def _built_in_task(self, **options: Any) -> TaskRunner:
-        from ..learning.built_in_task import BuiltInTask
-
-        runtime = self._runtime
-        if runtime.spec.task:
-            raise UsageError(
-                f"{self.settings.name} joined a federation that trains no task of its members' own.",
-                "Leave task= out.",
-            )
-        data = runtime.data.own(self.settings, self.federation)
-        learner = runtime.learner(self.settings, self.federation)
-        settings, train_with = self.config.training, runtime.spec.train_with
-        return BuiltInTask(learner, settings, data.train, data.test, train_with, **options).runner()
-
-    def _own_task(self, *, as_made: bool = False) -> TaskRunner:
+    def _runner(self, *, as_made: bool = False) -> "Runner":
         name = self.settings.name
         if self.settings.in_flower_app:
             raise UsageError(f"{name} trains only in its own Flower app.", _ONLY_ITS_APP)
-        runner = self._runtime.own_task(self.settings, self.config, as_made=as_made)
+        if self._is_built_in:
+            runner: Runner | None = self._runtime.learner(self.settings, self.federation)
+        else:
+            runner = self._runtime.own_task(self.settings, self.config, as_made=as_made)
         if runner is None:
-            raise UsageError(
-                f"The federation trains a task of its members' own, and {name} was given none.",
-                "Give --task MODULE:FUNCTION, or pass task=.",
-            )
+            cause = f"The federation trains a task of its members' own, and {name} was given none."
+            raise UsageError(cause, "Give --task MODULE:FUNCTION, or pass task=.")
         if difference := runner.layout.difference_from(self.layout):
-            place = line_of_definition(type(runner.task))
+            place = line_of_definition(type(runner.task)) if isinstance(runner, TaskRunner) else ""
             raise ConfigError(
                 f"The task of {name} is not the federation's: {difference}.{place}",
-                "Use the same model as the server.",
+                "Use the same model, and the same release of VeriFi, as the server.",
             )
         return runner
 
@@ -282,15 +291,14 @@ class Trainer:
         """The built-in task's number of samples, and whether it is a classifier."""
         from ..learning.built_in_task import try_training
 
-        with self._turn(first_model, "joining") as (runner, _):
-            data, learner = self._runtime.data.own(self.settings, self.federation), runner.learner
-            assert learner
-            if not len(data.train):
+        with self._turn(first_model, "joining") as (learner, _):
+            assert not isinstance(learner, TaskRunner)
+            if not (own := self._data.train):
                 raise DataError(f"{self.settings.name} has no samples to train on.", "Check --data.")
-            trial = try_training(learner, data.train, self.config.training)
-        self._note_irregular(runner, trial.irregular_norms)
+            trial = try_training(learner, own, self.config.training)
+        self._note_irregular(learner, trial.irregular_norms)
         trial.warn(self.momenta(), self.layout.frozen)
-        return len(data.train), bool(data.schema.classes) and trial.is_classifier
+        return len(own), bool(self._data.schema.classes) and trial.is_classifier
 
     def _note_data(self) -> None:
         self._runtime.data.note(self.state, self.federation, self._is_older_than_withdrawal)
@@ -312,7 +320,7 @@ class Trainer:
         request = past[-1].withdrawal_request() if past else None
         return request is not None and self._runtime.started_at < request.asked_at
 
-    def _note_irregular(self, runner: TaskRunner, found: set[str]) -> None:
+    def _note_irregular(self, runner: "Runner", found: set[str]) -> None:
         agreed = self.momenta()
         prefixes = found | {prefix for prefix, _ in agreed.items() - (runner.layout.norms or {}).items()}
         if prefixes and (new := (prefixes & agreed.keys()) - set(self.state.irregular_norms())):
@@ -323,9 +331,11 @@ class Trainer:
                 few_of(prefix.rstrip(".") for prefix in new),
             )
 
-    def _update_from(self, runner: TaskRunner, start: Vector) -> Vector:
-        update = runner.update_since(start)
-        self._note_irregular(runner, runner.irregular_norms())
+    def _update_from(self, runner: "Runner", start: Vector) -> Vector:
+        arrays, update = runner.arrays(), np.empty_like(start)
+        for (layer, change), (_, before) in zip(*map(runner.layout.views, (update, start)), strict=True):
+            np.subtract(arrays[layer.name], before, out=change)
+        self._note_irregular(runner, runner.state.norms_with_other_momentum() if runner.state else set())
         changes = self.layout.named(update) if self.layout.frozen else {}
         if thawed := [name for name in self.layout.frozen if changes[name].any()]:
             log.warning(

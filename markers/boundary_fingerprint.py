@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data.samples import Samples
-from ..learning.learner import Learner, batches, predicting
+from ..learning.learner import Learner, batches, predicting, some_of
 from .marker import Arrays, Bench, SampleMarker, as_marks
 
 _MOST_STEPS = 100
@@ -27,8 +27,8 @@ class BoundaryFingerprint(SampleMarker):
         return super().unsuitable(bench)
 
     def choose(self, bench: Bench, history: Arrays) -> Arrays:
-        own, marking = bench.data.train, bench.config.marking
-        starts = own.subset(torch.randperm(len(own))[: marking.most_marks])
+        marking = bench.config.marking
+        starts = some_of(bench.data.train, marking.most_marks)
         inputs = starts.inputs(torch.arange(len(starts)))
         bounds = bench.data.schema.value_range or (inputs.amin(0), inputs.amax(0))
         low, high = (torch.as_tensor(bound, dtype=inputs.dtype) for bound in bounds)

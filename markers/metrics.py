@@ -27,10 +27,6 @@ def losses(learner: Learner, samples: Samples) -> Tensor:
     return cross_entropy(learner.logits(samples), samples.labels, reduction="none")
 
 
-def accuracy(learner: Learner, samples: Samples) -> float:
-    return learner.score(samples).accuracy
-
-
 def loss_variance(learner: Learner, samples: Samples) -> float:
     return float(losses(learner, samples).double().var(correction=0))
 
@@ -90,7 +86,7 @@ def _solve(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
 
 
 METRICS: dict[str, Callable[[Learner, Samples], float]] = {
-    "accuracy": accuracy,
+    "accuracy": lambda learner, samples: learner.score(samples).accuracy,
     "loss": lambda learner, samples: learner.score(samples).loss,
     "loss_variance": loss_variance,
     "kl": kl_from_uniform,

@@ -2,15 +2,15 @@
 
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ..core.config import Config
 from ..core.coordinator.actions import Send
 from ..core.coordinator.damage import Damage
-from ..core.layout import Vector
+from ..core.layout import Layout, Vector
 from ..core.messages import Evaluate, Noted, Reply, Scored
 from ..core.scores import Scores, mean_of
 from ..core.seeds import sample_cohort
-from ..learning.task_runner import TaskRunner
 from .dispatcher import Dispatcher
 from .state import ServerState
 
@@ -18,23 +18,22 @@ _REPLAY_STRIDE = 10
 _LISTEN_SECONDS = 1
 
 
+class Scoring(NamedTuple):
+    """Says how a runtime scores its model."""
+
+    layout: Layout
+    on_server: Callable[[Vector, Callable[[], None]], Scores | None] | None
+    """Gets the model, and a function to call between batches. None if the server has no test set."""
+    asks_members: bool = True
+    """For their held-out scores, once `on_server` has given none, and for those on their training sets."""
+
+
 class Evaluator:
     """Gives rounds their scores, when that is due."""
 
-    def __init__(
-        self,
-        state: ServerState,
-        dispatcher: Dispatcher,
-        config: Config,
-        runner: TaskRunner | None,
-        score: Callable[[Vector], Scores | None] | None = None,
-    ) -> None:
-        """`score` takes the place of the test set and of the members' held-out samples."""
-        self._own_score = score
-        self._state = state
-        self._dispatcher = dispatcher
-        self._config = config
-        self._runner = runner if runner and runner.may_evaluate(self._listen) else None
+    def __init__(self, state: ServerState, dispatcher: Dispatcher, config: Config, scoring: Scoring) -> None:
+        self._state, self._dispatcher, self._config = state, dispatcher, config
+        self._on_server, self._asks_members = scoring.on_server, scoring.asks_members
         self._tried: tuple[int, int] | None = None
         self._asked: set[str] = set()
         self._without_samples: dict[str, int | None] = {}
@@ -44,7 +43,7 @@ class Evaluator:
     def measure_if_due(self, *, force: bool = False) -> bool:
         """True if it took a measurement. One that nobody answered is tried again when a member returns."""
         has_measured = self._measure(force)
-        if self._runner and Damage(self._state, self._config).needs_member_scores():
+        if self._on_server and self._asks_members and Damage(self._state, self._config).needs_member_scores():
             model, task = self._state.model(), Evaluate(on_training_set=True)
             self._state.put_member_scores(self._ask_members(task, model, everyone=False))
         return has_measured
@@ -73,14 +72,11 @@ class Evaluator:
             self._state.put_round(last.model_copy(update=figures))
 
     def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
-        if self._own_score:
-            return self._own_score(model)
-        if self._runner:
-            self._listened_at = time.monotonic()
-            with self._runner.turn(model, 0):
-                if scores := self._runner.evaluate():
-                    return scores
-            self._runner = None
+        self._listened_at = time.monotonic()
+        scores = self._on_server(model, self._listen) if self._on_server else None
+        if scores or not self._asks_members:
+            return scores
+        self._on_server = None
         return self._ask_members(Evaluate(), model, everyone)
 
     def _listen(self) -> None:

@@ -8,19 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from ..core.config import Config
+from ..core.description import LocalModelInfo
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import TASK_SCHEMA, Layout, Schema, Vector
 from ..core.record import few_of
+from ..core.scores import Scores, scores_of
 from ..core.seeds import first_model_seed
 from ..data.account import nearly_alike, table_in_words
 from ..data.merging import merge_schemas
 from ..data.repeatability import repeatable
 from ..data.schemas import name_key
 from ..learning.task import MakeTask
-from ..learning.task_runner import TaskRunner, run_own_task
+from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import NamedTask
 from ..learning.weights_file import read_weights
+from .evaluation import Scoring
 from .state import ServerState
 
 log = logging.getLogger(__name__)
@@ -31,7 +34,7 @@ _HIGHEST_ADAMW_RATE = 0.01
 def own_task_of(state: ServerState, spec: TaskSpec) -> MakeTask | None:
     """The one that this start was given, or else the one that `--task` named earlier."""
     stored, given = state.schema(), spec.task
-    task = given or (None if spec.given() else state.store.record("task", NamedTask))
+    task = given or (None if spec.given() else state.named_task())
     if stored and (stored == TASK_SCHEMA) != (task is not None):
         began = "without a task" if task else "with a task of your own"
         raise UsageError(
@@ -47,17 +50,24 @@ def prepare_task(
     spec: TaskSpec,
     device: str,
     members_schemas: Callable[[], list[Schema]],
-) -> TaskRunner:
-    """The server's own instance of the task, which measures the model if it has a test set."""
+) -> Scoring:
+    """The server's own instance of the task measures the model, if it has a test set."""
+    threads = config.training.threads
     if task := own_task_of(state, spec):
         runner = run_own_task(task, None, config, (device, 0))
-        first = _first_model(state, config, runner)
+        first = _first_model(state, config, runner.layout, runner.vector)
         with state.transaction():
             keep_model(state, TASK_SCHEMA, runner.layout, first)
-            state.store.put_record("task", task) if isinstance(task, NamedTask) else state.store.drop("task")
-        return runner
+            state.named_task.put(task if isinstance(task, NamedTask) else None)
+
+        def by_task(model: Vector, _: object) -> Scores | None:
+            with repeatable(0, threads):
+                runner.load_afresh(model)
+                return runner.evaluate()
+
+        return Scoring(runner.layout, by_task if runner.has("evaluate") else None)
     # Only here, since they need PyTorch.
-    from ..learning.built_in_task import BuiltInTask, tried_layout
+    from ..learning.built_in_task import tried_layout
     from ..learning.devices import pick_device
 
     schema, test = spec.server_view(config, state.schema())
@@ -71,15 +81,21 @@ def prepare_task(
         log.warning("training.learning_rate=%g is high for AdamW: try 0.001.", config.training.learning_rate)
     with repeatable(first_model_seed(config.seed)):
         learner = spec.new_learner(config, schema, picked)
-    runner = BuiltInTask(learner, config.training, None, test).runner()
-    first = _first_model(state, config, runner)
-    with repeatable(0, config.training.threads):
+    first = _first_model(state, config, learner.layout, learner.vector)
+    with repeatable(0, threads):
         layout = tried_layout(learner, first, config.training, schema, test)
     with state.transaction():
         keep_model(state, schema, layout, first)
-        state.store.drop("task")
-        spec.model_info(test).keep(state.store)
-    return runner
+        state.named_task.put(None)
+        LocalModelInfo.slot(state.store).put(spec.model_info(test))
+
+    def by_learner(model: Vector, between_batches: Callable[[], None]) -> Scores | None:
+        learner.between_batches = between_batches
+        with repeatable(0, threads):
+            learner.load_afresh(model)
+            return scores_of(learner.evaluate(test)) if test else None
+
+    return Scoring(layout, by_learner if test else None)
 
 
 def announce_schema(adopted: Schema, members: Sequence[Schema]) -> None:
@@ -100,9 +116,9 @@ def announce_schema(adopted: Schema, members: Sequence[Schema]) -> None:
         )
 
 
-def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vector:
+def _first_model(state: ServerState, config: Config, layout: Layout, made: Callable[[], Vector]) -> Vector:
     if stored := state.layout():
-        if difference := runner.layout.difference_from(stored):
+        if difference := layout.difference_from(stored):
             raise ConfigError(
                 f"The model is not that of the federation in {state.path}: {difference}.",
                 "Use the model that it was started with, or a new folder.",
@@ -112,9 +128,7 @@ def _first_model(state: ServerState, config: Config, runner: TaskRunner) -> Vect
         log.info(
             "The first model is %s. A leaver's verdict is 'unproven' until it accepts that model.", weights
         )
-    return checked_first(
-        read_weights(Path(weights), runner.layout) if weights else runner.vector(), runner.layout
-    )
+    return checked_first(read_weights(Path(weights), layout) if weights else made(), layout)
 
 
 def checked_first(first: Vector, layout: Layout) -> Vector:
@@ -135,9 +149,9 @@ def keep_model(state: ServerState, schema: Schema, layout: Layout, first: Vector
     stored = state.layout()
     if stored and stored.norms != layout.norms:
         state.store.drop("statistics")
-    state.store.put_record("layout", layout)
+    state.layout.put(layout)
     if not stored:
-        state.store.put_record("schema", schema)
+        state.schema.put(schema)
         state.first.put(first)
         state.model.put(state.first)
         state.published.put(state.first)

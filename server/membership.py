@@ -2,7 +2,7 @@
 
 import logging
 import socket
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 
@@ -108,24 +108,17 @@ def _refuse_case_twins(names: Sequence[str], paths: Sequence[Path], authority: A
     """Windows and macOS take Ada.json and ada.json for one file, and such clients' folders for one."""
     # A name that has been invited before may be invited again, whoever else has joined.
     new = sorted(set(names) - authority.names())
-    if pair := _case_twins(names, names) or _case_twins(new, authority.names(enrolled_only=True)):
-        raise UsageError(
-            f"The names {pair[0]} and {pair[1]} differ only in case, which Windows and macOS ignore.",
-            "Choose names that differ in more than that.",
-        )
+    groups = [("", names, set(names)), ("", new, authority.names(enrolled_only=True))]
     for folder in {path.parent for path in paths}:
         present = {file.name for file in folder.glob("*")}
-        if pair := _case_twins((path.name for path in paths if path.name not in present), present):
-            raise UsageError(
-                f"{folder / pair[1]} exists, and differs from {pair[0]} only in case.",
-                "Windows and macOS take the two for one file. Move it away, or choose another --out.",
-            )
-
-
-def _case_twins(names: Iterable[str], others: Iterable[str]) -> tuple[str, str] | None:
-    spellings = {other.casefold(): other for other in sorted(others)}
-    pairs = ((name, spellings.get(name.casefold(), name)) for name in names)
-    return next(((name, other) for name, other in pairs if name != other), None)
+        groups.append((f" in {folder}", [path.name for path in paths if path.name not in present], present))
+    for where, wanted, taken in groups:
+        spellings = {other.casefold(): other for other in sorted(taken)}
+        for name in wanted:
+            if (twin := spellings.get(name.casefold(), name)) != name:
+                cause = f"{name} and {twin}{where} differ only in case, which Windows and macOS ignore."
+                fix = "Move that file away, or choose another --out." if where else "Choose another name."
+                raise UsageError(cause, fix)
 
 
 def _make_room(names: Sequence[str], folder: Path, authority: Authority) -> None:

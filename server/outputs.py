@@ -148,7 +148,7 @@ def description_of(state: ServerState) -> ModelDescription | None:
     config, schema, layout = state.config(), state.schema(), state.layout()
     if not (config and schema and layout):
         return None
-    return ModelDescription.of(config, schema, layout, LocalModelInfo.stored(state.store))
+    return ModelDescription.of(config, schema, layout, LocalModelInfo.slot(state.store)())
 
 
 def _write_receipt(state: ServerState, case: Case) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..core.coordinator.state import TABLES, CoordinatorState
 from ..core.lifecycle import Position
 from ..core.store import Slot
+from ..learning.user_code import NamedTask
 from ..storage.folder import StateFolder
 from .migration import migrate
 
@@ -20,6 +21,7 @@ class ServerState(CoordinatorState, AbstractContextManager["ServerState", None])
         self.path, self.folder = path, StateFolder(path, "server", durable=durable)
         super().__init__(self.folder)
         self.address = Slot[str | None](self.store, "address", str, None)
+        self.named_task = Slot[NamedTask | None](self.store, "task", NamedTask, None)
         self.connected = Slot[list[str]](self.store, "connected", list[str], [])
         """Only while the server runs."""
         self.rejected_updates = Slot(self.store, "rejected-updates", int, 0)

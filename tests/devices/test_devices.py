@@ -103,7 +103,7 @@ def test_the_server_takes_a_notice_while_it_evaluates(tmp_path, monkeypatch):
     score, taken = Learner.score, []
 
     def with_a_notice_waiting(learner, samples):
-        if learner.between_batches and not taken:
+        if hasattr(learner.between_batches, "__self__") and not taken:
             dispatcher = learner.between_batches.__self__._dispatcher
             with ClientState(tmp_path / "clients" / "client-2") as client:
                 client.wants_to_leave.put(True)

@@ -1,39 +1,38 @@
 """What several public functions accept."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..learning.task import MakeTask
 from ..learning.task_spec import TaskSpec, function_of
 
 if TYPE_CHECKING:
-    from torch import nn
+    from _typeshed import DataclassInstance
     from torch.utils.data import Dataset
 
+    from ..learning.built_in_task import Model as Model
     from ..learning.descent import MakeOptimizer as MakeOptimizer
     from ..learning.objective import Loss as Loss
 
-    Model = nn.Module | Callable[[], nn.Module]
     Data = Dataset[Any]
 
 
-def spec_of(
-    task: MakeTask | str | None,
-    model: "Model | None",
-    train: "Data | None",
-    test: "Data | None",
-    loss: "Loss | None",
-    optimizer: "MakeOptimizer | None",
-    classes: Sequence[str] | None = None,
-) -> TaskSpec:
-    return TaskSpec(
-        task=function_of(task),
-        model=model,
-        train=train,
-        test=test,
-        classes=classes,
-        loss=loss,
-        optimizer=optimizer,
+T = TypeVar("T", bound="DataclassInstance")
+
+
+def filled(kind: type[T], arguments: Mapping[str, Any], **others: Any) -> T:
+    """From those of a function's arguments that have the names of its fields. None leaves the default."""
+    given = {each.name: arguments.get(each.name) for each in fields(kind)} | others
+    return kind(**{name: value for name, value in given.items() if value is not None})
+
+
+def spec_in(arguments: Mapping[str, Any]) -> TaskSpec:
+    return filled(TaskSpec, arguments, task=function_of(arguments.get("task")))
+
+
+def spec_of(*parts: Any) -> TaskSpec:
+    return spec_in(
+        dict(zip(("task", "model", "train", "test", "loss", "optimizer", "classes"), parts, strict=False))
     )
 
 

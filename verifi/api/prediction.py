@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,9 +16,8 @@ from ..core.errors import ConfigError, UsageError, VerifiError
 from ..core.installation import saying_what_to_install
 from ..core.lifecycle import Phase
 from ..core.summary import UNREPAIRED
-from ..data.folders import walk
 from ..data.source import existing_path
-from ..learning.prediction import Predictions, predict_by_task, require_some
+from ..learning.prediction import Predictions, predict_by_task
 from ..learning.task import MakeTask, Task
 from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec, function_of
@@ -32,7 +30,7 @@ from ..storage.text_file import read_text
 if TYPE_CHECKING:
     from torch import nn
 
-    Model = nn.Module | Callable[[], nn.Module] | str
+    from .arguments import Model
 
 log = logging.getLogger("verifi.predict")
 
@@ -43,7 +41,7 @@ _LARGEST_DESCRIPTION = 32 << 20
 def load_model(
     folder: str | Path,
     *,
-    model: "Model | None" = None,
+    model: "Model | str | None" = None,
     task: MakeTask | str | None = None,
     device: str = "cpu",
 ) -> Any:
@@ -52,7 +50,7 @@ def load_model(
     No file holds code, so a module or a task of your own must be given again: itself, or its name as
     MODULE:FUNCTION. A task without a PyTorch `module` is returned whole, with the weights set.
     """
-    own_task, module = _loaded(*_trained_model_in(Path(folder).expanduser()), model, task, device)
+    own_task, module = _loaded(*_trained_model_in(folder), model, task, device)
     return own_task if module is None else module.eval()
 
 
@@ -61,7 +59,7 @@ def predict(
     folder: str | Path,
     path: str | Path,
     *,
-    model: "Model | None" = None,
+    model: "Model | str | None" = None,
     task: MakeTask | str | None = None,
     settings: Overrides = (),
     device: str = "auto",
@@ -70,11 +68,11 @@ def predict(
 
     `folder`, `model` and `task` are those of `load_model`. `settings` say how the files were saved.
     """
-    (description, weights), path = _trained_model_in(Path(folder).expanduser()), existing_path(str(path))
+    (description, weights), path = _trained_model_in(folder), existing_path(str(path))
     data = _data_config(description, settings)
     own_task, module = _loaded(description, weights, model, task, device)
     if own_task is not None and type(own_task).predict_file is not Task.predict_file:
-        return require_some(predict_by_task(own_task, path, sorted(walk(path))), path)
+        return predict_by_task(own_task, path)
     if module is None:
         raise UsageError(
             f"{type(own_task).__name__} has no method `predict_file`, and VeriFi cannot read its data.",
@@ -82,15 +80,11 @@ def predict(
         )
     from ..learning.inference import predict_by_module
 
-    return require_some(predict_by_module(module, description, data, path), path)
+    return predict_by_module(module, description, data, path)
 
 
 def _loaded(
-    description: ModelDescription,
-    weights: Path,
-    model: "Model | None",
-    task: MakeTask | str | None,
-    device: str,
+    description: ModelDescription, weights: Path, model: Any, task: MakeTask | str | None, device: str
 ) -> "tuple[Task | None, nn.Module | None]":
     """PyTorch is imported only for a module, since a task of one's own may need none."""
     code: Any = NamedTask.parse(model, "model").load("model") if isinstance(model, str) else model
@@ -102,7 +96,7 @@ def _loaded(
     if description.kind != "task":
         raise UsageError(f"{weights} was not trained by a task of your own.", "Leave the task out.")
     runner = run_own_task(spec.task, None, Config(seed=description.seed), (device, 0))
-    runner.set_arrays(runner.layout.named(read_trained(weights, description.base_sha256, runner.layout)))
+    runner.load_afresh(read_trained(weights, description.base_sha256, runner.layout))
     torch, module = sys.modules.get("torch"), getattr(runner.task, "module", None)
     return runner.task, module if torch and isinstance(module, torch.nn.Module) else None
 
@@ -122,8 +116,9 @@ def _data_config(description: ModelDescription, overrides: Overrides) -> DataCon
     return data.model_copy(update={"scales": data.scales | trained.scales})
 
 
-def _trained_model_in(path: Path) -> tuple[ModelDescription, Path]:
+def _trained_model_in(place: str | Path) -> tuple[ModelDescription, Path]:
     """With the weights' file. That may be named in place of its folder."""
+    path = Path(place).expanduser()
     folder = path.parent if path.is_file() else path
     weights = path if path.suffix == ".safetensors" else folder / MODEL_FILE
     if path.is_file() and path != weights and path.name != DESCRIPTION_FILE:

@@ -15,7 +15,7 @@ from ..learning.task import MakeTask
 from ..server.driver import ServerOptions
 from ..server.serve import run_server
 from ..server.settings import settings_for
-from .arguments import spec_of
+from .arguments import filled, spec_in
 
 if TYPE_CHECKING:
     from .arguments import Data, Loss, MakeOptimizer, Model
@@ -47,16 +47,6 @@ def serve(
     The arguments are those of `simulate` and of `verifi server`. No code is ever sent, so
     every client must pass its own model or task to `join`. The settings are remembered in `state`.
     """
-    spec = spec_of(task, model, None, test, loss, optimizer, classes)
-    given = settings_for(Path(state), config, settings)
-    options = ServerOptions(
-        spec=spec,
-        strategy=strategy,
-        device=device,
-        given=given,
-        exit_when_done=exit_when_done,
-        metrics=metrics,
-        tensorboard=tensorboard,
-        stop=stop or threading.Event(),
-    )
+    spec, given = spec_in(locals()), settings_for(Path(state), config, settings)
+    options = filled(ServerOptions, locals(), spec=spec, given=given)
     return run_server(given.config, Path(state), listen, insecure, options)

@@ -15,8 +15,7 @@ from ..core.config import Config
 from ..core.installation import saying_what_to_install
 from ..core.summary import Summary
 from ..learning.task import MakeTask
-from ..learning.task_spec import TaskSpec
-from .arguments import listed, spec_of
+from .arguments import filled, listed, spec_in
 
 if TYPE_CHECKING:
     from .arguments import Data, Loss, MakeOptimizer, Model
@@ -72,20 +71,9 @@ def simulate(
     # Only here, since nothing that a deployment runs may import the lab.
     from ..lab.simulation import Scenario, SimulationOptions, run_simulation
 
-    spec = spec_of(task, model, train, test, loss, optimizer, classes)
-    scenario = Scenario(
-        leave=leave or {},
-        withdraw=withdraw or {},
-        without=without,
-        marker=str(marker),
-        marker_is_chosen=marker is not DEFAULT_MARKER,
-        tracer=tracer,
-        device=device,
-        misbehave=misbehave,
-        accept=listed(accept),
-        require_proof=require_proof,
-    )
-    options = SimulationOptions(spec=spec, strategy=strategy)
+    options = SimulationOptions(spec=spec_in(locals()), strategy=strategy)
+    marking = {"marker": str(marker), "marker_is_chosen": marker is not DEFAULT_MARKER}
+    scenario = filled(Scenario, locals(), accept=listed(accept), **marking)
     earlier = None
     with suppress(OSError, ValidationError):
         earlier = Summary.model_validate_json(Path(out, "summary.json").read_bytes())
@@ -108,4 +96,4 @@ def partitions(
     """The positions in the training set that `simulate` gives each client, with any that it holds out."""
     from ..lab.withdrawals import positions_by_client
 
-    return positions_by_client(load_config(config, settings), TaskSpec(train=train, test=test, loss=loss))
+    return positions_by_client(load_config(config, settings), spec_in(locals()))

@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,14 +17,13 @@ from .arguments import (
     SetOptions,
     TaskOption,
     Workers,
+    option,
 )
 from .display import say, say_paragraph, say_summary, showing_progress
 
 
 def demo(
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="By default a new folder under runs/.")
-    ] = None,
+    out: Annotated[Path | None, option("DIR", "By default a new folder under runs/.")] = None,
     device: DeviceOption = "auto",
     overrides: SetOptions = None,
 ) -> None:
@@ -54,23 +53,20 @@ def demo(
 
 def simulate(
     config: ConfigArgument,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Where the run is kept. An unfinished one goes on.")
-    ],
+    out: Annotated[Path, option("DIR", "Where the run is kept. An unfinished one goes on.")],
     leave: Annotated[
-        list[str] | None, typer.Option(metavar="NAME@ROUND", help="This client gives notice then. Repeats.")
+        list[str] | None, option("NAME@ROUND", "This client gives notice then. Repeats.")
     ] = None,
     task: TaskOption = None,
-    marker: Annotated[str | None, typer.Option(metavar="M", help=MARKER_HELP)] = None,
+    marker: Annotated[str | None, option("M", MARKER_HELP)] = None,
     no_tracer: Annotated[bool, typer.Option("--no-tracer", help=NO_TRACER_HELP)] = False,
     require_proof: RequireProof = False,
     accept: Accept = None,
     without: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Keep the split, and leave this client out. Repeats."),
+        list[str] | None, option("NAME", "Keep the split, and leave this client out. Repeats.")
     ] = None,
     misbehave: Annotated[
-        str | None, typer.Option(metavar="HOW", help="Cheat: nothing, half, scrub, launder, withhold, ...")
+        str | None, option("HOW", "Cheat: nothing, half, scrub, launder, withhold, ...")
     ] = None,
     device: DeviceOption = "auto",
     workers: Workers = None,
@@ -80,27 +76,17 @@ def simulate(
 
     Example: verifi simulate demo --out runs/first --leave client-3@35
     """
+    given: dict[str, Any] = {name: value for name, value in locals().items() if value is not None}
+
     from ..configuration.loading import load_config
 
-    settings, leavers = load_config(config, overrides or ()), _parse_leavers(leave or [])
+    given["config"] = load_config(config, given.pop("overrides", ()))
+    given |= {"leave": _parse_leavers(leave or []), "tracer": not given.pop("no_tracer")}
 
-    from ..api import simulation as api
+    from ..api import simulation
 
     with showing_progress("verifi.client"):
-        summary = api.simulate(
-            settings,
-            out,
-            leave=leavers,
-            task=task,
-            marker=marker or api.DEFAULT_MARKER,
-            tracer=not no_tracer,
-            require_proof=require_proof,
-            accept=accept or (),
-            without=without or (),
-            misbehave=misbehave,
-            device=device,
-            workers=workers,
-        )
+        summary = simulation.simulate(**given)
     say_summary(summary, out / "clients")
     say(f"\nReport: {out / 'report.html'}")
 
@@ -118,12 +104,9 @@ def _parse_leavers(texts: list[str]) -> dict[str, int]:
 
 def study(
     source: Annotated[str, typer.Argument(metavar="STUDY", help="A study's name, or a YAML file.")],
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Where the results go. An unfinished study goes on.")
-    ],
+    out: Annotated[Path, option("DIR", "Where the results go. An unfinished study goes on.")],
     cache: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Share rounds and runs with other studies through this folder."),
+        Path | None, option("DIR", "Share rounds and runs with other studies through this folder.")
     ] = None,
     device: DeviceOption = "auto",
     workers: Workers = None,

@@ -11,7 +11,7 @@ import typer
 
 from ..core.errors import UsageError
 from ..core.record import printable
-from .arguments import AsJson, DeviceOption
+from .arguments import AsJson, DeviceOption, option
 from .display import showing_progress
 
 if TYPE_CHECKING:
@@ -30,19 +30,12 @@ def predict(
     path: Annotated[
         Path, typer.Argument(metavar="PATH", help="An image, an audio file, a table, or a folder of them.")
     ],
-    out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the predictions here.")] = None,
+    out: Annotated[Path | None, option("FILE.csv", "Write the predictions here.")] = None,
     as_json: AsJson = False,
-    model: Annotated[
-        str | None, typer.Option(metavar="MODULE:FUNCTION", help="Makes the module, if that is your own.")
-    ] = None,
-    task: Annotated[
-        str | None, typer.Option(metavar="MODULE:FUNCTION", help="Makes the task, if that is your own.")
-    ] = None,
+    model: Annotated[str | None, option("MODULE:FUNCTION", "Makes the module, if that is your own.")] = None,
+    task: Annotated[str | None, option("MODULE:FUNCTION", "Makes the task, if that is your own.")] = None,
     overrides: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="KEY=VALUE", help="How the files are read, as in data.sheet=new. Repeats."
-        ),
+        list[str] | None, option("KEY=VALUE", "How files are read, as in data.sheet=new. Repeats.", "--set")
     ] = None,
     device: DeviceOption = "auto",
 ) -> None:

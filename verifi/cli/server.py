@@ -43,18 +43,11 @@ def server(
     with when_interrupted("Stopped. The same command goes on from here."), showing_progress():
         given = settings_for(state, config, overrides or ())
 
-        from ..learning.task_spec import TaskSpec, function_of
+        from ..api.arguments import filled, spec_in
         from ..server.driver import ServerOptions
         from ..server.serve import run_server
 
-        options = ServerOptions(
-            spec=TaskSpec(task=function_of(task)),
-            given=given,
-            device=device,
-            exit_when_done=exit_when_done,
-            metrics=metrics,
-            tensorboard=tensorboard,
-        )
+        options = filled(ServerOptions, locals(), spec=spec_in(locals()), given=given)
         signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
         summary = run_server(given.config, state, listen, insecure, options)
     say_summary(summary)

@@ -9,7 +9,7 @@ from .config import READING_SETTINGS, Config, DataConfig, ModelConfig, PixelRang
 from .errors import DataError
 from .layout import TASK_SCHEMA, Layout, Schema
 from .record import Digest, Record, first_fault
-from .store import Store
+from .store import Slot, Store
 
 MODEL_FILE, DESCRIPTION_FILE = "model.safetensors", "model.json"
 DESCRIPTION_FORMAT = 1
@@ -31,12 +31,12 @@ class LocalModelInfo(Record):
     """Black and white for each kind of image of more than 8 bits, as this side's own images showed them."""
 
     @classmethod
-    def stored(cls, store: Store) -> Self:
-        return store.record("model-info", cls) or cls()
+    def slot(cls, store: Store) -> Slot[Self]:
+        return Slot(store, "model-info", cls, cls())
 
-    def keep(self, store: Store) -> None:
-        if self != self.stored(store):
-            store.put_record("model-info", self)
+    @classmethod
+    def stored(cls, store: Store) -> Self:
+        return cls.slot(store)()
 
 
 class ModelDescription(Schema):

@@ -62,11 +62,8 @@ def _pytorch_norms_in(arrays: Arrays) -> Iterator[tuple[str, str]]:
     names = list(arrays)
     for mean, variance, counter in zip(names, names[1:], names[2:], strict=False):
         is_counter = arrays[counter].dtype.kind == "i" and not arrays[counter].shape
-        if (
-            is_counter
-            and _are_vectors_of_one_layer(arrays, (mean, variance))
-            and (arrays[variance] >= 0).all()
-        ):
+        are_statistics = is_counter and _are_vectors_of_one_layer(arrays, (mean, variance))
+        if are_statistics and (arrays[variance] >= 0).all():
             named = (f"norm-{mean}.{name}" for name in NORM_BUFFERS)
             yield from zip((mean, variance, counter), named, strict=True)
 

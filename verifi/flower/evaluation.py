@@ -10,7 +10,7 @@ from flwr.app import ArrayRecord, Message
 
 from ..core.layout import Vector
 from ..core.scores import METRIC_NAME, MOST_METRICS, Scores, scores_of
-from ..server.evaluation import Evaluator
+from ..server.evaluation import Evaluator, Scoring
 from .exchange import Exchange
 from .folder import app_arrays, app_round_of
 from .nodes import Nodes, VisibleNodes
@@ -44,7 +44,10 @@ class Evaluation:
 
     def __init__(self, setup: Setup, nodes: Nodes) -> None:
         self._setup, self._nodes, self._state = setup, nodes, nodes.state
-        self.evaluator = Evaluator(nodes.state, nodes.dispatcher, nodes.driver.config, None, self._score)
+        layout = nodes.state.layout()
+        assert layout
+        scoring = Scoring(layout, lambda model, _: self._score(model), asks_members=False)
+        self.evaluator = Evaluator(nodes.state, nodes.dispatcher, nodes.driver.config, scoring)
         self._exchange: Exchange | None = None
         self._noted: dict[bool, dict[str, float]] = {}
         self._noted_at = nodes.state.position()

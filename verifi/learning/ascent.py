@@ -12,7 +12,7 @@ from ..core.config import TrainingConfig
 from ..core.layout import Layout, Vector, norm
 from ..data.samples import Samples
 from .descent import Descent
-from .learner import Learner, predicting
+from .learner import Learner, predicting, some_of
 
 SETTINGS = TrainingConfig(epochs=5, batch_size=128, learning_rate=0.01, momentum=0.9, clip_norm=5)
 STOP_AT = 1.2
@@ -38,7 +38,7 @@ def ascend(learner: Learner, own: Samples, radius: float) -> Vector:
     """The update to the loaded model. Dropout is off, and BatchNorm's statistics stay as they are."""
     start, descent = learner.vector(), Descent(learner.parameters, SETTINGS)
     centre = [each.detach().clone() for each in learner.parameters]
-    watched = own.subset(torch.randperm(len(own))[:_WATCHED_SAMPLES])
+    watched = some_of(own, _WATCHED_SAMPLES)
     epochs = (torch.randperm(len(own)).split(SETTINGS.batch_size) for _ in range(SETTINGS.epochs))
     for batch in (batch for epoch in epochs for batch in epoch):
         logits = learner.logits(watched)

@@ -4,7 +4,6 @@ import copy
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 from ..core.buffers import by_layer, statistics_in
 from ..core.config import Config, TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
-from ..core.layout import NORM_BUFFERS, Arrays, Layout, Schema, Vector
+from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
 from ..core.record import few_of
 from ..data.repeatability import repeatable
 from ..data.samples import Samples
@@ -22,12 +21,10 @@ from .descent import MakeOptimizer
 from .learner import Learner, augmented
 from .objective import Loss, Objective, has_class_columns, logits_in, tensor_in
 from .task import refuse_weight_decay
-from .task_runner import TaskRunner
-from .torch_task import TorchTask
 from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error, located
 
+Model = nn.Module | Callable[[], nn.Module]
 TrainWith = Callable[[Learner, Samples, TrainingConfig, float], None]
-_MOST_SCORED = 2000
 
 log = logging.getLogger(__name__)
 
@@ -39,63 +36,15 @@ _LOGITS = (
 _FROZEN_TRIAL_STEPS = 10
 
 
-@dataclass
-class BuiltInTask(TorchTask):
-    """Trains a learner on one member's samples. The members in a process share the learner."""
-
-    learner: Learner
-    settings: TrainingConfig
-    training_set: Samples | None
-    test_set: Samples | None
-    train_with: TrainWith | None = None
-    fraction: float = 1
-    """Of a round's steps."""
-    scores_training_set: bool = False
-
-    def __post_init__(self) -> None:
-        self.module, self.device = self.learner.module, self.learner.device
-        self._module_state = self.learner.state
-
-    def get_arrays(self) -> Arrays:
-        return self.learner.arrays()
-
-    def set_arrays(self, arrays: Arrays) -> None:
-        self.learner.unsaved.reset()
-        self.learner.unsaved.reattach()
-        super().set_arrays(arrays)
-
-    def train(self, round_number: int) -> int:
-        assert self.training_set is not None
-        settings = self.settings.in_round(round_number)
-        (self.train_with or Learner.train)(self.learner, self.training_set, settings, self.fraction)
-        return len(self.training_set)
-
-    def evaluate(self) -> tuple[int, dict[str, float]] | None:
-        samples = self.test_set
-        if self.scores_training_set and self.training_set:
-            samples = self.training_set.subset(torch.randperm(len(self.training_set))[:_MOST_SCORED])
-        return (len(samples), self.learner.evaluate(samples)) if samples else None
-
-    def runner(self) -> TaskRunner:
-        return TaskRunner(self, self.settings.threads, self.learner, has_test_set=bool(self.test_set))
-
-
-def module_of(model: nn.Module | Callable[[], nn.Module], schema: Schema) -> nn.Module:
-    if not isinstance(model, nn.Module):
-        module = model()
-    else:
-        try:
-            module = copy.deepcopy(model)
-        except Exception as error:
-            raise ConfigError(
-                f"The model cannot be copied ({in_one_line(error)}).",
-                "Pass a function that makes the model instead. The old `weight_norm` needs that, for one.",
-            ) from error
-    if not isinstance(module, nn.Module):
-        raise ConfigError(
-            f"The function given as the model returns a {type(module).__name__}.",
-            "Have it return a torch.nn.Module.",
-        )
+def module_of(model: Model, schema: Schema) -> nn.Module:
+    try:
+        copied = copy.deepcopy(model) if isinstance(model, nn.Module) else None
+    except Exception as error:
+        fix = "Pass a function that makes the model instead. The old `weight_norm` needs that, for one."
+        raise ConfigError(f"The model cannot be copied ({in_one_line(error)}).", fix) from error
+    if not isinstance(module := model() if copied is None else copied, nn.Module):
+        cause = f"The function given as the model returns a {type(module).__name__}."
+        raise ConfigError(cause, "Have it return a torch.nn.Module.")
     # A lazy layer takes its shape from its first batch. Inputs may be values or token numbers.
     for kind in (torch.float32, torch.int64):
         if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
@@ -109,7 +58,7 @@ def set_objective(
 ) -> None:
     own_loss = copy.deepcopy(loss).to(learner.device) if isinstance(loss, nn.Module) else loss
     learner.objective = Objective(own_loss, schema.label_scale[1] if schema.label_scale else None)
-    if learner.is_half_precision:
+    if learner.rounds_weights:
         refuse_weight_decay(config, "a model in half precision")
     if optimizer:
         refuse_weight_decay(config, "an optimiser of your own")
@@ -230,10 +179,8 @@ def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) ->
             irregular.add(prefix)
     first = by_layer(statistics_in(change, model, layout, 1), layout)
     second = by_layer(statistics_in(change_from(shifted), shifted, layout, 1), layout)
-    for prefix in first:
-        if first[prefix][0] > 0 and not np.allclose(first[prefix][1:], second[prefix][1:], 0.01, 0.01):
-            irregular.add(prefix)
-    return irregular
+    used = (prefix for prefix in first if first[prefix][0] > 0)
+    return irregular | {key for key in used if not np.allclose(first[key][1:], second[key][1:], 0.01, 0.01)}
 
 
 def _try_predicting(learner: Learner, samples: Samples) -> Any:

@@ -27,14 +27,10 @@ def pick_device(choice: str = "auto", worker: int = 0) -> torch.device:
         raise UsageError(f"{choice!r} is not a device.", "Use auto, cpu, cuda:N or mps.")
     if choice == "cpu":
         return torch.device("cpu")
-    if choice == "mps" and not torch.backends.mps.is_available():
-        raise UsageError("This machine has no Apple GPU.", "Use --device cpu.")
     name = "mps" if choice == "mps" else f"cuda:{int(match[1] or 0)}"
-    if name != "mps" and name not in _gpus():
-        raise UsageError(
-            f"There is no {choice}: PyTorch sees {torch.cuda.device_count()} CUDA devices.",
-            "Use --device auto.",
-        )
+    if name not in _gpus():
+        seen = ", ".join(_gpus()) or "no GPU"
+        raise UsageError(f"There is no {choice}: PyTorch sees {seen}.", "Use --device auto.")
     if fault := _fault_of(name):
         raise UsageError(f"PyTorch cannot use {name} ({fault}).", f"Use --device cpu. {_OTHER_BUILD}")
     return torch.device(name)

@@ -1,7 +1,6 @@
 """Loads a trained module, runs it on the samples at a path, and scores it on those that have a label."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,16 +12,16 @@ from ..core.config import DataConfig
 from ..core.description import ModelDescription
 from ..core.errors import DataError, TaskError, UsageError
 from ..core.seeds import first_model_seed
-from ..data.new_samples import Batch, new_samples
+from ..data.new_samples import new_samples
 from ..data.repeatability import repeatable
 from ..data.samples import Skipped
 from ..data.schemas import name_key
-from .built_in_task import module_of
+from .built_in_task import Model, module_of
 from .devices import pick_device
 from .learner import Learner
 from .models import build_model
 from .objective import Objective, logits_in, tensor_in
-from .prediction import NOT_FINITE, Prediction, Predictions, SkippedInput, is_finite
+from .prediction import Outcome, Prediction, Predictions, SkippedInput, gathered, is_finite
 from .user_code import located
 from .weights_file import read_trained
 
@@ -30,23 +29,16 @@ _METRICS_OF_NUMBERS = Objective(label_spread=1)
 _NAME_MODULE = "--model MODULE:FUNCTION, or pass model="
 
 
-def load_module(
-    description: ModelDescription,
-    weights: Path,
-    model: nn.Module | Callable[[], nn.Module] | None,
-    device: str,
-) -> nn.Module:
+def load_module(description: ModelDescription, weights: Path, model: Model | None, device: str) -> nn.Module:
     with repeatable(first_model_seed(description.seed)):
         if model is None:
             module = _described_module(description, weights)
         else:
             with located("Making the model", model):
                 module = module_of(model, description)
-    learner = Learner(module, pick_device(device))
+    learner, order = Learner(module, pick_device(device)), list(module.state_dict())
     try:
-        learner.load(
-            read_trained(weights, description.base_sha256, learner.layout, list(module.state_dict()))
-        )
+        learner.load(read_trained(weights, description.base_sha256, learner.layout, order))
     except DataError as error:
         if model is None:
             raise DataError(error.cause, f"If it is a module of your own, give {_NAME_MODULE}.") from error
@@ -77,22 +69,20 @@ def _described_module(description: ModelDescription, weights: Path) -> nn.Module
 def predict_by_module(
     module: nn.Module, description: ModelDescription, data: DataConfig, path: Path
 ) -> Predictions:
-    predictions, skipped, pairs = [], [], []
-    module.eval()
+    outcomes: list[Outcome] = []
+    pairs = []
     for batch in new_samples(path, description, data):
         if isinstance(batch, Skipped):
-            skipped.append(SkippedInput(path=batch.path, why=batch.why))
+            outcomes.append(SkippedInput(path=batch.path, why=batch.why))
             continue
-        answers = _answers(_outputs(module, batch.inputs), batch, description.classes)
-        for source, label, answer in zip(batch.sources, batch.labels, answers, strict=True):
-            if answer is None:
-                skipped.append(SkippedInput(path=source, why=NOT_FINITE))
+        answers = _answers(_outputs(module.eval(), batch.inputs), description.classes)
+        for source, label, (value, chance) in zip(batch.sources, batch.labels, answers, strict=True):
+            if is_finite([value, chance]):
+                outcomes.append(Prediction(source=source, prediction=value, probability=chance))
+                pairs += [] if label is None else [(value, label)]
             else:
-                predictions.append(answer)
-                pairs += [] if label is None else [(answer.prediction, label)]
-    return Predictions(
-        predictions=tuple(predictions), skipped=tuple(skipped), metrics=_metrics(pairs), labelled=len(pairs)
-    )
+                outcomes.append(SkippedInput(path=source, why="the model's output for it is not finite"))
+    return gathered(outcomes, path).model_copy(update={"metrics": _metrics(pairs), "labelled": len(pairs)})
 
 
 def _outputs(module: nn.Module, inputs: Tensor) -> Tensor:
@@ -100,32 +90,24 @@ def _outputs(module: nn.Module, inputs: Tensor) -> Tensor:
     precision = weight.dtype if inputs.is_floating_point() else None
     with located(f"Given a batch of shape {tuple(inputs.shape)}, the model", module.forward), torch.no_grad():
         outputs = tensor_in(module(inputs.to(weight.device, precision)))
-    if not (isinstance(outputs, Tensor) and outputs.ndim and len(outputs) == len(inputs)):
+    if isinstance(outputs, Tensor):
+        if outputs.shape[:1] == inputs.shape[:1]:
+            return outputs.float().cpu()
         # A model that squeezes its output drops the batch's axis from a lone sample's.
-        if isinstance(outputs, Tensor) and len(inputs) == 1:
+        if len(inputs) == 1:
             return outputs[None].float().cpu()
-        raise TaskError(
-            f"The model returns a {type(outputs).__name__}, without a row for each sample.",
-            "Use `verifi.load_model` in a program of your own.",
-        )
-    return outputs.float().cpu()
+    cause = f"The model returns a {type(outputs).__name__}, without a row for each sample."
+    raise TaskError(cause, "Use `verifi.load_model` in a program of your own.")
 
 
-def _answers(outputs: Tensor, batch: Batch, classes: Sequence[str]) -> Iterator[Prediction | None]:
-    """None where the output is not finite."""
+def _answers(outputs: Tensor, classes: Sequence[str]) -> list[tuple[Any, float | None]]:
+    """Each sample's class with its probability, or else its numbers."""
     logits = logits_in(outputs)
     # Under a loss of the user's own, whole labels may have been numbers to predict.
     if classes and logits.shape[1:] == (len(classes),):
         chances, places = logits.softmax(1).amax(1).tolist(), logits.argmax(1).tolist()
-        for source, chance, place in zip(batch.sources, chances, places, strict=True):
-            is_known = math.isfinite(chance)
-            yield (
-                Prediction(source=source, prediction=classes[place], probability=chance) if is_known else None
-            )
-        return
-    values = outputs.reshape(len(outputs)) if outputs[0].numel() == 1 else outputs
-    for source, value in zip(batch.sources, values.tolist(), strict=True):
-        yield Prediction(source=source, prediction=value) if is_finite(value) else None
+        return [(classes[place], chance) for place, chance in zip(places, chances, strict=True)]
+    return [(value, None) for value in (outputs.flatten() if outputs[0].numel() == 1 else outputs).tolist()]
 
 
 def _metrics(pairs: list[tuple[Any, str | float]]) -> dict[str, float]:

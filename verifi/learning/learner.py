@@ -48,11 +48,11 @@ class Learner:
         base = self.state.base_arrays()
         self.layout = self.state.layout.model_copy(update={"base": digest_of_tensors(base) if base else None})
         self.parameters = [tensor for tensor in self.state.tensors.values() if tensor.requires_grad]
-        self.is_half_precision = any(torch.finfo(each.dtype).bits < 32 for each in self.parameters)
+        self.rounds_weights = any(torch.finfo(each.dtype).bits < 32 for each in self.parameters)
         self.objective = Objective()
         self.own_optimizer: Callable[[float], torch.optim.Optimizer] | None = None
         """From the learning rate that the settings give a round."""
-        self.between_batches: Callable[[], None] | None = None
+        self.between_batches: Callable[[], None] = lambda: None
         """Called during an evaluation, which may take minutes."""
         self.tries_channels_last = False
         self._training_outputs: Callable[[Tensor], Any] = self.outputs
@@ -170,8 +170,7 @@ class Learner:
         for batch in positions.split(size * (1 if self.device.type == "cpu" else _GPU_BATCH_FACTOR)):
             raise_if_cancelled()
             yield batch
-            if self.between_batches:
-                self.between_batches()
+            self.between_batches()
 
 
 class _ViewsThatMayCopy(TorchFunctionMode):
@@ -234,6 +233,10 @@ def batches(samples: Samples) -> list[Tensor]:
     """Every position, in order, in batches whose activations fit in memory."""
     positions = torch.arange(len(samples))
     return list(positions.split(max(4, _BATCH_VALUES // samples.inputs(positions[:1]).numel())))
+
+
+def some_of(samples: Samples, most: int) -> Samples:
+    return samples.subset(torch.randperm(len(samples))[:most])
 
 
 def gradient(value: Tensor, parameters: list[Tensor], *, differentiable: bool = False) -> Tensor:

@@ -1,16 +1,16 @@
 """What `verifi predict` gives, and how a task of the user's own is asked for it."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from pydantic import Field, JsonValue
 
 from ..core.errors import DataError, TaskError
 from ..core.record import Record
+from ..data.folders import walk
 from .task import Task
 from .user_code import located
-
-NOT_FINITE = "the model's output for it is not finite"
 
 
 class Prediction(Record):
@@ -41,24 +41,29 @@ class Predictions(Record):
     labelled: int = Field(0, exclude=True)
 
 
-def require_some(found: Predictions, path: Path) -> Predictions:
-    if not found.predictions:
-        why = "".join(f" {each.path!r} was skipped: {each.why.rstrip('.')}." for each in found.skipped[:1])
+Outcome = Prediction | SkippedInput
+
+
+def gathered(outcomes: Sequence[Outcome], path: Path) -> Predictions:
+    predictions = tuple(each for each in outcomes if isinstance(each, Prediction))
+    skipped = tuple(each for each in outcomes if isinstance(each, SkippedInput))
+    if not predictions:
+        why = "".join(f" {each.path!r} was skipped: {each.why.rstrip('.')}." for each in skipped[:1])
         raise DataError(f"Found nothing to predict on in {str(path)!r}.{why}", "Check the path.")
-    return found
+    return Predictions(predictions=predictions, skipped=skipped)
 
 
-def predict_by_task(task: Task, root: Path, files: list[Path]) -> Predictions:
+def predict_by_task(task: Task, root: Path) -> Predictions:
     """In a folder, a file on which the task fails is skipped."""
-    predictions, skipped = [], []
-    for path in files:
+    outcomes: list[Outcome] = []
+    for path in sorted(walk(root)):
         try:
-            predictions += _answers_for(task, path)
+            outcomes += _answers_for(task, path)
         except TaskError as error:
             if path == root:
                 raise
-            skipped.append(SkippedInput(path=str(path), why=" ".join(error.cause.split())))
-    return Predictions(predictions=tuple(predictions), skipped=tuple(skipped))
+            outcomes.append(SkippedInput(path=str(path), why=" ".join(error.cause.split())))
+    return gathered(outcomes, root)
 
 
 def _answers_for(task: Task, path: Path) -> list[Prediction]:

@@ -1,12 +1,13 @@
-"""Runs any task on the core's vectors, and holds a user's to its contract, with errors that name its line."""
+"""Runs a user's task on the core's vectors, and holds it to its contract, with errors that name its line."""
 
 import logging
 import math
 import operator
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import filterfalse
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -23,7 +24,6 @@ from .task import MakeTask, Task, chosen_device, is_float, layer_of, refuse_weig
 from .user_code import line_of_definition, located
 
 if TYPE_CHECKING:
-    from .learner import Learner
     from .torch_task import ModuleState
 
 log = logging.getLogger(__name__)
@@ -58,85 +58,12 @@ def run_own_task(
 
 
 class TaskRunner:
-    """Loads a model into a task, and reads its update and its scores."""
+    """Gives a user's task the methods with which a `Learner` holds a model. Use it inside `repeatable`."""
 
-    def __init__(
-        self, task: Task, threads: int, learner: "Learner | None" = None, has_test_set: bool = True
-    ) -> None:
-        """Only the built-in task has a `learner`. It needs none of the checks, which read the whole model."""
-        self.task, self.learner = task, learner
-        self.is_as_made = True
-        self._threads, self._has_test_set = threads, has_test_set
+    def __init__(self, task: Task, threads: int) -> None:
+        """Finds the task's layout, and how it holds its weights."""
+        self.task, self._threads = task, threads
         self._warned_of: set[str] = set()
-        if learner:
-            self._module_state: ModuleState | None = learner.state
-            self.layout, self._rounds_weights = learner.layout, learner.is_half_precision
-        else:
-            self._examine()
-
-    @contextmanager
-    def turn(self, model: Vector, seed: int) -> Iterator[Vector]:
-        """Load a model and seed the generators. Gives the model as the task now holds it.
-
-        An update that began anywhere else would undo what was rounded away, others' tracers included.
-        """
-        self.is_as_made = False
-        with repeatable(seed, self._threads):
-            self.set_arrays(self.layout.named(model))
-            yield self.vector() if self._rounds_weights else model
-
-    def set_arrays(self, arrays: Arrays) -> None:
-        if self.learner:
-            self.task.set_arrays(arrays)
-            return
-        # A user's method may keep its arrays and train them in place, and ours are views of a message.
-        copy = not self._is_ours("set_arrays")
-        self._call("set_arrays", {name: arrays[name].astype(kind, copy=copy) for name, kind in self._types})
-
-    def vector(self) -> Vector:
-        return self.layout.joined(self._arrays())
-
-    def update_since(self, start: Vector) -> Vector:
-        arrays, update = self._arrays(), np.empty_like(start)
-        for (layer, change), (_, before) in zip(*map(self.layout.views, (update, start)), strict=True):
-            np.subtract(arrays[layer.name], before, out=change)
-        return update
-
-    def train(self, round_number: int) -> int:
-        if self.learner:
-            return self.task.train(round_number)
-        samples = self._count(self._call("train", round_number), "train", _SAMPLES)
-        now = self._module_state.base_sums(self._sums) if self._module_state and self._sums else {}
-        if changed := [name for name, before in self._sums.items() if now.get(name) != before]:
-            fix = "Let it require gradients from the start, or leave it alone."
-            self._refuse("train", f"changes {few_of(changed)}, which is frozen and never travels", fix)
-        return samples
-
-    def evaluate(self) -> Scored | None:
-        result = self.task.evaluate() if self.learner else self._checked_scores(self._call("evaluate"))
-        return None if result is None else Scored(**dict(scores_of(result[1])), samples=result[0])
-
-    def may_evaluate(self, between_batches: Callable[[], None]) -> bool:
-        """False if the task is known to have no test set. Only the built-in one calls `between_batches`."""
-        if self.learner:
-            self.learner.between_batches = between_batches
-        return self._has_test_set and self._has("evaluate")
-
-    def irregular_norms(self) -> set[str]:
-        """The BatchNorm layers whose momentum is no longer the layout's."""
-        return self._module_state.norms_with_other_momentum() if self._module_state else set()
-
-    def require(self, *methods: str) -> None:
-        for method in methods:
-            if not self._has(method):
-                kind = type(self.task)
-                raise TaskError(
-                    f"{kind.__name__} has no method `{method}`.{line_of_definition(kind)}",
-                    "Add it: see docs/own-model.md.",
-                )
-
-    def _examine(self) -> None:
-        """Find the layout of a user's task, and how it holds its weights."""
         self.require("get_arrays", "set_arrays")
         arrays = self._numbers_from("get_arrays")
         self._shapes = {name: values.shape for name, values in arrays.items()}
@@ -145,10 +72,10 @@ class TaskRunner:
         frozen = self._numbers_from("get_frozen")
         self.nbytes = sum(values.nbytes for part in (arrays, frozen) for values in part.values())
         with located(self._name("get_arrays")):
-            state = self._module_state = getattr(self.task, "_module_state", None)
-        self._sums = state.base_sums(frozen) if state else {}
-        if state and {layer.name: layer.shape for layer in state.layout.layers} == self._shapes:
-            layout = state.layout
+            self.state: ModuleState | None = getattr(task, "_module_state", None)
+        self._sums = self.state.base_sums(frozen) if self.state else {}
+        if self.state and {layer.name: layer.shape for layer in self.state.layout.layers} == self._shapes:
+            layout = self.state.layout
         else:
             # In the order of the names, since members' dictionaries need not agree on one.
             layers = [layer_of(name, arrays[name]) for name in sorted(arrays)]
@@ -156,26 +83,33 @@ class TaskRunner:
         if not layout.weights:
             self._refuse("get_arrays", "returns no weights to train", "Return at least one array of floats.")
         self.layout = layout.model_copy(update={"base": digest_of_tensors(frozen) if frozen else None})
-        self._rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
+        self.rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
+        self.is_as_made = True
 
-    def _probe(self, first: Arrays) -> bool:
-        """Whether the task rounds what it is given. A `set_arrays` that sets nothing would never learn."""
-        weights = self.layout.weight_names
-        shifts = {name: _PROBE * np.abs(first[name], dtype=np.float32) + _PROBE for name in weights}
-        shifted = {name: np.asarray(shifts.pop(name) + first[name], np.float32) for name in weights}
-        self.set_arrays(first | shifted)
-        held = self._arrays()
-        rounded = [name for name in weights if not np.array_equal(held[name], shifted[name])]
-        for name in rounded:
-            if not np.allclose(held[name], shifted[name], rtol=_PROBE / 4, atol=_PROBE / 4):
-                fix = "`get_arrays` must return what `set_arrays` was given."
-                self._refuse("set_arrays", f"does not set {name!r}", fix)
-        self.set_arrays(first)
-        return bool(rounded)
+    def load_afresh(self, model: Vector) -> None:
+        self.is_as_made = False
+        self._set_arrays(self.layout.named(model))
 
-    def _arrays(self) -> Arrays:
-        if self.learner:
-            return self.task.get_arrays()
+    def vector(self) -> Vector:
+        return self.layout.joined(self.arrays())
+
+    def train(self, round_number: int) -> int:
+        samples = self._count(self._call("train", round_number), "train", _SAMPLES)
+        now = self.state.base_sums(self._sums) if self.state and self._sums else {}
+        if changed := [name for name, before in self._sums.items() if now.get(name) != before]:
+            fix = "Let it require gradients from the start, or leave it alone."
+            self._refuse("train", f"changes {few_of(changed)}, which is frozen and never travels", fix)
+        return samples
+
+    def has(self, method: str) -> bool:
+        return getattr(type(self.task), method) is not getattr(Task, method) or method in vars(self.task)
+
+    def require(self, *methods: str) -> None:
+        for method in filterfalse(self.has, methods):
+            cause = f"{type(self.task).__name__} has no method `{method}`."
+            raise TaskError(cause + line_of_definition(type(self.task)), "Add it: see docs/own-model.md.")
+
+    def arrays(self) -> Arrays:
         arrays = self._numbers_from("get_arrays")
         fix = "Keep every array's name and shape as it was at first."
         if odd := sorted(arrays.keys() ^ self._shapes.keys()):
@@ -186,8 +120,8 @@ class TaskRunner:
         self._require_finite(arrays, "train", "Lower the learning rate, or look for NaNs in the data.")
         return arrays
 
-    def _checked_scores(self, result: Any) -> tuple[int, dict[str, float]] | None:
-        if result is None:
+    def evaluate(self) -> Scored | None:
+        if (result := self._call("evaluate")) is None:
             return None
         if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping)):
             self._refuse("evaluate", f"returns {result!r:.80}", _EVALUATION)
@@ -198,7 +132,27 @@ class TaskRunner:
         if len(result[1]) > MOST_METRICS:
             self._refuse("evaluate", f"returns {len(result[1])} metrics", f"The limit is {MOST_METRICS}.")
         metrics = {name: self._metric(name, value) for name, value in result[1].items()}
-        return self._count(result[0], "evaluate", _EVALUATION), metrics
+        return Scored(**dict(scores_of(metrics)), samples=self._count(result[0], "evaluate", _EVALUATION))
+
+    def _set_arrays(self, arrays: Arrays) -> None:
+        # A user's method may keep its arrays and train them in place, and ours are views of a message.
+        copy = not self._is_ours("set_arrays")
+        self._call("set_arrays", {name: arrays[name].astype(kind, copy=copy) for name, kind in self._types})
+
+    def _probe(self, first: Arrays) -> bool:
+        """Whether the task rounds what it is given. A `set_arrays` that sets nothing would never learn."""
+        weights = self.layout.weight_names
+        shifts = {name: _PROBE * np.abs(first[name], dtype=np.float32) + _PROBE for name in weights}
+        shifted = {name: np.asarray(shifts.pop(name) + first[name], np.float32) for name in weights}
+        self._set_arrays(first | shifted)
+        held = self.arrays()
+        rounded = [name for name in weights if not np.array_equal(held[name], shifted[name])]
+        for name in rounded:
+            if not np.allclose(held[name], shifted[name], rtol=_PROBE / 4, atol=_PROBE / 4):
+                fix = "`get_arrays` must return what `set_arrays` was given."
+                self._refuse("set_arrays", f"does not set {name!r}", fix)
+        self._set_arrays(first)
+        return bool(rounded)
 
     def _call(self, method: str, *arguments: object) -> Any:
         function = getattr(self.task, method)
@@ -250,9 +204,6 @@ class TaskRunner:
                 "%s returns %s as %r, which is left out.%s", self._name("evaluate"), number, name, place
             )
         return number
-
-    def _has(self, method: str) -> bool:
-        return getattr(type(self.task), method) is not getattr(Task, method) or method in vars(self.task)
 
     def _is_ours(self, method: str) -> bool:
         return str(getattr(getattr(self.task, method), "__module__", "")).startswith("verifi.")

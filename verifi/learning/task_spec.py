@@ -3,7 +3,7 @@
 PyTorch is imported only where it is used, since a task of one's own may need none.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,16 +19,19 @@ from .user_code import NamedTask
 
 if TYPE_CHECKING:
     import torch
-    from torch import nn
     from torch.utils.data import Dataset
 
-    from .built_in_task import TrainWith
+    from .built_in_task import Model, TrainWith
     from .descent import MakeOptimizer
     from .learner import Learner
     from .objective import Loss
 
 _OF_THE_BUILT_IN_TASK = ("model", "train", "test", "classes", "loss", "optimizer")
-_FUNCTIONS = {"loss": "the outputs and the targets", "optimizer": "the trainable parameters"}
+_FUNCTIONS = {
+    "task": "the partition that returns a task, or the task's class",
+    "loss": "the outputs and the targets",
+    "optimizer": "the trainable parameters",
+}
 
 
 def function_of(task: MakeTask | str | None) -> MakeTask | None:
@@ -45,7 +48,7 @@ class TaskSpec:
     """Says which task a run uses. Without one, whatever else is None comes from the configuration."""
 
     task: MakeTask | None = None
-    model: "nn.Module | Callable[[], nn.Module] | None" = None
+    model: "Model | None" = None
     """A module, whose weights are the first model, or a function that makes one under the run's seed."""
     train: "Dataset[Any] | None" = None
     test: "Dataset[Any] | None" = None
@@ -59,15 +62,10 @@ class TaskSpec:
     def __post_init__(self) -> None:
         if self.task is not None and (given := self.given()):
             raise UsageError(f"A task brings its own {given[0]}=.", f"Pass either task= or {given[0]}=.")
-        if isinstance(self.task, Task) or not (self.task is None or callable(self.task)):
-            raise UsageError(
-                f"task= is an instance of {type(self.task).__name__}.",
-                "Pass a function of the partition that returns a task, or the task's class.",
-            )
         if isinstance(self.loss, type):
             raise UsageError(f"loss= is the class {self.loss.__name__}.", f"Pass {self.loss.__name__}().")
         for name, takes in _FUNCTIONS.items():
-            if (value := getattr(self, name)) is not None and not callable(value):
+            if isinstance(value := getattr(self, name), Task) or not (value is None or callable(value)):
                 kind = type(value).__name__
                 raise UsageError(f"{name}= is of type {kind}.", f"Pass a function of {takes}.")
 

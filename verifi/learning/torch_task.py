@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping
 from functools import cached_property
-from typing import Any, Literal
+from itertools import starmap
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,14 +18,6 @@ from .devices import pick_device
 from .task import Task, chosen_device
 
 KEEP_TENSORS = "Register every buffer in `__init__`, with the shape that it will keep."
-_WHOLE_TYPES: dict[torch.dtype, Any] = {
-    torch.int64: "int64",
-    torch.int32: "int32",
-    torch.int16: "int32",
-    torch.int8: "int32",
-    torch.uint8: "uint8",
-    torch.bool: "bool",
-}
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
 
 
@@ -234,24 +227,13 @@ def _make_trainable(module: nn.Module) -> None:
 
 
 def _layout_of(state: dict[str, Tensor], frozen: set[int], norms: dict[str, float | None]) -> Layout:
-    layers: list[Layer] = []
-    aliases: dict[str, str] = {}
-    names: dict[int, str] = {}
-    for name, tensor in state.items():
-        if names.setdefault(id(tensor), name) != name:
-            aliases[name] = names[id(tensor)]
-            continue
-        dtype: Any = "float32" if tensor.is_floating_point() else _WHOLE_TYPES.get(tensor.dtype)
-        if dtype is None:
-            raise ConfigError(
-                f"The model's {name!r} is of type {str(tensor.dtype).removeprefix('torch.')}.",
-                "Keep it in real numbers, or make it a buffer that is not persistent.",
-            )
-        layers.append(Layer(name=name, shape=tuple(tensor.shape), role=_role_of(name, tensor), dtype=dtype))
+    """A tensor that has several names is a layer under the first."""
+    names = {id(tensor): name for name, tensor in reversed(state.items())}
+    own = {name: tensor for name, tensor in state.items() if names[id(tensor)] == name}
     layout = Layout(
-        layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")),
-        aliases=aliases,
-        frozen=tuple(name for key, name in names.items() if key in frozen),
+        layers=tuple(sorted(starmap(_layer_of, own.items()), key=lambda layer: layer.role != "weight")),
+        aliases={name: names[id(tensor)] for name, tensor in state.items() if name not in own},
+        frozen=tuple(name for name, tensor in own.items() if id(tensor) in frozen),
         norms=norms,
     )
     if not layout.weights:
@@ -259,12 +241,16 @@ def _layout_of(state: dict[str, Tensor], frozen: set[int], norms: dict[str, floa
     return layout
 
 
-def _role_of(name: str, tensor: Tensor) -> Literal["weight", "buffer", "variance", "integer"]:
-    if tensor.requires_grad:
-        return "weight"
-    if not tensor.is_floating_point():
-        return "integer"
-    return "variance" if name.endswith("running_var") else "buffer"
+def _layer_of(name: str, tensor: Tensor) -> Layer:
+    shape, kind = tuple(tensor.shape), str(tensor.dtype).removeprefix("torch.")
+    if tensor.is_floating_point():
+        role: Any = "variance" if name.endswith("running_var") else "buffer"
+        return Layer(name=name, shape=shape, role="weight" if tensor.requires_grad else role)
+    if kind not in ("bool", "uint8", "int8", "int16", "int32", "int64"):
+        fix = "Keep it in real numbers, or make it a buffer that is not persistent."
+        raise ConfigError(f"The model's {name!r} is of type {kind}.", fix)
+    stored: Any = "int32" if kind in ("int8", "int16") else kind
+    return Layer(name=name, shape=shape, role="integer", dtype=stored)
 
 
 def _norms_of(module: nn.Module, state: dict[str, Any]) -> dict[str, _BatchNorm]:
