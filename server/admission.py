@@ -182,24 +182,22 @@ class Admission:
             arrays = self._first_models[is_whole] = to_view(first)
         digest = None if is_whole else welcome.frozen_sha256
         welcome = welcome.model_copy(update={"frozen_sha256": digest, "shares_no_class": name in self._apart})
-        on_ready = partial(self._on_ready, name, node_id, hello, is_whole)
-        self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
 
-    def _on_ready(
-        self, name: str, node_id: int, hello: Hello, was_whole: bool, reply: Reply, _: Vector | None
-    ) -> None:
-        if isinstance(reply.answer, LacksFrozen) and not was_whole:
-            self._send_welcome(name, node_id, hello, lacks_frozen=True)
-            return
-        reply.expect(Ready)
-        if reply.status.name != name:
-            raise ProtocolError(f"It is in the name of {reply.status.name}, not {name}.")
-        # Another node may have taken the name while this one was being welcomed.
-        if refusal := refusal_of(self._state, name, hello.public_key):
-            self._dispatcher.refuse(node_id, refusal)
-            return
-        self._coordinator.admit(name, hello.public_key)
-        self._bind(node_id, reply.status, has_frozen=hello.frozen is not None)
+        def on_ready(reply: Reply, _: Vector | None) -> None:
+            if isinstance(reply.answer, LacksFrozen) and not is_whole:
+                self._send_welcome(name, node_id, hello, lacks_frozen=True)
+                return
+            reply.expect(Ready)
+            if reply.status.name != name:
+                raise ProtocolError(f"It is in the name of {reply.status.name}, not {name}.")
+            # Another node may have taken the name while this one was being welcomed.
+            if refusal := refusal_of(self._state, name, hello.public_key):
+                self._dispatcher.refuse(node_id, refusal)
+            else:
+                self._coordinator.admit(name, hello.public_key)
+                self._bind(node_id, reply.status, has_frozen=hello.frozen is not None)
+
+        self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
 
     def _bind(self, node_id: int, status: MemberStatus, *, has_frozen: bool) -> None:
         self._dispatcher.bind(status.name, node_id, has_frozen=has_frozen)

@@ -29,7 +29,7 @@ def test_two_such_names_are_not_invited_together(tmp_path):
 
 def test_an_invitation_does_not_take_the_file_of_another_name(tmp_path):
     invite(tmp_path, ["Ada", "bo"], "out")
-    with pytest.raises(UsageError, match=r"Ada\.json exists"):
+    with pytest.raises(UsageError, match=r"ada\.json and Ada\.json in .* differ only in case"):
         invite(tmp_path, "ada", "out")
     # A misspelt name that never enrolled stands in nobody's way.
     (tmp_path / "out/Ada.json").unlink()

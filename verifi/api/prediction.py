@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..client.outputs import description_of
-from ..client.state import ClientState
+from ..client.state import ClientState, is_client_folder
 from ..client.status import client_status
 from ..configuration.loading import Overrides, build_config, parse_overrides, spelled
 from ..core.config import READING_SETTINGS, Config, DataConfig
@@ -144,8 +144,7 @@ def _is_unrepaired(folder: Path) -> bool:
         if database_of(folder, "server").exists():
             with ServerState(folder) as server:
                 return server.repair() is not None
-        if database_of(folder, "client").exists():
-            return client_status(folder).model_unrepaired
+        return is_client_folder(folder) and client_status(folder).model_unrepaired
     return False
 
 
@@ -157,14 +156,14 @@ def _described_by_state(folder: Path) -> ModelDescription | None:
         with ServerState(folder) as server:
             return outputs.description_of(server)
     member = folder.resolve().parent.parent if folder.resolve().parent.name == "withdrawals" else folder
-    if database_of(member, "client").exists():
+    if is_client_folder(member):
         with ClientState(member) as client:
             return description_of(client)
     return None
 
 
 def _how_to_get_a_model(folder: Path) -> str:
-    if database_of(folder, "client").exists():
+    if is_client_folder(folder):
         if client_status(folder).phase == Phase.LEFT:
             return "This member has left, and judged no model that it could keep. Use the server's folder."
         return (

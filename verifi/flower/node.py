@@ -25,10 +25,9 @@ from ..data.repeatability import blas_threads
 from ..storage.folder import database_of
 from ..transport.flower_runtime import log_to_flower
 from ..transport.wire import with_content, with_plain_bytes
-from .arrays import model_in, read_arrays, vector_of
+from .arrays import OutgoingUpdate, model_in, read_arrays, vector_of
 from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out
 from .treatment import SECURE_AGGREGATION
-from .update import OutgoingUpdate
 
 log = logging.getLogger(__name__)
 
