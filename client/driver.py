@@ -18,7 +18,6 @@ from ..core.lifecycle import Phase
 from ..core.member.checks import NotFiniteError
 from ..core.member.verifier import Verifier, case_to_check
 from ..core.messages import Answer, Noted, Reply, TaskMessage
-from ..core.progress import report_progress
 from ..data.repeatability import blas_threads
 from ..learning.user_code import advice_on, in_one_line
 from ..learning.weights_file import read_weights
@@ -68,12 +67,8 @@ class ClientDriver:
             reply = Reply(status=status, answer=answer)
             if self.only_withdraws and not (self._state.withdrawal_request() or self._state.is_leaving()):
                 self.finished |= not getattr(request.task, "catching_up", True)
-            if isinstance(request.task, messages.Train):
-                self._report_update(request.task, reply)
-            elif self.progress:
-                self.progress.tell(self._state, request.task, reply)
-            if self.progress and not had_roster and self._state.has_roster():
-                self.progress.tell_roster(self._state)
+            if self.progress:
+                self.progress.tell(self._state, request.task, reply, had_roster=had_roster)
         return Message(pack(reply, None if vector is None else to_view(vector)), reply_to=message)
 
     def conclude_alone(self) -> None:
@@ -106,17 +101,6 @@ class ClientDriver:
     def give_notice_if_due(self, task: messages.ServerTask) -> None:
         """The folder must be `opened`."""
         self._verifier.give_notice_if_due(task, self._check_new_marker)
-
-    def _report_update(self, task: messages.Train, reply: Reply) -> None:
-        is_followed = self.progress and self.progress.alone and not reply.status.has_case
-        if not (is_followed and isinstance(reply.answer, messages.Update)):
-            return
-        if task.catching_up and reply.status.segment > 1:
-            done, earlier = (len(each.traces()) for each in (self._state, self._state.past_segments()[-1]))
-            report_progress("Catching up, update", done, max(done, earlier))
-        else:
-            planned = self._verifier.federation.config.federation.rounds
-            report_progress("Trained in round", task.round, max(task.round, planned))
 
     def _respond(self, task: messages.AnyServerTask, arrays: ArrayRecord | None) -> Response:
         if isinstance(task, messages.Greet):

@@ -110,9 +110,6 @@ def _connection(
     elif client.invitation:
         credentials = enrol(client.invitation, folder / "tls", address=address, stop=stop, patience=patience)
     elif not (credentials := Credentials.load(folder / "tls")):
-        raise UsageError(
-            f"The client in {folder} has not enrolled.",
-            "Give --invite FILE until it has reached the server once.",
-        )
+        raise UsageError(f"The client in {folder} has not enrolled.", "Give --invite FILE until it has.")
     is_finished, has_news = partial(getattr, handler, "finished"), partial(take_news, folder)
     return ClientConnection(name, address, credentials, guarded(name, handler.answer), is_finished, has_news)

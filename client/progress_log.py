@@ -4,6 +4,8 @@ import logging
 import shlex
 
 from ..core import messages
+from ..core.messages import Reply
+from ..core.progress import report_progress
 from ..core.record import few_of
 from .state import ClientState
 
@@ -24,8 +26,8 @@ class ProgressLogger:
         self._has_told_end = False
         self._has_told_roster = False
 
-    def tell_roster(self, state: ClientState) -> None:
-        """If it has just been stored. The clients in a process get nearly the same, so it is told once."""
+    def _tell_roster(self, state: ClientState) -> None:
+        """The clients in a process get nearly the same, so it is told once."""
         settings = state.settings()
         if self._has_told_roster or settings.members is not None or not (roster := state.roster()):
             return
@@ -36,7 +38,7 @@ class ProgressLogger:
             *(settings.name, few_of(roster.keys() - {settings.name}, 200) or "none"),
         )
 
-    def tell(self, state: ClientState, task: messages.AnyServerTask, reply: messages.Reply) -> None:
+    def tell(self, state: ClientState, task: messages.ServerTask, reply: Reply, *, had_roster: bool) -> None:
         name = reply.status.name
         if isinstance(task, messages.Welcome):
             _warn_on_joining(state, task, name)
@@ -50,6 +52,12 @@ class ProgressLogger:
                 log.info(STAY_REACHABLE)
             case _ if not self.alone:
                 pass
+            case messages.Train(catching_up=True), messages.Update() if reply.status.segment > 1:
+                done, earlier = (len(each.traces()) for each in (state, state.past_segments()[-1]))
+                report_progress("Catching up, update", done, max(done, earlier))
+            case messages.Train(round=number), messages.Update() if federation := state.federation():
+                planned = federation.config.federation.rounds
+                report_progress("Trained in round", number, max(number, planned))
             case messages.Deliver(version=version), _ if reply.status.model == version:
                 use = shlex.join(["verifi", "predict", str(state.path), "PATH"])
                 log.info("%s has the model of round %d. To use it: %s", name, version.round, use)
@@ -62,6 +70,8 @@ class ProgressLogger:
                 log.info("%s has joined%s.", name, f", with {samples} samples to train on" if samples else "")
                 if schema.classes:
                     log.info("The federation's classes: %s.", few_of(schema.classes, 20))
+        if not had_roster and state.has_roster():
+            self._tell_roster(state)
 
 
 def _warn_on_joining(state: ClientState, task: messages.Welcome, name: str) -> None:

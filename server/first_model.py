@@ -37,21 +37,14 @@ def own_task_of(state: ServerState, spec: TaskSpec) -> MakeTask | None:
     task = given or (None if spec.given() else state.named_task())
     if stored and (stored == TASK_SCHEMA) != (task is not None):
         began = "without a task" if task else "with a task of your own"
-        raise UsageError(
-            f"The federation in {state.path} was started {began}.",
-            "Start it in the same way, or use a new folder.",
-        )
+        raise UsageError(f"{state.path} was started {began}.", "Start it that way, or use a new folder.")
     return task
 
 
 def prepare_task(
-    state: ServerState,
-    config: Config,
-    spec: TaskSpec,
-    device: str,
-    members_schemas: Callable[[], list[Schema]],
+    state: ServerState, config: Config, spec: TaskSpec, device: str, schemas: Callable[[], list[Schema]]
 ) -> Scoring:
-    """The server's own instance of the task measures the model, if it has a test set."""
+    """The server's own instance measures the model, if it has a test set. `schemas` waits for members'."""
     threads = config.training.threads
     if task := own_task_of(state, spec):
         runner = run_own_task(task, None, config, (device, 0))
@@ -74,7 +67,7 @@ def prepare_task(
     # Without a test set there is nothing to take a GPU's memory for.
     picked = pick_device("cpu" if test is None and device == "auto" else device)
     if schema is None:
-        members = members_schemas()
+        members = schemas()
         schema = merge_schemas(members, config.data)
         announce_schema(schema, members)
     if config.training.optimizer == "adamw" and config.training.learning_rate > _HIGHEST_ADAMW_RATE:

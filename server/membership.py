@@ -40,9 +40,7 @@ def invite(
         raise UsageError(f"An invitation cannot last {hours:g} hours.", "Give up to a year's worth.")
     where = Address.parse(address) if address else _own_address(folder)
     if where.is_wildcard or not where.port:
-        raise UsageError(
-            f"Clients cannot connect to {where}.", "Give the server's host name or IP as --address."
-        )
+        raise UsageError(f"Clients cannot connect to {where}.", "Give the server's name or IP as --address.")
     many = len(listed) > 1 or target.is_dir()
     paths = [target / f"{name}.json" if many else target for name in listed]
     is_new = require_own_folder(folder, "server")
@@ -82,16 +80,12 @@ def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
         chosen = method or config.method
         if config.data.source == FLOWER_APP:
             require_app_method(chosen)
-        if chosen not in (config.method, *server.kept_histories()) and METHODS[chosen].keeps_history:
-            raise UsageError(
-                f"{chosen} needs a history of every round, which this federation has not kept.",
-                f"Use {config.method}, or rt, which needs none.",
-            )
-        schema = server.schema()
-        if chosen != config.method and METHODS[chosen].needs_classifier and schema and not schema.classes:
-            raise UsageError(
-                f"{chosen} needs a classifier that VeriFi trains itself.", f"Use {config.method}."
-            )
+        if chosen != config.method:
+            kind, schema, fix = METHODS[chosen], server.schema(), f"Use {config.method}, or rt."
+            if kind.keeps_history and chosen not in server.kept_histories():
+                raise UsageError(f"{chosen} needs a history of every round, which has not been kept.", fix)
+            if kind.needs_classifier and schema and not schema.classes:
+                raise UsageError(f"{chosen} needs a classifier that VeriFi trains itself.", fix)
         server.add_removal(name, chosen)
     return chosen
 

@@ -31,9 +31,8 @@ def spec_in(arguments: Mapping[str, Any]) -> TaskSpec:
 
 
 def spec_of(*parts: Any) -> TaskSpec:
-    return spec_in(
-        dict(zip(("task", "model", "train", "test", "loss", "optimizer", "classes"), parts, strict=False))
-    )
+    names = "task", "model", "train", "test", "loss", "optimizer", "classes"
+    return spec_in(dict(zip(names, parts, strict=False)))
 
 
 def listed(words: str | Sequence[str]) -> tuple[str, ...]:

@@ -143,10 +143,7 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
         for _ in range(steps):
             descent.step(_run(learner, inputs, labels, samples)[1])
     if all(parameter.grad is None for parameter in learner.parameters):
-        raise ConfigError(
-            "No gradient reaches any of the model's trainable weights.",
-            "Make every layer that `forward` uses a submodule of the model.",
-        )
+        raise ConfigError("No gradient reaches any trainable weight.", "Make each layer in use a submodule.")
     old, new = learner.layout.named(before), learner.layout.named(learner.vector())
     untrained = [layer.name for layer in learner.layout.layers if layer.role != "weight"]
     changed = [name for name in untrained if not np.array_equal(old[name], new[name])]
@@ -205,12 +202,10 @@ def _run(learner: Learner, inputs: Tensor, labels: Tensor, samples: Samples) -> 
 
 
 def _check_logits(logits: object, inputs: Tensor, samples: Samples) -> None:
-    if not isinstance(logits, Tensor):
-        raise ConfigError(f"The model returns a {type(logits).__name__}, not a tensor.", _LOGITS)
-    if logits.ndim != 2 or len(logits) != len(inputs):
-        raise ConfigError(
-            f"The model's output for {len(inputs)} samples has the shape {tuple(logits.shape)}.", _LOGITS
-        )
+    if not (isinstance(logits, Tensor) and logits.ndim == 2 and len(logits) == len(inputs)):
+        shape = f" of shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else ""
+        cause = f"For {len(inputs)} samples, the model returns a {type(logits).__name__}{shape}."
+        raise ConfigError(cause, _LOGITS)
     if logits.isnan().any() and not inputs.isfinite().all():
         raise DataError("An input holds a NaN or an infinity.", "Fill in or drop such samples.")
     width, lowest, highest = logits.shape[1], int(samples.labels.min()), int(samples.labels.max())
