@@ -27,6 +27,10 @@ def losses(learner: Learner, samples: Samples) -> Tensor:
     return cross_entropy(learner.logits(samples), samples.labels, reduction="none")
 
 
+def accuracy(learner: Learner, samples: Samples) -> float:
+    return learner.score(samples).accuracy
+
+
 def loss_variance(learner: Learner, samples: Samples) -> float:
     return float(losses(learner, samples).double().var(correction=0))
 
@@ -86,7 +90,7 @@ def _solve(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
 
 
 METRICS: dict[str, Callable[[Learner, Samples], float]] = {
-    "accuracy": lambda learner, samples: learner.score(samples).accuracy,
+    "accuracy": accuracy,
     "loss": lambda learner, samples: learner.score(samples).loss,
     "loss_variance": loss_variance,
     "kl": kl_from_uniform,

@@ -82,7 +82,8 @@ class TaskRunner:
             layout = Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
         if not layout.weights:
             self._refuse("get_arrays", "returns no weights to train", "Return at least one array of floats.")
-        self.layout = layout.model_copy(update={"base": digest_of_tensors(frozen) if frozen else None})
+        base = digest_of_tensors(frozen) if frozen else None
+        self.layout: Layout = layout.model_copy(update={"base": base})
         self.rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
         self.is_as_made = True
 
