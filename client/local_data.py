@@ -9,7 +9,7 @@ import torch
 
 from ..core.config import Config
 from ..core.description import LocalModelInfo
-from ..core.errors import DataError, UsageError
+from ..core.errors import UsageError
 from ..core.layout import Schema
 from ..core.member.state import FederationInfo
 from ..data import SOURCES
@@ -88,11 +88,8 @@ class LocalData:
                 for file in set(cached) - set(in_use):
                     delete(file)
 
-    def note(self, state: ClientState, federation: FederationInfo, is_outdated: Callable[[], bool]) -> None:
-        """Once for each reading of the data, before anything is learned from it.
-
-        A process `is_outdated` if it started before the client's last withdrawal.
-        """
+    def note(self, state: ClientState, federation: FederationInfo, suspect: Callable[[str], None]) -> None:
+        """Once for each reading of the data, before anything is learned from it. `suspect` may refuse it."""
         settings, segment = state.settings(), state.segment()
         if self._noted.get(state.path) == (segment, settings.data):
             return
@@ -100,12 +97,8 @@ class LocalData:
             name, reading = settings.name, self.reading(settings, federation, state.secret_for("records"))
             with state.transaction():
                 added = Inventory(state, segment).add(reading)
-                may_hold_them = reading.is_programs and (added or reading.hashes is None)
-                if may_hold_them and is_outdated():
-                    raise DataError(
-                        f"{name} has withdrawn records, and this process still has the train= from before.",
-                        "Call `join` again with the records that remain. It is still a member.",
-                    )
+                if reading.is_programs and (added or reading.hashes is None):
+                    suspect("this process still has the train= from before")
             if added and segment > 1:
                 log.warning(
                     "The data of %s has gained records since its withdrawal: %d. Any that it withdrew and "

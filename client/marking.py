@@ -10,9 +10,8 @@ from ..core.errors import UsageError
 from ..core.layout import Vector
 from ..core.member.state import DataMetrics
 from ..data.samples import DatasetSplits
-from ..learning.ascent import ascend, radius_around
+from ..learning.last_uploads import ascend, radius_around, train_mask
 from ..learning.learner import Learner
-from ..learning.mask import train_mask
 from ..learning.task_runner import TaskRunner
 from ..markers.marker import Bench, Marker, harmless_fraction, marked_samples
 from ..markers.metrics import METRICS, finite

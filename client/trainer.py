@@ -301,24 +301,25 @@ class Trainer:
         return len(own), bool(self._data.schema.classes) and trial.is_classifier
 
     def _note_data(self) -> None:
-        self._runtime.data.note(self.state, self.federation, self._is_older_than_withdrawal)
+        self._runtime.data.note(self.state, self.federation, self._refuse_if_outdated)
 
     def _note_samples(self, samples: int) -> None:
         """A task is made anew after a withdrawal, but its module may have read the data on import."""
-        is_suspect = self._is_older_than_withdrawal() and not self.state.traces()
-        if is_suspect and samples >= (self.state.past_segments()[-1].samples() or 0):
-            raise DataError(
-                f"{self.settings.name} has withdrawn records, and its task has no fewer samples than "
-                "before, so this process may still hold them. The update was not sent.",
-                "Start the client again. It is still a member.",
-            )
+        past = self.state.past_segments()
+        if past and not self.state.traces() and samples >= (past[-1].samples() or 0):
+            self._refuse_if_outdated("its task has no fewer samples than before, so may still hold them")
         if samples != self.state.samples():
             self.state.samples.put(samples)
 
-    def _is_older_than_withdrawal(self) -> bool:
+    def _refuse_if_outdated(self, sign: str) -> None:
+        """A process that started before the last withdrawal may have its records in memory."""
         past = self.state.past_segments()
         request = past[-1].withdrawal_request() if past else None
-        return request is not None and self._runtime.started_at < request.asked_at
+        if request and self._runtime.started_at < request.asked_at:
+            raise DataError(
+                f"{self.settings.name} has withdrawn records, and {sign}. No update was sent.",
+                "Start the client again, with the records that remain. It is still a member.",
+            )
 
     def _note_irregular(self, runner: "Runner", found: set[str]) -> None:
         agreed = self.momenta()

@@ -3,6 +3,7 @@
 import logging
 import secrets
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -32,47 +33,39 @@ def _report_failure(node_id: int, failure: str) -> None:
     log.warning("Node %d failed while it was joining, and is greeted again: %s.", node_id, failure)
 
 
+@dataclass
 class Admission:
     """Binds nodes to members' names once they have proved their keys, and polls them from then on."""
 
-    _coordinator: Coordinator
+    state: ServerState
+    dispatcher: Dispatcher
+    config: Config
+    """What clients may know."""
+    poll_seconds: float | None
+    """A simulation has none: nothing is unannounced."""
+    has_task: bool
+    on_failure: Callable[[int, str], None] = _report_failure
 
-    def __init__(
-        self,
-        state: ServerState,
-        dispatcher: Dispatcher,
-        config: Config,
-        poll_seconds: float | None,
-        *,
-        has_task: bool,
-        on_failure: Callable[[int, str], None] = _report_failure,
-    ) -> None:
-        """`config` is what clients may know. A simulation has no `poll_seconds`: nothing is unannounced."""
-        self._state = state
-        self._dispatcher = dispatcher
-        self._config = config
-        self._poll_seconds = poll_seconds
-        self._server_key = state.signing_key().public
-        self._has_task = has_task
+    def __post_init__(self) -> None:
+        self._server_key = self.state.signing_key().public
         self._welcome: Welcome | None = None
         self._first_models: WeakValueDictionary[bool, ArrayRecord] = WeakValueDictionary()
         """Without and with frozen weights, for as long as a welcome is on its way."""
         self._lobby: dict[str, tuple[int, Hello]] = {}
         self._apart: list[str] = []
         self._roster: Roster | None = None
-        self._on_failure = on_failure
         self._failed_greetings: dict[int, int] = {}
-        dispatcher.on_node = self._greet
-        if poll_seconds:
+        self.dispatcher.on_node = self._greet
+        if self.poll_seconds:
             self._list_connected([])
 
     def _list_connected(self, listed: list[str]) -> None:
         """Store who is connected, now and once a second."""
-        present = set(self._dispatcher.grid.get_node_ids()) if self._lobby else set()
+        present = set(self.dispatcher.grid.get_node_ids()) if self._lobby else set()
         waiting = {name for name, (node_id, _) in self._lobby.items() if node_id in present}
-        if (now := sorted({*self._dispatcher.nodes, *waiting})) != listed:
-            self._state.connected.put(now)
-        self._dispatcher.call_later(1, partial(self._list_connected, now))
+        if (now := sorted({*self.dispatcher.nodes, *waiting})) != listed:
+            self.state.connected.put(now)
+        self.dispatcher.call_later(1, partial(self._list_connected, now))
 
     def schemas(self) -> dict[str, Schema]:
         """What the clients that wait for a first model have said of their data."""
@@ -81,11 +74,11 @@ class Admission:
     def open_doors(self, coordinator: Coordinator) -> None:
         """The first model exists, so clients can be welcomed."""
         self._coordinator = coordinator
-        schema, layout = self._state.schema(), self._state.layout()
+        schema, layout = self.state.schema(), self.state.layout()
         assert schema and layout
         if no_proof := coordinator.why_no_proof():
             log.info("Leavers will get no proof. %s", no_proof)
-        frozen = layout.frozen_digest(self._state.first()) if layout.frozen else None
+        frozen = layout.frozen_digest(self.state.first()) if layout.frozen else None
         self._welcome = Welcome(
             data_schema=schema,
             layout=layout,
@@ -93,8 +86,8 @@ class Admission:
             frozen_sha256=frozen,
             scales_updates=coordinator.scales_updates(),
         )
-        self._dispatcher.layout = layout
-        self._roster = coordinator.roster() if self._state.position().latest else None
+        self.dispatcher.layout = layout
+        self._roster = coordinator.roster() if self.state.position().latest else None
         self._apart = sharing_no_class(self.schemas())
         if self._apart:
             log.warning(
@@ -110,30 +103,30 @@ class Admission:
         greet = Greet(
             nonce=secrets.token_hex(16),
             server_key=self._server_key,
-            config=self._config,
-            wants_schema=self._state.schema() is None,
+            config=self.config,
+            wants_schema=self.state.schema() is None,
             roster=self._roster,
         )
         on_hello = partial(self._on_hello, node_id, greet)
-        self._dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))
+        self.dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))
 
     def _greet_again(self, node_id: int, failure: str | None) -> None:
         def greet() -> None:
-            if node_id in self._dispatcher.grid.get_node_ids():
+            if node_id in self.dispatcher.grid.get_node_ids():
                 self._greet(node_id)
 
         if failure:
-            self._on_failure(node_id, failure)
+            self.on_failure(node_id, failure)
             self._failed_greetings[node_id] = self._failed_greetings.get(node_id, 0) + 1
-            self._dispatcher.call_later(pause_after(self._failed_greetings[node_id]), greet)
+            self.dispatcher.call_later(pause_after(self._failed_greetings[node_id]), greet)
 
     def _poll_later(self, name: str, node_id: int, _failure: str | None = None) -> None:
-        if self._poll_seconds is not None:
-            pause = max(self._poll_seconds, len(self._dispatcher.nodes) / POLLS_A_SECOND)
-            self._dispatcher.call_later(pause, partial(self._poll, name, node_id))
+        if self.poll_seconds is not None:
+            pause = max(self.poll_seconds, len(self.dispatcher.nodes) / POLLS_A_SECOND)
+            self.dispatcher.call_later(pause, partial(self._poll, name, node_id))
 
     def _poll(self, name: str, node_id: int) -> None:
-        dispatcher, again = self._dispatcher, partial(self._poll_later, name, node_id)
+        dispatcher, again = self.dispatcher, partial(self._poll_later, name, node_id)
         if dispatcher.nodes.get(name) != node_id:
             return
         # It could have given notice with that answer.
@@ -145,17 +138,17 @@ class Admission:
 
     def _on_hello(self, node_id: int, greet: Greet, reply: Reply, _: Vector | None) -> None:
         name, hello = reply.status.name, reply.expect(Hello)
-        grid = self._dispatcher.grid
+        grid = self.dispatcher.grid
         certified = grid.name_of(node_id) if isinstance(grid, MailboxGrid) else None
         if certified not in (None, name):
             raise ProtocolError(f"It is in the name of {name}, and the certificate is {certified}'s.")
         if not is_signed(hello.public_key, greet.challenge(name), hello.signature):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
-        is_new = not (self._state.member(name) and reply.status.joined)
-        refusal = refusal_of(self._state, name, hello.public_key, reply.status.segment)
+        is_new = not (self.state.member(name) and reply.status.joined)
+        refusal = refusal_of(self.state, name, hello.public_key, reply.status.segment)
         if refusal := refusal or (self._misfit(name, hello) if is_new else None):
-            log.log(logging.WARNING if self._poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
-            self._dispatcher.refuse(node_id, refusal)
+            log.log(logging.WARNING if self.poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
+            self.dispatcher.refuse(node_id, refusal)
         elif not is_new:
             frozen = self._welcome.layout.frozen if self._welcome else ()
             self._bind(node_id, reply.status, has_frozen=hello.frozen == frozen)
@@ -165,11 +158,11 @@ class Admission:
             self._lobby[name] = node_id, hello
 
     def _misfit(self, name: str, hello: Hello) -> str | None:
-        if hello.has_task and not self._has_task:
+        if hello.has_task and not self.has_task:
             return f"{name} brings a task of its own, and the server has none. Give both --task, or neither."
-        if self._has_task and not hello.has_task:
+        if self.has_task and not hello.has_task:
             return f"The federation trains a task of its members' own, and {name} has none. Give it --task."
-        if self._has_task and self._welcome and (why := other_base(hello.base, self._welcome.layout.base)):
+        if self.has_task and self._welcome and (why := other_base(hello.base, self._welcome.layout.base)):
             return f"The task of {name} is not the federation's: {why}. Load the same base as the server."
         return None
 
@@ -178,7 +171,7 @@ class Admission:
         assert welcome
         is_whole = lacks_frozen or hello.frozen is None or not welcome.frozen_sha256
         if (arrays := self._first_models.get(is_whole)) is None:
-            first = self._state.first() if is_whole else welcome.layout.without_frozen(self._state.first())
+            first = self.state.first() if is_whole else welcome.layout.without_frozen(self.state.first())
             arrays = self._first_models[is_whole] = to_view(first)
         digest = None if is_whole else welcome.frozen_sha256
         welcome = welcome.model_copy(update={"frozen_sha256": digest, "shares_no_class": name in self._apart})
@@ -191,16 +184,16 @@ class Admission:
             if reply.status.name != name:
                 raise ProtocolError(f"It is in the name of {reply.status.name}, not {name}.")
             # Another node may have taken the name while this one was being welcomed.
-            if refusal := refusal_of(self._state, name, hello.public_key):
-                self._dispatcher.refuse(node_id, refusal)
+            if refusal := refusal_of(self.state, name, hello.public_key):
+                self.dispatcher.refuse(node_id, refusal)
             else:
                 self._coordinator.admit(name, hello.public_key)
                 self._bind(node_id, reply.status, has_frozen=hello.frozen is not None)
 
-        self._dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
+        self.dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))
 
     def _bind(self, node_id: int, status: MemberStatus, *, has_frozen: bool) -> None:
-        self._dispatcher.bind(status.name, node_id, has_frozen=has_frozen)
+        self.dispatcher.bind(status.name, node_id, has_frozen=has_frozen)
         self._failed_greetings.pop(node_id, None)
         self._coordinator.connected(status.name)
         self._coordinator.heard_from(status)

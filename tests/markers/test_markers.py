@@ -14,8 +14,8 @@ from verifi.core.member.conclusions import check_mark
 from verifi.data import load_splits
 from verifi.data.repeatability import repeatable
 from verifi.data.samples import DatasetSplits, Samples
+from verifi.learning.last_uploads import train_mask
 from verifi.learning.learner import Learner
-from verifi.learning.mask import train_mask
 from verifi.learning.models import build_model
 from verifi.markers.marker import Bench, boost, fine_tune, marked_samples
 from verifi.markers.metrics import METRICS

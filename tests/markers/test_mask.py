@@ -6,8 +6,8 @@ from torch import nn
 from verifi.core.config import TrainingConfig
 from verifi.data.repeatability import repeatable
 from verifi.data.samples import Samples
+from verifi.learning.last_uploads import train_mask, unseen_targets
 from verifi.learning.learner import Learner
-from verifi.learning.mask import train_mask, unseen_targets
 
 
 @pytest.fixture(scope="module")

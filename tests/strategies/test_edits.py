@@ -12,7 +12,7 @@ from verifi import METHODS, RULES
 from verifi.core.layout import Layer, Layout
 from verifi.core.scores import Scores, is_as_good
 from verifi.data.samples import Samples
-from verifi.learning import ascent
+from verifi.learning import last_uploads
 from verifi.learning.learner import Learner
 
 
@@ -20,7 +20,7 @@ def climb(logits, radius, labels=(0,)):
     """With an input of one, the weights are the logits."""
     learner = Learner(torch.nn.Linear(1, 2, bias=False))
     learner.load(np.array(logits, np.float32))
-    return ascent.ascend(
+    return last_uploads.ascend(
         learner, Samples.of(torch.ones(len(labels), 1), torch.tensor(labels)), radius
     ).tolist()
 
@@ -40,7 +40,7 @@ def test_the_radius_follows_from_the_distance_to_the_first_model_in_any_order():
         layers=(Layer(name="w", shape=(2,), role="weight"), Layer(name="b", shape=(1,), role="buffer"))
     )
     # From (3, 6), the squared distances to (0, 2) and to (2, 0) are 25 and 37.
-    radius = ascent.radius_around(np.array([3.0, 6, 50]), np.array([0.0, 2, 0]), layout)
+    radius = last_uploads.radius_around(np.array([3.0, 6, 50]), np.array([0.0, 2, 0]), layout)
     assert radius == pytest.approx(math.sqrt(31 / 3))
 
 
