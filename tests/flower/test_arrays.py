@@ -13,10 +13,9 @@ from flower_apps import Network, Nodes, final_arrays, record_of
 from verifi.core.errors import ProtocolError
 from verifi.core.layout import norm
 from verifi.core.member.tracer import Tracer
-from verifi.flower.arrays import read_arrays, rounded_at_random, vector_of
+from verifi.flower.arrays import OutgoingUpdate, read_arrays, rounded_at_random, vector_of
 from verifi.flower.buffers import layout_of
 from verifi.flower.evaluation import numbers_in
-from verifi.flower.update import OutgoingUpdate
 
 
 class WithNorm(Network):

@@ -35,7 +35,8 @@ def predict(
     model: Annotated[str | None, option("MODULE:FUNCTION", "Makes the module, if that is your own.")] = None,
     task: Annotated[str | None, option("MODULE:FUNCTION", "Makes the task, if that is your own.")] = None,
     overrides: Annotated[
-        list[str] | None, option("KEY=VALUE", "How files are read, as in data.sheet=new. Repeats.", "--set")
+        list[str] | None,
+        option("KEY=VALUE", "How the files are read, as in data.sheet=new. Repeats.", "--set"),
     ] = None,
     device: DeviceOption = "auto",
 ) -> None:
