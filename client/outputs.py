@@ -28,8 +28,8 @@ def description_of(state: ClientState) -> ModelDescription | None:
     federation = state.federation()
     if not (federation and federation.data_schema and federation.layout):
         return None
-    config, info = federation.config.with_data(**state.settings().reading), LocalModelInfo.stored(state.store)
-    return ModelDescription.of(config, federation.data_schema, federation.layout, info)
+    config, info = federation.config.with_data(**state.settings().reading), LocalModelInfo.slot(state.store)
+    return ModelDescription.of(config, federation.data_schema, federation.layout, info())
 
 
 def keep_copy(state: ClientState, model: Vector, version: ModelVersion, *, durable: bool) -> None:

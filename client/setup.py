@@ -1,10 +1,10 @@
 """Works out which clients a command means, and makes or updates their folders."""
 
 import secrets
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 from pydantic import JsonValue, ValidationError
 
@@ -51,12 +51,6 @@ class ClientOptions:
     """How many are withdrawn in all, for data that VeriFi cannot count."""
     patience: float | None = field(default=None, compare=False)
     workers: int = field(default=1, compare=False)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Those of a command or a public function, whose parameters have these names."""
-        given = ((each.name, arguments.get(each.name)) for each in fields(cls))
-        return cls(**{name: value for name, value in given if value is not None})
 
     @property
     def asks_to_leave(self) -> bool:

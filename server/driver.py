@@ -17,7 +17,7 @@ from ..core.config import Config
 from ..core.coordinator import actions
 from ..core.coordinator.coordinator import Coordinator
 from ..core.errors import ConfigError, UsageError
-from ..core.layout import Schema
+from ..core.layout import Layout, Schema
 from ..core.progress import report_progress
 from ..learning.task_spec import TaskSpec
 from ..storage.files import waits_ending_on
@@ -144,12 +144,12 @@ class ServerDriver:
         has_task = own_task_of(state, options.spec) is not None
         self._admission = Admission(state, self.dispatcher, public, options.poll_seconds, has_task=has_task)
         try:
-            runner = prepare_task(state, config, options.spec, options.device, self._schemas_of_first_members)
+            score = prepare_task(state, config, options.spec, options.device, self._schemas_of_first_members)
             self._refuse_unsuitable_method()
-            on_model_size(4 * runner.layout.size)
+            on_model_size(4 * state.store.required("layout", Layout).size)
             self.begin(MethodChain(self.method, state, config, self.dispatcher.send), self._admission)
-            self.evaluator = Evaluator(state, self.dispatcher, config, runner)
-            del runner  # The evaluator lets it go if it has no test set.
+            self.evaluator = Evaluator(state, self.dispatcher, config, score)
+            del score  # The evaluator lets it go if it has no test set.
             (follow or ServerDriver._serve)(self)
         except Stopped:
             log.info("Stopped. The same command goes on from here.")

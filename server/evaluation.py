@@ -2,12 +2,11 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 
 from ..core.config import Config
 from ..core.coordinator.actions import Send
 from ..core.coordinator.damage import Damage
-from ..core.layout import Layout, Vector
+from ..core.layout import Vector
 from ..core.messages import Evaluate, Noted, Reply, Scored
 from ..core.scores import Scores, mean_of
 from ..core.seeds import sample_cohort
@@ -17,23 +16,20 @@ from .state import ServerState
 _REPLAY_STRIDE = 10
 _LISTEN_SECONDS = 1
 
-
-class Scoring(NamedTuple):
-    """Says how a runtime scores its model."""
-
-    layout: Layout
-    on_server: Callable[[Vector, Callable[[], None]], Scores | None] | None
-    """Gets the model, and a function to call between batches. None if the server has no test set."""
-    asks_members: bool = True
-    """For their held-out scores, once `on_server` has given none, and for those on their training sets."""
+Score = Callable[[Vector, Callable[[], None]], Scores | None]
+"""Scores a model on the server. It also gets a function to call between batches."""
 
 
 class Evaluator:
-    """Gives rounds their scores, when that is due."""
+    """Gives rounds their scores, when that is due. Where `score` gives none, it may ask the members."""
 
-    def __init__(self, state: ServerState, dispatcher: Dispatcher, config: Config, scoring: Scoring) -> None:
+    asks_members = True
+
+    def __init__(
+        self, state: ServerState, dispatcher: Dispatcher, config: Config, score: Score | None
+    ) -> None:
         self._state, self._dispatcher, self._config = state, dispatcher, config
-        self._on_server, self._asks_members = scoring.on_server, scoring.asks_members
+        self._on_server = score
         self._tried: tuple[int, int] | None = None
         self._asked: set[str] = set()
         self._without_samples: dict[str, int | None] = {}
@@ -43,7 +39,7 @@ class Evaluator:
     def measure_if_due(self, *, force: bool = False) -> bool:
         """True if it took a measurement. One that nobody answered is tried again when a member returns."""
         has_measured = self._measure(force)
-        if self._on_server and self._asks_members and Damage(self._state, self._config).needs_member_scores():
+        if self._on_server and self.asks_members and Damage(self._state, self._config).needs_member_scores():
             model, task = self._state.model(), Evaluate(on_training_set=True)
             self._state.put_member_scores(self._ask_members(task, model, everyone=False))
         return has_measured
@@ -74,7 +70,7 @@ class Evaluator:
     def _score(self, model: Vector, *, everyone: bool) -> Scores | None:
         self._listened_at = time.monotonic()
         scores = self._on_server(model, self._listen) if self._on_server else None
-        if scores or not self._asks_members:
+        if scores or not self.asks_members:
             return scores
         self._on_server = None
         return self._ask_members(Evaluate(), model, everyone)

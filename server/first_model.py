@@ -23,7 +23,7 @@ from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import NamedTask
 from ..learning.weights_file import read_weights
-from .evaluation import Scoring
+from .evaluation import Score
 from .state import ServerState
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def own_task_of(state: ServerState, spec: TaskSpec) -> MakeTask | None:
 
 def prepare_task(
     state: ServerState, config: Config, spec: TaskSpec, device: str, schemas: Callable[[], list[Schema]]
-) -> Scoring:
+) -> Score | None:
     """The server's own instance measures the model, if it has a test set. `schemas` waits for members'."""
     threads = config.training.threads
     if task := own_task_of(state, spec):
@@ -58,7 +58,7 @@ def prepare_task(
                 runner.load_afresh(model)
                 return runner.evaluate()
 
-        return Scoring(runner.layout, by_task if runner.has("evaluate") else None)
+        return by_task if runner.has("evaluate") else None
     # Only here, since they need PyTorch.
     from ..learning.built_in_task import tried_layout
     from ..learning.devices import pick_device
@@ -88,7 +88,7 @@ def prepare_task(
             learner.load_afresh(model)
             return scores_of(learner.evaluate(test)) if test else None
 
-    return Scoring(layout, by_learner if test else None)
+    return by_learner if test else None
 
 
 def announce_schema(adopted: Schema, members: Sequence[Schema]) -> None:

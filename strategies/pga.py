@@ -1,7 +1,7 @@
 """Projected gradient ascent (Halimi et al., arXiv 2207.05521).
 
 The reference is the model that the last round would have made without the leaver. The leaver maximises its
-loss in a ball around that, as `learning/ascent.py` describes, and the result replaces the model.
+loss in a ball around that, as `learning/last_uploads.py` says, and the result replaces the model.
 """
 
 from collections.abc import Sequence

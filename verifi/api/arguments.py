@@ -30,10 +30,5 @@ def spec_in(arguments: Mapping[str, Any]) -> TaskSpec:
     return filled(TaskSpec, arguments, task=function_of(arguments.get("task")))
 
 
-def spec_of(*parts: Any) -> TaskSpec:
-    names = "task", "model", "train", "test", "loss", "optimizer", "classes"
-    return spec_in(dict(zip(names, parts, strict=False)))
-
-
 def listed(words: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(map(str, [words] if isinstance(words, str | int) else words))

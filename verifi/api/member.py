@@ -12,8 +12,7 @@ from ..core.errors import VerifiError
 from ..core.evidence.verdict import Verdict
 from ..core.installation import saying_what_to_install
 from ..learning.task import MakeTask
-from ..learning.task_spec import TaskSpec
-from .arguments import listed, spec_of
+from .arguments import filled, listed, spec_in
 
 if TYPE_CHECKING:
     from .arguments import Data, Loss, MakeOptimizer, Model
@@ -55,7 +54,7 @@ def join(
 
     With `accept` alone, a member that has a verdict, as on a withdrawal, only signs it again and returns it.
     """
-    return _run(locals(), spec_of(task, model, train, test, loss, optimizer, classes))
+    return _run(locals())
 
 
 @saying_what_to_install()
@@ -77,7 +76,7 @@ def leave(
 
     After the verdict, `members` and `accept` have it signed again.
     """
-    if verdict := _run(locals() | {"leave": True}, spec_of(task, model, train, test, loss, optimizer)):
+    if verdict := _run(locals() | {"leave": True}):
         return verdict
     raise VerifiError(f"The client in {state} stopped without a verdict.", "Call `leave` again.")
 
@@ -106,7 +105,7 @@ def withdraw(
     hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
     stopped one runs until it has caught up.
     """
-    verdict = _run(locals() | {"withdraw": True}, spec_of(task, model, train, test, loss, optimizer))
+    verdict = _run(locals() | {"withdraw": True})
     assert verdict
     return verdict
 
@@ -128,12 +127,11 @@ def check(
 
     Only metrics need the task, or the model and data.
     """
-    spec = spec_of(task, model, train, test, loss, optimizer)
-    return check_model(Path(state), Path(weights), spec, withdrawal)
+    return check_model(Path(state), Path(weights), spec_in(locals()), withdrawal)
 
 
-def _run(given: dict[str, Any], spec: TaskSpec) -> Verdict | None:
+def _run(given: dict[str, Any]) -> Verdict | None:
     """With a public function's arguments. Unlike the command's, its task is not remembered."""
-    words = {key: listed(given.get(key, ())) for key in ("accept", "reference")}
-    options = ClientOptions.among(given | words | {"task": None, "data": given.get("data") or None})
+    spec, words = spec_in(given), {key: listed(given.get(key, ())) for key in ("accept", "reference")}
+    options = filled(ClientOptions, given | words, task=None, data=given.get("data") or None)
     return next(iter(run_clients(Path(given["state"]), options, spec, given.get("stop")).values()), None)

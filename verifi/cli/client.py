@@ -76,6 +76,7 @@ def client(
 
     Example: verifi client --state alice --leave
     """
+    from ..api.arguments import filled
     from ..client import running
     from ..client.setup import ClientOptions, hosted_clients
     from ..learning.allocator import keep_freed_memory
@@ -91,7 +92,7 @@ def client(
         "require_proof": require_proof or None,
         "metrics": metric,
     }
-    options = ClientOptions.among(locals() | parsed)
+    options = filled(ClientOptions, locals() | parsed)
     stopped = "Stopped. That ends no membership and no case: run the command again to go on."
     with when_interrupted(stopped), showing_progress():
         if give_up:

@@ -34,10 +34,6 @@ class LocalModelInfo(Record):
     def slot(cls, store: Store) -> Slot[Self]:
         return Slot(store, "model-info", cls, cls())
 
-    @classmethod
-    def stored(cls, store: Store) -> Self:
-        return cls.slot(store)()
-
 
 class ModelDescription(Schema):
     """Describes a federation's model, inputs and outputs. It holds for every round, and names no code."""

@@ -10,7 +10,7 @@ from flwr.app import ArrayRecord, Message
 
 from ..core.layout import Vector
 from ..core.scores import METRIC_NAME, MOST_METRICS, Scores, scores_of
-from ..server.evaluation import Evaluator, Scoring
+from ..server.evaluation import Evaluator
 from .exchange import Exchange
 from .folder import app_arrays, app_round_of
 from .nodes import Nodes, VisibleNodes
@@ -44,10 +44,8 @@ class Evaluation:
 
     def __init__(self, setup: Setup, nodes: Nodes) -> None:
         self._setup, self._nodes, self._state = setup, nodes, nodes.state
-        layout = nodes.state.layout()
-        assert layout
-        scoring = Scoring(layout, lambda model, _: self._score(model), asks_members=False)
-        self.evaluator = Evaluator(nodes.state, nodes.dispatcher, nodes.driver.config, scoring)
+        self.evaluator = Evaluator(nodes.state, nodes.dispatcher, nodes.driver.config, self._score)
+        self.evaluator.asks_members = False
         self._exchange: Exchange | None = None
         self._noted: dict[bool, dict[str, float]] = {}
         self._noted_at = nodes.state.position()
@@ -75,7 +73,7 @@ class Evaluation:
         self._noted_at = position
         self.evaluator.record(_scores_of(self._noted.get(True, {}), self._noted.get(False, {})))
 
-    def _score(self, model: Vector) -> Scores | None:
+    def _score(self, model: Vector, _listen: object) -> Scores | None:
         setup, state, on_nodes = self._setup, self._state, {}
         app_round = app_round_of(state, state.position().round)
         on_server = numbers_in(setup.evaluate_fn and setup.evaluate_fn(app_round, app_arrays(state, model)))
