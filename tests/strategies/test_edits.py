@@ -69,6 +69,7 @@ def test_without_the_leaver_the_default_method_takes_over_and_keeps_its_proof(me
 
 class Unannounced(METHODS["negation"]):
     name = "unannounced"
+    only_negates = False
 
 
 @pytest.mark.parametrize("method", [METHODS["negation"], Unannounced])
