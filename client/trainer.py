@@ -192,6 +192,7 @@ class Trainer:
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         """The update, and the number of samples behind it. Only the built-in task heeds the `fraction`."""
         if self._is_built_in:
+            self._refuse_stray_task()
             self._note_data()
         seed = derive_seed(self.config.seed, round_number, self.settings.name)
         with self._turn(model, seed) as (runner, read_update):
@@ -214,6 +215,7 @@ class Trainer:
                 return runner.evaluate()
             from ..learning.learner import some_of
 
+            self._refuse_stray_task()
             own = self._data.train
             samples = some_of(own, _MOST_SCORED) if on_training_set and own else self._data.test
             if not samples:
@@ -248,11 +250,14 @@ class Trainer:
                 return self._runner().layout.norms or {}
         return self.layout.norms or {}
 
-    @cached_property
-    def _data(self) -> DatasetSplits:
+    def _refuse_stray_task(self) -> None:
+        """Not for marking and measuring: a leaver's evidence must not suffer from it."""
         if self._runtime.spec.task:
             cause = f"{self.settings.name} joined a federation that trains no task of its members' own."
             raise UsageError(cause, "Leave task= out.")
+
+    @cached_property
+    def _data(self) -> DatasetSplits:
         return self._runtime.data.own(self.settings, self.federation)
 
     @contextmanager

@@ -31,6 +31,11 @@ def _adopt_ledger(state: CoordinatorState, folder: StateFolder, method: str) -> 
     sums = own.children("books/sum")
     if not (sums and {"sum", "decay"} <= (own.arrays(f"books/sum/{sums[0]}") or {}).keys()):
         return
+    job = state.position().job
+    if state.store.has(f"{LEDGER}/{CONDITION}") and not (job and job.method == method):
+        # The server has the same sums, and in a form that members can attest.
+        own.drop("books")
+        return
     condition = LedgerCondition(round=state.position().round, flaw="A method kept the ledger by itself.")
     for place in ("", "attempt/"):
         if own.children(f"{place}books"):

@@ -147,7 +147,10 @@ class MethodChain:
 
     def traits(self, method: str) -> Traits:
         found = self._method(method)
-        return Traits(found.is_provable(self.loop.config), found.starts_over, found.only_negates)
+        is_last_resort = found is self._chain.get(LAST_RESORT)
+        return Traits(
+            found.is_provable(self.loop.config), is_last_resort, found.starts_over, found.only_negates
+        )
 
     def is_done(self) -> bool:
         job = self.loop.job
@@ -209,11 +212,12 @@ class MethodChain:
         return Plan(model, job, not method.skips_training(job), method.target_norms(job))
 
     def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate:
-        return (
-            self._rule.aggregate(updates)
-            if updates
-            else Aggregate(np.zeros(self.loop.layout.size, np.float32), ())
-        )
+        size = self.loop.layout.size
+        step, used = self._rule.aggregate(updates) if updates else (np.zeros(size, np.float32), ())
+        if np.shape(step) != (size,):
+            cause = f"The step of {self._rule.name} has the shape {np.shape(step)}, not ({size},)."
+            raise UsageError(cause, "Have `combine` return a vector like the updates'.")
+        return Aggregate(np.asarray(step, np.float32), used)
 
     def correct(self, number: int, updates: Sequence[ClientUpdate], step: Vector) -> Vector:
         job = self._state.position().job

@@ -69,7 +69,7 @@ class Method(TrainingStrategy):
 
     # No subclass inherits these, nor `provable`.
     starts_over = False
-    """Whether it only retrains from the first model. No method is more thorough, so it gives way to none."""
+    """Whether it only retrains from the first model."""
     runs_in_apps = False
     """Whether it works inside somebody's Flower app."""
 

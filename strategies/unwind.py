@@ -60,9 +60,9 @@ class Unwind(Method):
 
     @property
     def ledger(self) -> Ledger:
-        if self.loop.ledger is None:
-            raise self.store.missing("ledger")
-        return self.loop.ledger
+        ledger = self.loop.ledger
+        assert ledger
+        return ledger
 
     def begin(self, job: Job) -> None:
         if not self._is_exact():
@@ -103,8 +103,7 @@ class Unwind(Method):
 
     def forget(self, leavers: Sequence[str]) -> None:
         self.store.drop("attempt")
-        if ledger := self.loop.ledger:
-            ledger.discard("attempt")
+        self.ledger.discard("attempt")
 
     def _scale(self, job: Job) -> float:
         if self._only_subtracts():

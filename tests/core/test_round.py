@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import verifi
-from in_memory import Federation
+from in_memory import NAMES, Federation
 from support import ROOT
 from verifi.core.coordinator.actions import Send
 from verifi.core.coordinator.collector import collect_in_the_clear
@@ -110,3 +110,42 @@ def test_a_case_is_stored_only_as_the_lifecycle_or_the_migration_made_it():
     federation.give_notice("ada")
     with pytest.raises(ValueError, match="frozen"):
         federation.case("ada").attempt.method = "rt"
+
+
+def test_a_step_of_another_shape_is_refused_and_not_broadcast():
+    rule = type("Mine", (verifi.Rule,), {"combine": lambda self, updates: np.ones(1)})()
+    with pytest.raises(verifi.UsageError, match=r"The step of Mine has the shape \(1,\)"):
+        Federation(strategy=rule).play()
+
+
+def test_members_that_miss_what_a_method_asks_are_waited_for():
+    class Asking(verifi.Method):
+        def prepare(self, job):
+            federation.presence.connected &= {"ada"}
+            self.loop.ask(NAMES, "calibration")
+
+        def correct(self, job, played):
+            return played.step
+
+    federation = Federation(strategy=Asking(FedAvg())).play(2)
+    federation.give_notice("ada")
+    while not (position := federation.server.position()).job:
+        federation.play()
+    assert position.round == position.job.began_after
+
+
+def test_the_last_resort_drops_a_step_that_is_not_finite_and_does_not_start_over_again():
+    class Wrecking(verifi.METHODS["rt"]):
+        def correct(self, job, played):
+            return played.step * (np.inf if played.number == 2 else 1)
+
+    federation = Federation(strategy=Wrecking(FedAvg())).play(3)
+    federation.give_notice("ada")
+    assert not federation.play(15).server.has_open_case()
+    assert federation.server.position().generation == 1
+
+
+def test_a_ledger_that_was_migrated_empty_is_kept_from_then_on():
+    federation = Federation(unlearning__method="unwind", federation__aggregation="median").play(2)
+    federation.context.books.drop_ledger()
+    assert federation.play().context.ledger.names() == list(NAMES)

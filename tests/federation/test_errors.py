@@ -9,6 +9,7 @@ import torch
 from flwr.app import Error, Message
 
 import verifi
+from numpy_tasks import Line
 from support import is_task, peek, simulate, tiny, verdicts, warnings_in
 from verifi.client.driver import ClientDriver
 from verifi.client.state import ClientState
@@ -119,3 +120,10 @@ def test_a_restored_folder_that_cannot_go_on_stops_and_names_the_cause(tmp_path)
     ):
         with pytest.raises(verifi.RefusedError, match=f"{cause}. It may have been restored from a backup"):
             ClientDriver(folder, TrainingRuntime()).answer(Message(pack(TaskMessage(task=task)), 2, "query"))
+
+
+def test_a_stray_task_does_not_keep_a_leaver_from_measuring_its_marker(tmp_path):
+    simulate(tiny(), tmp_path, leave={"client-2": 4})
+    leaver = tmp_path / "clients" / "client-2"
+    verdict = verifi.check(leaver, leaver / "model.safetensors", task=Line)
+    assert verdict.marker.after is not None and not verdict.warnings

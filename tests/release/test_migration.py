@@ -4,11 +4,14 @@ import os
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
 from stored_folders import assert_holds, status_of
 from verifi import StateError
+from verifi.core.coordinator.ledger import LedgerCondition
+from verifi.server.state import ServerState
 from verifi.storage.folder import FORMAT_VERSION, StateFolder, lock_folder
 
 SERVERS = [f"format-{number}/unwind/after train 9" for number in (1, 2)]
@@ -106,3 +109,37 @@ def test_a_folder_that_is_not_ours_to_change_is_read_as_it_is(folder, name, said
         with pytest.raises(StateError, match="read-only, or an earlier release is running"):
             state.execute("INSERT INTO added VALUES (1)")
     assert files_in(folder) == before
+
+
+def test_a_running_release_cannot_delete_a_file_while_the_copy_is_read(folder):
+    with FileLock(folder / ".lock"), closing(sqlite3.connect(database_in(folder), timeout=0)) as running:
+        with opened(folder) as state:
+            state.upgrade(lambda: None)
+            running.execute("DELETE FROM arrays")
+            with pytest.raises(sqlite3.OperationalError, match="locked"):
+                running.commit()
+        running.commit()
+
+
+def test_a_damaged_folder_is_named_as_such_and_not_migrated(folder):
+    next((folder / "arrays").iterdir()).write_bytes(b"damaged")
+    before = files_in(folder)
+    with opened(folder) as state, pytest.raises(StateError, match="is damaged"):
+        state.upgrade(lambda: None)
+        state.recover()
+    assert files_in(folder) == before
+
+
+def test_a_subclass_of_unwind_gives_up_its_sums_where_the_server_has_them(copy_of):
+    with opened(folder := copy_of("format-2/unwind/after notice 4")) as state:
+        sums = {
+            key: state.store("server").arrays(key)["sum"].tolist() for key in ["ledger/books/sum/client-1"]
+        }
+        state.store("methods/mine").put_arrays(
+            "books/sum/client-1", {"sum": np.ones(3), "decay": np.zeros(1)}
+        )
+        state.store("server").put_record("histories", ["mine", "unwind"])
+    with ServerState(folder) as state:
+        assert {key: state.store.arrays(key)["sum"].tolist() for key in sums} == sums
+        assert state.store.record("ledger/books/condition", LedgerCondition).flaw is None
+        assert not state.method_store("mine").children("")

@@ -5,6 +5,7 @@ import stat
 import numpy as np
 import pytest
 
+from verifi.core.config import Config
 from verifi.core.errors import StateError, UsageError
 from verifi.storage.folder import StateFolder, is_locked, lock_folder
 
@@ -124,3 +125,9 @@ def test_a_failed_migration_closes_the_folder(store, tmp_path):
     with pytest.raises(sqlite3.ProgrammingError, match="closed"):
         folder.execute("SELECT 1")
     assert store.folder.version() == 2
+
+
+def test_a_record_that_was_read_is_the_readers_own(store):
+    store.put_record("settings", Config())
+    store.record("settings", Config).unlearning.options["mine"] = 1
+    assert store.record("settings", Config) == Config()

@@ -92,6 +92,8 @@ class Situation(NamedTuple):
 
 
 def _ending(case: Case, now: Situation) -> Ending:
+    if case.attempt.ending != "unlearned":
+        return case.attempt.ending  # Format 1 decided it at the notice.
     if not case.contributed_rounds:
         return "nothing-to-unlearn"
     # A withdrawal that unlearned nothing would serve no purpose, so it waits.

@@ -49,8 +49,8 @@ class LegacyUnlearning(Wrapper, Strategy):
         return f"Unlearning({self.strategy!r})"
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        if self._run:
-            self._run.close()
+        if run := self._live_run():
+            run.close()
         initial = self.strategy.initialize_parameters(client_manager)
         if initial is None and not self._setup.has_members():
             log.warning(
@@ -113,13 +113,13 @@ class LegacyUnlearning(Wrapper, Strategy):
             raise UsageError(
                 "These clients run no ClientApp, and so no mod.", "Start the app with `flwr run`."
             )
-        # A legacy app has no phases: each run goes on from the folder.
-        setup, self._run, self._callers = self._setup, None, Parameters([], "")
+        setup, self._callers = self._setup, Parameters([], "")
         rounds, setup.timeout = _plan_of_flowers_loop()
         setup.hooks = self._inner = _AsMessages(self.strategy, manager, setup.timeout)
         setup.evaluate_config = ConfigRecord()
         setup.evaluate_fn = lambda number, arrays: self.strategy.evaluate(number, _to_parameters(arrays))
-        return self._begin(proxies[0].grid, _to_record(initial) if initial else None, rounds)
+        # A legacy app has no phases: each run goes on from the folder.
+        return self._begin(proxies[0].grid, _to_record(initial) if initial else None, rounds, in_phases=False)
 
     def _aggregated(self, run: Run, number: int, replies: list[Message]) -> tuple[ArrayRecord | None, Any]:
         arrays, metrics = run.aggregate_train(number, replies)

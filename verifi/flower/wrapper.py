@@ -44,10 +44,12 @@ class Wrapper:
         is_forwarded = "strategy" in vars(self) and not is_own
         setattr(self.strategy, name, value) if is_forwarded else object.__setattr__(self, name, value)
 
-    def _begin(self, grid: Grid, initial: ArrayRecord | None, last: int | None) -> "Run":
+    def _begin(
+        self, grid: Grid, initial: ArrayRecord | None, last: int | None, *, in_phases: bool = True
+    ) -> "Run":
         from .server import Run
 
-        self._run = Run(self._setup, grid, initial, last, self._run)
+        self._run = Run(self._setup, grid, initial, last, self._run if in_phases else None)
         return self._run
 
     def _live_run(self) -> "Run | None":

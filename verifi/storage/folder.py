@@ -34,7 +34,6 @@ FORMAT_VERSION = 3
 # No signal is handled while SQLite itself waits for a lock, so a long wait is many short ones.
 _BUSY_SECONDS = 0.1
 _LARGE_FILE_BYTES = 4 << 20
-_LONGEST_SHARED = 1 << 15
 _TABLES = f"""
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE records (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
@@ -127,7 +126,7 @@ class SqliteFile:
         if not file.is_file():
             raise self.damaged("it is missing")
         try:
-            self._connection = sqlite3.connect(file, timeout=patience or _BUSY_SECONDS, isolation_level=None)
+            self.connection = sqlite3.connect(file, timeout=patience or _BUSY_SECONDS, isolation_level=None)
         except sqlite3.Error as error:
             raise _explained(file, error, restore) from error
         try:
@@ -136,7 +135,7 @@ class SqliteFile:
             self.execute("PRAGMA fullfsync = ON")
             self.execute("PRAGMA secure_delete = ON")
         except BaseException:
-            self._connection.close()
+            self.connection.close()
             raise
 
     def __enter__(self) -> Self:
@@ -146,12 +145,12 @@ class SqliteFile:
         self.close()
 
     def close(self) -> None:
-        self._connection.close()
+        self.connection.close()
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         def attempt() -> list[Any]:
             try:
-                return self._connection.execute(sql, parameters).fetchall()
+                return self.connection.execute(sql, parameters).fetchall()
             except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
                 raise
             except sqlite3.DatabaseError as error:
@@ -172,7 +171,7 @@ class SqliteFile:
             yield
             self.execute("COMMIT")
         finally:
-            self._connection.rollback()
+            self.connection.rollback()
 
     def version(self) -> int:
         [(version,)] = self.execute("PRAGMA user_version")
@@ -201,7 +200,8 @@ class StateFolder(SqliteFile):
             raise UsageError(f"{path} holds no {role} state.", fix)
         super().__init__(database_of(path, role), FORMAT_VERSION, RESTORE, durable=durable)
         self.path, self.durable, self._arrays = path, durable, path / "arrays"
-        self._is_copy = False
+        self._original: sqlite3.Connection | None = None
+        """Set while a copy in memory is read in its place."""
         self._written: list[str] = []
         self._released: list[str] = []
         self._syncer = ThreadPoolExecutor(1)
@@ -220,6 +220,8 @@ class StateFolder(SqliteFile):
     def close(self) -> None:
         self._syncer.shutdown()
         super().close()
+        if self._original:
+            self._original.close()
 
     def store(self, owner: str) -> "FolderStore":
         return FolderStore(self, owner)
@@ -228,16 +230,15 @@ class StateFolder(SqliteFile):
         return Spool(self.path)
 
     def decode(self, kind: type[T], text: str) -> T:
-        is_shared = getattr(kind, "model_config", {}).get("frozen") and len(text) < _LONGEST_SHARED
         try:
-            return cast(T, (_shared if is_shared else _shared.__wrapped__)(cast(Any, kind), text))
+            return cast(T, _adapter(kind).validate_json(text))
         except ValidationError as error:
             raise self.damaged(f"a record is invalid ({first_fault(error)})") from error
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Everything inside is published at once or not at all. Inner transactions join the outer one."""
-        if self._connection.in_transaction:
+        if self.connection.in_transaction:
             yield
             return
         try:
@@ -261,7 +262,7 @@ class StateFolder(SqliteFile):
         try:
             yield
         finally:
-            self._connection.rollback()
+            self.connection.rollback()
 
     def read_arrays(self, key: str) -> Arrays | None:
         rows = self.execute("SELECT file, crc FROM arrays WHERE key = ?", key)
@@ -298,9 +299,7 @@ class StateFolder(SqliteFile):
 
     def recover(self) -> None:
         """Check everything, then clear away what a killed process left half done. Needs the lock."""
-        self.check_integrity()
-        for file, crc in self.execute("SELECT DISTINCT file, crc FROM arrays"):
-            self._read_checked(file, crc)
+        self._check()
         self._delete_unused(file.name for file in self._arrays.glob("*"))
         for partial in self.path.glob(f".*{PARTIAL}"):
             delete(partial)
@@ -308,29 +307,43 @@ class StateFolder(SqliteFile):
     def upgrade(self, migrate: Callable[[], None]) -> None:
         """Bring an older folder to today's format, or else change nothing and close it.
 
-        One that is read-only, or that an earlier release is running on, is read through a copy in memory.
+        One that is read-only or damaged, or that an earlier release is running on, is read through a copy.
         """
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             if self.version() < FORMAT_VERSION:
                 is_in_use = self.path.resolve() not in _locked_here and is_locked(self.path)
-                if is_in_use or not (os.access(self.path, os.W_OK) and os.access(self.file, os.W_OK)):
+                is_writable = os.access(self.path, os.W_OK) and os.access(self.file, os.W_OK)
+                if is_in_use or not (is_writable and self._is_sound()):
                     self._go_on_in_memory()
                 with self.transaction():
                     # Another process may have been quicker.
                     if self.version() < FORMAT_VERSION:
                         migrate()
                         self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-                self.execute(f"PRAGMA query_only = {self._is_copy}")
+                self.execute(f"PRAGMA query_only = {self._original is not None}")
             on_failure.pop_all()
 
     def _go_on_in_memory(self) -> None:
-        with closing(self._connection) as original:
-            self._connection, self._is_copy = sqlite3.connect(":memory:", isolation_level=None), True
-            try:
-                original.backup(self._connection)
-            except sqlite3.DatabaseError as error:
-                raise _explained(self.file, error, RESTORE) from error
+        # The read lock stays until this is closed, so that nobody deletes a file that the copy names.
+        self.execute("BEGIN")
+        self.execute("SELECT count(*) FROM arrays")
+        self._original, self.connection = self.connection, sqlite3.connect(":memory:", isolation_level=None)
+        try:
+            self._original.backup(self.connection)
+        except sqlite3.DatabaseError as error:
+            raise _explained(self.file, error, RESTORE) from error
+
+    def _check(self) -> None:
+        self.check_integrity()
+        for file, crc in self.execute("SELECT DISTINCT file, crc FROM arrays"):
+            self._read_checked(file, crc)
+
+    def _is_sound(self) -> bool:
+        with suppress(StateError):
+            self._check()
+            return True
+        return False
 
     def _read_checked(self, name: str, crc: int) -> NDArray[np.uint8]:
         """The caller's own to change. A large file is mapped, except on Windows, where that pins it."""
@@ -351,7 +364,7 @@ class StateFolder(SqliteFile):
 
     def _delete_unused(self, names: Iterable[str]) -> None:
         for name in set(names):
-            if self._is_copy or self.execute("SELECT 1 FROM arrays WHERE file = ?", name):
+            if self._original or self.execute("SELECT 1 FROM arrays WHERE file = ?", name):
                 continue
             # Its name goes at once. Freeing a large file's blocks is slow, and happens when it is closed.
             path, held = self._arrays / name, None
@@ -362,12 +375,6 @@ class StateFolder(SqliteFile):
             if held:
                 with suppress(RuntimeError):
                     self._syncer.submit(held.close)
-
-
-@functools.lru_cache(256)
-def _shared(kind: Any, text: str) -> object:
-    """Settings, layouts and cases are read for every message, and seldom change."""
-    return _adapter(kind).validate_json(text)
 
 
 class FolderStore(Store):

@@ -177,8 +177,8 @@ class Bookkeeper:
         """None unless it has every round that the model rests on."""
         position = self._state.position()
         is_wanted = self._needs.lasting_ledger or position.job is not None
-        begins_now = not position.round and is_wanted and (self._needs.shares or not self.why_no_chain())
-        return self._ledger if begins_now or self._books.has(CONDITION) else None
+        begins_now = not position.round and is_wanted and not self.why_no_chain()
+        return self._ledger if begins_now or self._needs.shares or self._books.has(CONDITION) else None
 
     def why_no_chain(self) -> str | None:
         if not self._needs.is_sum:

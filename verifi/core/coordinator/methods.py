@@ -43,9 +43,10 @@ class Plan(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """Tells the coordinator what it must know of a method. `verifi.Method` explains each."""
+    """Tells the coordinator what it must know of a method."""
 
     is_provable: bool
+    is_last_resort: bool
     starts_over: bool
     only_negates: bool
 

@@ -101,10 +101,13 @@ class TrainingRound:
         """Returns None if nothing stands in the way, or else what the round is waiting for."""
         if self._calls_off_marking():
             return None
-        is_enough = len({*self._members, *self._marking} - self._presence.absent) >= self._smallest
-        if not is_enough and (reason := self._reason_to_wait()):
-            return reason
-        if not (plan := self._methods.plan(self._model)) or not (cohort := self._sample(plan, is_enough)):
+        # A method may ask members for something first. Whoever misses that is waited for, and not replaced.
+        absent = set(self._presence.absent)
+        if len({*self._members, *self._marking} - absent) < self._smallest:
+            if reason := self._reason_to_wait():
+                return reason
+            absent = {*self._members, *self._marking}
+        if not (plan := self._methods.plan(self._model)) or not (cohort := self._sample(plan, absent)):
             return None
         tasks = self._tasks(plan, cohort)
         with self._state.spool() as updates:
@@ -165,10 +168,9 @@ class TrainingRound:
             for case in self._state.cases()
         )
 
-    def _sample(self, plan: Plan, is_enough: bool) -> Cohort | None:
+    def _sample(self, plan: Plan, absent: Set[str]) -> Cohort | None:
         if not plan.trains:
             return Cohort({})
-        absent = self._presence.absent if is_enough else set(self._members)
         # A replay repeats its cohorts.
         owed = () if self._position.replaying else self._catching_up
         return self._parts.sample(
@@ -225,7 +227,7 @@ class TrainingRound:
     def _drop_step(self, plan: Plan, cohort: Cohort, intake: Intake) -> None:
         state, loop = self._state, self._loop
         state.warn(f"Round {self._number} would have made the model non-finite, so its step was dropped.")
-        if plan.job and not self._methods.traits(plan.job.method).starts_over:
+        if plan.job and not self._methods.traits(plan.job.method).is_last_resort:
             self._methods.give_way(LAST_RESORT, "it made the model non-finite")
             return
         intake.clear()
