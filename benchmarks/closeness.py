@@ -13,7 +13,7 @@ from torch.nn.functional import cross_entropy, kl_div
 from torch.utils.data import TensorDataset
 
 from verifi import Config, load_config
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import DatasetSplits, Samples
 from verifi.data.splits import split
 from verifi.lab.simulation import Scenario

@@ -15,7 +15,7 @@ from common import print_table
 from verifi import Learner, ModelConfig, Schema
 from verifi.core.member.detector import Detector
 from verifi.core.member.tracer import Trace, Tracer
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.learning.models import build_model
 
 UPDATES = 20

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import verifi
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.data.small_images import read_idx
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation

@@ -14,8 +14,7 @@ from verifi import load_config
 from verifi.client.state import ClientState, clients_under
 from verifi.core.member.detector import BEFORE_NOTICE, Amount, Detection, Detector, fraction_retained
 from verifi.core.member.tracer import Trace, Tracer
-from verifi.core.seeds import derive_bytes
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import derive_bytes, repeatable
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.server.state import ServerState
 

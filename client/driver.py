@@ -18,7 +18,7 @@ from ..core.lifecycle import Phase
 from ..core.member.checks import NotFiniteError
 from ..core.member.verifier import Verifier, case_to_check
 from ..core.messages import Answer, Noted, Reply, TaskMessage
-from ..data.repeatability import blas_threads
+from ..core.seeds import blas_threads
 from ..learning.user_code import advice_on, in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import failure_reply, from_arrays, pack, rejection_of, to_view, unpack

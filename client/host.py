@@ -12,7 +12,7 @@ from typing import cast
 from flwr.app import Message
 
 from ..core.errors import RefusedError, UsageError
-from ..data.repeatability import cancelling_between_layers
+from ..core.seeds import cancelling_between_layers
 from ..learning.task import check_device
 from ..learning.task_spec import TaskSpec
 from ..transport.address import Address

@@ -12,9 +12,9 @@ from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
 from ..core.member.state import FederationInfo
+from ..core.seeds import repeatable
 from ..data import SOURCES
 from ..data.record_hashes import record_hashes
-from ..data.repeatability import repeatable
 from ..data.samples import DatasetSplits
 from ..data.splits import hold_out, without_rows
 from ..learning.task_spec import TaskSpec

@@ -18,8 +18,7 @@ from ..core.member.state import DataMetrics, FederationInfo
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.scores import scores_of
-from ..core.seeds import derive_seed, first_model_seed
-from ..data.repeatability import repeatable
+from ..core.seeds import derive_seed, first_model_seed, repeatable
 from ..data.samples import DatasetSplits
 from ..learning.task_runner import TaskRunner, run_own_task
 from ..learning.task_spec import TaskSpec

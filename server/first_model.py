@@ -13,10 +13,9 @@ from ..core.errors import ConfigError, DataError, UsageError
 from ..core.layout import TASK_SCHEMA, Layout, Schema, Vector
 from ..core.record import few_of
 from ..core.scores import Scores, scores_of
-from ..core.seeds import first_model_seed
+from ..core.seeds import first_model_seed, repeatable
 from ..data.account import nearly_alike, table_in_words
 from ..data.merging import merge_schemas
-from ..data.repeatability import repeatable
 from ..data.schemas import name_key
 from ..learning.task import MakeTask
 from ..learning.task_runner import run_own_task

@@ -10,7 +10,7 @@ from support import verifi as command
 from verifi import Claim, DataError, audit, check, read_receipt
 from verifi.client.running import give_up
 from verifi.core.layout import Schema
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.lab.branching import branch
 from verifi.lab.cheats import permuted, rescaled

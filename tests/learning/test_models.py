@@ -9,7 +9,7 @@ from verifi.configuration.presets import PRESETS
 from verifi.core.config import ModelConfig, TrainingConfig
 from verifi.core.errors import ConfigError, DataError
 from verifi.core.layout import Schema
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
 from verifi.learning.models import build_model

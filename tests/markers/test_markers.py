@@ -11,8 +11,8 @@ from torch import nn
 from verifi.core.config import Config
 from verifi.core.layout import Schema
 from verifi.core.member.conclusions import check_mark
+from verifi.core.seeds import repeatable
 from verifi.data import load_splits
-from verifi.data.repeatability import repeatable
 from verifi.data.samples import DatasetSplits, Samples
 from verifi.learning.last_uploads import train_mask
 from verifi.learning.learner import Learner

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from verifi.core.config import TrainingConfig
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.learning.last_uploads import train_mask, unseen_targets
 from verifi.learning.learner import Learner

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.learning.learner import Learner
 from verifi.markers.marker import marked_samples

@@ -18,7 +18,7 @@ from verifi.client.running import ClientOptions, run_clients
 from verifi.client.setup import hosted_clients, settle
 from verifi.client.state import ClientState
 from verifi.core.member.verifier import Verifier
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.learning.devices import pick_device
 from verifi.learning.task_spec import TaskSpec
 from verifi.markers.registry import MARKERS

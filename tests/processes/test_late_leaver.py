@@ -9,7 +9,7 @@ from PIL import Image
 
 from support import SHORT_DEADLINE, address_of, simulate, until, verifi
 from verifi import load_config
-from verifi.data.repeatability import repeatable
+from verifi.core.seeds import repeatable
 from verifi.learning.task_spec import TaskSpec
 from verifi.learning.weights_file import read_weights
 from verifi.server.status import server_status

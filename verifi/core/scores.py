@@ -26,7 +26,7 @@ class Scores(Record):
 
     accuracy: float | None = Field(None, ge=0, le=1)
     loss: Figure | None = None
-    metrics: Metrics = Field(default_factory=dict, exclude_if=lambda metrics: not metrics)
+    metrics: Metrics = Field(default_factory=dict)
     """The others."""
 
     def by_name(self) -> dict[str, float]:

@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 
 from ..core.config import DataConfig
+from ..core.seeds import repeatable
 from .cache import Decoder, UnreadableError, check_within
 from .folders import AUDIO_SUFFIXES
-from .repeatability import repeatable
 
 MAX_SECONDS = 1800
 MAX_SAMPLE_RATE = 384_000

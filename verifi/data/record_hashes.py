@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..core.seeds import reseed
 from .features import Features
-from .repeatability import reseed
 from .samples import Samples
 
 Hashes = NDArray[np.int64]

@@ -20,8 +20,7 @@ from ..core.lifecycle import Phase
 from ..core.member.checks import check_model
 from ..core.member.verifier import Verifier
 from ..core.messages import Train
-from ..core.seeds import derive_seed
-from ..data.repeatability import blas_threads
+from ..core.seeds import blas_threads, derive_seed
 from ..storage.folder import database_of
 from ..transport.flower_runtime import log_to_flower
 from ..transport.wire import with_content, with_plain_bytes

@@ -14,8 +14,7 @@ from ..core.evidence.signing import SigningKey
 from ..core.evidence.sketch import PUBLIC_SIZE, sketch
 from ..core.layout import Vector, norm
 from ..core.record import partition_name
-from ..core.seeds import derive_bytes, derive_seed
-from ..data.repeatability import repeatable
+from ..core.seeds import derive_bytes, derive_seed, repeatable
 from ..strategies.method import Job
 from .cheats import Cheat, Disguise
 from .intercepting import Forged, InterceptingGrid

@@ -15,7 +15,7 @@ from ..core.config import Config, TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
 from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
 from ..core.record import few_of
-from ..data.repeatability import repeatable
+from ..core.seeds import repeatable
 from ..data.samples import Samples
 from .descent import MakeOptimizer
 from .learner import Learner, augmented

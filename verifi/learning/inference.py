@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from ..core.config import DataConfig
 from ..core.description import ModelDescription
 from ..core.errors import DataError, TaskError, UsageError
-from ..core.seeds import first_model_seed
+from ..core.seeds import first_model_seed, repeatable
 from ..data.new_samples import new_samples
-from ..data.repeatability import repeatable
 from ..data.samples import Skipped
 from ..data.schemas import name_key
 from .built_in_task import Model, module_of

@@ -15,7 +15,7 @@ from ..core.config import TrainingConfig
 from ..core.errors import ConfigError
 from ..core.layout import Arrays, Vector, digest_of_tensors
 from ..core.progress import raise_if_cancelled
-from ..data.repeatability import repeatable
+from ..core.seeds import repeatable
 from ..data.samples import Samples
 from .descent import Descent
 from .objective import Objective, logits_in

@@ -18,8 +18,7 @@ from ..core.layout import Arrays, Layout, Vector, digest_of_tensors
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.scores import METRIC_NAME, MOST_METRICS, scores_of
-from ..core.seeds import first_model_seed
-from ..data.repeatability import blas_threads, repeatable
+from ..core.seeds import blas_threads, first_model_seed, repeatable
 from .task import MakeTask, Task, chosen_device, is_float, layer_of, refuse_weight_decay
 from .user_code import line_of_definition, located
 

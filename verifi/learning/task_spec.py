@@ -11,8 +11,8 @@ from ..core.config import Config
 from ..core.description import LocalModelInfo
 from ..core.errors import UsageError
 from ..core.layout import Schema
+from ..core.seeds import repeatable
 from ..data import load_server_view, load_splits
-from ..data.repeatability import repeatable
 from ..data.samples import DatasetSplits, Samples
 from .task import MakeTask, Task
 from .user_code import NamedTask

@@ -18,8 +18,8 @@ from ...core.member.conclusions import tracer_result
 from ...core.member.detector import BEFORE_NOTICE
 from ...core.member.verifier import Verifier
 from ...core.record import partition_of
+from ...core.seeds import repeatable
 from ...core.summary import Findings, Summary
-from ...data.repeatability import repeatable
 from ...learning.learner import Learner
 from ...learning.task_spec import TaskSpec
 from ...markers.backdoor import Backdoor, patch_side
