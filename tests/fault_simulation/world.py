@@ -339,7 +339,7 @@ class World:
     def _deliver_reply(self, name, reply, vector, action):
         """Like the real dispatcher, it drops a late reply. But a stale update may pass for a new one."""
         may_pass = vector is not None and self._open and self._open is not action and name in self._open.tasks
-        if may_pass and self._happens("stale", 4):
+        if may_pass and self._happens("stale", 25):
             action = self._open
         if action and action is not self._open:
             return
