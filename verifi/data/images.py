@@ -70,7 +70,7 @@ class Normalisation(NamedTuple):
         return -self.mean / self.deviation, (1 - self.mean) / self.deviation
 
     def apply(self, pixels: NDArray[np.uint8]) -> Tensor:
-        return torch.from_numpy(pixels).float().div_(255).sub_(self.mean).div_(self.deviation)
+        return torch.from_numpy((pixels / np.float32(255) - self.mean) / self.deviation)
 
 
 PHOTOGRAPHS = Normalisation(0.45, 0.25)
