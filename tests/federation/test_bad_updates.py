@@ -15,7 +15,7 @@ CONFIG = tiny(federation__rounds=2, federation__clients=5, data__limit=100, fede
 
 def array(change):
     def spoil(content):
-        content["arrays"] = ArrayRecord({"flat": Array(change(content["arrays"]["flat"].numpy()))})
+        content["arrays"] = ArrayRecord({"flat": Array(change(from_arrays(content["arrays"])))})
 
     return spoil
 
@@ -33,8 +33,13 @@ def truncated(content):
     content["arrays"]["flat"].data = content["arrays"]["flat"].data[:-4]
 
 
+def truncated_in_numpys_format(content):
+    content["arrays"] = to_arrays(from_arrays(content["arrays"]))
+    truncated(content)
+
+
 def renamed(content):
-    content["arrays"] = ArrayRecord({"weights": content["arrays"]["flat"]})
+    content["arrays"] = ArrayRecord({"weights": Array(from_arrays(content["arrays"]))})
 
 
 FAULTS = {
@@ -45,7 +50,8 @@ FAULTS = {
     "partial": (array(lambda values: values[:-1]), "shape"),
     "oversized": (array(lambda values: np.tile(values, 2)), "shape"),
     "of another type": (array(lambda values: values.astype(np.float64)), "float64"),
-    "truncated": (truncated, "bytes"),
+    "truncated": (truncated, "shape"),
+    "truncated in NumPy's format": (truncated_in_numpys_format, "bytes"),
     "renamed": (renamed, "named 'flat'"),
     "missing": (lambda content: content.pop("arrays"), "named 'flat'"),
     "stale": (field("answer", "round", 0), "for round 0"),

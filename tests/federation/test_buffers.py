@@ -21,7 +21,7 @@ from verifi.data.splits import split
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
-from verifi.transport.wire import to_arrays
+from verifi.transport.wire import from_arrays, to_arrays
 
 LEAVER = "client-2"
 SETTINGS = {
@@ -222,7 +222,7 @@ def spoiling(tensor, value):
         def receive(self, node_id, reply):
             if node_id == 1 and json.loads(reply.content["verifi"]["json"])["answer"]["kind"] == "update":
                 layout = verifi.Learner(Generated(["is constant"], momentum=0.1, frozen=True)).layout
-                update = layout.with_frozen(reply.content["arrays"]["flat"].numpy())
+                update = layout.with_frozen(from_arrays(reply.content["arrays"]))
                 next(values for layer, values in layout.views(update) if layer.name == tensor)[...] = value
                 reply.content["arrays"] = to_arrays(update)
             return super().receive(node_id, reply)

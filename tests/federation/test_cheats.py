@@ -18,7 +18,7 @@ from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.misbehaviour import MISBEHAVIOURS
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
-from verifi.transport.wire import to_arrays
+from verifi.transport.wire import from_arrays, to_arrays
 
 LEAVE = {"client-2": 10}
 CONFIG = tiny(model__width=48)
@@ -105,7 +105,7 @@ def swapping(kind, change):
 
 
 def nudge(content):
-    content["arrays"] = to_arrays(content["arrays"]["flat"].numpy() * np.float32(1.001))
+    content["arrays"] = to_arrays(from_arrays(content["arrays"]) * np.float32(1.001))
 
 
 def unsign(content):

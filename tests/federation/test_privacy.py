@@ -17,6 +17,7 @@ from verifi.lab.intercepting import InterceptingGrid
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.strategies.registry import METHODS
+from verifi.transport.wire import with_plain_bytes
 
 
 @pytest.mark.parametrize(("marker", "method"), [("em", "ggs"), ("me", "ggs"), ("bn", "pga")])
@@ -45,7 +46,7 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
 
     claim, judgement = read_receipt(tmp_path / "clients" / "client-2" / "receipt.json")
     heard = (
-        b"".join(message_to_proto(each).SerializeToString() for each in replies)
+        b"".join(message_to_proto(with_plain_bytes(each)).SerializeToString() for each in replies)
         + (claim.model_dump_json() + judgement.model_dump_json()).encode()
     )
     assert public.encode() in heard

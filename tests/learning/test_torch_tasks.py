@@ -105,7 +105,7 @@ def test_a_tasks_frozen_weights_never_travel_and_are_never_stored(tmp_path):
     meter = Metered.factory()
     summary = run(tmp_path, task=task_of(with_frozen_base), leave={"client-0": 7}, meter=meter)
     assert summary.leavers[0].is_proven
-    assert TRAINABLE_BYTES < max(meter.sizes) < 1.01 * TRAINABLE_BYTES
+    assert max(meter.sizes) == TRAINABLE_BYTES
     assert max(file.stat().st_size for file in tmp_path.rglob("*.safetensors")) < 1.1 * TRAINABLE_BYTES
     assert set(load_file(tmp_path / "model.safetensors")) == {"1.weight", "1.bias", "3.weight", "3.bias"}
 
@@ -114,7 +114,7 @@ def test_a_models_frozen_weights_do_not_travel_and_its_file_keeps_them(tmp_path)
     meter = Metered.factory()
     summary = run(tmp_path, model=with_frozen_base, train=DIGITS, leave={"client-0": 7}, meter=meter)
     assert summary.leavers[0].is_proven
-    assert TRAINABLE_BYTES < max(meter.sizes) < 1.01 * TRAINABLE_BYTES
+    assert max(meter.sizes) == TRAINABLE_BYTES
     with_frozen_base().load_state_dict(load_file(tmp_path / "model.safetensors"))
 
 

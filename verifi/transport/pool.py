@@ -1,6 +1,6 @@
 """Worker processes that answer over a pipe, and never outlive their parent.
 
-A large array goes from memory to memory. The standard library's pool and loky's pickle it, which takes
+An array goes from memory to memory. The standard library's pool and loky's pickle it, which takes
 eight times the processor time for a ResNet-18.
 """
 
@@ -33,7 +33,7 @@ from ..core.errors import VerifiError
 from ..core.progress import raise_if_cancelled
 from ..learning.allocator import keep_freed_memory
 from ..learning.user_code import in_one_line
-from .wire import CHUNK_BYTES, allow_messages, join, split
+from .wire import allow_messages, join, split
 
 _MakeFunction = Callable[[int], Callable[..., Any]]
 _CANCELLATION_POLL_SECONDS = 0.1
@@ -170,20 +170,15 @@ def _widen(*ends: Connection) -> None:
 
 
 def _send(pipe: Connection, value: object) -> None:
-    large: list[memoryview] = []
-
-    def is_small(buffer: pickle.PickleBuffer) -> bool:
-        # On Windows a pipe has no file descriptor.
-        if buffer.raw().nbytes < CHUNK_BYTES or os.name != "posix":
-            return True
-        large.append(buffer.raw())
-        return False
-
-    pickler = pickle.Pickler(pickled := io.BytesIO(), protocol=5, buffer_callback=is_small)
+    buffers: list[pickle.PickleBuffer] = []
+    # On Windows a pipe has no file descriptor.
+    set_aside = buffers.append if os.name == "posix" else None
+    pickler = pickle.Pickler(pickled := io.BytesIO(), protocol=5, buffer_callback=set_aside)
     pickler.dispatch_table = copyreg.dispatch_table | {Message: _as_parts}
     pickler.dump(value)
-    pipe.send((pickled.getvalue(), [len(view) for view in large]))
-    for view in large:
+    views = [buffer.raw() for buffer in buffers]
+    pipe.send((pickled.getvalue(), [len(view) for view in views]))
+    for view in views:
         while view:
             view = view[os.write(pipe.fileno(), view) :]
 

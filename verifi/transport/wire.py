@@ -68,8 +68,8 @@ def to_arrays(vector: Vector) -> ArrayRecord:
 
 
 def to_view(vector: Vector) -> ArrayRecord:
-    """For `from_arrays` only. A large vector is not copied, and so must not change until it has been sent."""
-    if vector.nbytes < CHUNK_BYTES or vector.dtype != _FLOAT32 or vector.ndim != 1:
+    """For `from_arrays` only. The vector is not copied, and so must not change until it has been sent."""
+    if vector.dtype != _FLOAT32 or vector.ndim != 1:
         return to_arrays(vector)
     record = ArrayRecord({"flat": Array("float32", vector.shape, _BARE, b"")})
     record["flat"].data = cast(bytes, np.ascontiguousarray(vector).view(np.uint8).data.toreadonly())
