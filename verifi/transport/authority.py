@@ -13,8 +13,8 @@ from filelock import FileLock, Timeout
 
 from ..core.errors import RefusedError, StateError, UsageError
 from ..core.record import checked_name
+from ..storage.database import SqliteFile, new_database
 from ..storage.files import cannot_write, make_folder
-from ..storage.folder import SqliteFile, new_database
 from . import certificates
 from .address import Address
 from .certificates import LONG_LIFE, Identity, certificate_id, new_identity, public_pem
