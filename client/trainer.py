@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.config import Config
+from ..core.config import Config, TrainingConfig
 from ..core.errors import ConfigError, DataError, TaskError, UsageError, VerifiError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.member.checks import is_made_alike
@@ -20,9 +20,10 @@ from ..core.record import few_of
 from ..core.scores import scores_of
 from ..core.seeds import derive_seed, first_model_seed, repeatable
 from ..data.samples import DatasetSplits
+from ..learning.task import Place
 from ..learning.task_runner import TaskRunner, run_own_task
 from ..learning.task_spec import TaskSpec
-from ..learning.user_code import in_one_line, line_of_definition
+from ..learning.user_code import in_one_line, is_out_of_memory, lack_of_memory, line_of_definition
 from .state import ClientSettings, ClientState
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 KEPT_TASK_BYTES = 1 << 30
-"""Each of a user's tasks has a model of its own. Beyond this, those that were used longest ago are let go."""
+"""For what a user's tasks hold beside their shared base. Beyond it, those used longest ago are let go."""
 _MOST_SCORED = 2000
 _ONLY_ITS_APP = "Run that app, with its strategy wrapped in verifi.flower.Unlearning."
 
@@ -99,8 +100,8 @@ class TrainingRuntime:
                 runner, size = None, max((each.nbytes for each in tasks.values()), default=0)
                 while tasks and (len(tasks) + 1) * size > KEPT_TASK_BYTES:
                     del tasks[next(iter(tasks))]
-                device = self._device or settings.device, self._worker
-                runner = run_own_task(make, settings.partition, config, device)
+                place = Place(self._device or settings.device, self._worker, self.spec.shared_base)
+                runner = run_own_task(make, settings.partition, config, place)
                 runner.require("train")
             tasks[settings.name] = runner
         return runner
@@ -190,19 +191,15 @@ class Trainer:
 
     def train(self, model: Vector, round_number: int, fraction: float = 1) -> tuple[Vector, int]:
         """The update, and the number of samples behind it. Only the built-in task heeds the `fraction`."""
+        seed = derive_seed(self.config.seed, round_number, self.settings.name)
         if self._is_built_in:
             self._refuse_stray_task()
             self._note_data()
-        seed = derive_seed(self.config.seed, round_number, self.settings.name)
+            return self._train_built_in(model, seed, self.config.training.in_round(round_number), fraction)
         with self._turn(model, seed) as (runner, read_update):
-            if isinstance(runner, TaskRunner):
-                samples = runner.train(round_number)
-            else:
-                train, samples = self._runtime.spec.train_with or type(runner).train, len(self._data.train)
-                train(runner, self._data.train, self.config.training.in_round(round_number), fraction)
-            update = read_update()
-        if not self._is_built_in:
-            self._note_samples(samples)
+            assert isinstance(runner, TaskRunner)
+            samples, update = runner.train(round_number), read_update()
+        self._note_samples(samples)
         return update, samples
 
     def score(self, model: Vector, *, on_training_set: bool = False) -> Scored | None:
@@ -248,6 +245,23 @@ class Trainer:
             with suppress(UsageError):
                 return self._runner().layout.norms or {}
         return self.layout.norms or {}
+
+    def _train_built_in(
+        self, model: Vector, seed: int, settings: TrainingConfig, fraction: float
+    ) -> tuple[Vector, int]:
+        """If memory runs out, it begins again without what is kept on the device only for speed."""
+        while True:
+            with self._turn(model, seed) as (learner, read_update):
+                assert not isinstance(learner, TaskRunner)
+                train = self._runtime.spec.train_with or type(learner).train
+                try:
+                    train(learner, self._data.train, settings, fraction)
+                    return read_update(), len(self._data.train)
+                except (RuntimeError, MemoryError) as error:
+                    if not is_out_of_memory(error):
+                        raise
+                    if not learner.give_up_memory():
+                        raise lack_of_memory(error, learner.device, settings.batch_size) from error
 
     def _refuse_stray_task(self) -> None:
         """Not for marking and measuring: a leaver's evidence must not suffer from it."""

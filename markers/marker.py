@@ -159,16 +159,21 @@ def fine_tune(
     )
     marks_a_batch = 0 if marks is None else math.ceil(marking.batch_share * settings.batch_size)
     mix = (ordinary, max(1, settings.batch_size - marks_a_batch)), (marks, marks_a_batch)
-    sources = [(each, _sampled_batches(len(each), marking.steps, count)) for each, count in mix if each]
-    start = learner.vector()
+    sources = [
+        learner.feed.batches(each, _sampled_batches(len(each), marking.steps, count))
+        for each, count in mix
+        if each
+    ]
+    start = [each.detach().clone() for each in learner.parameters]
     descent = Descent(learner.parameters, settings)
     with predicting(learner):
-        for step in range(marking.steps):
-            inputs = torch.cat([samples.inputs(positions[step]) for samples, positions in sources])
-            labels = torch.cat([samples.labels[positions[step]] for samples, positions in sources])
-            loss = cross_entropy(learner.batch_logits(inputs), labels.to(learner.device))
+        for parts in zip(*sources, strict=True):
+            inputs, labels = map(torch.cat, zip(*parts, strict=True))
+            loss = cross_entropy(learner.batch_logits(inputs), labels)
             descent.step(loss + penalty() if penalty else loss)
-    learner.load(start + np.float32(boost(bench.config, reach)) * (learner.vector() - start))
+    with torch.no_grad():
+        for parameter, before in zip(learner.parameters, start, strict=True):
+            parameter.sub_(before).mul_(boost(bench.config, reach)).add_(before)
 
 
 def boost(config: Config, reach: float) -> float:
@@ -210,7 +215,7 @@ def harmless_fraction(
     return next((each for each in _FRACTIONS if accuracy_with(each) >= least), 0)
 
 
-def _sampled_batches(available: int, steps: int, count: int) -> Tensor:
-    """A row of positions for each step, from as many shuffled passes as that takes."""
+def _sampled_batches(available: int, steps: int, count: int) -> list[Tensor]:
+    """The positions for each step, from as many shuffled passes as that takes."""
     passes = [torch.randperm(available) for _ in range(math.ceil(steps * count / available))]
-    return torch.cat(passes)[: steps * count].reshape(steps, count)
+    return list(torch.cat(passes)[: steps * count].split(count))

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from ..data.samples import Samples
-from ..learning.learner import Learner, batches, gradient, predicting
+from ..learning.devices import upload
+from ..learning.learner import Learner, gradient, predicting
 
 DAMPING = 0.01
 _MOST_ITERATIONS = 200
@@ -24,7 +26,7 @@ def finite(value: float) -> float | None:
 
 def losses(learner: Learner, samples: Samples) -> Tensor:
     """Each sample's cross-entropy."""
-    return cross_entropy(learner.logits(samples), samples.labels, reduction="none")
+    return learner.of_logits(samples, partial(cross_entropy, reduction="none"))
 
 
 def accuracy(learner: Learner, samples: Samples) -> float:
@@ -37,8 +39,12 @@ def loss_variance(learner: Learner, samples: Samples) -> float:
 
 def kl_from_uniform(learner: Learner, samples: Samples) -> float:
     """Zero for a model that has no opinion, and the log of the number of classes for a certain one."""
-    probabilities = learner.logits(samples).double().softmax(1)
-    return math.log(probabilities.shape[1]) + float(torch.xlogy(probabilities, probabilities).sum(1).mean())
+
+    def divergences(logits: Tensor, _: Tensor) -> Tensor:
+        probabilities = logits.softmax(1)
+        return torch.xlogy(probabilities, probabilities * logits.shape[1]).sum(1)
+
+    return float(learner.of_logits(samples, divergences).double().mean())
 
 
 def influence(learner: Learner, samples: Samples) -> float:
@@ -55,8 +61,8 @@ def influence(learner: Learner, samples: Samples) -> float:
         for earlier in set(learner.parameters) - set(head):
             earlier.requires_grad_(False)
             afterwards.callback(earlier.requires_grad_, True)
-        outputs = [learner.batch_logits(samples.inputs(batch)) for batch in batches(samples)]
-        loss = cross_entropy(torch.cat(outputs), samples.labels.to(learner.device))
+        outputs = list(learner.feed.map(samples, lambda inputs, *_: learner.batch_logits(inputs)))
+        loss = cross_entropy(torch.cat(outputs), upload(samples.labels, learner.device))
         grad = gradient(loss, head, differentiable=True)
         solution = _solve(lambda step: gradient(grad @ step, head) + DAMPING * step, grad.detach())
     return float(grad.detach() @ solution)
@@ -65,7 +71,8 @@ def influence(learner: Learner, samples: Samples) -> float:
 def _last_layer(learner: Learner, samples: Samples) -> list[Tensor]:
     """The layer nearest to the output in the computation, which need not be the last one declared."""
     owners = {id(tensor): name.rpartition(".")[0] for name, tensor in learner.module.named_parameters()}
-    nodes: deque[Any] = deque([learner.batch_logits(samples.inputs(torch.arange(1))).grad_fn])
+    inputs, _ = next(learner.feed.batches(samples, [torch.arange(1)]))
+    nodes: deque[Any] = deque([learner.batch_logits(inputs).grad_fn])
     while (owner := owners.get(id(getattr(nodes[0], "variable", None)))) is None:
         nodes.extend(source for source, _ in nodes.popleft().next_functions if source is not None)
     return [parameter for parameter in learner.parameters if owners[id(parameter)] == owner]
@@ -74,18 +81,19 @@ def _last_layer(learner: Learner, samples: Samples) -> list[Tensor]:
 def _solve(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
     """Conjugate gradients: the x for which multiply(x) is the target."""
     solution, residual, direction = torch.zeros_like(target), target, target
+    goes_on = target.norm() > 0
     for _ in range(_MOST_ITERATIONS):
-        if residual.norm() <= _TOLERANCE * target.norm():
+        # A GPU is quicker to go on idly than to be asked.
+        if target.is_cpu and not goes_on:
             break
-        product = multiply(direction)
+        product, remaining = multiply(direction), residual @ residual
         curvature = direction @ product
         # Only a model that bends its last layer's output further can curve downwards.
-        if curvature <= 0:
-            break
-        remaining = residual @ residual
-        solution = solution + remaining / curvature * direction
+        goes_on = goes_on & (curvature > 0)
+        solution = torch.where(goes_on, solution + remaining / curvature * direction, solution)
         residual = residual - remaining / curvature * product
         direction = residual + residual @ residual / remaining * direction
+        goes_on = goes_on & (residual.norm() > _TOLERANCE * target.norm())
     return solution
 
 

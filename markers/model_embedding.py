@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from ..learning.devices import upload
 from .marker import Arrays, Bench, Marker, fine_tune
 
 
@@ -65,7 +66,9 @@ def _carrier(bench: Bench) -> int | None:
 
 
 def _unpacked(bench: Bench, marks: Arrays) -> tuple[Tensor, Tensor, Tensor]:
-    projection, bits = (torch.tensor(marks[name]).to(bench.learner.device) for name in ("projection", "bits"))
+    projection, bits = (
+        upload(torch.tensor(marks[name]), bench.learner.device) for name in ("projection", "bits")
+    )
     return bench.learner.parameters[int(marks["layer"][0])], projection, bits
 
 

@@ -17,7 +17,7 @@ from ..core.seeds import first_model_seed, repeatable
 from ..data.account import nearly_alike, table_in_words
 from ..data.merging import merge_schemas
 from ..data.schemas import name_key
-from ..learning.task import MakeTask
+from ..learning.task import MakeTask, Place
 from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec
 from ..learning.user_code import NamedTask
@@ -46,7 +46,7 @@ def prepare_task(
     """The server's own instance measures the model, if it has a test set. `schemas` waits for members'."""
     threads = config.training.threads
     if task := own_task_of(state, spec):
-        runner = run_own_task(task, None, config, (device, 0))
+        runner = run_own_task(task, None, config, Place(device, shared=spec.shared_base))
         first = _first_model(state, config, runner.layout, runner.vector)
         with state.transaction():
             keep_model(state, TASK_SCHEMA, runner.layout, first)

@@ -1,17 +1,51 @@
 """A simulated accelerator, `fake:0`. It computes on the CPU, and refuses what CUDA or MPS would.
 
 Like both, it refuses tensors from two devices in one operation, `.numpy()` and a CPU generator. Like MPS,
-it can also refuse float64, and adaptive pooling to a size that does not divide the input's. It knows
-nothing of memory, cuDNN, streams or rounding. Installing it changes PyTorch for the whole process.
+it can also refuse float64, and adaptive pooling to a size that does not divide the input's. It notes
+whatever would make a host wait, records and replays graphs, and can refuse a tensor for its size. It knows
+nothing of cuDNN, streams or rounding. Installing it changes PyTorch for the whole process.
 """
 
+import math
 import sys
+from contextlib import contextmanager
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
 INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default}
+# The host must learn the result's size, or the result itself.
+ASKING = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount", "_unique2"}
+
+
+class Card:
+    """What the tests set and read."""
+
+    free_bytes = 1 << 30
+    largest_tensor = math.inf
+    waits = None
+    """While a list, it gets "to the host" for each transfer, and "unpinned" for each upload that blocks."""
+    uploaded_bytes = 0
+    graph = None
+    """While one is being recorded, its operations."""
+    replays = 0
+
+
+def wait(why):
+    if Card.graph is not None:
+        raise RuntimeError("A graph cannot wait for the host.")
+    if Card.waits is not None:
+        Card.waits.append(why)
+
+
+@contextmanager
+def counting_waits():
+    Card.waits = []
+    try:
+        yield Card.waits
+    finally:
+        Card.waits = None
 
 
 class OnDevice(torch.Tensor):
@@ -40,6 +74,18 @@ class OnDevice(torch.Tensor):
         )
 
     @property
+    def data(self):
+        return OnDevice(self.inner)
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.inner = other.inner
+
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
+    @property
     def is_mps(self):
         return self.like_mps
 
@@ -49,6 +95,7 @@ class OnDevice(torch.Tensor):
         return self.detach().cpu().numpy()
 
     def tolist(self):
+        wait("to the host")
         return self.inner.tolist()
 
     @classmethod
@@ -56,6 +103,7 @@ class OnDevice(torch.Tensor):
         kwargs = dict(kwargs or {})
         refuse_what_a_gpu_would(operation, args, kwargs)
         leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type == "cpu"
+        note_waits(operation, args, leaves)
         if kwargs.get("device") is not None:
             kwargs["device"] = torch.device("cpu")
         given = {id(inner_of(each)): each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)}
@@ -69,7 +117,15 @@ class OnDevice(torch.Tensor):
                 return original
             return value if leaves else OnDevice(value)
 
-        return tree_map(wrap, operation(*tree_map(inner_of, args), **tree_map(inner_of, kwargs)))
+        args, kwargs = tree_map(inner_of, args), tree_map(inner_of, kwargs)
+        result = operation(*args, **kwargs)
+        if not operation.is_view and any(
+            getattr(each, "nbytes", 0) > Card.largest_tensor for each in tree_leaves(result)
+        ):
+            raise torch.OutOfMemoryError("fake:0 is out of memory.")
+        if Card.graph is not None and not operation.is_view:
+            Card.graph.append((operation, args, kwargs, result))
+        return tree_map(wrap, result)
 
 
 # PyTorch's own `tree_map` and `tree_leaves` take longer than most operations do.
@@ -107,7 +163,54 @@ def refuse_what_a_gpu_would(operation, args, kwargs):
             raise RuntimeError("MPS pools only to a size that divides the input's.")
 
 
+def note_waits(operation, args, leaves):
+    if operation is aten.copy_.default:
+        note_copy(args[1], args[0], non_blocking=len(args) > 2 and args[2])
+    elif leaves or operation.overloadpacket.__name__ in ASKING:
+        wait("to the host")
+    elif operation in INDEXING:
+        for index in (each for each in args[1] if each is not None):
+            if not isinstance(index, OnDevice):
+                wait("unpinned")
+            elif index.dtype == torch.bool:
+                wait("to the host")
+
+
+def note_copy(source, target, non_blocking):
+    if not isinstance(target, OnDevice):
+        wait("to the host")
+    elif not isinstance(source, OnDevice):
+        Card.uploaded_bytes += source.nbytes
+        if not (non_blocking and getattr(source, "is_pinned_here", False)):
+            wait("unpinned")
+
+
+def pin_memory(tensor):
+    pinned = tensor.clone()
+    pinned.is_pinned_here = True
+    return pinned
+
+
+def as_graph(work, device):
+    """As on CUDA, a replay runs no Python, and reads and writes the memory of the recording."""
+    Card.graph = operations = []
+    try:
+        work()
+    finally:
+        Card.graph = None
+
+    def replay():
+        Card.replays += 1
+        for operation, args, kwargs, results in operations:
+            for old, new in zip(tree_leaves(results), tree_leaves(operation(*args, **kwargs)), strict=True):
+                if torch.is_tensor(old) and old is not new:
+                    old.copy_(new)
+
+    return replay
+
+
 def copy_from(source, target, non_blocking=False):
+    note_copy(source, target, non_blocking)
     inner_of(target).copy_(inner_of(source))
     return target
 
@@ -138,8 +241,11 @@ def install():
         "_copy_from": copy_from,
     }.items():
         library.impl(name, kernel, "PrivateUse1")
-    import verifi.learning.devices  # noqa: F401
+    torch.Tensor.pin_memory = pin_memory
+    from verifi.learning import devices
 
+    devices.as_graph = as_graph
+    devices.free_bytes = lambda device: Card.free_bytes
     for name, module in list(sys.modules.items()):
         if name.startswith("verifi.") and hasattr(module, "pick_device"):
             module.pick_device = pick_device

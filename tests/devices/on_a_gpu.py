@@ -12,6 +12,8 @@ import fake_device
 import verifi
 from support import PATIENCE, address_of, tiny
 from verifi.client.running import ClientOptions, run_clients
+from verifi.core.layout import norm
+from verifi.core.seeds import repeatable
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.learning import devices
 from verifi.learning.learner import Learner
@@ -42,7 +44,7 @@ def used(monkeypatch):
 
         return spy
 
-    for name in ("train", "logits"):
+    for name in ("train", "of_logits"):
         monkeypatch.setattr(Learner, name, spying(name, getattr(Learner, name)))
     return found
 
@@ -68,7 +70,7 @@ def test_training_and_the_servers_evaluation_agree_with_the_cpu(
     monkeypatch.setattr(fake_device.OnDevice, "like_mps", like_mps)
     config = tiny(**FEW | {"federation__rounds": 2}, model__name=model, model__width=4)
     there = simulate(config, tmp_path / "gpu")
-    assert {(name, device) for name, _, device in used} == {("train", gpu.type), ("logits", gpu.type)}
+    assert {(name, device) for name, _, device in used} == {("train", gpu.type), ("of_logits", gpu.type)}
     here = simulate(config, tmp_path / "cpu", device="cpu")
     assert there.loss == pytest.approx(here.loss, rel=0.02)
     steps = [[each.step_length for each in run.history] for run in (there, here)]
@@ -86,6 +88,28 @@ def test_every_marker_and_metric(tmp_path, gpu, used, caplog, marker):
     assert None not in (verdict.marker.unmarked, verdict.marker.before, verdict.marker.after)
     assert all(verdict.metrics["data"][name].after is not None for name in metrics)
     assert verdict.verdict == ("retained" if marker == "none" else "erased")
+
+
+@pytest.mark.parametrize("model", ["lenet5", "resnet18"])
+def test_the_tuned_path_gives_the_update_of_the_plain_one(gpu, model):
+    config = tiny(
+        model__name=model, model__stem="large", training__augment="crop-flip", training__batch_size=16
+    )
+    training, splits = config.training.model_copy(update={"learning_rate": 1e-5}), DIGITS.splits(config, None)
+    samples, updates = splits.train.subset(torch.arange(32)), []
+    for is_tuned in (True, False):
+        with repeatable(0):
+            learner = DIGITS.new_learner(config, splits.schema, gpu)
+            start = learner.vector()
+            if not is_tuned:
+                learner.give_up_memory()
+            learner.train(samples, training)
+        assert learner.backprop.has_graph == (is_tuned and gpu.type != "mps")
+        updates.append(learner.vector() - start)
+    for part in (slice(learner.layout.weights), slice(learner.layout.weights, None)):
+        tuned, plain = (each[part] for each in updates)
+        # cuDNN picks other kernels for a graph, and bfloat16 rounds their results apart.
+        assert norm(tuned - plain) <= (0.2 if IS_REAL else 0) * norm(plain)
 
 
 class Sharing(nn.Module):

@@ -21,10 +21,15 @@ without_a_gpu = pytest.mark.skipif(HAS_GPU, reason="a real GPU would be usable")
 
 
 @pytest.mark.parametrize(
-    "kind", ["simulated", pytest.param("real", marks=pytest.mark.skipif(not HAS_GPU, reason="no GPU"))]
+    ("file", "kind"),
+    [
+        ("on_a_gpu.py", "simulated"),
+        ("on_the_simulated_gpu.py", "simulated"),
+        pytest.param("on_a_gpu.py", "real", marks=pytest.mark.skipif(not HAS_GPU, reason="no GPU")),
+    ],
 )
-def test_the_product_on_an_accelerator(kind, tmp_path):
-    tests = Path(__file__).with_name("on_a_gpu.py")
+def test_the_product_on_an_accelerator(file, kind, tmp_path):
+    tests = Path(__file__).with_name(file)
     result = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path}", tests],
         cwd=ROOT,

@@ -18,7 +18,7 @@ from support import verifi as command
 from verifi.core.config import TrainingConfig
 from verifi.core.evidence.chain import survival_of
 from verifi.data.merging import merge_schemas
-from verifi.learning.learner import augmented
+from verifi.learning.feed import augmented
 from verifi.learning.task_spec import TaskSpec
 
 INPUTS = torch.randn(240, 8, generator=torch.Generator().manual_seed(0))

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import verifi
 from support import SHORT_CASE, NoTestSetOnTheServer, simulate, warnings_in
+from verifi.learning.backprop import Way
 from verifi.learning.task_spec import TaskSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -181,6 +182,7 @@ def test_a_convolutional_model_trains_channels_last_only_if_that_changes_nothing
     config, samples = verifi.Config(), verifi.Samples.of(INPUTS.reshape(-1, 1, 2, 4), LABELS)
     schema, module = verifi.Schema(kind="tensors", shape=(1, 2, 4), classes=("a", "b")), Flattening(flatten)
     ours, plain = TaskSpec(model=module).new_learner(config, schema), verifi.Learner(module)
+    plain.backprop.way_for = lambda *_: Way()
     for learner in (ours, plain):
         torch.manual_seed(1)
         learner.train(samples, config.training)

@@ -18,7 +18,7 @@ from ..core.lifecycle import Phase
 from ..core.summary import UNREPAIRED
 from ..data.source import existing_path
 from ..learning.prediction import Predictions, predict_by_task
-from ..learning.task import MakeTask, Task
+from ..learning.task import MakeTask, Place, Task
 from ..learning.task_runner import run_own_task
 from ..learning.task_spec import TaskSpec, function_of
 from ..learning.user_code import NamedTask
@@ -95,7 +95,7 @@ def _loaded(
         return None, load_module(description, weights, spec.model, device)
     if description.kind != "task":
         raise UsageError(f"{weights} was not trained by a task of your own.", "Leave the task out.")
-    runner = run_own_task(spec.task, None, Config(seed=description.seed), (device, 0))
+    runner = run_own_task(spec.task, None, Config(seed=description.seed), Place(device))
     runner.load_afresh(read_trained(weights, description.base_sha256, runner.layout))
     torch, module = sys.modules.get("torch"), getattr(runner.task, "module", None)
     return runner.task, module if torch and isinstance(module, torch.nn.Module) else None

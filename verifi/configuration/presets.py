@@ -35,6 +35,16 @@ def _deep(source: str, model: str, *, pixels: int, batch: int) -> Preset:
 _LONG = _paper_schedule(enabled=40, marking=110, unlearning=120, total=200)
 _MEDICAL = _paper_schedule(enabled=40, marking=106, unlearning=112, total=130)
 _MNIST: Preset = _LONG | {"data.source": "mnist", "unlearning.epsilon": 0.2}
+# The usual recipe for 95% on CIFAR-10. Ten members train side by side, so the steps in a row are fewer.
+_AS_TRAINED_CENTRALLY: Preset = {
+    "training.epochs": 5,
+    "training.augment": "crop-flip",
+    "training.learning_rate": 0.1,
+    "training.weight_decay": 5e-4,
+    "training.warmup_rounds": 10,
+    "training.schedule": "cosine",
+    "training.schedule_floor": 0.01,
+}
 _SPEECH: Preset = {"model.name": "cnn-lstm", "training.batch_size": 16, "training.clip_norm": 5}
 _FEW_CLIENTS: Preset = {"federation.clients": 3, "federation.per_round": 3, "federation.rounds": 30}
 _TABLE: Preset = _FEW_CLIENTS | {
@@ -50,6 +60,9 @@ PRESETS: dict[str, Preset] = {
     "mnist": _MNIST,
     "fashion-mnist": _MNIST | {"data.source": "fashion-mnist"},
     "cifar10": _LONG | _deep("cifar10", "resnet18", pixels=32, batch=128),
+    "cifar10-long": _paper_schedule(enabled=40, marking=910, unlearning=920, total=1000)
+    | _deep("cifar10", "resnet18", pixels=32, batch=64)
+    | _AS_TRAINED_CENTRALLY,
     "speech-commands": _paper_schedule(enabled=25, marking=60, unlearning=70, total=100)
     | _SPEECH
     | {"data.source": "speech-commands"},

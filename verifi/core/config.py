@@ -206,6 +206,8 @@ class TrainingConfig(Settings):
     """Weight decay also shrinks past updates, and so weakens the tracer."""
     clip_norm: float | None = Field(None, gt=0)
     """Clip gradients to this norm."""
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    """Of training's arithmetic. `auto` is `bfloat16` for a large classifier on a GPU that has it."""
     threads: int = Field(1, ge=1, le=256)
     """CPU threads for one client's training. Results depend on it, so the federation fixes it."""
 

@@ -55,8 +55,10 @@ def repeatable(seed: int, threads: int = 1) -> Iterator[None]:
             afterwards.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(threads)
             if torch.cuda.is_initialized():
+                afterwards.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
                 torch.cuda.manual_seed_all(seed)
             if torch.backends.mps.is_available():
+                afterwards.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
                 torch.mps.manual_seed(seed)
         reseed(seed)
         yield

@@ -30,6 +30,7 @@ from ..core.errors import StateError
 from ..core.progress import report_progress
 from ..storage.files import cannot_write, make_folder, move, sync, write_atomically
 from .account import log
+from .samples import Stored
 from .source import existing_path, refused_as
 
 MAX_FILE_BYTES = 2**30
@@ -65,8 +66,8 @@ class Decoder(ABC):
     @abstractmethod
     def decode(self, file: io.BufferedReader) -> NDArray[Any]: ...
 
-    def inputs(self, batch: NDArray[Any]) -> Tensor:
-        return torch.from_numpy(batch)
+    def inputs(self, batch: Tensor) -> Tensor:
+        return batch
 
     def takes(self, path: Path) -> bool:
         return path.suffix.lower() in self.suffixes
@@ -127,7 +128,7 @@ def root_of(data: DataConfig, advice: str, download: str | None) -> Path:
     return folder
 
 
-class DecodedFiles:
+class DecodedFiles(Stored):
     """Reads a cache file: one record for each decoded file, and then the reasons why some are blank."""
 
     def __init__(self, file: IO[bytes], decoder: Decoder, count: int, path: Path | None = None) -> None:
@@ -138,9 +139,11 @@ class DecodedFiles:
         file.seek(count * self._size)
         self.failures: dict[int, str] = {int(row): why for row, why in json.load(file).items()}
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        """As its samples' `fetch`."""
-        return self.decoder.inputs(self.read(rows.tolist()))
+    def compact(self, rows: Tensor) -> Tensor:
+        return torch.from_numpy(self.read(rows.tolist()))
+
+    def expanded(self, compact: Tensor) -> Tensor:
+        return self.decoder.inputs(compact)
 
     def read(self, rows: Sequence[int]) -> NDArray[Any]:
         records = bytearray().join(self._record(row) for row in rows)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.layout import Column, Schema
-from .samples import Samples
+from .samples import Samples, Stored
 from .schemas import name_key, some
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def numeric_names(columns: Sequence[Column]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class Features(Stored):
     """Turns a table's rows into inputs, as its samples' `fetch`: scaled numbers, then categories."""
 
     numbers: NDArray[np.float64]
@@ -56,7 +56,7 @@ class Features:
     own_rows: Tensor
     """The rows whose mean and deviation scale the other columns."""
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def compact(self, rows: Tensor) -> Tensor:
         import torch
 
         centres, deviations = self._scaling

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 from torch import Tensor
@@ -69,8 +68,8 @@ class Normalisation(NamedTuple):
     def value_range(self) -> tuple[float, float]:
         return -self.mean / self.deviation, (1 - self.mean) / self.deviation
 
-    def apply(self, pixels: NDArray[np.uint8]) -> Tensor:
-        return torch.from_numpy((pixels / np.float32(255) - self.mean) / self.deviation)
+    def apply(self, pixels: Tensor) -> Tensor:
+        return pixels.float().div_(255).sub_(self.mean).div_(self.deviation)
 
 
 PHOTOGRAPHS = Normalisation(0.45, 0.25)
@@ -99,7 +98,7 @@ class ImageDecoder(Decoder):
     def shape(self) -> tuple[int, ...]:
         return 1 if self.grey else 3, self.size, self.size
 
-    def inputs(self, batch: NDArray[Any]) -> Tensor:
+    def inputs(self, batch: Tensor) -> Tensor:
         return self.normalisation.apply(batch)
 
     def takes(self, path: Path) -> bool:

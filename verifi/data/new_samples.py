@@ -242,7 +242,7 @@ def _media(path: Path, description: ModelDescription, data: DataConfig) -> Found
         if len(chosen) > size:
             report_progress("Predicting on file", min(start + size, len(chosen)), len(chosen))
         if decoded:
-            inputs = decoder.inputs(np.stack(list(decoded.values())))
+            inputs = decoder.inputs(torch.from_numpy(np.stack(list(decoded.values()))))
             yield Batch(list(decoded), inputs, [labels.get(source) for source in decoded])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,32 @@ OUTSIDE = "it is outside the training and test sets"
 OTHER_TYPE = "files of its type are not read here"
 
 
-@dataclass(frozen=True)
+class Stored(ABC):
+    """Is a `fetch` whose rows read the same every time, so that a device may keep a copy of them."""
+
+    @abstractmethod
+    def compact(self, rows: Tensor) -> Tensor:
+        """On the CPU, and in as few bytes as they are stored in."""
+
+    def expanded(self, compact: Tensor) -> Tensor:
+        """Ready for the model, on whichever device they are."""
+        return compact
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return self.expanded(self.compact(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory(Stored):
+    """Holds all inputs in one tensor."""
+
+    values: Tensor
+
+    def compact(self, rows: Tensor) -> Tensor:
+        return self.values[rows]
+
+
+@dataclass(frozen=True, eq=False)
 class Samples:
     """Some rows of a data set. Inputs are fetched a batch at a time, so a large set can stay on disk."""
 
@@ -30,7 +56,7 @@ class Samples:
     def of(cls, inputs: Tensor, labels: Tensor) -> Self:
         import torch
 
-        return cls(inputs.__getitem__, torch.arange(len(labels)), labels)
+        return cls(InMemory(inputs), torch.arange(len(labels)), labels)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -4,6 +4,7 @@ import gzip
 import math
 import struct
 import zlib
+from dataclasses import dataclass
 from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from PIL import Image
+from torch import Tensor
 
 from ..core.config import DataConfig
 from ..core.errors import DataError
@@ -20,7 +22,7 @@ from ..core.layout import Schema
 from .cache import root_of
 from .file_sets import file_set
 from .images import PHOTOGRAPHS, ImageDecoder, Normalisation
-from .samples import DatasetSplits, Samples
+from .samples import DatasetSplits, Samples, Stored
 from .schemas import choose_classes, class_numbers
 from .source import Source, check_limit, refused_as, sample_rows
 
@@ -43,6 +45,18 @@ Part = tuple[NDArray[np.uint8], NDArray[np.uint8]]
 """The training or the test set: its images by sample, channel, row and column, and their labels."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Pixels(Stored):
+    images: NDArray[np.uint8]
+    scale: Normalisation
+
+    def compact(self, rows: Tensor) -> Tensor:
+        return torch.from_numpy(self.images[rows.numpy()])
+
+    def expanded(self, compact: Tensor) -> Tensor:
+        return self.scale.apply(compact)
+
+
 def _splits(
     parts: list[Part], words: str, scale: Normalisation, data: DataConfig, seed: int, schema: Schema | None
 ) -> DatasetSplits:
@@ -54,7 +68,7 @@ def _splits(
     def samples(part: Part, limit: int | None, name: str) -> Samples:
         rows = torch.from_numpy(sample_rows(len(part[1]), limit, seed, name))
         labels = numbers[part[1].astype(np.int64)][rows]
-        return Samples(lambda batch: scale.apply(part[0][batch.numpy()]), rows, labels)
+        return Samples(_Pixels(part[0], scale), rows, labels)
 
     train, test = parts
     own = Schema(kind="images", shape=train[0].shape[1:], classes=classes, value_range=scale.value_range)

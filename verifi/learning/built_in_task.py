@@ -18,8 +18,9 @@ from ..core.record import few_of
 from ..core.seeds import repeatable
 from ..data.samples import Samples
 from .descent import MakeOptimizer
-from .learner import Learner, augmented
-from .objective import Loss, Objective, has_class_columns, logits_in, tensor_in
+from .feed import augmented
+from .learner import Learner
+from .objective import Loss, Objective, class_count, has_class_columns, logits_in, tensor_in
 from .task import refuse_weight_decay
 from .user_code import WRITE_A_TASK, advice_on, in_one_line, line_of_error, located
 
@@ -130,7 +131,9 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
     """Train the loaded model a little. A second step shows what the first one left behind in the module."""
     before = learner.vector()
     outputs = tensor_in(_try_predicting(learner, samples))
-    is_classifier = learner.objective.is_cross_entropy or has_class_columns(outputs, samples.labels)
+    is_classifier = learner.objective.is_cross_entropy or has_class_columns(
+        outputs, class_count(samples.labels)
+    )
     inputs, labels = _batch(samples, settings.batch_size)
     if settings.augment != "none" and labels.ndim > 2:
         raise ConfigError(
@@ -138,10 +141,13 @@ def try_training(learner: Learner, samples: Samples, settings: TrainingConfig, s
             "Set it to none, and move both in your Dataset.",
         )
     inputs, descent = augmented(inputs, settings.augment), learner.descent(settings)
+    bfloat16 = learner.backprop.rounds(samples, settings)
     learner.module.train()
     with _explained(learner, inputs):
         for _ in range(steps):
-            descent.step(_run(learner, inputs, labels, samples)[1])
+            with learner.backprop.autocast(bfloat16):
+                loss = _run(learner, inputs, labels, samples)[1]
+            descent.step(loss)
     if all(parameter.grad is None for parameter in learner.parameters):
         raise ConfigError("No gradient reaches any trainable weight.", "Make each layer in use a submodule.")
     old, new = learner.layout.named(before), learner.layout.named(learner.vector())

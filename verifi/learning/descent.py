@@ -25,16 +25,20 @@ class Descent:
         self, parameters: list[Tensor], settings: TrainingConfig, own: Optimizer | None = None
     ) -> None:
         self._parameters, self._settings, self._own = parameters, settings, own
-        self._velocities = [torch.zeros_like(each) for each in parameters if not own]
         is_adamw = settings.optimizer == "adamw" and not own
+        # SGD makes its own in the first step.
+        self._velocities: list[Any] = [torch.zeros_like(each) if is_adamw else None for each in parameters]
         self._squares = [torch.zeros_like(each) for each in parameters if is_adamw]
         self._steps = [torch.zeros((), device=each.device) for each in parameters if is_adamw]
 
     def step(self, loss: Tensor) -> None:
-        raise_if_cancelled()
-        for parameter in self._parameters:
-            parameter.grad = None
+        forget_gradients(self._parameters)
         loss.backward()
+        self.follow_gradients()
+
+    def follow_gradients(self) -> None:
+        """The second half of a step."""
+        raise_if_cancelled()
         if not isinstance(self._own, torch.optim.SparseAdam):
             for parameter in self._parameters:
                 if parameter.grad is not None and parameter.grad.is_sparse:
@@ -53,4 +57,9 @@ class Descent:
             options |= _ADAMW | {"beta1": settings.momentum}
             adamw(weights, grads, self._velocities, self._squares, [], self._steps, **options)
         else:
-            sgd(weights, grads, list(self._velocities), momentum=settings.momentum, **_SGD, **options)
+            sgd(weights, grads, self._velocities, momentum=settings.momentum, **_SGD, **options)
+
+
+def forget_gradients(parameters: list[Tensor]) -> None:
+    for parameter in parameters:
+        parameter.grad = None

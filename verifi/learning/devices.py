@@ -1,11 +1,14 @@
-"""Picks the device to compute on. PyTorch also counts cards that it cannot use, so each is tried first."""
+"""Picks the device to compute on, and holds all that differs from one kind of device to another."""
 
 import functools
 import logging
 import re
 import warnings
+from collections.abc import Callable
 
 import torch
+from torch import Tensor
+from torch.backends import cudnn
 
 from ..core.errors import UsageError
 from .user_code import in_one_line
@@ -13,6 +16,7 @@ from .user_code import in_one_line
 log = logging.getLogger(__name__)
 
 _OTHER_BUILD = "docs/deployment.md says which driver is needed, and how to install another build of PyTorch."
+_WARM_UP_CALLS = 3
 
 
 def pick_device(choice: str = "auto", worker: int = 0) -> torch.device:
@@ -36,6 +40,50 @@ def pick_device(choice: str = "auto", worker: int = 0) -> torch.device:
     return torch.device(name)
 
 
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """From ordinary memory, CUDA would first wait for all that it has been given to do."""
+    if device.type in ("cpu", "mps") or not tensor.is_cpu:
+        return tensor.to(device)
+    return tensor.contiguous().pin_memory().to(device, non_blocking=True)
+
+
+def free_bytes(device: torch.device) -> int:
+    """Of a GPU, with what PyTorch holds there for later."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def as_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None] | None:
+    """A function that launches the same kernels on the same memory, all at once. Only CUDA has that."""
+    if device.type != "cuda":
+        return None
+    graph, stream, was_searching = torch.cuda.CUDAGraph(), torch.cuda.Stream(device), cudnn.benchmark
+    torch.cuda.synchronize(device)
+    with torch.cuda.device(device), torch.cuda.stream(stream):
+        # Libraries set themselves up in the first calls, and cuDNN then finds its fastest kernels.
+        cudnn.benchmark = True
+        try:
+            for _ in range(_WARM_UP_CALLS):
+                work()
+            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+                work()
+        finally:
+            cudnn.benchmark = was_searching
+            stream.synchronize()
+
+    def replay() -> None:
+        with torch.cuda.device(device):
+            graph.replay()
+
+    return replay
+
+
 def _gpus() -> list[str]:
     cards = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     return cards or (["mps"] if torch.backends.mps.is_available() else [])
@@ -54,6 +102,7 @@ def _first_usable(gpus: tuple[str, ...]) -> torch.device:
 
 @functools.cache
 def _fault_of(name: str) -> str | None:
+    """PyTorch also counts cards that it cannot use."""
     try:
         # PyTorch repeats the cause as a warning with a path and a line of its own source.
         with warnings.catch_warnings(action="ignore"):

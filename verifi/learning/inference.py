@@ -24,7 +24,9 @@ from .prediction import Outcome, Prediction, Predictions, SkippedInput, gathered
 from .user_code import located
 from .weights_file import read_trained
 
-_METRICS_OF_NUMBERS = Objective(label_spread=1)
+_OF_NUMBERS = Objective(label_spread=1)
+# A reader sizes its batches by the inputs, and a narrow table's may be far smaller than the model's layers.
+_MOST_AT_ONCE = 256
 _NAME_MODULE = "--model MODULE:FUNCTION, or pass model="
 
 
@@ -74,7 +76,8 @@ def predict_by_module(
         if isinstance(batch, Skipped):
             outcomes.append(SkippedInput(path=batch.path, why=batch.why))
             continue
-        answers = _answers(_outputs(module.eval(), batch.inputs), description.classes)
+        parts = (_outputs(module.eval(), inputs) for inputs in batch.inputs.split(_MOST_AT_ONCE))
+        answers = [answer for outputs in parts for answer in _answers(outputs, description.classes)]
         for source, label, (value, chance) in zip(batch.sources, batch.labels, answers, strict=True):
             if is_finite([value, chance]):
                 outcomes.append(Prediction(source=source, prediction=value, probability=chance))
@@ -113,5 +116,6 @@ def _metrics(pairs: list[tuple[Any, str | float]]) -> dict[str, float]:
     if pairs and all(isinstance(each, str) for pair in pairs for each in pair):
         return {"accuracy": sum(name_key(said) == name_key(str(label)) for said, label in pairs) / len(pairs)}
     if pairs and all(isinstance(each, float) for pair in pairs for each in pair):
-        return _METRICS_OF_NUMBERS.metrics(*torch.tensor(pairs).T)
+        said, labels = torch.tensor(pairs, dtype=torch.float64).T
+        return _OF_NUMBERS.metrics(list(map(float, _OF_NUMBERS.errors(said, labels, None))), labels)
     return {}

@@ -17,7 +17,8 @@ from ..core.config import TrainingConfig
 from ..core.layout import Layout, Vector, norm
 from ..data.samples import Samples
 from .descent import Descent
-from .learner import Learner, batches, gradient, predicting, some_of
+from .devices import upload
+from .learner import Learner, gradient, predicting, some_of
 
 SETTINGS = TrainingConfig(epochs=5, batch_size=128, learning_rate=0.01, momentum=0.9, clip_norm=5)
 STOP_AT = 1.2
@@ -49,13 +50,13 @@ def ascend(learner: Learner, own: Samples, radius: float) -> Vector:
     centre = [each.detach().clone() for each in learner.parameters]
     watched = some_of(own, _WATCHED_SAMPLES)
     epochs = (torch.randperm(len(own)).split(SETTINGS.batch_size) for _ in range(SETTINGS.epochs))
+    chance = 1 / learner.logits(own.subset(torch.arange(1))).shape[1]
     for batch in (batch for epoch in epochs for batch in epoch):
-        logits = learner.logits(watched)
-        if (logits.argmax(1) == watched.labels).float().mean() <= STOP_AT / logits.shape[1]:
+        if learner.score(watched).accuracy <= STOP_AT * chance:
             break
+        inputs, labels = next(learner.feed.batches(own, [batch]))
         with predicting(learner):
-            outputs = learner.outputs(own.inputs(batch))
-            descent.step(-learner.objective.loss(outputs, own.labels[batch].to(learner.device)))
+            descent.step(-learner.objective.loss(learner.outputs(inputs), labels))
         _project(learner.parameters, centre, radius)
     return np.subtract(learner.vector(), start)
 
@@ -63,10 +64,10 @@ def ascend(learner: Learner, own: Samples, radius: float) -> Vector:
 @torch.no_grad()
 def _project(parameters: list[Tensor], centre: list[Tensor], radius: float) -> None:
     pairs = list(zip(parameters, centre, strict=True))
-    distance = math.hypot(*(float((now - start).float().norm()) for now, start in pairs))
-    if distance > radius:
-        for now, start in pairs:
-            now.lerp_(start, 1 - radius / distance)
+    distance = torch.stack([(now - start).float().norm() for now, start in pairs]).norm()
+    excess = torch.where(distance > radius, 1 - radius / distance, 0)
+    for now, start in pairs:
+        now.lerp_(start, excess.to(now.dtype))
 
 
 def train_mask(learner: Learner, own: Samples, unseen: Samples) -> Vector:
@@ -74,23 +75,29 @@ def train_mask(learner: Learner, own: Samples, unseen: Samples) -> Vector:
 
     Proximal gradient descent, whose step size adapts so that the objective only falls. w stays loaded.
     """
-    model, weights = learner.vector(), learner.layout.weights
     targets = unseen_targets(learner.logits(own), own.labels, learner.logits(unseen), unseen.labels)
-    mask, step_size = torch.zeros(len(model)), _FIRST_STEP_SIZE
+    targets = upload(targets, learner.device)
+    model = torch.cat([each.detach().reshape(-1) for each in learner.parameters])
     objective, grad = _divergence(learner, own, targets)
+    mask, step_size = torch.zeros_like(grad), _FIRST_STEP_SIZE
     for _ in range(_TRIALS):
-        trial = torch.zeros_like(mask)
         # The mask is subtracted, so going up the weights' gradient goes down the mask's.
-        trial[:weights] = softshrink(mask[:weights] + step_size * grad, step_size * PENALTY)
-        learner.load(model - trial.numpy())
+        trial = softshrink(mask + step_size * grad, step_size * PENALTY)
+        _set_weights(learner, model - trial)
         divergence, trial_grad = _divergence(learner, own, targets)
-        trial_objective = divergence + PENALTY * float(trial.abs().sum())
-        if trial_objective < objective:
+        if (trial_objective := divergence + PENALTY * trial.abs().sum()) < objective:
             mask, objective, grad, step_size = trial, trial_objective, trial_grad, step_size * 1.5
         else:
             step_size /= 4
-    learner.load(model)
-    return np.asarray(mask.numpy(), dtype=np.float32)
+    _set_weights(learner, model)
+    return np.pad(mask.cpu().numpy(), (0, learner.layout.size - len(mask)))
+
+
+@torch.no_grad()
+def _set_weights(learner: Learner, weights: Tensor) -> None:
+    parts = weights.split([each.numel() for each in learner.parameters])
+    for parameter, part in zip(learner.parameters, parts, strict=True):
+        parameter.copy_(part.view_as(parameter))
 
 
 def unseen_targets(logits: Tensor, labels: Tensor, unseen_logits: Tensor, unseen_labels: Tensor) -> Tensor:
@@ -113,13 +120,17 @@ def _margins(logits: Tensor, labels: Tensor) -> Tensor:
     return logits.gather(1, labels[:, None])[:, 0] - others.logsumexp(1)
 
 
-def _divergence(learner: Learner, own: Samples, targets: Tensor) -> tuple[float, Tensor]:
+def _divergence(learner: Learner, own: Samples, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The mean divergence of the loaded model from the targets, and its gradient."""
-    total, grad = 0.0, torch.zeros(learner.layout.weights)
+
+    def of_batch(inputs: Tensor, _: Tensor, part: slice) -> tuple[Tensor, Tensor]:
+        outputs = learner.batch_logits(inputs).log_softmax(1)
+        divergence = kl_div(outputs, targets[part], reduction="sum", log_target=True)
+        return divergence.detach(), gradient(divergence, learner.parameters)
+
+    total, grad = (torch.zeros(shape, device=learner.device) for shape in ((), (learner.layout.weights,)))
     with predicting(learner):
-        for batch in batches(own):
-            outputs = learner.batch_logits(own.inputs(batch)).log_softmax(1)
-            part = kl_div(outputs, targets[batch].to(learner.device), reduction="sum", log_target=True)
-            total += part.item()
-            grad += gradient(part, learner.parameters).cpu()
+        for divergence, batch_grad in learner.feed.map(own, of_batch):
+            total += divergence
+            grad += batch_grad
     return total / len(own), grad / len(own)

@@ -52,30 +52,31 @@ class Objective:
             outputs = tensor_in(outputs)
             targets = targets.flatten() if outputs.ndim == 2 and targets.shape[1:] == (1,) else targets
         if self._is_among(_DISTANCES | _BINARY) or self.own_loss is None:
-            outputs = tensor_in(outputs)
+            outputs = _widened(tensor_in(outputs))
             # These would broadcast a column of outputs against a row of targets.
             targets = targets.to(outputs.dtype).reshape(outputs.shape)
         if self.own_loss is None:
             return torch.square((outputs - targets) / self.label_spread).mean()
         return self.own_loss(outputs, targets).mean()
 
-    def predictions(self, outputs: Any, targets: Tensor) -> Tensor | None:
-        """What to compare with the targets, if the loss shows what the outputs mean."""
+    def errors(self, outputs: Any, targets: Tensor, classes: int | None) -> list[Tensor]:
+        """A batch's sums for `metrics`, if the loss shows what the outputs mean. See `class_count`."""
         values = tensor_in(outputs)
         if self._is_regression():
-            return torch.as_tensor(values.reshape(targets.shape))
+            errors = _widened(values).reshape(targets.shape) - targets
+            return [errors.abs().sum(), errors.square().sum()]
         if self._is_among(_BINARY):
-            return torch.as_tensor(values.reshape(targets.shape) > 0)
-        return torch.as_tensor(values.argmax(1)) if has_class_columns(values, targets) else None
+            return [((values.reshape(targets.shape) > 0) != (targets > 0.5)).sum()]
+        return [(values.argmax(1) != targets).sum()] if has_class_columns(values, classes) else []
 
-    def metrics(self, predictions: Tensor, targets: Tensor) -> dict[str, float]:
+    def metrics(self, errors: list[float], targets: Tensor) -> dict[str, float]:
+        """From the sums over all of these targets."""
+        count = targets.numel()
         if not self._is_regression():
-            truth = targets > 0.5 if predictions.dtype == torch.bool else targets
-            return {"accuracy": float((predictions == truth).double().mean())}
-        errors, truth = predictions.double() - targets.double(), targets.double()
-        squared, variance = float(errors.square().mean()), float(truth.var(0, correction=0).mean())
+            return {"accuracy": (count - errors[0]) / count} if errors else {}
+        squared, variance = errors[1] / count, float(targets.double().var(0, correction=0).mean())
         explained = {"r2": 1 - squared / variance} if variance else {}
-        return {"mae": float(errors.abs().mean()), "rmse": squared**0.5, **explained}
+        return {"mae": errors[0] / count, "rmse": squared**0.5, **explained}
 
     def _is_regression(self) -> bool:
         return self.label_spread is not None or self._is_among(_DISTANCES)
@@ -84,7 +85,21 @@ class Objective:
         return any(self.own_loss is each or type(self.own_loss) is each for each in losses)
 
 
-def has_class_columns(outputs: Any, targets: Tensor) -> bool:
+def class_count(targets: Tensor) -> int | None:
+    """How many columns of logits these targets need, if they can be class indices."""
     are_classes = targets.ndim == 1 and not targets.is_floating_point() and int(targets.min()) >= 0
-    is_table = isinstance(outputs, Tensor) and outputs.ndim == 2
-    return are_classes and is_table and outputs.shape[1] > max(1, int(targets.max()))
+    return max(1, int(targets.max())) + 1 if are_classes else None
+
+
+def has_class_columns(outputs: Any, classes: int | None) -> bool:
+    return (
+        classes is not None
+        and isinstance(outputs, Tensor)
+        and outputs.ndim == 2
+        and outputs.shape[1] >= classes
+    )
+
+
+def _widened(outputs: Tensor) -> Tensor:
+    """Half precision would round the targets too."""
+    return outputs.to(torch.promote_types(outputs.dtype, torch.float32))

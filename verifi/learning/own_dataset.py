@@ -1,6 +1,6 @@
 """Adapts a program's own `torch.utils.data.Dataset` of inputs and labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 from ..core.errors import DataError
 from ..core.layout import Schema
 from ..core.progress import report_progress
-from ..data.samples import DatasetSplits, Samples
+from ..data.samples import DatasetSplits, InMemory, Samples
 from ..data.schemas import MAX_CLASSES
 from .user_code import WRITE_A_TASK
 
@@ -60,7 +60,7 @@ def _samples_of(dataset: Any, any_targets: bool) -> Samples:
             raise DataError("The data set has no samples.", "A client needs at least one.")
         if isinstance(dataset, TensorDataset):
             inputs, labels = dataset.tensors
-            fetch = _for_model(inputs).__getitem__
+            fetch: Callable[[Tensor], Tensor] = InMemory(_for_model(inputs))
         else:
             fetch, labels = partial(_fetch, dataset), _labels_of(dataset)
             fetch(torch.tensor([0, count - 1]))
@@ -122,7 +122,7 @@ def _fetch(dataset: Any, rows: Tensor) -> Tensor:
 
 
 def _for_model(inputs: Tensor) -> Tensor:
-    # Markers work on the CPU, and features that another model computed still carry its graph.
+    # Samples are fetched on the CPU, and features that another model computed still carry its graph.
     inputs = inputs.detach().cpu()
     # NumPy's default precision is not PyTorch's. Integers stay, since they may be token numbers.
     return inputs.float() if inputs.is_floating_point() else inputs

@@ -3,19 +3,30 @@
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
 from ..core.config import Config
 from ..core.errors import ConfigError
 from ..core.layout import Arrays, Layer
+from .shared_base import SharedBase
 
 # As PyTorch and Keras name them.
 _MEANS, _VARIANCES = ("running_mean", "moving_mean"), ("running_var", "moving_variance")
 
-chosen_device: ContextVar[tuple[str, int]] = ContextVar("chosen_device", default=("auto", 0))
-"""While a task is being made: the value of --device, and this process's number among the workers."""
+
+class Place(NamedTuple):
+    """Says where a task is being made."""
+
+    device: str = "auto"
+    """The value of --device."""
+    worker: int = 0
+    """This process's number among several."""
+    shared: SharedBase | None = None
+
+
+place_of_task: ContextVar[Place] = ContextVar("place_of_task")
 
 
 class Task:

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache, partial
 from itertools import filterfalse
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -14,12 +15,13 @@ import numpy as np
 
 from ..core.config import Config
 from ..core.errors import TaskError
-from ..core.layout import Arrays, Layout, Vector, digest_of_tensors
+from ..core.layout import Arrays, Layout, Vector
 from ..core.messages import Scored
 from ..core.record import few_of
 from ..core.scores import METRIC_NAME, MOST_METRICS, scores_of
 from ..core.seeds import blas_threads, first_model_seed, repeatable
-from .task import MakeTask, Task, chosen_device, is_float, layer_of, refuse_weight_decay
+from .shared_base import SharedBase
+from .task import MakeTask, Place, Task, is_float, layer_of, place_of_task, refuse_weight_decay
 from .user_code import line_of_definition, located
 
 if TYPE_CHECKING:
@@ -34,12 +36,10 @@ _SAMPLES = "Return the number of samples, from 1."
 _EVALUATION = 'Return None, or the number of samples and the metrics, as in (120, {"loss": 0.3}).'
 
 
-def run_own_task(
-    make: MakeTask, partition: int | None, config: Config, device: tuple[str, int]
-) -> "TaskRunner":
+def run_own_task(make: MakeTask, partition: int | None, config: Config, place: Place) -> "TaskRunner":
     """Every side makes its task under one seed, so a random base comes out the same everywhere."""
     refuse_weight_decay(config, "a task of your own")
-    token, had_torch = chosen_device.set(device), "torch" in sys.modules
+    token, had_torch = place_of_task.set(place), "torch" in sys.modules
     try:
         with repeatable(first_model_seed(config.seed), config.training.threads):
             with located(f"Making the task of partition {partition}", make):
@@ -49,17 +49,17 @@ def run_own_task(
                     f"The task's function returns a {type(task).__name__}.{line_of_definition(make)}",
                     "Have it return an instance of a subclass of verifi.Task or verifi.TorchTask.",
                 )
-            runner = TaskRunner(task, config.training.threads)
+            runner = TaskRunner(task, config.training.threads, place.shared or SharedBase())
     finally:
-        chosen_device.reset(token)
+        place_of_task.reset(token)
     # If the function has imported PyTorch, its generator could not be seeded before that.
-    return runner if had_torch == ("torch" in sys.modules) else run_own_task(make, partition, config, device)
+    return runner if had_torch == ("torch" in sys.modules) else run_own_task(make, partition, config, place)
 
 
 class TaskRunner:
     """Gives a user's task the methods with which a `Learner` holds a model. Use it inside `repeatable`."""
 
-    def __init__(self, task: Task, threads: int) -> None:
+    def __init__(self, task: Task, threads: int, shared: SharedBase) -> None:
         """Finds the task's layout, and how it holds its weights."""
         self.task, self._threads = task, threads
         self._warned_of: set[str] = set()
@@ -68,10 +68,12 @@ class TaskRunner:
         self._shapes = {name: values.shape for name, values in arrays.items()}
         self._types = [(name, values.dtype) for name, values in arrays.items()]
         self._require_finite(arrays, "get_arrays", "Start from finite weights.")
-        frozen = self._numbers_from("get_frozen")
-        self.nbytes = sum(values.nbytes for part in (arrays, frozen) for values in part.values())
         with located(self._name("get_arrays")):
             self.state: ModuleState | None = getattr(task, "_module_state", None)
+        read = cache(partial(self._numbers_from, "get_frozen"))
+        frozen = self.state.base if self.state and self._is_ours("get_frozen") else read()
+        base, self.nbytes = shared.adopt(frozen, read)
+        self.nbytes += sum(values.nbytes for values in arrays.values())
         self._sums = self.state.base_sums(frozen) if self.state else {}
         if self.state and {layer.name: layer.shape for layer in self.state.layout.layers} == self._shapes:
             layout = self.state.layout
@@ -81,7 +83,6 @@ class TaskRunner:
             layout = Layout(layers=tuple(sorted(layers, key=lambda layer: layer.role != "weight")), norms={})
         if not layout.weights:
             self._refuse("get_arrays", "returns no weights to train", "Return at least one array of floats.")
-        base = digest_of_tensors(frozen) if frozen else None
         self.layout: Layout = layout.model_copy(update={"base": base})
         self.rounds_weights = self._probe({name: values.copy() for name, values in arrays.items()})
         self.is_as_made = True

@@ -14,6 +14,7 @@ from ..core.layout import Schema
 from ..core.seeds import repeatable
 from ..data import load_server_view, load_splits
 from ..data.samples import DatasetSplits, Samples
+from .shared_base import SharedBase
 from .task import MakeTask, Task
 from .user_code import NamedTask
 
@@ -58,6 +59,7 @@ class TaskSpec:
     train_with: "TrainWith | None" = None
     """Stands in for `Learner.train` in a round of the built-in task."""
     _loaded: dict[str, DatasetSplits] = field(default_factory=dict, repr=False, compare=False)
+    shared_base: SharedBase = field(default_factory=SharedBase, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.task is not None and (given := self.given()):
@@ -74,8 +76,8 @@ class TaskSpec:
         return [name for name in _OF_THE_BUILT_IN_TASK if getattr(self, name) is not None]
 
     def unloaded(self) -> "TaskSpec":
-        """Without the data that has been read, to be sent to a process that is not forked."""
-        return replace(self, _loaded={})
+        """Without what has been read, to be sent to a process that is not forked."""
+        return replace(self, _loaded={}, shared_base=SharedBase())
 
     def forget_data(self) -> None:
         self._loaded.clear()
@@ -87,9 +89,7 @@ class TaskSpec:
 
         module = build_model(schema, config.model) if self.model is None else module_of(self.model, schema)
         set_objective(learner := Learner(module, device), config, schema, self.loss, self.optimizer)
-        # The other built-in models keep their format, and so the results that a seed has always given.
-        may_change = self.model is not None or config.model.name == "lenet5"
-        learner.tries_channels_last = may_change and learner.device.type == "cpu"
+        learner.feed.smallest_batch = min(learner.feed.smallest_batch, config.training.batch_size)
         return learner
 
     def model_info(self, samples: Samples | None) -> LocalModelInfo:

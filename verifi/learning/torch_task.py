@@ -1,10 +1,11 @@
 """The base of a task whose model is a PyTorch module, and which of that module's tensors travel."""
 
+import copy
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import cached_property
 from itertools import starmap
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,8 +15,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import ConfigError
 from ..core.layout import NORM_BUFFERS, Arrays, Layer, Layout
-from .devices import pick_device
-from .task import Task, chosen_device
+from ..core.seeds import derive_seed, repeatable
+from .devices import pick_device, upload
+from .task import Place, Task, place_of_task
 
 KEEP_TENSORS = "Register every buffer in `__init__`, with the shape that it will keep."
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
@@ -27,12 +29,19 @@ class TorchTask(Task):
     Parameters that require gradients travel, and so do buffers. The other parameters are the base.
     """
 
-    def __init__(self, module: nn.Module, *, freeze_buffers: bool = False) -> None:
-        """With `freeze_buffers`, the buffers belong to the base too. Keep BatchNorm in eval mode then."""
-        if not isinstance(module, nn.Module):
-            raise TypeError(f"a TorchTask takes a torch.nn.Module, not a {type(module).__name__}")
-        self.device: torch.device = pick_device(*chosen_device.get())
-        self.module: Any = module
+    def __init__(self, module: nn.Module | Callable[[], nn.Module], *, freeze_buffers: bool = False) -> None:
+        """With `freeze_buffers`, the buffers belong to the base too. Keep BatchNorm in eval mode then.
+
+        A function is called once in a process, and each task gets a copy that shares the frozen parameters.
+        """
+        place = place_of_task.get(Place())
+        self.device: torch.device = pick_device(place.device, place.worker)
+        self._shared: list[Tensor] = []
+        if callable(module) and not isinstance(module, nn.Module):
+            original = _made_once(module, self.device, place.shared.modules if place.shared else {})
+            self._shared = [each for each in original.parameters() if not each.requires_grad]
+            module = copy.deepcopy(original, {id(each): each for each in self._shared})
+        self.module: Any = _checked(module)
         self._freezes_buffers = freeze_buffers
         _move(module, self.device)
 
@@ -50,6 +59,8 @@ class TorchTask(Task):
         """Only at the first use, since a subclass may still freeze or wrap the module in its `__init__`."""
         if not hasattr(self, "_freezes_buffers"):
             raise TypeError("its `__init__` must call `super().__init__(module)`")
+        if any(each.requires_grad for each in self._shared):
+            raise TypeError("its module's function must leave unfrozen all that is to be trained")
         return ModuleState(self.module, self.device, omits_frozen=True, omits_buffers=self._freezes_buffers)
 
 
@@ -72,8 +83,8 @@ class ModuleState:
             is_plain = tensor.layout == torch.strided and not tensor.is_quantized
             return omits_buffers or not (is_plain and bool(tensor.isfinite().all()))
 
-        self._base = {name: tensor for name, tensor in state.items() if stays(tensor)}
-        travelling = {name: tensor for name, tensor in state.items() if name not in self._base}
+        self.base = {name: tensor for name, tensor in state.items() if stays(tensor)}
+        travelling = {name: tensor for name, tensor in state.items() if name not in self.base}
         self._names = set(state)
         self._norms = _norms_of(module, travelling)
         momenta = {prefix: part.momentum for prefix, part in self._norms.items()}
@@ -88,7 +99,7 @@ class ModuleState:
         for alias, name in self.layout.aliases.items():
             if state[name] is self.tensors[name]:
                 state[name] = state[alias]
-        return {name: _to_numpy(state[name]) for name in self.tensors}
+        return _to_numpy({name: state[name] for name in self.tensors})
 
     def write(self, arrays: Arrays) -> None:
         state = _tensors_of(self._module)
@@ -102,7 +113,7 @@ class ModuleState:
     def base_arrays(self) -> Arrays:
         """For a digest. Floats that NumPy lacks are given as their bytes."""
         arrays = {}
-        for name, tensor in self._base.items():
+        for name, tensor in self.base.items():
             plain = (tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()).cpu()
             if plain.is_floating_point() and plain.dtype not in _NUMPY_FLOATS:
                 plain = plain.contiguous().unsqueeze(-1).view(torch.uint8)
@@ -111,10 +122,13 @@ class ModuleState:
 
     def base_sums(self, names: Container[str]) -> dict[str, str]:
         """Far quicker than a digest, and enough to catch a mistake. As text, a NaN equals itself."""
-        return {
-            name: repr(tensor.detach().sum(dtype=torch.float32).item())
+        sums = {
+            name: tensor.detach().sum(dtype=torch.float32)
             for name, tensor in _tensors_of(self._module).items()
-            if name in names and name in self._base and tensor.is_floating_point()
+            if name in names and name in self.base and tensor.is_floating_point()
+        }
+        return {
+            name: repr(total) for name, total in zip(sums, map(float, _to_numpy(sums).values()), strict=True)
         }
 
     def norms_with_other_momentum(self) -> set[str]:
@@ -167,11 +181,38 @@ class UnsavedState:
         ]
 
 
-def _to_numpy(tensor: Tensor) -> NDArray[Any]:
-    """On a CPU, usually not a copy."""
-    tensor = tensor.detach()
-    is_foreign = tensor.is_floating_point() and tensor.dtype not in _NUMPY_FLOATS
-    return (tensor.float() if is_foreign else tensor).cpu().numpy()
+def _checked(module: object) -> nn.Module:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"a TorchTask takes a torch.nn.Module, not a {type(module).__name__}")
+    return module
+
+
+def _made_once(make: Callable[[], nn.Module], device: torch.device, known: dict[object, Any]) -> nn.Module:
+    """Only the last is kept, since a lambda is another function in every task."""
+    if (key := (make, device, torch.initial_seed())) not in known:
+        known.clear()
+        # What the task draws next must not depend on whether it is the first.
+        with repeatable(derive_seed(torch.initial_seed(), "module"), torch.get_num_threads()):
+            _move(module := _checked(make()), device)
+        known[key] = module
+    return cast(nn.Module, known[key])
+
+
+def _to_numpy(tensors: dict[str, Tensor]) -> Arrays:
+    """On a CPU, usually not copies. From a GPU they come in one transfer for each type."""
+    arrays: dict[str, Any] = {}
+    groups: dict[object, list[str]] = {}
+    for name, tensor in tensors.items():
+        is_foreign = tensor.is_floating_point() and tensor.dtype not in _NUMPY_FLOATS
+        arrays[name] = plain = tensor.detach().float() if is_foreign else tensor.detach()
+        if not plain.is_cpu:
+            groups.setdefault((plain.device, plain.dtype), []).append(name)
+    for names in groups.values():
+        parts = [arrays[name] for name in names]
+        joined = torch.cat([part.reshape(-1) for part in parts]).cpu()
+        for name, values in zip(names, joined.split([part.numel() for part in parts]), strict=True):
+            arrays[name] = values.view(arrays[name].shape)
+    return {name: tensor.numpy() for name, tensor in arrays.items()}
 
 
 def _copy_into(tensor: Tensor, values: NDArray[Any]) -> None:
@@ -182,7 +223,7 @@ def _copy_into(tensor: Tensor, values: NDArray[Any]) -> None:
         # Autocast and compiled modules cache what they derive from a weight until its version changes.
         torch.autograd.graph.increment_version(tensor)
     else:
-        tensor.detach().copy_(torch.tensor(values))
+        tensor.detach().copy_(upload(torch.tensor(values), tensor.device))
 
 
 def _move(module: nn.Module, device: torch.device) -> None:

@@ -14,10 +14,11 @@ from typing import Any, Self, cast
 from ..core.errors import TaskError, VerifiError, suggest
 from ..core.record import Record
 
-_MEMORY_ADVICE = "Free some memory, lower training.batch_size, or use --device cpu."
+_MEMORY_ADVICE = (
+    "Free some memory, or give fewer --workers or another --device. "
+    "A federation that has not begun can lower training.batch_size."
+)
 _ADVICE = {
-    "out of memory": _MEMORY_ADVICE,
-    "allocate memory": _MEMORY_ADVICE,
     "same device": "Make the model's constants buffers, so that they move to the device with it.",
     "second time": "Detach whatever `forward` keeps from one batch for the next.",
     "does not require grad": "The logits must depend on the weights: look for `detach` or `no_grad`.",
@@ -111,7 +112,7 @@ def in_one_line(error: BaseException) -> str:
 def advice_on(error: BaseException) -> str:
     if isinstance(error, TaskError):
         return error.fix
-    if _is_out_of_memory(error):
+    if is_out_of_memory(error):
         return _MEMORY_ADVICE
     known = (advice for sign, advice in _ADVICE.items() if sign in str(error).lower())
     return next(known, "Check that the model trains on this data and this device in a plain PyTorch loop.")
@@ -125,7 +126,7 @@ def located(what: str, function: object = None, *, may_pass: bool = False) -> It
     except VerifiError:
         raise
     except (Exception, SystemExit) as error:
-        is_full = _is_out_of_memory(error)
+        is_full = is_out_of_memory(error)
         fix = "Free some memory, or use smaller batches." if is_full else "Correct that code."
         place = line_of_error(error, or_installed=True) or line_of_definition(function)
         failure = TaskError(f"{what} raised {in_one_line(error)}.{place}", fix)
@@ -164,5 +165,15 @@ def _place(file: str, number: int) -> str:
     return f"\n  {file}, line {number}{code and f': {code}'}\n"
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's has a type of its own."""
+    is_said = any(words in str(error).lower() for words in ("out of memory", "allocate memory"))
+    return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError" or is_said
+
+
+def lack_of_memory(error: BaseException, device: object, batch_size: int) -> TaskError:
+    """Another program may be holding it, so a client tries again."""
+    where = f"on {device}, with training.batch_size={batch_size}"
+    failure = TaskError(f"Training ran out of memory {where} ({in_one_line(error)}).", _MEMORY_ADVICE)
+    failure.may_pass = True
+    return failure

@@ -68,7 +68,7 @@ class LabelUnits(nn.Module):
         self.register_buffer("scale", torch.tensor([centre, spread]))
 
     def forward(self, standardised: Tensor) -> Tensor:
-        return self.scale[0] + self.scale[1] * standardised
+        return self.scale[0] + self.scale[1] * standardised.float()
 
 
 def mlp(schema: Schema, settings: ModelConfig) -> nn.Module:
