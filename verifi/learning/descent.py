@@ -25,6 +25,7 @@ class Descent:
         self, parameters: list[Tensor], settings: TrainingConfig, own: Optimizer | None = None
     ) -> None:
         self._parameters, self._settings, self._own = parameters, settings, own
+        self._may_fuse = not any(each.is_cpu and each.element_size() < 4 for each in parameters)
         is_adamw = settings.optimizer == "adamw" and not own
         # SGD makes its own in the first step.
         self._velocities: list[Any] = [torch.zeros_like(each) if is_adamw else None for each in parameters]
@@ -57,6 +58,8 @@ class Descent:
             options |= _ADAMW | {"beta1": settings.momentum}
             adamw(weights, grads, self._velocities, self._squares, [], self._steps, **options)
         else:
+            # On a CPU, PyTorch 2.8's fused SGD leaves most weights of half precision as they were.
+            options["fused"] = self._may_fuse
             sgd(weights, grads, self._velocities, momentum=settings.momentum, **_SGD, **options)
 
 
