@@ -5,6 +5,8 @@ import json
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +33,16 @@ def remembered(path: Path, measure: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+print_now = partial(print, flush=True)
+
+
+def print_table(
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    say: Callable[[str], None] = print_now,
+) -> None:
+    for row in chain([header, ["---"] * len(header)], rows):
+        say(f"| {' | '.join(map(str, row))} |")
 
 
 class Trunk:

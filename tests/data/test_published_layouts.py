@@ -1,5 +1,6 @@
 """The four sets of 224 pixels cannot be shipped, so digits stand in for them in each set's own layout."""
 
+import itertools
 import math
 import os
 import re
@@ -10,7 +11,7 @@ import pytest
 from PIL import Image
 from scipy.io import savemat
 
-from support import warnings_in
+from support import simulate, warnings_in
 from verifi.configuration.loading import build_config, parse_overrides
 from verifi.core.errors import DataError
 from verifi.core.seeds import sample_cohort
@@ -93,6 +94,19 @@ def test_class_folders_serve_in_place_of_a_published_layout(tmp_path, digits, pr
             save(tmp_path / f"{part}/kind {digit}/a.png", digits[digit][len(part)])
     found = survey(configured(preset, tmp_path).data)
     assert (found.classes, found.test_samples) == ({"kind 0": 2, "kind 1": 2}, 2)
+
+
+def test_the_long_cifar_recipe_trains_a_resnet(tmp_path, digits):
+    for part, digit, number in itertools.product(("train", "test"), (0, 1), range(4)):
+        save(tmp_path / f"cifar/{part}/{digit}/{number}.png", digits[digit][number])
+    brief = {"federation.clients": 1, "federation.per_round": 1, "federation.rounds": 3, "data.image_size": 8}
+    config = configured("cifar10-long", tmp_path / "cifar", brief | {"federation.evaluate_every": 1})
+    summary = simulate(config, tmp_path / "run")
+    assert (config.training.augment, config.training.in_round(1).learning_rate) == (
+        "crop-flip",
+        0.1 * (1 / 11),
+    )
+    assert [each.step_length > 0 and each.loss < 10 for each in summary.history] == [True] * 3
 
 
 def small_survey(root, settings=None):

@@ -141,6 +141,22 @@ def test_a_data_set_may_lie_on_the_gpu(tmp_path, gpu, there):
     assert summary.leavers[0].marker.after == pytest.approx(expected.leavers[0].marker.after, rel=0.02)
 
 
+def test_members_on_the_cpu_and_on_the_gpu_prove_one_model(
+    tmp_path, gpu, used, blank_reports, seeded_secrets, in_background
+):
+    state = tmp_path / "server"
+    server = in_background(verifi.serve, tiny(**FEW), state, listen="127.0.0.1:0", exit_when_done=True)
+    joining = {"server": address_of(state), "insecure": True}
+    others = in_background(verifi.join, tmp_path / "others", **joining, partition=range(2), device="cpu")
+    verdict = verifi.join(tmp_path / "leaver", **joining, partition=2, leave_at=8)
+    assert verdict.is_proven and (others.result(PATIENCE), server.result(PATIENCE).unrepaired) == (
+        None,
+        False,
+    )
+    trained_on = {thread: device for name, thread, device in used if name == "train"}
+    assert trained_on == {"client-0": "cpu", "client-1": "cpu", "client-2": gpu.type}
+
+
 @pytest.mark.parametrize("on_the_server", ["auto", "cpu"])
 def test_a_leaver_over_grpc(tmp_path, gpu, used, on_the_server, blank_reports, seeded_secrets, in_background):
     state, serving = tmp_path / "server", {"listen": "127.0.0.1:0", "exit_when_done": True}

@@ -103,12 +103,12 @@ class Backprop:
             self._model.module.train()
             is_worth_it = self._may_record and len(samples) >= settings.batch_size and self._is_plain
             graph = self._graph_for(way, samples, settings.batch_size) if is_worth_it else None
+            whole = graph or partial(self._of_whole_batch, way)
 
             def backward(inputs: Tensor, labels: Tensor) -> None:
-                if graph and len(inputs) == settings.batch_size:
-                    graph(inputs, labels)
-                else:
-                    self._backward(way, inputs, labels)
+                (whole if len(inputs) == settings.batch_size else partial(self._backward, way))(
+                    inputs, labels
+                )
 
             yield backward
 
@@ -120,6 +120,10 @@ class Backprop:
         """False if that frees nothing."""
         had_graph, self._graph, self._may_record = self.has_graph, (None, None), False
         return had_graph
+
+    def _of_whole_batch(self, way: Way, inputs: Tensor, labels: Tensor) -> None:
+        with devices.fastest_kernels():
+            self._backward(way, inputs, labels)
 
     def _backward(self, way: Way, inputs: Tensor, labels: Tensor) -> None:
         model = self._model
@@ -171,7 +175,7 @@ class Backprop:
         if purpose != self._graph[0]:
             self._graph = purpose, None
             with _may_fail("A graph"):
-                self._graph = purpose, self._recorded(partial(self._backward, way), samples, size)
+                self._graph = purpose, self._recorded(partial(self._of_whole_batch, way), samples, size)
         return self._graph[1]
 
     def _recorded(self, plain: Backward, samples: Samples, size: int) -> Backward | None:

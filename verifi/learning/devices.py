@@ -4,7 +4,8 @@ import functools
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -59,23 +60,31 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
 
 
+@contextmanager
+def fastest_kernels() -> Iterator[None]:
+    """cuDNN times its kernels for each new shape, which pays only for one that comes often."""
+    before, cudnn.benchmark = cudnn.benchmark, cudnn.benchmark or not cudnn.deterministic
+    try:
+        yield
+    finally:
+        cudnn.benchmark = before
+
+
 def as_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None] | None:
     """A function that launches the same kernels on the same memory, all at once. Only CUDA has that."""
     if device.type != "cuda":
         return None
-    graph, stream, was_searching = torch.cuda.CUDAGraph(), torch.cuda.Stream(device), cudnn.benchmark
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
     torch.cuda.synchronize(device)
-    with torch.cuda.device(device), torch.cuda.stream(stream):
-        # Libraries set themselves up in the first calls, and cuDNN then finds its fastest kernels.
-        cudnn.benchmark = True
-        try:
+    try:
+        with torch.cuda.device(device), torch.cuda.stream(stream):
+            # Libraries set themselves up for a stream in its first calls.
             for _ in range(_WARM_UP_CALLS):
                 work()
             with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
                 work()
-        finally:
-            cudnn.benchmark = was_searching
-            stream.synchronize()
+    finally:
+        stream.synchronize()
 
     def replay() -> None:
         with torch.cuda.device(device):
