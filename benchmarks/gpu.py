@@ -12,9 +12,9 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from dataclasses import dataclass, field, replace
-from functools import partial
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -29,6 +29,7 @@ from gpu_workloads import PlainLoop, Workload
 from torch.profiler import ProfilerActivity, profile
 
 import verifi
+from verifi.core.config import TrainingConfig
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.learning.allocator import keep_freed_memory
 from verifi.learning.devices import pick_device
@@ -44,6 +45,7 @@ CASE = {
     "unlearning.checking_rounds": 2,
     "unlearning.slices": 3,
 }
+CASE_SECONDS = 90
 UPDATE_SECONDS = 3
 """A slow card gets fewer epochs."""
 LAST_START_SECONDS = 380
@@ -67,6 +69,8 @@ def mixed_case(device: torch.device, folder: Path) -> Row:
         address = f"127.0.0.1:{finder.getsockname()[1]}"
     with ThreadPoolExecutor(4) as threads, ExitStack() as afterwards:
         afterwards.callback((stop := threading.Event()).set)
+        afterwards.callback((deadline := threading.Timer(CASE_SECONDS, stop.set)).cancel)
+        deadline.start()
 
         def join(partition: int, where: str, leave_at: int | None = None) -> verifi.Verdict | None:
             try:
@@ -99,41 +103,15 @@ def _checked(summary: verifi.Summary, verdict: verifi.Verdict | None) -> Row:
 
 @dataclass
 class Meter:
-    """Measures work again and again: to warm up, then for memory and under the profiler, then for time."""
+    """Measures work again and again, but for the first time, which warms it up."""
 
     device: torch.device
+    profiles: bool
     seconds: list[float] = field(default_factory=list)
-    """Of the times after those."""
     peak_bytes: int = 0
     busy_seconds: float = 0
-    _count: int = 0
+    _is_warm: bool = False
     _held: int = 0
-    UNTIMED = 2
-
-    @contextmanager
-    def measuring(self) -> Iterator[None]:
-        self._count += 1
-        is_cuda = self.device.type == "cuda"
-        if self._count > self.UNTIMED:
-            began = time.perf_counter()
-            yield
-            self.seconds.append(time.perf_counter() - began)
-        elif self._count == 1:
-            yield
-        else:
-            # cuDNN's search for kernels took memory that no later update needs.
-            if is_cuda:
-                torch.cuda.empty_cache()
-                torch.cuda.reset_peak_memory_stats()
-            with profile(activities=[ProfilerActivity.CUDA if is_cuda else ProfilerActivity.CPU]) as profiler:
-                yield
-            self.peak_bytes = torch.cuda.max_memory_reserved() - self._held if is_cuda else 0
-            assert profiler.profiler and profiler.profiler.kineto_results
-            events = profiler.profiler.kineto_results.events()
-            kind = self.device.type.upper()
-            self.busy_seconds = _covered(
-                (e.start_ns(), e.end_ns()) for e in events if e.device_type().name == kind
-            )
 
     def begin(self) -> None:
         """What the device holds now is not this work's."""
@@ -142,10 +120,36 @@ class Meter:
             torch.cuda.empty_cache()
             self._held = torch.cuda.memory_reserved()
 
-    def figures(self, samples: int) -> Row:
-        seconds = median(self.seconds)
-        busy = f"{min(1, self.busy_seconds / seconds):.0%}" if self.busy_seconds else "-"
-        return f"{samples / seconds:,.0f}", busy, f"{self.peak_bytes >> 20:,}" if self.peak_bytes else "-"
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        is_cuda = self.device.type == "cuda"
+        if not self._is_warm:
+            yield
+            self._is_warm = True
+            # cuDNN's search for kernels took memory that no later update needs.
+            if is_cuda:
+                torch.cuda.empty_cache()
+                torch.cuda.reset_peak_memory_stats()
+            return
+        activity = ProfilerActivity.CUDA if is_cuda else ProfilerActivity.CPU
+        with profile(activities=[activity]) if self.profiles else nullcontext() as profiler:
+            began = time.perf_counter()
+            yield
+            self.seconds.append(time.perf_counter() - began)
+        if is_cuda and len(self.seconds) == 1:
+            self.peak_bytes = torch.cuda.max_memory_reserved() - self._held
+        if profiler and profiler.profiler and (results := profiler.profiler.kineto_results):
+            ours = (each for each in results.events() if each.device_type().name == self.device.type.upper())
+            self.busy_seconds += _covered((each.start_ns(), each.end_ns()) for each in ours)
+
+    def speed(self, samples: int) -> Row:
+        return (
+            f"{samples / median(self.seconds):,.0f}",
+            f"{self.peak_bytes >> 20:,}" if self.peak_bytes else "-",
+        )
+
+    def busy(self) -> str:
+        return f"{self.busy_seconds / sum(self.seconds):.0%}" if self.busy_seconds else "-"
 
 
 def _covered(spans: Iterable[tuple[int, int]]) -> float:
@@ -155,53 +159,66 @@ def _covered(spans: Iterable[tuple[int, int]]) -> float:
     return total / 1e9
 
 
-def _epochs_in_time(work: Workload, device: torch.device) -> int:
+@cache
+def _in_time(work: Workload, device: torch.device) -> Workload:
     if work.epochs == 1:
-        return 1
+        return work
     (epoch := PlainLoop(replace(work, epochs=1), work.module(), device))()
-    return max(1, min(work.epochs, int(UPDATE_SECONDS / timeit(epoch, number=1))))
+    return replace(work, epochs=max(1, min(work.epochs, int(UPDATE_SECONDS / timeit(epoch, number=1)))))
 
 
-def update(work: Workload, repeats: int, device: torch.device, folder: Path) -> Row:
-    """From the task's arrival to the reply, with the tracer and the proof's record. The two take turns."""
-    work = replace(work, epochs=_epochs_in_time(work, device))
-    ours, theirs, running = Meter(device), Meter(device), ExitStack()
-    loops: list[PlainLoop] = []
+def _in_turns(work: Workload, repeats: int, ours: Meter, theirs: Meter, folder: Path) -> str:
+    """Ours runs from the task's arrival to the reply. Returns what the built-in trainer chose."""
+    running, loops, chosen = ExitStack(), list[PlainLoop](), dict[str, bool]()
 
     def on_task(message: Message) -> None:
         if message.metadata.message_type == "train":
             running.enter_context(ours.measuring())
 
+    def train(
+        learner: verifi.Learner, samples: verifi.Samples, settings: TrainingConfig, share: float
+    ) -> None:
+        learner.train(samples, settings, share)
+        if not chosen:
+            chosen.update(
+                asdict(learner.backprop.way_for(samples, settings)), graph=learner.backprop.has_graph
+            )
+
     def plain_turn(_: object) -> None:
-        if not ours.seconds:
-            return
-        if not loops:
+        if ours.seconds and not loops:
             theirs.begin()
-            loops.append(PlainLoop(work, work.module(), device))
+            loops.append(PlainLoop(work, work.module(), theirs.device))
         while len(theirs.seconds) < len(ours.seconds):
             with theirs.measuring():
                 loops[0]()
 
     ours.begin()
     options = SimulationOptions(
-        spec=work.spec(),
+        spec=replace(work.spec(), train_with=train),
         writes_report=False,
         on_task=on_task,
         on_reply=lambda *_: running.close(),
         after_round=plain_turn,
     )
-    run_simulation(
-        work.config(Meter.UNTIMED + repeats), folder, Scenario(device=str(device)), options, workers=1
-    )
+    with running:
+        run_simulation(
+            work.config(1 + repeats), folder, Scenario(device=str(ours.device)), options, workers=1
+        )
+    return ", ".join(name.replace("_", "-") for name, is_used in chosen.items() if is_used) or "-"
+
+
+def update(work: Workload, repeats: int, device: torch.device, folder: Path) -> Row:
+    work, ours, theirs = _in_time(work, device), Meter(device, False), Meter(device, False)
+    chosen = _in_turns(work, repeats, ours, theirs, folder)
     ratio = median(own / other for own, other in zip(ours.seconds, theirs.seconds, strict=True))
-    samples = work.samples * work.epochs
-    return (
-        f"{work.samples:,} x {work.epochs}",
-        work.batch,
-        f"{ratio:.2f}",
-        *ours.figures(samples),
-        *theirs.figures(samples),
-    )
+    samples, size = work.samples * work.epochs, f"{work.samples:,} x {work.epochs}"
+    return size, work.batch, chosen, f"{ratio:.2f}", *ours.speed(samples), *theirs.speed(samples)
+
+
+def busy(work: Workload, device: torch.device, folder: Path) -> Row:
+    work, ours, theirs = _in_time(work, device), Meter(device, True), Meter(device, True)
+    _in_turns(work, 1, ours, theirs, folder)
+    return f"{work.samples:,} x {work.epochs}", ours.busy(), theirs.busy()
 
 
 def whole_round(work: Workload, repeats: int, device: torch.device, folder: Path) -> Row:
@@ -235,7 +252,7 @@ def main() -> int:
     parser.add_argument("--small", action="store_true", help="Far fewer samples, for a CPU.")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--out", type=Path, metavar="FILE", help="Also write the tables there, row by row.")
-    parser.add_argument("--only", choices=["cases", "updates", "rounds"])
+    parser.add_argument("--only", choices=["cases", "updates", "rounds", "busy"])
     given, began, failures = parser.parse_args(), time.monotonic(), []
     device = pick_device(given.device)
     if device.type == "cpu" and not given.small:
@@ -278,28 +295,24 @@ def main() -> int:
         ["A whole case", "Verdict", "Accuracy", "Unmarked, marked, unlearned"],
         {**cases, f"Members on {device} and cpu": mixed_case},
     )
-    figures = ["samples a second", "busy", "peak MiB"]
+    updates, rounds = gpu_workloads.updates(small=given.small), gpu_workloads.rounds(small=given.small)
+    figures = [f"{who}: {each}" for who in ("VeriFi", "Loop") for each in ("samples a second", "peak MiB")]
     table(
         "updates",
-        [
-            "An update",
-            "Samples x epochs",
-            "Batch",
-            "Times the loop",
-            *(f"{who}: {each}" for who in ("VeriFi", "Loop") for each in figures),
-        ],
-        {
-            each.name: partial(update, each, 40 if each.model == "lenet5" else 3)
-            for each in gpu_workloads.updates(small=given.small)
-        },
+        ["An update", "Samples x epochs", "Batch", "Chosen", "Times the loop's time", *figures],
+        {each.name: partial(update, each, 40 if each.model == "lenet5" else 3) for each in updates},
     )
     table(
         "rounds",
-        ["A round", "Clients x samples", "VeriFi: seconds", "pfl: seconds", "Times as fast"],
-        {
-            each.name: partial(whole_round, each, 2 if given.small else 4)
-            for each in gpu_workloads.rounds(small=given.small)
-        },
+        ["A round", "Clients x samples", "VeriFi: seconds", "pfl in float32: seconds", "Times as fast"],
+        {each.name: partial(whole_round, each, 2 if given.small else 4) for each in rounds},
+    )
+    # Last, since a process that has been profiled launches kernels more slowly from then on.
+    profiled = [replace(each, clients=1) for each in rounds] if given.small else updates
+    table(
+        "busy",
+        ["Under the profiler", "Samples x epochs", "VeriFi: device busy", "Loop: device busy"],
+        {each.name: partial(busy, each) for each in profiled},
     )
     say(f"\n{len(failures)} failed, in {time.monotonic() - began:.0f} s.")
     return 1 if failures else 0

@@ -130,8 +130,11 @@ class PlainLoop:
             module.to(memory_format=torch.channels_last)
         self._rounds = has_fast_bfloat16(device) and work.model != "lenet5"
 
-    @fastest_kernels()
     def __call__(self) -> None:
+        with fastest_kernels():
+            self._train()
+
+    def _train(self) -> None:
         work, device = self._work, self._device
         trainable = [each for each in self._module.train().parameters() if each.requires_grad]
         optimizer = work.optimizer()(trainable, lr=1e-3, fused=True)

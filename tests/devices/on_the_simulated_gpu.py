@@ -198,7 +198,11 @@ def with_dropout():
     return nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Dropout(), nn.Flatten(), nn.Linear(400, 3))
 
 
-@pytest.mark.parametrize("own", [{}, {"model": with_dropout}], ids=["built in", "with dropout"])
+@pytest.mark.parametrize(
+    "own",
+    [{}, {"model": with_dropout}, {"model": lambda: OnlyLayers()}],
+    ids=["built in", "with dropout", "a subclass"],
+)
 def test_a_graph_gives_the_same_update_as_no_graph(gpu, own):
     plain, samples = learner_on(gpu, **own), images(43)
     plain.backprop.give_up_memory()
@@ -221,7 +225,7 @@ def test_a_graph_is_recorded_again_once_the_weights_lie_elsewhere(gpu):
 
 
 @pytest.mark.parametrize("fault", ["does nothing", "raises"])
-def test_a_graph_that_fails_its_trial_is_not_used(gpu, monkeypatch, fault):
+def test_a_graph_that_fails_its_trial_is_not_used(gpu, monkeypatch, caplog, fault):
     def broken(work, device):
         work()
         if fault == "raises":
@@ -231,7 +235,7 @@ def test_a_graph_that_fails_its_trial_is_not_used(gpu, monkeypatch, fault):
     expected = trained(learner_on(gpu), images(16))
     monkeypatch.setattr(devices, "as_graph", broken)
     assert np.array_equal(trained(learner := learner_on(gpu), images(16)), expected)
-    assert not learner.backprop.has_graph
+    assert not learner.backprop.has_graph and "without a CUDA graph" in caplog.text
 
 
 class Annealed(nn.Sequential):
@@ -248,7 +252,31 @@ def hooked():
     return module
 
 
-@pytest.mark.parametrize("make", [lambda: Annealed(*with_dropout()), hooked], ids=["forward", "hook"])
+def with_noisy_gradients():
+    module = with_dropout()
+    module[0].bias.register_hook(lambda gradient: gradient + np.random.rand())
+    return module
+
+
+class Jittery(nn.Conv2d):
+    def _conv_forward(self, *arguments):
+        return super()._conv_forward(*arguments) * np.random.rand()
+
+
+class OnlyLayers(nn.Sequential):
+    def __init__(self):
+        super().__init__(*with_dropout())
+
+
+OWN_CODE = {
+    "forward": lambda: Annealed(*with_dropout()),
+    "another method": lambda: nn.Sequential(Jittery(3, 3, 1), with_dropout()),
+    "a layer's hook": hooked,
+    "a tensor's hook": with_noisy_gradients,
+}
+
+
+@pytest.mark.parametrize("make", OWN_CODE.values(), ids=OWN_CODE)
 def test_a_users_own_code_runs_in_every_step(gpu, make):
     update, replays = update_and_replays(learner_on(gpu, model=make), images(32))
     assert replays == 0

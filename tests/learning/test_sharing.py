@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -93,6 +94,57 @@ def test_a_base_that_differs_in_one_bit_is_neither_shared_nor_accepted(tmp_path,
         run(tmp_path, census.task(module_of))
 
 
+@pytest.mark.parametrize("how", ["in place", "through its data"])
+def test_a_task_that_writes_into_the_shared_base_is_refused(tmp_path, census, how):
+    class Overwrites(census.task(lambda _: census.load)):
+        def __init__(self, partition):
+            super().__init__(partition)
+            weight = self.module[0].weight
+            if partition is not None:
+                weight.copy_(weight.flip(0)) if how == "in place" else weight.data.fill_(0.5)
+
+    with pytest.raises(verifi.VerifiError, match=r"client-0.*base"):
+        run(tmp_path, Overwrites)
+
+
+@pytest.mark.parametrize(
+    "values", [torch.tensor([1, 1]), torch.tensor([False, False]), torch.tensor([1, torch.inf])], ids=str
+)
+@pytest.mark.parametrize("kind", ["buffer", "parameter"])
+def test_no_kind_of_tensor_in_a_base_can_keep_what_training_saw(tmp_path, values, kind):
+    tasks = []
+
+    class Counts(verifi.TorchTask):
+        def __init__(self, partition):
+            super().__init__(nn.Linear(16, 2), freeze_buffers=True)
+            seen = values.clone()
+            self.module.seen = nn.Buffer(seen) if kind == "buffer" else nn.Parameter(seen, False)
+            tasks.append(self)
+
+        def train(self, round_number):
+            self.module.seen[0] = 7
+            return 1
+
+    with pytest.raises(verifi.TaskError, match="changes seen, which is frozen"):
+        run(tmp_path, Counts)
+    assert tasks[0].module.seen.equal(values) or kind == "parameter"
+
+
+def test_a_module_whose_hook_is_a_closure_is_made_for_each_task(tmp_path, census):
+    def load():
+        module, adapter = census.load(), nn.Linear(16, 4000)
+        module[0].adapter = adapter
+        module[0].register_forward_hook(lambda _, inputs, outputs: outputs + adapter(inputs[0]))
+        return module
+
+    run(tmp_path, census.task(lambda _: load), tracer=False)
+    first, last = (
+        load_file(tmp_path / f"{name}.safetensors")["0.adapter.weight"] for name in ("first", "model")
+    )
+    assert not first.equal(last)
+    assert len({task.module[0].weight.data_ptr() for task in census.tasks}) == 1
+
+
 def test_a_shared_base_cannot_be_unfrozen(tmp_path, census):
     class Thaws(census.task(lambda _: census.load)):
         def __init__(self, partition):
@@ -125,7 +177,7 @@ def test_any_task_shares_a_base_that_its_own_code_loads_once(tmp_path, census):
             return 1
 
     run(tmp_path, Mine)
-    assert (len(made), census.hashes) == (4, 1)
+    assert len(made) == 4
 
 
 class Encoder(nn.Module):

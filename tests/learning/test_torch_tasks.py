@@ -127,7 +127,9 @@ def test_frozen_weights_that_only_the_server_has_are_sent_once(tmp_path, caplog)
 
 
 def test_training_that_changes_the_base_is_refused(tmp_path):
-    with pytest.raises(verifi.TaskError, match=r"changes 1.running_mean, 1.running_var, which is frozen"):
+    with pytest.raises(
+        verifi.TaskError, match=r"changes 1.num_batches_tracked, 1.running_mean, .* which is frozen"
+    ):
         run(tmp_path, task=task_of(network, freeze_buffers=True))
 
 

@@ -1,14 +1,14 @@
 """Computes training's gradients in the fastest way that the model and the device allow.
 
-Each way is tried once, leaving no trace, and is kept only if it gives the gradient that the plain way does.
+Each way is tried once, leaving no trace, and is kept only if it agrees with the plain way.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import cache, cached_property, partial
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,20 +22,29 @@ from . import devices
 from .descent import forget_gradients
 from .feed import Feed, Footprint, is_compiled
 from .objective import Objective
+from .torch_task import attached_code, has_tensor_hooks
+from .user_code import in_one_line, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
-Backward = Callable[[Tensor, Tensor], None]
+Backward = Callable[[Tensor, Tensor], object]
 """From a batch's inputs and labels to the gradients, which it leaves on the parameters."""
 
 # Rounding may change which of two equal values a pooling takes. A model that misreads the format is far off.
 _SAME_GRADIENT = 0.05
-_ROUNDED_GRADIENT = 0.5
+_SAME_LOSS = 0.1
 # With fewer, reordering or rounding the weights costs more than it saves.
 _IMAGES_FOR_CHANNELS_LAST, _WEIGHTS_FOR_BFLOAT16 = 8, 1_000_000
 # A graph keeps a batch's memory for itself. A larger batch keeps the GPU busy without one.
 _GRAPH_BYTES, _GRAPH_SHARE_OF_MEMORY = 1 << 30, 8
-_PLAIN_CODE = ("torch.nn.modules.", "torchvision.models.resnet", "torchvision.models.densenet", "verifi.")
+_PLAIN_CODE = (
+    "torch.nn.modules.",
+    "torchvision.models.resnet",
+    "torchvision.models.densenet",
+    "verifi.",
+    "builtins",
+)
+_HARMLESS = "__init__", "__dict__", "__weakref__"
 
 
 class Model(Protocol):
@@ -69,12 +78,13 @@ class Backprop:
         self._passed: dict[Way, bool] = {}
         self._graph: tuple[object, Backward | None] = None, None
         """With what it was recorded for."""
-        self._may_record = model.device.type != "cpu"
+        self._may_record, self._is_plain = model.device.type != "cpu", False
 
     def way_for(self, samples: Samples, settings: TrainingConfig) -> Way:
+        self._is_plain = _is_plain(self._model)
         many = min(len(samples), settings.batch_size) >= _IMAGES_FOR_CHANNELS_LAST
         may_reorder = many and bool(self._convolutions) and self._model.device.type != "mps"
-        channels_last = may_reorder and self._passes(Way(channels_last=True), samples, _SAME_GRADIENT)
+        channels_last = may_reorder and self._passes(Way(channels_last=True), samples)
         return Way(channels_last, self.rounds(samples, settings))
 
     def rounds(self, samples: Samples, settings: TrainingConfig) -> bool:
@@ -85,9 +95,11 @@ class Backprop:
         return (
             devices.has_fast_bfloat16(model.device)
             and model.objective.is_cross_entropy
+            # cuDNN would compute these in float16, where small gradients vanish.
+            and not any(isinstance(part, nn.RNNBase) for part in model.module.modules())
             and model.parameters[0].dtype == torch.float32
             and sum(each.numel() for each in model.module.parameters()) >= _WEIGHTS_FOR_BFLOAT16
-            and self._passes(Way(bfloat16=True), samples, _ROUNDED_GRADIENT)
+            and self._passes(Way(bfloat16=True), samples)
         )
 
     def autocast(self, bfloat16: bool) -> AbstractContextManager[object]:
@@ -125,7 +137,7 @@ class Backprop:
         with devices.fastest_kernels():
             self._backward(way, inputs, labels)
 
-    def _backward(self, way: Way, inputs: Tensor, labels: Tensor) -> None:
+    def _backward(self, way: Way, inputs: Tensor, labels: Tensor) -> Tensor:
         model = self._model
         forget_gradients(model.parameters)
         if way.channels_last:
@@ -135,6 +147,7 @@ class Backprop:
         with self.autocast(way.bfloat16), _ViewsThatMayCopy() if may_view else nullcontext():
             loss = model.objective.loss(model.outputs(inputs), labels)
         loss.backward()
+        return loss.detach()
 
     @contextmanager
     def _arranged(self, way: Way) -> Iterator[None]:
@@ -150,19 +163,30 @@ class Backprop:
             for (weight, _), memory in zip(moved, usual, strict=True):
                 weight.data = memory.copy_(weight.data)
 
-    def _passes(self, way: Way, samples: Samples, tolerance: float) -> bool:
-        def gradient_by(way: Way) -> Tensor:
-            with self._on_trial(), self._arranged(way):
+    def _passes(self, way: Way, samples: Samples) -> bool:
+        def loss_and_gradient(way: Way) -> tuple[Tensor, Tensor]:
+            with self._on_trial(), self._arranged(way), devices.exact_kernels():
                 # Dropout would draw its masks in another order. cuDNN's recurrent layers need training mode.
                 for part in self._model.module.eval().modules():
                     if isinstance(part, nn.RNNBase):
                         part.train()
-                return self._gradient(partial(self._backward, way), self._batch(samples, 4))
+                inputs, labels = self._batch(samples, 4)
+                return self._backward(way, inputs.clone(), labels), self._gradient()
 
         if way not in self._passed:
-            self._passed[way] = False
-            with _may_fail(way):
-                self._passed[way] = _is_near(gradient_by(way), gradient_by(Way()), tolerance)
+            try:
+                (loss, gradient), (usual_loss, usual) = loss_and_gradient(way), loss_and_gradient(Way())
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                log.debug("%s does not work with this model:", way, exc_info=True)
+                self._passed[way] = False
+            else:
+                # Rounding alone takes a deep model's gradient on a few samples far from the exact one.
+                is_close = (loss - usual_loss).abs() <= _SAME_LOSS * (
+                    1 + usual_loss
+                ) and gradient.isfinite().all()
+                self._passed[way] = bool(is_close) if way.bfloat16 else _is_near(gradient, usual)
         return self._passed[way]
 
     def _graph_for(self, way: Way, samples: Samples, size: int) -> Backward | None:
@@ -174,8 +198,11 @@ class Backprop:
         purpose = way, size, tensors
         if purpose != self._graph[0]:
             self._graph = purpose, None
-            with _may_fail("A graph"):
+            try:
                 self._graph = purpose, self._recorded(partial(self._of_whole_batch, way), samples, size)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    log.warning("Training goes on without a CUDA graph (%s).", in_one_line(error))
         return self._graph[1]
 
     def _recorded(self, plain: Backward, samples: Samples, size: int) -> Backward | None:
@@ -203,21 +230,19 @@ class Backprop:
 
         def gradient_by(way: Backward) -> Tensor:
             with self._on_trial():
-                return self._gradient(way, batch)
+                way(batch[0].clone(), batch[1])
+                return self._gradient()
 
         # Twice, since gradients must not add up from one step to the next.
         usual = gradient_by(plain)
-        return (
-            backward
-            if all(_is_near(gradient_by(backward), usual, _SAME_GRADIENT) for _ in range(2))
-            else None
-        )
+        if not all(_is_near(gradient_by(backward), usual) for _ in range(2)):
+            raise RuntimeError("its gradient differs from the usual one")
+        return backward
 
     def _batch(self, samples: Samples, size: int) -> tuple[Tensor, Tensor]:
         return next(self._model.feed.batches(samples, [torch.arange(size) % len(samples)]))
 
-    def _gradient(self, backward: Backward, batch: tuple[Tensor, Tensor]) -> Tensor:
-        backward(batch[0].clone(), batch[1])
+    def _gradient(self) -> Tensor:
         parts = (
             torch.zeros_like(each) if each.grad is None else each.grad for each in self._model.parameters
         )
@@ -242,34 +267,32 @@ class Backprop:
         weights = dict.fromkeys(each.weight for each in self._convolutions)
         return [(each, torch.empty_like(each.data, memory_format=torch.channels_last)) for each in weights]
 
-    @cached_property
-    def _is_plain(self) -> bool:
-        """Whether a step runs only code that is known to launch kernels and to do nothing else."""
-        model = self._model
-        is_ours = not (model.objective.own_loss or model.own_optimizer or is_compiled(model.module))
-        return is_ours and all(map(_is_plain_layer, model.module.modules()))
+
+def _is_plain(model: Model) -> bool:
+    """Whether a step runs only code that is known to launch kernels and to do nothing else."""
+    module = model.module
+    if model.objective.own_loss or model.own_optimizer or is_compiled(module) or has_tensor_hooks(module):
+        return False
+    return not list(attached_code(module)) and all(map(_is_plain_layer, module.modules()))
 
 
 def _is_plain_layer(part: nn.Module) -> bool:
-    hooks = part._forward_hooks, part._forward_pre_hooks, part._backward_hooks, part._backward_pre_hooks
     # These read a count on the host, or keep state of their own there.
-    uses_host = (
-        isinstance(part, nn.RNNBase | nn.Embedding | nn.EmbeddingBag) or getattr(part, "momentum", 0) is None
-    )
-    is_known = str(getattr(part.forward, "__module__", "")).startswith(_PLAIN_CODE)
-    return is_known and not (uses_host or any(hooks) or nn.utils.parametrize.is_parametrized(part))
+    if isinstance(part, nn.RNNBase | nn.Embedding | nn.EmbeddingBag) or vars(part).get("momentum", 0) is None:
+        return False
+    return _is_plain_class(cast(Hashable, type(part)))
 
 
-def _is_near(found: Tensor, usual: Tensor, tolerance: float) -> bool:
-    return bool((found - usual).norm() <= tolerance * usual.norm())
+@cache
+def _is_plain_class(kind: Any) -> bool:
+    """One of the user's own may only put layers together."""
+    own = (each for each in kind.__mro__ if not each.__module__.startswith(_PLAIN_CODE))
+    members = (member for each in own for name, member in vars(each).items() if name not in _HARMLESS)
+    return not any(callable(member) or hasattr(member, "__get__") for member in members)
 
 
-@contextmanager
-def _may_fail(what: object) -> Iterator[None]:
-    try:
-        yield
-    except Exception:
-        log.debug("%s does not work with this model:", what, exc_info=True)
+def _is_near(found: Tensor, usual: Tensor) -> bool:
+    return bool((found - usual).norm() <= _SAME_GRADIENT * usual.norm())
 
 
 class _ViewsThatMayCopy(TorchFunctionMode):

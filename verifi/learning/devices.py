@@ -1,11 +1,12 @@
 """Picks the device to compute on, and holds all that differs from one kind of device to another."""
 
 import functools
+import gc
 import logging
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -60,31 +61,44 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
 
 
-@contextmanager
-def fastest_kernels() -> Iterator[None]:
+def fastest_kernels() -> AbstractContextManager[None]:
     """cuDNN times its kernels for each new shape, which pays only for one that comes often."""
-    before, cudnn.benchmark = cudnn.benchmark, cudnn.benchmark or not cudnn.deterministic
+    is_free = not (cudnn.deterministic or torch.are_deterministic_algorithms_enabled())
+    return _cudnn_with("benchmark", cudnn.benchmark or is_free)
+
+
+def exact_kernels() -> AbstractContextManager[None]:
+    """By default cuDNN rounds a convolution's inputs to ten bits."""
+    return _cudnn_with("allow_tf32", False) if torch.cuda.is_initialized() else nullcontext()
+
+
+@contextmanager
+def _cudnn_with(flag: str, value: bool) -> Iterator[None]:
+    before = getattr(cudnn, flag)
+    setattr(cudnn, flag, value)
     try:
         yield
     finally:
-        cudnn.benchmark = before
+        setattr(cudnn, flag, before)
 
 
-def as_graph(work: Callable[[], None], device: torch.device) -> Callable[[], None] | None:
+def as_graph(work: Callable[[], object], device: torch.device) -> Callable[[], None] | None:
     """A function that launches the same kernels on the same memory, all at once. Only CUDA has that."""
     if device.type != "cuda":
         return None
     graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
     torch.cuda.synchronize(device)
-    try:
-        with torch.cuda.device(device), torch.cuda.stream(stream):
-            # Libraries set themselves up for a stream in its first calls.
-            for _ in range(_WARM_UP_CALLS):
-                work()
-            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
-                work()
-    finally:
-        stream.synchronize()
+    with torch.cuda.device(device), torch.cuda.stream(stream), ExitStack() as afterwards:
+        afterwards.callback(stream.synchronize)
+        # Libraries set themselves up for a stream in its first calls.
+        for _ in range(_WARM_UP_CALLS):
+            work()
+        # Collecting an old graph would break the recording of this one.
+        if gc.isenabled():
+            gc.disable()
+            afterwards.callback(gc.enable)
+        with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+            work()
 
     def replay() -> None:
         with torch.cuda.device(device):

@@ -20,9 +20,10 @@ T = TypeVar("T")
 # What a batch may make on a CPU, where it is quickest while that stays in the processor's cache.
 _CPU_BATCH_BYTES = 12 << 20
 # A GPU's memory is also for the model, its training, and other processes.
-_SHARE_OF_MEMORY = 4
+_SHARE_OF_MEMORY, _GPU_BATCH_BYTES = 4, 4 << 30
 _LARGEST_BATCH = 4096
-_UPLOAD_BYTES = 32 << 20
+# Pinned memory is scarce, and is never given back.
+_UPLOAD_BYTES = 64 << 20
 
 
 class Feed:
@@ -66,7 +67,7 @@ class Feed:
                     with footprint:
                         result = work(inputs, labels, part)
                     fitting = size * self._batch_bytes() // (footprint.bytes + inputs.nbytes)
-                    size = min(max(size, fitting), _LARGEST_BATCH)
+                    size = max(size, min(fitting, size * _UPLOAD_BYTES // inputs.nbytes, _LARGEST_BATCH))
             except RuntimeError as error:
                 if not (
                     is_out_of_memory(error) and ((size := (part.stop - start) // 2) or self.give_up_memory())
@@ -101,7 +102,7 @@ class Feed:
     def _batch_bytes(self) -> int:
         if self._device.type == "cpu":
             return _CPU_BATCH_BYTES
-        return devices.free_bytes(self._device) // _SHARE_OF_MEMORY
+        return min(_GPU_BATCH_BYTES, devices.free_bytes(self._device) // _SHARE_OF_MEMORY)
 
     def _upload(self, tensor: Tensor) -> Tensor:
         return devices.upload(tensor, self._device)

@@ -72,9 +72,9 @@ class TaskRunner:
             self.state: ModuleState | None = getattr(task, "_module_state", None)
         read = cache(partial(self._numbers_from, "get_frozen"))
         frozen = self.state.base if self.state and self._is_ours("get_frozen") else read()
-        base, self.nbytes = shared.adopt(frozen, read)
-        self.nbytes += sum(values.nbytes for values in arrays.values())
         self._sums = self.state.base_sums(frozen) if self.state else {}
+        base, self.nbytes = shared.adopt(frozen, read, self._sums if self._is_ours("get_frozen") else {})
+        self.nbytes += sum(values.nbytes for values in arrays.values())
         if self.state and {layer.name: layer.shape for layer in self.state.layout.layers} == self._shapes:
             layout = self.state.layout
         else:

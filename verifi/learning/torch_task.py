@@ -2,10 +2,10 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import starmap
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from .task import Place, Task, place_of_task
 
 KEEP_TENSORS = "Register every buffer in `__init__`, with the shape that it will keep."
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class TorchTask(Task):
@@ -38,9 +39,8 @@ class TorchTask(Task):
         self.device: torch.device = pick_device(place.device, place.worker)
         self._shared: list[Tensor] = []
         if callable(module) and not isinstance(module, nn.Module):
-            original = _made_once(module, self.device, place.shared.modules if place.shared else {})
-            self._shared = [each for each in original.parameters() if not each.requires_grad]
-            module = copy.deepcopy(original, {id(each): each for each in self._shared})
+            known = place.shared.modules if place.shared else {}
+            module, self._shared = _copy_of(module, self.device, known)
         self.module: Any = _checked(module)
         self._freezes_buffers = freeze_buffers
         _move(module, self.device)
@@ -114,22 +114,20 @@ class ModuleState:
         """For a digest. Floats that NumPy lacks are given as their bytes."""
         arrays = {}
         for name, tensor in self.base.items():
-            plain = (tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()).cpu()
+            plain = _dense(tensor).cpu()
             if plain.is_floating_point() and plain.dtype not in _NUMPY_FLOATS:
                 plain = plain.contiguous().unsqueeze(-1).view(torch.uint8)
-            arrays[name] = (torch.view_as_real(plain) if plain.is_complex() else plain).numpy()
+            arrays[name] = plain.numpy()
         return arrays
 
-    def base_sums(self, names: Container[str]) -> dict[str, str]:
-        """Far quicker than a digest, and enough to catch a mistake. As text, a NaN equals itself."""
-        sums = {
-            name: tensor.detach().sum(dtype=torch.float32)
-            for name, tensor in _tensors_of(self._module).items()
-            if name in names and name in self.base and tensor.is_floating_point()
-        }
-        return {
-            name: repr(total) for name, total in zip(sums, map(float, _to_numpy(sums).values()), strict=True)
-        }
+    def base_sums(self, names: Container[str]) -> dict[str, int]:
+        """Of the bits, which is far quicker than a digest, and enough to catch a mistake."""
+        sums = {}
+        for name, tensor in _tensors_of(self._module).items():
+            if name in names and name in self.base:
+                bits = (plain := _dense(tensor)).view(_INTEGERS[plain.element_size()])
+                sums[name] = bits.sum(dtype=torch.promote_types(bits.dtype, torch.int32))
+        return {name: int(total) for name, total in _to_numpy(sums).items()}
 
     def norms_with_other_momentum(self) -> set[str]:
         momenta = self.layout.norms or {}
@@ -187,15 +185,40 @@ def _checked(module: object) -> nn.Module:
     return module
 
 
-def _made_once(make: Callable[[], nn.Module], device: torch.device, known: dict[object, Any]) -> nn.Module:
-    """Only the last is kept, since a lambda is another function in every task."""
+def _copy_of(
+    make: Callable[[], nn.Module], device: torch.device, known: dict[object, Any]
+) -> tuple[nn.Module, list[Tensor]]:
+    """With the parameters that it shares. Only the last original is kept, since each task's lambda is new."""
     if (key := (make, device, torch.initial_seed())) not in known:
         known.clear()
         # What the task draws next must not depend on whether it is the first.
         with repeatable(derive_seed(torch.initial_seed(), "module"), torch.get_num_threads()):
             _move(module := _checked(make()), device)
+        # A copy would lose a tensor's hooks, and its closures would still reach into the original.
+        if has_tensor_hooks(module) or any(
+            getattr(each, "__closure__", None) for each in attached_code(module)
+        ):
+            return module, []
         known[key] = module
-    return cast(nn.Module, known[key])
+    shared = [each for each in known[key].parameters() if not each.requires_grad]
+    return copy.deepcopy(known[key], {id(each): each for each in shared}), shared
+
+
+def attached_code(module: nn.Module) -> Iterator[object]:
+    """Its layers' hooks, and the functions among their attributes."""
+    for part in module.modules():
+        for name, value in vars(part).items():
+            values = value.values() if name.endswith("_hooks") and isinstance(value, dict) else [value]
+            yield from (each for each in values if callable(each) and not isinstance(each, type))
+
+
+def has_tensor_hooks(module: nn.Module) -> bool:
+    return any(each._backward_hooks or each._post_accumulate_grad_hooks for each in module.parameters())
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    plain = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
+    return torch.view_as_real(plain) if plain.is_complex() else plain
 
 
 def _to_numpy(tensors: dict[str, Tensor]) -> Arrays:

@@ -167,7 +167,9 @@ def _place(file: str, number: int) -> str:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Only CUDA's has a type of its own."""
-    is_said = any(words in str(error).lower() for words in ("out of memory", "allocate memory"))
+    is_said = any(
+        words in str(error).lower() for words in ("out of memory", "allocate memory", "alloc_failed")
+    )
     return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError" or is_said
 
 
