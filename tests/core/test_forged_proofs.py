@@ -225,7 +225,7 @@ def test_a_round_asked_for_again_and_again():
     _, second_answer = forger.federation.answer("bo", task, model)
     assert forger.answer_of("bo").answer == "unable"
 
-    forger.rewrite(ROUNDS - 1, "bo", digest=digest_of(second_answer))
+    forger.rewrite(ROUNDS - 1, "bo", digest=round_chain.round_digest_of(second_answer))
     forger.sums["bo"] += (second_answer - first_answer) / 4
     assert forger.answer_of("bo").answer == "attested"
 

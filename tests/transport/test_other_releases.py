@@ -44,5 +44,5 @@ def test_over_flowers_own_runtimes_the_message_says_it():
     allow_messages()
     content = pack(Noted())
     content["verifi"]["version"] = 1
-    with pytest.raises(ProtocolError, match=r"protocol 1, and the other protocol 2\. Upgrade VeriFi"):
+    with pytest.raises(ProtocolError, match=r"protocol 1, and the other protocol 3\. Upgrade VeriFi"):
         unpack(Message(content, 2, "query"), Noted)

@@ -14,7 +14,7 @@ from .layout import Layout, Schema
 from .record import Count, Digest, Name, Record, Segment
 from .scores import Scores
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 NOT_FINITE = "It holds a NaN or an infinity, and so was not sent."
 

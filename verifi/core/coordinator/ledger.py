@@ -305,4 +305,4 @@ class Bookkeeper:
 
 
 def _digests_of(sent: Vector, used: Sequence[ClientUpdate]) -> list[str]:
-    return [chain.digest_of(sent), *(chain.digest_of(update.vector) for update in used)]
+    return [chain.round_digest_of(sent), *(chain.round_digest_of(update.vector) for update in used)]

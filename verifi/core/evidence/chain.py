@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from blake3 import blake3
 from pydantic import Field
 
 from ..config import FederationConfig, TrainingConfig
@@ -66,7 +67,16 @@ def tag_of(key: str) -> str:
 
 
 def digest_of(vector: Vector) -> str:
+    """Of a sum in a statement. A member computes it again, perhaps under a later release."""
     return hashlib.sha256(np.ascontiguousarray(vector, "<f4").data).hexdigest()
+
+
+def round_digest_of(vector: Vector) -> str:
+    """Of a round's model or update. Each side computes it once, and only ever compares what it has stored.
+
+    So a chain may begin with the SHA-256 of earlier releases, which takes four times as long.
+    """
+    return blake3(np.ascontiguousarray(vector, "<f4").view(np.uint8).data).hexdigest()
 
 
 def digest_of_updates(updates: Iterable[UsedUpdate]) -> str:
