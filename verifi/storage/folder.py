@@ -10,12 +10,12 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
-from zlib import crc32
 
 import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 from pydantic import TypeAdapter, ValidationError
+from zlib_ng.zlib_ng import crc32
 
 from ..core.errors import StateError, UsageError
 from ..core.layout import Arrays
