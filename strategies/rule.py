@@ -136,8 +136,8 @@ def stacked(updates: Sequence[ClientUpdate]) -> NDArray[np.float32]:
     return np.stack([update.vector for update in updates])
 
 
-# A larger update is mapped, so that reading it again for each part costs nothing.
-_PART_VALUES = IN_MEMORY_BYTES // 4
+# A part's sum stays in the processor's cache.
+_PART_VALUES = 1 << 19
 
 
 class FedAvg(Rule):
@@ -148,17 +148,18 @@ class FedAvg(Rule):
     provable = True
 
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
-        return _mean(updates, slice(None), np.empty(len(updates[0].vector)))
+        return _mean(updates, 0, np.empty(len(updates[0].vector)))
 
     def step(self, updates: Sequence[ClientUpdate]) -> Vector:
         """The same numbers, without a large model's worth of float64."""
         size, kind = len(updates[0].vector), type(self)
-        if size <= _PART_VALUES or (kind.combine, kind.scaled) != (FedAvg.combine, Rule.scaled):
+        # A larger update is mapped, so that reading it again for each part costs little.
+        if 4 * size < IN_MEMORY_BYTES or (kind.combine, kind.scaled) != (FedAvg.combine, Rule.scaled):
             return super().step(updates)
         step, total = np.empty(size, np.float32), np.empty(_PART_VALUES)
-        for start in range(0, size, _PART_VALUES):
-            part = slice(start, start + _PART_VALUES)
-            np.multiply(_mean(updates, part, total[: size - start]), self.settings.server_lr, out=step[part])
+        for part in blocks(size, _PART_VALUES):
+            mean = _mean(updates, part.start, total[: size - part.start])
+            np.multiply(mean, self.settings.server_lr, out=step[part])
         return step
 
     def shares(self, updates: Sequence[ClientUpdate]) -> Iterator[tuple[str, Vector]]:
@@ -167,14 +168,18 @@ class FedAvg(Rule):
             yield update.name, self.scaled(update.vector * (update.weight / weight))
 
 
-def _mean(updates: Sequence[ClientUpdate], part: slice, total: NDArray[np.float64]) -> NDArray[np.float64]:
-    """One update at a time, so that memory does not grow with the cohort."""
+def _mean(updates: Sequence[ClientUpdate], start: int, total: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of the entries from `start` on. One update at a time, so that memory does not grow with the cohort."""
     total.fill(0)
-    weight = 0.0
+    weight, room = 0.0, np.empty(min(len(total), _PART_VALUES))
     for update in updates:
-        values = update.vector[part]
-        for block in blocks(len(total)):
-            total[block] += np.multiply(values[block], update.weight, dtype=np.float64)
+        values = update.vector[start:]
+        for block in blocks(len(total), _PART_VALUES):
+            term = room[: block.stop - block.start]
+            term[:] = values[block]
+            if update.weight != 1:
+                term *= update.weight
+            total[block] += term
         weight += update.weight
     total /= weight
     return total

@@ -49,6 +49,15 @@ def test_the_server_rate_scales_the_step():
     assert RULES["fedavg"](FederationConfig(server_lr=10)).step(of([1, 2], [3, 6])).tolist() == [20, 40]
 
 
+@pytest.mark.parametrize("size", [600_000, 4_500_000])
+def test_a_large_average_has_the_bits_of_the_plain_formula(size):
+    first, *others = cohort(3, 0, size)
+    updates = [first._replace(weight=1), *others]
+    total = sum(update.vector.astype(np.float64) * update.weight for update in updates)
+    expected = (total / sum(update.weight for update in updates) * 0.7).astype(np.float32)
+    assert np.array_equal(RULES["fedavg"](FederationConfig(server_lr=0.7)).step(updates), expected)
+
+
 def test_krum_tells_small_differences_apart_beside_large_values():
     updates = of(*([1e4, offset] for offset in (0, 0.001, 0.002, 0.01, 0.02)))
     assert [name for name, _ in RULES["krum"]().shares(updates)] == ["c1"]

@@ -200,9 +200,9 @@ def digest_of_tensors(tensors: Mapping[str, NDArray[Any]]) -> str:
     return digest.hexdigest()
 
 
-def blocks(size: int) -> Iterator[slice]:
+def blocks(size: int, length: int = _BLOCK_VALUES) -> Iterator[slice]:
     """Parts of a vector that fit in the processor's cache, so that no temporary array is a model's size."""
-    return (slice(start, min(size, start + _BLOCK_VALUES)) for start in range(0, size, _BLOCK_VALUES))
+    return (slice(start, min(size, start + length)) for start in range(0, size, length))
 
 
 def dot(first: NDArray[np.floating], second: NDArray[np.floating]) -> float:
