@@ -26,6 +26,7 @@ from .address import Address
 from .authority import Authority
 from .channel import open_port, run_on_loop, shared_loop
 from .connecting import ADMITTED, service_name
+from .spill import Spill
 from .wire import RUN_ID, allow_messages, dismissal, frames, other_protocol, read_message
 
 log = logging.getLogger(__name__)
@@ -230,7 +231,7 @@ class _NodeStream:
 
     async def _read_reply(self) -> None:
         grid = self._grid
-        reply = await read_message(self._read_frame, lambda: grid.max_reply_bytes, grid.spill_folder)
+        reply = await read_message(self._read_frame, lambda: grid.max_reply_bytes, grid.spill)
         self._unanswered -= 1
         self._has_replied.set()
         if not grid.receive(self.node_id, reply):
@@ -256,7 +257,7 @@ class GrpcGrid(MailboxGrid):
         self.address = listen
         self.traffic = Traffic()
         self.max_reply_bytes = _BYTES_BESIDE_A_MODEL
-        self.spill_folder = spill_folder
+        self.spill = Spill(spill_folder) if spill_folder else None
         self.unsent: dict[str, Message] = {}
         self._authority = authority
         self._loop = shared_loop()
@@ -315,6 +316,8 @@ class GrpcGrid(MailboxGrid):
         for stream in self._streams.values():
             stream.end(_CLOSING_SECONDS)
         await self._server.stop(grace=_CLOSING_SECONDS + 1)
+        if self.spill:
+            self.spill.close()
 
     async def _enrol(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:
         certificate = await self._consult(context, lambda authority, shown: authority.redeem(shown, request))

@@ -8,13 +8,10 @@ start of the first part, so a message without arrays is usually one frame. Each 
 import asyncio
 import io
 import math
-import mmap
 import re
 import struct
-import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
@@ -32,7 +29,7 @@ from ..core.errors import ProtocolError, RefusedError
 from ..core.layout import Vector
 from ..core.messages import PROTOCOL_VERSION
 from ..core.record import Record, first_fault, printable
-from ..storage.files import cannot_write
+from .spill import Spill
 
 R = TypeVar("R", bound=Record)
 
@@ -233,12 +230,12 @@ def dismissal(reason: str) -> bytes:
 
 
 async def read_message(
-    read: Callable[[], Awaitable[object]], limit: Callable[[], int], spill_folder: Path | None = None
+    read: Callable[[], Awaitable[object]], limit: Callable[[], int], spill: Spill | None = None
 ) -> Message:
     """The next message. Raises EOFError once `read` gives no more bytes, and RefusedError on a dismissal.
 
     The limit is asked for when a message starts, because it may change while we wait for one.
-    With a `spill_folder`, arrays of several chunks go to disk as they come, and so cost no memory.
+    With a `spill`, arrays of several chunks go to disk as they come, and so cost no memory.
     """
     if not isinstance(frame := await read(), bytes):
         raise EOFError
@@ -250,7 +247,7 @@ async def read_message(
     if len(start) > sizes[0]:
         raise ProtocolError(_MISMATCH)
     parts = [start + await _read_part(read, sizes[0] - len(start), None)]
-    parts += [await _read_part(read, size, spill_folder) for size in sizes[1:]]
+    parts += [await _read_part(read, size, spill) for size in sizes[1:]]
     return join(parts) if sizes[0] <= _QUICK_PARSE_BYTES else await asyncio.to_thread(join, parts)
 
 
@@ -263,7 +260,7 @@ def _parse_first_frame(frame: bytes) -> tuple[tuple[int, ...], bytes]:
     raise ProtocolError("The bytes are not the start of a message.")
 
 
-async def _read_part(read: Callable[[], Awaitable[object]], size: int, spill_folder: Path | None) -> bytes:
+async def _read_part(read: Callable[[], Awaitable[object]], size: int, spill: Spill | None) -> bytes:
     """One of several chunks is a read-only view: of memory, or of a nameless file that goes when it does."""
 
     async def chunks() -> AsyncIterator[bytes]:
@@ -277,17 +274,10 @@ async def _read_part(read: Callable[[], Awaitable[object]], size: int, spill_fol
 
     if size <= CHUNK_BYTES:
         return b"".join([chunk async for chunk in chunks()])
-    if spill_folder is None:
+    if spill is None:
         # The system provides NumPy's memory only as it is filled.
         content, end = np.empty(size, np.uint8).data, 0
         async for chunk in chunks():
             content[end : (end := end + len(chunk))] = chunk
         return cast(bytes, content.toreadonly())
-    try:
-        with tempfile.TemporaryFile(dir=spill_folder) as file:
-            async for chunk in chunks():
-                file.write(chunk)
-            file.flush()
-            return cast(bytes, memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)))
-    except OSError as error:
-        raise cannot_write(spill_folder, error) from error
+    return cast(bytes, await spill.take(chunks(), size))
