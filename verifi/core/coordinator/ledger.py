@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -16,12 +15,12 @@ from ..evidence.chain import Head, Link, UsedUpdate
 from ..layout import Layout, Vector, rough_norm
 from ..record import Record
 from ..store import ClientUpdate, Store
+from ..threads import meanwhile
 from .state import CoordinatorState
 
 SMALLEST_FACTOR = 1e-6
 LEDGER = "ledger"
 CONDITION = "books/condition"
-_LARGE_MODEL = 1 << 20
 
 
 class Aggregate(NamedTuple):
@@ -211,12 +210,7 @@ class Bookkeeper:
         head, ledger, used = self.head(), self.ledger, aggregate.used
         entries = [self._entry_for(update) for update in used]
         factor = max(SMALLEST_FACTOR, chain.factor_of(entries, self._config.federation.server_lr))
-        with ThreadPoolExecutor(1) as threads:
-            digests = partial(_digests_of, sent, used)
-            if head and len(sent) > _LARGE_MODEL:
-                # It is hashed on another core while its sums are stored. No thread starts once Python exits.
-                with suppress(RuntimeError):
-                    digests = partial(threads.submit(digests).result)
+        with meanwhile(partial(_digests_of, sent, used), len(sent) if head else 0) as digests:
             with ledger.shrinking(factor) if ledger else nullcontext():
                 yield
             if ledger:

@@ -3,6 +3,8 @@
 import logging
 import time
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence, Set
+from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..messages import Mark, Train
 from ..record import few_of
 from ..seeds import sample_cohort
 from ..summary import RoundRecord
+from ..threads import meanwhile
 from .actions import Action, Presence
 from .collector import Collector, Intake
 from .methods import LAST_RESORT, Loop, Methods, Plan
@@ -211,9 +214,10 @@ class TrainingRound:
         if plan.job and not self._methods.traits(plan.job.method).is_provable:
             books.note_flaw(f"The ledger cannot say what {plan.job.method} did to the model.")
         aggregate = self._methods.aggregate(intake.updates)
-        with books.booking(aggregate, intake.sent, intake.recorders):
+        with ExitStack() as threads, books.booking(aggregate, intake.sent, intake.recorders):
             step = self._methods.correct(self._number, intake.updates, aggregate.step)
-        model = self._layout.repaired(self._model + step, copy=False)
+            moved = threads.enter_context(meanwhile(partial(self._moved_by, step), len(step)))
+        model, length = moved()
         if self._layout.size > weights:
             # A method that trains nobody may have moved the weights far from what the last cohort saw.
             statistics = intake.statistics if plan.trains else None
@@ -222,7 +226,10 @@ class TrainingRound:
             self._loop.buffers.record_round(self._number, model, by_training=by_training)
         if not np.isfinite(model).all():
             raise _NotFinite
-        return model, rough_norm(step[:weights])
+        return model, length
+
+    def _moved_by(self, step: Vector) -> tuple[Vector, float]:
+        return self._layout.repaired(self._model + step, copy=False), rough_norm(step[: self._layout.weights])
 
     def _drop_step(self, plan: Plan, cohort: Cohort, intake: Intake) -> None:
         state, loop = self._state, self._loop
