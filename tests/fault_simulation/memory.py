@@ -11,6 +11,7 @@ from verifi.core.errors import StateError
 from verifi.core.lifecycle import Position
 from verifi.core.member.state import MemberState
 from verifi.core.store import Store
+from verifi.core.tensor_file import Computed
 from verifi.storage.spool import Spool
 
 
@@ -71,7 +72,10 @@ class MemoryStore(Store):
         return found and {name: values.copy() for name, values in found.items()}
 
     def put_arrays(self, key, arrays):
-        self._disk.write("arrays", {self._full(key): {name: each.copy() for name, each in arrays.items()}})
+        copies = {
+            name: each[:] if isinstance(each, Computed) else each.copy() for name, each in arrays.items()
+        }
+        self._disk.write("arrays", {self._full(key): copies})
 
     def has(self, key):
         return any(self._full(key) in self._disk[table] for table in ("records", "arrays"))

@@ -7,6 +7,7 @@ import pytest
 
 from verifi.core.config import Config
 from verifi.core.errors import StateError, UsageError
+from verifi.core.tensor_file import Computed
 from verifi.storage.folder import StateFolder, is_locked, lock_folder
 
 ONE, TWO = np.ones(3, np.float32), np.full(3, 2, np.float32)
@@ -33,6 +34,24 @@ def test_a_failed_transaction_leaves_no_trace(store, tmp_path):
         raise KeyboardInterrupt
     assert contents(tmp_path) == before
     assert store.vector("sum/client-1").tolist() == [1, 1, 1]
+
+
+def test_a_large_vector_that_fails_half_way_leaves_the_old_ones(store, tmp_path):
+    large = np.random.default_rng(0).random(2_000_000, np.float32)
+    for key in ("first", "second"):
+        store.put_arrays(key, {"vector": Computed(len(large), lambda part: large[part])})
+    before = contents(tmp_path)
+
+    def failing(part):
+        if part.start:
+            raise MemoryError
+        return -large[part]
+
+    with pytest.raises(MemoryError), store.transaction():
+        store.put_vector("first", -large)
+        store.put_arrays("second", {"vector": Computed(len(large), failing)})
+    assert contents(tmp_path) == before
+    assert np.array_equal(store.vector("first"), large) and np.array_equal(store.vector("second"), large)
 
 
 def test_a_file_lives_as_long_as_any_key_names_it(store, tmp_path):

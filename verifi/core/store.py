@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .errors import StateError
 from .layout import Arrays, Vector
+from .tensor_file import Storable
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ class Store(Protocol):
 
     def arrays(self, key: str) -> Arrays | None: ...
 
-    def put_arrays(self, key: str, arrays: Arrays) -> None: ...
+    def put_arrays(self, key: str, arrays: Storable) -> None: ...
 
     def has(self, key: str) -> bool:
         """Whether arrays or a record are stored under exactly this key."""

@@ -21,7 +21,7 @@ from ..core.errors import StateError, UsageError
 from ..core.layout import Arrays
 from ..core.record import first_fault
 from ..core.store import Store
-from ..core.tensor_file import file_parts, tensors_in
+from ..core.tensor_file import Storable, size_and_parts, tensors_in
 from .database import SqliteFile, explained, new_database
 from .files import PARTIAL, cannot_write, delete, make_folder, sync_files
 from .own_files import RESTORE, require_own_folder
@@ -75,6 +75,12 @@ def is_locked(path: Path) -> bool:
             return False
     except OSError as error:
         return isinstance(error, Timeout)
+
+
+def _uncache(path: Path) -> None:
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class StateFolder(SqliteFile):
@@ -155,28 +161,35 @@ class StateFolder(SqliteFile):
         rows = self.execute("SELECT file, crc FROM arrays WHERE key = ?", key)
         return tensors_in(self._read_checked(*rows[0])) if rows else None
 
-    def write_arrays(self, key: str, arrays: Arrays) -> None:
+    def write_arrays(self, key: str, arrays: Storable) -> None:
         """Nothing refers to the new file before the commit, which flushes all of a round's together."""
-        parts, path = file_parts(arrays), self._arrays / f"{uuid.uuid4().hex}.safetensors"
-        is_large = sum(map(len, parts)) >= _LARGE_FILE_BYTES
+        (size, parts), path = size_and_parts(arrays), self._arrays / f"{uuid.uuid4().hex}.safetensors"
+        is_large, crc = size >= _LARGE_FILE_BYTES, 0
         with self.transaction():
             self._written.append(path.name)
+            if self.durable and is_large and self._released:
+                # The new file takes over the memory of the last one that was replaced. A virtual machine may
+                # have given any other back to its host, and getting that again takes ten times as long.
+                _uncache(self._arrays / self._released[-1])
             try:
                 with open(path, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
-                    file.writelines(parts)
-                    file.flush()
-                    # This begins to write it out, so that one later flush serves for many.
-                    if self.durable and not is_large and hasattr(os, "posix_fadvise"):
+                    # Otherwise the file system reserves each block as it is written, which is slower.
+                    if is_large and hasattr(os, "posix_fallocate"):
                         with suppress(OSError):
-                            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                            os.posix_fallocate(file.fileno(), 0, size)
+                    for part in parts:
+                        crc = crc32(part, crc)
+                        file.write(part)
             except OSError as error:
                 raise cannot_write(path, error) from error
             if self.durable and is_large:
                 # The disk works while the rest of the round is computed. No thread starts once Python exits.
                 with suppress(RuntimeError):
                     self._syncs.append(self._syncer.submit(sync_files, self._arrays, [path.name]))
+            elif self.durable:
+                # This begins to write it out, so that one later flush serves for many.
+                _uncache(path)
             self.drop_arrays(key)
-            crc = functools.reduce(lambda so_far, part: crc32(part, so_far), parts, 0)
             self.execute("INSERT INTO arrays VALUES (?, ?, ?)", key, path.name, crc)
 
     def drop_arrays(self, key: str, where: str = "key = ?") -> None:
@@ -291,7 +304,7 @@ class FolderStore(Store):
     def arrays(self, key: str) -> Arrays | None:
         return self.folder.read_arrays(self._full(key))
 
-    def put_arrays(self, key: str, arrays: Arrays) -> None:
+    def put_arrays(self, key: str, arrays: Storable) -> None:
         self.folder.write_arrays(self._full(key), arrays)
 
     def has(self, key: str) -> bool:

@@ -15,6 +15,7 @@ from ..evidence.chain import Head, Link, UsedUpdate
 from ..layout import Layout, Vector, rough_norm
 from ..record import Record
 from ..store import ClientUpdate, Store
+from ..tensor_file import Computed
 from ..threads import meanwhile
 from .state import CoordinatorState
 
@@ -73,21 +74,17 @@ class Ledger:
             total += self.contribution(name)
         return total
 
-    def add(self, name: str, term: Vector, *, is_recorded: bool = True, overwrite: bool = False) -> None:
-        """Book a member's term of a round's step. Only its trainable weights count.
-
-        To `overwrite` the term saves a model's worth of memory.
-        """
+    def add(self, name: str, term: Vector | Computed, *, is_recorded: bool = True) -> None:
+        """Book a member's term of a round's step. Only its trainable weights count."""
         total, remaining, was_recorded = self.account(name)
-        term = term[: self._weights]
-        total = np.add(total, term, out=term if overwrite else None)
-        self._write(name, Account(total, remaining, was_recorded and is_recorded))
+        added = Computed(self._weights, lambda part: total[part] + term[part])
+        self._write(name, added, remaining, was_recorded and is_recorded)
 
     def take(self, name: str, parts: int = 1) -> Vector:
         """Remove one of so many equal parts of a contribution, and return it."""
         total, remaining, is_recorded = self.account(name)
         taken = total / np.float32(parts)
-        self._write(name, Account(total - taken, remaining * (1 - 1 / parts), is_recorded))
+        self._write(name, total - taken, remaining * (1 - 1 / parts), is_recorded)
         return taken
 
     def scale(self, factor: float) -> Vector:
@@ -132,8 +129,7 @@ class Ledger:
     def discard(self, checkpoint: str) -> None:
         self._store.drop(f"{checkpoint}/books")
 
-    def _write(self, name: str, account: Account) -> None:
-        total, remaining, is_recorded = account
+    def _write(self, name: str, total: Vector | Computed, remaining: float, is_recorded: bool) -> None:
         figures = {"decay": self._log_decay(), "remaining": remaining, "recorded": is_recorded}
         arrays = {"sum": total} | {key: np.array([value]) for key, value in figures.items()}
         self._store.put_arrays(f"books/sum/{name}", arrays)
@@ -215,7 +211,7 @@ class Bookkeeper:
                 yield
             if ledger:
                 for name, term in self._terms(used, entries, sent) if head else self._shares(used):
-                    ledger.add(name, term, is_recorded=name in recorders, overwrite=head is not None)
+                    ledger.add(name, term, is_recorded=name in recorders)
                 self._note_condition(sent, is_wiped_out=factor == SMALLEST_FACTOR)
             if head:
                 self._extend_chain(head, entries, digests(), factor, ledger.pop_scale() if ledger else 1)
@@ -241,15 +237,15 @@ class Bookkeeper:
 
     def _terms(
         self, used: Sequence[ClientUpdate], entries: Sequence[UsedUpdate], sent: Vector
-    ) -> Iterator[tuple[str, Vector]]:
-        """Each in the same array, which saves a model's worth of memory."""
-        weight, share = sum(entry.weight for entry in entries), np.empty(self._weights, np.float32)
+    ) -> Iterator[tuple[str, Computed]]:
+        weight, server_lr = sum(entry.weight for entry in entries), self._config.federation.server_lr
+
+        def share(update: Vector, entry: UsedUpdate, part: slice) -> Vector:
+            term = chain.term_of(update[part], sent[part], entry.survival) * (entry.weight / weight)
+            return term if server_lr == 1 else term * server_lr
+
         for update, entry in zip(used, entries, strict=True):
-            term = chain.term_of(update.vector[: self._weights], sent[: self._weights], entry.survival)
-            np.multiply(term, entry.weight / weight, out=share)
-            if (server_lr := self._config.federation.server_lr) != 1:
-                share *= server_lr
-            yield update.name, share
+            yield update.name, Computed(self._weights, partial(share, update.vector, entry))
 
     def _shares(self, used: Sequence[ClientUpdate]) -> Iterable[tuple[str, Vector]]:
         return self._needs.shares(used) if self._needs.shares and used else ()
