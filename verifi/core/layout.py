@@ -222,6 +222,8 @@ def rough_norm(vector: Vector) -> float:
         # Beyond these, float32 may have overflowed or underflowed.
         if 1e-20 < squares < math.inf:
             return math.sqrt(squares)
+        if vector.min() == vector.max() == 0:
+            return 0.0
     return norm(vector)
 
 
