@@ -1,6 +1,7 @@
 """Looks at folders that a release wrote through the commands, whose output is stable."""
 
 import json
+from datetime import UTC, datetime
 
 from typer.testing import CliRunner
 
@@ -33,6 +34,10 @@ def new_address(folder, stored):
 def assert_holds(found, said, where):
     """Fields may be added. An "erased" without a proof has another name now, and tests of its own."""
     if isinstance(said, dict):
+        if said.get("days_open") is not None and said["status"] == "open":
+            # The request has stayed open since. A day may also end between the command and this line.
+            days = (datetime.now(UTC) - datetime.fromisoformat(said["received"])).days
+            said = said | {"days_open": days - (found["days_open"] == days - 1)}
         renamed = {"verdict", "reason"} if is_unproven(said) else set()
         for key in said.keys() - renamed:
             assert_holds(found[key], said[key], f"{where}: {key}")
