@@ -207,7 +207,7 @@ def test_clients_that_keep_failing_stop_with_advice_and_spend_no_round(stage, mo
     with monkeypatch.context() as broken:
         broken.setattr(verifi.Learner, "train", exhausted)
         with pytest.raises(
-            verifi.VerifiError, match=r"in a row .*out of memory.* lower training\.batch_size"
+            verifi.VerifiError, match=r"in a row\. Training ran out of memory.* lower training\.batch_size"
         ):
             stage.host(range(2)).result()
     assert stage.latest() == 0

@@ -16,7 +16,7 @@ from ..core.record import Record
 
 _MEMORY_ADVICE = (
     "Free some memory, or give fewer --workers or another --device. "
-    "A federation that has not begun can lower training.batch_size."
+    "Or lower training.batch_size, if no client has joined yet."
 )
 _ADVICE = {
     "same device": "Make the model's constants buffers, so that they move to the device with it.",
