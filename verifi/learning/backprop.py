@@ -4,11 +4,11 @@ Each way is tried once, leaving no trace, and is kept only if it agrees with the
 """
 
 import logging
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from typing import Any, Protocol, cast
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -20,9 +20,9 @@ from ..core.seeds import repeatable
 from ..data.samples import Samples
 from . import devices
 from .descent import forget_gradients
-from .feed import Feed, Footprint, is_compiled
+from .feed import Feed, Footprint
+from .module_code import is_compiled, only_launches_kernels
 from .objective import Objective
-from .torch_task import attached_code, has_tensor_hooks
 from .user_code import in_one_line, is_out_of_memory
 
 log = logging.getLogger(__name__)
@@ -37,14 +37,6 @@ _SAME_LOSS = 0.1
 _IMAGES_FOR_CHANNELS_LAST, _WEIGHTS_FOR_BFLOAT16 = 8, 1_000_000
 # A graph keeps a batch's memory for itself. A larger batch keeps the GPU busy without one.
 _GRAPH_BYTES, _GRAPH_SHARE_OF_MEMORY = 1 << 30, 8
-_PLAIN_CODE = (
-    "torch.nn.modules.",
-    "torchvision.models.resnet",
-    "torchvision.models.densenet",
-    "verifi.",
-    "builtins",
-)
-_HARMLESS = "__init__", "__dict__", "__weakref__"
 
 
 class Model(Protocol):
@@ -81,9 +73,12 @@ class Backprop:
         self._may_record, self._is_plain = model.device.type != "cpu", False
 
     def way_for(self, samples: Samples, settings: TrainingConfig) -> Way:
-        self._is_plain = _is_plain(self._model)
+        model = self._model
+        self._is_plain = not (model.objective.own_loss or model.own_optimizer) and only_launches_kernels(
+            model.module
+        )
         many = min(len(samples), settings.batch_size) >= _IMAGES_FOR_CHANNELS_LAST
-        may_reorder = many and bool(self._convolutions) and self._model.device.type != "mps"
+        may_reorder = many and bool(self._convolutions) and model.device.type != "mps"
         channels_last = may_reorder and self._passes(Way(channels_last=True), samples)
         return Way(channels_last, self.rounds(samples, settings))
 
@@ -115,14 +110,10 @@ class Backprop:
             self._model.module.train()
             is_worth_it = self._may_record and len(samples) >= settings.batch_size and self._is_plain
             graph = self._graph_for(way, samples, settings.batch_size) if is_worth_it else None
-            whole = graph or partial(self._of_whole_batch, way)
-
-            def backward(inputs: Tensor, labels: Tensor) -> None:
-                (whole if len(inputs) == settings.batch_size else partial(self._backward, way))(
-                    inputs, labels
-                )
-
-            yield backward
+            whole, rest = graph or partial(self._of_whole_batch, way), partial(self._backward, way)
+            yield lambda inputs, labels: (whole if len(inputs) == settings.batch_size else rest)(
+                inputs, labels
+            )
 
     @property
     def has_graph(self) -> bool:
@@ -183,10 +174,9 @@ class Backprop:
                 self._passed[way] = False
             else:
                 # Rounding alone takes a deep model's gradient on a few samples far from the exact one.
-                is_close = (loss - usual_loss).abs() <= _SAME_LOSS * (
-                    1 + usual_loss
-                ) and gradient.isfinite().all()
-                self._passed[way] = bool(is_close) if way.bfloat16 else _is_near(gradient, usual)
+                is_close = bool((loss - usual_loss).abs() <= _SAME_LOSS * (1 + usual_loss))
+                is_sound = is_close and bool(gradient.isfinite().all())
+                self._passed[way] = is_sound if way.bfloat16 else _is_near(gradient, usual)
         return self._passed[way]
 
     def _graph_for(self, way: Way, samples: Samples, size: int) -> Backward | None:
@@ -266,29 +256,6 @@ class Backprop:
     def _reordered_filters(self) -> list[tuple[Tensor, Tensor]]:
         weights = dict.fromkeys(each.weight for each in self._convolutions)
         return [(each, torch.empty_like(each.data, memory_format=torch.channels_last)) for each in weights]
-
-
-def _is_plain(model: Model) -> bool:
-    """Whether a step runs only code that is known to launch kernels and to do nothing else."""
-    module = model.module
-    if model.objective.own_loss or model.own_optimizer or is_compiled(module) or has_tensor_hooks(module):
-        return False
-    return not list(attached_code(module)) and all(map(_is_plain_layer, module.modules()))
-
-
-def _is_plain_layer(part: nn.Module) -> bool:
-    # These read a count on the host, or keep state of their own there.
-    if isinstance(part, nn.RNNBase | nn.Embedding | nn.EmbeddingBag) or vars(part).get("momentum", 0) is None:
-        return False
-    return _is_plain_class(cast(Hashable, type(part)))
-
-
-@cache
-def _is_plain_class(kind: Any) -> bool:
-    """One of the user's own may only put layers together."""
-    own = (each for each in kind.__mro__ if not each.__module__.startswith(_PLAIN_CODE))
-    members = (member for each in own for name, member in vars(each).items() if name not in _HARMLESS)
-    return not any(callable(member) or hasattr(member, "__get__") for member in members)
 
 
 def _is_near(found: Tensor, usual: Tensor) -> bool:

@@ -6,13 +6,13 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.jit import ScriptModule
 from torch.overrides import TorchFunctionMode
 
 from ..core.errors import ConfigError
 from ..core.progress import raise_if_cancelled
 from ..data.samples import Samples, Stored
 from . import devices
+from .module_code import is_compiled
 from .user_code import is_out_of_memory
 
 T = TypeVar("T")
@@ -69,11 +69,9 @@ class Feed:
                     fitting = size * self._batch_bytes() // (footprint.bytes + inputs.nbytes)
                     size = max(size, min(fitting, size * _UPLOAD_BYTES // inputs.nbytes, _LARGEST_BATCH))
             except RuntimeError as error:
-                if not (
-                    is_out_of_memory(error) and ((size := (part.stop - start) // 2) or self.give_up_memory())
-                ):
+                size = (part.stop - start + 1) // 2
+                if not (is_out_of_memory(error) and (part.stop - start > 1 or self.give_up_memory())):
                     raise
-                size = max(1, size)
                 continue
             start = part.stop
             yield result
@@ -86,10 +84,8 @@ class Feed:
 
     def _on_device(self, samples: Samples, fetch: Stored) -> tuple[Tensor, Tensor] | None:
         if self._may_keep and samples not in self._kept:
-            one, held = (
-                fetch.compact(samples.rows[:1]),
-                sum(a.nbytes + b.nbytes for a, b in self._kept.values()),
-            )
+            one = fetch.compact(samples.rows[:1])
+            held = sum(tensor.nbytes for pair in self._kept.values() for tensor in pair)
             size = len(samples) * one.nbytes + samples.labels.nbytes
             if _SHARE_OF_MEMORY * (held + size) <= devices.free_bytes(self._device) + held:
                 inputs = torch.empty(len(samples), *one.shape[1:], dtype=one.dtype, device=self._device)
@@ -128,10 +124,6 @@ def _is_within(made: Tensor, given: object) -> bool:
 
 def _owner_of(tensor: Tensor) -> Tensor:
     return tensor if tensor._base is None else tensor._base
-
-
-def is_compiled(module: nn.Module) -> bool:
-    return any(isinstance(part, ScriptModule) or hasattr(part, "_orig_mod") for part in module.modules())
 
 
 def augmented(images: Tensor, how: str) -> Tensor:

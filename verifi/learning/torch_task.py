@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import cached_property
 from itertools import starmap
 from typing import Any
@@ -17,6 +17,7 @@ from ..core.errors import ConfigError
 from ..core.layout import NORM_BUFFERS, Arrays, Layer, Layout
 from ..core.seeds import derive_seed, repeatable
 from .devices import pick_device, upload
+from .module_code import can_be_copied
 from .task import Place, Task, place_of_task
 
 KEEP_TENSORS = "Register every buffer in `__init__`, with the shape that it will keep."
@@ -194,26 +195,11 @@ def _copy_of(
         # What the task draws next must not depend on whether it is the first.
         with repeatable(derive_seed(torch.initial_seed(), "module"), torch.get_num_threads()):
             _move(module := _checked(make()), device)
-        # A copy would lose a tensor's hooks, and its closures would still reach into the original.
-        if has_tensor_hooks(module) or any(
-            getattr(each, "__closure__", None) for each in attached_code(module)
-        ):
+        if not can_be_copied(module):
             return module, []
         known[key] = module
     shared = [each for each in known[key].parameters() if not each.requires_grad]
     return copy.deepcopy(known[key], {id(each): each for each in shared}), shared
-
-
-def attached_code(module: nn.Module) -> Iterator[object]:
-    """Its layers' hooks, and the functions among their attributes."""
-    for part in module.modules():
-        for name, value in vars(part).items():
-            values = value.values() if name.endswith("_hooks") and isinstance(value, dict) else [value]
-            yield from (each for each in values if callable(each) and not isinstance(each, type))
-
-
-def has_tensor_hooks(module: nn.Module) -> bool:
-    return any(each._backward_hooks or each._post_accumulate_grad_hooks for each in module.parameters())
 
 
 def _dense(tensor: Tensor) -> Tensor:
