@@ -50,9 +50,9 @@ def ascend(learner: Learner, own: Samples, radius: float) -> Vector:
     centre = [each.detach().clone() for each in learner.parameters]
     watched = some_of(own, _WATCHED_SAMPLES)
     epochs = (torch.randperm(len(own)).split(SETTINGS.batch_size) for _ in range(SETTINGS.epochs))
-    chance = 1 / learner.logits(own.subset(torch.arange(1))).shape[1]
     for batch in (batch for epoch in epochs for batch in epoch):
-        if learner.score(watched).accuracy <= STOP_AT * chance:
+        logits = learner.logits(watched)
+        if (logits.argmax(1) == watched.labels).float().mean() <= STOP_AT / logits.shape[1]:
             break
         inputs, labels = next(learner.feed.batches(own, [batch]))
         with predicting(learner):

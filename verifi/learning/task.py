@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
@@ -16,14 +17,15 @@ from .shared_base import SharedBase
 _MEANS, _VARIANCES = ("running_mean", "moving_mean"), ("running_var", "moving_variance")
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Place:
     """Says where a task is being made."""
 
     device: str = "auto"
     """The value of --device."""
     worker: int = 0
     """This process's number among several."""
-    shared: SharedBase | None = None
+    shared: SharedBase = field(default_factory=SharedBase)
 
 
 place_of_task: ContextVar[Place] = ContextVar("place_of_task")

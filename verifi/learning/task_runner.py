@@ -49,7 +49,7 @@ def run_own_task(make: MakeTask, partition: int | None, config: Config, place: P
                     f"The task's function returns a {type(task).__name__}.{line_of_definition(make)}",
                     "Have it return an instance of a subclass of verifi.Task or verifi.TorchTask.",
                 )
-            runner = TaskRunner(task, config.training.threads, place.shared or SharedBase())
+            runner = TaskRunner(task, config.training.threads, place.shared)
     finally:
         place_of_task.reset(token)
     # If the function has imported PyTorch, its generator could not be seeded before that.

@@ -40,8 +40,7 @@ class TorchTask(Task):
         self.device: torch.device = pick_device(place.device, place.worker)
         self._shared: list[Tensor] = []
         if callable(module) and not isinstance(module, nn.Module):
-            known = place.shared.modules if place.shared else {}
-            module, self._shared = _copy_of(module, self.device, known)
+            module, self._shared = _copy_of(module, self.device, place.shared.modules)
         self.module: Any = _checked(module)
         self._freezes_buffers = freeze_buffers
         _move(module, self.device)
