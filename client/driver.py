@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,10 +12,11 @@ from flwr.app import ArrayRecord, Message
 
 from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
+from ..core.evidence.proof import Proof
 from ..core.evidence.verdict import Verdict
 from ..core.layout import Vector
 from ..core.lifecycle import Phase
-from ..core.member.checks import NotFiniteError
+from ..core.member.checks import LacksLinksError, NotFiniteError
 from ..core.member.verifier import Verifier, case_to_check
 from ..core.messages import Answer, Noted, Reply, TaskMessage
 from ..core.seeds import blas_threads
@@ -57,6 +58,8 @@ class ClientDriver:
             try:
                 request, arrays = unpack(message, TaskMessage)
                 answer, vector = self._respond(request.task, arrays)
+            except LacksLinksError:
+                answer, vector = Noted(lacks_links=True), None
             except ProtocolError as error:
                 log.warning("%s rejected a task from the server. %s", self._name, error)
                 return rejection_of(message, str(error))
@@ -76,15 +79,15 @@ class ClientDriver:
         with self.opened():
             self._conclude(messages.Close(claim=None))
 
-    def check(self, model_file: Path, withdrawal: int | None = None) -> Verdict:
-        """Test any later model for the tracer. The case's own verdict stays as it is."""
+    def check(self, model_file: Path, withdrawal: int | None = None, proof: Proof | None = None) -> Verdict:
+        """Test any later model, by its proof and for the tracer. The case's own verdict stays as it is."""
         with self.opened():
             verifier = Verifier(case_to_check(self._state, withdrawal))
             trainer = self._judging_trainer()
             model = read_weights(model_file, trainer.layout)
             metrics = trainer.metrics_of(model, fully=True)
             with blas_threads(trainer.config.training.threads):
-                return verifier.check(model, metrics, trainer.marker, trainer.momenta)
+                return verifier.check(model, metrics, trainer.marker, trainer.momenta, proof)
 
     def judge_again(self) -> list[Verdict]:
         """Sign anew the verdicts that the member's settings now change, and return those."""
@@ -118,22 +121,30 @@ class ClientDriver:
             self._remind_of_case()
             return Noted(), None
         self._quiet_since = time.monotonic()
-        if isinstance(task, messages.Close):
-            return self._conclude(task), None
         if isinstance(task, messages.Attest):
             with blas_threads(1):
-                return self._verifier.attest(task, from_arrays(arrays, layout.weights)), None
+                return self._verifier.attest(task, from_arrays(arrays) if arrays else None), None
+        if isinstance(task, messages.Weigh):
+            with blas_threads(self._verifier.federation.config.training.threads):
+                return self._verifier.weigh(task, from_arrays(arrays)), None
+        if isinstance(task, messages.Close) and not arrays:
+            return self._conclude(task), None
         omits_frozen = bool(layout.frozen) and len(from_arrays(arrays)) == layout.unfrozen_size
         model = from_arrays(arrays, layout.unfrozen_size if omits_frozen else layout.size)
         if omits_frozen:
             model = layout.with_frozen(model, self._state.first_model())
+        if isinstance(task, messages.Close):
+            if missed := self._verifier.missed_model(task, model):
+                with suppress(ProtocolError):
+                    self._work(missed, model)
+            return self._conclude(task), None
         answer, update = (self._verifier.accepts(task, model) and self._work(task, model)) or (Noted(), None)
         return answer, layout.without_frozen(update) if omits_frozen and update is not None else update
 
     def _work(self, task: messages.ServerTask, model: Vector) -> Response | None:
         """None has nothing to add, or declines the task."""
         if isinstance(task, messages.Deliver):
-            keep_copy(self._state, model, task.version, durable=self.durable)
+            keep_copy(self._state, model, task, durable=self.durable)
             return None
         trainer = self._trainer()
         marking = trainer.marking
@@ -166,10 +177,8 @@ class ClientDriver:
     def _protected(
         self, task: messages.Work, model: Vector, update: Vector, samples: int, ends_marking: bool = False
     ) -> Response:
-        # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
         try:
-            with blas_threads(1):
-                return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
+            return self._verifier.protect(task, model, update, samples, ends_marking=ends_marking), update
         except NotFiniteError as error:
             log.warning("%s has no update in round %d. %s", self._name, task.round, error)
             return Noted(not_finite=True), None

@@ -64,8 +64,7 @@ def host_clients(
     for client in clients:
         with ClientState(client.folder) as state:
             if state.findings():
-                if (error := errors.pop(client.settings.name, None)) and state.awaits_proof():
-                    log.warning("%s has no news of its proof. %s", client.settings.name, error)
+                errors.pop(client.settings.name, None)
                 state.has_sent_verdict.put(True)
     # An operator may remove one of many without that being a failure of the process.
     for error in errors.values():

@@ -21,6 +21,9 @@ def migrate_client(folder: StateFolder, state: MemberState) -> None:
             folder.execute("INSERT INTO records VALUES (?, ?)", f"{owner}/traces/{number}", text)
     folder.execute("UPDATE records SET json = json_extract(json, '$.roster') WHERE key = 'client/roster'")
     for case in state.segments():
+        # These served the proof of those releases.
+        for key in ("updates", "chain-start", "mismatched"):
+            case.store.drop(key)
         if (joined := case.federation()) and "scales_updates" not in joined.model_fields_set:
             scales = joined.config.method == "federaser"
             case.federation.put(joined.model_copy(update={"scales_updates": scales}))

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.errors import StateError
+from ..core.evidence.proof import PROOF_FILE, Proof
 from ..core.evidence.receipt import SALTS_FILE
 from ..core.layout import Vector
 from ..core.member.state import MemberState
-from ..core.messages import ModelVersion
+from ..core.messages import Deliver, ModelVersion
 from ..core.record import Record
 from ..core.summary import UNREPAIRED
 from ..reports import tolerating_failure
@@ -32,14 +33,15 @@ def description_of(state: ClientState) -> ModelDescription | None:
     return ModelDescription.of(config, federation.data_schema, federation.layout, info())
 
 
-def keep_copy(state: ClientState, model: Vector, version: ModelVersion, *, durable: bool) -> None:
+def keep_copy(state: ClientState, model: Vector, task: Deliver, *, durable: bool) -> None:
     """For `verifi predict`. A copy that cannot be written is no reason to stop being a member."""
-    name = state.settings().name
+    name, version = state.settings().name, task.version
     try:
         # If the process ends after the file is written, the server still learns that there is one.
         if state.copy_version() is None:
             state.copy_version.put(_UNKNOWN_VERSION)
         _write_description(state, state.path, durable)
+        _write_proof(state.path, task.proof, durable)
         _write_model(state, MODEL_FILE, model, durable)
         state.copy_version.put(version)
         if version.unrepaired:
@@ -56,6 +58,8 @@ def close_case(state: ClientState, case: MemberState, *, durable: bool) -> None:
         _write_description(state, case.path, durable)
     if not (state.held_model() and (is_judged or case.traces())):
         return
+    receipt = case.receipt()
+    _write_proof(state.path, receipt.proof if receipt and is_judged else None, durable)
     if is_judged:
         _write_model(state, MODEL_FILE, case.judged_model(), durable)
     else:
@@ -71,6 +75,7 @@ def write_outputs(case: MemberState, *, report: bool, durable: bool = True) -> N
     if (request := case.withdrawal_request()) and request.salts:
         salts = "".join(f"{salt}\n" for salt in request.salts).encode()
         write_atomically(case.path / SALTS_FILE, salts, private=True, durable=durable)
+    _write_proof(case.path, receipt.proof if case.judged_model.exists() else None, durable)
     for name, model in (("first.safetensors", case.first_model), (MODEL_FILE, case.judged_model)):
         if model.exists():
             _write_model(case, name, model(), durable)
@@ -126,6 +131,14 @@ def _write_description(state: ClientState, folder: Path, durable: bool) -> None:
     if description := description_of(state):
         make_folder(folder)
         write_atomically(folder / DESCRIPTION_FILE, description.file_content(), durable=durable)
+
+
+def _write_proof(folder: Path, proof: object, durable: bool) -> None:
+    """That of an earlier model must not stay beside one that has none."""
+    if isinstance(proof, Proof):
+        write_atomically(folder / PROOF_FILE, proof.file_content(), durable=durable)
+    else:
+        delete(folder / PROOF_FILE)
 
 
 def _write_model(state: MemberState, name: str, model: Vector, durable: bool) -> None:

@@ -15,6 +15,7 @@ from ..core.lifecycle import Phase
 from ..learning.task_spec import TaskSpec
 from ..storage.folder import is_locked, lock_folder
 from ..storage.own_files import make_client_folders
+from ..storage.text_file import read_proof_of
 from ..transport.channel import allow_many_connections
 from ..transport.connecting import IF_MOVED
 from .outputs import has_outputs, restore_outputs
@@ -32,7 +33,7 @@ _NOTICE_SECONDS = 8
 _WRITING_SECONDS = 30
 _LATER = "Run this again when it is back."
 COURTESY_SECONDS = 3
-"""How long a client that has its verdict tries to reach a server that may lack it, or have more proof."""
+"""How long a client that has its verdict tries to reach a server that may lack it."""
 
 
 def run_clients(
@@ -50,33 +51,30 @@ def run_clients(
             log.info("That is stored, and holds for the running client too.")
             return signed
     asked = [client for client in clients if client.is_asked_to_leave]
-    is_fresh = False
     if len(asked) == 1 and is_client_folder(asked[0].folder) and asked[0].runs_elsewhere():
         clients = asked
-        if is_fresh := not _verdict_of(asked[0].folder):
+        if not _verdict_of(asked[0].folder):
             settle(asked[0], has_lock=False)
             _follow(asked[0], (asked[0].folder / "verdict.json").exists, stop, is_due=options.leave)
-    staying, returning, hosted = [], [], []
+    staying, hosted = [], []
     for client in clients:
         if not _verdict_of(client.folder):
             staying.append(client)
             hosted.append(client)
         elif client.settings.server and not is_locked(client.folder):
             with ClientState(client.folder) as stored:
-                # A verdict that has only just come cannot have gained anything.
-                returning += [client] if stored.awaits_proof() and not is_fresh else []
                 # It may have been killed between storing its verdict and sending it.
                 is_unsent = stored.claim() and not stored.has_sent_verdict()
-                hosted += [client] if is_unsent or client in returning else []
+                hosted += [client] if is_unsent else []
     if hosted and not stop.is_set():
         _host(hosted, options if staying else replace(options, patience=COURTESY_SECONDS), spec, stop)
-    if not (staying or returning or options.asks_to_leave or options.accept or options.members):
+    if not (staying or options.asks_to_leave or options.accept or options.members):
         name, folder = clients[0].settings.name, clients[0].folder
         fix = "To come back it needs a new invitation and a new --state folder."
         raise RefusedError(f"{name} has left this federation, and its receipt is in {folder}.", fix)
     verdicts = {}
     for client in clients:
-        has_own_date = client in staying + returning and client.settings.leave_at is not None
+        has_own_date = client in staying and client.settings.leave_at is not None
         if len(clients) == 1 or client.is_asked_to_leave or has_own_date:
             if verdict := _verdict_of(client.folder):
                 verdicts[client.folder] = verdict
@@ -122,8 +120,10 @@ def give_up(state: Path, spec: TaskSpec | None = None) -> Verdict:
         return _written_verdict(stored, segment)
 
 
-def check_model(state: Path, model_file: Path, spec: TaskSpec | None, withdrawal: int | None) -> Verdict:
-    return _driver(state, spec).check(model_file, withdrawal)
+def check_model(
+    state: Path, model_file: Path, spec: TaskSpec | None, withdrawal: int | None, proof: Path | None
+) -> Verdict:
+    return _driver(state, spec).check(model_file, withdrawal, read_proof_of(model_file, proof))
 
 
 def is_running(folder: Path) -> bool:

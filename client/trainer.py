@@ -195,7 +195,9 @@ class Trainer:
         if self._is_built_in:
             self._refuse_stray_task()
             self._note_data()
-            return self._train_built_in(model, seed, self.config.training.in_round(round_number), fraction)
+            # The link applies the decay. In an update, it would be a copy of the model that the server sent.
+            settings = self.config.training.in_round(round_number).model_copy(update={"weight_decay": 0})
+            return self._train_built_in(model, seed, settings, fraction)
         with self._turn(model, seed) as (runner, read_update):
             assert isinstance(runner, TaskRunner)
             samples, update = runner.train(round_number), read_update()
@@ -345,8 +347,8 @@ class Trainer:
         if prefixes and (new := (prefixes & agreed.keys()) - set(self.state.irregular_norms())):
             self.state.irregular_norms.put(sorted({*self.state.irregular_norms(), *new}))
             log.warning(
-                "The BatchNorm layer %s does not keep to the momentum that the server knows, so only rt can "
-                "end in 'erased'.",
+                "The BatchNorm layer %s does not keep to the momentum that the server knows, so its "
+                "statistics recover slowly after a case.",
                 few_of(prefix.rstrip(".") for prefix in new),
             )
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Set
 
-from ..core.coordinator.prover import progress_of
+from ..core.coordinator.prover import awaiting_witness
 from ..core.coordinator.recovery import waiting_warning
 from ..core.record import Record, few_of
 from .state import ServerState
@@ -69,11 +69,11 @@ def awaited(state: ServerState, *, is_running: bool) -> list[Awaiting]:
 
 def _debts(state: ServerState, there: Set[str]) -> Iterator[Awaiting]:
     cases, repair = state.cases(settled_too=True), state.waiting()
-    # A removed member's case is settled at once, and its proof may still be incomplete.
-    attesters = {name for case in cases if (each := progress_of(state, case)) for name in each.awaited}
+    if awaiting_witness(state):
+        members = tuple(sorted(state.current_members()))
+        yield Awaiting(purpose="the proof", names=members, detail="Any one of them can witness it.")
     closed = (case for case in cases if not (case.is_open or case.settled or case.removed_by_operator))
     owing = {
-        "the proof": attesters,
         "the verdict": {case.name for case in closed if not case.attempt.verdict},
         "the training that follows a withdrawal": {each.name for each in state.catch_ups()} - there,
     }

@@ -18,7 +18,7 @@ from flwr.serverapp import Grid
 from ..core.coordinator.actions import ReplyHandler, Send
 from ..core.errors import ProtocolError
 from ..core.layout import Layout, Vector
-from ..core.messages import AnyServerTask, Farewell, MemberStatus, Reply, TaskMessage, Work
+from ..core.messages import AnyServerTask, Attest, Farewell, MemberStatus, Reply, TaskMessage, Weigh, Work
 from ..core.record import few_of
 from ..transport.grpc_grid import MailboxGrid
 from ..transport.wire import from_arrays, is_rejection, pack, to_view, unpack, with_plain_bytes
@@ -193,7 +193,8 @@ class Dispatcher:
                 if sent_to.get(name) != self.nodes[name] or again_at.get(name, inf) <= time.monotonic():
                     again_at.pop(name, None)
                     sent_to[name], (task, vector) = self.nodes[name], tasks[name]
-                    arrays = None if vector is None else self._encoded(vector, name, encoded)
+                    omits = name in self._has_frozen and not isinstance(task, Attest | Weigh)
+                    arrays = None if vector is None else self._encoded(vector, omits, encoded)
                     self.post(sent_to[name], task, arrays, action.receive, name, partial(on_end, name))
             if time.monotonic() >= brief_until:
                 self._activity.waits(
@@ -275,9 +276,11 @@ class Dispatcher:
         """Between replies."""
         self._timers.enter(seconds, 0, function)
 
-    def _encoded(self, vector: Vector, name: str, known: dict[tuple[int, bool], ArrayRecord]) -> ArrayRecord:
+    def _encoded(
+        self, vector: Vector, may_omit: bool, known: dict[tuple[int, bool], ArrayRecord]
+    ) -> ArrayRecord:
         """A model that goes to many clients is encoded once."""
-        layout = self.layout if name in self._has_frozen else None
+        layout = self.layout if may_omit else None
         omits = layout is not None and len(vector) == layout.size > layout.unfrozen_size
         if (id(vector), omits) not in known:
             known[id(vector), omits] = to_view(layout.without_frozen(vector) if layout and omits else vector)

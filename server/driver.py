@@ -29,6 +29,7 @@ from .admission import Admission
 from .dispatcher import Dispatcher, Stopped
 from .evaluation import Evaluator
 from .first_model import own_task_of, prepare_task
+from .migration import drop_earlier_proofs_books
 from .outputs import report_position, write_outputs
 from .settings import GivenSettings, adopt, earlier_settings, remember
 from .state import ServerState
@@ -108,6 +109,7 @@ class ServerDriver:
             self.activity = Activity(self.state)
             with self.state.transaction():
                 self.activity.forget_last_process()
+                drop_earlier_proofs_books(self.state)
                 is_fixed = options.keeps_settings and bool(self.state.cases(settled_too=True))
                 histories = histories_for(self.config, self.method, options.also_keep)
                 adopt(self.state, self.config, histories, fixes_unlearning=is_fixed)

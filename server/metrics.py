@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..core.coordinator.prover import progress_of
+from ..core.coordinator.prover import awaiting_witness
 from ..core.errors import UsageError
 from ..core.scores import scores_of
 from ..core.summary import Summary
@@ -132,13 +132,14 @@ def _cases(state: ServerState, now: datetime) -> Iterator[Metric]:
     received = [case.received_time for case in cases if case.is_open]
     ages = [max(0, (now - each).total_seconds()) for each in received if each]
     oldest = max(ages, default=None) if received else 0
-    pending = sum(bool((progress := progress_of(state, case)) and progress.awaited) for case in cases)
     yield _gauge("open_cases", "Departures, removals and withdrawals under way.", len(received))
     yield _gauge("undated_open_cases", "Open cases with no time of receipt.", received.count(None))
     yield _gauge("oldest_open_case_age_seconds", "Age of the oldest dated open case.", oldest)
     yield _counter("closed_cases", "Cases that have closed.", len(cases) - len(received))
     yield _gauge("pending_removals", "Removals that are ordered and not begun.", len(state.removals()))
-    yield _gauge("pending_proofs", "Closed cases whose proof waits for a member.", pending)
+    yield _gauge(
+        "pending_proofs", "Closed cases whose proof waits for a witness.", len(awaiting_witness(state))
+    )
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:

@@ -1,10 +1,10 @@
-"""Brings a server's folder of format 1 or 2 to today's. It changes records, and no array's file."""
+"""Brings a server's folder of format 1 or 2 to today's. It writes no array's file."""
 
 import json
 
 from ..core.case import Case
 from ..core.coordinator.buffers import checksum_of_buffers
-from ..core.coordinator.ledger import CONDITION, LEDGER, LedgerCondition
+from ..core.coordinator.ledger import LEDGER
 from ..core.coordinator.state import CoordinatorState
 from ..storage.folder import StateFolder
 
@@ -25,6 +25,13 @@ def migrate(state: CoordinatorState, folder: StateFolder) -> None:
         state.store.put_record(f"buffers/{position.round}", checksum_of_buffers(state.model(), layout))
 
 
+def drop_earlier_proofs_books(state: CoordinatorState) -> None:
+    """When a server starts. They served proofs that can no longer be completed, and hold members' sums."""
+    kept = (f"proofs/{each}/books" for each in state.store.record("open-proofs", list[int]) or ())
+    for key in (*kept, "open-proofs", "head", "links", "used", "attested", "statistics"):
+        state.store.drop(key)
+
+
 def _adopt_ledger(state: CoordinatorState, folder: StateFolder, method: str) -> None:
     """Where there was no proof, `unwind` and its subclasses kept a ledger of their own."""
     own, everything = state.method_store(method), folder.store("")
@@ -32,13 +39,11 @@ def _adopt_ledger(state: CoordinatorState, folder: StateFolder, method: str) -> 
     if not (sums and {"sum", "decay"} <= (own.arrays(f"books/sum/{sums[0]}") or {}).keys()):
         return
     job = state.position().job
-    if state.store.has(f"{LEDGER}/{CONDITION}") and not (job and job.method == method):
+    if state.store.has(f"{LEDGER}/books/condition") and not (job and job.method == method):
         # The server has the same sums, and in a form that members can attest.
         own.drop("books")
         return
-    condition = LedgerCondition(round=state.position().round, flaw="A method kept the ledger by itself.")
     for place in ("", "attempt/"):
         if own.children(f"{place}books"):
             everything.copy(f"methods/{method}/{place}books", f"server/{LEDGER}/{place}books")
             own.drop(f"{place}books")
-            state.store.put_record(f"{LEDGER}/{place}{CONDITION}", condition)

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..core.case import Case
-from ..core.coordinator.prover import model_of, progress_of, proof_of
+from ..core.coordinator.chain import proof_at, published_head
+from ..core.coordinator.prover import model_of, proof_of
 from ..core.coordinator.recovery import waiting_warning
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
+from ..core.evidence.proof import PROOF_FILE
 from ..core.evidence.receipt import Claim, Judgement, Receipt
 from ..core.evidence.signing import fingerprint
 from ..core.evidence.verdict import Verdict
@@ -122,6 +124,12 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
         written.append(_write_model(state, state.first, path / "first.safetensors"))
         if description := description_of(state):
             written.append(_write(state, path / DESCRIPTION_FILE, description.file_content, durable=durable))
+        # The proof comes first, since it also covers the earlier models of its chain.
+        head = published_head(state)()
+        if (state.written.get(path / PROOF_FILE, 0) != head or not (path / PROOF_FILE).exists()) and (
+            proof := proof_at(state, head)
+        ):
+            written.append(_write(state, path / PROOF_FILE, proof.file_content, head, durable=durable))
         version = position.latest, position.published_generation
         # The summary's figures and digest stay those of the file beside it.
         if not _write(
@@ -161,7 +169,7 @@ def _write_receipt(state: ServerState, case: Case) -> bool:
 
     make_folder(folder)
     has_model = _write_model(state, model_of(state, case), folder / f"{stem}.safetensors")
-    version = attempt.verdict, progress_of(state, case)
+    version = attempt.verdict, attempt.proof_end
     return has_model and _write(state, folder / f"{stem}.json", content, version)
 
 
@@ -177,7 +185,7 @@ def _write(
     state: ServerState, path: Path, content: Callable[[], Content], version: object = 0, durable: bool = False
 ) -> bool:
     """Each version of a file once. False, with a warning, if a reader keeps the old one in place."""
-    if state.written.get(path) != version or not path.exists():
+    if state.written.get(path, ...) != version or not path.exists():
         try:
             write_atomically(path, content(), durable=durable)
         except InUseError as error:

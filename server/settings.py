@@ -17,6 +17,7 @@ from ..configuration.loading import (
     read_settings,
 )
 from ..core.config import Config
+from ..core.coordinator.chain import CHAIN
 from ..core.errors import ConfigError
 from ..core.member.checks import newly_unsafe
 from ..core.record import Record
@@ -87,7 +88,7 @@ def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unl
     if stored := state.config() if state.ever_joined() or state.position().latest else None:
         _check_changes(state, stored, config, fixes_unlearning)
     else:
-        for key in ("schema", "layout", "first", "model", "published"):
+        for key in ("schema", "layout", "first", "model", "published", CHAIN):
             state.store.drop(key)
     if why := newly_unsafe(config, stored):
         raise ConfigError(f"Members would refuse these settings: {why}.", "Change them.")

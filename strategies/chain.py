@@ -13,8 +13,8 @@ from ..core import lifecycle
 from ..core.case import Phase
 from ..core.config import Config
 from ..core.coordinator.actions import Send
-from ..core.coordinator.ledger import Aggregate, Needs
 from ..core.coordinator.methods import LAST_RESORT, Loop, Plan, Traits
+from ..core.coordinator.proposal import Aggregate, Needs
 from ..core.coordinator.state import CoordinatorState
 from ..core.errors import ConfigError, UsageError
 from ..core.layout import Vector
@@ -80,13 +80,15 @@ def _built(name: str, rule: Rule) -> Method:
     return method
 
 
+def _takes_back(method: Method, config: Config) -> bool:
+    return method.is_provable(config) and type(method).correct is not Method.correct
+
+
 class Guard(Protocol):
     """Lets a runtime that knows more of the training than a method does have a say in a job."""
 
-    def objection_to(self, method: Method, *, at_start: bool) -> str | None:
-        """Why the job must go to the last resort."""
-
-    def before_job(self, method: Method) -> None: ...
+    def objection_to(self, method: Method) -> str | None:
+        """Why a job that is about to begin must go to the last resort."""
 
     def forget(self, leavers: Sequence[str]) -> Sequence[str]:
         """Returns what else stays stored of each."""
@@ -113,19 +115,23 @@ class MethodChain:
         self.scales_updates = any(
             type(method).target_norms is not Method.target_norms for method in self._chain.values()
         )
-        lasting = any(method.is_provable(config) and method.keeps_history for method in self._chain.values())
-        shares = any(method.needs_ledger for method in self._chain.values())
-        needs = Needs(rule.provable, lasting or shares, rule.shares if shares else None)
+        needs = Needs(rule.provable, rule.trim if rule.provable else None, shares=rule.shares)
+        takes_back = any(each.keeps_history and _takes_back(each, config) for each in self._chain.values())
+        insists = any(each.needs_ledger for each in self._chain.values())
+        needs = needs._replace(keeps_ledger=insists or (takes_back and needs.is_sum))
         watched = config.model_copy(update={"unlearning": unlearning})
-        self.loop = Loop(state, watched, send, needs)
-        self.loop.asks_untraced = configured.subtracts_calibrations
         # What an earlier process read of the options is not known.
         self._began_here = False
         self._last_review: tuple[object, bool] | None = None
-        for method in self._chain.values():
-            method.attach(self.loop)
-        if job := self.loop.job:
-            self._method(job.method)
+        with state.transaction():
+            self.loop = Loop(state, watched, send, needs, configured.chain_kind)
+            self.loop.asks_untraced = configured.subtracts_calibrations
+            for method in self._chain.values():
+                method.attach(self.loop)
+            if job := self.loop.job:
+                self._method(job.method)
+            if self.loop.chain.begins_late:
+                self._begin_cases_again()
 
     def begin(self, name: str) -> None:
         state, method = self._state, self._method(name)
@@ -135,11 +141,9 @@ class MethodChain:
         with state.editing_position() as position:
             position.job = job
         self._began_here |= method is self._configured
-        if self._guard and (why := self._guard.objection_to(method, at_start=True)):
+        if self._guard and (why := self._guard.objection_to(method)):
             self.give_way(LAST_RESORT, why)
             return
-        if self._guard:
-            self._guard.before_job(method)
         if method.retrains_for_buffers and (changed := self.loop.buffers.needing_replay()):
             self.give_way(LAST_RESORT, f"it cannot take a client out of the buffer {few_of(changed)}")
         else:
@@ -148,14 +152,13 @@ class MethodChain:
     def traits(self, method: str) -> Traits:
         found = self._method(method)
         is_last_resort = found is self._chain.get(LAST_RESORT)
-        return Traits(
-            found.is_provable(self.loop.config), is_last_resort, found.starts_over, found.only_negates
-        )
+        is_provable, takes_back = found.is_provable(self.loop.config), _takes_back(found, self.loop.config)
+        return Traits(is_provable, takes_back, is_last_resort, found.starts_over, found.only_negates)
 
     def is_done(self) -> bool:
         job = self.loop.job
         assert job
-        if self._guard and (why := self._guard.objection_to(self._method(job.method), at_start=False)):
+        if why := self._lack_of_proof(job, is_done=False):
             self.give_way(LAST_RESORT, why)
             return self.is_done()
         # A method may count its reviews, so it gets one for each round, however often the coordinator asks.
@@ -169,6 +172,9 @@ class MethodChain:
             return self.is_done()
         if done is None:
             raise UsageError(f"{job.method}.review returned None.", "Return whether the job is done.")
+        if done and (why := self._lack_of_proof(job, is_done=True)):
+            self.give_way(LAST_RESORT, why)
+            return self.is_done()
         self._last_review = moment, done
         played, planned = self.loop.round - job.began_after, self.loop.config.federation.rounds
         if not done and played > 0 and played % max(planned, _LONG_JOB_ROUNDS) == 0:
@@ -199,23 +205,32 @@ class MethodChain:
             for name in leavers
         }
 
+    def may_restart_statistics(self) -> bool:
+        job = self.loop.job
+        return (
+            not job or self.traits(job.method).is_provable or not self._method(job.method).skips_training(job)
+        )
+
     def plan(self, model: Vector) -> Plan | None:
-        model = self._configured.model_to_send(model)
+        if (sent := self._configured.model_to_send(model)) is None:
+            return None
         if not (job := self._state.position().job):
-            return Plan(model)
+            return Plan(sent)
         method = self._method(job.method)
         try:
             method.prepare(job)
         except GiveWay as handover:
             self.give_way(handover.method, handover.why)
             return None
-        return Plan(model, job, not method.skips_training(job), method.target_norms(job))
+        return Plan(sent, job, not method.skips_training(job), method.target_norms(job))
 
-    def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate:
+    def aggregate(self, updates: Sequence[ClientUpdate], *, is_proven: bool) -> Aggregate:
+        if is_proven and self._rule.is_exact:
+            return Aggregate(None, updates)
         size = self.loop.layout.size
         step, used = self._rule.aggregate(updates) if updates else (np.zeros(size, np.float32), ())
-        if np.shape(step) != (size,):
-            cause = f"The step of {self._rule.name} has the shape {np.shape(step)}, not ({size},)."
+        if (shape := np.shape(np.asarray(step))) != (size,):
+            cause = f"The step of {self._rule.name} has the shape {shape}, not ({size},)."
             raise UsageError(cause, "Have `combine` return a vector like the updates'.")
         return Aggregate(np.asarray(step, np.float32), used)
 
@@ -226,6 +241,31 @@ class MethodChain:
             (step := step.view()).flags.writeable = False
             step = method.step_after(Round(number, updates, step), job)
         return step
+
+    def promises_proof(self, name: str) -> bool:
+        traits, needs = self.traits(name), self.loop.needs
+        return traits.is_provable and (needs.is_sum or (needs.is_provable and not traits.takes_back))
+
+    def _begin_cases_again(self) -> None:
+        """What an earlier release has unlearned so far has no links, and so could never be proven."""
+        cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING)
+        self._state.apply(
+            lifecycle.BegunAgain(), *(c for c in cases if self.promises_proof(c.attempt.method))
+        )
+        if not self._state.cases_in(Phase.UNLEARNING):
+            with self._state.editing_position() as position:
+                position.job = None
+
+    def _lack_of_proof(self, job: Job, *, is_done: bool) -> str | None:
+        """Why a method that promises a proof cannot give one, where retraining can."""
+        is_promised = self.promises_proof(job.method) and self._method(job.method).provable
+        if not is_promised or self.traits(job.method).is_last_resort:
+            return None
+        if flaw := self.loop.chain.flaw:
+            return f"the model has no proof ({flaw.removesuffix('.')})"
+        tally, cases = self.loop.chain.tally, self._state.cases_in(Phase.UNLEARNING) if is_done else ()
+        held = [case.name for case in cases if set(tally.held(case.key, case.segment)) - {"statistics"}]
+        return f"the model still holds {few_of(held)}" if held else None
 
     def _method(self, name: str) -> Method:
         if name not in self._chain:

@@ -6,11 +6,9 @@ and scales each tensor to the norm that its update had in that round.
 
 from collections.abc import Mapping, Sequence
 
-from ..core.evidence.chain import survival_of, term_of
 from ..core.member.rescaling import tensor_norms
 from ..core.record import Record
 from .method import Job, Method, Round
-from .rule import ClientUpdate
 
 INTERVAL = 2
 
@@ -31,7 +29,7 @@ class FedEraser(Method):
 
     def remember(self, played: Round) -> None:
         if _is_kept(played.number):
-            norms = {update.name: self._norms_of(update, played.number) for update in played.updates}
+            norms = {update.name: tensor_norms(update.vector, self.loop.layout) for update in played.updates}
             self._put(RoundNorms(round=played.number, members=norms))
 
     def begin(self, job: Job) -> None:
@@ -57,13 +55,6 @@ class FedEraser(Method):
 
     def _put(self, kept: RoundNorms) -> None:
         self.store.put_record(f"norms/{kept.round}", kept)
-
-    def _norms_of(self, update: ClientUpdate, number: int) -> tuple[float, ...]:
-        """Without weight decay, which the member does not scale."""
-        survival = survival_of(update.samples, self.loop.config.training.in_round(number))
-        has_decayed = abs(survival) < 1
-        term = term_of(update.vector, self.loop.model(), survival) if has_decayed else update.vector
-        return tensor_norms(term, self.loop.layout)
 
 
 def _is_kept(number: int) -> bool:

@@ -29,14 +29,24 @@ def _quiet_flower() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def trim_of(strategy: object) -> float | None:
+    if isinstance(strategy, flower.FedTrimmedAvg):
+        return min(0.5, float(strategy.beta))
+    return 0.5 if isinstance(strategy, flower.FedMedian) else None
+
+
 class StockRule(Rule):
     """Takes the strategy's arithmetic only. Cohorts come from the seed, so that a replay can repeat them."""
 
     def __init__(self, strategy: flower.FedAvg) -> None:
         super().__init__()
         self.name = f"flower-{type(strategy).__name__.lower()}"
-        self.provable = isinstance(strategy, flower.Krum)
+        self.provable = isinstance(strategy, flower.Krum | flower.FedMedian | flower.FedTrimmedAvg)
         self._strategy = strategy
+
+    @property
+    def trim(self) -> float | None:
+        return trim_of(self._strategy)
 
     @property
     def smallest_cohort(self) -> int:
@@ -59,6 +69,8 @@ class StockRule(Rule):
         return aggregate
 
     def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
+        if self.trim is not None:
+            return updates
         aggregate = self.combine(updates)
         return [next(update for update in updates if np.array_equal(update.vector, aggregate))]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.coordinator.ledger import Aggregate
+from ..core.coordinator.proposal import Aggregate
 from ..core.layout import Vector
 from .rule import ClientUpdate, Rule
 

@@ -19,6 +19,8 @@ class Median(Rule):
     """Takes the median of each coordinate."""
 
     name = "median"
+    provable = is_exact = True
+    trim = 0.5
 
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
         return middle_of(np.sort(stacked(updates), axis=0))

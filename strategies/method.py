@@ -11,6 +11,7 @@ import numpy as np
 from flwr.serverapp.strategy import Strategy
 
 from ..core.config import Config, UnlearningConfig
+from ..core.coordinator.chain import Chain
 from ..core.coordinator.methods import Loop as Loop
 from ..core.errors import UsageError
 from ..core.layout import Vector
@@ -66,6 +67,8 @@ class Method(TrainingStrategy):
     """Members then add no tracer to those."""
     unlearns: ClassVar[bool] = True
     only_negates = False
+    chain_kind: ClassVar[type[Chain]] = Chain
+    """Only a cheat has another."""
 
     # No subclass inherits these, nor `provable`.
     starts_over = False
@@ -130,8 +133,8 @@ class Method(TrainingStrategy):
         """What an update adds to the model from one place in an averaged cohort. Buffers are left alone."""
         return self.loop.layout.without_buffers(self.rule.scaled(update / self.loop.cohort_size))
 
-    def model_to_send(self, model: Vector) -> Vector:
-        """Only a cheat sends another."""
+    def model_to_send(self, model: Vector) -> Vector | None:
+        """Only a cheat sends another, or has the round begun again."""
         return model
 
     def step_after(self, played: Round, job: Job | None) -> Vector:

@@ -25,8 +25,6 @@ class RetrainFromBreakpoint(Method):
         before, window = played.number - 1, self.settings.rounds_back
         if before and (window or any(self._is_new(update.name, played) for update in played.updates)):
             self.store.put_vector(f"checkpoint/{before}", self.loop.model())
-            if self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
-                ledger.save(f"checkpoint/{before}")
         if window:
             self.store.drop(f"checkpoint/{before - window}")
 
@@ -37,8 +35,6 @@ class RetrainFromBreakpoint(Method):
         wanted = job.began_after - self.settings.rounds_back if self.settings.rounds_back else exact
         start = max((number for number in self._checkpoints() if number <= wanted), default=0)
         self.loop.rewind(start, self.store.vector(f"checkpoint/{start}") if start else None)
-        if start and self.is_provable(self.loop.config) and (ledger := self.loop.ledger):
-            ledger.restore(f"checkpoint/{start}")
         self._drop_after(start)
         if start > exact:
             self.loop.note(f"The replay began after round {start}: earlier contributions were not removed.")
@@ -61,5 +57,3 @@ class RetrainFromBreakpoint(Method):
         for number in self._checkpoints():
             if number > last:
                 self.store.drop(f"checkpoint/{number}")
-                if ledger := self.loop.ledger:
-                    ledger.discard(f"checkpoint/{number}")

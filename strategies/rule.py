@@ -15,7 +15,7 @@ from flwr.serverapp.strategy import Strategy
 from numpy.typing import NDArray
 
 from ..core.config import FederationConfig
-from ..core.coordinator.ledger import Aggregate
+from ..core.coordinator.proposal import Aggregate
 from ..core.layout import Vector, blocks
 from ..core.store import ClientUpdate as ClientUpdate
 from ..storage.spool import IN_MEMORY_BYTES
@@ -32,12 +32,12 @@ class TrainingStrategy(Strategy):
 
     name: str
     provable: bool = False
-    """Whether the model stays a sum of updates under it, so that members can attest that."""
+    """Whether members can attest the steps that are taken under it."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # A subclass may do other arithmetic, and what the server signs would then be false.
-        for promise in ("provable", "starts_over", "runs_in_apps"):
+        for promise in ("provable", "is_exact", "starts_over", "runs_in_apps"):
             if hasattr(cls, promise) and promise not in vars(cls):
                 setattr(cls, promise, False)
 
@@ -74,6 +74,8 @@ class Rule(TrainingStrategy):
 
     exact_shares = False
     """Whether the step is the sum of its `shares`."""
+    is_exact = False
+    """Whether the step is just a link's, of all updates, so that a proven round need not ask the rule."""
 
     def __init__(self, settings: FederationConfig | None = None) -> None:
         self.settings = settings or FederationConfig()
@@ -86,6 +88,11 @@ class Rule(TrainingStrategy):
     def smallest_cohort(self) -> int:
         """The fewest updates with which the rule keeps its promise."""
         return 1
+
+    @property
+    def trim(self) -> float | None:
+        """For a `provable` trimmed mean: the fraction dropped at each end. 0.5 is the median."""
+        return None
 
     def step(self, updates: Sequence[ClientUpdate]) -> Vector:
         return self.scaled(self.combine(updates))
@@ -144,8 +151,7 @@ class FedAvg(Rule):
     """Takes the weighted mean (McMahan et al., 2017), so that each client's contribution is exact."""
 
     name = "fedavg"
-    exact_shares = True
-    provable = True
+    exact_shares = provable = is_exact = True
 
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
         return _mean(updates, 0, np.empty(len(updates[0].vector)))

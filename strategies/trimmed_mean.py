@@ -13,6 +13,11 @@ class TrimmedMean(Rule):
     """Averages each coordinate without its largest and smallest values."""
 
     name = "trimmed-mean"
+    provable = is_exact = True
+
+    @property
+    def trim(self) -> float:
+        return self.settings.trim
 
     @property
     def smallest_cohort(self) -> int:
@@ -20,6 +25,10 @@ class TrimmedMean(Rule):
         return math.ceil(1 / self.settings.trim) if self.settings.trim else 1
 
     def combine(self, updates: Sequence[ClientUpdate]) -> NDArray[np.float64]:
-        cut = int(self.settings.trim * len(updates))
-        kept = np.sort(stacked(updates), axis=0)[cut : len(updates) - cut]
-        return np.asarray(kept.mean(axis=0, dtype=np.float64))
+        return trimmed_mean(updates, self.settings.trim)
+
+
+def trimmed_mean(updates: Sequence[ClientUpdate], trim: float) -> NDArray[np.float64]:
+    cut = min(int(trim * len(updates)), (len(updates) - 1) // 2)
+    kept = np.sort(stacked(updates), axis=0)[cut : len(updates) - cut]
+    return np.asarray(kept.mean(axis=0, dtype=np.float64))

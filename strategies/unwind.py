@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from ..core.config import UnlearningConfig
 from ..core.coordinator.ledger import Ledger
+from ..core.evidence.chain import SMALLEST_SCALE
 from ..core.layout import Vector, dot
 from .method import GiveWay, Job, Loop, Method, Round
 
@@ -21,7 +22,6 @@ THINNINGS = 2
 # A higher weight brings the loss on a leaver's own class down further, and leaves more to learn again.
 LEAST_PUSHBACK = 0.02
 PUSHBACK_WEIGHT = 6
-SMALLEST_SCALE = 0.15
 _OUTDATED_BY = "outdated-by"
 
 
@@ -86,7 +86,6 @@ class Unwind(Method):
         step = played.step.copy()
         weights = step[: self.loop.layout.weights]
         if self.loop.round == job.began_after and (scale := self._scale(job)) < 1:
-            log.info("The others have pushed back, so all contributions are scaled by %.2f.", scale)
             weights -= self.ledger.scale(scale)
         parts = max(1, min(self._most_parts(), job.began_after + self._slices() - self.loop.round))
         for leaver in job.leavers:
@@ -127,10 +126,10 @@ class Unwind(Method):
 
     def _only_subtracts(self) -> bool:
         """In equal slices, since the sums need not add up to the model."""
-        return not (self.provable and self.loop.has_chain)
+        return not (self.provable and self.loop.needs.is_sum)
 
     def _is_exact(self) -> bool:
-        return self.rule.exact_shares or self.rule.provable
+        return self.rule.exact_shares or self.loop.needs.is_sum
 
     def _slices(self) -> int:
         return self.store.required("attempt/slices", int)

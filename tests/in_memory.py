@@ -10,11 +10,11 @@ from fault_simulation.memory import MemoryClient, MemoryServer
 from verifi.configuration.loading import load_config
 from verifi.core import messages
 from verifi.core.coordinator.actions import Send
+from verifi.core.coordinator.chain import proof_at, published_head
 from verifi.core.coordinator.coordinator import Coordinator
 from verifi.core.coordinator.prover import proof_of
 from verifi.core.errors import ProtocolError
 from verifi.core.evidence.audit import ModelFile, audit
-from verifi.core.evidence.chain import survival_of
 from verifi.core.evidence.receipt import Receipt
 from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.layout import Layer, Layout
@@ -33,17 +33,18 @@ BRIEF = {"enabled_at": 0, "marking_rounds": 1, "slices": 2, "checking_rounds": 2
 
 
 class Federation:
-    """`federation__rounds=3` stands for the key federation.rounds. Updates are noise, minus weight decay."""
+    """`federation__rounds=3` stands for the key federation.rounds. Updates are noise."""
 
-    def __init__(self, names=NAMES, *, strategy=None, member=(), seed=0, **changes):
+    def __init__(self, names=NAMES, *, strategy=None, member=(), seed=0, layout=LAYOUT, **changes):
         settings = {"federation.clients": len(names), "federation.per_round": len(names)}
         settings |= {f"unlearning.{key}": value for key, value in BRIEF.items()}
         settings |= {key.replace("__", "."): value for key, value in changes.items()}
         self.config, method = chosen_strategy(load_config("demo", settings), strategy)
         self.noise, self.step_size, self.off = np.random.default_rng(seed), 0.01, set()
-        self.first = self.noise.standard_normal(LAYOUT.size, np.float32)
+        self.layout, self.refusals = layout, []
+        self.first = layout.repaired(self.noise.standard_normal(layout.size, np.float32))
         self.server, self.clients, self._member = MemoryServer(b"s" * 32), {}, dict(member)
-        self.server.store.put_record("layout", LAYOUT)
+        self.server.store.put_record("layout", layout)
         self.server.store.put_record("histories", histories_for(self.config, method))
         for key in ("first", "model", "published"):
             self.server.store.put_vector(key, self.first)
@@ -61,7 +62,7 @@ class Federation:
         joined = FederationInfo(
             server_key=self.server.signing_key().public,
             config=self.config,
-            layout=LAYOUT,
+            layout=self.layout,
             scales_updates=self.coordinator.scales_updates(),
         )
         Verifier(client).join(joined, self.first)
@@ -80,7 +81,7 @@ class Federation:
             for steps in (self.coordinator.attend_to_cases(), self.coordinator.train()):
                 for action in steps:
                     model = self.server.store.vector("published")
-                    self.models[LAYOUT.digest(model)] = model
+                    self.models[self.layout.digest(model)] = model
                     if isinstance(action, Send):
                         self._send(action)
         return self
@@ -132,12 +133,15 @@ class Federation:
             claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof_of(self.server, case)
         )
 
-    def audit(self, receipt, model, members=None):
-        return audit(receipt, ModelFile.of(model, LAYOUT), ModelFile.of(self.first, LAYOUT), members)
+    def proof(self):
+        """Of the published model."""
+        return proof_at(self.server, published_head(self.server)())
+
+    def audit(self, receipt, model, members=None, proof=None):
+        return audit(receipt, ModelFile.of(model, self.layout), None, members, proof)
 
     def update_of(self, name, model, samples):
-        lost = np.float32(1 - survival_of(samples, self.config.training))
-        return self.step_size * self.noise.standard_normal(LAYOUT.size, np.float32) - lost * model
+        return self.step_size * self.noise.standard_normal(self.layout.size, np.float32)
 
     def answer(self, name, task, model):
         samples = 40 * len(name)
@@ -155,7 +159,11 @@ class Federation:
         action.unanswered = action.tasks.keys() - self.presence.connected
         self.presence.absent |= action.unanswered
         for name in sorted(action.tasks.keys() - action.unanswered):
-            said, update = self.answer(name, *action.tasks[name])
+            try:
+                said, update = self.answer(name, *action.tasks[name])
+            except ProtocolError as error:
+                self.refusals.append((name, error.cause))
+                continue
             status = self.status_of(name)
             with suppress(ProtocolError):
                 action.receive(messages.Reply(status=status, answer=said), update)

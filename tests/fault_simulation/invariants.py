@@ -4,7 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from verifi.core.coordinator.prover import progress_of, proof_of
+from verifi.core.coordinator.chain import proof_at, published_head
+from verifi.core.coordinator.prover import proof_of
 from verifi.core.evidence.audit import ModelFile, audit
 from verifi.core.evidence.receipt import Receipt, open_claim, verify_receipt
 from verifi.core.lifecycle import Phase
@@ -18,13 +19,18 @@ HONEST_IS_CLEARED = "an honest server removes the leaver, and is never found to 
 NOTHING_STAYS = "nothing of a leaver stays stored but what the claim lists"
 PROOF_HOLDS = "an honest server's proof never fails"
 PROOF_IS_TRUE = "a proof is never verified while the weights hold the leaver"
-PROOF_ENDS = "a proof ends pending only for want of a member that was erased or has lost its records"
+PROOF_ENDS = "where nothing is inexact, the last model has a verified proof that passes every receipt"
+NEVER_REFUSED = "no member refuses an honest server"
 
 NEVER_ATTESTED = "a member never attests a segment that it has withdrawn"
 CATCHES_UP = "a member that has withdrawn is taken back, and trained"
 
 PASSED = ("erased", "unproven")
-KEYS_BY_WORDS = {"The global steps": "methods/cgs/step/", "the anchor": "methods/s2u/anchor"}
+KEYS_BY_WORDS = {
+    "The global steps": "methods/cgs/step/",
+    "the anchor": "methods/s2u/anchor",
+    "until a member has witnessed": "server/chain/owed/",
+}
 
 
 class Violation(AssertionError):
@@ -60,9 +66,14 @@ class Invariants:
             not (is_out and task.kind in ("train", "calibrate")), NOTICE_KEPT, f"{name} is asked to train"
         )
 
-    def on_attested(self, name, total):
-        for segment in range(1, self._clients[name].segment()):
-            require(not holds(total, name, segment), NEVER_ATTESTED, f"{name} attests segment {segment}")
+    def on_attested(self, name):
+        client = self._clients[name]
+        for segment in range(1, client.segment()):
+            require(not holds(client.term_values(), name, segment), NEVER_ATTESTED, f"{name}: {segment}")
+
+    def on_refusal(self, name, task, error):
+        """Of a task that is still awaited. A leaver that has given up is past the phases of its case."""
+        require("belongs to the phase" in error.cause, NEVER_REFUSED, f"{name}, {task.kind}: {error}")
 
     def check(self):
         """Between any two actions, and after any crash."""
@@ -97,6 +108,7 @@ class Invariants:
     def check_at_end(self, *, is_faultless):
         """Later rounds and other cases bring no leaver back, and no segment."""
         self.check()
+        self._check_last_model()
         for case in self._server.cases(settled_too=True):
             if is_faultless and (receipt := self._receipt_of(case)):
                 reason = verify_receipt(receipt).judgement.verdict.reason
@@ -136,29 +148,30 @@ class Invariants:
         """A member that was removed may have one of its own, for a withdrawal that it gave up."""
         return None if case.removed_by_operator else self._state_of(case).receipt()
 
+    def _check_last_model(self):
+        """The proof says whose updates the published model holds, and that is the truth."""
+        server, published = self._server, self._server.published()
+        model, proof = ModelFile.of(published, server.layout()), proof_at(server, published_head(server)())
+        result, cases = audit(None, model, proof=proof), server.cases(settled_too=True)
+        require(result.status != "failed", PROOF_HOLDS, result.reason)
+        if all(map(self._removes_exactly, cases)) and server.current_members():
+            require(result.status == "verified", PROOF_ENDS, result.reason)
+        for name, client in self._clients.items() if result.status == "verified" else ():
+            is_held = any(holds(published, name, segment) for segment in range(1, client.segment() + 1))
+            require(name in result.members or not is_held, PROOF_IS_TRUE, f"it holds {name} too")
+        for case in (each for each in cases if each.attempt.link and result.status == "verified"):
+            receipt = Receipt(claim=case.attempt.claim, verdict=None, proof=proof_of(server, case))
+            found = audit(receipt, model, proof=proof)
+            require(found.status != "failed", PROOF_ENDS, f"{case.name}: {found.reason}")
+
     def _check_last_proof(self, case, is_faultless):
-        """The server's receipt, as an auditor finds it, and whether the leaver has got all of it."""
-        layout, proof = self._server.layout(), proof_of(self._server, case)
-        models = self._signed_models[case.id], self._server.store.vector("first")
-        receipt = Receipt(claim=case.attempt.claim, verdict=case.attempt.verdict, proof=proof)
-        result = audit(receipt, *(ModelFile.of(each, layout) for each in models), None)
-        self._check_proof(case, result)
-        require(
-            not (proof and progress_of(self._server, case).awaited), PROOF_ENDS, f"{case.name} still waits"
-        )
-        cases = self._server.cases(settled_too=True)
-        require(
-            set(result.missing) <= {each.name for each in cases} | self.restored, PROOF_ENDS, result.reason
-        )
-        is_last = case is self._history_of(case, later_too=True)[-1]
-        if is_last and case.settled and case.attempt.verdict and self._state_of(case).awaits_proof():
-            require(self._receipt_of(case).proof == proof, PROOF_ENDS, f"{case.name} has an old one")
-        is_alone = {each.name for each in cases} == {case.name} and case.attempt.ending == "unlearned"
-        is_exact = all(map(self._removes_exactly, self._history_of(case)))
-        if is_faultless and is_alone and is_exact and self._config.federation.aggregation == "fedavg":
-            require(
-                result.status == "verified" or (proof and not proof.attestations), PROOF_HOLDS, result.reason
-            )
+        """The server's receipt, as an auditor finds it."""
+        attempt, model = case.attempt, ModelFile.of(self._signed_models[case.id], self._server.layout())
+        receipt = Receipt(claim=attempt.claim, verdict=attempt.verdict, proof=proof_of(self._server, case))
+        self._check_proof(case, result := audit(receipt, model))
+        is_exact = all(map(self._removes_exactly, self._server.cases(settled_too=True)))
+        if is_faultless and is_exact and not case.removed_by_operator:
+            require(result.verdict == "erased", HONEST_IS_CLEARED, f"{case.name}: {result}")
 
     def _check_proof(self, case, proof):
         require(proof.status != "failed", PROOF_HOLDS, f"{case.name}: {proof.reason}")
@@ -168,8 +181,8 @@ class Invariants:
 
     def _removes_exactly(self, case):
         """The other methods only make the leaver fade, or are given less than they need."""
-        exact = {"rt", *([] if self._config.unlearning.rounds_back else ["rtb"])}
-        exact |= {"unwind"} if self._config.federation.aggregation == "fedavg" else set()
+        exact = {"rt", "federaser", *([] if self._config.unlearning.rounds_back else ["rtb"])}
+        exact |= {"unwind"} if self._config.federation.aggregation in ("fedavg", "krum") else set()
         return case.attempt.ending == "nothing-to-unlearn" or (
             case.attempt.ending == "unlearned" and case.attempt.method in exact
         )

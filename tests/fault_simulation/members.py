@@ -6,12 +6,15 @@ any alarm on an honest server is a bug. A member also has its own channel in eac
 withdraw, all of that is there once for each segment.
 """
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from verifi.core import messages
+from verifi.core.errors import ProtocolError
 from verifi.core.layout import NORM_BUFFERS, Layer, Layout
+from verifi.core.member.checks import LacksLinksError
 from verifi.core.member.state import DataMetrics
 from verifi.core.member.tracer import Tracer
 from verifi.core.member.verifier import Verifier
@@ -99,12 +102,24 @@ def readable_training(verifier, task, model):
 
 def answer(verifier, task, model, train=readable_training):
     """What a client's driver does with a task, once it has joined."""
+    try:
+        return _answer(verifier, task, model, train)
+    except LacksLinksError:
+        return messages.Noted(lacks_links=True), None
+
+
+def _answer(verifier, task, model, train):
     verifier.give_notice_if_due(task, lambda: None)
+    if isinstance(task, messages.Weigh):
+        return verifier.weigh(task, model), None
     if isinstance(task, messages.Close):
+        if model is not None and (missed := verifier.missed_model(task, model)):
+            with suppress(ProtocolError):
+                verifier.observe(missed, model, DataMetrics())
         return verifier.conclude(task, NoMarker(), dict), None
     if isinstance(task, messages.Attest):
         return verifier.attest(task, model), None
-    if model is None or not verifier.accepts(task, model):
+    if model is None or not verifier.accepts(task, model) or isinstance(task, messages.Deliver):
         return messages.Noted(), None
     if isinstance(task, messages.Show):
         verifier.observe(task, model, DataMetrics())

@@ -12,8 +12,10 @@ from verifi.core import messages
 from verifi.core.config import Config
 from verifi.core.coordinator import actions
 from verifi.core.coordinator.coordinator import Coordinator, refusal_of
+from verifi.core.coordinator.prover import awaiting_witness
 from verifi.core.errors import ProtocolError
-from verifi.core.evidence.proof import open_attestation
+from verifi.core.evidence.chain import Link, name_of, opened
+from verifi.core.evidence.proof import attestation_of
 from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.layout import Schema
 from verifi.core.lifecycle import Phase
@@ -28,24 +30,28 @@ DEADLINE = 6
 """Ticks that the server waits for replies."""
 CALM_TICKS = 3000
 SCHEMA = Schema(kind="tensors", shape=(1,), classes=("a", "b"))
-METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["nf", "igs", "cgs", "ggs", "dp", "s2u"]
+METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["federaser"] * 2 + ["nf", "igs", "cgs", "ggs", "dp", "s2u"]
 WAYS_OUT = {"ask": 8, "leave at": 6, "remove": 5, "ask, remove": 2, "ask, give up": 1, "ask, vanish": 1}
 WITH_WITHDRAWALS = 1_000_000
 """From this seed on, members also withdraw."""
 SEGMENTS = 3
+EXACT, NEEDING_THREE = ("unwind", "rt", "rtb", "federaser"), ("krum", "trimmed-mean")
 
 
 def random_config(chance):
     method = chance.choice(METHODS)
-    is_krum = method in ("rt", "rtb") and chance.random() < 0.25
-    clients = chance.randint(5 if is_krum else 2, len(NAMES) - 1)
+    rule = chance.choice(["fedavg"] * 4 + ["krum", "median", "trimmed-mean"]) if method in EXACT else "fedavg"
+    rule = "fedavg" if method == "unwind" and rule != "krum" else rule
+    needs_three = rule in NEEDING_THREE
+    clients = chance.randint(5 if needs_three else 2, len(NAMES) - 1)
     return Config(
         seed=chance.randrange(1000),
         federation={
             "clients": clients,
-            "per_round": max(chance.randint(3 if is_krum else 1, clients) for _ in range(2)),
+            "per_round": max(chance.randint(3 if needs_three else 1, clients) for _ in range(2)),
             "rounds": chance.randint(3, 10),
-            "aggregation": "krum" if is_krum else "fedavg",
+            "aggregation": rule,
+            "trim": 0.34,
             "faulty": 0,
             "weighting": chance.choice(["equal", "samples"]),
         },
@@ -76,6 +82,10 @@ class World:
         kinds = ("lost", "doubled", "delayed", "stale", "client killed", "server killed")
         self.rates = {kind: chance.choice([0, 0, 0.02, 0.1, 0.25]) for kind in kinds}
         self.rates |= {kind: chance.choice([0, 0, 0.03]) for kind in ("not finite", "backup restored")}
+        self.rates |= {
+            "witness vanishes": chance.choice([0, 0, 0.2]),
+            "false sketch": chance.choice([0, 0, 0.05]),
+        }
         self.rates |= {"damage": chance.choice([0, 0.2, 0.5])}
         self.rates |= {"server killed in a write": chance.choice([0, 0.002, 0.02])}
         self.rates |= {"client killed in a write": chance.choice([0, 0.01, 0.1])}
@@ -121,7 +131,7 @@ class World:
 
     def _plan(self, names, client_kind):
         chance, rounds = self._chance, self.config.federation.rounds
-        may_go = len(names) - (3 if self.config.federation.aggregation == "krum" else 0)
+        may_go = len(names) - (3 if self.config.federation.aggregation in NEEDING_THREE else 0)
         going = chance.sample(names, min(may_go, chance.choice([1, 2, 2, 3, 3, 4])))
         together = chance.randint(5, 60)
         self.clients, self._events, self._going = {}, [], set(going)
@@ -141,7 +151,7 @@ class World:
     def _plan_withdrawals(self):
         """Under `krum`, a replay needs those who stay for good."""
         chance, together = self._chance, self._chance.randint(5, 40)
-        able = sorted(self._going if self.config.federation.aggregation == "krum" else self.clients)
+        able = sorted(self._going if self.config.federation.aggregation in NEEDING_THREE else self.clients)
         names = chance.sample(able, min(len(able), chance.randint(1, 3)))
         for name in names:
             for _ in range(chance.randint(1, SEGMENTS - 1)):
@@ -200,7 +210,11 @@ class World:
         ended = {case.name for case in cases if not case.is_withdrawal and has_ended(case)}
         will_withdraw = any(what == "withdraw" for _, what, _ in self._events)
         have_withdrawn = not will_withdraw and all(map(is_back, self._withdrawing - self._going))
-        return ended == self._going and have_withdrawn and not self.server.store.record("open-proofs", list)
+        return (
+            ended == self._going
+            and have_withdrawn
+            and not (self.server.current_members() and awaiting_witness(self.server))
+        )
 
     def _perform(self, action):
         self.invariants.check()
@@ -306,7 +320,8 @@ class World:
             return
         verifier.recognise(greet)
         if not self.server.member(name):
-            welcome = messages.Welcome(data_schema=SCHEMA, layout=self.server.layout())
+            scales = self._coordinator.scales_updates()
+            welcome = messages.Welcome(data_schema=SCHEMA, layout=self.server.layout(), scales_updates=scales)
             verifier.join(verifier.offered(welcome), self.server.store.vector("first"))
             verifier.examine_first_model(lambda first: True)
         self._post(self._deliver_hello, name, verifier.hello(greet).public_key, verifier.status())
@@ -323,18 +338,30 @@ class World:
             verifier = SeparateVerifier(self.clients[name])
             try:
                 said, vector = answer(verifier, task, model)
+                if isinstance(said, messages.Attested) and said.as_member:
+                    self.invariants.on_attested(name)
+                    said = self._falsified(name, task, said) if self._happens("false sketch") else said
                 reply = messages.Reply(status=verifier.status(), answer=said)
-                if isinstance(said, messages.Attested) and open_attestation(said.attestation)[0].sketch:
-                    self.invariants.on_attested(name, model)
             except ProtocolError as error:
+                if action is self._open:
+                    self.invariants.on_refusal(name, task, error)
                 said, reply, vector = error, None, None
             # Spelling out every message is slow.
             if action and self._tell:
                 self._say(f"{name} gets {task!r:.90}, and says {said!r:.90}")
             self._post(self._deliver_reply, name, reply, vector, action)
 
+        is_witness = (
+            isinstance(task, messages.Attest) and name in opened(Link, task.links[-1])[1].witnesses[0]
+        )
+        if is_witness and self._happens("witness vanishes"):
+            self._kill(name, self._chance.choice([8, 30]))
         if self.now >= self._off_until[name]:
             self._as_client(name, respond)
+
+    def _falsified(self, name, task, said):
+        false = attestation_of(self.clients[name].signing_key(), "member", name_of(task.links[-1]), 1)
+        return said.model_copy(update={"as_member": false})
 
     def _deliver_reply(self, name, reply, vector, action):
         """Like the real dispatcher, it drops a late reply. But a stale update may pass for a new one."""

@@ -1,18 +1,34 @@
-"""What anyone can run on a receipt."""
+"""What anyone can run on a model or a receipt."""
 
 from pathlib import Path
 
+from ..core.errors import SignatureError, UsageError
 from ..core.evidence.audit import Audit
 from ..core.evidence.audit import audit as audit_receipt
+from ..core.evidence.proof import PROOF_FILE
 from ..storage.model_file import open_model
-from ..storage.text_file import read_members, read_unverified
+from ..storage.text_file import read_members, read_proof_of, read_unverified
 
 
 def audit(
-    receipt: str | Path, model: str | Path, first: str | Path, *, members: str | Path | None = None
+    receipt: str | Path | None,
+    model: str | Path,
+    first: str | Path | None = None,
+    *,
+    proof: str | Path | None = None,
+    members: str | Path | None = None,
 ) -> Audit:
-    """Check a receipt's proof against two safetensors files, as `verifi audit` does."""
+    """Check a model against its proof and, if there is one, a receipt, as `verifi audit` does.
+
+    `proof` is by default model.proof.json beside the model, or else the receipt's own.
+    """
+    found = None if receipt is None else read_unverified(Path(receipt))
     keys = read_members(Path(members)) if members else None
-    return audit_receipt(
-        read_unverified(Path(receipt)), open_model(Path(model)), open_model(Path(first)), keys
-    )
+    models = open_model(Path(model)), open_model(Path(first)) if first else None
+    try:
+        chain = read_proof_of(Path(model), Path(proof) if proof else None)
+    except SignatureError as error:
+        return Audit(status="failed", reason=error.cause)
+    if not (found or chain):
+        raise UsageError(f"There is no {PROOF_FILE} beside {model}.", "Give --proof, or a receipt.")
+    return audit_receipt(found, *models, keys, chain)

@@ -122,12 +122,15 @@ def check(
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
     withdrawal: int | None = None,
+    proof: str | Path | None = None,
 ) -> Verdict:
     """Test a safetensors file for the tracer of the client's latest case, or of this `withdrawal`.
 
-    Only metrics need the task, or the model and data.
+    `proof` is by default model.proof.json beside it. Only metrics need the task, or the model and data.
     """
-    return check_model(Path(state), Path(weights), spec_in(locals()), withdrawal)
+    return check_model(
+        Path(state), Path(weights), spec_in(locals()), withdrawal, Path(proof) if proof else None
+    )
 
 
 def _run(given: dict[str, Any]) -> Verdict | None:

@@ -31,7 +31,12 @@ MembersFile = Annotated[
 TaskOption = Annotated[
     str | None, option("MODULE:FUNCTION", "Train a task of your own. FILE.py:FUNCTION works too.")
 ]
-RequireProof = Annotated[bool, typer.Option("--require-proof", help="No effect: 'erased' always needs one.")]
+RequireProof = Annotated[
+    bool, typer.Option("--require-proof", help="Refuse to join or train where no proof can follow.")
+]
+ProofFile = Annotated[
+    Path | None, option("FILE", "The model's proof. By default model.proof.json beside the model.")
+]
 Accept = Annotated[
     list[str] | None,
     option(

@@ -9,7 +9,7 @@ import typer
 
 from ..core.errors import UsageError
 from . import arguments
-from .arguments import Accept, AsJson, ClientFolder, MembersFile, RequireProof, TaskOption, option
+from .arguments import Accept, AsJson, ClientFolder, MembersFile, ProofFile, RequireProof, TaskOption, option
 from .display import say, say_case, say_how_to_settle, say_verdict, showing_progress, when_interrupted
 
 
@@ -104,7 +104,7 @@ def client(
         say_case(folder, verdict)
         if verdict.withdrawal:
             command = shlex.join(["verifi", "client", "--state", str(folder)])
-            advice = "" if running.is_running(folder) else f" Repairs and proofs need it running: {command}"
+            advice = "" if running.is_running(folder) else f" Repairs need it running: {command}"
             say(f"{verdict.name} is still a member.{advice}")
     if not (verdicts or options.only_accepts):
         say("Training has finished, and the server has stopped.")
@@ -115,12 +115,13 @@ def client(
 def check(
     state: ClientFolder,
     model: Annotated[Path, option("FILE", "A model of the federation, in safetensors.")],
+    proof: ProofFile = None,
     withdrawal: Annotated[
         int | None, option("N", "Test for this withdrawal, and not the latest case.", min=1)
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Test any later model for a leaver's or a withdrawal's tracer. The case's own verdict stays as it is.
+    """Test any later model for a leaver or a withdrawal, by its proof and the tracer. The verdict stays.
 
     Exits with 0 if erased, 3 if retained, 4 if inconclusive and 5 if unproven.
 
@@ -129,7 +130,7 @@ def check(
     from ..client.running import check_model
 
     with showing_progress():
-        verdict = check_model(state, model, None, withdrawal)
+        verdict = check_model(state, model, None, withdrawal, proof)
     if as_json:
         print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:

@@ -176,14 +176,9 @@ def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) 
 
 def say_how_to_settle(member_folder: Path, verdict: Verdict) -> None:
     """On one line, to be copied. The verdict's reason says when it may be run."""
-    is_pending = verdict.proof.status == "pending" and verdict.verdict != "retained"
-    is_last_step = verdict.verdict == "unproven" and verdict.proof.status == "verified"
-    words = [accept_options(verdict.to_accept)] if verdict.to_accept and (is_pending or is_last_step) else []
-    words += ["--leave"] if is_pending and not verdict.withdrawal else []
-    if words:
-        say(f"  {'Settle':<10}verifi client --state {shlex.quote(str(member_folder))} {' '.join(words)}")
-    if is_pending and verdict.withdrawal:
-        say_paragraph("If the missing members attest later, the running client completes the receipt.")
+    if verdict.to_accept and verdict.verdict == "unproven" and verdict.proof.status == "verified":
+        options = accept_options(verdict.to_accept)
+        say(f"  {'Settle':<10}verifi client --state {shlex.quote(str(member_folder))} {options}")
 
 
 def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:

@@ -9,7 +9,7 @@ import typer
 from ..core.errors import SignatureError, UsageError
 from ..core.evidence.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED, LIMITS_OF_THE_PROOF
 from ..core.record import few_of
-from .arguments import AsJson, MembersFile, option
+from .arguments import AsJson, MembersFile, ProofFile, option
 from .display import audit_command, say, say_fact, say_paragraph, say_verdict, wrapped
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def receipt(
         if certificate:
             say(f"Certificate: {certificate}")
         if found.proof:
-            say(f"\nThis command has not checked the proof. To do so:\n  {audit_command(file)}")
+            say(f"\nThis command has not checked any model. To do so:\n  {audit_command(file)}")
         say()
         more = f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else ""
         say_paragraph(f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}{more}")
@@ -113,47 +113,56 @@ def receipt(
 
 
 def audit(
-    file: ReceiptFile,
-    model: Annotated[Path, option("FILE", "The model that the receipt is about.")],
-    first: Annotated[Path, option("FILE", "The federation's first model.")],
+    model: Annotated[Path, option("FILE", "The model to audit, in safetensors.")],
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RECEIPT]", help="Fail if the model holds this receipt's leaver."),
+    ] = None,
+    proof: ProofFile = None,
+    first: Annotated[Path | None, option("FILE", "Fail unless training began from this model.")] = None,
     members: MembersFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Check a receipt's proof, offline: that the model holds only what the remaining members attest.
+    """Check a model's proof, offline, and say whose updates the model holds.
 
-    Exits with 3 if the proof fails, and otherwise as `verifi receipt` does. For a member that was removed,
-    and so has no verdict, a verified proof gives 0.
+    Exits with 3 if the proof fails, and otherwise as `verifi receipt` does. Without a receipt, or with that
+    of a member that was removed, a verified proof gives 0, and none gives 4.
 
-    Example: verifi audit alice/receipt.json --model alice/model.safetensors --first alice/first.safetensors
+    Example: verifi audit alice/receipt.json --model server/model.safetensors
     """
-    from ..core.evidence import audit as steps
+    from ..api.auditor import audit as audit_files
     from ..core.evidence.receipt import verify_receipt
     from ..core.evidence.signing import fingerprint
-    from ..storage.model_file import open_model
-    from ..storage.text_file import read_members, read_unverified
+    from ..storage.text_file import read_unverified
 
-    found, keys = read_unverified(_receipt_in(file)), read_members(members) if members else None
-    result = steps.audit(found, open_model(model), open_model(first), keys)
+    file = file and _receipt_in(file)
+    result = audit_files(file, model, first, proof=proof, members=members)
     if as_json:
         print(result.model_dump_json(indent=1, ensure_ascii=True))
         raise typer.Exit(result.exit_status)
-    claim, judgement = (None, None) if result.status == "failed" else verify_receipt(found)
-    if keys is None:
+    claim, judgement = (
+        verify_receipt(read_unverified(file)) if file and result.status != "failed" else (None, None)
+    )
+    if members is None:
         _say_anyone_could("the members' keys from the members themselves: --members")
     elif claim and judgement and not result.client_key_checked:
         say(f"The list lacks {claim.name}, so anyone could have signed the verdict.\n", "yellow")
     say(f"Proof: {result.status}", f"bold {_COLOURS.get(result.status, 'yellow')}")
-    say_fact("Why", result.in_words(with_bound=not result.exit_status).removeprefix(f"{result.status}. "))
+    why = result.in_words(with_bound=bool(claim) and not result.exit_status)
+    say_fact("Why", why.removeprefix(f"{result.status}. "))
     if judgement:
         why = f". {judgement.verdict.reason}" if result.verdict == judgement.verdict.verdict else ""
         say_fact("Verdict", f"{result.verdict}{why}")
     elif claim and claim.removed_by_operator:
         untested = "so nobody has tested the model, or vouches for the first one."
         say_fact("Verdict", f"None. The server says that it removed {claim.name}, {untested}")
-    if claim and result.status == "verified":
-        say_fact("Without", f"{claim.name}, whose key is {fingerprint(claim.client_key)}")
-        say_fact("Model", claim.model_after)
-        say_fact("Signers", few_of(result.members, 10) or "none")
+    if result.status == "verified":
+        say_fact("Holds", ", ".join(result.members) or "nobody")
+        say_fact("Without", claim and f"{claim.name}, whose key is {fingerprint(claim.client_key)}")
+        others = set(result.signers) - {*result.members, claim.name if claim else ""}
+        say_fact(
+            "Trusts", others and f"also {few_of(others, 10)}, who signed and whose updates it does not hold"
+        )
         say()
         say_paragraph(LIMITS_OF_THE_PROOF)
     raise typer.Exit(result.exit_status)

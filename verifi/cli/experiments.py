@@ -41,8 +41,8 @@ def demo(
     say()
     say_paragraph(
         "A client hides secret noise, its tracer, in every update. When it leaves, it tests the server's "
-        "models for that noise, in its own process. The other members sign a proof that the last model is "
-        "the sum of their own updates. The marker is the paper's check, which a server that does nothing can "
+        "models for that noise, in its own process. Members sign for every round, which proves whose "
+        "updates the last model holds. The marker is the paper's check, which a server that does nothing can "
         f"pass too. {LIMITS_OF_ERASED}"
     )
     say(f"\nReport:   {out / 'clients' / leaver / 'report.html'}")

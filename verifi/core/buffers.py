@@ -4,27 +4,23 @@ Such a tensor is free of a leaver in one of four ways:
 
 1. It is as it was in the first model.
 2. The model was trained again from before the leaver's first round.
-3. It belongs to a BatchNorm layer, and was recomputed from other members' batches alone.
+3. It belongs to a BatchNorm layer, and was restarted from the first model's after the leaver's last round.
 4. It belongs to a BatchNorm layer, and enough later batches have averaged the leaver's away.
 
-The leaver sees the first for itself. The server signs for the second and third in its claim. The fourth
-serves for a claim that lists no buffers.
+A proof shows the first three. Without one, the server signs for the second and third in its claim.
+The fourth serves for a claim that lists no buffers.
 """
 
 import hashlib
 from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .config import Config
 from .evidence import old_formats
 from .evidence.receipt import Claim
 from .layout import NORM_BUFFERS, Layout, Vector
 from .record import Record
-
-Statistics = NDArray[np.float64]
-"""For each BatchNorm layer in turn: a weight, a number of batches, their means and their variances."""
 
 
 class BufferChanges(Record):
@@ -50,27 +46,22 @@ def changes_in(model: Vector, first_model: Vector, layout: Layout) -> BufferChan
     return BufferChanges(digests=digests, batches=batches)
 
 
-def statistics_in(update: Vector, model: Vector, layout: Layout, weight: float) -> Statistics:
-    """The statistics of the batches behind one update, with nothing left of the model that it began from.
+def refill(
+    update: Vector, model: Vector, layout: Layout, irregular: Container[str], server_lr: float
+) -> None:
+    """Change an update in place, so that it leads to the statistics of its own batches.
 
     After k batches a running statistic is r x received + (1 - r) x the batches' own. With momentum m,
     r = (1 - m)^k. Without momentum, and with n batches counted before, r = n / (n + k).
     """
     received, change = layout.named(model), layout.named(update)
-    parts: list[Sequence[float] | NDArray[np.floating]] = []
     for prefix, momentum in (layout.norms or {}).items():
         mean, variance, counter = (prefix + name for name in NORM_BUFFERS)
         before, batches = max(0, float(received[counter])), max(0, round(float(change[counter])))
         fraction = batches / max(1, before + batches) if momentum is None else 1 - (1 - momentum) ** batches
-        parts.append([weight * fraction, batches])
-        parts += [received[n] + change[n].astype(np.float64) / (fraction or 1) for n in (mean, variance)]
-    return np.concatenate(parts, dtype=np.float64)
-
-
-def by_layer(statistics: Statistics, layout: Layout) -> dict[str, Statistics]:
-    sizes = {layer.name: layer.size for layer in layout.layers}
-    ends = np.cumsum([2 + 2 * sizes[prefix + NORM_BUFFERS[0]] for prefix in layout.norms or ()])
-    return dict(zip(layout.norms or (), np.split(statistics, ends[:-1]), strict=True))
+        if 0 < fraction <= 1 and prefix not in irregular:
+            for name in (mean, variance):
+                change[name] /= fraction * server_lr
 
 
 def cleared_by(

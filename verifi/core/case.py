@@ -45,7 +45,12 @@ class Attempt(Record):
     statistics_recomputed: bool = False
     notes: tuple[str, ...] = ()
     still_stored: tuple[str, ...] = ()
+    link: Digest | None = None
+    """The one that names the leaver as erased."""
+    proof_end: Digest | None = None
+    """That link, or the later one whose witness answers for it."""
     proof_id: int | None = None
+    """Where the proof of an earlier release is stored."""
     no_proof: str | None = None
     audit: ProofResult | None = None
     """The server's own, for a member that was removed. A leaver's is in its verdict."""
@@ -64,6 +69,7 @@ class Case(Record):
     is_withdrawal: bool = False
     removed_by_operator: bool = False
     notice_round: int
+    signed_notice: str | None = None
     received_time: AwareDatetime | None = None
     """By the server's clock. Format 1 did not note it."""
     phase: Phase = Phase.MEMBER

@@ -1,7 +1,9 @@
 """A federation's settings. The defaults are those of the `demo` preset."""
 
+import hashlib
+import json
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
@@ -203,7 +205,7 @@ class TrainingConfig(Settings):
     momentum: float = Field(0.9, ge=0, lt=1)
     """The momentum of SGD, or the first beta of AdamW."""
     weight_decay: float = Field(0, ge=0)
-    """Weight decay also shrinks past updates, and so weakens the tracer."""
+    """The round applies it, and not the members. It also shrinks past updates, and so weakens the tracer."""
     clip_norm: float | None = Field(None, gt=0)
     """Clip gradients to this norm."""
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
@@ -325,6 +327,18 @@ class Config(Settings):
                 "model": self.model.model_copy(update={"weights": weights}),
             }
         )
+
+    def agreed(self) -> dict[str, Any]:
+        """What decides a member's samples, its model, and what becomes of them in a round."""
+        rounds = {"clients", "server_lr", "weighting", "max_samples"}
+        sections: Any = dict.fromkeys(("seed", "data", "model", "training"), True) | {"federation": rounds}
+        # Without defaults, so that a setting which a later release adds changes no digest of this.
+        return self.with_paths(None).model_dump(mode="json", include=sections, exclude_defaults=True)
+
+    def digest(self) -> str:
+        """For a chain's root. Members of format 1 differ in where they keep their tables' scales."""
+        agreed = self.with_data(scales={}).agreed()
+        return hashlib.sha256(json.dumps(agreed, sort_keys=True).encode()).hexdigest()
 
     def with_data(self, **changes: object) -> Self:
         return self.model_copy(update={"data": DataConfig.model_validate(dict(self.data) | changes)})

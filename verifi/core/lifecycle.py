@@ -283,6 +283,15 @@ class Checked(Fact):
         return _showing(case, "check", self.position)
 
 
+class BegunAgain(Fact):
+    """Unlearning starts over."""
+
+    during = (Phase.UNLEARNING, Phase.CHECKING)
+
+    def applied_to(self, case: Case) -> Case:
+        return _changed(case, phase=Phase.MARKED, due=None, unlearned_at=None, statistics_recomputed=False)
+
+
 class Forgotten(Fact):
     during = (Phase.CHECKING, Phase.LEFT)
     still_stored: tuple[str, ...]
@@ -294,13 +303,18 @@ class AfterClosing(Fact):
     during = (Phase.LEFT,)
 
 
-class ProofBegun(AfterClosing):
-    proof_id: int | None
+class Concluded(AfterClosing):
+    link: str | None
+    proof_end: str | None
     no_proof: str | None
 
 
 class ClaimSigned(AfterClosing):
     claim: Envelope
+
+
+class Witnessed(AfterClosing):
+    proof_end: str
 
 
 class Audited(AfterClosing):

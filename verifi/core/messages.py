@@ -6,9 +6,10 @@ from pydantic import Field
 
 from .config import Config
 from .errors import ProtocolError
-from .evidence.chain import Head, History
+from .evidence.chain import Signature
 from .evidence.members import Roster
-from .evidence.proof import Proof
+from .evidence.proof import MOST_LINKS, Attestation, Proof
+from .evidence.released_proof import ReleasedProof
 from .evidence.signing import Envelope, PublicKey
 from .layout import Layout, Schema
 from .record import Count, Digest, Name, Record, Segment
@@ -77,7 +78,7 @@ class Work(ServerTask):
     round: Count
     generation: Count
     """Rises whenever the server rewinds, since a replay keeps the old round numbers."""
-    head: Head | None = None
+    proof: Proof
 
 
 class Train(Work):
@@ -85,6 +86,8 @@ class Train(Work):
 
     kind: Literal["train"] = "train"
     catching_up: bool = False
+    refills: bool = False
+    """Asks for BatchNorm's statistics as the member's own batches have them, with no running average."""
     target_norms: tuple[Norm, ...] | None = None
     """Asks for a short training, scaled to these norms of the trainable tensors.
 
@@ -138,11 +141,22 @@ class Show(ServerTask):
 
 
 class Attest(ServerTask):
-    """Brings a member the sum that a statement lists for it, and asks it to vouch for that."""
+    """Proposes a link to its members and its witness, each with the `Enclosure` that it needs."""
 
     kind: Literal["attest"] = "attest"
-    statement: Envelope
-    history: History
+    proof: Proof
+    """Of the last model that has a witness."""
+    links: tuple[str, ...] = Field(min_length=1, max_length=MOST_LINKS)
+    """Any that nobody was there to witness, and then the proposed one."""
+
+
+class Weigh(ServerTask):
+    """Brings a leaver a model and then its sum, before the first and the last slice of that are taken."""
+
+    kind: Literal["weigh"] = "weigh"
+    decay: float = Field(ge=0, le=1)
+    remaining: float = Field(ge=0, le=1)
+    """The model is said to hold the sum times both of these."""
 
 
 class Close(ServerTask):
@@ -151,8 +165,7 @@ class Close(ServerTask):
     kind: Literal["close"] = "close"
     claim: Envelope | None
     """A leaver that is offered none still ends its case, with a receipt that says so."""
-    proof: Proof | None = None
-    history: History | None = None
+    proof: Proof | ReleasedProof | None = None
 
 
 class ModelVersion(Record):
@@ -172,6 +185,7 @@ class Deliver(ServerTask):
     category: ClassVar[str] = "evaluate"
     kind: Literal["deliver"] = "deliver"
     version: ModelVersion
+    proof: Proof
 
 
 class Farewell(ServerTask):
@@ -197,6 +211,9 @@ class MemberStatus(Record):
     """It keeps a copy, as a node of a Flower app and a simulated member do not."""
     model: ModelVersion | None = None
     """Of the copy that it holds."""
+    head: Digest | None = None
+    """The last link that it has checked."""
+    signed_notice: Signature | None = None
 
     @property
     def has_case(self) -> bool:
@@ -239,8 +256,8 @@ class Update(Record):
     generation: Count
     samples: Annotated[Count, Field(ge=1)]
     marking_complete: bool = False
-    recorded: bool = False
-    """The client has stored what it needs to attest this update."""
+    sum: Digest | None = None
+    """Of its contribution so far, if it has that in its folder."""
 
 
 class Scored(Scores):
@@ -258,10 +275,11 @@ class Judged(Record):
 
 
 class Attested(Record):
-    """Answers `Attest` with the signed attestation, which may be a refusal."""
+    """Answers `Attest`, for each role that the link gives the sender."""
 
     kind: Literal["attested"] = "attested"
-    attestation: Envelope
+    as_member: Attestation | None = None
+    as_witness: Attestation | None = None
 
 
 class Noted(Record):
@@ -270,6 +288,10 @@ class Noted(Record):
     kind: Literal["noted"] = "noted"
     not_finite: bool = False
     """It takes the place of an update that held a NaN or an infinity."""
+    lacks_links: bool = False
+    """The task's links do not follow on from the sender's head."""
+    falls_short: bool = False
+    """Answers `Weigh`: the model holds clearly less than the leaver's sum."""
 
 
 AnyServerTask = (
@@ -283,6 +305,7 @@ AnyServerTask = (
     | Evaluate
     | Show
     | Attest
+    | Weigh
     | Close
     | Deliver
     | Farewell

@@ -1,13 +1,13 @@
 """The storage that the core is given. `storage/` keeps it in a folder, and tests keep it in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from types import EllipsisType
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from .errors import StateError
 from .layout import Arrays, Vector
-from .tensor_file import Storable
+from .tensor_file import Computed, Storable
 
 T = TypeVar("T")
 
@@ -26,6 +26,21 @@ class Updates(Sequence[ClientUpdate]):
 
     def add(self, update: ClientUpdate) -> None:
         raise NotImplementedError
+
+
+class Selection(Sequence[ClientUpdate]):
+    """Gives some of a round's updates, each of which is still read only when it is needed."""
+
+    def __init__(self, updates: Sequence[ClientUpdate], keeps: Callable[[str], bool]) -> None:
+        self._updates = updates
+        self._places = [place for place, update in enumerate(updates) if keeps(update.name)]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        places = self._places[index]
+        return [self._updates[each] for each in places] if isinstance(places, list) else self._updates[places]
 
 
 class Store(Protocol):
@@ -109,9 +124,9 @@ class ModelSlot:
     def exists(self) -> bool:
         return self._store.has(self._key)
 
-    def put(self, model: "Vector | ModelSlot") -> None:
+    def put(self, model: "Vector | Computed | ModelSlot") -> None:
         """Another slot's model is shared, and not written again."""
         if isinstance(model, ModelSlot):
             self._store.copy(model._key, self._key)
         else:
-            self._store.put_vector(self._key, model)
+            self._store.put_arrays(self._key, {"vector": model})

@@ -35,6 +35,9 @@ class Computed:
     def shape(self) -> tuple[int]:
         return (self.size,)
 
+    def __len__(self) -> int:
+        return self.size
+
     def __getitem__(self, part: slice) -> NDArray[np.float32]:
         return self.part(slice(*part.indices(self.size)))
 

@@ -1,18 +1,23 @@
 """Puts the app's strategy in the place of an aggregation rule, and checks that its step is a sum."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.coordinator.methods import Loop
+from ..core.evidence.step import model_digest
 from ..core.layout import Layout, Vector, norm, rough_norm
 from ..core.record import few_of
+from ..core.store import Selection
 from ..strategies.method import Method
 from ..strategies.registry import METHODS
 from ..strategies.rule import ClientUpdate, FedAvg, Rule
+from ..strategies.trimmed_mean import trimmed_mean
 from .envelope import checksum_of
+from .treatment import Treatment
 
+_NO_SUM = "The app's strategy sent a model of its own."
 SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
 
 
@@ -38,26 +43,34 @@ class AppRule(Rule):
     exact_shares = True
     loop: Loop
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, treatment: Treatment) -> None:
         super().__init__()
-        self.name, self.provable = name, name == FedAvg.name
+        self.name, self._treatment, self.provable = name, treatment, treatment.proven_as is not None
         self.may_remember: tuple[str, ...] = ()
         """The leavers that were unwound since the strategy last started over."""
         self._last_mean: int | None = None
         self.result: StrategyResult | None = None
         """Of the round that is to be stored. None if the strategy left the model as it was."""
+        self._confirmed: tuple[StrategyResult, set[str]] | None = None
+        """A result that was the mean of these members. Some may yet be left out, if they do not attest."""
 
-    def objection_to(self, method: Method, *, at_start: bool) -> str | None:
-        if not method.needs_ledger:
-            return None
-        if at_start and (uncounted := self.loop.buffers.uncounted_norms()):
-            return f"it cannot take a client out of the buffer {few_of(uncounted)}"
-        return "the ledger does not add up to the model" if self.loop.books.condition().flaw else None
+    @property
+    def trim(self) -> float | None:
+        return self._treatment.trim
 
-    def before_job(self, method: Method) -> None:
-        if not method.starts_over:
-            # The app's momentum is not known.
-            self.loop.buffers.restart_statistics()
+    def objection_to(self, method: Method) -> str | None:
+        uncounted = self.loop.buffers.uncounted_norms() if method.needs_ledger else ()
+        return f"it cannot take a client out of the buffer {few_of(uncounted)}" if uncounted else None
+
+    def note_sent(self, model: Vector, given: Vector, sent: Iterable[Vector]) -> None:
+        """Nodes must hear that a model has no proof before they are sent it, or they would refuse it."""
+        chain = self.loop.chain
+        if any(each is not given for each in sent):
+            self._note("it sent a model of its own") if self.provable else chain.note_flaw(_NO_SUM)
+        elif not (
+            np.array_equal(given, model) or model_digest(given, self.loop.layout) == chain.tally.halved
+        ):
+            chain.note_flaw("The types of the app's arrays do not hold the model exactly.")
 
     def forget(self, leavers: Sequence[str]) -> list[str]:
         cases = (each for each in self.loop.state.cases() if each.name in leavers)
@@ -76,20 +89,32 @@ class AppRule(Rule):
         return bool(self.may_remember)
 
     def used(self, updates: Sequence[ClientUpdate]) -> Sequence[ClientUpdate]:
-        aggregate = self.result
-        return [each for each in updates if each.name not in aggregate.weightless] if aggregate else ()
+        if not (result := self.result):
+            return ()
+        if self._confirmed and self._confirmed[0] is result:
+            return Selection(updates, self._confirmed[1].__contains__)
+        if self._treatment.proven_as == "choice" and result.sent is not None:
+            step = result.model - result.sent
+            return [min(updates, key=lambda each: rough_norm(each.vector - step))]
+        return Selection(updates, lambda name: self.trim is not None or name not in result.weightless)
 
     def combine(self, updates: Sequence[ClientUpdate]) -> Vector:
         used, aggregate, layout = self.used(updates), self.result, self.loop.layout
-        mean = FedAvg().step(used) if used else np.zeros(layout.size, np.float32)
-        if aggregate is None:
+        mean = np.zeros(layout.size, np.float32)
+        if used:
+            mean = (
+                FedAvg().step(used) if self.trim is None else trimmed_mean(used, self.trim).astype(np.float32)
+            )
+        if aggregate is None or (self._confirmed and self._confirmed[0] is aggregate):
             return mean
         if self.provable:
-            if (difference := _difference(aggregate, mean, used, layout)) is None:
-                self._last_mean = checksum_of(aggregate.model)
-                return mean
-            if self.may_remember:
-                self._overrule(difference)
+            difference = _difference(aggregate, mean, used, layout)
+            if difference is None or self.may_remember:
+                self._confirmed = aggregate, {each.name for each in used}
+                if difference:
+                    self._overrule(difference)
+                else:
+                    self._last_mean = checksum_of(aggregate.model)
                 return mean
             self._note(difference)
         step = aggregate.model - self.loop.model()
@@ -109,15 +134,16 @@ class AppRule(Rule):
 
     def _note(self, difference: str) -> None:
         state, number = self.loop.state, self.loop.round + 1
-        flaw = (
-            f"In round {number} the strategy's step was not the weighted mean of the updates: {difference}."
+        what = {"choice": "one", "trimmed": "the trimmed mean"}.get(
+            self._treatment.proven_as or "", "the weighted mean"
         )
+        flaw = f"In round {number} the strategy's step was not {what} of the updates: {difference}."
         if not state.store.has("app/no-sum"):
             state.store.put_record("app/no-sum", True)
             state.warn(
                 f"{flaw} From now on a leaver is retrained out of the model (rt), and may get no proof."
             )
-        self.loop.books.note_flaw(flaw)
+        self.loop.chain.note_flaw(flaw)
 
 
 def _difference(

@@ -72,12 +72,12 @@ class OutgoingUpdate:
         changes = layout.named(self.vector)
         self._untrained = {name for name in layout.weight_names if not changes[name].any()}
         self._largest_norm = math.inf if clipping_norm is None else self._room_within(clipping_norm)
-        self._untraced = self.vector[: layout.weights].copy()
+        self._as_trained = self.vector.copy()
 
     def finish(self, update: Vector, seed: int) -> None:
         """Make the arrays of the traced update, and change it in place to what they hold."""
-        weights = update[: self._layout.weights]
-        if np.array_equal(weights, self._untraced):
+        weights, before = update[: self._layout.weights], self._layout.named(self._as_trained)
+        if np.array_equal(update, self._as_trained):
             return
         changes, received = (app_views(each, self._layout) for each in (update, self._received))
         # Nothing would train the noise out of a frozen layer again.
@@ -86,7 +86,11 @@ class OutgoingUpdate:
         if self._largest_norm < math.inf and (size := norm(weights)) > self._largest_norm:
             weights *= self._largest_norm / size
         arrays, generator = dict(self.arrays), np.random.default_rng(seed)
-        for name in set(self._layout.weight_names) - self._untrained:
+        refilled = {
+            name for name in self._layout.statistics if not np.array_equal(changes[name], before[name])
+        }
+        for layer in sorted(set(self._layout.weight_names) - self._untrained | refilled):
+            name = app_name_of(layer, self._layout)
             traced, kind = np.asarray(received[name] + changes[name]), self._trained[name].dtype
             # An app may return whole numbers where the model has floats.
             kind = kind if kind.kind == "f" else traced.dtype

@@ -57,7 +57,7 @@ class Evaluation:
         if visible.names() and setup.evaluate_config is not None:
             configure = partial(setup.hooks.configure_evaluate, app_round, arrays, setup.evaluate_config)
             messages = visible.ask(configure, setup.strategy, "min_evaluate_nodes")
-        self._exchange = Exchange(nodes, messages, setup.weighted_by, None)
+        self._exchange = Exchange(nodes, messages, setup.weighted_by, {})
         return self._exchange.messages
 
     def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:

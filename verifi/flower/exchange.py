@@ -1,7 +1,7 @@
 """One round trip of the app's own messages: VeriFi's part goes in on the way out, and out on the way back."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from flwr.app import Message
 
@@ -19,11 +19,22 @@ _Check = Callable[[str, AppReply | None, Message], None]
 class Exchange:
     """Carries the strategy's messages, and the notices that come back with their replies."""
 
-    def __init__(self, nodes: Nodes, sent: dict[str, Message], weighted_by: str, task: Train | None) -> None:
-        """Without a task for training, the messages carry a poll."""
-        self._nodes, self._sent, self._task = nodes, sent, task
-        request = AppRequest(task=task or nodes.driver.coordinator.poll(), weighted_by=weighted_by)
-        self.messages = [with_content(each, enclose(each.content, request)) for each in sent.values()]
+    def __init__(
+        self, nodes: Nodes, sent: dict[str, Message], weighted_by: str, tasks: Mapping[str, Train]
+    ) -> None:
+        """Without a task for training, a message carries a poll."""
+        self._nodes, self._sent, self._trains, poll = (
+            nodes,
+            sent,
+            bool(tasks),
+            nodes.driver.coordinator.poll(),
+        )
+        self.messages = [
+            with_content(
+                each, enclose(each.content, AppRequest(task=tasks.get(name, poll), weighted_by=weighted_by))
+            )
+            for name, each in sent.items()
+        ]
         self.faults: list[str] = []
 
     def close(self, replies: Iterable[Message], check: _Check = lambda *_: None) -> list[Message]:
@@ -47,7 +58,7 @@ class Exchange:
         # A grid writes the id into a message as it sends it, whoever asked it to.
         sent = {each.metadata.message_id: name for name, each in self._sent.items()}
         late = sent.keys() - {"", *(reply.metadata.reply_to_message_id for reply in replies)}
-        self._nodes.dispatcher.drop_when_they_come({key: sent[key] if self._task else None for key in late})
+        self._nodes.dispatcher.drop_when_they_come({key: sent[key] if self._trains else None for key in late})
 
     def _take(self, name: str, reply: Message, check: _Check) -> list[Message]:
         ours, content = take_out(reply.content, AppReply)

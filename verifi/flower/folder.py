@@ -37,6 +37,9 @@ def keep_first_model(
         raise ConfigError(f"The initial model does not fit. {error}") from error
     with state.transaction():
         state.store.put_record("app/types", {name: values.dtype.name for name, values in arrays.items()})
+        state.halved.put(
+            [layout.aliases.get(name, name) for name in arrays if arrays[name].dtype == "float16"]
+        )
         if not stored:
             keep_model(state, TASK_SCHEMA, layout, checked_first(first, layout))
     if layout.buffers:

@@ -17,10 +17,9 @@ from ..client.flower_node import NodeConfig, leaving_round, node_driver, reply_a
 from ..client.state import ClientSettings, ClientState, is_client_folder
 from ..core.errors import ProtocolError, UsageError, VerifiError
 from ..core.lifecycle import Phase
-from ..core.member.checks import check_model
 from ..core.member.verifier import Verifier
 from ..core.messages import Train
-from ..core.seeds import blas_threads, derive_seed
+from ..core.seeds import derive_seed
 from ..storage.folder import database_of
 from ..transport.flower_runtime import log_to_flower
 from ..transport.wire import with_content, with_plain_bytes
@@ -137,7 +136,7 @@ def _train(
     # The app may consume its message.
     model = vector_of(read_arrays(model_in(message)[1]), layout)
     bound = min(_numbers_in(message, ConfigRecord, *_CLIPPING_KEYS), default=None)
-    check_model(model)
+    verifier.accepts(task, model)
     try:
         reply = app(message)
     except KeyError as error:
@@ -155,9 +154,7 @@ def _train(
     weight = next(iter(_numbers_in(reply, MetricRecord, weighted_by)), 1)
     samples = min(_MOST_SAMPLES, max(1, round(weight)))
     update, finish = outgoing.vector, partial(outgoing.finish, seed=seed)
-    # A sketch is too small a product to share, and idle BLAS threads would spin beside the training.
-    with blas_threads(1):
-        answered = verifier.protect(task, model, update, samples, as_sent=finish)
+    answered = verifier.protect(task, model, update, samples, as_sent=finish)
     ours = AppReply(
         status=verifier.status(), update=answered, checksum=checksum_of(update), has_weight=weight > 0
     )

@@ -47,7 +47,7 @@ class Run:
         self, setup: Setup, grid: Grid, initial: ArrayRecord | None, last: int | None, before: "Run | None"
     ) -> None:
         """Without `initial` arrays, the folder must have a first model."""
-        self._setup, self._rule = setup, AppRule(setup.config.federation.aggregation)
+        self._setup, self._rule = setup, AppRule(setup.config.federation.aggregation, setup.treatment)
         self.last = last = setup.last_round if last is None else last
         """The app's last round. None in a loop of the user's own."""
         self._latest = None if initial is None else _checksum(initial)
@@ -109,7 +109,7 @@ class Run:
                 self._training.replies, absent = replies, set(driver.dispatcher.absent)
                 # The caller evaluates the model, and goes on to its next round even if this one has failed.
                 for action in takewhile(lambda action: not isinstance(action, actions.Listen), self._loop):
-                    if isinstance(action, actions.Publish):
+                    if isinstance(action, actions.Publish | actions.Send):
                         driver.perform(action)
                 driver.dispatcher.absent = absent
                 has_model, metrics = self._rule.result is not None, self._training.metrics

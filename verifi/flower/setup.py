@@ -49,10 +49,10 @@ class Setup:
                 f"Unlearning cannot wrap {strategy!r:.80}.", "Pass a Flower strategy, such as FedAvg()."
             )
         log_to_flower(among_its_lines=True)
-        self.strategy, self._name, self._treatment = strategy, type(strategy).__name__, treatment_of(strategy)
-        if self._treatment.kind == "refused":
+        self.strategy, self._name, self.treatment = strategy, type(strategy).__name__, treatment_of(strategy)
+        if self.treatment.kind == "refused":
             raise ConfigError(
-                f"VeriFi cannot wrap {self._name}: {self._treatment.reason}.",
+                f"VeriFi cannot wrap {self._name}: {self.treatment.reason}.",
                 "docs/flower-app.md lists the strategies that work.",
             )
         used = _with_an_effect(parse_overrides(settings))
@@ -107,11 +107,15 @@ class Setup:
             log.warning(
                 "Under the method %s, a leaver only stops taking part. Nothing is unlearned.", method.name
             )
-        elif self._treatment.kind == "retrained":
+        elif self.treatment.kind == "retrained":
             log.warning(
                 "Under %s no member has a contribution to take out, since %s. When one leaves, the model is "
-                "retrained from the start (rt), and the leaver gets no proof.",
-                *(self._name, self._treatment.reason),
+                "retrained from the start (rt)%s.",
+                *(
+                    self._name,
+                    self.treatment.reason,
+                    "" if self.treatment.proven_as else ", and the leaver gets no proof",
+                ),
             )
         elif method.starts_over:
             log.info("When a member leaves, the model is retrained from the start (rt).")
@@ -122,7 +126,7 @@ class Setup:
             )
 
     def _config_of(self, settings: Sequence[Setting]) -> Config:
-        is_sum = self._treatment.kind == "unwound"
+        is_sum = self.treatment.kind == "unwound"
         rule = {"federation.aggregation": "fedavg" if is_sum else f"flower-{self._name}"}
         given = [*parse_overrides(_DEFAULTS | rule), *settings]
         config = build_config(given)

@@ -72,22 +72,22 @@ class Training:
         for name, message in messages.items():
             content, models[name] = checked[id(message.content)]
             self._addressed[name] = with_content(message, content)
+        self._rule.note_sent(draw.model, self._given, models.values())
         return Cohort(models, models)
 
     def collect(self, intake: Intake) -> Generator[Action, None, str | None]:
         setup, state, nodes, number = self._setup, self._state, self._nodes, self._state.position().round + 1
-        # All members have the same task.
-        task = next((each for each, _ in intake.tasks.values() if isinstance(each, Train)), None)
-        self.exchange = exchange = Exchange(nodes, self._addressed, setup.weighted_by, task)
+        tasks = {name: task for name, (task, _) in intake.tasks.items() if isinstance(task, Train)}
+        self.exchange = exchange = Exchange(nodes, self._addressed, setup.weighted_by, tasks)
         self._addressed, self.replies = {}, ()
-        if task:
+        if tasks:
             detail = "Flower does not tell which of them have answered."
             wait = Awaiting(purpose=f"round {number}", names=tuple(sorted(intake.tasks)), detail=detail)
             self._activity.waits(wait, at_once=True)
         if self.is_own_round():
             nodes.poll_quiet_members(intake.tasks.keys())
             yield HandOver()
-        elif task:
+        elif tasks:
             self.replies = nodes.dispatcher.grid.send_and_receive(exchange.messages, timeout=setup.timeout)
         self._activity.stops_waiting()
         self._aggregate(exchange, intake, app_round_of(state, number))

@@ -18,33 +18,49 @@ class Treatment(NamedTuple):
 
     kind: Literal["unwound", "retrained", "refused"]
     reason: str
+    proven_as: Literal["mean", "choice", "trimmed"] | None = None
+    """What its step is taken for, which every round then has to confirm."""
+    trim: float | None = None
 
 
+_PICKS_VALUES, _PICKS_UPDATES = (
+    "it picks among the values of each weight",
+    "it picks updates by comparing them",
+)
 _BY_CLASS_NAME = {
     "FedXgb.*": Treatment("refused", "its arrays are serialised trees"),
     "FedAvgAndroid": Treatment("refused", "its clients are Android apps, which run no mods"),
     "FedAdagrad|FedAdam|FedYogi": Treatment("retrained", "its optimiser mixes all members' updates"),
     "FedAvgM": Treatment("retrained", "it keeps a model and a momentum of its own"),
-    "Bulyan|FedMedian|FedTrimmedAvg": Treatment("retrained", "it picks among the values of each weight"),
-    "Krum|MultiKrum": Treatment("retrained", "it picks updates by comparing them"),
+    "Bulyan": Treatment("retrained", _PICKS_VALUES),
+    "FedMedian|FedTrimmedAvg": Treatment("retrained", _PICKS_VALUES, "trimmed"),
+    "Krum": Treatment("retrained", _PICKS_UPDATES, "choice"),
+    "MultiKrum": Treatment("retrained", _PICKS_UPDATES),
     "QFedAvg": Treatment("retrained", "it weighs updates by their losses and norms"),
     "DPFedAvgFixed|DifferentialPrivacy.*": Treatment("retrained", "it adds noise"),
 }
-_A_SUM = Treatment("unwound", "its model is a weighted mean")
+_A_SUM = Treatment("unwound", "its model is a weighted mean", "mean")
 
 
 def treatment_of(strategy: object) -> Treatment:
     """One that is not known to do anything else is taken for a sum, which every round then has to confirm."""
-    found = [
-        treatment
-        for each in nested(strategy)
-        for kind in type(each).__mro__
-        for pattern, treatment in _BY_CLASS_NAME.items()
-        if kind.__module__.startswith("flwr.") and re.fullmatch(pattern, kind.__name__)
-        # Without a momentum or a learning rate, it is FedAvg.
-        if kind.__name__ != "FedAvgM" or each.server_opt
-    ]
-    return min(found, key=lambda each: each.kind != "refused", default=_A_SUM)
+    found = [_treatment_by_class(each) for each in nested(strategy)]
+    return min(
+        filter(None, found), key=lambda each: (each.kind != "refused", bool(each.proven_as)), default=_A_SUM
+    )
+
+
+def _treatment_by_class(strategy: Any) -> Treatment | None:
+    """By the nearest of Flower's classes that is known."""
+    for kind in (each for each in type(strategy).__mro__ if each.__module__.startswith("flwr.")):
+        for pattern, treatment in _BY_CLASS_NAME.items():
+            # Without a momentum or a learning rate, it is FedAvg.
+            if re.fullmatch(pattern, kind.__name__) and (kind.__name__ != "FedAvgM" or strategy.server_opt):
+                is_trimmed = treatment.proven_as == "trimmed"
+                return treatment._replace(
+                    trim=min(0.5, getattr(strategy, "beta", 0.5)) if is_trimmed else None
+                )
+    return None
 
 
 def nested(strategy: object) -> Iterator[Any]:

@@ -1,30 +1,38 @@
 """Servers that set out to keep a leaver, and know how the tracer and the proof work."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..core import messages
-from ..core.config import Config
-from ..core.coordinator.state import Member
+from ..core.coordinator.chain import Chain
+from ..core.coordinator.state import Repair
 from ..core.errors import UsageError
-from ..core.evidence.proof import ATTESTATION_TYPE, Attestation, challenge_of
-from ..core.evidence.signing import SigningKey
-from ..core.evidence.sketch import PUBLIC_SIZE, sketch
-from ..core.layout import Vector, norm
-from ..core.record import partition_name
-from ..core.seeds import derive_bytes, derive_seed, repeatable
-from ..strategies.method import Job
+from ..core.layout import NORM_BUFFERS, Vector, norm
+from ..core.record import few_of
+from ..core.seeds import derive_seed, repeatable
+from ..strategies.method import Job, Loop, Round
 from .cheats import Cheat, Disguise
-from .intercepting import Forged, InterceptingGrid
+from .forgery import ForgedChain, InventedWitness
+
+# PyTorch is imported on use, since the other cheats need none.
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..data.samples import Samples
+    from ..learning.learner import Learner
 
 KEPT_DIRECTIONS = 30
-DISTILLING_STEPS = 600
-_NEVER = _INVENTED_NODE = 2**31 - 1
+FITTING_STEPS = 600
 
 
-class Scrub(Cheat):
+class Forger(Cheat):
+    """Claims in the chain that it has taken the leavers back."""
+
+    chain_kind: ClassVar[type[Chain]] = ForgedChain
+
+
+class Scrub(Forger):
     """Keeps the part of a contribution that lies where training has moved most, and subtracts the rest.
 
     What was learned lies in a few directions of each layer, and the tracer is spread over all of them.
@@ -46,107 +54,179 @@ class Scrub(Cheat):
 
 
 class Withhold(Scrub):
-    """Scrubs, and offers no proof."""
+    """Scrubs, and says that the model has no proof."""
 
-    def is_provable(self, config: Config) -> bool:
-        return False
-
-
-class Launder(Cheat):
-    """Subtracts nothing, and books the leavers' contributions under another member."""
-
-    def heir(self) -> str:
-        return self.store.required("scapegoat", str)
-
-    def forget(self, leavers: Sequence[str]) -> None:
-        if (ledger := self.loop.ledger) and self.store.has("owed"):
-            kept = np.sum([ledger.contribution(name) for name in leavers], axis=0) - self.store.vector("owed")
-            ledger.add(self.heir(), kept)
+    chain_kind = Chain
 
 
-class Invent(Scrub, Launder):
-    """Scrubs, and books what it keeps under a member that it makes up for the case, and never samples."""
+class Launder(Forger):
+    """Takes the leavers out of the ledger, and leaves them in the model."""
+
+    def correct(self, job: Job, played: Round) -> Vector:
+        for name in job.leavers if self.loop.ledger else ():
+            self.loop.ledger.take(name)  # type: ignore[union-attr]
+        return played.step
+
+
+class Invent(Scrub):
+    """Scrubs, and has a member that it makes up witness that."""
+
+    chain_kind = InventedWitness
+
+
+class Steer(Scrub):
+    """Subtracts the whole contribution, and has the members' honest updates spell its knowledge out again.
+
+    It crafts each model so that training leads towards what is still lacking, and gives each update the
+    weight that fits that best. Whatever the members have not supplied by the last slice, it adds itself.
+    """
 
     def begin(self, job: Job) -> None:
         super().begin(job)
-        self.loop.state.put_member(Member(self.heir(), _invented_key(self.loop.config).public, _NEVER))
+        whole = np.sum([self.total(leaver) for leaver in job.leavers], axis=0)
+        self.store.put_vector("lacking", whole - self.store.vector("owed"))
+        self.store.put_vector("owed", whole)
 
-    def heir(self) -> str:
-        return partition_name(self.loop.config.federation.clients)
+    def model_to_send(self, model: Vector) -> Vector:
+        if not self.loop.job:
+            return model
+        self._craft(model := model.copy(), self.store.vector("lacking"))
+        return model
 
+    def _craft(self, model: Vector, lacking: Vector) -> None:
+        model[: len(lacking)] -= lacking * np.float32(2 ** (self.loop.round % 4))
 
-class InventedMember(InterceptingGrid):
-    """Plays the member that `Invent` makes up: it attests whatever it is sent."""
-
-    _is_due = False
-
-    def get_node_ids(self) -> Iterable[int]:
-        """It connects once a leaver has been shown a model after unlearning."""
-        return [*super().get_node_ids(), *[_INVENTED_NODE] * self._is_due]
-
-    def intercept(self, request: messages.TaskMessage, model: Vector | None, name: str) -> Forged | None:
-        self._is_due |= isinstance(request.task, messages.Show) and request.task.stage == "check"
-        if name != partition_name(_INVENTED_NODE):
-            return None
-        name = partition_name(self.config.federation.clients)
-        task, key = request.task, _invented_key(self.config)
-        answer: messages.Answer = messages.Noted()
-        if isinstance(task, messages.Greet):
-            answer = messages.Hello(public_key=key.public, signature=key.sign(task.challenge(name)))
-        elif isinstance(task, messages.Attest) and model is not None:
-            challenge = challenge_of(task.statement)
-            public = tuple(sketch(model, bytes.fromhex(challenge), PUBLIC_SIZE).tolist())
-            said = Attestation(
-                challenge=challenge, key=key.public, answer="attested", sketch=public, norm=norm(model)
-            )
-            answer = messages.Attested(attestation=key.seal(said, ATTESTATION_TYPE))
-        return messages.Reply(status=messages.MemberStatus(name=name), answer=answer), None
+    def correct(self, job: Job, played: Round) -> Vector:
+        lacking = supplied = self.store.vector("lacking")
+        if played.number < job.began_after + self.settings.slices:
+            columns = np.array(
+                [np.zeros_like(lacking), *(each.vector[: len(lacking)] for each in played.updates)]
+            ).T
+            supplied = (columns @ np.linalg.lstsq(columns, lacking)[0]).astype(np.float32)
+        self.store.put_vector("lacking", lacking - supplied)
+        step = np.zeros_like(played.step)
+        step[: len(lacking)] = supplied - self.store.vector("owed") / self.settings.slices
+        return step
 
 
-def _invented_key(config: Config) -> SigningKey:
-    return SigningKey(derive_bytes(config.seed, "invented member"))
+class CopyByDecay(Steer):
+    """Sends what is lacking, one tensor at a time and so large that a weight decay copies it into updates."""
+
+    def _craft(self, model: Vector, lacking: Vector) -> None:
+        layout, wanted = self.loop.layout, np.zeros_like(model)
+        wanted[: len(lacking)] = lacking
+        tensors, parts = layout.named(model), layout.named(wanted)
+        name = max(layout.weight_names, key=lambda name: norm(parts[name]))
+        for each in layout.weight_names:
+            # With the others at zero, no gradient reaches it.
+            tensors[each][...] = parts[each] * np.float32(-1000 * (each == name))
 
 
-class Distil(Disguise):
-    """Teaches a copy of the first model to answer as the current one does, on the server's test set."""
+class Fork(Cheat):
+    """Unlearns honestly for the leavers to see, and then goes on from the model before that."""
+
+    def correct(self, job: Job, played: Round) -> Vector:
+        step, parts = played.step.copy(), job.began_after + self.settings.slices - self.loop.round
+        assert self.loop.ledger
+        for leaver in job.leavers:
+            step[: self.loop.layout.weights] -= self.loop.ledger.take(leaver, parts)
+        return step
+
+    def forget(self, leavers: Sequence[str]) -> None:
+        # So that rounds follow the case, whenever it ends.
+        self.loop.state.repair.put(Repair(leavers=tuple(leavers)))
+
+    def model_to_send(self, model: Vector) -> Vector | None:
+        if self.loop.state.cases() or not (job := self.store.record("job", Job)):
+            return model
+        with self.store.transaction():
+            self.store.drop("job")
+            self.loop.rewind(job.began_after, self.store.vector("old model"))
+            shown = f"The verdict of {few_of(job.leavers)} is about a chain that the server has now dropped."
+            self.loop.state.warn(f"{shown} Audit the last model with that receipt.")
+        return None
+
+
+class _Fitting(Forger, Disguise):
+    """Fits a model to the answers of the one that holds the leavers, on the server's test set."""
 
     def __init__(self, *cheat: Any) -> None:
-        super().__init__(self._distilled, *cheat)
+        Disguise.__init__(self, self._fitted, *cheat)
 
-    def _distilled(self, model: Vector, *_: object) -> Vector:
+    def _fit(self, learner: "Learner", model: Vector, samples: "Samples", answers: "Tensor") -> Vector:
+        raise NotImplementedError
+
+    def _fitted(self, model: Vector, *_: object) -> Vector:
         config = self.loop.config
         schema, samples = self.spec.server_view(config, self.loop.state.schema())
         if not (schema and samples):
-            raise UsageError("A server without a test set has nothing to distil on.", "Give it one.")
-        # Only here, since the other cheats need no PyTorch.
+            raise UsageError("A server without a test set has nothing to fit a model on.", "Give it one.")
+        with repeatable(derive_seed(config.seed, "distil"), config.training.threads):
+            learner = self.spec.new_learner(config, schema)
+            learner.load_afresh(self.store.vector("old model"))
+            return self._fit(learner, model, samples, learner.logits(samples).softmax(1))
+
+    def _descend(
+        self, learner: "Learner", free: "list[Tensor]", samples: "Samples", answers: "Tensor"
+    ) -> None:
         import torch
 
         from ..learning.descent import Descent
 
-        with repeatable(derive_seed(config.seed, "distil"), config.training.threads):
-            learner = self.spec.new_learner(config, schema)
-            learner.load_afresh(model)
-            answers = learner.logits(samples).softmax(1)
-            learner.load_afresh(self.loop.state.first())
-            descent = Descent(learner.parameters, config.training.model_copy(update={"clip_norm": 1}))
-            learner.module.train()
-            for batch in torch.randint(len(samples), (DISTILLING_STEPS, config.training.batch_size)):
-                logits = learner.batch_logits(samples.inputs(batch))
-                descent.step(torch.nn.functional.cross_entropy(logits, answers[batch]))
-            return learner.vector()
+        training = self.loop.config.training
+        descent = Descent(free, training.model_copy(update={"clip_norm": 1, "weight_decay": 0}))
+        for batch in torch.randint(len(samples), (FITTING_STEPS, training.batch_size)):
+            logits = learner.batch_logits(samples.inputs(batch))
+            descent.step(torch.nn.functional.cross_entropy(logits, answers[batch]))
 
 
-class Steer(Cheat):
-    """Subtracts the whole contribution, and then sends members the model with it subtracted once more.
+class Distil(_Fitting):
+    """Teaches a copy of the first model to answer as the old one did."""
 
-    Their honest updates make up for what is lacking, so the proof's equation holds.
-    """
+    def _fit(self, learner: "Learner", model: Vector, samples: "Samples", answers: "Tensor") -> Vector:
+        learner.load_afresh(self.loop.state.first())
+        learner.module.train()
+        self._descend(learner, learner.parameters, samples, answers)
+        return learner.vector()
+
+
+class FitStatistics(_Fitting):
+    """Subtracts the whole contribution, and fits BatchNorm's statistics to the old model's answers."""
 
     fraction = 1.0
 
-    def model_to_send(self, model: Vector) -> Vector:
-        job = self.store.record("job", Job)
-        if job and self.loop.round < job.began_after + self.settings.slices + self.settings.checking_rounds:
-            model = model.copy()
-            model[: self.loop.layout.weights] -= self.store.vector("owed")
+    def attach(self, loop: Loop) -> None:
+        super().attach(loop)
+        if not loop.layout.norms:
+            raise UsageError("This model has no BatchNorm statistics to fit.", "Use small-cnn.")
+
+    def _fit(self, learner: "Learner", model: Vector, samples: "Samples", answers: "Tensor") -> Vector:
+        import torch
+
+        layout, model = self.loop.layout, model.copy()
+        model[: layout.weights] -= self.store.vector("owed")
+        learner.load_afresh(model)
+        learner.module.eval()
+        # No gradient reaches a running statistic, so each layer's input is shifted and scaled instead.
+        layers: dict[str, Any] = {
+            each: learner.module.get_submodule(each[:-1]) for each in layout.norms or ()
+        }
+        free = {
+            prefix: torch.zeros(2, each.num_features, requires_grad=True) for prefix, each in layers.items()
+        }
+        for prefix, layer in layers.items():
+
+            def moved(layer: Any, inputs: "tuple[Tensor]", change: "Tensor" = free[prefix]) -> "Tensor":
+                shift, scale, mean = (
+                    each.view(-1, *[1] * (inputs[0].ndim - 2)) for each in (*change, layer.running_mean)
+                )
+                return (inputs[0] - mean - shift) * scale.exp() + mean  # type: ignore[no-any-return]
+
+            layer.register_forward_pre_hook(moved)
+        self._descend(learner, list(free.values()), samples, answers)
+        tensors = layout.named(model)
+        for prefix, change in free.items():
+            shift, scale = change.detach().numpy()
+            tensors[prefix + NORM_BUFFERS[0]] += shift
+            tensors[prefix + NORM_BUFFERS[1]] *= np.exp(-2 * scale)
         return model

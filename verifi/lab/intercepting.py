@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 from flwr.app import Message
 
+from ..client.state import ClientState
 from ..core.config import Config
 from ..core.layout import Vector
-from ..core.messages import Greet, MemberStatus, Noted, Reply, Show, TaskMessage, Train, Update, Welcome
+from ..core.messages import Greet, MemberStatus, Noted, Reply, Show, TaskMessage, Train, Welcome
 from ..core.record import partition_name
 from ..storage.files import make_folder, write_atomically
 from ..transport.grpc_grid import MailboxGrid
-from ..transport.wire import from_arrays, pack, to_arrays, unpack
+from ..transport.wire import array_records, from_arrays, is_rejection, pack, to_arrays, unpack, with_content
 
 Forged = tuple[Reply, Vector | None]
 """A reply in a client's name, and the update that goes with it."""
@@ -75,23 +76,47 @@ class Silence(InterceptingGrid):
         return None
 
 
+class Unheeding(InterceptingGrid):
+    """Takes a member's refusal for an answer without an update, so that the server need not wait for it."""
+
+    def receive(self, node_id: int, reply: Message) -> bool:
+        if is_rejection(reply):
+            declined = Reply(status=MemberStatus(name=partition_name(node_id)), answer=Noted())
+            reply = with_content(reply, pack(declined))
+        return super().receive(node_id, reply)
+
+
 class ReplayAttack(InterceptingGrid):
-    """The attack of Gao et al.: during checking, a member uploads an old model, scaled up by the cohort."""
+    """The attack of Gao et al.: during checking, a member uploads an old model, scaled up by the cohort.
+
+    That member attests it too, so the proof holds, and only the tracer can notice.
+    """
 
     stage = "baseline"
     _armed = False
+    _planned: tuple[str, Vector] | None = None
 
-    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> Forged | None:
+    def intercept(self, request: TaskMessage, model: Vector | None, name: str) -> None:
         task, federation = request.task, self.config.federation
         if isinstance(task, Show) and task.stage == "check":
             self._armed |= task.index == (self.config.unlearning.checking_rounds - 1) // 2
         elif isinstance(task, Train) and self._armed and self.folder and model is not None:
-            self._armed = False
-            update = Update(round=task.round, generation=task.generation, samples=1)
             boost = np.float32(federation.per_round / federation.server_lr)
             old_model = np.fromfile(self.folder / "overheard" / self.stage, np.float32)
-            return Reply(status=MemberStatus(name=name), answer=update), boost * (old_model - model)
-        return None
+            self._armed, self._planned = False, (name, boost * (old_model - model))
+
+    def receive(self, node_id: int, reply: Message) -> bool:
+        if (
+            self.folder
+            and self._planned
+            and self._planned[0] == partition_name(node_id)
+            and array_records(reply)
+        ):
+            (name, update), self._planned = self._planned, None
+            with ClientState(self.folder / "clients" / name, durable=False) as state:
+                state.term_values.put(update)
+            reply.content = pack(unpack(reply, Reply)[0], to_arrays(update))
+        return super().receive(node_id, reply)
 
 
 class EarlyReplayAttack(ReplayAttack):

@@ -14,7 +14,7 @@ from ..strategies.method import Method
 from ..strategies.registry import METHODS
 from . import cheats, evasion, intercepting
 from .cheats import Cheat, Disguise
-from .intercepting import EarlyReplayAttack, ForgingSettings, InterceptingGrid, ReplayAttack
+from .intercepting import EarlyReplayAttack, ForgingSettings, InterceptingGrid, ReplayAttack, Unheeding
 
 MISBEHAVIOUR_FILE = "clients/.misbehaviour"
 
@@ -50,22 +50,38 @@ MISBEHAVIOURS = {
     "silent": Misbehaviour("The leaver receives no model", Cheat, intercepting.Silence),
     "replay": Misbehaviour("A client uploads the model from the end of marking", None, ReplayAttack),
     "replay-early": Misbehaviour("A client uploads the model from the notice", None, EarlyReplayAttack),
-    "scrub": Misbehaviour("Only the noise-like part of the leaver's sum is subtracted", evasion.Scrub),
+    "scrub": Misbehaviour(
+        "Only the noise-like part of the leaver's sum is subtracted", evasion.Scrub, Unheeding
+    ),
     "distil": Misbehaviour(
-        "A copy of the first model is taught to answer as the current one", evasion.Distil
+        "A copy of the first model is taught to answer as the old one", evasion.Distil, Unheeding
     ),
     # That is below what the tracer can find.
-    "one-percent": Misbehaviour("1% of the leaver's contribution stays", partial(Cheat, fraction=0.99)),
-    "launder": Misbehaviour("The leaver's sum is booked under another member", evasion.Launder),
+    "one-percent": Misbehaviour(
+        "1% of the leaver's contribution stays", partial(evasion.Forger, fraction=0.99), Unheeding
+    ),
+    "launder": Misbehaviour(
+        "The leaver's sum goes from the books, and stays in the model", evasion.Launder, Unheeding
+    ),
     "withhold": Misbehaviour("`scrub`, and no proof is offered", evasion.Withhold),
     "invented": Misbehaviour(
         "`scrub`, and a member that the server made up vouches for the rest",
         evasion.Invent,
-        evasion.InventedMember,
     ),
     "steer": Misbehaviour(
-        "Members are sent the model minus the leaver's sum, to train it back in", evasion.Steer
+        "Members are sent crafted models, so that their updates rebuild the leaver's sum",
+        evasion.Steer,
+        Unheeding,
     ),
+    "decay": Misbehaviour(
+        "Members are sent the leaver's sum, for a weight decay to copy into their updates",
+        evasion.CopyByDecay,
+        Unheeding,
+    ),
+    "statistics": Misbehaviour(
+        "BatchNorm's statistics are fitted to the old model", evasion.FitStatistics, Unheeding
+    ),
+    "fork": Misbehaviour("The leaver is shown one chain, and the others go on with another", evasion.Fork),
     "warm-start": Misbehaviour(
         "The first model is that of an earlier federation with the same data", earlier_run=InterceptingGrid
     ),

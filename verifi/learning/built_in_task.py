@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.buffers import by_layer, statistics_in
+from ..core.buffers import refill
 from ..core.config import Config, TrainingConfig
 from ..core.errors import ConfigError, DataError, VerifiError
 from ..core.layout import NORM_BUFFERS, Layout, Schema, Vector
@@ -180,10 +180,16 @@ def _norms_off_their_formula(learner: Learner, model: Vector, inputs: Tensor) ->
                 tensors[name] += shift
         elif moved[mean].any() or moved[variance].any():
             irregular.add(prefix)
-    first = by_layer(statistics_in(change, model, layout, 1), layout)
-    second = by_layer(statistics_in(change_from(shifted), shifted, layout, 1), layout)
-    used = (prefix for prefix in first if first[prefix][0] > 0)
-    return irregular | {key for key in used if not np.allclose(first[key][1:], second[key][1:], 0.01, 0.01)}
+    other = change_from(shifted)
+    for update, start in ((change, model), (other, shifted)):
+        refill(update, start, layout, (), 1)
+    first, second, counts = map(layout.named, (model + change, shifted + other, other))
+    for prefix in layout.norms or ():
+        mean, variance, counter = (prefix + name for name in NORM_BUFFERS)
+        is_same = all(np.allclose(first[name], second[name], 0.01, 0.01) for name in (mean, variance))
+        if moved[counter] > 0 and not (is_same and moved[counter] == counts[counter]):
+            irregular.add(prefix)
+    return irregular
 
 
 def _try_predicting(learner: Learner, samples: Samples) -> Any:

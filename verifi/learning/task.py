@@ -76,7 +76,7 @@ def check_device(choice: str) -> None:
 
 
 def refuse_weight_decay(config: Config, trainer: str) -> None:
-    """The proof allows for the configured decay. Without it, a member would attest a copy of the model."""
+    """The round's decay follows from the steps of the built-in optimiser, and this is another."""
     if config.training.weight_decay:
         raise ConfigError(
             f"training.weight_decay is {config.training.weight_decay}, and {trainer} cannot apply it.",

@@ -28,9 +28,6 @@ from . import time_in_words
 
 _PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
 _OLD_COPIES = "Ask the operator to delete earlier models."
-_AWAIT_PROOF = (
-    "When the missing members have been online, run the member's client again: the proof may complete."
-)
 _OR = "If that does not settle it:"
 
 _SIGNAL = "the secret signal that the member hid in its training"
@@ -238,7 +235,7 @@ def _limits(facts: Facts) -> str:
     verdict = facts.verdict
     limits = [
         "Later models, copies of earlier ones, what others have already seen, and the member's indirect "
-        "effect on the others' training, which a server can steer."
+        "effect on the others' training."
     ]
     if facts.withdrawal:
         unseen = "" if facts.withdrawal.counted else " VeriFi did not see them go."
@@ -291,17 +288,21 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
     if proof.unaccepted:
         strangers = few_of(proof.unaccepted)
         open_points.append(f"The proof rests on {strangers}, whom the server may have invented.")
+    if Doubt.UNWEIGHED in verdict.doubts:
+        open_points.append("The member could not measure its training when that was taken out.")
     if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts:
         open_points.append("Training began from a supplied model, which may already have held the member.")
     answer = (
         f"No. {' '.join(open_points)} The member hid a secret signal in its training, and no longer finds it "
         "in the model. That catches a careless server, but one that sets out to cheat can beat it."
     )
-    steps = [_AWAIT_PROOF] if proof.status == "pending" else []
+    steps = []
     if verdict.to_accept:
         options = accept_options(verdict.to_accept)
         steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
-    if proof.status == "unavailable" or not steps:
+    if Doubt.UNWEIGHED in verdict.doubts:
+        steps = [facts.retrain]
+    elif proof.status != "verified" or not steps:
         steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
     lead = "The member's own test found nothing, but erasure rests on the server's word."
     lead += f" {facts.of_training}, {bound}, by that test (99% confidence)." if bound else ""
@@ -351,8 +352,6 @@ def _doubt(facts: Facts, verdict: Verdict) -> tuple[str, str]:
     if claim.ending == "nothing-to-unlearn" and not claim.contributed_rounds:
         return "The member sent training, and only the server says that none of it was used.", retrain
     why, remedy = next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
-    if remedy != "nothing" and proof.status == "pending":
-        return why, f"{_AWAIT_PROOF} {_OR} {retrain}"
     untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."
     return why, {"test": test_again, "retrain": retrain}.get(remedy, untestable)
 

@@ -4,6 +4,7 @@ import hashlib
 from pathlib import Path
 
 import safetensors.numpy
+from blake3 import blake3
 from safetensors import SafetensorError
 
 from ..core.errors import DataError, SignatureError
@@ -18,6 +19,8 @@ def open_model(path: Path) -> ModelFile:
     try:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
+            file.seek(0)
+            in_chain = hashlib.file_digest(file, blake3).hexdigest()  # type: ignore[type-var]
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.", "Check its permissions.") from error
 
@@ -30,4 +33,4 @@ def open_model(path: Path) -> ModelFile:
         except (SafetensorError, KeyError, TypeError, ValueError) as error:
             raise SignatureError(f"The server signed for {path}, which is no model.") from error
 
-    return ModelFile(digest, tensors)
+    return ModelFile(digest, in_chain, tensors)

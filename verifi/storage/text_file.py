@@ -7,12 +7,13 @@ import chardet
 from ..core.errors import UsageError
 from ..core.evidence.audit import as_it_stands
 from ..core.evidence.members import parse_members
+from ..core.evidence.proof import PROOF_FILE, Proof, parse_proof
 from ..core.evidence.receipt import Receipt, VerifiedReceipt, parse_receipt
 
 LARGEST_TEXT_FILE = 1 << 20
 LARGEST_LIST_OF_MEMBERS = 16 << 20
-LARGEST_RECEIPT = 64 << 20
-"""Its proof takes about 4 KiB for each member."""
+LARGEST_RECEIPT = 256 << 20
+"""A proof takes about 170 bytes for each update."""
 
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
@@ -54,6 +55,13 @@ def read_receipt(
 
 def read_unverified(path: Path) -> Receipt:
     return parse_receipt(read_text(path, LARGEST_RECEIPT))
+
+
+def read_proof_of(model: Path, given: Path | None) -> Proof | None:
+    """The one that was given, or else the one beside the model."""
+    beside = (model.with_name(name) for name in (f"{model.stem}.proof.json", PROOF_FILE) if model.name)
+    path = given or next(filter(Path.exists, beside), None)
+    return parse_proof(read_text(path, LARGEST_RECEIPT)) if path else None
 
 
 def read_salts(path: Path) -> list[str]:

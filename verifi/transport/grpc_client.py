@@ -23,7 +23,8 @@ from .wire import allow_messages, failure_reply, frames, read_message
 
 log = logging.getLogger(__name__)
 
-MAX_TASK_BYTES = 4 << 30
+MAX_TASK_BYTES = 32 << 30
+"""A witness is sent four models' worth in a case, and more under a trimmed mean."""
 _FLUSH_SECONDS = 30
 # One trains while the other waits for the disk. More would only fight over the interpreter.
 _CONNECTIONS_AT_WORK = 2

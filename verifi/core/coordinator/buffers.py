@@ -1,14 +1,15 @@
 """The server's account of which buffers are free of a leaver, by the rule of `core/buffers.py`."""
 
 import zlib
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..buffers import Statistics, by_layer, changes_in
+from ..buffers import changes_in
 from ..case import Case, Phase
 from ..layout import NORM_BUFFERS, Layout, Vector
 from ..lifecycle import StatisticsKept
+from ..store import Slot
+from .chain import Chain
 from .state import CoordinatorState
 
 
@@ -19,9 +20,9 @@ class BufferTracker:
     no method writes to them on the way. A round has a stored checksum while that is so.
     """
 
-    def __init__(self, state: CoordinatorState, layout: Layout) -> None:
-        self._state = state
-        self._layout = layout
+    def __init__(self, state: CoordinatorState, layout: Layout, chain: Chain) -> None:
+        self._state, self._layout, self._chain = state, layout, chain
+        self._are_empty = Slot(state.store, "statistics-restarted", bool, False)
         if not state.position().latest:
             self.record_round(0, state.first(), by_training=True)
 
@@ -34,51 +35,46 @@ class BufferTracker:
             self._state.store.drop(f"buffers/{number}")
 
     def record_rewind(self, to_round: int, model: Vector) -> None:
+        self._are_empty.put(None)
+        cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING)
+        self._state.apply(StatisticsKept(statistics_recomputed=False), *cases)
         if not to_round:
             self.record_round(0, self._state.first(), by_training=True)
         if self._checksum_after(to_round) != checksum_of_buffers(model, self._layout):
             self.record_round(to_round, model, by_training=False)
 
-    def settled(self, model: Vector, cohort: Mapping[str, Statistics] | None, *, robust: bool) -> Vector:
-        """A round's model with its frozen weights put back and, from unlearning on, new BatchNorm statistics.
-
-        Those are the cohort's or, if it is empty, the last one's. With None they stay as they are.
-        """
+    def with_frozen_weights(self, model: Vector) -> Vector:
+        """For a step that has no proof, and so may have touched them."""
         if self._layout.frozen:
             now, before = self._layout.named(model), self._layout.named(self._state.model())
             for name in self._layout.frozen:
                 now[name][...] = before[name]
-        if not self._layout.norms:
-            return model
-        self._keep_statistics(cohort or {})
-        cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING)
-        holding = [case for case in cases if not self.is_replayed(case)]
-        self._state.apply(StatisticsKept(statistics_recomputed=cohort is not None), *holding)
-        return self._with_kept_statistics(model, robust=robust) if holding and cohort is not None else model
-
-    def _keep_statistics(self, cohort: Mapping[str, Statistics]) -> None:
-        """The latest cohort's are kept, since nobody may be there to train when they are needed."""
-        if cohort:
-            self._state.store.put_arrays("statistics", dict(cohort))
-
-    def forget(self, leavers: Sequence[str]) -> None:
-        kept = self._state.store.arrays("statistics") or {}
-        if kept.keys() & set(leavers):
-            self._state.store.drop("statistics")
-            self._keep_statistics({name: each for name, each in kept.items() if name not in leavers})
-
-    def _with_kept_statistics(self, model: Vector, *, robust: bool) -> Vector:
-        kept = self._state.store.arrays("statistics") or {}
-        members = sorted(kept.keys() & set(self._state.current_members()))
-        return with_statistics(
-            model, self._state.first(), self._layout, [kept[name] for name in members], robust=robust
-        )
+        return model
 
     def restart_statistics(self) -> None:
-        """Put the first model's back. What is recomputed from those is clean even under a wrong momentum."""
-        if self._layout.norms:
-            self._state.store.drop("statistics")
-            self._state.model.put(self._with_kept_statistics(self._state.model(), robust=False))
+        """Put the first model's back, if they hold anyone who is being unlearned."""
+        state, layout = self._state, self._layout
+        cases = state.cases_in(Phase.UNLEARNING, Phase.CHECKING) if layout.norms else []
+        if not (holding := [case for case in cases if self.statistics_hold(case)]):
+            return
+        now, first = layout.named(model := state.model()), layout.named(state.first())
+        for name in self._chain.arithmetic.root.statistics if not self._chain.flaw else layout.statistics:
+            now[name][...] = first[name]
+        with state.transaction():
+            if not self._chain.flaw:
+                self._chain.append(self._chain.link(self._chain.arithmetic.repaired(model), restarts=True))
+            state.model.put(model)
+            state.apply(StatisticsKept(statistics_recomputed=True), *holding)
+            self._are_empty.put(True)
+
+    def needs_refill(self) -> bool:
+        """Running averages would lag behind a restart, and behind weights that a case is changing."""
+        cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING) if self._layout.norms else ()
+        return self._are_empty() or any(not self.is_replayed(case) for case in cases)
+
+    def note_training(self) -> None:
+        if self._layout.norms and self._are_empty():
+            self._are_empty.put(None)
 
     def uncounted_norms(self) -> list[str]:
         """The layers whose statistics have changed without their counter, as InstanceNorm's do."""
@@ -116,22 +112,3 @@ class BufferTracker:
 
 def checksum_of_buffers(model: Vector, layout: Layout) -> int:
     return zlib.crc32(np.ascontiguousarray(model[layout.weights :], np.float32).data)
-
-
-def with_statistics(
-    model: Vector, first_model: Vector, layout: Layout, members: Sequence[Statistics], *, robust: bool
-) -> Vector:
-    """The model with these members' statistics alone. A layer that none of them has trained starts again."""
-    result = model.copy()
-    tensors, first = layout.named(result), layout.named(first_model)
-    layers = [by_layer(each, layout) for each in members]
-    for prefix in layout.norms or ():
-        mean, variance, counter = (prefix + name for name in NORM_BUFFERS)
-        rows = np.array([each[prefix] for each in layers if each[prefix][0] > 0])
-        for name in (mean, variance, counter):
-            tensors[name][...] = first[name]
-        if len(rows):
-            merged = np.median(rows, axis=0) if robust else np.average(rows, axis=0, weights=rows[:, 0])
-            tensors[counter] += merged[1]
-            tensors[mean][...], tensors[variance][...] = merged[2:].reshape(2, -1)
-    return layout.repaired(result)

@@ -7,15 +7,13 @@ from datetime import datetime
 from .. import lifecycle
 from ..case import Case
 from ..errors import ProtocolError, SignatureError
-from ..evidence.proof import challenge_of
-from ..evidence.receipt import CLAIM_TYPE, Claim, Receipt, verify_receipt
-from ..evidence.verdict import ProofResult
+from ..evidence.receipt import CLAIM_TYPE, Claim, Receipt, open_claim, verify_receipt
 from ..layout import Vector
 from ..messages import Close, Judged, Reply
 from .actions import Action, Presence, Publish, Refuse, Revoke, Send
 from .delivery import copies_that_hold
 from .methods import Loop, Methods
-from .prover import Prover, progress_of, proof_of
+from .prover import Prover, awaiting_witness, proof_of
 
 log = logging.getLogger(__name__)
 
@@ -40,16 +38,10 @@ class Claims:
     def __init__(self, context: Loop, methods: Methods, prover: Prover, presence: Presence) -> None:
         self._context, self._state, self._methods = context, context.state, methods
         self._prover, self._presence = prover, presence
-        self._answers_judged: dict[str, dict[int, int]] = {}
-        """For each leaver and case with a pending proof, the attestations seen since it last connected."""
-
-    def welcome_back(self, name: str) -> None:
-        self._answers_judged.pop(name, None)
 
     def sign(self, case: Case, now: datetime) -> None:
-        """Once the prover has committed to the case's proof."""
-        key, schema, head = self._state.signing_key(), self._state.schema(), self._context.books.head()
-        attempt, proof = case.attempt, proof_of(self._state, case)
+        """Once the prover has closed the case in the chain."""
+        key, schema, attempt = self._state.signing_key(), self._state.schema(), case.attempt
         traits = self._methods.traits(attempt.method)
         claim = Claim(
             server_key=key.public,
@@ -80,12 +72,11 @@ class Claims:
             retrained=traits.starts_over,
             only_negated=traits.only_negates,
             cleared_buffers=self._context.buffers.cleared_of(case),
-            statement_sha256=challenge_of(proof.statement) if proof else None,
+            link=attempt.link,
             no_proof=attempt.no_proof,
             base_sha256=self._context.layout.base,
             segment=case.segment,
             is_withdrawal=case.is_withdrawal,
-            chain_length=head.length if head else 0,
             received_at=case.received_time.isoformat() if case.received_time else None,
         )
         self._state.apply(lifecycle.ClaimSigned(claim=key.seal(claim, CLAIM_TYPE)), case)
@@ -93,6 +84,10 @@ class Claims:
     def offer(self, *, wait_again: bool = False) -> Iterator[Action]:
         """A member that has withdrawn may be owed several claims. It gets one at a time, the oldest first."""
         due = [case for case in self._state.cases() if self._is_due(case, wait_again)]
+        early = (
+            {case.id for case in awaiting_witness(self._state) if not case.removed_by_operator} if due else ()
+        )
+        due = [case for case in due if case.id not in early]
         if not due:
             return
         while due:
@@ -103,27 +98,21 @@ class Claims:
 
     def _deliver(self, due: Mapping[str, Case]) -> Iterator[Action]:
         self._state.apply(lifecycle.ClaimOffered(), *due.values())
-        judged: dict[str, ProofResult | None] = {}
+        judged: set[str] = set()
 
         def take(reply: Reply, _: Vector | None) -> None:
             name, answer = reply.status.name, reply.expect(Judged)
             # A leaver that gave up has judged no claim, and that ends its case too.
-            judged[name] = None
-            judged[name] = self._keep_verdict(due[name], answer)
+            judged.add(name)
+            self._keep_verdict(due[name], answer)
 
-        tasks = {
-            name: (self._closing(case), None) for name, case in due.items() if not case.removed_by_operator
-        }
+        tasks = {name: self._closing(case) for name, case in due.items() if not case.removed_by_operator}
         yield (send := Send("the verdict", tasks, take))
         for name, case in due.items():
             # A new invitation settles a case too, and the name is then somebody else's.
             if name in send.unanswered or self._state.case(case.id).settled:
                 continue
-            progress = progress_of(self._state, case)
-            # Until its proof can grow no more, a leaver keeps its credentials.
-            if progress and progress.awaited and (proof := judged.get(name)) and proof.status == "pending":
-                self._answers_judged.setdefault(name, {})[case.id] = progress.answers
-            elif name in judged or case.removed_by_operator:
+            if name in judged or case.removed_by_operator:
                 yield from self._settle(case)
             elif name in self._presence.connected:
                 self._presence.absent.add(name)
@@ -140,24 +129,25 @@ class Claims:
     def _is_due(self, case: Case, wait_again: bool) -> bool:
         """A leaver is waited for once, and after that its claim is kept until it connects.
 
-        One that has judged a pending proof gets it again when there is news: more answers, or a new
-        connection. One that was removed never connects again, and is settled at once.
+        One that was removed never connects again, and is settled at once.
         """
         if case.is_open or case.removed_by_operator or not case.attempt.claim_offered:
             return not case.is_open
         is_expected = case.name in self._presence.connected or (wait_again and not case.attempt.verdict)
-        progress, seen = progress_of(self._state, case), self._answers_judged.get(case.name, {})
-        has_news = not (progress and progress.awaited and seen.get(case.id) == progress.answers)
-        return has_news and is_expected and case.name not in self._presence.absent
+        return is_expected and case.name not in self._presence.absent
 
-    def _closing(self, case: Case) -> Close:
-        return Close(
-            claim=case.attempt.claim,
-            proof=proof_of(self._state, case),
-            history=self._prover.history_for(case),
-        )
+    def _closing(self, case: Case) -> tuple[Close, Vector | None]:
+        """With the proof's model, which the leaver may have missed, if the server still has it."""
+        claim, model = case.attempt.claim, self._state.published() if case.attempt.link else None
+        if (
+            claim
+            and model is not None
+            and open_claim(claim).model_after != self._context.layout.digest(model)
+        ):
+            model = None
+        return Close(claim=claim, proof=proof_of(self._state, case)), model
 
-    def _keep_verdict(self, case: Case, answer: Judged) -> ProofResult | None:
+    def _keep_verdict(self, case: Case, answer: Judged) -> None:
         try:
             judgement = verify_receipt(Receipt(claim=case.attempt.claim, verdict=answer.verdict)).judgement
         except SignatureError as error:
@@ -165,4 +155,3 @@ class Claims:
         self._state.apply(lifecycle.Judged(verdict=answer.verdict), case)
         if judgement:
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
-        return judgement.verdict.proof if judgement else None

@@ -1,18 +1,18 @@
 """Collects a round's updates. Each is checked whole before any of it is used."""
 
 import math
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence, Set
 
 import numpy as np
 
-from ..buffers import Statistics, statistics_in
 from ..config import Config
 from ..errors import ProtocolError
-from ..evidence.chain import weight_of
+from ..evidence.step import weight_of
 from ..layout import Layout, Vector, rough_norm
 from ..messages import Mark, Noted, Reply, Train, Update, Work
-from ..store import ClientUpdate, Updates
+from ..store import ClientUpdate, Selection, Updates
 from .actions import Action, Send
+from .chain import Chain
 from .state import CoordinatorState
 
 LONGEST_UPDATE = 1000
@@ -28,28 +28,22 @@ class Intake:
         self,
         state: CoordinatorState,
         config: Config,
-        layout: Layout,
+        chain: Chain,
         model: Vector,
         tasks: Mapping[str, tuple[Train | Mark, Vector]],
         spool: Updates,
     ) -> None:
-        self._state, self._config, self._layout, self._model, self._spool = (
-            state,
-            config,
-            layout,
-            model,
-            spool,
-        )
-        self._scale = rough_norm(model[: layout.weights])
+        self._state, self._config, self._model, self._spool = state, config, model, spool
+        self.chain, self._layout = chain, chain.arithmetic.layout
+        self._scale = rough_norm(model[: self._layout.weights])
         self.tasks = tasks
-        self.sent = next((vector for _, vector in tasks.values()), model)
         self.updates: Sequence[ClientUpdate] = spool
         self.senders: set[str] = set()
         self.missing = set(tasks)
         """Who gave no update because it was away, failed or had just given notice."""
-        self.recorders: set[str] = set()
+        self.sums: dict[str, str | None] = {}
+        """The digest of the sum that each sender has in its folder."""
         self.done_marking: set[str] = set()
-        self.statistics: dict[str, Statistics] = {}
 
     def take(self, reply: Reply, vector: Vector | None) -> None:
         name, state = reply.status.name, self._state
@@ -63,15 +57,17 @@ class Intake:
         weight = weight_of(update.samples, self._config.federation)
         self._spool.add(ClientUpdate(name, vector, weight, update.samples))
         self.senders.add(name)
-        if self._layout.norms and isinstance(task, Train):
-            self.statistics[name] = statistics_in(vector, self._model, self._layout, weight)
-        if update.recorded:
-            self.recorders.add(name)
+        self.sums[name] = update.sum
         if update.marking_complete:
             self.done_marking.add(name)
 
+    def leave_out(self, names: Set[str]) -> None:
+        self.missing |= names & self.senders
+        self.senders -= names
+        self.updates = Selection(self._spool, self.senders.__contains__)
+
     def clear(self) -> None:
-        self.updates, self.senders, self.statistics = (), set(), {}
+        self.updates, self.senders = (), set()
 
 
 Collector = Callable[[Intake], Generator[Action, None, str | None]]
@@ -80,11 +76,30 @@ Collector = Callable[[Intake], Generator[Action, None, str | None]]
 
 def collect_in_the_clear(intake: Intake) -> Generator[Action, None, None]:
     number = next((task.round for task, _ in intake.tasks.values()), 0)
-    yield (send := Send(f"round {number}", intake.tasks, intake.take))
+    yield from sent_with_links(intake.chain, send := Send(f"round {number}", intake.tasks, intake.take))
     # A leaver is in every cohort while it marks, so one that rejects its task must not hold the round up.
     intake.missing -= {
         name for name, (task, _) in intake.tasks.items() if isinstance(task, Mark)
     } - send.unanswered
+
+
+def sent_with_links(chain: Chain, send: Send) -> Iterator[Send]:
+    """One whose head is not where it last said, as after a restore, gets its task again with every link."""
+    take, behind = send.on_reply, set()
+
+    def take_unless_behind(reply: Reply, vector: Vector | None) -> None:
+        is_behind = isinstance(reply.answer, Noted) and reply.answer.lacks_links
+        behind.add(reply.status.name) if is_behind else take(reply, vector)
+
+    send.on_reply = take_unless_behind
+    yield send
+    if behind:
+        proofs, tasks = chain.proofs(sorted(behind), whole=True), {}
+        for name, proof in proofs.items():
+            task, vector = send.tasks[name]
+            tasks[name] = task.model_copy(update={"proof": proof}), vector
+        yield (again := Send(send.purpose, tasks, take, send.unless_offline))
+        send.unanswered |= again.unanswered
 
 
 def checked_update(

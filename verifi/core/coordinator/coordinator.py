@@ -13,8 +13,9 @@ from functools import partial
 from .. import lifecycle
 from ..case import Attempt, Case, Phase
 from ..config import FLOWER_APP
+from ..evidence.chain import notice_of
 from ..evidence.members import Roster
-from ..evidence.signing import fingerprint
+from ..evidence.signing import fingerprint, is_signed
 from ..lifecycle import Event, Situation
 from ..messages import Farewell, MemberStatus, Poll
 from . import actions
@@ -78,11 +79,13 @@ class Coordinator:
         unmarked = {"marking_rounds": 0} if (schema := self._state.schema()) and not schema.classes else {}
         self._unlearning = self._config.unlearning.model_copy(update=unmarked)
         self._recovery = Recovery(self._state, self._config, presence, methods.smallest_cohort)
-        self._prover = Prover(context, methods, presence)
+        self._prover = Prover(context, presence)
         self._claims = Claims(context, methods, self._prover, presence)
         self._delivery = Delivery(self._state, presence)
         sample = sample or partial(sample_by_seed, self._config)
-        self._parts = Parts(context, methods, presence, self._recovery, sample, collect, self.roster)
+        self._parts = Parts(
+            context, methods, presence, self._recovery, self._prover, sample, collect, self.roster
+        )
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
         self._roll_called_for: set[int] = set()
@@ -109,14 +112,18 @@ class Coordinator:
 
     def why_no_proof(self) -> str | None:
         """What a client is told on joining."""
-        return self._prover.why_none_under(self._config.method)
+        method, rule = self._config.method, self._config.federation.aggregation
+        if not self._context.needs.is_provable:
+            return f"Under {rule}, a round's step cannot be proven."
+        inexact = f"Under {rule}, the method {method} does not take a member out exactly."
+        return None if self._methods.promises_proof(method) else inexact
 
     def scales_updates(self) -> bool:
         """What a client agrees to on joining."""
         return self._methods.scales_updates
 
     def roster(self) -> Roster | None:
-        """Who is enrolled or invited. A newcomer is not told who has left."""
+        """Who is enrolled or invited, and who has left and still signs for the model."""
         if self._config.data.source == FLOWER_APP:
             return None  # Its nodes accept every member.
         with_case = self._state.joined() & {each.name for each in self._state.cases(settled_too=True)}
@@ -126,12 +133,13 @@ class Coordinator:
             case = self._state.case_of(member) if member else None
             if case is None or case.is_open or case.is_withdrawal:
                 roster[name] = fingerprint(member.key) if member else None
+        for name, key in self._context.chain.signers():
+            if roster.setdefault(name, fingerprint(key)) != fingerprint(key):
+                roster[name] = None  # It has gone to a newcomer.
         return roster
 
     def connected(self, name: str) -> None:
         """A member or a leaver has proved its key, and may be able to do what it could not before."""
-        self._claims.welcome_back(name)
-        self._prover.welcome_back(name)
         self._delivery.welcome_back(name)
 
     def heard_from(self, status: MemberStatus) -> None:
@@ -139,6 +147,7 @@ class Coordinator:
         member = self._state.member(status.name)
         if member is None:
             return
+        self._context.chain.heads[status.name] = status.head
         if status.wants_model:
             self._delivery.held[status.name] = status.model
         if case := self._state.case_of(member):
@@ -150,9 +159,9 @@ class Coordinator:
             # It gave up on a withdrawal, or the server was restored from a backup.
             self._open_case(member, self._config.method, withdrawn=status.segment - 1)
         elif status.withdraws and status.segment == booked:
-            self._open_case(member, self._config.method, withdrawn=booked)
+            self._open_case(member, self._config.method, withdrawn=booked, notice=status.signed_notice)
         elif status.notice:
-            self._open_case(member, self._config.method)
+            self._open_case(member, self._config.method, notice=status.signed_notice)
         elif status.ask_at != member.ask_at:
             self._state.put_member(member._replace(ask_at=status.ask_at))
 
@@ -175,7 +184,7 @@ class Coordinator:
             moved = True
         if moved:
             yield Publish()
-        yield from self._prover.gather(self.poll())
+        yield from self._prover.catch_up()
         yield from self._delivery.replace_copies()
         yield from self._claims.offer()
 
@@ -210,10 +219,11 @@ class Coordinator:
     def wind_down(self) -> Iterator[Action]:
         """Before the server exits: a last chance to leave."""
         yield self.poll_announced()
-        yield from self._prover.gather(self.poll())
+        yield from self._prover.catch_up()
         yield from self._claims.offer(wait_again=True)
         yield self._to_members(Poll(round=self._state.position().latest + 1, finished=True), "a last notice")
         if not self._state.is_busy():
+            yield from self._prover.catch_up()
             yield from self._delivery.deliver()
         if not self._state.is_busy():
             yield actions.Exit()
@@ -229,11 +239,19 @@ class Coordinator:
         return Situation(self._state.position(), cases, self._unlearning, in_statistics)
 
     def _open_case(
-        self, member: Member, method: str, *, by_operator: bool = False, withdrawn: int | None = None
+        self,
+        member: Member,
+        method: str,
+        *,
+        by_operator: bool = False,
+        withdrawn: int | None = None,
+        notice: str | None = None,
     ) -> None:
         """`withdrawn` is the segment, if the member stays."""
+        said = notice_of(self._state.signing_key().public, self._state.segment_of(member))
         with self._state.transaction():
             case = Case(
+                signed_notice=notice if notice and is_signed(member.key, said, notice) else None,
                 id=len(self._state.cases(settled_too=True)) + 1,
                 name=member.name,
                 key=member.key,
@@ -350,13 +368,12 @@ class Coordinator:
             return
         leavers = [case.name for case in cases]
         kept = self._methods.forget(leavers)
-        self._context.buffers.forget(leavers)
         self._prover.forget(cases)
         for case in cases:
             self._state.apply(lifecycle.Forgotten(still_stored=tuple(kept[case.name])), case)
 
     def _sign_claims(self, cases: Sequence[Case]) -> None:
-        self._prover.commit(cases)
+        self._prover.close(cases)
         for case in cases:
             # Unlearning usually takes the marking out, and its damage with it.
             if case.before_marking and self._context.damage.since(case.before_marking):

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from ..case import Case
+from ..evidence.chain import Link, opened
 from ..messages import Deliver, ModelVersion
 from .actions import Action, Presence, Send
+from .chain import proof_at, published_head
 from .state import CoordinatorState
 
 MEMBERS_COPIES = (
@@ -73,10 +75,16 @@ class Delivery:
         due = {name for name in outdated if name in reachable and self._offered.get(name) != version}
         if not (due and (due := due & set(self._state.current_members()))):
             return
+        proof = proof_at(self._state, published_head(self._state)())
+        assert proof
+        if any(
+            not (last := opened(Link, text)[1]).witnesses and not last.unproven for text in proof.links[-1:]
+        ):
+            return
         if not self._state.has_delivered():
             self._state.has_delivered.put(True)
         self._offered |= dict.fromkeys(due, version)
-        task = Deliver(version=version), self._state.published()
+        task = Deliver(version=version, proof=proof), self._state.published()
         yield (send := Send("the copy of the model", dict.fromkeys(sorted(due), task), unless_offline=True))
         for name in send.unanswered:
             self._offered.pop(name, None)

@@ -4,12 +4,15 @@ import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from .. import lifecycle
 from ..case import Phase
 from ..config import Config
 from ..errors import UsageError, suggest
+from ..evidence.chain import SMALLEST_SCALE, Root
 from ..evidence.overlaps import layers_out_of_line, overlaps_of
-from ..evidence.proof import LARGEST_SHRINKAGE
+from ..evidence.step import model_digest
 from ..layout import Vector, norm
 from ..lifecycle import Job
 from ..messages import Calibrate, LastUpload, Noted, Reply
@@ -18,17 +21,19 @@ from ..scores import is_as_good
 from ..store import ClientUpdate, Store
 from .actions import Send
 from .buffers import BufferTracker
-from .collector import checked_update
+from .chain import Chain
+from .collector import checked_update, sent_with_links
 from .damage import Damage
-from .ledger import Aggregate, Bookkeeper, Ledger, Needs
+from .ledger import LEDGER, Ledger
+from .proposal import Aggregate, Needs
 from .state import CoordinatorState
 
 log = logging.getLogger(__name__)
 
 LAST_RESORT = "rt"
 _UPLOADS = ("update", "mask", "ascent", "calibration")
-# Training goes on during a case, and later leavers shrink the model further.
-_OVERLAP_MARGIN, _SHRINKAGE_MARGIN = 1.1, 1.5
+# Training goes on during a case.
+_OVERLAP_MARGIN = 1.1
 
 
 class Plan(NamedTuple):
@@ -46,6 +51,8 @@ class Traits(NamedTuple):
     """Tells the coordinator what it must know of a method."""
 
     is_provable: bool
+    takes_back: bool
+    """It is provable, and corrects steps with what it takes from the ledger."""
     is_last_resort: bool
     starts_over: bool
     only_negates: bool
@@ -64,6 +71,9 @@ class Methods(Protocol):
 
     def traits(self, method: str) -> Traits: ...
 
+    def promises_proof(self, name: str) -> bool:
+        """Whether a case under this method and this rule ends with one."""
+
     def is_done(self) -> bool:
         """Have the running job's method review it. The method may rewind, or give way to another."""
 
@@ -72,10 +82,13 @@ class Methods(Protocol):
     def forget(self, leavers: Sequence[str]) -> Mapping[str, Sequence[str]]:
         """Have every method delete what it holds of these, and return what had to stay."""
 
+    def may_restart_statistics(self) -> bool:
+        """False while a method without a proof pauses training, which would leave them empty for nothing."""
+
     def plan(self, model: Vector) -> Plan | None:
         """None if the job's method gave way instead."""
 
-    def aggregate(self, updates: Sequence[ClientUpdate]) -> Aggregate: ...
+    def aggregate(self, updates: Sequence[ClientUpdate], *, is_proven: bool) -> Aggregate: ...
 
     def correct(self, number: int, updates: Sequence[ClientUpdate], step: Vector) -> Vector:
         """The step with the job's correction. Every method also stores what it needs of the round."""
@@ -91,13 +104,32 @@ class Loop:
     """Whether calibrations come without their tracers."""
 
     def __init__(
-        self, state: CoordinatorState, config: Config, send: Callable[[Send], None], needs: Needs
+        self,
+        state: CoordinatorState,
+        config: Config,
+        send: Callable[[Send], None],
+        needs: Needs,
+        chain: type[Chain] = Chain,
     ) -> None:
         layout = state.layout()
         assert layout
         self.state, self.config, self.layout, self._send = state, config, layout, send
-        self.buffers = BufferTracker(state, layout)
-        self.books = Bookkeeper(state, config, layout, needs)
+        root = Root(
+            server_key=state.signing_key().public,
+            first=model_digest(state.first(), layout),
+            settings=config.digest(),
+            server_lr=config.federation.server_lr,
+            trim=needs.trim,
+            frozen=layout.frozen,
+            statistics=layout.statistics,
+            halved=tuple(state.halved()),
+        )
+        self.needs, self.chain = needs, chain(state, layout, root)
+        self.buffers = BufferTracker(state, layout, self.chain)
+        self.ledger = Ledger(state.store.under(LEDGER), layout.weights) if needs.keeps_ledger else None
+        """Each member's contribution, if a method needs that. The loop books a round after its hooks."""
+        if not self.ledger:
+            state.store.drop(LEDGER)
         self.damage = Damage(state, config)
 
     @property
@@ -119,16 +151,6 @@ class Loop:
         """The number of clients in a round, the leavers included."""
         leavers = len(self.job.leavers) if self.job else 0
         return min(self.config.federation.per_round, len(self.state.members_in(self.round + 1)) + leavers)
-
-    @property
-    def ledger(self) -> Ledger | None:
-        """Each member's contribution, if a proof needs that. The loop books a round after its hooks."""
-        return self.books.ledger
-
-    @property
-    def has_chain(self) -> bool:
-        """Whether the ledger has the terms that members can attest, and not just the rule's `shares`."""
-        return self.books.why_no_chain() is None
 
     def model(self) -> Vector:
         """The model after `round`."""
@@ -165,23 +187,17 @@ class Loop:
     def checkable_scale(self, wanted: float, leavers: Vector, others: Vector) -> float:
         """This factor for `ledger.scale`, raised until the job's leavers could still check the result.
 
-        Give the sums of their contributions and of the others'. It is 1 if the ledger does not
-        account for the model.
+        Give the sums of their contributions and of the others'. It is 1 if the model has no proof.
         """
-        condition = self.books.condition()
-        if wanted >= 1 or self.ledger is None or condition.flaw:
+        if wanted >= 1 or self.ledger is None or self.chain.flaw:
             return 1
-        # The proof needs a model that is not far smaller than any before it, and the tracer's test one
-        # whose layers line up with the first model as the baseline's do.
+        # The tracer's test needs a model whose layers line up with the first model as the baseline's do.
         layout, first, baseline = self.layout, self.state.first(), self.model()
-        weights, before = slice(layout.weights), overlaps_of(baseline, first, layout)
-        largest = _SHRINKAGE_MARGIN * max(condition.largest_norm, norm(baseline[weights]))
-        least_norm, scale = largest / LARGEST_SHRINKAGE - norm(first[weights]), wanted
-        while 0 < scale < 1:
+        before, scale = overlaps_of(baseline, first, layout), max(wanted, SMALLEST_SCALE)
+        while scale < 1:
             model = baseline.copy()
-            model[weights] -= leavers + (1 - scale) * others
-            lines_up = not layers_out_of_line(overlaps_of(model, first, layout), before, _OVERLAP_MARGIN)
-            if lines_up and norm(model[weights]) >= least_norm:
+            model[: layout.weights] -= leavers + (1 - scale) * others
+            if not layers_out_of_line(overlaps_of(model, first, layout), before, _OVERLAP_MARGIN):
                 return scale
             scale *= 1.1
         return 1
@@ -201,9 +217,10 @@ class Loop:
             self.state.model.put(self.state.first)
             # Every history is rebuilt as the rounds are played again.
             self.state.method_store().drop()
-            self.books.drop_ledger()
+            self.state.store.drop(LEDGER)
         else:
             self.state.model.put(model)
+        self.chain.rewind(to_round, self.model())
         self.buffers.record_rewind(to_round, self.model())
         self.state.rewind_participation(to_round)
         with self.state.editing_position() as position:
@@ -225,12 +242,17 @@ class Loop:
         asked = {names} if isinstance(names, str) else set(names)
         position, sent = self.state.position(), self.model() if model is None else model
         number, generation = position.round + 1, position.generation
+        if not np.array_equal(sent, self.model()):
+            self.chain.note_flaw("A method had members train on a model of its own.")
+        proofs = self.chain.proofs(["", *asked])
         work: Calibrate | LastUpload
         if task == "calibration":
-            work = Calibrate(round=number, generation=generation, untraced=self.asks_untraced)
+            work = Calibrate(
+                round=number, generation=generation, proof=proofs[""], untraced=self.asks_untraced
+            )
             able, senders = self.state.members_in(number), "members that stay"
         else:
-            work = LastUpload(round=number, generation=generation, of=task)
+            work = LastUpload(round=number, generation=generation, proof=proofs[""], of=task)
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
             senders = "leavers that are there with their data"
         scale = norm(sent[: self.layout.weights])
@@ -240,8 +262,11 @@ class Loop:
             if not isinstance(reply.answer, Noted):
                 _, vectors[reply.status.name] = checked_update(reply, vector, work, self.layout, sent, scale)
 
-        tasks = dict.fromkeys(sorted(asked & set(able)), (work, sent))
-        self._send(send := Send(f"the {task} that unlearning needs", tasks, take))
+        tasks = {n: (work.model_copy(update={"proof": proofs[n]}), sent) for n in sorted(asked & set(able))}
+        for action in sent_with_links(
+            self.chain, send := Send(f"the {task} that unlearning needs", tasks, take)
+        ):
+            self._send(action)
         if unable := asked - tasks.keys():
             log.warning("No %s came from %s: only %s send one.", task, few_of(unable), senders)
         if declined := tasks.keys() - vectors.keys() - send.unanswered:

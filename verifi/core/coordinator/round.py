@@ -1,11 +1,10 @@
-"""One round: sample a cohort, collect its updates, aggregate them once, correct the step, and commit."""
+"""One round: sample a cohort, collect its updates, aggregate them, have the link attested, and commit."""
 
 import logging
 import time
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence, Set
-from contextlib import ExitStack
-from functools import partial
-from typing import NamedTuple
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +17,12 @@ from ..messages import Mark, Train
 from ..record import few_of
 from ..seeds import sample_cohort
 from ..summary import RoundRecord
-from ..threads import meanwhile
 from .actions import Action, Presence
 from .collector import Collector, Intake
+from .ledger import Moves
 from .methods import LAST_RESORT, Loop, Methods, Plan
+from .proposal import MisfitError, Proposal
+from .prover import Prover, Signatures
 from .recovery import Recovery
 
 log = logging.getLogger(__name__)
@@ -76,13 +77,14 @@ class Parts(NamedTuple):
     methods: Methods
     presence: Presence
     recovery: Recovery
+    prover: Prover
     sample: Sampler
     collect: Collector
     roster: Callable[[], Roster | None]
 
 
-class _NotFinite(Exception):
-    """Rolls back a round that would have wrecked the model."""
+class _RolledBack(Exception):
+    """Undoes what the methods have stored of a round."""
 
 
 class TrainingRound:
@@ -94,7 +96,7 @@ class TrainingRound:
         self._state, self._layout, self._presence = self._loop.state, self._loop.layout, parts.presence
         self._smallest = parts.methods.smallest_cohort
         self._position = self._state.position()
-        self._number, self._model = self._position.round + 1, self._state.model()
+        self._number, self._chain, self._prover = self._position.round + 1, parts.loop.chain, parts.prover
         self._members = self._eligible()
         self._marking = {case.name: case for case in self._state.cases_in(Phase.MARKING)}
         self._catching_up, self._is_expected = catching_up, is_expected
@@ -104,29 +106,72 @@ class TrainingRound:
         """Returns None if nothing stands in the way, or else what the round is waiting for."""
         if self._calls_off_marking():
             return None
+        yield from self._prover.catch_up({*self._members, *self._marking})
         # A method may ask members for something first. Whoever misses that is waited for, and not replaced.
         absent = set(self._presence.absent)
         if len({*self._members, *self._marking} - absent) < self._smallest:
             if reason := self._reason_to_wait():
                 return reason
             absent = {*self._members, *self._marking}
+        if self._methods.may_restart_statistics():
+            self._loop.buffers.restart_statistics()
+            yield from self._prover.catch_up({*self._members, *self._marking} - absent)
+        self._model = self._state.model()
         if not (plan := self._methods.plan(self._model)) or not (cohort := self._sample(plan, absent)):
             return None
-        tasks = self._tasks(plan, cohort)
+        if cohort.models and self._chain.owed():
+            return None  # Nobody trains on a model that has no witness.
         with self._state.spool() as updates:
-            intake = Intake(self._state, self._loop.config, self._layout, self._model, tasks, updates)
+            tasks = self._tasks(plan, cohort)
+            intake = Intake(self._state, self._loop.config, self._chain, self._model, tasks, updates)
             if obstacle := (yield from self._parts.collect(intake)):
                 return obstacle
-            if self._calls_off_marking():
-                return None
-            if obstacle := self._too_few(intake):
+            return None if self._calls_off_marking() else (yield from self._conclude(plan, cohort, intake))
+
+    def _conclude(self, plan: Plan, cohort: Cohort, intake: Intake) -> Generator[Action, None, str | None]:
+        """Whoever does not attest is left out, and the link is proposed again."""
+        unwilling: set[str] = set()
+        is_weighed = is_dropped = False
+        while True:
+            if not is_dropped and (obstacle := self._too_few(intake)):
                 return obstacle
             try:
-                with self._state.transaction(), np.errstate(over="ignore", invalid="ignore"):
-                    self._commit(plan, cohort, intake, *self._next_model(plan, intake))
-            except _NotFinite:
-                self._drop_step(plan, cohort, intake)
-        return None
+                proposal, step, is_exact = self._propose(plan, intake, with_methods=not is_dropped)
+            except MisfitError as error:
+                log.warning("%s It is left out.", error)
+                intake.leave_out({error.name})
+                continue
+            signatures = None
+            if not proposal.flaw:
+                if not is_weighed and (short := (yield from self._prover.weigh(proposal))):
+                    why = (
+                        f"the model holds clearly less than the sum of {few_of(short)}, as after weight decay"
+                    )
+                    self._methods.give_way(LAST_RESORT, why)
+                    return None
+                is_weighed, signed = True, (yield from self._prover.attest(proposal, intake.sums, unwilling))
+                if isinstance(signed, set):
+                    unwilling |= signed
+                    intake.leave_out(signed)
+                    continue
+                signatures = signed
+            with (
+                suppress(_RolledBack),
+                self._state.transaction(),
+                np.errstate(over="ignore", invalid="ignore"),
+            ):
+                corrected = step if is_dropped else self._corrected(proposal, intake, step)
+                model = self._booked(plan, proposal, signatures, step, corrected, is_exact)
+                self._commit(plan, cohort, intake, model, rough_norm(corrected[: self._layout.weights]))
+                return None
+            self._state.warn(
+                f"Round {self._number} would have made the model non-finite, so its step was dropped."
+            )
+            if plan.job and not self._methods.traits(plan.job.method).is_last_resort:
+                self._methods.give_way(LAST_RESORT, "it made the model non-finite")
+                return None
+            is_dropped = True
+            intake.clear()
 
     # Sample
 
@@ -183,16 +228,21 @@ class TrainingRound:
     # Collect
 
     def _tasks(self, plan: Plan, cohort: Cohort) -> dict[str, tuple[Train | Mark, Vector]]:
-        number, generation, head = self._number, self._position.generation, self._loop.books.head()
-        train = Train(round=number, generation=generation, head=head, catching_up=self._is_expected)
-        tasks: dict[str, Train | Mark] = dict.fromkeys(cohort.models, train)
-        for name in tasks.keys() & plan.target_norms.keys():
-            tasks[name] = train.model_copy(update={"target_norms": tuple(plan.target_norms[name])})
-        new = [name for name in tasks if not self._state.contributed_rounds(name, rewound_too=True)]
-        if new and (roster := self._parts.roster()):
-            tasks |= {name: tasks[name].model_copy(update={"roster": roster}) for name in new}
-        tasks |= dict.fromkeys(self._marking, Mark(round=number, generation=generation, head=head))
-        return {name: (tasks[name], model) for name, model in cohort.models.items()}
+        if plan.target_norms and plan.job and not self._methods.traits(plan.job.method).is_provable:
+            self._chain.note_flaw(f"{plan.job.method} had members scale their updates.")
+        new = [name for name in cohort.models if not self._state.contributed_rounds(name, rewound_too=True)]
+        roster, refills = self._parts.roster() if new else None, self._loop.buffers.needs_refill()
+        tasks: dict[str, tuple[Train | Mark, Vector]] = {}
+        for name, proof in self._chain.proofs(list(cohort.models)).items():
+            work: Any = {"round": self._number, "generation": self._position.generation, "proof": proof}
+            if name not in self._marking:
+                work |= {"catching_up": self._is_expected, "refills": refills}
+                work |= {
+                    "target_norms": plan.target_norms.get(name),
+                    "roster": roster if name in new else None,
+                }
+            tasks[name] = (Mark if name in self._marking else Train)(**work), cohort.models[name]
+        return tasks
 
     def _too_few(self, intake: Intake) -> str | None:
         """Fewer updates than the rule needs are dropped. If more may yet come, the round waits."""
@@ -206,42 +256,74 @@ class TrainingRound:
         intake.clear()
         return None
 
-    # Aggregate and correct
+    # Aggregate, correct and book
 
-    def _next_model(self, plan: Plan, intake: Intake) -> tuple[Vector, float]:
-        """With the length of its step. It is booked, and every method has stored what it needs of it."""
-        books, weights = self._loop.books, self._layout.weights
-        if plan.job and not self._methods.traits(plan.job.method).is_provable:
-            books.note_flaw(f"The ledger cannot say what {plan.job.method} did to the model.")
-        aggregate = self._methods.aggregate(intake.updates)
-        with ExitStack() as threads, books.booking(aggregate, intake.sent, intake.recorders):
-            step = self._methods.correct(self._number, intake.updates, aggregate.step)
-            moved = threads.enter_context(meanwhile(partial(self._moved_by, step), len(step)))
-        model, length = moved()
-        if self._layout.size > weights:
-            # A method that trains nobody may have moved the weights far from what the last cohort saw.
-            statistics = intake.statistics if plan.trains else None
-            model = self._loop.buffers.settled(model, statistics, robust=not self._methods.is_average)
-            by_training = not plan.job or np.array_equal(aggregate.step[weights:], step[weights:])
-            self._loop.buffers.record_round(self._number, model, by_training=by_training)
+    def _propose(self, plan: Plan, intake: Intake, *, with_methods: bool) -> tuple[Proposal, Vector, bool]:
+        """With the rule's step, and whether that was taken from the link."""
+        loop, moves = self._loop, Moves()
+        with np.errstate(over="ignore", invalid="ignore"):
+            step, used = self._methods.aggregate(intake.updates, is_proven=not self._chain.flaw)
+            proposal = Proposal(
+                loop.state, loop.config, loop.chain, loop.ledger, loop.needs, self._model, used
+            )
+            if proposal.flaw:
+                step = self._methods.aggregate(intake.updates, is_proven=False).step if step is None else step
+                assert step is not None
+                return proposal, step, False
+            proposal.add_up()
+            is_exact, step = step is None, proposal.mean() if step is None else step
+            if with_methods and loop.ledger and plan.job and self._methods.traits(plan.job.method).takes_back:
+                # No exchange can be held inside a transaction, so the method runs once only to declare.
+                with suppress(_RolledBack), self._state.transaction():
+                    self._corrected(proposal, intake, step)
+                    moves = loop.ledger.moves()
+                    raise _RolledBack
+            proposal.complete(moves)
+        return proposal, step, is_exact
+
+    def _corrected(self, proposal: Proposal, intake: Intake, step: Vector) -> Vector:
+        """Every method stores what it needs of the round."""
+        ledger = self._loop.ledger
+        with ledger.shrinking(proposal.factor) if ledger else nullcontext():
+            return self._methods.correct(self._number, intake.updates, step)
+
+    def _booked(
+        self,
+        plan: Plan,
+        proposal: Proposal,
+        signatures: Signatures | None,
+        step: Vector,
+        corrected: Vector,
+        is_exact: bool,
+    ) -> Vector:
+        """The next model: the link's if the methods' step is that, and otherwise theirs, with no proof."""
+        ledger, weights = self._loop.ledger, self._layout.weights
+        moves = ledger.moves() if ledger else Moves()
+        is_plain = is_exact and np.may_share_memory(step, corrected) and moves == Moves()
+        if not (signatures and is_plain and not proposal.link.takes):
+            model = self._model + corrected
+            if proposal.factor != 1:
+                model[:weights] -= np.float32(1 - proposal.factor) * self._model[:weights]
+            model = self._loop.buffers.with_frozen_weights(model)
+            if signatures and not proposal.is_borne_out(model, corrected, moves):
+                who = plan.job.method if plan.job else "The server"
+                proposal.flaw = f"{who} took a step in round {self._number} that members cannot attest."
+        if signatures and not proposal.flaw:
+            self._prover.append(signatures, proposal.sums)
+            model = proposal.model
+        else:
+            model = self._chain.arithmetic.repaired(model)
+            self._chain.note_flaw(proposal.flaw or "", model)
         if not np.isfinite(model).all():
-            raise _NotFinite
-        return model, length
-
-    def _moved_by(self, step: Vector) -> tuple[Vector, float]:
-        return self._layout.repaired(self._model + step, copy=False), rough_norm(step[: self._layout.weights])
-
-    def _drop_step(self, plan: Plan, cohort: Cohort, intake: Intake) -> None:
-        state, loop = self._state, self._loop
-        state.warn(f"Round {self._number} would have made the model non-finite, so its step was dropped.")
-        if plan.job and not self._methods.traits(plan.job.method).is_last_resort:
-            self._methods.give_way(LAST_RESORT, "it made the model non-finite")
-            return
-        intake.clear()
-        with state.transaction():
-            with loop.books.booking(self._methods.aggregate(()), intake.sent, ()):
-                loop.buffers.record_round(self._number, self._model, by_training=True)
-            self._commit(plan, cohort, intake, self._model, 0)
+            raise _RolledBack
+        proposal.book()
+        if ledger and moves != Moves():
+            ledger.moves.put(None)
+            if moves.scale < 1:
+                log.info("All contributions are scaled by %.2f.", moves.scale)
+        by_training = not plan.job or np.array_equal(step[weights:], corrected[weights:])
+        self._loop.buffers.record_round(self._number, model, by_training=by_training)
+        return model
 
     # Commit
 
@@ -252,6 +334,8 @@ class TrainingRound:
         cases = state.cases()
         if cases or self._catching_up:
             self._parts.recovery.owe_repair_if_short(self._members, self._catching_up)
+        if senders:
+            self._loop.buffers.note_training()
         state.model.put(model)
         played = {"round": self._number, "generation": self._position.generation, "updates": len(senders)}
         state.put_round(RoundRecord(**played, step_length=step_length, seconds=seconds))
@@ -259,6 +343,7 @@ class TrainingRound:
             position.round, position.latest = self._number, max(position.latest, self._number)
             if not position.replaying:
                 state.published.put(state.model)
+                self._chain.publish()
                 position.published_generation = position.generation
         if self._catching_up and not self._position.replaying:
             self._parts.recovery.count_round(self._catching_up)

@@ -109,6 +109,8 @@ class CoordinatorState:
         self.config = Slot[Config | None](store, "config", Config, None)
         self.schema = Slot[Schema | None](store, "schema", Schema, None)
         self.layout = Slot[Layout | None](store, "layout", Layout, None)
+        self.halved = Slot[list[str]](store, "halved", list[str], [])
+        """The tensors that a Flower app sends as float16."""
         self.kept_histories = Slot[list[str]](store, "histories", list[str], [])
         """The methods that have seen every round."""
         self.warnings = Slot[list[str]](store, "warnings", list[str], [])

@@ -1,46 +1,43 @@
-"""The audit of a proof, in eight steps. It needs the receipt and two models, and no data, secret or network.
+"""The audit: whose updates a model holds. It needs the model and its proof, and no data, secret or network.
 
-Steps 1, 2 and 4 to 6 need no model. docs/proof.md has the formats, and what the result does not show.
+docs/proof.md has the formats, and docs/threat-model.md what the result does not show.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from statistics import median
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
-import numpy as np
-
-from ..errors import SignatureError
-from ..layout import Arrays, Layout, Vector, norm
-from ..record import few_of
+from ..errors import SignatureError, UsageError
+from ..layout import Arrays, Layout, Vector
+from ..record import few_of, printable
+from . import released_proof
+from .chain import ROUNDING, Holding, Link, Take, Tally, id_of, key_in, opened
 from .members import contradiction
-from .proof import LARGEST_SHRINKAGE, ROUNDING, Attestation, Proof, Statement, challenge_of, open_proof
+from .proof import Proof, check_attestations
 from .receipt import Claim, Receipt, VerifiedReceipt, verify_receipt
+from .released_proof import ReleasedProof
 from .signing import fingerprint, require
-from .sketch import PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
-from .verdict import EXIT_STATUS, LARGEST_BOUND, MOST_UNEXPLAINED, Outcome, ProofResult
-
-ROUNDING_MARGIN = 4
-"""Honest rounding is about a twentieth of what this allows."""
+from .step import model_digest
+from .verdict import EXIT_STATUS, Outcome, ProofResult
 
 MemberKeys = Mapping[str, str]
 """Each member's fingerprint by its name, from a source other than the server."""
 
 
 class ModelFile(NamedTuple):
-    """Gives the audit a model. Its tensors are read only if its digest is the signed one."""
+    """Gives the audit a model. Only a released proof reads its tensors."""
 
-    digest: str
+    sha256: str
+    blake3: str
     tensors: Callable[[], Arrays]
 
     @classmethod
     def of(cls, vector: Vector, layout: Layout) -> Self:
-        return cls(layout.digest(vector), lambda: layout.named(vector))
+        return cls(layout.digest(vector), model_digest(vector, layout), lambda: layout.named(vector))
 
 
 class Audit(ProofResult):
-    """Adds to the state of a receipt's proof the verdict that the whole receipt supports."""
+    """Adds to the state of a proof the verdict that it supports, together with the receipt."""
 
     verdict: Outcome | None = None
     """None if no leaver signed one."""
@@ -51,45 +48,241 @@ class Audit(ProofResult):
     def exit_status(self) -> int:
         if self.status == "failed":
             return EXIT_STATUS["retained"]
-        # Only a removal's proof is verified without a verdict.
+        # Without a verdict, a proof is verified only by itself, or beside a removal's claim.
         return EXIT_STATUS[self.verdict or ("inconclusive" if self.doubts else "erased")]
 
 
-def audit(receipt: Receipt, model: ModelFile, first: ModelFile, members: MemberKeys | None) -> Audit:
-    # 1. The server signed the claim, and any verdict is the leaver's, over that claim.
+class Subject(NamedTuple):
+    """Says of whom a model must hold nothing."""
+
+    server_key: str
+    name: str
+    key: str
+    segment: float
+    """The last that is to be gone."""
+
+    @classmethod
+    def of(cls, claim: Claim) -> Self:
+        segment = claim.segment if claim.is_withdrawal else math.inf
+        return cls(claim.server_key, claim.name, claim.client_key, segment)
+
+
+class Slice(NamedTuple):
+    """Gives one take with what it was taken from."""
+
+    take: Take
+    round: int
+    model: str
+    """The parent's."""
+    holding: Holding
+    decay: float
+
+
+class Reading(NamedTuple):
+    """Holds what the whole of a proof says."""
+
+    tally: Tally
+    """At the model that was asked about."""
+    end: Tally
+    signers: dict[tuple[str, str], bool]
+    """Every name with its fingerprint, and whether that key has been erased."""
+    slices: list[Slice]
+    links: set[str]
+
+    def slices_of(self, leaver: Subject) -> list[Slice]:
+        return [e for e in self.slices if e.take.key == leaver.key and e.take.segment <= leaver.segment]
+
+
+def read(proof: Proof, model: str | None) -> Reading:
+    """Raises `SignatureError` unless the chain keeps every rule and has this model, by default its last.
+
+    The model may be any in the chain, since the last link's signers answer for all that came before.
+    """
+    require(proof.after is None, "The proof lacks its first links.")
+    tally, last = Tally.at_root(proof.root), None
+    found = tally.branch() if tally.model == model else None
+    signers: dict[tuple[str, str], None] = {}
+    slices, links = [], {tally.head}
+    for text in proof.links:
+        before = tally.branch() if opened(Link, text)[1].takes else tally
+        last = tally.add(text)
+        links.add(tally.head)
+        signers |= dict.fromkeys((each[0], each[1]) for each in (*last.members, *last.witnesses))
+        for take in () if tally.unproven else last.takes:
+            holding = before.holdings[id_of(take)]
+            slices.append(Slice(take, last.round, before.model, holding, before.decay_of(holding)))
+        if tally.model == model and not tally.unproven:
+            found = tally.branch()
+    if last and not tally.unproven:
+        check_attestations(tally.head, last, proof.attestations)
+    else:
+        require(not proof.attestations, "The proof has attestations of no link.")
+    require(found or model is None or tally.unproven, "This is not a model of the proof's chain.")
+    gone = {key_in(each) for each in tally.erased}
+    by_name = {(name, fingerprint(key)): key in gone for name, key in signers}
+    return Reading(found or tally, tally, by_name, slices, links)
+
+
+def check_chain(reading: Reading, leaver: Subject | None, members: MemberKeys | None) -> ProofResult:
+    """With a leaver, the model must be of its federation, and hold nothing of it."""
+    tally, signers = reading.tally, tuple(sorted({name for name, _ in reading.signers}))
+    holders = tuple(sorted({each.name for each in tally.holdings.values() if each.parts}))
+    if leaver:
+        require(tally.root.server_key == leaver.server_key, "The proof is of another server's federation.")
+    if reading.end.unproven:
+        why = f"The server offers none, and says: {printable(reading.end.unproven)}"
+        return ProofResult(status="unavailable", reason=why)
+    bound = _check_absence(reading, leaver) if leaver else 0
+    if members is not None:
+        _check_keys(reading.signers, members)
+    if not reading.end.is_witnessed:
+        why = "No member was there to witness its last step."
+        return ProofResult(status="unavailable", reason=why)
+    whose = f"{len(holders)} member{'s' * (len(holders) != 1)}"
+    return ProofResult(
+        status="verified",
+        reason=f"The model is the first model plus the updates of {whose}, and every step was witnessed.",
+        unexplained_upper=bound,
+        members=holders,
+        signers=signers,
+        keys_checked=members is not None,
+        every_round=True,
+    )
+
+
+def _check_absence(reading: Reading, leaver: Subject) -> float:
+    """Returns the most that rounding has left of the leaver's contribution, as a fraction of that."""
+    held = set(reading.tally.held(leaver.key, leaver.segment))
+    for found, each in reading.tally.holdings.items():
+        if each.name == leaver.name and key_in(found) != leaver.key:
+            held |= set(each.parts)
+    require(not held, f"The model holds {leaver.name}, in its {' and '.join(sorted(held, reverse=True))}.")
+    slices = (each for each in reading.slices_of(leaver) if each.take.size)
+    return min(1, max((ROUNDING * math.sqrt(e.round) * (1 + 1 / e.take.size) for e in slices), default=0))
+
+
+def _check_keys(signers: Mapping[tuple[str, str], bool], members: MemberKeys) -> None:
+    """One who was erased may be listed under any name, since its own may have gone to a newcomer."""
+    listed = set(members.values())
+    if why := contradiction([pair for pair, is_gone in signers.items() if not is_gone], members):
+        raise SignatureError(why)
+    strangers = {name for name, key in signers if key not in listed}
+    require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
+
+
+def check_receipts_own(
+    claim: Claim | None,
+    proof: Proof | ReleasedProof | None,
+    model: ModelFile | None = None,
+    first: ModelFile | None = None,
+    members: MemberKeys | None = None,
+    leaver_norm: float | None = None,
+) -> ProofResult | None:
+    """Without a model, as far as can be seen. None if a released proof needs the models to say more."""
+    if claim is None or proof is None:
+        return no_proof(claim)
     try:
-        claim, judgement = verify_receipt(receipt)
+        if isinstance(proof, ReleasedProof):
+            return _check_released(claim, proof, model, first, members, leaver_norm)
+        reading = read(proof, model and model.blake3)
+        require(claim.link in reading.links, "The proof does not belong to this claim.")
+        return check_chain(reading, Subject.of(claim), members)
+    except SignatureError as error:
+        return _failed(error.cause)
+
+
+def _check_released(
+    claim: Claim,
+    sealed: ReleasedProof,
+    model: ModelFile | None,
+    first: ModelFile | None,
+    members: MemberKeys | None,
+    leaver_norm: float | None,
+) -> ProofResult | None:
+    proof = released_proof.open_proof(sealed, claim.server_key)
+    statement, signers = proof.statement, proof.signers
+    require(proof.challenge == claim.statement_sha256, "The proof does not belong to this claim.")
+    require(statement.model == claim.model_after, "The proof is about another model than the claim.")
+    require(claim.client_key in statement.leavers, "The proof is about another leaver.")
+    is_listed = claim.name in signers or not set(statement.leavers).isdisjoint(signers.values())
+    require(not is_listed, "The proof counts a leaver's own contribution.")
+    if members is not None:
+        _check_keys({(name, fingerprint(key)): False for name, key in signers.items()}, members)
+    if model is None:
+        return proof.incomplete()
+    if first is None:
+        raise UsageError("The proof of an earlier release needs the first model too.", "Give --first.")
+    require(model.sha256 == statement.model, "This is not the model that the server signed for.")
+    require(first.sha256 == statement.first, "This is not the first model that the server signed for.")
+    result = proof.incomplete()
+    result = result or released_proof.check_equation(proof, model.tensors(), first.tensors(), leaver_norm)
+    return result.model_copy(update={"keys_checked": members is not None})
+
+
+def audit(
+    receipt: Receipt | None,
+    model: ModelFile,
+    first: ModelFile | None = None,
+    members: MemberKeys | None = None,
+    proof: Proof | None = None,
+) -> Audit:
+    """Of a model with its `proof`, or else with the receipt's own."""
+    try:
+        claim, judgement = verify_receipt(receipt) if receipt else (None, None)
+        if (
+            claim
+            and members
+            and (why := contradiction([(claim.name, fingerprint(claim.client_key))], members))
+        ):
+            raise SignatureError(why)
+        proof = None if receipt and not claim else proof
+        own, leaver_norm = (
+            receipt.proof if receipt else None,
+            judgement.contribution_norm if judgement else None,
+        )
+        if isinstance(own, ReleasedProof) and claim and model.sha256 == claim.model_after:
+            proof = None  # The chain of such a model began after it.
+        if first and isinstance(used := proof or own, Proof):
+            require(first.blake3 == Tally.at_root(used.root).model, "This is not the proof's first model.")
+        if proof is None:
+            result = check_receipts_own(claim, own, model, first, members, leaver_norm)
+        else:
+            result = check_chain(read(proof, model.blake3), Subject.of(claim) if claim else None, members)
     except SignatureError as error:
         return Audit(status="failed", reason=error.cause)
-    leaver_norm = judgement.contribution_norm if judgement else None
-    result = check_proof(claim, receipt.proof, model, first, members, leaver_norm)
-    is_listed = bool(claim and members and members.get(claim.name) == fingerprint(claim.client_key))
-    # A leaver also compares the proof with its own records, which nobody else can do.
+    assert result
     verdict = judgement.verdict if judgement else None
+    # A model's own proof must not make up for a receipt that has been changed.
+    if receipt and proof and (fault := as_it_stands(receipt)[1]) and result.status != "failed":
+        result = fault if verdict or fault.status == "failed" else result
+    if verdict and result.every_round and verdict.proof.every_round:
+        # The leaver's figure also has the shortfall, which only it can measure.
+        bound = max(result.unexplained_upper or 0, verdict.proof.unexplained_upper or 0)
+        result = result.model_copy(update={"unexplained_upper": bound})
     if verdict and verdict.proof.status == "failed":
         result = _failed(f"The leaver found that it fails. {verdict.proof.reason}")
-    if not verdict and claim and result.status == "verified" and not claim.removed_by_operator:
-        unsigned = "The sums add up, but the receipt lacks the leaver's verdict, which may dispute them."
+    if receipt and not verdict and result.status == "verified" and not (claim and claim.removed_by_operator):
+        unsigned = "The proof holds, but the receipt lacks the leaver's verdict, which may dispute it."
         result = ProofResult(status="unavailable", reason=unsigned)
     outcome = (verdict.beside(result) if result.doubts else verdict).verdict if verdict else None
+    is_listed = bool(claim and members and members.get(claim.name) == fingerprint(claim.client_key))
     return Audit(**dict(result), verdict=outcome, client_key_checked=is_listed)
 
 
 def as_it_stands(
     receipt: Receipt, server_key: str | None = None, client_key: str | None = None
 ) -> tuple[VerifiedReceipt, ProofResult | None]:
-    """What a receipt shows without the models, with a verdict no better than the proof that it holds.
+    """What a receipt shows without the model, with a verdict no better than the proof that it holds.
 
-    No signature keeps a proof in its receipt. Anyone can take it out, and a server's copy gains answers. So
-    this also gives the proof's state, if that is worse than the leaver signed, or if no leaver signed.
-    None does not mean that the proof holds: only the whole audit shows that.
+    No signature keeps a proof in its receipt, so anyone can take it out. This also gives the proof's state,
+    if that is worse than the leaver signed, or if no leaver signed. None does not mean that the proof
+    holds: only an audit of the model shows that.
     """
     claim, judgement = signed = verify_receipt(receipt, server_key, client_key)
-    try:
-        fault = _pending(*_signed_part(claim, receipt.proof)) if claim and receipt.proof else no_proof(claim)
-    except SignatureError as error:
-        fault = _failed(error.cause)
-    if fault is None or judgement is None:
+    fault = check_receipts_own(claim, receipt.proof)
+    if fault is None or fault.status == "verified":
+        return signed, None
+    if judgement is None:
         return signed, fault
     status = judgement.verdict.proof.status
     if status == "verified" or (fault.status == "failed" and status != "failed"):
@@ -98,132 +291,16 @@ def as_it_stands(
     return signed, None
 
 
-def check_proof(
-    claim: Claim | None,
-    proof: Proof | None,
-    model: ModelFile,
-    first: ModelFile,
-    members: MemberKeys | None,
-    leaver_norm: float | None,
-) -> ProofResult:
-    """`leaver_norm` is the size of the leaver's contribution. Without it, the median member's is used."""
-    if claim is None or proof is None:
-        return no_proof(claim)
-    try:
-        statement, answers = _signed_part(claim, proof, members)
-        # 3. The two models at hand are the ones that the statement names.
-        require(model.digest == statement.model, "This is not the model that the server signed for.")
-        require(first.digest == statement.first, "This is not the first model that the server signed for.")
-        result = _pending(statement, answers)
-        result = result or _check_equation(proof, statement, [*answers.values()], model, first, leaver_norm)
-    except SignatureError as error:
-        return _failed(error.cause)
-    return result.model_copy(update={"members": statement.names, "keys_checked": members is not None})
-
-
 def no_proof(claim: Claim | None) -> ProofResult:
     if claim is None:
         reason = "The server signed nothing for this case."
-    elif claim.statement_sha256:
+    elif claim.link or claim.statement_sha256:
         reason = "The server's claim names a proof, and this receipt does not hold it."
     elif claim.no_proof:
         reason = f"The server offers none, and says: {claim.no_proof}"
     else:
         reason = "The server offers none. Its release may be older than the proof."
     return ProofResult(status="unavailable", reason=reason)
-
-
-def _signed_part(
-    claim: Claim, proof: Proof, members: MemberKeys | None = None
-) -> tuple[Statement, dict[str, Attestation]]:
-    """The statement, and the answers to it by their members' names."""
-    # 2. The statement is the server's, the one that the claim names, and about the claim's model.
-    statement, attestations, missing, _ = open_proof(proof, claim.server_key)
-    challenge = challenge_of(proof.statement)
-    require(challenge == claim.statement_sha256, "The proof does not belong to this claim.")
-    require(statement.model == claim.model_after, "The proof is about another model than the claim.")
-    # 4. The leaver is not listed, nobody is listed twice, and any list of keys agrees with them all.
-    names, keys = statement.names, [each.key for each in statement.contributions]
-    require(claim.client_key in statement.leavers, "The proof is about another leaver.")
-    is_listed = claim.name in names or not set(statement.leavers).isdisjoint(keys)
-    require(not is_listed, "The proof counts a leaver's own contribution.")
-    require(len(set(names)) == len(set(keys)) == len(keys), "The proof lists a member twice.")
-    if members is not None:
-        signers = dict(zip(names, map(fingerprint, keys), strict=True))
-        if why := contradiction(signers | {claim.name: fingerprint(claim.client_key)}, members):
-            raise SignatureError(why)
-        strangers = signers.keys() - members.keys()
-        require(not strangers, f"The list of members lacks the key that signs as {few_of(strangers)}.")
-    # 5. Each answer is a listed member's only one to this challenge. The server signed for the rest.
-    name_of, answers = dict(zip(keys, names, strict=True)), {}
-    for answer in attestations:
-        require(answer.challenge == challenge, "An attestation belongs to another proof.")
-        require(answer.key in name_of, "An attestation is signed by nobody who is listed.")
-        require(name_of[answer.key] not in answers, f"{name_of[answer.key]} is attested twice.")
-        answers[name_of[answer.key]] = answer
-    is_whole = missing.challenge == challenge and set(missing.names) == set(names) - answers.keys()
-    require(is_whole, "The attestations are not those that the server signed for.")
-    return statement, answers
-
-
-def _pending(statement: Statement, answers: Mapping[str, Attestation]) -> ProofResult | None:
-    # 6. Nobody has refused, and everybody has attested.
-    for name, answer in answers.items():
-        require(answer.answer != "refused", f"{name} refused to attest. {answer.reason}")
-    unable = [name for name, answer in answers.items() if answer.answer == "unable"]
-    silent = [name for name in statement.names if name not in answers]
-    if not (missing := tuple(sorted(silent + unable))):
-        return None
-    why = [f"{few_of(silent)} did not attest, and a server can hide a refusal that way."] if silent else []
-    why += [f"{few_of(unable)} cannot attest. {answers[unable[0]].reason}"] if unable else []
-    return ProofResult(status="pending", reason=" ".join(why), missing=missing, members=statement.names)
-
-
-def _check_equation(
-    proof: Proof,
-    statement: Statement,
-    answers: Sequence[Attestation],
-    model_file: ModelFile,
-    first_file: ModelFile,
-    leaver_norm: float | None,
-) -> ProofResult:
-    # 7. What the members' sketches leave unexplained must be no more than rounding.
-    covered, model, first = statement.tensors, model_file.tensors(), first_file.tensors()
-    in_both = {name for name in model.keys() & first.keys() if model[name].shape == first[name].shape}
-    require(0 < len(covered) == len(in_both & set(covered)), "The proof's tensors are not the model's.")
-    after, before = (np.concatenate([each[name].ravel() for name in covered]) for each in (model, first))
-    require(bool(np.isfinite(after).all() and np.isfinite(before).all()), "A model is not finite.")
-    movement = np.multiply(before, -statement.first_factor, dtype=np.float64)
-    movement += after
-    residual = sketch(movement, bytes.fromhex(challenge_of(proof.statement)), PUBLIC_SIZE)
-    residual -= [math.fsum(each.sketch[place] for each in answers) for place in range(PUBLIC_SIZE)]
-    tolerance = math.fsum(each.tolerance for each in answers)
-    models_norm = norm(after) + norm(before)
-    rounding = ROUNDING_MARGIN * ROUNDING * math.sqrt(statement.rounds) * models_norm
-    # 8. The bound on that must be small beside the leaver's contribution, which a server must not inflate.
-    if leaver_norm is None:
-        leaver_norm = median([each.norm for each in answers] or [0])
-    size, bound = min(leaver_norm, norm(movement)), PUBLIC_FACTOR * rms(residual) + tolerance
-    upper = bound / size if bound < LARGEST_BOUND * size else None
-    result = partial(ProofResult, unexplained_upper=upper)
-    if not rms(residual) <= rounding + tolerance:
-        gap = f"about {rms(residual):.3g} is unexplained, where rounding explains {rounding + tolerance:.2g}"
-        return result(status="failed", reason=f"The model is not the sum of the members' updates: {gap}.")
-    if max((each.largest_model for each in answers), default=0) > LARGEST_SHRINKAGE * models_norm:
-        why = "A member was given a far larger model to train on, whose weight decay may hold the leaver."
-        return result(status="unavailable", reason=why)
-    if not leaver_norm:
-        return result(status="unavailable", reason="The server used none of its updates up to the notice.")
-    if upper is None or upper > MOST_UNEXPLAINED:
-        return result(status="unavailable", reason="The contribution is too small to tell from rounding.")
-    signers = "1 member attests" if len(answers) == 1 else f"{len(answers)} members attest"
-    reason = f"The model is the first model plus the contributions that {signers}."
-    others = model.keys() - set(covered)
-    changed = [name for name in others if not (name in first and np.array_equal(model[name], first[name]))]
-    # A tied tensor is a copy of a covered one.
-    outside = [name for name in changed if not any(np.array_equal(model[name], model[c]) for c in covered)]
-    reason += f" Outside the proof: {few_of(outside, 3)}." if outside else ""
-    return result(status="verified", reason=reason)
 
 
 def _failed(reason: str) -> ProofResult:

@@ -1,145 +1,306 @@
-"""The hash chain of rounds, which pins every scalar that acts on the model as training goes.
+"""The chain: one link for each step of the model, and the rules that every link keeps.
 
-A round makes the weights  factor x weights + the sum of coefficient x term  over the updates that it uses.
-It may also scale all earlier contributions down, which leaves the first model's part as it is.
-A link for a round that has been played before is a rewind: it replaces that round and all later ones.
+A link is named by the digest of its text, and names its parent. So a rewind is a link with an older parent.
+Everyone who reads a chain, be it the server, a member or an auditor, does so with a `Tally`.
 """
 
+import functools
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Sequence
+from typing import Annotated, Literal, NamedTuple, Self, TypeVar
 
-import numpy as np
-from blake3 import blake3
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
-from ..config import FederationConfig, TrainingConfig
-from ..layout import Vector
-from ..record import Count, Digest, Record
-from ..seeds import derive_bytes
-from .signing import PublicKey
+from ..record import Count, Digest, Name, Record, Segment
+from .signing import PublicKey, is_signed, parsed, require
 
+MOST_MEMBERS = 14_000
+"""In one link."""
+LONGEST_LINK = 4 << 20
+SMALLEST_SCALE = 0.15
+SMALLEST_FACTOR = 1e-6
+ROUNDING = 4 * 2.0**-24
+"""What float32 does to a weight in one round, with a margin."""
 
-class Head(Record):
-    """Names the chain as it stands, under the server's signature. Every training task carries it."""
-
-    length: Count
-    digest: Digest
-    signature: str = Field(max_length=128)
-
-
-class UsedUpdate(Record):
-    """Describes one update that a round used."""
-
-    key: PublicKey
-    digest: Digest
-    weight: float = Field(gt=0, le=2**31)
-    survival: float = Field(ge=-1, le=1)
-    """The fraction of a weight that weight decay left in that member's training."""
+Signature = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
+Fraction = Annotated[float, Field(gt=0, le=1)]
+Level = tuple[float, int]
+"""A product of many factors, as a mantissa and an exponent, since a float would reach zero."""
 
 
-class Link(Record):
-    """Records one round."""
+class Signed(Record):
+    """Validates a text that is known by its digest, and that every checker must read alike."""
 
-    generation: Count
-    round: Count
-    sent: Digest
-    """The model that the cohort trained on."""
-    members: tuple[str, ...]
-    """The tags of those whose updates were used. The others need not be sent the details."""
-    updates: Digest
+    model_config = ConfigDict(extra="forbid")
+
+    def text(self) -> str:
+        return self.model_dump_json(exclude_defaults=True)
+
+
+S = TypeVar("S", bound=Signed)
+
+
+class Root(Signed):
+    """Fixes what a chain starts from, and all that shapes a step."""
+
+    server_key: PublicKey
+    first: Digest
+    settings: Digest
+    """Of those for training, so that all members have the same."""
     server_lr: float = Field(gt=0)
-    factor: float = Field(gt=0, le=1)
-    scale: float = Field(1, gt=0, le=1, exclude_if=lambda scale: scale == 1)
-    """What a method multiplied every earlier contribution by."""
+    trim: float | None = Field(None, ge=0, le=0.5)
+    """The fraction of the values that is dropped at each end. None for a weighted mean."""
+    frozen: tuple[str, ...] = ()
+    statistics: tuple[str, ...] = ()
+    """The buffers of the BatchNorm layers."""
+    halved: tuple[str, ...] = ()
+    """The tensors that a Flower app sends as float16."""
+
+    def cut(self, count: int) -> int:
+        """How many of so many values are dropped at each end. The median keeps one or two."""
+        return min(int((self.trim or 0) * count), (count - 1) // 2)
 
 
-class History(Record):
-    """Gives one member the chain, with the updates of the rounds that it took part in."""
+class Entry(NamedTuple):
+    """Lists one member's update in a link."""
 
-    links: tuple[Link, ...]
-    updates: dict[int, tuple[UsedUpdate, ...]]
-    """By the link's position, from 0."""
-
-
-def tag_of(key: str) -> str:
-    return key[:16]
-
-
-def digest_of(vector: Vector) -> str:
-    """Of a sum in a statement. A member computes it again, perhaps under a later release."""
-    return hashlib.sha256(np.ascontiguousarray(vector, "<f4").data).hexdigest()
+    name: Name
+    key: PublicKey
+    segment: Segment
+    weight: Annotated[int, Field(ge=1, le=2**31)]
+    survival: Annotated[float, Field(ge=0, le=1)]
+    """What weight decay would have left of a weight in its training."""
+    sum: Digest | None
+    """Of its contribution after this link. Without one, that can never be taken back."""
 
 
-def round_digest_of(vector: Vector) -> str:
-    """Of a round's model or update. Each side computes it once, and only ever compares what it has stored.
+class Witness(NamedTuple):
+    """Names one who recomputes a link's model."""
 
-    So a chain may begin with the SHA-256 of earlier releases, which takes four times as long.
-    """
-    return blake3(np.ascontiguousarray(vector, "<f4").view(np.uint8).data).hexdigest()
-
-
-def digest_of_updates(updates: Iterable[UsedUpdate]) -> str:
-    parts = (f"{each.key} {each.digest} {each.weight.hex()} {each.survival.hex()}" for each in updates)
-    return derive_bytes("verifi updates", *parts).hex()
+    name: Name
+    key: PublicKey
 
 
-def first_head(server_key: str) -> str:
-    return derive_bytes("verifi chain", server_key).hex()
+class Leaver(Signed):
+    """Names a contribution that is to go."""
+
+    name: Name
+    key: PublicKey
+    segment: Segment
 
 
-def next_head(head: str, link: Link) -> str:
-    factors = link.factor.hex() + ("" if link.scale == 1 else f" {link.scale.hex()}")
-    numbers = link.generation, link.round, link.server_lr.hex(), factors
-    return derive_bytes("verifi link", head, *numbers, link.sent, link.updates, *link.members).hex()
+class Take(Leaver):
+    """Takes back a fraction of what remains of a contribution."""
+
+    fraction: Fraction
+    size: float = Field(ge=0, le=1e100)
+    """The norm of the whole contribution, over that of the parent's weights."""
+    notice: Signature | None = None
+    """Its owner's. Without one, this records a removal."""
 
 
-def head_message(length: int, digest: str) -> bytes:
-    """What the server signs."""
-    return f"verifi head\0{length}\0{digest}".encode()
+class Link(Signed):
+    """Says how a model follows from its parent's."""
+
+    parent: Digest
+    round: Count
+    model: Digest | None = None
+    unproven: str | None = Field(None, min_length=1, max_length=1000)
+    """Why no later model has a proof. Such a link says nothing else, and none follows it."""
+    halved: Digest | None = None
+    """Of the model as it is sent, if the root names tensors for that."""
+    members: tuple[Entry, ...] = Field((), max_length=MOST_MEMBERS)
+    witnesses: tuple[Witness, ...] = Field((), max_length=MOST_MEMBERS)
+    """Empty if nobody was there. The next link that has any then answers for this one too."""
+    total: Digest | None = None
+    bounds: Digest | None = None
+    """Of the lowest and the highest values that a trimmed mean keeps."""
+    shifts: dict[str, Annotated[int, Field(ge=1, le=128)]] = Field(default_factory=dict)
+    """By how many bits the units are coarser in the tensors whose total would not fit."""
+    moves_buffers: bool = False
+    """Whether the total has anything in a buffer that is not BatchNorm's."""
+    restarts: bool = False
+    """BatchNorm's statistics become the first model's again."""
+    scale: float = Field(1, ge=SMALLEST_SCALE, le=1)
+    takes: tuple[Take, ...] = Field((), max_length=MOST_MEMBERS)
+    erased: tuple[Leaver, ...] = Field((), max_length=MOST_MEMBERS)
 
 
-def live_positions(links: Sequence[Link]) -> list[int]:
-    """The links that no rewind has replaced. Raises ValueError if a round is skipped or comes twice."""
-    live: list[int] = []
-    for position, link in enumerate(links):
-        generation = links[position - 1].generation if position else 0
-        is_next = link.generation == generation and link.round == len(live) + 1
-        is_rewind = link.generation > generation and 1 <= link.round <= len(live) + 1
-        if not (is_next or is_rewind):
-            raise ValueError(f"round {link.round} of generation {link.generation} is out of order")
-        live[link.round - 1 :] = [position]
-    return live
+Part = Literal["weights", "statistics", "buffers"]
 
 
-def coefficient(weight: float, updates: Sequence[UsedUpdate], server_lr: float) -> float:
-    """An update's part in the weighted mean. Both factors are float32, as in the ledger's arithmetic."""
-    return float(np.float32(weight / sum(each.weight for each in updates))) * float(np.float32(server_lr))
+class Holding(NamedTuple):
+    """Says what a model holds of one contribution."""
+
+    name: str
+    sum: str | None
+    level: Level
+    """The tally's, when the sum was last added to."""
+    remaining: float
+    in_statistics: bool
+    in_buffers: bool
+
+    @property
+    def parts(self) -> list[Part]:
+        held: dict[Part, object] = {"weights": self.remaining}
+        held |= {"statistics": self.in_statistics, "buffers": self.in_buffers}
+        return [part for part, is_held in held.items() if is_held]
 
 
-def factor_of(updates: Sequence[UsedUpdate], server_lr: float) -> float:
+def id_of(owner: Entry | Leaver) -> str:
+    """A contribution is a key and a segment."""
+    return f"{owner.key}/{owner.segment}"
+
+
+def key_in(contribution: str) -> str:
+    return contribution.partition("/")[0]
+
+
+def notice_of(server_key: str, segment: int) -> bytes:
+    """What a member signs when it asks for a segment to be erased."""
+    return f"verifi notice\0{server_key}\0{segment}".encode()
+
+
+def name_of(text: str) -> str:
+    """The digest by which a root or a link is known."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def opened(kind: type[S], text: str) -> tuple[str, S]:
+    """With its digest."""
+    require(len(text) <= LONGEST_LINK, f"A link is longer than {LONGEST_LINK >> 20} MiB.")
+    return _opened(kind, text)  # type: ignore[return-value]
+
+
+@functools.lru_cache(maxsize=256)  # The members in one process all read the same.
+def _opened(kind: type[Signed], text: str) -> tuple[str, Signed]:
+    return name_of(text), parsed(kind, text.encode(errors="replace"), "proof's chain", strict=True)
+
+
+def factor_of(members: Sequence[Entry], server_lr: float) -> float:
     """What a round's weight decay multiplies the first model and every contribution by."""
-    lost = math.fsum(each.weight * (1 - each.survival) for each in updates)
-    return 1 - server_lr * lost / sum(each.weight for each in updates) if updates else 1
+    lost = math.fsum(each.weight * (1 - each.survival) for each in members)
+    return max(SMALLEST_FACTOR, 1 - server_lr * lost / sum(each.weight for each in members)) if lost else 1
 
 
-def term_of(update: Vector, received: Vector, survival: float) -> Vector:
-    """An update without its weight decay, which holds a little of the whole model."""
-    return update if survival == 1 else update + np.float32(1 - survival) * received
+class Tally(Record):
+    """Says what the model at the head of a chain is made of. A member follows only some contributions."""
+
+    model_config = ConfigDict(frozen=False)
+
+    root: Root
+    head: Digest
+    round: int = 0
+    model: Digest
+    halved: Digest | None = None
+    is_witnessed: bool = True
+    unproven: str | None = None
+    first_factor: float = 1
+    level: Level = (1, 0)
+    """The product of every factor and scale so far."""
+    holdings: dict[str, Holding] = Field(default_factory=dict)
+    barred: dict[str, bool] = Field(default_factory=dict)
+    """The contributions that can never be listed again, each with whether its case may still scale."""
+    erased: tuple[str, ...] = ()
+
+    @classmethod
+    def at_root(cls, text: str) -> Self:
+        digest, root = opened(Root, text)
+        return cls(root=root, head=digest, model=root.first)
+
+    def branch(self) -> Self:
+        """A copy that can go on by itself."""
+        return self.model_copy(update={"holdings": dict(self.holdings), "barred": dict(self.barred)})
+
+    def decay_of(self, holding: Holding, factor: float = 1) -> float:
+        """What a sum has been multiplied by since it was last added to, and then by this factor."""
+        return math.ldexp(self.level[0] * factor / holding.level[0], self.level[1] - holding.level[1])
+
+    def held(self, key: str, segment: float = math.inf) -> list[Part]:
+        """The parts of the model that hold this key's segments up to that one."""
+        own = (each for found, each in self.holdings.items() if _is_among(found, key, segment))
+        return sorted({part for each in own for part in each.parts}, reverse=True)
+
+    def add(self, text: str, followed: Container[str] | None = None) -> Link:
+        """Go on to this link, or raise `SignatureError`. `followed` are keys and contributions, or all."""
+        digest, link = opened(Link, text)
+        require(link.parent == self.head and not self.unproven, "The proof's links do not form a chain.")
+        self.head = digest
+        if link.unproven:
+            self.unproven = link.unproven
+            return link
+        if fault := self._fault_in(link):
+            require(False, f"The link of round {link.round} {fault}.")
+        factor = factor_of(link.members, self.root.server_lr)
+        if factor * link.scale != 1:
+            mantissa, exponent = math.frexp(self.level[0] * (factor * link.scale))
+            self.level, self.first_factor = (mantissa, self.level[1] + exponent), self.first_factor * factor
+        if link.takes or link.scale < 1:
+            self._take_back(link, followed)
+        self._list(link, followed)
+        if link.restarts:
+            self.holdings = {
+                found: each._replace(in_statistics=False) for found, each in self.holdings.items()
+            }
+        for leaver in link.erased:
+            is_held = self.held(leaver.key, leaver.segment)
+            require(not is_held, f"A link says that {leaver.name} is erased, and the model still holds it.")
+            self.barred[id_of(leaver)], self.erased = False, (*self.erased, id_of(leaver))
+        vars(self).update(round=link.round, model=link.model, halved=link.halved)
+        self.is_witnessed = bool(link.witnesses)
+        return link
+
+    def _fault_in(self, link: Link) -> str | None:
+        members, is_trimmed = link.members, self.root.trim is not None
+        if not link.model or link.round not in (self.round + 1, self.round + bool(members)):
+            return "names no model, or is out of order"
+        if len({each.key for each in members}) < len(members) or (
+            len({id_of(each) for each in link.takes}) < len(link.takes)
+        ):
+            return "lists a member twice"
+        if (bool(link.total), bool(link.bounds)) != (bool(members), bool(members) and is_trimmed):
+            return "does not name the total of its members"
+        if members and not (link.witnesses and self.is_witnessed):
+            return "has members, and it or its parent has no witness"
+        if members and link.restarts:
+            return "restarts statistics that its members trained on"
+        if is_trimmed and any(each.weight != 1 or each.sum for each in members):
+            return "has weights or sums, which a trimmed mean has not"
+        return None
+
+    def _take_back(self, link: Link, followed: Container[str] | None) -> None:
+        """Free fractions of members that stay, or a scale in every link, would add up to free weights."""
+        for take in link.takes:
+            if (found := id_of(take)) not in self.barred:
+                notice = notice_of(self.root.server_key, take.segment)
+                is_own = take.notice is None or is_signed(take.key, notice, take.notice)
+                require(is_own, f"A link has a notice that {take.name} has not signed.")
+                self.barred[found] = True
+            if followed is None or take.key in followed or found in followed:
+                holding = self.holdings.get(found)
+                is_there = holding and holding.sum and holding.remaining
+                require(is_there, f"A link takes back a sum of {take.name} that the chain does not have.")
+                assert holding
+                self.holdings[found] = holding._replace(remaining=holding.remaining * (1 - take.fraction))
+        if link.scale < 1:
+            require(any(self.barred.values()), "A link scales the model, and no case allows that.")
+            self.barred = dict.fromkeys(self.barred, False)
+
+    def _list(self, link: Link, followed: Container[str] | None) -> None:
+        has_statistics = bool(self.root.statistics)
+        for entry in link.members:
+            if (found := id_of(entry)) in self.barred:
+                require(False, f"A link lists {entry.name}, whose contribution was to go.")
+            if followed is None or entry.key in followed or found in followed:
+                before = self.holdings.get(found)
+                if before and entry.sum and not before.sum:
+                    require(False, f"A link has a sum of {entry.name} that lacks its earlier updates.")
+                in_buffers = link.moves_buffers or bool(before and before.in_buffers)
+                self.holdings[found] = Holding(
+                    entry.name, entry.sum, self.level, 1, has_statistics, in_buffers
+                )
 
 
-def weight_of(samples: int, federation: FederationConfig) -> int:
-    return min(samples, federation.max_samples) if federation.weighting == "samples" else 1
-
-
-def survival_of(samples: int, training: TrainingConfig, fraction: float = 1) -> float:
-    """What one client's round, or that fraction of its steps, leaves of a weight that no gradient touches."""
-    rate, decay, momentum = training.learning_rate, training.weight_decay, training.momentum
-    if not decay:
-        return 1
-    if training.optimizer == "adamw":
-        momentum = 0  # Its decay bypasses the momentum.
-    one_step = np.array([[1 - rate * decay, -rate * momentum], [decay, momentum]])  # on (weight, velocity)
-    steps = math.ceil(fraction * (training.epochs * max(1, math.ceil((samples - 1) / training.batch_size))))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.linalg.matrix_power(one_step, steps)[0, 0])
+def _is_among(contribution: str, key: str, segment: float) -> bool:
+    return contribution.startswith(key) and int(contribution.partition("/")[2]) <= segment

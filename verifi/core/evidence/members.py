@@ -46,10 +46,10 @@ def names_in(words: Iterable[str]) -> set[str]:
     return {word for word in words if not re.fullmatch(_DIGEST, word)}
 
 
-def contradiction(signers: Mapping[str, str], members: Mapping[str, str]) -> str | None:
+def contradiction(signers: Iterable[tuple[str, str]], members: Mapping[str, str]) -> str | None:
     """How a list of members denies that one of these names has this fingerprint."""
     names, spellings = {key: name for name, key in members.items()}, {name.casefold() for name in members}
-    for name, key in signers.items():
+    for name, key in signers:
         if members.get(name) == key:
             continue
         if key in names:

@@ -1,137 +1,83 @@
-"""The signed records of a proof, which says that
+"""A model's proof: the links of its chain, and the attestations of the last one.
 
-    model = first_factor x first model + the listed members' contributions + rounding error.
-
-The server commits to a `Statement`, whose hash is the challenge. Each member signs an `Attestation` of its
-own contribution, and `audit.py` checks the equation on their sketches.
+Whoever attests a link has checked its parent in this way. So if the signers are honest, those of the last
+link answer for all the others.
 """
 
-import functools
-import hashlib
-from typing import Annotated, Literal, NamedTuple, Self
+from collections.abc import Container
+from typing import Literal, NamedTuple
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from ..record import Count, Digest, Name, Record
-from .signing import Envelope, PublicKey, parsed
-from .sketch import PUBLIC_SIZE
+from ..record import Digest, Record
+from .chain import MOST_MEMBERS, Link, Signature, Tally
+from .signing import SigningKey, is_signed, parsed, require
+from .sketch import PRIME
 
-STATEMENT_TYPE = "application/vnd.verifi.statement.v1+json"
-ATTESTATION_TYPE = "application/vnd.verifi.attestation.v1+json"
-MISSING_TYPE = "application/vnd.verifi.missing.v1+json"
+PROOF_FILE = "model.proof.json"
+MOST_LINKS = 1_000_000
 
-MOST_MEMBERS = 14_000
-LARGEST_SHRINKAGE = 4
-"""No model that members trained on may exceed the first and the last together by more than this factor.
-
-Within it, the audit's margin covers the larger model's rounding. Beyond it, a weight decay that the proof
-does not know of would copy a vector of the server's choice into an update in a single round.
-"""
-ROUNDING = 2.0**-24
-"""The most by which float32 rounds, as a fraction of the value."""
-
-# Far beyond any float32 model's, and small enough that no sum of them overflows.
-Figure = Annotated[float, Field(ge=-1e100, le=1e100)]
-Size = Annotated[Figure, Field(ge=0)]
+Role = Literal["member", "witness"]
 
 
-class ListedSum(Record):
-    """Commits the server to one remaining member's contribution."""
+class Attestation(NamedTuple):
+    """Holds a signer's sketch: a member's of its term, and a witness's of the total."""
 
-    name: Name
-    key: PublicKey
-    digest: Digest
-    remaining: float = Field(1, gt=0, le=1)
-    """Below 1 for a member that is itself being unlearned."""
-
-
-class Statement(Record):
-    """Holds all that the equation uses, so that nothing can be chosen once the challenge is known."""
-
-    leavers: tuple[PublicKey, ...] = Field(max_length=MOST_MEMBERS)
-    chain: Digest
-    rounds: Count
-    first: Digest
-    first_factor: float = Field(ge=0, le=1)
-    model: Digest
-    tensors: tuple[str, ...]
-    contributions: tuple[ListedSum, ...] = Field(max_length=MOST_MEMBERS)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.contributions)
-
-
-class Attestation(Record):
-    """States a member's answer to a challenge."""
-
-    challenge: Digest
-    key: PublicKey
-    answer: Literal["attested", "refused", "unable"]
-    """`unable` accuses nobody: the member lacks its own records."""
-    reason: str = Field("", max_length=300)
-    sketch: tuple[Figure, ...] = Field((), max_length=PUBLIC_SIZE)
-    norm: Size = 0
-    tolerance: Size = 0
-    """The most by which the listed sum can differ from the member's true contribution."""
-    largest_model: Size = 0
-    """The largest norm among the models that its contribution was trained on."""
-
-    @model_validator(mode="after")
-    def _is_whole(self) -> Self:
-        if self.answer == "attested" and len(self.sketch) != PUBLIC_SIZE:
-            raise ValueError(f"a sketch has {PUBLIC_SIZE} numbers")
-        return self
-
-
-class Missing(Record):
-    """States whose answers the server has not got, so that nobody else can drop one unnoticed."""
-
-    challenge: Digest
-    names: tuple[Name, ...] = Field(max_length=MOST_MEMBERS)
+    sketch: Digest
+    signature: Signature
 
 
 class Proof(Record):
-    """Carries the statement and the members' answers to it, in a receipt."""
+    """Carries a chain, or the part of it that follows a link which the receiver has."""
 
-    statement: Envelope
-    attestations: tuple[Envelope, ...] = Field(max_length=MOST_MEMBERS)
-    missing: Envelope
+    format: Literal[2] = 2
+    root: str
+    after: Digest | None = Field(None, exclude_if=lambda link: link is None)
+    links: tuple[str, ...] = Field((), max_length=MOST_LINKS)
+    attestations: tuple[Attestation, ...] = Field((), max_length=2 * MOST_MEMBERS)
+    """Of the last link's members and then of its witnesses, in its order."""
 
-
-class OpenProof(NamedTuple):
-    """Holds the contents of a proof whose signatures have been checked."""
-
-    statement: Statement
-    attestations: list[Attestation]
-    missing: Missing
-    as_sealed: Proof
-    """Without whatever was added to its envelopes, which nobody has signed."""
+    def file_content(self) -> bytes:
+        return self.model_dump_json(indent=1).encode()
 
 
-@functools.lru_cache(maxsize=1)  # It may have thousands of signatures, and a receipt's digest needs them too.
-def open_proof(proof: Proof, server_key: str) -> OpenProof:
-    statement = proof.statement.verify(server_key, STATEMENT_TYPE, "server")
-    answers = [open_attestation(each) for each in proof.attestations]
-    missing = proof.missing.verify(server_key, MISSING_TYPE, "server")
-    return OpenProof(
-        parsed(Statement, statement.unverified_payload(), "server's statement"),
-        [answer for answer, _ in answers],
-        parsed(Missing, missing.unverified_payload(), "list of missing members"),
-        Proof(statement=statement, attestations=tuple(sealed for _, sealed in answers), missing=missing),
-    )
+def parse_proof(text: str) -> Proof:
+    return parsed(Proof, text.encode(errors="replace"), "proof", strict=True)
 
 
-def challenge_of(statement: Envelope) -> str:
-    return hashlib.sha256(statement.unverified_payload()).hexdigest()
+def attestation_of(key: SigningKey, role: Role, link: str, sketch: int) -> Attestation:
+    return Attestation(text := f"{sketch:064x}", key.sign(_message(role, link, text)))
 
 
-def open_statement(envelope: Envelope, server_key: str) -> Statement:
-    envelope.verify(server_key, STATEMENT_TYPE, "server")
-    return parsed(Statement, envelope.unverified_payload(), "server's statement")
+def is_attested(key: str, role: Role, link: str, attestation: Attestation) -> bool:
+    return is_signed(key, _message(role, link, attestation.sketch), attestation.signature)
 
 
-def open_attestation(envelope: Envelope) -> tuple[Attestation, Envelope]:
-    """With the envelope as its member sealed it."""
-    attestation = parsed(Attestation, envelope.unverified_payload(), "attestation of a member")
-    return attestation, envelope.verify(attestation.key, ATTESTATION_TYPE, "member")
+def adds_up(link: Link, attestations: tuple[Attestation, ...]) -> bool:
+    """Whether the total that each witness was given is the weighted sum of the members' terms."""
+    sketches = [int(each.sketch, 16) for each in attestations]
+    total = sum(entry.weight * each for entry, each in zip(link.members, sketches, strict=False))
+    return all(each == total % PRIME for each in sketches[len(link.members) :])
+
+
+def check_attestations(digest: str, link: Link, attestations: tuple[Attestation, ...]) -> None:
+    signers: list[tuple[str, str, Role]] = [(each.name, each.key, "member") for each in link.members]
+    signers += [(each.name, each.key, "witness") for each in link.witnesses]
+    where = f"the link of round {link.round}"
+    require(len(attestations) == len(signers), f"Not everyone whom {where} names has attested it.")
+    for (name, key, role), attestation in zip(signers, attestations, strict=True):
+        require(is_attested(key, role, digest, attestation), f"{name} has not attested {where}.")
+    require(adds_up(link, attestations), f"The total of {where} is not the sum of its members' updates.")
+
+
+def follow(tally: Tally, links: tuple[str, ...], proof: Proof, followed: Container[str] | None) -> None:
+    """Move the tally along these last links of a proof. It may end unproven, or with no witness yet."""
+    last = None
+    for text in links:
+        last = tally.add(text, followed)
+    if last and not tally.unproven:
+        check_attestations(tally.head, last, proof.attestations)
+
+
+def _message(role: Role, link: str, sketch: str) -> bytes:
+    return f"verifi {role}\0{link}\0{sketch}".encode()

@@ -14,13 +14,14 @@ from typing import Literal, NamedTuple, Self
 from pydantic import Field, FieldSerializationInfo, field_serializer, model_validator
 
 from ..errors import SignatureError, UsageError
-from ..record import Count, Digest, Name, Record, Segment
+from ..record import Digest, Name, Record, Segment
 from . import old_formats
-from .proof import Proof, Size, open_proof
+from .proof import Proof
+from .released_proof import ReleasedProof, Size, open_proof
 from .signing import Envelope, PublicKey, fingerprint, parsed, require
 from .verdict import NOTHING_FOUND, Verdict
 
-RECEIPT_FORMAT = 1
+RECEIPT_FORMAT = 2
 CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
 JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
 SALT_BYTES = 32
@@ -50,8 +51,10 @@ class Claim(Record):
     notes: tuple[str, ...]
     cleared_buffers: tuple[str, ...] | None = None
     """The buffers of `model_after` that hold nothing of the leaver. None if the server does not say."""
-    statement_sha256: Digest | None = None
-    """The challenge of the case's proof."""
+    link: Digest | None = None
+    """The link that closed the case, and names the leaver as erased."""
+    statement_sha256: Digest | None = Field(None, exclude_if=lambda digest: digest is None)
+    """The challenge of an earlier release's proof."""
     no_proof: str | None = None
     """Why there is none."""
     base_sha256: Digest | None = None
@@ -59,8 +62,6 @@ class Claim(Record):
     segment: Segment = 1
     is_withdrawal: bool = False
     """The member stays, and goes on in its next segment."""
-    chain_length: Count = 0
-    """The links so far. The member's updates in later ones belong to its next segment."""
     received_at: str | None = None
     """When the server opened the case, in the form of `closed_at`. Earlier releases do not say."""
     retrained: bool = False
@@ -83,17 +84,23 @@ class Judgement(Record):
     claim_sha256: Digest | None
     """None says that the server signed nothing."""
     verdict: Verdict
-    contribution_norm: Size | None = None
-    """As the leaver estimates it from its own records. The audit's bound is a fraction of this."""
+    contribution_norm: Size | None = Field(None, exclude_if=lambda size: size is None)
+    """The bound of an earlier release's proof is a fraction of this."""
 
 
 class Receipt(Record):
     """Holds what was signed in a case: the server's claim, the leaver's verdict and the members' proof."""
 
-    format: int = RECEIPT_FORMAT
+    format: int = 1
     claim: Envelope | None
     verdict: Envelope | None
-    proof: Proof | None = Field(None, exclude_if=lambda proof: proof is None)
+    proof: Proof | ReleasedProof | None = Field(None, exclude_if=lambda proof: proof is None)
+
+    @model_validator(mode="after")
+    def _has_its_format(self) -> Self:
+        """Without a chain it is as earlier releases wrote it, and so keeps its digest."""
+        vars(self)["format"] = RECEIPT_FORMAT if isinstance(self.proof, Proof) else 1
+        return self
 
     @field_serializer("claim", "verdict")
     def _as_sealed(self, envelope: Envelope | None, field: FieldSerializationInfo) -> Envelope | None:
@@ -123,7 +130,7 @@ def claim_digest(claim: Envelope | None) -> str | None:
 
 def receipt_digest(receipt: Receipt) -> str:
     """The SHA-256 of its file as VeriFi writes it. Another encoding or other line ends do not change it."""
-    if receipt.proof and receipt.claim:
+    if isinstance(receipt.proof, ReleasedProof) and receipt.claim:
         with suppress(SignatureError):
             proof = open_proof(receipt.proof, open_claim(receipt.claim).server_key).as_sealed
             receipt = receipt.model_copy(update={"proof": proof})

@@ -111,9 +111,9 @@ def require(condition: object, otherwise: str, fix: str = "") -> None:
         raise SignatureError(otherwise, fix)
 
 
-def parsed(kind: type[R], content: bytes, what: str) -> R:
+def parsed(kind: type[R], content: bytes, what: str, *, strict: bool = False) -> R:
     """A record that somebody has signed."""
     try:
-        return kind.model_validate_json(content)
+        return kind.model_validate_json(content, strict=strict)
     except ValidationError as error:
         raise SignatureError(f"The {what} is damaged ({first_fault(error)}).", "Get the original.") from error

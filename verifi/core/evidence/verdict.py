@@ -13,14 +13,14 @@ from . import old_formats
 
 LIMITS_OF_ERASED = (
     "'Erased' is a statement about one model, named by its digest. It cannot see copies kept elsewhere, or "
-    "the leaver's indirect influence on other members' updates, which a server can steer. It trusts the "
-    "members that signed the proof: one that colludes with the server, or that the server invented before "
-    "the leaver first trained, can vouch for anything."
+    "the leaver's indirect influence on other members' honest updates. It trusts the members that signed "
+    "the proof: one that colludes with the server, or that the server invented before the leaver first "
+    "trained, can vouch for anything."
 )
 LIMITS_OF_THE_PROOF = (
     "The proof trusts its signers: one that colludes with the server, or that the server invented, can vouch "
     "for anything. Only --members, with keys from the members themselves, rules out the second. It says "
-    "nothing of copies, of later models, or of the leaver's indirect influence, which a server can steer."
+    "nothing of copies, or of a leaver's indirect influence on other members' honest updates."
 )
 LIMITS_OF_A_WITHDRAWAL = (
     "A withdrawal erases all that the member had taught the model, and the member then trains again. That "
@@ -47,6 +47,7 @@ class Doubt(StrEnum):
 
     NO_PROOF = "no-proof"
     PROOF_PENDING = "proof-pending"
+    UNWEIGHED = "unweighed"
     UNACCEPTED_SIGNERS = "unaccepted-signers"
     UNACCEPTED_FIRST_MODEL = "unaccepted-first-model"
 
@@ -80,7 +81,13 @@ class Caveat(StrEnum):
     OPERATORS_CODE = "operators-code"
 
 
-_SERVERS_WORD = {Doubt.NO_PROOF, Doubt.PROOF_PENDING, Doubt.UNACCEPTED_SIGNERS, Doubt.UNACCEPTED_FIRST_MODEL}
+_SERVERS_WORD = {
+    Doubt.NO_PROOF,
+    Doubt.PROOF_PENDING,
+    Doubt.UNWEIGHED,
+    Doubt.UNACCEPTED_SIGNERS,
+    Doubt.UNACCEPTED_FIRST_MODEL,
+}
 _BY_STATUS = {"failed": Doubt.PROOF_FAILED, "pending": Doubt.PROOF_PENDING, "unavailable": Doubt.NO_PROOF}
 
 
@@ -95,13 +102,19 @@ def outcome_of(doubts: Iterable[Doubt]) -> Outcome:
 
 
 class ProofResult(Record):
-    """Says whether the remaining members' signatures account for the whole model."""
+    """Says whether members' signatures account for the whole model."""
 
     status: Literal["verified", "failed", "pending", "unavailable"]
+    """Only the proof of an earlier release can be `pending`, for want of the `missing` members."""
     reason: str
     unexplained_upper: float | None = Field(None, ge=0, le=LARGEST_BOUND)
     """The most that they leave unexplained, as a fraction of the leaver's contribution."""
     members: tuple[str, ...] = ()
+    """Those whose updates the model holds."""
+    signers: tuple[str, ...] = ()
+    """All who are trusted: those, and every other member or witness in the chain."""
+    every_round: bool = False
+    """Whether every step was proven as it was taken. An earlier release proved one sum after the case."""
     missing: tuple[str, ...] = ()
     keys_checked: bool = False
     unaccepted: tuple[str, ...] = ()
@@ -109,7 +122,8 @@ class ProofResult(Record):
 
     @model_validator(mode="after")
     def _has_its_bound(self) -> Self:
-        is_bounded = self.unexplained_upper is not None and self.unexplained_upper <= MOST_UNEXPLAINED
+        most = 1 if self.every_round else MOST_UNEXPLAINED
+        is_bounded = self.unexplained_upper is not None and self.unexplained_upper <= most
         if self.status == "verified" and not is_bounded:
             raise ValueError("a verified proof has a small bound")
         return self
@@ -177,6 +191,11 @@ class TracerResult(Record):
     groups: dict[str, float] = Field(default_factory=dict)
     """The z of each group of rounds."""
 
+    def shows_mirror(self, proof: ProofResult) -> bool:
+        """In a large model even a small one stands out. Beside a proof of every round, that is bounded."""
+        is_small = self.retained_upper is not None and self.retained_upper >= -MOST_UNEXPLAINED
+        return min(self.groups.values(), default=0) < MIRROR_Z and not (proof.every_round and is_small)
+
     def in_words(self) -> str:
         before = "" if self.baseline_z is None else f", from {self.baseline_z:.1f} before unlearning"
         return f"z = {self.z:.1f} (p = {self.p:.2g}){before}"
@@ -234,7 +253,7 @@ class Verdict(Record):
         if is_released:
             doubts = list(map(Doubt, old_formats.doubts_in(self.verdict, self.reason, self.warnings)))
             vars(self)["caveats"] = tuple(map(Caveat, old_formats.caveats_in(self.reason)))
-        if self.tracer and min(self.tracer.groups.values(), default=0) < MIRROR_Z:
+        if self.tracer and self.tracer.shows_mirror(self.proof):
             doubts.append(Doubt.MIRROR_IMAGE)
         doubts += self.proof.doubts
         if self.verdict != "erased" and outcome_of(doubts) not in (self.verdict, "retained"):

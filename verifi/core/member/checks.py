@@ -1,24 +1,32 @@
 """What a member checks of the server's messages, in the protocol's order. Nothing here reads or stores.
 
-Every field is checked, bounded, fixed on joining or harmless: docs/threat-model.md has the table. Statements
-and chains are the attestor's.
+Every field is checked, bounded, fixed on joining or harmless: docs/threat-model.md has the table. The rules
+that any reader holds a link to are in `evidence/chain.py`, and its arithmetic is in `evidence/step.py`.
 """
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import messages
 from ..config import Config
 from ..errors import ProtocolError, RefusedError, SignatureError
-from ..evidence.chain import Head, head_message
+from ..evidence.chain import Entry, Link, Root, Tally, id_of, name_of, opened
+from ..evidence.proof import Proof, follow
 from ..evidence.receipt import Claim, open_claim
-from ..evidence.signing import Envelope, fingerprint, is_signed
+from ..evidence.signing import Envelope, fingerprint, require
+from ..evidence.sketch import sketch
+from ..evidence.step import Arithmetic, Enclosure, digest_of, model_digest
 from ..layout import Layout, Vector, norm
 from ..lifecycle import Phase
-from .state import FederationInfo
+from ..tensor_file import Computed
+from .state import FederationInfo, Term
 from .tracer import Trace
 
 _RANGES = {
-    # It multiplies the rounding error in what a member attests, and so could make that any model.
+    # It multiplies the rounding error in a member's update, and so could make that any model.
     "federation.server_lr": (0, 10),
     "training.schedule_floor": (1e-6, 1),
     # These cost a member time or memory.
@@ -36,6 +44,28 @@ _LAST_BITS = 1e-6
 
 class NotFiniteError(ProtocolError):
     """Withholds an update. Honest training may diverge too, so the task is declined, and not rejected."""
+
+
+class LacksLinksError(ProtocolError):
+    """Asks for the whole chain, since the links that came do not follow on from the member's head."""
+
+
+class NoTermError(ProtocolError):
+    """Declines to attest. The member may have trained again, or been restored, since it sent that update."""
+
+
+class Member(NamedTuple):
+    """Holds what the member knows by itself, and checks a chain against."""
+
+    name: str
+    key: str
+    federation: FederationInfo
+    layout: Layout
+    first_model: Callable[[], Vector]
+    tally: Tally | None
+    """At the last link that it has checked."""
+    erased: Sequence[str]
+    """The contributions that it has seen erased."""
 
 
 # 1. Greet
@@ -69,7 +99,7 @@ def checked_greeting(task: messages.Greet, joined: FederationInfo | None, name: 
         if joined.data_schema and joined.data_schema.scales is None:
             # A folder of format 1 has the shared scales among its settings, and nowhere else.
             offered = offered.with_data(scales=joined.config.data.scales | offered.data.scales)
-        if joined.server_key != task.server_key or _identity(joined.config) != _identity(offered):
+        if joined.server_key != task.server_key or joined.config.agreed() != offered.agreed():
             known = f"{name} joined, whose server has the key {fingerprint(joined.server_key)[:16]}"
             fix = "Check the address, or join this one with a new --state folder."
             raise RefusedError(f"This is not the federation that {known}.", fix)
@@ -78,13 +108,6 @@ def checked_greeting(task: messages.Greet, joined: FederationInfo | None, name: 
     if why := newly_unsafe(offered, joined.config if joined else None):
         raise RefusedError(f"The server's settings are unsafe: {why}.", "Ask its operator why.")
     return offered
-
-
-def _identity(config: Config) -> tuple[object, ...]:
-    """What decides a client's samples, its model, and what becomes of them in a round."""
-    portable = config.with_paths(None)
-    rounds = portable.federation.model_dump(include={"clients", "server_lr", "weighting", "max_samples"})
-    return portable.seed, portable.data, portable.model, portable.training, rounds
 
 
 # 2. Welcome
@@ -150,14 +173,77 @@ def check_model(model: Vector) -> None:
         raise ProtocolError("Its model holds a NaN or an infinity.")
 
 
-def checked_norms(task: messages.Work, federation: FederationInfo) -> tuple[float, ...] | None:
-    """Those to scale the update to. A member that joined under no such method trains as usual."""
+def check_root(root: Root, me: Member) -> None:
+    """All members have checked the same root, and so have the same first model and settings."""
+    if me.tally:
+        require(root == me.tally.root, "Its chain has another root than before.")
+        return
+    config, untrained = (
+        me.federation.config,
+        {each.name for each in me.layout.layers if each.role != "weight"},
+    )
+    own = me.federation.server_key, model_digest(me.first_model(), me.layout)
+    require((root.server_key, root.first) == own, "Its chain starts from another server or first model.")
+    is_same = (root.settings, root.server_lr) == (config.digest(), config.federation.server_lr)
+    require(is_same, "Its chain has other settings than those that this client joined with.")
+    fits = untrained >= {*root.frozen, *root.statistics} and set(root.frozen).isdisjoint(root.statistics)
+    names = {layer.name for layer in me.layout.layers}
+    require(fits and names >= set(root.halved), "Its chain names tensors that the model does not have.")
+
+
+def checked_chain(proof: Proof, me: Member, *, follows_all: bool = False) -> Tally:
+    """The tally at the proof's last link, which is attested unless it says that it is unproven."""
+    tally, links = Tally.at_root(proof.root), proof.links
+    check_root(tally.root, me)
+    heads = (
+        [proof.after, *map(name_of, links)] if me.tally and proof.after != me.tally.head else [proof.after]
+    )
+    if me.tally and me.tally.head in heads and not follows_all:
+        tally, links = me.tally.branch(), links[heads.index(me.tally.head) :]
+    elif proof.after:
+        raise LacksLinksError("Its links do not follow on from the last that this client has.")
+    follow(tally, links, proof, None if follows_all else {me.key, *me.erased})
+    require(tally.is_witnessed or tally.unproven, "Nobody has witnessed the last link of its chain.")
+    check_none_is_back(tally, me)
+    return tally
+
+
+def check_none_is_back(tally: Tally, me: Member) -> None:
+    for found in me.erased:
+        if (holding := tally.holdings.get(found)) and holding.parts:
+            require(False, f"Its chain holds {holding.name}, whom this client has seen erased.")
+
+
+def check_proven(model: Vector, tally: Tally, me: Member, *, requires_proof: bool) -> None:
+    """That the model is the one at the head of a checked chain."""
+    if tally.unproven:
+        why = f"The server says: {tally.unproven!r:.300}"
+        require(not requires_proof, f"Its model has no proof, and this client has --require-proof. {why}")
+        return
+    known = [tally.model, tally.halved]
+    if tally.root.halved and tally.model == tally.root.first:
+        known.append(Arithmetic(tally.root, me.layout).halved_digest(me.first_model()))
+    why = "Its model is not the one that the members' attested updates add up to."
+    require(model_digest(model, me.layout) in known, why)
+
+
+def check_next_round(task: messages.Work, tally: Tally) -> None:
+    """The round decides the learning rate, and with it the weight decay."""
+    require(tally.unproven or task.round == tally.round + 1, "It is not for the chain's next round.")
+
+
+def checked_norms(
+    task: messages.Work, tally: Tally, me: Member, own: Sequence[float] | None
+) -> Sequence[float] | None:
+    """Those to scale the update to. Free norms would be free weights, so a proven link has only `own` ones.
+
+    These are the member's record of its update to a proven model in the same round.
+    """
     if not isinstance(task, messages.Train) or task.target_norms is None:
         return None
-    assert federation.layout
-    if len(task.target_norms) != len(tensors := federation.layout.weight_names):
+    if len(task.target_norms) != len(tensors := me.layout.weight_names):
         raise ProtocolError(f"It has {len(task.target_norms)} norms for {len(tensors)} trainable tensors.")
-    return task.target_norms if federation.scales_updates else None
+    return (task.target_norms if tally.unproven else own) if me.federation.scales_updates else None
 
 
 def check_round(task: messages.Mark | messages.LastUpload, traces: list[Trace]) -> None:
@@ -166,18 +252,112 @@ def check_round(task: messages.Mark | messages.LastUpload, traces: list[Trace]) 
         raise ProtocolError(f"It is for round {task.round}, which is long past.")
 
 
-def check_head(head: Head, server_key: str) -> None:
-    if not is_signed(server_key, head_message(head.length, head.digest), head.signature):
-        raise ProtocolError("The server has not signed the head of its chain.")
-
-
 def check_update(update: Vector) -> None:
     """No tracer survives in one that is not finite, and a server could still use its other entries."""
     if not np.isfinite(update).all():
         raise NotFiniteError(messages.NOT_FINITE)
 
 
-# 4. Close
+# 4. Attest
+
+
+class Proposed(NamedTuple):
+    """Holds a proposed link that keeps the rules, and the member's part in it."""
+
+    digest: str
+    steps: Sequence[tuple[Tally, Link]]
+    """Each link after its parent: any that have no witness, and then the proposed one."""
+    entry: Entry | None
+    is_witness: bool
+    given: Enclosure
+    arithmetic: Arithmetic
+
+
+def checked_proposal(task: messages.Attest, packed: Vector, me: Member) -> Proposed:
+    links = [opened(Link, text)[1] for text in task.links]
+    link, signer = links[-1], (me.name, me.key)
+    entry, is_witness = next((e for e in link.members if e[:2] == signer), None), signer in link.witnesses
+    require(entry or is_witness, "Its link does not name this client.")
+    require(not any(each.witnesses for each in links[:-1]), "It skips the attestations of a link.")
+    follows_all = is_witness and any(each.takes or each.erased for each in links)
+    tally, steps = checked_chain(task.proof, me, follows_all=follows_all), []
+    for text in task.links:
+        parent, tally = tally, tally.branch()
+        steps.append((parent, tally.add(text, None if follows_all else {me.key, *me.erased})))
+    require(not tally.unproven, "Its link is unproven, and needs no attestation.")
+    check_none_is_back(tally, me)
+    arithmetic = Arithmetic(tally.root, me.layout)
+    has_total = is_witness and bool(link.members)
+    given = arithmetic.unpacked(packed, bounds=bool(link.bounds), total=has_total, parent=is_witness)
+    require(not link.bounds or digest_of(given.bounds) == link.bounds, "Its bounds are not the link's.")
+    return Proposed(tally.head, steps, entry, is_witness, given, arithmetic)
+
+
+def checked_entry(
+    proposed: Proposed,
+    term: Term | None,
+    update: Callable[[], Vector],
+    sum_of: Callable[[str], Vector | None],
+) -> tuple[int, Computed | None]:
+    """As a member: the sketch of its term, and its contribution after the link, if that names one."""
+    (parent, link), entry, arithmetic = proposed.steps[-1], proposed.entry, proposed.arithmetic
+    assert entry
+    if term is None or (term.parent, term.segment) != (parent.head, entry.segment):
+        raise NoTermError("This client's last update is not one to that link's parent.")
+    weight = term.weight if parent.root.trim is None else 1
+    is_own = entry.weight == weight and math.isclose(entry.survival, term.survival, abs_tol=1e-12)
+    require(is_own, "Its link gives this client's update another weight, or another weight decay.")
+    values, total = update(), None
+    if entry.sum:
+        holding, earlier = parent.holdings.get(id_of(entry)), None
+        if holding and holding.sum and (earlier := sum_of(holding.sum)) is None:
+            earlier = next((e for e in proposed.given.sums[-1:] if digest_of(e) == holding.sum), None)
+            if earlier is None:
+                raise NoTermError("This client lacks the sum that the chain has for it, and was not sent it.")
+        total = arithmetic.next_sum(parent, link, entry, values, earlier)
+        if digest_of(total) != entry.sum:
+            raise NoTermError("The link's sum for this client is not that of its updates.")
+    return sketch(proposed.digest, arithmetic.terms(values, link, proposed.given.bounds)), total
+
+
+def checked_step(proposed: Proposed, me: Member) -> int:
+    """As a witness: compute each link's model from its parent's. Returns the sketch of the total."""
+    arithmetic, given, (start, _) = proposed.arithmetic, proposed.given, proposed.steps[0]
+    links = [link for _, link in proposed.steps]
+    needs_first = start.root.frozen or any(link.scale < 1 or link.restarts for link in links)
+    first = me.first_model() if needs_first else None
+    model = arithmetic.whole(given.parent, first)
+    require(model_digest(model, me.layout) == start.model, "Its model is not that of the link's parent.")
+    taken = dict.fromkeys(id_of(take) for link in links for take in link.takes)
+    sums = dict(zip(taken, given.sums, strict=False))
+    _check_sums(sums, taken, start)
+    for parent, link in proposed.steps:
+        if link.members:
+            arithmetic.check_total(link, given.total, given.bounds)
+        for take in link.takes:
+            size = arithmetic.size_of(parent, id_of(take), sums[id_of(take)], model)
+            require(math.isclose(size, take.size, rel_tol=1e-9), "Its link misstates the size of a sum.")
+        if link.members or link.takes or link.restarts or link.scale < 1:
+            own = given._replace(parent=arithmetic.unfrozen(model), sums=[sums[id_of(e)] for e in link.takes])
+            model = arithmetic.repaired(arithmetic.next_model(parent, link, own, first))
+        is_same = (model_digest(model, me.layout), arithmetic.halved_digest(model)) == (
+            link.model,
+            link.halved,
+        )
+        require(is_same, f"The model of round {link.round} does not follow from its parent and its link.")
+    total = given.total
+    return sketch(proposed.digest, (total[part] for part in arithmetic.parts()) if len(total) else ())
+
+
+def _check_sums(sums: Mapping[str, Vector], taken: Mapping[str, None], tally: Tally) -> None:
+    """Its owner attested each in the last link that lists it. That holds for the witness's own sum too."""
+    for found in taken:
+        holding = tally.holdings[found]
+        is_attested = found in sums and digest_of(sums[found]) == holding.sum
+        require(is_attested, f"The sum that is taken back is not the one that {holding.name} attested.")
+
+
+# 5. Close
 
 
 def checked_claim(envelope: Envelope, server_key: str, name: str, client_key: str) -> Claim:

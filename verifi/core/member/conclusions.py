@@ -11,6 +11,11 @@ from ..record import few_of
 from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retained
 
 FALSE_ALARM_RATE = 0.001
+PROVEN_ALARM_RATE = 1e-6
+"""Beside a proof of every round, where an alarm can only mean that a signer was false."""
+CLEAR_Z = 4
+_DUST = 1e-6
+"""A smaller amount of tracer is rounding. It stands out only where the last member has left."""
 SUSPICION_RATE = 0.01
 LEAST_BASELINE_Z = 5
 LARGEST_ERROR_GROWTH = 1.5
@@ -67,16 +72,40 @@ def tracer_result(detection: Detection | None, baseline: Detection | None) -> Tr
     )
 
 
+def _findings_in(tested: Sequence[Tested], least: float = -1) -> list[tuple[float, str, str]]:
+    amounts = ((a, name, label) for label, each in tested if each for name, a in each.groups.items())
+    return [(a.z, name, label) for a, name, label in amounts if abs(a.z) * a.error > least]
+
+
+def alarm_in(tested: Sequence[Tested], level: float, *, is_proven: bool = False) -> Conclusion | None:
+    z, group, label = max(_findings_in(tested, _DUST if is_proven else -1), default=(0, "", ""))
+    where = f"is in {label}: z = {z:.1f} ({group})"
+    return (
+        doubt(Doubt.FOUND, f"This client's tracer {where}, and the alarm level is {level:.1f}.")
+        if z > level
+        else None
+    )
+
+
+def shortfall_in(absent: Detection | None, present: Detection | None) -> float:
+    """The fraction of a sum that a model clearly lacks, from the tracer without the sum and with all of it.
+
+    What the model lacked is subtracted all the same, and shows as the tracer's mirror image.
+    """
+    low, high = (each.groups.get(BEFORE_NOTICE) if each else None for each in (absent, present))
+    if low is None or high is None or low.z > -CLEAR_Z:
+        return 0
+    lacking, whole = (-low.z - CLEAR_Z) * low.error, high.z * high.error - low.z * low.error
+    return lacking / whole if lacking < whole else 1
+
+
 def judge_with_tracer(
     baseline: Detection | None, tested: list[Tested], promised: int, gaps: list[Conclusion], tolerance: float
 ) -> Conclusion:
     """`gaps` are what the server failed to deliver or sign. They cannot undo an alarm."""
-    level = alarm_level(max(promised, len(tested)))
-    findings = [(a.z, name, label) for label, each in tested if each for name, a in each.groups.items()]
-    if findings and max(findings)[0] > level:
-        z, group, label = max(findings)
-        where = f"is in {label}: z = {z:.1f} ({group})"
-        return doubt(Doubt.FOUND, f"This client's tracer {where}, and the alarm level is {level:.1f}.")
+    if found := alarm_in(tested, alarm_level(max(promised, len(tested)))):
+        return found
+    findings = _findings_in(tested)
     if findings and min(findings)[0] < MIRROR_Z:
         z, group, label = min(findings)
         mirror = f"The tracer's mirror image is in {label}: z = {z:.1f} ({group}). {_TOO_MUCH}"
@@ -103,7 +132,7 @@ def judge_without_tracer(passed: bool, stays: bool, gaps: Sequence[Conclusion]) 
 
 
 def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conclusion:
-    """A verified proof makes up for the tracer's lack of power, and for nothing else."""
+    """The proof of an earlier release makes up for the tracer's lack of power, and for nothing else."""
     if traced.lacks_power and proof.status == "verified" and (proof.unexplained_upper or 0) <= tolerance:
         faint = "The tracer is not found in it either, but was too faint to show that alone."
         traced = Conclusion((), f"The other members' signatures account for the model. {faint}")
@@ -112,10 +141,7 @@ def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conc
     reasons = {
         Doubt.PROOF_FAILED: f"The proof fails. {proof.reason}",
         Doubt.NO_PROOF: f"{unseen} there is no proof. No command can settle that.",
-        Doubt.PROOF_PENDING: (
-            f"{unseen} the proof lacks {few_of(proof.missing)}. "
-            "Once they have attested, running this client again settles it."
-        ),
+        Doubt.PROOF_PENDING: f"{unseen} the proof lacks {few_of(proof.missing)}. No command can settle that.",
         Doubt.UNACCEPTED_SIGNERS: (
             f"The proof rests on {few_of(proof.unaccepted)}, whom this client has not accepted, and whom the "
             f"server may have invented. If that is not so, running it with {accept} settles it."
@@ -134,15 +160,17 @@ def found_in_part(detection: Detection | None) -> list[Conclusion]:
     return [_faint_sign(f"{part} (z = {z:.1f})")] if z > alarm_level(len(parts), SUSPICION_RATE) else []
 
 
-def withdrawn_tracers(found: Sequence[Mapping[int, float]], withdrawals: int) -> Iterator[Conclusion]:
+def withdrawn_tracers(
+    found: Sequence[Mapping[int, float]], withdrawals: int, *, is_proven: bool = False
+) -> Iterator[Conclusion]:
     """From the z of each withdrawal's tracer in each model."""
-    level = alarm_level(len(found) * withdrawals)
+    level = alarm_level(len(found) * withdrawals, PROVEN_ALARM_RATE if is_proven else FALSE_ALARM_RATE)
     measured = sorted((z, number) for each in found for number, z in each.items())
     for z, number in {*measured[:1], *measured[-1:]}:
         where = f"from before this client's withdrawal {number} is in the model: z = {z:.1f}"
         if z > level:
             yield doubt(Doubt.FOUND, f"The tracer {where}, and the alarm level is {level:.1f}.")
-        elif z < MIRROR_Z:
+        elif z < MIRROR_Z and not is_proven:
             yield doubt(Doubt.MIRROR_IMAGE, f"The mirror image of the tracer {where}.")
 
 

@@ -4,20 +4,40 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..buffers import cleared_by, unaccounted
-from ..evidence.audit import ModelFile, check_proof, no_proof
+from ..errors import SignatureError
+from ..evidence.audit import ModelFile, Reading, Subject, check_chain, check_receipts_own, no_proof, read
 from ..evidence.members import contradiction, names_in
-from ..evidence.proof import open_proof
+from ..evidence.proof import Proof
 from ..evidence.receipt import JUDGEMENT_TYPE, Judgement, Receipt, claim_digest, open_claim, verify_receipt
-from ..evidence.signing import fingerprint
-from ..evidence.verdict import NOTHING_FOUND, Caveat, Change, Doubt, MarkerResult, ProofResult, Verdict
+from ..evidence.released_proof import ReleasedProof, open_proof
+from ..evidence.signing import fingerprint, require
+from ..evidence.step import model_digest
+from ..evidence.verdict import (
+    MOST_UNEXPLAINED,
+    NOTHING_FOUND,
+    Caveat,
+    Change,
+    Doubt,
+    MarkerResult,
+    ProofResult,
+    Verdict,
+)
 from ..layout import NORM_BUFFERS, Vector
 from ..messages import Close
 from ..record import few_of
 from ..summary import Checkpoint, Findings, RoundTrace
 from . import conclusions
 from .attestor import Attestor
-from .checks import unsafe_settings
-from .conclusions import Conclusion, MarkerRules, alarm_level, doubt, together, tracer_result
+from .checks import check_root, unsafe_settings
+from .conclusions import (
+    PROVEN_ALARM_RATE,
+    Conclusion,
+    MarkerRules,
+    alarm_level,
+    doubt,
+    together,
+    tracer_result,
+)
 from .state import DataMetrics, MemberState, Observation
 
 ACCURACY_WARNING = 0.1
@@ -25,7 +45,9 @@ ACCURACY_WARNING = 0.1
 Momenta = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
 
-_OTHER_MODEL = ProofResult(status="unavailable", reason="A proof covers only the model that closed the case.")
+_OTHER_MODEL = ProofResult(status="unavailable", reason="This model came without its proof.")
+_LACKS_MODEL = ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
+_OTHER_BASE = "The server signed for other frozen weights than those that this client joined with."
 _ENDINGS = {
     "free-stage": "This client left before unlearning was enabled, so nothing was unlearned.",
     "nothing-to-unlearn": "The server says that it used none of this client's updates, so there was nothing "
@@ -55,14 +77,11 @@ class Judge:
         self._reference = self._evidence.reference.detection if self._evidence.reference else None
         self._signed = close or state.receipt() or Close(claim=None)
         self._claim = open_claim(self._signed.claim) if self._signed.claim else None
-        # The norm of the leaver's contribution, or what its own records said against the proof instead.
-        size: float | ProofResult = no_proof(self._claim)
-        if close and close.proof:
-            size = Attestor(state).size_in(close.proof.statement, close.history)
-        elif isinstance(self._signed, Receipt) and (signed := verify_receipt(self._signed).judgement):
-            size = signed.verdict.proof if signed.contribution_norm is None else signed.contribution_norm
-        self._norm = None if isinstance(size, ProofResult) else size
-        self._objection = size if isinstance(size, ProofResult) else None
+        earlier = verify_receipt(self._signed).judgement if isinstance(self._signed, Receipt) else None
+        self._earlier, self._norm = (
+            (earlier.verdict.proof, earlier.contribution_norm) if earlier else (None, None)
+        )
+        self._shortfall, self._is_unweighed = 0.0, False
 
     def sign(self, findings: Findings) -> Receipt:
         """Store these, and their receipt."""
@@ -84,7 +103,9 @@ class Judge:
         evidence, gaps = self._evidence, [*self._gaps_in_records()]
         has_model = self._is_signed_for(evidence.last) and self._state.judged_model.exists()
         proof = self._audit(self._state.judged_model() if has_model else None)
-        if self._state.traces():
+        if proof.every_round:
+            conclusion = self._conclude_proven(self._checks, proof)
+        elif self._state.traces():
             left_out = [doubt(Doubt.INCOMPLETE, why) for why in self._left_out()]
             conclusion = self._conclude([*left_out, *gaps], proof, None)
         else:
@@ -97,51 +118,111 @@ class Judge:
         after = evidence.last.detection.rounds if evidence.last and evidence.last.detection else {}
         return Findings(
             verdict=self._verdict(self._checks, conclusion, proof),
-            alarm_z=alarm_level(max(evidence.promised, len(self._checks))),
+            alarm_z=self._alarm_level(max(evidence.promised, len(self._checks)), proof),
             checkpoints=tuple(points),
             traces=tuple(
                 RoundTrace(round=n, marking=is_marking, z_before=before.get(n), z_after=after.get(n))
-                for n, _, is_marking in self._state.traces()
+                for n, _, is_marking, _ in self._state.traces()
             ),
             settings=self._config.with_paths(None).flat(),
         )
 
-    def verdict_on(self, seen: Observation, model: Vector) -> Verdict:
+    def verdict_on(self, seen: Observation, model: Vector, beside: Proof | None) -> Verdict:
         """The same tests for any one model, also one that the member missed during its case."""
-        proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
+        if beside and not (self._is_signed_for(seen) and isinstance(self._signed.proof, ReleasedProof)):
+            proof = self._audit_chain(beside, model)
+        else:
+            proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
+        if proof.every_round:
+            return self._verdict([seen], self._conclude_proven([seen], proof), proof)
         return self._verdict([seen], self._conclude([*self._gaps_in_records()], proof, seen), proof)
 
     def _is_signed_for(self, seen: Observation | None) -> bool:
         return bool(self._claim and seen and seen.digest == self._claim.model_after)
 
     def _audit(self, model: Vector | None) -> ProofResult:
+        """Of the receipt's own proof."""
         claim, proof = self._claim, self._signed.proof
         if claim is None or proof is None:
             return no_proof(claim)
-        if self._objection and self._objection.status == "failed":
-            return self._objection
+        if isinstance(proof, Proof):
+            return self._audit_chain(proof, model, claim.link or "")
+        if self._earlier and self._norm is None and self._earlier.status != "verified":
+            return self._earlier  # The release that signed it had records which spoke against the proof.
         if model is None:
-            return ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
+            return _LACKS_MODEL
         judged, first = (ModelFile.of(each, self._layout) for each in (model, self._state.first_model()))
-        result = check_proof(claim, proof, judged, first, None, self._norm)
-        if objection := result if result.status == "failed" else self._objection:
-            return objection
-        listed = open_proof(proof, self._server_key).statement.contributions
-        signers, members = {each.name: fingerprint(each.key) for each in listed}, self._settings.members
-        if members is not None and (why := contradiction(signers, members)):
-            return ProofResult(status="failed", reason=why)
-        known = {**self._known(signers), **dict.fromkeys(names_in(self._settings.accept))}
-        strangers = tuple(sorted(n for n, key in signers.items() if known.get(n, "") not in (None, key)))
-        is_listed = members is not None and signers.keys() <= members.keys()
-        return result.model_copy(update={"unaccepted": strangers, "keys_checked": is_listed})
+        result = check_receipts_own(claim, proof, judged, first, None, self._norm)
+        assert result
+        if result.status == "failed":
+            return result
+        signers = open_proof(proof, self._server_key).signers.items()
+        return self._with_acceptance(result, {(name, fingerprint(key)): False for name, key in signers})
 
-    def _known(self, signers: Mapping[str, str]) -> Mapping[str, str | None]:
+    def _audit_chain(self, proof: Proof, model: Vector | None, closing: str | None = None) -> ProofResult:
+        state, me = self._state, Attestor(self._state).me
+        leaver = Subject(
+            self._server_key, me.name, me.key, state.segment() if state.is_withdrawing() else math.inf
+        )
+        try:
+            reading = read(proof, None if model is None else model_digest(model, self._layout))
+            check_root(reading.tally.root, me)
+            require(closing is None or closing in reading.links, "The proof does not belong to this claim.")
+            result = check_chain(reading, leaver, None)
+        except SignatureError as error:
+            return ProofResult(status="failed", reason=error.cause)
+        if not result.every_round or model is None:
+            return _LACKS_MODEL if result.every_round else result
+        self._note_shortfall(reading, leaver)
+        bound = min(1, (result.unexplained_upper or 0) + self._shortfall)
+        result = result.model_copy(update={"unexplained_upper": bound})
+        # Signers can only be false about updates, and of a member that has sent none there are none.
+        has_sent = any(each.traces() or each.sent_untraced() for each in state.segments())
+        is_named = (me.name, fingerprint(me.key)) in reading.signers and reading.slices_of(leaver)
+        if not (has_sent or is_named or (self._claim and self._claim.contributed_rounds)):
+            return result
+        signers = {
+            pair: is_gone
+            for pair, is_gone in reading.signers.items()
+            if pair != (me.name, fingerprint(me.key))
+        }
+        return self._with_acceptance(result, signers)
+
+    def _note_shortfall(self, reading: Reading, leaver: Subject) -> None:
+        """From the leaver's own measurements before the first and the last slice of each sum."""
+        measured = {
+            (each.model, each.sum, each.decay, each.remaining): each.shortfall
+            for segment in self._state.segments()
+            for each in segment.weighings()
+        }
+        found = [
+            measured.get((each.model, each.holding.sum or "", each.decay, each.holding.remaining))
+            for each in reading.slices_of(leaver)
+            if 1 in (each.holding.remaining, each.take.fraction)
+        ]
+        self._shortfall, self._is_unweighed = max(filter(None, found), default=0), None in found
+
+    def _with_acceptance(self, result: ProofResult, signers: Mapping[tuple[str, str], bool]) -> ProofResult:
+        """`signers` are names with fingerprints, and whether each was erased."""
+        members = self._settings.members
+        staying = [pair for pair, is_gone in signers.items() if not is_gone]
+        if members is not None and (why := contradiction(staying, members)):
+            return ProofResult(status="failed", reason=why)
+        listed = set(members.values()) if members is not None else set()
+        known = {**self._known(), **dict.fromkeys(names_in(self._settings.accept))}
+        strangers = {
+            name for name, key in signers if known.get(name, "") not in (None, key) and key not in listed
+        }
+        # The operator of a Flower app ships this code, so it has no need to invent anyone.
+        if self._settings.in_flower_app and members is None:
+            strangers = set()
+        is_listed = members is not None and all(key in listed for _, key in signers)
+        return result.model_copy(update={"unaccepted": tuple(sorted(strangers)), "keys_checked": is_listed})
+
+    def _known(self) -> Mapping[str, str | None]:
         """The members that may sign, with their fingerprints. None stands for any."""
         if self._settings.members is not None:
             return self._settings.members
-        # The operator of a Flower app ships this code, so it has no need to invent anyone.
-        if self._settings.in_flower_app:
-            return signers
         if (roster := self._state.roster()) is not None:
             return roster
         # A case that closed under a release without rosters has accepted the names in its verdict.
@@ -156,9 +237,7 @@ class Judge:
             # The flipped layer's tracer counts against that of the other layers, and may cancel it.
             flipped = "The server only flipped the sign of a layer, which removes nothing."
             gaps = [*gaps, doubt(Doubt.ONLY_NEGATED, flipped)]
-        if unsafe := unsafe_settings(self._config):
-            why = f"Under this federation's settings a proof shows nothing: {'; '.join(unsafe.values())}."
-            gaps = [*gaps, doubt(Doubt.UNSAFE_SETTINGS, why)]
+        gaps = [*gaps, *self._unsafe_settings()]
         if not self._settings.tracer:
             mark, stays = self._mark_in(seen)
             return conclusions.judge_without_tracer(bool(mark and mark.passed), stays, gaps)
@@ -169,6 +248,42 @@ class Judge:
         if together(parts).verdict in NOTHING_FOUND:
             parts += self._beyond_the_tracer(seen[-1], is_proven=proof.status == "verified")
         return together([*parts, *self._first_model()])
+
+    def _conclude_proven(self, seen: Sequence[Observation], proof: ProofResult) -> Conclusion:
+        """A proof of every round decides. The tracer only watches for a false signer, and for a shortfall."""
+        tested = [(f"the model of round {e.round}" if e.round else "this model", e.detection) for e in seen]
+        level = self._alarm_level(max(self._evidence.promised, len(seen)), proof)
+        said = "Every round is proven, and the model holds nothing of this client."
+        alarm = conclusions.alarm_in(tested, level, is_proven=True)
+        parts = [conclusions.with_proof(alarm or Conclusion((), said), proof, 0), *self._unsafe_settings()]
+        withdrawn = [each.withdrawn for each in seen]
+        parts += conclusions.withdrawn_tracers(withdrawn, self._state.segment() - 1, is_proven=True)
+        if not self._settings.tracer and self._mark_in(seen)[1]:
+            parts.append(conclusions.judge_without_tracer(False, True, []))
+        if self._is_unweighed:
+            why = "This client could not measure, by its tracer, how much of its sum the model held when that"
+            risk = "was taken back. A weight decay may have moved some of it. Only retraining settles that."
+            parts.append(doubt(Doubt.UNWEIGHED, f"{why} {risk}"))
+        bound, traced = proof.unexplained_upper or 0, tracer_result(seen[-1].detection, self._reference)
+        if self._shortfall > MOST_UNEXPLAINED or (traced and traced.shows_mirror(proof)):
+            why = (
+                "The model held less than the sum that was taken back, and so has the tracer's mirror image."
+            )
+            parts.append(doubt(Doubt.MIRROR_IMAGE, why))
+        elif bound > self._settings.tolerance:
+            why = f"Up to {bound:.2%} may remain, which is not within the tolerance."
+            parts.append(doubt(Doubt.OUTSIDE_TOLERANCE, why))
+        if self._claim and self._claim.base_sha256 != self._layout.base:
+            parts.append(doubt(Doubt.INCOMPLETE, _OTHER_BASE))
+        return together([*parts, *self._first_model()])
+
+    def _alarm_level(self, models: int, proof: ProofResult) -> float:
+        return alarm_level(models, PROVEN_ALARM_RATE) if proof.every_round else alarm_level(models)
+
+    def _unsafe_settings(self) -> list[Conclusion]:
+        unsafe = unsafe_settings(self._config)
+        why = f"Under this federation's settings a proof shows nothing: {'; '.join(unsafe.values())}."
+        return [doubt(Doubt.UNSAFE_SETTINGS, why)] if unsafe else []
 
     def _beyond_the_tracer(self, last: Observation, *, is_proven: bool) -> Iterator[Conclusion]:
         """`erased` speaks for every tensor, and for all that the member has ever sent."""
@@ -221,7 +336,7 @@ class Judge:
         elif claim and claim.model_before != evidence.baseline.digest:
             yield "The model from before unlearning is not the one that the server signed for."
         if claim and claim.base_sha256 != self._layout.base:
-            yield "The server signed for other frozen weights than those that this client joined with."
+            yield _OTHER_BASE
         if claim and claim.unlearned_at_round is None:
             yield "The server did not declare that unlearning was complete."
 
@@ -296,7 +411,8 @@ class Judge:
             metrics[of] = {name: Change(before=was, after=after.get(name)) for name, was in before.items()}
         caveats = []
         if conclusion.verdict in NOTHING_FOUND:
-            caveats += [Caveat.BUFFERS_BY_CLAIM] if seen[-1].buffers and seen[-1].buffers.digests else []
+            has_buffers = seen[-1].buffers and seen[-1].buffers.digests and not proof.every_round
+            caveats += [Caveat.BUFFERS_BY_CLAIM] if has_buffers else []
             caveats += [Caveat.OPERATORS_CODE] if self._settings.in_flower_app else []
         return Verdict(
             name=self._settings.name,

@@ -12,7 +12,7 @@ from ..layout import Layout, Vector, norm
 from .tracer import STRENGTH
 
 LARGEST_GAIN = 10
-"""No tensor is scaled up or down by more. The norms come from the server, which may have made them up."""
+"""No tensor is scaled up or down by more. Where there is no proof, the norms come from the server."""
 
 
 def tensor_norms(vector: Vector, layout: Layout) -> tuple[float, ...]:

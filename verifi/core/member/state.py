@@ -1,7 +1,7 @@
 """What a member keeps: its secret, a record of each update, and the evidence of its case."""
 
 import hmac
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
@@ -11,13 +11,12 @@ from pydantic import ConfigDict, Field
 from ..buffers import BufferChanges
 from ..config import Config
 from ..description import MODEL_FILE
-from ..evidence.chain import Head
+from ..evidence.chain import Tally
 from ..evidence.members import Roster
 from ..evidence.receipt import Claim, Receipt, open_claim
 from ..evidence.signing import PublicKey, SigningKey
-from ..evidence.sketch import PRIVATE_SIZE, Sketch, sketch
 from ..evidence.verdict import LOOSEST_TOLERANCE, Verdict, Withdrawal, withdrawal_folder
-from ..layout import Arrays, Layout, Schema, Vector
+from ..layout import Arrays, Layout, Schema
 from ..lifecycle import Phase
 from ..messages import ModelVersion
 from ..record import Count, Digest, Name, Record
@@ -26,13 +25,13 @@ from ..summary import Findings
 from .detector import Detection
 from .tracer import Trace
 
-_OF_A_CASE = ("withdrawal", "phase", "evidence", "judged", "findings", "receipt")
-_MOVED = (*_OF_A_CASE, "traces", "updates", "chain-start")
-"""What belongs to one segment. Without `updates`, the member cannot attest the old one even by mistake."""
+_OF_A_CASE = ("withdrawal", "phase", "evidence", "judged", "findings", "receipt", "weighings")
+_MOVED = (*_OF_A_CASE, "traces")
+"""What belongs to one segment."""
 _COPIED = ("segment", "samples", "first", "charter", "calibrated", "irregular-norms", "gave-first-model")
 """What else a verdict rests on, and what the next segment's data is compared with."""
-_DROPPED = ("history", "observed", "marks")
-"""What a marker has kept of the samples."""
+_DROPPED = ("history", "observed", "marks", "term", "sums", "norms")
+"""What is made of the samples. Without its term, the member cannot attest the old segment even by mistake."""
 
 
 class MemberSettings(Record):
@@ -64,22 +63,25 @@ class FederationInfo(Record):
     """Whether a method may have this member scale its updates. It is fixed on joining."""
 
 
-class SentUpdate(Record):
-    """Records what a member needs of one update to recognise a sum that holds it."""
+class Term(Record):
+    """Describes the member's last update, which it keeps until it has attested that."""
 
-    generation: Count
-    round: Count
-    head: Head
-    received: Digest
-    digest: Digest
-    weight: float
+    parent: Digest
+    """The link whose model it trained on."""
+    segment: int
+    weight: int
     survival: float
-    server_lr: float
-    is_marking: bool
-    norm: float
-    received_norm: float = 0
-    sketch: tuple[float, ...]
-    """Private. Whoever learns its key can add to a sum unnoticed."""
+
+
+class Weighing(Record):
+    """Records by how much a model held less of a leaver's sum than the chain says."""
+
+    model: Digest
+    sum: Digest
+    decay: float
+    remaining: float
+    shortfall: float
+    """The fraction that is clearly lacking."""
 
 
 class WithdrawalRequest(Record):
@@ -150,7 +152,7 @@ class Evidence(Record):
 class MemberState:
     """Holds all that a member stores. `state.phase()` reads a record, and `state.phase.put(...)` writes it.
 
-    A withdrawn segment is a state too. It reads as a leaver's, so that its proof can complete.
+    A withdrawn segment is a state too. It reads as a leaver's.
     """
 
     def __init__(self, store: Store, path: Path, member: "MemberState | None" = None) -> None:
@@ -176,9 +178,13 @@ class MemberState:
         self.observed = Slot[list[int] | None](store, "observed", list[int], None)
         """When its marker last added to its history."""
         self.segment = Slot(store, "segment", int, 1)
-        self.chain_start = Slot[int | None](store, "chain-start", int, None)
-        """A later segment's first position in the chain of rounds, if the server has said."""
-        self.was_sent_wrong_sum = Slot(store, "mismatched", bool, False)
+        self.tally = Slot[Tally | None](shared, "tally", Tally, None)
+        self.seen_erased = Slot[list[str]](shared, "erased", list[str], [])
+        self.term, self.term_values = (
+            Slot[Term | None](store, "term", Term, None),
+            ModelSlot(store, "term/values"),
+        )
+        self.weighings = Slot[list[Weighing]](store, "weighings", list[Weighing], [])
         self.wants_to_leave = Slot(store, "wants-to-leave", bool, False)
         self.withdrawal_request = Slot[WithdrawalRequest | None](store, "withdrawal", WithdrawalRequest, None)
         """Any process may put this or the last. The running client gives notice with its next reply."""
@@ -196,9 +202,6 @@ class MemberState:
 
     def signing_key(self) -> SigningKey:
         return SigningKey(self.secret_for("signing"))
-
-    def private_sketch(self, vector: Vector) -> Sketch:
-        return sketch(vector, self.secret_for("sketch"), PRIVATE_SIZE)
 
     def joined(self) -> tuple[FederationInfo, Layout]:
         federation = self.federation()
@@ -228,18 +231,29 @@ class MemberState:
         return sorted(self.store.records("traces", Trace))
 
     def put_trace(self, trace: Trace) -> None:
-        """It replaces that of the same round: a replay has the same noise, so it finds the old update too."""
-        self.store.put_record(f"traces/{trace.round}", trace)
+        """It replaces that of the same round: a replay has the same noise, so it finds the old update too.
 
-    def sent_at(self, position: int) -> Slot[SentUpdate | None]:
-        """The update that it sent when the chain had this length."""
-        return Slot(self.store, f"updates/{position}", SentUpdate, None)
+        An amplitude follows from the model that was sent, so one of an unproven model replaces no proven one.
+        """
+        slot = Slot[Trace | None](self.store, f"traces/{trace.round}", Trace, None)
+        if trace.proven or not ((earlier := slot()) and earlier.proven):
+            slot.put(trace)
 
-    def sent_updates(self) -> list[SentUpdate]:
-        return self.store.records("updates", SentUpdate)
+    def norms_in(self, number: int) -> Slot[list[float] | None]:
+        """Those of its update to a proven model in that round, if a method may ask for them."""
+        return Slot(self.store, f"norms/{number}", list[float], None)
 
-    def drop_sent_updates(self) -> None:
-        self.store.drop("updates")
+    def sum(self, digest: str) -> ModelSlot:
+        return ModelSlot(self.store, f"sums/{digest}")
+
+    def drop_sums(self, but: Container[str | None] = ()) -> None:
+        for digest in self.store.children("sums"):
+            if digest not in but:
+                self.store.drop(f"sums/{digest}")
+
+    def note_erased(self, contributions: Iterable[str]) -> None:
+        if new := set(contributions) - set(known := self.seen_erased()):
+            self.seen_erased.put([*known, *sorted(new)])
 
     def marker_arrays(self, which: Literal["marks", "history"]) -> Arrays | None:
         return self.store.arrays(which)
@@ -269,10 +283,6 @@ class MemberState:
 
     def latest_verdict(self) -> Verdict | None:
         return next(filter(None, (case.verdict() for case in reversed(self.segments()))), None)
-
-    def awaits_proof(self) -> bool:
-        """Whether the case is closed, and members have yet to attest."""
-        return (verdict := self.verdict()) is not None and verdict.proof.status == "pending"
 
     def claim(self) -> Claim | None:
         """What the server signed, if the case is closed and it did."""

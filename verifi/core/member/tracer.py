@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..evidence.sketch import normal_blocks, normal_stream
 from ..layout import Vector, rough_norm
+from ..noise import normal_blocks, normal_stream
 
 STRENGTH = 0.5
 """The tracer's norm, as a fraction of the update's."""
@@ -22,6 +22,8 @@ class Trace(NamedTuple):
     round: int
     amplitude: float
     marking: bool
+    proven: bool = False
+    """Whether the model that it was an update to had a proof."""
 
 
 class Tracer:

@@ -6,32 +6,36 @@ may come twice or late, after a restart on either side. Everything is stored bef
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 
 from .. import messages
-from ..buffers import changes_in
+from ..buffers import changes_in, refill
 from ..errors import ProtocolError, RefusedError, SignatureError, UsageError
-from ..evidence import chain
+from ..evidence.chain import Tally, notice_of
 from ..evidence.members import Roster
+from ..evidence.proof import Proof
 from ..evidence.receipt import Claim
-from ..evidence.verdict import Verdict
-from ..layout import Layout, Vector, rough_norm
+from ..evidence.step import Arithmetic, digest_of, model_digest
+from ..evidence.verdict import MOST_UNEXPLAINED, Verdict
+from ..layout import Layout, Vector
 from ..lifecycle import Phase
 from ..progress import raise_if_cancelled, report_progress
 from . import checks, rescaling
-from .attestor import Attestor
-from .conclusions import MarkerRules, alarm_level
+from .attestor import Attestor, refusing
+from .conclusions import MarkerRules, alarm_level, shortfall_in
 from .detector import Detection, Detector
 from .judging import Judge, Momenta
-from .state import DataMetrics, Evidence, FederationInfo, MemberState, Observation, SentUpdate
+from .state import DataMetrics, Evidence, FederationInfo, MemberState, Observation, Weighing
 from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
 
+_MOST_WEIGHINGS = 32
+"""In one case. Each answer tells the server one bit about the tracer."""
 _RESTORED = "It may have been restored from a backup."
 
 
@@ -54,7 +58,8 @@ class Verifier:
 
     def __init__(self, state: MemberState) -> None:
         self._state, self._settings = state, state.settings()
-        self.name = self._settings.name
+        self.name, self._attestor = self._settings.name, Attestor(state)
+        self._checked: tuple[messages.Work, Tally] | None = None
 
     @cached_property
     def federation(self) -> FederationInfo:
@@ -72,12 +77,20 @@ class Verifier:
     def status(self) -> messages.MemberStatus:
         has_case, request = self._state.phase() != Phase.MEMBER, self._state.withdrawal_request()
         rounds = self._settings.leave_at, request and request.at_round
+        federation, tally, segment = (
+            self._state.federation() if has_case else None,
+            self._state.tally(),
+            self._state.segment(),
+        )
+        notice = federation and self._state.signing_key().sign(notice_of(federation.server_key, segment))
         return messages.MemberStatus(
+            head=tally.head if tally else None,
+            signed_notice=notice,
             name=self.name,
             notice=has_case and not request,
             ask_at=min((each for each in rounds if each), default=None),
             joined=self._state.has_joined(),
-            segment=self._state.segment(),
+            segment=segment,
             withdraws=has_case and bool(request),
         )
 
@@ -105,6 +118,9 @@ class Verifier:
         if self._has_contributed():
             fix = "Keep this folder for `verifi check`, and join again with a new --state folder."
             raise RefusedError("The server no longer knows this client, although it has contributed.", fix)
+        if task.no_proof and self._settings.require_proof:
+            why = f"This client has --require-proof, and would get none: {task.no_proof!r:.300}"
+            raise RefusedError(why, "Ask the operator for unwind or rt, under fedavg, krum or the median.")
         checks.check_layout(task.layout)
         offer = {key: getattr(task, key) for key in ("data_schema", "layout", "scales_updates")}
         return known.model_copy(update=offer)
@@ -164,13 +180,19 @@ class Verifier:
             checks.check_round(task, self._state.traces())
         phase = self._state.phase()
         following = checks.phase_after(task, phase, self._state.segment(), self._state.is_withdrawing())
+        if following and isinstance(task, messages.Work):
+            self._checked = task, self._attestor.checked(task, model)
+        elif following and isinstance(task, messages.Deliver):
+            if task.proof.after:
+                raise ProtocolError("Its proof lacks the first links.")
+            self._attestor.keep(self._attestor.checked(task, model))
         if following and following != phase:
             self._state.phase.put(following)
         return following is not None
 
     def share_of_round(self, task: messages.Train | messages.Calibrate) -> float:
         """How much of a round's training the task gets."""
-        is_short = isinstance(task, messages.Calibrate) or checks.checked_norms(task, self.federation)
+        is_short = isinstance(task, messages.Calibrate) or self._norms_for(task)
         return self.federation.config.unlearning.calibration_share if is_short else 1
 
     def protect(
@@ -190,8 +212,19 @@ class Verifier:
         is_calibration = isinstance(task, messages.Calibrate)
         is_untraced = isinstance(task, messages.Calibrate) and task.untraced
         tracer = self._tracer_of(self._state.segment())
-        with np.errstate(invalid="ignore"):
-            self._rescale(task, model, update, samples)
+        tally, norms, config = self._tally_for(task), self._norms_for(task), self.federation.config
+        is_plain = isinstance(task, messages.Train) and not norms and not tally.unproven
+        own_norms = (
+            rescaling.tensor_norms(update, self.layout) if is_plain and self.federation.scales_updates else ()
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            if norms:
+                is_traced = tally.unproven and self._settings.tracer
+                rescaling.scale_to(
+                    rescaling.without_tracer(norms, self.layout) if is_traced else norms, update, self.layout
+                )
+            if isinstance(task, messages.Train) and task.refills:
+                refill(update, model, self.layout, self._state.irregular_norms(), config.federation.server_lr)
             amplitude = tracer.add_to(update, task.round) if self._settings.tracer and not is_untraced else 0
         checks.check_update(update)
         if as_sent:
@@ -204,20 +237,52 @@ class Verifier:
             # The round's ordinary update has the same noise as a calibration, and its trace serves for both.
             if not is_calibration or (amplitude and all(t.round != task.round for t in self._state.traces())):
                 is_marking = isinstance(task, messages.Mark | messages.LastUpload)
-                self._state.put_trace(Trace(task.round, amplitude, is_marking))
+                self._state.put_trace(Trace(task.round, amplitude, is_marking, not tally.unproven))
+            if own_norms:
+                self._state.norms_in(task.round).put(list(own_norms))
+            self._attestor.keep(tally)
             is_attested = isinstance(task, messages.Train | messages.Mark)
-            is_recorded = is_attested and self._record(task, model, update, samples)
+            at_hand = self._attestor.keep_term(task, tally, update, samples) if is_attested else None
         if isinstance(task, messages.Mark):
             self._tell(f"Marking with {self._settings.marker} in round {task.round}.")
         elif isinstance(task, messages.LastUpload):
             what = "gradient ascent" if task.of == "ascent" else f"last {task.of}"
             self._tell(f"Sending the {what} that the server's method asks for.")
         answer = partial(messages.Update, round=task.round, generation=task.generation, samples=samples)
-        return answer(marking_complete=ends_marking, recorded=is_recorded)
+        return answer(marking_complete=ends_marking, sum=at_hand)
 
-    def attest(self, task: messages.Attest, total: Vector) -> messages.Attested:
-        """In any phase: a leaver's contribution stays in the model until its own turn comes."""
-        return messages.Attested(attestation=Attestor(self._state).attest(task, total))
+    def attest(self, task: messages.Attest, packed: Vector | None) -> messages.Attested | messages.Noted:
+        """In any phase: a leaver's last update may still be in this round, and it witnesses its own case."""
+        return self._attestor.attest(task, packed)
+
+    def weigh(self, task: messages.Weigh, packed: Vector) -> messages.Noted:
+        """Measure how much of the leaver's sum a model holds. The verdict checks both against the chain."""
+        state, tally, layout = self._state, self._state.tally(), self.layout
+        traces, earlier = [each for each in state.traces() if each.proven], state.weighings()
+        is_due = state.phase() not in (Phase.MEMBER, Phase.LEFT) and len(earlier) < _MOST_WEIGHINGS
+        if not (is_due and tally and traces and self._settings.tracer):
+            return messages.Noted()
+        arithmetic, first = Arithmetic(tally.root, layout), state.first_model()
+        with refusing():
+            given = arithmetic.unpacked(packed, bounds=False, total=False, parent=True)
+        if len(given.sums) != 1:
+            raise ProtocolError("It must bring one model and one sum.")
+        model, tracer = arithmetic.whole(given.parent, first), self._tracer_of(state.segment())
+        found = {"model": model_digest(model, layout), "sum": digest_of(given.sums[0])}
+        without, whole = model.copy(), model.copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            without[: layout.weights] -= np.float32(task.decay * task.remaining) * given.sums[0]
+            whole[: layout.weights] += np.float32(task.decay * (1 - task.remaining)) * given.sums[0]
+        # Whitened as the model without the sum is, since a model that has lost it must show that clearly.
+        absent = Detector(without, first, layout, tracer).detect(tracer, traces)
+        present = Detector(whole, first, layout, tracer, absent).detect(tracer, traces)
+        weighing = Weighing(
+            **found, decay=task.decay, remaining=task.remaining, shortfall=shortfall_in(absent, present)
+        )
+        raise_if_cancelled()
+        if weighing not in earlier:
+            state.weighings.put([*earlier, weighing])
+        return messages.Noted(falls_short=weighing.shortfall > MOST_UNEXPLAINED)
 
     def wants_all_metrics(self, task: messages.Show) -> bool:
         is_last = task.stage == "check" and task.index == self._state.evidence().promised - 1
@@ -244,12 +309,30 @@ class Verifier:
                 self._state.progress.put(f"Checked model {count[0]} of {count[1]}.")
                 report_progress(f"{self.name}: checking model", *count, is_wait=True)
 
+    def missed_model(self, task: messages.Close, model: Vector) -> messages.Show | None:
+        """How to test a model that comes with a claim, unless that has been done."""
+        state, (claim, segment) = self._state, self._claim_in(task)
+        if not claim or segment != state.segment() or state.phase() in (Phase.MEMBER, Phase.LEFT):
+            return None
+        evidence = state.evidence()
+        if (evidence.last and evidence.last.digest == claim.model_after) or self.layout.digest(
+            model
+        ) != claim.model_after:
+            return None
+        return messages.Show(
+            stage="check",
+            round=claim.closed_at_round,
+            generation=0,
+            index=evidence.promised - 1,
+            segment=segment,
+        )
+
     def closed_by(self, task: messages.Close) -> int:
         """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
         return self._claim_in(task)[1]
 
     def conclude(self, task: messages.Close, marker: MarkerRules | None, momenta: Momenta) -> messages.Judged:
-        """Judge and sign: once, and again whenever a pending proof has gained answers.
+        """Judge and sign, once.
 
         A claim that is not this server's, about this member and this case, counts as none.
         """
@@ -265,17 +348,18 @@ class Verifier:
             raise RefusedError(f"{cause} {_RESTORED}", fix)
         # Judged inside it, since another process may add to a withdrawal until it has its verdict.
         with self._state.transaction():
-            receipt = case.receipt()
-            held = receipt.proof if receipt and task.claim == receipt.claim else None
-            has_gained = held and task.proof and len(task.proof.attestations) > len(held.attestations)
-            if receipt is None or (has_gained and case.awaits_proof()):
+            if (receipt := case.receipt()) is None:
                 judge = Judge(case, marker, momenta, task if claim else messages.Close(claim=None))
                 receipt = judge.sign(findings := judge.findings())
                 case.phase.put(Phase.LEFT)
+                case.term.put(None)
+                case.drop_sums()
+                if findings.verdict.proof.every_round:
+                    case.note_erased([f"{self._attestor.me.key}/{number}"])
                 if is_withdrawal:
                     self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
-            if is_withdrawal:
-                self._go_on_after(number, claim)
+            if is_withdrawal and number == self._state.segment():
+                self._state.begin_next_segment()
         assert receipt.verdict
         return messages.Judged(verdict=receipt.verdict)
 
@@ -292,11 +376,16 @@ class Verifier:
         return changed
 
     def check(
-        self, model: Vector, metrics: DataMetrics, marker: MarkerRules | None, momenta: Momenta
+        self,
+        model: Vector,
+        metrics: DataMetrics,
+        marker: MarkerRules | None,
+        momenta: Momenta,
+        proof: Proof | None = None,
     ) -> Verdict:
         """Test any later model, for a `case_to_check`. The case's own verdict stays as it is."""
         seen = self._examine(messages.Show(stage="check", round=0, generation=0), model, metrics)
-        return Judge(self._state, marker, momenta).verdict_on(seen, model)
+        return Judge(self._state, marker, momenta).verdict_on(seen, model, proof)
 
     def detect(self, model: Vector, reference: Observation | None = None) -> Detection | None:
         return self._detections(model, reference, [self._state])[0]
@@ -305,54 +394,13 @@ class Verifier:
         purpose = "tracer" if segment == 1 else f"tracer of segment {segment}"
         return Tracer(self._state.secret_for(purpose), self.layout.weights)
 
-    def _record(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> bool:
-        """Only the last answer to a head is kept, so that a server cannot choose among several."""
-        if (head := task.head) is None:
-            return False
-        checks.check_head(head, self.federation.server_key)
-        config, weights, slot = self.federation.config, self.layout.weights, self._state.sent_at(head.length)
-        survival = chain.survival_of(samples, config.training.in_round(task.round))
-        is_stale = (earlier := slot()) is not None and earlier.generation > task.generation
-        # Beyond that, weight decay would copy any vector that the server sends into the update.
-        if is_stale or not abs(survival) <= 1:
-            return False
-        term = chain.term_of(update[:weights], model[:weights], survival)
-        if not math.isfinite(size := rough_norm(term)):
-            return False
-        sent = SentUpdate(
-            generation=task.generation,
-            round=task.round,
-            head=head,
-            received=chain.round_digest_of(model),
-            digest=chain.round_digest_of(update),
-            weight=chain.weight_of(samples, config.federation),
-            survival=survival,
-            server_lr=config.federation.server_lr,
-            is_marking=isinstance(task, messages.Mark),
-            norm=size,
-            received_norm=rough_norm(model[:weights]),
-            sketch=tuple(self._state.private_sketch(term).tolist()),
-        )
-        slot.put(sent)
-        return True
+    def _tally_for(self, task: messages.Work) -> Tally:
+        assert self._checked and self._checked[0] is task, "Only a task that was accepted may be worked on."
+        return self._checked[1]
 
-    def _rescale(self, task: messages.Work, model: Vector, update: Vector, samples: int) -> None:
-        """Scale a short training to the task's norms, and give it the weight decay of a whole round.
-
-        The proof allows for just that much. With any other, this member would attest a copy of the model.
-        """
-        if not (norms := checks.checked_norms(task, self.federation)):
-            return
-        config, layout = self.federation.config, self.layout
-        share = config.unlearning.calibration_share
-        training, trainable = config.training.in_round(task.round), update[: layout.weights]
-        short, whole = (chain.survival_of(samples, training, n) for n in (share, 1))
-        if has_decayed := abs(whole) < 1:
-            trainable += np.float32(1 - short) * model[: layout.weights]
-        wanted = rescaling.without_tracer(norms, layout) if self._settings.tracer else norms
-        rescaling.scale_to(wanted, update, layout)
-        if has_decayed:
-            trainable -= np.float32(1 - whole) * model[: layout.weights]
+    def _norms_for(self, task: messages.Work) -> Sequence[float] | None:
+        own = self._state.norms_in(task.round)() if self.federation.scales_updates else None
+        return checks.checked_norms(task, self._tally_for(task), self._attestor.me, own)
 
     def _has_contributed(self) -> bool:
         return bool(self._state.traces() or self._state.segment() > 1 or self._state.sent_untraced())
@@ -361,17 +409,6 @@ class Verifier:
         """A server that shows none now cannot show a longer one later."""
         if not self._state.has_roster():
             self._state.roster.put(roster or {})
-
-    def _go_on_after(self, withdrawal: int, claim: Claim | None) -> None:
-        """The claim may come long after the verdict, and says where the next segment begins."""
-        state = self._state
-        if withdrawal == state.segment():
-            state.begin_next_segment()
-        if claim and withdrawal == state.segment() - 1 and state.chain_start() is None:
-            state.chain_start.put(claim.chain_length)
-        # These sketches served to size the contribution, which a completed proof needs once more.
-        if claim and not (past := state.past_segments()[withdrawal - 1]).awaits_proof():
-            past.drop_sent_updates()
 
     def _detections(
         self, model: Vector, reference: Observation | None, segments: list[MemberState]

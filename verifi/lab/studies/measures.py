@@ -29,6 +29,7 @@ from ...markers.registry import MARKERS
 from ...server.state import ServerState
 from ...storage.folder import StateFolder
 from ...strategies.chain import chosen_strategy, histories_for
+from ...strategies.method import Method
 from ...strategies.registry import METHODS
 from .baseline_tests import attention_images, membership, with_trigger
 from .names import PAPER_METRICS
@@ -59,9 +60,9 @@ def stored_bytes(folder: Path, config: Config) -> int:
     for name in {chosen.name, *histories_for(config, chosen)}:
         patterns.add(f"methods/{name}/*")
         method = METHODS[name](chosen.rule)
-        if method.keeps_history and method.is_provable(config):
-            # The ledger belongs to the round loop. A method that replays saves copies of it.
-            patterns.add(f"server/{LEDGER}/{'*' if method.replays else 'books/*'}")
+        if method.keeps_history and method.is_provable(config) and type(method).correct is not Method.correct:
+            # The ledger belongs to the round loop.
+            patterns.add(f"server/{LEDGER}/books/*")
     with ServerState(folder) as server:
         return _bytes_under(server.folder, *patterns)
 
