@@ -1,72 +1,230 @@
-"""A checker written from docs/proof.md, with no code of VeriFi's. It knows only verified or not."""
+"""A checker written from docs/proof.md, with no code of VeriFi's. It knows only verified or not.
+
+The numbers in its comments are those of that page's rules.
+"""
 
 import base64
 import hashlib
 import json
 import math
-from statistics import NormalDist, median
+import re
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
+from blake3 import blake3
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+PRIME = 2**255 - 19
+ROOT = {"trim": None, "frozen": [], "statistics": [], "halved": []}
+LINK = (
+    dict.fromkeys(("unproven", "model", "halved", "total", "bounds"))
+    | {name: [] for name in ("members", "witnesses", "takes", "erased")}
+    | {"shifts": {}, "moves_buffers": False, "restarts": False, "scale": 1}
+)
+
+
+class NotVerifiedError(AssertionError):
+    """Names the rule that is not kept."""
+
+
+class Result(NamedTuple):
+    holders: tuple
+    signers: tuple
+    unexplained_upper: float
+
+
+@dataclass(frozen=True)
+class Contribution:
+    name: str
+    sum: str | None
+    remains: float
+    in_statistics: bool
+    in_buffers: bool
+
+
+def need(condition, rule):
+    if not condition:
+        raise NotVerifiedError(f"rule {rule}")
+
+
+def sha256(content):
+    return hashlib.sha256(content).hexdigest()
+
+
+def need_signature(key, message, signature, rule):
+    try:
+        Ed25519PublicKey.from_public_bytes(bytes.fromhex(key)).verify(signature, message)
+    except InvalidSignature:
+        need(False, rule)
+
+
+def with_defaults(fields, required, defaults):
+    need(required <= fields.keys() <= required | defaults.keys(), "of the fields")
+    return defaults | fields
+
+
+def link_in(text):
+    link = with_defaults(json.loads(text), {"parent", "round"}, LINK)
+    leaver = {"name", "key", "segment"}
+    link["takes"] = [with_defaults(e, leaver | {"fraction", "size"}, {"notice": None}) for e in link["takes"]]
+    link["erased"] = [with_defaults(each, leaver, {}) for each in link["erased"]]
+    owners = [each[1:3] for each in link["members"]]
+    owners += [(each["key"], each["segment"]) for each in link["takes"] + link["erased"]]
+    in_range = (
+        0.15 <= link["scale"] <= 1
+        and all(re.fullmatch("[0-9a-f]{64}", key) and 1 <= segment < 2**31 for key, segment in owners)
+        and all(type(e[3]) is int and 1 <= e[3] <= 2**31 and 0 <= e[4] <= 1 for e in link["members"])
+        and all(0 < each["fraction"] <= 1 and 0 <= each["size"] <= 1e100 for each in link["takes"])
+    )
+    need(in_range, "of the fields")
+    return link
+
+
+def held(tally):
+    return {owner: e.name for owner, e in tally.items() if e.remains or e.in_statistics or e.in_buffers}
+
+
+class Chain:
+    """Follows a proof by rules 1 to 12."""
+
+    def __init__(self, proof):
+        need(proof["format"] == 2 and proof.get("after") is None, "of the fields")
+        required = {"server_key", "first", "settings", "server_lr"}
+        self.root = with_defaults(json.loads(proof["root"]), required, ROOT)
+        self.digests, self.signers, self.takes, self.erased = (
+            [sha256(proof["root"].encode())],
+            set(),
+            [],
+            set(),
+        )
+        self.tally, self.barred, self.allowances = {}, set(), set()
+        self.held_by = {self.root["first"]: {}}
+        last = {"round": 0, "witnesses": True}
+        for text in proof["links"]:
+            link = link_in(text)
+            need(link["parent"] == self.digests[-1], 1)
+            need(not link["unproven"], 12)
+            self._check_form(link, last)
+            self._take_back(link)
+            self._list(link)
+            self._close(link)
+            self.digests.append(sha256(text.encode()))
+            self.signers |= {(each[0], each[1]) for each in link["members"] + link["witnesses"]}
+            self.held_by[link["model"]], last = held(self.tally), link
+        self._check_attestations(last if proof["links"] else LINK, proof["attestations"])
+        need(last["witnesses"], 12)
+
+    def _check_form(self, link, parent):
+        members, takes, is_trimmed = link["members"], link["takes"], self.root["trim"] is not None
+        need(link["model"] and link["round"] - parent["round"] in ((1,) if members else (0, 1)), 2)
+        need(len({each[1] for each in members}) == len(members), 3)
+        need(len({(each["key"], each["segment"]) for each in takes}) == len(takes), 3)
+        need(bool(link["total"]) == bool(members) and bool(link["bounds"]) == bool(members and is_trimmed), 4)
+        need(not members or (link["witnesses"] and parent["witnesses"] and not link["restarts"]), 5)
+        need(not is_trimmed or all((each[3], each[5]) == (1, None) for each in members), 5)
+
+    def _take_back(self, link):
+        for take in link["takes"]:
+            before = self.tally.get(owner := (take["key"], take["segment"]))
+            need(before and before.sum and before.remains, 6)
+            self.tally[owner] = replace(before, remains=before.remains * (1 - take["fraction"]))
+            self.takes.append((owner, link["round"], take["size"]))
+            if owner not in self.barred:
+                self.barred.add(owner)
+                self.allowances.add(owner)
+                if take["notice"] is not None:
+                    message = f"verifi notice\0{self.root['server_key']}\0{take['segment']}".encode()
+                    need_signature(take["key"], message, bytes.fromhex(take["notice"]), 6)
+        if link["scale"] < 1:
+            need(self.allowances, 7)
+            self.allowances.clear()
+
+    def _list(self, link):
+        for name, key, segment, _, _, digest in link["members"]:
+            before = self.tally.get(owner := (key, segment))
+            need(owner not in self.barred and not (digest and before and not before.sum), 8)
+            in_buffers = link["moves_buffers"] or bool(before and before.in_buffers)
+            self.tally[owner] = Contribution(name, digest, 1, bool(self.root["statistics"]), in_buffers)
+        if link["restarts"]:  # 9
+            self.tally = {owner: replace(each, in_statistics=False) for owner, each in self.tally.items()}
+
+    def _close(self, link):
+        for leaver in link["erased"]:
+            key, segment = owner = leaver["key"], leaver["segment"]
+            need(not any(other == key and number <= segment for other, number in held(self.tally)), 10)
+            self.barred.add(owner)
+            self.allowances.discard(owner)
+            self.erased.add(key)
+
+    def _check_attestations(self, link, attestations):
+        signers = [("member", e[1]) for e in link["members"]] + [("witness", e[1]) for e in link["witnesses"]]
+        need(len(attestations) == len(signers), 11)
+        for (role, key), (sketch, signature) in zip(signers, attestations, strict=True):
+            message = f"verifi {role}\0{self.digests[-1]}\0{sketch}".encode()
+            need_signature(key, message, bytes.fromhex(signature), 11)
+        sketches = [int(sketch, 16) for sketch, _ in attestations]
+        total = sum(each[3] * sketch for each, sketch in zip(link["members"], sketches, strict=False))
+        need(all(sketch == total % PRIME for sketch in sketches[len(link["members"]) :]), 11)
 
 
 def opened(envelope, kind, key_of):
     payload, name = base64.b64decode(envelope["payload"]), f"application/vnd.verifi.{kind}.v1+json"
     record, message = json.loads(payload), f"DSSEv1 {len(name)} {name} {len(payload)} ".encode() + payload
-    signature = base64.b64decode(envelope["signatures"][0]["sig"])
-    Ed25519PublicKey.from_public_bytes(bytes.fromhex(key_of(record))).verify(signature, message)
-    return record, hashlib.sha256(payload).hexdigest()
+    need_signature(key_of(record), message, base64.b64decode(envelope["signatures"][0]["sig"]), 15)
+    return record, sha256(payload)
 
 
-def vector_in(file, names):
-    length = int.from_bytes(file[:8], "little")
-    header, data = json.loads(file[8 : 8 + length]), file[8 + length :]
-    return np.concatenate(
-        [np.frombuffer(data[slice(*header[name]["data_offsets"])], "<f4") for name in names]
-    )
+def claim_and_verdict(receipt, members):
+    need(receipt["claim"], 15)
+    claim, digest = opened(receipt["claim"], "claim", lambda it: it["server_key"])
+    leaver = claim["name"], sha256(bytes.fromhex(claim["client_key"]))
+    need(all((name == leaver[0]) == (key == leaver[1]) for name, key in (members or {}).items()), 15)
+    if receipt["verdict"] is None:
+        need(claim["removed_by_operator"], 15)
+        return claim, None
+    judgement, _ = opened(receipt["verdict"], "verdict", lambda _: claim["client_key"])
+    need(judgement["claim_sha256"] == digest and judgement["verdict"]["proof"]["status"] != "failed", 15)
+    return claim, judgement["verdict"]
 
 
-def sketch(vector, challenge):
-    side = math.ceil(math.sqrt(len(vector)))
-    stream = Cipher(algorithms.AES(bytes.fromhex(challenge)), modes.CTR(bytes(16))).encryptor()
-    ranks = np.frombuffer(stream.update(bytes(2 * 2 * side * 128)), "<u2")
-    normals = np.float32([NormalDist().inv_cdf((int(rank) + 0.5) / 65536) for rank in ranks])
-    g, h = normals.astype(float).reshape(2, side, 128)
-    return np.einsum("ik,ij,jk->k", g, np.pad(vector, (0, side**2 - len(vector))).reshape(side, side), h)
+def is_to_go(owner, claim):
+    return owner[0] == claim["client_key"] and (not claim["is_withdrawal"] or owner[1] <= claim["segment"])
 
 
-def unexplained_upper(receipt_text, model_file, first_file):
-    """Raises unless the proof is verified."""
-    receipt = json.loads(receipt_text)
-    claim, claim_digest = opened(receipt["claim"], "claim", lambda it: it["server_key"])
-    statement, challenge = opened(receipt["proof"]["statement"], "statement", lambda _: claim["server_key"])
-    assert challenge == claim["statement_sha256"] and claim["client_key"] in statement["leavers"]
-    assert statement["model"] == claim["model_after"] == hashlib.sha256(model_file).hexdigest()
-    assert statement["first"] == hashlib.sha256(first_file).hexdigest()
-    keys = [each["key"] for each in statement["contributions"]]
-    answers = [
-        opened(each, "attestation", lambda it: it["key"])[0] for each in receipt["proof"]["attestations"]
-    ]
-    assert (
-        sorted(each["key"] for each in answers)
-        == sorted(set(keys) - set(statement["leavers"]))
-        == sorted(keys)
-    )
-    assert all((each["challenge"], each["answer"]) == (challenge, "attested") for each in answers)
+def holds_leaver(holdings, claim):
+    namesakes = (key for (key, _), name in holdings.items() if name == claim["name"])
+    return any(is_to_go(e, claim) for e in holdings) or any(key != claim["client_key"] for key in namesakes)
 
-    model, first = (vector_in(file, statement["tensors"]).astype(float) for file in (model_file, first_file))
-    movement = model - statement["first_factor"] * first
-    residual = sketch(movement, challenge) - np.sum([each["sketch"] for each in answers], axis=0)
-    rms, tolerance = np.sqrt(np.mean(residual**2)), sum(each["tolerance"] for each in answers)
-    rounding = 4 * 2**-24 * math.sqrt(statement["rounds"]) * (np.linalg.norm(model) + np.linalg.norm(first))
-    assert rms <= rounding + tolerance
 
-    size = median(each["norm"] for each in answers)
-    if receipt["verdict"]:
-        judgement, _ = opened(receipt["verdict"], "verdict", lambda _: claim["client_key"])
-        assert judgement["claim_sha256"] == claim_digest
-        size = judgement["contribution_norm"]
-    bound = (6 * rms + tolerance) / min(size, np.linalg.norm(movement))
-    assert bound <= 0.05
-    return bound
+def audit(model_file, proof_text=None, receipt_text=None, members=None):
+    """Raises unless verified. `model_file` is the file's bytes, and `members` has fingerprints by name."""
+    claim = verdict = None
+    if receipt_text:
+        claim, verdict = claim_and_verdict(receipt := json.loads(receipt_text), members)
+        need(receipt.get("proof"), 16)
+        chain = Chain(receipt["proof"])
+        need(claim["link"] in chain.digests and not holds_leaver(held(chain.tally), claim), 16)
+    if proof_text:
+        chain = Chain(json.loads(proof_text))
+    holdings = chain.held_by.get(blake3(model_file).hexdigest())
+    need(holdings is not None, 13)
+    for name, key in chain.signers if members is not None else ():
+        fingerprint = sha256(bytes.fromhex(key))
+        need(fingerprint in members.values() if key in chain.erased else members.get(name) == fingerprint, 14)
+    bound = 0
+    if claim:
+        need(chain.root["server_key"] == claim["server_key"] and not holds_leaver(holdings, claim), 17)
+        takes = ((number, size) for owner, number, size in chain.takes if size and is_to_go(owner, claim))
+        bound = min(
+            1, max((2**-22 * math.sqrt(number) * (1 + 1 / size) for number, size in takes), default=0)
+        )
+    if verdict and verdict["proof"]["every_round"]:  # 18
+        bound = max(bound, verdict["proof"]["unexplained_upper"])
+    signers = {name for name, _ in chain.signers}
+    return Result(tuple(sorted(set(holdings.values()))), tuple(sorted(signers)), bound)
+
+
+def unexplained_upper(receipt_text, model_file):
+    """Raises unless the receipt's own proof is verified for the model, which is given as its file's bytes."""
+    return audit(model_file, receipt_text=receipt_text).unexplained_upper
