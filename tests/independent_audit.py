@@ -1,6 +1,6 @@
 """A checker written from docs/proof.md, with no code of VeriFi's. It knows only verified or not.
 
-The numbers in its comments are those of that page's rules.
+The numbers are those of that page's rules. It does not read the proof in a receipt of format 1.
 """
 
 import base64
@@ -103,17 +103,19 @@ class Chain:
         last = {"round": 0, "witnesses": True}
         for text in proof["links"]:
             link = link_in(text)
-            need(link["parent"] == self.digests[-1], 1)
-            need(not link["unproven"], 12)
+            need(link["parent"] == self.digests[-1] and not last.get("unproven"), 1)
+            self.digests.append(sha256(text.encode()))
+            if link["unproven"]:
+                last = LINK | {"unproven": link["unproven"]}
+                continue
             self._check_form(link, last)
             self._take_back(link)
             self._list(link)
             self._close(link)
-            self.digests.append(sha256(text.encode()))
             self.signers |= {(each[0], each[1]) for each in link["members"] + link["witnesses"]}
             self.held_by[link["model"]], last = held(self.tally), link
         self._check_attestations(last if proof["links"] else LINK, proof["attestations"])
-        need(last["witnesses"], 12)
+        self.is_available = bool(last["witnesses"])  # 12
 
     def _check_form(self, link, parent):
         members, takes, is_trimmed = link["members"], link["takes"], self.root["trim"] is not None
@@ -199,14 +201,17 @@ def holds_leaver(holdings, claim):
 
 def audit(model_file, proof_text=None, receipt_text=None, members=None):
     """Raises unless verified. `model_file` is the file's bytes, and `members` has fingerprints by name."""
-    claim = verdict = None
+    claim = verdict = chain = None
     if receipt_text:
         claim, verdict = claim_and_verdict(receipt := json.loads(receipt_text), members)
-        need(receipt.get("proof"), 16)
-        chain = Chain(receipt["proof"])
-        need(claim["link"] in chain.digests and not holds_leaver(held(chain.tally), claim), 16)
+        if receipt["format"] == 2 and receipt.get("proof"):
+            chain = Chain(receipt["proof"])
+            need(claim["link"] in chain.digests and not holds_leaver(held(chain.tally), claim), 16)
+        is_signed_for = verdict and verdict["proof"]["status"] == "verified"
+        need(not is_signed_for or (chain and chain.is_available), 16)
     if proof_text:
         chain = Chain(json.loads(proof_text))
+    need(chain and chain.is_available, 12)
     holdings = chain.held_by.get(blake3(model_file).hexdigest())
     need(holdings is not None, 13)
     for name, key in chain.signers if members is not None else ():

@@ -7,28 +7,18 @@ import numpy as np
 import pytest
 
 import independent_audit
-from in_memory import NAMES, Federation
+from in_memory import NAMES, WITH_BATCH_NORM, Federation
 from independent_audit import NotVerifiedError
 from verifi.core.errors import SignatureError
 from verifi.core.evidence.chain import name_of
 from verifi.core.evidence.proof import attestation_of, parse_proof
 from verifi.core.evidence.signing import fingerprint
-from verifi.core.layout import Layer, Layout
 
-WITH_BUFFERS = Layout(
-    layers=(
-        Layer(name="weight", shape=(60, 68), role="weight"),
-        Layer(name="norm.running_mean", shape=(4,), role="buffer"),
-        Layer(name="norm.running_var", shape=(4,), role="variance"),
-        Layer(name="norm.num_batches_tracked", shape=(), role="integer", dtype="int64"),
-    ),
-    norms={"norm.": 0.1},
-)
 ENDINGS = {
     "unwind": {},
     "rt": {"unlearning__method": "rt"},
     "median": {"federation__aggregation": "median"},
-    "statistics": {"layout": WITH_BUFFERS},
+    "statistics": {"layout": WITH_BATCH_NORM},
     "withdrawal": {},
     "removal": {},
 }
@@ -93,6 +83,28 @@ def test_both_checkers_find_the_same_holders_signers_and_bound(how):
 def test_a_model_from_before_the_case_is_rejected(how, rule):
     federation, receipt, before, _ = ended(how)
     assert_both_reject(federation, rule, before, receipt=receipt)
+
+
+def test_a_later_proof_does_not_make_up_for_one_that_was_taken_out_of_the_receipt():
+    federation, receipt, _, model = ended("unwind")
+    stripped, proof = receipt.model_copy(update={"proof": None}), federation.proof()
+    assert federation.audit(stripped, model, proof=proof).status == "unavailable"
+    with pytest.raises(NotVerifiedError, match="rule 16"):
+        checked(federation, model, proof.file_content(), stripped)
+
+
+def test_an_inexact_method_has_no_proof_until_a_later_case_retrains():
+    federation = Federation(unlearning__method="dp").play(3)
+    federation.leave("bo")
+    receipt, model, proof = federation.receipt("bo"), federation.server.published(), federation.proof()
+    assert federation.audit(receipt, model, proof=proof).status == "unavailable"
+    with pytest.raises(NotVerifiedError, match="rule 12"):
+        checked(federation, model, proof.file_content(), receipt)
+
+    federation.server.add_removal("cy", "rt")
+    model, proof = federation.finish().server.published(), federation.proof()
+    theirs = checked(federation, model, proof.file_content(), receipt)
+    assert theirs.holders == federation.audit(receipt, model, proof=proof).members == ("ada", "di")
 
 
 def test_a_model_with_one_bit_changed_is_rejected():
