@@ -198,6 +198,16 @@ class Nodes(Grid):
     def verdict(self, index=1):
         return verifi.Verdict.model_validate_json((self.folder / str(index) / "verdict.json").read_text())
 
+    def audit(self, index=None):
+        """Of the server's model, with this node's receipt if one is named."""
+        receipt = None if index is None else self.folder / str(index) / "receipt.json"
+        return verifi.audit(receipt, self.folder / "server" / "model.safetensors")
+
+    def assert_ships_a_model_without(self, index=1):
+        found = self.audit(index)
+        assert (found.status, found.verdict, found.exit_status) == ("verified", "erased", 0), found.reason
+        assert found.members and f"client-{index}" not in found.members
+
 
 def final_arrays(outcome):
     """Of either API, as a list."""

@@ -20,6 +20,7 @@ def assert_trained_and_erased(shell, leaver):
     assert (verdict["name"], verdict["verdict"]) == ("client-1", "erased")
     assert verdict["proof"]["status"] == "verified"
     assert [(each["name"], each["verdict"]) for each in summary["leavers"]] == [("client-1", "erased")]
+    shell.run("audit", "verifi", "audit", leaver / "receipt.json", "--model", "server/model.safetensors")
 
 
 @pytest.mark.own_network

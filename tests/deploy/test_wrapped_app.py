@@ -23,8 +23,10 @@ def assert_erased(shell, leaver):
     verdict = json.loads((leaver / "verdict.json").read_text())
     assert (verdict["verdict"], verdict["proof"]["status"]) == ("erased", "verified")
     assert summary["accuracy"] > 0.7 and summary["leavers"] == [verdict] and summary["finished"]
-    models = "--model", leaver / "model.safetensors", "--first", leaver / "first.safetensors"
-    shell.run("audit", "verifi", "audit", leaver / "receipt.json", *models)
+    for folder in (leaver, shell.folder / "server"):
+        shell.run(
+            "audit", "verifi", "audit", leaver / "receipt.json", "--model", folder / "model.safetensors"
+        )
 
 
 @pytest.mark.own_network

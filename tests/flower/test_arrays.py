@@ -54,15 +54,18 @@ def leave(tmp_path, model, legacy=False, rounds=6, **options):
         (each.dtype, each.shape) for each in model.initial().values()
     ]
     assert not nodes.summary().warnings
+    nodes.assert_ships_a_model_without()
     return nodes.verdict(), arrays
 
 
 @pytest.mark.parametrize("momentum", [0.1, 0.01])
 def test_batch_norm_is_cleared_of_the_leaver_whatever_its_momentum(momentum, tmp_path, legacy):
     verdict, arrays = leave(tmp_path, WithNorm(momentum), legacy)
-    assert (verdict.is_proven, verdict.method) == (True, "unwind") and "Buffers are outside" in verdict.reason
+    assert (verdict.is_proven, verdict.method) == (True, "unwind")
+    assert "Buffers are outside" not in verdict.reason
     assert np.abs(arrays["0.running_mean"]).max() < 0.5 and arrays["0.running_var"].min() > 0
-    assert arrays["0.num_batches_tracked"] == 1
+    # They restart before the first of the case's three rounds.
+    assert arrays["0.num_batches_tracked"] == 3
 
 
 def test_statistics_without_a_running_counter_are_retrained(tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import safetensors.numpy
-from flwr.app import ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.app import Array, ConfigRecord, Context, MetricRecord, RecordDict
 from flwr.common import FitIns
 from flwr.server import LegacyContext, ServerConfig, SimpleClientManager
 from flwr.server.workflow import DefaultWorkflow
@@ -12,7 +12,8 @@ from watching import Background
 
 import verifi
 from flower_apps import Nodes, final_arrays, record_of
-from support import until
+from support import is_task, until
+from verifi.client.state import ClientState
 from verifi.client.status import client_status
 from verifi.flower import Unlearning
 from verifi.server import dispatcher
@@ -31,6 +32,10 @@ def training_messages(nodes):
     ]
 
 
+def is_attestation(message):
+    return "verifi" in message.content and is_task(message, "attest")
+
+
 def test_a_leaver_is_erased_with_a_proof_though_the_strategy_wanted_every_node(nodes):
     outcome = nodes.leave_at(7).play(nodes.wrap(nodes.fedavg()), 7)
     verdict, summary, folder = nodes.verdict(), nodes.summary(), nodes.folder / "1"
@@ -43,6 +48,7 @@ def test_a_leaver_is_erased_with_a_proof_though_the_strategy_wanted_every_node(n
     models = "--model", folder / "model.safetensors", "--first", folder / "first.safetensors"
     assert verifi.audit(folder / "receipt.json", model=models[1], first=models[3]).status == "verified"
     assert verifi.check(folder, models[1]).verdict == "erased"
+    nodes.assert_ships_a_model_without()
 
 
 @pytest.mark.parametrize("method", ["unwind", "rt"])
@@ -110,6 +116,7 @@ def test_a_later_run_takes_a_notice_after_training_and_then_trains_on(nodes):
     rounds = nodes.summary().rounds
     nodes.play(nodes.wrap(nodes.fedavg()), 9)
     assert (nodes.summary().rounds, nodes.summary().finished) == (rounds + 2, True)
+    nodes.assert_ships_a_model_without()
 
 
 def test_a_node_that_restarts_during_its_case_gets_its_verdict(tmp_path):
@@ -245,7 +252,8 @@ def test_a_node_that_goes_offline_after_training_is_not_waited_for(returns, tmp_
     class Drops(Nodes):
         def deliver(self, message):
             reply = super().deliver(message)
-            if len(training_messages(self)) == 4 and 103 in self.configs:
+            # Its update of the first round counts once it has attested it.
+            if message.metadata.dst_node_id == 103 and is_attestation(message) and 103 in self.configs:
                 config = self.configs.pop(103)
                 self.configs |= {777: config} if returns else {}
             return reply
@@ -256,18 +264,61 @@ def test_a_node_that_goes_offline_after_training_is_not_waited_for(returns, tmp_
     assert [each.updates for each in nodes.summary().history] == [4, 3 + returns]
 
 
-def test_a_later_run_ends_though_a_member_is_switched_off_and_the_next_completes_the_proof(
-    nodes, monkeypatch
-):
+def test_a_leaver_is_erased_in_a_later_run_though_a_member_is_switched_off(nodes, monkeypatch):
     monkeypatch.setattr(dispatcher, "RECONNECT_SECONDS", 0)
     nodes.play(nodes.wrap(nodes.fedavg()), 6)
     nodes.ask_to_leave(1)
-    config = nodes.configs.pop(102)
+    del nodes.configs[102]
     nodes.play(nodes.wrap(nodes.fedavg()), 6)
-    assert (nodes.verdict().verdict, nodes.verdict().proof.missing) == ("unproven", ("client-2",))
-    nodes.configs[102] = config
-    nodes.play(nodes.wrap(nodes.fedavg()), 6)
-    assert nodes.verdict().proof.status == "verified"
+    assert nodes.verdict().is_proven and nodes.verdict().proof.members == ("client-0", "client-2")
+    nodes.assert_ships_a_model_without()
+
+
+@pytest.mark.parametrize("fault", ["lost-its-update", "offline"])
+def test_a_node_that_does_not_attest_is_left_out_of_the_round(fault, tmp_path, legacy, monkeypatch):
+    class Fails(Nodes):
+        def deliver(self, message):
+            if message.metadata.dst_node_id == 102 and is_attestation(message):
+                if fault == "offline":
+                    self.configs.pop(102, None)
+                else:
+                    with ClientState(tmp_path / "2") as state:
+                        state.term.put(None)
+            return super().deliver(message)
+
+    monkeypatch.setattr(dispatcher, "RECONNECT_SECONDS", 0)
+    nodes, plain = (
+        Fails(tmp_path, legacy=legacy, verifi_tracer=False),
+        Nodes(tmp_path, legacy=legacy, count=2, mods=()),
+    )
+    found = nodes.play(nodes.wrap(nodes.fedavg(2, evaluates=False)), 2)
+    assert sum(each.metadata.dst_node_id == 102 for each in training_messages(nodes)) == 2 - (
+        fault == "offline"
+    )
+    assert [each.updates for each in nodes.summary().history] == [2, 2]
+    assert (nodes.audit().status, nodes.audit().members) == ("verified", ("client-0", "client-1"))
+    for ours, theirs in zip(final_arrays(found), final_arrays(plain.play(plain.fedavg(2), 2)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_a_node_does_not_train_on_a_model_that_is_not_the_chains(tmp_path, legacy, caplog):
+    class Nudges(Nodes):
+        def deliver(self, message):
+            if message.metadata.dst_node_id == 102 and len(training_messages(self)) > 3:
+                for record in message.content.array_records.values():
+                    name, array = next(iter(record.items()))
+                    values = array.numpy()
+                    values.view(np.uint32).flat[0] ^= 1
+                    record[name] = Array(values)
+            return super().deliver(message)
+
+    nodes, trained = Nudges(tmp_path, legacy=legacy), []
+    train = nodes.model.train
+    nodes.model.train = lambda arrays, partition: trained.append(partition) or train(arrays, partition)
+    nodes.play(nodes.wrap(nodes.fedavg(evaluates=False)), 2)
+    assert sorted(trained) == [0, 0, 1, 1, 2]
+    assert "client-2. Its model is not the one that the members' attested updates add up to" in caplog.text
+    assert nodes.audit().status == "verified"
 
 
 def test_a_leavers_place_goes_to_no_node_that_the_strategy_did_not_choose(tmp_path):

@@ -35,7 +35,7 @@ def documented():
     return [(name, kind) for names, kind in rows for name in re.findall(r"`(\w+)`", names)]
 
 
-def made(name, nodes):
+def made(name, nodes, wanted=2):
     """With whatever its constructor requires, and with a momentum where it has one."""
     kind = getattr(legacy_api if nodes.is_legacy else message_api, name)
     arguments = {
@@ -51,6 +51,8 @@ def made(name, nodes):
         "proximal_mu": 0.1,
         "server_momentum": 0.5,
         "eta": 0.01,
+        "min_available_clients": wanted,
+        "min_fit_clients": wanted,
         "to_keep": 0,
         "fraction_evaluate": 0.0,
         "evaluate_fn": lambda *_: (1.0, {}),
@@ -82,8 +84,21 @@ def test_a_shipped_strategy_is_treated_as_the_table_says(legacy, name, tmp_path,
     verdict = nodes.verdict()
     assert all(each.updates for each in nodes.summary().history) and not nodes.summary().warnings
     assert ("the model is retrained from the start" in caplog.text) == (kind == "retrained")
-    expected = ("unwind", "verified") if kind == "unwound" else ("rt", "unavailable")
-    assert (verdict.method, verdict.proof.status) == expected and verdict.verdict != "retained"
+    assert verdict.method == ("unwind" if kind == "unwound" else "rt") and verdict.verdict != "retained"
+    if kind == "unwound" or name in ("FedMedian", "FedTrimmedAvg", "Krum"):
+        nodes.assert_ships_a_model_without()
+    else:
+        assert verdict.proof.status == nodes.audit().status == "unavailable"
+
+
+@pytest.mark.parametrize("name", ["FedMedian", "FedTrimmedAvg", "Krum"])
+def test_a_proven_robust_strategy_gives_the_plain_apps_model(name, tmp_path, legacy):
+    nodes = Nodes(tmp_path, legacy=legacy, count=6, verifi_tracer=False)
+    plain = Nodes(tmp_path, legacy=legacy, count=6, mods=())
+    found, expected = nodes.play(nodes.wrap(made(name, nodes, 6)), 2), plain.play(made(name, plain, 6), 2)
+    assert nodes.audit().status == "verified" and not nodes.summary().warnings
+    for ours, theirs in zip(final_arrays(found), final_arrays(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["FedAvgM", "FedAdam"])
@@ -122,6 +137,11 @@ class Bends(message_api.FedAvg):
         return arrays, metrics
 
 
+def assert_is_unproven_and_refused_by_nobody(nodes, caplog):
+    assert (nodes.audit().status, nodes.audit().exit_status) == ("unavailable", 4)
+    assert "Rejected" not in caplog.text and min(each.updates for each in nodes.summary().history) == 2
+
+
 def unweighted(_, replies):
     return np.mean([each.content["arrays"]["hidden"].numpy() for each in replies], axis=0)
 
@@ -131,12 +151,13 @@ def unweighted(_, replies):
     [(unweighted, range(9)), (lambda mean, _: mean * np.float32(0.9999), [2]), (unweighted, [5])],
     ids=["always", "slightly-and-once", "while-unwinding"],
 )
-def test_a_subclass_that_bends_the_average_is_noticed_and_never_verified(bend, rounds, tmp_path):
+def test_a_subclass_that_bends_the_average_is_noticed_and_never_verified(bend, rounds, tmp_path, caplog):
     nodes = Nodes(tmp_path).leave_at(5)
     nodes.play(nodes.wrap(Bends(bend, rounds)), 6)
     [warning], verdict = nodes.summary().warnings, nodes.verdict()
     assert f"In round {max(1, rounds[0])} the strategy's step was not the weighted mean" in warning
     assert (verdict.method, verdict.proof.status) == ("rt", "unavailable")
+    assert_is_unproven_and_refused_by_nobody(nodes, caplog)
 
 
 def test_a_subclass_that_keeps_the_leaver_through_a_replay_is_caught_by_the_tracer(tmp_path):
@@ -157,7 +178,7 @@ def test_a_bend_within_rounding_is_not_published(tmp_path):
     assert nodes.verdict().proof.status == "verified" and not nodes.summary().warnings
 
 
-def test_a_strategy_that_sends_another_model_than_it_was_given_is_no_sum(tmp_path):
+def test_a_strategy_that_sends_another_model_than_it_was_given_is_no_sum(tmp_path, caplog):
     class Shrinks(message_api.FedAvg):
         def configure_train(self, number, arrays, *others):
             arrays["out"] = Array(0.9 * arrays["out"].numpy())
@@ -167,6 +188,21 @@ def test_a_strategy_that_sends_another_model_than_it_was_given_is_no_sum(tmp_pat
     nodes.play(nodes.wrap(Shrinks()), 2)
     assert "it sent a model of its own" in nodes.summary().warnings[0]
     assert (nodes.verdict().method, nodes.verdict().proof.status) == ("rt", "unavailable")
+    assert_is_unproven_and_refused_by_nobody(nodes, caplog)
+
+
+def test_a_node_that_requires_a_proof_does_not_join_a_strategy_that_has_none(tmp_path, legacy):
+    nodes = Nodes(tmp_path, legacy=legacy, verifi_require_proof=True)
+    with pytest.raises(verifi.UsageError, match="--require-proof, and would get none"):
+        nodes.play(nodes.wrap(made("FedAdam", nodes)), 1)
+
+
+def test_a_node_that_requires_a_proof_stops_training_once_the_strategy_strays(tmp_path, caplog):
+    nodes = Nodes(tmp_path)
+    nodes.configs[102]["verifi-require-proof"] = True
+    nodes.play(nodes.wrap(Bends(unweighted, [2])), 3)
+    assert [each.updates for each in nodes.summary().history] == [3, 3, 2]
+    assert "client-2. Its model has no proof, and this client has --require-proof" in caplog.text
 
 
 def test_a_plain_mean_and_a_node_without_samples_stay_sums(tmp_path):

@@ -80,10 +80,10 @@ def test_no_score_outlives_marking_and_an_undated_case_has_no_age(tmp_path):
     assert (metrics["open_cases"], metrics["undated_open_cases"]) == (1, 1)
 
 
-def test_rejected_updates_and_a_pending_proof_are_counted_and_its_member_is_named(tmp_path):
+def test_rejected_updates_and_a_proof_that_lacks_its_witness_are_counted(tmp_path):
     class Faulty(InterceptingGrid):
         def send(self, message):
-            if not (is_task(message, "attest") and message.metadata.dst_node_id == 1):
+            if not (is_task(message, "attest") and "erased" in message.content["verifi"]["json"]):
                 super().send(message)
 
         def receive(self, node_id, reply):
@@ -96,7 +96,8 @@ def test_rejected_updates_and_a_pending_proof_are_counted_and_its_member_is_name
     with ServerState(tmp_path) as state:
         metrics = metrics_of(state)
     assert [metrics[name] for name in ("rejected_updates_total", "pending_proofs", "open_cases")] == [1, 1, 0]
-    assert server_status(tmp_path).awaiting == (Awaiting(purpose="the proof", names=("client-1",)),)
+    [awaiting] = server_status(tmp_path).awaiting
+    assert (awaiting.purpose, awaiting.names) == ("the proof", ("client-0", "client-1"))
 
 
 def test_an_obstacle_is_stored_with_the_members_that_are_away(tmp_path, monkeypatch):

@@ -120,11 +120,8 @@ def test_a_kill_at_any_moment_loses_nothing(invited, undisturbed, tmp_path, seed
     # Everything is repeatable, so even a client's death changes nothing.
     assert summary["model_sha256"] == undisturbed(method)["model_sha256"]
     claim, judgement = read_receipt(federation.folder / "clients" / "client-2" / "receipt.json")
-    # The proof's challenge depends on the server's key, and so do the digits of its bound.
-    expected, proof = undisturbed(method)["leavers"][0], judgement.verdict.proof
-    bound = pytest.approx(expected["proof"]["unexplained_upper"], rel=0.5)
-    assert (proof.status, proof.unexplained_upper) == ("verified", bound)
-    expected = expected | {"proof": expected["proof"] | {"unexplained_upper": proof.unexplained_upper}}
+    [expected] = undisturbed(method)["leavers"]
+    assert judgement.verdict.proof.status == "verified"
     assert judgement.verdict.model_dump(mode="json") == expected
     with ServerState(federation.state) as state:
         history, [case] = state.history(), state.cases(settled_too=True)

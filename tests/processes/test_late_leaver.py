@@ -61,7 +61,7 @@ def test_the_leaver_is_erased_and_the_others_repair_the_model_when_they_return(t
         member.kill()
 
     left = verifi("client", "--state", tmp_path / "2", "--leave")
-    assert left.returncode == 5, left.stdout
+    assert left.returncode == 0, left.stdout
     assert "Marking with" not in members[2].output()
     until(lambda: "client-2: <strong>" in (state / "report.html").read_text())
     summary = json.loads((state / "summary.json").read_text())

@@ -67,8 +67,7 @@ class Reader:
             if words[0] == "predict":
                 self.predicted_by = (self.folder / words[1] / "model.safetensors").read_bytes()
             result = verifi(*words)
-            passed = 5 if words[0] == "check" and "no proof" in " ".join(result.stdout.split()) else 0
-            assert result.returncode == passed, result.stdout + result.stderr
+            assert result.returncode == 0, result.stdout + result.stderr
             self.printed[words[0]] = result.stdout
 
 

@@ -40,9 +40,8 @@ def others(tmp_path, monkeypatch, on_thread):
 def assert_erased(folder):
     verdict = api.read_receipt(folder / "receipt.json").judgement.verdict
     assert verdict.verdict == "erased", verdict
-    files = (folder / name for name in ("model.safetensors", "first.safetensors"))
-    receipt = (folder / "receipt.json").read_text()
-    assert independent_audit.unexplained_upper(receipt, *(each.read_bytes() for each in files)) < 0.01
+    receipt, model = (folder / "receipt.json").read_text(), (folder / "model.safetensors").read_bytes()
+    assert independent_audit.unexplained_upper(receipt, model) < 0.01
     return verdict
 
 
