@@ -6,12 +6,12 @@ from html import unescape
 
 import pytest
 
+import verifi
 from in_memory import Federation
 from verifi.core import messages
 from verifi.core.coordinator import claims, delivery, prover
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, claim_digest, verify_receipt
 from verifi.core.evidence.signing import SigningKey, fingerprint
-from verifi.core.member.verifier import Verifier
 from verifi.reports.leaver_page import leaver_page
 from verifi.reports.overview import Facts
 
@@ -19,7 +19,7 @@ MARKUP = "<img src=x onerror=alert(1)></style></code><b>`$(x)`{{7*7}}"
 LONGEST_LIST = (
     "The global steps of its 120 rounds, which hold its updates: cgs needs them for the others.",
     *(claims.LATE_UPDATE, delivery.MEMBERS_COPIES, delivery.EVIDENCE_COPIES),
-    *(prover.CHAIN_STORED, prover.ATTESTATIONS_STORED),
+    *(prover.CHAIN_STORED, prover.AWAITING_WITNESS),
     *(claims.LABEL_SCALE, claims.COLUMN_SCALES, claims.LEAVERS_NAME, *claims.ALWAYS_STORED),
 )
 """Of what a server still stores."""
@@ -53,10 +53,23 @@ def _keys():
     return {name: fingerprint(client.signing_key().public) for name, client in Federation().clients.items()}
 
 
-def _with_bo_away(**options):
-    federation = _trained(**options)
-    federation.switch("bo", on=False)
-    return _left(federation)
+def _unprovable(**options):
+    class OwnRule(verifi.RULES["fedavg"]):
+        """No subclass is provable unless it says so."""
+
+    return Federation(strategy=verifi.METHODS["rt"](OwnRule()), **options)
+
+
+def without_a_proof(**options):
+    return _unprovable(**options).play(8)
+
+
+def _without_ada():
+    """The others have trained, and without a proof."""
+    federation = _unprovable()
+    federation.switch("ada", on=False)
+    federation.play(2).switch("ada", on=True)
+    return federation
 
 
 def _withdrew():
@@ -66,7 +79,7 @@ def _withdrew():
 
 
 def _left_after_giving_up_a_withdrawal():
-    federation = _trained().begin_withdrawal("ada")
+    federation = without_a_proof().begin_withdrawal("ada")
     federation.answer("ada", messages.Close(claim=None), None)
     return _left(federation)
 
@@ -78,22 +91,22 @@ def _gave_up():
     return federation, federation.state_of("ada")
 
 
-def _removed(**options):
-    federation = _trained(**options)
+def _removed(federation):
     federation.server.add_removal("ada", "rt")
     return federation.finish().receipt("ada")
 
 
-def _never_used():
+def _never_used(federation):
     """It has sent an update that the server has no record of."""
-    federation = Federation()
-    model = federation.first
-    Verifier(federation.clients["ada"]).protect(messages.Train(round=1, generation=0), model, model / 9, 9)
+    proof = federation.context.chain.proofs(["ada"])["ada"]
+    task = messages.Train(
+        round=federation.server.position().round + 1, generation=0, proof=proof, roster=_keys()
+    )
+    federation.answer("ada", task, federation.server.model())
     return _left(federation)
 
 
-def _lost_its_records():
-    federation = Federation()
+def _lost_its_records(federation):
     backup = federation.clients["ada"].disk.tables
     federation.play(8).clients["ada"].disk.tables = backup
     return _left(federation)
@@ -113,24 +126,28 @@ def _after_a_latecomer():
 CASES = {
     "proven": lambda: _left(_trained()),
     "keys checked": lambda: _left(_trained(member={"members": _keys()})),
-    "unproven": lambda: _left(_trained(federation__aggregation="median")),
-    "pending": _with_bo_away,
-    "pending and faint": lambda: _with_bo_away(member={"tolerance": 0.01}),
+    "unproven": lambda: _left(without_a_proof()),
+    "faint": lambda: _left(without_a_proof(member={"tolerance": 0.01})),
+    "unweighed": lambda: _left(_trained(member={"tracer": False})),
     "latecomer": _after_a_latecomer,
     "supplied": lambda: _from_a_supplied_model(_trained()),
     "failed": lambda: _left(_trained(member={"members": _keys() | {"bo": _keys()["cy"]}})),
     "retained": lambda: _left(_trained(unlearning__method="nf")),
-    "no tracer": lambda: _left(_trained(member={"tracer": False})),
+    "no tracer": lambda: _left(without_a_proof(member={"tracer": False})),
+    "no tracer, retrained": lambda: _left(_trained(unlearning__method="rt", member={"tracer": False})),
     "strict": lambda: _left(_trained(member={"tolerance": 1e-6})),
     "free stage": lambda: _left(_trained(unlearning__free_stage=True, unlearning__enabled_at=20)),
     "gave up": _gave_up,
     "never trained": lambda: _left(Federation()),
-    "never used": _never_used,
-    "lost its records": _lost_its_records,
-    "supplied and untrained": lambda: _from_a_supplied_model(Federation()),
+    "never used": lambda: _never_used(Federation()),
+    "never trained, no proof": lambda: _left(_without_ada()),
+    "never used, no proof": lambda: _never_used(_without_ada()),
+    "lost its records": lambda: _lost_its_records(Federation()),
+    "lost its records, no proof": lambda: _lost_its_records(_unprovable()),
+    "supplied and untrained": lambda: _from_a_supplied_model(_without_ada()),
     "withdrawal": _withdrew,
     "nothing new": _left_after_giving_up_a_withdrawal,
-    "flower app": lambda: _left(_trained(federation__aggregation="median", member={"in_flower_app": True})),
+    "flower app": lambda: _left(without_a_proof(member={"in_flower_app": True})),
 }
 
 
@@ -144,7 +161,7 @@ def played(case):
 def receipt_of(case):
     """A member that was removed has no state of its case, and only the server has its receipt."""
     if case.startswith("removed"):
-        return _removed() if case == "removed" else _removed(federation__aggregation="median")
+        return _removed(_trained() if case == "removed" else without_a_proof())
     return played(case)[1].receipt()
 
 

@@ -12,6 +12,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 from ended_cases import no_charts as no_charts
+from ended_cases import without_a_proof
 from typer.main import get_command
 
 import verifi
@@ -21,11 +22,13 @@ from verifi.cli.main import app
 from verifi.client.state import ClientSettings, ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
+from verifi.core.evidence.proof import Proof
 from verifi.core.evidence.receipt import CLAIM_TYPE, Claim, open_claim
 from verifi.core.evidence.signing import fingerprint
 from verifi.core.layout import TASK_SCHEMA, Layer, Layout
 from verifi.core.lifecycle import Phase
 from verifi.core.member.checks import phase_after
+from verifi.core.member.detector import BEFORE_NOTICE
 from verifi.core.member.state import DataMetrics
 from verifi.core.member.verifier import Verifier
 
@@ -51,9 +54,14 @@ def greeting(federation, **changes):
     return messages.Greet(nonce="", server_key=key, config=config, wants_schema=False)
 
 
-def train(federation, name, model=None, **fields):
-    task = messages.Train(round=federation.server.position().round + 1, generation=0, **fields)
-    return federation.answer(name, task, federation.first if model is None else model)
+def work(federation, kind=messages.Train, **fields):
+    """For the next round."""
+    proof = federation.context.chain.proofs(["ada"], whole=True)["ada"]
+    return kind(round=federation.server.position().round + 1, generation=0, proof=proof, **fields)
+
+
+def train(federation, name, **fields):
+    return federation.answer(name, work(federation, **fields), federation.server.model())
 
 
 class TestModelsThatAreNotFinite:
@@ -64,16 +72,16 @@ class TestModelsThatAreNotFinite:
         model = federation.first.copy()
         model[-1] = value
         with pytest.raises(ProtocolError, match="NaN or an infinity"):
-            federation.answer("ada", task(round=1, generation=0), model)
+            federation.answer("ada", work(federation, task), model)
 
     @pytest.mark.parametrize("value", [np.nan, 3.4e38])
     def test_no_update_leaves_that_is_not_finite_before_or_after_tracing(self, value):
         federation = Federation()
         update = np.full(LAYOUT.size, value, np.float32)
+        member, task = Verifier(federation.clients["ada"]), work(federation)
+        assert member.accepts(task, federation.first)
         with pytest.raises(ProtocolError, match="not sent"), np.errstate(over="ignore"):
-            Verifier(federation.clients["ada"]).protect(
-                messages.Train(round=1, generation=0), federation.first, update, 9
-            )
+            member.protect(task, federation.first, update, 9)
 
     def test_the_first_model_is_written_once_even_before_any_update(self):
         federation = Federation()
@@ -107,7 +115,7 @@ def test_a_layout_that_contradicts_itself_is_refused(changes):
 
 @pytest.mark.parametrize("phase", Phase)
 def test_a_leaver_follows_only_forwards_and_only_after_its_own_notice(phase):
-    at = {"round": 1, "generation": 0}
+    at = {"round": 1, "generation": 0, "proof": Proof(root="")}
     tasks = {
         "notice": messages.Show(stage="notice", **at),
         "marking": messages.Mark(**at),
@@ -168,6 +176,8 @@ class TestSettings:
     def test_norms_are_obeyed_only_by_a_member_that_joined_under_their_method(self, joined_under, is_scaled):
         federation = Federation(unlearning__method=joined_under)
         Verifier(federation.clients["ada"]).recognise(greeting(federation, unlearning__method="federaser"))
+        # In a proven chain no member obeys them.
+        federation.context.chain.note_flaw("A method did as it liked.")
         _, update = train(federation, "ada", target_norms=(1000, 1000))
         # An ordinary update has the norm 0.7.
         assert (np.linalg.norm(update) > 2) == is_scaled
@@ -175,9 +185,7 @@ class TestSettings:
 
 class TestWhatRestsOnTheServersWord:
     def test_a_server_that_offers_no_proof_is_not_believed(self):
-        federation = Federation().play(8)
-        federation.context.books.note_flaw("No proof is offered.")
-        verdict = federation.leave("ada")
+        verdict = without_a_proof().leave("ada")
         assert (verdict.verdict, verdict.exit_status) == ("unproven", 5)
         assert "No command can settle" in verdict.reason
 
@@ -205,10 +213,11 @@ class TestWhatRestsOnTheServersWord:
         train(federation, "ada")
         assert federation.play(8).leave("ada").to_accept == ("bo", "cy", "di")
 
-    def test_a_newcomer_is_not_told_who_has_left(self):
+    @pytest.mark.parametrize(("method", "still_signs"), [("rt", []), ("unwind", ["ada"])])
+    def test_a_newcomer_is_told_who_has_gone_only_if_the_chain_names_it(self, method, still_signs):
         federation = Federation().play(8)
-        federation.leave("ada")
-        assert sorted(federation.coordinator.roster()) == ["bo", "cy", "di"]
+        federation.server.add_removal("ada", method)
+        assert sorted(federation.finish().coordinator.roster()) == [*still_signs, "bo", "cy", "di"]
 
     def test_a_list_of_keys_takes_the_place_of_the_roster(self):
         keys = {name: fingerprint(each.signing_key().public) for name, each in Federation().clients.items()}
@@ -303,10 +312,16 @@ def test_a_withdrawal_is_signed_again_when_its_member_accepts_a_latecomer():
     assert Verifier(member).judge_again(None, dict) == []
 
 
-@pytest.mark.parametrize(("untraced", "outcome"), [(False, "erased"), (True, "inconclusive")])
-def test_a_member_that_has_sent_an_untraced_update_is_never_erased(untraced, outcome):
-    federation = Federation().play(8)
-    federation.answer("ada", messages.Calibrate(round=8, generation=0, untraced=untraced), federation.first)
+@pytest.mark.parametrize(
+    ("trained", "untraced", "outcome"),
+    [
+        (without_a_proof, False, "unproven"),
+        (without_a_proof, True, "inconclusive"),
+        (lambda: Federation().play(8), True, "erased"),
+    ],
+)
+def test_only_a_proof_speaks_for_a_member_that_has_sent_an_untraced_update(trained, untraced, outcome):
+    train(federation := trained(), "ada", kind=messages.Calibrate, untraced=untraced)
     assert federation.leave("ada").verdict == outcome
 
 
@@ -321,17 +336,17 @@ def test_an_older_folder_keeps_the_traces_of_every_segment_and_its_roster(tmp_pa
         for key, value in (records | {"roster": {"roster": {"bo": None}}}).items():
             old.execute("INSERT INTO records VALUES (?, ?)", (f"client/{key}", json.dumps(value)))
     with ClientState(tmp_path) as state:
-        found = {each.segment(): each.traces() for each in state.segments()}
+        assert not any(trace.proven for each in state.segments() for trace in each.traces())
+        found = {each.segment(): [trace[:3] for trace in each.traces()] for each in state.segments()}
         assert found == {1: [(1, 0.5, False)], 2: [], 3: [(9, 0.25, False), (10, np.inf, True)]}
         assert state.past_segments()[1].roster() == {"bo": None}
 
 
-@pytest.mark.parametrize("lack", ["proof", "accepted signer"])
+@pytest.mark.parametrize("lack", ["proof", "accepted signer", "measurement"])
 def test_what_an_unproven_withdrawal_lacked_keeps_a_later_case_from_erased(lack):
-    federation = Federation(federation__clients=5, federation__per_round=5).play(8)
-    if lack == "proof":
-        federation.context.books.note_flaw("No proof is offered.")
-    else:
+    five = {"federation__clients": 5, "federation__per_round": 5, "member": {"tracer": lack != "measurement"}}
+    federation = without_a_proof(**five) if lack == "proof" else Federation(**five).play(8)
+    if lack == "accepted signer":
         federation.join("mallory", b"the server's own")
     assert federation.play(4).withdraw("ada").verdict == "unproven"
     assert federation.catch_up().leave("ada").verdict == "unproven"
@@ -353,35 +368,41 @@ def test_only_a_claim_without_values_is_read_by_its_methods_name(method, signed,
     assert (claim.retrained, claim.only_negated) == values
 
 
-@pytest.mark.parametrize("rounds", ["before the notice", "marking"])
-def test_a_strong_mirror_image_is_never_erased_whatever_the_proof(rounds):
+@pytest.mark.parametrize(("shrinkage", "outcome"), [(1, "inconclusive"), (1e-4, "erased")])
+def test_a_strong_mirror_image_is_never_erased_unless_it_is_a_tiny_part(shrinkage, outcome):
     federation = Federation().play(8)
     assert federation.leave("ada").verdict == "erased"
     member = federation.clients["ada"]
     with member.editing_evidence() as evidence:
-        index, seen = evidence.checks[0]
-        groups = seen.detection.groups
-        mirrored = groups | {rounds: groups[rounds].model_copy(update={"z": -46, "error": 1e-6})}
+        index, seen = evidence.checks[-1]
+        amount = seen.detection.groups[BEFORE_NOTICE]
+        amount = amount.model_copy(update={"z": -7, "error": shrinkage * amount.error})
+        mirrored = seen.detection.groups | {BEFORE_NOTICE: amount}
         seen = seen.model_copy(update={"detection": seen.detection.model_copy(update={"groups": mirrored})})
-        evidence.checks = ((index, seen), *evidence.checks[1:])
+        evidence.checks = (*evidence.checks[:-1], (index, seen))
     member.store.drop("receipt")
     case = federation.case("ada")
-    federation.answer("ada", federation.coordinator._claims._closing(case), None)
+    federation.answer("ada", federation.coordinator._claims._closing(case)[0], None)
     verdict = federation.verdict("ada")
-    assert (verdict.verdict, verdict.proof.status) == ("inconclusive", "verified")
-    assert "mirror image" in verdict.reason
+    assert (verdict.verdict, verdict.proof.status) == (outcome, "verified")
+    assert ("mirror image" in verdict.reason) == (outcome != "erased")
 
 
-@pytest.mark.parametrize("missed", [0, 2])
-def test_check_uses_the_proof_of_a_model_whatever_the_leaver_missed(missed):
+@pytest.mark.parametrize(
+    ("missed", "comes_with_claim", "outcome"),
+    [(0, False, "erased"), (2, True, "erased"), (2, False, "inconclusive")],
+)
+def test_check_uses_the_proof_of_a_model_whatever_the_leaver_missed(missed, comes_with_claim, outcome):
     class Forgetful(Federation):
         def answer(self, name, task, model):
+            if isinstance(task, messages.Close) and not comes_with_claim:
+                model = None
             if isinstance(task, messages.Show) and (task.stage, task.index) == ("check", missed):
                 return messages.Noted(), None
             return super().answer(name, task, model)
 
     federation = Forgetful().play(8)
-    assert federation.leave("ada").verdict == "inconclusive"
+    assert federation.leave("ada").verdict == outcome
     member = federation.clients["ada"]
     checked = Verifier(member).check(federation.models[member.claim().model_after], DataMetrics(), None, dict)
     assert (checked.verdict, checked.proof.status) == ("erased", "verified")

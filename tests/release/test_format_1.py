@@ -61,7 +61,7 @@ def test_the_leavers_key_still_gives_the_same_tracer(stored):
     assert (verdict.tracer.z, verdict.tracer.retained_upper) == pytest.approx((-1.0319, 0.0848), abs=1e-3)
 
 
-def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored, on_thread, blank_reports):
+def test_the_federation_goes_on_and_retrains_to_erase_a_member(stored, on_thread, blank_reports):
     old_address = status_of(stored / "client-1")["server"]
     state = stored / "server"
     server = on_thread(verifi.serve, stored / "federation.yaml", state, listen="127.0.0.1:0")
@@ -70,6 +70,9 @@ def test_the_federation_goes_on_and_unwinds_a_member_from_its_stored_sum(stored,
         on_thread(verifi.join, stored / name, server=address)
     verdict = on_thread(verifi.join, stored / "client-1", server=address, leave_at=1).result()
     server.stop()
-    assert (verdict.method, verdict.tracer.baseline_z > 10) == ("unwind", True)
+    assert (verdict.verdict, verdict.method, verdict.tracer.baseline_z > 10) == ("erased", "rt", True)
     assert abs(verdict.tracer.retained) < 0.25
-    assert verifi.check(stored / "client-0", state / "model.safetensors").verdict != "retained"
+    for leaver in ("client-0", "client-1"):
+        audited = verifi.audit(stored / leaver / "receipt.json", state / "model.safetensors")
+        assert (audited.status, audited.members) == ("verified", ("client-2", "client-3"))
+    assert verifi.check(stored / "client-0", state / "model.safetensors").proof.status == "verified"

@@ -70,9 +70,9 @@ def drawn_again(folder):
     return {page.as_posix(): text_of(page.read_bytes()) for page in Path(folder).rglob("*.html")}
 
 
-def resumed(folder):
-    settings = status_of(folder)["settings"]
-    return verifi.simulate("demo", folder, settings=settings, leave={"client-1": 10}, device="cpu", workers=1)
+def resumed(folder, leave=(), **changes):
+    settings, leave = status_of(folder)["settings"] | changes, {"client-1": 10} | dict(leave)
+    return verifi.simulate("demo", folder, settings=settings, leave=leave, device="cpu", workers=1)
 
 
 def assert_erased_and_proven(folder, server_key):
@@ -80,7 +80,7 @@ def assert_erased_and_proven(folder, server_key):
     assert (code, receipt["verdict"]["verdict"]) == (0, "erased"), receipt["verdict"]["reason"]
     models = "--model", f"{folder}/model.safetensors", "--first", f"{folder}/first.safetensors"
     code, proof = answer("audit", folder, *models)
-    assert (code, proof["status"]) == (0, "verified")
+    assert (code, proof["status"], proof["every_round"]) == (0, "verified", True)
     return receipt["verdict"], proof
 
 
@@ -106,6 +106,8 @@ def test_every_array_reads(expected):
 def test_every_receipt_verifies_and_keeps_its_digest(expected):
     for path, said in expected["receipts"].items():
         output = said["output"]
+        # It served only members of that release, while they attested.
+        del output["claim"]["chain_length"]
         code, found = answer("receipt", path, "--server-key", output["server_key"])
         assert_holds(
             found, output | {"server_key_checked": True, "keys_checked": not output["verdict"]}, path
@@ -184,14 +186,30 @@ def test_the_case_that_stopped_in_mid_unlearning_ends_erased(expected, blank_rep
     # A run that began afresh would have its own times for these rounds.
     assert status_of("unlearning")["history"][:12] == before["history"]
     uninterrupted = expected["uninterrupted"]["tracer"]
-    assert verdict["tracer"]["groups"] == pytest.approx(uninterrupted["groups"], abs=0.01)
+    assert verdict["method"] == "rt"
+    assert verdict["tracer"]["baseline_z"] == pytest.approx(uninterrupted["baseline_z"], abs=0.01)
 
 
-def test_the_pending_proof_is_completed_when_the_member_returns(expected, blank_reports):
-    before = expected["status"]["pending"]
-    resumed("pending")
-    verdict, proof = assert_erased_and_proven("pending/clients/client-1", before["server_key"])
-    assert (verdict["model_sha256"], proof["members"]) == (before["model_sha256"], ["client-0", "client-2"])
+def test_a_pending_proof_stays_so_and_a_model_that_is_retrained_later_settles_it(expected, blank_reports):
+    leaver, model = "pending/clients/client-1", "pending/model.safetensors"
+    receipt = digest_of(f"{leaver}/receipt.json")
+    resumed("pending", {"client-2": 10})
+    assert (digest_of(f"{leaver}/receipt.json"), audit_of(f"{leaver}/receipt.json", expected)[0]) == (
+        receipt,
+        5,
+    )
+    assert_erased_and_proven("pending/clients/client-2", expected["status"]["pending"]["server_key"])
+    code, found = answer("check", "--state", leaver, "--model", model)
+    assert (code, found["proof"]["members"]) == (0, ["client-0"]), found["reason"]
+
+
+@pytest.mark.parametrize("run", ["pending", "no-proof", "retained"])
+def test_training_goes_on_and_its_model_says_why_it_has_no_proof(expected, blank_reports, run):
+    before = expected["status"][run]
+    summary = resumed(run, **{"federation.rounds": before["rounds"] + 2})
+    assert [each.updates > 0 for each in summary.history[len(before["history"]) :]] == [True, True]
+    code, found = answer("audit", "--model", f"{run}/model.safetensors")
+    assert (code, found["status"], "Retraining changes that" in found["reason"]) == (4, "unavailable", True)
 
 
 @pytest.mark.parametrize("leaver", ["dave", "bob"])
@@ -208,10 +226,13 @@ def test_a_member_leaves_over_tls_and_ends_erased(expected, on_thread, blank_rep
     verifi.leave(folder / leaver)
     server.stop()
     verdict, proof = assert_erased_and_proven(f"tls/{leaver}", before["server_key"])
-    assert (verdict["method"], verdict["tracer"]["baseline_z"] > 10) == ("unwind", True)
+    assert (verdict["method"], verdict["tracer"]["baseline_z"] > 10) == ("rt", True)
     assert proof["members"] == [name for name in members if name != leaver]
     for path in ("tls/server/receipts/1-alice.json", "tls/bob/withdrawals/1/receipt.json", REMOVAL):
         assert digest_of(path) == expected["receipts"][path]["output"]["receipt_sha256"]
+        # The new chain also answers for those who went before it began.
+        assert verifi.audit(path, state / "model.safetensors").exit_status == 0
+    assert verifi.audit(f"tls/{leaver}/receipt.json", state / "model.safetensors").exit_status == 0
 
 
 def test_the_flower_app_runs_on_and_a_node_leaves(expected, blank_reports, monkeypatch):
@@ -222,7 +243,7 @@ def test_the_flower_app_runs_on_and_a_node_leaves(expected, blank_reports, monke
     nodes = Nodes(Path("flower").resolve(), count=4).leave_at(14, index=2)
     result = nodes.play(nodes.wrap(nodes.fedavg(4)), 16)
     verdict, proof = assert_erased_and_proven("flower/2", before["server_key"])
-    assert (verdict["method"], verdict["tracer"]["baseline_z"] > 10) == ("unwind", True)
+    assert (verdict["method"], verdict["tracer"]["baseline_z"] > 10) == ("rt", True)
     assert proof["members"] == ["client-0", "client-3"]
     after = status_of("flower/server")
     assert after["history"][:12] == before["history"]

@@ -10,7 +10,6 @@ from filelock import FileLock
 
 from stored_folders import assert_holds, status_of
 from verifi import StateError
-from verifi.core.coordinator.ledger import LedgerCondition
 from verifi.server.state import ServerState
 from verifi.storage.folder import FORMAT_VERSION, StateFolder, lock_folder
 
@@ -141,5 +140,4 @@ def test_a_subclass_of_unwind_gives_up_its_sums_where_the_server_has_them(copy_o
         state.store("server").put_record("histories", ["mine", "unwind"])
     with ServerState(folder) as state:
         assert {key: state.store.arrays(key)["sum"].tolist() for key in sums} == sums
-        assert state.store.record("ledger/books/condition", LedgerCondition).flaw is None
         assert not state.method_store("mine").children("")

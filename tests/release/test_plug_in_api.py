@@ -397,7 +397,7 @@ def test_a_marker_of_samples_is_planted_and_forgotten(tmp_path):
         (GivesWayInPrepare, RULES["fedavg"], "unwind", "erased", "1 2 3 4 5 6 7"),
         (GivesWayInReview, FedAvg, "rt", "erased", "1 2 3 4 (5) 1' 2' 3' 4' 5' 6'"),
         (CountsItsReviews, FedAvg, "CountsItsReviews", "unproven", "1 2 3 4 5 6 7"),
-        (METHODS["rt"], FedMedian, "rt", "unproven", "1 2 3 4 1' 2' 3' 4' 5'"),
+        (METHODS["rt"], FedMedian, "rt", "erased", "1 2 3 4 1' 2' 3' 4' 5'"),
     ],
 )
 def test_a_method_around_a_rule_plays_its_rounds(tmp_path, method, rule, ends_as, ending, rounds):

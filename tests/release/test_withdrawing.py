@@ -33,12 +33,11 @@ def test_it_withdraws(copy_of, said, in_background, blank_reports, tmp_path, mon
     first.unlink()
 
     verdict = verifi.withdraw(folder / "old", records=1)
-    assert verdict.verdict == "unproven", verdict
+    assert (verdict.verdict, verdict.method) == ("erased", "rt"), verdict
     assert (verdict.withdrawal.records, verdict.withdrawal.counted) == (1, False)
-    assert (verdict.proof.status, "no record of its update" in verdict.proof.reason) == ("unavailable", True)
     assert any("rests on you" in text for text in warnings_in(caplog))
     assert (status_of(folder / "old")["updates"], files_holding(traces, tmp_path)) == (12, [])
 
     second.unlink()
     verdict = verifi.withdraw(folder / "old")
-    assert (verdict.proof.status, verdict.withdrawal.counted) == ("verified", True)
+    assert (verdict.verdict, verdict.method, verdict.withdrawal.counted) == ("erased", "unwind", True)

@@ -15,9 +15,10 @@ from support import ROOT
 from verifi.cli.main import app
 from verifi.client.outputs import write_outputs
 from verifi.core.errors import SignatureError, StateError, UsageError
-from verifi.core.evidence.receipt import verify_receipt
+from verifi.core.evidence.receipt import parse_receipt, verify_receipt
 from verifi.core.evidence.signing import fingerprint
 from verifi.core.evidence.verdict import Withdrawal
+from verifi.core.member.verifier import Verifier
 from verifi.reports.certificate import certificate_page
 
 PROVEN = "Erased and proven, says the member"
@@ -30,6 +31,11 @@ def command(*arguments):
 def saved(receipt, path):
     path.write_text(receipt.model_dump_json(indent=1))
     return path
+
+
+def released(archive, path):
+    with tarfile.open(ROOT / f"tests/release/{archive}.tar.xz") as files:
+        return files.extractfile(path).read()
 
 
 def headline_of(page):
@@ -55,7 +61,8 @@ def test_its_own_command_checks_it_and_ties_it_to_the_receipt(case, tmp_path, mo
     is_proven = bool(judgement and judgement.verdict.is_proven)
     assert (headline_of(page) == PROVEN) == is_proven == ("that is its word" in text)
     assert ("verifi audit receipt.json" in text) == (receipt.proof is not None)
-    assert ("nothing to erase" in text) == (case == "never trained")
+    assert "--first" not in text
+    assert ("nothing to erase" in text) == (case == "never trained, no proof")
     assert not re.search(r"GDPR|compl(y|ian)", text, re.IGNORECASE)
 
 
@@ -75,7 +82,8 @@ DAMAGE = {
     "taken out": (lambda proof: None, "unavailable"),
     "of another case": (lambda proof: receipt_of("withdrawal").proof, "failed"),
     "a signer dropped": (lambda proof: _with(proof, attestations=proof.attestations[1:]), "failed"),
-    "no statement": (lambda proof: _with(proof, statement=proof.missing), "failed"),
+    "no last link": (lambda proof: _with(proof, links=proof.links[:-1]), "failed"),
+    "no links": (lambda proof: _with(proof, links=(), attestations=()), "failed"),
 }
 
 
@@ -94,28 +102,28 @@ def test_a_verdict_is_not_proven_by_a_proof_that_its_receipt_lacks(damage, tmp_p
 
 
 def test_a_proof_that_broke_after_the_leaver_signed_it_as_pending_is_shown_to_fail():
-    pending = receipt_of("pending")
+    pending = parse_receipt(released("format-2", "pending/clients/client-1/receipt.json").decode())
     broken = pending.model_copy(update={"proof": _with(pending.proof, attestations=())})
     assert headline_of(certificate_page(pending)) == "Erasure is unproven, says the member"
+    assert all(each in text_of(certificate_page(pending)) for each in ("can hide a refusal", "--first first"))
     assert headline_of(certificate_page(broken)) == "Erasure was not shown"
 
 
-def test_it_is_written_beside_the_receipt_and_follows_a_proof_that_completes(tmp_path, blank_reports):
-    federation = Federation().play(8)
-    federation.switch("bo", on=False)
+def test_it_is_written_beside_the_receipt_and_follows_a_verdict_that_is_signed_again(tmp_path, blank_reports):
+    federation = Federation(member={"members": {}}).play(8)
     federation.leave("ada")
     ada = federation.clients["ada"]
-    ada.path, pending = tmp_path, ada.receipt()
+    ada.path = tmp_path
     write_outputs(ada, report=False, durable=False)
     assert not list(tmp_path.glob("*.html"))
     write_outputs(ada, report=True, durable=False)
     assert "unproven" in headline_of((tmp_path / "certificate.html").read_bytes())
-    federation.switch("bo", on=True)
-    federation.play(2)
+    ada.settings.put(ada.settings().model_copy(update={"accept": ("bo", "cy", "di")}))
+    Verifier(ada).judge_again(None, dict)
     write_outputs(ada, report=True, durable=False)
     assert headline_of((tmp_path / "certificate.html").read_bytes()) == PROVEN
-    with_the_old_proof = ada.receipt().model_copy(update={"proof": pending.proof})
-    assert "the proof is missing" in headline_of(certificate_page(with_the_old_proof))
+    without_its_proof = ada.receipt().model_copy(update={"proof": None})
+    assert "the proof is missing" in headline_of(certificate_page(without_its_proof))
 
 
 def test_a_leavers_own_is_the_one_that_anyone_makes_from_its_receipt(run, tmp_path):
@@ -137,8 +145,7 @@ def test_it_holds_no_path_and_no_reference():
 
 
 def test_a_released_receipt_gives_one(tmp_path):
-    with tarfile.open(ROOT / "tests/release/format-1.tar.xz") as archive:
-        content = archive.extractfile("client-0/receipt.json").read()
+    content = released("format-1", "client-0/receipt.json")
     (tmp_path / "receipt.json").write_bytes(content)
     assert command(tmp_path, "--certificate", tmp_path / "page.html").exit_code == 5
     text = text_of((tmp_path / "page.html").read_bytes())

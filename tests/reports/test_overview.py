@@ -13,6 +13,7 @@ from verifi.reports.overview import overview_of
 
 UNPROVEN = "Erasure is unproven"
 NOT_SHOWN = "Erasure was not shown"
+NEVER_TRAINED = "never trained, no proof"
 BOTTOM = "return document.querySelector('.overview dl').getBoundingClientRect().bottom"
 
 # The verdict, the headline, a part of whether it is proven, and a part of what to do now.
@@ -21,21 +22,25 @@ EXPECTED = {
     "keys checked": ("erased", "Erased and proven", "keys are on the member's own list", "certificate.html"),
     "withdrawal": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
     "unproven": ("unproven", UNPROVEN, "can beat it", "No command can settle"),
-    "pending": ("unproven", UNPROVEN, "can hide a refusal", "client again"),
+    "no tracer, retrained": ("erased", "Erased and proven", "signed for every round", "certificate.html"),
+    "never trained": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
+    "never used": ("erased", "Erased and proven", "Yes, if", "certificate.html"),
+    "unweighed": ("unproven", UNPROVEN, "could not measure", "trained anew"),
+    "lost its records": ("unproven", UNPROVEN, "could not measure", "trained anew"),
     "flower app": ("unproven", UNPROVEN, "There is no proof", "No command can settle"),
     "latecomer": ("unproven", UNPROVEN, "rests on late, whom", "--accept late"),
     "supplied": ("unproven", UNPROVEN, "a supplied model", "--accept "),
     "retained": ("retained", "Not erased", "shows the opposite", "trained anew"),
-    "pending and faint": ("inconclusive", NOT_SHOWN, "that little enough remains", "client again"),
+    "faint": ("inconclusive", NOT_SHOWN, "that little enough remains", "verifi check"),
     "failed": ("inconclusive", NOT_SHOWN, "The proof fails", "Send the operator"),
     "no tracer": ("inconclusive", NOT_SHOWN, "switched off", "cannot confirm"),
-    "strict": ("inconclusive", NOT_SHOWN, "that little enough remains", "verifi check"),
+    "strict": ("inconclusive", NOT_SHOWN, "that little enough remains", "assume erasure. Send the"),
     "gave up": ("inconclusive", NOT_SHOWN, "never signed", "verifi check"),
-    "never used": ("inconclusive", NOT_SHOWN, "only the server says", "Send the operator"),
-    "lost its records": ("inconclusive", NOT_SHOWN, "has no record", "cannot confirm"),
+    "never used, no proof": ("inconclusive", NOT_SHOWN, "only the server says", "Send the operator"),
+    "lost its records, no proof": ("inconclusive", NOT_SHOWN, "has no record", "cannot confirm"),
     "supplied and untrained": ("inconclusive", NOT_SHOWN, "may hold it", "Send the operator"),
     "free stage": ("inconclusive", "Nothing was erased", "did not try", "Send the operator"),
-    "never trained": ("inconclusive", "There was nothing to erase", "nothing to test", "Nothing."),
+    NEVER_TRAINED: ("inconclusive", "There was nothing to erase", "nothing to test", "Nothing."),
     "nothing new": ("inconclusive", "There was nothing new to erase", "does not say", "earlier withdrawals"),
 }
 
@@ -62,6 +67,7 @@ def test_every_ending_answers_the_seven_questions_and_says_no_more_than_its_verd
     assert answers["What was done?"].items == (facts.claim.notes if facts.claim else ())
     assert list(overview.warnings) == list(verdict.warnings)
     words = " ".join([*overview.ending, *(answer.text for answer in overview.answers)])
+    assert verdict.tracer or not re.search("no longer finds|test found nothing", words)
     assert not re.search(r"tracer|\bz\b|attest|unlearn|GDPR|compl(y|ian)", words, re.IGNORECASE)
 
 
@@ -75,6 +81,16 @@ def test_a_percentage_says_what_it_is_of():
     assert "model since its previous withdrawal, at most" in answers_to("proven", {"segment": 2})[0].lead
     tracer = TracerResult(z=0.1, p=0.5, retained=0.01, retained_upper=0.301)
     assert f"{of}, at most 31% remains" in answers_to("unproven", verdict={"tracer": tracer})[0].lead
+
+
+@pytest.mark.parametrize("case", ["no tracer, retrained", "never trained", "never used"])
+def test_where_no_link_lists_the_member_no_figure_suggests_a_rest(case):
+    assert "the model held none of the member's training, if" in answers_to(case)[0].lead
+
+
+def test_only_a_proof_of_every_round_can_cover_later_models():
+    assert answers_to("proven")[6].startswith("Later models until they are audited, copies")
+    assert answers_to("unproven")[6].startswith("Later models, copies")
 
 
 def test_an_alarm_from_an_earlier_model_is_not_played_down_by_the_last_ones_figure():
@@ -123,7 +139,7 @@ def test_caveats_are_among_the_limits():
 def test_a_server_cannot_say_that_a_member_did_not_ask_or_choose_its_doubt():
     assert "ada asked" in answers_to("proven", {"removed_by_operator": True})[1]
     reason = "Only a tracer can show erasure."
-    assert "little enough remains" in answers_to("pending and faint", verdict={"reason": reason})[4]
+    assert "little enough remains" in answers_to("faint", verdict={"reason": reason})[4]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -131,12 +147,12 @@ def test_only_a_members_own_records_say_that_there_was_nothing_to_erase(case, ca
     verdict = played(case)[1].findings().verdict
     say_verdict(verdict)
     for shown in (capsys.readouterr().out, verdict.headline(), text_of(page_of(case))):
-        assert ("nothing to erase" in shown) == (case == "never trained")
+        assert ("nothing to erase" in shown) == (case == NEVER_TRAINED)
         assert ("nothing new to erase" in shown) == (case == "nothing new")
-    assert case != "never trained" or (verdict.verdict, verdict.exit_status) == ("inconclusive", 4)
+    assert case != NEVER_TRAINED or (verdict.verdict, verdict.exit_status) == ("inconclusive", 4)
 
 
-@pytest.mark.parametrize("case", ["withdrawal", "flower app", "pending and faint", "supplied"])
+@pytest.mark.parametrize("case", ["withdrawal", "flower app", "faint", "supplied", "latecomer"])
 def test_the_longest_answers_fit_the_first_screen(case, browser, tmp_path):
     (page := tmp_path / "report.html").write_bytes(page_of(case, address="federation.example.org:9400"))
     browser.open(page, width=1280, height=720)

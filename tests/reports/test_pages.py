@@ -1,4 +1,3 @@
-import math
 import re
 import shutil
 import stat
@@ -47,10 +46,7 @@ def test_a_page_fits_a_phone_and_gives_the_qualified_verdict(run, findings, brow
     first = browser.run("return document.querySelector('main > .verdict').innerText")
     assert browser.run("return document.querySelector('main > *').matches('.verdict, .overview')")
     assert "client-1: erased" in first
-    assert (
-        f"at most {math.ceil(10_000 * findings.verdict.proof.unexplained_upper) / 100}% remains, proven"
-        in first
-    )
+    assert findings.verdict.qualified() in first and findings.verdict.qualified().endswith(", proven")
     assert "keys were not checked" in first
     assert findings.verdict.marker.in_words() in first
     assert LIMITS_OF_ERASED in browser.text()

@@ -41,7 +41,7 @@ def busy(summary):
         case("idle", 6, 0, has_verdict=True),
         case("open", 7, None, method="=1+1"),
     )
-    leavers = tuple(facts_of(each).verdict for each in ("retained", "pending", "never trained"))
+    leavers = tuple(facts_of(each).verdict for each in ("retained", "unproven", "never trained, no proof"))
     verdict = facts_of("keys checked").verdict
     withdrawal = case("stays", 3, 31, WithdrawalRecord, is_withdrawal=True, segment=2, verdict=verdict)
     changes = {"cases": cases, "leavers": leavers, "withdrawals": (withdrawal,), "history": ()}
@@ -59,7 +59,7 @@ def test_each_request_gets_its_own_days_verdict_and_proof(busy):
         ("kept", "departure", 2, "retained", "unavailable"),
         ("stays", "withdrawal 2", 31, "erased, proven", "verified"),
         ("removed", "removal", 0, "none, as nobody tests a removal", REMOVAL),
-        ("old", "departure", None, "unproven", "pending"),
+        ("old", "departure", None, "unproven", "unavailable"),
         ("idle", "departure", 0, "inconclusive, nothing to erase", "unavailable"),
         ("open", "departure", 40, "none yet", "none yet"),
     ]

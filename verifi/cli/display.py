@@ -154,13 +154,14 @@ def say_verdict(verdict: Verdict) -> None:
     say_fact("Warning", *verdict.warnings)
 
 
-def audit_command(receipt: Path) -> str:
+def audit_command(receipt: Path, *, needs_first: bool) -> str:
     """With the models where a leaver's folder has them, or a server's for a member that was removed."""
     model, first = receipt.with_name("model.safetensors"), receipt.with_name("first.safetensors")
     if receipt.with_suffix(".safetensors").exists():
         model, first = receipt.with_suffix(".safetensors"), receipt.parent / ".." / first.name
     files = [str(path) if path.exists() else "FILE" for path in (model, first)]
-    return shlex.join(["verifi", "audit", str(receipt), "--model", files[0], "--first", files[1]])
+    more = ["--first", files[1]] if needs_first else []
+    return shlex.join(["verifi", "audit", str(receipt), "--model", files[0], *more])
 
 
 def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) -> None:
@@ -170,7 +171,8 @@ def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) 
     for label, name in _FILES.items() if with_files else ():
         say_fact(label, (folder / name).exists() and folder / name)
     if verdict.proof.status != "unavailable":
-        say(f"  {'Audit':<10}{audit_command(folder / 'receipt.json')}")
+        command = audit_command(folder / "receipt.json", needs_first=not verdict.proof.every_round)
+        say(f"  {'Audit':<10}{command}")
     say_how_to_settle(member_folder, verdict)
 
 

@@ -76,7 +76,7 @@ def receipt(
             "server_key_checked": server_checked,
             "client_key_checked": client_checked,
             "keys_checked": keys_checked,
-            "claim": claim and claim.model_dump(mode="json"),
+            "claim": claim and {"statement_sha256": None} | claim.model_dump(mode="json"),
             "verdict": judgement and judgement.verdict.model_dump(mode="json"),
             "receipt_sha256": receipt_digest(found),
             "proof_objection": judgement and objection and objection.model_dump(mode="json"),
@@ -105,7 +105,8 @@ def receipt(
         if certificate:
             say(f"Certificate: {certificate}")
         if found.proof:
-            say(f"\nThis command has not checked any model. To do so:\n  {audit_command(file)}")
+            command = audit_command(file, needs_first=found.format == 1)
+            say(f"\nThis command has not checked any model. To do so:\n  {command}")
         say()
         more = f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else ""
         say_paragraph(f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}{more}")

@@ -82,7 +82,7 @@ def forget(
     state: ServerFolder,
     method: Annotated[str | None, option("M", "By default the federation's method.")] = None,
 ) -> None:
-    """Remove and unlearn a member that cannot or will not take part. The others attest the result.
+    """Remove and unlearn a member that cannot or will not take part. Another member witnesses that.
 
     Example: verifi forget client-7 --state server
     """

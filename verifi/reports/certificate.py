@@ -49,6 +49,7 @@ def certificate_page(receipt: Receipt) -> bytes:
         # A name or a path would be somebody's text in a command, so it has only fingerprints.
         key_options=[f"{option} {key}" for option, key in keys.items() if key],
         has_proof=receipt.proof is not None,
+        needs_first=receipt.format == 1,
         points=_type_size(overview, [title, *rows.values()]),
     )
 

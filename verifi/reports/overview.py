@@ -233,9 +233,10 @@ def _stored(claim: Claim | None) -> str:
 
 def _limits(facts: Facts) -> str:
     verdict = facts.verdict
+    later = "Later models until they are audited" if verdict and verdict.proof.every_round else "Later models"
     limits = [
-        "Later models, copies of earlier ones, what others have already seen, and the member's indirect "
-        "effect on the others' training."
+        f"{later}, copies of earlier ones, what others have already seen, and the member's indirect effect "
+        "on the others' training."
     ]
     if facts.withdrawal:
         unseen = "" if facts.withdrawal.counted else " VeriFi did not see them go."
@@ -277,26 +278,33 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
     )
     check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
     bound = f"at most {percent_up(verdict.best_bound)} remains, if the other members are honest."
-    answer += f" signed for their own parts, and these alone add up to the model. {signers}"
+    lead = f"{facts.of_training}, {bound}"
+    if proof.every_round and not verdict.best_bound:
+        lead = "When the case closed, the model held none of the member's training, if the others are honest."
+    signed = "every round, and their parts" if proof.every_round else "their own parts, and these"
+    answer += f" signed for {signed} alone add up to the model. {signers}"
     steps = " ".join([_PASS_ON, _OLD_COPIES, *([] if proof.keys_checked else [check])])
-    return Ending("erased", "Erased and proven", f"{facts.of_training}, {bound}", answer, steps)
+    return Ending("erased", "Erased and proven", lead, answer, steps)
 
 
 def _unproven(facts: Facts, verdict: Verdict) -> Ending:
     proof, bound = verdict.proof, verdict.bound_in_words()
-    open_points = [] if proof.status == "verified" else [_PROOFS[proof.status]]
+    open_points = [_PROOFS[proof.status]]
     if proof.unaccepted:
         strangers = few_of(proof.unaccepted)
         open_points.append(f"The proof rests on {strangers}, whom the server may have invented.")
     if Doubt.UNWEIGHED in verdict.doubts:
-        open_points.append("The member could not measure its training when that was taken out.")
+        open_points.append("The member could not measure whether all of its training was there to take out.")
     if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts:
         open_points.append("Training began from a supplied model, which may already have held the member.")
-    answer = (
-        f"No. {' '.join(open_points)} The member hid a secret signal in its training, and no longer finds it "
-        "in the model. That catches a careless server, but one that sets out to cheat can beat it."
-    )
-    steps = []
+    lead = "Erasure rests on the server's word."
+    if verdict.tracer:
+        lead = "The member's own test found nothing, but erasure rests on the server's word."
+        open_points.append(
+            "The member hid a secret signal in its training, and no longer finds it in the model. "
+            "That catches a careless server, but one that sets out to cheat can beat it."
+        )
+    answer, steps = f"No. {' '.join(open_points)}", []
     if verdict.to_accept:
         options = accept_options(verdict.to_accept)
         steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
@@ -304,7 +312,6 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
         steps = [facts.retrain]
     elif proof.status != "verified" or not steps:
         steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
-    lead = "The member's own test found nothing, but erasure rests on the server's word."
     lead += f" {facts.of_training}, {bound}, by that test (99% confidence)." if bound else ""
     return Ending("unproven", "Erasure is unproven", lead, answer, " ".join([*steps, _PASS_ON, _OLD_COPIES]))
 
@@ -353,7 +360,9 @@ def _doubt(facts: Facts, verdict: Verdict) -> tuple[str, str]:
         return "The member sent training, and only the server says that none of it was used.", retrain
     why, remedy = next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
     untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."
-    return why, {"test": test_again, "retrain": retrain}.get(remedy, untestable)
+    # Every later model of the chain has the same bound.
+    remedies = {"test": retrain if proof.every_round else test_again, "retrain": retrain}
+    return why, remedies.get(remedy, untestable)
 
 
 def _untested(facts: Facts) -> Ending:
