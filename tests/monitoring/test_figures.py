@@ -88,16 +88,16 @@ def test_rejected_updates_and_a_proof_that_lacks_its_witness_are_counted(tmp_pat
 
         def receive(self, node_id, reply):
             text = reply.content["verifi"]["json"]
-            if node_id == 0 and '"update"' in text and '"round":8' in text:
+            if node_id == 0 and '"update"' in text and '"round":9' in text:
                 reply.content["arrays"] = to_arrays(from_arrays(reply.content["arrays"]) * float("nan"))
             return super().receive(node_id, reply)
 
-    run(tmp_path, leave={"client-2": 4}, interceptor=Faulty)
+    run(tmp_path, leave={"client-2": 9}, interceptor=Faulty)
     with ServerState(tmp_path) as state:
         metrics = metrics_of(state)
     assert [metrics[name] for name in ("rejected_updates_total", "pending_proofs", "open_cases")] == [1, 1, 0]
-    [awaiting] = server_status(tmp_path).awaiting
-    assert (awaiting.purpose, awaiting.names) == ("the proof", ("client-0", "client-1"))
+    awaiting = {each.purpose: each.names for each in server_status(tmp_path).awaiting}
+    assert awaiting == {"the proof": ("client-0", "client-1"), "the verdict": ("client-2",)}
 
 
 def test_an_obstacle_is_stored_with_the_members_that_are_away(tmp_path, monkeypatch):

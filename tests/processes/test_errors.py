@@ -92,21 +92,23 @@ WITH_LITTLE_ROOM = """
 import resource
 from verifi.cli.main import main
 
-resource.setrlimit(resource.RLIMIT_FSIZE, (70_000, 70_000))
+resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 main()
 """
 
 
 def test_a_full_disk_loses_nothing(tmp_path):
     """A limit on file size makes writes fail as a full disk does, without the rights to mount one."""
-    simulate(tiny(federation__rounds=3), tmp_path / "run")
+    # The database stays below the limit, and a model's file does not.
+    wide = tiny(model__width=96)
+    simulate(tiny(model__width=96, federation__rounds=3), tmp_path / "run")
     full = verifi(
-        *("simulate", "demo", "--out", tmp_path / "run", "--workers", "1", *tiny_flags()),
+        *("simulate", "demo", "--out", tmp_path / "run", "--workers", "1", *tiny_flags(model__width=96)),
         program=WITH_LITTLE_ROOM,
     )
     assert full.returncode == 1
     assert "is full" in full.stderr
-    assert simulate(tiny(), tmp_path / "run").model_sha256 == simulate(tiny(), tmp_path / "calm").model_sha256
+    assert simulate(wide, tmp_path / "run").model_sha256 == simulate(wide, tmp_path / "calm").model_sha256
 
 
 def test_other_peoples_text_cannot_steer_the_terminal():
