@@ -68,6 +68,14 @@ def test_batch_norm_is_cleared_of_the_leaver_whatever_its_momentum(momentum, tmp
     assert arrays["0.num_batches_tracked"] == 3
 
 
+def test_a_later_run_of_a_legacy_app_with_batch_norm_trains_on(tmp_path):
+    nodes = Nodes(tmp_path, legacy=True, model=WithNorm())
+    del nodes.configs[101]
+    for rounds in (4, 5):
+        nodes.play(nodes.wrap(nodes.fedavg(2, evaluates=False)), rounds)
+    assert (nodes.summary().rounds, nodes.audit().status) == (5, "verified")
+
+
 def test_statistics_without_a_running_counter_are_retrained(tmp_path):
     verdict, arrays = leave(tmp_path, WithNorm(layer=nn.InstanceNorm1d), rounds=4)
     assert (verdict.is_proven, verdict.method) == (True, "rt")

@@ -160,8 +160,11 @@ class Training:
             self._weightless.add(name)
 
     def _refuse_initial(self, model: Vector) -> None:
-        initial = self._ignored_initial
-        if initial is not None and 2 * rough_norm(model - initial) < rough_norm(model - self._given):
+        """By the weights alone, since Flower's legacy mean turns counters into zeros."""
+        if (initial := self._ignored_initial) is None:
+            return
+        near, far = (rough_norm((model - each)[: self._layout.weights]) for each in (initial, self._given))
+        if 2 * near < far:
             raise UsageError(
                 "The strategy went on from the app's initial model, which would undo the training so far.",
                 "Have it take its copy of the model from the arrays that it is given in each round.",
