@@ -1,11 +1,9 @@
 """Damaged input gives one of our own errors. VERIFI_FUZZ_SECONDS=180 searches that long in each parser."""
 
 import asyncio
-import base64
 import gzip
 import json
-import os
-import random
+import shutil
 import struct
 import time
 from contextlib import suppress
@@ -14,79 +12,23 @@ import grpc
 import numpy as np
 import pytest
 from flwr.app import Message
+from fuzzing import damaged_json, fuzz, unless_failed, with_other_bytes, with_other_value
 
+from in_memory import Federation
 from support import simulate, tiny
-from verifi import VerifiError, invite, load_config, read_receipt
+from verifi import VerifiError, audit, invite, load_config, read_receipt
 from verifi.client.state import ClientState
 from verifi.core import messages
 from verifi.core.config import DataConfig
+from verifi.core.evidence.audit import ModelFile
+from verifi.core.evidence.audit import audit as audit_of
+from verifi.core.evidence.chain import LONGEST_LINK, MOST_MEMBERS, name_of
+from verifi.core.evidence.proof import MOST_LINKS, attestation_of, parse_proof
 from verifi.data.small_images import read_idx
 from verifi.data.survey import survey
+from verifi.storage.text_file import LARGEST_RECEIPT, read_unverified
 from verifi.transport.invitation import Invitation
 from verifi.transport.wire import allow_messages, frames, from_arrays, pack, read_message, to_arrays, unpack
-
-CASES = 300
-SECONDS = float(os.environ.get("VERIFI_FUZZ_SECONDS", "0"))
-
-FRAGMENTS = [
-    *(bytes([each]) for each in b"\0\t\n\r \"'#%&*,-.0:;<>?@[\\]`{|}~\x80\xff"),
-    *(b"\xef\xbb\xbf", b"\xff\xfe", b"\xed\xa0\x80", b"\\ud800", "²٣İ\u2028".encode(), b"\xff" * 4),
-    *(b"1e999", b"-1", b"9" * 5000, b"nan", b".inf", b"null", b"[" * 2000, b"2001-13-45", b"0x_", b"1:2:3"),
-    *(b"&a [*a]", b"<<: ", b"!!binary ", b"!!int ", b"!!python/name:os.system ", b"? ", b"---\n", b"sep=\n"),
-]
-VALUES = [None, True, -1, 0, 2**64, 10**400, 1e308, 0.5, "", "x" * 5000, "\ud800", "\0", "../x", [], [[]], {}]
-
-
-def with_other_bytes(content, chance):
-    for _ in range(chance.choice((1, 1, 2, 5))):
-        start = chance.randrange(len(content) + 1)
-        end = start + chance.choice((0, 1, 1, 4, 30, len(content)))
-        other = chance.randrange(len(content) + 1)
-        filling = chance.choice(
-            (b"", chance.randbytes(1), content[other : other + 20], chance.choice(FRAGMENTS))
-        )
-        content = content[:start] + filling + content[end:]
-    return content
-
-
-def with_other_value(value, chance):
-    """Still JSON, so that the damage gets past the first parser. Signed payloads are opened too."""
-    if not (isinstance(value, dict | list) and value) or chance.random() < 0.1:
-        return chance.choice(VALUES)
-    changed = value.copy()
-    key = chance.choice(list(value) if isinstance(value, dict) else range(len(value)))
-    if chance.random() < 0.1:
-        del changed[key]
-    elif key == "payload":
-        changed[key] = base64.b64encode(damaged_json(base64.b64decode(value[key]), chance)).decode()
-    else:
-        changed[key] = with_other_value(value[key], chance)
-    return changed
-
-
-def damaged_json(content, chance):
-    if chance.random() < 0.4:
-        return with_other_bytes(content, chance)
-    return json.dumps(with_other_value(json.loads(content), chance)).encode()
-
-
-def fuzz(path, samples, damage, read):
-    """Returns what was read from the cases that were not refused. After a failure, `path` holds its input."""
-    for sample in samples:
-        path.write_bytes(sample)
-        read(path)
-    results, case, deadline = [], 0, time.monotonic() + SECONDS
-    while case < CASES or time.monotonic() < deadline:
-        chance = random.Random(case)
-        path.write_bytes(damage(chance.choice(samples), chance))
-        try:
-            results.append(read(path))
-        except VerifiError as error:
-            assert error.cause
-        case += 1
-    print(f"{case} cases, of which {len(results)} were read")
-    assert len(results) < case
-    return results
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +45,120 @@ def test_receipts(tmp_path, leaver):
     ):
         assert found.claim == original.claim
         assert found.judgement in (original.judgement, None) or found.judgement.verdict.exit_status in (4, 5)
+
+
+def test_proofs(tmp_path, leaver):
+    model, content = leaver / "model.safetensors", (leaver / "model.proof.json").read_bytes()
+    original = audit(None, model)
+
+    def read(path):
+        if unless_failed(result := audit(None, model, proof=path)).exit_status == 0:
+            assert (result, parse_proof(path.read_text("utf-8-sig"))) == (
+                original,
+                parse_proof(content.decode()),
+            )
+
+    assert original.status == "verified"
+    fuzz(tmp_path / "x.json", [content], damaged_json, read)
+
+
+def test_the_proofs_in_receipts(tmp_path, leaver):
+    """With nothing beside the model, so that the receipt's own proof must answer for it."""
+    model, receipt = shutil.copy(leaver / "model.safetensors", tmp_path), leaver / "receipt.json"
+    original, proof = audit(receipt, model), read_unverified(receipt).proof
+
+    def damage(content, chance):
+        if chance.random() < 0.3:
+            return damaged_json(content, chance)
+        whole = json.loads(content)
+        return json.dumps(whole | {"proof": with_other_value(whole["proof"], chance)}).encode()
+
+    def read(path):
+        if unless_failed(result := audit(path, model)).exit_status == 0:
+            assert (result, read_unverified(path).proof) == (original, proof)
+
+    assert original.exit_status == 0
+    fuzz(tmp_path / "x.json", [receipt.read_bytes()], damage, read)
+
+
+def test_chains_that_their_signers_have_damaged(tmp_path):
+    """Each is linked up and attested again, so that the damage reaches the rules and the arithmetic."""
+    federation = Federation().play(2)
+    federation.withdraw("bo")
+    federation.catch_up().leave("ada")
+    receipt, keys = federation.receipt("ada"), [each.signing_key() for each in federation.clients.values()]
+    model = ModelFile.of(federation.clients["ada"].judged_model(), federation.layout)
+    [witness] = [key for key in keys if key.public in str(json.loads(receipt.proof.links[-1])["witnesses"])]
+
+    def damage(content, chance):
+        proof = json.loads(content)
+        texts = [json.loads(each) for each in (proof["root"], *proof["links"])]
+        for _ in range(chance.choice((1, 1, 2))):
+            at = chance.randrange(len(texts))
+            if not isinstance(texts[at], dict):
+                continue
+            other = chance.choice([each for each in texts if isinstance(each, dict)])
+            borrowed = dict([chance.choice([*other.items(), ("restarts", True), ("scale", 0.15)])])
+            texts[at] = texts[at] | borrowed if chance.random() < 0.3 else with_other_value(texts[at], chance)
+        linked = [json.dumps(texts[0])]
+        for each in texts[1:]:
+            linked.append(
+                json.dumps(each | {"parent": name_of(linked[-1])} if isinstance(each, dict) else each)
+            )
+        signed = [attestation_of(witness, "witness", name_of(linked[-1]), 0)]
+        return json.dumps({"root": linked[0], "links": linked[1:], "attestations": signed}).encode()
+
+    def read(path):
+        result = unless_failed(audit_of(receipt, model, proof=parse_proof(path.read_text())))
+        assert "ada" not in result.members
+        return result.status
+
+    assert "verified" in fuzz(tmp_path / "x.json", [receipt.proof.file_content()], damage, read)
+
+
+def with_more(field):
+    def change(proof):
+        link = next(each for each in map(json.loads, proof["links"]) if field in each)
+        first = json.loads(proof["links"][0]) | {field: link[field][:1] * (MOST_MEMBERS + 1)}
+        return {"links": [json.dumps(first)]}
+
+    return change
+
+
+LIMITS = {
+    "links": (lambda proof: {"links": [""] * (MOST_LINKS + 1)}, f"at most {MOST_LINKS} items"),
+    "attestations": (
+        lambda proof: {"attestations": proof["attestations"][:1] * (2 * MOST_MEMBERS + 1)},
+        f"at most {2 * MOST_MEMBERS} items",
+    ),
+    "a link": (lambda proof: {"links": [proof["links"][0].ljust(LONGEST_LINK + 1)]}, "longer than 4 MiB"),
+    "the root": (lambda proof: {"root": proof["root"].ljust(LONGEST_LINK + 1)}, "longer than 4 MiB"),
+    **{
+        field: (with_more(field), f"{field}: Tuple should have at most {MOST_MEMBERS} items")
+        for field in ("members", "witnesses", "erased")
+    },
+}
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_a_proof_past_a_limit_is_refused_before_any_signature_is_checked(
+    tmp_path, leaver, monkeypatch, limit
+):
+    (change, why), proof = LIMITS[limit], json.loads((leaver / "model.proof.json").read_text())
+    (file := tmp_path / "x.json").write_text(json.dumps(proof | change(proof)))
+    monkeypatch.setattr("verifi.core.evidence.proof.is_signed", None)
+    started = time.process_time()
+    result = audit(None, leaver / "model.safetensors", proof=file)
+    assert (result.status, why in result.reason) == ("failed", True), result.reason
+    assert time.process_time() - started < 5
+
+
+def test_a_file_past_the_limit_is_not_parsed(tmp_path, leaver):
+    with (file := tmp_path / "x.json").open("wb") as sparse:
+        sparse.truncate(LARGEST_RECEIPT + 1)
+    for receipt, proof in ((file, None), (None, file)):
+        with pytest.raises(VerifiError, match="larger than 256 MiB"):
+            audit(receipt, leaver / "model.safetensors", proof=proof)
 
 
 def test_invitations(tmp_path):

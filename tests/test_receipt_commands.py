@@ -3,6 +3,8 @@
 import copy
 import json
 import re
+import shlex
+import shutil
 
 import pytest
 from click.testing import CliRunner
@@ -20,11 +22,13 @@ class Unprovable(verifi.METHODS["unwind"]):
     pass
 
 
+UNPROVABLE = {"options": {"strategy": Unprovable(verifi.RULES["fedavg"]())}}
 CASES = {
     "erased": ({}, {}),
-    "no proof": ({}, {"options": {"strategy": Unprovable(verifi.RULES["fedavg"]())}}),
+    "no proof": ({}, UNPROVABLE),
     "supplied": ({}, {"misbehave": "warm-start"}),
-    "inconclusive": ({}, {"tracer": False, "marker": "none"}),
+    "unweighed": ({}, {"tracer": False, "marker": "none"}),
+    "inconclusive": ({}, {"tracer": False, "marker": "none", **UNPROVABLE}),
     "retained": ({"unlearning__method": "nf"}, {}),
     "failed": ({}, {"misbehave": "one-percent"}),
     "retained, with a proof that fails": ({}, {"misbehave": "nothing"}),
@@ -69,6 +73,7 @@ def leaver_in(tmp_path_factory):
         ("erased", "erased", 0, 0, "Erased and proven"),
         ("no proof", "unproven", 5, 5, "Erasure is unproven"),
         ("supplied", "unproven", 5, 5, "Erasure is unproven"),
+        ("unweighed", "unproven", 5, 5, "Erasure is unproven"),
         ("inconclusive", "inconclusive", 4, 4, "Erasure was not shown"),
         ("retained", "retained", 3, 3, "Not erased"),
         ("failed", "inconclusive", 4, 3, "Erasure was not shown"),
@@ -127,6 +132,129 @@ def test_a_list_of_members_must_agree_with_every_key(leaver_in, tmp_path, patter
     members.write_text(re.sub(pattern, replacement, run("key", leaver.parent)[1]))
     code, printed = audit(leaver, None, "--members", members, "--json")
     assert (code, all(each in json.loads(printed)["reason"] for each in named)) == (3, True)
+
+
+@pytest.fixture(scope="module")
+def shipped(tmp_path_factory):
+    """run/ has trained on after client-2 left. before/ has its model and proof from before that case."""
+    root, few = tmp_path_factory.mktemp("shipped"), {"federation__clients": 4, "federation__per_round": 4}
+    simulate(tiny(**few, federation__rounds=3), root / "run")
+    (root / "before").mkdir()
+    for name in ("model.safetensors", "model.proof.json"):
+        shutil.copy(root / "run" / name, root / "before")
+    simulate(tiny(**few, federation__rounds=13), root / "run", leave={"client-2": 5})
+    content = bytearray((root / "run/model.safetensors").read_bytes())
+    (root / "alone.safetensors").write_bytes(content)
+    content[-4] ^= 1
+    (root / "run/changed.safetensors").write_bytes(content)
+    (root / "members.txt").write_text(keys := run("key", root / "run/clients")[1])
+    (root / "fewer.txt").write_text(re.sub("client-3.*", "", keys))
+    (root / "cut.json").write_bytes((root / "run/model.proof.json").read_bytes()[:-9])
+    return root
+
+
+LEAVER, STAYERS = "run/clients/client-2", ["client-0", "client-1", "client-3"]
+RECEIPT, LAST, PROOF = f"{LEAVER}/receipt.json", "run/model.safetensors", "run/model.proof.json"
+BEFORE, ALONE = "before/model.safetensors", "alone.safetensors"
+
+
+class TestALaterModel:
+    @pytest.fixture(autouse=True)
+    def there(self, shipped, monkeypatch):
+        monkeypatch.chdir(shipped)
+
+    def audited(self, receipt, model, **options):
+        """The command, in words and as JSON, and the function must agree."""
+        flags = [part for key, value in options.items() for part in (f"--{key}", value)]
+        command = "audit", *filter(None, [receipt]), "--model", model, *flags
+        (code, printed), result = run(*command), verifi.audit(receipt, model, **options)
+        assert run(*command, "--json") == (code, result.model_dump_json(indent=1) + "\n")
+        assert code == result.exit_status and f"Proof: {result.status}" in printed
+        return result, " ".join(printed.split())
+
+    @pytest.mark.parametrize("receipt", [None, RECEIPT])
+    @pytest.mark.parametrize(
+        ("model", "options"),
+        [
+            (LAST, {}),
+            (LAST, {"first": "run/first.safetensors", "members": "members.txt"}),
+            (ALONE, {"proof": PROOF}),
+            (f"{LEAVER}/model.safetensors", {"proof": PROOF}),
+        ],
+    )
+    def test_it_passes(self, receipt, model, options):
+        result, printed = self.audited(receipt, model, **options)
+        assert (result.exit_status, result.verdict) == (0, receipt and "erased")
+        assert (list(result.members), result.signers) == (STAYERS, tuple(sorted([*STAYERS, "client-2"])))
+        assert f"Holds {', '.join(STAYERS)}" in printed
+        assert ("Without client-2" if receipt else "Trusts also client-2") in printed
+        assert result.keys_checked == ("members" in options) != printed.startswith("Anyone could")
+
+    @pytest.mark.parametrize("receipt", [None, RECEIPT])
+    @pytest.mark.parametrize(
+        ("model", "options", "why"),
+        [
+            ("run/changed.safetensors", {}, "not a model of the proof's chain"),
+            (LAST, {"proof": "before/model.proof.json"}, "not a model of the proof's chain"),
+            (LAST, {"proof": "cut.json"}, "proof is damaged"),
+            (LAST, {"first": LAST}, "not the proof's first model"),
+            (LAST, {"members": "fewer.txt"}, "lacks the key that signs as client-3"),
+        ],
+    )
+    def test_it_fails(self, receipt, model, options, why):
+        result, printed = self.audited(receipt, model, **options)
+        assert (result.exit_status, why in printed, "Holds" in printed) == (3, True, False)
+        assert result.verdict != "erased"
+
+    @pytest.mark.parametrize("options", [{}, {"proof": PROOF}])
+    def test_one_from_before_the_case_holds_the_leaver(self, options):
+        alone, beside = (self.audited(receipt, BEFORE, **options)[0] for receipt in (None, RECEIPT))
+        assert (alone.exit_status, "client-2" in alone.members) == (0, True)
+        assert (beside.exit_status, "holds client-2" in beside.reason) == (3, True)
+
+    def test_without_its_proof_the_audit_says_what_it_lacks(self):
+        result, printed = self.audited(RECEIPT, ALONE)
+        assert (result.exit_status, "No model.proof.json is beside the model" in printed) == (3, True)
+        for arguments in ((), (PROOF,)):
+            code, said = run("audit", *arguments, "--model", ALONE)
+            assert (code, "--proof" in said) == (2, True)
+
+    def test_another_federations_receipt_does_not_pass_it(self, tmp_path):
+        simulate(tiny(seed=1, federation__rounds=1), tmp_path)
+        result, printed = self.audited(RECEIPT, tmp_path / "model.safetensors")
+        assert (result.exit_status, "another server's federation" in printed) == (3, True)
+
+    def test_the_printed_commands_and_the_released_call_work(self):
+        for command in (("receipt", RECEIPT), ("client", "--state", LEAVER, "--leave")):
+            words = shlex.split(re.search(r"verifi (audit .*)", run(*command)[1])[1])
+            assert (run(*words)[0], "--first" in words) == (0, False)
+        models = (f"{LEAVER}/{name}.safetensors" for name in ("model", "first"))
+        assert verifi.audit(RECEIPT, *models).verdict == "erased"
+
+    @pytest.mark.parametrize(
+        ("model", "proof", "status", "outcomes"),
+        [
+            (LAST, None, "verified", {"erased"}),
+            (ALONE, PROOF, "verified", {"erased"}),
+            (ALONE, None, "unavailable", {"unproven", "inconclusive"}),
+            ("run/changed.safetensors", None, "failed", {"inconclusive"}),
+            (BEFORE, None, "failed", {"retained"}),
+        ],
+    )
+    def test_the_leaver_checks_it_and_keeps_its_own_verdict(self, shipped, model, proof, status, outcomes):
+        signed, verdict = (shipped / RECEIPT).read_bytes(), verifi.check(LEAVER, model, proof=proof)
+        assert verdict.proof.status == status and verdict.verdict in outcomes
+        assert verdict.model_sha256 != verifi.read_receipt(RECEIPT).claim.model_after
+        code, printed = run(
+            "check", "--state", LEAVER, "--model", model, "--json", *["--proof", proof] * bool(proof)
+        )
+        assert (code, json.loads(printed)) == (verdict.exit_status, verdict.model_dump(mode="json"))
+        assert (shipped / RECEIPT).read_bytes() == signed
+
+
+def test_alone_a_model_without_a_proof_is_inconclusive(leaver_in):
+    code, printed = run("audit", "--model", leaver_in("no proof").parents[1] / "model.safetensors")
+    assert (code, "Proof: unavailable" in printed, "Holds" in printed) == (4, True, False)
 
 
 def places_in(value, path=()):

@@ -14,18 +14,28 @@ scans/, rows/, clinics/, digests/   Their data: scikit-learn's digits and biopsi
 import json
 import shutil
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 
 @pytest.fixture(scope="session")
-def archive(tmp_path_factory):
-    """Only to be read."""
-    folder = tmp_path_factory.mktemp("interrupted")
-    with tarfile.open(Path(__file__).with_name("interrupted.tar.xz")) as files:
-        files.extractall(folder, filter="data")
-    return folder
+def unpacked(tmp_path_factory):
+    """Gives an archive's folder, which is only to be read."""
+
+    @cache
+    def folder_of(name):
+        with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as files:
+            files.extractall(folder := tmp_path_factory.mktemp(name), filter="data")
+        return folder
+
+    return folder_of
+
+
+@pytest.fixture(scope="session")
+def archive(unpacked):
+    return unpacked("interrupted")
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,6 @@ import hashlib
 import json
 import re
 import shutil
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -38,18 +37,10 @@ RETAINED, NEVER_TRAINED = "retained/clients/client-1", "retained/clients/client-
 REMOVAL = "tls/server/receipts/3-carol.json"
 
 
-@pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-2")
-    with tarfile.open(Path(__file__).with_name("format-2.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
-
-
 @pytest.fixture
 def expected(unpacked, tmp_path, monkeypatch):
     """Also moves into a copy of the archive, since the paths in expected.json are relative."""
-    monkeypatch.chdir(shutil.copytree(unpacked, tmp_path / "stored"))
+    monkeypatch.chdir(shutil.copytree(unpacked("format-2"), tmp_path / "stored"))
     return json.loads(Path("expected.json").read_text())
 
 

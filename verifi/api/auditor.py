@@ -31,4 +31,8 @@ def audit(
         return Audit(status="failed", reason=error.cause)
     if not (found or chain):
         raise UsageError(f"There is no {PROOF_FILE} beside {model}.", "Give --proof, or a receipt.")
-    return audit_receipt(found, *models, keys, chain)
+    result = audit_receipt(found, *models, keys, chain)
+    if found and found.format > 1 and result.status == "failed" and not chain:
+        hint = f"No {PROOF_FILE} is beside the model, and the receipt's own proof covers no later one."
+        return result.model_copy(update={"reason": f"{result.reason} {hint}"})
+    return result

@@ -189,6 +189,8 @@ def key(
 
 
 def _receipt_in(path: Path) -> Path:
+    if path.name.endswith(".proof.json"):
+        raise UsageError(f"{path} is a model's proof, and no receipt.", "Give it to `verifi audit --proof`.")
     return path / "receipt.json" if path.is_dir() else path
 
 
