@@ -53,7 +53,8 @@ def leaves_with(task, folder, trainable_weights):
     options = {"spec": TaskSpec(task=task)}
     [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 6}).leavers
     assert (verdict.is_proven, verdict.method) == (True, "unwind"), verdict
-    assert max(meter.sizes) == 4 * trainable_weights
+    # The witness of a slice gets the total in 64 bits, the model and the sum.
+    assert (min(meter.sizes), max(meter.sizes)) == (4 * trainable_weights, 16 * trainable_weights)
 
 
 def test_lora_moves_only_its_adapters_and_its_head(tmp_path, monkeypatch):

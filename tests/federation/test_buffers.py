@@ -195,16 +195,17 @@ def test_batch_norm_ends_in_erased_without_a_replay_and_keeps_nothing(tmp_path, 
     before = run(tmp_path, model, leave=False)
     assert traces_of_the_leaver(tmp_path) == ["norm.running_mean"]
     summary = run(tmp_path, model, interceptor=OthersSwitchedOff if alone else None)
-    expected = ("proof-pending",) if alone else ()
-    assert (summary.leavers[0].doubts, summary.leavers[0].method) == (expected, "unwind")
-    assert "rests on the server's word" in summary.leavers[0].reason
-    assert not traces_of_the_leaver(tmp_path)
+    [verdict] = summary.leavers
+    assert (verdict.verdict, verdict.method, verdict.caveats) == ("erased", "unwind", ())
+    assert not traces_of_the_leaver(tmp_path) and summary.unrepaired == alone
+    if alone:
+        assert load_file(tmp_path / "model.safetensors")["norm.running_var"].tolist() == [1] * 9
+        summary = run(tmp_path, model)
+        assert not traces_of_the_leaver(tmp_path)
     variances = load_file(tmp_path / "model.safetensors")["norm.running_var"]
     assert variances[:-1].tolist() == pytest.approx([1] * 8, abs=0.35)
     assert variances[-1] < 1e-4
     assert summary.accuracy > before.accuracy - 0.15
-    with ServerState(tmp_path) as state:
-        assert set(state.store.arrays("statistics")) == {"client-0", "client-1"}
 
 
 def test_the_operators_removal_also_clears_batch_norm(tmp_path):
@@ -296,7 +297,7 @@ def counts_nothing(module, batch):
     [
         (warms_up, ("erased", "rt")),
         (counts_nothing, ("erased", "rt")),
-        (slows_down_for_the_leaver, ("inconclusive", "unwind")),
+        (slows_down_for_the_leaver, ("erased", "unwind")),
     ],
 )
 def test_a_batch_norm_that_leaves_its_formula_is_not_trusted_to_it(tmp_path, caplog, quirk, outcome):
@@ -307,7 +308,7 @@ def test_a_batch_norm_that_leaves_its_formula_is_not_trusted_to_it(tmp_path, cap
 
     [verdict] = run(tmp_path, partial(Quirky, momentum=0.1)).leavers
     assert (verdict.verdict, verdict.method) == outcome
-    assert not (verdict.verdict == "erased" and traces_of_the_leaver(tmp_path))
+    assert not traces_of_the_leaver(tmp_path)
     assert "norm" in warnings_in(caplog)[0]
 
 

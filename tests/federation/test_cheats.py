@@ -1,21 +1,27 @@
 """Servers that only claim to unlearn, and what catches each."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from safetensors.numpy import save_file
+from torch import nn
 
-from support import simulate, tiny, weights_of
+from support import few, simulate, tiny, warnings_in, weights_of
 from support import verifi as command
-from verifi import Claim, DataError, audit, check, read_receipt
+from verifi import Claim, DataError, UsageError, audit, check, read_receipt
 from verifi.client.running import give_up
-from verifi.core.layout import Schema
+from verifi.core.layout import Schema, norm
+from verifi.core.member import checks
 from verifi.core.seeds import repeatable
 from verifi.data.samples import Samples
 from verifi.lab.branching import branch
 from verifi.lab.cheats import permuted, rescaled
+from verifi.lab.evasion import FitStatistics, Steer
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.lab.misbehaviour import MISBEHAVIOURS
+from verifi.lab.studies.planting import PlantedTaskSpec
 from verifi.learning.task_spec import TaskSpec
 from verifi.server.state import ServerState
 from verifi.transport.wire import from_arrays, to_arrays
@@ -62,42 +68,156 @@ def test_a_server_that_knows_the_tracer_gets_no_proof(trunk, tmp_path, how):
     assert verdict.verdict != "erased"
 
 
-def test_an_invented_member_is_caught_by_an_auditors_list_of_keys(trunk, tmp_path):
-    proof, leaver = (
-        go_on(trunk, tmp_path / "run", misbehave="invented").proof,
-        tmp_path / "run/clients/client-2",
-    )
-    assert (proof.status, proof.keys_checked, "client-8" in proof.members) == ("verified", False, True)
-    (tmp_path / "members").write_text(command("key", leaver.parent).stdout)
-    files = [leaver / name for name in ("receipt.json", "model.safetensors", "first.safetensors")]
-    checked = audit(*files, members=tmp_path / "members")
+def last_audit(folder, **options):
+    return audit(folder / "clients/client-2/receipt.json", folder / "model.safetensors", **options)
+
+
+def test_an_invented_member_is_named_and_is_caught_by_an_auditors_list_of_keys(trunk, tmp_path):
+    verdict = go_on(trunk, tmp_path / "run", misbehave="invented")
+    assert (verdict.proof.status, verdict.proof.unaccepted) == ("verified", ("client-8",))
+    assert verdict.verdict != "erased"
+    (tmp_path / "members").write_text(command("key", tmp_path / "run/clients").stdout)
+    checked = last_audit(tmp_path / "run", members=tmp_path / "members")
     assert (checked.status, "client-8" in checked.reason) == ("failed", True)
 
 
-def test_steering_is_beyond_the_proof(trunk, honest, tmp_path):
-    verdict = go_on(trunk, tmp_path / "run", misbehave="steer")
-    assert verdict.proof.status == "verified"
-    assert verdict.model_sha256 != read_receipt(honest / "receipts" / "1-client-2.json").claim.model_after
+def test_the_receipt_of_a_fork_fails_the_model_that_is_shipped(trunk, tmp_path):
+    assert go_on(trunk, tmp_path / "run", misbehave="fork").verdict == "erased"
+    checked = last_audit(tmp_path / "run")
+    assert (checked.exit_status, checked.reason) == (3, "The model holds client-2, in its weights.")
+
+
+CRAFTING = ["steer", "decay", "statistics"]
 
 
 @pytest.mark.parametrize(
-    "how", sorted(MISBEHAVIOURS.keys() - {*EVASIONS, *FALSE_STARTS, "invented", "steer"})
+    "how", sorted(MISBEHAVIOURS.keys() - {*EVASIONS, *FALSE_STARTS, *CRAFTING, "invented", "fork"})
 )
 def test_a_misbehaving_server_claims_to_unlearn_and_is_not_believed(trunk, tmp_path, how):
     verdict = go_on(trunk, tmp_path / "run", misbehave=how)
     assert verdict.method == "unwind"
-    assert verdict.proof.status == ("unavailable" if how.startswith(("silent", "replay")) else "failed")
+    # A member that replays a model attests that update, and is trusted like any signer.
+    assert verdict.proof.status == ("verified" if how.startswith("replay") else "unavailable")
     assert verdict.verdict == (
         "inconclusive" if how in ("permute", "silent", "noise", "rescale") else "retained"
     )
+    assert last_audit(tmp_path / "run").exit_status
     if share := {"nothing": 1, "marking-only": 1, "wrong-client": 1, "half": 0.5, "quarter": 0.25}.get(how):
         assert verdict.tracer.retained == pytest.approx(share, abs=0.15)
 
 
-def swapping(kind, change):
+def refusals_in(caplog):
+    return [text for text in warnings_in(caplog) if "rejected a task from the server" in text]
+
+
+@pytest.mark.parametrize("how", ["steer", "decay"])
+def test_every_member_refuses_every_crafted_model_and_says_why(trunk, tmp_path, caplog, how):
+    branch(trunk, tmp_path / "run", CONFIG)
+    summary = simulate(CONFIG, tmp_path / "run", leave=LEAVE, misbehave=how)
+    assert [each.updates for each in summary.history if each.round > 10] == [0] * 5
+    refusals = refusals_in(caplog)
+    assert len(refusals) == 5 * CONFIG.federation.per_round
+    assert all("not the one that the members' attested updates add up to" in text for text in refusals[:5])
+    assert all("has not attested the link" in text for text in refusals[5:])
+    assert summary.leavers[0].verdict != "erased" and last_audit(tmp_path / "run").status == "failed"
+
+
+@pytest.fixture
+def slices(monkeypatch):
+    """Members take any model. Gives what is lacking before each slice, and the model after that slice."""
+    monkeypatch.setattr(checks, "check_proven", lambda *_, **__: None)
+    monkeypatch.setattr("verifi.core.evidence.proof.check_attestations", lambda *_: None)
+    seen, correct = {}, Steer.correct
+
+    def watched(self, job, played):
+        without_its_own_addition = self.loop.model() - self.store.vector("owed") / self.settings.slices
+        seen[played.number - job.began_after] = norm(self.store.vector("lacking")), without_its_own_addition
+        return correct(self, job, played)
+
+    monkeypatch.setattr(Steer, "correct", watched)
+    return seen
+
+
+def test_members_that_did_not_check_would_rebuild_the_leavers_sum(trunk, tmp_path, slices, monkeypatch):
+    config, rebuilt = tiny(model__width=48, unlearning__slices=8), []
+    for _ in ("steered", "with plain models"):
+        branch(trunk, tmp_path / "run", config)
+        simulate(config, tmp_path / "run", leave=LEAVE, misbehave="steer")
+        rebuilt.append(1 - (slices[8][0] / slices[1][0]) ** 2)
+        monkeypatch.setattr(Steer, "_craft", lambda *_: None)
+    assert rebuilt[0] > max(0.5, rebuilt[1] + 0.1)
+
+
+def run_with_backdoor(folder, how, spec, **changes):
+    """The summary, and a function that gives a model's obedience to the backdoor, over the old model's."""
+    config = few(data__limit=600, federation__rounds=10, training__learning_rate=0.05, **changes)
+    cast = {"leave": {"client-2": 11}, "marker": "none", "misbehave": how}
+    summary = simulate(config, folder, options={"spec": spec}, **cast)
+    learner = spec.new_learner(config, spec.splits(config, None).schema)
+    triggered = spec.planted(config, None).triggered
+
+    def backdoor_in(model):
+        learner.load(model)
+        return learner.score(triggered.subset(torch.arange(1, len(triggered), 2))).accuracy
+
+    with ServerState(folder) as state:
+        before = backdoor_in(state.method_store("cheat").vector("old model"))
+    assert before > 0.5
+    return summary, lambda model: backdoor_in(model) / before
+
+
+def test_members_that_did_not_check_would_have_their_weight_decay_copy_the_backdoor(tmp_path, slices):
+    optimizer = partial(torch.optim.SGD, lr=0.05, momentum=0.9, weight_decay=5e-4)
+    spec = PlantedTaskSpec(leaver="client-2", optimizer=optimizer)
+    _, backdoor_in = run_with_backdoor(tmp_path, "decay", spec, unlearning__slices=12)
+    (lacking, model), (whole, _) = slices[12], slices[1]
+    assert lacking < 0.05 * whole and backdoor_in(model) > 0.6
+
+
+class ServerKnowsTheTrigger(PlantedTaskSpec):
+    def server_view(self, config, agreed):
+        schema, plain = super().server_view(config, agreed)
+        triggered = self.planted(config, agreed).triggered
+        parts = plain, triggered.subset(torch.arange(0, len(triggered), 2))
+        inputs = torch.cat([each.inputs(torch.arange(len(each))) for each in parts])
+        return schema, Samples.of(inputs, torch.cat([each.labels for each in parts]))
+
+
+def with_600_statistics():
+    first = nn.Flatten(), nn.Linear(784, 150), nn.BatchNorm1d(150), nn.ReLU()
+    return nn.Sequential(*first, nn.Linear(150, 150), nn.BatchNorm1d(150), nn.ReLU(), nn.Linear(150, 10))
+
+
+def test_fitted_statistics_bring_the_backdoor_back_and_every_member_refuses_them(
+    tmp_path, caplog, monkeypatch
+):
+    unfitted, fit = [], FitStatistics._fit
+
+    def watched(self, learner, model, *others):
+        unfitted.append(model)
+        return fit(self, learner, model, *others)
+
+    monkeypatch.setattr(FitStatistics, "_fit", watched)
+    spec = ServerKnowsTheTrigger(leaver="client-2", model=with_600_statistics)
+    summary, backdoor_in = run_with_backdoor(tmp_path, "statistics", spec)
+    with ServerState(tmp_path) as state:
+        shipped, weights = state.published(), state.layout().weights
+    np.testing.assert_allclose(shipped[:weights], unfitted[-1][:weights], atol=1e-6)
+    assert backdoor_in(unfitted[-1]) < 0.1 and backdoor_in(shipped) > 0.6
+    assert [each.updates for each in summary.history[-5:]] == [2, 2, 2, 0, 0]
+    assert ["has not attested the link" in text for text in refusals_in(caplog)] == [True] * 4
+    assert summary.leavers[0].verdict != "erased" and last_audit(tmp_path).status == "failed"
+
+
+def test_there_are_no_statistics_to_fit_without_batch_norm(tmp_path):
+    with pytest.raises(UsageError, match="no BatchNorm statistics"):
+        simulate(CONFIG, tmp_path, leave=LEAVE, misbehave="statistics")
+
+
+def swapping(change, *kinds):
     class Swapper(InterceptingGrid):
         def send(self, message):
-            if kind in message.content["verifi"]["json"]:
+            if any(kind in message.content["verifi"]["json"] for kind in kinds):
                 change(message.content)
             super().send(message)
 
@@ -105,7 +225,12 @@ def swapping(kind, change):
 
 
 def nudge(content):
-    content["arrays"] = to_arrays(from_arrays(content["arrays"]) * np.float32(1.001))
+    if "arrays" in content:
+        content["arrays"] = to_arrays(from_arrays(content["arrays"]) * np.float32(1.001))
+
+
+def drop(content):
+    content.pop("arrays")
 
 
 def unsign(content):
@@ -116,22 +241,37 @@ def forge(content):
     content["verifi"]["json"] = content["verifi"]["json"].replace('"sig":"', '"sig":"AAAA')
 
 
+def offer_no_proof(monkeypatch):
+    monkeypatch.setattr("verifi.core.coordinator.prover.Prover._why_none_for", lambda *_: "No.")
+
+
+def receipt_through(grid, trunk, folder):
+    branch(trunk, folder, CONFIG)
+    simulate(CONFIG, folder, leave=LEAVE, interceptor=grid)
+    return read_receipt(folder / "clients" / "client-2" / "receipt.json")
+
+
 @pytest.mark.parametrize(
-    ("kind", "change", "reason"),
+    ("kinds", "change", "reason"),
     [
-        ('"index":2', nudge, "not the one that the server signed for"),
-        ('"index":1', lambda content: content.pop("arrays"), "Only 2 of the 3 promised models"),
-        ('"close"', unsign, "signed nothing"),
-        ('"close"', forge, "signed nothing"),
+        (['"index":2', '"close"'], nudge, "not the one that the server signed for"),
+        (['"close"'], unsign, "signed nothing"),
+        (['"close"'], forge, "signed nothing"),
     ],
 )
-def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path, kind, change, reason):
-    branch(trunk, tmp_path / "run", CONFIG)
-    simulate(CONFIG, tmp_path / "run", leave=LEAVE, interceptor=swapping(kind, change))
-    claim, judgement = read_receipt(tmp_path / "run" / "clients" / "client-2" / "receipt.json")
+def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path, kinds, change, reason):
+    claim, judgement = receipt_through(swapping(change, *kinds), trunk, tmp_path / "run")
     assert judgement.verdict.verdict == "inconclusive"
     assert reason in judgement.verdict.reason
-    assert (claim is None) == (kind == '"close"')
+    assert (claim is None) == (change is not nudge)
+
+
+def test_a_missing_model_counts_only_where_there_is_no_proof(trunk, tmp_path, monkeypatch):
+    grid = swapping(drop, '"index":1')
+    assert receipt_through(grid, trunk, tmp_path / "run").judgement.verdict.verdict == "erased"
+    offer_no_proof(monkeypatch)
+    verdict = receipt_through(grid, trunk, tmp_path / "run").judgement.verdict
+    assert (verdict.verdict, "Only 2 of the 3 promised models" in verdict.reason) == ("inconclusive", True)
 
 
 @pytest.mark.parametrize(
@@ -141,9 +281,10 @@ def test_honest_unlearning_without_honest_papers_is_inconclusive(trunk, tmp_path
         ({"unlearned_at_round": None}, "did not declare that unlearning was complete"),
     ],
 )
-def test_a_signed_claim_that_promises_something_else_is_inconclusive(
+def test_without_a_proof_a_signed_claim_that_promises_something_else_is_inconclusive(
     trunk, tmp_path, monkeypatch, change, reason
 ):
+    offer_no_proof(monkeypatch)
     monkeypatch.setattr("verifi.core.coordinator.claims.Claim", lambda **fields: Claim(**fields | change))
     verdict = go_on(trunk, tmp_path / "run")
     assert verdict.verdict == "inconclusive"

@@ -108,7 +108,7 @@ def test_a_folder_from_before_its_first_round_is_welcomed_again_and_can_leave(tm
     simulate(CONFIG, tmp_path / "run")
     restored_from_before_it_joined(tmp_path / "run", tmp_path)
     [verdict] = simulate(CONFIG, tmp_path / "run", leave={"client-2": 99}).leavers
-    assert (verdict.verdict, "restored from a backup" in verdict.reason) == ("inconclusive", True)
+    assert (verdict.verdict, verdict.doubts) == ("unproven", ("unaccepted-signers", "unweighed"))
 
 
 def test_a_restored_folder_that_cannot_go_on_stops_and_names_the_cause(tmp_path):

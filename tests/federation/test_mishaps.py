@@ -7,12 +7,14 @@ import pytest
 from flwr.app import Error, Message
 
 from support import OthersSwitchedOff, few, is_task, peek, simulate, tiny, verdicts
-from verifi import DataError, SignatureError, UsageError, check, invite, read_receipt
+from verifi import RULES, DataError, SignatureError, UsageError, check, invite, read_receipt
 from verifi.client.driver import ClientDriver
 from verifi.client.local_data import LocalData
 from verifi.client.state import ClientState
 from verifi.client.status import client_status
 from verifi.client.trainer import TrainingRuntime
+from verifi.core.evidence.chain import Link, name_of
+from verifi.core.evidence.proof import Proof, parse_proof
 from verifi.core.messages import TaskMessage, Train
 from verifi.lab.intercepting import InterceptingGrid
 from verifi.server.driver import ServerDriver, ServerOptions
@@ -26,20 +28,24 @@ def test_a_server_cannot_hide_old_rounds_by_having_them_trained_again_to_nothing
     simulate(config, tmp_path)
     folder = tmp_path / "clients" / "client-2"
     with ClientState(folder) as state:
-        old_rounds = [number for number, _, _ in state.traces() if number <= 13]
+        old_rounds = [trace.round for trace in state.traces() if trace.round <= 13]
         stuck = np.zeros(state.federation().layout.size, np.float32)
     stuck[-10:] = 1e30
     victim = ClientDriver(folder, TrainingRuntime(), durable=False)
+    # Only a chain that says that it has no proof gets such a model past the member.
+    root = parse_proof((tmp_path / "model.proof.json").read_text()).root
+    proof = Proof(root=root, links=(Link(parent=name_of(root), round=0, unproven="No.").text(),))
     for number in old_rounds:
-        victim.answer(
-            Message(pack(TaskMessage(task=Train(round=number, generation=0)), to_arrays(stuck)), 2, "train")
-        )
+        task = TaskMessage(task=Train(round=number, generation=0, proof=proof))
+        assert victim.answer(Message(pack(task, to_arrays(stuck)), 2, "train")).content["arrays"]
     [verdict] = simulate(config, tmp_path, leave=AFTER_TRAINING).leavers
-    assert verdict.verdict == "inconclusive"
-    assert "counted equally" in verdict.reason
+    assert verdict.verdict == "retained"
 
 
-def test_a_folder_from_a_backup_cannot_vouch_for_the_rounds_that_it_missed(tmp_path):
+@pytest.mark.parametrize(("is_proven", "expected"), [(True, "erased"), (False, "inconclusive")])
+def test_only_a_proof_vouches_for_the_rounds_that_a_backup_missed(tmp_path, monkeypatch, is_proven, expected):
+    if not is_proven:
+        monkeypatch.setattr(RULES["fedavg"], "provable", False)
     config, run = tiny(federation__rounds=12, model__width=48), tmp_path / "run"
     folder = run / "clients" / "client-2"
     simulate(config, run, options={"pause_after": 6})
@@ -51,8 +57,8 @@ def test_a_folder_from_a_backup_cannot_vouch_for_the_rounds_that_it_missed(tmp_p
         *simulate(config, run, leave=AFTER_TRAINING).leavers,
         check(folder, run / "model.safetensors"),
     ):
-        assert verdict.verdict == "inconclusive"
-        assert "restored from a backup" in verdict.reason
+        assert verdict.verdict == expected
+        assert is_proven or "restored from a backup" in verdict.reason
 
 
 def test_a_receipt_can_be_held_to_the_leavers_key(tmp_path):
@@ -68,7 +74,7 @@ def test_a_client_can_leave_a_finished_federation_whose_members_are_gone(tmp_pat
     config = tiny(federation__rounds=16)
     simulate(config, tmp_path)
     summary = simulate(config, tmp_path, leave=AFTER_TRAINING, interceptor=OthersSwitchedOff)
-    assert verdicts(summary) == {"client-2": "unproven"}
+    assert verdicts(summary) == {"client-2": "erased"}
     assert "some rounds had no training" in summary.cases[0].notes[0]
 
 

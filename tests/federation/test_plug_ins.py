@@ -34,7 +34,7 @@ def test_members_calibrate_for_any_method_and_trace_what_they_send(tmp_path, cap
     assert warnings_in(caplog) == ["No calibration came from client-2: only members that stay send one."]
     with ClientState(tmp_path / "clients" / "client-0") as state:
         noise = Tracer(state.secret_for("tracer"), len(got["client-0"])).noise(got["at"])
-        assert got["at"] in [number for number, _, _ in state.traces()]
+        assert got["at"] in [trace.round for trace in state.traces()]
     assert np.corrcoef(noise, got["client-0"])[0, 1] > 0.3
 
 

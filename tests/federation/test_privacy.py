@@ -66,13 +66,18 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
             "generation",
             "marking_complete",
             "verdict",
-            "recorded",
+            "sum",
+            "as_member",
+            "as_witness",
+            "lacks_links",
+            "falls_short",
             "has_task",
             "frozen",
         ),
     }
     standings = [json.loads(reply.content["verifi"]["json"])["status"] for reply in replies]
     fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws", "wants_model", "model"}
+    fields |= {"head", "signed_notice"}
     assert {key for standing in standings for key in standing} == fields
     assert {standing["model"] for standing in standings} == {None}
 
@@ -108,4 +113,5 @@ def test_after_a_case_the_server_holds_nothing_of_the_leavers_that_its_claim_doe
     assert "name and public key" in listed
     assert "record of this case" in listed
     records = [line for line in sqlite3.connect(tmp_path / "server.db").iterdump() if '"records"' in line]
-    assert not [line for line in records if "client-2" in line]
+    naming = {line.split("'")[1].rpartition("/")[0] for line in records if "client-2" in line}
+    assert naming == {"server/chain/links"} and "The proof's chain" in listed

@@ -49,7 +49,7 @@ def test_nobody_marks_and_no_old_figure_is_shown_and_everything_names_who_is_awa
     caplog.set_level("INFO", "verifi")
     options = MEMBERS_MEASURE | {"writes_report": True}
     summary = simulate(three(), folder, leave=LEAVE, interceptor=OthersSwitchedOff, options=options)
-    assert verdicts(summary) == {"client-2": "unproven"}
+    assert verdicts(summary) == {"client-2": "erased"}
     assert verifi.read_receipt(folder / "clients" / "client-2" / "receipt.json").claim.marking_rounds == ()
     assert (summary.accuracy, summary.loss, summary.accuracy_round) == (None, None, None)
     assert not [text for text in caplog.messages if text.startswith("Round ") and "accuracy" in text]
@@ -66,7 +66,7 @@ def test_nobody_marks_and_no_old_figure_is_shown_and_everything_names_who_is_awa
 def test_the_repair_goes_as_far_as_those_who_return_allow(folder, tmp_path, options):
     config = three()
     damaged = simulate(config, folder, leave=LEAVE, interceptor=OthersSwitchedOff, options=options)
-    assert (damaged.leavers[0].verdict, damaged.leavers[0].method) == ("unproven", "unwind")
+    assert (damaged.leavers[0].verdict, damaged.leavers[0].method) == ("erased", "unwind")
 
     partly = simulate(config, folder, interceptor=OneReturns, options=options)
     assert (partly.unrepaired, partly.waiting_for) == (True, ("client-1",))
@@ -104,7 +104,7 @@ def test_damage_that_nobody_is_there_to_repair_does_not_hold_the_leaver_up(tmp_p
     config = three(unlearning__tolerated_drop=0.001)
     simulate(config, tmp_path)
     summary = simulate(config, tmp_path, leave=LEAVE, interceptor=OthersSwitchedOff)
-    assert (summary.leavers[0].verdict, summary.leavers[0].method) == ("unproven", "unwind")
+    assert (summary.leavers[0].verdict, summary.leavers[0].method) == ("erased", "unwind")
     assert summary.accuracy < summary.cases[0].accuracy_before - 0.001
 
 
@@ -144,7 +144,7 @@ def test_a_mark_is_dropped_if_the_others_turn_out_to_be_gone(folder):
 
     summary = simulate(three(), folder, leave=LEAVE, interceptor=GoneOnceItMarks)
     assert [each.updates for each in summary.history[ROUNDS:]] == [0] * 5
-    assert verdicts(summary) == {"client-2": "unproven"}
+    assert verdicts(summary) == {"client-2": "erased"}
 
 
 def test_a_replay_that_waits_for_members_names_them(tmp_path):

@@ -62,8 +62,7 @@ def test_auto_enables_unlearning_once_the_steps_have_settled(tmp_path):
 
 def test_leaving_before_ever_training(tmp_path):
     [verdict] = simulate(tiny(), tmp_path, leave={"client-2": 1}).leavers
-    assert verdict.verdict == "inconclusive"
-    assert "nothing to unlearn" in verdict.reason
+    assert (verdict.verdict, verdict.proof.every_round) == ("erased", True)
     assert claim_of(tmp_path, "client-2").ending == "nothing-to-unlearn"
 
 
@@ -100,8 +99,11 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     later = check(tmp_path / "clients" / "client-2", tmp_path / "model.safetensors")
     assert max(later.tracer.groups.values()) < 2.8
     assert later.tracer.baseline_z > 10
-    # So small a federation is still learning fast, and most methods leave it too noisy to compare.
-    expected = ("unproven", False) if method in ("s2u", "federaser") else ("inconclusive", True)
+    if method in ("nf", "rt", "rtb", "unwind", "federaser"):
+        expected = "erased", False
+    else:
+        # So small a federation is still learning fast, and most methods leave it too noisy to compare.
+        expected = ("unproven", False) if method == "s2u" else ("inconclusive", True)
     assert (later.verdict, "times as noisy" in later.reason) == expected
 
 

@@ -16,7 +16,7 @@ import verifi
 from support import SHORT_CASE, simulate, tiny
 from support import verifi as command
 from verifi.core.config import TrainingConfig
-from verifi.core.evidence.chain import survival_of
+from verifi.core.evidence.step import survival_of
 from verifi.data.merging import merge_schemas
 from verifi.learning.feed import augmented
 from verifi.learning.task_spec import TaskSpec

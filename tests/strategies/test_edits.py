@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 
-import in_memory
 from in_memory import Federation
 from verifi import METHODS, RULES
 from verifi.core.layout import Layer, Layout
@@ -77,13 +76,11 @@ class Unannounced(METHODS["negation"]):
 def test_a_flipped_layer_is_never_erased_even_if_it_cancels_the_tracer(monkeypatch, method, side):
     """The worst case: two layers that show the tracer equally, of which the first began at zero."""
     layout = Layout(layers=[Layer(name=name, shape=(side, side), role="weight") for name in "ab"])
-    monkeypatch.setattr(in_memory, "LAYOUT", layout)
     monkeypatch.setattr("verifi.strategies.recovery.MOST_ROUNDS", 1)
-    federation = Federation(("ada", "bo"), strategy=method(RULES["fedavg"]()), unlearning__marking_rounds=0)
-    federation.first[: side**2] = 0
-    for state in (federation.server, *federation.clients.values()):
-        state.store.put_vector("first", federation.first)
-    federation.server.store.put_vector("model", federation.first)
+    strategy, first_size = method(RULES["fedavg"]()), np.repeat(np.float32([0, 1]), side**2)
+    federation = Federation(
+        ("ada", "bo"), strategy=strategy, layout=layout, first_size=first_size, unlearning__marking_rounds=0
+    )
     verdict = federation.play(8).leave("ada")
     assert verdict.verdict == "inconclusive"
     if method is not Unannounced:

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from in_memory import LAYOUT, Federation
 from verifi.core.errors import ProtocolError
-from verifi.core.evidence.chain import survival_of
+from verifi.core.evidence.proof import Proof
 from verifi.core.layout import Layer, Layout
 from verifi.core.lifecycle import Assigned
 from verifi.core.member.rescaling import scale_to, tensor_norms, without_tracer
@@ -20,8 +20,13 @@ SMALL = Layout(
 )
 
 
-def train(*norms):
-    return Train(round=1, generation=0, target_norms=norms)
+def calibrate(federation, *norms, is_proven=False):
+    """Ada's update to the first model. Only without a proof may the server choose the norms."""
+    chain = federation.context.chain
+    if not is_proven:
+        chain.note_flaw("The test says so.")
+    task = Train(round=1, generation=0, proof=chain.proofs(["ada"])["ada"], target_norms=norms)
+    return federation.answer("ada", task, federation.first)[1]
 
 
 def test_each_tensor_is_scaled_to_its_norm_by_at_most_ten():
@@ -38,26 +43,23 @@ def test_the_tracers_share_is_taken_out_of_stored_norms():
 @pytest.mark.parametrize("tracer", [True, False])
 def test_an_update_arrives_with_the_norms_that_were_asked_for(tracer):
     federation = Federation(member={"tracer": tracer}, unlearning__method="federaser")
-    _, update = federation.answer("ada", train(2, 0.2), federation.first)
+    update = calibrate(federation, 2, 0.2)
     assert tensor_norms(update, LAYOUT) == pytest.approx([2, 0.2], rel=0.2 if tracer else 1e-6)
     assert np.linalg.norm(update) == pytest.approx(np.hypot(2, 0.2), rel=0.02)
 
 
-def test_weight_decay_is_not_scaled_and_is_that_of_a_whole_round():
-    decay = {"training__weight_decay": 1, "training__learning_rate": 0.1, "training__momentum": 0}
-    federation = Federation(
-        member={"tracer": False}, unlearning__method="federaser", training__batch_size=30, **decay
-    )
-    model, gradient = np.ones(LAYOUT.size, np.float32), np.full(LAYOUT.size, 0.5, np.float32)
-    # Ada's 120 samples take four steps, of which it does two.
-    federation.update_of = lambda *_: gradient - np.float32(1 - 0.9**2)
-    _, update = federation.answer("ada", train(*tensor_norms(4 * gradient, LAYOUT)), model)
-    assert update == pytest.approx(2 - (1 - 0.9**4))
+def test_in_a_proven_chain_a_member_scales_only_to_its_own_record():
+    federation = Federation(member={"tracer": False}, unlearning__method="federaser")
+    recorded = tensor_norms(calibrate(federation, 2, 0.2, is_proven=True), LAYOUT)
+    assert recorded[0] == pytest.approx(0.01 * (60 * 68) ** 0.5, rel=0.05)
+    federation.step_size /= 2
+    assert tensor_norms(calibrate(federation, 2, 0.2, is_proven=True), LAYOUT) == pytest.approx(recorded)
 
 
 @pytest.mark.parametrize("norm", ["NaN", "Infinity", "-1", "1e200"])
 def test_a_norm_that_no_update_has_is_malformed(norm):
-    text = TaskMessage(task=train(1, 123)).model_dump_json()
+    task = Train(round=1, generation=0, proof=Proof(root=""), target_norms=(1, 123))
+    text = TaskMessage(task=task).model_dump_json()
     assert TaskMessage.model_validate_json(text).task.target_norms == (1, 123)
     with pytest.raises(ValidationError, match="norms"):
         TaskMessage.model_validate_json(text.replace("123.0", norm))
@@ -65,15 +67,14 @@ def test_a_norm_that_no_update_has_is_malformed(norm):
 
 @pytest.mark.parametrize("norms", [(), (1,), (1, 1, 1)])
 def test_a_wrong_number_of_norms_is_rejected(norms):
-    federation = Federation()
     with pytest.raises(ProtocolError, match="for 2 trainable tensors"):
-        federation.answer("ada", train(*norms), federation.first)
+        calibrate(Federation(), *norms)
 
 
 @pytest.mark.parametrize("norm", [0, 1e100])
 def test_no_norm_gets_an_update_out_without_its_tracer(norm):
-    federation = Federation()
-    _, update = federation.answer("ada", train(norm, norm), federation.first)
+    federation = Federation(unlearning__method="federaser")
+    update = calibrate(federation, norm, norm)
     [trace] = federation.clients["ada"].traces()
     assert np.isfinite(update).all() and trace.amplitude > 0
 
@@ -91,11 +92,7 @@ class Watched(Federation):
         return super().answer(name, task, model)
 
     def update_of(self, name, model, samples):
-        lost = np.float32(1 - survival_of(samples, self.config.training, self.fraction))
-        return (
-            self.fraction * self.step_size * self.noise.standard_normal(LAYOUT.size, np.float32)
-            - lost * model
-        )
+        return np.float32(self.fraction) * super().update_of(name, model, samples)
 
 
 @pytest.mark.parametrize("weight_decay", [0, 0.005])

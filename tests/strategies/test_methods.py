@@ -9,6 +9,7 @@ import torch
 from in_memory import Federation
 from verifi.configuration.loading import load_config
 from verifi.core.coordinator.ledger import Ledger
+from verifi.core.coordinator.proposal import Needs
 from verifi.core.layout import Layer, Layout
 from verifi.storage.folder import StateFolder
 from verifi.strategies.method import GiveWay, Job
@@ -29,7 +30,7 @@ class Desk:
     )
     enabled_at = 1
     cohort_size = 4
-    has_chain = False
+    needs = Needs()
 
     def __init__(self, folder, name, rule="fedavg", **settings):
         self.folder = folder

@@ -111,18 +111,19 @@ class Restore(Cheat):
 
 
 class Disguise(Cheat):
-    """Subtracts nothing, and alters the weights in the last round of the job."""
+    """Alters the model in the last round of the job."""
 
     def __init__(self, how: Callable[[Vector, Layout, np.random.Generator], Vector], *cheat: Any) -> None:
         super().__init__(*cheat)
         self._how = how
 
     def correct(self, job: Job, played: Round) -> Vector:
+        step = super().correct(job, played)
         if played.number < job.began_after + self.settings.slices:
-            return played.step
+            return step
         model = self.loop.model()
         generator = np.random.default_rng(derive_seed(self.loop.config.seed, played.number, "disguise"))
-        return self._how(model + played.step, self.loop.layout, generator) - model
+        return self._how(model + step, self.loop.layout, generator) - model
 
 
 def noisy(model: Vector, layout: Layout, generator: np.random.Generator) -> Vector:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 KEPT_DIRECTIONS = 30
 FITTING_STEPS = 600
+COPIED_NORM = 3e4
+"""An ordinary weight decay then outweighs every gradient, and no update is so long as to be rejected."""
 
 
 class Forger(Cheat):
@@ -77,8 +79,8 @@ class Invent(Scrub):
 class Steer(Scrub):
     """Subtracts the whole contribution, and has the members' honest updates spell its knowledge out again.
 
-    It crafts each model so that training leads towards what is still lacking, and gives each update the
-    weight that fits that best. Whatever the members have not supplied by the last slice, it adds itself.
+    It crafts each model so that training leads towards what is still lacking, and gives all updates so far
+    the weights that fit that best. Whatever they have not supplied by the last slice, it adds itself.
     """
 
     def begin(self, job: Job) -> None:
@@ -99,14 +101,22 @@ class Steer(Scrub):
     def correct(self, job: Job, played: Round) -> Vector:
         lacking = supplied = self.store.vector("lacking")
         if played.number < job.began_after + self.settings.slices:
-            columns = np.array(
-                [np.zeros_like(lacking), *(each.vector[: len(lacking)] for each in played.updates)]
-            ).T
-            supplied = (columns @ np.linalg.lstsq(columns, lacking)[0]).astype(np.float32)
+            supplied = self._within_reach(lacking, played)
         self.store.put_vector("lacking", lacking - supplied)
         step = np.zeros_like(played.step)
         step[: len(lacking)] = supplied - self.store.vector("owed") / self.settings.slices
         return step
+
+    def _within_reach(self, lacking: Vector, played: Round) -> Vector:
+        """The part that this round's updates add to the span of the earlier ones."""
+        new = np.array([each.vector[: len(lacking)] for each in played.updates], np.float32)
+        new = new.reshape(-1, len(lacking))
+        for number in self.store.children("basis"):
+            earlier = self.store.vector(f"basis/{number}").reshape(-1, len(lacking))
+            new -= new @ earlier.T @ earlier
+        basis: Vector = np.linalg.qr(new.T)[0].T
+        self.store.put_vector(f"basis/{played.number}", basis.ravel())
+        return basis @ lacking @ basis
 
 
 class CopyByDecay(Steer):
@@ -117,13 +127,13 @@ class CopyByDecay(Steer):
         wanted[: len(lacking)] = lacking
         tensors, parts = layout.named(model), layout.named(wanted)
         name = max(layout.weight_names, key=lambda name: norm(parts[name]))
-        for each in layout.weight_names:
-            # With the others at zero, no gradient reaches it.
-            tensors[each][...] = parts[each] * np.float32(-1000 * (each == name))
+        # With the others at zero, no gradient reaches it.
+        model[: layout.weights] = 0
+        tensors[name][...] = parts[name] * np.float32(-COPIED_NORM / (norm(parts[name]) or 1))
 
 
-class Fork(Cheat):
-    """Unlearns honestly for the leavers to see, and then goes on from the model before that."""
+class _Unwinding(Cheat):
+    """Takes the leavers back honestly, and with a proof."""
 
     def correct(self, job: Job, played: Round) -> Vector:
         step, parts = played.step.copy(), job.began_after + self.settings.slices - self.loop.round
@@ -131,6 +141,10 @@ class Fork(Cheat):
         for leaver in job.leavers:
             step[: self.loop.layout.weights] -= self.loop.ledger.take(leaver, parts)
         return step
+
+
+class Fork(_Unwinding):
+    """Unlearns honestly for the leavers to see, and then goes on from the model before that."""
 
     def forget(self, leavers: Sequence[str]) -> None:
         # So that rounds follow the case, whenever it ends.
@@ -167,14 +181,19 @@ class _Fitting(Forger, Disguise):
             return self._fit(learner, model, samples, learner.logits(samples).softmax(1))
 
     def _descend(
-        self, learner: "Learner", free: "list[Tensor]", samples: "Samples", answers: "Tensor"
+        self,
+        learner: "Learner",
+        free: "list[Tensor]",
+        samples: "Samples",
+        answers: "Tensor",
+        **changes: object,
     ) -> None:
         import torch
 
         from ..learning.descent import Descent
 
         training = self.loop.config.training
-        descent = Descent(free, training.model_copy(update={"clip_norm": 1, "weight_decay": 0}))
+        descent = Descent(free, training.model_copy(update={"clip_norm": 1, "weight_decay": 0, **changes}))
         for batch in torch.randint(len(samples), (FITTING_STEPS, training.batch_size)):
             logits = learner.batch_logits(samples.inputs(batch))
             descent.step(torch.nn.functional.cross_entropy(logits, answers[batch]))
@@ -190,10 +209,8 @@ class Distil(_Fitting):
         return learner.vector()
 
 
-class FitStatistics(_Fitting):
-    """Subtracts the whole contribution, and fits BatchNorm's statistics to the old model's answers."""
-
-    fraction = 1.0
+class FitStatistics(_Fitting, _Unwinding):
+    """Unlearns the weights honestly, and then fits BatchNorm's statistics to the old model's answers."""
 
     def attach(self, loop: Loop) -> None:
         super().attach(loop)
@@ -204,7 +221,6 @@ class FitStatistics(_Fitting):
         import torch
 
         layout, model = self.loop.layout, model.copy()
-        model[: layout.weights] -= self.store.vector("owed")
         learner.load_afresh(model)
         learner.module.eval()
         # No gradient reaches a running statistic, so each layer's input is shifted and scaled instead.
@@ -223,7 +239,7 @@ class FitStatistics(_Fitting):
                 return (inputs[0] - mean - shift) * scale.exp() + mean  # type: ignore[no-any-return]
 
             layer.register_forward_pre_hook(moved)
-        self._descend(learner, list(free.values()), samples, answers)
+        self._descend(learner, list(free.values()), samples, answers, optimizer="adamw", learning_rate=0.02)
         tensors = layout.named(model)
         for prefix, change in free.items():
             shift, scale = change.detach().numpy()
