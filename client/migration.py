@@ -20,6 +20,10 @@ def migrate_client(folder: StateFolder, state: MemberState) -> None:
             text = json.dumps([number, amplitude, bool(marking)])
             folder.execute("INSERT INTO records VALUES (?, ?)", f"{owner}/traces/{number}", text)
     folder.execute("UPDATE records SET json = json_extract(json, '$.roster') WHERE key = 'client/roster'")
+    # It had no effect then, and would now keep the member from training until the first retraining.
+    folder.execute(
+        "UPDATE records SET json = json_remove(json, '$.require_proof') WHERE key = 'client/settings'"
+    )
     for case in state.segments():
         # These served the proof of those releases.
         for key in ("updates", "chain-start", "mismatched"):

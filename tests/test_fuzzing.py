@@ -100,7 +100,7 @@ def test_chains_that_their_signers_have_damaged(tmp_path):
             other = chance.choice([each for each in texts if isinstance(each, dict)])
             borrowed = dict([chance.choice([*other.items(), ("restarts", True), ("scale", 0.15)])])
             texts[at] = texts[at] | borrowed if chance.random() < 0.3 else with_other_value(texts[at], chance)
-        linked = [json.dumps(texts[0])]
+        linked = [proof["root"] if texts[0] == json.loads(proof["root"]) else json.dumps(texts[0])]
         for each in texts[1:]:
             linked.append(
                 json.dumps(each | {"parent": name_of(linked[-1])} if isinstance(each, dict) else each)
@@ -109,8 +109,11 @@ def test_chains_that_their_signers_have_damaged(tmp_path):
         return json.dumps({"root": linked[0], "links": linked[1:], "attestations": signed}).encode()
 
     def read(path):
-        result = unless_failed(audit_of(receipt, model, proof=parse_proof(path.read_text())))
-        assert "ada" not in result.members
+        proof = parse_proof(path.read_text())
+        # With another root, the receipt alone would end the audit.
+        given = receipt if proof.root == receipt.proof.root else None
+        result = unless_failed(audit_of(given, model, proof=proof))
+        assert not (given and "ada" in result.members)
         return result.status
 
     assert "verified" in fuzz(tmp_path / "x.json", [receipt.proof.file_content()], damage, read)

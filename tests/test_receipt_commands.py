@@ -148,7 +148,7 @@ def shipped(tmp_path_factory):
     content[-4] ^= 1
     (root / "run/changed.safetensors").write_bytes(content)
     (root / "members.txt").write_text(keys := run("key", root / "run/clients")[1])
-    (root / "fewer.txt").write_text(re.sub("client-3.*", "", keys))
+    (root / "fewer.txt").write_text(re.sub("client-[23].*", "", keys))
     (root / "cut.json").write_bytes((root / "run/model.proof.json").read_bytes()[:-9])
     return root
 
@@ -198,7 +198,7 @@ class TestALaterModel:
             (LAST, {"proof": "before/model.proof.json"}, "not a model of the proof's chain"),
             (LAST, {"proof": "cut.json"}, "proof is damaged"),
             (LAST, {"first": LAST}, "not the proof's first model"),
-            (LAST, {"members": "fewer.txt"}, "lacks the key that signs as client-3"),
+            (LAST, {"members": "fewer.txt"}, "lacks the key that signs as client-2, client-3"),
         ],
     )
     def test_it_fails(self, receipt, model, options, why):
@@ -222,7 +222,7 @@ class TestALaterModel:
     def test_another_federations_receipt_does_not_pass_it(self, tmp_path):
         simulate(tiny(seed=1, federation__rounds=1), tmp_path)
         result, printed = self.audited(RECEIPT, tmp_path / "model.safetensors")
-        assert (result.exit_status, "another server's federation" in printed) == (3, True)
+        assert (result.exit_status, "another root than the receipt's" in printed) == (3, True)
 
     def test_the_printed_commands_and_the_released_call_work(self):
         for command in (("receipt", RECEIPT), ("client", "--state", LEAVER, "--leave")):

@@ -10,6 +10,7 @@ from filelock import FileLock
 
 from stored_folders import assert_holds, status_of
 from verifi import StateError
+from verifi.client.state import ClientState
 from verifi.server.state import ServerState
 from verifi.storage.folder import FORMAT_VERSION, StateFolder, lock_folder
 
@@ -127,6 +128,16 @@ def test_a_damaged_folder_is_named_as_such_and_not_migrated(folder):
         state.upgrade(lambda: None)
         state.recover()
     assert files_in(folder) == before
+
+
+def test_a_members_require_proof_had_no_effect_and_is_given_none(copy_of):
+    folder = copy_of(f"{SERVERS[1]}/clients/client-0")
+    with closing(sqlite3.connect(database_in(folder))) as database, database:
+        change = "json_replace(json, '$.require_proof', json('true'))"
+        query = f"UPDATE records SET json = {change} WHERE key = 'client/settings' RETURNING json"
+        assert '"require_proof":true' in database.execute(query).fetchall()[0][0]
+    with ClientState(folder) as state:
+        assert (state.settings().name, state.settings().require_proof) == ("client-0", False)
 
 
 def test_a_subclass_of_unwind_gives_up_its_sums_where_the_server_has_them(copy_of):

@@ -6,6 +6,8 @@ The archive has every signer's key, so each forgery breaks one rule and has vali
 import base64
 import json
 import random
+import re
+import shlex
 import shutil
 from types import SimpleNamespace
 
@@ -15,6 +17,7 @@ from fuzzing import damaged_json, fuzz, unless_failed, with_other_value
 from safetensors.numpy import load_file, save_file
 
 import verifi
+from stored_folders import command
 from verifi.client.state import ClientState
 from verifi.core.evidence.receipt import claim_digest
 from verifi.core.evidence.released_proof import _sketch
@@ -186,15 +189,22 @@ def test_a_list_of_members_must_have_every_signers_key(forger, keys, tmp_path, c
     assert (result.status, result.keys_checked) == (status, status == "verified")
 
 
-def test_it_needs_the_very_models_that_the_server_signed_for(alice):
+def test_it_needs_the_very_models_that_the_server_signed_for(alice, tmp_path):
     receipt, model, first = (
         alice / name for name in ("receipt.json", "model.safetensors", "first.safetensors")
     )
     assert verifi.audit(receipt, model, first).exit_status == 0
     assert "not the model" in verifi.audit(receipt, first, first).reason
     assert "not the first model" in verifi.audit(receipt, model, model).reason
+    assert verifi.audit(receipt, model).exit_status == 0
     with pytest.raises(verifi.UsageError, match="--first"):
-        verifi.audit(receipt, model)
+        verifi.audit(*(shutil.copy(each, tmp_path) for each in (receipt, model)))
+
+
+@pytest.mark.parametrize("receipt", ["alice/receipt.json", "server/receipts/3-carol.json"])
+def test_the_command_that_is_printed_finds_the_first_model(alice, receipt):
+    printed = re.search("verifi (audit .*)", command("receipt", alice.parent / receipt).stdout)[1]
+    assert command(*shlex.split(printed)).exit_code == 0
 
 
 def test_a_damaged_one_passes_only_if_it_says_the_same(alice, tmp_path):

@@ -6,6 +6,7 @@ from ..core.errors import SignatureError, UsageError
 from ..core.evidence.audit import Audit
 from ..core.evidence.audit import audit as audit_receipt
 from ..core.evidence.proof import PROOF_FILE
+from ..core.evidence.released_proof import ReleasedProof
 from ..storage.model_file import open_model
 from ..storage.text_file import read_members, read_proof_of, read_unverified
 
@@ -23,6 +24,10 @@ def audit(
     `proof` is by default model.proof.json beside the model, or else the receipt's own.
     """
     found = None if receipt is None else read_unverified(Path(receipt))
+    if receipt and found and isinstance(found.proof, ReleasedProof) and not first:
+        # Its statement names the first model, so no other file can pass for that.
+        folders = Path(receipt).parent, Path(model).parent, Path(receipt).parent / ".."
+        first = next(filter(Path.exists, (folder / "first.safetensors" for folder in folders)), None)
     keys = read_members(Path(members)) if members else None
     models = open_model(Path(model)), open_model(Path(first)) if first else None
     try:

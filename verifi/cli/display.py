@@ -154,14 +154,11 @@ def say_verdict(verdict: Verdict) -> None:
     say_fact("Warning", *verdict.warnings)
 
 
-def audit_command(receipt: Path, *, needs_first: bool) -> str:
-    """With the models where a leaver's folder has them, or a server's for a member that was removed."""
-    model, first = receipt.with_name("model.safetensors"), receipt.with_name("first.safetensors")
-    if receipt.with_suffix(".safetensors").exists():
-        model, first = receipt.with_suffix(".safetensors"), receipt.parent / ".." / first.name
-    files = [str(path) if path.exists() else "FILE" for path in (model, first)]
-    more = ["--first", files[1]] if needs_first else []
-    return shlex.join(["verifi", "audit", str(receipt), "--model", files[0], *more])
+def audit_command(receipt: Path) -> str:
+    """With the model where a leaver's folder has it, or a server's for a member that was removed."""
+    beside = receipt.with_suffix(".safetensors"), receipt.with_name("model.safetensors")
+    model = next(filter(Path.exists, beside), "FILE")
+    return shlex.join(["verifi", "audit", str(receipt), "--model", str(model)])
 
 
 def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) -> None:
@@ -171,8 +168,7 @@ def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) 
     for label, name in _FILES.items() if with_files else ():
         say_fact(label, (folder / name).exists() and folder / name)
     if verdict.proof.status != "unavailable":
-        command = audit_command(folder / "receipt.json", needs_first=not verdict.proof.every_round)
-        say(f"  {'Audit':<10}{command}")
+        say(f"  {'Audit':<10}{audit_command(folder / 'receipt.json')}")
     say_how_to_settle(member_folder, verdict)
 
 

@@ -105,8 +105,7 @@ def receipt(
         if certificate:
             say(f"Certificate: {certificate}")
         if found.proof:
-            command = audit_command(file, needs_first=found.format == 1)
-            say(f"\nThis command has not checked any model. To do so:\n  {command}")
+            say(f"\nThis command has not checked any model. To do so:\n  {audit_command(file)}")
         say()
         more = f" {LIMITS_OF_A_WITHDRAWAL}" if claim and claim.is_withdrawal else ""
         say_paragraph(f"The signatures show who said what, not that it is true. {LIMITS_OF_ERASED}{more}")

@@ -276,7 +276,7 @@ def _proven(facts: Facts, verdict: Verdict) -> Ending:
         if proof.keys_checked
         else "Their keys were not checked: the server could have invented one early on, or colluded with one."
     )
-    check = "To rule out invented members, ask each for its public key, and run `verifi audit --members`."
+    check = "To rule out invented members, get every member's key, and run `verifi audit --members`."
     bound = f"at most {percent_up(verdict.best_bound)} remains, if the other members are honest."
     lead = f"{facts.of_training}, {bound}"
     if proof.every_round and not verdict.best_bound:
