@@ -23,6 +23,8 @@ from verifi.client.status import client_status
 from verifi.client.trainer import Trainer, TrainingRuntime
 from verifi.client.withdrawal_request import ask_to_withdraw
 from verifi.core.config import DataConfig
+from verifi.core.evidence.chain import Link
+from verifi.core.evidence.proof import parse_proof
 from verifi.core.member.state import FederationInfo
 from verifi.core.member.verifier import Verifier
 from verifi.core.messages import Close
@@ -85,8 +87,8 @@ def test_a_later_call_adds_a_withdrawal_and_keeps_the_earlier_records_out(tmp_pa
     for plans in ({"client-2": (5, own[:5])}, {}, {"client-2": (7, own[3:9])}):
         summary = simulate(config, tmp_path, withdraw=plans)
     assert [each.verdict.withdrawal.records for each in summary.withdrawals] == [5, 4]
-    last = peek(tmp_path, lambda state: state.store.required(f"used/{summary.rounds - 1}", list[dict]))
-    assert sorted(each["weight"] for each in last) == [len(own) - 9, *[len(own)] * 2]
+    last = Link.model_validate_json(parse_proof((tmp_path / "model.proof.json").read_text()).links[-1])
+    assert [each.weight for each in last.members] == [len(own), len(own), len(own) - 9]
     with pytest.raises(verifi.UsageError, match="has not changed"):
         simulate(config, tmp_path, withdraw={"client-2": (9, own[:2])})
 
@@ -119,7 +121,8 @@ def test_a_simulation_refuses_a_withdrawal_that_makes_no_sense(tmp_path, plan, m
 def test_a_cheat_gets_no_erased_for_a_withdrawal(tmp_path, cheat):
     plans = {"client-2": (6, verifi.partitions(few())["client-2"][:5])}
     [case] = simulate(few(), tmp_path, withdraw=plans, misbehave=cheat).withdrawals
-    assert (case.verdict.verdict != "erased", case.verdict.proof.status) == (True, "failed")
+    assert case.verdict.verdict != "erased"
+    assert case.verdict.proof.status == ("unavailable" if cheat == "nothing" else "failed")
 
 
 def test_a_member_with_a_partition_is_told_why_it_cannot_withdraw_and_one_that_gives_up_stays(tmp_path):

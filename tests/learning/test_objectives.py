@@ -98,7 +98,7 @@ def test_adamw_takes_pytorchs_steps_and_the_proof_knows_its_decay():
         functional.cross_entropy(theirs(INPUTS), CLASSES).backward()
         optimizer.step()
     torch.testing.assert_close(ours[0].weight, theirs[0].weight)
-    assert ours.unused.item() == pytest.approx(survival_of(50, settings))
+    assert ours.unused.item() == pytest.approx(survival_of(50, verifi.Config(training=settings), 1))
 
 
 def test_a_schedule_warms_up_falls_to_its_floor_and_stays_there():

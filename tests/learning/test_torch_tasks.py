@@ -99,13 +99,15 @@ def test_a_leaver_is_unwound_from_weights_and_statistics(tmp_path, make):
 
 
 TRAINABLE_BYTES = 4 * (201 * 40 + 41 * 10)
+# Weighing takes the model and a sum. A witness gets the total in 64 bits, the model, and any sum.
+SIZES = {count * TRAINABLE_BYTES for count in (1, 2, 3, 4)}
 
 
 def test_a_tasks_frozen_weights_never_travel_and_are_never_stored(tmp_path):
     meter = Metered.factory()
     summary = run(tmp_path, task=task_of(with_frozen_base), leave={"client-0": 7}, meter=meter)
     assert summary.leavers[0].is_proven
-    assert max(meter.sizes) == TRAINABLE_BYTES
+    assert set(meter.sizes) == SIZES
     assert max(file.stat().st_size for file in tmp_path.rglob("*.safetensors")) < 1.1 * TRAINABLE_BYTES
     assert set(load_file(tmp_path / "model.safetensors")) == {"1.weight", "1.bias", "3.weight", "3.bias"}
 
@@ -114,7 +116,7 @@ def test_a_models_frozen_weights_do_not_travel_and_its_file_keeps_them(tmp_path)
     meter = Metered.factory()
     summary = run(tmp_path, model=with_frozen_base, train=DIGITS, leave={"client-0": 7}, meter=meter)
     assert summary.leavers[0].is_proven
-    assert max(meter.sizes) == TRAINABLE_BYTES
+    assert set(meter.sizes) == SIZES
     with_frozen_base().load_state_dict(load_file(tmp_path / "model.safetensors"))
 
 
@@ -122,7 +124,7 @@ def test_frozen_weights_that_only_the_server_has_are_sent_once(tmp_path, caplog)
     run(tmp_path / "earlier", {"seed": 1, "federation.rounds": 1}, model=with_frozen_base, train=DIGITS)
     meter, weights = Metered.factory(), {"model.weights": str(tmp_path / "earlier" / "first.safetensors")}
     assert run(tmp_path / "run", weights, model=with_frozen_base, train=DIGITS, meter=meter).accuracy > 0.7
-    assert sum(size > 2 * TRAINABLE_BYTES for size in meter.sizes) == 3
+    assert sum(size not in SIZES for size in meter.sizes) == 3
     assert "client-0 has other frozen weights than the server, and takes the server's." in warnings_in(caplog)
 
 
