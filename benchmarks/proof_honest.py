@@ -1,23 +1,54 @@
-"""Counts how often an honest server ends in `erased` with a verified proof, in settings that strain it."""
+"""Counts how often an honest server ends in `erased`, in settings that strain the proof."""
 
 import shutil
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import torch
 from common import arguments, print_table, remembered
+from sklearn.datasets import load_digits
 
-from verifi import Config, load_config
-from verifi.lab.branching import branch
+import verifi
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
+from verifi.learning.task_spec import TaskSpec
 
-METHODS = ("unwind", "rt")
-CASES = 100
+CASES, CLIENTS = 100, 50
 _BRIEF = ["unlearning.marking_rounds=1", "unlearning.checking_rounds=3", "federation.evaluate_every=5"]
-_FIFTY = [*_BRIEF, "federation.clients=50"]
+_FIFTY = [*_BRIEF, f"federation.clients={CLIENTS}"]
+_FASHION = ["data.source=fashion-mnist", "data.limit=8000", "data.test_limit=1000"]
+_BATCH_NORM = ["model.name=small-cnn", "model.width=8", "data.limit=2000", "data.test_limit=500"]
+
+
+class WithAdamW(verifi.TorchTask):
+    """Trains an MLP on scikit-learn's digits, with PyTorch's default weight decay."""
+
+    def __init__(self, partition: int | None) -> None:
+        super().__init__(
+            torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.ReLU(), torch.nn.Linear(256, 10))
+        )
+        images, labels = load_digits(return_X_y=True)
+        own = slice(1500, None) if partition is None else slice(partition, 1500, CLIENTS)
+        self.images, self.labels = torch.tensor(images[own] / 16).float(), torch.tensor(labels[own])
+
+    def train(self, round_number: int) -> int:
+        optimizer = torch.optim.AdamW(self.module.parameters(), lr=3e-3)
+        for batch in torch.randperm(len(self.labels)).split(10):
+            optimizer.zero_grad()
+            torch.nn.functional.cross_entropy(self.module(self.images[batch]), self.labels[batch]).backward()
+            optimizer.step()
+        return len(self.labels)
+
+    def evaluate(self) -> tuple[int, dict[str, float]]:
+        with torch.no_grad():
+            logits = self.module(self.images)
+        loss, accuracy = (
+            torch.nn.functional.cross_entropy(logits, self.labels),
+            logits.argmax(1) == self.labels,
+        )
+        return len(self.labels), {"loss": float(loss), "accuracy": float(accuracy.float().mean())}
 
 
 class Setting(NamedTuple):
@@ -27,66 +58,48 @@ class Setting(NamedTuple):
     notices: list[int]
     """The round of notice of client-0, client-1 and so on."""
     marker: str = "none"
-    join_after: int = 0
-    """The leavers are latecomers, and join after this round."""
+    task: type[verifi.Task] | None = None
 
 
 SETTINGS = {
     "demo": Setting([], [35] * 5, "em"),
-    "fashion-dirichlet": Setting(
-        [
-            *_FIFTY,
-            "data.source=fashion-mnist",
-            "data.limit=8000",
-            "data.test_limit=1000",
-            "data.partition=dirichlet",
-        ],
-        [40] * 20,
-    ),
-    "krum": Setting([*_FIFTY, "federation.aggregation=krum"], [60] * 25),
-    "batch-norm-decay": Setting(
-        [*_FIFTY, "model.name=small-cnn", "model.width=8", "training.weight_decay=0.005", "data.limit=2000"],
-        [30] * 20,
-    ),
-    "latecomers": Setting(_FIFTY, [41] * 20, join_after=30),
+    "fashion-dirichlet": Setting([*_FIFTY, *_FASHION, "data.partition=dirichlet"], [40] * 20),
+    "krum": Setting([*_FIFTY, "federation.aggregation=krum"], [40] * 25),
+    "median": Setting([*_FIFTY, "federation.aggregation=median"], [30] * 25),
+    "batch-norm-decay": Setting([*_FIFTY, *_BATCH_NORM, "training.weight_decay=0.005"], [30] * 20),
+    "adamw": Setting(_FIFTY, [30] * 20, task=WithAdamW),
     # Each notice comes while the group before is being unlearned or checked.
     "in-turn": Setting([*_FIFTY, "unlearning.slices=5"], [25] * 5 + [29] * 5 + [33] * 5 + [40] * 5),
 }
 
 
-def verdicts_of(folder: Path, config: Config, setting: Setting, workers: int | None) -> dict[str, Any]:
+def verdicts_of(folder: Path, config: verifi.Config, setting: Setting, workers: int | None) -> list[Any]:
+    """Each with the audit of the last model under its receipt."""
     leave = {f"client-{index}": when for index, when in enumerate(setting.notices)}
     scenario = Scenario(leave=leave, marker=setting.marker, only_leavers_mark=True, metrics=("accuracy",))
-    options, trunk = SimulationOptions(writes_report=False), folder / "trunk"
+    options = SimulationOptions(spec=TaskSpec(task=setting.task), writes_report=False)
     shutil.rmtree(folder, ignore_errors=True)
-    if setting.join_after:
-        early = Scenario(without=list(leave), marker="none", metrics=scenario.metrics)
-        run_simulation(config, trunk, early, replace(options, pause_after=setting.join_after), workers)
-    run_simulation(config, trunk, scenario, replace(options, pause_before_unlearning=True), workers)
-    found = {}
-    for method in METHODS:
-        chosen = load_config(config, {"unlearning.method": method})
-        branch(trunk, folder / method, chosen)
-        summary = run_simulation(chosen, folder / method, scenario, options, workers)
-        found[method] = [verdict.model_dump() for verdict in summary.leavers]
+    summary = run_simulation(config, folder, scenario, options, workers)
+    found = []
+    for verdict in summary.leavers:
+        audit = verifi.audit(folder / "clients" / verdict.name / "receipt.json", folder / "model.safetensors")
+        found.append(verdict.model_dump() | {"audit": audit.exit_status})
     shutil.rmtree(folder)
     return found
 
 
-def has_nothing_to_erase(verdict: dict[str, Any]) -> bool:
-    return (
-        "nothing to unlearn" in verdict["reason"] or "used none of its updates" in verdict["proof"]["reason"]
-    )
-
-
-def line(name: str, method: str, verdicts: list[dict[str, Any]]) -> list[object]:
-    cases = [each for each in verdicts if not has_nothing_to_erase(each)]
-    bounds = [each["proof"]["unexplained_upper"] for each in cases if each["proof"]["status"] == "verified"]
-    proven = [each for each in cases if (each["verdict"], each["proof"]["status"]) == ("erased", "verified")]
-    misses = Counter(f"{each['verdict']}: {each['reason'][:40]}" for each in cases if each not in proven)
-    by_proof = sum("too faint to show that alone" in each["reason"] for each in proven)
-    counts = len(cases), len(bounds), len(proven), by_proof, len(verdicts) - len(cases)
-    return [name, method, *counts, f"{median(bounds):.3%}", f"{max(bounds):.3%}", dict(misses)]
+def line(name: str, cases: list[dict[str, Any]]) -> list[object]:
+    erased = [each for each in cases if each["verdict"] == "erased"]
+    bounds = [bound for each in erased if (bound := each["proof"]["unexplained_upper"])]
+    return [
+        name,
+        f"{len(erased)} of {len(cases)}",
+        sum(not each["audit"] for each in cases),
+        dict(Counter(each["method"] for each in cases)),
+        sum(each["name"] not in each["proof"]["signers"] for each in erased),
+        f"{median(bounds):.4%} / {max(bounds):.4%}" if bounds else "0",
+        dict(Counter(f"{each['verdict']}: {each['reason'][:60]}" for each in cases if each not in erased)),
+    ]
 
 
 def main() -> None:
@@ -95,29 +108,28 @@ def main() -> None:
     parser.add_argument("--fashion", help="The folder of Fashion-MNIST. By default it is downloaded.")
     given, rows = parser.parse_args(), []
     for name in given.rows:
-        setting, seed = SETTINGS[name], 0
-        overrides = [
-            *setting.overrides,
-            f"federation.rounds={max(setting.notices)}",
-            "unlearning.method=unwind",
-        ]
+        setting, cases = SETTINGS[name], []
+        overrides = [*setting.overrides, f"federation.rounds={max(setting.notices)}", *given.set]
         overrides += [f"data.path={given.fashion}"] if given.fashion and "fashion" in name else []
-        found: dict[str, list[dict[str, Any]]] = {method: [] for method in METHODS}
-        while (
-            min(sum(not has_nothing_to_erase(each) for each in found[method]) for method in METHODS) < CASES
-        ):
+        for seed in range(CASES // len(setting.notices)):
             config, folder = (
-                load_config("demo", [*overrides, f"seed={seed}", *given.set]),
+                verifi.load_config("demo", [*overrides, f"seed={seed}"]),
                 given.out / f"{name}-{seed}",
             )
-            measure = partial(verdicts_of, folder, config, setting, given.workers)
-            for method, verdicts in remembered(folder.with_suffix(".json"), measure).items():
-                # A case in which `unwind` gave way says nothing of `unwind`.
-                found[method] += [each for each in verdicts if each["method"] == method]
-            seed += 1
-        rows += [line(name, method, verdicts) for method, verdicts in found.items()]
-    counts = "cases", "verified", "and erased", "of those, by the proof alone", "nothing to erase"
-    print_table(["setting", "method", *counts, "median bound", "largest", "misses"], rows)
+            cases += remembered(
+                folder.with_suffix(".json"), partial(verdicts_of, folder, config, setting, given.workers)
+            )
+        rows.append(line(name, cases))
+    header = [
+        "setting",
+        "erased",
+        "the last model audits",
+        "methods",
+        "not in the chain",
+        "bound: median / most",
+        "misses",
+    ]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

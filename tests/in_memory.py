@@ -28,6 +28,15 @@ LAYOUT = Layout(
         Layer(name="bias", shape=(16,), role="weight"),
     )
 )
+_STATISTICS = (
+    Layer(name="running_mean", shape=(3,), role="buffer"),
+    Layer(name="running_var", shape=(3,), role="variance"),
+    Layer(name="num_batches_tracked", shape=(), role="integer", dtype="int64"),
+)
+WITH_BATCH_NORM = Layout(layers=(*LAYOUT.layers, *_STATISTICS), norms={"": 0.1})
+WITH_BUFFERS = Layout(
+    layers=(*WITH_BATCH_NORM.layers, Layer(name="codes", shape=(2,), role="buffer")), norms={"": 0.1}
+)
 NAMES = ("ada", "bo", "cy", "di")
 BRIEF = {"enabled_at": 0, "marking_rounds": 1, "slices": 2, "checking_rounds": 2}
 
@@ -35,14 +44,16 @@ BRIEF = {"enabled_at": 0, "marking_rounds": 1, "slices": 2, "checking_rounds": 2
 class Federation:
     """`federation__rounds=3` stands for the key federation.rounds. Updates are noise."""
 
-    def __init__(self, names=NAMES, *, strategy=None, member=(), seed=0, layout=LAYOUT, **changes):
+    def __init__(
+        self, names=NAMES, *, strategy=None, member=(), seed=0, layout=LAYOUT, first_size=1, **changes
+    ):
         settings = {"federation.clients": len(names), "federation.per_round": len(names)}
         settings |= {f"unlearning.{key}": value for key, value in BRIEF.items()}
         settings |= {key.replace("__", "."): value for key, value in changes.items()}
         self.config, method = chosen_strategy(load_config("demo", settings), strategy)
         self.noise, self.step_size, self.off = np.random.default_rng(seed), 0.01, set()
         self.layout, self.refusals = layout, []
-        self.first = layout.repaired(self.noise.standard_normal(layout.size, np.float32))
+        self.first = layout.repaired(first_size * self.noise.standard_normal(layout.size, np.float32))
         self.server, self.clients, self._member = MemoryServer(b"s" * 32), {}, dict(member)
         self.server.store.put_record("layout", layout)
         self.server.store.put_record("histories", histories_for(self.config, method))
@@ -92,9 +103,11 @@ class Federation:
             self.coordinator.heard_from(Verifier(self.clients[name]).status())
 
     def finish(self):
-        while self.server.is_busy():
+        for _ in range(200):
+            if not self.server.is_busy():
+                return self
             self.play()
-        return self
+        raise AssertionError(f"The case does not end. Refusals: {self.refusals[-3:]}")
 
     def leave(self, name):
         self.give_notice(name)
@@ -141,7 +154,13 @@ class Federation:
         return audit(receipt, ModelFile.of(model, self.layout), None, members, proof)
 
     def update_of(self, name, model, samples):
-        return self.step_size * self.noise.standard_normal(self.layout.size, np.float32)
+        update = self.step_size * self.noise.standard_normal(self.layout.size, np.float32)
+        if self.layout.norms:
+            change, now = self.layout.named(update), self.layout.named(model)
+            for statistic in ("running_mean", "running_var"):
+                change[statistic][...] = 0.1 * (len(name) - now[statistic])
+            change["num_batches_tracked"][...] = 1
+        return update
 
     def answer(self, name, task, model):
         samples = 40 * len(name)

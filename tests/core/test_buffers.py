@@ -6,8 +6,7 @@ import torch
 from torch import nn
 
 from verifi import Claim, Learner, load_config
-from verifi.core.buffers import BufferChanges, cleared_by, statistics_in, unaccounted
-from verifi.core.coordinator.buffers import with_statistics
+from verifi.core.buffers import BufferChanges, cleared_by, refill, unaccounted
 from verifi.core.coordinator.round import NO_TRAINING_NOTE
 from verifi.core.layout import Layer, Layout
 
@@ -22,28 +21,15 @@ def trained(learner, model, batches):
 
 
 @pytest.mark.parametrize("momentum", [0.1, 0.9, 1, None])
-def test_recomputed_statistics_do_not_depend_on_the_model_that_members_began_from(momentum):
+def test_refilled_statistics_do_not_depend_on_the_model_that_a_member_began_from(momentum):
     learner = Learner(nn.BatchNorm1d(3, momentum=momentum))
     layout, first = learner.layout, learner.vector()
     tainted = trained(learner, first, [torch.randn(8, 3) * 5 + 20] * 7)
-    batch, other = torch.randn(8, 3), torch.randn(8, 3) + 1
-    members = [
-        statistics_in(trained(learner, tainted, [each] * 3) - tainted, tainted, layout, weight)
-        for each, weight in ((batch, 3), (other, 1))
-    ]
-    result = layout.named(with_statistics(tainted, first, layout, members, robust=False))
-    assert result["running_mean"] == pytest.approx((3 * batch.mean(0) + other.mean(0)).numpy() / 4, abs=1e-4)
-    assert result["running_var"] == pytest.approx((3 * batch.var(0) + other.var(0)).numpy() / 4, abs=1e-4)
-    assert result["num_batches_tracked"] == 3
-    assert np.array_equal(with_statistics(tainted, first, layout, [], robust=False), first)
-
-
-def test_under_a_robust_rule_one_member_cannot_set_the_statistics():
-    learner = Learner(nn.BatchNorm1d(1))
-    layout, first = learner.layout, learner.vector()
-    members = [np.array([1, 2, mean, 1.0]) for mean in (0.1, 0.2, 1e6)]
-    result = layout.named(with_statistics(first, first, layout, members, robust=True))
-    assert result["running_mean"] == pytest.approx([0.2])
+    update = trained(learner, tainted, [batch := torch.randn(8, 3)] * 3) - tainted
+    refill(update, tainted, layout, (), 0.5)
+    result = layout.named(tainted + 0.5 * update)
+    assert result["running_mean"] == pytest.approx(batch.mean(0).numpy(), abs=1e-4)
+    assert result["running_var"] == pytest.approx(batch.var(0).numpy(), abs=1e-4)
 
 
 def test_only_pytorchs_own_batch_norm_counts_as_one():

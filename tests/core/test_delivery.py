@@ -123,8 +123,11 @@ def test_one_that_cannot_store_it_is_offered_it_once_for_each_connection():
 def test_a_leaver_declines_a_model_that_would_replace_the_one_it_judged():
     federation = Keeping().play(5)
     federation.leave("ada")
-    task = messages.Deliver(version=federation.versions["bo"])
-    assert [Verifier(federation.clients[name]).accepts(task, federation.first) for name in ("ada", "bo")] == [
+    task = messages.Deliver(version=federation.versions["bo"], proof=federation.proof())
+    assert [
+        Verifier(federation.clients[name]).accepts(task, federation.server.published())
+        for name in ("ada", "bo")
+    ] == [
         False,
         True,
     ]

@@ -4,19 +4,19 @@ import logging
 from collections import Counter
 from contextlib import ExitStack, nullcontext
 
+import numpy as np
 import pytest
 
 from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
 from verifi.core.coordinator.buffers import BufferTracker
+from verifi.core.coordinator.chain import Chain
 from verifi.core.coordinator.claims import Claims
 from verifi.core.coordinator.coordinator import Coordinator
-from verifi.core.coordinator.ledger import Bookkeeper, Ledger, LedgerCondition
-from verifi.core.coordinator.prover import Prover
+from verifi.core.coordinator.ledger import Ledger
 from verifi.core.coordinator.recovery import Recovery
-from verifi.core.member import conclusions, state
-from verifi.core.member.attestor import Attestor
+from verifi.core.member import conclusions
 from verifi.server.state import ServerState
 
 SEEDS = range(330)
@@ -48,7 +48,7 @@ def test_nothing_is_violated(seeds):
             word for each in verdicts for word in (each.verdict, each.proof.status)
         )
     usual = (*world.rates, "erased", "retained", "inconclusive", "verified")
-    assert min(seen[each] for each in usual) >= 10 and seen["pending"] >= 5 and seen["unproven"], seen
+    assert min(seen[each] for each in usual) >= 10 and seen["unproven"], seen
 
 
 @pytest.mark.parametrize("seed", [8130])
@@ -62,10 +62,6 @@ def test_a_remainder_too_small_to_detect_is_within_the_bound(seed, monkeypatch):
     )
     with pytest.raises(invariants.Violation, match=invariants.ERASED_IS_TRUE):
         World(seed).run()
-
-
-def test_a_member_whose_answer_was_useless_is_asked_to_attest_again():
-    assert any("does not answer the task" in line for line in story_of(1418))
 
 
 def test_a_seed_tells_the_same_story_again():
@@ -132,27 +128,21 @@ def a_round_is_not_stored_at_once(monkeypatch):
 
 
 def the_ledger_keeps_a_leaver(monkeypatch):
-    monkeypatch.setattr(Bookkeeper, "forget", lambda self, leavers: None)
+    monkeypatch.setattr(Ledger, "forget", lambda self, leavers: None)
 
 
-def the_ledger_outlives_a_rewind_to_the_first_model(monkeypatch):
-    monkeypatch.setattr(Bookkeeper, "drop_ledger", lambda self: None)
-    monkeypatch.setattr(Bookkeeper, "condition", lambda self: LedgerCondition())
+def a_rewind_leaves_the_chain_as_it_is(monkeypatch):
+    monkeypatch.setattr(Chain, "rewind", lambda self, to_round, model: None)
 
 
-def a_member_that_is_away_is_never_asked_again(monkeypatch):
-    gather = Prover.gather
-
-    def once(self, poll):
-        yield from gather(self, poll)
-        self._store.put_record("open-proofs", [])
-
-    monkeypatch.setattr(Prover, "gather", once)
+def a_late_witness_is_not_sent_the_sums(monkeypatch):
+    monkeypatch.setattr(
+        Chain, "owed_sum", lambda self, contribution: np.zeros(self.arithmetic.weights, np.float32)
+    )
 
 
-def a_member_keeps_the_records_of_its_old_updates(monkeypatch):
-    monkeypatch.setattr(state, "_MOVED", tuple(set(state._MOVED) - {"updates"}))
-    monkeypatch.setattr(Attestor, "_chain_start", lambda self: 0)
+def a_false_sketch_is_committed(monkeypatch):
+    monkeypatch.setattr("verifi.core.coordinator.prover.adds_up", lambda link, attestations: True)
 
 
 def nobody_catches_up(monkeypatch):
@@ -168,9 +158,9 @@ def nobody_catches_up(monkeypatch):
         (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED, 111),
         (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 23),
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
-        (the_ledger_outlives_a_rewind_to_the_first_model, invariants.PROOF_HOLDS, 0),
-        (a_member_that_is_away_is_never_asked_again, invariants.PROOF_ENDS, 11),
-        (a_member_keeps_the_records_of_its_old_updates, invariants.PROOF_HOLDS, WITH_WITHDRAWALS),
+        (a_rewind_leaves_the_chain_as_it_is, invariants.NEVER_REFUSED, 0),
+        (a_late_witness_is_not_sent_the_sums, invariants.NEVER_REFUSED, 0),
+        (a_false_sketch_is_committed, invariants.NEVER_REFUSED, 0),
         (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS + 19),
     ],
 )

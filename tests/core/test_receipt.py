@@ -123,7 +123,7 @@ def test_parts_cannot_be_swapped_stripped_or_signed_by_others():
 
 
 # Its base64 has the two characters in which the alphabets differ, and padding.
-ODD_CLAIM = CLAIM.model_copy(update={"notes": ("??????", "~~~~~~~~")})
+ODD_CLAIM = CLAIM.model_copy(update={"notes": ("??????", "~~~~~~~~~")})
 
 
 def respelled(envelope, spell):

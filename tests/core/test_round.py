@@ -147,5 +147,5 @@ def test_the_last_resort_drops_a_step_that_is_not_finite_and_does_not_start_over
 
 def test_a_ledger_that_was_migrated_empty_is_kept_from_then_on():
     federation = Federation(unlearning__method="unwind", federation__aggregation="median").play(2)
-    federation.context.books.drop_ledger()
+    federation.server.store.drop("ledger")
     assert federation.play().context.ledger.names() == list(NAMES)

@@ -1,48 +1,43 @@
-"""The sketch is linear, the same in every release, and bounds a norm as often as the docs derive."""
-
-import math
+import hashlib
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
 
-from verifi.core.evidence import sketch as sketching
-from verifi.core.evidence.sketch import PRIVATE_FACTOR, PRIVATE_SIZE, PUBLIC_FACTOR, PUBLIC_SIZE, rms, sketch
-from verifi.core.seeds import derive_bytes
+from verifi.core.evidence.sketch import COLUMNS, PRIME, ROW, sketch
 
-KEY = bytes(range(32))
+CHALLENGE = "ab" * 32
 
 
-def log2_of_chernoffs_bound(size, factor):
-    def exponent(t):
-        rank_one, _ = integrate.quad(lambda h: 2 * stats.norm.pdf(h) / math.sqrt(1 + 2 * t * h * h), 0, 12)
-        return t / factor**2 + math.log(rank_one)
-
-    return size * optimize.minimize_scalar(exponent, bounds=(0.01, 200), method="bounded").fun / math.log(2)
-
-
-def test_the_stated_probabilities_follow_from_the_derivation():
-    assert log2_of_chernoffs_bound(PRIVATE_SIZE, PRIVATE_FACTOR) <= -36
-    assert log2_of_chernoffs_bound(PUBLIC_SIZE, PUBLIC_FACTOR) <= -115
-
-
-@pytest.mark.parametrize("kind", ["one entry", "rank one", "dense"])
-def test_the_worst_vectors_are_underestimated_no_more_often_than_that_derivation_says(kind):
-    """At a factor small enough to be missed now and then."""
-    noise = np.random.default_rng(0)
-    shapes = {"one entry": np.eye(100)[37], "rank one": np.outer(*noise.normal(size=(2, 10))).ravel()}
-    vector = shapes.get(kind, noise.normal(size=100))
-    found = np.array([rms(sketch(vector, derive_bytes(key), PRIVATE_SIZE)) for key in range(3000)])
-    found /= np.linalg.norm(vector)
-    assert np.mean(found**2) == pytest.approx(1, abs=0.03)
-    assert np.mean(found * 1.7 < 1) <= 2 ** log2_of_chernoffs_bound(PRIVATE_SIZE, 1.7)
-    assert found.min() * PRIVATE_FACTOR > 1
+def by_definition(values):
+    """In Python's own integers."""
+    stream = hashlib.shake_256(b"verifi sketch" + bytes.fromhex(CHALLENGE)).digest(32 + ROW * COLUMNS)
+    point, matrix = (
+        int.from_bytes(stream[:32], "little"),
+        np.frombuffer(stream[32:], np.int8).reshape(ROW, COLUMNS),
+    )
+    rows = np.pad(values, (0, -len(values) % ROW)).astype(object).reshape(-1, ROW)
+    products = (rows @ matrix.astype(object)).ravel()
+    return sum(each * pow(point, place, PRIME) for place, each in enumerate(products)) % PRIME
 
 
-@pytest.mark.parametrize("length", [1, 2, 99, 100, 101, 1234])
-def test_it_is_linear_and_every_entry_counts_however_it_is_cut_into_blocks(length, monkeypatch):
-    first, second = np.random.default_rng(0).normal(size=(2, length))
-    whole = sketch(first + 3 * second, KEY, 8)
-    monkeypatch.setattr(sketching, "_BLOCK_VALUES", 25)
-    np.testing.assert_allclose(sketch(first, KEY, 8) + 3 * sketch(second, KEY, 8), whole)
-    assert all(sketch(entry, KEY, 8).all() for entry in np.eye(length))
+@pytest.mark.parametrize("bits", [10, 33, 34, 63])
+def test_it_is_exact_for_any_size_of_number_however_the_vector_is_cut(bits):
+    values = np.random.default_rng(bits).integers(-(2**bits), 2**bits - 1, 3 * ROW + 5, endpoint=True)
+    expected = by_definition(values)
+    assert sketch(CHALLENGE, [values]) == sketch(CHALLENGE, np.split(values, [ROW, 3 * ROW])) == expected
+
+
+@pytest.mark.parametrize("bits", [33, 63])
+def test_it_is_exact_where_every_product_has_the_same_sign(bits):
+    stream = hashlib.shake_256(b"verifi sketch" + bytes.fromhex(CHALLENGE)).digest(32 + ROW * COLUMNS)
+    values = np.sign(np.frombuffer(stream[32:], np.int8)[::COLUMNS]).astype(np.int64) * (2**bits - 1)
+    assert sketch(CHALLENGE, [values]) == by_definition(values)
+
+
+def test_it_is_linear_and_every_entry_and_the_challenge_count():
+    first, second = np.random.default_rng(0).integers(-(2**40), 2**40, (2, 2 * ROW + 1))
+    whole = sketch(CHALLENGE, [first + 3 * second])
+    assert whole == (sketch(CHALLENGE, [first]) + 3 * sketch(CHALLENGE, [second])) % PRIME
+    changed = [first + (np.arange(len(first)) == place) for place in (0, 1, ROW, 2 * ROW)]
+    assert len({sketch("cd" * 32, [first]), *(sketch(CHALLENGE, [each]) for each in (first, *changed))}) == 6
+    assert sketch(CHALLENGE, [np.float32([2.0**50, -3])]) == by_definition(np.array([2**50, -3]))

@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy import stats
 
-from verifi.core.evidence.sketch import _normal_quantiles
 from verifi.core.layout import Layer, Layout
 from verifi.core.member.detector import BEFORE_NOTICE, Amount, Detector, fraction_retained, grouped, whiten
 from verifi.core.member.tracer import Trace, Tracer
+from verifi.core.noise import _normal_quantiles
 
 LAYOUT = Layout(
     layers=(

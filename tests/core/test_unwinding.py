@@ -7,7 +7,7 @@ import independent_audit
 from in_memory import LAYOUT, Federation
 from verifi.core.coordinator.methods import Loop
 from verifi.core.errors import UsageError
-from verifi.core.evidence import chain as round_chain
+from verifi.core.evidence.chain import Link, opened
 from verifi.strategies.unwind import scale_for
 
 DECAY = {"training__weight_decay": 0.02}
@@ -23,7 +23,8 @@ class Opposed(Federation):
 
 
 def scales(federation):
-    return [(link.round, link.scale) for link in federation.context.books.links() if link.scale < 1]
+    links = (opened(Link, text)[1] for text in federation.proof().links)
+    return [(link.round, link.scale) for link in links if link.scale < 1]
 
 
 def stop_learning(federation):
@@ -87,40 +88,19 @@ def test_a_scaled_model_is_proven_and_so_is_the_next_leavers(later_by, settings)
     for name in ("ada", "bo"):
         verdict = federation.verdict(name)
         assert verdict.is_proven, verdict
-        files = (
-            b"".join(LAYOUT.file_parts(each))
-            for each in (federation.models[verdict.model_sha256], federation.first)
-        )
-        bound = independent_audit.unexplained_upper(federation.receipt(name).model_dump_json(), *files)
+        model = b"".join(LAYOUT.file_parts(federation.models[verdict.model_sha256]))
+        bound = independent_audit.unexplained_upper(federation.receipt(name).model_dump_json(), model)
         assert bound < 0.002
 
 
 def test_going_back_scales_once_from_the_restored_ledger(monkeypatch):
+    (straight := Opposed().play(12)).leave("ada")
     falls = iter([True])
     monkeypatch.setattr(Loop, "is_damaged", lambda loop: next(falls, False))
     federation = Opposed().play(12)
     assert federation.leave("ada").is_proven
     assert "went back and used 4 slices" in federation.case("ada").attempt.notes[0]
-    first, second = scales(federation)
-    assert first == second
-
-
-def test_members_refuse_a_scale_that_the_chain_does_not_show(monkeypatch):
-    federation = Opposed().play(12)
-    monkeypatch.setattr(federation.context.ledger, "pop_scale", lambda: 1)
-    verdict = federation.leave("ada")
-    assert (verdict.verdict, verdict.proof.status) == ("inconclusive", "failed")
-    assert "refused to attest" in verdict.proof.reason
-
-
-def test_the_chain_pins_a_scale_and_keeps_the_heads_of_links_without_one():
-    link = round_chain.Link(
-        generation=0, round=1, sent="0" * 64, members=(), updates="0" * 64, server_lr=1, factor=1
-    )
-    heads = [round_chain.next_head("head", link.model_copy(update={"scale": s})) for s in (1.0, 0.5, 0.25)]
-    assert len(set(heads)) == 3
-    assert heads[0] == "5178e5de29a77a794c44082c710b928fb8e40d0ba3d04665d696d9c4de853ac1"
-    assert "scale" not in link.model_dump()
+    assert scales(federation) == scales(straight) != []
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.5, float("nan")])
@@ -138,26 +118,17 @@ class Outweighed(Federation):
         push = 3 * DIRECTION if name == "ada" else self.drift - DIRECTION / 2
         return super().update_of(name, model, samples) + np.float32(self.step_size) * push
 
-    def begin_with(self, first):
-        self.first = first
-        for state in (self.server, *self.clients.values()):
-            state.store.put_vector("first", first)
-        for key in ("model", "published"):
-            self.server.store.put_vector(key, first)
-        return self
-
 
 def test_a_model_that_began_at_zero_is_not_scaled_out_of_its_proof():
-    federation = Outweighed(unlearning__marking_rounds=0)
-    stop_learning(federation.begin_with(0 * federation.first).play(12))
+    stop_learning(federation := Outweighed(first_size=0, unlearning__marking_rounds=0).play(12))
     assert federation.leave("ada").proof.status == "verified"
     assert scales(federation)
 
 
 def test_layers_that_grew_along_the_first_model_still_line_up_after_scaling():
-    federation = Outweighed(unlearning__marking_rounds=0)
-    federation.drift = federation.first
-    stop_learning(federation.begin_with(federation.first / 20).play(12))
+    federation = Outweighed(first_size=0.05, unlearning__marking_rounds=0)
+    federation.drift = 20 * federation.first
+    stop_learning(federation.play(12))
     verdict = federation.leave("ada")
     assert verdict.is_proven, verdict.reason
     assert scales(federation)
@@ -175,5 +146,5 @@ def test_after_a_negation_the_next_leaver_is_retrained_out_and_the_one_after_unw
     federation.server.add_removal("di", "negation")
     verdict = federation.finish().leave("ada")
     assert (verdict.method, verdict.is_proven) == ("rt", True)
-    assert "an earlier case by negation" in federation.case("ada").attempt.notes[0]
+    assert "negation took a step" in federation.case("ada").attempt.notes[0]
     assert federation.leave("bo").method == "unwind"

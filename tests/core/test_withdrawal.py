@@ -7,9 +7,7 @@ from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
 from verifi.core.coordinator.coordinator import refusal_of
-from verifi.core.coordinator.ledger import Bookkeeper
 from verifi.core.errors import ProtocolError, SignatureError
-from verifi.core.evidence.proof import open_attestation
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
 from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.member.state import DataMetrics, WithdrawalRequest
@@ -41,7 +39,8 @@ def check(federation, name, withdrawal):
 class Keeping(Unwind):
     """Subtracts only a fraction, for as many jobs as there are fractions, and is honest afterwards."""
 
-    provable = True
+    def is_provable(self, config):
+        return True
 
     def __init__(self, *fractions):
         super().__init__(FedAvg())
@@ -56,13 +55,6 @@ class Keeping(Unwind):
     def forget(self, leavers):
         self.fractions = self.fractions[1:]
         super().forget(leavers)
-
-
-def put_back(federation, name, total):
-    """Into the model, and into the books under the member's new segment."""
-    for key in ("model", "published"):
-        federation.server.store.put_vector(key, federation.server.store.vector(key) + total)
-    federation.context.ledger.add(name, total)
 
 
 @pytest.mark.parametrize("method", ["unwind", "rt", "rtb"])
@@ -124,38 +116,28 @@ def test_each_segment_has_a_tracer_of_its_own():
     assert abs(np.corrcoef(old, new)[0, 1]) < 0.05
 
 
-@pytest.mark.parametrize("is_rebooked", [False, True], ids=["kept", "booked under the new segment"])
-@pytest.mark.parametrize(
-    ("fraction", "outcome"), [(0, "retained"), (0.5, "retained"), (0.98, "inconclusive")]
-)
-def test_a_server_that_keeps_the_old_segment_is_never_erased(fraction, outcome, is_rebooked, monkeypatch):
-    def rebook(books, leavers):
-        books.ledger.add("ada", np.float32(-fraction) * books.ledger.contribution("ada"))
-
-    if is_rebooked:
-        monkeypatch.setattr(Bookkeeper, "forget", rebook)
+@pytest.mark.parametrize(("fraction", "outcome"), [(0, "retained"), (0.5, "retained"), (0.98, "unproven")])
+def test_a_server_that_keeps_the_old_segment_is_never_erased(fraction, outcome):
     federation = trained(strategy=Keeping(fraction))
-    verdict = federation.withdraw("ada")
-    assert (verdict.verdict, verdict.proof.status) == (outcome, "failed")
-    assert ("leaver's own contribution" in verdict.proof.reason) == is_rebooked
-    assert audit_of(federation, "ada", 1).status == "failed"
+    assert (federation.withdraw("ada").verdict, audit_of(federation, "ada", 1).status) == (
+        outcome,
+        "unavailable",
+    )
 
 
-@pytest.mark.parametrize("fraction", [1, 0.02])
-def test_a_segment_that_is_booked_under_the_new_one_later_is_not_attested(fraction):
+def test_the_receipt_of_a_withdrawal_fails_the_old_segment_and_passes_the_new():
     federation = trained()
-    old = federation.context.ledger.contribution("ada")
+    before = federation.server.published(), None, federation.proof()
     assert federation.withdraw("ada").is_proven
-    put_back(federation.catch_up(), "ada", np.float32(fraction) * old)
-    assert (check(federation, "ada", 1).verdict == "retained") == (fraction == 1)
-    proof = federation.leave("bo").proof
-    assert (proof.status, "ada refused" in proof.reason) == ("failed", True)
+    receipt = federation.catch_up().receipt("ada")
+    now = federation.audit(receipt, federation.server.published(), proof=federation.proof())
+    assert (now.exit_status, now.members, federation.audit(receipt, *before).exit_status) == (0, NAMES, 3)
 
 
 def test_a_departure_is_not_erased_while_the_model_holds_a_withdrawn_segment():
     federation = trained(strategy=Keeping(0))
     assert federation.withdraw("ada").verdict == "retained"
-    federation.context.books.note_flaw("No proof is offered.")
+    federation.context.chain.note_flaw("No proof is offered.")
     verdict = federation.catch_up().leave("ada")
     assert abs(verdict.tracer.z) < 3
     assert (verdict.verdict, "before this client's withdrawal 1" in verdict.reason) == ("retained", True)
@@ -163,12 +145,11 @@ def test_a_departure_is_not_erased_while_the_model_holds_a_withdrawn_segment():
 
 @pytest.mark.parametrize(("is_proven", "outcome"), [(False, "inconclusive"), (True, "erased")])
 def test_only_a_proof_makes_up_for_a_withdrawal_that_was_not_erased(is_proven, outcome):
-    federation = trained().begin_withdrawal("ada").play(2)
+    rule = {} if is_proven else {"federation__aggregation": "bulyan", "federation__faulty": 0}
+    federation = trained(unlearning__method="rt", **rule).begin_withdrawal("ada").play(2)
     Verifier(federation.clients["ada"]).conclude(messages.Close(claim=None), NoMarker(), dict)
     assert federation.verdict("ada", 1).verdict == "inconclusive"
     federation.finish().catch_up()
-    if not is_proven:
-        federation.context.books.note_flaw("No proof is offered.")
     verdict = federation.leave("ada")
     assert (verdict.verdict, "withdrawal 1 did not end" in verdict.reason) == (outcome, not is_proven)
 
@@ -179,7 +160,7 @@ def test_a_withdrawal_that_the_server_missed_is_carried_out_before_a_departure()
     federation.clients["ada"].withdrawal_request.put(WithdrawalRequest(withdrawal=Withdrawal(number=1)))
     verifier.give_notice(withdraws=True)
     verifier.conclude(messages.Close(claim=None), NoMarker(), dict)
-    assert "no update since withdrawal 1" in federation.leave("ada").reason
+    assert federation.leave("ada").verdict == "erased"
     assert [case.attempt.ending for case in federation.server.cases(settled_too=True)] == [
         "unlearned",
         "nothing-to-unlearn",
@@ -191,27 +172,20 @@ def test_a_withdrawal_waits_for_the_free_stage_to_end():
     assert federation.withdraw("ada").is_proven
 
 
-def test_a_late_request_to_attest_the_old_segment_accuses_nobody(monkeypatch):
-    federation, tasks = trained(), []
+def test_a_member_neither_keeps_nor_attests_nor_trains_on_the_old_segment(monkeypatch):
+    federation, tasks = Federation(federation__rounds=ROUNDS).play(ROUNDS - 1), []
     answer = federation.answer
     monkeypatch.setattr(federation, "answer", lambda *task: tasks.append(task) or answer(*task))
-    federation.leave("bo")
-    [late] = [each for each in tasks if each[0] == "ada" and each[1].kind == "attest"]
+    proof, model = federation.proof(), federation.server.model()
+    [(_, late, packed)] = [
+        each for each in federation.play() and tasks if each[0] == "ada" and each[1].kind == "attest"
+    ]
+    ada, old = federation.clients["ada"], set(federation.clients["ada"].store.children("sums"))
     federation.withdraw("ada")
-    attestation, _ = open_attestation(answer(*late)[0].attestation)
-    assert (attestation.answer, "withdrawn" in attestation.reason) == ("unable", True)
-    assert federation.catch_up().leave("cy").is_proven
-
-
-def test_a_pending_proof_is_completed_while_the_member_trains_on():
-    federation = trained(member={"require_proof": True})
-    federation.switch("di", on=False)
-    assert federation.withdraw("ada").proof.missing == ("di",)
-    assert federation.play(3).clients["ada"].traces()
-    federation.switch("di", on=True)
-    assert federation.play().verdict("ada", 1).is_proven
-    assert audit_of(federation, "ada", 1).status == "verified"
-    assert not federation.state_of("ada", 1).store.records("updates", dict)
+    assert len(old) == 2 and old.isdisjoint(ada.store.children("sums")) and ada.term().segment == 2
+    for task, vector in ((late, packed), (messages.Train(round=ROUNDS, generation=0, proof=proof), model)):
+        with pytest.raises(ProtocolError, match="whom this client has seen erased"):
+            answer("ada", task.model_copy(update={"proof": proof}), vector)
 
 
 def test_an_update_of_the_old_segment_is_never_booked_under_the_new_one():
@@ -229,7 +203,9 @@ def test_an_update_of_the_old_segment_is_never_booked_under_the_new_one():
 @pytest.mark.parametrize("task", [messages.Mark, messages.Train])
 def test_a_member_trains_and_marks_nothing_during_its_withdrawal(task):
     federation = trained().begin_withdrawal("ada")
-    said, update = federation.answer("ada", task(round=ROUNDS + 1, generation=0), federation.first)
+    said, update = federation.answer(
+        "ada", task(round=ROUNDS + 1, generation=0, proof=federation.proof()), federation.server.model()
+    )
     assert (said, update) == (messages.Noted(), None)
 
 

@@ -8,7 +8,7 @@ from .config import Config
 from .errors import ProtocolError
 from .evidence.chain import Signature
 from .evidence.members import Roster
-from .evidence.proof import MOST_LINKS, Attestation, Proof
+from .evidence.proof import Attestation, Proof
 from .evidence.released_proof import ReleasedProof
 from .evidence.signing import Envelope, PublicKey
 from .layout import Layout, Schema
@@ -146,12 +146,12 @@ class Attest(ServerTask):
     kind: Literal["attest"] = "attest"
     proof: Proof
     """Of the last model that has a witness."""
-    links: tuple[str, ...] = Field(min_length=1, max_length=MOST_LINKS)
+    links: tuple[str, ...] = Field(min_length=1, max_length=10_000)
     """Any that nobody was there to witness, and then the proposed one."""
 
 
 class Weigh(ServerTask):
-    """Brings a leaver a model and then its sum, before the first and the last slice of that are taken."""
+    """Brings a leaver a model and then its sum, before each slice of that is taken."""
 
     kind: Literal["weigh"] = "weigh"
     decay: float = Field(ge=0, le=1)

@@ -23,7 +23,7 @@ from .actions import Action, Measure, Presence, Publish, Send
 from .claims import Claims
 from .collector import Collector, collect_in_the_clear
 from .delivery import Delivery
-from .methods import Loop, Methods
+from .methods import LAST_RESORT, Loop, Methods
 from .prover import Prover
 from .recovery import Recovery
 from .round import Parts, Sampler, TrainingRound, sample_by_seed
@@ -36,7 +36,9 @@ def refusal_of(state: CoordinatorState, name: str, key: str, segment: int | None
     """Why the holder of this key, in this segment, may not take part under this name."""
     member = state.member(name)
     if member is None:
-        return None
+        # A link that listed a key twice, or one that was erased, would be refused by every member.
+        is_used = state.has_had_key(key)
+        return f"The key of {name} is, or was, another member's. Use a new state folder." if is_used else None
     case = state.case_of(member)
     if case and not case.is_withdrawal and (case.removed_by_operator or case.settled):
         how = "was removed by the operator" if case.removed_by_operator else "has left"
@@ -156,8 +158,9 @@ class Coordinator:
             member = self._take_back(member, case)
         booked = self._state.segment_of(member)
         if status.segment > booked:
-            # It gave up on a withdrawal, or the server was restored from a backup.
-            self._open_case(member, self._config.method, withdrawn=status.segment - 1)
+            # It gave up on a withdrawal, or the server was restored from a backup. Either way it can no
+            # longer weigh that segment, and members that have seen it erased train on no chain that holds it.
+            self._open_case(member, LAST_RESORT, withdrawn=status.segment - 1)
         elif status.withdraws and status.segment == booked:
             self._open_case(member, self._config.method, withdrawn=booked, notice=status.signed_notice)
         elif status.notice:
@@ -176,6 +179,8 @@ class Coordinator:
             position = self._state.position()
             waiting = self._state.cases_in(Phase.NOTICE, Phase.MARKING, Phase.MARKED)
             yield Measure(force=bool(waiting) and position.enabled_at is not None and position.job is None)
+            # The next job may rewind, and leave a closing link behind that has no witness yet.
+            yield from self._prover.catch_up()
             yield from self._show_models()
             with self._state.transaction():
                 # A notice may have come in while models were being shown, and has its own to be shown.

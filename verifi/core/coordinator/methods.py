@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -187,9 +188,16 @@ class Loop:
     def checkable_scale(self, wanted: float, leavers: Vector, others: Vector) -> float:
         """This factor for `ledger.scale`, raised until the job's leavers could still check the result.
 
-        Give the sums of their contributions and of the others'. It is 1 if the model has no proof.
+        Give the sums of their contributions and of the others'. It is 1 if the ledger does not
+        account for the model.
         """
-        if wanted >= 1 or self.ledger is None or self.chain.flaw:
+        ledger, held = self.ledger, (each for each in self.chain.tally.holdings.values() if each.remaining)
+        if (
+            wanted >= 1
+            or not ledger
+            or self.chain.flaw
+            or not all(ledger.has_sum(e.name, e.sum) for e in held)
+        ):
             return 1
         # The tracer's test needs a model whose layers line up with the first model as the baseline's do.
         layout, first, baseline = self.layout, self.state.first(), self.model()
@@ -242,27 +250,26 @@ class Loop:
         asked = {names} if isinstance(names, str) else set(names)
         position, sent = self.state.position(), self.model() if model is None else model
         number, generation = position.round + 1, position.generation
-        if not np.array_equal(sent, self.model()):
-            self.chain.note_flaw("A method had members train on a model of its own.")
-        proofs = self.chain.proofs(["", *asked])
-        work: Calibrate | LastUpload
         if task == "calibration":
-            work = Calibrate(
-                round=number, generation=generation, proof=proofs[""], untraced=self.asks_untraced
-            )
             able, senders = self.state.members_in(number), "members that stay"
+            work: Callable[..., Calibrate | LastUpload] = partial(Calibrate, untraced=self.asks_untraced)
         else:
-            work = LastUpload(round=number, generation=generation, proof=proofs[""], of=task)
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
-            senders = "leavers that are there with their data"
+            work, senders = partial(LastUpload, of=task), "leavers that are there with their data"
+        if asked & set(able) and not np.array_equal(sent, self.model()):
+            self.chain.note_flaw("A method had members train on a model of its own.")
+        proofs = self.chain.proofs(sorted(asked & set(able)))
+        tasks = {
+            n: (work(round=number, generation=generation, proof=each), sent) for n, each in proofs.items()
+        }
         scale = norm(sent[: self.layout.weights])
         vectors: dict[str, Vector] = {}
 
         def take(reply: Reply, vector: Vector | None) -> None:
             if not isinstance(reply.answer, Noted):
-                _, vectors[reply.status.name] = checked_update(reply, vector, work, self.layout, sent, scale)
+                name = reply.status.name
+                _, vectors[name] = checked_update(reply, vector, tasks[name][0], self.layout, sent, scale)
 
-        tasks = {n: (work.model_copy(update={"proof": proofs[n]}), sent) for n in sorted(asked & set(able))}
         for action in sent_with_links(
             self.chain, send := Send(f"the {task} that unlearning needs", tasks, take)
         ):

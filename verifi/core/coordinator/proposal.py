@@ -158,7 +158,7 @@ class Proposal:
         steps, least = np.split(step, [weights]), math.sqrt(len(model)) * 2.0**-FRACTION_BITS
         least *= self._config.federation.server_lr
         return moves == self._moves and all(
-            norm(own - exact) <= _TOLERANCE * (norm(exact) + norm(moved)) + least
+            norm(own - exact) <= _TOLERANCE * (norm(exact) + norm(moved)) + least < math.inf
             for (own, exact), moved in zip(pairs, steps, strict=True)
         )
 
@@ -180,9 +180,7 @@ class Proposal:
     def _entry_for(self, update: ClientUpdate) -> Entry:
         member = self._state.member(update.name)
         assert member
-        survival = survival_of(
-            update.samples, self._config.training.in_round(self._state.position().round + 1)
-        )
+        survival = survival_of(update.samples, self._config, self._state.position().round + 1)
         weight = int(update.weight) if self._needs.trim is None else 1
         return Entry(member.name, member.key, self._state.segment_of(member), weight, float(survival), None)
 

@@ -100,7 +100,7 @@ class Prover:
         there = {case.name for case in self._state.cases_in(Phase.UNLEARNING) if not case.removed_by_operator}
         for take in proposal.link.takes:
             holding = tally.holdings[id_of(take)]
-            if take.name in there and 1 in (holding.remaining, take.fraction):
+            if take.name in there:
                 model, values = self._arithmetic.unfrozen(self._state.model()), proposal.sums[id_of(take)]
                 task = Weigh(decay=tally.decay_of(holding), remaining=holding.remaining)
                 tasks[take.name] = task, Enclosure(_NO_INTEGERS, _NO_INTEGERS, model, [values]).packed()

@@ -147,6 +147,10 @@ class CoordinatorState:
         rows = self._execute("SELECT * FROM members WHERE name = ?", name)
         return Member(*rows[0]) if rows else None
 
+    def has_had_key(self, key: str) -> bool:
+        is_joined = self._execute("SELECT 1 FROM members WHERE key = ?", key)
+        return bool(is_joined) or any(case.key == key for case in self.cases(settled_too=True))
+
     def put_member(self, member: Member) -> None:
         self._execute("INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?, ?)", *member)
 

@@ -20,6 +20,8 @@ from .signing import fingerprint, require
 from .step import model_digest
 from .verdict import EXIT_STATUS, Outcome, ProofResult
 
+_NEEDS_FIRST = "The proof of an earlier release needs the first model too."
+
 MemberKeys = Mapping[str, str]
 """Each member's fingerprint by its name, from a source other than the server."""
 
@@ -87,7 +89,11 @@ class Reading(NamedTuple):
     signers: dict[tuple[str, str], bool]
     """Every name with its fingerprint, and whether that key has been erased."""
     slices: list[Slice]
-    links: set[str]
+    closings: set[tuple[str, str]]
+    """Each link that names a contribution as erased, with that."""
+
+    def closes(self, claim: Claim) -> bool:
+        return (claim.link, f"{claim.client_key}/{claim.segment}") in self.closings
 
     def slices_of(self, leaver: Subject) -> list[Slice]:
         return [e for e in self.slices if e.take.key == leaver.key and e.take.segment <= leaver.segment]
@@ -102,11 +108,11 @@ def read(proof: Proof, model: str | None) -> Reading:
     tally, last = Tally.at_root(proof.root), None
     found = tally.branch() if tally.model == model else None
     signers: dict[tuple[str, str], None] = {}
-    slices, links = [], {tally.head}
+    slices, closings = [], set()
     for text in proof.links:
         before = tally.branch() if opened(Link, text)[1].takes else tally
         last = tally.add(text)
-        links.add(tally.head)
+        closings |= {(tally.head, id_of(each)) for each in last.erased if not tally.unproven}
         signers |= dict.fromkeys((each[0], each[1]) for each in (*last.members, *last.witnesses))
         for take in () if tally.unproven else last.takes:
             holding = before.holdings[id_of(take)]
@@ -120,7 +126,7 @@ def read(proof: Proof, model: str | None) -> Reading:
     require(found or model is None or tally.unproven, "This is not a model of the proof's chain.")
     gone = {key_in(each) for each in tally.erased}
     by_name = {(name, fingerprint(key)): key in gone for name, key in signers}
-    return Reading(found or tally, tally, by_name, slices, links)
+    return Reading(found or tally, tally, by_name, slices, closings)
 
 
 def check_chain(reading: Reading, leaver: Subject | None, members: MemberKeys | None) -> ProofResult:
@@ -157,8 +163,16 @@ def _check_absence(reading: Reading, leaver: Subject) -> float:
         if each.name == leaver.name and key_in(found) != leaver.key:
             held |= set(each.parts)
     require(not held, f"The model holds {leaver.name}, in its {' and '.join(sorted(held, reverse=True))}.")
-    slices = (each for each in reading.slices_of(leaver) if each.take.size)
-    return min(1, max((ROUNDING * math.sqrt(e.round) * (1 + 1 / e.take.size) for e in slices), default=0))
+    slices = reading.slices_of(leaver)
+    bounds = (
+        rounding_in(each.round, len(slices)) * (1 + 1 / each.take.size) for each in slices if each.take.size
+    )
+    return min(1, max(bounds, default=0))
+
+
+def rounding_in(rounds: int, slices: int) -> float:
+    """As a fraction of the model. Errors of rounds are random, and those of slices could all lean one way."""
+    return ROUNDING * (math.sqrt(rounds) + slices)
 
 
 def _check_keys(signers: Mapping[tuple[str, str], bool], members: MemberKeys) -> None:
@@ -185,8 +199,32 @@ def check_receipts_own(
         if isinstance(proof, ReleasedProof):
             return _check_released(claim, proof, model, first, members, leaver_norm)
         reading = read(proof, model and model.blake3)
-        require(claim.link in reading.links, "The proof does not belong to this claim.")
+        require(reading.closes(claim), "The proof does not belong to this claim.")
         return check_chain(reading, Subject.of(claim), members)
+    except SignatureError as error:
+        return _failed(error.cause)
+
+
+def _check_start(
+    proof: Proof, claim: Claim | None, own: Proof | ReleasedProof | None, first: ModelFile | None
+) -> None:
+    """A chain says nothing of what its first model holds, so that must be the one that the leaver knows."""
+    if first:
+        require(first.blake3 == Tally.at_root(proof.root).model, "This is not the proof's first model.")
+    if isinstance(own, Proof):
+        require(proof.root == own.root, "The model's chain has another root than the receipt's.")
+    elif own and claim:
+        if first is None:
+            raise UsageError(_NEEDS_FIRST, "Give --first.")
+        signed = released_proof.open_proof(own, claim.server_key).statement.first
+        require(first.sha256 == signed, "This is not the first model that the server signed for.")
+
+
+def _check_model(
+    proof: Proof, model: ModelFile, claim: Claim | None, members: MemberKeys | None
+) -> ProofResult:
+    try:
+        return check_chain(read(proof, model.blake3), Subject.of(claim) if claim else None, members)
     except SignatureError as error:
         return _failed(error.cause)
 
@@ -211,7 +249,7 @@ def _check_released(
     if model is None:
         return proof.incomplete()
     if first is None:
-        raise UsageError("The proof of an earlier release needs the first model too.", "Give --first.")
+        raise UsageError(_NEEDS_FIRST, "Give --first.")
     require(model.sha256 == statement.model, "This is not the model that the server signed for.")
     require(first.sha256 == statement.first, "This is not the first model that the server signed for.")
     result = proof.incomplete()
@@ -242,15 +280,18 @@ def audit(
         )
         if isinstance(own, ReleasedProof) and claim and model.sha256 == claim.model_after:
             proof = None  # The chain of such a model began after it.
-        if first and isinstance(used := proof or own, Proof):
-            require(first.blake3 == Tally.at_root(used.root).model, "This is not the proof's first model.")
+        if isinstance(used := proof or own, Proof):
+            _check_start(used, claim, own, first)
         if proof is None:
             result = check_receipts_own(claim, own, model, first, members, leaver_norm)
         else:
-            result = check_chain(read(proof, model.blake3), Subject.of(claim) if claim else None, members)
+            result = _check_model(proof, model, claim, members)
     except SignatureError as error:
         return Audit(status="failed", reason=error.cause)
     assert result
+    if result.every_round and not (result.signers or first or isinstance(own, Proof)):
+        why = "Nobody has signed its chain, so it may start from any model. Give --first."
+        result = ProofResult(status="unavailable", reason=why)
     verdict = judgement.verdict if judgement else None
     # A model's own proof must not make up for a receipt that has been changed.
     if receipt and proof and (fault := as_it_stands(receipt)[1]) and result.status != "failed":

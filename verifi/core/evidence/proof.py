@@ -4,17 +4,19 @@ Whoever attests a link has checked its parent in this way. So if the signers are
 link answer for all the others.
 """
 
+import re
 from collections.abc import Container
 from typing import Literal, NamedTuple
 
 from pydantic import Field
 
+from ..errors import UsageError
 from ..record import Digest, Record
 from .chain import MOST_MEMBERS, Link, Signature, Tally
 from .signing import SigningKey, is_signed, parsed, require
 from .sketch import PRIME
 
-PROOF_FILE = "model.proof.json"
+PROOF_FILE, PROOF_FORMAT = "model.proof.json", 2
 MOST_LINKS = 1_000_000
 
 Role = Literal["member", "witness"]
@@ -42,6 +44,10 @@ class Proof(Record):
 
 
 def parse_proof(text: str) -> Proof:
+    if (found := re.match(r'\s*\{\s*"format":\s*(\d{1,9})\s*,', text)) and int(found[1]) > PROOF_FORMAT:
+        raise UsageError(
+            f"The proof has format {found[1]}, and this release reads {PROOF_FORMAT}.", "Upgrade VeriFi."
+        )
     return parsed(Proof, text.encode(errors="replace"), "proof", strict=True)
 
 

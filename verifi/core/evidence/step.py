@@ -13,7 +13,7 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from ..config import FederationConfig, TrainingConfig
+from ..config import Config, FederationConfig
 from ..layout import Layout, Vector, blocks, norm
 from ..tensor_file import Computed
 from .chain import Entry, Link, Root, Tally, factor_of, id_of
@@ -50,8 +50,10 @@ def weight_of(samples: int, federation: FederationConfig) -> int:
     return min(samples, federation.max_samples) if federation.weighting == "samples" else 1
 
 
-def survival_of(samples: int, training: TrainingConfig) -> float:
-    """What weight decay in one member's round would leave of a weight that no gradient touches."""
+def survival_of(samples: int, config: Config, number: int) -> float:
+    """What weight decay in one member's training in that round would leave of a weight without a gradient."""
+    # Or one member could wipe the model out, by the number of samples that it claims.
+    samples, training = min(samples, config.federation.max_samples), config.training.in_round(number)
     rate, decay, momentum = training.learning_rate, training.weight_decay, training.momentum
     if not decay:
         return 1
@@ -164,6 +166,7 @@ class Arithmetic:
 
     def check_total(self, link: Link, total: Integers, bounds: Integers) -> None:
         """Of a link with members, and that the link says the truth about it."""
+        self.units(link.shifts)
         require(digest_of(total) == link.total, "The total is not the one that the link names.")
         require(link.moves_buffers >= self.moves_buffers(total), "The link hides that buffers change.")
         require(not self.too_coarse(link.shifts, total), "The link's units are coarser than they need be.")

@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import messages
 from ..errors import ProtocolError, SignatureError
-from ..evidence.chain import Tally
-from ..evidence.proof import attestation_of
+from ..evidence.chain import Link, Tally, opened
+from ..evidence.proof import Proof, attestation_of
+from ..evidence.signing import fingerprint
 from ..evidence.step import Arithmetic, survival_of, weight_of
 from ..layout import Vector
 from ..record import printable
@@ -43,23 +44,25 @@ class Attestor:
 
     def checked(self, task: messages.Work | messages.Deliver, model: Vector) -> Tally:
         """Raises `ProtocolError` unless the member may train on this model, or keep it."""
-        is_work = isinstance(task, messages.Work)
         with refusing():
             tally = checks.checked_chain(task.proof, self.me)
-            checks.check_proven(
-                model, tally, self.me, requires_proof=is_work and self._state.settings().require_proof
-            )
+            checks.check_proven(model, tally, self.me, requires_proof=self._state.settings().require_proof)
             if isinstance(task, messages.Work):
                 checks.check_next_round(task, tally)
         return tally
 
-    def keep(self, tally: Tally) -> None:
-        """Move the member's head to a checked chain's."""
+    def keep(self, proof: Proof, tally: Tally) -> None:
+        """Move the member's head to that of a checked proof."""
         state, before = self._state, self.me.tally
         if before and before.head == tally.head:
             return
         with state.transaction():
             state.tally.put(tally)
+            if self.me.federation.scales_updates:
+                links = (opened(Link, text)[1] for text in proof.links)
+                keys = {(each[0], each[1]) for link in links for each in (*link.members, *link.witnesses)}
+                signers = {*state.strangers_seen(), *((name, fingerprint(key)) for name, key in keys)}
+                state.strangers_seen.put(state.strangers_among(signers) or None)
             if tally.unproven and not (before and before.unproven):
                 said = "%s: the model has no proof, so nothing shows what it holds. The server says: %s"
                 log.info(said, self.me.name, printable(tally.unproven))
@@ -76,7 +79,7 @@ class Attestor:
             state.term.put(None)
             return None
         weight = weight_of(samples, config.federation)
-        survival = survival_of(samples, config.training.in_round(task.round))
+        survival = survival_of(samples, config, task.round)
         state.term.put(Term(parent=tally.head, segment=state.segment(), weight=weight, survival=survival))
         state.term_values.put(Arithmetic(tally.root, self.me.layout).unfrozen(update))
         return earlier if earlier and state.sum(earlier).exists() else None

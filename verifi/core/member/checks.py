@@ -224,7 +224,15 @@ def check_proven(model: Vector, tally: Tally, me: Member, *, requires_proof: boo
     if tally.root.halved and tally.model == tally.root.first:
         known.append(Arithmetic(tally.root, me.layout).halved_digest(me.first_model()))
     why = "Its model is not the one that the members' attested updates add up to."
-    require(model_digest(model, me.layout) in known, why)
+    require(_digest_of(model, me.layout) in known, why)
+
+
+def _digest_of(model: Vector, layout: Layout) -> str:
+    """A model's file has whole numbers in some tensors, so a fraction there would not show in its digest."""
+    whole = ((layer.dtype, values) for layer, values in layout.views(model) if layer.dtype != "float32")
+    is_exact = all(np.array_equal(values, values.astype(kind)) for kind, values in whole)
+    require(is_exact, "Its model has a value that its tensor's type cannot hold.")
+    return model_digest(model, layout)
 
 
 def check_next_round(task: messages.Work, tally: Tally) -> None:
@@ -327,7 +335,7 @@ def checked_step(proposed: Proposed, me: Member) -> int:
     needs_first = start.root.frozen or any(link.scale < 1 or link.restarts for link in links)
     first = me.first_model() if needs_first else None
     model = arithmetic.whole(given.parent, first)
-    require(model_digest(model, me.layout) == start.model, "Its model is not that of the link's parent.")
+    require(_digest_of(model, me.layout) == start.model, "Its model is not that of the link's parent.")
     taken = dict.fromkeys(id_of(take) for link in links for take in link.takes)
     sums = dict(zip(taken, given.sums, strict=False))
     _check_sums(sums, taken, start)

@@ -13,7 +13,6 @@ from .detector import BEFORE_NOTICE, GROUPS, Amount, Detection, fraction_retaine
 FALSE_ALARM_RATE = 0.001
 PROVEN_ALARM_RATE = 1e-6
 """Beside a proof of every round, where an alarm can only mean that a signer was false."""
-CLEAR_Z = 4
 _DUST = 1e-6
 """A smaller amount of tracer is rounding. It stands out only where the last member has left."""
 SUSPICION_RATE = 0.01
@@ -85,18 +84,6 @@ def alarm_in(tested: Sequence[Tested], level: float, *, is_proven: bool = False)
         if z > level
         else None
     )
-
-
-def shortfall_in(absent: Detection | None, present: Detection | None) -> float:
-    """The fraction of a sum that a model clearly lacks, from the tracer without the sum and with all of it.
-
-    What the model lacked is subtracted all the same, and shows as the tracer's mirror image.
-    """
-    low, high = (each.groups.get(BEFORE_NOTICE) if each else None for each in (absent, present))
-    if low is None or high is None or low.z > -CLEAR_Z:
-        return 0
-    lacking, whole = (-low.z - CLEAR_Z) * low.error, high.z * high.error - low.z * low.error
-    return lacking / whole if lacking < whole else 1
 
 
 def judge_with_tracer(

@@ -5,10 +5,27 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..buffers import cleared_by, unaccounted
 from ..errors import SignatureError
-from ..evidence.audit import ModelFile, Reading, Subject, check_chain, check_receipts_own, no_proof, read
-from ..evidence.members import contradiction, names_in
+from ..evidence.audit import (
+    ModelFile,
+    Slice,
+    Subject,
+    check_chain,
+    check_receipts_own,
+    no_proof,
+    read,
+    rounding_in,
+)
+from ..evidence.members import contradiction
 from ..evidence.proof import Proof
-from ..evidence.receipt import JUDGEMENT_TYPE, Judgement, Receipt, claim_digest, open_claim, verify_receipt
+from ..evidence.receipt import (
+    JUDGEMENT_TYPE,
+    Claim,
+    Judgement,
+    Receipt,
+    claim_digest,
+    open_claim,
+    verify_receipt,
+)
 from ..evidence.released_proof import ReleasedProof, open_proof
 from ..evidence.signing import fingerprint, require
 from ..evidence.step import model_digest
@@ -146,7 +163,7 @@ class Judge:
         if claim is None or proof is None:
             return no_proof(claim)
         if isinstance(proof, Proof):
-            return self._audit_chain(proof, model, claim.link or "")
+            return self._audit_chain(proof, model, claim)
         if self._earlier and self._norm is None and self._earlier.status != "verified":
             return self._earlier  # The release that signed it had records which spoke against the proof.
         if model is None:
@@ -159,7 +176,7 @@ class Judge:
         signers = open_proof(proof, self._server_key).signers.items()
         return self._with_acceptance(result, {(name, fingerprint(key)): False for name, key in signers})
 
-    def _audit_chain(self, proof: Proof, model: Vector | None, closing: str | None = None) -> ProofResult:
+    def _audit_chain(self, proof: Proof, model: Vector | None, claim: Claim | None = None) -> ProofResult:
         state, me = self._state, Attestor(self._state).me
         leaver = Subject(
             self._server_key, me.name, me.key, state.segment() if state.is_withdrawing() else math.inf
@@ -167,67 +184,54 @@ class Judge:
         try:
             reading = read(proof, None if model is None else model_digest(model, self._layout))
             check_root(reading.tally.root, me)
-            require(closing is None or closing in reading.links, "The proof does not belong to this claim.")
+            require(claim is None or reading.closes(claim), "The proof does not belong to this claim.")
             result = check_chain(reading, leaver, None)
         except SignatureError as error:
             return ProofResult(status="failed", reason=error.cause)
         if not result.every_round or model is None:
             return _LACKS_MODEL if result.every_round else result
-        self._note_shortfall(reading, leaver)
-        bound = min(1, (result.unexplained_upper or 0) + self._shortfall)
-        result = result.model_copy(update={"unexplained_upper": bound})
-        # Signers can only be false about updates, and of a member that has sent none there are none.
-        has_sent = any(each.traces() or each.sent_untraced() for each in state.segments())
-        is_named = (me.name, fingerprint(me.key)) in reading.signers and reading.slices_of(leaver)
-        if not (has_sent or is_named or (self._claim and self._claim.contributed_rounds)):
-            return result
-        signers = {
-            pair: is_gone
-            for pair, is_gone in reading.signers.items()
-            if pair != (me.name, fingerprint(me.key))
-        }
-        return self._with_acceptance(result, signers)
+        result = self._with_weighings(result, reading.slices_of(leaver))
+        # One that has never trained was shown no roster, and no signer can be false about its updates.
+        has_trained = (
+            state.has_roster() or any(each.traces() for each in state.segments()) or reading.slices_of(leaver)
+        )
+        has_trained = has_trained or (self._claim and self._claim.contributed_rounds)
+        return (
+            self._with_acceptance(result, reading.signers)
+            if has_trained or self._settings.members
+            else result
+        )
 
-    def _note_shortfall(self, reading: Reading, leaver: Subject) -> None:
-        """From the leaver's own measurements before the first and the last slice of each sum."""
+    def _with_weighings(self, result: ProofResult, slices: Sequence[Slice]) -> ProofResult:
+        """Add to the bound what the leaver has measured before each slice of its sums."""
         measured = {
-            (each.model, each.sum, each.decay, each.remaining): each.shortfall
+            (each.model, each.sum, each.decay, each.remaining): each
             for segment in self._state.segments()
             for each in segment.weighings()
         }
         found = [
-            measured.get((each.model, each.holding.sum or "", each.decay, each.holding.remaining))
-            for each in reading.slices_of(leaver)
-            if 1 in (each.holding.remaining, each.take.fraction)
+            (
+                each.round,
+                measured.get((each.model, each.holding.sum or "", each.decay, each.holding.remaining)),
+            )
+            for each in slices
         ]
-        self._shortfall, self._is_unweighed = max(filter(None, found), default=0), None in found
+        self._is_unweighed = not all(each for _, each in found)
+        self._shortfall = max((each.shortfall for _, each in found if each), default=0)
+        # Marking may have made the sum far larger than what it held at the notice.
+        rounding = [rounding_in(number, len(slices)) * each.growth for number, each in found if each]
+        bound = max([result.unexplained_upper or 0, *rounding]) + self._shortfall
+        return result.model_copy(update={"unexplained_upper": min(1, bound)})
 
     def _with_acceptance(self, result: ProofResult, signers: Mapping[tuple[str, str], bool]) -> ProofResult:
         """`signers` are names with fingerprints, and whether each was erased."""
-        members = self._settings.members
+        members, own = self._settings.members, fingerprint(self._state.signing_key().public)
         staying = [pair for pair, is_gone in signers.items() if not is_gone]
         if members is not None and (why := contradiction(staying, members)):
             return ProofResult(status="failed", reason=why)
-        listed = set(members.values()) if members is not None else set()
-        known = {**self._known(), **dict.fromkeys(names_in(self._settings.accept))}
-        strangers = {
-            name for name, key in signers if known.get(name, "") not in (None, key) and key not in listed
-        }
-        # The operator of a Flower app ships this code, so it has no need to invent anyone.
-        if self._settings.in_flower_app and members is None:
-            strangers = set()
-        is_listed = members is not None and all(key in listed for _, key in signers)
-        return result.model_copy(update={"unaccepted": tuple(sorted(strangers)), "keys_checked": is_listed})
-
-    def _known(self) -> Mapping[str, str | None]:
-        """The members that may sign, with their fingerprints. None stands for any."""
-        if self._settings.members is not None:
-            return self._settings.members
-        if (roster := self._state.roster()) is not None:
-            return roster
-        # A case that closed under a release without rosters has accepted the names in its verdict.
-        signed = self._state.verdict()
-        return dict.fromkeys(set(signed.proof.members) - set(signed.proof.unaccepted)) if signed else {}
+        strangers = tuple(dict.fromkeys(name for name, _ in self._state.strangers_among(signers)))
+        is_listed = members is not None and {key for _, key in signers} <= {own, *members.values()}
+        return result.model_copy(update={"unaccepted": strangers, "keys_checked": is_listed})
 
     def _conclude(self, gaps: list[Conclusion], proof: ProofResult, only: Observation | None) -> Conclusion:
         """On all of the case's models, or on `only` that one."""

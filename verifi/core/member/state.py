@@ -12,11 +12,11 @@ from ..buffers import BufferChanges
 from ..config import Config
 from ..description import MODEL_FILE
 from ..evidence.chain import Tally
-from ..evidence.members import Roster
+from ..evidence.members import Roster, names_in
 from ..evidence.receipt import Claim, Receipt, open_claim
-from ..evidence.signing import PublicKey, SigningKey
+from ..evidence.signing import PublicKey, SigningKey, fingerprint
 from ..evidence.verdict import LOOSEST_TOLERANCE, Verdict, Withdrawal, withdrawal_folder
-from ..layout import Arrays, Layout, Schema
+from ..layout import Arrays, Layout, Schema, Vector
 from ..lifecycle import Phase
 from ..messages import ModelVersion
 from ..record import Count, Digest, Name, Record
@@ -82,6 +82,8 @@ class Weighing(Record):
     remaining: float
     shortfall: float
     """The fraction that is clearly lacking."""
+    growth: float
+    """The norms of the model and the sum, over the sum's at the notice. Rounding grows with them."""
 
 
 class WithdrawalRequest(Record):
@@ -125,6 +127,8 @@ class Evidence(Record):
 
     promised: int
     """How many models are due after unlearning. It is fixed at the notice."""
+    sum_norm: float = 0
+    """Of its contribution at the notice, if it had that."""
     unmarked: float | None = None
     marking: dict[int, float | None] = Field(default_factory=dict)
     """The marker's metric on the model received in each marking round."""
@@ -179,6 +183,8 @@ class MemberState:
         """When its marker last added to its history."""
         self.segment = Slot(store, "segment", int, 1)
         self.tally = Slot[Tally | None](shared, "tally", Tally, None)
+        self.strangers_seen = Slot[list[tuple[str, str]]](shared, "strangers", list[tuple[str, str]], [])
+        """The signers in any chain so far whom it had not accepted. Only a member that scales notes them."""
         self.seen_erased = Slot[list[str]](shared, "erased", list[str], [])
         self.term, self.term_values = (
             Slot[Term | None](store, "term", Term, None),
@@ -214,6 +220,23 @@ class MemberState:
     def has_roster(self) -> bool:
         return self.store.has("roster")
 
+    def strangers_among(self, signers: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Of these names with their fingerprints, those that the member has not accepted."""
+        settings, known = self.settings(), self.roster()
+        # The operator of a Flower app ships this code, so it has no need to invent anyone.
+        if settings.in_flower_app and settings.members is None:
+            return []
+        if known is None and (signed := self.verdict()):
+            # A case that closed under a release without rosters has accepted the names in its verdict.
+            known = dict.fromkeys(set(signed.proof.members) - set(signed.proof.unaccepted))
+        keys = {fingerprint(self.signing_key().public), *(settings.members or {}).values()}
+        known = ({} if settings.members is not None else known or {}) | dict.fromkeys(
+            names_in(settings.accept)
+        )
+        return sorted(
+            (name, key) for name, key in signers if key not in keys and known.get(name, "") not in (None, key)
+        )
+
     def held_model(self) -> ModelVersion | None:
         """Of the copy in its folder, which its owner may have deleted."""
         version = self.copy_version()
@@ -245,6 +268,9 @@ class MemberState:
 
     def sum(self, digest: str) -> ModelSlot:
         return ModelSlot(self.store, f"sums/{digest}")
+
+    def sums(self) -> Iterator[Vector]:
+        return (self.sum(digest)() for digest in self.store.children("sums"))
 
     def drop_sums(self, but: Container[str | None] = ()) -> None:
         for digest in self.store.children("sums"):

@@ -19,22 +19,22 @@ from ..evidence.chain import Tally, notice_of
 from ..evidence.members import Roster
 from ..evidence.proof import Proof
 from ..evidence.receipt import Claim
-from ..evidence.step import Arithmetic, digest_of, model_digest
 from ..evidence.verdict import MOST_UNEXPLAINED, Verdict
-from ..layout import Layout, Vector
+from ..layout import Layout, Vector, norm
 from ..lifecycle import Phase
 from ..progress import raise_if_cancelled, report_progress
 from . import checks, rescaling
 from .attestor import Attestor, refusing
-from .conclusions import MarkerRules, alarm_level, shortfall_in
+from .conclusions import MarkerRules, alarm_level
 from .detector import Detection, Detector
 from .judging import Judge, Momenta
-from .state import DataMetrics, Evidence, FederationInfo, MemberState, Observation, Weighing
+from .shortfall import weighed
+from .state import DataMetrics, Evidence, FederationInfo, MemberState, Observation
 from .tracer import Trace, Tracer
 
 log = logging.getLogger(__name__)
 
-_MOST_WEIGHINGS = 32
+_MOST_WEIGHINGS = 256
 """In one case. Each answer tells the server one bit about the tracer."""
 _RESTORED = "It may have been restored from a backup."
 
@@ -166,7 +166,11 @@ class Verifier:
             if not withdraws:
                 self._state.withdrawal_request.put(None)
             self._state.phase.put(Phase.NOTICE)
-            self._state.evidence.put(Evidence(promised=self.federation.config.unlearning.checking_rounds + 1))
+            promised, size = (
+                self.federation.config.unlearning.checking_rounds + 1,
+                max(map(norm, self._state.sums()), default=0),
+            )
+            self._state.evidence.put(Evidence(promised=promised, sum_norm=size))
             self._tell("Giving notice of a withdrawal." if withdraws else "Giving notice.")
 
     def accepts(
@@ -185,7 +189,7 @@ class Verifier:
         elif following and isinstance(task, messages.Deliver):
             if task.proof.after:
                 raise ProtocolError("Its proof lacks the first links.")
-            self._attestor.keep(self._attestor.checked(task, model))
+            self._attestor.keep(task.proof, self._attestor.checked(task, model))
         if following and following != phase:
             self._state.phase.put(following)
         return following is not None
@@ -238,9 +242,10 @@ class Verifier:
             if not is_calibration or (amplitude and all(t.round != task.round for t in self._state.traces())):
                 is_marking = isinstance(task, messages.Mark | messages.LastUpload)
                 self._state.put_trace(Trace(task.round, amplitude, is_marking, not tally.unproven))
-            if own_norms:
+            self._attestor.keep(task.proof, tally)
+            # A fork with a made-up witness is in no later proof, and must not leave norms behind.
+            if own_norms and not self._state.strangers_among(self._state.strangers_seen()):
                 self._state.norms_in(task.round).put(list(own_norms))
-            self._attestor.keep(tally)
             is_attested = isinstance(task, messages.Train | messages.Mark)
             at_hand = self._attestor.keep_term(task, tally, update, samples) if is_attested else None
         if isinstance(task, messages.Mark):
@@ -257,32 +262,14 @@ class Verifier:
 
     def weigh(self, task: messages.Weigh, packed: Vector) -> messages.Noted:
         """Measure how much of the leaver's sum a model holds. The verdict checks both against the chain."""
-        state, tally, layout = self._state, self._state.tally(), self.layout
-        traces, earlier = [each for each in state.traces() if each.proven], state.weighings()
+        state, earlier = self._state, self._state.weighings()
         is_due = state.phase() not in (Phase.MEMBER, Phase.LEFT) and len(earlier) < _MOST_WEIGHINGS
-        if not (is_due and tally and traces and self._settings.tracer):
-            return messages.Noted()
-        arithmetic, first = Arithmetic(tally.root, layout), state.first_model()
         with refusing():
-            given = arithmetic.unpacked(packed, bounds=False, total=False, parent=True)
-        if len(given.sums) != 1:
-            raise ProtocolError("It must bring one model and one sum.")
-        model, tracer = arithmetic.whole(given.parent, first), self._tracer_of(state.segment())
-        found = {"model": model_digest(model, layout), "sum": digest_of(given.sums[0])}
-        without, whole = model.copy(), model.copy()
-        with np.errstate(over="ignore", invalid="ignore"):
-            without[: layout.weights] -= np.float32(task.decay * task.remaining) * given.sums[0]
-            whole[: layout.weights] += np.float32(task.decay * (1 - task.remaining)) * given.sums[0]
-        # Whitened as the model without the sum is, since a model that has lost it must show that clearly.
-        absent = Detector(without, first, layout, tracer).detect(tracer, traces)
-        present = Detector(whole, first, layout, tracer, absent).detect(tracer, traces)
-        weighing = Weighing(
-            **found, decay=task.decay, remaining=task.remaining, shortfall=shortfall_in(absent, present)
-        )
+            weighing = weighed(state, task, packed, self._tracer_of(state.segment())) if is_due else None
         raise_if_cancelled()
-        if weighing not in earlier:
+        if weighing and weighing not in earlier:
             state.weighings.put([*earlier, weighing])
-        return messages.Noted(falls_short=weighing.shortfall > MOST_UNEXPLAINED)
+        return messages.Noted(falls_short=bool(weighing and weighing.shortfall > MOST_UNEXPLAINED))
 
     def wants_all_metrics(self, task: messages.Show) -> bool:
         is_last = task.stage == "check" and task.index == self._state.evidence().promised - 1
