@@ -100,7 +100,9 @@ def test_the_long_cifar_recipe_trains_a_resnet(tmp_path, digits):
     for part, digit, number in itertools.product(("train", "test"), (0, 1), range(4)):
         save(tmp_path / f"cifar/{part}/{digit}/{number}.png", digits[digit][number])
     brief = {"federation.clients": 1, "federation.per_round": 1, "federation.rounds": 3, "data.image_size": 8}
-    config = configured("cifar10-long", tmp_path / "cifar", brief | {"federation.evaluate_every": 1})
+    # Five epochs on eight images diverge, by an amount that the last bits decide.
+    brief |= {"federation.evaluate_every": 1, "training.epochs": 1}
+    config = configured("cifar10-long", tmp_path / "cifar", brief)
     summary = simulate(config, tmp_path / "run")
     assert (config.training.augment, config.training.in_round(1).learning_rate) == (
         "crop-flip",
@@ -224,5 +226,5 @@ def test_each_preset_goes_through_a_whole_case(tmp_path, digits, preset):
     (case,) = summary.cases
     assert (case.method, case.contributed_rounds) == ("unwind", (1,))
     assert case.unlearned_at < case.closed_at
-    assert [each.verdict for each in summary.leavers] == ["inconclusive"]
+    assert [(each.verdict, each.doubts) for each in summary.leavers] == [("unproven", ("unweighed",))]
     assert math.isfinite(summary.loss)

@@ -117,15 +117,20 @@ def test_a_leaver_that_vanishes_is_unlearned_and_gets_its_claim_later(tmp_path, 
     assert (claim.method, claim.marking_rounds) == (used, ())
     assert method == "unwind" or any("did not come" in note or "gave way" in note for note in claim.notes)
     [verdict] = simulate(config, tmp_path, leave={"client-2": 6}).leavers
-    assert verdict.verdict == "inconclusive"
-    assert "Only 0 of the 3 promised models arrived" in verdict.reason
+    if used == "unwind":
+        # It was away when its sum was to be weighed.
+        assert (verdict.verdict, verdict.doubts) == ("unproven", ("unweighed",))
+    else:
+        assert verdict.verdict == "inconclusive"
+        assert "Only 0 of the 3 promised models arrived" in verdict.reason
 
 
 def test_everyone_may_leave(tmp_path):
     config = tiny(federation__clients=5, federation__aggregation="krum")
     summary = simulate(config, tmp_path, leave={f"client-{index}": 7 for index in range(5)})
     assert summary.finished
-    assert list(verdicts(summary).values()) == ["inconclusive"] * 5
+    assert list(verdicts(summary).values()) == ["erased"] * 5
+    assert (tmp_path / "model.safetensors").read_bytes() == (tmp_path / "first.safetensors").read_bytes()
 
 
 def test_a_replay_does_not_leave_those_who_stay_with_an_untrained_model(tmp_path):
