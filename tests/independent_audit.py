@@ -157,7 +157,7 @@ class Chain:
             need(not any(other == key and number <= segment for other, number in held(self.tally)), 10)
             self.barred.add(owner)
             self.allowances.discard(owner)
-            self.erased.add(key)
+            self.erased.add((self.digests[-1], key, segment))
 
     def _check_attestations(self, link, attestations):
         signers = [("member", e[1]) for e in link["members"]] + [("witness", e[1]) for e in link["witnesses"]]
@@ -201,29 +201,33 @@ def holds_leaver(holdings, claim):
 
 def audit(model_file, proof_text=None, receipt_text=None, members=None):
     """Raises unless verified. `model_file` is the file's bytes, and `members` has fingerprints by name."""
-    claim = verdict = chain = None
+    claim = verdict = chain = own = None
     if receipt_text:
         claim, verdict = claim_and_verdict(receipt := json.loads(receipt_text), members)
         if receipt["format"] == 2 and receipt.get("proof"):
-            chain = Chain(receipt["proof"])
-            need(claim["link"] in chain.digests and not holds_leaver(held(chain.tally), claim), 16)
+            chain = own = Chain(receipt["proof"])
+            need((claim["link"], claim["client_key"], claim["segment"]) in own.erased, 16)
+            need(not holds_leaver(held(own.tally), claim), 16)
         is_signed_for = verdict and verdict["proof"]["status"] == "verified"
         need(not is_signed_for or (chain and chain.is_available), 16)
     if proof_text:
         chain = Chain(json.loads(proof_text))
-    need(chain and chain.is_available, 12)
+        need(not own or chain.digests[0] == own.digests[0], 16)
+    need(chain and chain.is_available and (chain.signers or own), 12)
     holdings = chain.held_by.get(blake3(model_file).hexdigest())
     need(holdings is not None, 13)
     for name, key in chain.signers if members is not None else ():
         fingerprint = sha256(bytes.fromhex(key))
-        need(fingerprint in members.values() if key in chain.erased else members.get(name) == fingerprint, 14)
+        is_gone = any(key == other for _, other, _ in chain.erased)
+        need(fingerprint in members.values() if is_gone else members.get(name) == fingerprint, 14)
     bound = 0
     if claim:
         need(chain.root["server_key"] == claim["server_key"] and not holds_leaver(holdings, claim), 17)
-        takes = ((number, size) for owner, number, size in chain.takes if size and is_to_go(owner, claim))
-        bound = min(
-            1, max((2**-22 * math.sqrt(number) * (1 + 1 / size) for number, size in takes), default=0)
+        takes = [(number, size) for owner, number, size in chain.takes if is_to_go(owner, claim)]
+        bounds = (
+            2**-22 * (math.sqrt(number) + len(takes)) * (1 + 1 / size) for number, size in takes if size
         )
+        bound = min(1, max(bounds, default=0))
     if verdict and verdict["proof"]["every_round"]:  # 18
         bound = max(bound, verdict["proof"]["unexplained_upper"])
     signers = {name for name, _ in chain.signers}

@@ -107,6 +107,16 @@ def test_an_inexact_method_has_no_proof_until_a_later_case_retrains():
     assert theirs.holders == federation.audit(receipt, model, proof=proof).members == ("ada", "di")
 
 
+def test_a_chain_that_nobody_has_signed_shows_nothing_of_a_model():
+    federation, receipt, _, _ = ended("unwind")
+    proof, first = federation.proof().model_copy(update={"links": (), "attestations": ()}), federation.first
+    assert federation.audit(None, first, proof=proof).status == "unavailable"
+    with pytest.raises(NotVerifiedError, match="rule 12"):
+        checked(federation, first, proof.file_content())
+    other = proof.model_copy(update={"root": proof.root + " "})
+    assert_both_reject(federation, 16, first, other.file_content().decode(), receipt)
+
+
 def test_a_model_with_one_bit_changed_is_rejected():
     federation, receipt, _, model = ended("unwind")
     changed = model.copy()
