@@ -234,7 +234,7 @@ def test_bounds_that_would_set_the_median():
     proposal = cheater.propose()
     bounds = np.zeros_like(proposal.bounds)
     terms = (
-        cheater.arithmetic.rounded(proposal.update_of(n), cheater.arithmetic.units({}), slice(None))
+        cheater.arithmetic.rounded(proposal.update_of(n), cheater.arithmetic.units({}), slice(0, LAYOUT.size))
         for n in NAMES
     )
     total = sum(cheater.arithmetic.clipped(each.astype(np.int64), bounds) for each in terms)

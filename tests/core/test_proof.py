@@ -328,13 +328,13 @@ def test_a_member_that_was_away_for_a_thousand_rounds_catches_up_in_one_exchange
 
 def test_members_refuse_a_server_that_was_restored_until_it_retrains_without_the_leaver():
     federation = trained()
-    backup = federation.server.disk.tables
+    disk = federation.server.disk
+    backup, tables = disk.tables, disk._tables.serialize()
     federation.leave("ada")
     federation.coordinator.last_planned_round = federation.server.position().latest + 1
     federation.play().switch("ada", on=False)
-    federation.server.disk.tables = backup
-    federation.server._execute("DELETE FROM cases")
-    federation.server.put_member(federation.server.member("ada")._replace(case_id=None))
+    disk.tables = backup
+    disk._tables.deserialize(tables)
     assert federation.play().server.position().latest == 6 and len(federation.refusals) == 3
     federation.server.add_removal("ada", "rt")
     for name in NAMES[1:]:

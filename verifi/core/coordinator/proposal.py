@@ -20,6 +20,7 @@ from .ledger import Ledger, Moves
 from .state import CoordinatorState
 
 _TOTAL_BITS = 61
+_KEPT_BYTES = 32 << 20
 _TOLERANCE = 1e-6
 """A rule's or a method's own arithmetic may differ from the link's by this fraction of the model."""
 
@@ -79,6 +80,7 @@ class Proposal:
         self.sums: dict[str, Vector] = {}
         """Of the contributions that it takes back."""
         self._moves = Moves()
+        self._next_sums: dict[int, Vector] = {}
         self.flaw = chain.flaw
         """Why the round can have no proof."""
         if not needs.is_provable:
@@ -130,7 +132,7 @@ class Proposal:
             self.flaw = f"A method's step cannot be proven. {error.cause}"
             return
         members = [
-            entry._replace(sum=digest_of(values)) if (values := self._next_sum(number)) else entry
+            entry._replace(sum=digest_of(values)) if (values := self._next_sum(number)) is not None else entry
             for number, entry in enumerate(self._entries)
         ]
         given = Enclosure(self.bounds, self.total, arithmetic.unfrozen(self._before), [*self.sums.values()])
@@ -172,7 +174,7 @@ class Proposal:
             return
         gain = self._config.federation.server_lr / sum(each.weight for each in self._entries)
         for number, entry in enumerate(self._entries):
-            if not self.flaw and (values := self._next_sum(number)):
+            if not self.flaw and (values := self._next_sum(number)) is not None:
                 self._ledger.put(entry.name, values, self.link.members[number].sum)
             else:
                 self._ledger.add(entry.name, self._used[number].vector * np.float32(entry.weight * gain))
@@ -184,15 +186,20 @@ class Proposal:
         weight = int(update.weight) if self._needs.trim is None else 1
         return Entry(member.name, member.key, self._state.segment_of(member), weight, float(survival), None)
 
-    def _next_sum(self, number: int) -> Computed | None:
-        """None if the ledger does not have all of that contribution."""
+    def _next_sum(self, number: int) -> Vector | Computed | None:
+        """None if the ledger does not have all of that contribution. Large ones are computed twice."""
+        if number in self._next_sums:
+            return self._next_sums[number]
         entry, ledger = self._entries[number], self._ledger
         holding = self._parent.holdings.get(id_of(entry))
         if not (ledger and self._needs.is_sum) or (holding and not ledger.has_sum(entry.name, holding.sum)):
             return None
         update = self._arithmetic.unfrozen(self._used[number].vector)
         earlier = ledger.attested_sum(entry.name) if holding else None
-        return self._arithmetic.next_sum(self._parent, self.link, entry, update, earlier)
+        values = self._arithmetic.next_sum(self._parent, self.link, entry, update, earlier)
+        if 4 * len(values) * len(self._entries) > _KEPT_BYTES:
+            return values
+        return self._next_sums.setdefault(number, values[:])
 
     def _take(self, name: str, fraction: float) -> Take:
         case = next((each for each in self._state.cases_in(Phase.UNLEARNING) if each.name == name), None)

@@ -113,14 +113,14 @@ def read(proof: Proof, model: str | None) -> Reading:
         before = tally.branch() if opened(Link, text)[1].takes else tally
         last = tally.add(text)
         closings |= {(tally.head, id_of(each)) for each in last.erased if not tally.unproven}
-        signers |= dict.fromkeys((each[0], each[1]) for each in (*last.members, *last.witnesses))
+        signers |= dict.fromkeys(last.signers)
         for take in () if tally.unproven else last.takes:
             holding = before.holdings[id_of(take)]
             slices.append(Slice(take, last.round, before.model, holding, before.decay_of(holding)))
         if tally.model == model and not tally.unproven:
             found = tally.branch()
     if last and not tally.unproven:
-        check_attestations(tally.head, last, proof.attestations)
+        check_attestations(proof.links[-1], proof.attestations)
     else:
         require(not proof.attestations, "The proof has attestations of no link.")
     require(found or model is None or tally.unproven, "This is not a model of the proof's chain.")

@@ -7,7 +7,7 @@ Everyone who reads a chain, be it the server, a member or an auditor, does so wi
 import functools
 import hashlib
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence, Set
 from typing import Annotated, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ConfigDict, Field
@@ -126,6 +126,11 @@ class Link(Signed):
     takes: tuple[Take, ...] = Field((), max_length=MOST_MEMBERS)
     erased: tuple[Leaver, ...] = Field((), max_length=MOST_MEMBERS)
 
+    @property
+    def signers(self) -> list[tuple[str, str]]:
+        """Each name with its key: the members', and then the witnesses'."""
+        return [*((each.name, each.key) for each in self.members), *self.witnesses]
+
 
 Part = Literal["weights", "statistics", "buffers"]
 
@@ -184,6 +189,26 @@ def factor_of(members: Sequence[Entry], server_lr: float) -> float:
     return max(SMALLEST_FACTOR, 1 - server_lr * lost / sum(each.weight for each in members)) if lost else 1
 
 
+class _Listing(NamedTuple):
+    entries: dict[str, Entry]
+    ids: dict[str, str]
+    """Of the contributions, by their keys."""
+    factor: float
+    fault: str | None
+
+
+@functools.lru_cache(maxsize=256)
+def _listing_in(text: str, server_lr: float, is_trimmed: bool) -> _Listing:
+    """What takes a pass over a link's members, so that each member in a process need not make one."""
+    members, fault = opened(Link, text)[1].members, None
+    ids = {each.key: id_of(each) for each in members}
+    if len(ids) < len(members):
+        fault = "lists a member twice"
+    elif is_trimmed and any(each.weight != 1 or each.sum for each in members):
+        fault = "has weights or sums, which a trimmed mean has not"
+    return _Listing(dict(zip(ids.values(), members, strict=False)), ids, factor_of(members, server_lr), fault)
+
+
 class Tally(Record):
     """Says what the model at the head of a chain is made of. A member follows only some contributions."""
 
@@ -222,7 +247,7 @@ class Tally(Record):
         own = (each for found, each in self.holdings.items() if _is_among(found, key, segment))
         return sorted({part for each in own for part in each.parts}, reverse=True)
 
-    def add(self, text: str, followed: Container[str] | None = None) -> Link:
+    def add(self, text: str, followed: Set[str] | None = None) -> Link:
         """Go on to this link, or raise `SignatureError`. `followed` are keys and contributions, or all."""
         digest, link = opened(Link, text)
         require(link.parent == self.head and not self.unproven, "The proof's links do not form a chain.")
@@ -230,15 +255,16 @@ class Tally(Record):
         if link.unproven:
             self.unproven = link.unproven
             return link
-        if fault := self._fault_in(link):
+        listing = _listing_in(text, self.root.server_lr, self.root.trim is not None)
+        if fault := listing.fault or self._fault_in(link):
             require(False, f"The link of round {link.round} {fault}.")
-        factor = factor_of(link.members, self.root.server_lr)
+        factor = listing.factor
         if factor * link.scale != 1:
             mantissa, exponent = math.frexp(self.level[0] * (factor * link.scale))
             self.level, self.first_factor = (mantissa, self.level[1] + exponent), self.first_factor * factor
         if link.takes or link.scale < 1:
             self._take_back(link, followed)
-        self._list(link, followed)
+        self._list(link, listing, followed)
         if link.restarts:
             self.holdings = {
                 found: each._replace(in_statistics=False) for found, each in self.holdings.items()
@@ -255,21 +281,17 @@ class Tally(Record):
         members, is_trimmed = link.members, self.root.trim is not None
         if not link.model or link.round not in (self.round + 1, self.round + bool(members)):
             return "names no model, or is out of order"
-        if len({each.key for each in members}) < len(members) or (
-            len({id_of(each) for each in link.takes}) < len(link.takes)
-        ):
-            return "lists a member twice"
+        if len({id_of(each) for each in link.takes}) < len(link.takes):
+            return "takes from a contribution twice"
         if (bool(link.total), bool(link.bounds)) != (bool(members), bool(members) and is_trimmed):
             return "does not name the total of its members"
         if members and not (link.witnesses and self.is_witnessed):
             return "has members, and it or its parent has no witness"
         if members and link.restarts:
             return "restarts statistics that its members trained on"
-        if is_trimmed and any(each.weight != 1 or each.sum for each in members):
-            return "has weights or sums, which a trimmed mean has not"
         return None
 
-    def _take_back(self, link: Link, followed: Container[str] | None) -> None:
+    def _take_back(self, link: Link, followed: Set[str] | None) -> None:
         """Free fractions of members that stay, or a scale in every link, would add up to free weights."""
         for take in link.takes:
             if (found := id_of(take)) not in self.barred:
@@ -287,19 +309,21 @@ class Tally(Record):
             require(any(self.barred.values()), "A link scales the model, and no case allows that.")
             self.barred = dict.fromkeys(self.barred, False)
 
-    def _list(self, link: Link, followed: Container[str] | None) -> None:
-        has_statistics = bool(self.root.statistics)
-        for entry in link.members:
-            if (found := id_of(entry)) in self.barred:
-                require(False, f"A link lists {entry.name}, whose contribution was to go.")
-            if followed is None or entry.key in followed or found in followed:
-                before = self.holdings.get(found)
-                if before and entry.sum and not before.sum:
-                    require(False, f"A link has a sum of {entry.name} that lacks its earlier updates.")
-                in_buffers = link.moves_buffers or bool(before and before.in_buffers)
-                self.holdings[found] = Holding(
-                    entry.name, entry.sum, self.level, 1, has_statistics, in_buffers
-                )
+    def _list(self, link: Link, listing: _Listing, followed: Set[str] | None) -> None:
+        entries, has_statistics = listing.entries, bool(self.root.statistics)
+        for found in self.barred.keys() & entries.keys():
+            require(False, f"A link lists {entries[found].name}, whose contribution was to go.")
+        wanted = (
+            entries
+            if followed is None
+            else {listing.ids.get(each, each) for each in followed} & entries.keys()
+        )
+        for found in wanted:
+            entry, before = entries[found], self.holdings.get(found)
+            if before and entry.sum and not before.sum:
+                require(False, f"A link has a sum of {entry.name} that lacks its earlier updates.")
+            in_buffers = link.moves_buffers or bool(before and before.in_buffers)
+            self.holdings[found] = Holding(entry.name, entry.sum, self.level, 1, has_statistics, in_buffers)
 
 
 def _is_among(contribution: str, key: str, segment: float) -> bool:

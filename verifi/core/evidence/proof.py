@@ -4,15 +4,16 @@ Whoever attests a link has checked its parent in this way. So if the signers are
 link answer for all the others.
 """
 
+import functools
 import re
-from collections.abc import Container
+from collections.abc import Set
 from typing import Literal, NamedTuple
 
 from pydantic import Field
 
 from ..errors import UsageError
 from ..record import Digest, Record
-from .chain import MOST_MEMBERS, Link, Signature, Tally
+from .chain import MOST_MEMBERS, Link, Signature, Tally, opened
 from .signing import SigningKey, is_signed, parsed, require
 from .sketch import PRIME
 
@@ -66,7 +67,9 @@ def adds_up(link: Link, attestations: tuple[Attestation, ...]) -> bool:
     return all(each == total % PRIME for each in sketches[len(link.members) :])
 
 
-def check_attestations(digest: str, link: Link, attestations: tuple[Attestation, ...]) -> None:
+@functools.lru_cache(maxsize=2)  # The members in one process all check the same.
+def check_attestations(text: str, attestations: tuple[Attestation, ...]) -> None:
+    digest, link = opened(Link, text)
     signers: list[tuple[str, str, Role]] = [(each.name, each.key, "member") for each in link.members]
     signers += [(each.name, each.key, "witness") for each in link.witnesses]
     where = f"the link of round {link.round}"
@@ -76,13 +79,12 @@ def check_attestations(digest: str, link: Link, attestations: tuple[Attestation,
     require(adds_up(link, attestations), f"The total of {where} is not the sum of its members' updates.")
 
 
-def follow(tally: Tally, links: tuple[str, ...], proof: Proof, followed: Container[str] | None) -> None:
+def follow(tally: Tally, links: tuple[str, ...], proof: Proof, followed: Set[str] | None) -> None:
     """Move the tally along these last links of a proof. It may end unproven, or with no witness yet."""
-    last = None
     for text in links:
-        last = tally.add(text, followed)
-    if last and not tally.unproven:
-        check_attestations(tally.head, last, proof.attestations)
+        tally.add(text, followed)
+    if links and not tally.unproven:
+        check_attestations(links[-1], proof.attestations)
 
 
 def _message(role: Role, link: str, sketch: str) -> bytes:

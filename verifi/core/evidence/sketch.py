@@ -1,5 +1,6 @@
 """A sketch: one number that is linear in a vector of integers, and that no other vector shares."""
 
+import functools
 import hashlib
 from collections.abc import Iterable
 from itertools import accumulate
@@ -20,10 +21,7 @@ def sketch(challenge: str, parts: Iterable[NDArray[Any]]) -> int:
 
     Two vectors that were fixed before the challenge collide with a probability of about 2^-128.
     """
-    stream = hashlib.shake_256(b"verifi sketch" + bytes.fromhex(challenge)).digest(32 + ROW * COLUMNS)
-    point = int.from_bytes(stream[:32], "little") % PRIME
-    matrix = np.frombuffer(stream, np.int8, offset=32).reshape(ROW, COLUMNS).astype(np.float64)
-    result, shift, powers = 0, 1, [1]
+    (point, matrix), result, shift, powers = _drawn_from(challenge), 0, 1, [1]
 
     def products(rows: NDArray[Any]) -> list[int]:
         found: list[int] = (rows.astype(np.float64, copy=False) @ matrix).astype(np.int64).ravel().tolist()
@@ -45,3 +43,10 @@ def sketch(challenge: str, parts: Iterable[NDArray[Any]]) -> int:
         result = (result + shift * sum(map(mul, coefficients, powers))) % PRIME
         shift = shift * powers[len(coefficients)] % PRIME
     return result
+
+
+@functools.lru_cache(maxsize=1)  # The members in one process all have the same.
+def _drawn_from(challenge: str) -> tuple[int, NDArray[np.float64]]:
+    stream = hashlib.shake_256(b"verifi sketch" + bytes.fromhex(challenge)).digest(32 + ROW * COLUMNS)
+    matrix = np.frombuffer(stream, np.int8, offset=32).reshape(ROW, COLUMNS).astype(np.float64)
+    return int.from_bytes(stream[:32], "little") % PRIME, matrix

@@ -5,7 +5,7 @@ every machine gets the same bits. Vectors are worked on in parts that fit the pr
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +22,11 @@ from .sketch import ROW
 
 Integers = NDArray[np.int64]
 
+Units = Callable[[slice], Vector | np.float32]
+"""Says how many of them make 1, for the entries in a part."""
+
 FRACTION_BITS = 32
+_UNIT = np.float32(2**FRACTION_BITS)
 _PART = 16 * ROW
 _COUNT_BITS = 15
 """A term under a trimmed mean has four counters in one number, each with room for any cohort."""
@@ -130,20 +134,29 @@ class Arithmetic:
 
     # Terms and totals
 
-    def units(self, shifts: dict[str, int]) -> Vector:
-        """How many of them make 1, for each entry."""
-        units = np.broadcast_to(np.float32(2**FRACTION_BITS), self.size)
+    def units(self, shifts: Mapping[str, int]) -> Units:
         require(shifts.keys() <= self.tensors.keys() if shifts else True, "A link shifts an unknown tensor.")
-        if shifts:
-            units = units.copy()
-            for name, bits in shifts.items():
-                units[self.tensors[name]] = 2.0 ** (FRACTION_BITS - bits)
-        return units
+        shifted = [(self.tensors[name], bits) for name, bits in shifts.items()]
+
+        def units_in(part: slice) -> Vector | np.float32:
+            among = [
+                (each, bits) for each, bits in shifted if each.start < part.stop and part.start < each.stop
+            ]
+            if not among:
+                return _UNIT
+            units = np.full(part.stop - part.start, _UNIT)
+            for each, bits in among:
+                units[max(0, each.start - part.start) : each.stop - part.start] = 2.0 ** (
+                    FRACTION_BITS - bits
+                )
+            return units
+
+        return units_in
 
     @staticmethod
-    def rounded(update: Vector, units: Vector, part: slice) -> Vector:
+    def rounded(update: Vector, units: Units, part: slice) -> Vector:
         """Whole numbers, which float32 holds exactly, since the units are powers of two."""
-        values: Vector = update[part] * units[part]
+        values: Vector = update[part] * units(part)
         return np.rint(values, out=values)
 
     def terms(self, update: Vector, link: Link, bounds: Integers) -> Iterator[NDArray[Any]]:
@@ -198,7 +211,7 @@ class Arithmetic:
 
         def sum_in(part: slice) -> Vector:
             values = self.rounded(update, units, part)
-            values *= share / units[part] if link.shifts else share / units[0]
+            values *= share / units(part)
             if earlier is not None:
                 values += earlier[part] if decay == 1 else earlier[part] * decay
             return values
@@ -214,7 +227,7 @@ class Arithmetic:
         for part in self.parts():
             kept = total[part, 0] - cut * bounds[part].sum(axis=1) if cut else total[part, 0]
             values = kept.astype(np.float64)
-            values *= gain / (units[part].astype(np.float64) if link.shifts else float(units[0]))
+            values *= gain / units(part).astype(np.float64)
             yield part, values
 
     def next_model(self, parent: Tally, link: Link, given: Enclosure, first: Vector | None) -> Vector:

@@ -13,7 +13,7 @@ import numpy as np
 from .. import messages
 from ..config import Config
 from ..errors import ProtocolError, RefusedError, SignatureError
-from ..evidence.chain import Entry, Link, Root, Tally, id_of, name_of, opened
+from ..evidence.chain import Entry, Link, Root, Tally, id_of, opened
 from ..evidence.proof import Proof, follow
 from ..evidence.receipt import Claim, open_claim
 from ..evidence.signing import Envelope, fingerprint, require
@@ -196,7 +196,9 @@ def checked_chain(proof: Proof, me: Member, *, follows_all: bool = False) -> Tal
     tally, links = Tally.at_root(proof.root), proof.links
     check_root(tally.root, me)
     heads = (
-        [proof.after, *map(name_of, links)] if me.tally and proof.after != me.tally.head else [proof.after]
+        [proof.after, *(opened(Link, text)[0] for text in links)]
+        if me.tally and proof.after != me.tally.head
+        else [proof.after]
     )
     if me.tally and me.tally.head in heads and not follows_all:
         tally, links = me.tally.branch(), links[heads.index(me.tally.head) :]
