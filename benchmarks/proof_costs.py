@@ -47,11 +47,10 @@ def round_times(name: str, repeats: int, earlier: Path, overrides: list[str], ou
 
 def audit_time(folder: Path) -> list[object]:
     """Of the whole command. An audit reads no update, so a chain with made-up digests costs the same."""
-    keys, layout = (
-        [SigningKey(secrets.token_bytes(32)) for _ in range(MEMBERS)],
-        Layout(layers=(Layer(name="w", shape=(60_000,), role="weight"),)),
-    )
-    model, texts, anything = np.ones(layout.size, np.float32), [], partial(secrets.token_hex, 32)
+    keys = [SigningKey(secrets.token_bytes(32)) for _ in range(MEMBERS)]
+    layout = Layout(layers=(Layer(name="w", shape=(60_000,), role="weight"),))
+    texts: list[str] = []
+    model, anything = np.ones(layout.size, np.float32), partial(secrets.token_hex, 32)
     root = Root(server_key=keys[0].public, first=anything(), settings=anything(), server_lr=1).text()
     for number in range(1, AUDITED_ROUNDS + 1):
         cohort = [(number * 7 + place) % MEMBERS for place in range(COHORT)]

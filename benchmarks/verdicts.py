@@ -67,11 +67,9 @@ def main() -> None:
     for seed in range(given.seeds):
         config = load_config("demo", [f"seed={seed}", f"federation.rounds={given.notice}", *given.set])
         for row in given.rows:
-            own, name = (
-                (load_config(config, BATCH_NORM), f"batch-norm-{seed}")
-                if row == "statistics"
-                else (config, f"seed-{seed}")
-            )
+            own, name = config, f"seed-{seed}"
+            if row == "statistics":
+                own, name = load_config(config, BATCH_NORM), f"batch-norm-{seed}"
             trunk = Trunk(given.out / name, own, cast, given.workers)
             found[row] += remembered(
                 trunk.folder / f"{row}.json", partial(verdicts_of, trunk, cast, row, given.workers)

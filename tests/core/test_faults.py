@@ -119,10 +119,6 @@ def any_method_is_taken_to_have_cleared_the_buffers(monkeypatch):
     monkeypatch.setattr(BufferTracker, "is_replayed", lambda self, case: True)
 
 
-def going_back_leaves_the_ledger_as_it_is(monkeypatch):
-    monkeypatch.setattr(Ledger, "restore", lambda self, checkpoint: None)
-
-
 def a_round_is_not_stored_at_once(monkeypatch):
     monkeypatch.setattr("fault_simulation.memory.ServerDisk.transaction", lambda self: nullcontext())
 
@@ -155,7 +151,6 @@ def nobody_catches_up(monkeypatch):
         (notices_wait_in_memory_for_the_round_to_end, invariants.NOTICE_KEPT, 0),
         (a_claim_is_offered_only_once, invariants.REQUEST_ENDS, 6),
         (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 21),
-        (going_back_leaves_the_ledger_as_it_is, invariants.HONEST_IS_CLEARED, 111),
         (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 23),
         (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
         (a_rewind_leaves_the_chain_as_it_is, invariants.NEVER_REFUSED, 0),

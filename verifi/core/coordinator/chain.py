@@ -93,9 +93,7 @@ class Chain:
                 link = self._tally.add(text)
                 self._texts.append(text)
                 self._lengths[digest] = len(self._texts)
-                self._signers |= dict.fromkeys(
-                    (each[0], each[1]) for each in (*link.members, *link.witnesses)
-                )
+                self._signers |= dict.fromkeys(link.signers)
         return self._tally
 
     @property

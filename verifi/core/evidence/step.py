@@ -237,19 +237,18 @@ class Arithmetic:
         """
         factor = factor_of(link.members, self.root.server_lr)
         shrunk, taken = factor * link.scale, []
-        for take, values in zip(link.takes, given.sums, strict=True):
+        for take, total in zip(link.takes, given.sums, strict=True):
             holding = parent.holdings[id_of(take)]
-            taken.append((values, -take.fraction * holding.remaining * parent.decay_of(holding, shrunk)))
+            taken.append((total, -take.fraction * holding.remaining * parent.decay_of(holding, shrunk)))
         if link.scale < 1:
             assert first is not None
             taken.append((first[: self.weights], parent.first_factor * factor * (1 - link.scale)))
         zeros = ((part, np.zeros(part.stop - part.start)) for part in self.parts())
         model = np.empty(self.size, np.float32)
         for part, values in self.means(link, given.total, given.bounds) if link.members else zeros:
-            before: NDArray[Any] = given.parent[part]
+            before: NDArray[Any] = given.parent[part] if shrunk == 1 else given.parent[part].astype(float)
             count = max(0, min(part.stop, self.weights) - part.start)
             if shrunk != 1:
-                before = before.astype(np.float64)
                 before[:count] *= shrunk
             values += before
             for vector, coefficient in taken:

@@ -59,8 +59,7 @@ class Attestor:
         with state.transaction():
             state.tally.put(tally)
             if self.me.federation.scales_updates:
-                links = (opened(Link, text)[1] for text in proof.links)
-                keys = {(each[0], each[1]) for link in links for each in (*link.members, *link.witnesses)}
+                keys = {each for text in proof.links for each in opened(Link, text)[1].signers}
                 signers = {*state.strangers_seen(), *((name, fingerprint(key)) for name, key in keys)}
                 state.strangers_seen.put(state.strangers_among(signers) or None)
             if tally.unproven and not (before and before.unproven):

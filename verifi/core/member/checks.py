@@ -178,10 +178,8 @@ def check_root(root: Root, me: Member) -> None:
     if me.tally:
         require(root == me.tally.root, "Its chain has another root than before.")
         return
-    config, untrained = (
-        me.federation.config,
-        {each.name for each in me.layout.layers if each.role != "weight"},
-    )
+    config = me.federation.config
+    untrained = {each.name for each in me.layout.layers if each.role != "weight"}
     own = me.federation.server_key, model_digest(me.first_model(), me.layout)
     require((root.server_key, root.first) == own, "Its chain starts from another server or first model.")
     is_same = (root.settings, root.server_lr) == (config.digest(), config.federation.server_lr)
@@ -195,11 +193,9 @@ def checked_chain(proof: Proof, me: Member, *, follows_all: bool = False) -> Tal
     """The tally at the proof's last link, which is attested unless it says that it is unproven."""
     tally, links = Tally.at_root(proof.root), proof.links
     check_root(tally.root, me)
-    heads = (
-        [proof.after, *(opened(Link, text)[0] for text in links)]
-        if me.tally and proof.after != me.tally.head
-        else [proof.after]
-    )
+    heads = [proof.after]
+    if me.tally and proof.after != me.tally.head:
+        heads += [opened(Link, text)[0] for text in links]
     if me.tally and me.tally.head in heads and not follows_all:
         tally, links = me.tally.branch(), links[heads.index(me.tally.head) :]
     elif proof.after:
@@ -350,10 +346,8 @@ def checked_step(proposed: Proposed, me: Member) -> int:
         if link.members or link.takes or link.restarts or link.scale < 1:
             own = given._replace(parent=arithmetic.unfrozen(model), sums=[sums[id_of(e)] for e in link.takes])
             model = arithmetic.repaired(arithmetic.next_model(parent, link, own, first))
-        is_same = (model_digest(model, me.layout), arithmetic.halved_digest(model)) == (
-            link.model,
-            link.halved,
-        )
+        is_same = model_digest(model, me.layout) == link.model
+        is_same = is_same and arithmetic.halved_digest(model) == link.halved
         require(is_same, f"The model of round {link.round} does not follow from its parent and its link.")
     total = given.total
     return sketch(proposed.digest, (total[part] for part in arithmetic.parts()) if len(total) else ())

@@ -95,9 +95,8 @@ class Judge:
         self._signed = close or state.receipt() or Close(claim=None)
         self._claim = open_claim(self._signed.claim) if self._signed.claim else None
         earlier = verify_receipt(self._signed).judgement if isinstance(self._signed, Receipt) else None
-        self._earlier, self._norm = (
-            (earlier.verdict.proof, earlier.contribution_norm) if earlier else (None, None)
-        )
+        self._earlier = earlier.verdict.proof if earlier else None
+        self._norm = earlier.contribution_norm if earlier else None
         self._shortfall, self._is_unweighed = 0.0, False
 
     def sign(self, findings: Findings) -> Receipt:
@@ -190,17 +189,14 @@ class Judge:
             return ProofResult(status="failed", reason=error.cause)
         if not result.every_round or model is None:
             return _LACKS_MODEL if result.every_round else result
-        result = self._with_weighings(result, reading.slices_of(leaver))
+        slices = reading.slices_of(leaver)
+        result = self._with_weighings(result, slices)
         # One that has never trained was shown no roster, and no signer can be false about its updates.
-        has_trained = (
-            state.has_roster() or any(each.traces() for each in state.segments()) or reading.slices_of(leaver)
-        )
-        has_trained = has_trained or (self._claim and self._claim.contributed_rounds)
-        return (
-            self._with_acceptance(result, reading.signers)
-            if has_trained or self._settings.members
-            else result
-        )
+        is_listed = slices or (self._claim and self._claim.contributed_rounds)
+        has_trained = is_listed or state.has_roster() or any(each.traces() for each in state.segments())
+        if has_trained or self._settings.members:
+            return self._with_acceptance(result, reading.signers)
+        return result
 
     def _with_weighings(self, result: ProofResult, slices: Sequence[Slice]) -> ProofResult:
         """Add to the bound what the leaver has measured before each slice of its sums."""
