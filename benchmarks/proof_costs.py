@@ -23,10 +23,12 @@ from verifi.core.layout import Layer, Layout
 
 AUDITED_ROUNDS, MEMBERS, COHORT = 10_000, 100, 10
 _THOUSAND = ["federation.clients=1000", "federation.per_round=100", "federation.rounds=25"]
+_TWENTY = ["federation.clients=20", "federation.per_round=20", "data.limit=640", "federation.rounds=5"]
 RUNS: dict[str, tuple[str, list[str], *tuple[str, ...]]] = {
     "mnist": ("mnist", ["federation.rounds=30"]),
-    "resnet": ("demo", [*FEDERATION, *RESNET], "--grpc", "--separate-hosts"),
+    "resnet": ("demo", [*RESNET, *_TWENTY]),
     "1000-members": ("mnist", _THOUSAND),
+    "resnet-little-data": ("demo", [*FEDERATION, *RESNET], "--grpc", "--separate-hosts"),
     "1000-members-little-data": ("mnist", federation(1000, 100, 25)),
 }
 
@@ -36,13 +38,20 @@ def round_times(name: str, repeats: int, earlier: Path, overrides: list[str], ou
     preset, settings, *flags = RUNS[name]
     settings = [*settings, *(overrides if preset == "mnist" else [])]
     seconds: dict[Path | None, list[float]] = {None: [], earlier: []}
+    accuracies = {}
     for repeat in range(repeats):
         for package in list(seconds)[:: 1 - 2 * (repeat % 2)]:
             run = partial(timed_run, preset, settings, *flags, package=package)
             path = out / f"{name}-{'earlier' if package else 'now'}-{repeat}.json"
-            seconds[package].append(seconds_a_round(remembered(path, run)))
+            seconds[package].append(seconds_a_round(result := remembered(path, run)))
+            accuracies[package] = f"{result['accuracy']:.2%}"
     ratios = [now / before for now, before in zip(*seconds.values(), strict=True)]
-    return [name, *(spread(each, 3) for each in seconds.values()), spread(ratios, 2)]
+    return [
+        name,
+        *(spread(each, 3) for each in seconds.values()),
+        spread(ratios, 2),
+        *map(accuracies.get, seconds),
+    ]
 
 
 def audit_time(folder: Path) -> list[object]:
@@ -95,7 +104,7 @@ def main() -> None:
     print_table(["rounds of ten", "proof's MiB", "seconds to audit"], [audit_time(given.out / "audit")])
     if given.earlier:
         rows = (round_times(name, given.repeats, given.earlier, given.set, given.out) for name in given.rows)
-        print_table(["run", "seconds a round", "earlier", "ratio"], rows)
+        print_table(["run", "seconds a round", "earlier", "ratio", "accuracy", "earlier"], rows)
 
 
 if __name__ == "__main__":

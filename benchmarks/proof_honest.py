@@ -44,10 +44,8 @@ class WithAdamW(verifi.TorchTask):
     def evaluate(self) -> tuple[int, dict[str, float]]:
         with torch.no_grad():
             logits = self.module(self.images)
-        loss, accuracy = (
-            torch.nn.functional.cross_entropy(logits, self.labels),
-            logits.argmax(1) == self.labels,
-        )
+        loss = torch.nn.functional.cross_entropy(logits, self.labels)
+        accuracy = logits.argmax(1) == self.labels
         return len(self.labels), {"loss": float(loss), "accuracy": float(accuracy.float().mean())}
 
 

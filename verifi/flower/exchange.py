@@ -23,12 +23,8 @@ class Exchange:
         self, nodes: Nodes, sent: dict[str, Message], weighted_by: str, tasks: Mapping[str, Train]
     ) -> None:
         """Without a task for training, a message carries a poll."""
-        self._nodes, self._sent, self._trains, poll = (
-            nodes,
-            sent,
-            bool(tasks),
-            nodes.driver.coordinator.poll(),
-        )
+        self._nodes, self._sent, self._trains = nodes, sent, bool(tasks)
+        poll = nodes.driver.coordinator.poll()
         self.messages = [
             with_content(
                 each, enclose(each.content, AppRequest(task=tasks.get(name, poll), weighted_by=weighted_by))

@@ -241,9 +241,8 @@ class Proposal:
         updates = [arithmetic.unfrozen(each.vector) for each in self._used]
         cut, units = arithmetic.root.cut(len(updates)), arithmetic.units(self._shifts)
         for part in arithmetic.parts():
-            terms = np.sort([arithmetic.rounded(each, units, part) for each in updates], axis=0).astype(
-                np.int64
-            )
+            rounded = [arithmetic.rounded(each, units, part) for each in updates]
+            terms = np.sort(rounded, axis=0).astype(np.int64)
             bounds[part] = terms[[cut, -1 - cut]].T
             for term in terms:
                 total[part] += arithmetic.clipped(term, bounds[part])

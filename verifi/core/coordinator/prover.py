@@ -232,9 +232,8 @@ class Prover:
         plain = Enclosure(bounds, _NO_INTEGERS, _NO_VECTOR, ())
         vectors = dict.fromkeys((each.name for each in link.members), plain.packed())
         vectors |= {name: plain._replace(sums=own).packed() for name, own in lacking.items()}
-        vectors[witness] = Enclosure(
-            bounds, total, parent, [*sums.values(), *lacking.get(witness, ())]
-        ).packed()
+        witnessed = Enclosure(bounds, total, parent, [*sums.values(), *lacking.get(witness, ())])
+        vectors[witness] = witnessed.packed()
         # What is taken back or erased is checked against every contribution, which no member keeps.
         proofs = chain.proofs(list(vectors)) | chain.proofs([witness], whole=bool(sums or is_case))
         tasks = {

@@ -274,10 +274,8 @@ def audit(
         ):
             raise SignatureError(why)
         proof = None if receipt and not claim else proof
-        own, leaver_norm = (
-            receipt.proof if receipt else None,
-            judgement.contribution_norm if judgement else None,
-        )
+        own = receipt.proof if receipt else None
+        leaver_norm = judgement.contribution_norm if judgement else None
         if isinstance(own, ReleasedProof) and claim and model.sha256 == claim.model_after:
             proof = None  # The chain of such a model began after it.
         if isinstance(used := proof or own, Proof):

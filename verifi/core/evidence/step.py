@@ -146,9 +146,8 @@ class Arithmetic:
                 return _UNIT
             units = np.full(part.stop - part.start, _UNIT)
             for each, bits in among:
-                units[max(0, each.start - part.start) : each.stop - part.start] = 2.0 ** (
-                    FRACTION_BITS - bits
-                )
+                start = max(0, each.start - part.start)
+                units[start : each.stop - part.start] = 2.0 ** (FRACTION_BITS - bits)
             return units
 
         return units_in

@@ -4,31 +4,19 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..buffers import cleared_by, unaccounted
-from ..errors import SignatureError
 from ..evidence.audit import (
-    ModelFile,
-    Slice,
-    Subject,
-    check_chain,
-    check_receipts_own,
     no_proof,
-    read,
-    rounding_in,
 )
-from ..evidence.members import contradiction
 from ..evidence.proof import Proof
 from ..evidence.receipt import (
     JUDGEMENT_TYPE,
-    Claim,
     Judgement,
     Receipt,
     claim_digest,
     open_claim,
     verify_receipt,
 )
-from ..evidence.released_proof import ReleasedProof, open_proof
-from ..evidence.signing import fingerprint, require
-from ..evidence.step import model_digest
+from ..evidence.released_proof import ReleasedProof
 from ..evidence.verdict import (
     MOST_UNEXPLAINED,
     NOTHING_FOUND,
@@ -44,8 +32,7 @@ from ..messages import Close
 from ..record import few_of
 from ..summary import Checkpoint, Findings, RoundTrace
 from . import conclusions
-from .attestor import Attestor
-from .checks import check_root, unsafe_settings
+from .checks import unsafe_settings
 from .conclusions import (
     PROVEN_ALARM_RATE,
     Conclusion,
@@ -55,6 +42,7 @@ from .conclusions import (
     together,
     tracer_result,
 )
+from .own_audit import OwnAudit, audit_chain, audit_released
 from .state import DataMetrics, MemberState, Observation
 
 ACCURACY_WARNING = 0.1
@@ -63,7 +51,6 @@ Momenta = Callable[[], Mapping[str, float | None]]
 """Gives the BatchNorm layers' momenta. It may have to build the model, so it is called only if need be."""
 
 _OTHER_MODEL = ProofResult(status="unavailable", reason="This model came without its proof.")
-_LACKS_MODEL = ProofResult(status="unavailable", reason="This client lacks the model that it is about.")
 _OTHER_BASE = "The server signed for other frozen weights than those that this client joined with."
 _ENDINGS = {
     "free-stage": "This client left before unlearning was enabled, so nothing was unlearned.",
@@ -94,10 +81,7 @@ class Judge:
         self._reference = self._evidence.reference.detection if self._evidence.reference else None
         self._signed = close or state.receipt() or Close(claim=None)
         self._claim = open_claim(self._signed.claim) if self._signed.claim else None
-        earlier = verify_receipt(self._signed).judgement if isinstance(self._signed, Receipt) else None
-        self._earlier = earlier.verdict.proof if earlier else None
-        self._norm = earlier.contribution_norm if earlier else None
-        self._shortfall, self._is_unweighed = 0.0, False
+        self._earlier = verify_receipt(self._signed).judgement if isinstance(self._signed, Receipt) else None
 
     def sign(self, findings: Findings) -> Receipt:
         """Store these, and their receipt."""
@@ -107,7 +91,7 @@ class Judge:
             server_key=self._server_key,
             claim_sha256=claim_digest(claim),
             verdict=findings.verdict,
-            contribution_norm=self._norm,
+            contribution_norm=self._earlier.contribution_norm if self._earlier else None,
         )
         receipt = Receipt(claim=claim, verdict=key.seal(judgement, JUDGEMENT_TYPE), proof=self._signed.proof)
         self._state.findings.put(findings)
@@ -118,9 +102,9 @@ class Judge:
         """The verdict on the case, with everything behind it."""
         evidence, gaps = self._evidence, [*self._gaps_in_records()]
         has_model = self._is_signed_for(evidence.last) and self._state.judged_model.exists()
-        proof = self._audit(self._state.judged_model() if has_model else None)
-        if proof.every_round:
-            conclusion = self._conclude_proven(self._checks, proof)
+        audit = self._audit(self._state.judged_model() if has_model else None)
+        if (proof := audit.proof).every_round:
+            conclusion = self._conclude_proven(self._checks, audit)
         elif self._state.traces():
             left_out = [doubt(Doubt.INCOMPLETE, why) for why in self._left_out()]
             conclusion = self._conclude([*left_out, *gaps], proof, None)
@@ -146,88 +130,24 @@ class Judge:
     def verdict_on(self, seen: Observation, model: Vector, beside: Proof | None) -> Verdict:
         """The same tests for any one model, also one that the member missed during its case."""
         if beside and not (self._is_signed_for(seen) and isinstance(self._signed.proof, ReleasedProof)):
-            proof = self._audit_chain(beside, model)
+            audit = audit_chain(self._state, beside, model, self._claim, is_receipts_own=False)
         else:
-            proof = self._audit(model) if self._is_signed_for(seen) else _OTHER_MODEL
-        if proof.every_round:
-            return self._verdict([seen], self._conclude_proven([seen], proof), proof)
+            audit = self._audit(model) if self._is_signed_for(seen) else OwnAudit(_OTHER_MODEL)
+        if (proof := audit.proof).every_round:
+            return self._verdict([seen], self._conclude_proven([seen], audit), proof)
         return self._verdict([seen], self._conclude([*self._gaps_in_records()], proof, seen), proof)
 
     def _is_signed_for(self, seen: Observation | None) -> bool:
         return bool(self._claim and seen and seen.digest == self._claim.model_after)
 
-    def _audit(self, model: Vector | None) -> ProofResult:
+    def _audit(self, model: Vector | None) -> OwnAudit:
         """Of the receipt's own proof."""
         claim, proof = self._claim, self._signed.proof
         if claim is None or proof is None:
-            return no_proof(claim)
+            return OwnAudit(no_proof(claim))
         if isinstance(proof, Proof):
-            return self._audit_chain(proof, model, claim)
-        if self._earlier and self._norm is None and self._earlier.status != "verified":
-            return self._earlier  # The release that signed it had records which spoke against the proof.
-        if model is None:
-            return _LACKS_MODEL
-        judged, first = (ModelFile.of(each, self._layout) for each in (model, self._state.first_model()))
-        result = check_receipts_own(claim, proof, judged, first, None, self._norm)
-        assert result
-        if result.status == "failed":
-            return result
-        signers = open_proof(proof, self._server_key).signers.items()
-        return self._with_acceptance(result, {(name, fingerprint(key)): False for name, key in signers})
-
-    def _audit_chain(self, proof: Proof, model: Vector | None, claim: Claim | None = None) -> ProofResult:
-        state, me = self._state, Attestor(self._state).me
-        leaver = Subject(
-            self._server_key, me.name, me.key, state.segment() if state.is_withdrawing() else math.inf
-        )
-        try:
-            reading = read(proof, None if model is None else model_digest(model, self._layout))
-            check_root(reading.tally.root, me)
-            require(claim is None or reading.closes(claim), "The proof does not belong to this claim.")
-            result = check_chain(reading, leaver, None)
-        except SignatureError as error:
-            return ProofResult(status="failed", reason=error.cause)
-        if not result.every_round or model is None:
-            return _LACKS_MODEL if result.every_round else result
-        slices = reading.slices_of(leaver)
-        result = self._with_weighings(result, slices)
-        # One that has never trained was shown no roster, and no signer can be false about its updates.
-        is_listed = slices or (self._claim and self._claim.contributed_rounds)
-        has_trained = is_listed or state.has_roster() or any(each.traces() for each in state.segments())
-        if has_trained or self._settings.members:
-            return self._with_acceptance(result, reading.signers)
-        return result
-
-    def _with_weighings(self, result: ProofResult, slices: Sequence[Slice]) -> ProofResult:
-        """Add to the bound what the leaver has measured before each slice of its sums."""
-        measured = {
-            (each.model, each.sum, each.decay, each.remaining): each
-            for segment in self._state.segments()
-            for each in segment.weighings()
-        }
-        found = [
-            (
-                each.round,
-                measured.get((each.model, each.holding.sum or "", each.decay, each.holding.remaining)),
-            )
-            for each in slices
-        ]
-        self._is_unweighed = not all(each for _, each in found)
-        self._shortfall = max((each.shortfall for _, each in found if each), default=0)
-        # Marking may have made the sum far larger than what it held at the notice.
-        rounding = [rounding_in(number, len(slices)) * each.growth for number, each in found if each]
-        bound = max([result.unexplained_upper or 0, *rounding]) + self._shortfall
-        return result.model_copy(update={"unexplained_upper": min(1, bound)})
-
-    def _with_acceptance(self, result: ProofResult, signers: Mapping[tuple[str, str], bool]) -> ProofResult:
-        """`signers` are names with fingerprints, and whether each was erased."""
-        members, own = self._settings.members, fingerprint(self._state.signing_key().public)
-        staying = [pair for pair, is_gone in signers.items() if not is_gone]
-        if members is not None and (why := contradiction(staying, members)):
-            return ProofResult(status="failed", reason=why)
-        strangers = tuple(dict.fromkeys(name for name, _ in self._state.strangers_among(signers)))
-        is_listed = members is not None and {key for _, key in signers} <= {own, *members.values()}
-        return result.model_copy(update={"unaccepted": strangers, "keys_checked": is_listed})
+            return audit_chain(self._state, proof, model, claim, is_receipts_own=True)
+        return OwnAudit(audit_released(self._state, proof, model, claim, self._earlier))
 
     def _conclude(self, gaps: list[Conclusion], proof: ProofResult, only: Observation | None) -> Conclusion:
         """On all of the case's models, or on `only` that one."""
@@ -249,8 +169,9 @@ class Judge:
             parts += self._beyond_the_tracer(seen[-1], is_proven=proof.status == "verified")
         return together([*parts, *self._first_model()])
 
-    def _conclude_proven(self, seen: Sequence[Observation], proof: ProofResult) -> Conclusion:
+    def _conclude_proven(self, seen: Sequence[Observation], audit: OwnAudit) -> Conclusion:
         """A proof of every round decides. The tracer only watches for a false signer, and for a shortfall."""
+        proof = audit.proof
         tested = [(f"the model of round {e.round}" if e.round else "this model", e.detection) for e in seen]
         level = self._alarm_level(max(self._evidence.promised, len(seen)), proof)
         said = "Every round is proven, and the model holds nothing of this client."
@@ -260,12 +181,12 @@ class Judge:
         parts += conclusions.withdrawn_tracers(withdrawn, self._state.segment() - 1, is_proven=True)
         if not self._settings.tracer and self._mark_in(seen)[1]:
             parts.append(conclusions.judge_without_tracer(False, True, []))
-        if self._is_unweighed:
+        if audit.is_unweighed:
             why = "This client could not measure, by its tracer, how much of its sum the model held when that"
             risk = "was taken back. A weight decay may have moved some of it. Only retraining settles that."
             parts.append(doubt(Doubt.UNWEIGHED, f"{why} {risk}"))
         bound, traced = proof.unexplained_upper or 0, tracer_result(seen[-1].detection, self._reference)
-        if self._shortfall > MOST_UNEXPLAINED or (traced and traced.shows_mirror(proof)):
+        if audit.shortfall > MOST_UNEXPLAINED or (traced and traced.shows_mirror(proof)):
             why = (
                 "The model held less than the sum that was taken back, and so has the tracer's mirror image."
             )

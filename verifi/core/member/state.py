@@ -186,10 +186,8 @@ class MemberState:
         self.strangers_seen = Slot[list[tuple[str, str]]](shared, "strangers", list[tuple[str, str]], [])
         """The signers in any chain so far whom it had not accepted. Only a member that scales notes them."""
         self.seen_erased = Slot[list[str]](shared, "erased", list[str], [])
-        self.term, self.term_values = (
-            Slot[Term | None](store, "term", Term, None),
-            ModelSlot(store, "term/values"),
-        )
+        self.term = Slot[Term | None](store, "term", Term, None)
+        self.term_values = ModelSlot(store, "term/values")
         self.weighings = Slot[list[Weighing]](store, "weighings", list[Weighing], [])
         self.wants_to_leave = Slot(store, "wants-to-leave", bool, False)
         self.withdrawal_request = Slot[WithdrawalRequest | None](store, "withdrawal", WithdrawalRequest, None)

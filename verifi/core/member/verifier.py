@@ -77,11 +77,8 @@ class Verifier:
     def status(self) -> messages.MemberStatus:
         has_case, request = self._state.phase() != Phase.MEMBER, self._state.withdrawal_request()
         rounds = self._settings.leave_at, request and request.at_round
-        federation, tally, segment = (
-            self._state.federation() if has_case else None,
-            self._state.tally(),
-            self._state.segment(),
-        )
+        federation = self._state.federation() if has_case else None
+        tally, segment = self._state.tally(), self._state.segment()
         notice = federation and self._state.signing_key().sign(notice_of(federation.server_key, segment))
         return messages.MemberStatus(
             head=tally.head if tally else None,
@@ -166,10 +163,8 @@ class Verifier:
             if not withdraws:
                 self._state.withdrawal_request.put(None)
             self._state.phase.put(Phase.NOTICE)
-            promised, size = (
-                self.federation.config.unlearning.checking_rounds + 1,
-                max(map(norm, self._state.sums()), default=0),
-            )
+            promised = self.federation.config.unlearning.checking_rounds + 1
+            size = max(map(norm, self._state.sums()), default=0)
             self._state.evidence.put(Evidence(promised=promised, sum_norm=size))
             self._tell("Giving notice of a withdrawal." if withdraws else "Giving notice.")
 
@@ -301,10 +296,8 @@ class Verifier:
         state, (claim, segment) = self._state, self._claim_in(task)
         if not claim or segment != state.segment() or state.phase() in (Phase.MEMBER, Phase.LEFT):
             return None
-        evidence = state.evidence()
-        if (evidence.last and evidence.last.digest == claim.model_after) or self.layout.digest(
-            model
-        ) != claim.model_after:
+        evidence, digest = state.evidence(), claim.model_after
+        if (evidence.last and evidence.last.digest == digest) or self.layout.digest(model) != digest:
             return None
         return messages.Show(
             stage="check",
