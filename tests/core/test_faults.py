@@ -51,7 +51,7 @@ def test_nothing_is_violated(seeds):
     assert min(seen[each] for each in usual) >= 10 and seen["unproven"], seen
 
 
-@pytest.mark.parametrize("seed", [8130])
+@pytest.mark.parametrize("seed", [3230])
 def test_a_remainder_too_small_to_detect_is_within_the_bound(seed, monkeypatch):
     """In rare seeds, another leaver's replay takes out all but a few per cent of an `s2u` leaver."""
     World(seed).run()
@@ -150,13 +150,13 @@ def nobody_catches_up(monkeypatch):
     [
         (notices_wait_in_memory_for_the_round_to_end, invariants.NOTICE_KEPT, 0),
         (a_claim_is_offered_only_once, invariants.REQUEST_ENDS, 6),
-        (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 21),
-        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 23),
-        (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 3),
+        (any_method_is_taken_to_have_cleared_the_buffers, invariants.ERASED_IS_TRUE, 85),
+        (a_round_is_not_stored_at_once, invariants.HONEST_IS_CLEARED, 43),
+        (the_ledger_keeps_a_leaver, invariants.NOTHING_STAYS, 14),
         (a_rewind_leaves_the_chain_as_it_is, invariants.NEVER_REFUSED, 0),
-        (a_late_witness_is_not_sent_the_sums, invariants.NEVER_REFUSED, 0),
-        (a_false_sketch_is_committed, invariants.NEVER_REFUSED, 0),
-        (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS + 19),
+        (a_late_witness_is_not_sent_the_sums, invariants.NEVER_REFUSED, 43),
+        (a_false_sketch_is_committed, invariants.NEVER_REFUSED, 12),
+        (nobody_catches_up, invariants.CATCHES_UP, WITH_WITHDRAWALS + 25),
     ],
 )
 def test_a_planted_bug_is_found_and_its_seed_fails_again(plant, invariant, likely, monkeypatch):
