@@ -125,7 +125,7 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
         if description := description_of(state):
             written.append(_write(state, path / DESCRIPTION_FILE, description.file_content, durable=durable))
         # The proof comes first, since it also covers the earlier models of its chain.
-        head = published_head(state)()
+        head = published_head(state)
         if (state.written.get(path / PROOF_FILE, 0) != head or not (path / PROOF_FILE).exists()) and (
             proof := proof_at(state, head)
         ):

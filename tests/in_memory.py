@@ -148,7 +148,7 @@ class Federation:
 
     def proof(self):
         """Of the published model."""
-        return proof_at(self.server, published_head(self.server)())
+        return proof_at(self.server, published_head(self.server))
 
     def audit(self, receipt, model, members=None, proof=None):
         return audit(receipt, ModelFile.of(model, self.layout), None, members, proof)

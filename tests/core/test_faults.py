@@ -11,7 +11,7 @@ from fault_simulation import invariants
 from fault_simulation.world import WITH_WITHDRAWALS, World
 from verifi.client.state import ClientSettings, ClientState
 from verifi.core.coordinator.buffers import BufferTracker
-from verifi.core.coordinator.chain import Chain
+from verifi.core.coordinator.chain import Chain, published_head, unwitnessed
 from verifi.core.coordinator.claims import Claims
 from verifi.core.coordinator.coordinator import Coordinator
 from verifi.core.coordinator.ledger import Ledger
@@ -49,6 +49,11 @@ def test_nothing_is_violated(seeds):
         )
     usual = (*world.rates, "erased", "retained", "inconclusive", "verified")
     assert min(seen[each] for each in usual) >= 10 and seen["unproven"], seen
+
+
+def test_a_last_round_that_everyone_misses_leaves_the_model_proven():
+    world = World(5391).run()
+    assert unwitnessed(world.server)() and published_head(world.server) not in unwitnessed(world.server)()
 
 
 @pytest.mark.parametrize("seed", [3230])

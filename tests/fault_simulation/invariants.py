@@ -151,7 +151,7 @@ class Invariants:
     def _check_last_model(self):
         """The proof says whose updates the published model holds, and that is the truth."""
         server, published = self._server, self._server.published()
-        model, proof = ModelFile.of(published, server.layout()), proof_at(server, published_head(server)())
+        model, proof = ModelFile.of(published, server.layout()), proof_at(server, published_head(server))
         result, cases = audit(None, model, proof=proof), server.cases(settled_too=True)
         require(result.status != "failed", PROOF_HOLDS, result.reason)
         if all(map(self._removes_exactly, cases)) and server.current_members():

@@ -40,7 +40,16 @@ def proof_at(state: CoordinatorState, link: str | None) -> Proof | None:
     return Proof(root=root, links=texts, attestations=links[0].attestations if links else ())
 
 
-def published_head(state: CoordinatorState) -> Slot[str | None]:
+def published_head(state: CoordinatorState) -> str | None:
+    """The last link of the published model's proof. One that changes nothing need not wait for a witness."""
+    for digest, stored in _ancestry(state, _published(state)()):
+        link = opened(Link, stored.text)[1]
+        if link.witnesses or link.unproven or link.takes or link.restarts or link.scale < 1:
+            return digest
+    return _published(state)()
+
+
+def _published(state: CoordinatorState) -> Slot[str | None]:
     return Slot(state.store, f"{CHAIN}/published", str, None)
 
 
@@ -64,7 +73,7 @@ class Chain:
         """The last link that each member says it has."""
         self.owed_model = ModelSlot(self._store, "owed/model")
         """The last that has a witness, while later ones have none."""
-        self._unwitnessed, self._published = unwitnessed(state), published_head(state)
+        self._unwitnessed, self._published = unwitnessed(state), _published(state)
         with state.transaction():
             if is_new := not self._store.has("root"):
                 self._store.put_record("root", root.text())

@@ -75,11 +75,10 @@ class Delivery:
         due = {name for name in outdated if name in reachable and self._offered.get(name) != version}
         if not (due and (due := due & set(self._state.current_members()))):
             return
-        proof = proof_at(self._state, published_head(self._state)())
+        proof = proof_at(self._state, published_head(self._state))
         assert proof
-        if any(
-            not (last := opened(Link, text)[1]).witnesses and not last.unproven for text in proof.links[-1:]
-        ):
+        last = opened(Link, proof.links[-1])[1] if proof.links else None
+        if last and not (last.witnesses or last.unproven):
             return
         if not self._state.has_delivered():
             self._state.has_delivered.put(True)
