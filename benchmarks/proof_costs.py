@@ -11,7 +11,6 @@ from statistics import median
 import numpy as np
 from common import arguments, print_table, remembered
 from large_models import FEDERATION, RESNET
-from scale import federation
 from speed import spread
 from timed_run import seconds_a_round, timed_run
 
@@ -26,10 +25,11 @@ _THOUSAND = ["federation.clients=1000", "federation.per_round=100", "federation.
 _TWENTY = ["federation.clients=20", "federation.per_round=20", "data.limit=640", "federation.rounds=5"]
 RUNS: dict[str, tuple[str, list[str], *tuple[str, ...]]] = {
     "mnist": ("mnist", ["federation.rounds=30"]),
-    "resnet": ("demo", [*RESNET, *_TWENTY]),
-    "1000-members": ("mnist", _THOUSAND),
-    "resnet-little-data": ("demo", [*FEDERATION, *RESNET], "--grpc", "--separate-hosts"),
-    "1000-members-little-data": ("mnist", federation(1000, 100, 25)),
+    "resnet-500-digits": ("demo", [*FEDERATION, *RESNET, "data.limit=2000", "federation.rounds=4"]),
+    "resnet-32-digits": ("demo", [*RESNET, *_TWENTY]),
+    "resnet-2-digits": ("demo", [*FEDERATION, *RESNET], "--grpc", "--separate-hosts"),
+    "1000-members-cohort-10": ("mnist", ["federation.clients=1000", "federation.rounds=150"]),
+    "1000-members-cohort-100": ("mnist", _THOUSAND),
 }
 
 
