@@ -63,6 +63,7 @@ SETTINGS = {
     "demo": Setting([], [35] * 5, "em"),
     "fashion-dirichlet": Setting([*_FIFTY, *_FASHION, "data.partition=dirichlet"], [40] * 20),
     "krum": Setting([*_FIFTY, "federation.aggregation=krum"], [40] * 25),
+    "krum-unwind": Setting([*_FIFTY, "federation.aggregation=krum", "unlearning.method=unwind"], [40] * 25),
     "median": Setting([*_FIFTY, "federation.aggregation=median"], [30] * 25),
     "batch-norm-decay": Setting([*_FIFTY, *_BATCH_NORM, "training.weight_decay=0.005"], [30] * 20),
     "adamw": Setting(_FIFTY, [30] * 20, task=WithAdamW),
