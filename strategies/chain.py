@@ -80,7 +80,7 @@ def _built(name: str, rule: Rule) -> Method:
     return method
 
 
-def _takes_back(method: Method, config: Config) -> bool:
+def corrects_from_ledger(method: Method, config: Config) -> bool:
     return method.is_provable(config) and type(method).correct is not Method.correct
 
 
@@ -116,7 +116,9 @@ class MethodChain:
             type(method).target_norms is not Method.target_norms for method in self._chain.values()
         )
         needs = Needs(rule.provable, rule.trim if rule.provable else None, shares=rule.shares)
-        takes_back = any(each.keeps_history and _takes_back(each, config) for each in self._chain.values())
+        takes_back = any(
+            each.keeps_history and corrects_from_ledger(each, config) for each in self._chain.values()
+        )
         insists = any(each.needs_ledger for each in self._chain.values())
         needs = needs._replace(keeps_ledger=insists or (takes_back and needs.is_sum))
         watched = config.model_copy(update={"unlearning": unlearning})
@@ -152,7 +154,8 @@ class MethodChain:
     def traits(self, method: str) -> Traits:
         found = self._method(method)
         is_last_resort = found is self._chain.get(LAST_RESORT)
-        is_provable, takes_back = found.is_provable(self.loop.config), _takes_back(found, self.loop.config)
+        is_provable = found.is_provable(self.loop.config)
+        takes_back = corrects_from_ledger(found, self.loop.config)
         return Traits(is_provable, takes_back, is_last_resort, found.starts_over, found.only_negates)
 
     def is_done(self) -> bool:

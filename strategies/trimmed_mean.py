@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.evidence.chain import cut_of
 from .rule import ClientUpdate, Rule, stacked
 
 
@@ -29,6 +30,6 @@ class TrimmedMean(Rule):
 
 
 def trimmed_mean(updates: Sequence[ClientUpdate], trim: float) -> NDArray[np.float64]:
-    cut = min(int(trim * len(updates)), (len(updates) - 1) // 2)
+    cut = cut_of(trim, len(updates))
     kept = np.sort(stacked(updates), axis=0)[cut : len(updates) - cut]
     return np.asarray(kept.mean(axis=0, dtype=np.float64))

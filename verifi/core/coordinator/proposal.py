@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,16 @@ import numpy as np
 from ..case import Phase
 from ..config import Config
 from ..errors import ProtocolError, SignatureError
-from ..evidence.chain import MOST_MEMBERS, SMALLEST_SCALE, Entry, Link, Take, factor_of, id_of
+from ..evidence.chain import (
+    MOST_MEMBERS,
+    SMALLEST_SCALE,
+    Entry,
+    Link,
+    Take,
+    contribution_of,
+    factor_of,
+    id_of,
+)
 from ..evidence.step import FRACTION_BITS, Enclosure, Integers, digest_of, survival_of
 from ..layout import Vector, norm
 from ..store import ClientUpdate
@@ -206,13 +214,13 @@ class Proposal:
         member, ledger = self._state.member(name), self._ledger
         if not (case and member and ledger):
             raise SignatureError(f"It takes from {name}, who is not being unlearned.")
-        leaver = partial(Take, name=name, key=member.key, segment=self._state.segment_of(member))
-        found = id_of(leaver(fraction=fraction, size=0))
+        found = contribution_of(member.key, segment := self._state.segment_of(member))
         if not ((holding := self._parent.holdings.get(found)) and ledger.has_sum(name, holding.sum)):
             raise SignatureError(f"The ledger lacks the sum that {name} has attested.")
         values = self.sums[found] = ledger.attested_sum(name)
         size = self._arithmetic.size_of(self._parent, found, values, self._before)
-        return leaver(fraction=fraction, size=size, notice=case.signed_notice)
+        notice = case.signed_notice
+        return Take(name=name, key=member.key, segment=segment, fraction=fraction, size=size, notice=notice)
 
     def _needed_shifts(self) -> dict[str, int]:
         def bits_in(part: slice) -> int:

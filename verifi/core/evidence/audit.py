@@ -11,7 +11,7 @@ from ..errors import SignatureError, UsageError
 from ..layout import Arrays, Layout, Vector
 from ..record import few_of, printable
 from . import released_proof
-from .chain import ROUNDING, Holding, Link, Take, Tally, id_of, key_in, opened
+from .chain import ROUNDING, Holding, Link, Take, Tally, contribution_of, id_of, key_in, opened
 from .members import contradiction
 from .proof import Proof, check_attestations
 from .receipt import Claim, Receipt, VerifiedReceipt, verify_receipt
@@ -93,7 +93,7 @@ class Reading(NamedTuple):
     """Each link that names a contribution as erased, with that."""
 
     def closes(self, claim: Claim) -> bool:
-        return (claim.link, f"{claim.client_key}/{claim.segment}") in self.closings
+        return (claim.link, contribution_of(claim.client_key, claim.segment)) in self.closings
 
     def slices_of(self, leaver: Subject) -> list[Slice]:
         return [e for e in self.slices if e.take.key == leaver.key and e.take.segment <= leaver.segment]

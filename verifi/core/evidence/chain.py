@@ -58,8 +58,12 @@ class Root(Signed):
     """The tensors that a Flower app sends as float16."""
 
     def cut(self, count: int) -> int:
-        """How many of so many values are dropped at each end. The median keeps one or two."""
-        return min(int((self.trim or 0) * count), (count - 1) // 2)
+        return cut_of(self.trim or 0, count)
+
+
+def cut_of(trim: float, count: int) -> int:
+    """How many of so many values are dropped at each end. The median keeps one or two."""
+    return min(int(trim * count), (count - 1) // 2)
 
 
 class Entry(NamedTuple):
@@ -154,8 +158,11 @@ class Holding(NamedTuple):
 
 
 def id_of(owner: Entry | Leaver) -> str:
-    """A contribution is a key and a segment."""
-    return f"{owner.key}/{owner.segment}"
+    return contribution_of(owner.key, owner.segment)
+
+
+def contribution_of(key: str, segment: int) -> str:
+    return f"{key}/{segment}"
 
 
 def key_in(contribution: str) -> str:

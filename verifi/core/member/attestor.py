@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import messages
 from ..errors import ProtocolError, SignatureError
-from ..evidence.chain import Link, Tally, opened
+from ..evidence.chain import Link, Tally, contribution_of, id_of, opened
 from ..evidence.proof import Proof, attestation_of
 from ..evidence.signing import fingerprint
 from ..evidence.step import Arithmetic, survival_of, weight_of
@@ -71,7 +71,7 @@ class Attestor:
     def keep_term(self, task: messages.Work, tally: Tally, update: Vector, samples: int) -> str | None:
         """Only the last, so that a server cannot choose among several. Returns the sum that is at hand."""
         state, config = self._state, self.me.federation.config
-        holding = tally.holdings.get(f"{self.me.key}/{state.segment()}")
+        holding = tally.holdings.get(contribution_of(self.me.key, state.segment()))
         earlier = holding.sum if holding and not tally.unproven else None
         state.drop_sums(but=[earlier])
         if tally.unproven:
@@ -102,7 +102,7 @@ class Attestor:
                     return messages.Noted()
                 if total and entry.sum:
                     # Which link is committed shows only with the next task, so the earlier sum stays too.
-                    holding = proposed.steps[-1][0].holdings.get(f"{entry.key}/{entry.segment}")
+                    holding = proposed.steps[-1][0].holdings.get(id_of(entry))
                     with state.transaction():
                         state.sum(entry.sum).put(total)
                         state.drop_sums(but=[entry.sum, holding and holding.sum])

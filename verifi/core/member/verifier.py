@@ -15,7 +15,7 @@ import numpy as np
 from .. import messages
 from ..buffers import changes_in, refill
 from ..errors import ProtocolError, RefusedError, SignatureError, UsageError
-from ..evidence.chain import Tally, notice_of
+from ..evidence.chain import Tally, contribution_of, notice_of
 from ..evidence.members import Roster
 from ..evidence.proof import Proof
 from ..evidence.receipt import Claim
@@ -335,7 +335,7 @@ class Verifier:
                 case.term.put(None)
                 case.drop_sums()
                 if findings.verdict.proof.every_round:
-                    case.note_erased([f"{self._attestor.me.key}/{number}"])
+                    case.note_erased([contribution_of(self._attestor.me.key, number)])
                 if is_withdrawal:
                     self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
             if is_withdrawal and number == self._state.segment():

@@ -28,8 +28,7 @@ from ...markers.metrics import METRICS, accuracy, finite
 from ...markers.registry import MARKERS
 from ...server.state import ServerState
 from ...storage.folder import StateFolder
-from ...strategies.chain import chosen_strategy, histories_for
-from ...strategies.method import Method
+from ...strategies.chain import chosen_strategy, corrects_from_ledger, histories_for
 from ...strategies.registry import METHODS
 from .baseline_tests import attention_images, membership, with_trigger
 from .names import PAPER_METRICS
@@ -60,7 +59,7 @@ def stored_bytes(folder: Path, config: Config) -> int:
     for name in {chosen.name, *histories_for(config, chosen)}:
         patterns.add(f"methods/{name}/*")
         method = METHODS[name](chosen.rule)
-        if method.keeps_history and method.is_provable(config) and type(method).correct is not Method.correct:
+        if method.keeps_history and corrects_from_ledger(method, config):
             # The ledger belongs to the round loop.
             patterns.add(f"server/{LEDGER}/books/*")
     with ServerState(folder) as server:
