@@ -10,8 +10,8 @@ from statistics import fmean
 from common import arguments, print_table
 
 from verifi import METHODS
+from verifi.core.layout import Vector
 from verifi.lab.studies.study import run_study
-from verifi.strategies.method import Job
 from verifi.strategies.unwind import Unwind
 
 _TWENTY = ["federation.clients=20", "federation.per_round=10", "model.name=lenet5", "data.limit=4000"]
@@ -27,7 +27,7 @@ class FallingSlices(Unwind):
 
     provable = True
 
-    def _scale(self, job: Job) -> float:
+    def _scale(self, leavers: Vector, others: Vector) -> float:
         return 1
 
 
@@ -36,8 +36,8 @@ class EqualSlices(FallingSlices):
 
     provable = True
 
-    def _most_parts(self) -> int:
-        return self._slices()
+    def _most_parts(self, slices: int) -> int:
+        return slices
 
 
 class AtOnce(FallingSlices):
@@ -45,7 +45,7 @@ class AtOnce(FallingSlices):
 
     provable = True
 
-    def _most_parts(self) -> int:
+    def _most_parts(self, slices: int) -> int:
         return 1
 
 
@@ -54,7 +54,7 @@ class AtOnceHalved(AtOnce):
 
     provable = True
 
-    def _scale(self, job: Job) -> float:
+    def _scale(self, leavers: Vector, others: Vector) -> float:
         return 0.5
 
 

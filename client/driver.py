@@ -154,18 +154,20 @@ class ClientDriver:
                     marking.observe(model, task.round, task.generation)
                 log.debug("%s trains in round %d.", self._name, task.round)
                 fraction = self._verifier.share_of_round(task)
-                return self._protected(task, model, *trainer.train(model, task.round, fraction))
+                return self._protected(task, model, *trainer.train(model, task.trains_as, fraction))
             case messages.Evaluate():
                 return trainer.score(model, on_training_set=task.on_training_set) or Noted(), None
             case messages.Mark():
                 with _declining_on_failure(self._name):
                     if marking:
                         return self._protected(task, model, *marking.mark(model, task.round))
-                    return self._protected(task, model, *trainer.train(model, task.round), ends_marking=True)
+                    return self._protected(
+                        task, model, *trainer.train(model, task.trains_as), ends_marking=True
+                    )
             case messages.LastUpload():
                 with _declining_on_failure(self._name):
                     if task.of not in ("ascent", "mask"):
-                        return self._protected(task, model, *trainer.train(model, task.round))
+                        return self._protected(task, model, *trainer.train(model, task.trains_as))
                     result = marking and (marking.ascend if task.of == "ascent" else marking.mask)(model)
                     return self._protected(task, model, *result) if result else None
             case messages.Show():

@@ -10,7 +10,8 @@ from weakref import WeakValueDictionary
 from flwr.app import ArrayRecord
 
 from ..core.config import Config
-from ..core.coordinator.coordinator import Coordinator, refusal_of
+from ..core.coordinator.coordinator import Coordinator
+from ..core.coordinator.members import refusal_of
 from ..core.errors import ProtocolError
 from ..core.evidence.members import Roster
 from ..core.evidence.signing import is_signed
@@ -87,7 +88,7 @@ class Admission:
             scales_updates=coordinator.scales_updates(),
         )
         self.dispatcher.layout = layout
-        self._roster = coordinator.roster() if self.state.position().latest else None
+        self._roster = coordinator.members.roster() if self.state.position().latest else None
         self._apart = sharing_no_class(self.schemas())
         if self._apart:
             log.warning(
@@ -187,7 +188,7 @@ class Admission:
             if refusal := refusal_of(self.state, name, hello.public_key):
                 self.dispatcher.refuse(node_id, refusal)
             else:
-                self._coordinator.admit(name, hello.public_key)
+                self._coordinator.members.admit(name, hello.public_key)
                 self._bind(node_id, reply.status, has_frozen=hello.frozen is not None)
 
         self.dispatcher.post(node_id, welcome, arrays, on_ready, on_end=partial(self._greet_again, node_id))

@@ -72,6 +72,8 @@ class ServerOptions:
     writes_report: bool = True
     also_keep: tuple[str, ...] = ()
     """Keep the histories of these methods too, so that copies of the folder can go on with any of them."""
+    recovers: bool = True
+    """False shows a method as it is: every round trains, and none is added to repair the model."""
     keeps_settings: bool = False
     """Once there has been a case, refuse other settings for unlearning."""
 
@@ -171,7 +173,7 @@ class ServerDriver:
             first_members=self.first_members,
             exits_when_done=self.options.exit_when_done,
             invited=self._invited,
-            **parts,
+            **(parts if self.options.recovers else parts | {"score": None}),
         )
         # A notice rides on any reply, and reaches the coordinator here.
         self.dispatcher.on_status = self.coordinator.heard_from

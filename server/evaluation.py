@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from ..core.config import Config
 from ..core.coordinator.actions import Send
-from ..core.coordinator.damage import Damage
 from ..core.layout import Vector
 from ..core.messages import Evaluate, Noted, Reply, Scored
 from ..core.scores import Scores, mean_of
@@ -38,13 +37,6 @@ class Evaluator:
 
     def measure_if_due(self, *, force: bool = False) -> bool:
         """True if it took a measurement. One that nobody answered is tried again when a member returns."""
-        has_measured = self._measure(force)
-        if self._on_server and self.asks_members and Damage(self._state, self._config).needs_member_scores():
-            model, task = self._state.model(), Evaluate(on_training_set=True)
-            self._state.put_member_scores(self._ask_members(task, model, everyone=False))
-        return has_measured
-
-    def _measure(self, force: bool) -> bool:
         position = self._state.position()
         for last in self._state.recent_rounds(position.round, 1):
             every = max(self._config.federation.evaluate_every, _REPLAY_STRIDE if position.replaying else 1)
@@ -54,7 +46,7 @@ class Evaluator:
             is_unmeasured = not last.by_name() and last.generation == position.generation
             has_newcomers = not self._dispatcher.present <= self._asked
             is_new = self._tried != (last.round, last.generation) or has_newcomers
-            if is_unmeasured and is_new and (regular or in_job or force or self._state.repair()):
+            if is_unmeasured and is_new and (regular or in_job or force):
                 self._tried, self._asked = (last.round, last.generation), self._dispatcher.present
                 if score := self._score(self._state.model(), everyone=force):
                     self.record(score)
@@ -73,7 +65,7 @@ class Evaluator:
         if scores or not self.asks_members:
             return scores
         self._on_server = None
-        return self._ask_members(Evaluate(), model, everyone)
+        return self._ask_members(model, everyone)
 
     def _listen(self) -> None:
         """A large test set takes minutes, in which clients connect and give notice."""
@@ -81,8 +73,8 @@ class Evaluator:
             self._dispatcher.receive()
             self._listened_at = time.monotonic()
 
-    def _ask_members(self, task: Evaluate, model: Vector, everyone: bool) -> Scores | None:
-        latest, nodes = self._state.position().latest, self._dispatcher.nodes
+    def _ask_members(self, model: Vector, everyone: bool) -> Scores | None:
+        reached, nodes = self._state.position().reached, self._dispatcher.nodes
         members = sorted(set(self._state.current_members()) - self._dispatcher.absent)
         members = [name for name in members if self._without_samples.get(name, -1) != nodes.get(name)]
         if not everyone:
@@ -96,8 +88,7 @@ class Evaluator:
             elif isinstance(reply.answer, Noted):
                 self._without_samples[reply.status.name] = self._dispatcher.nodes.get(reply.status.name)
 
-        tasks = dict.fromkeys(members, (task, model))
-        purpose = "accuracy on the training sets" if task.on_training_set else "held-out accuracy"
-        is_over = latest >= self._config.federation.rounds
-        self._dispatcher.send(Send(purpose, tasks, take, unless_offline=is_over))
+        tasks = dict.fromkeys(members, (Evaluate(), model))
+        is_over = reached >= self._config.federation.rounds
+        self._dispatcher.send(Send("held-out accuracy", tasks, take, unless_offline=is_over))
         return mean_of(scores) if scores else None

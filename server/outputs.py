@@ -7,7 +7,7 @@ from pathlib import Path
 from ..core.case import Case
 from ..core.coordinator.chain import proof_at, published_head
 from ..core.coordinator.prover import model_of, proof_of
-from ..core.coordinator.recovery import waiting_warning
+from ..core.coordinator.recovery import is_stalled, waiting_warning
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.evidence.proof import PROOF_FILE
 from ..core.evidence.receipt import Claim, Judgement, Receipt
@@ -32,7 +32,7 @@ def summarize(state: ServerState, *, with_digest: bool = True) -> Summary:
     # During a replay the published model is still the one from before it.
     published = [each for each in history if each.generation <= position.published_generation]
     scored, repair, waiting = _last_score(published, cases), state.repair(), waiting_warning(state)
-    is_busy = any(case.is_open for case in cases) or (repair is not None and repair.began_after is not None)
+    is_busy = any(case.is_open for case in cases) or (repair is not None and not is_stalled(state))
     is_busy |= state.is_catching_up()
     departures = [case for case in cases if not case.is_withdrawal]
     withdrawals = [case for case in cases if case.is_withdrawal]
@@ -49,7 +49,7 @@ def summarize(state: ServerState, *, with_digest: bool = True) -> Summary:
         leavers=tuple(filter(None, map(_verdict_in, departures))),
         planned_rounds=planned,
         replaying_round=position.round if position.replaying else None,
-        finished=position.latest >= max(1, planned) and not is_busy,
+        finished=position.reached >= max(1, planned) and not is_busy,
         enabled_at=position.enabled_at,
         members=len(state.current_members()) + len(pausing),
         server_key=fingerprint(state.signing_key().public),
@@ -106,10 +106,11 @@ def report_position(state: ServerState, planned_rounds: int) -> None:
         detail = f"accuracy {scored.accuracy:.2%}{when}"
     elif scored:
         detail = in_words(dict(list(scored.by_name().items())[:3])) + when
-    if position.job and position.round <= position.job.began_after:
+    if position.replaying or (position.job and position.round <= position.job.began_after):
         report_progress("Replayed round", position.round, position.latest, detail)
     else:
-        report_progress("Round", position.round, max(position.latest, planned_rounds), detail)
+        last = max(position.reached, planned_rounds) + position.behind
+        report_progress("Round", position.round, last, detail)
 
 
 def write_outputs(state: ServerState, *, report: bool) -> bool:

@@ -156,7 +156,14 @@ class MethodChain:
         is_last_resort = found is self._chain.get(LAST_RESORT)
         is_provable = found.is_provable(self.loop.config)
         takes_back = corrects_from_ledger(found, self.loop.config)
-        return Traits(is_provable, takes_back, is_last_resort, found.starts_over, found.only_negates)
+        retrains = is_provable and found.replays
+        return Traits(
+            is_provable, takes_back, is_last_resort, found.starts_over, found.only_negates, retrains
+        )
+
+    def undone(self) -> float | None:
+        job = self.loop.job
+        return self._method(job.method).undone(job) if job else None
 
     def is_done(self) -> bool:
         job = self.loop.job

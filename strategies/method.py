@@ -100,6 +100,10 @@ class Method(TrainingStrategy):
     def begin(self, job: Job) -> None:
         """A job starts."""
 
+    def undone(self, job: Job) -> float | None:
+        """After `begin`: the fraction of the model's learning that the job takes out, if that is known."""
+        return None
+
     def prepare(self, job: Job) -> None:
         """Before each round of a job: the place to ask clients for something. It must store nothing."""
 

@@ -4,21 +4,25 @@ Taken back at once, a large contribution can wreck the model, so the others repa
 also pushed back against the leaver, and left alone that push would make the model worse on the leaver's
 data than one that never saw it. So all contributions are first scaled down, and the others learn again
 what they need. The ledger says what there is to take back.
+
+A marking update is far larger than an ordinary one, and so is what the others do about it. Taking back only
+the first could wreck the model for good, so the job starts from the round before marking.
 """
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 
 from ..core.config import UnlearningConfig
+from ..core.coordinator.budget import rounds_to_relearn
 from ..core.coordinator.ledger import Ledger
 from ..core.evidence.chain import SMALLEST_SCALE
 from ..core.layout import Vector, dot
+from ..core.record import Record
 from .method import GiveWay, Job, Loop, Method, Round
 
 log = logging.getLogger(__name__)
 
-THINNINGS = 2
-"""How often `unlearning.slices` is doubled before `rt` takes over."""
 # A higher weight brings the loss on a leaver's own class down further, and leaves more to learn again.
 LEAST_PUSHBACK = 0.02
 PUSHBACK_WEIGHT = 6
@@ -32,6 +36,17 @@ def scale_for(leavers: Vector, others: Vector) -> float:
     return max(SMALLEST_SCALE, 1 / (1 + PUSHBACK_WEIGHT * pushback)) if pushback > LEAST_PUSHBACK else 1
 
 
+def sums_of(ledger: Ledger, leavers: Collection[str]) -> tuple[Vector, Vector]:
+    """Of the leavers' contributions, and of the others'."""
+    return ledger.total(leavers), ledger.total(set(ledger.names()) - set(leavers))
+
+
+def share_of(leavers: Vector, others: Vector) -> float:
+    """Their part of the way from the first model to the current one. All members' parts add up to 1."""
+    size = dot(total := leavers + others, total)
+    return min(1, max(0, dot(leavers, total) / size)) if size else 0
+
+
 def outdate_ledger(method: Method) -> None:
     """For a method that changes the other members' contributions. It holds until a replay from round 0.
 
@@ -40,8 +55,16 @@ def outdate_ledger(method: Method) -> None:
     method.loop.store(Unwind.name).put_record(_OUTDATED_BY, method.name)
 
 
+class _Steps(Record):
+    after: int
+    """The round that the first slice follows."""
+    slices: int
+    scale: float = 1
+    undone: float = 0
+
+
 class Unwind(Method):
-    """Subtracts a leaver's contribution, and goes back to thinner slices if that damages the model."""
+    """Subtracts a leaver's contribution in slices."""
 
     name = "unwind"
     keeps_history = True
@@ -64,17 +87,30 @@ class Unwind(Method):
         assert ledger
         return ledger
 
+    def remember(self, played: Round) -> None:
+        if self.loop.round == self.loop.marking_began_after() and not self.store.has("unmarked/model"):
+            self.ledger.save("unmarked")
+            self.store.put_vector("unmarked/model", self.loop.model())
+            self.store.put_record("unmarked/round", self.loop.round)
+
     def begin(self, job: Job) -> None:
+        loop = self.loop
         if not self._is_exact():
-            self.loop.note(
+            loop.note(
                 f"Under {self.rule.name} the leaver had no exact contribution, so unwind was approximate."
             )
-        slices = self.settings.slices
+        if (unmarked := self.store.record("unmarked/round", int)) is not None:
+            loop.rewind(unmarked, self.store.vector("unmarked/model"))
+            self.ledger.restore("unmarked")
+        leavers, others = sums_of(self.ledger, job.leavers)
+        scale = self._scale(leavers, others)
+        undone, slices = 1 - scale * (1 - share_of(leavers, others)), self.settings.slices
         if not self._only_subtracts() and slices == UnlearningConfig().slices:
-            slices = min(slices, max(2, job.began_after // 10))
-        self.ledger.save("attempt")
-        self.store.put_vector("attempt/model", self.loop.model())
-        self.store.put_record("attempt/slices", slices)
+            slices = min(slices, math.ceil(rounds_to_relearn(undone, loop.config, loop.round) / 3))
+        self.store.put_record("steps", _Steps(after=loop.round, slices=slices, scale=scale, undone=undone))
+
+    def undone(self, job: Job) -> float:
+        return self._steps(job).undone
 
     def prepare(self, job: Job) -> None:
         if earlier := self.loop.store(Unwind.name).record(_OUTDATED_BY, str):
@@ -83,46 +119,32 @@ class Unwind(Method):
             )
 
     def correct(self, job: Job, played: Round) -> Vector:
-        step = played.step.copy()
-        weights = step[: self.loop.layout.weights]
-        if self.loop.round == job.began_after and (scale := self._scale(job)) < 1:
-            weights -= self.ledger.scale(scale)
-        parts = max(1, min(self._most_parts(), job.began_after + self._slices() - self.loop.round))
-        for leaver in job.leavers:
-            weights -= self.ledger.take(leaver, parts)
+        step, steps = played.step.copy(), self._steps(job)
+        weights, left = step[: self.loop.layout.weights], steps.after + steps.slices - self.loop.round
+        if self.loop.round == steps.after and steps.scale < 1:
+            weights -= self.ledger.scale(steps.scale)
+        for leaver in job.leavers if left > 0 else ():
+            weights -= self.ledger.take(leaver, min(self._most_parts(steps.slices), left))
         return step
 
     def review(self, job: Job) -> bool:
-        is_over = self.loop.round >= job.began_after + self._slices()
-        is_judged = is_over or (self._only_subtracts() and self.loop.round > job.began_after)
-        if is_judged and self.loop.is_damaged():
-            self._go_back(job)
-            return False
-        return is_over
+        steps = self._steps(job)
+        return self.loop.round >= steps.after + steps.slices
 
     def forget(self, leavers: Sequence[str]) -> None:
-        self.store.drop("attempt")
-        self.ledger.discard("attempt")
+        # An earlier release kept the model from before the job, as "attempt".
+        for checkpoint in ("unmarked", "attempt"):
+            self.store.drop(checkpoint)
+            self.ledger.discard(checkpoint)
+        self.store.drop("steps")
 
-    def _scale(self, job: Job) -> float:
-        if self._only_subtracts():
-            return 1
-        leavers = self.ledger.total(job.leavers)
-        others = self.ledger.total(set(self.ledger.names()) - set(job.leavers))
-        return self.loop.checkable_scale(scale_for(leavers, others), leavers, others)
+    def _scale(self, leavers: Vector, others: Vector) -> float:
+        wanted = 1 if self._only_subtracts() else scale_for(leavers, others)
+        return self.loop.checkable_scale(wanted, leavers, others)
 
-    def _most_parts(self) -> int:
+    def _most_parts(self, slices: int) -> int:
         """A slice is at least one such part of what is left. Thick ones first leave time for repair."""
-        return self._slices() if self._only_subtracts() else max(3, self._slices() // 3)
-
-    def _go_back(self, job: Job) -> None:
-        slices = max(2 * self._slices(), self.settings.slices)
-        if slices > self.settings.slices * 2**THINNINGS:
-            raise GiveWay("rt", "even thin slices damaged the model")
-        self.loop.note(f"The model got worse, so unwind went back and used {slices} slices.")
-        self.loop.rewind(job.began_after, self.store.vector("attempt/model"))
-        self.ledger.restore("attempt")
-        self.store.put_record("attempt/slices", slices)
+        return slices if self._only_subtracts() else max(3, slices // 3)
 
     def _only_subtracts(self) -> bool:
         """In equal slices, since the sums need not add up to the model."""
@@ -131,5 +153,7 @@ class Unwind(Method):
     def _is_exact(self) -> bool:
         return self.rule.exact_shares or self.loop.needs.is_sum
 
-    def _slices(self) -> int:
-        return self.store.required("attempt/slices", int)
+    def _steps(self, job: Job) -> _Steps:
+        """A job that an earlier release began goes on with the slices that it has left."""
+        earlier = _Steps(after=job.began_after, slices=self.store.record("attempt/slices", int) or 1)
+        return self.store.record("steps", _Steps) or earlier

@@ -78,7 +78,7 @@ class Federation:
         )
         Verifier(client).join(joined, self.first)
         Verifier(client).examine_first_model(lambda first: True)
-        self.coordinator.admit(name, client.signing_key().public)
+        self.coordinator.members.admit(name, client.signing_key().public)
         self.switch(name, on=True)
 
     def switch(self, name, *, on):

@@ -204,7 +204,7 @@ class TestWhatRestsOnTheServersWord:
 
     def test_one_is_named_that_takes_a_real_members_name(self):
         federation = Federation()
-        train(federation, "ada", roster=federation.coordinator.roster() | {"bo": "0" * 64})
+        train(federation, "ada", roster=federation.coordinator.members.roster() | {"bo": "0" * 64})
         verdict = federation.play(8).leave("ada")
         assert (verdict.verdict, verdict.to_accept) == ("unproven", ("bo",))
 
@@ -217,7 +217,7 @@ class TestWhatRestsOnTheServersWord:
     def test_a_newcomer_is_told_who_has_gone_only_if_the_chain_names_it(self, method, still_signs):
         federation = Federation().play(8)
         federation.server.add_removal("ada", method)
-        assert sorted(federation.finish().coordinator.roster()) == [*still_signs, "bo", "cy", "di"]
+        assert sorted(federation.finish().coordinator.members.roster()) == [*still_signs, "bo", "cy", "di"]
 
     def test_a_list_of_keys_takes_the_place_of_the_roster(self):
         keys = {name: fingerprint(each.signing_key().public) for name, each in Federation().clients.items()}

@@ -11,7 +11,8 @@ from collections import Counter
 from verifi.core import messages
 from verifi.core.config import Config
 from verifi.core.coordinator import actions
-from verifi.core.coordinator.coordinator import Coordinator, refusal_of
+from verifi.core.coordinator.coordinator import Coordinator
+from verifi.core.coordinator.members import refusal_of
 from verifi.core.coordinator.prover import awaiting_witness
 from verifi.core.errors import ProtocolError
 from verifi.core.evidence.chain import Link, name_of, opened
@@ -328,7 +329,7 @@ class World:
 
     def _deliver_hello(self, name, key, status):
         if not refusal_of(self.server, name, key, status.segment):
-            self._coordinator.admit(name, key)
+            self._coordinator.members.admit(name, key)
             self.connected.add(name)
             self._coordinator.connected(name)
             self._hear(status)

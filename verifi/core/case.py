@@ -39,8 +39,6 @@ class Attempt(Record):
     ending: Ending = "unlearned"
     before: Scores = Scores()
     """The model's scores when unlearning began."""
-    members_before: Scores | None = None
-    """The same on the training sets of those who stay."""
     missed_answers: int = 0
     statistics_recomputed: bool = False
     notes: tuple[str, ...] = ()
@@ -81,8 +79,6 @@ class Case(Record):
     marking_complete: bool = False
     marked_at: int | None = None
     model_before: Digest | None = None
-    before_marking: Scores | None = None
-    """The model's scores then, if marking went on to damage it."""
     attempts: tuple[Attempt, ...] = Field(min_length=1)
     settled: bool = False
     """Closed, and nothing more is owed to the leaver."""
@@ -100,8 +96,3 @@ class Case(Record):
     def has_the_data(self) -> bool:
         """Whether the leaver can be asked to train on what is being unlearned."""
         return not (self.removed_by_operator or self.is_withdrawal)
-
-    @property
-    def scores_before(self) -> Scores:
-        """Of the model before this case did it any damage."""
-        return self.before_marking or self.attempt.before

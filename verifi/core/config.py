@@ -39,10 +39,10 @@ APP_SETTINGS = (
     "federation.weighting",
     "unlearning.checking_rounds",
     "unlearning.enabled_at",
+    "unlearning.extra_rounds",
     "unlearning.free_stage",
     "unlearning.method",
     "unlearning.slices",
-    "unlearning.tolerated_drop",
 )
 """All that has an effect there."""
 
@@ -234,7 +234,7 @@ class FederationConfig(Settings):
     per_round: int = Field(10, ge=1)
     """The size of a round's cohort."""
     rounds: int = Field(60, ge=1)
-    """Rounds of training. More are added while a case is open."""
+    """Rounds of training. A case adds more, to check and to repair the model."""
     aggregation: str = "fedavg"
     """The aggregation rule."""
     server_lr: float = Field(1, gt=0)
@@ -275,9 +275,11 @@ class UnlearningConfig(Settings):
     checking_rounds: int = Field(10, ge=1)
     """Rounds after unlearning whose models the leaver receives."""
     slices: int = Field(10, ge=1)
-    """`unwind`: the rounds of subtraction. Left at 10, they are at most a tenth of those played, or 2."""
+    """`unwind`: the rounds of subtraction. Left at 10, there are fewer for a small contribution."""
+    extra_rounds: int | None = Field(None, ge=0)
+    """The most rounds of training that a case may add. By default, 1.5 times what a retraining takes."""
     tolerated_drop: float = Field(0.1, gt=0, le=1)
-    """A fall in accuracy that counts as damage. Without an accuracy, the loss may rise by five times this."""
+    """The fall in accuracy that marking may cause, and that a method's `loop.is_damaged` allows."""
     rounds_back: int | None = Field(None, ge=1)
     """`rtb`: go back only this many rounds, instead of to before the leaver's first round."""
     subtraction_rate: float = Field(0.01, gt=0)

@@ -70,6 +70,19 @@ class Position(Record):
     published_generation: int = 0
     enabled_at: int | None = None
     job: Job | None = None
+    behind: int = 0
+    added: int = 0
+    """By how much `round` and `latest` are ahead of the plan, which only a case sets back or holds up."""
+
+    @property
+    def plan_round(self) -> int:
+        """The last round of the plan that the current model has had."""
+        return self.round - self.behind
+
+    @property
+    def reached(self) -> int:
+        """The highest round of the plan ever played."""
+        return self.latest - self.added
 
     @property
     def replaying(self) -> bool:
@@ -107,7 +120,7 @@ def _may_release(case: Case, now: Situation) -> bool:
 
 def _may_begin_marking(case: Case, now: Situation) -> bool:
     is_enabled = now.position.enabled_at is not None and _ending(case, now) == "unlearned"
-    return is_enabled and not now.has_case_in(Phase.MARKED, Phase.UNLEARNING)
+    return is_enabled and not (now.has_case_in(Phase.MARKED, Phase.UNLEARNING) or now.position.replaying)
 
 
 def _may_end_marking(case: Case, now: Situation) -> bool:
@@ -256,8 +269,6 @@ class BaselineTaken(Fact):
 class Scored(Fact):
     during = (Phase.UNLEARNING,)
     before: Scores
-    members_before: Scores | None
-    before_marking: Scores | None
 
 
 class Replayed(Fact):

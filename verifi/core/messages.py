@@ -79,6 +79,12 @@ class Work(ServerTask):
     generation: Count
     """Rises whenever the server rewinds, since a replay keeps the old round numbers."""
     proof: Proof
+    plan_round: Count | None = None
+    """The earlier round whose learning rate and seed it has, if a case has set the plan back."""
+
+    @property
+    def trains_as(self) -> int:
+        return self.plan_round or self.round
 
 
 class Train(Work):
@@ -176,7 +182,7 @@ class ModelVersion(Record):
     cases: Count
     """How many had closed, of members that had contributed."""
     unrepaired: bool = False
-    """Unlearning damaged it, or went without some members' training, and the repair has not ended."""
+    """It has not been seen to recover from a case."""
 
 
 class Deliver(ServerTask):

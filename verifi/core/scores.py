@@ -57,19 +57,17 @@ def mean_of(scores: Sequence[tuple[Scores, int]]) -> Scores:
     return scores_of(means)
 
 
-def damage(before: Scores, now: Scores, tolerated_drop: float, early_loss: float | None) -> str | None:
-    """What has become too much worse, in words. Without an accuracy, the loss decides.
+def is_damaged(before: Scores, now: Scores, tolerated_drop: float, early_loss: float | None) -> bool:
+    """Without an accuracy, the loss decides.
 
     Near zero a loss doubles by chance, so it may also give back that fraction of its fall since `early_loss`.
     """
     if before.accuracy is not None and now.accuracy is not None:
-        is_worse = now.accuracy < before.accuracy - tolerated_drop
-        return f"cut accuracy from {before.accuracy:.1%} to {now.accuracy:.1%}" if is_worse else None
+        return now.accuracy < before.accuracy - tolerated_drop
     if before.loss is None or now.loss is None:
-        return None
+        return False
     scale = max(_LOSS_TOLERANCE_FACTOR * abs(before.loss), (early_loss or 0) - before.loss)
-    is_worse = now.loss > before.loss + tolerated_drop * scale
-    return f"raised the loss from {before.loss:.3g} to {now.loss:.3g}" if is_worse else None
+    return now.loss > before.loss + tolerated_drop * scale
 
 
 def is_as_good(before: Scores, now: Scores) -> bool:

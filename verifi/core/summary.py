@@ -18,6 +18,8 @@ class RoundRecord(Scores):
     updates: int
     step_length: float
     seconds: float
+    plan_round: int | None = None
+    """Where the plan was after it, if a case has made that another round."""
 
 
 class CaseRecord(Record):
@@ -76,7 +78,7 @@ class Summary(Record):
     settings: dict[str, JsonValue]
     history: tuple[RoundRecord, ...]
     unrepaired: bool = False
-    """A case has damaged the model, and the members have yet to train it back."""
+    """A case has begun, and the model has not been seen to recover from it."""
     waiting_for: tuple[str, ...] = ()
     """The members whose return a repair or a replay waits for."""
     withdrawals: tuple[WithdrawalRecord, ...] = ()

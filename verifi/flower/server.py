@@ -201,7 +201,7 @@ class Run:
         """Until this round of the app's is to be sent or, with None, all is done. False if it is stuck."""
         driver, nodes, state = self._driver, self._nodes, self._state
         self._training.app_round = app_round
-        driver.coordinator.last_planned_round = state.position().latest + 1 if app_round else 0
+        driver.coordinator.recovery.last_planned_round = state.position().reached + 1 if app_round else 0
         self._loop = driver.coordinator.loop()
         for action in self._loop:
             match action:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ..core.coordinator.chain import Chain
-from ..core.coordinator.state import Repair
 from ..core.errors import UsageError
 from ..core.layout import NORM_BUFFERS, Vector, norm
 from ..core.record import few_of
@@ -148,7 +147,8 @@ class Fork(_Unwinding):
 
     def forget(self, leavers: Sequence[str]) -> None:
         # So that rounds follow the case, whenever it ends.
-        self.loop.state.repair.put(Repair(leavers=tuple(leavers)))
+        with self.loop.state.editing_position() as position:
+            position.added -= self.settings.checking_rounds + 1
 
     def model_to_send(self, model: Vector) -> Vector | None:
         if self.loop.state.cases() or not (job := self.store.record("job", Job)):

@@ -60,7 +60,7 @@ def simulate_on(options: SimulationOptions, server: ServerDriver) -> None:
                 if state.has_open_case():
                     raise ConfigError(reason, "Simulate more clients, or fewer leavers.")
                 state.warn(f"Training ended early. {reason}")
-                coordinator.last_planned_round = 0
+                coordinator.recovery.last_planned_round = 0
             case actions.Wait(reason, is_stuck=True):
                 server.publish(report=False)
                 raise VerifiError(reason, "The warnings above say what went wrong at the clients.")

@@ -82,7 +82,7 @@ def run_simulation(
     if misbehaviour and misbehaviour.cheat:
         leavers = [*scenario.leave, *scenario.withdraw]
         cheat = cheating_strategy(misbehaviour.cheat, config, leavers, options.spec, options.strategy)
-        options = replace(options, strategy=cheat)
+        options = replace(options, strategy=cheat, recovers=False)
     options = replace(options, device=scenario.device, first_members=len(partitions), secret=_secret(config))
     server = ServerDriver(config, out, options)
     MARKERS.require(scenario.marker)

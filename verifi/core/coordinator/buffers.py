@@ -22,7 +22,7 @@ class BufferTracker:
 
     def __init__(self, state: CoordinatorState, layout: Layout, chain: Chain) -> None:
         self._state, self._layout, self._chain = state, layout, chain
-        self._are_empty = Slot(state.store, "statistics-restarted", bool, False)
+        self.are_empty = Slot(state.store, "statistics-restarted", bool, False)
         if not state.position().latest:
             self.record_round(0, state.first(), by_training=True)
 
@@ -35,7 +35,7 @@ class BufferTracker:
             self._state.store.drop(f"buffers/{number}")
 
     def record_rewind(self, to_round: int, model: Vector) -> None:
-        self._are_empty.put(None)
+        self.are_empty.put(None)
         cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING)
         self._state.apply(StatisticsKept(statistics_recomputed=False), *cases)
         if not to_round:
@@ -65,16 +65,16 @@ class BufferTracker:
                 self._chain.append(self._chain.link(self._chain.arithmetic.repaired(model), restarts=True))
             state.model.put(model)
             state.apply(StatisticsKept(statistics_recomputed=True), *holding)
-            self._are_empty.put(True)
+            self.are_empty.put(True)
 
     def needs_refill(self) -> bool:
         """Running averages would lag behind a restart, and behind weights that a case is changing."""
         cases = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING) if self._layout.norms else ()
-        return self._are_empty() or any(not self.is_replayed(case) for case in cases)
+        return self.are_empty() or any(not self.is_replayed(case) for case in cases)
 
     def note_training(self) -> None:
-        if self._layout.norms and self._are_empty():
-            self._are_empty.put(None)
+        if self._layout.norms and self.are_empty():
+            self.are_empty.put(None)
 
     def uncounted_norms(self) -> list[str]:
         """The layers whose statistics have changed without their counter, as InstanceNorm's do."""

@@ -11,46 +11,23 @@ from datetime import UTC, datetime
 from functools import partial
 
 from .. import lifecycle
-from ..case import Attempt, Case, Phase
-from ..config import FLOWER_APP
-from ..evidence.chain import notice_of
-from ..evidence.members import Roster
-from ..evidence.signing import fingerprint, is_signed
+from ..case import Case, Phase
 from ..lifecycle import Event, Situation
 from ..messages import Farewell, MemberStatus, Poll
+from ..scores import Scores
 from . import actions
 from .actions import Action, Measure, Presence, Publish, Send
 from .claims import Claims
 from .collector import Collector, collect_in_the_clear
 from .delivery import Delivery
-from .methods import LAST_RESORT, Loop, Methods
+from .goal import Scorer, score_on_members
+from .members import Members
+from .methods import Loop, Methods
 from .prover import Prover
 from .recovery import Recovery
 from .round import Parts, Sampler, TrainingRound, sample_by_seed
-from .state import CoordinatorState, Member
 
 log = logging.getLogger(__name__)
-
-
-def refusal_of(state: CoordinatorState, name: str, key: str, segment: int | None = None) -> str | None:
-    """Why the holder of this key, in this segment, may not take part under this name."""
-    member = state.member(name)
-    if member is None:
-        # A link that listed a key twice, or one that was erased, would be refused by every member.
-        is_used = state.has_had_key(key)
-        return f"The key of {name} is, or was, another member's. Use a new state folder." if is_used else None
-    case = state.case_of(member)
-    if case and not case.is_withdrawal and (case.removed_by_operator or case.settled):
-        how = "was removed by the operator" if case.removed_by_operator else "has left"
-        return f"{name} {how}, and needs a new invitation and a new state folder to come back."
-    if member.key != key:
-        return f"The name {name} belongs to another key. Use that client's state folder, or another name."
-    if segment is not None and segment < state.segment_of(member):
-        return (
-            f"The state folder of {name} is from before its last withdrawal, as after a restore from a "
-            "backup. Use the newer folder, or have the operator remove this client."
-        )
-    return None
 
 
 class Coordinator:
@@ -64,6 +41,7 @@ class Coordinator:
         *,
         sample: Sampler | None = None,
         collect: Collector = collect_in_the_clear,
+        score: Scorer | None = score_on_members,
         first_members: int = 0,
         exits_when_done: bool = False,
         is_open_ended: bool = False,
@@ -74,19 +52,19 @@ class Coordinator:
         self._first_members, self._is_open_ended = first_members, is_open_ended
         self.holds_unlearning = False
         """Set to keep marked leavers waiting, so that the state can be copied before any method runs."""
-        self.last_planned_round = context.config.federation.rounds
         self._context, self._state, self._config = context, context.state, context.config
-        self._methods, self._presence, self._clock, self._invited = methods, presence, clock, invited
+        self._methods, self._presence, self._clock = methods, presence, clock
         # Markers need a classifier.
         unmarked = {"marking_rounds": 0} if (schema := self._state.schema()) and not schema.classes else {}
         self._unlearning = self._config.unlearning.model_copy(update=unmarked)
-        self._recovery = Recovery(self._state, self._config, presence, methods.smallest_cohort)
+        self.members = Members(context, self._situation, clock, invited)
+        self.recovery = Recovery(context, methods, presence, score)
         self._prover = Prover(context, presence)
         self._claims = Claims(context, methods, self._prover, presence)
         self._delivery = Delivery(self._state, presence)
         sample = sample or partial(sample_by_seed, self._config)
         self._parts = Parts(
-            context, methods, presence, self._recovery, self._prover, sample, collect, self.roster
+            context, methods, presence, self.recovery, self._prover, sample, collect, self.members.roster
         )
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
@@ -105,13 +83,6 @@ class Coordinator:
             else:
                 yield from self.train()
 
-    def admit(self, name: str, key: str) -> None:
-        """A client has stored the first model, and is a member from the coming round on."""
-        if not self._state.member(name):
-            latest = self._state.position().latest
-            self._state.put_member(Member(name, key, first_round=latest + 1))
-            log.log(logging.INFO if latest else logging.DEBUG, "%s has joined.", name)
-
     def why_no_proof(self) -> str | None:
         """What a client is told on joining."""
         method, rule = self._config.method, self._config.federation.aggregation
@@ -124,53 +95,21 @@ class Coordinator:
         """What a client agrees to on joining."""
         return self._methods.scales_updates
 
-    def roster(self) -> Roster | None:
-        """Who is enrolled or invited, and who has left and still signs for the model."""
-        if self._config.data.source == FLOWER_APP:
-            return None  # Its nodes accept every member.
-        with_case = self._state.joined() & {each.name for each in self._state.cases(settled_too=True)}
-        roster: Roster = {}
-        for name in sorted({*self._state.current_members(), *with_case, *self._invited()}):
-            member = self._state.member(name)
-            case = self._state.case_of(member) if member else None
-            if case is None or case.is_open or case.is_withdrawal:
-                roster[name] = fingerprint(member.key) if member else None
-        for name, key in self._context.chain.signers():
-            if roster.setdefault(name, fingerprint(key)) != fingerprint(key):
-                roster[name] = None  # It has gone to a newcomer.
-        return roster
-
     def connected(self, name: str) -> None:
         """A member or a leaver has proved its key, and may be able to do what it could not before."""
         self._delivery.welcome_back(name)
 
     def heard_from(self, status: MemberStatus) -> None:
         """A notice is stored here and now. From then on the member is in no cohort but to mark."""
-        member = self._state.member(status.name)
-        if member is None:
-            return
-        self._context.chain.heads[status.name] = status.head
-        if status.wants_model:
-            self._delivery.held[status.name] = status.model
-        if case := self._state.case_of(member):
-            if case.is_open or not case.is_withdrawal or status.segment <= case.segment:
-                return
-            member = self._take_back(member, case)
-        booked = self._state.segment_of(member)
-        if status.segment > booked:
-            # It gave up on a withdrawal, or the server was restored from a backup. Either way it can no
-            # longer weigh that segment, and members that have seen it erased train on no chain that holds it.
-            self._open_case(member, LAST_RESORT, withdrawn=status.segment - 1)
-        elif status.withdraws and status.segment == booked:
-            self._open_case(member, self._config.method, withdrawn=booked, notice=status.signed_notice)
-        elif status.notice:
-            self._open_case(member, self._config.method, notice=status.signed_notice)
-        elif status.ask_at != member.ask_at:
-            self._state.put_member(member._replace(ask_at=status.ask_at))
+        if member := self._state.member(status.name):
+            self._context.chain.heads[status.name] = status.head
+            if status.wants_model:
+                self._delivery.held[status.name] = status.model
+            self.members.heard_from(member, status)
 
     def attend_to_cases(self) -> Iterator[Action]:
         """Take every step that needs no further round."""
-        yield from self._take_removals()
+        yield from self.members.take_removals()
         yield self.poll_announced()
         self._enable_when_ready()
         moved = False
@@ -182,6 +121,8 @@ class Coordinator:
             # The next job may rewind, and leave a closing link behind that has no witness yet.
             yield from self._prover.catch_up()
             yield from self._show_models()
+            if lifecycle.ready_for(Event.BEGIN_MARKING, self._situation()):
+                yield from self.recovery.take_goal()
             with self._state.transaction():
                 # A notice may have come in while models were being shown, and has its own to be shown.
                 if not (self._advance() or any(case.due for case in self._state.cases())):
@@ -195,14 +136,17 @@ class Coordinator:
 
     def train(self) -> Iterator[Action]:
         """Play a round if the plan, a case, a repair or catching up needs one, or say why there is none."""
-        is_planned = self._state.position().latest < self.last_planned_round
+        is_planned = self._state.position().reached < self.recovery.last_planned_round
         if self._needs_roll_call(is_planned):
             yield self._to_members(self.poll(), "the training that a case needs")
-        elif self._state.has_open_case() or self._recovery.needs_round(is_planned=is_planned) or is_planned:
+            return
+        yield from self.recovery.review()
+        if self._state.has_open_case() or self.recovery.needs_round(is_planned=is_planned) or is_planned:
             yield from self._play_round()
         else:
-            if self._recovery.note_waiting(stalled=False):
+            if self.recovery.note_waiting(stalled=False):
                 yield Publish()
+            yield from self.recovery.take_goal()
             yield from self._delivery.deliver()
             # A notice may have come with any of those replies.
             if not self._state.has_open_case():
@@ -210,10 +154,10 @@ class Coordinator:
 
     def poll(self) -> Poll:
         position = self._state.position()
-        finished = position.round >= self._config.federation.rounds and not position.replaying
+        finished = position.reached >= self._config.federation.rounds and not position.replaying
         finished &= not self._is_open_ended
         coming = position.latest + (not position.replaying)
-        return Poll(round=coming, finished=finished, catching_up=self._recovery.expects_catching_up())
+        return Poll(round=coming, finished=finished, catching_up=self.recovery.catch_ups.are_expected())
 
     def poll_announced(self) -> Send:
         """Wait for the members that asked to be polled before the coming round."""
@@ -242,57 +186,6 @@ class Coordinator:
         checking = (case for case in cases if case.phase == Phase.CHECKING)
         in_statistics = {case.name for case in checking if self._context.buffers.statistics_hold(case)}
         return Situation(self._state.position(), cases, self._unlearning, in_statistics)
-
-    def _open_case(
-        self,
-        member: Member,
-        method: str,
-        *,
-        by_operator: bool = False,
-        withdrawn: int | None = None,
-        notice: str | None = None,
-    ) -> None:
-        """`withdrawn` is the segment, if the member stays."""
-        said = notice_of(self._state.signing_key().public, self._state.segment_of(member))
-        with self._state.transaction():
-            case = Case(
-                signed_notice=notice if notice and is_signed(member.key, said, notice) else None,
-                id=len(self._state.cases(settled_too=True)) + 1,
-                name=member.name,
-                key=member.key,
-                attempts=(Attempt(method=method),),
-                notice_round=self._state.position().latest + 1,
-                removed_by_operator=by_operator,
-                segment=withdrawn or self._state.segment_of(member),
-                is_withdrawal=withdrawn is not None,
-                received_time=self._clock().replace(microsecond=0),
-            )
-            self._state.put_case(lifecycle.step(case, Event.GIVE_NOTICE, self._situation()))
-            self._state.put_member(member._replace(case_id=case.id, ask_at=None))
-        how = "withdraws records" if case.is_withdrawal else "gives notice"
-        how = "is removed" if case.removed_by_operator else how
-        log.info("%s %s in round %d.", member.name, how, case.notice_round)
-
-    def _take_back(self, member: Member, withdrawal: Case) -> Member:
-        """Its updates are booked under its next segment from now on."""
-        with self._state.transaction():
-            self._state.put_segment(member, withdrawal.segment + 1)
-            self._state.put_member(member := member._replace(case_id=None))
-        return member
-
-    def _take_removals(self) -> Iterator[Action]:
-        for name, method in self._state.removals().items():
-            member = self._state.member(name)
-            case = self._state.case_of(member) if member else None
-            if case and case.is_withdrawal and case.is_open:
-                continue
-            with self._state.transaction():
-                self._state.drop_removal(name)
-                if member is None or (case and not case.is_withdrawal):
-                    continue
-                member = self._take_back(member, case) if case else member
-                self._open_case(member, method, by_operator=True)
-            yield actions.Refuse(name, "The operator removed this client.")
 
     def _enable_when_ready(self) -> None:
         position = self._state.position()
@@ -340,13 +233,17 @@ class Coordinator:
                 method = f" ({case.attempt.method})" if has_method else ""
                 log.info("%s: %s%s after round %d.", case.name, event, method, now.position.latest)
         match event:
+            case Event.BEGIN_MARKING:
+                self.recovery.open(cases)
             case Event.END_MARKING:
                 digest = self._context.layout.digest(self._state.published())
                 self._state.apply(lifecycle.BaselineTaken(model_before=digest), *cases)
             case Event.BEGIN_UNLEARNING:
-                for case in cases:
-                    self._context.damage.note_start(case)
-                self._methods.begin(cases[0].attempt.method)
+                scores = self._context.scores()
+                self._state.apply(
+                    lifecycle.Scored(before=Scores(accuracy=scores.accuracy, loss=scores.loss)), *cases
+                )
+                self.recovery.begin(cases)
             case Event.END_UNLEARNING:
                 self._end_job(cases)
                 self._forget(cases)
@@ -359,14 +256,10 @@ class Coordinator:
     def _end_job(self, cases: Sequence[Case]) -> None:
         with self._state.editing_position() as position:
             position.job = None
-        members_were_away = self._state.repair() is not None
         for case in cases:
             if missed := case.attempt.missed_answers:
                 text = f"The replay went without {missed} updates that did not come."
                 self._state.apply(lifecycle.Noted(text=text), case)
-            has_damaged = self._context.damage.note_end(case, members_were_away=members_were_away)
-            if has_damaged and case.notice_round > self._config.federation.rounds:
-                self._recovery.owe_repair([case.name])
 
     def _forget(self, cases: Sequence[Case]) -> None:
         if not (cases := [case for case in cases if case.contributed_rounds]):
@@ -380,13 +273,10 @@ class Coordinator:
     def _sign_claims(self, cases: Sequence[Case]) -> None:
         self._prover.close(cases)
         for case in cases:
-            # Unlearning usually takes the marking out, and its damage with it.
-            if case.before_marking and self._context.damage.since(case.before_marking):
-                self._recovery.owe_repair([case.name])
             self._claims.sign(self._state.case(case.id), self._clock())
             self._prover.audit_removal(self._state.case(case.id))
             self._state.drop_participation(case.name)
-            self._recovery.owe_catch_up(case)
+            self.recovery.catch_ups.owe(case)
             ending = case.attempt.ending.replace("-", " ")
             log.info("%s: the case is closed after round %d (%s).", case.name, case.attempt.closed_at, ending)
 
@@ -406,11 +296,10 @@ class Coordinator:
 
     def _play_round(self) -> Iterator[Action]:
         before = self._state.position()
-        owed = self._recovery.catching_up(), self._recovery.expects_catching_up()
-        obstacle = yield from TrainingRound(self._parts, *owed).play()
+        obstacle = yield from TrainingRound(self._parts).play()
         is_stuck = obstacle is not None and (obstacle, self._presence.absent) == self._last_obstacle
         self._last_obstacle = obstacle, set(self._presence.absent)
-        if self._recovery.note_waiting(stalled=is_stuck):
+        if self.recovery.note_waiting(stalled=is_stuck):
             yield Publish(report=is_stuck)
         if obstacle:
             yield actions.Wait(obstacle, is_stuck, self._lacks_members())

@@ -18,13 +18,12 @@ from ..layout import Vector, norm
 from ..lifecycle import Job
 from ..messages import Calibrate, LastUpload, Noted, Reply
 from ..record import few_of
-from ..scores import is_as_good
+from ..scores import Scores, is_as_good, is_damaged
 from ..store import ClientUpdate, Store
 from .actions import Send
 from .buffers import BufferTracker
 from .chain import Chain
 from .collector import checked_update, sent_with_links
-from .damage import Damage
 from .ledger import LEDGER, Ledger
 from .proposal import Aggregate, Needs
 from .state import CoordinatorState
@@ -32,6 +31,7 @@ from .state import CoordinatorState
 log = logging.getLogger(__name__)
 
 LAST_RESORT = "rt"
+_RECENT_ROUNDS = 10
 _UPLOADS = ("update", "mask", "ascent", "calibration")
 # Training goes on during a case.
 _OVERLAP_MARGIN = 1.1
@@ -57,6 +57,8 @@ class Traits(NamedTuple):
     is_last_resort: bool
     starts_over: bool
     only_negates: bool
+    retrains: bool
+    """It gives the model of a federation that the leavers never joined."""
 
 
 class Methods(Protocol):
@@ -71,6 +73,9 @@ class Methods(Protocol):
         """Give the method of this name the leavers that are being unlearned, from the current round on."""
 
     def traits(self, method: str) -> Traits: ...
+
+    def undone(self) -> float | None:
+        """The fraction of the model's learning that the running job takes out, if its method can tell."""
 
     def promises_proof(self, name: str) -> bool:
         """Whether a case under this method and this rule ends with one."""
@@ -131,7 +136,6 @@ class Loop:
         """Each member's contribution, if a method needs that. The loop books a round after its hooks."""
         if not self.ledger:
             state.store.drop(LEDGER)
-        self.damage = Damage(state, config)
 
     @property
     def round(self) -> int:
@@ -169,21 +173,35 @@ class Loop:
         """The first round for which it was sampled, whether or not it answered."""
         return self.state.first_sampled(name)
 
+    def scores(self) -> Scores:
+        """Of the current model, if it has been measured."""
+        return self.state.scores_after(self.round)
+
     def is_damaged(self) -> bool:
         """Whether accuracy, or else the loss, has got worse by more than is tolerated since the job began."""
         assert self.job
-        # Going back cannot help while the members are away. A repair follows when they return.
-        if (repair := self.state.repair()) and set(repair.leavers) & set(self.job.leavers):
+        # Going back cannot help while the members are away.
+        if self.state.waiting().members:
             return False
-        if any(map(self.damage.spares_members, self.state.cases_in(Phase.UNLEARNING))):
-            return False
-        before = self.damage.measured_until(self.job.began_after)
-        return bool(before) and all(map(self.damage.since, before))
+        early = self.state.recent_rounds(min(_RECENT_ROUNDS, self.round), _RECENT_ROUNDS)
+        early_loss = max((each.loss for each in early if each.loss is not None), default=None)
+        now, tolerated = self.scores(), self.config.unlearning.tolerated_drop
+        # Under skewed data scores swing from round to round, so damage must be below several.
+        before = [
+            each for each in self.state.recent_rounds(self.job.began_after, _RECENT_ROUNDS) if each.by_name()
+        ]
+        return bool(before) and all(is_damaged(each, now, tolerated, early_loss) for each in before)
 
     def has_recovered(self) -> bool:
         """Whether accuracy, or else the loss, is back where it was before the job. False if not known."""
-        now = self.state.scores_after(self.round)
-        return all(is_as_good(case.scores_before, now) for case in self.state.cases_in(Phase.UNLEARNING))
+        cases = self.state.cases_in(Phase.UNLEARNING)
+        return all(is_as_good(case.attempt.before, self.scores()) for case in cases)
+
+    def marking_began_after(self) -> int | None:
+        """The last round before the first of those who are now marking began."""
+        return min(
+            (case.marking_began_after or 0 for case in self.state.cases_in(Phase.MARKING)), default=None
+        )
 
     def checkable_scale(self, wanted: float, leavers: Vector, others: Vector) -> float:
         """This factor for `ledger.scale`, raised until the job's leavers could still check the result.
@@ -233,6 +251,7 @@ class Loop:
         self.state.rewind_participation(to_round)
         with self.state.editing_position() as position:
             position.round, position.generation = to_round, position.generation + 1
+            position.behind = to_round - self.state.plan_round_of(to_round)
 
     def ask(
         self,
@@ -258,9 +277,11 @@ class Loop:
             work, senders = partial(LastUpload, of=task), "leavers that are there with their data"
         if asked & set(able) and not np.array_equal(sent, self.model()):
             self.chain.note_flaw("A method had members train on a model of its own.")
-        proofs = self.chain.proofs(sorted(asked & set(able)))
+        when = {"round": number, "generation": generation}
+        when |= {"plan_round": position.plan_round + 1} if position.behind else {}
         tasks = {
-            n: (work(round=number, generation=generation, proof=each), sent) for n, each in proofs.items()
+            n: (work(**when, proof=each), sent)
+            for n, each in self.chain.proofs(sorted(asked & set(able))).items()
         }
         scale = norm(sent[: self.layout.weights])
         vectors: dict[str, Vector] = {}

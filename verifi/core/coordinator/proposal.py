@@ -79,10 +79,12 @@ class Proposal:
         needs: Needs,
         model: Vector,
         used: Sequence[ClientUpdate],
+        plan_round: int | None,
     ) -> None:
+        """`plan_round` is that of the members' tasks."""
         self._state, self._config, self._chain, self._ledger = state, config, chain, ledger
         self._needs, self._arithmetic, self._parent = needs, chain.arithmetic, chain.tally
-        self._before, self._used = model, used
+        self._before, self._used, self._plan_round = model, used, plan_round if used else None
         self._entries = [self._entry_for(update) for update in used]
         self.factor = factor_of(self._entries, config.federation.server_lr)
         self.sums: dict[str, Vector] = {}
@@ -101,7 +103,9 @@ class Proposal:
         arithmetic, nothing = self._arithmetic, np.empty((0, 2), np.int64)
         self.total = self.bounds = nothing
         self._shifts: dict[str, int] = {}
-        self.link = self._chain.link(round=self._parent.round + 1, members=self._entries)
+        self.link = self._chain.link(
+            round=self._parent.round + 1, plan_round=self._plan_round, members=self._entries
+        )
         if not self._entries:
             return
         self._shifts = self._needed_shifts()
@@ -190,7 +194,8 @@ class Proposal:
     def _entry_for(self, update: ClientUpdate) -> Entry:
         member = self._state.member(update.name)
         assert member
-        survival = survival_of(update.samples, self._config, self._state.position().round + 1)
+        trained_as = self._plan_round or self._state.position().round + 1
+        survival = survival_of(update.samples, self._config, trained_as)
         weight = int(update.weight) if self._needs.trim is None else 1
         return Entry(member.name, member.key, self._state.segment_of(member), weight, float(survival), None)
 

@@ -1,190 +1,274 @@
-"""The training that a case leaves owing, which the server adds once members are there for it.
+"""Brings the model back to where it would be had the leavers never joined.
 
-A *repair* follows a case that damaged the model or that members missed: when the planned rounds are over,
-most have switched off. A *catch-up* follows a withdrawal, which takes out what the member's remaining records
-taught too. So it gets a place in every cohort until its new segment has had as much training as the old one.
+The *plan* is the federation's own rounds, each with its cohort and its learning rate. A case takes learning
+out of the model, so the plan is set back, and its last rounds are played again. At the round where the case
+began, the members' loss is held against the goal. If it falls short, the plan is set back further, and in the
+end to its start: that is a retraining.
 """
 
 import logging
-import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Generator, Iterator, Sequence
 
+from .. import lifecycle
 from ..case import Case, Phase
-from ..config import Config
 from ..record import few_of
-from .actions import Presence
-from .damage import Damage
-from .state import Awaited, CatchUp, CoordinatorState, Repair
+from ..scores import Scores
+from ..seeds import sample_cohort
+from .actions import Action, Measure, Presence, Publish
+from .budget import SETTLING_ROUNDS, Budget, rounds_to_relearn
+from .catch_up import CatchUps
+from .goal import Goal, Scorer, shortfall
+from .methods import LAST_RESORT, Loop, Methods
+from .state import Awaited, CoordinatorState, Repair
 
 log = logging.getLogger(__name__)
 
-PATIENCE = 10
-"""A repair goes on until this many rounds have brought neither gain below."""
-LEAST_ACCURACY_GAIN = 0.002
-LEAST_LOSS_GAIN = 0.02
-MOST_CATCH_UP = 2
-"""As a multiple of the planned rounds."""
+PANEL_COHORTS = 3
+"""So many cohorts' worth of members tell their loss."""
+UNMEASURED = "no loss from before the case is known"
 
 
 class Recovery:
-    """Says what training is owed, and counts it off as members come and go."""
+    """Decides which rounds are added. With no `scorer` it adds none, and every round is one of the plan."""
 
-    def __init__(
-        self, state: CoordinatorState, config: Config, presence: Presence, smallest_cohort: int
-    ) -> None:
-        self._state, self._config, self._presence = state, config, presence
-        self._smallest_cohort = smallest_cohort
+    def __init__(self, context: Loop, methods: Methods, presence: Presence, scorer: Scorer | None) -> None:
+        self._loop, self._state, self._config = context, context.state, context.config
+        self._methods, self._presence, self._scorer = methods, presence, scorer
+        self.catch_ups = CatchUps(self._state, self._config, presence, methods.smallest_cohort)
+        self.last_planned_round = self._config.federation.rounds
+        self._judged: object = None
         self._warning: str | None = None
 
-    def owe_repair(self, leavers: Collection[str]) -> None:
-        """These leavers' cases have damaged the model, or went without some of the members' training."""
-        earlier = self._state.repair()
-        self._state.repair.put(
-            Repair(leavers=tuple(sorted({*leavers, *(earlier.leavers if earlier else ())})))
-        )
+    # Rounds
 
-    def owe_repair_if_short(self, members: Collection[str], catching_up: Sequence[str]) -> None:
-        """For a round that was drawn from these members, if it had less than a whole cohort."""
-        federation, present = self._config.federation, len(set(members) - self._presence.absent)
-        whole = max(self._smallest_cohort, min(federation.per_round, len(members)))
-        trains = present >= self._smallest_cohort
-        # Earlier on, the rounds that are still planned repair the model.
-        is_late = self._state.position().latest + PATIENCE > federation.rounds
-        if present < whole and (is_late or not trains):
-            # A round in which nothing is unlearned and nobody trains changes nothing.
-            phases = (Phase.MARKING, Phase.UNLEARNING, Phase.CHECKING) if trains else (Phase.UNLEARNING,)
-            if leavers := [*(case.name for case in self._state.cases_in(*phases)), *catching_up]:
-                self.owe_repair(leavers)
+    def coming_plan_round(self) -> int | None:
+        """None if the plan has no round left."""
+        position = self._state.position()
+        last = max(position.reached, 0 if position.replaying else self.last_planned_round)
+        return position.plan_round + 1 if position.plan_round < last or not self._scorer else None
 
-    def owe_catch_up(self, case: Case) -> None:
-        """Owe the member its training, with any that it was still owed, or nothing if it leaves."""
-        earlier = next((each.learning for each in self._state.catch_ups() if each.name == case.name), 0)
-        planned = self._config.federation.rounds
-        erased = self._learning_in(case.contributed_rounds)
-        # Or each member's catching up would lengthen the next one's, without end.
-        learning = min(max(erased, earlier), self._learning_in(range(1, planned + 1)))
-        if case.is_withdrawal and learning:
-            owed = CatchUp(
-                name=case.name, case_id=case.id, learning=learning, rounds_left=MOST_CATCH_UP * planned
-            )
-            self._state.put_catch_up(case.name, owed)
-        elif earlier:
-            self._state.put_catch_up(case.name, None)
+    def may_add_round(self) -> bool:
+        """Of training, outside the plan."""
+        budget = self._state.budget()
+        return not budget or budget.left(self._config, self._state.position()) > 0
 
-    def catching_up(self) -> list[str]:
-        """Those that are owed training and are there for it, in the order in which they withdrew."""
-        owed = sorted(self._state.catch_ups(), key=lambda each: each.case_id)
-        there = self._there() if owed else set()
-        names = [each.name for each in owed if each.name in there]
-        return names if len(there) >= self._smallest_cohort else []
-
-    def expects_catching_up(self) -> bool:
-        """Whether rounds are coming for a member, even if its verdict is still on its way to the server."""
-        reachable = self._presence.connected - self._presence.absent
-        owed = {each.name for each in self._state.catch_ups() if each.name in reachable}
-        return bool(owed) and len(owed | self._there()) >= self._smallest_cohort
+    def may_mark(self) -> bool:
+        """Rounds of marking may all have to be played again."""
+        budget, cap = self._state.budget(), self._config.unlearning.extra_rounds
+        return not budget or cap is None or budget.trained < cap
 
     def needs_round(self, *, is_planned: bool) -> bool:
         """Between cases: whether owed training can be had. `is_planned` says that a round comes anyway."""
-        state, presence, repair = self._state, self._presence, self._state.repair()
-        if not is_planned and (repair or self.catching_up()):
+        state, presence, position = self._state, self._presence, self._state.position()
+        members, is_behind = set(state.current_members()), position.plan_round < position.reached
+        if not is_planned and (is_behind or state.repair() or self.catch_ups.present()):
             # Past the planned rounds members switch off, and an added round must not wait for them.
-            presence.absent |= (self._members() - presence.connected) | presence.too_slow()
-        if (is_catching_up := bool(self.catching_up())) != state.is_catching_up():
+            presence.absent |= (members - presence.connected) | presence.too_slow()
+        if self._scorer and not (is_planned or is_behind) and (wanted := self.catch_ups.rounds_wanted()):
+            is_behind = self._go_back_to_catch_up(wanted)
+        if (is_catching_up := bool(self.catch_ups.present())) != state.is_catching_up():
             state.is_catching_up.put(is_catching_up)
-        if is_catching_up or not repair:
-            return is_catching_up
-        if (now := self._advanced(repair)) != repair:
-            state.repair.put(now)
-        return now is not None and now.began_after is not None
+        can_train = len(members - presence.absent) >= self._methods.smallest_cohort
+        return is_catching_up or position.replaying or (is_behind and can_train)
 
-    def count_round(self, present: Sequence[str]) -> None:
-        """In the transaction that stores a round, for those that were `present` when it began."""
-        for owed in (each for each in self._state.catch_ups() if each.name in present):
-            done = self._learning_in(self._state.contributed_rounds(owed.name)) / owed.learning
-            if done < 1 and owed.rounds_left > 1:
-                left = owed.model_copy(update={"rounds_left": owed.rounds_left - 1})
-                self._state.put_catch_up(owed.name, left)
-                continue
-            self._state.put_catch_up(owed.name, None)
-            if done >= 1:
-                log.info("%s has caught up in round %d.", owed.name, self._state.position().latest)
-            else:
-                self._state.warn(
-                    f"No more rounds are added for {owed.name}, which has had {math.floor(100 * done)}% of "
-                    "the training that its withdrawal took out."
-                )
+    def count_round(self, updates: int, *, is_retraining: bool) -> None:
+        """In the transaction that stores a round which was to train."""
+        state, generation = self._state, self._state.position().generation
+        is_short = updates < self._wanted_cohort()
+        # A few members alone must not use up what all of them may need.
+        is_free = not updates or (is_short and self._config.unlearning.extra_rounds is None)
+        if (budget := state.budget()) and not is_free and (state.repair() or state.has_open_case()):
+            state.budget.put(budget.model_copy(update={"trained": budget.trained + 1}))
+        if repair := state.repair():
+            is_whole = (
+                repair.is_retrained if generation == repair.generation else is_retraining
+            ) and not is_short
+            self._change(repair, is_retrained=is_whole, generation=generation)
+
+    # Cases
+
+    def take_goal(self) -> Iterator[Action]:
+        """Before a case, and when training ends, since members may have switched off by the next case."""
+        state, position = self._state, self._state.position()
+        if not self._scorer or state.repair() or position.replaying or not position.plan_round:
+            return
+        stored, has_case = state.goal(), state.has_open_case()
+        if stored.plan_round == position.plan_round and (stored.on_members or not has_case):
+            return
+        if not self._is_short():
+            size = PANEL_COHORTS * self._config.federation.per_round
+            panel = sample_cohort(self._config.seed, 0, sorted(self._there()), size)
+            scores = yield from self._scorer(panel, state.model())
+            state.goal.put(Goal.of(position.plan_round, scores, Scores()))
+
+    def open(self, cases: Sequence[Case]) -> None:
+        """As marking begins. A repair that is under way keeps its goal."""
+        state, position, names = self._state, self._state.position(), {case.name for case in cases}
+        if not self._scorer:
+            return
+        stored, repair = state.goal(), state.repair()
+        on_members = stored.on_members if stored.plan_round == position.plan_round else {}
+        goal = repair.goal if repair else Goal.of(position.plan_round, on_members, self._loop.scores())
+        leavers = tuple(sorted({*names, *(repair.leavers if repair else ())}))
+        if not (repair and state.budget() and any(case.name not in names for case in self._under_way())):
+            state.budget.put(Budget(began_at=position.plan_round))
+        state.repair.put(Repair(leavers=leavers, goal=goal.without(names), generation=position.generation))
+        state.goal.put(None)
+
+    def begin(self, cases: Sequence[Case]) -> None:
+        """Begin the job, and set the plan back by as much as it will take out of the model."""
+        state, method = self._state, cases[0].attempt.method
+        if not (state.repair() and state.budget()):
+            self.open(cases)
+        if budget := state.budget():
+            state.budget.put(budget.model_copy(update={"beside_replay": budget.spent(state.position())}))
+        self._methods.begin(method)
+        repair, budget, position = state.repair(), state.budget(), state.position()
+        if not (repair and budget):
+            return
+        self._change(repair, is_retrained=False)
+        # A withdrawal is made up for by the rounds in which its member catches up.
+        if (undone := self._methods.undone()) is None or all(case.is_withdrawal for case in cases):
+            return
+        wanted = rounds_to_relearn(undone, self._config, position.plan_round)
+        count = budget.rounds_back(wanted if repair.goal.is_known else None, wanted, self._config, position)
+        if count is None and not self._is_short():
+            why = "subtracting and recovering would cost more" if repair.goal.is_known else UNMEASURED
+            self._methods.give_way(LAST_RESORT, why)
+        else:
+            self._go_back(count or 0, repeated=wanted)
+
+    def review(self) -> Iterator[Action]:
+        """Between rounds: end the repair if the model has reached its goal, and otherwise go further back."""
+        state, position, repair = self._state, self._state.position(), self._state.repair()
+        if not repair or position.replaying or self._under_way():
+            return
+        has_withdrawal = any(case.is_withdrawal and case.is_open for case in state.cases())
+        if position.plan_round < repair.goal.plan_round or has_withdrawal or self.catch_ups.are_expected():
+            return
+        if not repair.is_retrained:
+            moment = position, self._there(), state.cases()
+            if self._is_short() or moment == self._judged:
+                return
+            self._judged = moment
+            if (yield from self._falls_short(repair)):
+                return
+        with state.transaction():
+            state.repair.put(None)
+            state.waiting.put(None)
+        log.info("The model has recovered after round %d.", position.latest)
+        yield Publish()
 
     def note_waiting(self, *, stalled: bool) -> bool:
         """Store and log whose return is awaited. True if the warning has changed."""
-        stalls_job = stalled and self._state.position().job is not None
-        waiting = Awaited()
-        if stalls_job or self._state.repair():
-            members = self._members()
+        state = self._state
+        stalls_job, waiting = stalled and state.position().job is not None, Awaited()
+        if stalls_job or (state.repair() and (stalled or self._is_short())):
+            members = set(state.current_members())
             waiting = Awaited(
                 members=tuple(sorted(members & self._presence.absent)),
-                needs_newcomers=len(members) < self._smallest_cohort,
+                needs_newcomers=len(members) < self._methods.smallest_cohort,
                 stalls_job=stalls_job,
             )
-        if waiting != self._state.waiting():
-            self._state.waiting.put(waiting)
-        earlier, self._warning = self._warning, waiting_warning(self._state)
-        if self._warning and self._warning != earlier and waiting != Awaited():
+        if waiting != state.waiting():
+            state.waiting.put(waiting)
+        earlier, self._warning = self._warning, waiting_warning(state)
+        if self._warning and self._warning != earlier and is_stalled(state):
             log.warning("%s", self._warning)
         return self._warning != earlier
 
-    def _advanced(self, repair: Repair) -> Repair | None:
-        """Fewer members than a whole cohort repair what they can. It begins again when more are there."""
-        latest, members = self._state.position().latest, self._members()
-        whole = min(self._config.federation.per_round, len(members))
-        present = min(whole, len(members - self._presence.absent))
-        began_after, cohort = repair.began_after, repair.cohort
-        if began_after is not None and _has_levelled_off(
-            self._state, began_after, self._config.federation.rounds
-        ):
-            began_after = None
-        if began_after is None and cohort >= max(whole, 1):
-            self._report_end(repair, latest)
-            return None
-        if present < self._smallest_cohort:
-            began_after, cohort = None, cohort if began_after is None else 0
-        elif present > cohort:
+    def _falls_short(self, repair: Repair) -> Generator[Action, None, bool]:
+        """Also if that cannot be told yet."""
+        state, goal, why = self._state, repair.goal.without(self._gone()), UNMEASURED
+        if goal.is_known:
+            names = sorted(goal.on_members.keys() & self._there())
+            scores = (yield from self._scorer(names, state.model())) if self._scorer and names else {}
+            if not goal.on_members:
+                yield Measure(force=True)
+            if pair := goal.beside(scores, self._loop.scores()):
+                if not (fall := shortfall(*pair)):
+                    return False
+                why = fall
+            elif goal.on_members.keys() - names:
+                return True
+        with state.transaction():
+            self._go_further(repair, why, can_judge=why != UNMEASURED)
+        return True
+
+    def _go_further(self, repair: Repair, why: str, *, can_judge: bool) -> None:
+        state, position, chain = self._state, self._state.position(), self._loop.chain
+        state.budget.put(budget := state.budget() or Budget(began_at=position.plan_round))
+        least = max(SETTLING_ROUNDS, repair.repeated)
+        count = budget.rounds_back(2 * least if can_judge else None, least, self._config, position)
+        self._change(repair, beyond_cap=None if count != 0 else why)
+        checking = state.cases_in(Phase.CHECKING)
+        if count:
             log.info(
-                "Repairing the model with %d of the %d members that a round should have.", present, whole
+                "The model has not recovered, since %s. The last %d rounds are played again.", why, count
             )
-            began_after, cohort = latest, present
-        elif began_after is not None:
-            cohort = present
-        return Repair(leavers=repair.leavers, began_after=began_after, cohort=cohort)
+            self._go_back(count, repeated=count)
+        # A verdict is about the method that the leaver's claim names, so an inexact one is judged first.
+        elif count is None and not chain.owed() and all(map(self._is_out, checking)):
+            log.warning("The model is retrained, since %s.", why)
+            state.apply(lifecycle.Noted(text=f"The model was then retrained, since {why}."), *checking)
+            self._loop.rewind(0)
 
-    def _report_end(self, repair: Repair, latest: int) -> None:
-        """Training may level off far below where the model was, and that must not pass for a repair."""
-        cases = [case for case in self._state.cases(settled_too=True) if case.name in repair.leavers]
-        last = {case.name: case for case in cases}.values()
-        judge = Damage(self._state, self._config)
-        damages = (judge.since(case.scores_before) for case in last if not judge.spares_members(case))
-        if damage := next(filter(None, damages), None):
-            what = "case" if any(case.is_withdrawal for case in last) else "departure"
-            self._state.warn(
-                f"The repair ended in round {latest}, and the {what} of {few_of(repair.leavers)} "
-                f"has still {damage}."
-            )
-        else:
-            log.info("The model is repaired after round %d.", latest)
+    def _go_back_to_catch_up(self, wanted: int) -> bool:
+        state, position = self._state, self._state.position()
+        with state.transaction():
+            budget = state.budget() or Budget(began_at=position.plan_round)
+            budget = budget.model_copy(update={"beside_replay": budget.beside_replay + wanted})
+            state.budget.put(budget)
+            if count := min(wanted, budget.left(self._config, position)):
+                self._go_back(count, repeated=0)
+            else:
+                self.catch_ups.count_round(self.catch_ups.present(), is_last=True)
+        return bool(count)
 
-    def _members(self) -> set[str]:
-        return set(self._state.current_members())
+    def _go_back(self, count: int, *, repeated: int) -> None:
+        with self._state.editing_position() as position:
+            position.behind += min(count, position.plan_round)
+        if repair := self._state.repair():
+            self._change(repair, repeated=repeated)
+
+    def _change(self, repair: Repair, **changes: object) -> None:
+        if (changed := repair.model_copy(update=changes)) != repair:
+            self._state.repair.put(changed)
+
+    def _is_out(self, case: Case) -> bool:
+        return not (self._loop.chain.flaw or self._loop.chain.tally.held(case.key, case.segment))
+
+    def _under_way(self) -> list[Case]:
+        return self._state.cases_in(Phase.MARKING, Phase.MARKED, Phase.UNLEARNING)
+
+    def _gone(self) -> set[str]:
+        return self._state.joined() - set(self._state.current_members())
 
     def _there(self) -> set[str]:
-        return (self._members() & self._presence.connected) - self._presence.absent
+        presence = self._presence
+        return (
+            (set(self._state.current_members()) & presence.connected) - presence.absent - presence.too_slow()
+        )
 
-    def _learning_in(self, rounds: Iterable[int]) -> float:
-        """Under a schedule, a late round teaches less than an early one did."""
-        return math.fsum(self._config.training.in_round(number).learning_rate for number in rounds)
+    def _wanted_cohort(self) -> int:
+        """While the plan goes on, it does so with those who are there, as it would have without the case."""
+        federation, smallest = self._config.federation, self._methods.smallest_cohort
+        if self._state.position().reached < federation.rounds:
+            return smallest
+        return max(smallest, min(federation.per_round, len(self._state.members_in(federation.rounds))))
+
+    def _is_short(self) -> bool:
+        return len(self._there()) < self._wanted_cohort()
+
+
+def is_stalled(state: CoordinatorState) -> bool:
+    """Whether a repair or a job needs something that the server cannot get by itself."""
+    repair = state.repair()
+    return state.waiting() != Awaited() or bool(repair and repair.beyond_cap)
 
 
 def waiting_warning(state: CoordinatorState) -> str | None:
-    """What is wrong with the model or the case until members come back, in words."""
+    """What is wrong with the model or the case, and what will end that, in words."""
     repair, job, waiting = state.repair(), state.position().job, state.waiting()
     whom = f"The server waits for {few_of(waiting.members, 20)} to connect"
     if waiting.needs_newcomers:
@@ -198,26 +282,9 @@ def waiting_warning(state: CoordinatorState) -> str | None:
     deeds = {case.name: "withdrew records" if case.is_withdrawal else "left" for case in cases}
     done = " or ".join(sorted(set(deeds.values()))) or "left"
     damage = f"The model is unrepaired since {few_of(repair.leavers)} {done}"
-    if not is_waiting:
-        return f"{damage}. The server is repairing it."
-    extent = (
-        "only some members have trained it" if repair.cohort else "its accuracy may be far below what it was"
-    )
-    return f"{damage}: {extent}. {whom}, and will then repair it by itself."
-
-
-def _has_levelled_off(state: CoordinatorState, began_after: int, planned_rounds: int) -> bool:
-    """The accuracy from before is no goal: the members that stay may never reach it, or may pass it."""
-    latest = state.position().latest
-    played = latest - began_after
-    if played <= PATIENCE:
-        return False
-    rounds = state.recent_rounds(latest, played)
-    scores = [(each.accuracy or 0, each.loss) for each in rounds if each.loss is not None]
-    if len(scores) <= PATIENCE:
-        return played >= planned_rounds
-    accuracies, losses = zip(*scores, strict=True)
-    is_rising = max(accuracies[-PATIENCE:]) > max(accuracies[:-PATIENCE]) + LEAST_ACCURACY_GAIN
-    lowest = min(losses[:-PATIENCE])
-    is_falling = min(losses[-PATIENCE:]) < lowest - LEAST_LOSS_GAIN * abs(lowest)
-    return not (is_rising or is_falling) or played >= 2 * max(planned_rounds, PATIENCE)
+    if is_waiting:
+        return f"{damage}, and may be far worse than it was. {whom}, and will then repair it by itself."
+    if repair.beyond_cap:
+        fix = "unlearning.extra_rounds allows no more rounds. Start the server with a higher one to go on."
+        return f"{damage}: {repair.beyond_cap}, and {fix}"
+    return f"{damage}. The server is repairing it."

@@ -41,6 +41,8 @@ class Draw(NamedTuple):
     """Leavers that take part in every round for now."""
     catching_up: Sequence[str]
     """Members that are owed a place, the most urgent first."""
+    plan_round: int | None = None
+    """The round of the plan that it is, or repeats. None if it is outside the plan."""
 
 
 class Cohort(NamedTuple):
@@ -63,7 +65,11 @@ def sample_by_seed(config: Config, draw: Draw) -> Cohort:
         placed = [name for name in draw.catching_up if name not in absent][: places // 2]
         others = [name for name in draw.members if name not in absent and name not in placed]
         return sorted(
-            [*marking, *placed, *sample_cohort(config.seed, draw.number, others, places - len(placed))]
+            [
+                *marking,
+                *placed,
+                *sample_cohort(config.seed, draw.plan_round or draw.number, others, places - len(placed)),
+            ]
         )
 
     names = without(draw.absent)
@@ -90,16 +96,21 @@ class _RolledBack(Exception):
 class TrainingRound:
     """Plays the coming round. Nothing is stored until the end, so one that is cut short is played again."""
 
-    def __init__(self, parts: Parts, catching_up: Sequence[str], is_expected: bool) -> None:
-        """`is_expected` says that rounds are coming for a member that is to catch up."""
+    def __init__(self, parts: Parts) -> None:
         self._parts, self._loop, self._methods = parts, parts.loop, parts.methods
         self._state, self._layout, self._presence = self._loop.state, self._loop.layout, parts.presence
         self._smallest = parts.methods.smallest_cohort
         self._position = self._state.position()
         self._number, self._chain, self._prover = self._position.round + 1, parts.loop.chain, parts.prover
+        self._recovery, self._plan_round = parts.recovery, parts.recovery.coming_plan_round()
+        job = self._position.job
+        self._traits = self._methods.traits(job.method) if job else None
+        # A method that subtracts goes back only over marking, and then does not depend on training.
+        self._is_replay = self._position.replaying and not (self._traits and self._traits.takes_back)
         self._members = self._eligible()
         self._marking = {case.name: case for case in self._state.cases_in(Phase.MARKING)}
-        self._catching_up, self._is_expected = catching_up, is_expected
+        catch_ups = parts.recovery.catch_ups
+        self._catching_up, self._is_expected = catch_ups.present(), catch_ups.are_expected()
         self._began = time.monotonic()
 
     def play(self) -> Generator[Action, None, str | None]:
@@ -109,10 +120,14 @@ class TrainingRound:
         yield from self._prover.catch_up({*self._members, *self._marking})
         # A method may ask members for something first. Whoever misses that is waited for, and not replaced.
         absent = set(self._presence.absent)
-        if len({*self._members, *self._marking} - absent) < self._smallest:
+        self._trains = self._has_training()
+        if self._trains and len({*self._members, *self._marking} - absent) < self._smallest:
             if reason := self._reason_to_wait():
                 return reason
             absent = {*self._members, *self._marking}
+            # A round that is to repair the model is still owed.
+            if self._position.plan_round < self._position.reached and not self._is_replay:
+                self._plan_round = None
         if self._methods.may_restart_statistics():
             self._loop.buffers.restart_statistics()
             yield from self._prover.catch_up({*self._members, *self._marking} - absent)
@@ -177,20 +192,31 @@ class TrainingRound:
 
     def _eligible(self) -> list[str]:
         """The round's recorded members. Newcomers fill a replayed round if too few of those are left."""
-        recorded = self._state.members_in(self._number)
+        recorded = self._state.members_in(self._trains_as() if self._is_replay else self._number)
         is_enough = len(set(recorded) - self._presence.absent) >= self._smallest
         return recorded if is_enough else self._state.current_members()
+
+    def _trains_as(self) -> int:
+        return self._plan_round or self._number
+
+    def _has_training(self) -> bool:
+        """Outside the plan, only if a case needs it. Checking leaves a proven model as it is."""
+        if self._plan_round or self._position.replaying:
+            return bool(self._plan_round)
+        is_watched = self._chain.flaw and self._state.cases_in(Phase.CHECKING) and not self._state.repair()
+        is_needed = self._position.job or self._catching_up or self._loop.buffers.are_empty() or is_watched
+        return bool(self._marking or (is_needed and self._recovery.may_add_round()))
 
     def _present(self) -> int:
         return len(set(self._members) - self._presence.absent)
 
     def _calls_off_marking(self) -> bool:
         """A mark damages the model, so nobody plants one unless members are there to train afterwards."""
-        if not self._marking or self._present() >= self._smallest:
+        if not self._marking or (self._present() >= self._smallest and self._recovery.may_mark()):
             return False
         with self._state.transaction():
             self._state.apply(lifecycle.Marked(rounds=(), is_complete=True), *self._marking.values())
-        log.info("%s marks no further: too few members are there to repair the model.", few_of(self._marking))
+        log.info("%s marks no further: the model could not be repaired afterwards.", few_of(self._marking))
         return True
 
     def _reason_to_wait(self) -> str | None:
@@ -202,7 +228,7 @@ class TrainingRound:
         needs = f"Round {self._number} needs {self._smallest} members under {rule}"
         if len(self._members) >= self._smallest and not self._only_a_leaver_waits():
             return f"{needs}. Waiting for {few_of(self._presence.absent & set(self._members))}."
-        if not self._state.has_open_case() or (self._position.replaying and self._members):
+        if not self._state.has_open_case() or (self._is_replay and self._members):
             return f"{needs}, and has {len(self._members)}."
         unlearning = self._state.cases_in(Phase.UNLEARNING, Phase.CHECKING)
         self._state.apply(lifecycle.Noted(text=NO_TRAINING_NOTE), *unlearning)
@@ -210,19 +236,21 @@ class TrainingRound:
 
     def _only_a_leaver_waits(self) -> bool:
         """Once training is over, members switch off, and that must not keep anyone from leaving."""
-        is_over = self._number > self._loop.config.federation.rounds and not self._position.replaying
+        is_over = self._position.reached >= self._loop.config.federation.rounds and not self._is_replay
         return is_over and any(
             case.is_open and (case.removed_by_operator or case.name not in self._presence.absent)
             for case in self._state.cases()
         )
 
     def _sample(self, plan: Plan, absent: Set[str]) -> Cohort | None:
-        if not plan.trains:
+        if not (plan.trains and self._trains):
             return Cohort({})
         # A replay repeats its cohorts.
         owed = () if self._position.replaying else self._catching_up
         return self._parts.sample(
-            Draw(self._number, plan.model, self._members, absent, self._marking.keys(), owed)
+            Draw(
+                self._number, plan.model, self._members, absent, self._marking.keys(), owed, self._plan_round
+            )
         )
 
     # Collect
@@ -235,6 +263,7 @@ class TrainingRound:
         tasks: dict[str, tuple[Train | Mark, Vector]] = {}
         for name, proof in self._chain.proofs(list(cohort.models)).items():
             work: Any = {"round": self._number, "generation": self._position.generation, "proof": proof}
+            work |= {"plan_round": self._earlier_round()}
             if name not in self._marking:
                 work |= {"catching_up": self._is_expected, "refills": refills}
                 work |= {
@@ -243,6 +272,9 @@ class TrainingRound:
                 }
             tasks[name] = (Mark if name in self._marking else Train)(**work), cohort.models[name]
         return tasks
+
+    def _earlier_round(self) -> int | None:
+        return None if self._plan_round == self._number else self._plan_round
 
     def _too_few(self, intake: Intake) -> str | None:
         """Fewer updates than the rule needs are dropped. If more may yet come, the round waits."""
@@ -264,7 +296,14 @@ class TrainingRound:
         with np.errstate(over="ignore", invalid="ignore"):
             step, used = self._methods.aggregate(intake.updates, is_proven=not self._chain.flaw)
             proposal = Proposal(
-                loop.state, loop.config, loop.chain, loop.ledger, loop.needs, self._model, used
+                loop.state,
+                loop.config,
+                loop.chain,
+                loop.ledger,
+                loop.needs,
+                self._model,
+                used,
+                self._earlier_round(),
             )
             if proposal.flaw:
                 step = self._methods.aggregate(intake.updates, is_proven=False).step if step is None else step
@@ -332,21 +371,27 @@ class TrainingRound:
         for name in cohort.models:
             state.add_participation(name, self._number, contributed=name in senders)
         cases = state.cases()
-        if cases or self._catching_up:
-            self._parts.recovery.owe_repair_if_short(self._members, self._catching_up)
+        if plan.trains and self._trains:
+            self._recovery.count_round(len(senders), is_retraining=not self._traits or self._traits.retrains)
         if senders:
             self._loop.buffers.note_training()
         state.model.put(model)
         played = {"round": self._number, "generation": self._position.generation, "updates": len(senders)}
-        state.put_round(RoundRecord(**played, step_length=step_length, seconds=seconds))
         with state.editing_position() as position:
+            plan_round = self._plan_round or position.plan_round
+            reached = max(position.reached, plan_round)
             position.round, position.latest = self._number, max(position.latest, self._number)
+            position.behind, position.added = position.round - plan_round, position.latest - reached
+            in_plan = plan_round if position.behind else None
+            state.put_round(
+                RoundRecord(**played, step_length=step_length, seconds=seconds, plan_round=in_plan)
+            )
             if not position.replaying:
                 state.published.put(state.model)
                 self._chain.publish()
                 position.published_generation = position.generation
         if self._catching_up and not self._position.replaying:
-            self._parts.recovery.count_round(self._catching_up)
+            self._recovery.catch_ups.count_round(self._catching_up)
         for case in cases:
             if fact := self._fact_for(case, cohort, intake):
                 state.apply(fact, case)
@@ -355,7 +400,7 @@ class TrainingRound:
         """What this round means to a case."""
         if case.phase == Phase.MARKING and case.name in intake.senders:
             return lifecycle.Marked(rounds=(self._number,), is_complete=case.name in intake.done_marking)
-        if case.phase == Phase.UNLEARNING and self._position.replaying:
+        if case.phase == Phase.UNLEARNING and self._is_replay:
             return lifecycle.Replayed(missed=len(set(cohort.expected) - intake.senders))
         if case.phase == Phase.CHECKING and not self._position.replaying:
             return lifecycle.Checked(position=self._state.position())

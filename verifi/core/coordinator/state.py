@@ -15,6 +15,8 @@ from ..record import Record
 from ..scores import Scores
 from ..store import ModelSlot, Slot, Store, Updates
 from ..summary import RoundRecord
+from .budget import Budget
+from .goal import Goal
 
 log = logging.getLogger(__name__)
 
@@ -59,13 +61,17 @@ class Member(NamedTuple):
 
 
 class Repair(Record):
-    """Records the training that the model is owed since these clients left."""
+    """Records that the model has not recovered since these clients gave notice."""
 
     leavers: tuple[str, ...]
-    began_after: int | None = None
-    """Set while rounds of repair are being played."""
-    cohort: int = 0
-    """The fewest members that any of those rounds had."""
+    goal: Goal = Goal()
+    repeated: int = 0
+    """The rounds that the last try played again."""
+    generation: int = 0
+    is_retrained: bool = False
+    """Whole cohorts have retrained the model in that generation, so it needs no goal."""
+    beyond_cap: str | None = None
+    """Why it has not recovered, if no more rounds may be added."""
 
 
 class CatchUp(Record):
@@ -77,14 +83,6 @@ class CatchUp(Record):
     """The sum of learning rates that its new segment's updates should reach."""
     rounds_left: int
     """Ends it even if the member's updates never come."""
-
-
-class MemberScores(Record):
-    """Records how one model does on the training sets of the members that stay."""
-
-    round: int
-    generation: int
-    scores: Scores | None
 
 
 class Awaited(Record):
@@ -115,11 +113,13 @@ class CoordinatorState:
         """The methods that have seen every round."""
         self.warnings = Slot[list[str]](store, "warnings", list[str], [])
         self.repair = Slot[Repair | None](store, "repair", Repair, None)
+        self.goal = Slot(store, "goal", Goal, Goal())
+        """For the next repair."""
+        self.budget = Slot[Budget | None](store, "budget", Budget, None)
         self.waiting = Slot(store, "waiting", Awaited, Awaited())
         self.is_catching_up = Slot(store, "catching-up", bool, False)
         """Whether there are rounds to play for a member that has withdrawn records."""
         self.has_delivered = Slot(store, "has-delivered", bool, False)
-        self._member_scores = Slot[MemberScores | None](store, "member-scores", MemberScores, None)
 
     def method_store(self, name: str = "") -> Store:
         """One unlearning method's, or without a name all of theirs."""
@@ -235,14 +235,11 @@ class CoordinatorState:
     def scores_after(self, number: int) -> Scores:
         return next(iter(self.recent_rounds(number, 1)), Scores())
 
-    def member_scores(self) -> MemberScores | None:
-        """None unless the members have been asked about the current model."""
-        stored, now = self._member_scores(), self.position()
-        return stored if stored and (stored.round, stored.generation) == (now.round, now.generation) else None
-
-    def put_member_scores(self, scores: Scores | None) -> None:
-        now = self.position()
-        self._member_scores.put(MemberScores(round=now.round, generation=now.generation, scores=scores))
+    def plan_round_of(self, number: int) -> int:
+        """Where the plan was after that round."""
+        return next(
+            (each.plan_round for each in self.recent_rounds(number, 1) if each.plan_round is not None), number
+        )
 
     # Cases
 

@@ -109,6 +109,8 @@ class Link(Signed):
 
     parent: Digest
     round: Count
+    plan_round: Count | None = None
+    """The round whose learning rate its members trained at, if that is another."""
     model: Digest | None = None
     unproven: str | None = Field(None, min_length=1, max_length=1000)
     """Why no later model has a proof. Such a link says nothing else, and none follows it."""

@@ -313,6 +313,8 @@ def checked_entry(
     weight = term.weight if parent.root.trim is None else 1
     is_own = entry.weight == weight and math.isclose(entry.survival, term.survival, abs_tol=1e-12)
     require(is_own, "Its link gives this client's update another weight, or another weight decay.")
+    # Or the server could weigh each member's update by a learning rate of its choice.
+    require(link.plan_round == term.plan_round, "Its link has another learning rate than this client had.")
     values, total = update(), None
     if entry.sum:
         holding, earlier = parent.holdings.get(id_of(entry)), None

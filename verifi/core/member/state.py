@@ -71,6 +71,7 @@ class Term(Record):
     segment: int
     weight: int
     survival: float
+    plan_round: int | None = None
 
 
 class Weighing(Record):

@@ -183,7 +183,10 @@ class RunGroup:
     ) -> Summary:
         spec = replace(self._spec, train_with=TrainingCache(self.folder / "memo") if is_cached else None)
         choices |= {"on_task": recorder.on_task, "on_reply": recorder.on_reply}
-        run, options = recorder.run, SimulationOptions(spec=spec, writes_report=False, **choices)
+        run, options = (
+            recorder.run,
+            SimulationOptions(spec=spec, writes_report=False, recovers=False, **choices),
+        )
         scenario = Scenario(
             leave={run.leaver: run.leave_at} if run.leaves else {},
             without=without,
