@@ -13,6 +13,7 @@ from ..core import lifecycle
 from ..core.case import Phase
 from ..core.config import Config
 from ..core.coordinator.actions import Send
+from ..core.coordinator.buffers import needing_replay
 from ..core.coordinator.methods import LAST_RESORT, Loop, Plan, Traits
 from ..core.coordinator.proposal import Aggregate, Needs
 from ..core.coordinator.state import CoordinatorState
@@ -146,7 +147,7 @@ class MethodChain:
         if self._guard and (why := self._guard.objection_to(method)):
             self.give_way(LAST_RESORT, why)
             return
-        if method.retrains_for_buffers and (changed := self.loop.buffers.needing_replay()):
+        if method.retrains_for_buffers and (changed := needing_replay(state, self.loop.layout)):
             self.give_way(LAST_RESORT, f"it cannot take a client out of the buffer {few_of(changed)}")
         else:
             method.begin(job)

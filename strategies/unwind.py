@@ -47,6 +47,11 @@ def share_of(leavers: Vector, others: Vector) -> float:
     return min(1, max(0, dot(leavers, total) / size)) if size else 0
 
 
+def undone_by(scale: float, leavers: Vector, others: Vector) -> float:
+    """The fraction of the model's learning that goes with the leavers, and with that scale."""
+    return 1 - scale * (1 - share_of(leavers, others))
+
+
 def outdate_ledger(method: Method) -> None:
     """For a method that changes the other members' contributions. It holds until a replay from round 0.
 
@@ -104,7 +109,7 @@ class Unwind(Method):
             self.ledger.restore("unmarked")
         leavers, others = sums_of(self.ledger, job.leavers)
         scale = self._scale(leavers, others)
-        undone, slices = 1 - scale * (1 - share_of(leavers, others)), self.settings.slices
+        undone, slices = undone_by(scale, leavers, others), self.settings.slices
         if not self._only_subtracts() and slices == UnlearningConfig().slices:
             slices = min(slices, math.ceil(rounds_to_relearn(undone, loop.config, loop.round) / 3))
         self.store.put_record("steps", _Steps(after=loop.round, slices=slices, scale=scale, undone=undone))

@@ -84,14 +84,6 @@ class BufferTracker:
             prefix + NORM_BUFFERS[0] for prefix in uncounted if prefix + NORM_BUFFERS[0] in changes.digests
         ]
 
-    def needing_replay(self) -> list[str]:
-        """The buffers that training has changed, and that are no BatchNorm statistics."""
-        others = set(self._layout.buffers) - set(self._layout.statistics)
-        if not others:
-            return []
-        changes = changes_in(self._state.model(), self._state.first(), self._layout)
-        return [name for name in changes.digests if name in others]
-
     def statistics_hold(self, case: Case) -> bool:
         """Whether the model's BatchNorm statistics still hold this leaver."""
         return bool(self._layout.norms) and not (case.attempt.statistics_recomputed or self.is_replayed(case))
@@ -108,6 +100,13 @@ class BufferTracker:
 
     def _checksum_after(self, number: int) -> int | None:
         return self._state.store.record(f"buffers/{number}", int)
+
+
+def needing_replay(state: CoordinatorState, layout: Layout) -> list[str]:
+    """The buffers that training has changed, and that are no BatchNorm statistics."""
+    if not (others := set(layout.buffers) - set(layout.statistics)):
+        return []
+    return [name for name in changes_in(state.model(), state.first(), layout).digests if name in others]
 
 
 def checksum_of_buffers(model: Vector, layout: Layout) -> int:

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 PANEL_COHORTS = 3
 """So many cohorts' worth of members tell their loss."""
+COSTS_MORE = "subtracting and recovering could cost more"
 UNMEASURED = "no loss from before the case is known"
 
 
@@ -133,7 +134,7 @@ class Recovery:
         wanted = rounds_to_relearn(undone, self._config, position.plan_round)
         count = budget.rounds_back(wanted if repair.goal.is_known else None, wanted, self._config, position)
         if count is None and not self._is_short():
-            why = "subtracting and recovering would cost more" if repair.goal.is_known else UNMEASURED
+            why = COSTS_MORE if repair.goal.is_known else UNMEASURED
             self._methods.give_way(LAST_RESORT, why)
         else:
             self._go_back(count or 0, repeated=wanted)
