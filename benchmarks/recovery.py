@@ -2,8 +2,10 @@
 
 import shutil
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from statistics import mean, median
 from typing import Any, NamedTuple
@@ -13,7 +15,7 @@ from common import arguments, print_table, remembered
 
 from verifi import Config, Summary, load_config
 from verifi.core.layout import Schema
-from verifi.core.seeds import repeatable
+from verifi.core.seeds import repeatable, sample_cohort
 from verifi.data.samples import DatasetSplits
 from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.learning.task_spec import TaskSpec
@@ -41,9 +43,12 @@ class Setting(NamedTuple):
     model: str
     own_class: bool = False
 
-    @property
-    def names(self) -> list[str]:
-        return [f"client-{index}" for index in range(self.leavers)]
+    def names(self, seed: int) -> list[str]:
+        """A single leaver is one that has trained by then, or there would be nothing to unlearn."""
+        names = [f"client-{index}" for index in range(self.members)]
+        cohorts = (sample_cohort(seed, number, names, 10) for number in range(1, NOTICES[self.notice]))
+        trained = set(chain.from_iterable(cohorts))
+        return [name for name in names if self.leavers > 1 or name in trained][: self.leavers]
 
 
 SETTINGS = (
@@ -64,16 +69,16 @@ SETTINGS = (
 
 @dataclass(frozen=True, kw_only=True)
 class OwnClass(TaskSpec):
-    """Takes the last class from everyone, and gives each of the first `holders` a fifth of its size in it."""
+    """Takes the last class from everyone, and gives each of the `holders` a fifth of its size in it."""
 
-    holders: int
+    holders: Collection[str]
 
     def partitions(self, config: Config, schema: Schema | None) -> list[DatasetSplits]:
         whole, found = self.splits(config, schema).train, []
         spare = (whole.labels == OWN_CLASS).nonzero()[:, 0]
         for index, each in enumerate(super().partitions(config, schema)):
             is_kept = torch.isin(whole.rows, each.train.rows) & (whole.labels != OWN_CLASS)
-            count = max(1, len(each.train) // 5) if index < self.holders else 0
+            count = max(1, len(each.train) // 5) if f"client-{index}" in self.holders else 0
             is_kept[spare[:count]], spare = True, spare[count:]
             if not is_kept.any():
                 is_kept[(whole.labels != OWN_CLASS).nonzero()[index]] = True
@@ -93,7 +98,7 @@ def configured(given: Namespace, setting: Setting, seed: int) -> Config:
 def simulated(
     given: Namespace, setting: Setting, seed: int, cast: Scenario, folder: Path, **options: Any
 ) -> Summary:
-    spec = OwnClass(holders=setting.leavers) if setting.own_class else TaskSpec()
+    spec = OwnClass(holders=setting.names(seed)) if setting.own_class else TaskSpec()
     chosen = SimulationOptions(spec=spec, writes_report=False, **options)
     return run_simulation(configured(given, setting, seed), folder, cast, chosen, given.workers)
 
@@ -119,20 +124,21 @@ def outcome(given: Namespace, setting: Setting, seed: int, cast: Scenario, folde
         ],
         "unrepaired": summary.unrepaired,
         "erased": sum(each.verdict == "erased" for each in summary.leavers),
-        "rounds": [(each.round, each.plan_round, each.updates) for each in summary.history],
         "retrained": any(each.generation and each.round == 1 for each in summary.history),
     }
 
 
 def pair(given: Namespace, setting: Setting, seed: int) -> dict[str, Any]:
     name = "-".join(map(str, (*setting, seed))).replace(" ", "-")
-    leaving = Scenario(leave=dict.fromkeys(setting.names, NOTICES[setting.notice]), only_leavers_mark=True)
+    leaving = Scenario(
+        leave=dict.fromkeys(setting.names(seed), NOTICES[setting.notice]), only_leavers_mark=True
+    )
     never, case = (
         remembered(
             given.out / f"{name}-{kind}.json",
             partial(outcome, given, setting, seed, cast, given.out / f"{name}-{kind}"),
         )
-        for kind, cast in (("never", Scenario(without=setting.names)), ("case", leaving))
+        for kind, cast in (("never", Scenario(without=setting.names(seed))), ("case", leaving))
     )
     # Under `rt`, a case throws away every update so far, those of marking too, and so adds as many.
     thrown_away = sum(case["before"])

@@ -121,7 +121,7 @@ class Coordinator:
             # The next job may rewind, and leave a closing link behind that has no witness yet.
             yield from self._prover.catch_up()
             yield from self._show_models()
-            if lifecycle.ready_for(Event.BEGIN_MARKING, self._situation()):
+            if self._state.cases_in(Phase.NOTICE):
                 yield from self.recovery.take_goal()
             with self._state.transaction():
                 # A notice may have come in while models were being shown, and has its own to be shown.

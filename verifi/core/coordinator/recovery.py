@@ -91,7 +91,7 @@ class Recovery:
     def take_goal(self) -> Iterator[Action]:
         """Before a case, and when training ends, since members may have switched off by the next case."""
         state, position = self._state, self._state.position()
-        if not self._scorer or state.repair() or position.replaying or not position.plan_round:
+        if not self._scorer or state.repair() or position.replaying or position.enabled_at is None:
             return
         stored, has_case = state.goal(), state.has_open_case()
         if stored.plan_round == position.plan_round and (stored.on_members or not has_case):
