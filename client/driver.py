@@ -12,6 +12,7 @@ from flwr.app import ArrayRecord, Message
 
 from ..core import messages
 from ..core.errors import ProtocolError, RefusedError, TaskError, UsageError, VerifiError
+from ..core.evidence.next_step import next_step
 from ..core.evidence.proof import Proof
 from ..core.evidence.verdict import Verdict
 from ..core.layout import Vector
@@ -23,7 +24,7 @@ from ..core.seeds import blas_threads
 from ..learning.user_code import advice_on, in_one_line
 from ..learning.weights_file import read_weights
 from ..transport.wire import failure_reply, from_arrays, pack, rejection_of, to_view, unpack
-from .outputs import close_case, keep_copy, write_outputs
+from .outputs import close_case, keep_copy, write_first_attempt, write_outputs
 from .progress_log import ProgressLogger
 from .state import REMINDER_SECONDS, ClientState
 from .trainer import Trainer, TrainingRuntime
@@ -77,6 +78,8 @@ class ClientDriver:
     def conclude_alone(self) -> None:
         """End an open case without the server's claim."""
         with self.opened():
+            if not self._state.is_withdrawing():
+                self._state.wants_retraining.put(None)
             self._conclude(messages.Close(claim=None))
 
     def check(self, model_file: Path, withdrawal: int | None = None, proof: Proof | None = None) -> Verdict:
@@ -229,16 +232,24 @@ class ClientDriver:
         trainer = self._judging_trainer()
         if trainer.marking and not self._state.receipt():
             trainer.marking.warn_of_unread_options()
-        segment = self._verifier.closed_by(task)
-        # A withdrawal's claim may come again, long after the server has sent a newer model.
-        is_current = segment == self._state.segment()
+        # A claim may come again, long after the server has sent a newer model.
+        is_current = self._verifier.closed_by(task) is self._state
+        segment, is_new = self._state.segment(), is_current and not self._state.receipt()
         with blas_threads(1):
             judged = self._verifier.conclude(task, trainer.marker, trainer.momenta)
-        case = self._state.segments()[segment - 1]
+        case = self._state.segments()[segment - 1] if is_current else self._verifier.closed_by(task)
         if is_current:
+            write_first_attempt(case, report=self.writes_report, durable=self.durable)
             close_case(self._state, case, durable=self.durable)
         write_outputs(case, report=self.writes_report, durable=self.durable)
-        self.finished |= case is self._state
+        goes_on, verdict = self._state.wants_retraining() and case is self._state, case.verdict()
+        self.finished |= case is self._state and not goes_on
+        if is_new and verdict and goes_on:
+            log.info(
+                "%s: the first attempt ended in '%s'. A retraining follows.", self._name, verdict.verdict
+            )
+        elif is_new and verdict and (step := next_step(verdict, self.folder)):
+            log.info("%s is '%s'. %s", verdict.subject, verdict.verdict, step.in_words())
         return judged
 
     def _judge_again(self) -> list[Verdict]:

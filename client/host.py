@@ -27,6 +27,11 @@ from .trainer import TrainingRuntime
 
 log = logging.getLogger(__name__)
 
+_NO_WAY_BACK = (
+    "Its verdict stands. A case can be reopened once, and not after its name has been invited again. "
+    "Any later retraining leaves it out too, which `verifi check` shows."
+)
+
 
 def host_clients(
     clients: Sequence[HostedClient],
@@ -63,9 +68,15 @@ def host_clients(
         )
     for client in clients:
         with ClientState(client.folder) as state:
-            if state.findings():
-                errors.pop(client.settings.name, None)
+            name = client.settings.name
+            if state.final_verdict():
+                errors.pop(name, None)
                 state.has_sent_verdict.put(True)
+            elif state.verdict() and isinstance(refusal := errors.get(name), RefusedError):
+                state.wants_retraining.put(None)
+                errors[name] = RefusedError(
+                    f"The case of {name} was not reopened. {refusal.cause}", _NO_WAY_BACK
+                )
     # An operator may remove one of many without that being a failure of the process.
     for error in errors.values():
         if len(errors) == len(clients) or not isinstance(error, RefusedError):

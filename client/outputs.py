@@ -1,6 +1,7 @@
 """The files in a member's folder that are for people: its copy of the model, and those of a closed case.
 
 A leaver's verdict, receipt, models and pages are in the folder itself, and a withdrawal's in withdrawals/N.
+Those of a first attempt go to attempts/1 before a second's take their place.
 """
 
 import logging
@@ -79,6 +80,8 @@ def write_outputs(case: MemberState, *, report: bool, durable: bool = True) -> N
     for name, model in (("first.safetensors", case.first_model), (MODEL_FILE, case.judged_model)):
         if model.exists():
             _write_model(case, name, model(), durable)
+        elif case.attempt() > 1:
+            delete(case.path / name)
     write_atomically(case.path / "receipt.json", _file_of(receipt), durable=durable)
     if report:
         with tolerating_failure(case.path, "certificate"):
@@ -89,7 +92,13 @@ def write_outputs(case: MemberState, *, report: bool, durable: bool = True) -> N
     write_atomically(case.path / "verdict.json", _file_of(verdict), durable=durable)
 
 
+def write_first_attempt(case: MemberState, *, report: bool, durable: bool = True) -> None:
+    if (first := case.first_attempt()) and not has_outputs(first):
+        write_outputs(first, report=report, durable=durable)
+
+
 def restore_outputs(state: ClientState) -> None:
+    write_first_attempt(state, report=True)
     for case in state.segments():
         if case.findings() and not has_outputs(case):
             write_outputs(case, report=True)
@@ -112,7 +121,8 @@ def write_report(case: MemberState) -> Path:
     findings, (federation, _), settings = case.findings(), case.joined(), case.settings()
     assert findings
     address = settings.server if isinstance(settings, ClientSettings) else None
-    facts = Facts(case.claim(), findings.verdict, federation.server_key, address)
+    facts, first = Facts(case.claim(), findings.verdict, federation.server_key, address), case.first_attempt()
+    facts.first = Facts(first.claim(), first.verdict(), federation.server_key) if first else None
     page = leaver_page(findings, facts, case.marker_arrays("marks") or {}, federation.data_schema)
     write_atomically(path := case.path / "report.html", page, private=True, durable=False)
     return path

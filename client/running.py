@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING
@@ -51,11 +52,15 @@ def run_clients(
             log.info("That is stored, and holds for the running client too.")
             return signed
     asked = [client for client in clients if client.is_asked_to_leave]
+    for client in (each for each in asked if each.retrains and _verdict_of(each.folder)):
+        settle(client, has_lock=False)
+        if _verdict_of(client.folder):
+            log.info("The case of %s has had its retraining, and cannot have another.", client.settings.name)
     if len(asked) == 1 and is_client_folder(asked[0].folder) and asked[0].runs_elsewhere():
         clients = asked
         if not _verdict_of(asked[0].folder):
             settle(asked[0], has_lock=False)
-            _follow(asked[0], (asked[0].folder / "verdict.json").exists, stop, is_due=options.leave)
+            _follow(asked[0], partial(_has_written_verdict, asked[0].folder), stop, is_due=options.leave)
     staying, hosted = [], []
     for client in clients:
         if not _verdict_of(client.folder):
@@ -63,8 +68,8 @@ def run_clients(
             hosted.append(client)
         elif client.settings.server and not is_locked(client.folder):
             with ClientState(client.folder) as stored:
-                # It may have been killed between storing its verdict and sending it.
-                is_unsent = stored.claim() and not stored.has_sent_verdict()
+                # It may have been killed between storing its verdict and sending it, or the server since.
+                is_unsent = stored.claim() and (client.retrains or not stored.has_sent_verdict())
                 hosted += [client] if is_unsent else []
     if hosted and not stop.is_set():
         _host(hosted, options if staying else replace(options, patience=COURTESY_SECONDS), spec, stop)
@@ -102,6 +107,9 @@ def _withdraw(client: HostedClient, options: ClientOptions, spec: TaskSpec | Non
                 raise
             log.warning("%s has not caught up yet. %s", name, error)
         if stored.segment() > number:
+            claim = stored.past_segments()[number - 1].claim()
+            if options.retrain and claim and claim.ending == "unlearned" and not claim.is_retraining:
+                log.warning("The server had begun before it heard of --retrain. Run this again for that.")
             return _written_verdict(stored, number, is_running=client.runs_elsewhere())
         if stored.is_leaving():
             raise VerifiError(f"{name} is leaving instead, which covers all of its records.", "Use --leave.")
@@ -185,7 +193,7 @@ def _follow(client: HostedClient, has_ended: Callable[[], bool], stop: Event, *,
     said, due = "", time.monotonic() + _NOTICE_SECONDS
     while client.runs_elsewhere() and not has_ended() and not stop.wait(0.2):
         with ClientState(client.folder) as stored:
-            progress = "" if stored.phase() == Phase.MEMBER else stored.progress()
+            progress = "" if stored.phase() in (Phase.MEMBER, Phase.LEFT) else stored.progress()
         if progress != said or time.monotonic() > due:
             if progress or not has_ended():
                 log.info("%s: %s", name, progress or silence)
@@ -197,7 +205,12 @@ def _verdict_of(folder: Path) -> Verdict | None:
         return None
     with ClientState(folder) as stored:
         restore_outputs(stored)
-        return stored.verdict()
+        return stored.final_verdict()
+
+
+def _has_written_verdict(folder: Path) -> bool:
+    with ClientState(folder) as stored:
+        return stored.final_verdict() is not None and has_outputs(stored)
 
 
 def _written_verdict(stored: ClientState, segment: int, *, is_running: bool = False) -> Verdict:
@@ -212,6 +225,8 @@ def _written_verdict(stored: ClientState, segment: int, *, is_running: bool = Fa
 
 def _fail_if_leaving(client: HostedClient) -> None:
     with ClientState(client.folder) as stored:
+        if stored.phase() == Phase.LEFT:
+            raise VerifiError("The server stopped before it reopened the case.", _LATER)
         if stored.phase() != Phase.MEMBER:
             fix = "Run this again when it is back, or end the case without it with --give-up."
             raise VerifiError(f"The server stopped before it closed the case of {client.settings.name}.", fix)

@@ -12,6 +12,7 @@ from ..configuration.loading import Overrides, build_config, parse_overrides, sp
 from ..core.config import READING_SETTINGS
 from ..core.errors import ConfigError, DataError, UsageError
 from ..core.evidence.members import accepted, names_in
+from ..core.member.attempts import ask_to_retrain
 from ..core.record import checked_name, first_fault, partition_name
 from ..learning.user_code import NamedTask
 from ..markers.registry import MARKERS
@@ -46,6 +47,7 @@ class ClientOptions:
     leave: bool = False
     leave_at: int | None = None
     withdraw: bool = False
+    retrain: bool = False
     reference: Sequence[str] = ()
     records: int | None = None
     """How many are withdrawn in all, for data that VeriFi cannot count."""
@@ -70,6 +72,7 @@ class HostedClient(NamedTuple):
     invitation: Invitation | None
     is_asked_to_leave: bool
     leaves_now: bool
+    retrains: bool = False
 
     @property
     def is_flowers(self) -> bool:
@@ -85,6 +88,8 @@ def hosted_clients(state: Path, options: ClientOptions) -> list[HostedClient]:
         raise UsageError("--leave and --leave-at contradict each other.", "Give one of them.")
     if options.withdraw and options.asks_to_leave:
         raise UsageError("A client that withdraws records stays a member.", "Either withdraw or leave.")
+    if options.retrain and not (options.withdraw or options.asks_to_leave):
+        raise UsageError("--retrain belongs to a departure or a withdrawal.", "Add --leave or --withdraw.")
     if options.withdraw and not clients_in(state):
         raise UsageError(f"{state} holds no client.", "Give the state folder of the member that withdraws.")
     if options.invite and options.insecure:
@@ -125,6 +130,9 @@ def settle(client: HostedClient, *, has_lock: bool = True) -> None:
         if has_lock:
             state.folder.recover()
         state.change_settings(client.settings)
+        # Before the notice, which another process may give at once.
+        if client.retrains:
+            ask_to_retrain(state)
         if client.leaves_now:
             state.wants_to_leave.put(True)
 
@@ -173,7 +181,9 @@ def _hosted(folder: Path, name: str | None, partition: int | None, options: Clie
     if not (settings.insecure or invitation or before):
         raise UsageError("Joining over TLS takes an invitation.", "Give --invite FILE, or else --insecure.")
     is_asked = is_meant and options.asks_to_leave
-    return HostedClient(folder, settings, invitation, is_asked, is_asked and options.leave)
+    return HostedClient(
+        folder, settings, invitation, is_asked, is_asked and options.leave, is_asked and options.retrain
+    )
 
 
 def _reading(remembered: dict[str, JsonValue], overrides: Overrides) -> dict[str, JsonValue]:

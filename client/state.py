@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import Field, JsonValue
 
 from ..core.errors import UsageError
+from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import Phase
 from ..core.member.state import MemberSettings, MemberState
 from ..core.store import Slot
@@ -91,6 +92,10 @@ class ClientState(MemberState, AbstractContextManager["ClientState"]):
         make_folder(path, private=True)
         records = {"client/secret": f'"{secret.hex()}"', "client/settings": settings.model_dump_json()}
         StateFolder.create(path, "client", "", records, durable=durable)
+
+    def final_verdict(self) -> Verdict | None:
+        """The departure's, unless the member waits for a second attempt."""
+        return None if self.wants_retraining() else self.verdict()
 
     def change_settings(self, settings: ClientSettings) -> None:
         before = self.settings()

@@ -34,6 +34,9 @@ class ClientStatus(Record):
     accepted: tuple[str, ...] = ()
     """The members that may sign its proof."""
     unaccepted_first_model: str | None = None
+    wants_retraining: bool = False
+    first_attempt: Verdict | None = None
+    """Once the case has been reopened."""
 
 
 def client_status(folder: Path) -> ClientStatus:
@@ -58,4 +61,6 @@ def client_status(folder: Path) -> ClientStatus:
             model_unrepaired=held is not None and held.unrepaired,
             accepted=tuple(sorted(known - {settings.name})),
             unaccepted_first_model=state.unaccepted_first_model(),
+            wants_retraining=state.attempt_to_retrain() is not None,
+            first_attempt=first.verdict() if (first := state.first_attempt()) else None,
         )

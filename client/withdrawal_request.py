@@ -32,6 +32,8 @@ def ask_to_withdraw(
         number, earlier = state.segment(), state.withdrawal_request()
         inventory, old_path = Inventory(state, number), state.settings().data
         gone = _count(state, inventory, reading, said, is_sampled=federation.config.data.limit is not None)
+        if said.retrain and not (gone or earlier or said.records) and state.past_segments():
+            earlier = state.past_segments()[-1].withdrawal_request()  # It is about the same records.
         records = gone or said.records or (earlier.withdrawal.records if earlier else None)
         counted = bool(gone) or bool(earlier and earlier.withdrawal.counted and not said.records)
         salts, hashes = _with_references(earlier, said.reference)
@@ -43,8 +45,9 @@ def ask_to_withdraw(
             remaining.clear()
             remaining.add(reading)
         state.change_settings(settings)
+        retrain = said.retrain or bool(earlier and earlier.retrain)
         state.withdrawal_request.put(
-            WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time())
+            WithdrawalRequest(withdrawal=withdrawal, salts=salts, asked_at=time.time(), retrain=retrain)
         )
     return number
 
@@ -52,7 +55,8 @@ def ask_to_withdraw(
 def _require_sense(state: ClientState, settings: ClientSettings, said: ClientOptions) -> None:
     if state.is_leaving():
         doing = "has left" if state.findings() else "is leaving"
-        raise UsageError(f"{settings.name} {doing}, which covers all of its records.", "Use --leave.")
+        use = "--leave --retrain" if said.retrain else "--leave"
+        raise UsageError(f"{settings.name} {doing}, which covers all of its records.", f"Use {use}.")
     if said.records is not None and not 1 <= said.records < 2**31:
         raise UsageError(f"{said.records} records cannot be withdrawn.", "Give a number from 1.")
     if not all(reference.strip() for reference in said.reference):
@@ -102,7 +106,7 @@ def _count(
 
 
 def _refuse_unchanged_data(state: ClientState, said: ClientOptions) -> None:
-    """Unless the case has begun, or the member asks for another try at one that was not erased."""
+    """Unless the case has begun, or the member asks for another try at its last withdrawal."""
     name, past = state.settings().name, state.past_segments()
     if state.is_withdrawing():
         log.warning("No record has gone from the data of %s. Any that it still has are learned again.", name)
@@ -110,10 +114,10 @@ def _refuse_unchanged_data(state: ClientState, said: ClientOptions) -> None:
     fix, last = "Remove the records first.", past[-1].verdict() if past else None
     if last:
         fix += f" Its last withdrawal is '{last.verdict}', in {past[-1].path}."
-        if last.verdict != "erased":
-            if said.records:
-                return
-            fix += " To try that again, give --records with their number."
+        if (said.retrain and last.may_retrain) or (said.records and not last.is_proven):
+            return
+        if last.may_retrain and not last.is_proven:
+            fix += " To try that again, give --retrain."
     why = "every record that it has trained on is still there, and would be learned again"
     raise UsageError(f"The data of {name} has not changed: {why}. Nothing was done.", fix)
 

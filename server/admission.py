@@ -11,7 +11,7 @@ from flwr.app import ArrayRecord
 
 from ..core.config import Config
 from ..core.coordinator.coordinator import Coordinator
-from ..core.coordinator.members import refusal_of
+from ..core.coordinator.members import departure_of, refusal_of
 from ..core.errors import ProtocolError
 from ..core.evidence.members import Roster
 from ..core.evidence.signing import is_signed
@@ -101,12 +101,13 @@ class Admission:
             self._send_welcome(name, node_id, hello)
 
     def _greet(self, node_id: int) -> None:
+        case = departure_of(self.state, self._certified(node_id) or "")
         greet = Greet(
             nonce=secrets.token_hex(16),
             server_key=self._server_key,
             config=self.config,
             wants_schema=self.state.schema() is None,
-            roster=self._roster,
+            roster=None if case and (case.settled or case.is_reopened) else self._roster,
         )
         on_hello = partial(self._on_hello, node_id, greet)
         self.dispatcher.post(node_id, greet, None, on_hello, on_end=partial(self._greet_again, node_id))
@@ -137,16 +138,18 @@ class Admission:
         else:
             dispatcher.post(node_id, self._coordinator.poll(), None, lambda *_: None, name, again)
 
+    def _certified(self, node_id: int) -> str | None:
+        grid = self.dispatcher.grid
+        return grid.name_of(node_id) if isinstance(grid, MailboxGrid) else None
+
     def _on_hello(self, node_id: int, greet: Greet, reply: Reply, _: Vector | None) -> None:
         name, hello = reply.status.name, reply.expect(Hello)
-        grid = self.dispatcher.grid
-        certified = grid.name_of(node_id) if isinstance(grid, MailboxGrid) else None
-        if certified not in (None, name):
+        if (certified := self._certified(node_id)) not in (None, name):
             raise ProtocolError(f"It is in the name of {name}, and the certificate is {certified}'s.")
         if not is_signed(hello.public_key, greet.challenge(name), hello.signature):
             raise ProtocolError(f"It does not prove that it holds the key of {name}.")
         is_new = not (self.state.member(name) and reply.status.joined)
-        refusal = refusal_of(self.state, name, hello.public_key, reply.status.segment)
+        refusal = refusal_of(self.state, name, hello.public_key, reply.status.segment, reply.status.retrain)
         if refusal := refusal or (self._misfit(name, hello) if is_new else None):
             log.log(logging.WARNING if self.poll_seconds else logging.DEBUG, "Refused a client. %s", refusal)
             self.dispatcher.refuse(node_id, refusal)

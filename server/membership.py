@@ -5,9 +5,12 @@ import socket
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal, overload
 
 from ..core.config import FLOWER_APP
+from ..core.coordinator.members import departure_of, is_retrained
 from ..core.errors import ConfigError, UsageError, suggest
+from ..core.evidence.receipt import RETRAINING
 from ..core.lifecycle import Settled
 from ..core.record import checked_name
 from ..storage.files import make_folder
@@ -17,6 +20,9 @@ from ..strategies.registry import METHODS
 from ..transport.address import DEFAULT_PORT, Address
 from ..transport.authority import Authority
 from .state import ServerState
+
+if TYPE_CHECKING:
+    from .forecast import Forecast
 
 log = logging.getLogger(__name__)
 
@@ -62,31 +68,62 @@ def invite(
     return paths
 
 
-def forget(name: str, state: str | Path, *, method: str | None = None) -> str:
+@overload
+def forget(
+    name: str, state: str | Path, *, method: str | None = None, dry_run: Literal[False] = False
+) -> str: ...
+@overload
+def forget(
+    name: str, state: str | Path, *, method: str | None = None, dry_run: Literal[True]
+) -> "Forecast": ...
+def forget(
+    name: str, state: str | Path, *, method: str | None = None, dry_run: bool = False
+) -> "str | Forecast":
     """Have a member removed and unlearned without its help. Returns the method that will be used.
 
-    A running server starts on it after the current round, and a stopped one at its next start.
+    A running server starts on it after the current round, and a stopped one at its next start. For a member
+    that is leaving or has left, the method rt switches its case or reopens it. A `dry_run` changes nothing,
+    and returns what the case would take.
     """
-    with ServerState(Path(state)) as server, server.transaction():
-        member, config = server.member(name), server.config()
-        if member is None or config is None:
-            members = server.members_in(2**31)
-            is_few = 0 < len(members) <= 20
-            fix = suggest(name, members) if is_few else "`verifi status` lists who is connected."
-            raise UsageError(f"No member is named {name!r}.", fix)
-        if (case := server.case_of(member)) and not case.is_withdrawal:
-            doing = "is already leaving" if case.is_open else "has already left"
-            raise UsageError(f"{name} {doing}.", "`verifi status` shows its case.")
-        chosen = method or config.method
-        if config.data.source == FLOWER_APP:
-            require_app_method(chosen)
-        if chosen != config.method:
-            kind, schema, fix = METHODS[chosen], server.schema(), f"Use {config.method}, or rt."
-            if kind.keeps_history and chosen not in server.kept_histories():
-                raise UsageError(f"{chosen} needs a history of every round, which has not been kept.", fix)
-            if kind.needs_classifier and schema and not schema.classes:
-                raise UsageError(f"{chosen} needs a classifier that VeriFi trains itself.", fix)
+    with ServerState(Path(state)) as server, server.folder.snapshot() if dry_run else server.transaction():
+        chosen = _checked_order(server, name, method)
+        if dry_run:
+            from .forecast import forecast
+
+            return forecast(server, name, chosen)
         server.add_removal(name, chosen)
+    return chosen
+
+
+def _checked_order(server: ServerState, name: str, method: str | None) -> str:
+    """Returns its method."""
+    member, config, case = server.member(name), server.config(), departure_of(server, name)
+    namesakes = (each for each in server.cases(settled_too=True) if each.name == name)
+    former = [each for each in namesakes if each.key != (member and member.key) and not is_retrained(each)]
+    # The order may be meant for the one that left, and must not remove another in its place.
+    if former and method == RETRAINING and not (case or name in server.removals()):
+        fix = "Any later case by rt leaves it out too."
+        fix += f" To remove today's {name}, leave --method out, and then give it." if member else ""
+        raise UsageError(f"The name {name} was invited again, so its earlier case cannot be reopened.", fix)
+    if member is None or config is None:
+        members = server.members_in(2**31)
+        is_few = 0 < len(members) <= 20
+        fix = suggest(name, members) if is_few else "`verifi status` lists who is connected."
+        raise UsageError(f"No member is named {name!r}.", fix)
+    if case and (is_retrained(case) or method != RETRAINING):
+        doing = "is already leaving" if case.is_open else "has already left"
+        if is_retrained(case):
+            raise UsageError(f"{name} {doing}, by a retraining.", "`verifi status` shows its case.")
+        raise UsageError(f"{name} {doing}.", "To have the model retrained without it, give --method rt.")
+    chosen = method or config.method
+    if config.data.source == FLOWER_APP:
+        require_app_method(chosen)
+    if chosen != config.method:
+        kind, schema, fix = METHODS[chosen], server.schema(), f"Use {config.method}, or rt."
+        if kind.keeps_history and chosen not in server.kept_histories():
+            raise UsageError(f"{chosen} needs a history of every round, which has not been kept.", fix)
+        if kind.needs_classifier and schema and not schema.classes:
+            raise UsageError(f"{chosen} needs a classifier that VeriFi trains itself.", fix)
     return chosen
 
 
@@ -120,12 +157,17 @@ def _make_room(names: Sequence[str], folder: Path, authority: Authority) -> None
     with ServerState(folder) as server, server.transaction():
         members = [member for name in names if (member := server.member(name))]
         for member in members:
-            case = server.case_of(member)
-            if case is None or case.is_open or case.is_withdrawal:
+            if not (case := departure_of(server, member.name)):
                 raise UsageError(
                     f"{member.name} is still a member.",
                     "Choose another name or, if it has lost its folder, run `verifi forget` on it first.",
                 )
+            if case.is_open or member.name in server.removals():
+                raise UsageError(
+                    f"{member.name} is still a member, until its case has closed.", "Wait for that."
+                )
+            if not is_retrained(case):
+                log.warning("The case of the earlier %s can no longer be reopened.", member.name)
         for member in members:
             authority.revoke(member.name)
             server.apply(Settled(), *(each for each in server.cases() if each.name == member.name))

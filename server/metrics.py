@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ..core.case import by_attempt
 from ..core.coordinator.prover import awaiting_witness
 from ..core.errors import UsageError
 from ..core.scores import scores_of
@@ -128,7 +129,7 @@ def _task_metrics(state: ServerState, summary: Summary) -> Metric:
 
 
 def _cases(state: ServerState, now: datetime) -> Iterator[Metric]:
-    cases = state.cases(settled_too=True)
+    cases = by_attempt(state.cases(settled_too=True))
     received = [case.received_time for case in cases if case.is_open]
     ages = [max(0, (now - each).total_seconds()) for each in received if each]
     oldest = max(ages, default=None) if received else 0

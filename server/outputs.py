@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..core.case import Case
+from ..core.case import Case, by_attempt
 from ..core.coordinator.chain import proof_at, published_head
 from ..core.coordinator.prover import model_of, proof_of
 from ..core.coordinator.recovery import is_stalled, waiting_warning
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 def summarize(state: ServerState, *, with_digest: bool = True) -> Summary:
     """The digest is the only part that reads a model."""
-    config, position, cases = state.config(), state.position(), state.cases(settled_too=True)
+    config, position, cases = state.config(), state.position(), by_attempt(state.cases(settled_too=True))
     planned = config.federation.rounds if config else 0
     history, layout = state.history(), state.layout()
     # During a replay the published model is still the one from before it.
@@ -75,6 +75,8 @@ def _fields_of(case: Case) -> dict[str, object]:
         "closed_time": claim and claim.closed_at,
         "has_verdict": bool(attempt.verdict),
         "verdict": _verdict_in(case),
+        "attempt": len(case.attempts),
+        "is_superseded": attempt.standing is not None,
     }
 
 
@@ -118,7 +120,7 @@ def write_outputs(state: ServerState, *, report: bool) -> bool:
 
     All of it can be made again from the database, so none of it need be durable.
     """
-    cases = [case for case in state.cases(settled_too=True) if case.attempt.claim]
+    cases = [case for case in by_attempt(state.cases(settled_too=True)) if case.attempt.claim]
     written = [_write_receipt(state, case) for case in cases]
     if layout := state.layout():
         path, position, durable = state.path, state.position(), state.folder.durable
@@ -162,7 +164,11 @@ def description_of(state: ServerState) -> ModelDescription | None:
 
 def _write_receipt(state: ServerState, case: Case) -> bool:
     """With the model that it is about, for as long as the server keeps that."""
-    folder, stem, attempt = state.path / "receipts", f"{case.id}-{case.name}", case.attempt
+    folder, stem, attempt = (
+        state.path / "receipts",
+        f"{case.id}{'.2' * case.is_reopened}-{case.name}",
+        case.attempt,
+    )
 
     def content() -> bytes:
         receipt = Receipt(claim=attempt.claim, verdict=attempt.verdict, proof=proof_of(state, case))

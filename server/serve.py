@@ -2,9 +2,11 @@
 
 import logging
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 from ..core.config import Config
+from ..core.coordinator.members import may_return
 from ..core.evidence.signing import fingerprint
 from ..core.summary import Summary
 from ..learning.task import check_device
@@ -13,8 +15,15 @@ from ..transport.authority import Authority
 from ..transport.grpc_grid import GrpcGrid
 from .driver import ServerDriver, ServerOptions
 from .outputs import summarize
+from .state import ServerState
 
 log = logging.getLogger(__name__)
+
+
+def _may_return(folder: Path, name: str) -> bool:
+    """It is asked on gRPC's threads, so it opens the folder for itself."""
+    with ServerState(folder) as state:
+        return may_return(state, name)
 
 
 def run_server(
@@ -37,7 +46,7 @@ def run_server(
         state = stack.enter_context(server).state
         if events:
             events.follow(state)
-        authority = None if insecure else Authority(folder / "tls")
+        authority = None if insecure else Authority(folder / "tls", partial(_may_return, folder))
         grid = GrpcGrid(address, authority, spill_folder=folder)
         if port:
             port.follow(folder, grid.traffic)

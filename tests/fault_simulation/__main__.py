@@ -7,7 +7,8 @@ from .world import World
 
 def outcomes(world):
     for verdict in world.verdicts():
-        yield f"{'withdrawal by ' if verdict.withdrawal else ''}{verdict.method}: {verdict.verdict}"
+        kind = "withdrawal by " if verdict.withdrawal else "second attempt by " * (verdict.attempt - 1)
+        yield f"{kind}{verdict.method}: {verdict.verdict}"
         yield f"proof: {verdict.proof.status}"
     for case in world.server.cases(settled_too=True):
         if case.attempt.audit:

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from verifi.core.case import by_attempt
 from verifi.core.coordinator.chain import proof_at, published_head
 from verifi.core.coordinator.prover import proof_of
 from verifi.core.evidence.audit import ModelFile, audit
@@ -25,6 +26,9 @@ NEVER_REFUSED = "no member refuses an honest server"
 NEVER_ATTESTED = "a member never attests a segment that it has withdrawn"
 CATCHES_UP = "a member that has withdrawn is taken back, and trained"
 
+RETRAINS = "whoever asks for a retraining gets one, in a second attempt at the latest"
+ATTEMPT_KEPT = "an attempt's claim and verdict are never lost or changed, on either side"
+
 PASSED = ("erased", "unproven")
 KEYS_BY_WORDS = {
     "The global steps": "methods/cgs/step/",
@@ -44,6 +48,10 @@ def require(condition, invariant, detail):
         raise Violation(invariant, detail)
 
 
+def _id(case):
+    return case.id, len(case.attempts)
+
+
 class Invariants:
     def __init__(self, server, clients, config):
         self._server, self._clients, self._config = server, clients, config
@@ -51,7 +59,8 @@ class Invariants:
         self._signed_models = {}
         self._most_held = defaultdict(lambda: np.zeros(ROUNDS))
         self._judged = {}
-        self.restored = set()
+        self._kept = {}
+        self.restored, self.gave_up, self.asked_to_retrain, self.owed_retraining = set(), set(), set(), set()
 
     def acknowledged(self, name, segment):
         self._acknowledged.add((name, segment))
@@ -77,7 +86,7 @@ class Invariants:
 
     def check(self):
         """Between any two actions, and after any crash."""
-        cases = self._server.cases(settled_too=True)
+        cases = self._attempts()
         for name, segment in self._acknowledged:
             is_out = name not in self._server.current_members() or self._booked_segment(name) > segment
             has_case = any(case.name == name for case in cases)
@@ -88,11 +97,11 @@ class Invariants:
                 held = self._most_held[name, segment]
                 np.maximum(held, updates_in(published, name, segment), out=held)
         for case in cases:
-            if case.phase == Phase.LEFT and case.id not in self._signed_models:
+            if case.phase == Phase.LEFT and _id(case) not in self._signed_models:
                 require(
                     case.attempt.claim, REQUEST_ENDS, f"the case of {case.name} is closed, and has no claim"
                 )
-                self._signed_models[case.id] = published
+                self._signed_models[_id(case)] = published
                 digest = self._server.layout().digest(published)
                 require(
                     open_claim(case.attempt.claim).model_after == digest,
@@ -101,8 +110,14 @@ class Invariants:
                 )
                 self._check_names(case)
                 self._check_storage(case)
-            if (receipt := self._receipt_of(case)) != self._judged.get(case.id):
-                self._judged[case.id] = receipt
+            receipt = self._receipt_of(case)
+            signed = {"claim": case.attempt.claim, "verdict": case.attempt.verdict, "receipt": receipt}
+            for what, now in signed.items():
+                before = self._kept.get((_id(case), what))
+                require(before in (None, now), ATTEMPT_KEPT, f"the {what} of {case.name}")
+                self._kept[_id(case), what] = now
+            if receipt != self._judged.get(_id(case)):
+                self._judged[_id(case)] = receipt
                 self._check_verdict(case, verify_receipt(receipt).judgement.verdict)
 
     def check_at_end(self, *, is_faultless):
@@ -110,7 +125,14 @@ class Invariants:
         self.check()
         self._check_last_model()
         for case in self._server.cases(settled_too=True):
-            if is_faultless and (receipt := self._receipt_of(case)):
+            self._check_retrained(case)
+        for case in self._attempts():
+            # A leaver that the operator's order found switched off has seen only the last model.
+            if (
+                is_faultless
+                and (receipt := self._receipt_of(case))
+                and case.attempt.demanded_by != "operator"
+            ):
                 reason = verify_receipt(receipt).judgement.verdict.reason
                 require("arrived" not in reason and "signed" not in reason, HONEST_IS_CLEARED, reason)
             self._check_last_proof(case, is_faultless)
@@ -122,11 +144,25 @@ class Invariants:
                 self._check_storage(case)
                 if not case.is_withdrawal:
                     self._check_names(case)
-            if case.is_withdrawal and case is self._history_of(case, later_too=True)[-1]:
+            if case.is_withdrawal and case.id == self._history_of(case, later_too=True)[-1].id:
                 is_owed = case.attempt.ending == "unlearned" and case.name in self._server.current_members()
                 has_ended = any(f"added for {case.name}" in text for text in self._server.warnings())
                 is_trained = self._server.contributed_rounds(case.name, rewound_too=True)
                 require(not is_owed or is_trained or has_ended, CATCHES_UP, case.name)
+
+    def _attempts(self):
+        return by_attempt(self._server.cases(settled_too=True))
+
+    def _check_retrained(self, case):
+        """With `_removes_exactly`, that also has the last model checked."""
+        name, receipt = case.name, self._receipt_of(case)
+        is_asked = name in self.asked_to_retrain and receipt and name not in self.gave_up and case.settled
+        if not case.is_withdrawal and (is_asked or name in self.owed_retraining):
+            is_needless = case.attempt.ending == "nothing-to-unlearn" and not case.is_reopened
+            require(open_claim(case.attempt.claim).is_retraining or is_needless, RETRAINS, name)
+        require(len(case.attempts) <= 2, RETRAINS, name)
+        for each in case.by_attempt() if case.settled and receipt and name not in self.gave_up else ():
+            require(each.attempt.verdict == self._receipt_of(each).verdict, ATTEMPT_KEPT, f"{name} sent none")
 
     def _booked_segment(self, name):
         return self._server.segment_of(self._server.member(name))
@@ -142,17 +178,21 @@ class Invariants:
         return any(holds(vector, case.name, segment) for segment in range(first, case.segment + 1))
 
     def _state_of(self, case):
-        return self._clients[case.name].segments()[case.segment - 1]
+        state = self._clients[case.name].segments()[case.segment - 1]
+        if state.attempt() == len(case.attempts):
+            return state
+        return state.first_attempt()
 
     def _receipt_of(self, case):
         """A member that was removed may have one of its own, for a withdrawal that it gave up."""
-        return None if case.removed_by_operator else self._state_of(case).receipt()
+        state = None if case.removed_by_operator else self._state_of(case)
+        return state and state.receipt()
 
     def _check_last_model(self):
         """The proof says whose updates the published model holds, and that is the truth."""
         server, published = self._server, self._server.published()
         model, proof = ModelFile.of(published, server.layout()), proof_at(server, published_head(server))
-        result, cases = audit(None, model, proof=proof), server.cases(settled_too=True)
+        result, cases = audit(None, model, proof=proof), self._attempts()
         require(result.status != "failed", PROOF_HOLDS, result.reason)
         if all(map(self._removes_exactly, cases)) and server.current_members():
             require(result.status == "verified", PROOF_ENDS, result.reason)
@@ -166,17 +206,17 @@ class Invariants:
 
     def _check_last_proof(self, case, is_faultless):
         """The server's receipt, as an auditor finds it."""
-        attempt, model = case.attempt, ModelFile.of(self._signed_models[case.id], self._server.layout())
+        attempt, model = case.attempt, ModelFile.of(self._signed_models[_id(case)], self._server.layout())
         receipt = Receipt(claim=attempt.claim, verdict=attempt.verdict, proof=proof_of(self._server, case))
         self._check_proof(case, result := audit(receipt, model))
-        is_exact = all(map(self._removes_exactly, self._server.cases(settled_too=True)))
-        if is_faultless and is_exact and not case.removed_by_operator:
+        is_exact = all(map(self._removes_exactly, self._attempts()))
+        if is_faultless and (is_exact or case.is_reopened) and not case.removed_by_operator:
             require(result.verdict == "erased", HONEST_IS_CLEARED, f"{case.name}: {result}")
 
     def _check_proof(self, case, proof):
         require(proof.status != "failed", PROOF_HOLDS, f"{case.name}: {proof.reason}")
         for segment in range(1, case.segment + 1) if proof.status == "verified" else ():
-            left = np.abs(updates_in(self._signed_models[case.id], case.name, segment)).max()
+            left = np.abs(updates_in(self._signed_models[_id(case)], case.name, segment)).max()
             require(left < 1e-4, PROOF_IS_TRUE, f"{case.attempt.method} left {left} of {case.name}")
 
     def _removes_exactly(self, case):
@@ -193,9 +233,9 @@ class Invariants:
         if all(map(self._removes_exactly, self._history_of(case))):
             require(verdict.verdict != "retained", HONEST_IS_CLEARED, f"{name}: {verdict.reason}")
         if verdict.verdict in PASSED:
-            require(case.id in self._signed_models, ERASED_IS_TRUE, f"the case of {name} is still open")
+            require(_id(case) in self._signed_models, ERASED_IS_TRUE, f"the case of {name} is still open")
             for each in self._history_of(case):
-                self._check_erased(each, self._signed_models[case.id])
+                self._check_erased(each, self._signed_models[_id(case)])
 
     def _check_erased(self, case, model):
         name, segment = case.name, case.segment

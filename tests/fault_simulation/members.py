@@ -100,15 +100,15 @@ def readable_training(verifier, task, model):
     return _trained(model, verifier.status(), task.round, verifier.layout), 1 + NAMES.index(verifier.name)
 
 
-def answer(verifier, task, model, train=readable_training):
+def answer(verifier, task, model, train=readable_training, loss=lambda: 1.0):
     """What a client's driver does with a task, once it has joined."""
     try:
-        return _answer(verifier, task, model, train)
+        return _answer(verifier, task, model, train, loss)
     except LacksLinksError:
         return messages.Noted(lacks_links=True), None
 
 
-def _answer(verifier, task, model, train):
+def _answer(verifier, task, model, train, loss):
     verifier.give_notice_if_due(task, lambda: None)
     if isinstance(task, messages.Weigh):
         return verifier.weigh(task, model), None
@@ -121,6 +121,9 @@ def _answer(verifier, task, model, train):
         return verifier.attest(task, model), None
     if model is None or not verifier.accepts(task, model) or isinstance(task, messages.Deliver):
         return messages.Noted(), None
+    if isinstance(task, messages.Evaluate):
+        found = loss()
+        return messages.Noted() if found is None else messages.Scored(loss=found, samples=1), None
     if isinstance(task, messages.Show):
         verifier.observe(task, model, DataMetrics())
         return messages.Noted(), None

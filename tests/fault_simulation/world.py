@@ -12,7 +12,7 @@ from verifi.core import messages
 from verifi.core.config import Config
 from verifi.core.coordinator import actions
 from verifi.core.coordinator.coordinator import Coordinator
-from verifi.core.coordinator.members import refusal_of
+from verifi.core.coordinator.members import departure_of, is_retrained, may_return, refusal_of
 from verifi.core.coordinator.prover import awaiting_witness
 from verifi.core.errors import ProtocolError
 from verifi.core.evidence.chain import Link, name_of, opened
@@ -20,6 +20,7 @@ from verifi.core.evidence.proof import attestation_of
 from verifi.core.evidence.verdict import Withdrawal
 from verifi.core.layout import Schema
 from verifi.core.lifecycle import Phase
+from verifi.core.member.attempts import ask_to_retrain
 from verifi.core.member.state import MemberSettings, WithdrawalRequest
 from verifi.strategies.chain import MethodChain, chosen_strategy, histories_for
 
@@ -35,6 +36,8 @@ METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["federaser"] * 2 + ["nf", "igs",
 WAYS_OUT = {"ask": 8, "leave at": 6, "remove": 5, "ask, remove": 2, "ask, give up": 1, "ask, vanish": 1}
 WITH_WITHDRAWALS = 1_000_000
 """From this seed on, members also withdraw."""
+WITH_RETRAINING = 2_000_000
+"""From this seed on, members and the operator also ask for retraining. Only odd seeds have withdrawals."""
 SEGMENTS = 3
 EXACT, NEEDING_THREE = ("unwind", "rt", "rtb", "federaser"), ("krum", "trimmed-mean")
 
@@ -66,6 +69,7 @@ def random_config(chance):
             "rounds_back": chance.choice([None, None, None, 3]),
             # Noise would land on the weights that show whom the model holds.
             "noise": 0,
+            "extra_rounds": chance.choice([None] * 6 + [0, 3]),
         },
     )
 
@@ -91,7 +95,12 @@ class World:
         self.rates |= {"server killed in a write": chance.choice([0, 0.002, 0.02])}
         self.rates |= {"client killed in a write": chance.choice([0, 0.01, 0.1])}
         self._plan(NAMES[: config.federation.clients + chance.randint(0, 1)], client_kind)
-        self._withdrawing = self._plan_withdrawals() if seed >= WITH_WITHDRAWALS else set()
+        self._retrains = seed >= WITH_RETRAINING
+        has_withdrawals = seed % 2 if self._retrains else seed >= WITH_WITHDRAWALS
+        self._withdrawing = self._plan_withdrawals() if has_withdrawals else set()
+        if self._retrains:
+            self._plan_retraining()
+        self._tell_loss, self._has_test_set = chance.random() < 0.8, chance.random() < 0.8
         self.server = server_kind(chance.randbytes(32))
         buffers = chance.choice(["none", "none", "batch norm", "sum"])
         self._found_federation(layout_with(buffers, SEGMENTS if self._withdrawing else 1))
@@ -109,7 +118,7 @@ class World:
             )
 
     def verdicts(self):
-        states = (each for client in self.clients.values() for each in client.segments())
+        states = (each for c in self.clients.values() for each in (c.first_attempt(), *c.segments()) if each)
         return [findings.verdict for each in states if (findings := each.findings())]
 
     def run(self):
@@ -162,6 +171,15 @@ class World:
                     self._events.append((when + chance.randint(1, 20), "give up", name))
         return set(names)
 
+    def _plan_retraining(self):
+        chance = self._chance
+        for name in sorted(self._going):
+            start = min(when for when, what, whose in self._events if whose == name and what != "withdraw")
+            for what in chance.sample(["retrain", "retrain", "order", "retrain later", "order later"], 2):
+                self._events.append((start + chance.choice([-1, 0, chance.randint(1, 60)]), what, name))
+                if what.startswith("retrain") and chance.random() < 0.1:
+                    self._events.append((start + chance.randint(30, 120), "give up", name))
+
     def _found_federation(self, layout):
         config, method = chosen_strategy(self.config, None)
         for key, value in {
@@ -196,8 +214,10 @@ class World:
         def has_ended(case):
             if case.name in self._vanished and not case.settled:
                 return case.attempt.claim is not None
-            has_receipt = case.removed_by_operator or self.clients[case.name].receipt()
-            return case.settled and case.name in self._revoked and has_receipt
+            client = self.clients[case.name]
+            has_receipt = client.receipt() and client.attempt() == len(case.attempts)
+            is_done = case.removed_by_operator or (has_receipt and not client.wants_retraining())
+            return case.settled and case.name in self._revoked and is_done
 
         def is_back(name):
             client, member = self.clients[name], self.server.member(name)
@@ -210,10 +230,12 @@ class World:
         cases = self.server.cases(settled_too=True)
         ended = {case.name for case in cases if not case.is_withdrawal and has_ended(case)}
         will_withdraw = any(what == "withdraw" for _, what, _ in self._events)
+        will_retrain = any(what.startswith(("retrain", "order")) for _, what, _ in self._events)
         have_withdrawn = not will_withdraw and all(map(is_back, self._withdrawing - self._going))
         return (
             ended == self._going
             and have_withdrawn
+            and not (will_retrain or self.server.removals())
             and not (self.server.current_members() and awaiting_witness(self.server))
         )
 
@@ -242,9 +264,15 @@ class World:
     def _measure(self):
         position = self.server.position()
         for last in self.server.recent_rounds(position.round, 1):
-            if last.accuracy is None and last.generation == position.generation:
-                accuracy = 0.3 if position.job and self._happens("damage") else 0.9
-                self.server.put_round(last.model_copy(update={"accuracy": accuracy, "loss": 1 - accuracy}))
+            if self._has_test_set and last.accuracy is None and last.generation == position.generation:
+                loss = self._loss()
+                self.server.put_round(last.model_copy(update={"accuracy": 1 - loss, "loss": loss}))
+
+    def _loss(self):
+        """Damage is no fault of the network's, and so does not stop with those."""
+        is_damaged = bool(self.server.repair()) and self._chance.random() < self.rates["damage"]
+        self.counts["damage"] += is_damaged
+        return 0.7 if is_damaged else 0.1
 
     def _send(self, action):
         for name, (task, _) in action.tasks.items():
@@ -286,8 +314,11 @@ class World:
         is_leaving = member and (case := self.server.case_of(member)) and not case.is_withdrawal
         if member is None or (what == "vanish" and not is_leaving):
             return False
+        if what.startswith(("retrain", "order")):
+            return self._ask_for_retraining(what, name)
         if what == "withdraw" and not (is_leaving or client.is_leaving()):
-            request = WithdrawalRequest(withdrawal=Withdrawal(number=client.segment()))
+            retrain = self._retrains and self._chance.random() < 0.5
+            request = WithdrawalRequest(withdrawal=Withdrawal(number=client.segment()), retrain=retrain)
             return not client.withdrawal_request() and self._as_client(
                 name, client.withdrawal_request.put, request
             )
@@ -297,6 +328,7 @@ class World:
         if what == "give up" and client.phase() != Phase.MEMBER:
             self.counts["gave up"] += 1
             ending = messages.Close(claim=None), NoMarker(), dict
+            self.invariants.gave_up.add(name)
             return self._as_client(name, SeparateVerifier(client).conclude, *ending)
         if what == "vanish":
             self._vanished.add(name)
@@ -305,10 +337,27 @@ class World:
             self.server.add_removal(name, self._chance.choice([self.config.method, "rt", "nf"]))
         return True
 
+    def _ask_for_retraining(self, what, name):
+        """As `--retrain` and `verifi forget --method rt` do."""
+        client, case = self.clients[name], departure_of(self.server, name)
+        if (what.endswith("later") and not (case and not case.is_open)) or (what == "order" and not case):
+            return False
+        self._say(f"{name}: {what}")
+        if what.startswith("order"):
+            if not is_retrained(case):
+                self.server.add_removal(name, "rt")
+                self.invariants.owed_retraining.add(name)
+        elif not self._as_client(name, ask_to_retrain, client):
+            return False
+        elif client.wants_retraining():
+            self.invariants.asked_to_retrain.add(name)
+        return True
+
     def _restore(self, name):
         """To how it was the first time. Whoever has a case is spared, since it then needs a person's help."""
         client = self.clients[name]
-        if client.has_joined() and not (client.is_leaving() or name in self._withdrawing):
+        has_case = client.is_leaving() or client.wants_retraining() or name in self._withdrawing
+        if client.has_joined() and not has_case:
             self._say(f"{name} is restored from a backup")
             self.invariants.restored.add(name)
             client.disk.tables = self._backups.setdefault(name, client.disk.tables)
@@ -316,8 +365,10 @@ class World:
     def _connect(self, name):
         verifier, key = SeparateVerifier(self.clients[name]), self.server.signing_key().public
         greet = messages.Greet(nonce="", server_key=key, config=self.config, wants_schema=False)
-        if refusal_of(self.server, name, self.clients[name].signing_key().public):
-            self._off_until[name] = 2**31
+        own = self.clients[name].signing_key().public, None, self.clients[name].attempt_to_retrain()
+        if (name in self._revoked and not may_return(self.server, name)) or refusal_of(
+            self.server, name, *own
+        ):
             return
         verifier.recognise(greet)
         if not self.server.member(name):
@@ -328,7 +379,7 @@ class World:
         self._post(self._deliver_hello, name, verifier.hello(greet).public_key, verifier.status())
 
     def _deliver_hello(self, name, key, status):
-        if not refusal_of(self.server, name, key, status.segment):
+        if not refusal_of(self.server, name, key, status.segment, status.retrain):
             self._coordinator.members.admit(name, key)
             self.connected.add(name)
             self._coordinator.connected(name)
@@ -338,7 +389,9 @@ class World:
         def respond():
             verifier = SeparateVerifier(self.clients[name])
             try:
-                said, vector = answer(verifier, task, model)
+                said, vector = answer(
+                    verifier, task, model, loss=lambda: self._loss() if self._tell_loss else None
+                )
                 if isinstance(said, messages.Attested) and said.as_member:
                     self.invariants.on_attested(name)
                     said = self._falsified(name, task, said) if self._happens("false sketch") else said

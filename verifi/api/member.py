@@ -44,6 +44,7 @@ def join(
     accept: str | Sequence[str] = (),
     device: str | None = None,
     leave_at: int | None = None,
+    retrain: bool = False,
     patience: float | None = None,
     stop: threading.Event | None = None,
 ) -> Verdict | None:
@@ -67,6 +68,7 @@ def leave(
     test: "Data | None" = None,
     loss: "Loss | None" = None,
     optimizer: "MakeOptimizer | None" = None,
+    retrain: bool = False,
     require_proof: bool | None = None,
     members: str | Path | None = None,
     accept: str | Sequence[str] = (),
@@ -74,7 +76,8 @@ def leave(
 ) -> Verdict:
     """Give notice and wait for the verdict. A running client gets the request; a stopped one starts.
 
-    After the verdict, `members` and `accept` have it signed again.
+    `retrain` asks for the method rt, and after a verdict reopens the case for that. `members` and `accept`
+    have a verdict signed again.
     """
     if verdict := _run(locals() | {"leave": True}):
         return verdict
@@ -94,6 +97,7 @@ def withdraw(
     data: str | Path | None = None,
     reference: str | Sequence[str] = (),
     records: int | None = None,
+    retrain: bool = False,
     require_proof: bool | None = None,
     members: str | Path | None = None,
     accept: str | Sequence[str] = (),
@@ -102,8 +106,9 @@ def withdraw(
     """Have the records that were removed from the data erased, wait for the verdict, and stay a member.
 
     `train`, `data` or the task must have only the records that remain. Each `reference` is signed as a salted
-    hash. `records` says how many went, where VeriFi cannot see that. A running client gets the request; a
-    stopped one runs until it has caught up.
+    hash. `records` says how many went, where VeriFi cannot see that. `retrain` asks for the method rt,
+    also to make up for the last withdrawal. A running client gets the request; a stopped one runs until it
+    has caught up.
     """
     verdict = _run(locals() | {"withdraw": True})
     assert verdict

@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 from ..core.errors import UsageError
+from ..core.evidence.next_step import next_step
 from . import arguments
 from .arguments import Accept, AsJson, ClientFolder, MembersFile, ProofFile, RequireProof, TaskOption, option
-from .display import say, say_case, say_how_to_settle, say_verdict, showing_progress, when_interrupted
+from .display import say, say_case, say_step, say_verdict, showing_progress, when_interrupted
 
 
 def client(
@@ -53,6 +54,12 @@ def client(
         bool,
         typer.Option("--withdraw", help="Have the records that you removed from the data erased, and stay."),
     ] = False,
+    retrain: Annotated[
+        bool,
+        typer.Option(
+            "--retrain", help="With --leave or --withdraw: ask for retraining, also after a verdict."
+        ),
+    ] = False,
     reference: Annotated[
         list[str] | None, option("TEXT", "Bind a ticket number or the like to a withdrawal, hashed. Repeats.")
     ] = None,
@@ -75,6 +82,8 @@ def client(
     Example: verifi client --state alice --withdraw --reference "ticket 4711"
 
     Example: verifi client --state alice --leave
+
+    Example: verifi client --state alice --leave --retrain
     """
     from ..api.arguments import filled
     from ..client import running
@@ -135,7 +144,7 @@ def check(
         print(verdict.model_dump_json(indent=1, ensure_ascii=True))
     else:
         say_verdict(verdict)
-        say_how_to_settle(state, verdict)
+        say_step(next_step(verdict, state, of_check=True))
     raise typer.Exit(verdict.exit_status)
 
 

@@ -16,7 +16,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
-from ..core.evidence.verdict import Verdict, accept_options
+from ..core.evidence.next_step import Step, next_step, operators_step
+from ..core.evidence.verdict import Verdict
 from ..core.progress import Progress
 from ..reports import spelled_out
 
@@ -169,17 +170,18 @@ def say_case(member_folder: Path, verdict: Verdict, *, with_files: bool = True) 
         say_fact(label, (folder / name).exists() and folder / name)
     if verdict.proof.status != "unavailable":
         say(f"  {'Audit':<10}{audit_command(folder / 'receipt.json')}")
-    say_how_to_settle(member_folder, verdict)
+    say_step(next_step(verdict, member_folder))
 
 
-def say_how_to_settle(member_folder: Path, verdict: Verdict) -> None:
-    """On one line, to be copied. The verdict's reason says when it may be run."""
-    if verdict.to_accept and verdict.verdict == "unproven" and verdict.proof.status == "verified":
-        options = accept_options(verdict.to_accept)
-        say(f"  {'Settle':<10}verifi client --state {shlex.quote(str(member_folder))} {options}")
+def say_step(step: Step | None) -> None:
+    """A command gets a line of its own, to be copied."""
+    if step:
+        say_fact("Next", step.text + (":" if step.command else "."))
+        if step.command:
+            say(f"{'':<12}{step.command}")
 
 
-def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
+def say_summary(summary: "Summary", leaver_folders: Path | None = None, folder: Path | str = "DIR") -> None:
     scores = summary.scores_in_words()
     say(f"{summary.rounds} rounds{f', {scores}' if scores else ''}.")
     for warning in summary.warnings[-3:]:
@@ -190,3 +192,4 @@ def say_summary(summary: "Summary", leaver_folders: Path | None = None) -> None:
             say_case(leaver_folders / verdict.name, verdict, with_files=False)
         else:
             say_verdict(verdict)
+            say_step(operators_step(verdict, folder))

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import SignatureError, UsageError
+from ..core.evidence.next_step import next_step
 from ..core.evidence.verdict import EXIT_STATUS, LIMITS_OF_A_WITHDRAWAL, LIMITS_OF_ERASED, LIMITS_OF_THE_PROOF
 from ..core.record import few_of
 from .arguments import AsJson, MembersFile, ProofFile, option
-from .display import audit_command, say, say_fact, say_paragraph, say_verdict, wrapped
+from .display import audit_command, say, say_fact, say_paragraph, say_step, say_verdict, wrapped
 
 if TYPE_CHECKING:
     from ..core.evidence.receipt import Claim, Judgement
@@ -99,6 +100,7 @@ def receipt(
             say_fact("Key", _key_in_words(fingerprint(judgement.client_key), client_key))
             if used_salt:
                 say_fact("Reference", f"The member signed {reference!r}, with the salt {used_salt}.")
+            say_step(next_step(judgement.verdict))
         else:
             say("The leaver signed no verdict: nobody has tested the server's claim.", "yellow")
         say(f"\nThe receipt's SHA-256 is {receipt_digest(found)}.")
@@ -217,6 +219,7 @@ def _say_claim(claim: "Claim", key: str) -> None:
     say(f"The server claims, as of {claim.closed_at}:", "bold")
     how = "was removed by the operator" if claim.removed_by_operator else "gave notice"
     how = f"began its withdrawal {claim.segment}" if claim.is_withdrawal else how
+    how = "had its case reopened" if claim.attempt > 1 else how
     say_fact("Who", f"{claim.name} {how} in round {claim.notice_round}.")
     contributed, marked = len(claim.contributed_rounds), len(claim.marking_rounds)
     since = f" since withdrawal {claim.segment - 1}" if claim.segment > 1 else ""

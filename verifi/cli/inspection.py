@@ -8,9 +8,10 @@ import typer
 from rich.filesize import decimal
 
 from ..core.errors import UsageError
+from ..core.evidence.next_step import next_step, operators_step
 from ..core.record import few_of, printable
 from .arguments import AsJson, SetOptions, option
-from .display import say, say_fact, say_verdict
+from .display import say, say_fact, say_step, say_verdict
 
 if TYPE_CHECKING:
     from ..client.status import ClientStatus
@@ -48,7 +49,7 @@ def _show_clients(folder: Path, as_json: bool) -> None:
     if as_json:
         print(json.dumps(documents[0] if is_one else {"clients": documents}, indent=1))
     elif is_one:
-        _say_client(clients[0])
+        _say_client(clients[0], folder)
     else:
         say("\n".join(f"{c.name}: {c.verdict.headline() if c.verdict else c.phase}" for c in clients))
 
@@ -66,7 +67,7 @@ def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
         rows = [row.model_dump(mode="json") for row in register]
         print(json.dumps(server.model_dump(mode="json") | {"register": rows}, indent=1))
         return
-    _say_server(server)
+    _say_server(server, folder)
     if register:
         say("\nRegister of requests, by the server's clock", "bold")
     for row in register:
@@ -78,7 +79,7 @@ def _show_server(folder: Path, as_json: bool, csv: Path | None) -> None:
         say(f"\nRegister: {csv}")
 
 
-def _say_server(server: "ServerStatus") -> None:
+def _say_server(server: "ServerStatus", folder: Path) -> None:
     from ..core.scores import in_words
     from ..reports.register import cases_of, phase_of, subject_of
 
@@ -107,12 +108,17 @@ def _say_server(server: "ServerStatus") -> None:
         who = f"{subject_of(case)}, from round {case.notice_round}, by {case.method}"
         say_fact("Case", f"{who}: {phase_of(case)}{outcome}")
         say_fact("Proof", verdict.proof_in_words() if verdict else case.proof and case.proof.in_words())
+        if verdict and not case.is_superseded:
+            say_step(operators_step(verdict, folder))
     say_fact("Catch-up", server.catching_up and f"Training is owed to {few_of(server.catching_up, 20)}.")
-    say_fact("Case", *(f"{name} is about to be removed" for name in server.pending_removals))
+    say_fact(
+        "Case",
+        *(f"The order to forget {name} is about to be carried out." for name in server.pending_removals),
+    )
     say_fact("Warning", *server.warnings[-3:])
 
 
-def _say_client(client: "ClientStatus") -> None:
+def _say_client(client: "ClientStatus", folder: Path) -> None:
     from ..core.summary import UNREPAIRED
 
     say(f"Client {client.name}: {'running' if client.running else 'stopped'}", "bold")
@@ -130,10 +136,17 @@ def _say_client(client: "ClientStatus") -> None:
     for verdict in client.withdrawals:
         if each := verdict.withdrawal:
             say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")
+    say_fact("Case", client.first_attempt and f"First attempt: {client.first_attempt.headline()}.")
     if client.verdict:
         say_verdict(client.verdict)
     elif client.phase != "member":
         say_fact("Case", client.progress)
+    if client.wants_retraining:
+        say_fact("Next", "It has asked for a retraining.")
+    elif client.verdict:
+        say_step(next_step(client.verdict, folder))
+    elif client.withdrawals and client.phase == "member":
+        say_step(next_step(client.withdrawals[-1], folder))
 
 
 def report(

@@ -50,7 +50,7 @@ def server(
         options = filled(ServerOptions, locals(), spec=spec_in(locals()), given=given)
         signal.signal(signal.SIGTERM, lambda *_: options.stop.set())
         summary = run_server(given.config, state, listen, insecure, options)
-    say_summary(summary)
+    say_summary(summary, folder=state)
 
 
 def invite(
@@ -80,17 +80,38 @@ def invite(
 def forget(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The member to remove.")],
     state: ServerFolder,
-    method: Annotated[str | None, option("M", "By default the federation's method.")] = None,
+    method: Annotated[
+        str | None, option("M", "By default the federation's. rt also switches or reopens a leaver's case.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what the case would take, and change nothing.")
+    ] = False,
 ) -> None:
     """Remove and unlearn a member that cannot or will not take part. Another member witnesses that.
 
     Example: verifi forget client-7 --state server
+
+    Example: verifi forget alice --state server --method rt --dry-run
     """
+    from ..core.coordinator.members import departure_of
     from ..server import membership
+    from ..server.state import ServerState
     from ..storage.folder import is_locked
 
+    if dry_run:
+        say(membership.forget(name, state, method=method, dry_run=True).in_words())
+        say("Nothing was changed.")
+        return
+    with ServerState(state) as stored:
+        case = departure_of(stored, name)
     chosen = membership.forget(name, state, method=method)
     when = "after the current round" if is_locked(state) else "when it is next started"
+    if case:
+        when = "once its case has got that far" if case.is_open else when
+        say(f"The server will retrain the model without {name} {when}. `verifi status {state}` shows it.")
+        if not case.removed_by_operator:
+            say(f"To test the result, {name} runs: verifi client --state DIR --leave --retrain")
+        return
     say(f"The server will remove {name} {when}, and unlearn it by {chosen}.")
     receipt = state / "receipts" / f"N-{name}.json"
     say(f"Follow it with `verifi status {state}`. Its receipt will be {receipt}.")

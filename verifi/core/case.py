@@ -3,9 +3,13 @@
 A *withdrawal* is a case after which the member stays. It erases the member's *segment*: all that it has sent
 since it joined or last withdrew. It has no marking, and the member trains nothing until it has closed. So a
 member is never in the model, or in anything stored, with two segments at once.
+
+Any other case can be *reopened* once, for a second attempt by retraining.
 """
 
+from collections.abc import Iterable
 from enum import StrEnum
+from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
@@ -29,10 +33,25 @@ class Phase(StrEnum):
     LEFT = "left"
 
 
+Party = Literal["member", "operator"]
+
+
+class Standing(Record):
+    """Keeps those of a case's own fields that reopening it sets anew."""
+
+    notice_round: int
+    received_time: AwareDatetime | None
+    marking_began_after: int | None
+    marked_at: int | None
+    settled: bool
+
+
 class Attempt(Record):
     """Holds one try at unlearning a leaver, from its method to its verdict."""
 
     method: str
+    demanded_by: Party | None = None
+    """Set if it makes up for an earlier attempt or withdrawal. It then retrains, whatever was contributed."""
     unlearning_began_after: int | None = None
     unlearned_at: int | None = None
     closed_at: int | None = None
@@ -55,6 +74,8 @@ class Attempt(Record):
     claim: Envelope | None = None
     claim_offered: bool = False
     verdict: Envelope | None = None
+    standing: Standing | None = None
+    """Once another attempt has followed."""
 
 
 class Case(Record):
@@ -89,10 +110,30 @@ class Case(Record):
         return self.attempts[-1]
 
     @property
+    def is_reopened(self) -> bool:
+        return len(self.attempts) > 1
+
+    @property
+    def may_reopen(self) -> bool:
+        """Now, or once it has closed. A member that has withdrawn can withdraw again instead."""
+        return not (self.is_reopened or self.is_withdrawal)
+
+    def by_attempt(self) -> "list[Case]":
+        """The case as it stood at the end of each attempt, and as it stands. These are only to be read."""
+        if not (standing := self.attempts[0].standing):
+            return [self]
+        closed = {"phase": Phase.LEFT, "due": None, "settled": standing.settled or self.settled}
+        return [self.model_copy(update=dict(standing) | closed | {"attempts": self.attempts[:1]}), self]
+
+    @property
     def is_open(self) -> bool:
         return self.phase != Phase.LEFT
 
     @property
     def has_the_data(self) -> bool:
         """Whether the leaver can be asked to train on what is being unlearned."""
-        return not (self.removed_by_operator or self.is_withdrawal)
+        return not (self.removed_by_operator or self.is_withdrawal or self.is_reopened)
+
+
+def by_attempt(cases: Iterable[Case]) -> list[Case]:
+    return [each for case in cases for each in case.by_attempt()]

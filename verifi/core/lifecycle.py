@@ -18,16 +18,17 @@ stays the one from before the rewind: leavers are shown no other, and no case cl
 """
 
 from collections.abc import Callable, Container, Sequence
+from datetime import datetime
 from enum import StrEnum
 from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import ConfigDict
 
-from .case import Attempt, Case
+from .case import Attempt, Case, Party, Standing
 from .case import Phase as Phase
 from .config import Config, UnlearningConfig
 from .errors import ProtocolError
-from .evidence.receipt import Ending
+from .evidence.receipt import RETRAINING, Ending
 from .evidence.signing import Envelope
 from .evidence.verdict import ProofResult
 from .messages import Show
@@ -46,6 +47,7 @@ class Event(StrEnum):
     BEGIN_UNLEARNING = "begin unlearning"
     END_UNLEARNING = "end unlearning"
     CLOSE = "close"
+    REOPEN = "reopen"
 
 
 class Job(Record):
@@ -99,6 +101,8 @@ class Situation(NamedTuple):
     """The leavers that the model's BatchNorm statistics still hold."""
     is_job_done: bool = False
     """What the job's method has just said."""
+    demand: tuple[Party, datetime] | None = None
+    """Who has just asked for a second attempt, and when."""
 
     def has_case_in(self, *phases: Phase) -> bool:
         return any(case.phase in phases for case in self.cases)
@@ -107,6 +111,8 @@ class Situation(NamedTuple):
 def _ending(case: Case, now: Situation) -> Ending:
     if case.attempt.ending != "unlearned":
         return case.attempt.ending  # Format 1 decided it at the notice.
+    if case.attempt.demanded_by:
+        return "unlearned"
     if not case.contributed_rounds:
         return "nothing-to-unlearn"
     # A withdrawal that unlearned nothing would serve no purpose, so it waits.
@@ -144,6 +150,10 @@ def _may_close(case: Case, now: Situation) -> bool:
     return is_checked and case.name not in now.in_statistics and not now.position.replaying
 
 
+def _may_reopen(case: Case, now: Situation) -> bool:
+    return case.may_reopen and now.demand is not None
+
+
 def may_review(now: Situation) -> bool:
     """Whether the job's method may be asked if it is done. It may rewind when it is asked."""
     return now.has_case_in(Phase.UNLEARNING) and not (_is_showing(now) or _is_any_closing(now))
@@ -173,6 +183,7 @@ TRANSITIONS = {
     Event.BEGIN_UNLEARNING: Transition(Phase.MARKED, Phase.UNLEARNING, _may_begin_unlearning),
     Event.END_UNLEARNING: Transition(Phase.UNLEARNING, Phase.CHECKING, _may_end_unlearning),
     Event.CLOSE: Transition(Phase.CHECKING, Phase.LEFT, _may_close),
+    Event.REOPEN: Transition(Phase.LEFT, Phase.NOTICE, _may_reopen),
 }
 
 PRECEDENCE = (
@@ -187,9 +198,9 @@ PRECEDENCE = (
 
 
 def allows(case: Case, event: Event, now: Situation) -> bool:
-    source, _, guard = TRANSITIONS[event]
+    source, target, guard = TRANSITIONS[event]
     # Nothing moves on while any leaver has yet to be shown a model. A notice is never kept waiting.
-    return case.phase == source and (event == Event.GIVE_NOTICE or not _is_showing(now)) and guard(case, now)
+    return case.phase == source and (target == Phase.NOTICE or not _is_showing(now)) and guard(case, now)
 
 
 def ready_for(event: Event, now: Situation) -> list[Case]:
@@ -217,6 +228,13 @@ def step(case: Case, event: Event, now: Situation) -> Case:
             return _changed(moved, closed_at=latest, ending=_ending(case, now))
         case Event.CLOSE:
             return _changed(moved, closed_at=latest)
+        case Event.REOPEN:
+            assert now.demand
+            first = case.attempt.model_copy(update={"standing": Standing.model_validate(dict(case))})
+            attempts = first, Attempt(method=RETRAINING, demanded_by=now.demand[0])
+            anew = dict.fromkeys(Standing.model_fields) | {"settled": False, "attempts": attempts}
+            anew |= {"notice_round": latest + 1, "received_time": now.demand[1]}
+            return _showing(moved.model_copy(update=anew), "notice", position)
 
 
 class Fact(Record):
@@ -246,8 +264,20 @@ class Noted(Fact):
 
 
 class Contributed(Fact):
+    """The server has forgotten these rounds by a second attempt, so that keeps the first one's."""
+
     during = (Phase.NOTICE,)
     contributed_rounds: tuple[int, ...]
+
+    def applied_to(self, case: Case) -> Case:
+        return case if case.is_reopened else super().applied_to(case)
+
+
+class Switched(Fact):
+    """Retraining was asked for in time."""
+
+    during = (Phase.NOTICE, Phase.MARKING, Phase.MARKED)
+    method: str = RETRAINING
 
 
 class Marked(Fact):
@@ -264,6 +294,10 @@ class Marked(Fact):
 class BaselineTaken(Fact):
     during = (Phase.MARKED,)
     model_before: str
+
+    def applied_to(self, case: Case) -> Case:
+        """The model of a second attempt may no longer show the leaver, so the first baseline stands."""
+        return case if case.is_reopened and case.model_before else super().applied_to(case)
 
 
 class Scored(Fact):
@@ -344,6 +378,21 @@ class Settled(AfterClosing):
     settled: bool = True
 
 
+class Belated(Fact):
+    """Goes to the attempt of the case in hand, which may have been reopened since."""
+
+    during = tuple(Phase)
+    in_hand: Case
+    fact: AfterClosing
+
+    def applied_to(self, case: Case) -> Case:
+        if len(case.attempts) == len(self.in_hand.attempts):
+            return apply(case, self.fact)
+        then = apply(case.by_attempt()[0], self.fact)
+        first = then.attempt.model_copy(update={"standing": Standing.model_validate(dict(then))})
+        return case.model_copy(update={"attempts": (first, *case.attempts[1:])})
+
+
 def apply(case: Case, fact: Fact) -> Case:
     # No ProtocolError, since only the server's own mistake can bring this about.
     assert case.phase in fact.during, f"{fact!r} does not belong to the phase '{case.phase}'."
@@ -360,7 +409,8 @@ def _showing(case: Case, stage: Literal["notice", "baseline", "check"], position
     """With the published model due to be shown. A member that was removed is shown nothing."""
     unlearned_at, generation = case.attempt.unlearned_at, position.published_generation
     index = 0 if unlearned_at is None else position.latest - unlearned_at
-    show = Show(stage=stage, round=position.latest, generation=generation, index=index, segment=case.segment)
+    of = {"segment": case.segment, "attempt": len(case.attempts)}
+    show = Show(stage=stage, round=position.latest, generation=generation, index=index, **of)
     return _changed(case, due=None if case.removed_by_operator else show)
 
 

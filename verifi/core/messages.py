@@ -11,6 +11,7 @@ from .evidence.members import Roster
 from .evidence.proof import Attestation, Proof
 from .evidence.released_proof import ReleasedProof
 from .evidence.signing import Envelope, PublicKey
+from .evidence.verdict import AttemptNumber
 from .layout import Layout, Schema
 from .record import Count, Digest, Name, Record, Segment
 from .scores import Scores
@@ -144,6 +145,7 @@ class Show(ServerTask):
     index: Count = 0
     """Check 0 declares that unlearning is complete."""
     segment: Segment = 1
+    attempt: AttemptNumber = 1
 
 
 class Attest(ServerTask):
@@ -172,6 +174,8 @@ class Close(ServerTask):
     claim: Envelope | None
     """A leaver that is offered none still ends its case, with a receipt that says so."""
     proof: Proof | ReleasedProof | None = None
+    is_reopened: bool = False
+    """A second attempt has begun since this claim."""
 
 
 class ModelVersion(Record):
@@ -220,6 +224,8 @@ class MemberStatus(Record):
     head: Digest | None = None
     """The last link that it has checked."""
     signed_notice: Signature | None = None
+    retrain: AttemptNumber | None = None
+    """The attempt of its case that it wants to be a retraining."""
 
     @property
     def has_case(self) -> bool:

@@ -2,7 +2,7 @@
 
 from pydantic import AwareDatetime, Field, JsonValue
 
-from .case import Phase
+from .case import Party, Phase
 from .evidence.verdict import ProofResult, Verdict
 from .record import Digest, Record, Segment
 from .scores import Scores, in_words
@@ -23,7 +23,7 @@ class RoundRecord(Scores):
 
 
 class CaseRecord(Record):
-    """Gives a case's timeline in a summary. A round is None until the case gets there."""
+    """Gives the timeline of a case, or of one of its two attempts. A round is None until it gets there."""
 
     name: str
     method: str
@@ -46,6 +46,11 @@ class CaseRecord(Record):
     is_withdrawal: bool = False
     received_time: AwareDatetime | None = None
     closed_time: AwareDatetime | None = None
+    attempt: int = 1
+    demanded_by: Party | None = None
+    """Who asked for this retraining, to make up for an earlier attempt or withdrawal."""
+    is_superseded: bool = False
+    """A second attempt has followed."""
 
 
 class WithdrawalRecord(CaseRecord):
@@ -87,8 +92,10 @@ class Summary(Record):
     """The members that have yet to train back what their remaining records had taught."""
 
     def verdicts(self) -> list[Verdict]:
-        """Of withdrawals, and then of leavers."""
-        return [*(each.verdict for each in self.withdrawals if each.verdict), *self.leavers]
+        """Of withdrawals, and then of leavers' latest attempts."""
+        judged = zip((case for case in self.cases if case.has_verdict), self.leavers, strict=False)
+        latest = (verdict for case, verdict in judged if not case.is_superseded)
+        return [*(each.verdict for each in self.withdrawals if each.verdict), *latest]
 
     def scores_in_words(self) -> str | None:
         """The accuracy or, where there is none, every metric."""

@@ -9,6 +9,7 @@ from ..core.evidence.receipt import Claim
 from ..core.evidence.signing import fingerprint
 from ..core.evidence.verdict import LIMITS_OF_A_WITHDRAWAL, Verdict
 from ..core.layout import Arrays, Schema
+from ..core.member.state import FIRST_ATTEMPT
 from ..core.summary import Findings
 from .case_charts import case_charts, own_accuracy
 from .drawing import png_of
@@ -25,6 +26,8 @@ def leaver_page(findings: Findings, facts: Facts, marks: Arrays, schema: Schema 
     evidence = [*case_charts(findings), own_accuracy(findings), _metrics(verdict)]
     sections = [Section("Evidence", "" if any(evidence) else "No model was tested.", *evidence)]
     sections.append(_claim(facts.claim))
+    if facts.first:
+        sections.insert(0, _attempts(facts.first, facts))
     if schema and "inputs" in marks and "labels" in marks:
         text = "These come from the leaver's own data. Pass on the certificate, and not this page."
         sections.append(Section("Marked samples", text, _marks(marks["inputs"], marks["labels"], schema)))
@@ -35,7 +38,18 @@ def leaver_page(findings: Findings, facts: Facts, marks: Arrays, schema: Schema 
         title = f"Were the records that {verdict.name} withdrew forgotten?"
         lead = f"{lead} {LIMITS_OF_A_WITHDRAWAL}"
     links = {"The certificate to pass on": "certificate.html"}
+    links |= {"The first attempt's report": f"{FIRST_ATTEMPT}/report.html"} if facts.first else {}
     return render(title, lead, sections, links, overview=overview_of(facts), verdicts=[verdict])
+
+
+def _attempts(*attempts: Facts) -> Section:
+    rows = [
+        (number, each.verdict.method, each.claim and each.claim.closed_at, each.verdict.headline())
+        for number, each in enumerate(attempts, 1)
+        if each.verdict
+    ]
+    text = f"The case was reopened. The first attempt's receipt and model are in {FIRST_ATTEMPT}."
+    return Section("Attempts", text, Table("Both attempts", ("Attempt", "Method", "Closed", "Verdict"), rows))
 
 
 def _metrics(verdict: Verdict) -> Table | None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, NamedTuple
 
+from ..core.evidence.next_step import next_step
 from ..core.evidence.old_formats import without_cause
 from ..core.evidence.receipt import Claim
 from ..core.evidence.signing import fingerprint
@@ -19,7 +20,6 @@ from ..core.evidence.verdict import (
     ProofResult,
     Verdict,
     Withdrawal,
-    accept_options,
     percent_up,
 )
 from ..core.member.conclusions import alarm_level
@@ -28,25 +28,23 @@ from . import time_in_words
 
 _PASS_ON = "Keep receipt.json, and share it with certificate.html. This page is private."
 _OLD_COPIES = "Ask the operator to delete earlier models."
-_OR = "If that does not settle it:"
 
 _SIGNAL = "the secret signal that the member hid in its training"
-# Why a verdict is inconclusive, and what helps: a later test, retraining, a proof alone, or nothing.
 _DOUBTS = {
-    Doubt.NO_TRACER: ("The member had switched off the secret signal that the test looks for.", "nothing"),
-    Doubt.NO_RECORD: ("The member has no record of some of its training, and cannot test it.", "nothing"),
-    Doubt.UNSAFE_SETTINGS: ("The federation's settings would let a server forge the proof.", "nothing"),
-    Doubt.TOO_FAINT: (f"In this federation, {_SIGNAL} is too faint to show erasure alone.", "proof"),
-    Doubt.FAINT_SIGN: (f"There is a faint sign of {_SIGNAL}. That may be chance.", "test"),
-    Doubt.FOUND_IN_PART: (f"Part of the model still shows {_SIGNAL}.", "retrain"),
-    Doubt.MIRROR_IMAGE: (f"Too much was taken out: the model shows {_SIGNAL}, upside down.", "retrain"),
-    Doubt.ONLY_NEGATED: ("The server's method upsets the model, and takes nothing out of it.", "retrain"),
-    Doubt.OUTSIDE_TOLERANCE: ("The test cannot show that little enough remains.", "test"),
-    Doubt.INCOMPARABLE: (f"The model changed in a way that could hide {_SIGNAL}.", "retrain"),
-    Doubt.UNTRACED_TENSORS: ("Some parts of the model cannot be tested, and may hold the member.", "retrain"),
-    Doubt.UNSETTLED_WITHDRAWAL: ("An earlier withdrawal was not shown to be erased.", "retrain"),
+    Doubt.NO_TRACER: "The member had switched off the secret signal that the test looks for.",
+    Doubt.NO_RECORD: "The member has no record of some of its training, and cannot test it.",
+    Doubt.UNSAFE_SETTINGS: "The federation's settings would let a server forge the proof.",
+    Doubt.TOO_FAINT: f"In this federation, {_SIGNAL} is too faint to show erasure alone.",
+    Doubt.FAINT_SIGN: f"There is a faint sign of {_SIGNAL}. That may be chance.",
+    Doubt.FOUND_IN_PART: f"Part of the model still shows {_SIGNAL}.",
+    Doubt.MIRROR_IMAGE: f"Too much was taken out: the model shows {_SIGNAL}, upside down.",
+    Doubt.ONLY_NEGATED: "The server's method upsets the model, and takes nothing out of it.",
+    Doubt.OUTSIDE_TOLERANCE: "The test cannot show that little enough remains.",
+    Doubt.INCOMPARABLE: f"The model changed in a way that could hide {_SIGNAL}.",
+    Doubt.UNTRACED_TENSORS: "Some parts of the model cannot be tested, and may hold the member.",
+    Doubt.UNSETTLED_WITHDRAWAL: "An earlier withdrawal was not shown to be erased.",
 }
-_OTHER_DOUBT = "The member could not complete its test. The verdict's reason, further down, says why.", "test"
+_OTHER_DOUBT = "The member could not complete its test. The verdict's reason, further down, says why."
 _PROOFS = {
     "verified": "The other members' proof holds, but that alone is not enough.",
     "failed": "The proof fails: a signature is wrong or refused, or the model holds more than it should.",
@@ -91,6 +89,8 @@ class Facts:
     """The state of the receipt's proof, where that is worse than the verdict says."""
     is_second_hand: bool = False
     """It comes from a receipt, so the verdict is only what the member signed."""
+    first: "Facts | None" = None
+    """Of the first attempt, in the report of a second."""
 
     def __post_init__(self) -> None:
         claim, verdict = self.claim, self.verdict
@@ -101,8 +101,7 @@ class Facts:
         self.withdrawal = verdict.withdrawal if verdict else claimed
         self.since = " since its previous withdrawal" if claim and claim.segment > 1 else ""
         self.of_training = f"Of what the member's training had changed in the shared model{self.since}"
-        without = "those records" if self.withdrawal else "the member"
-        self.retrain = f"Send the operator receipt.json, and ask for a model trained anew without {without}."
+        self.step = step.in_words() if verdict and (step := next_step(verdict)) else ""
 
 
 class Ending(NamedTuple):
@@ -113,7 +112,6 @@ class Ending(NamedTuple):
     lead: str
     proven: str
     next_step: str = ""
-    """A certificate shows none."""
 
 
 _PROOF_MISSING = Ending(
@@ -127,14 +125,12 @@ _NOTHING_SENT = Ending(
     "There was nothing to erase",
     "By its own records the member never sent any training, so it taught the shared model nothing.",
     "There was nothing to test or to prove. Only for that reason is the verdict “inconclusive”.",
-    "Nothing. But if the member did train, its folder is an old backup: find the newer one.",
 )
 _NOTHING_NEW_SENT = Ending(
     "inconclusive",
     "There was nothing new to erase",
     "By its own records the member has sent no training since its last withdrawal.",
     "No. There was nothing new to test, and this case does not say whether earlier training is gone.",
-    "Read the reports of the member's earlier withdrawals, and act on those.",
 )
 
 
@@ -157,7 +153,7 @@ class Overview(NamedTuple):
 
 
 def overview_of(facts: Facts) -> Overview:
-    """A certificate's reader is not the member, and is told how to check it in place of what to do now."""
+    """A certificate's reader is not the member, and is told only what the member can do about a doubt."""
     ending, claim = _ending(facts), facts.claim
     answers = [
         Answer("Who asked whom?", _who(facts)),
@@ -166,8 +162,11 @@ def overview_of(facts: Facts) -> Overview:
         Answer("Is erasure proven?", ending.proven, has_commands=True),
         Answer("What is still stored?", _stored(claim), claim.still_stored if claim else ()),
         Answer("What is not covered?", _limits(facts)),
-        *([] if facts.is_second_hand else [Answer("What to do now?", ending.next_step, has_commands=True)]),
     ]
+    if not facts.is_second_hand:
+        answers.append(Answer("What to do now?", ending.next_step, has_commands=True))
+    elif facts.step and not facts.objection:
+        answers.append(Answer("What can the member do?", facts.step, has_commands=True))
     return Overview(ending, [*map(without_cause, facts.verdict.warnings)] if facts.verdict else (), answers)
 
 
@@ -180,6 +179,9 @@ def _who(facts: Facts) -> str:
         request = f"{asked} erase {records} from the model (withdrawal {of.number}). It stays a member."
     else:
         request = f"{asked} let it leave, and erase it from the model."
+    if any(each and each.attempt > 1 for each in (facts.claim, facts.verdict)):
+        ended = f" in “{facts.first.verdict.verdict}”" if facts.first and facts.first.verdict else ""
+        request += f" This is the second attempt: the case was reopened after the first had ended{ended}."
     if facts.server_key is None:
         return request
     where = f"is at {facts.address}, and " if facts.address else ""
@@ -254,7 +256,9 @@ def _ending(facts: Facts) -> Ending:
     if verdict.verdict == "retained":
         ending = _retained(facts, verdict)
     elif verdict.had_nothing_to_erase and not (claim and (claim.contributed_rounds or claim.marking_rounds)):
-        ending = _NOTHING_SENT if verdict.never_trained else _NOTHING_NEW_SENT
+        ending = (_NOTHING_SENT if verdict.never_trained else _NOTHING_NEW_SENT)._replace(
+            next_step=facts.step
+        )
     elif verdict.verdict == "inconclusive":
         ending = _not_shown(facts, verdict)
     elif verdict.verdict == "unproven":
@@ -304,16 +308,9 @@ def _unproven(facts: Facts, verdict: Verdict) -> Ending:
             "The member hid a secret signal in its training, and no longer finds it in the model. "
             "That catches a careless server, but one that sets out to cheat can beat it."
         )
-    answer, steps = f"No. {' '.join(open_points)}", []
-    if verdict.to_accept:
-        options = accept_options(verdict.to_accept)
-        steps.append(f"If you know that all is well, run `verifi client --state DIR {options}`.")
-    if Doubt.UNWEIGHED in verdict.doubts:
-        steps = [facts.retrain]
-    elif proof.status != "verified" or not steps:
-        steps = ["No command can settle this. If you need proof, ask the operator why there is none."]
+    answer = f"No. {' '.join(open_points)}"
     lead += f" {facts.of_training}, {bound}, by that test (99% confidence)." if bound else ""
-    return Ending("unproven", "Erasure is unproven", lead, answer, " ".join([*steps, _PASS_ON, _OLD_COPIES]))
+    return Ending("unproven", "Erasure is unproven", lead, answer, f"{facts.step} {_PASS_ON} {_OLD_COPIES}")
 
 
 def _retained(facts: Facts, verdict: Verdict) -> Ending:
@@ -330,39 +327,34 @@ def _retained(facts: Facts, verdict: Verdict) -> Ending:
         "verified": "The other members' signatures do not outweigh this.",
         "failed": "The other members' proof fails too.",
     }.get(verdict.proof.status, "The cause may be a weak method, and need not be cheating.")
-    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {facts.retrain}")
+    return Ending("retained", "Not erased", lead, answer, f"Treat the request as not met. {facts.step}")
 
 
 def _not_shown(facts: Facts, verdict: Verdict) -> Ending:
-    (why, next_step), proof = _doubt(facts, verdict), verdict.proof
+    why, proof = _doubt(facts, verdict), verdict.proof
     headline = "Erasure was not shown"
     lead = "Nobody can tell from this case whether the member's training is gone from the shared model."
     if facts.claim and facts.claim.ending == "free-stage":
         headline = "Nothing was erased"
         lead = "Assume that the member's training is still in the shared model."
     answer = f"No. {why}" if proof.status == "failed" else f"No. {why} {_PROOFS[proof.status]}"
-    return Ending("inconclusive", headline, lead, answer, f"Do not assume erasure. {next_step}")
+    return Ending("inconclusive", headline, lead, answer, f"Do not assume erasure. {facts.step}")
 
 
-def _doubt(facts: Facts, verdict: Verdict) -> tuple[str, str]:
-    """One thing that stands in the way of `erased`, and what to do. The verdict's reason has them all."""
-    claim, proof, retrain = facts.claim, verdict.proof, facts.retrain
-    test_again = f"Keep the member's folder, and test the current model with `verifi check`. {_OR} {retrain}"
+def _doubt(facts: Facts, verdict: Verdict) -> str:
+    """One thing that stands in the way of `erased`. The verdict's reason has them all."""
+    claim, proof = facts.claim, verdict.proof
     if proof.status == "failed":
-        return _PROOFS[proof.status], retrain
+        return _PROOFS[proof.status]
     if claim is None:
-        return "The server never signed for the end of this case.", test_again
+        return "The server never signed for the end of this case."
     if claim.ending == "free-stage":
-        return "The server did not try to erase anything.", retrain
+        return "The server did not try to erase anything."
     if Doubt.UNACCEPTED_FIRST_MODEL in verdict.doubts and Doubt.NEVER_SENT in verdict.doubts:
-        return "The member sent no training, but the model that all training began from may hold it.", retrain
+        return "The member sent no training, but the model that all training began from may hold it."
     if claim.ending == "nothing-to-unlearn" and not claim.contributed_rounds:
-        return "The member sent training, and only the server says that none of it was used.", retrain
-    why, remedy = next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
-    untestable = "You can ask the operator for a model trained anew, but this test cannot confirm the result."
-    # Every later model of the chain has the same bound.
-    remedies = {"test": retrain if proof.every_round else test_again, "retrain": retrain}
-    return why, remedies.get(remedy, untestable)
+        return "The member sent training, and only the server says that none of it was used."
+    return next((_DOUBTS[each] for each in verdict.doubts if each in _DOUBTS), _OTHER_DOUBT)
 
 
 def _untested(facts: Facts) -> Ending:

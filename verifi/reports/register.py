@@ -34,10 +34,13 @@ class RegisterRow(Record):
     proof: str | None
     proof_checked_by: Literal["member", "server"] | None
     keys_checked: bool
+    attempt: int
+    """A case that was reopened has a row for each."""
 
     @property
     def subject(self) -> str:
-        return f"withdrawal {self.withdrawal}" if self.withdrawal else self.kind
+        kind = f"withdrawal {self.withdrawal}" if self.withdrawal else self.kind
+        return f"{kind}, second attempt" if self.attempt > 1 else kind
 
     def dates_in_words(self) -> tuple[str, str, str]:
         """Received, closed, and days open."""
@@ -62,6 +65,8 @@ class RegisterRow(Record):
 
 
 def subject_of(case: CaseRecord) -> str:
+    if case.attempt > 1:
+        return f"{case.name}, second attempt"
     return f"{case.name}, withdrawal {case.segment}" if case.is_withdrawal else case.name
 
 
@@ -110,4 +115,5 @@ def _row(case: CaseRecord, verdict: Verdict | None, now: datetime) -> RegisterRo
         proof=proof.status if proof else None,
         proof_checked_by="member" if verdict else "server" if proof else None,
         keys_checked=bool(proof and proof.keys_checked),
+        attempt=case.attempt,
     )

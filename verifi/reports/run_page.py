@@ -59,7 +59,7 @@ def _lead(summary: Summary, cases: Sequence[CaseRecord]) -> str:
         sentences.append(f"Its model scores {scores}.")
     if summary.replaying_round is not None:
         sentences.append(f"A replay has reached round {summary.replaying_round}.")
-    for case in cases:
+    for case in (each for each in cases if not each.is_superseded):
         if case.closed_at is None:
             sentences.append(f"The case of {case.name} is open, in the phase '{case.phase}'.")
         elif case.removed_by_operator:
@@ -67,7 +67,8 @@ def _lead(summary: Summary, cases: Sequence[CaseRecord]) -> str:
             sentences.append(f"The operator removed {case.name}, which tested nothing.{proof}")
         elif not case.has_verdict:
             done = "withdrawn records" if case.is_withdrawal else "left"
-            sentences.append(f"{case.name} has {done}, and sent no verdict.")
+            of = " on the second attempt" if case.attempt > 1 else ""
+            sentences.append(f"{case.name} has {done}, and sent no verdict{of}.")
     if summary.catching_up:
         sentences.append(f"After withdrawals, training is still owed to {few_of(summary.catching_up)}.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])

@@ -5,6 +5,7 @@ digest, so a revocation by any process holds from the next connection on.
 """
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -45,8 +46,9 @@ CREATE TABLE invitations (
 class Authority:
     """Issues a federation's invitations and certificates, and says which member holds a certificate."""
 
-    def __init__(self, folder: Path) -> None:
-        self._path = folder / "authority.sqlite"
+    def __init__(self, folder: Path, may_return: Callable[[str], bool] = lambda name: False) -> None:
+        """If a name `may_return`, the last certificate that it was issued is taken although it is revoked."""
+        self._path, self._may_return = folder / "authority.sqlite", may_return
         if not self._path.exists():
             self._create()
         with self._open() as database:
@@ -114,12 +116,15 @@ class Authority:
     def member_name(self, presented: str) -> str:
         """The member whose certificate this is. RefusedError if there is none."""
         with self._open(_CALLER_SECONDS) as database:
-            query = "SELECT name, revoked FROM invitations WHERE member_fingerprint = ?"
+            last = "SELECT max(rowid) FROM invitations WHERE name = own.name AND member_key IS NOT NULL"
+            query = (
+                f"SELECT name, revoked, rowid = ({last}) FROM invitations own WHERE member_fingerprint = ?"
+            )
             rows = database.execute(query, certificate_id(presented))
         if not rows:
             raise RefusedError("This certificate is not that of an enrolled client.", _ASK_AGAIN)
-        name, revoked = rows[0]
-        if revoked:
+        name, revoked, is_last = rows[0]
+        if revoked and not (is_last and self._may_return(name)):
             raise RefusedError(f"{name} is no longer a member: its certificate was revoked.", _ASK_AGAIN)
         return str(name)
 

@@ -6,14 +6,15 @@ from datetime import datetime
 
 from .. import lifecycle
 from ..case import Case
-from ..errors import ProtocolError, SignatureError
+from ..errors import SignatureError
+from ..evidence.next_step import operators_step
 from ..evidence.receipt import CLAIM_TYPE, Claim, Receipt, open_claim, verify_receipt
 from ..layout import Vector
 from ..messages import Close, Judged, Reply
 from .actions import Action, Presence, Publish, Refuse, Revoke, Send
 from .delivery import copies_that_hold
 from .methods import Loop, Methods
-from .prover import Prover, awaiting_witness, proof_of
+from .prover import Prover, awaiting_witness, model_of, note, proof_of
 
 log = logging.getLogger(__name__)
 
@@ -78,12 +79,16 @@ class Claims:
             segment=case.segment,
             is_withdrawal=case.is_withdrawal,
             received_at=case.received_time.isoformat() if case.received_time else None,
+            attempt=len(case.attempts),
+            provable=self._context.needs.is_provable,
         )
         self._state.apply(lifecycle.ClaimSigned(claim=key.seal(claim, CLAIM_TYPE)), case)
 
     def offer(self, *, wait_again: bool = False) -> Iterator[Action]:
-        """A member that has withdrawn may be owed several claims. It gets one at a time, the oldest first."""
-        due = [case for case in self._state.cases() if self._is_due(case, wait_again)]
+        """A member may be owed several claims. It gets one at a time, the oldest first."""
+        # A leaver takes up a second attempt only once it has judged the first.
+        owed = (next(e for e in case.by_attempt() if not e.settled) for case in self._state.cases())
+        due = [case for case in owed if self._is_due(case, wait_again)]
         early = (
             {case.id for case in awaiting_witness(self._state) if not case.removed_by_operator} if due else ()
         )
@@ -97,7 +102,7 @@ class Claims:
         yield Publish(report=True)
 
     def _deliver(self, due: Mapping[str, Case]) -> Iterator[Action]:
-        self._state.apply(lifecycle.ClaimOffered(), *due.values())
+        note(self._state, lifecycle.ClaimOffered(), *due.values())
         judged: set[str] = set()
 
         def take(reply: Reply, _: Vector | None) -> None:
@@ -120,11 +125,14 @@ class Claims:
 
     def _settle(self, case: Case) -> Iterator[Action]:
         """Nothing more can reach a member that has left, so that settles its withdrawals too."""
-        if not case.is_withdrawal:
+        if not (case.is_withdrawal or self._is_superseded(case)):
             yield Revoke(case.name)
         earlier = (each for each in self._state.cases() if each.key == case.key and each.id < case.id)
         with self._state.transaction():
-            self._state.apply(lifecycle.Settled(), case, *(() if case.is_withdrawal else earlier))
+            note(self._state, lifecycle.Settled(), case, *(() if case.is_withdrawal else earlier))
+
+    def _is_superseded(self, case: Case) -> bool:
+        return self._state.case(case.id).is_reopened != case.is_reopened
 
     def _is_due(self, case: Case, wait_again: bool) -> bool:
         """A leaver is waited for once, and after that its claim is kept until it connects.
@@ -138,20 +146,26 @@ class Claims:
 
     def _closing(self, case: Case) -> tuple[Close, Vector | None]:
         """With the proof's model, which the leaver may have missed, if the server still has it."""
-        claim, model = case.attempt.claim, self._state.published() if case.attempt.link else None
+        claim, kept = case.attempt.claim, model_of(self._state, case)
+        model = (kept if kept.exists() else self._state.published)() if case.attempt.link else None
         if (
             claim
             and model is not None
             and open_claim(claim).model_after != self._context.layout.digest(model)
         ):
             model = None
-        return Close(claim=claim, proof=proof_of(self._state, case)), model
+        proof = proof_of(self._state, case)
+        return Close(claim=claim, proof=proof, is_reopened=self._is_superseded(case)), model
 
     def _keep_verdict(self, case: Case, answer: Judged) -> None:
         try:
             judgement = verify_receipt(Receipt(claim=case.attempt.claim, verdict=answer.verdict)).judgement
         except SignatureError as error:
-            raise ProtocolError(error.cause) from error
-        self._state.apply(lifecycle.Judged(verdict=answer.verdict), case)
+            # The reply still counts, since it may ask for a second attempt.
+            log.warning("The verdict of %s is not kept. %s", case.name, error.cause)
+            return
+        note(self._state, lifecycle.Judged(verdict=answer.verdict), case)
         if judgement:
             log.info("%s concludes: %s.", case.name, judgement.verdict.headline())
+            if not self._is_superseded(case) and (step := operators_step(judgement.verdict)):
+                log.info("%s", step.in_words())

@@ -68,7 +68,7 @@ class Coordinator:
         )
         # A server that stays up can repair whenever members connect. One that exits must give them time.
         self._owes_roll_call = exits_when_done
-        self._roll_called_for: set[int] = set()
+        self._roll_called_for: set[tuple[int, int]] = set()
         self._last_obstacle: tuple[str | None, set[str]] = None, set()
 
     def loop(self) -> Iterator[Action]:
@@ -201,7 +201,10 @@ class Coordinator:
 
     def _show_models(self) -> Iterator[Action]:
         if due := [(case, case.due) for case in self._state.cases() if case.due]:
-            model = self._state.published()
+            model, presence = self._state.published(), self._presence
+            # The leaver may know nothing of the operator's order. Its claim will bring the model.
+            ordered = {case.name for case, _ in due if case.attempt.demanded_by == "operator"}
+            presence.absent |= ordered - presence.connected
             yield Send("the test of a model", {case.name: (task, model) for case, task in due})
             with self._state.transaction():
                 self._state.apply(lifecycle.Shown(), *(case for case, _ in due))
@@ -262,7 +265,7 @@ class Coordinator:
                 self._state.apply(lifecycle.Noted(text=text), case)
 
     def _forget(self, cases: Sequence[Case]) -> None:
-        if not (cases := [case for case in cases if case.contributed_rounds]):
+        if not (cases := [case for case in cases if case.contributed_rounds or case.attempt.demanded_by]):
             return
         leavers = [case.name for case in cases]
         kept = self._methods.forget(leavers)
@@ -284,8 +287,8 @@ class Coordinator:
         """Members switch off after training. A poll shows who has, sooner than a round's deadline would."""
         if is_planned:
             return False
-        open_cases = {case.id for case in self._state.cases() if case.is_open}
-        cases = open_cases | {each.case_id for each in self._state.catch_ups()}
+        open_cases = {(case.id, len(case.attempts)) for case in self._state.cases() if case.is_open}
+        cases = open_cases | {(each.case_id, 1) for each in self._state.catch_ups()}
         is_new = not cases <= self._roll_called_for
         self._roll_called_for |= cases
         if is_new or open_cases:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..case import Case
+from ..case import Case, by_attempt
 from ..evidence.chain import Link, opened
 from ..messages import Deliver, ModelVersion
 from .actions import Action, Presence, Send
@@ -23,7 +23,7 @@ def copies_that_hold(state: CoordinatorState, case: Case) -> list[str]:
     is_in_evidence = any(
         other.attempt.closed_at >= min(case.contributed_rounds)
         and (other.attempt.unlearned_at is None or other.attempt.unlearned_at != case.attempt.unlearned_at)
-        for other in state.cases(settled_too=True)
+        for other in by_attempt(state.cases(settled_too=True))
         if other.attempt.closed_at is not None and other.key != case.key and not other.removed_by_operator
     )
     return [MEMBERS_COPIES] * state.has_delivered() + [EVIDENCE_COPIES] * is_in_evidence
@@ -62,11 +62,11 @@ class Delivery:
 
     def _version(self) -> ModelVersion:
         position = self._state.position()
-        cases = self._state.cases(settled_too=True)
+        closed = (case for case in by_attempt(self._state.cases(settled_too=True)) if not case.is_open)
         return ModelVersion(
             round=position.latest,
             generation=position.published_generation,
-            cases=sum(not case.is_open for case in cases if case.contributed_rounds),
+            cases=sum(1 for case in closed if case.contributed_rounds or case.attempt.demanded_by),
             unrepaired=self._state.repair() is not None,
         )
 

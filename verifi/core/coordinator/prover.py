@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence, Set
 import numpy as np
 
 from .. import lifecycle
-from ..case import Case, Phase
+from ..case import Case, Phase, by_attempt
 from ..errors import ProtocolError
 from ..evidence.audit import check_receipts_own
 from ..evidence.chain import Leaver, Link, Witness, id_of, name_of, opened
@@ -40,6 +40,12 @@ AWAITING_WITNESS = (
 _NO_INTEGERS, _NO_VECTOR = np.empty(0, np.int64), np.empty(0, np.float32)
 
 
+def note(state: CoordinatorState, fact: lifecycle.AfterClosing, *cases: Case) -> None:
+    """For the attempts that these cases are at."""
+    for case in cases:
+        state.apply(lifecycle.Belated(in_hand=case, fact=fact), case)
+
+
 def proof_of(state: CoordinatorState, case: Case) -> Proof | ReleasedProof | None:
     if case.attempt.proof_id is not None:
         return state.store.required(f"proofs/{case.attempt.proof_id}/proof", ReleasedProof)
@@ -49,12 +55,13 @@ def proof_of(state: CoordinatorState, case: Case) -> Proof | ReleasedProof | Non
 def awaiting_witness(state: CoordinatorState) -> list[Case]:
     """The closed cases whose proof the next member that connects will complete."""
     owed = unwitnessed(state)()
-    return [case for case in state.cases(settled_too=True) if case.attempt.proof_end in owed] if owed else []
+    cases = by_attempt(state.cases(settled_too=True)) if owed else []
+    return [case for case in cases if case.attempt.proof_end in owed]
 
 
 def model_of(state: CoordinatorState, case: Case) -> ModelSlot:
-    """That of a removed member's receipt. A leaver keeps its own."""
-    return ModelSlot(state.store, f"receipt-models/{case.id}")
+    """That of the receipt of a removal, or of a second attempt, which its leaver may fetch much later."""
+    return ModelSlot(state.store, f"receipt-models/{case.id}{'-2' * case.is_reopened}")
 
 
 class Signatures:
@@ -142,14 +149,15 @@ class Prover:
         completed = awaiting_witness(self._state) if signatures.link.witnesses else []
         digest = self._chain.append(signatures.link, signatures.in_order(), sums)
         for case in completed:
-            self._state.apply(lifecycle.Witnessed(proof_end=digest), case)
-            self.audit_removal(self._state.case(case.id))
+            note(self._state, lifecycle.Witnessed(proof_end=digest), case)
+            self.audit_removal(self._state.case(case.id).by_attempt()[case.is_reopened])
 
     def catch_up(self, expected: Iterable[str] = ()) -> Iterator[Action]:
         """Find a witness for the links that have none. Those who are `expected` are waited for."""
         while self._chain.owed():
             cases = awaiting_witness(self._state)
             leavers = [case.name for case in cases if not (case.removed_by_operator or case.settled)]
+            leavers = [name for name in leavers if name not in self._returned()]
             there, absent = self._there(), self._presence.absent
             candidates = [name for name in leavers if name in there] or there or {*leavers, *expected}
             if not (witness := self._witness_among(candidates, absent)):
@@ -173,7 +181,7 @@ class Prover:
         for case in cases:
             link = None if (why := reasons[case.id]) else digest
             self._state.apply(lifecycle.Concluded(link=link, proof_end=link, no_proof=why), case)
-            if case.removed_by_operator and link:
+            if (case.removed_by_operator or case.is_reopened) and link:
                 model_of(self._state, case).put(self._state.published)
 
     def forget(self, cases: Sequence[Case]) -> None:
@@ -192,7 +200,7 @@ class Prover:
         if case.removed_by_operator and case.attempt.claim:
             result = check_receipts_own(open_claim(case.attempt.claim), proof_of(self._state, case))
             assert result
-            self._state.apply(lifecycle.Audited(audit=result), case)
+            note(self._state, lifecycle.Audited(audit=result), case)
 
     def _why_none_for(self, case: Case) -> str | None:
         if flaw := self._chain.tally.unproven:
@@ -207,7 +215,12 @@ class Prover:
         """Leavers too, until they have their verdicts."""
         leavers = (case.name for case in self._state.cases() if not case.removed_by_operator)
         able, presence = {*self._state.current_members(), *leavers}, self._presence
-        return sorted((able & presence.connected) - presence.absent)
+        there = (able & presence.connected) - presence.absent
+        return sorted(there - self._returned() or there)
+
+    def _returned(self) -> set[str]:
+        """They sign only if nobody else can, since members that joined after they left do not know them."""
+        return {case.name for case in self._state.cases() if case.is_reopened}
 
     def _witness_among(self, names: Iterable[str], unwilling: Set[str]) -> tuple[Witness, ...]:
         """They take turns by the round, as cohorts do."""

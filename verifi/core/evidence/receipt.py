@@ -19,13 +19,14 @@ from . import old_formats
 from .proof import Proof
 from .released_proof import ReleasedProof, Size, open_proof
 from .signing import Envelope, PublicKey, fingerprint, parsed, require
-from .verdict import NOTHING_FOUND, Verdict
+from .verdict import NOTHING_FOUND, AttemptNumber, Verdict
 
 RECEIPT_FORMAT = 2
 CLAIM_TYPE = "application/vnd.verifi.claim.v1+json"
 JUDGEMENT_TYPE = "application/vnd.verifi.verdict.v1+json"
 SALT_BYTES = 32
 SALTS_FILE = "salts.txt"
+RETRAINING = "rt"
 
 Ending = Literal["unlearned", "nothing-to-unlearn", "free-stage"]
 
@@ -68,6 +69,15 @@ class Claim(Record):
     """The model was trained again in full, from the first one."""
     only_negated: bool = False
     """The method flips the sign of a layer, and takes nothing out."""
+    attempt: AttemptNumber = 1
+    provable: bool = True
+    """Whether the federation's rule allows a proof at all."""
+
+    @property
+    def is_retraining(self) -> bool:
+        """Whether another would add nothing. That of an earlier release has no proof of every round."""
+        is_done = (self.method, self.ending) == (RETRAINING, "unlearned")
+        return is_done and "retrained" in self.model_fields_set
 
     @model_validator(mode="after")
     def _with_its_values(self) -> Self:
@@ -188,6 +198,7 @@ def _belongs(judgement: Judgement, claim: Claim | None, claim_sha256: str | None
     return (
         (judgement.claim_sha256, judgement.server_key) == (claim_sha256, claim.server_key)
         and (verdict.name, judgement.client_key) == (claim.name, claim.client_key)
+        and verdict.attempt == claim.attempt
         and withdrawn == (claim.segment if claim.is_withdrawal else None)
         and (verdict.verdict not in NOTHING_FOUND or verdict.model_sha256 == claim.model_after)
     )

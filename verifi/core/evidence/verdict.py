@@ -4,7 +4,7 @@ import math
 import shlex
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -34,6 +34,8 @@ MIRROR_Z = -6
 """A z below this is the tracer's mirror image, which says as much about the leaver as the tracer does."""
 
 Outcome = Literal["erased", "unproven", "inconclusive", "retained"]
+AttemptNumber = Annotated[int, Field(ge=1, le=2)]
+"""A case can be reopened once."""
 
 EXIT_STATUS: dict[Outcome, int] = {"erased": 0, "retained": 3, "inconclusive": 4, "unproven": 5}
 NOTHING_FOUND = ("erased", "unproven")
@@ -245,6 +247,9 @@ class Verdict(Record):
     caveats: tuple[Caveat, ...] = ()
     supplied_model: Digest | None = None
     """The first model, if the member could not make it itself. The verdict says nothing of what it holds."""
+    attempt: AttemptNumber = 1
+    may_retrain: bool = True
+    """Whether a retraining can still be asked for, and could give a better verdict."""
 
     @model_validator(mode="after")
     def _keeps_the_rule(self) -> Self:
@@ -279,7 +284,9 @@ class Verdict(Record):
 
     @property
     def subject(self) -> str:
-        return f"{self.name}, withdrawal {self.withdrawal.number}" if self.withdrawal else self.name
+        if self.withdrawal:
+            return f"{self.name}, withdrawal {self.withdrawal.number}"
+        return f"{self.name}, second attempt" if self.attempt > 1 else self.name
 
     @property
     def folder(self) -> str:

@@ -146,16 +146,18 @@ def is_made_alike(first: Vector, own: Vector, layout: Layout) -> bool:
 # 3. Any task that brings a model
 
 
-def phase_after(task: messages.ServerTask, phase: Phase, segment: int, withdraws: bool) -> Phase | None:
+def phase_after(
+    task: messages.ServerTask, phase: Phase, segment: int, withdraws: bool, attempt: int = 1
+) -> Phase | None:
     """The member's phase once it takes the task, or None if it must decline.
 
     It may have missed tasks, but its case never goes backwards or opens unasked. After its notice, its data
     goes into nothing but its own case.
     """
     match task:
-        case messages.Mark() | messages.LastUpload() if withdraws:
+        case messages.Mark() | messages.LastUpload() if withdraws or attempt > 1:
             return None
-        case messages.Show() if task.segment != segment:
+        case messages.Show() if (task.segment, task.attempt) != (segment, attempt):
             return None
         case messages.Mark() | messages.LastUpload():
             target = Phase.MARKING if isinstance(task, messages.Mark) else Phase.UNLEARNING

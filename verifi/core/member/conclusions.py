@@ -127,8 +127,8 @@ def with_proof(traced: Conclusion, proof: ProofResult, tolerance: float) -> Conc
     accept = accept_options(proof.unaccepted[:5]) + (" ..." if proof.unaccepted[5:] else "")
     reasons = {
         Doubt.PROOF_FAILED: f"The proof fails. {proof.reason}",
-        Doubt.NO_PROOF: f"{unseen} there is no proof. No command can settle that.",
-        Doubt.PROOF_PENDING: f"{unseen} the proof lacks {few_of(proof.missing)}. No command can settle that.",
+        Doubt.NO_PROOF: f"{unseen} there is no proof.",
+        Doubt.PROOF_PENDING: f"{unseen} the proof lacks {few_of(proof.missing)}.",
         Doubt.UNACCEPTED_SIGNERS: (
             f"The proof rests on {few_of(proof.unaccepted)}, whom this client has not accepted, and whom the "
             f"server may have invented. If that is not so, running it with {accept} settles it."

@@ -350,7 +350,16 @@ class Judge:
             warnings=tuple(warnings),
             proof=proof,
             withdrawal=request.withdrawal if request else None,
+            attempt=self._state.attempt(),
+            may_retrain=self._may_retrain(conclusion),
         )
+
+    def _may_retrain(self, conclusion: Conclusion) -> bool:
+        claim = self._claim
+        is_futile = claim and (
+            claim.is_retraining or (conclusion.verdict == "unproven" and not claim.provable)
+        )
+        return self._state.attempt() == 1 and not is_futile
 
 
 def _may_remain(segment: MemberState) -> bool:

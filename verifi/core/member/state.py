@@ -25,11 +25,15 @@ from ..summary import Findings
 from .detector import Detection
 from .tracer import Trace
 
+FIRST_ATTEMPT = "attempts/1"
+"""Where that goes when a second begins, in the store and in the member's folder."""
 _OF_A_CASE = ("withdrawal", "phase", "evidence", "judged", "findings", "receipt", "weighings")
 _MOVED = (*_OF_A_CASE, "traces")
 """What belongs to one segment."""
 _COPIED = ("segment", "samples", "first", "charter", "calibrated", "irregular-norms", "gave-first-model")
 """What else a verdict rests on, and what the next segment's data is compared with."""
+_OF_AN_ATTEMPT = ("judged", "findings", "receipt", "wants-retraining", "sent")
+"""What a second attempt begins without."""
 _DROPPED = ("history", "observed", "marks", "term", "sums", "norms")
 """What is made of the samples. Without its term, the member cannot attest the old segment even by mistake."""
 
@@ -96,6 +100,7 @@ class WithdrawalRequest(Record):
     at_round: Count = 0
     asked_at: float = 0
     """By the member's clock. A process that is older may still hold the records."""
+    retrain: bool = False
 
 
 class DataMetrics(Record):
@@ -154,10 +159,15 @@ class Evidence(Record):
         return self.checks[-1][1] if self.checks else None
 
 
+def _accepted_in(signed: Verdict) -> Roster:
+    """A case that closed under a release without rosters has accepted the names in its verdict."""
+    return dict.fromkeys(sorted(set(signed.proof.members) - set(signed.proof.unaccepted)))
+
+
 class MemberState:
     """Holds all that a member stores. `state.phase()` reads a record, and `state.phase.put(...)` writes it.
 
-    A withdrawn segment is a state too. It reads as a leaver's.
+    A withdrawn segment is a state too, and so is a reopened case's first attempt. Each reads as a leaver's.
     """
 
     def __init__(self, store: Store, path: Path, member: "MemberState | None" = None) -> None:
@@ -191,8 +201,11 @@ class MemberState:
         self.term_values = ModelSlot(store, "term/values")
         self.weighings = Slot[list[Weighing]](store, "weighings", list[Weighing], [])
         self.wants_to_leave = Slot(store, "wants-to-leave", bool, False)
+        self.wants_retraining = Slot(store, "wants-retraining", bool, False)
+        """For its departure. Beside a verdict, it waits for a second attempt."""
         self.withdrawal_request = Slot[WithdrawalRequest | None](store, "withdrawal", WithdrawalRequest, None)
-        """Any process may put this or the last. The running client gives notice with its next reply."""
+        """Any process may put these three. The running client passes them on with its next reply."""
+        self.attempt = Slot(store, "attempt", int, 1)
         self.phase = Slot(store, "phase", Phase, Phase.MEMBER)
         self.progress = Slot(store, "progress", str, "")
         """The latest step of the case in words, for another process to follow."""
@@ -226,8 +239,7 @@ class MemberState:
         if settings.in_flower_app and settings.members is None:
             return []
         if known is None and (signed := self.verdict()):
-            # A case that closed under a release without rosters has accepted the names in its verdict.
-            known = dict.fromkeys(set(signed.proof.members) - set(signed.proof.unaccepted))
+            known = _accepted_in(signed)
         keys = {fingerprint(self.signing_key().public), *(settings.members or {}).values()}
         known = ({} if settings.members is not None else known or {}) | dict.fromkeys(
             names_in(settings.accept)
@@ -325,6 +337,30 @@ class MemberState:
     def segments(self) -> "list[MemberState]":
         """The past ones, and then this one."""
         return [*self.past_segments(), self]
+
+    def attempt_to_retrain(self) -> int | None:
+        """The one that the member asks to be a retraining."""
+        if request := self.withdrawal_request():
+            return 1 if request.retrain else None
+        return (2 if self.store.has("receipt") else self.attempt()) if self.wants_retraining() else None
+
+    def first_attempt(self) -> "MemberState | None":
+        """Once a second has begun."""
+        first = MemberState(self.store.under(FIRST_ATTEMPT), self.path / FIRST_ATTEMPT, self._member or self)
+        return first if self.attempt() > 1 else None
+
+    def begin_second_attempt(self) -> None:
+        """It keeps the models from before unlearning, since a later one may no longer show the tracer."""
+        with self.transaction():
+            if not self.has_roster() and (signed := self.verdict()):
+                self.roster.put(_accepted_in(signed))
+            for key in (*_MOVED, *_COPIED, "marks"):
+                self.store.copy(key, f"{FIRST_ATTEMPT}/{key}")
+            for key in _OF_AN_ATTEMPT:
+                self.store.drop(key)
+            self.evidence.put(self.evidence().model_copy(update={"checks": ()}))
+            self.phase.put(Phase.NOTICE)
+            self.attempt.put(2)
 
     def begin_next_segment(self) -> None:
         """In the transaction that stores the withdrawal's verdict."""

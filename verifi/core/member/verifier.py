@@ -23,7 +23,7 @@ from ..evidence.verdict import MOST_UNEXPLAINED, Verdict
 from ..layout import Layout, Vector, norm
 from ..lifecycle import Phase
 from ..progress import raise_if_cancelled, report_progress
-from . import checks, rescaling
+from . import attempts, checks, rescaling
 from .attestor import Attestor, refusing
 from .conclusions import MarkerRules, alarm_level
 from .detector import Detection, Detector
@@ -89,6 +89,7 @@ class Verifier:
             joined=self._state.has_joined(),
             segment=segment,
             withdraws=has_case and bool(request),
+            retrain=self._state.attempt_to_retrain(),
         )
 
     def recognise(self, task: messages.Greet) -> None:
@@ -100,7 +101,8 @@ class Verifier:
         now = known.model_copy(update={"config": config})
         if now != self._state.federation():
             self._state.federation.put(now)
-        if not self._state.has_roster() and self._has_contributed():
+        # A leaver that returns takes none: the server knows by now that it will check a proof.
+        if not self._state.has_roster() and self._has_contributed() and not self._state.findings():
             self._keep_roster(task.roster)
 
     def hello(self, task: messages.Greet) -> messages.Hello:
@@ -146,8 +148,9 @@ class Verifier:
                     self._state.owes_new_verdicts.put(True)
 
     def give_notice_if_due(self, task: messages.ServerTask, before_leaving: Callable[[], object]) -> None:
-        """A node can only reply, so a notice rides on its reply to this task."""
+        """A node can only reply, so a notice rides on its reply to this task. A leaver may begin again."""
         if self._state.phase() != Phase.MEMBER:
+            attempts.take_up(self._state, task)
             return
         now = math.inf if getattr(task, "finished", False) else getattr(task, "round", 0)
         leave_at, request = self._settings.leave_at, self._state.withdrawal_request()
@@ -177,8 +180,9 @@ class Verifier:
             checks.check_model(model)
         if isinstance(task, messages.Mark | messages.LastUpload):
             checks.check_round(task, self._state.traces())
-        phase = self._state.phase()
-        following = checks.phase_after(task, phase, self._state.segment(), self._state.is_withdrawing())
+        state = self._state
+        phase = state.phase()
+        following = checks.phase_after(task, phase, state.segment(), state.is_withdrawing(), state.attempt())
         if following and isinstance(task, messages.Work):
             self._checked = task, self._attestor.checked(task, model)
         elif following and isinstance(task, messages.Deliver):
@@ -275,7 +279,10 @@ class Verifier:
         # That may have taken long, and another run may have the state by now.
         raise_if_cancelled()
         with self._state.transaction(), self._state.editing_evidence() as evidence:
-            if task.stage == "notice":
+            if task.attempt > 1 and task.stage != "check":
+                if task.stage == "baseline" and not evidence.baseline:
+                    evidence.baseline = seen
+            elif task.stage == "notice":
                 evidence.notice = seen
                 self._tell(f"The server has the notice, after round {task.round}.")
             elif task.stage == "baseline":
@@ -294,7 +301,8 @@ class Verifier:
     def missed_model(self, task: messages.Close, model: Vector) -> messages.Show | None:
         """How to test a model that comes with a claim, unless that has been done."""
         state, (claim, segment) = self._state, self._claim_in(task)
-        if not claim or segment != state.segment() or state.phase() in (Phase.MEMBER, Phase.LEFT):
+        is_current = claim and (segment, claim.attempt) == (state.segment(), state.attempt())
+        if not (claim and is_current) or state.phase() in (Phase.MEMBER, Phase.LEFT):
             return None
         evidence, digest = state.evidence(), claim.model_after
         if (evidence.last and evidence.last.digest == digest) or self.layout.digest(model) != digest:
@@ -305,11 +313,14 @@ class Verifier:
             generation=0,
             index=evidence.promised - 1,
             segment=segment,
+            attempt=claim.attempt,
         )
 
-    def closed_by(self, task: messages.Close) -> int:
-        """The segment that a claim is about. A withdrawal's may come again long after its verdict."""
-        return self._claim_in(task)[1]
+    def closed_by(self, task: messages.Close) -> MemberState:
+        """The case, and the attempt, that a claim is about. One may come again long after its verdict."""
+        claim, segment = self._claim_in(task)
+        case = self._state.segments()[segment - 1]
+        return (claim and claim.attempt == 1 and case.first_attempt()) or case
 
     def conclude(self, task: messages.Close, marker: MarkerRules | None, momenta: Momenta) -> messages.Judged:
         """Judge and sign, once.
@@ -317,9 +328,10 @@ class Verifier:
         A claim that is not this server's, about this member and this case, counts as none.
         """
         claim, number = self._claim_in(task)
-        case = self._state.segments()[number - 1]
+        case = self.closed_by(task)
         is_withdrawal = case.is_withdrawing()
-        if claim and (claim.is_withdrawal != is_withdrawal or (is_withdrawal and claim.segment != number)):
+        about = claim and (claim.is_withdrawal, claim.segment if is_withdrawal else number, claim.attempt)
+        if about and about != (is_withdrawal, number, case.attempt()):
             log.warning("The server's claim is about another case than this client's.")
             claim = None
         if case.phase() == Phase.MEMBER:
@@ -338,6 +350,10 @@ class Verifier:
                     case.note_erased([contribution_of(self._attestor.me.key, number)])
                 if is_withdrawal:
                     self._tell(f"Withdrawal {number} has its verdict: {findings.verdict.headline()}.")
+                elif not attempts.is_still_owed(claim, findings.verdict):
+                    case.wants_retraining.put(None)
+            if claim and task.is_reopened and case is self._state and case.attempt() == 1:
+                case.wants_retraining.put(True)
             if is_withdrawal and number == self._state.segment():
                 self._state.begin_next_segment()
         assert receipt.verdict
