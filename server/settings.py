@@ -27,7 +27,13 @@ from .state import ServerState
 log = logging.getLogger(__name__)
 
 # Replays repeat old rounds, so whatever shapes a round is fixed once one has been played.
-_ALWAYS_FREE = ("data.path", "model.weights", "federation.rounds", "federation.round_timeout")
+_ALWAYS_FREE = (
+    "unlearning.extra_rounds",
+    "data.path",
+    "model.weights",
+    "federation.rounds",
+    "federation.round_timeout",
+)
 _FREE_BETWEEN_CASES = ("federation.evaluate_every", "unlearning.", "marking.")
 _FIXED_BY_MEMBERS = "unlearning.calibration_share"
 
@@ -106,7 +112,7 @@ def adopt(state: ServerState, config: Config, histories: list[str], *, fixes_unl
 
 def _check_changes(state: ServerState, before: Config, config: Config, fixes_unlearning: bool) -> None:
     """Refuse, or else say, what this start does to a federation that has already begun."""
-    is_busy, played, planned = state.is_busy(), state.position().latest, config.federation.rounds
+    is_busy, played, planned = state.is_busy(), state.position().reached, config.federation.rounds
     free = _ALWAYS_FREE + (() if is_busy or fixes_unlearning else _FREE_BETWEEN_CASES)
     free += () if is_busy else ("federation.evaluate_every",)
     free += () if played else ("federation.per_round",)
@@ -124,7 +130,7 @@ def _check_changes(state: ServerState, before: Config, config: Config, fixes_unl
         log.info("This start changes %s from %s to %s.", key, old[key], value)
     if planned != before.federation.rounds and planned <= played:
         log.warning(
-            "federation.rounds=%d adds no training: %d rounds have been played, counting those of cases. "
+            "federation.rounds=%d adds no training: %d rounds have been played. "
             "To train on, set it above %d.",
             *(planned, played, played),
         )

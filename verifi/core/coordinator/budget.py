@@ -9,7 +9,7 @@ from ..record import Record
 CAP = 1.5
 """The default of `unlearning.extra_rounds`, as a multiple of what a retraining takes."""
 SETTLING_ROUNDS = 2
-"""The last slice of a subtraction needs some training after it."""
+"""The last slice of a subtraction needs some training after it, at the plan's mean rate."""
 
 
 class Budget(Record):
@@ -60,4 +60,5 @@ def rounds_with(learning: float, config: Config, last: int) -> int:
 def rounds_to_relearn(fraction: float, config: Config, last: int) -> int:
     """For a model that has lost this fraction of what the plan's rounds up to the `last` had taught."""
     taught = math.fsum(learning_in(config, number) for number in range(1, last + 1))
-    return rounds_with(fraction * taught, config, last) + SETTLING_ROUNDS
+    wanted = (fraction + SETTLING_ROUNDS / max(1, last)) * taught
+    return max(1, rounds_with(wanted, config, last))

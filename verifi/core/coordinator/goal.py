@@ -13,8 +13,8 @@ from ..record import Record
 from ..scores import Scores, mean_of
 from .actions import Action, Send
 
-LOSS_TOLERANCE = 0.02
-LEAST_NATS = 0.01
+LOSS_TOLERANCE = 0.01
+LEAST_NATS = 0.005
 """Near zero, a classifier's loss doubles with no effect on its answers."""
 ACCURACY_TOLERANCE = 0.002
 

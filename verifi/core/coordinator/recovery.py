@@ -37,6 +37,8 @@ class Recovery:
         self._methods, self._presence, self._scorer = methods, presence, scorer
         self.catch_ups = CatchUps(self._state, self._config, presence, methods.smallest_cohort)
         self.last_planned_round = self._config.federation.rounds
+        self.per_round = self._config.federation.per_round
+        """A runtime may set both, as a wrapped app does."""
         self._judged: object = None
         self._warning: str | None = None
 
@@ -77,7 +79,7 @@ class Recovery:
         state, generation = self._state, self._state.position().generation
         is_short = updates < self._wanted_cohort()
         # A few members alone must not use up what all of them may need.
-        is_free = not updates or (is_short and self._config.unlearning.extra_rounds is None)
+        is_free = self._is_short() and (not updates or self._config.unlearning.extra_rounds is None)
         if (budget := state.budget()) and not is_free and (state.repair() or state.has_open_case()):
             state.budget.put(budget.model_copy(update={"trained": budget.trained + 1}))
         if repair := state.repair():
@@ -97,7 +99,7 @@ class Recovery:
         if stored.plan_round == position.plan_round and (stored.on_members or not has_case):
             return
         if not self._is_short():
-            size = PANEL_COHORTS * self._config.federation.per_round
+            size = PANEL_COHORTS * self.per_round
             panel = sample_cohort(self._config.seed, 0, sorted(self._there()), size)
             scores = yield from self._scorer(panel, state.model())
             state.goal.put(Goal.of(position.plan_round, scores, Scores()))
@@ -256,7 +258,7 @@ class Recovery:
         federation, smallest = self._config.federation, self._methods.smallest_cohort
         if self._state.position().reached < federation.rounds:
             return smallest
-        return max(smallest, min(federation.per_round, len(self._state.members_in(federation.rounds))))
+        return max(smallest, min(self.per_round, len(self._state.members_in(federation.rounds))))
 
     def _is_short(self) -> bool:
         return len(self._there()) < self._wanted_cohort()
