@@ -1,5 +1,6 @@
 """Puts the app's strategy in the place of an aggregation rule, and checks that its step is a sum."""
 
+import logging
 from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
@@ -15,9 +16,13 @@ from ..strategies.registry import METHODS
 from ..strategies.rule import ClientUpdate, FedAvg, Rule
 from ..strategies.trimmed_mean import trimmed_mean
 from .envelope import checksum_of
+from .folder import training_losses
 from .treatment import Treatment
 
+log = logging.getLogger(__name__)
+
 _NO_SUM = "The app's strategy sent a model of its own."
+_OTHER_ARRAYS = "app/other-arrays"
 SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
 
 
@@ -48,7 +53,8 @@ class AppRule(Rule):
         self.name, self._treatment, self.provable = name, treatment, treatment.proven_as is not None
         self.may_remember: tuple[str, ...] = ()
         """The leavers that were unwound since the strategy last started over."""
-        self._last_mean: int | None = None
+        self.last_mean: int | None = None
+        """The checksum of the last model of the strategy's that was the mean."""
         self.result: StrategyResult | None = None
         """Of the round that is to be stored. None if the strategy left the model as it was."""
         self._confirmed: tuple[StrategyResult, set[str]] | None = None
@@ -59,8 +65,22 @@ class AppRule(Rule):
         return self._treatment.trim
 
     def objection_to(self, method: Method) -> str | None:
-        uncounted = self.loop.buffers.uncounted_norms() if method.needs_ledger else ()
-        return f"it cannot take a client out of the buffer {few_of(uncounted)}" if uncounted else None
+        if not method.needs_ledger:
+            return None
+        if uncounted := self.loop.buffers.uncounted_norms():
+            return f"it cannot take a client out of the buffer {few_of(uncounted)}"
+        where = self.loop.state.store.record(_OTHER_ARRAYS, str)
+        return where and f"it cannot take a client out of the arrays {where}"
+
+    def note_other_arrays(self, where: str) -> None:
+        """They have no ledger and no tracer, and may bring a leaver back into the others' updates."""
+        store, job = self.loop.state.store, self.loop.job
+        if store.has(_OTHER_ARRAYS):
+            return
+        if self.may_remember or (job and METHODS[job.method].needs_ledger):
+            self.loop.chain.note_flaw(f"The arrays {where} may hold a member that was unwound.")
+        store.put_record(_OTHER_ARRAYS, where)
+        log.warning("The app has arrays %s. So a leaver is retrained out of the model (rt).", where)
 
     def note_sent(self, model: Vector, given: Vector, sent: Iterable[Vector]) -> None:
         """Nodes must hear that a model has no proof before they are sent it, or they would refuse it."""
@@ -75,6 +95,8 @@ class AppRule(Rule):
     def forget(self, leavers: Sequence[str]) -> list[str]:
         cases = (each for each in self.loop.state.cases() if each.name in leavers)
         self.may_remember += tuple(each.name for each in cases if METHODS[each.attempt.method].needs_ledger)
+        losses = training_losses(self.loop.state)
+        losses.put({name: each for name, each in losses().items() if name not in leavers})
         return [SAVED_BY_APP]
 
     def stands_for_the_model(self, sent: Vector) -> bool:
@@ -82,7 +104,7 @@ class AppRule(Rule):
 
         One that keeps its last mean lacks only the rounding, and whatever was unwound since.
         """
-        if checksum_of(sent) == self._last_mean:
+        if checksum_of(sent) == self.last_mean:
             return True
         if self.may_remember:
             self._overrule("it sent a model of its own")
@@ -114,7 +136,7 @@ class AppRule(Rule):
                 if difference:
                     self._overrule(difference)
                 else:
-                    self._last_mean = checksum_of(aggregate.model)
+                    self.last_mean = checksum_of(aggregate.model)
                 return mean
             self._note(difference)
         step = aggregate.model - self.loop.model()
@@ -127,7 +149,7 @@ class AppRule(Rule):
     def _overrule(self, difference: str) -> None:
         warning = (
             f"The strategy strayed from the weighted mean ({difference}), and may remember a model that "
-            f"holds {few_of(self.may_remember)}. So the mean takes its place for the rest of this run."
+            f"holds {few_of(self.may_remember)}. So the mean takes its place."
         )
         if warning not in self.loop.state.warnings():
             self.loop.state.warn(warning)

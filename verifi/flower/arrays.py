@@ -1,25 +1,59 @@
 """Converts between the arrays that an app exchanges and the core's vectors: models, and traced updates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, Message
+from flwr.app import Array, ArrayRecord, Message, RecordDict
 from numpy.typing import NDArray
 
 from ..core.errors import ProtocolError
 from ..core.layout import Arrays, Layout, Vector, norm
 from ..transport.wire import array_records, view_of
 
+_BULK = 500
+"""A value of a configuration or a metric that is this long may be an array in disguise."""
 
-def model_in(message: Message) -> tuple[str, ArrayRecord]:
-    """The message's one record of arrays, with its key."""
-    records = array_records(message)
-    if len(records) != 1:
+
+def model_in(message: Message, key: str, others: Container[str] = ()) -> tuple[str, ArrayRecord]:
+    """The record under this key or else the only one that is not among the `others`, with its key."""
+    records = {name: each for name, each in array_records(message).items() if name not in others}
+    if key not in records and len(records) != 1:
         raise ProtocolError(
-            f"It holds {len(records)} ArrayRecords.", "VeriFi needs exactly one, with the whole model."
+            f"It holds {len(records)} ArrayRecords that could be the model.", f"Put the model under {key!r}."
         )
-    return next(iter(records.items()))
+    return (key, records[key]) if key in records else next(iter(records.items()))
+
+
+def is_bulk(value: object) -> bool:
+    return isinstance(value, bytes | str | list) and (
+        len(value) >= _BULK or (isinstance(value, list) and any(map(is_bulk, value)))
+    )
+
+
+def bulk_in(content: RecordDict) -> Iterator[bytes]:
+    """The bytes of every array, and of whatever may be one."""
+    for record in content.values():
+        for value in record.values():
+            if isinstance(value, Array) or is_bulk(value):
+                yield value.data if isinstance(value, Array) else repr(value).encode()
+
+
+def beside_the_model(content: RecordDict, key: str, layout: Layout) -> list[bytes]:
+    """Such as a control variate: in another record, after the model in its list, or in a configuration."""
+    model = model_part(content[key], layout)  # type: ignore[arg-type]
+    rest = {name: each for name, each in content[key].items() if name not in model}
+    return list(bulk_in(RecordDict({**content, key: ArrayRecord(rest)})))  # type: ignore[arg-type]
+
+
+def model_part(record: ArrayRecord, layout: Layout) -> ArrayRecord:
+    names = {*layout.aliases, *(layer.name for layer in layout.layers)}
+    return ArrayRecord({name: array for name, array in record.items() if name in names})
+
+
+def sent_model(record: ArrayRecord, layout: Layout) -> Vector:
+    """Of a message's record, which may have further arrays."""
+    return vector_of(read_arrays(model_part(record, layout)), layout)
 
 
 def read_arrays(record: ArrayRecord) -> Arrays:
@@ -66,7 +100,11 @@ class OutgoingUpdate:
         self, arrays: ArrayRecord, received: Vector, layout: Layout, clipping_norm: float | None
     ) -> None:
         self.arrays = arrays
-        self._trained, self._received, self._layout = read_arrays(arrays), received, layout
+        self._trained, self._received, self._layout = (
+            read_arrays(model_part(arrays, layout)),
+            received,
+            layout,
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             self.vector = vector_of(self._trained, layout) - received
         changes = layout.named(self.vector)
@@ -83,12 +121,18 @@ class OutgoingUpdate:
         # Nothing would train the noise out of a frozen layer again.
         for name in self._untrained:
             changes[name][...] = 0
+        for names in (ties := self._ties()):
+            # Every copy gets all of their tracers, which the test then finds as well as one in one tensor.
+            tracers = sum(changes[name] - before[name] for name in names) / np.float32(math.sqrt(len(names)))
+            for name in names:
+                changes[name][...] = before[name] + tracers
         if self._largest_norm < math.inf and (size := norm(weights)) > self._largest_norm:
             weights *= self._largest_norm / size
         arrays, generator = dict(self.arrays), np.random.default_rng(seed)
         refilled = {
             name for name in self._layout.statistics if not np.array_equal(changes[name], before[name])
         }
+        firsts = {name: names[0] for names in ties for name in names[1:]}
         for layer in sorted(set(self._layout.weight_names) - self._untrained | refilled):
             name = app_name_of(layer, self._layout)
             traced, kind = np.asarray(received[name] + changes[name]), self._trained[name].dtype
@@ -96,9 +140,17 @@ class OutgoingUpdate:
             kind = kind if kind.kind == "f" else traced.dtype
             is_half = kind == np.float16
             values = rounded_at_random(traced, generator) if is_half else traced.astype(kind, copy=False)
+            values = view_of(arrays[firsts[name]]) if name in firsts else values
             np.subtract(values.astype(np.float32, copy=False), received[name], out=changes[name])
             arrays[name] = Array(values)
         self.arrays = ArrayRecord(arrays)
+
+    def _ties(self) -> list[list[str]]:
+        """Weights that training has changed into the same bytes. Equal initial ones may only be clones."""
+        groups: dict[bytes, list[str]] = {}
+        for name in sorted(set(self._layout.weight_names) - self._untrained):
+            groups.setdefault(self.arrays[name].data, []).append(name)
+        return [names for names in groups.values() if len(names) > 1]
 
     def _room_within(self, clipping_norm: float) -> float:
         """The tracer must not break the bound that a clipping mod has kept. Buffers count towards it."""

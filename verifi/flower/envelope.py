@@ -26,6 +26,8 @@ class AppRequest(Record):
     task: Train | Poll = Field(discriminator="kind")
     weighted_by: str
     """The metric of a reply that the strategy weighs it by."""
+    model_key: str = ""
+    """Which of the message's records of arrays is the model."""
 
 
 class AppReply(Record):
@@ -36,6 +38,8 @@ class AppReply(Record):
     checksum: int | None = None
     """Of the update as the member recorded it, to notice a mod that changes it afterwards."""
     has_weight: bool = True
+    remembers: bool = False
+    """The app keeps arrays in the node's `context.state`."""
     fault: str | None = Field(None, max_length=1000)
     """Why the app's reply is no update to the model."""
 

@@ -20,17 +20,16 @@ class Exchange:
     """Carries the strategy's messages, and the notices that come back with their replies."""
 
     def __init__(
-        self, nodes: Nodes, sent: dict[str, Message], weighted_by: str, tasks: Mapping[str, Train]
+        self, nodes: Nodes, sent: dict[str, Message], weighted_by: str, tasks: Mapping[str, tuple[Train, str]]
     ) -> None:
-        """Without a task for training, a message carries a poll."""
+        """A task for training comes with the key of its model. Without one, a message carries a poll."""
         self._nodes, self._sent, self._trains = nodes, sent, bool(tasks)
         poll = nodes.driver.coordinator.poll()
-        self.messages = [
-            with_content(
-                each, enclose(each.content, AppRequest(task=tasks.get(name, poll), weighted_by=weighted_by))
-            )
-            for name, each in sent.items()
-        ]
+        self.messages = []
+        for name, message in sent.items():
+            task, key = tasks.get(name, (poll, ""))
+            request = AppRequest(task=task, weighted_by=weighted_by, model_key=key)
+            self.messages.append(with_content(message, enclose(message.content, request)))
         self.faults: list[str] = []
 
     def close(self, replies: Iterable[Message], check: _Check = lambda *_: None) -> list[Message]:

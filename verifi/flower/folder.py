@@ -9,7 +9,9 @@ from flwr.app import ArrayRecord
 from ..core.config import FLOWER_APP, Config, UnlearningConfig
 from ..core.errors import ConfigError, ProtocolError, UsageError
 from ..core.layout import TASK_SCHEMA, Vector
+from ..core.messages import Scored
 from ..core.record import few_of
+from ..core.store import Slot
 from ..server.first_model import checked_first, keep_model
 from ..server.state import ServerState
 from ..storage.folder import database_of
@@ -55,14 +57,19 @@ def app_arrays(state: ServerState, model: Vector) -> ArrayRecord:
     return record_of(model, layout, state.store.required("app/types", dict[str, str]))
 
 
-def app_round_of(state: ServerState, number: int) -> int:
-    """What the app was told that a round's number is. A case's extra rounds repeat the app's latest."""
-    return state.store.record(f"app/rounds/{number}", int) or number
+def app_round_of(state: ServerState, plan_round: int) -> int:
+    """The app's number for a round of the plan. Its own count has gaps, and starts anew with each phase."""
+    return state.store.record(f"app/rounds/{plan_round}", int) or plan_round
 
 
-def put_app_round(state: ServerState, number: int, app_round: int) -> None:
-    if app_round_of(state, number) != app_round:
-        state.store.put_record(f"app/rounds/{number}", app_round)
+def put_app_round(state: ServerState, plan_round: int, app_round: int) -> None:
+    if app_round_of(state, plan_round) != app_round:
+        state.store.put_record(f"app/rounds/{plan_round}", app_round)
+
+
+def training_losses(state: ServerState) -> Slot[dict[str, tuple[int, Scored]]]:
+    """What members have lately reported with their updates, each with its round of the plan."""
+    return Slot(state.store, "app/losses", dict[str, tuple[int, Scored]], {})
 
 
 def planned(config: Config, folder: Path, last_round: int | None, *, resumes: bool) -> tuple[Config, int]:
@@ -70,22 +77,21 @@ def planned(config: Config, folder: Path, last_round: int | None, *, resumes: bo
 
     Unless this one `resumes`, the app's rounds are all new ones.
     """
-    stored, latest, played, is_busy = None, 0, 0, False
+    stored, reached, played, is_busy = None, 0, 0, False
     if database_of(folder, "server").exists():
         with ServerState(folder) as state:
-            stored, latest, is_busy = state.config(), state.position().latest, state.is_busy()
-            played = app_round_of(state, latest) if resumes else 0
+            stored, reached, is_busy = state.config(), state.position().reached, state.is_busy()
+            played = app_round_of(state, reached) if resumes else 0
     if stored and stored.data.source != FLOWER_APP:
         raise UsageError(f"{folder} holds a federation of `verifi server`.", "Use a new folder.")
     remaining, usual = (last_round or 0) - played, UnlearningConfig()
-    rounds = latest + remaining if remaining > 0 else (stored or config).federation.rounds
+    rounds = reached + remaining if remaining > 0 else (stored or config).federation.rounds
     defaults = {}
     if stored and is_busy:
         defaults = stored.unlearning.model_dump(include={"slices", "checking_rounds"})
     elif last_round is not None:
         # A model that trains on for much longer than before is too noisy to be compared with its baseline.
         length = max(last_round, played)
-        defaults["slices"] = min(usual.slices, max(1, length // 6))
         defaults["checking_rounds"] = min(usual.checking_rounds, max(1, length // 10))
     unset = {key: defaults[key] for key in defaults.keys() - config.unlearning.model_fields_set}
     federation = config.federation.model_copy(update={"rounds": rounds})

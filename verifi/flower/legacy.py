@@ -15,7 +15,7 @@ from typing import Any
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType
 from flwr.common import Code, Parameters, Scalar
 from flwr.compat.common import recorddict_compat as compat
-from flwr.server import ClientManager, Server
+from flwr.server import ClientManager, History, Server
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.criterion import Criterion
 from flwr.server.strategy import Strategy
@@ -92,7 +92,7 @@ class LegacyUnlearning(Wrapper, Strategy):
             return self.strategy.configure_evaluate(server_round, parameters, client_manager)
         messages = run.configure_evaluate(server_round, _to_record(parameters))
         if not messages and server_round == run.last:
-            run.finish()
+            self._finish(run)
         return self._inner.instructions(messages, compat.recorddict_to_evaluateins)
 
     def aggregate_evaluate(self, server_round: int, results: _Pairs, failures: list[Any]) -> _Evaluation:
@@ -103,8 +103,17 @@ class LegacyUnlearning(Wrapper, Strategy):
         if server_round == run.last:
             run.end_cases()
             self._put_in_place(run.hand_over_if_changed())
-            run.finish()
+            self._finish(run)
         return evaluation
+
+    def _finish(self, run: Run) -> None:
+        added, is_unrepaired = run.finish()
+        if history := self._history:
+            vars(history).update(
+                added_rounds={n: each.repeats for n, each in added.items()}, unrepaired=is_unrepaired
+            )
+            for number, each in added.items():
+                history.add_metrics_distributed_fit(number, each.metrics or {})
 
     def _begin_on(self, manager: ClientManager, initial: Parameters | None) -> Run:
         while not (proxies := list(manager.all().values())):
@@ -114,7 +123,7 @@ class LegacyUnlearning(Wrapper, Strategy):
                 "These clients run no ClientApp, and so no mod.", "Start the app with `flwr run`."
             )
         setup, self._callers = self._setup, Parameters([], "")
-        rounds, setup.timeout = _plan_of_flowers_loop()
+        rounds, setup.timeout, self._history = _plan_of_flowers_loop()
         setup.hooks = self._inner = _AsMessages(self.strategy, manager, setup.timeout)
         setup.evaluate_config = ConfigRecord()
         setup.evaluate_fn = lambda number, arrays: self.strategy.evaluate(number, _to_parameters(arrays))
@@ -138,16 +147,16 @@ class LegacyUnlearning(Wrapper, Strategy):
             self._callers.tensors = _to_parameters(arrays).tensors
 
 
-def _plan_of_flowers_loop() -> tuple[int | None, float | None]:
-    """Its rounds and its timeout. A legacy strategy is not told them, so they come from the stack."""
+def _plan_of_flowers_loop() -> tuple[int | None, float | None, History | None]:
+    """Its rounds, timeout and history. A legacy strategy is not told them, so they come from the stack."""
     frame = inspect.currentframe()
     while frame:
         if frame.f_code is Server.fit.__code__:
-            return frame.f_locals["num_rounds"], frame.f_locals["timeout"]
+            return frame.f_locals["num_rounds"], frame.f_locals["timeout"], frame.f_locals["history"]
         if frame.f_code is DefaultWorkflow.__call__.__code__:
-            return frame.f_locals["context"].config.num_rounds, None
+            return frame.f_locals["context"].config.num_rounds, None, frame.f_locals["context"].history
         frame = frame.f_back
-    return None, None
+    return None, None, None
 
 
 class _AsMessages:

@@ -22,9 +22,10 @@ from ..core.messages import Train
 from ..core.seeds import derive_seed
 from ..storage.folder import database_of
 from ..transport.flower_runtime import log_to_flower
-from ..transport.wire import with_content, with_plain_bytes
-from .arrays import OutgoingUpdate, model_in, read_arrays, vector_of
+from ..transport.wire import array_records, with_content, with_plain_bytes
+from .arrays import OutgoingUpdate, model_in, sent_model
 from .envelope import AppReply, AppRequest, checksum_of, enclose, take_out
+from .node_state import remembers_models, watching
 from .treatment import SECURE_AGGREGATION
 
 log = logging.getLogger(__name__)
@@ -46,20 +47,22 @@ class _AppNode(NodeConfig):
 def answer(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     log_to_flower(among_its_lines=True)
 
-    def app(request: Message) -> Message:
-        return call_next(request, context)
+    def app(asked: Message) -> Message:
+        task = request and request.task
+        with watching(context.state, task.generation if isinstance(task, Train) else None):
+            return call_next(asked, context)
 
     try:
         request, content = take_out(message.content, AppRequest)
         if request is None and "verifi" not in content:
             _refuse_unless_harmless(message, context)
-            return app(message)
+            return call_next(message, context)
         with node_driver(*_node_of(context)) as driver:
             if request is None:
                 return with_plain_bytes(driver.answer(message))
             with driver.opened() as (state, verifier):
                 driver.give_notice_if_due(request.task)
-                return _carry(state, verifier, request, with_content(message, content), app)
+                return _carry(state, verifier, request, with_content(message, content), app, context)
     except VerifiError as error:
         return reply_after(error, message)
 
@@ -115,7 +118,12 @@ def _refuse_unless_harmless(message: Message, context: Context) -> None:
 
 
 def _carry(
-    state: ClientState, verifier: Verifier, request: AppRequest, message: Message, app: Answer
+    state: ClientState,
+    verifier: Verifier,
+    request: AppRequest,
+    message: Message,
+    app: Answer,
+    context: Context,
 ) -> Message:
     """Do the task that rides on one of the app's own messages."""
     if verifier.status().has_case:
@@ -124,17 +132,24 @@ def _carry(
         return _with(app(message), AppReply(status=verifier.status()))
     seed = derive_seed(state.secret_for("rounding").hex(), task.round)
     try:
-        return _train(verifier, task, request.weighted_by, seed, message, app)
+        return _train(verifier, task, request, seed, message, app, context)
     except ProtocolError as error:
         return _without_the_app(message, verifier, str(error)[:1000])
 
 
 def _train(
-    verifier: Verifier, task: Train, weighted_by: str, seed: int, message: Message, app: Answer
+    verifier: Verifier,
+    task: Train,
+    request: AppRequest,
+    seed: int,
+    message: Message,
+    app: Answer,
+    context: Context,
 ) -> Message:
     layout = verifier.layout
     # The app may consume its message.
-    model = vector_of(read_arrays(model_in(message)[1]), layout)
+    key, arrays = model_in(message, request.model_key)
+    model, others = sent_model(arrays, layout), array_records(message).keys() - {key}
     bound = min(_numbers_in(message, ConfigRecord, *_CLIPPING_KEYS), default=None)
     verifier.accepts(task, model)
     try:
@@ -146,17 +161,21 @@ def _train(
     if reply.has_error():
         return reply
     try:
-        key, arrays = model_in(reply)
+        key, arrays = model_in(reply, key, others)
         outgoing = OutgoingUpdate(arrays, model, layout, bound)
     except ProtocolError as error:
         return _without_the_app(message, verifier, f"The app's reply is no update to the model. {error}")
     # If the strategy uses any other weight, the server finds that the step is not the sum that it expects.
-    weight = next(iter(_numbers_in(reply, MetricRecord, weighted_by)), 1)
+    weight = next(iter(_numbers_in(reply, MetricRecord, request.weighted_by)), 1)
     samples = min(_MOST_SAMPLES, max(1, round(weight)))
     update, finish = outgoing.vector, partial(outgoing.finish, seed=seed)
     answered = verifier.protect(task, model, update, samples, as_sent=finish)
     ours = AppReply(
-        status=verifier.status(), update=answered, checksum=checksum_of(update), has_weight=weight > 0
+        status=verifier.status(),
+        update=answered,
+        checksum=checksum_of(update),
+        has_weight=weight > 0,
+        remembers=remembers_models(context.state),
     )
     return _with(with_content(reply, RecordDict({**reply.content, key: outgoing.arrays})), ours)
 

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
+from flwr.serverapp.grid.grid import NodeInfo  # type: ignore[attr-defined]
 from flwr.serverapp.strategy import Strategy
 
 from ..core.errors import UsageError
@@ -178,6 +179,10 @@ class VisibleNodes(Grid):
         placeholders = self.not_coming() if self.is_waiting(self._wanted) else 0
         # Flower's own ids are random 64-bit numbers.
         return [*self.names(), *range(2**63 - placeholders, 2**63)]
+
+    def get_nodes(self) -> list[NodeInfo]:
+        ids, known = self.get_node_ids(), {each.node_id: each for each in self._grid.get_nodes()}
+        return [known.get(node) or NodeInfo(node_id=node) for node in ids]
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         return self._grid.push_messages(self._to_members(messages))

@@ -13,23 +13,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import reduce
 from itertools import takewhile
+from statistics import median_low
 from typing import Any
 
 from flwr.app import ArrayRecord, Message
 from flwr.serverapp import Grid
 
 from ..core.coordinator import actions
+from ..core.coordinator.recovery import is_stalled, waiting_warning
 from ..core.errors import StateError, UsageError
 from ..core.layout import Vector
 from ..core.lifecycle import Position
 from ..core.record import few_of
+from ..core.summary import UNREPAIRED
 from ..server.driver import ServerDriver, ServerOptions
 from ..storage.folder import lock_folder
 from ..strategies.chain import MethodChain
 from .aggregation import AppRule
 from .evaluation import Evaluation
 from .folder import app_arrays, keep_first_model, planned
+from .memory import Memory
 from .nodes import Nodes
+from .result import AddedRound
 from .setup import Setup
 from .training import Training
 from .treatment import SECURE_AGGREGATION
@@ -55,7 +60,7 @@ class Run:
         self._lock, self._opened, self.is_closed = ExitStack(), ExitStack(), False
         self._left_at: Position | None = None
         self._loop: Iterator[actions.Action] = iter(())
-        self._gives_up_at = math.inf
+        self._gives_up_at, self._highest = math.inf, 0
         # An app that trains in phases starts each with the last one's result, and counts its rounds anew.
         resumes = not before or before._latest != self._latest
         if before:
@@ -70,7 +75,7 @@ class Run:
             self.has_stored_model = state.layout() is not None
             first = None if initial is None else keep_first_model(state, initial, *setup.patterns)
             setup.announce(self._played, self.only_takes_notices)
-            self._connect(grid, first if state.position().round and resumes else None)
+            self._connect(grid, first if state.position().round and resumes else None, resumes=resumes)
             self._opened = opened.pop_all()
 
     def hand_over(self) -> ArrayRecord:
@@ -91,7 +96,7 @@ class Run:
                     f"The model of round {app_round} is not the one that VeriFi returned.",
                     "Make Unlearning the outermost strategy, and change the model only inside it.",
                 )
-            training = self._training
+            training, self._highest = self._training, max(self._highest, app_round)
             # A loop of the app's own may skip the aggregation of a round that nobody answered.
             if training.exchange:
                 training.exchange.close([])
@@ -113,6 +118,7 @@ class Run:
                         driver.perform(action)
                 driver.dispatcher.absent = absent
                 has_model, metrics = self._rule.result is not None, self._training.metrics
+                self._memory.save()
             if last is None or app_round >= last:
                 self._follow(None)
             driver.publish(report=False) if last is None else driver.publish_now_and_then()
@@ -126,7 +132,9 @@ class Run:
         if self._is_skipped(app_round):
             return None
         with self._turn():
-            return self._noted(self._evaluation.aggregate(app_round, replies), on_server=False)
+            evaluation = self._evaluation.aggregate(app_round, replies)
+            self._memory.save()
+            return self._noted(evaluation, on_server=False)
 
     def evaluate(self, app_round: int, arrays: ArrayRecord) -> Any:
         """On the server, if the app does that."""
@@ -139,6 +147,12 @@ class Run:
             evaluation = self._setup.evaluate_fn(app_round, arrays)
             return self._noted(evaluation, on_server=True) if app_round else evaluation
 
+    def evaluate_again(self, arrays: ArrayRecord) -> tuple[int, Any, Any]:
+        """The app's last round, and this model's figures from the nodes and from the server."""
+        last, grid = self._highest, self._driver.dispatcher.grid
+        replies = grid.send_and_receive(self.configure_evaluate(last, arrays), timeout=self._setup.timeout)
+        return last, self.aggregate_evaluate(last, replies), self.evaluate(last, arrays)
+
     def end_cases(self) -> None:
         with self._turn():
             self._follow(None)
@@ -149,11 +163,19 @@ class Run:
             while self._follow(None) and not self._driver.wind_down():
                 pass
 
-    def finish(self) -> None:
-        """Write the model, the summary and the report, and close."""
+    def finish(self) -> tuple[dict[int, AddedRound], bool]:
+        """Write the outputs, and close. Gives the added rounds, and whether the model is unrepaired."""
         with self._turn():
+            self._memory.save()
             self._driver.publish(report=True)
+            state, first = self._state, max(self.last or 0, self._highest) + 1
+            if is_unrepaired := state.repair() is not None:
+                why = waiting_warning(state) if is_stalled(state) else f"The model {UNREPAIRED}."
+                log.warning("%s Run the app again on the same folders.", why)
+            if self._highest and not any(each.updates for each in state.history()):
+                log.warning("The model is untrained: in no round did a node that the strategy chose answer.")
         self.close()
+        return dict(enumerate(self._training.added, first)), is_unrepaired
 
     def close(self) -> None:
         self.is_closed = True
@@ -175,15 +197,20 @@ class Run:
             self._left_at = self._state.position()
             self._lock.close()
 
-    def _connect(self, grid: Grid, ignored_initial: Vector | None) -> None:
+    def _connect(self, grid: Grid, ignored_initial: Vector | None, *, resumes: bool) -> None:
         driver, setup, rule = self._driver, self._setup, self._rule
         self._nodes = nodes = Nodes(driver, grid)
         methods = MethodChain(driver.method, driver.state, driver.config, driver.dispatcher.send, guard=rule)
         rule.loop = methods.loop
-        self._training = training = Training(setup, nodes, rule, ignored_initial)
-        self._evaluation = Evaluation(setup, nodes)
+        self._memory = Memory(setup, driver.state, rule, resumes=resumes)
+        self._training = training = Training(setup, nodes, rule, self._memory, ignored_initial)
+        self._evaluation = Evaluation(setup, nodes, has_last_round=self.last is not None)
         driver.evaluator = self._evaluation.evaluator
-        parts = {"sample": training.sample, "collect": training.collect}
+        parts = {
+            "sample": training.sample,
+            "collect": training.collect,
+            "score": self._evaluation.score_members,
+        }
         driver.begin(methods, nodes.admission, is_open_ended=self.last is None, **parts)
         driver.dispatcher.on_status = nodes.heard_from
 
@@ -212,6 +239,7 @@ class Run:
                     break
                 case actions.Listen():
                     nodes.admit_newcomers()
+                    driver.coordinator.recovery.per_round = self._cohort_wanted()
                 case actions.AwaitMembers() if not app_round:
                     return not state.is_busy()
                 case actions.AwaitMembers():
@@ -227,8 +255,20 @@ class Run:
                 case _:
                     if isinstance(action, actions.Played):
                         self._gives_up_at = math.inf
+                        self._memory.save()
                     driver.perform(action)
         return True
+
+    def _cohort_wanted(self) -> int:
+        """How many must be there for a repair to count: the app's usual part of the members that stay."""
+        state, dispatcher = self._state, self._driver.dispatcher
+        if not state.repair():
+            return 1
+        members, rounds = set(state.current_members()), state.history()
+        usual = median_low([each.updates for each in rounds if each.updates and not each.generation] or [1])
+        wanted = usual * len(members) // max(1, state.ever_joined())
+        # With enough of them, the strategy's own choice is a whole cohort.
+        return wanted if len((members & dispatcher.connected) - dispatcher.absent) < wanted else 1
 
     def _gives_up(self, obstacle: actions.Wait) -> bool:
         """Once nothing has moved for a whole deadline."""

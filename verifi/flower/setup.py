@@ -74,7 +74,9 @@ class Setup:
         self.train_config = ConfigRecord()
         self.evaluate_config: ConfigRecord | None = None
         self.evaluate_fn: Callable[[int, ArrayRecord], Any] | None = None
-        self.last_trained = 0
+        self.changes: Any = None
+        self.saved: object = None
+        """The strategy's `Memory` leaves these for the next run in this process."""
 
     @property
     def weighted_by(self) -> str:
@@ -85,8 +87,7 @@ class Setup:
     @cached_property
     def snapshot(self) -> Snapshot:
         """From the first run's start, since the app may set attributes after wrapping its strategy."""
-        # The strategy is given these settings in every round, and may change them.
-        return Snapshot(self.strategy, self.train_config, self.evaluate_config)
+        return Snapshot(self.strategy)
 
     def has_members(self) -> bool:
         if not database_of(self.folder, "server").exists():

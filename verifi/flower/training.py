@@ -1,29 +1,36 @@
 """The app's strategy as a round's sampler and collector."""
 
-from collections.abc import Generator, Iterable
+import hashlib
+import logging
+from collections.abc import Generator, Iterable, Set
 from functools import partial
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.app import ArrayRecord, Message, RecordDict
 
 from ..core.coordinator.actions import Action, HandOver
 from ..core.coordinator.collector import Intake
 from ..core.coordinator.round import Cohort, Draw
 from ..core.errors import ConfigError, ProtocolError, UsageError
 from ..core.layout import Vector, rough_norm
-from ..core.messages import Noted, Reply, Train
+from ..core.messages import Noted, Reply, Scored, Train
 from ..core.record import printable
+from ..core.scores import in_words
 from ..server.activity import Awaiting
-from ..transport.wire import with_content
+from ..transport.wire import array_records, with_content
 from .aggregation import AppRule, StrategyResult
-from .arrays import model_in, read_arrays, vector_of
+from .arrays import beside_the_model, model_in, read_arrays, sent_model, vector_of
 from .envelope import AppReply, checksum_of
+from .evaluation import RECENT_ROUNDS, numbers_in, scored_in
 from .exchange import Exchange
-from .folder import app_arrays, app_round_of, put_app_round
+from .folder import app_arrays, app_round_of, put_app_round, training_losses
+from .memory import Memory
 from .nodes import Nodes, VisibleNodes
+from .result import AddedRound
 from .setup import Setup
-from .snapshot import restart_optimisers
+
+log = logging.getLogger(__name__)
 
 _LIST_IT_FIRST = "List verifi_mod first among the node's mods."
 
@@ -31,22 +38,27 @@ _LIST_IT_FIRST = "List verifi_mod first among the node's mods."
 class Training:
     """Calls the app's strategy for the coordinator's rounds, be they the app's own or a case's."""
 
-    def __init__(self, setup: Setup, nodes: Nodes, rule: AppRule, ignored_initial: Vector | None) -> None:
+    def __init__(
+        self, setup: Setup, nodes: Nodes, rule: AppRule, memory: Memory, ignored_initial: Vector | None
+    ) -> None:
         """`ignored_initial` is the app's initial model, if the folder has a trained one."""
         self._setup, self._nodes, self._activity, self._rule = setup, nodes, nodes.driver.activity, rule
         self._state, self._layout = nodes.state, rule.loop.layout
-        self._snapshot, self._ignored_initial = setup.snapshot, ignored_initial
+        self._memory, self._ignored_initial = memory, ignored_initial
         self._addressed: dict[str, Message] = {}
+        self._keys: dict[str, tuple[str, Set[str]]] = {}
+        """For each of those, the key of the model and those of other arrays."""
+        self._sampled: tuple[int, int] | None = None
+        """The plan's number and the app's, of a round that is to train."""
         self.app_round: int | None = None
-        """The app's number for the next round that is no replay. None if that is an extra round."""
+        """The app's number for the next round that is new to the plan. None if no such round is to come."""
         self.exchange: Exchange | None = None
         """Until the round's replies are in."""
         self.replies: Iterable[Message] = ()
         """The app's own loop brings them, at a `HandOver`."""
         self.metrics: Any = None
         """The strategy's, of the last round. They pass through unread."""
-        if self._state.ever_joined():
-            restart_optimisers(setup.strategy, app_arrays(self._state, self._state.model()))
+        self.added: list[AddedRound] = []
 
     def sample(self, draw: Draw) -> Cohort | None:
         """Has the strategy pick among all members that may train."""
@@ -56,30 +68,39 @@ class Training:
         if cohort and not nodes.names():
             nodes.dispatcher.absent |= set(cohort)
             return None
-        if not position.replaying:
-            put_app_round(state, number, self.app_round or app_round_of(state, position.latest) or 1)
-        arrays = app_arrays(state, draw.model)
+        plan_round = draw.plan_round or position.plan_round or 1
+        if self.app_round and self.is_own_round():
+            put_app_round(state, plan_round, self.app_round)
+        self._sampled = plan_round, app_round_of(state, plan_round)
         if position.generation and number == 1:
-            self._snapshot.restore()
-            restart_optimisers(self._setup.strategy, arrays)
-            self._rule.may_remember, self._ignored_initial = (), None
+            self._memory.start_over()
+            self._ignored_initial = None
+        arrays = app_arrays(state, draw.model)
         self._given = vector_of(read_arrays(arrays), self._layout)
         # The strategy gets a copy, since it may change the record.
-        messages = self._ask(app_round_of(state, number), ArrayRecord(dict(arrays)), nodes) if cohort else {}
+        messages = self._ask(*self._sampled, ArrayRecord(dict(arrays)), nodes) if cohort else {}
         distinct = {id(each.content): each for each in messages.values()}
         checked = {key: self._as_sent(each, arrays) for key, each in distinct.items()}
-        models = {}
+        models, self._addressed = {}, {}
         for name, message in messages.items():
-            content, models[name] = checked[id(message.content)]
+            content, key, models[name] = checked[id(message.content)]
             self._addressed[name] = with_content(message, content)
+            self._keys[name] = key, array_records(message).keys() - {key}
+        if messages:
+            others = (beside_the_model(content, key, self._layout) for content, key, _ in checked.values())
+            self._note_sent({hashlib.sha256(data).hexdigest() for each in others for data in each}, number)
         self._rule.note_sent(draw.model, self._given, models.values())
         return Cohort(models, models)
 
     def collect(self, intake: Intake) -> Generator[Action, None, str | None]:
         setup, state, nodes, number = self._setup, self._state, self._nodes, self._state.position().round + 1
-        tasks = {name: task for name, (task, _) in intake.tasks.items() if isinstance(task, Train)}
+        tasks = {
+            name: (task, self._keys[name][0])
+            for name, (task, _) in intake.tasks.items()
+            if isinstance(task, Train)
+        }
         self.exchange = exchange = Exchange(nodes, self._addressed, setup.weighted_by, tasks)
-        self._addressed, self.replies = {}, ()
+        sampled, self._sampled, self._addressed, self.replies = self._sampled, None, {}, ()
         if tasks:
             detail = "Flower does not tell which of them have answered."
             wait = Awaiting(purpose=f"round {number}", names=tuple(sorted(intake.tasks)), detail=detail)
@@ -90,46 +111,92 @@ class Training:
         elif tasks:
             self.replies = nodes.dispatcher.grid.send_and_receive(exchange.messages, timeout=setup.timeout)
         self._activity.stops_waiting()
-        self._aggregate(exchange, intake, app_round_of(state, number))
+        plan_round, app_round = sampled or (0, 0)
+        self._aggregate(exchange, intake, app_round)
+        self._keep_losses(plan_round)
+        if tasks and not self.is_own_round():
+            self.added.append(AddedRound(app_round, self.metrics))
+            figures = in_words(numbers_in(self.metrics)) or "No metrics"
+            text = "An added round repeats round %d, with %d of %d members. %s."
+            log.info(text, app_round, len(intake.senders), len(state.current_members()), figures)
         # A replay in which a round that once trained does nothing would end untrained.
         is_lost = state.position().replaying and state.current_members() and not self._rule.result
-        if is_lost and any(each.step_length for each in state.recent_rounds(number, 1)):
+        earlier = (
+            (each for each in state.history() if (each.plan_round or each.round) == plan_round)
+            if is_lost
+            else ()
+        )
+        if any(each.step_length for each in earlier):
             return f"The strategy made no model of the {len(intake.tasks)} nodes in replayed round {number}."
         return None
 
     def is_own_round(self) -> bool:
-        return self.app_round is not None and not self._state.position().replaying
+        position = self._state.position()
+        return (
+            self.app_round is not None and not position.replaying and position.plan_round == position.reached
+        )
 
-    def _ask(self, app_round: int, arrays: ArrayRecord, nodes: VisibleNodes) -> dict[str, Message]:
-        setup = self._setup
-        # A strategy may halve the learning rate in some rounds, and must not do so whenever one is repeated.
-        is_repeated, setup.last_trained = app_round == setup.last_trained > 1, app_round
-        config = ConfigRecord(dict(setup.train_config)) if is_repeated else setup.train_config
+    def _ask(
+        self, plan_round: int, app_round: int, arrays: ArrayRecord, nodes: VisibleNodes
+    ) -> dict[str, Message]:
+        setup, is_repeated = self._setup, not (self.is_own_round() or self._state.position().replaying)
+        config = self._memory.begin(plan_round, app_round, is_repeated=is_repeated)
         configure = partial(setup.hooks.configure_train, app_round, arrays, config)
-        return nodes.ask(configure, setup.strategy, "min_train_nodes")
+        with self._memory.in_round():
+            return nodes.ask(configure, setup.strategy, "min_train_nodes")
 
-    def _as_sent(self, message: Message, given: ArrayRecord) -> tuple[RecordDict, Vector]:
-        """Its content and its model. A model that only stands for the given one is replaced by that."""
+    def _as_sent(self, message: Message, given: ArrayRecord) -> tuple[RecordDict, str, Vector]:
+        """Its content, and its model with the key. One that only stands for the given one is replaced."""
         try:
-            key, arrays = model_in(message)
-            model = vector_of(read_arrays(arrays), self._layout)
+            keys = (key for key, each in array_records(message).items() if each == given)
+            key, arrays = model_in(
+                message, next(keys, getattr(self._setup.strategy, "arrayrecord_key", "arrays"))
+            )
+            model = sent_model(arrays, self._layout)
         except ProtocolError as error:
             raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
         if np.array_equal(model, self._given):
-            return message.content, self._given
+            return message.content, key, self._given
         if self._rule.stands_for_the_model(model):
-            return RecordDict({**message.content, key: given}), self._given
+            return RecordDict({**message.content, key: ArrayRecord({**arrays, **given})}), key, self._given
         self._refuse_initial(model)
-        return message.content, model
+        return message.content, key, model
+
+    def _note_sent(self, others: set[str], number: int) -> None:
+        """These digests are of the arrays beside the model. In a replay they must have started over too."""
+        store, key = self._state.store, "app/first-arrays"
+        if others:
+            self._rule.note_other_arrays("beside the model in its messages")
+        if not self._state.position().generation:
+            if number == 1:
+                store.put_record(key, sorted(others))
+        elif others:
+            first = set(store.record(key, list[str]) or ())
+            if not (others <= first if number == 1 else first or self._memory.holds_arrays()):
+                why = (
+                    "The arrays that the strategy sends beside the model are not known to have started over."
+                )
+                self._rule.loop.chain.note_flaw(why)
+
+    def _keep_losses(self, plan_round: int) -> None:
+        """Those of a model that a job is still changing say nothing of the one that it ends with."""
+        slot = training_losses(self._state)
+        losses = {name: each for name, each in slot().items() if each[0] > plan_round - RECENT_ROUNDS}
+        losses |= {name: (plan_round, scored) for name, scored in self._losses.items()}
+        position = self._state.position()
+        if (losses := {} if position.job and not position.replaying else losses) != slot():
+            slot.put(losses)
 
     def _aggregate(self, exchange: Exchange, intake: Intake, app_round: int) -> None:
         self._weightless: set[str] = set()
+        self._losses: dict[str, Scored] = {}
         passed = exchange.close(self.replies, partial(self._take, intake))
         self.exchange, self.replies, self._rule.result = None, (), None
         if exchange.faults and not (intake.senders or self._state.position().latest):
             raise UsageError(f"The first round has no update. {exchange.faults[0]}")
         hooks, layout = self._setup.hooks, self._layout
-        result, self.metrics = hooks.aggregate_train(app_round, passed) if intake.tasks else (None, None)
+        with self._memory.in_round():
+            result, self.metrics = hooks.aggregate_train(app_round, passed) if intake.tasks else (None, None)
         if result is None:
             return
         try:
@@ -151,13 +218,23 @@ class Training:
             return
         if ours.fault or ours.update is None:
             raise ProtocolError(printable(ours.fault or "It holds no update."))
+        key, arrays = model_in(reply, *self._keys[name])
         with np.errstate(over="ignore", invalid="ignore"):
-            update = vector_of(read_arrays(model_in(reply)[1]), self._layout) - intake.tasks[name][1]
+            update = sent_model(arrays, self._layout) - intake.tasks[name][1]
         if checksum_of(update) != ours.checksum:
             raise ProtocolError("Its arrays were changed after verifi_mod had recorded them.", _LIST_IT_FIRST)
         intake.take(Reply(status=ours.status, answer=ours.update), update)
         if not ours.has_weight:
             self._weightless.add(name)
+        if scored := scored_in(reply, self._setup.weighted_by):
+            self._losses[name] = scored
+        if ours.remembers and not self._state.store.has("app/nodes-remember"):
+            self._rule.note_other_arrays("in its nodes' context.state")
+            self._state.store.put_record("app/nodes-remember", True)
+        if beside_the_model(reply.content, key, self._layout):
+            self._rule.note_other_arrays("beside the model in its messages")
+            # The strategy takes them even if the update is then left out.
+            self._state.add_participation(name, ours.update.round, contributed=True)
 
     def _refuse_initial(self, model: Vector) -> None:
         """By the weights alone, since Flower's legacy mean turns counters into zeros."""

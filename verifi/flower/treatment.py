@@ -63,6 +63,11 @@ def _treatment_by_class(strategy: Any) -> Treatment | None:
     return None
 
 
+def is_spent(name: object) -> bool:
+    """Whether state under this name counts privacy, which stays spent when the model goes back."""
+    return isinstance(name, str) and bool(re.search("accountant|privacy|epsilon", name, re.IGNORECASE))
+
+
 def nested(strategy: object) -> Iterator[Any]:
     """The strategy, and then those that it wraps."""
     waiting, seen = [strategy], set()

@@ -1,15 +1,20 @@
 """The strategy wrapper, for the strategies of `flwr.serverapp.strategy`."""
 
 import logging
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from .own_start import Start
+from .result import UnlearningResult
 from .wrapper import Wrapper
+
+if TYPE_CHECKING:
+    from .server import Run
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +38,8 @@ class Unlearning(Wrapper, Strategy):
     """
 
     strategy: Strategy
+    _last: int | None = None
+    """The last round of the `start` that is under way."""
 
     def __new__(cls, strategy: object = None, *arguments: Any, **options: Any) -> Any:
         if isinstance(strategy, LegacyStrategy):
@@ -48,7 +55,9 @@ class Unlearning(Wrapper, Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         self._setup.train_config = config
-        return (self._live_run() or self._begin(grid, arrays, None)).configure_train(server_round, arrays)
+        return (self._live_run() or self._begin(grid, arrays, self._last)).configure_train(
+            server_round, arrays
+        )
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -66,40 +75,51 @@ class Unlearning(Wrapper, Strategy):
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
         return (self._live_run() or self.strategy).aggregate_evaluate(server_round, replies)
 
-    def start(
-        self,
-        grid: Grid,
-        initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
-        timeout: float = 3600,
-        train_config: ConfigRecord | None = None,
-        evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
-    ) -> Result:
-        """As Flower's, but it ends every open case before it returns, in extra rounds if need be."""
-        if type(self.strategy).start is not Strategy.start:
-            log.warning("The loop is Flower's own: %s.start is not called.", type(self.strategy).__name__)
-        setup = self._setup
-        setup.timeout, setup.evaluate_fn = timeout, evaluate_fn
-        setup.train_config = ConfigRecord() if train_config is None else train_config
-        setup.evaluate_config = ConfigRecord() if evaluate_config is None else evaluate_config
-        run = self._begin(grid, initial_arrays, num_rounds)
+    def start(self, *arguments: Any, **options: Any) -> Any:
+        """Takes what the strategy's own does, and calls it. Every open case ends before it returns."""
+        start, setup = Start(self.strategy, arguments, options), self._setup
+        setup.timeout, setup.evaluate_fn = start.get("timeout") or 3600, start.get("evaluate_fn")
+        setup.evaluate_config = start.get("evaluate_config") or ConfigRecord()
+        if setup.evaluate_fn:
+            start.put("evaluate_fn", self._evaluate)
+        if earlier := self._live_run():
+            earlier.close()
+        # The run begins with the first round, once the app's `start` has prepared its strategy and model.
+        self._last, grid, initial = start.get("num_rounds"), start.get("grid"), start.get("initial_arrays")
         try:
-            arrays = run.hand_over() if run.has_stored_model else initial_arrays
-            configs = setup.train_config, setup.evaluate_config
-            result = super().start(grid, arrays, num_rounds, timeout, *configs, evaluate_fn and run.evaluate)
-            run.take_last_notices()
-            if newer := run.hand_over_if_changed():
-                replies = grid.send_and_receive(run.configure_evaluate(num_rounds, newer), timeout=timeout)
-                on_nodes = run.aggregate_evaluate(num_rounds, replies)
-                _replace(result.evaluate_metrics_clientapp, num_rounds, on_nodes)
-                _replace(result.evaluate_metrics_serverapp, num_rounds, run.evaluate(num_rounds, newer))
-            if newer or run.has_stored_model:
-                result.arrays = run.hand_over()
-            run.finish()
+            result = start.run(self)
+            if not self._live_run() and grid and initial:
+                self._begin(grid, initial, self._last)
+            return self._completed(result, run) if (run := self._live_run()) else result
         finally:
-            run.close()
-        return result
+            self._last = None
+            if self._run:
+                self._run.close()
+
+    def _evaluate(self, server_round: int, arrays: ArrayRecord) -> Any:
+        evaluate = run.evaluate if (run := self._live_run()) else self._setup.evaluate_fn
+        return evaluate and evaluate(server_round, arrays)
+
+    def _completed(self, returned: Any, run: "Run") -> Any:
+        result = returned if isinstance(returned, Result) else Result()
+        result = UnlearningResult(**vars(result)) if type(result) is Result else result
+        run.take_last_notices()
+        if newer := run.hand_over_if_changed():
+            last, on_nodes, on_server = run.evaluate_again(newer)
+            _replace(result.evaluate_metrics_clientapp, last, on_nodes)
+            _replace(result.evaluate_metrics_serverapp, last, on_server)
+        if newer or run.has_stored_model:
+            result.arrays = run.hand_over()
+        added, is_unrepaired = run.finish()
+        vars(result).update(
+            added_rounds={n: each.repeats for n, each in added.items()}, unrepaired=is_unrepaired
+        )
+        result.train_metrics_clientapp |= {n: each.metrics or MetricRecord() for n, each in added.items()}
+        if isinstance(returned, Result):
+            return result
+        if newer and not isinstance(returned, ArrayRecord):
+            log.warning("A case ended after the app's last round. The model is in %s.", self._setup.folder)
+        return newer if newer and isinstance(returned, ArrayRecord) else returned
 
 
 def _replace(by_round: dict[int, MetricRecord], number: int, metrics: MetricRecord | None) -> None:
