@@ -66,7 +66,10 @@ def close_case(state: ClientState, case: MemberState, *, durable: bool) -> None:
     else:
         delete(state.path / MODEL_FILE)
         log.warning("%s is deleted, since it holds what was to be erased.", state.path / MODEL_FILE)
-    state.copy_version.put(_UNKNOWN_VERSION)
+    claim = case.claim()
+    state.copy_version.put(
+        _UNKNOWN_VERSION.model_copy(update={"unrepaired": bool(claim and claim.unrepaired)})
+    )
 
 
 def write_outputs(case: MemberState, *, report: bool, durable: bool = True) -> None:

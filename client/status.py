@@ -43,6 +43,7 @@ def client_status(folder: Path) -> ClientStatus:
     with ClientState(folder) as state, state.folder.snapshot():
         settings, federation, held = state.settings(), state.federation(), state.held_model()
         known = {*(settings.members or state.roster() or ()), *names_in(settings.accept)}
+        shown = held or (state.claim() if state.judged_model.exists() else None)
         return ClientStatus(
             name=settings.name,
             running=is_locked(folder),
@@ -58,7 +59,7 @@ def client_status(folder: Path) -> ClientStatus:
             withdrawing=state.withdrawal_request() is not None,
             withdrawals=tuple(filter(None, (past.verdict() for past in state.past_segments()))),
             model_round=held.round if held and held.round else None,
-            model_unrepaired=held is not None and held.unrepaired,
+            model_unrepaired=bool(shown and shown.unrepaired),
             accepted=tuple(sorted(known - {settings.name})),
             unaccepted_first_model=state.unaccepted_first_model(),
             wants_retraining=state.attempt_to_retrain() is not None,

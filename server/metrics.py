@@ -100,7 +100,7 @@ def federation_metrics(state: ServerState, now: datetime, traffic: Traffic) -> l
             _gauge("planned_rounds", "The setting federation.rounds.", planned),
             _counter("played_rounds", "Rounds played, replayed ones included.", len(summary.history)),
             _gauge("rounds_to_replay", "Rounds that a replay still lacks.", position.latest - position.round),
-            _gauge("model_unrepaired", "1 while a case's damage is unrepaired.", summary.unrepaired),
+            _gauge("model_unrepaired", "1 from a case's start until the model recovers.", summary.unrepaired),
             _gauge("measured_round", "The round of the last measured model.", summary.accuracy_round),
             _gauge("accuracy", "That model's accuracy on held-out samples, from 0 to 1.", summary.accuracy),
             _gauge("loss", "That model's loss on held-out samples.", summary.loss),

@@ -22,6 +22,7 @@ from verifi.cli.main import app
 from verifi.client.state import ClientSettings, ClientState
 from verifi.core import messages
 from verifi.core.errors import ProtocolError, RefusedError
+from verifi.core.evidence.next_step import next_step
 from verifi.core.evidence.proof import Proof
 from verifi.core.evidence.receipt import CLAIM_TYPE, Claim, open_claim
 from verifi.core.evidence.signing import fingerprint
@@ -44,8 +45,8 @@ def run(*arguments):
 
 
 def settling_command(printed):
-    [line] = [line for line in printed.splitlines() if line.split()[:1] == ["Settle"]]
-    return shlex.split(line)[2:]
+    [line] = [line for line in printed.splitlines() if line.split()[:2] == ["verifi", "client"]]
+    return shlex.split(line)[1:]
 
 
 def greeting(federation, **changes):
@@ -187,7 +188,7 @@ class TestWhatRestsOnTheServersWord:
     def test_a_server_that_offers_no_proof_is_not_believed(self):
         verdict = without_a_proof().leave("ada")
         assert (verdict.verdict, verdict.exit_status) == ("unproven", 5)
-        assert "No command can settle" in verdict.reason
+        assert "No command can settle" in next_step(verdict).text
 
     def test_a_member_that_is_invented_for_the_case_is_named(self, tmp_path):
         [verdict] = simulate(tiny(), tmp_path, leave={"client-2": 6}, misbehave="invented").leavers

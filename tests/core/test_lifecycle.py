@@ -1,3 +1,5 @@
+from datetime import UTC, datetime
+
 import pytest
 
 from verifi.core import lifecycle
@@ -25,7 +27,7 @@ def after_round(latest, *cases, replayed=None, **others):
 
 def test_the_long_way_out_passes_every_phase_once():
     case, phases = case_in(Phase.MEMBER), [Phase.MEMBER]
-    for number, event in enumerate(each for each in Event if each != Event.RELEASE):
+    for number, event in enumerate(each for each in Event if each not in (Event.RELEASE, Event.REOPEN)):
         case = step(case, event, after_round(10 * number, case, is_job_done=True))
         case = lifecycle.apply(case, lifecycle.Shown()) if case.due else case
         phases.append(case.phase)
@@ -75,6 +77,22 @@ def test_a_fact_belongs_to_its_phases_and_changes_only_the_latest_attempt():
     ):
         again = lifecycle.apply(again, fact)
     assert again.attempts == (case.attempt, Attempt(method="nf", notes=("second",)))
+
+
+def test_a_closed_case_reopens_once_on_demand_and_keeps_its_first_attempt():
+    closed = lifecycle.apply(case_in(Phase.LEFT, closed_at=9), lifecycle.Settled())
+    demand = "member", datetime(2030, 1, 1, tzinfo=UTC)
+    assert not ready_for(Event.REOPEN, after_round(20, closed))
+    again = step(closed, Event.REOPEN, after_round(20, closed, demand=demand))
+    assert (again.phase, again.settled, again.notice_round) == (Phase.NOTICE, False, 21)
+    assert (again.attempt, again.due.attempt) == (Attempt(method="rt", demanded_by="member"), 2)
+    first = again.by_attempt()[0].model_dump(exclude={"attempts": {0: {"standing"}}})
+    assert first == closed.model_dump(exclude={"attempts": {0: {"standing"}}})
+    for case in (
+        again.model_copy(update={"phase": Phase.LEFT}),
+        closed.model_copy(update={"is_withdrawal": True}),
+    ):
+        assert not ready_for(Event.REOPEN, after_round(30, case, demand=demand))
 
 
 def test_every_fact_sets_fields_that_a_case_has():

@@ -88,6 +88,7 @@ def _say_server(server: "ServerStatus", folder: Path) -> None:
     stage = ", finished" if server.finished else ""
     if server.replaying_round is not None:
         stage = f", replayed up to {server.replaying_round}"
+    stage += ", unrepaired" * server.unrepaired
     say_fact("Round", f"{server.rounds} of {max(server.rounds, server.planned_rounds)}{stage}")
     accuracy = None if server.accuracy is None else f"{server.accuracy:.2%}{server.when_measured()}"
     if server.accuracy is not None or not server.metrics:
@@ -132,7 +133,7 @@ def _say_client(client: "ClientStatus", folder: Path) -> None:
     if client.unaccepted_first_model:
         say_fact("Warning", f"It has not accepted the supplied first model, {client.unaccepted_first_model}.")
     say_fact("Model", client.model_round and f"Its copy is that of round {client.model_round}.")
-    say_fact("Warning", client.model_unrepaired and f"That model {UNREPAIRED}.")
+    say_fact("Warning", client.model_unrepaired and f"Its copy of the model {UNREPAIRED}.")
     for verdict in client.withdrawals:
         if each := verdict.withdrawal:
             say_fact("Case", f"Withdrawal {each.number}: {verdict.headline()}. {each.in_words()}")

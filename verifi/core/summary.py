@@ -18,7 +18,7 @@ class RoundRecord(Scores):
     updates: int
     step_length: float
     seconds: float
-    plan_round: int | None = None
+    plan_round: int | None = Field(None, exclude_if=lambda number: number is None)
     """Where the plan was after it, if a case has made that another round."""
 
 

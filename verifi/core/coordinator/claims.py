@@ -81,6 +81,7 @@ class Claims:
             received_at=case.received_time.isoformat() if case.received_time else None,
             attempt=len(case.attempts),
             provable=self._context.needs.is_provable,
+            unrepaired=self._state.repair() is not None,
         )
         self._state.apply(lifecycle.ClaimSigned(claim=key.seal(claim, CLAIM_TYPE)), case)
 

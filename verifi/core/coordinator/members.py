@@ -51,7 +51,8 @@ def refusal_of(
         is_used = state.has_had_key(key)
         return f"The key of {name} is, or was, another member's. Use a new state folder." if is_used else None
     case = departure_of(state, name)
-    if case and (case.removed_by_operator or (case.settled and not (case.may_reopen and retrain == 2))):
+    reopens = case and case.may_reopen and (retrain == 2 or state.removals().get(name) == LAST_RESORT)
+    if case and (case.removed_by_operator or (case.settled and not reopens)):
         how = "has had its second attempt" if case.is_reopened else "has left"
         how = "was removed by the operator" if case.removed_by_operator else how
         return f"{name} {how}, and needs a new invitation and a new state folder to come back."

@@ -72,6 +72,8 @@ class Claim(Record):
     attempt: AttemptNumber = 1
     provable: bool = True
     """Whether the federation's rule allows a proof at all."""
+    unrepaired: bool = False
+    """`model_after` had not been seen to recover."""
 
     @property
     def is_retraining(self) -> bool:

@@ -352,7 +352,8 @@ class MemberState:
     def begin_second_attempt(self) -> None:
         """It keeps the models from before unlearning, since a later one may no longer show the tracer."""
         with self.transaction():
-            if not self.has_roster() and (signed := self.verdict()):
+            has_trained = any(each.traces() for each in self.segments())
+            if has_trained and not self.has_roster() and (signed := self.verdict()):
                 self.roster.put(_accepted_in(signed))
             for key in (*_MOVED, *_COPIED, "marks"):
                 self.store.copy(key, f"{FIRST_ATTEMPT}/{key}")
