@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import cast
@@ -41,8 +41,12 @@ def host_clients(
     workers: int,
     *,
     only_withdraws: bool = False,
+    unlock: Callable[[Path], None],
 ) -> None:
-    """Run clients until each has left or the server is done. The caller holds the folders' locks."""
+    """Run clients until each has left or the server is done. The caller holds the folders' locks.
+
+    One that has left is unlocked at once, so that another process can run its second attempt.
+    """
     for device in {client.settings.device for client in clients}:
         check_device(device)
     workers = min(workers, len(clients))
@@ -56,7 +60,12 @@ def host_clients(
             # gRPC's threads do not survive a fork.
             pool = ending.enter_context(closing(WorkerPool(_worker_function, workers, fork=False)))
             handler = partial(_WorkerProxy, pool=pool)
-        connections = [_connection(client, handler(client.folder), stop, patience) for client in clients]
+        connections = [
+            replace(
+                _connection(each, handler(each.folder), stop, patience), on_end=partial(unlock, each.folder)
+            )
+            for each in clients
+        ]
         who = clients[0].settings.name if len(clients) == 1 else f"{len(clients)} clients"
         log.info("Connecting %s to %s.", who, connections[0].address)
         errors = run_connections(

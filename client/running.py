@@ -169,14 +169,23 @@ def _driver(state: Path, spec: TaskSpec | None) -> "ClientDriver":
 def _host(clients: list[HostedClient], options: ClientOptions, spec: TaskSpec | None, stop: Event) -> None:
     allow_many_connections()
     make_client_folders(client.folder for client in clients)
-    with ExitStack() as locks:
+    with ExitStack() as held:
+        locks = {client.folder: held.enter_context(ExitStack()) for client in clients}
         for client in clients:
-            locks.enter_context(lock_folder(client.folder))
+            locks[client.folder].enter_context(lock_folder(client.folder))
             settle(client)
         # Only now, since a command that hands its request over has no need of Flower.
         from .host import host_clients
 
-        host_clients(clients, spec, stop, options.patience, options.workers, only_withdraws=options.withdraw)
+        host_clients(
+            clients,
+            spec,
+            stop,
+            options.patience,
+            options.workers,
+            only_withdraws=options.withdraw,
+            unlock=lambda folder: locks[folder].close(),
+        )
 
 
 def _follow(client: HostedClient, has_ended: Callable[[], bool], stop: Event, *, is_due: bool) -> None:

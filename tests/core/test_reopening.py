@@ -143,6 +143,16 @@ def test_a_leaver_that_gave_up_gets_a_signed_claim_in_its_second_attempt():
     assert federation.state_of("ada").first_attempt().claim() is None
 
 
+def test_a_second_attempt_that_the_server_has_lost_is_asked_for_again():
+    federation = retained()
+    backup = federation.case("ada")
+    ask(federation).answer("ada", federation.case("ada").due, federation.server.published())
+    federation.server.put_case(backup)
+    assert (federation.state_of("ada").attempt(), refusal(federation)) == (2, None)
+    federation.coordinator.heard_from(federation.status_of("ada"))
+    assert federation.finish().verdict("ada").verdict == "erased"
+
+
 def test_the_first_claim_does_not_pass_for_the_second():
     federation = trained("unwind")
     assert federation.leave("ada").verdict == "erased"

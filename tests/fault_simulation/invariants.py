@@ -161,7 +161,8 @@ class Invariants:
             is_needless = case.attempt.ending == "nothing-to-unlearn" and not case.is_reopened
             require(open_claim(case.attempt.claim).is_retraining or is_needless, RETRAINS, name)
         require(len(case.attempts) <= 2, RETRAINS, name)
-        for each in case.by_attempt() if case.settled and receipt and name not in self.gave_up else ():
+        has_judged = case.settled and receipt and not case.is_withdrawal and name not in self.gave_up
+        for each in case.by_attempt() if has_judged else ():
             require(each.attempt.verdict == self._receipt_of(each).verdict, ATTEMPT_KEPT, f"{name} sent none")
 
     def _booked_segment(self, name):

@@ -10,6 +10,8 @@ import verifi
 from flower_apps import Nodes
 from stored_folders import command, status_of
 from support import address_of, few, simulate, until
+from verifi.client.running import run_clients
+from verifi.client.setup import ClientOptions
 from verifi.client.status import client_status
 from verifi.server.status import server_status
 
@@ -101,6 +103,15 @@ def test_a_withdrawal_that_was_not_erased_is_made_up_for_with_the_same_records(s
         verifi.withdraw(ada, retrain=True)
     verdict = verifi.leave(tmp_path / "bo", retrain=True)
     assert (verdict.verdict, verdict.method, verdict.attempt) == ("erased", "rt", 1)
+
+
+def test_a_leaver_whose_host_runs_on_with_others_gets_its_second_attempt(tmp_path, in_background, on_thread):
+    in_background(verifi.serve, few(unlearning__method="nf"), tmp_path / "server", listen="127.0.0.1:0")
+    joining = {"server": address_of(tmp_path / "server"), "insecure": True, "partition": range(3)}
+    host = on_thread(run_clients, tmp_path / "clients", ClientOptions(**joining, name="client-2", leave_at=6))
+    until((tmp_path / "clients/client-2/verdict.json").exists)
+    verdict = verifi.leave(tmp_path / "clients/client-2", retrain=True)
+    assert (verdict.verdict, verdict.attempt, host.done()) == ("erased", 2, False)
 
 
 def test_a_request_outlasts_a_server_that_is_away_and_can_be_given_up(tmp_path):

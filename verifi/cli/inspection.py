@@ -143,7 +143,7 @@ def _say_client(client: "ClientStatus", folder: Path) -> None:
     elif client.phase != "member":
         say_fact("Case", client.progress)
     if client.wants_retraining:
-        say_fact("Next", "It has asked for a retraining.")
+        say_fact("Next", "It waits for a retraining.")
     elif client.verdict:
         say_step(next_step(client.verdict, folder))
     elif client.withdrawals and client.phase == "member":

@@ -6,6 +6,7 @@ from itertools import groupby
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
+from ..core.evidence.next_step import operators_step
 from ..core.evidence.verdict import Verdict
 from ..core.lifecycle import CaseRecord
 from ..core.record import few_of
@@ -69,6 +70,9 @@ def _lead(summary: Summary, cases: Sequence[CaseRecord]) -> str:
             done = "withdrawn records" if case.is_withdrawal else "left"
             of = " on the second attempt" if case.attempt > 1 else ""
             sentences.append(f"{case.name} has {done}, and sent no verdict{of}.")
+    for verdict in summary.verdicts():
+        if step := operators_step(verdict):
+            sentences.append(f"The verdict on {verdict.subject} is '{verdict.verdict}'. {step.in_words()}")
     if summary.catching_up:
         sentences.append(f"After withdrawals, training is still owed to {few_of(summary.catching_up)}.")
     return " ".join([*sentences, *([] if summary.cases else ["Nobody has asked to leave."])])

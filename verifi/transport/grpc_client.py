@@ -47,6 +47,8 @@ class ClientConnection:
     """Asked after each reply. True ends the connection once the server has that reply."""
     has_news: Callable[[], bool] = lambda: False
     """Asked while idle. A node can only reply, so on True it reconnects to be greeted."""
+    on_end: Callable[[], None] = lambda: None
+    """Called once it has finished or failed, while other connections may go on."""
 
 
 class _TaskThread(threading.Thread):
@@ -124,6 +126,7 @@ def run_connections(
                 pass
         except VerifiError as error:
             errors[connection.name] = error
+        connection.on_end()
 
     async def keep_all() -> None:
         async with asyncio.TaskGroup() as group:

@@ -342,7 +342,10 @@ class MemberState:
         """The one that the member asks to be a retraining."""
         if request := self.withdrawal_request():
             return 1 if request.retrain else None
-        return (2 if self.store.has("receipt") else self.attempt()) if self.wants_retraining() else None
+        has_verdict = self.store.has("receipt")
+        if self.attempt() > 1:
+            return None if has_verdict else 2  # A server that was restored from a backup must hear it again.
+        return 1 + has_verdict if self.wants_retraining() else None
 
     def first_attempt(self) -> "MemberState | None":
         """Once a second has begun."""
