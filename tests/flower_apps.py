@@ -21,7 +21,8 @@ from verifi.client.state import ClientState
 from verifi.flower import Unlearning, verifi_mod
 from verifi.transport.wire import allow_messages
 
-SHORT = {"unlearning.slices": 2, "unlearning.checking_rounds": 1, "unlearning.tolerated_drop": 1}
+SHORT = {"unlearning.slices": 2, "unlearning.checking_rounds": 1, "unlearning.extra_rounds": 100}
+"""Under the usual cap, so few rounds would sooner be retrained than unwound."""
 
 
 class Network:
@@ -93,7 +94,7 @@ def legacy_client(model, mods):
         def fit(self, parameters, config):
             assert not any("verifi" in key for key in config)
             arrays, samples = model.train(dict(zip(names, parameters, strict=True)), self.partition)
-            return list(arrays.values()), samples, {"dpfedavg_norm_bit": True}
+            return list(arrays.values()), samples, {"dpfedavg_norm_bit": True, "loss": 1.0 + self.partition}
 
         def evaluate(self, parameters, config):
             return model.loss(dict(zip(names, parameters, strict=True)), self.partition), 1, {}
@@ -102,7 +103,7 @@ def legacy_client(model, mods):
 
 
 class Nodes(Grid):
-    """Every message is serialised both ways, and a node keeps nothing in its context."""
+    """Every message is serialised both ways, and a node's `context.state` lasts for one run."""
 
     set_run = create_message = None
     run = Run.create_empty(1)
@@ -111,7 +112,7 @@ class Nodes(Grid):
         allow_messages()
         self.folder, self.is_legacy, self.model = folder, legacy, model or Network()
         self.app = (legacy_client if legacy else message_client)(self.model, mods)
-        self.apps, self.run_config, self.sent, self.replies = {}, {}, [], {}
+        self.apps, self.run_config, self.sent, self.replies, self.states = {}, {}, [], {}, {}
         shared = {key.replace("_", "-"): value for key, value in node_config.items()}
         self.configs = {
             100 + index: {"partition-id": index, "verifi-state": str(folder / str(index)), **shared}
@@ -137,7 +138,9 @@ class Nodes(Grid):
         node = message.metadata.dst_node_id
         if node not in self.configs:
             return Message(Error(ErrorCode.NODE_UNAVAILABLE, "Node Unavailable"), reply_to=message)
-        context = Context(1, node, self.configs[node], RecordDict(), self.run_config)
+        context = Context(
+            1, node, self.configs[node], self.states.setdefault(node, RecordDict()), self.run_config
+        )
         try:
             return self.apps.get(node, self.app)(message, context)
         except Exception as error:
@@ -175,6 +178,7 @@ class Nodes(Grid):
 
     def play(self, strategy, rounds, **options):
         """Returns Flower's result or, for a legacy app, its server, which then has the `history` too."""
+        self.states = {}
         if not self.is_legacy:
             return strategy.start(self, record_of(self.model.initial()), rounds, **options)
 

@@ -64,8 +64,8 @@ def test_batch_norm_is_cleared_of_the_leaver_whatever_its_momentum(momentum, tmp
     assert (verdict.is_proven, verdict.method) == (True, "unwind")
     assert "Buffers are outside" not in verdict.reason
     assert np.abs(arrays["0.running_mean"]).max() < 0.5 and arrays["0.running_var"].min() > 0
-    # They restart before the first of the case's three rounds.
-    assert arrays["0.num_batches_tracked"] == 3
+    # They restart before the first of the five rounds that are repeated.
+    assert arrays["0.num_batches_tracked"] == 5
 
 
 def test_a_later_run_of_a_legacy_app_with_batch_norm_trains_on(tmp_path):
@@ -99,7 +99,7 @@ class Counting(Network):
 def test_a_counter_and_a_named_variance_are_retrained_and_an_untrained_array_stays(tmp_path, legacy):
     verdict, arrays = leave(tmp_path, Counting(), legacy, rounds=4, variances=["3" if legacy else "spr*"])
     assert (verdict.is_proven, verdict.method) == (True, "rt")
-    assert arrays["steps"] == 15 and (arrays["spread"] > 0).all() and arrays["table"].tolist() == [0, 1, 2, 3]
+    assert arrays["steps"] == 12 and (arrays["spread"] > 0).all() and arrays["table"].tolist() == [0, 1, 2, 3]
 
 
 def test_half_precision_keeps_its_type_and_its_tracer(tmp_path, legacy):

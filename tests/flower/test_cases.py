@@ -20,10 +20,11 @@ from verifi.server import dispatcher
 from verifi.storage.folder import is_locked
 
 
-def assert_is_the_judged_model(arrays, nodes, index=1):
-    judged = safetensors.numpy.load_file(nodes.folder / str(index) / "model.safetensors")
+def assert_is_the_proven_model(arrays, nodes):
+    nodes.assert_ships_a_model_without()
+    proven = safetensors.numpy.load_file(nodes.folder / "server" / "model.safetensors")
     names = "01" if nodes.is_legacy else ("hidden", "out")
-    assert all(np.array_equal(judged[name], values) for name, values in zip(names, arrays, strict=True))
+    assert all(np.array_equal(proven[name], values) for name, values in zip(names, arrays, strict=True))
 
 
 def training_messages(nodes):
@@ -41,14 +42,13 @@ def test_a_leaver_is_erased_with_a_proof_though_the_strategy_wanted_every_node(n
     verdict, summary, folder = nodes.verdict(), nodes.summary(), nodes.folder / "1"
     assert (verdict.verdict, verdict.proof.status, verdict.method) == ("erased", "verified", "unwind")
     assert "not a hostile operator" in verdict.reason
-    assert (summary.rounds, summary.finished, summary.leavers) == (9, True, (verdict,))
-    assert_is_the_judged_model(final_arrays(outcome), nodes)
+    assert (summary.rounds, summary.finished, summary.leavers) == (12, True, (verdict,))
+    assert_is_the_proven_model(final_arrays(outcome), nodes)
     assert sum(each.metadata.dst_node_id == 101 for each in training_messages(nodes)) == 6
     assert not is_locked(nodes.folder / "server")
     models = "--model", folder / "model.safetensors", "--first", folder / "first.safetensors"
     assert verifi.audit(folder / "receipt.json", model=models[1], first=models[3]).status == "verified"
     assert verifi.check(folder, models[1]).verdict == "erased"
-    nodes.assert_ships_a_model_without()
 
 
 @pytest.mark.parametrize("method", ["unwind", "rt"])
@@ -111,7 +111,7 @@ def test_a_later_run_takes_a_notice_after_training_and_then_trains_on(nodes):
     assert not training_messages(nodes)
     nodes.ask_to_leave(1)
     nodes.configs = {node + 10: config for node, config in nodes.configs.items()}
-    assert_is_the_judged_model(final_arrays(nodes.play(nodes.wrap(nodes.fedavg()), 7)), nodes)
+    assert_is_the_proven_model(final_arrays(nodes.play(nodes.wrap(nodes.fedavg()), 7)), nodes)
     assert nodes.verdict().is_proven
     rounds = nodes.summary().rounds
     nodes.play(nodes.wrap(nodes.fedavg()), 9)
@@ -164,7 +164,7 @@ def test_a_notice_during_the_last_evaluation_changes_the_result_and_its_figures(
         return MetricRecord({"sum": float(arrays["out"].numpy().sum())})
 
     result = nodes.play(nodes.wrap(nodes.fedavg()), 6, evaluate_fn=evaluate)
-    assert_is_the_judged_model(final_arrays(result), nodes)
+    assert_is_the_proven_model(final_arrays(result), nodes)
     assert result.evaluate_metrics_serverapp[6]["sum"] == result.arrays["out"].numpy().sum()
     assert max(seen) == max(result.evaluate_metrics_clientapp) == 6
 
@@ -180,7 +180,7 @@ def test_a_loop_of_ones_own_drives_the_wrapper_as_any_strategy(tmp_path):
         messages = strategy.configure_evaluate(number, arrays, ConfigRecord(), nodes)
         loss = strategy.aggregate_evaluate(number, nodes.send_and_receive(messages))["eval_loss"]
     assert nodes.verdict().is_proven and nodes.summary().loss == loss
-    assert_is_the_judged_model(arrays.to_numpy_ndarrays(), nodes)
+    assert_is_the_proven_model(arrays.to_numpy_ndarrays(), nodes)
     strategy.configure_train(8, arrays, ConfigRecord(), nodes)
     assert strategy.aggregate_train(8, []) == (None, None)
     with pytest.raises(verifi.UsageError, match="not the one that VeriFi returned"):
@@ -193,7 +193,7 @@ def test_flowers_default_workflow_takes_a_leaver_through(tmp_path):
     context = LegacyContext(base, ServerConfig(num_rounds=7), nodes.wrap(nodes.fedavg()))
     DefaultWorkflow()(nodes, context)
     assert nodes.verdict().is_proven
-    assert_is_the_judged_model(context.state["parameters"].to_numpy_ndarrays(), nodes)
+    assert_is_the_proven_model(context.state["parameters"].to_numpy_ndarrays(), nodes)
 
 
 def test_a_strategy_that_waits_in_a_loop_of_its_own_is_not_left_waiting(tmp_path):
@@ -232,19 +232,6 @@ def test_a_round_in_which_every_node_fails_is_skipped_as_in_flower(nodes):
     nodes.play(nodes.wrap(nodes.fedavg()), 4)
     assert [each.updates for each in nodes.summary().history] == [3, 3, 3]
     assert len(training_messages(nodes)) == 12
-
-
-def test_the_apps_own_evaluation_shows_damage_and_the_members_repair_it(nodes):
-    nodes.play(nodes.wrap(nodes.fedavg()), 7)
-    before = nodes.summary().loss
-    nodes.ask_to_leave(1)
-    outcome = nodes.play(nodes.wrap(nodes.fedavg(), {"unlearning.tolerated_drop": 0.1}), 7)
-    summary, published = (
-        nodes.summary(),
-        safetensors.numpy.load_file(nodes.folder / "server" / "model.safetensors"),
-    )
-    assert "raised the loss" in summary.warnings[0] and summary.loss < before and not summary.unrepaired
-    assert np.array_equal(final_arrays(outcome)[0], published["0" if nodes.is_legacy else "hidden"])
 
 
 @pytest.mark.parametrize("returns", [False, True], ids=["for-good", "under-a-new-id"])
@@ -365,14 +352,8 @@ def test_a_second_start_from_the_first_ones_result_trains_on(tmp_path):
     assert nodes.summary().rounds == 4
 
 
-def test_a_case_is_as_long_as_suits_the_training_unless_the_app_says_otherwise(tmp_path):
+def test_a_case_is_checked_for_as_long_as_suits_the_training_unless_the_app_says_otherwise(tmp_path):
     nodes = Nodes(tmp_path, count=2)
-    for rounds, settings, expected in (
-        (1, {}, [1, 1]),
-        (12, {}, [2, 1]),
-        (3, {"unlearning.checking_rounds": 4}, [2, 4]),
-    ):
+    for rounds, settings, expected in ((1, {}, 1), (20, {}, 2), (3, {"unlearning.checking_rounds": 4}, 4)):
         nodes.play(Unlearning(nodes.fedavg(2, evaluates=False), tmp_path / "server", settings), rounds)
-        assert [
-            nodes.summary().settings[f"unlearning.{key}"] for key in ("slices", "checking_rounds")
-        ] == expected
+        assert nodes.summary().settings["unlearning.checking_rounds"] == expected

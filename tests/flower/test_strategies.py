@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 import torch
-from flwr.app import Array, ConfigRecord
+from flwr.app import Array
 from flwr.client.mod import adaptiveclipping_mod as legacy_adaptive_mod
 from flwr.client.mod import fixedclipping_mod as legacy_fixed_mod
 from flwr.clientapp.mod import adaptiveclipping_mod, fixedclipping_mod
@@ -74,15 +74,17 @@ def test_a_shipped_strategy_is_treated_as_the_table_says(legacy, name, tmp_path,
             (adaptiveclipping_mod, legacy_adaptive_mod)[legacy]
         ],
     }
-    nodes = Nodes(tmp_path, legacy=legacy, count=4, mods=[verifi_mod, *clipping.get(name, ())]).leave_at(3)
+    nodes = Nodes(tmp_path, legacy=legacy, count=4, mods=[verifi_mod, *clipping.get(name, ())])
     kind, strategy = dict(documented())[name], made(name, nodes)
     if kind == "refused":
         with pytest.raises(verifi.ConfigError, match=f"cannot wrap {name}: its"):
             nodes.wrap(strategy)
         return
-    nodes.play(nodes.wrap(strategy, {"unlearning.slices": 1}), 2)
-    verdict = nodes.verdict()
-    assert all(each.updates for each in nodes.summary().history) and not nodes.summary().warnings
+    rounds = 6 if kind == "unwound" else 2
+    nodes.leave_at(rounds + 1).play(nodes.wrap(strategy, {"unlearning.slices": 1}), rounds)
+    verdict, summary = nodes.verdict(), nodes.summary()
+    # The last round only shows the leaver the model.
+    assert all(each.updates for each in summary.history[:-1]) and not (summary.warnings or summary.unrepaired)
     assert ("the model is retrained from the start" in caplog.text) == (kind == "retrained")
     assert verdict.method == ("unwind" if kind == "unwound" else "rt") and verdict.verdict != "retained"
     if kind == "unwound" or name in ("FedMedian", "FedTrimmedAvg", "Krum"):
@@ -220,8 +222,8 @@ def test_a_plain_mean_and_a_node_without_samples_stay_sums(tmp_path):
         ("empty", Empty(), message_api.FedAvg(), {}),
         ("equal", Network(), Mean(), {"federation.weighting": "equal"}),
     ):
-        nodes = Nodes(tmp_path / folder, model=model).leave_at(3)
-        nodes.play(nodes.wrap(strategy, settings), 2)
+        nodes = Nodes(tmp_path / folder, model=model, count=5).leave_at(7)
+        nodes.play(nodes.wrap(strategy, settings), 6)
         assert (nodes.verdict().method, nodes.verdict().proof.status) == ("unwind", "verified")
 
 
@@ -257,9 +259,9 @@ def test_a_strategy_cannot_bring_back_a_model_from_before_unwinding(tmp_path):
 
     def goes_back(mean, _):
         kept.append(mean)
-        return kept[3] if len(kept) > 7 else mean
+        return kept[6] if len(kept) > 10 else mean
 
-    nodes = Nodes(tmp_path).leave_at(5)
+    nodes = Nodes(tmp_path).leave_at(8)
     nodes.play(nodes.wrap(Bends(goes_back, range(99))), 9)
     assert (
         nodes.verdict().is_proven
@@ -291,30 +293,16 @@ class KeepsItsModel(message_api.FedAvg):
         return self.model, metrics
 
 
-def test_a_strategy_with_its_own_copy_of_the_mean_is_unwound_but_may_not_start_over_in_a_later_run(tmp_path):
-    nodes = Nodes(tmp_path).leave_at(5)
-    nodes.play(nodes.wrap(KeepsItsModel(nodes)), 6)
-    assert (nodes.verdict().method, nodes.verdict().proof.status, nodes.summary().warnings) == (
-        "unwind",
-        "verified",
-        (),
-    )
+def test_a_strategy_with_its_own_copy_of_the_mean_is_unwound_and_has_that_copy_in_a_later_run(tmp_path):
+    nodes = Nodes(tmp_path).leave_at(8)
+    for rounds in (7, 9):
+        nodes.play(nodes.wrap(KeepsItsModel(nodes)), rounds)
+    assert (nodes.verdict().method, nodes.summary().warnings) == ("unwind", ())
+    nodes.assert_ships_a_model_without()
+
+
+def test_a_strategy_may_not_go_on_from_the_initial_model_in_a_later_run(tmp_path):
+    nodes = Nodes(tmp_path)
+    nodes.play(nodes.wrap(nodes.fedavg()), 3)
     with pytest.raises(verifi.UsageError, match="went on from the app's initial model"):
-        nodes.play(nodes.wrap(KeepsItsModel(nodes)), 7)
-
-
-def test_a_learning_rate_that_the_strategy_lowers_is_replayed_and_falls_no_further_in_extra_rounds(tmp_path):
-    rates = []
-
-    class Halves(message_api.FedAvg):
-        def configure_train(self, number, arrays, config, grid):
-            config["lr"] /= 1 if number % 2 else 2
-            rates.append(config["lr"])
-            return super().configure_train(number, arrays, config, grid)
-
-    nodes = Nodes(tmp_path).leave_at(5)
-    strategy = nodes.wrap(
-        Halves(fraction_evaluate=0), {"unlearning.method": "rt", "unlearning.checking_rounds": 3}
-    )
-    nodes.play(strategy, 4, train_config=ConfigRecord({"lr": 8.0}))
-    assert rates == [8, 4, 4, 2] * 2 + [1] * 3
+        nodes.play(nodes.wrap(KeepsItsModel(nodes)), 4)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, Message, RecordDict
@@ -41,9 +42,10 @@ def bulk_in(content: RecordDict) -> Iterator[bytes]:
 
 def beside_the_model(content: RecordDict, key: str, layout: Layout) -> list[bytes]:
     """Such as a control variate: in another record, after the model in its list, or in a configuration."""
-    model = model_part(content[key], layout)  # type: ignore[arg-type]
-    rest = {name: each for name, each in content[key].items() if name not in model}
-    return list(bulk_in(RecordDict({**content, key: ArrayRecord(rest)})))  # type: ignore[arg-type]
+    record = cast(ArrayRecord, content[key])
+    model = model_part(record, layout)
+    rest = {name: each for name, each in record.items() if name not in model}
+    return list(bulk_in(RecordDict({**content, key: ArrayRecord(rest)})))
 
 
 def model_part(record: ArrayRecord, layout: Layout) -> ArrayRecord:

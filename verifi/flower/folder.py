@@ -7,6 +7,7 @@ from pathlib import Path
 from flwr.app import ArrayRecord
 
 from ..core.config import FLOWER_APP, Config, UnlearningConfig
+from ..core.coordinator.state import CoordinatorState
 from ..core.errors import ConfigError, ProtocolError, UsageError
 from ..core.layout import TASK_SCHEMA, Vector
 from ..core.messages import Scored
@@ -67,7 +68,7 @@ def put_app_round(state: ServerState, plan_round: int, app_round: int) -> None:
         state.store.put_record(f"app/rounds/{plan_round}", app_round)
 
 
-def training_losses(state: ServerState) -> Slot[dict[str, tuple[int, Scored]]]:
+def training_losses(state: CoordinatorState) -> Slot[dict[str, tuple[int, Scored]]]:
     """What members have lately reported with their updates, each with its round of the plan."""
     return Slot(state.store, "app/losses", dict[str, tuple[int, Scored]], {})
 

@@ -49,7 +49,7 @@ def answer(message: Message, context: Context, call_next: ClientAppCallable) -> 
 
     def app(asked: Message) -> Message:
         task = request and request.task
-        with watching(context.state, task.generation if isinstance(task, Train) else None):
+        with watching(context, task.generation if isinstance(task, Train) else None):
             return call_next(asked, context)
 
     try:

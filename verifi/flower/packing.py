@@ -67,7 +67,7 @@ def unpacked(text: str, arrays: Sequence[NDArray[Any]]) -> Any:
         form, parts = tree
         if kind := _KINDS.get(form):
             if issubclass(kind, Mapping):
-                return kind({value(key): value(each) for key, each in parts})  # type: ignore[call-arg]
+                return kind({value(key): value(each) for key, each in parts})
             return kind(*map(value, parts)) if kind in _BY_FIELDS else kind(map(value, parts))
         values = arrays[parts].copy()
         if form in ("array", "number", "bytes"):

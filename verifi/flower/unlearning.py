@@ -10,7 +10,6 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from .own_start import Start
-from .result import UnlearningResult
 from .wrapper import Wrapper
 
 if TYPE_CHECKING:
@@ -101,6 +100,8 @@ class Unlearning(Wrapper, Strategy):
         return evaluate and evaluate(server_round, arrays)
 
     def _completed(self, returned: Any, run: "Run") -> Any:
+        from .result import UnlearningResult
+
         result = returned if isinstance(returned, Result) else Result()
         result = UnlearningResult(**vars(result)) if type(result) is Result else result
         run.take_last_notices()
