@@ -1,6 +1,7 @@
 """What apps do beside averaging: loops of their own, control variates, state on nodes and tied weights."""
 
 import importlib.util
+import itertools
 import sys
 from collections import Counter, defaultdict, deque
 
@@ -175,14 +176,14 @@ def test_a_node_whose_control_variate_was_taken_is_retrained_though_it_attested_
 
 
 def test_an_old_model_that_a_strategy_begins_to_send_after_unwinding_ends_the_proof(tmp_path):
+    teachers = {}
+
     class Teaches(FedAvg):
         def configure_train(self, number, arrays, *others):
-            self.teacher = (
-                arrays if number == 7 and not hasattr(self, "teacher") else getattr(self, "teacher", None)
-            )
+            teachers.setdefault(number, arrays)
             messages = list(super().configure_train(number, arrays, *others))
             for message in messages if number == 9 else ():
-                message.content["teacher"] = self.teacher or arrays
+                message.content["teacher"] = teachers[7]
             return messages
 
     def hides_it(message, context, call_next):
@@ -194,13 +195,17 @@ def test_an_old_model_that_a_strategy_begins_to_send_after_unwinding_ends_the_pr
     assert (nodes.verdict().method, nodes.audit().status) == ("unwind", "unavailable")
 
 
-def test_a_leaver_is_retrained_where_nodes_keep_a_model(tmp_path, legacy):
+@pytest.mark.parametrize("after", [0, 7], ids=["from-the-start", "while-unwinding"])
+def test_a_leaver_is_retrained_where_nodes_keep_a_model(after, tmp_path, legacy):
+    calls = itertools.count(1)
+
     def keeps_it(message, context, call_next):
-        context.state["last"] = ArrayRecord(dict(next(iter(message.content.array_records.values()))))
+        if next(calls) > 3 * after:
+            context.state["last"] = ArrayRecord(dict(next(iter(message.content.array_records.values()))))
         return call_next(message, context)
 
     nodes = Nodes(tmp_path, legacy=legacy, mods=(verifi_mod, keeps_it)).leave_at(8)
-    nodes.play(nodes.wrap(nodes.fedavg()), 7)
+    nodes.play(nodes.wrap(nodes.fedavg(evaluates=False)), 7)
     assert (nodes.verdict().method, nodes.verdict().is_proven) == ("rt", True)
 
 

@@ -149,10 +149,15 @@ class OutgoingUpdate:
 
     def _ties(self) -> list[list[str]]:
         """Weights that training has changed into the same bytes. Equal initial ones may only be clones."""
-        groups: dict[bytes, list[str]] = {}
+        groups: dict[bytes, list[list[str]]] = {}
         for name in sorted(set(self._layout.weight_names) - self._untrained):
-            groups.setdefault(self.arrays[name].data, []).append(name)
-        return [names for names in groups.values() if len(names) > 1]
+            # Hashing all of a large model would take longer than the tracer.
+            alike = groups.setdefault((data := self.arrays[name].data)[-256:], [])
+            if same := next((names for names in alike if self.arrays[names[0]].data == data), None):
+                same.append(name)
+            else:
+                alike.append([name])
+        return [names for alike in groups.values() for names in alike if len(names) > 1]
 
     def _room_within(self, clipping_norm: float) -> float:
         """The tracer must not break the bound that a clipping mod has kept. Buffers count towards it."""

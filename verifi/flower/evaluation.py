@@ -9,6 +9,8 @@ import numpy as np
 from flwr.app import ArrayRecord, Message
 
 from ..core.coordinator.actions import Action
+from ..core.coordinator.goal import Goal
+from ..core.coordinator.recovery import PANEL_COHORTS
 from ..core.layout import Vector
 from ..core.messages import Scored
 from ..core.scores import METRIC_NAME, MOST_METRICS, Scores, scores_of
@@ -57,8 +59,7 @@ def _scores_of(on_server: dict[str, float], on_nodes: dict[str, float]) -> Score
 class Evaluation:
     """Notes what the app's loop measures, and runs the app's evaluation itself in the rounds of a case."""
 
-    def __init__(self, setup: Setup, nodes: Nodes, *, has_last_round: bool) -> None:
-        self.has_last_round = has_last_round
+    def __init__(self, setup: Setup, nodes: Nodes) -> None:
         self._setup, self._nodes, self._state = setup, nodes, nodes.state
         self.evaluator = Evaluator(nodes.state, nodes.dispatcher, nodes.driver.config, self._score)
         self.evaluator.asks_members = False
@@ -81,8 +82,8 @@ class Evaluation:
             self._nodes,
             self._state.position().plan_round,
         )
-        if not (self.has_last_round or state.has_open_case() or state.repair()):
-            return {}  # Any round may be the last, and none is evaluated twice for that.
+        if not (state.has_open_case() or state.repair()):
+            return {}  # What the app measures by itself is stored anyway.
         if not (messages := self._ask(app_round_of(state, plan_round), app_arrays(state, model))):
             reported = training_losses(state)().items()
             return {name: each for name, (number, each) in reported if number > plan_round - RECENT_ROUNDS}
@@ -90,18 +91,16 @@ class Evaluation:
         kind, group = usual.metadata.message_type, usual.metadata.group_id
         for name in (node_ids.keys() & names) - messages.keys():
             messages[name] = Message(usual.content, node_ids[name], kind, ttl=setup.timeout, group_id=group)
-        exchange, found = Exchange(nodes, messages, setup.weighted_by, {}), {}
-
-        def take(name: str, _: object, reply: Message) -> None:
-            if scored := scored_in(reply, setup.weighted_by):
-                found[name] = scored
-
-        exchange.close(nodes.dispatcher.grid.send_and_receive(exchange.messages, timeout=setup.timeout), take)
-        return {name: found[name] for name in state.current_members() if name in found}
+        exchange, grid = Exchange(nodes, messages, setup.weighted_by, {}), nodes.dispatcher.grid
+        return self._closed(exchange, grid.send_and_receive(exchange.messages, timeout=setup.timeout))[1]
 
     def aggregate(self, app_round: int, replies: Iterable[Message]) -> Any:
-        exchange, self._exchange = self._exchange, None
-        return self._setup.hooks.aggregate_evaluate(app_round, exchange.close(replies) if exchange else [])
+        exchange, self._exchange, state = self._exchange, None, self._state
+        passed, scores = self._closed(exchange, replies) if exchange else ([], {})
+        # Nodes may be switched off when a case begins.
+        if len(scores) >= PANEL_COHORTS and not (state.repair() or state.position().replaying):
+            state.goal.put(Goal.of(state.position().plan_round, scores, Scores()))
+        return self._setup.hooks.aggregate_evaluate(app_round, passed)
 
     def note(self, evaluation: Any, *, on_server: bool) -> None:
         """One of the published model. Where both have a metric, the server's counts."""
@@ -111,6 +110,17 @@ class Evaluation:
         self._noted = (self._noted if position == self._noted_at else {}) | {on_server: numbers}
         self._noted_at = position
         self.evaluator.record(_scores_of(self._noted.get(True, {}), self._noted.get(False, {})))
+
+    def _closed(
+        self, exchange: Exchange, replies: Iterable[Message]
+    ) -> tuple[list[Message], dict[str, Scored]]:
+        found = {}
+
+        def take(name: str, _: object, reply: Message) -> None:
+            found[name] = scored_in(reply, self._setup.weighted_by)
+
+        passed = exchange.close(replies, take)
+        return passed, {name: scored for name in self._state.current_members() if (scored := found.get(name))}
 
     def _ask(self, app_round: int, arrays: ArrayRecord) -> dict[str, Message]:
         setup, nodes = self._setup, self._nodes

@@ -21,6 +21,10 @@ from .buffers import layout_of
 
 log = logging.getLogger(__name__)
 
+OTHER_ARRAYS = "app/other-arrays"
+"""The key of where the app has arrays that are not the model, in words."""
+NODES_REMEMBER = "app/nodes-remember"
+
 
 def keep_first_model(
     state: ServerState, initial: ArrayRecord, buffers: Sequence[str], variances: Sequence[str]

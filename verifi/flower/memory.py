@@ -16,7 +16,7 @@ from ..core.store import Slot
 from ..server.state import ServerState
 from .aggregation import AppRule
 from .arrays import is_bulk
-from .folder import app_arrays
+from .folder import NODES_REMEMBER, app_arrays
 from .packing import packed, unpacked
 from .setup import Setup
 from .snapshot import refill, restart_optimisers
@@ -88,6 +88,11 @@ def _setting(value: object) -> str | None:
     return json.dumps(value) if isinstance(value, int | float | str) else None
 
 
+def _is_plain(value: object) -> bool:
+    """Anything else in a configuration may be made of the members' updates."""
+    return not (is_bulk(value) or isinstance(value[0] if value and isinstance(value, list) else value, bytes))
+
+
 class Memory:
     """Stores what a strategy has changed in itself and its configuration, and what each round was given."""
 
@@ -146,8 +151,7 @@ class Memory:
         # The strategy may be asked twice for a round that could not be played.
         is_again = is_repeated or asked == self._asked
         stored = json.loads(slot() or "null") if is_again or is_replay else None
-        entries = {key: value for key, value in live.items() if not is_bulk(value) and "b'" not in str(value)}
-        entries = stored["config"] if stored else entries
+        entries = stored["config"] if stored else {key: each for key, each in live.items() if _is_plain(each)}
         numbers = stored["numbers"] if stored and is_again else self._snapshot.numbers()
         self._turned = numbers if is_repeated else None
         if not is_repeated:
@@ -177,7 +181,7 @@ class Memory:
         is_this = (kept.strategy, kept.after[0]) == (self._name, position.generation)
         is_at_hand = kept == self._setup.saved
         # Flower forgets the nodes' state between runs, and a control variate is only right together with it.
-        has_arrays = is_this and kept.after[1] == position.round and not state.store.has("app/nodes-remember")
+        has_arrays = is_this and kept.after[1] == position.round and not state.store.has(NODES_REMEMBER)
         arrays: Arrays = (state.store.arrays(f"{_KEY}/arrays") if has_arrays else None) or {}
         start = 0
         for change in kept.changes if is_this else ():

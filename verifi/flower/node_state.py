@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
-from flwr.app import ConfigRecord, Context, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, RecordDict
 
 from .arrays import bulk_in
 from .treatment import is_spent
@@ -31,7 +31,8 @@ def watching(context: Context, generation: int | None) -> Iterator[None]:
         yield
     finally:
         state = context.state
-        names = {name for name in {*before, *state} - written if not is_spent(name)}
+        spent = {name for name, each in state.items() if is_spent(name) and not isinstance(each, ArrayRecord)}
+        names = {*before, *state} - written - spent
         changed = {name for name in names if before.get(name) != state.get(name)}
         earlier |= {name: before[name] for name in changed & before.keys()}
         state.update({_BEFORE + name: record for name, record in earlier.items()})

@@ -31,7 +31,7 @@ from ..storage.folder import lock_folder
 from ..strategies.chain import MethodChain
 from .aggregation import AppRule
 from .evaluation import Evaluation
-from .folder import app_arrays, keep_first_model, planned
+from .folder import OTHER_ARRAYS, app_arrays, keep_first_model, planned
 from .memory import Memory
 from .nodes import Nodes
 from .result import AddedRound
@@ -74,7 +74,7 @@ class Run:
             self._state = state = self._driver.state
             self.has_stored_model = state.layout() is not None
             first = None if initial is None else keep_first_model(state, initial, *setup.patterns)
-            setup.announce(self._played, self.only_takes_notices)
+            setup.announce(self._played, self.only_takes_notices, state.store.record(OTHER_ARRAYS, str))
             self._connect(grid, first if state.position().round and resumes else None, resumes=resumes)
             self._opened = opened.pop_all()
 
@@ -204,7 +204,7 @@ class Run:
         rule.loop = methods.loop
         self._memory = Memory(setup, driver.state, rule, resumes=resumes)
         self._training = training = Training(setup, nodes, rule, self._memory, ignored_initial)
-        self._evaluation = Evaluation(setup, nodes, has_last_round=self.last is not None)
+        self._evaluation = Evaluation(setup, nodes)
         driver.evaluator = self._evaluation.evaluator
         parts = {
             "sample": training.sample,

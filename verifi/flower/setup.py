@@ -95,7 +95,7 @@ class Setup:
         with ServerState(self.folder) as state:
             return bool(state.ever_joined())
 
-    def announce(self, played: int, only_takes_notices: bool) -> None:
+    def announce(self, played: int, only_takes_notices: bool, other_arrays: str | None) -> None:
         log.info("The server's state is in %s.", self.folder)
         if played:
             rest = "only takes notices" if only_takes_notices else f"trains on from round {played + 1}"
@@ -118,7 +118,7 @@ class Setup:
                     "" if self.treatment.proven_as else ", and the leaver gets no proof",
                 ),
             )
-        elif method.starts_over:
+        elif method.starts_over or other_arrays:
             log.info("When a member leaves, the model is retrained from the start (rt).")
         else:
             log.info(

@@ -24,7 +24,7 @@ from .arrays import beside_the_model, model_in, read_arrays, sent_model, vector_
 from .envelope import AppReply, checksum_of
 from .evaluation import RECENT_ROUNDS, numbers_in, scored_in
 from .exchange import Exchange
-from .folder import app_arrays, app_round_of, put_app_round, training_losses
+from .folder import NODES_REMEMBER, app_arrays, app_round_of, put_app_round, training_losses
 from .memory import Memory
 from .nodes import Nodes, VisibleNodes
 from .result import AddedRound
@@ -32,6 +32,7 @@ from .setup import Setup
 
 log = logging.getLogger(__name__)
 
+_IN_MESSAGES = "beside the model in its messages"
 _LIST_IT_FIRST = "List verifi_mod first among the node's mods."
 
 
@@ -121,12 +122,8 @@ class Training:
             log.info(text, app_round, len(intake.senders), len(state.current_members()), figures)
         # A replay in which a round that once trained does nothing would end untrained.
         is_lost = state.position().replaying and state.current_members() and not self._rule.result
-        earlier = (
-            (each for each in state.history() if (each.plan_round or each.round) == plan_round)
-            if is_lost
-            else ()
-        )
-        if any(each.step_length for each in earlier):
+        earlier = state.history() if is_lost else ()
+        if any(each.step_length and (each.plan_round or each.round) == plan_round for each in earlier):
             return f"The strategy made no model of the {len(intake.tasks)} nodes in replayed round {number}."
         return None
 
@@ -148,10 +145,9 @@ class Training:
     def _as_sent(self, message: Message, given: ArrayRecord) -> tuple[RecordDict, str, Vector]:
         """Its content, and its model with the key. One that only stands for the given one is replaced."""
         try:
-            keys = (key for key, each in array_records(message).items() if each == given)
-            key, arrays = model_in(
-                message, next(keys, getattr(self._setup.strategy, "arrayrecord_key", "arrays"))
-            )
+            usual = getattr(self._setup.strategy, "arrayrecord_key", "arrays")
+            keys = [key for key, each in array_records(message).items() if each == given]
+            key, arrays = model_in(message, keys[0] if keys and usual not in keys else usual)
             model = sent_model(arrays, self._layout)
         except ProtocolError as error:
             raise ConfigError(f"The strategy's message for training does not fit. {error}") from error
@@ -166,17 +162,16 @@ class Training:
         """These digests are of the arrays beside the model. In a replay they must have started over too."""
         store, key = self._state.store, "app/first-arrays"
         if others:
-            self._rule.note_other_arrays("beside the model in its messages")
+            self._rule.note_other_arrays(_IN_MESSAGES)
         if not self._state.position().generation:
             if number == 1:
                 store.put_record(key, sorted(others))
         elif others:
             first = set(store.record(key, list[str]) or ())
             if not (others <= first if number == 1 else first or self._memory.holds_arrays()):
-                why = (
-                    "The arrays that the strategy sends beside the model are not known to have started over."
-                )
-                self._rule.loop.chain.note_flaw(why)
+                self._rule.loop.chain.note_flaw("The arrays beside the model may not have started over.")
+            if number == 1 and not store.has(NODES_REMEMBER):
+                log.warning("If nodes keep anything of earlier rounds in files, it does not start over too.")
 
     def _keep_losses(self, plan_round: int) -> None:
         """Those of a model that a job is still changing say nothing of the one that it ends with."""
@@ -228,11 +223,11 @@ class Training:
             self._weightless.add(name)
         if scored := scored_in(reply, self._setup.weighted_by):
             self._losses[name] = scored
-        if ours.remembers and not self._state.store.has("app/nodes-remember"):
+        if ours.remembers and not self._state.store.has(NODES_REMEMBER):
             self._rule.note_other_arrays("in its nodes' context.state")
-            self._state.store.put_record("app/nodes-remember", True)
+            self._state.store.put_record(NODES_REMEMBER, True)
         if beside_the_model(reply.content, key, self._layout):
-            self._rule.note_other_arrays("beside the model in its messages")
+            self._rule.note_other_arrays(_IN_MESSAGES)
             # The strategy takes them even if the update is then left out.
             self._state.add_participation(name, ours.update.round, contributed=True)
 
