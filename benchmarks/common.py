@@ -60,7 +60,7 @@ class Trunk:
         self.config = config
         self._cast = cast
         self._workers = workers
-        self._options = SimulationOptions(spec=spec or TaskSpec(), writes_report=False)
+        self._options = SimulationOptions(spec=spec or TaskSpec(), writes_report=False, recovers=False)
 
     def run(
         self, method: str | None, misbehave: str | None = None, settings: dict[str, object] | None = None

@@ -76,7 +76,9 @@ def keep_model(folder: Path, state: ServerState) -> None:
 
 
 def run(folder: Path, config: verifi.Config, spec: TaskSpec, workers: int | None, **cast: Any) -> list[Any]:
-    options = SimulationOptions(spec=spec, writes_report=False, after_round=partial(keep_model, folder))
+    options = SimulationOptions(
+        spec=spec, writes_report=False, recovers=False, after_round=partial(keep_model, folder)
+    )
     summary = run_simulation(config, folder, Scenario(marker="none", **cast), options, workers)
     return [
         f"{verdict.verdict}, by {case.method}, which ended in round {case.unlearned_at}. {verdict.reason}"

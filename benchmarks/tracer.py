@@ -19,7 +19,7 @@ from verifi.lab.simulation import Scenario, SimulationOptions, run_simulation
 from verifi.server.state import ServerState
 
 SHARES = (0, 0.1, 0.25, 0.5, 1)
-QUIETLY = SimulationOptions(writes_report=False)
+QUIETLY = SimulationOptions(writes_report=False, recovers=False)
 
 
 def accuracy_of(given: Namespace, seed: int, tracer: bool) -> float:

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # A higher weight brings the loss on a leaver's own class down further, and leaves more to learn again.
 LEAST_PUSHBACK = 0.02
-PUSHBACK_WEIGHT = 6
+PUSHBACK_WEIGHT = 10
 _OUTDATED_BY = "outdated-by"
 
 

@@ -42,7 +42,9 @@ BRIEF = {"enabled_at": 0, "marking_rounds": 1, "slices": 2, "checking_rounds": 2
 
 
 class Federation:
-    """`federation__rounds=3` stands for the key federation.rounds. Updates are noise."""
+    """`federation__rounds=3` stands for the key federation.rounds. Updates are noise, so none repairs."""
+
+    scorer = None
 
     def __init__(
         self, names=NAMES, *, strategy=None, member=(), seed=0, layout=LAYOUT, first_size=1, **changes
@@ -63,7 +65,8 @@ class Federation:
         self.presence = SimpleNamespace(
             absent=set(), connected=set(), awaits_late_update=lambda name: False, too_slow=set
         )
-        self.context, self.coordinator = methods.loop, Coordinator(methods.loop, methods, self.presence)
+        self.context = methods.loop
+        self.coordinator = Coordinator(methods.loop, methods, self.presence, score=type(self).scorer)
         self.models = {}
         for name in names:
             self.join(name, f"{name} {seed}".encode())

@@ -53,6 +53,9 @@ SHORT_CASE = {
 _DIGITS = TaskSpec()
 
 
+AS_IT_IS = {"recovers": False}
+"""Options for a test of a method itself, which a repair might replace by retraining."""
+
 IS_THOROUGH = bool(os.environ.get("VERIFI_SLOW_TESTS"))
 """Whether tests that sample their cases try more of them."""
 
@@ -65,7 +68,7 @@ def tiny(**changes):
 def few(**changes):
     """Three members that all train, at half the cost. It is for tests in which no verdict is in doubt."""
     three = {"federation__clients": 3, "federation__per_round": 3, "data__limit": 180}
-    return tiny(**three | {"unlearning__tolerated_drop": 1} | changes)
+    return tiny(**three | changes)
 
 
 def tiny_flags(**changes):

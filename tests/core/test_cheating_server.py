@@ -10,6 +10,7 @@ from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, WITH_BUFFERS, Federation
 from verifi.core import messages
 from verifi.core.coordinator.ledger import Moves
+from verifi.core.coordinator.methods import Loop
 from verifi.core.coordinator.proposal import Proposal
 from verifi.core.coordinator.prover import Prover
 from verifi.core.errors import ProtocolError, SignatureError
@@ -80,7 +81,7 @@ class Cheater(Federation):
         answers = {name: self.train(name) for name in names}
         updates = [ClientUpdate(name, update, 1, said.samples) for name, (said, update) in answers.items()]
         parts = self.server, self.config, self.chain, self.ledger, self.context.needs, self.server.model()
-        (proposal := Proposal(*parts, updates)).add_up()
+        (proposal := Proposal(*parts, updates, None)).add_up()
         proposal.complete(Moves())
         proposal.link = proposal.link.model_copy(
             update={"witnesses": (Witness(names[0], self.key(names[0])),)}
@@ -188,6 +189,13 @@ def test_a_weight_or_a_decay_of_the_servers_choice(change):
     link = cheater.propose().link
     link = link.model_copy(update={"members": (link.members[0], link.members[1]._replace(**change))})
     only_the_check_stops(lambda: cheater.ask("bo", link), "another weight")
+
+
+def test_a_learning_rate_of_the_servers_choice_for_one_member():
+    cheater = Cheater(unlearning__method="rt", training__schedule="cosine", training__schedule_rounds=3)
+    link = cheater.propose().link
+    cheater.train("bo", plan_round=1)
+    only_the_check_stops(lambda: cheater.ask("bo", link), "another learning rate")
 
 
 def test_a_member_attests_only_its_last_update_to_that_parent_and_only_its_own_sum(cheater):
@@ -325,7 +333,7 @@ def test_no_scale_is_below_the_smallest(cheater):
 @pytest.mark.parametrize("witness", ["ada", "bo"])
 def test_a_stale_sum_is_not_taken_back_by_its_owner_or_another(cheater, witness):
     stale = cheater.ledger.attested_sum("ada")
-    cheater.coordinator.last_planned_round = 4
+    cheater.coordinator.recovery.last_planned_round = 4
     take, _ = cheater.play().take("ada", 1, stale)
     link, _ = cheater.edit(witness, takes=(take,), sums=[stale])
     only_the_check_stops(lambda: cheater.ask(witness, link, sums=[stale]), "not the one that ada attested")
@@ -408,7 +416,9 @@ def test_norms_from_a_fork_with_a_made_up_witness_count_for_nothing():
     assert norm(scaled) == pytest.approx(norm(cheater.train("bo")[1]), rel=0.1)
 
 
-def test_a_marking_update_that_rounds_the_earlier_sum_away_counts_in_the_bound():
+def test_a_marking_update_that_rounds_the_earlier_sum_away_counts_in_the_bound(monkeypatch):
+    monkeypatch.setattr(Loop, "marking_began_after", lambda loop: None)
+
     class Boosted(Cheater):
         def update_of(self, name, model, samples):
             is_marking = name == "ada" and self.status_of(name).notice

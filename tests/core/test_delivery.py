@@ -60,7 +60,7 @@ def test_copies_are_replaced_before_the_leaver_gets_a_claim_that_names_them():
 
 def test_a_case_during_training_sends_no_copy_and_names_none():
     federation = Keeping().play(2)
-    federation.coordinator.last_planned_round = 100
+    federation.coordinator.recovery.last_planned_round = 100
     federation.leave("ada")
     assert not federation.deliveries()
     assert MEMBERS_COPIES not in verify_receipt(federation.receipt("ada")).claim.still_stored
@@ -71,7 +71,7 @@ def test_a_claim_names_the_models_that_earlier_cases_left_with_their_members():
         return EVIDENCE_COPIES in verify_receipt(federation.receipt(name)).claim.still_stored
 
     federation = Keeping(names=[*NAMES, "ed"]).play(2)
-    federation.coordinator.last_planned_round = 100
+    federation.coordinator.recovery.last_planned_round = 100
     federation.give_notice("ada", "bo")
     federation.finish().join("new", b"new")
     federation.play(2).leave("new")
@@ -89,7 +89,7 @@ def test_a_case_with_nothing_to_erase_has_no_copy_sent_again():
 
 def test_one_that_was_away_has_its_copy_replaced_while_training_goes_on():
     federation = Keeping().play(5)
-    federation.coordinator.last_planned_round = 100
+    federation.coordinator.recovery.last_planned_round = 100
     federation.switch("di", on=False)
     federation.give_notice("ada")
     with_ada = federation.play(10).copies["di"]

@@ -9,7 +9,7 @@ from flwr.serverapp import strategy as flower
 from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, WITH_BATCH_NORM, WITH_BUFFERS, Federation
 from verifi.core import messages
-from verifi.core.coordinator.coordinator import refusal_of
+from verifi.core.coordinator.members import refusal_of
 from verifi.core.coordinator.prover import AWAITING_WITNESS, awaiting_witness, model_of
 from verifi.core.errors import RefusedError
 from verifi.core.evidence.chain import Link, name_of, opened
@@ -74,7 +74,7 @@ class Recording(Federation):
 def test_a_latecomer_and_then_a_founder_are_erased_and_every_later_model_audits(method, settings):
     federation = trained(FIVE, 4, unlearning__method=method, **settings)
     federation.join("late", b"late")
-    federation.coordinator.last_planned_round = 7
+    federation.coordinator.recovery.last_planned_round = 7
     federation.play(3)
     for client in federation.clients.values():
         client.settings.put(client.settings().model_copy(update={"accept": ("late",)}))
@@ -82,7 +82,7 @@ def test_a_latecomer_and_then_a_founder_are_erased_and_every_later_model_audits(
         verdict = federation.leave(name)
         assert (verdict.verdict, verdict.method, verdict.caveats) == ("erased", method, ()), verdict.reason
         assert verdict.best_bound < 1e-3
-    federation.coordinator.last_planned_round = federation.server.position().latest + 2
+    federation.coordinator.recovery.last_planned_round = federation.server.position().latest + 2
     federation.play(2)
     for name in ("late", "ada"):
         assert last_audit(federation, name).exit_status == 0
@@ -300,7 +300,7 @@ def test_one_that_does_not_attest_truly_is_named_and_left_out(fault, caplog):
 def test_a_member_that_was_restored_from_a_backup_gets_its_sum_and_goes_on():
     federation = trained(rounds=2)
     backup = federation.clients["bo"].disk.tables
-    federation.coordinator.last_planned_round = 6
+    federation.coordinator.recovery.last_planned_round = 6
     federation.play(3).clients["bo"].disk.tables = backup
     assert [len(link.members) for link in links_of(federation.play())] == [4] * 6
     assert [federation.leave(name).verdict for name in ("ada", "bo")] == ["erased"] * 2
@@ -317,7 +317,7 @@ def test_a_member_that_was_away_for_a_thousand_rounds_catches_up_in_one_exchange
 
     before = size()
     federation.switch("bo", on=False)
-    federation.coordinator.last_planned_round = 1002
+    federation.coordinator.recovery.last_planned_round = 1002
     federation.play(1000).log.clear()
     federation.switch("bo", on=True)
     tasks = [task for name, task, _, _ in federation.play().log if name == "bo"]
@@ -331,7 +331,7 @@ def test_members_refuse_a_server_that_was_restored_until_it_retrains_without_the
     disk = federation.server.disk
     backup, tables = disk.tables, disk._tables.serialize()
     federation.leave("ada")
-    federation.coordinator.last_planned_round = federation.server.position().latest + 1
+    federation.coordinator.recovery.last_planned_round = federation.server.position().latest + 1
     federation.play().switch("ada", on=False)
     disk.tables = backup
     disk._tables.deserialize(tables)
@@ -390,7 +390,9 @@ def test_a_subclass_does_not_inherit_the_promise():
 def test_after_an_inexact_method_members_train_on_and_the_next_case_retrains():
     federation = trained(FIVE)
     federation.server.add_removal("ada", "dp")
-    federation.finish().coordinator.last_planned_round = latest = federation.server.position().latest + 1
+    federation.finish().coordinator.recovery.last_planned_round = latest = (
+        federation.server.position().latest + 1
+    )
     assert federation.play().server.recent_rounds(latest, 1)[0].updates == 4
     assert (result := last_audit(federation)).status == "unavailable" and "dp took a step" in result.reason
     assert ((verdict := federation.leave("bo")).verdict, verdict.method) == ("erased", "rt")
@@ -416,7 +418,7 @@ def test_a_member_that_requires_a_proof_neither_joins_nor_trains_without_one(cap
     federation = trained(member={"require_proof": True})
     assert not federation.refusals
     federation.context.chain.note_flaw("Because.")
-    federation.coordinator.last_planned_round = 7
+    federation.coordinator.recovery.last_planned_round = 7
     assert federation.play().server.position().latest == 6
     assert {
         name for name, why in federation.refusals if "--require-proof" in why and "Because." in why
@@ -455,7 +457,7 @@ def test_a_faint_sign_does_not_overrule_the_proof_and_an_alarm_does():
 def test_check_takes_a_later_models_proof():
     federation = trained()
     federation.leave("ada")
-    federation.coordinator.last_planned_round = federation.server.position().latest + 2
+    federation.coordinator.recovery.last_planned_round = federation.server.position().latest + 2
     later, ada = federation.play(2).server.published(), Verifier(federation.clients["ada"])
     assert ada.check(later, DataMetrics(), NoMarker(), dict, federation.proof()).verdict == "erased"
     assert ada.check(later, DataMetrics(), NoMarker(), dict).verdict == "unproven"
@@ -469,7 +471,7 @@ def test_a_newcomer_accepts_those_who_had_left_before_it_and_a_list_must_have_th
     federation = trained()
     federation.leave("ada")
     federation.join("late", b"late")
-    federation.coordinator.last_planned_round = federation.server.position().latest + 2
+    federation.coordinator.recovery.last_planned_round = federation.server.position().latest + 2
     assert federation.play(2).leave("late").verdict == "erased"
     keys = {name: fingerprint(each.signing_key().public) for name, each in federation.clients.items()}
     model, proof = federation.server.published(), federation.proof()

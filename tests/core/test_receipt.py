@@ -123,7 +123,11 @@ def test_parts_cannot_be_swapped_stripped_or_signed_by_others():
 
 
 # Its base64 has the two characters in which the alphabets differ, and padding.
-ODD_CLAIM = CLAIM.model_copy(update={"notes": ("??????", "~~~~~~~~~")})
+ODD_CLAIM = next(
+    claim
+    for claim in (CLAIM.model_copy(update={"notes": ("??????", "~" * length)}) for length in (9, 10))
+    if len(claim.model_dump_json()) % 3
+)
 
 
 def respelled(envelope, spell):

@@ -105,7 +105,7 @@ def test_a_case_is_stored_only_as_the_lifecycle_or_the_migration_made_it():
         for node in ast.walk(ast.parse(text))
         if isinstance(node, ast.Attribute) and node.attr == "put_case"
     }
-    assert writers == {"state.py", "coordinator.py", "migration.py"}
+    assert writers == {"state.py", "coordinator.py", "members.py", "migration.py"}
     federation = Federation().play()
     federation.give_notice("ada")
     with pytest.raises(ValueError, match="frozen"):

@@ -5,7 +5,7 @@ import pytest
 
 import independent_audit
 from in_memory import LAYOUT, Federation
-from verifi.core.coordinator.methods import Loop
+from verifi.core.case import Phase
 from verifi.core.errors import UsageError
 from verifi.core.evidence.chain import Link, opened
 from verifi.strategies.unwind import scale_for
@@ -34,7 +34,7 @@ def stop_learning(federation):
 
 @pytest.mark.parametrize(
     ("leaver", "scale"),
-    [((0, 5), 1), ((3, 1), 1), ((-0.04, 9), 1), ((-1, 5), 2 / 5), ((-2, 0), 1 / 4), ((-40, 0), 0.15)],
+    [((0, 5), 1), ((3, 1), 1), ((-0.04, 9), 1), ((-1, 5), 2 / 7), ((-2, 0), 1 / 6), ((-40, 0), 0.15)],
 )
 def test_the_scale_follows_the_part_of_the_others_sum_that_cancels_the_leaver(leaver, scale):
     assert scale_for(np.float32(leaver), np.float32([4, 0])) == pytest.approx(scale)
@@ -44,7 +44,7 @@ def test_the_model_ends_as_the_first_plus_the_others_scaled_contributions():
     federation = Opposed(unlearning__marking_rounds=0).play(12)
     ledger = stop_learning(federation)
     own, others = ledger.contribution("ada"), ledger.total(["bo", "cy", "di"])
-    scale = 1 / (1 - 6 * float(own @ others) / float(others @ others))
+    scale = 1 / (1 - 10 * float(own @ others) / float(others @ others))
     federation.leave("ada")
     assert scales(federation) == [(13, pytest.approx(scale))]
     assert scale < 0.8
@@ -61,11 +61,11 @@ def test_without_pushback_the_others_contributions_stay_whole():
     ("slices", "played", "left"),
     [
         (5, 4, [2 / 3, 4 / 9, 8 / 27, 4 / 27, 0]),
-        (10, 4, [1 / 2, 0]),
-        (10, 41, [2 / 3, 4 / 9, 2 / 9, 0]),
+        (10, 3, [0]),
+        (10, 36, [2 / 3, 4 / 9, 2 / 9, 0]),
     ],
 )
-def test_slices_fall_and_by_default_take_a_tenth_of_the_rounds_played(slices, played, left):
+def test_slices_fall_and_by_default_are_as_many_as_the_contribution_needs(slices, played, left):
     federation = Federation(unlearning__slices=slices, unlearning__marking_rounds=0).play(played)
     ledger = federation.context.ledger
     whole = ledger.contribution("ada")
@@ -93,14 +93,28 @@ def test_a_scaled_model_is_proven_and_so_is_the_next_leavers(later_by, settings)
         assert bound < 0.002
 
 
-def test_going_back_scales_once_from_the_restored_ledger(monkeypatch):
-    (straight := Opposed().play(12)).leave("ada")
-    falls = iter([True])
-    monkeypatch.setattr(Loop, "is_damaged", lambda loop: next(falls, False))
-    federation = Opposed().play(12)
-    assert federation.leave("ada").is_proven
-    assert "went back and used 4 slices" in federation.case("ada").attempt.notes[0]
-    assert scales(federation) == scales(straight) != []
+class Overreacting(Opposed):
+    """Ada's marks are huge, and the others' updates follow the model that holds them."""
+
+    def update_of(self, name, model, samples):
+        is_marking = name == "ada" and self.server.cases_in(Phase.MARKING)
+        push = np.float32(0.3 if name == "ada" else -0.1) * self.step_size * DIRECTION
+        return DIRECTION[::-1].copy() if is_marking else push - np.float32(0.01) * (model - self.first)
+
+
+@pytest.mark.parametrize("later_by", [0, 1])
+def test_marking_leaves_nothing_in_the_model_not_even_what_the_others_did_about_it(later_by):
+    models = []
+    for rounds in (0, 3):
+        federation = Overreacting(unlearning__marking_rounds=rounds).play(12)
+        federation.give_notice("ada")
+        # The second one's notice comes while the first is marking, so they share a job.
+        federation.play(later_by if rounds else 0).give_notice("bo")
+        federation.finish().play(22 - federation.server.position().latest)
+        assert len(federation.case("ada").marking_rounds) == rounds
+        assert federation.verdict("ada").is_proven and federation.verdict("bo").is_proven
+        models.append(federation.server.model())
+    assert np.array_equal(*models)
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.5, float("nan")])

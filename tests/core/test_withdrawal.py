@@ -6,7 +6,7 @@ import pytest
 from fault_simulation.members import NoMarker
 from in_memory import LAYOUT, NAMES, Federation
 from verifi.core import messages
-from verifi.core.coordinator.coordinator import refusal_of
+from verifi.core.coordinator.members import refusal_of
 from verifi.core.errors import ProtocolError, SignatureError
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, Receipt, claim_digest, verify_receipt
 from verifi.core.evidence.verdict import Withdrawal

@@ -85,12 +85,16 @@ def samples(count, seed):
 TEST = samples(100, 1)
 
 
-def run(out, model, changes=(), *, strategy=None, leave=True, **choices):
+def run(out, model, changes=(), *, strategy=None, leave=True, recovers=False, **choices):
     config = verifi.load_config("custom", SETTINGS | dict(changes))
     train = samples(192, 0)
     shares = split(TaskSpec(train=train, test=TEST).splits(config, None), config.data, config.seed, 3)
     train.tensors[0][shares[2].train.rows, -1] = 3
-    options = {"spec": TaskSpec(model=model, train=train, test=TEST), "strategy": strategy}
+    options = {
+        "spec": TaskSpec(model=model, train=train, test=TEST),
+        "strategy": strategy,
+        "recovers": recovers,
+    }
     return simulate(config, out, options=options, leave={LEAVER: 99} if leave else {}, **choices)
 
 
@@ -194,17 +198,18 @@ def test_batch_norm_ends_in_erased_without_a_replay_and_keeps_nothing(tmp_path, 
     model = partial(Generated, momentum=momentum)
     before = run(tmp_path, model, leave=False)
     assert traces_of_the_leaver(tmp_path) == ["norm.running_mean"]
-    summary = run(tmp_path, model, interceptor=OthersSwitchedOff if alone else None)
+    summary = run(tmp_path, model, interceptor=OthersSwitchedOff if alone else None, recovers=alone)
     [verdict] = summary.leavers
     assert (verdict.verdict, verdict.method, verdict.caveats) == ("erased", "unwind", ())
     assert not traces_of_the_leaver(tmp_path) and summary.unrepaired == alone
     if alone:
         assert load_file(tmp_path / "model.safetensors")["norm.running_var"].tolist() == [1] * 9
-        summary = run(tmp_path, model)
-        assert not traces_of_the_leaver(tmp_path)
+        summary = run(tmp_path, model, recovers=True)
+        assert not (traces_of_the_leaver(tmp_path) or summary.unrepaired)
     variances = load_file(tmp_path / "model.safetensors")["norm.running_var"]
     assert variances[:-1].tolist() == pytest.approx([1] * 8, abs=0.35)
-    assert variances[-1] < 1e-4
+    # Retraining, which may follow, lets the first model's variance fade slowly.
+    assert variances[-1] < (0.2 if alone and momentum else 1e-4)
     assert summary.accuracy > before.accuracy - 0.15
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from torch import nn
 
-from support import IS_THOROUGH, simulate, tiny, weights_of
+from support import AS_IT_IS, IS_THOROUGH, simulate, tiny, weights_of
 from verifi.lab.branching import branch
 from verifi.learning.task_spec import TaskSpec
 from verifi.markers.registry import MARKERS
@@ -53,7 +53,9 @@ def test_every_method_with_a_marker(tmp_path, brief_recovery, marker):
     # These have their turn under the rules.
     methods = [each for each in methods if IS_THOROUGH or each not in ("pga", "puf", "negation")]
     settings = {"federation__clients": 5, "federation__per_round": 3, "data__limit": 200}
-    runs = dict(every_method(tmp_path, marker, methods=methods, federation__rounds=14, **settings))
+    runs = dict(
+        every_method(tmp_path, marker, methods=methods, options=AS_IT_IS, federation__rounds=14, **settings)
+    )
     assert_each_ends_in_its_own_model(runs)
     assert {summary.leavers[0].marker.name for summary in runs.values()} == {marker}
     assert [runs[method].leavers[0].verdict for method in ("nf", "rt", "unwind")] == [
@@ -70,7 +72,7 @@ def test_every_method_under_a_rule(tmp_path, brief_recovery, rule):
     settings["federation__per_round"] = 7 if rule in ("bulyan", "krum") else 5
     methods = some_methods(rule, ROBUST_RULES, "nf", "rt")
     assert_each_ends_in_its_own_model(
-        dict(every_method(tmp_path, leave={"client-3": 6}, methods=methods, **settings))
+        dict(every_method(tmp_path, leave={"client-3": 6}, methods=methods, options=AS_IT_IS, **settings))
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import verifi
-from support import few, simulate, tiny
+from support import AS_IT_IS, few, simulate, tiny
 from verifi.core.evidence.chain import Link, opened
 from verifi.core.evidence.proof import parse_proof
 from verifi.learning.task_spec import TaskSpec
@@ -32,7 +32,7 @@ def links_of(folder):
 @pytest.mark.parametrize(("decay", "method"), [(0.01, "unwind"), (8, "rt")])
 def test_a_leaver_whose_sum_the_optimiser_has_decayed_is_retrained(tmp_path, decay, method):
     spec = TaskSpec(optimizer=partial(torch.optim.AdamW, lr=0.005, weight_decay=decay))
-    [case] = erased(tmp_path, few(federation__rounds=8), spec=spec).cases
+    [case] = erased(tmp_path, few(federation__rounds=8), spec=spec, **AS_IT_IS).cases
     assert case.method == method
     assert any("clearly less than the sum of client-2" in note for note in case.notes) == (method == "rt")
 
@@ -40,7 +40,7 @@ def test_a_leaver_whose_sum_the_optimiser_has_decayed_is_retrained(tmp_path, dec
 def test_batch_norm_with_weight_decay_gets_its_accuracy_back(tmp_path):
     model = {"model__name": "small-cnn", "model__width": 8, "training__weight_decay": 0.005}
     config = few(**model, data__limit=480, federation__rounds=14, training__learning_rate=0.05)
-    summary = erased(tmp_path, config)
+    summary = erased(tmp_path, config, **AS_IT_IS)
     [case] = summary.cases
     assert case.method == "unwind" and summary.accuracy > case.accuracy_before > 0.7
     links = links_of(tmp_path)

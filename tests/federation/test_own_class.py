@@ -29,10 +29,12 @@ class OwnClasses(TaskSpec):
 SPEC = OwnClasses()
 
 
-def leave(folder, method, **changes):
+def leave(folder, method, recovers=True):
     """The summary, and the last model's loss on unseen eights and nines."""
-    config = tiny(**SETTINGS | changes, unlearning__method=method)
-    summary = simulate(config, folder, leave={"client-0": 31}, marker="none", options={"spec": SPEC})
+    config = tiny(**SETTINGS, unlearning__method=method)
+    summary = simulate(
+        config, folder, leave={"client-0": 31}, marker="none", options={"spec": SPEC, "recovers": recovers}
+    )
     splits = SPEC.splits(config, None)
     learner = SPEC.new_learner(config, splits.schema)
     with ServerState(folder) as state:
@@ -43,15 +45,21 @@ def leave(folder, method, **changes):
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     return {
-        "unwind": leave(tmp_path_factory.mktemp("unwind"), "unwind", unlearning__tolerated_drop=0.05),
-        "rt": leave(tmp_path_factory.mktemp("rt"), "rt", unlearning__tolerated_drop=0.05),
+        "unwind": leave(tmp_path_factory.mktemp("unwind"), "unwind"),
+        "only unwound": leave(tmp_path_factory.mktemp("only"), "unwind", recovers=False),
+        "rt": leave(tmp_path_factory.mktemp("rt"), "rt"),
     }
 
 
-def test_the_loss_on_the_leavers_classes_is_near_the_retrained_models(runs):
-    (summary, loss), (_, retrained) = runs["unwind"], runs["rt"]
+@pytest.mark.parametrize("way", ["unwind", "only unwound"])
+def test_the_loss_on_the_leavers_classes_is_near_the_retrained_models(runs, way):
+    (summary, loss), (_, retrained) = runs[way], runs["rt"]
     assert summary.leavers[0].is_proven
     assert 1 / 1.5 < loss / retrained < 1.5
+
+
+def test_after_a_leaver_unlike_the_rest_the_model_is_as_good_as_a_retrained_one(runs):
+    assert runs["unwind"][0].accuracy >= runs["rt"][0].accuracy - 0.005
 
 
 @pytest.mark.parametrize("method", ["unwind", "rt"])
@@ -59,6 +67,4 @@ def test_losing_what_only_the_leaver_taught_is_no_damage(runs, method):
     summary, _ = runs[method]
     [case] = summary.cases
     assert summary.accuracy < case.accuracy_before - 0.05
-    assert (summary.warnings, case.method, summary.rounds) == ((), method, case.closed_at)
-    [note] = case.notes
-    assert "cut accuracy" in note and "not counted as damage" in note
+    assert (summary.warnings, summary.unrepaired, summary.rounds) == ((), False, case.closed_at)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import verifi
-from support import few, simulate, warnings_in
+from support import AS_IT_IS, few, simulate, warnings_in
 from verifi.client.state import ClientState
 from verifi.core.member.tracer import Tracer
 
@@ -86,7 +86,13 @@ def test_a_markers_option_that_is_never_read_is_pointed_out(tmp_path, caplog):
             return super().choose(bench, history)
 
     verifi.MARKERS.register("reads", Reads)
-    simulate(few(marking__options={"angel": 90, "count": 2}), tmp_path, leave=LEAVE, marker="reads")
+    simulate(
+        few(marking__options={"angel": 90, "count": 2}),
+        tmp_path,
+        leave=LEAVE,
+        marker="reads",
+        options=AS_IT_IS,
+    )
     assert warnings_in(caplog) == [
         "marking.options.angel had no effect: the marker reads never read it. Did you mean angle?"
     ]

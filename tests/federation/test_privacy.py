@@ -77,7 +77,7 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
     }
     standings = [json.loads(reply.content["verifi"]["json"])["status"] for reply in replies]
     fields = {"name", "notice", "ask_at", "joined", "segment", "withdraws", "wants_model", "model"}
-    fields |= {"head", "signed_notice"}
+    fields |= {"head", "signed_notice", "retrain"}
     assert {key for standing in standings for key in standing} == fields
     assert {standing["model"] for standing in standings} == {None}
 

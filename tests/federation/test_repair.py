@@ -7,6 +7,7 @@ import pytest
 
 import verifi
 from support import (
+    IS_THOROUGH,
     NoTestSetOnTheServer,
     OthersSwitchedOff,
     address_of,
@@ -70,11 +71,12 @@ def test_the_repair_goes_as_far_as_those_who_return_allow(folder, tmp_path, opti
 
     partly = simulate(config, folder, interceptor=OneReturns, options=options)
     assert (partly.unrepaired, partly.waiting_for) == (True, ("client-1",))
-    assert partly.rounds > damaged.rounds and "only some members" in partly.warnings[0]
+    assert "waits for client-1 to" in partly.warnings[0]
 
     whole = simulate(config, folder, options=options)
     assert (whole.unrepaired, whole.warnings, whole.finished) == (False, (), True)
-    assert whole.accuracy_round == whole.rounds > partly.rounds
+    assert whole.accuracy_round == whole.rounds >= partly.rounds
+    assert sum(each.updates for each in whole.history) > sum(each.updates for each in partly.history)
     two = simulate(config, tmp_path / "two", without=["client-2"], options=options)
     assert whole.accuracy > two.accuracy - 0.02
     later = verifi.check(folder / "clients" / "client-2", folder / "model.safetensors")
@@ -82,26 +84,33 @@ def test_the_repair_goes_as_far_as_those_who_return_allow(folder, tmp_path, opti
     assert simulate(config, folder, options=options).rounds == whole.rounds
 
 
-@pytest.mark.parametrize("tolerated", [0.1, 0.5])
-def test_with_everyone_there_a_late_case_is_repaired_only_if_it_did_damage(tmp_path, tolerated):
-    folder, config = tmp_path, three(unlearning__tolerated_drop=tolerated, unlearning__method="dp")
-    summary = simulate(config, folder, leave=LEAVE)
-    [case] = summary.cases
-    assert not summary.unrepaired
-    assert ["cut accuracy" in text for text in summary.warnings] == [True] * (tolerated == 0.1)
-    assert (summary.rounds > case.closed_at) == (tolerated == 0.1)
-    assert summary.accuracy > case.accuracy_before - tolerated
-    assert verifi.read_receipt(folder / "clients" / "client-2" / "receipt.json").claim.marking_rounds
-
-
-def test_a_repair_that_does_not_bring_the_model_back_says_so(tmp_path):
-    summary = simulate(three(unlearning__method="dp", unlearning__noise=3), tmp_path, leave=LEAVE)
+def test_a_model_that_the_cap_leaves_damaged_says_so_until_the_cap_is_raised(tmp_path):
+    wrecking = {"unlearning__method": "dp", "unlearning__noise": 3}
+    summary = simulate(three(**wrecking, unlearning__extra_rounds=4), tmp_path, leave=LEAVE)
     assert summary.accuracy < summary.cases[0].accuracy_before - 0.1
-    assert re.match(f"The repair ended in round {summary.rounds}, .* cut accuracy from", summary.warnings[-1])
+    assert (summary.unrepaired, summary.finished) == (True, True)
+    assert sum(bool(each.updates) for each in summary.history) == ROUNDS + 4
+    assert re.match(
+        "The model is unrepaired since client-2 left: its loss is .*extra_rounds", summary.warnings[-1]
+    )
+    summary = simulate(three(**wrecking, unlearning__extra_rounds=40), tmp_path, leave=LEAVE)
+    assert (summary.unrepaired, summary.warnings) == (False, ())
+    assert summary.accuracy > summary.cases[0].accuracy_before - 0.05
+
+
+@pytest.mark.skipif(not IS_THOROUGH, reason="It takes half a minute.")
+def test_marking_does_not_cost_many_small_members_their_model(tmp_path):
+    config, leave = (
+        verifi.load_config("demo", {"federation.clients": 200}),
+        {"client-3": 35, "client-4": 36, "client-5": 60},
+    )
+    summary = simulate(config, tmp_path / "case", leave=leave)
+    assert summary.accuracy > simulate(config, tmp_path / "never", without=list(leave)).accuracy - 0.01
+    assert verdicts(summary) == dict.fromkeys(leave, "erased")
 
 
 def test_damage_that_nobody_is_there_to_repair_does_not_hold_the_leaver_up(tmp_path):
-    config = three(unlearning__tolerated_drop=0.001)
+    config = three()
     simulate(config, tmp_path)
     summary = simulate(config, tmp_path, leave=LEAVE, interceptor=OthersSwitchedOff)
     assert (summary.leavers[0].verdict, summary.leavers[0].method) == ("erased", "unwind")
@@ -123,7 +132,7 @@ def test_a_member_that_answers_polls_and_never_trains_does_not_keep_the_repair_g
     monkeypatch.setattr(Dispatcher, "receive", as_if_it_had_answered_a_poll)
     summary = simulate(three(), folder, interceptor=TooSlow)
     assert (summary.unrepaired, summary.waiting_for) == (True, ("client-1",))
-    assert damaged.rounds + 10 < summary.rounds <= damaged.rounds + 3 + 2 * ROUNDS
+    assert len(damaged.history) < len(summary.history) <= len(damaged.history) + 1.5 * ROUNDS
 
 
 def test_a_server_that_exits_when_done_gives_members_time_to_connect_and_repair(

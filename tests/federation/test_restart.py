@@ -54,10 +54,11 @@ def test_more_rounds_are_announced_and_remembered(restart, caplog):
     assert (restart().settings["unlearning.slices"], warnings_in(caplog)) == (7, [])
 
 
-def test_rounds_that_cases_have_already_used_up_are_explained(restart, tmp_path, caplog):
+def test_the_rounds_that_a_case_added_do_not_use_up_the_plan(restart, tmp_path, caplog):
     played = simulate(tiny(), tmp_path / "server", leave={"client-2": 99}).rounds
-    assert restart(federation__rounds=8).finished
-    assert f"adds no training: {played} rounds have been played" in warnings_in(caplog)[0]
+    assert restart(federation__rounds=5).finished
+    assert played > 8 and "adds no training: 6 rounds have been played" in warnings_in(caplog)[0]
+    assert not restart(federation__rounds=8).finished
 
 
 def test_an_edit_of_the_file_counts_and_an_override_outlasts_the_unedited_line(restart, tmp_path):

@@ -2,9 +2,8 @@
 
 import pytest
 
-from support import few, simulate, tiny, verdicts
-from verifi import check, forget, read_receipt
-from verifi.core.coordinator.methods import Loop
+from support import AS_IT_IS, few, simulate, tiny, verdicts
+from verifi import audit, check, forget, read_receipt
 from verifi.core.errors import ConfigError, UsageError
 from verifi.core.lifecycle import Assigned
 from verifi.lab.intercepting import InterceptingGrid
@@ -31,11 +30,11 @@ class Vanishing(InterceptingGrid):
 
 
 def test_an_early_notice_waits_for_enabled_at_and_is_not_sampled_meanwhile(tmp_path):
-    summary = simulate(tiny(unlearning__enabled_at=6), tmp_path, leave={"client-2": 3})
+    summary = simulate(tiny(unlearning__enabled_at=6), tmp_path, leave={"client-2": 3}, options=AS_IT_IS)
     claim = claim_of(tmp_path, "client-2")
-    assert (claim.notice_round, claim.marking_rounds, claim.unlearned_at_round) == (3, (7,), 10)
+    assert (claim.notice_round, claim.marking_rounds, claim.unlearned_at_round) == (3, (7,), 9)
     assert max(claim.contributed_rounds) < 3
-    assert (summary.rounds, verdicts(summary)) == (12, {"client-2": "erased"})
+    assert (summary.rounds, verdicts(summary)) == (11, {"client-2": "erased"})
 
 
 def test_in_the_free_stage_a_client_goes_at_once_and_is_told_so(tmp_path):
@@ -71,7 +70,7 @@ def test_leaving_after_training_has_finished_adds_rounds(tmp_path):
     summary = simulate(tiny(), tmp_path, leave={"client-2": 999})
     assert (summary.cases[0].notice_round, summary.rounds, verdicts(summary)) == (
         7,
-        12,
+        summary.cases[0].unlearned_at + 2,
         {"client-2": "erased"},
     )
 
@@ -93,7 +92,9 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
     with ServerState(tmp_path) as state:
         state.apply(Assigned(method="unwind" if method == "unwind" else "rt"), state.cases()[0])
     assert not paused.leavers
-    summary = simulate(config, tmp_path, leave={"client-2": 6, "client-1": 13, "client-4": 16})
+    summary = simulate(
+        config, tmp_path, leave={"client-2": 6, "client-1": 13, "client-4": 16}, options=AS_IT_IS
+    )
     assert verdicts(summary)["client-2"] == "erased"
     assert [case.method for case in summary.cases[1:]] == [method, method]
     later = check(tmp_path / "clients" / "client-2", tmp_path / "model.safetensors")
@@ -112,7 +113,7 @@ def test_later_leavers_do_not_bring_an_erased_one_back(tmp_path, method):
 )
 def test_a_leaver_that_vanishes_is_unlearned_and_gets_its_claim_later(tmp_path, method, used):
     config = few(unlearning__method=method)
-    simulate(config, tmp_path, leave={"client-2": 6}, interceptor=Vanishing)
+    simulate(config, tmp_path, leave={"client-2": 6}, interceptor=Vanishing, options=AS_IT_IS)
     claim = claim_of(tmp_path, "client-2")
     assert (claim.method, claim.marking_rounds) == (used, ())
     assert method == "unwind" or any("did not come" in note or "gave way" in note for note in claim.notes)
@@ -143,17 +144,18 @@ def test_a_simulation_that_runs_out_of_members_ends_and_says_so(tmp_path):
     config = tiny(federation__clients=5, federation__rounds=30, unlearning__method="nf")
     summary = simulate(config, tmp_path, leave={f"client-{index}": 4 for index in range(5)})
     assert len(summary.leavers) == 5
-    assert summary.warnings == ("Training ended early. Round 6 needs 1 members under fedavg, and has 0.",)
+    assert summary.warnings[0] == "Training ended early. Round 6 needs 1 members under fedavg, and has 0."
 
 
-def test_going_back_does_not_spoil_a_case_that_is_about_to_close(tmp_path, monkeypatch):
-    falls = iter([True])
-    monkeypatch.setattr(Loop, "is_damaged", lambda loop: loop.round == 23 and next(falls, False))
-    config = tiny(federation__rounds=22, unlearning__checking_rounds=4)
-    summary = simulate(config, tmp_path, leave={"client-2": 16, "client-1": 20})
-    assert summary.cases[0].closed_at == 23
-    assert "went back and used 6 slices" in summary.cases[1].notes[0]
+def test_going_back_over_marking_does_not_spoil_a_case_that_has_closed_meanwhile(tmp_path):
+    config = tiny(federation__rounds=22, unlearning__checking_rounds=4, unlearning__marking_rounds=3)
+    summary = simulate(config, tmp_path, leave={"client-2": 16, "client-1": 22}, options=AS_IT_IS)
+    first, second = summary.cases
+    assert second.marking_began_after < first.closed_at <= second.marked_at
     assert verdicts(summary) == {"client-2": "erased", "client-1": "erased"}
+    for name in verdicts(summary):
+        receipt = tmp_path / "clients" / name / "receipt.json"
+        assert audit(receipt, tmp_path / "model.safetensors").exit_status == 0
 
 
 def test_a_removal_that_waits_keeps_its_methods_history(tmp_path):
@@ -189,11 +191,11 @@ def test_an_unsuitable_marker_is_refused_on_joining(tmp_path):
         simulate(tiny(marking__target_class=12), tmp_path, marker="bn")
 
 
-def test_wreckage_is_reported(tmp_path):
+def test_wreckage_is_reported_to_the_leaver_and_repaired(tmp_path):
     summary = simulate(tiny(unlearning__method="dp", unlearning__noise=3), tmp_path, leave={"client-2": 7})
-    assert "cut accuracy" in summary.warnings[0]
-    assert summary.warnings[0] in claim_of(tmp_path, "client-2").notes
-    assert "fell from" in summary.leavers[0].warnings[0]
+    assert (summary.leavers[0].method, "fell from" in summary.leavers[0].warnings[0]) == ("dp", True)
+    never = simulate(tiny(), tmp_path.with_name("never"), without=["client-2"])
+    assert (summary.model_sha256, summary.unrepaired) == (never.model_sha256, False)
 
 
 def test_a_non_finite_model_never_replaces_a_good_one(tmp_path):

@@ -36,7 +36,7 @@ class Desk:
         self.folder = folder
         self.config = load_config("demo", {key.replace("__", "."): value for key, value in settings.items()})
         self.round, self.job, self.weights = 0, None, vector(0, 0)
-        self.seats, self.answers, self.notes, self.damaged = {}, {}, [], False
+        self.seats, self.answers, self.notes = {}, {}, []
         self.recovered, self.shown = False, None
         self.method = METHODS[name](RULES[rule](self.config.federation))
         self.ledger = Ledger(self.store("ledger"), 2) if self.method.needs_ledger else None
@@ -71,8 +71,11 @@ class Desk:
     def first_sampled(self, name):
         return min(self.rounds_of(name), default=None)
 
-    def is_damaged(self):
-        return self.damaged
+    def marking_began_after(self):
+        return None
+
+    def checkable_scale(self, wanted, leavers, others):
+        return wanted
 
     def has_recovered(self):
         return self.recovered
@@ -279,24 +282,6 @@ def test_unwind_takes_everything_back_in_equal_slices(desk):
     assert loop.play(b=(0, 1)) == [0, 6, 2]
     assert loop.is_done()
     assert loop.method.ledger.contribution("b").tolist() == [0, 6]
-
-
-def test_unwind_goes_back_for_thinner_slices_and_then_gives_way(desk):
-    loop = desk("unwind", unlearning__slices=1)
-    loop.play(a=(16, 0), b=(0, 2))
-    loop.begin("a")
-    loop.damaged = True
-    for expected in (0, 4):
-        assert loop.play(b=(0, 1)) == [expected, 2, 0]
-        assert not loop.is_done()
-        assert (loop.round, loop.weights.tolist(), loop.method.ledger.contribution("b").tolist()) == (
-            1,
-            [8, 1, 0],
-            [0, 1],
-        )
-    assert loop.play(b=(0, 1)) == [6, 2, 0]
-    with pytest.raises(GiveWay, match="rt"):
-        loop.is_done()
 
 
 @pytest.mark.parametrize("rule", ["fedavg", "median"])

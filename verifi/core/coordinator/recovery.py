@@ -135,7 +135,7 @@ class Recovery:
             return
         wanted = rounds_to_relearn(undone, self._config, position.plan_round)
         count = budget.rounds_back(wanted if repair.goal.is_known else None, wanted, self._config, position)
-        if count is None and not self._is_short():
+        if count is None and not self._is_short() and self._methods.promises_proof(method):
             why = COSTS_MORE if repair.goal.is_known else UNMEASURED
             self._methods.give_way(LAST_RESORT, why)
         else:
@@ -189,7 +189,8 @@ class Recovery:
             if not goal.on_members:
                 yield Measure(force=True)
             if pair := goal.beside(scores, self._loop.scores()):
-                if not (fall := shortfall(*pair)):
+                is_blank = self._loop.buffers.are_empty()
+                if not (fall := "its BatchNorm statistics are blank" if is_blank else shortfall(*pair)):
                     return False
                 why = fall
             elif goal.on_members.keys() - names:
