@@ -77,8 +77,3 @@ class Trunk:
         branch(trunk, target, config)
         cast = replace(self._cast, misbehave=misbehave)
         return run_simulation(config, target, cast, self._options, self._workers), target
-
-    def go_on(self, method: str, settings: dict[str, object]) -> Summary:
-        """Continue what `run` made for this method."""
-        config = load_config(self.config, {"unlearning.method": method, **settings})
-        return run_simulation(config, self.folder / method, self._cast, self._options, self._workers)

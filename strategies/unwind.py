@@ -108,7 +108,8 @@ class Unwind(Method):
             loop.rewind(unmarked, self.store.vector("unmarked/model"))
             self.ledger.restore("unmarked")
         leavers, others = sums_of(self.ledger, job.leavers)
-        scale = self._scale(leavers, others)
+        wanted = 1 if self._only_subtracts() else scale_for(leavers, others)
+        scale = loop.checkable_scale(wanted, leavers, others)
         undone, slices = undone_by(scale, leavers, others), self.settings.slices
         if not self._only_subtracts() and slices == UnlearningConfig().slices:
             slices = min(slices, math.ceil(rounds_to_relearn(undone, loop.config, loop.round) / 3))
@@ -128,8 +129,10 @@ class Unwind(Method):
         weights, left = step[: self.loop.layout.weights], steps.after + steps.slices - self.loop.round
         if self.loop.round == steps.after and steps.scale < 1:
             weights -= self.ledger.scale(steps.scale)
+        # A slice is at least one such part of what is left. Thick ones first leave time for repair.
+        most_parts = steps.slices if self._only_subtracts() else max(3, steps.slices // 3)
         for leaver in job.leavers if left > 0 else ():
-            weights -= self.ledger.take(leaver, min(self._most_parts(steps.slices), left))
+            weights -= self.ledger.take(leaver, min(most_parts, left))
         return step
 
     def review(self, job: Job) -> bool:
@@ -142,14 +145,6 @@ class Unwind(Method):
             self.store.drop(checkpoint)
             self.ledger.discard(checkpoint)
         self.store.drop("steps")
-
-    def _scale(self, leavers: Vector, others: Vector) -> float:
-        wanted = 1 if self._only_subtracts() else scale_for(leavers, others)
-        return self.loop.checkable_scale(wanted, leavers, others)
-
-    def _most_parts(self, slices: int) -> int:
-        """A slice is at least one such part of what is left. Thick ones first leave time for repair."""
-        return slices if self._only_subtracts() else max(3, slices // 3)
 
     def _only_subtracts(self) -> bool:
         """In equal slices, since the sums need not add up to the model."""

@@ -197,7 +197,7 @@ class TrainingConfig(Settings):
     schedule_rounds: int | None = Field(None, ge=1)
     """The round in which it reaches its floor. By default `federation.rounds` at the first start."""
     schedule_floor: float = Field(0.1, gt=0, le=1)
-    """The fraction of the learning rate that stays, so that members can still repair the model."""
+    """The fraction of the learning rate that stays."""
     warmup_rounds: int = Field(0, ge=0)
     """Over this many rounds the learning rate first rises in equal steps."""
     augment: Literal["none", "crop", "flip", "crop-flip"] = "none"
