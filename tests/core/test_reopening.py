@@ -4,6 +4,7 @@ import pytest
 
 from in_memory import WITH_BUFFERS, Federation
 from verifi.core import messages
+from verifi.core.coordinator.goal import score_on_members
 from verifi.core.coordinator.members import may_return, refusal_of
 from verifi.core.errors import RefusedError, SignatureError
 from verifi.core.evidence.receipt import CLAIM_TYPE, JUDGEMENT_TYPE, open_claim, verify_receipt
@@ -214,7 +215,11 @@ def test_a_withdrawal_is_made_up_for_once_even_with_no_update_since():
         federation.coordinator.heard_from(federation.status_of("ada"))
         return federation.finish().clients["ada"].past_segments()[-1].claim()
 
-    federation = trained(unlearning__extra_rounds=0)
+    class WithoutCatchingUp(Federation):
+        scorer = score_on_members
+
+    federation = WithoutCatchingUp(unlearning__method="nf", federation__rounds=8, unlearning__extra_rounds=0)
+    federation.play(8)
     ada = federation.clients["ada"]
     assert federation.withdraw("ada").verdict == "retained"
     claim = withdraw_by_retraining()

@@ -7,6 +7,7 @@ import numpy as np
 from verifi.core.case import by_attempt
 from verifi.core.coordinator.chain import proof_at, published_head
 from verifi.core.coordinator.prover import proof_of
+from verifi.core.coordinator.recovery import is_stalled
 from verifi.core.evidence.audit import ModelFile, audit
 from verifi.core.evidence.receipt import Receipt, open_claim, verify_receipt
 from verifi.core.lifecycle import Phase
@@ -27,6 +28,7 @@ NEVER_ATTESTED = "a member never attests a segment that it has withdrawn"
 CATCHES_UP = "a member that has withdrawn is taken back, and trained"
 
 RETRAINS = "whoever asks for a retraining gets one, in a second attempt at the latest"
+REPAIR_ENDS = "a server rests with an unrepaired model only if it says what it lacks"
 ATTEMPT_KEPT = "an attempt's claim and verdict are never lost or changed, on either side"
 
 PASSED = ("erased", "unproven")
@@ -124,6 +126,10 @@ class Invariants:
         """Later rounds and other cases bring no leaver back, and no segment."""
         self.check()
         self._check_last_model()
+        is_at_rest = (
+            not self._server.repair() or is_stalled(self._server) or not self._server.current_members()
+        )
+        require(is_at_rest, REPAIR_ENDS, self._server.repair())
         for case in self._server.cases(settled_too=True):
             self._check_retrained(case)
         for case in self._attempts():

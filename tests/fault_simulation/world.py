@@ -32,7 +32,8 @@ DEADLINE = 6
 """Ticks that the server waits for replies."""
 CALM_TICKS = 3000
 SCHEMA = Schema(kind="tensors", shape=(1,), classes=("a", "b"))
-METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["federaser"] * 2 + ["nf", "igs", "cgs", "ggs", "dp", "s2u"]
+WEAK = ["nf", "igs", "cgs", "ggs", "dp", "s2u"]
+METHODS = ["unwind"] * 8 + ["rt", "rtb"] * 3 + ["federaser"] * 2 + WEAK
 WAYS_OUT = {"ask": 8, "leave at": 6, "remove": 5, "ask, remove": 2, "ask, give up": 1, "ask, vanish": 1}
 WITH_WITHDRAWALS = 1_000_000
 """From this seed on, members also withdraw."""
@@ -42,8 +43,8 @@ SEGMENTS = 3
 EXACT, NEEDING_THREE = ("unwind", "rt", "rtb", "federaser"), ("krum", "trimmed-mean")
 
 
-def random_config(chance):
-    method = chance.choice(METHODS)
+def random_config(chance, methods):
+    method = chance.choice(methods)
     rule = chance.choice(["fedavg"] * 4 + ["krum", "median", "trimmed-mean"]) if method in EXACT else "fedavg"
     rule = "fedavg" if method == "unwind" and rule != "krum" else rule
     needs_three = rule in NEEDING_THREE
@@ -80,7 +81,7 @@ class World:
     def __init__(self, seed, *, tell=None, server_kind=MemoryServer, client_kind=MemoryClient):
         self._chance = chance = random.Random(seed)
         self._tell = tell
-        self.config = config = random_config(chance)
+        self.config = config = random_config(chance, METHODS + WEAK * 4 * (seed >= WITH_RETRAINING))
         self.now, self.counts = 0, Counter()
         self._calm_at = chance.randint(40, 200)
         # Each seed has some kinds of fault and lacks others, which reaches deeper than all of them at once.
@@ -175,7 +176,8 @@ class World:
         chance = self._chance
         for name in sorted(self._going):
             start = min(when for when, what, whose in self._events if whose == name and what != "withdraw")
-            for what in chance.sample(["retrain", "retrain", "order", "retrain later", "order later"], 2):
+            count = chance.randint(1, 2)
+            for what in chance.sample(["retrain", "order", "retrain later", "order later"], count):
                 self._events.append((start + chance.choice([-1, 0, chance.randint(1, 60)]), what, name))
                 if what.startswith("retrain") and chance.random() < 0.1:
                     self._events.append((start + chance.randint(30, 120), "give up", name))

@@ -141,9 +141,11 @@ class Coordinator:
             yield self._to_members(self.poll(), "the training that a case needs")
             return
         yield from self.recovery.review()
+        owed = self._state.catch_ups()
         if self._state.has_open_case() or self.recovery.needs_round(is_planned=is_planned) or is_planned:
             yield from self._play_round()
-        else:
+        # A catching up that has just been called off had kept the repair from being judged.
+        elif self._state.catch_ups() == owed:
             if self.recovery.note_waiting(stalled=False):
                 yield Publish()
             yield from self.recovery.take_goal()
