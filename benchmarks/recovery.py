@@ -142,16 +142,17 @@ def pair(given: Namespace, setting: Setting, seed: int) -> dict[str, Any]:
     )
     # Under `rt`, a case throws away every update so far, those of marking too, and so adds as many.
     thrown_away = sum(case["before"])
-    return case | {
+    return {
+        **case,
         "gap": 100 * (case["accuracy"] - never["accuracy"]),
         "never": never["accuracy"],
         "own": case["own loss"] / never["own loss"],
-        "cost": (case["updates"] - never["updates"]) / thrown_away if thrown_away else None,
+        "cost": (case["updates"] - never["updates"]) / thrown_away,
     }
 
 
 def line(setting: Setting, runs: list[dict[str, Any]]) -> list[object]:
-    costs = ", ".join("none" if run["cost"] is None else f"{run['cost']:.2f}" for run in runs)
+    costs = ", ".join(f"{run['cost']:.2f}" for run in runs)
     return [
         *(f"{setting.members:,}", "IID" if setting.split == "iid" else "Dirichlet", *setting[2:6]),
         f"{mean(run['never'] for run in runs):.1%}",
@@ -171,9 +172,11 @@ def main() -> None:
     )
     print_table(header.split(", "), [line(*each) for each in found.items()])
     runs = [run for each in found.values() for run in each]
-    costs = [run["cost"] for run in runs if run["cost"] is not None]
     print(f"\nMean gap: {mean(run['gap'] for run in runs):+.2f} points.")
-    print(f"Cost: median {median(costs):.2f}, at most {max(costs):.2f} of a retraining's client updates.")
+    alone = [run for setting, each in found.items() if 5 * setting.leavers < setting.members for run in each]
+    for which, some in (("all cases", runs), ("one leaver of 20 or more", alone)):
+        costs = [run["cost"] for run in some]
+        print(f"Cost of {which}: median {median(costs):.2f}, at most {max(costs):.2f}.")
     print(f"Unrepaired: {sum(run['unrepaired'] for run in runs)} of {len(runs)} runs.")
     print(f"Erased: {sum(run['erased'] for run in runs)} of {3 * sum(each.leavers for each in SETTINGS)}.")
 

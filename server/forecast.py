@@ -4,6 +4,7 @@ from ..core.coordinator.budget import Budget, rounds_to_relearn
 from ..core.coordinator.buffers import needing_replay
 from ..core.coordinator.chain import proof_at, published_head
 from ..core.coordinator.ledger import LEDGER, Ledger
+from ..core.coordinator.members import departure_of
 from ..core.coordinator.methods import LAST_RESORT
 from ..core.coordinator.recovery import COSTS_MORE, UNMEASURED
 from ..core.evidence.chain import Link, opened
@@ -50,13 +51,15 @@ def forecast(server: ServerState, name: str, method: str) -> Forecast:
     config, layout, position = server.config(), server.layout(), server.position()
     assert config and layout
     others = [each for each in server.current_members() if each != name]
-    own, kind = len(server.contributed_rounds(name, rewound_too=True)), METHODS[method]
-    share = own / max(1, own + sum(len(server.contributed_rounds(each)) for each in others))
-    ledger, budget, why = (
-        Ledger(server.store.under(LEDGER), layout.weights),
-        Budget(began_at=position.plan_round),
-        None,
+    case, kind = departure_of(server, name), METHODS[method]
+    own = len(
+        case.contributed_rounds
+        if case and not case.is_open
+        else server.contributed_rounds(name, rewound_too=True)
     )
+    share = own / max(1, own + sum(len(server.contributed_rounds(each)) for each in others))
+    ledger, why = Ledger(server.store.under(LEDGER), layout.weights), None
+    budget = Budget(began_at=position.plan_round)
     rounds = position.reached if kind.provable else None
     if name in ledger.names():
         share = share_of(*(sums := sums_of(ledger, [name])))
@@ -65,15 +68,14 @@ def forecast(server: ServerState, name: str, method: str) -> Forecast:
             count = budget.rounds_back(wanted, wanted, config, position)
             why = _objection(server) or (COSTS_MORE if count is None else None)
             rounds = rounds if why else count
-    member = server.member(name)
-    if not (own or (member and member.case_id)):
+    if not (own or case):
         needs = "nobody, since the model holds no update of this member."
         return Forecast(name=name, method=method, share=0, rounds=0, updates=0, most_rounds=0, needs=needs)
     cohort, retrains = min(config.federation.per_round, len(others)), bool(why) or kind.replays
     who = f"any {cohort} of the {len(others):,} other members" if cohort < len(others) else few_of(others, 20)
     needs = f"any one other member, to witness the erasure, and {who} to repair the model."
     if retrains:
-        needs = f"{who}. The model holds {name} until they have retrained it."
+        needs = f"{who}. Today's model stays published until they have retrained it."
     return Forecast(
         name=name,
         method=LAST_RESORT if why else method,
@@ -94,6 +96,8 @@ def _objection(server: ServerState) -> str | None:
         return "the model has no proof"
     if changed := needing_replay(server, layout):
         return f"a subtraction cannot take a client out of the buffer {few_of(changed)}"
+    if where := server.other_arrays():
+        return f"a subtraction cannot take a client out of the arrays {where}"
     goal, position = server.goal(), server.position()
     is_blind = goal.plan_round and not goal.on_members and not server.scores_after(position.latest).by_name()
     return UNMEASURED if is_blind else None

@@ -120,6 +120,13 @@ def test_a_model_that_does_not_come_back_is_retrained_within_the_cap(notice):
     assert checked.exit_status == 0
 
 
+def test_a_retraining_that_ends_in_a_wreck_is_not_called_recovered():
+    federation = Learning(unlearning__method="rt")
+    federation.penalty = lambda federation: int(federation.is_retrained())
+    federation.case_after(ROUNDS)
+    assert "unrepaired since member-0 left: its loss is 1, and was 0.03" in waiting_warning(federation.server)
+
+
 def test_a_leaver_that_is_most_of_the_model_is_retrained_out_at_once():
     federation = Learning(NAMES[:2], federation__per_round=2).case_after(ROUNDS)
     assert federation.case(LEAVER).attempt.notes == (
@@ -163,6 +170,15 @@ def test_the_goal_is_taken_when_training_ends_so_members_may_be_away_for_the_cas
         federation.switch(name, on=True)
     assert federation.settle().server.repair() is None
     assert federation.loss() < 1.01 * never().loss() and not federation.is_retrained()
+
+
+def test_a_repair_names_those_who_gave_the_goal_if_only_others_are_there():
+    federation = Learning().settle()
+    panel = sorted(federation.server.goal().on_members.keys() - {LEAVER})
+    for name in panel:
+        federation.switch(name, on=False)
+    assert federation.case_after(0).server.repair() and not federation.is_retrained()
+    assert list(federation.server.waiting().members) == panel
 
 
 def test_a_retraining_that_most_members_missed_does_not_pass_for_one():

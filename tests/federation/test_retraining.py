@@ -9,7 +9,7 @@ from own_images import SETTINGS, write_images
 import verifi
 from flower_apps import Nodes
 from stored_folders import command, status_of
-from support import address_of, few, simulate, until
+from support import address_of, few, simulate, tiny, until
 from verifi.client.running import run_clients
 from verifi.client.setup import ClientOptions
 from verifi.client.status import client_status
@@ -160,3 +160,19 @@ def test_a_dry_run_changes_nothing_and_is_refused_as_the_order_is(tmp_path):
             errors.append(str(caught.value))
         assert errors[0] == errors[1]
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("members", "method"), [(16, "unwind"), (2, "rt")])
+def test_a_dry_run_foretells_the_method_the_share_and_the_first_try(tmp_path, members, method):
+    cohort = min(members, 4)
+    config = tiny(federation__clients=members, federation__per_round=cohort, federation__rounds=20)
+    simulate(config, tmp_path)
+    found = verifi.forget("client-0", tmp_path, dry_run=True)
+    assert found.share == pytest.approx(1 / members, rel=0.6)
+    verifi.forget("client-0", tmp_path)
+    summary = simulate(config, tmp_path)
+    first_try = summary.history[20 : 20 + found.rounds]
+    assert found.method == summary.cases[0].method == method
+    assert [each.plan_round or each.round for each in first_try] == list(range(21 - found.rounds, 21))
+    assert sum(each.updates for each in first_try) == found.updates
+    assert sum(bool(each.updates) for each in summary.history[20:]) <= found.most_rounds == 30

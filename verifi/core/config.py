@@ -43,6 +43,7 @@ APP_SETTINGS = (
     "unlearning.free_stage",
     "unlearning.method",
     "unlearning.slices",
+    "unlearning.tolerated_drop",
 )
 """All that has an effect there."""
 
@@ -279,7 +280,7 @@ class UnlearningConfig(Settings):
     extra_rounds: int | None = Field(None, ge=0)
     """The most rounds of training that a case may add. By default, 1.5 times what a retraining takes."""
     tolerated_drop: float = Field(0.1, gt=0, le=1)
-    """The fall in accuracy that marking may cause, and that a method's `loop.is_damaged` allows."""
+    """The fall in accuracy that marking or a retraining may cause before it counts as damage."""
     rounds_back: int | None = Field(None, ge=1)
     """`rtb`: go back only this many rounds, instead of to before the leaver's first round."""
     subtraction_rate: float = Field(0.01, gt=0)

@@ -16,7 +16,7 @@ from ..strategies.registry import METHODS
 from ..strategies.rule import ClientUpdate, FedAvg, Rule
 from ..strategies.trimmed_mean import trimmed_mean
 from .envelope import checksum_of
-from .folder import OTHER_ARRAYS, training_losses
+from .folder import training_losses
 from .treatment import Treatment
 
 log = logging.getLogger(__name__)
@@ -68,17 +68,17 @@ class AppRule(Rule):
             return None
         if uncounted := self.loop.buffers.uncounted_norms():
             return f"it cannot take a client out of the buffer {few_of(uncounted)}"
-        where = self.loop.state.store.record(OTHER_ARRAYS, str)
+        where = self.loop.state.other_arrays()
         return where and f"it cannot take a client out of the arrays {where}"
 
     def note_other_arrays(self, where: str) -> None:
         """They have no ledger and no tracer, and may bring a leaver back into the others' updates."""
-        store, job = self.loop.state.store, self.loop.job
-        if store.has(OTHER_ARRAYS):
+        state, job = self.loop.state, self.loop.job
+        if state.other_arrays():
             return
         if self.may_remember or (job and METHODS[job.method].needs_ledger):
             self.loop.chain.note_flaw(f"The arrays {where} may hold a member that was unwound.")
-        store.put_record(OTHER_ARRAYS, where)
+        state.other_arrays.put(where)
         log.warning("The app has arrays %s. So a leaver is retrained out of the model (rt).", where)
 
     def note_sent(self, model: Vector, given: Vector, sent: Iterable[Vector]) -> None:

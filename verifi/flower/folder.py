@@ -21,8 +21,6 @@ from .buffers import layout_of
 
 log = logging.getLogger(__name__)
 
-OTHER_ARRAYS = "app/other-arrays"
-"""The key of where the app has arrays that are not the model, in words."""
 NODES_REMEMBER = "app/nodes-remember"
 
 

@@ -31,7 +31,7 @@ from ..storage.folder import lock_folder
 from ..strategies.chain import MethodChain
 from .aggregation import AppRule
 from .evaluation import Evaluation
-from .folder import OTHER_ARRAYS, app_arrays, keep_first_model, planned
+from .folder import app_arrays, keep_first_model, planned
 from .memory import Memory
 from .nodes import Nodes
 from .result import AddedRound
@@ -74,7 +74,7 @@ class Run:
             self._state = state = self._driver.state
             self.has_stored_model = state.layout() is not None
             first = None if initial is None else keep_first_model(state, initial, *setup.patterns)
-            setup.announce(self._played, self.only_takes_notices, state.store.record(OTHER_ARRAYS, str))
+            setup.announce(self._played, self.only_takes_notices, state.other_arrays())
             self._connect(grid, first if state.position().round and resumes else None, resumes=resumes)
             self._opened = opened.pop_all()
 

@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterator, Sequence
 from .. import lifecycle
 from ..case import Case, Phase
 from ..record import few_of
-from ..scores import Scores
+from ..scores import Scores, is_damaged
 from ..seeds import sample_cohort
 from .actions import Action, Measure, Presence, Publish
 from .budget import SETTLING_ROUNDS, Budget, rounds_to_relearn
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 PANEL_COHORTS = 3
 """So many cohorts' worth of members tell their loss."""
 COSTS_MORE = "subtracting and recovering could cost more"
-UNMEASURED = "no loss from before the case is known"
+UNMEASURED = "no loss can be compared with one from before the case"
 
 
 class Recovery:
@@ -149,13 +149,14 @@ class Recovery:
         has_withdrawal = any(case.is_withdrawal and case.is_open for case in state.cases())
         if position.plan_round < repair.goal.plan_round or has_withdrawal or self.catch_ups.are_expected():
             return
-        if not repair.is_retrained:
-            moment = position, self._there(), state.cases()
-            if self._is_short() or moment == self._judged:
-                return
-            self._judged = moment
-            if (yield from self._falls_short(repair)):
-                return
+        moment = position, self._there(), state.cases()
+        if moment == self._judged or (self._cannot_judge(repair) and not repair.is_retrained):
+            return
+        self._judged = moment
+        if why := (yield from self._shortfall(repair)):
+            with state.transaction():
+                self._go_further(repair, why)
+            return
         with state.transaction():
             state.repair.put(None)
             state.waiting.put(None)
@@ -164,9 +165,9 @@ class Recovery:
 
     def note_waiting(self, *, stalled: bool) -> bool:
         """Store and log whose return is awaited. True if the warning has changed."""
-        state = self._state
+        state, repair = self._state, self._state.repair()
         stalls_job, waiting = stalled and state.position().job is not None, Awaited()
-        if stalls_job or (state.repair() and (stalled or self._is_short())):
+        if stalls_job or (repair and (stalled or self._cannot_judge(repair))):
             members = set(state.current_members())
             waiting = Awaited(
                 members=tuple(sorted(members & self._presence.absent)),
@@ -180,30 +181,29 @@ class Recovery:
             log.warning("%s", self._warning)
         return self._warning != earlier
 
-    def _falls_short(self, repair: Repair) -> Generator[Action, None, bool]:
-        """Also if that cannot be told yet."""
-        state, goal, why = self._state, repair.goal.without(self._gone()), UNMEASURED
-        if goal.is_known:
-            names = sorted(goal.on_members.keys() & self._there())
-            scores = (yield from self._scorer(names, state.model())) if self._scorer and names else {}
-            if not goal.on_members:
-                yield Measure(force=True)
-            if pair := goal.beside(scores, self._loop.scores()):
-                is_blank = self._loop.buffers.are_empty()
-                if not (fall := "its BatchNorm statistics are blank" if is_blank else shortfall(*pair)):
-                    return False
-                why = fall
-            elif goal.on_members.keys() - names:
-                return True
-        with state.transaction():
-            self._go_further(repair, why, can_judge=why != UNMEASURED)
-        return True
+    def _cannot_judge(self, repair: Repair) -> bool:
+        panel = repair.goal.without(self._gone()).on_members.keys()
+        return self._is_short() or bool(panel and not panel & self._there())
 
-    def _go_further(self, repair: Repair, why: str, *, can_judge: bool) -> None:
+    def _shortfall(self, repair: Repair) -> Generator[Action, None, str | None]:
+        """Why the model has not recovered. A retrained one is the standard, and need only be no wreck."""
+        goal = repair.goal.without(self._gone())
+        names = sorted(goal.on_members.keys() & self._there())
+        scores = (yield from self._scorer(names, self._state.model())) if self._scorer and names else {}
+        if repair.is_retrained:
+            pair, tolerated = goal.beside(scores, Scores()), self._config.unlearning.tolerated_drop
+            return shortfall(*pair) if pair and is_damaged(*pair, tolerated, None) else None
+        if goal.is_known and not goal.on_members:
+            yield Measure(force=True)
+        if not (pair := goal.beside(scores, self._loop.scores())):
+            return UNMEASURED
+        return "its BatchNorm statistics are blank" if self._loop.buffers.are_empty() else shortfall(*pair)
+
+    def _go_further(self, repair: Repair, why: str) -> None:
         state, position, chain = self._state, self._state.position(), self._loop.chain
         state.budget.put(budget := state.budget() or Budget(began_at=position.plan_round))
         least = max(SETTLING_ROUNDS, repair.repeated)
-        count = budget.rounds_back(2 * least if can_judge else None, least, self._config, position)
+        count = budget.rounds_back(None if why == UNMEASURED else 2 * least, least, self._config, position)
         self._change(repair, beyond_cap=None if count != 0 else why)
         checking = state.cases_in(Phase.CHECKING)
         if count:

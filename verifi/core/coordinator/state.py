@@ -69,7 +69,7 @@ class Repair(Record):
     """The rounds that the last try played again."""
     generation: int = 0
     is_retrained: bool = False
-    """Whole cohorts have retrained the model in that generation, so it needs no goal."""
+    """Whole cohorts have retrained the model in that generation, so it need not reach the goal."""
     beyond_cap: str | None = None
     """Why it has not recovered, if no more rounds may be added."""
 
@@ -119,6 +119,8 @@ class CoordinatorState:
         self.waiting = Slot(store, "waiting", Awaited, Awaited())
         self.is_catching_up = Slot(store, "catching-up", bool, False)
         """Whether there are rounds to play for a member that has withdrawn records."""
+        self.other_arrays = Slot[str | None](store, "app/other-arrays", str, None)
+        """Where a Flower app has arrays that are not the model, in words."""
         self.has_delivered = Slot(store, "has-delivered", bool, False)
 
     def method_store(self, name: str = "") -> Store:
