@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 
 import verifi
 from flower_apps import Nodes
-from support import ROOT, Metered, simulate
+from support import AS_IT_IS, ROOT, Metered, simulate
 from verifi.learning.task_spec import TaskSpec
 
 EXAMPLES = ROOT / "examples"
@@ -22,7 +22,6 @@ SMALL = [
     "federation.rounds=5",
     "unlearning.slices=1",
     "unlearning.checking_rounds=1",
-    "unlearning.tolerated_drop=1",
 ]
 
 pytestmark = pytest.mark.usefixtures("blank_reports")
@@ -50,7 +49,7 @@ def leaves_with(task, folder, trainable_weights):
     except OSError as error:
         pytest.skip(f"needs the pretrained model: {error}")
     meter, config = Metered.factory(), verifi.load_config("custom", SMALL)
-    options = {"spec": TaskSpec(task=task)}
+    options = {"spec": TaskSpec(task=task)} | AS_IT_IS
     [verdict] = simulate(config, folder, options=options, interceptor=meter, leave={"client-1": 6}).leavers
     assert (verdict.is_proven, verdict.method) == (True, "unwind"), verdict
     # The witness of a slice gets the total in 64 bits, the model and the sum.

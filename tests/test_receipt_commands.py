@@ -12,7 +12,7 @@ from ended_cases import no_charts as no_charts
 from typer.main import get_command
 
 import verifi
-from support import simulate, tiny
+from support import AS_IT_IS, simulate, tiny
 from verifi.cli.main import app
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -22,7 +22,7 @@ class Unprovable(verifi.METHODS["unwind"]):
     pass
 
 
-UNPROVABLE = {"options": {"strategy": Unprovable(verifi.RULES["fedavg"]())}}
+UNPROVABLE = {"options": {"strategy": Unprovable(verifi.RULES["fedavg"]())} | AS_IT_IS}
 CASES = {
     "erased": ({}, {}),
     "no proof": ({}, UNPROVABLE),
@@ -61,7 +61,9 @@ def leaver_in(tmp_path_factory):
         if not folder.exists():
             changes, scenario = CASES[case]
             few = {"federation__clients": 4, "federation__per_round": 4}
-            simulate(tiny(**few, **changes), folder, leave={"client-2": 6}, **scenario)
+            simulate(
+                tiny(**few, **changes), folder, leave={"client-2": 6}, **{"options": AS_IT_IS} | scenario
+            )
         return folder / "clients" / "client-2"
 
     return played
@@ -142,7 +144,7 @@ def shipped(tmp_path_factory):
     (root / "before").mkdir()
     for name in ("model.safetensors", "model.proof.json"):
         shutil.copy(root / "run" / name, root / "before")
-    simulate(tiny(**few, federation__rounds=13), root / "run", leave={"client-2": 5})
+    simulate(tiny(**few, federation__rounds=13), root / "run", leave={"client-2": 5}, options=AS_IT_IS)
     content = bytearray((root / "run/model.safetensors").read_bytes())
     (root / "alone.safetensors").write_bytes(content)
     content[-4] ^= 1

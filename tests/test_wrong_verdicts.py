@@ -273,7 +273,9 @@ class TestOverGrpc:
     ):
         caplog.set_level("INFO", "verifi")
         state = tmp_path / "server"
-        in_background(verifi.serve, tiny(**self.FEW | {"federation__rounds": 6}), state, listen="127.0.0.1:0")
+        # A retraining would have only the members of the first time.
+        config = tiny(**self.FEW | {"federation__rounds": 6, "unlearning__extra_rounds": 4})
+        in_background(verifi.serve, config, state, listen="127.0.0.1:0")
         self.join(in_background, tmp_path, "ada", 0)
         self.join(in_background, tmp_path, "bo", 1)
         until(lambda: peek(state, lambda server: server.position().latest) == 6)

@@ -185,6 +185,7 @@ def test_statistics_restart_in_a_case_and_the_members_refill_them():
     assert np.array_equal(federation.server.published()[weights:], federation.first[weights:])
     for name in NAMES[1:]:
         federation.switch(name, on=True)
+    federation.coordinator.recovery.last_planned_round = 99
     federation.play()
     # Each member's batches have the length of its name for a mean.
     assert WITH_BATCH_NORM.named(federation.server.model())["running_mean"] == pytest.approx(
@@ -256,6 +257,7 @@ def test_with_nobody_there_a_removal_is_witnessed_later_and_nobody_trains_until_
 
     federation.log.clear()
     federation.switch("bo", on=True)
+    federation.coordinator.recovery.last_planned_round = 99
     federation.play()
     assert [task.kind for _, task, _, _ in federation.log[:2]] == ["attest", "train"]
     assert federation.case("ada").attempt.audit.status == "verified"

@@ -9,6 +9,7 @@ from in_memory import LAYOUT, Federation
 from verifi.core import messages
 from verifi.core.coordinator.goal import score_on_members, shortfall
 from verifi.core.coordinator.recovery import waiting_warning
+from verifi.core.evidence.receipt import open_claim
 from verifi.core.scores import Scores
 
 NAMES = tuple(f"member-{number}" for number in range(16))
@@ -152,6 +153,12 @@ def test_no_more_rounds_are_added_than_the_cap_allows(notice, cap):
     assert federation.verdict(LEAVER).is_proven
     assert federation.added() == cap
     assert "unlearning.extra_rounds allows no more" in waiting_warning(federation.server)
+
+
+def test_a_removal_that_closes_with_its_retraining_does_not_call_the_model_unrepaired():
+    federation = Learning().settle()
+    federation.server.add_removal(LEAVER, "rt")
+    assert not open_claim(federation.settle().case(LEAVER).attempt.claim).unrepaired
 
 
 def test_a_retraining_finishes_whatever_the_cap():

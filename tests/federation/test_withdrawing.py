@@ -298,7 +298,7 @@ def test_records_that_go_during_the_case_are_counted_and_not_learned_again(membe
     Verifier(ada.state).conclude(Close(claim=None), None, dict)
     assert ada.samples() == 38
 
-    with pytest.raises(verifi.UsageError, match=r"has not changed.*'inconclusive'.*give --records"):
+    with pytest.raises(verifi.UsageError, match=r"has not changed.*'inconclusive'.*--retrain"):
         ada.ask()
     assert ada.ask(records=2) == verifi.Withdrawal(number=2, records=2)
 

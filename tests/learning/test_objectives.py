@@ -13,7 +13,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 import verifi
-from support import SHORT_CASE, simulate, tiny
+from support import AS_IT_IS, SHORT_CASE, simulate, tiny
 from support import verifi as command
 from verifi.core.config import TrainingConfig
 from verifi.core.evidence.step import survival_of
@@ -33,7 +33,7 @@ def run(out, targets, outputs, settings=(), **spec):
     short = {"federation.rounds": 8, "training.batch_size": 8, "training.learning_rate": 0.02} | SHORT_CASE
     spec = TaskSpec(model=partial(mlp, outputs), train=TensorDataset(INPUTS, targets), **spec)
     config = verifi.load_config("custom", short | dict(settings))
-    return simulate(config, out, options={"spec": spec}, leave={"client-1": 9})
+    return simulate(config, out, options={"spec": spec} | AS_IT_IS, leave={"client-1": 9})
 
 
 @pytest.mark.parametrize(

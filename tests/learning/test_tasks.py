@@ -10,7 +10,7 @@ from safetensors.numpy import load_file
 
 import verifi
 from numpy_tasks import Line, Network, another_base
-from support import SHORT_CASE, simulate, warnings_in
+from support import AS_IT_IS, SHORT_CASE, simulate, warnings_in
 from verifi.core.layout import digest_of_tensors
 from verifi.learning.task_spec import TaskSpec, function_of
 
@@ -19,7 +19,7 @@ LEAVE = {"client-1": 9}
 
 def run(out, task, settings=(), **choices):
     config = verifi.load_config("custom", {"federation.rounds": 8} | SHORT_CASE | dict(settings))
-    return simulate(config, out, options={"spec": TaskSpec(task=task)}, **choices)
+    return simulate(config, out, options={"spec": TaskSpec(task=task)} | AS_IT_IS, **choices)
 
 
 @pytest.mark.parametrize("task", [Network, Line])

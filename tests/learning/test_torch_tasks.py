@@ -59,9 +59,9 @@ def task_of(make, **options):
     return Mine
 
 
-def run(out, settings=(), *, leave=(), tracer=True, meter=None, **spec):
+def run(out, settings=(), *, leave=(), tracer=True, meter=None, recovers=False, **spec):
     config = verifi.load_config("custom", {"federation.rounds": 6} | SHORT_CASE | dict(settings))
-    options = {"spec": TaskSpec(**spec)}
+    options = {"spec": TaskSpec(**spec), "recovers": recovers}
     return simulate(config, out, options=options, leave=dict(leave), tracer=tracer, interceptor=meter)
 
 
@@ -173,13 +173,10 @@ def test_a_leaver_weakens_a_marking_that_would_wreck_the_model_and_says_so(tmp_p
     assert "Marking was weakened" in summary.leavers[0].warnings[0]
 
 
-def test_the_server_reports_and_repairs_a_marking_that_was_not_weakened(tmp_path, monkeypatch):
+def test_the_server_repairs_a_marking_that_was_not_weakened(tmp_path, monkeypatch):
     monkeypatch.setattr("verifi.client.marking.harmless_fraction", lambda *_: 1)
     settings = HARSH | {"unlearning.checking_rounds": 1}
-    summary = run(tmp_path, settings, model=Adapter, train=DIGITS, leave={"client-0": 13})
-    [case] = summary.cases
-    assert case.notes[:1] == summary.warnings[:1]
-    assert case.notes[0].startswith("The marking of client-0 cut accuracy from")
-    before, closed = (summary.history[number - 1].accuracy for number in (12, case.closed_at))
-    assert closed < before - 0.1
-    assert (summary.rounds > case.closed_at, summary.accuracy > closed + 0.05) == (True, True)
+    summary = run(tmp_path, settings, model=Adapter, train=DIGITS, leave={"client-0": 13}, recovers=True)
+    before, marked = (summary.history[number - 1].accuracy for number in (12, summary.cases[0].marked_at))
+    assert marked < before - 0.1
+    assert (summary.unrepaired, summary.accuracy > before - 0.05) == (False, True)

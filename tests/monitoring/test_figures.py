@@ -55,7 +55,7 @@ def test_every_round_shows_the_summarys_figures_and_the_open_case(tmp_path, meth
         seen.append(metrics)
 
     options = {"after_round": look}
-    changes = {"unlearning__method": method, "federation__evaluate_every": 3, "unlearning__tolerated_drop": 1}
+    changes = {"unlearning__method": method, "federation__evaluate_every": 3, "unlearning__extra_rounds": 2}
     run(tmp_path, leave={"client-2": 5}, options=options, federation__rounds=12, **changes)
     assert {each["open_cases"] for each in seen} == {0, 1}
     assert any(each.get("measured_round", 99) < each["round"] for each in seen)
@@ -88,7 +88,7 @@ def test_rejected_updates_and_a_proof_that_lacks_its_witness_are_counted(tmp_pat
 
         def receive(self, node_id, reply):
             text = reply.content["verifi"]["json"]
-            if node_id == 0 and '"update"' in text and '"round":9' in text:
+            if node_id == 0 and '"update"' in text and '"round":8,"generation":0' in text:
                 reply.content["arrays"] = to_arrays(from_arrays(reply.content["arrays"]) * float("nan"))
             return super().receive(node_id, reply)
 

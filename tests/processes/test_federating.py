@@ -60,7 +60,7 @@ METHOD_NAMES = [name for name in METHODS.built_in if name not in ("puf", "negati
 
 @pytest.mark.parametrize(("method", "marker"), list(zip(METHOD_NAMES, MARKER_NAMES * 2, strict=False)))
 def test_each_method_and_marker_runs_over_grpc(stage, method, marker):
-    server = stage.serve(few(unlearning__method=method), exit_when_done=True)
+    server = stage.serve(few(unlearning__method=method, unlearning__extra_rounds=4), exit_when_done=True)
     host = stage.host(range(3), marker=marker, name="client-2", leave_at=6)
     [verdict] = host.result().values()
     assert (verdict.method, verdict.marker.name) == (method, marker)

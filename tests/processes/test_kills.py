@@ -140,4 +140,6 @@ def test_a_kill_at_any_moment_loses_nothing(invited, undisturbed, tmp_path, seed
             )
         for name in set(NAMES) - {"client-2"}:
             with ClientState(federation.folder / "clients" / name) as client:
-                assert [number for number, *_ in client.traces()] == state.contributed_rounds(name)
+                assert [number for number, *_ in client.traces()] == state.contributed_rounds(
+                    name, rewound_too=True
+                )

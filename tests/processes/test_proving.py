@@ -84,9 +84,10 @@ def test_a_leaver_needs_nobody_else_and_its_receipt_covers_the_shipped_model(tmp
     texts = (state / PROOF).read_text(), receipt.read_text()
     assert sorted(independent_audit.audit((state / MODEL).read_bytes(), *texts).holders) == OTHERS
 
-    for options in ((), ("--proof", state / PROOF)):
+    for options in ((), ("--proof", receipt.with_name(PROOF))):
         status, found = audit(receipt, before, *options)
         assert (status, found["reason"]) == (3, "The model holds client-3, in its weights.")
+    assert audit(receipt, before, "--proof", state / PROOF)[0] == 3
     changed = copy_of_model(state, tmp_path / "changed")
     content = bytearray((changed / MODEL).read_bytes())
     # The file ends with a little-endian float32.

@@ -394,8 +394,8 @@ def test_a_marker_of_samples_is_planted_and_forgotten(tmp_path):
     ("method", "rule", "ends_as", "ending", "rounds"),
     [
         (Replays, Clipped, "Replays", "unproven", "1 2 3 4 1' 2' 3' 4' 5'"),
-        (GivesWayInPrepare, RULES["fedavg"], "unwind", "erased", "1 2 3 4 5 6 7"),
-        (GivesWayInReview, FedAvg, "rt", "erased", "1 2 3 4 (5) 1' 2' 3' 4' 5' 6'"),
+        (GivesWayInPrepare, RULES["fedavg"], "unwind", "erased", "1 2 3 4 4' 5' (6')"),
+        (GivesWayInReview, FedAvg, "rt", "erased", "1 2 3 4 (5) 1' 2' 3' 4' 5' (6')"),
         (CountsItsReviews, FedAvg, "CountsItsReviews", "unproven", "1 2 3 4 5 6 7"),
         (METHODS["rt"], FedMedian, "rt", "erased", "1 2 3 4 1' 2' 3' 4' 5'"),
     ],
@@ -433,8 +433,8 @@ def test_the_operator_removes_a_member_after_another_has_left(tmp_path):
     assert forget("client-2", tmp_path, method="rt") == "rt"
     cases = simulate(config, tmp_path, **options).cases
     assert [(case.name, case.method, case.removed_by_operator, case.closed_at) for case in cases] == [
-        ("client-1", "unwind", False, 7),
-        ("client-2", "rt", True, 7),
+        ("client-1", "rt", False, 5),
+        ("client-2", "rt", True, 5),
     ]
 
 

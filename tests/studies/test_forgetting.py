@@ -3,7 +3,7 @@ import csv
 import pytest
 import torch
 
-from support import simulate
+from support import AS_IT_IS, simulate
 from verifi.configuration.loading import parse_overrides
 from verifi.core.evidence.verdict import Verdict
 from verifi.lab.studies import stages
@@ -123,7 +123,7 @@ def test_shared_rounds_and_the_late_reference_equal_runs_from_the_start(folder, 
     rows, spec = rows_in(folder), PlantedTaskSpec(leaver="client-0")
     trials = load(folder / "study.json", Plan).trials
     judged = {each.labels[METHOD]: load_result(folder, each.key).verdict.model_sha256 for each in trials}
-    options = {"leave": {"client-0": 7}, "marker": "none", "options": {"spec": spec}}
+    options = {"leave": {"client-0": 7}, "marker": "none", "options": {"spec": spec} | AS_IT_IS}
     eraser = planned(*SMALL, f"{METHOD}=federaser")[1].config
     rt = planned(*SMALL, f"{METHOD}=rt", "federation.rounds=13")[0].config
     assert simulate(eraser, tmp_path / "a", **options).model_sha256 == rows["federaser"]["model_sha256"]

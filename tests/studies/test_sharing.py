@@ -4,7 +4,7 @@ import signal
 import pytest
 from safetensors.numpy import save
 
-from support import Running, simulate, until
+from support import AS_IT_IS, Running, simulate, until
 from verifi.configuration.loading import parse_overrides
 from verifi.lab.studies.built_in import STUDIES
 from verifi.lab.studies.names import EVERY_METHOD, METHOD
@@ -39,7 +39,12 @@ def test_a_run_from_shared_rounds_equals_the_same_run_from_the_start(
         shared = load(result_path(tmp_path / "study", run.key), Result)
         leave = {run.leaver: run.leave_at} if run.leaves else {}
         alone = simulate(
-            run.config, tmp_path / run.key, leave=leave, marker=run.marker, misbehave=run.misbehave
+            run.config,
+            tmp_path / run.key,
+            leave=leave,
+            marker=run.marker,
+            misbehave=run.misbehave,
+            options=AS_IT_IS,
         )
         assert shared.status == "finished", shared.why
         assert shared.model_sha256 == alone.model_sha256

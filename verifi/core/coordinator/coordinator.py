@@ -123,6 +123,9 @@ class Coordinator:
             yield from self._show_models()
             if self._state.cases_in(Phase.NOTICE):
                 yield from self.recovery.take_goal()
+            if lifecycle.ready_for(Event.CLOSE, self._situation()):
+                # The claim and the members' copies say whether the model has recovered.
+                yield from self.recovery.review(may_go_further=False)
             with self._state.transaction():
                 # A notice may have come in while models were being shown, and has its own to be shown.
                 if not (self._advance() or any(case.due for case in self._state.cases())):

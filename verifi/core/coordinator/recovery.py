@@ -141,7 +141,7 @@ class Recovery:
         else:
             self._go_back(count or 0, repeated=wanted)
 
-    def review(self) -> Iterator[Action]:
+    def review(self, *, may_go_further: bool = True) -> Iterator[Action]:
         """Between rounds: end the repair if the model has reached its goal, and otherwise go further back."""
         state, position, repair = self._state, self._state.position(), self._state.repair()
         if not repair or position.replaying or self._under_way():
@@ -154,8 +154,9 @@ class Recovery:
             return
         self._judged = moment
         if why := (yield from self._shortfall(repair)):
-            with state.transaction():
-                self._go_further(repair, why)
+            if may_go_further:
+                with state.transaction():
+                    self._go_further(repair, why)
             return
         with state.transaction():
             state.repair.put(None)

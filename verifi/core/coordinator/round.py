@@ -201,7 +201,7 @@ class TrainingRound:
 
     def _has_training(self) -> bool:
         """Outside the plan, only if a case needs it. Checking leaves a proven model as it is."""
-        if self._plan_round or self._position.replaying:
+        if self._plan_round or (self._position.replaying and (not self._traits or self._traits.is_provable)):
             return bool(self._plan_round)
         is_watched = self._chain.flaw and self._state.cases_in(Phase.CHECKING) and not self._state.repair()
         is_needed = self._position.job or self._catching_up or self._loop.buffers.are_empty() or is_watched
@@ -321,7 +321,9 @@ class TrainingRound:
         return proposal, step, is_exact
 
     def _corrected(self, proposal: Proposal, intake: Intake, step: Vector) -> Vector:
-        """Every method stores what it needs of the round."""
+        """Every method stores what it needs of the round. One that only fills a number is none of theirs."""
+        if not self._trains and (not self._traits or (self._is_replay and self._traits.is_provable)):
+            return step
         ledger = self._loop.ledger
         with ledger.shrinking(proposal.factor) if ledger else nullcontext():
             return self._methods.correct(self._number, intake.updates, step)
