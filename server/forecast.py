@@ -1,5 +1,6 @@
 """What removing a member would take. It only reads the folder."""
 
+from ..core.config import Config
 from ..core.coordinator.budget import Budget, rounds_to_relearn
 from ..core.coordinator.buffers import needing_replay
 from ..core.coordinator.chain import proof_at, published_head
@@ -9,7 +10,8 @@ from ..core.coordinator.methods import LAST_RESORT
 from ..core.coordinator.recovery import COSTS_MORE, UNMEASURED
 from ..core.evidence.chain import Link, opened
 from ..core.record import Record, few_of
-from ..strategies.registry import METHODS
+from ..strategies.chain import configured_rule
+from ..strategies.registry import METHODS, RULES
 from ..strategies.unwind import Unwind, scale_for, share_of, sums_of, undone_by
 from .state import ServerState
 
@@ -60,10 +62,10 @@ def forecast(server: ServerState, name: str, method: str) -> Forecast:
     share = own / max(1, own + sum(len(server.contributed_rounds(each)) for each in others))
     ledger, why = Ledger(server.store.under(LEDGER), layout.weights), None
     budget = Budget(began_at=position.plan_round)
-    rounds = position.reached if kind.provable else None
+    rounds = position.reached if kind.starts_over else None
     if name in ledger.names():
         share = share_of(*(sums := sums_of(ledger, [name])))
-        if issubclass(kind, Unwind):
+        if issubclass(kind, Unwind) and kind.provable and _is_sum(config):
             wanted = rounds_to_relearn(undone_by(scale_for(*sums), *sums), config, position.plan_round)
             count = budget.rounds_back(wanted, wanted, config, position)
             why = _objection(server) or (COSTS_MORE if count is None else None)
@@ -86,6 +88,12 @@ def forecast(server: ServerState, name: str, method: str) -> Forecast:
         most_rounds=max(budget.cap(config, position), position.reached * retrains),
         needs=needs if others else "new members, since no other is left.",
     )
+
+
+def _is_sum(config: Config) -> bool:
+    """Otherwise a subtraction is approximate, and takes all of `unlearning.slices`."""
+    rule = configured_rule(config) if config.federation.aggregation in RULES.built_in else None
+    return rule is not None and rule.provable and rule.trim is None
 
 
 def _objection(server: ServerState) -> str | None:

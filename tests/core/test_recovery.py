@@ -1,5 +1,6 @@
 """How the model gets back to its goal. Each member pulls it towards a point, so every loss is known."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -78,6 +79,44 @@ def test_the_model_is_as_good_as_without_the_leaver_whenever_the_notice_comes(no
     assert 0 < federation.added() <= ROUNDS / 2 and not federation.is_retrained()
     # It ends with the plan's last cohorts, at their learning rates.
     assert federation.trained[-12:] == reference.trained[-12:]
+
+
+@pytest.mark.parametrize("way", ["withdraws", "negation"])
+def test_the_plans_own_later_rounds_do_not_hide_the_damage(way):
+    federation = Learning().play(20)
+    federation.withdraw(LEAVER) if way == "withdraws" else federation.server.add_removal(LEAVER, way)
+    assert federation.settle().server.repair() is None
+    assert federation.loss() < 1.01 * never().loss()
+
+
+def test_a_model_that_is_behind_the_plan_stays_unrepaired_if_no_round_may_be_added():
+    federation = Learning(unlearning__extra_rounds=0).case_after(20)
+    assert federation.loss() > 1.1 * never().loss() and federation.added() == 0
+    assert re.search(r"it lacks \d+ rounds of training", waiting_warning(federation.server))
+
+
+def test_catching_up_after_the_plans_end_keeps_to_the_cap():
+    federation = Learning(unlearning__extra_rounds=0).play(15)
+    federation.withdraw(LEAVER)
+    federation.switch(LEAVER, on=False)
+    federation.settle().switch(LEAVER, on=True)
+    assert federation.settle().added() == 0
+
+
+def test_no_goal_keeps_the_loss_of_a_member_that_had_nothing_to_unlearn():
+    federation = Learning(federation__rounds=1).settle()
+    idle = min(federation.server.goal().on_members.keys() - {name for _, name in federation.trained})
+    federation.leave(idle)
+    assert federation.case(idle).attempt.ending == "nothing-to-unlearn"
+    assert idle not in federation.server.goal().on_members
+
+
+def test_a_retraining_is_whole_without_those_who_had_not_joined_yet():
+    federation = Learning(NAMES[:3]).play(20)
+    federation.penalty = lambda federation: None
+    federation.join("late", b"late")
+    assert federation.case_after(20).server.repair() is None
+    assert federation.added() == 1 + ROUNDS
 
 
 def test_under_a_schedule_the_repair_trains_at_a_rate_that_can_repair():
@@ -188,12 +227,15 @@ def test_a_repair_names_those_who_gave_the_goal_if_only_others_are_there():
     assert list(federation.server.waiting().members) == panel
 
 
-def test_a_retraining_that_most_members_missed_does_not_pass_for_one():
-    federation = Learning(unlearning__method="rt").settle()
+@pytest.mark.parametrize("notice", [ROUNDS - 2, ROUNDS])
+def test_a_retraining_that_most_members_missed_does_not_pass_for_one(notice):
+    federation = Learning(unlearning__method="rt")
+    federation.penalty = lambda federation: 0.01 * federation.is_retrained()
+    federation.play(notice + (notice == ROUNDS))
     for name in NAMES[2:]:
         federation.switch(name, on=False)
-    assert federation.case_after(0).server.repair()
-    assert federation.server.waiting().members == tuple(sorted(NAMES[2:]))
+    federation.give_notice(LEAVER)
+    assert not federation.finish().server.repair().is_retrained
 
 
 def test_a_withdrawal_after_a_schedule_has_ended_is_caught_up_at_its_rates():

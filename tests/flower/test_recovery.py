@@ -12,6 +12,7 @@ from flwr.serverapp import strategy as message_api
 from flower_apps import Network, Nodes, arrays_of, final_arrays, record_of
 from verifi.flower import Unlearning, verifi_mod
 from verifi.server import dispatcher
+from verifi.server.state import ServerState
 
 
 def told(nodes, key, node=100):
@@ -213,3 +214,39 @@ def test_a_retraining_by_one_of_three_nodes_is_unrepaired_until_the_others_retur
     assert play().unrepaired and nodes.summary().waiting_for == ("client-2", "client-3")
     nodes.configs |= away
     assert not play().unrepaired and nodes.audit().members == ("client-0", "client-2", "client-3")
+
+
+class CountsOneNode(message_api.FedAvg):
+    """Keeps each node's last model, and in the configuration how often the second node has answered."""
+
+    def __init__(self):
+        super().__init__()
+        self.last, self.has_answered = {}, False
+
+    def configure_train(self, number, arrays, config, grid):
+        config["count"] += self.has_answered
+        return super().configure_train(number, arrays, config, grid)
+
+    def aggregate_train(self, number, replies):
+        replies = list(replies)
+        models = {each.metadata.src_node_id: each.content["arrays"] for each in replies}
+        self.last |= {node: each.to_numpy_ndarrays() for node, each in models.items()}
+        self.has_answered = 101 in models
+        return super().aggregate_train(number, replies)
+
+
+def test_a_replay_has_nothing_that_the_strategy_wrote_into_its_configuration(tmp_path):
+    nodes = Nodes(tmp_path).leave_at(5)
+    strategy = nodes.wrap(CountsOneNode(), {"unlearning.method": "rt"})
+    nodes.play(strategy, 7, train_config=ConfigRecord({"count": 0}))
+    assert (nodes.verdict().verdict, told(nodes, "count")) == ("erased", [0, 1, 2, 3] + [0] * 7)
+
+
+def test_the_folder_keeps_no_arrays_of_a_strategy_that_may_remember_a_leaver(tmp_path):
+    nodes = Nodes(tmp_path)
+    nodes.play(nodes.wrap(CountsOneNode()), 9, train_config=ConfigRecord({"count": 0}))
+    with ServerState(tmp_path / "server") as state:
+        assert state.store.arrays("app/strategy/arrays")
+    nodes.leave_at(10).play(nodes.wrap(CountsOneNode()), 12, train_config=ConfigRecord({"count": 0}))
+    with ServerState(tmp_path / "server") as state:
+        assert (nodes.verdict().method, bool(state.store.arrays("app/strategy/arrays"))) == ("unwind", False)

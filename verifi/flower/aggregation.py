@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 
 _NO_SUM = "The app's strategy sent a model of its own."
 SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
+SAVED_FOR_APP = (
+    "The numbers that the strategy keeps, and each round's configuration, which the member may have moved."
+)
 
 
 class StrategyResult(NamedTuple):
@@ -96,7 +99,7 @@ class AppRule(Rule):
         self.may_remember += tuple(each.name for each in cases if METHODS[each.attempt.method].needs_ledger)
         losses = training_losses(self.loop.state)
         losses.put({name: each for name, each in losses().items() if name not in leavers})
-        return [SAVED_BY_APP]
+        return [SAVED_BY_APP, SAVED_FOR_APP]
 
     def stands_for_the_model(self, sent: Vector) -> bool:
         """Whether the strategy means the federation's model, or must not send another.

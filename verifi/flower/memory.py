@@ -5,6 +5,7 @@ import zlib
 from collections import deque
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,10 @@ def _is_plain(value: object) -> bool:
     return not (is_bulk(value) or isinstance(value[0] if value and isinstance(value, list) else value, bytes))
 
 
+def _plain(config: ConfigRecord) -> dict[str, Any]:
+    return {key: copy(each) for key, each in config.items() if _is_plain(each)}
+
+
 class Memory:
     """Stores what a strategy has changed in itself and its configuration, and what each round was given."""
 
@@ -103,6 +108,9 @@ class Memory:
         self._generation = state.position().generation
         self._asked: tuple[int, int, int] | None = None
         self._turned: dict[str, Any] | None = None
+        self._config = setup.train_config
+        self._written = Slot[dict[str, Any]](state.store, "app/written", dict[str, Any], {})
+        """The entries of the configuration that the strategy writes, as they were before it first did."""
         setup.changes = setup.changes or Changes(self._snapshot.objects)
         self._of_strategy: Changes = setup.changes
         self._of_config = Changes({"config": setup.train_config})
@@ -114,6 +122,8 @@ class Memory:
         if position.generation != self._generation:
             self.start_over()
         found = self._of_strategy.found() + self._of_config.found()
+        # Arrays that may hold a member that was unwound end with the process.
+        found = [each for each in found if not (each[0].arrays and self._rule.may_remember)]
         kept = _Kept(
             strategy=self._name,
             after=(position.generation, position.round),
@@ -137,13 +147,16 @@ class Memory:
     def start_over(self) -> None:
         """For a replay, so that the strategy remembers nothing of a leaver."""
         self._snapshot.restore()
+        for key, first in self._written().items():
+            self._setup.train_config.pop(key, None)
+            self._setup.train_config.update({} if first is None else {key: first})
         restart_optimisers(self._setup.strategy, app_arrays(self._state, self._state.first()))
         self._rule.may_remember, self._generation = (), self._state.position().generation
 
     def begin(self, plan_round: int, app_round: int, *, is_repeated: bool) -> ConfigRecord:
         """The round's configuration. One that `is_repeated` is played inside `in_round`, and leaves no mark.
 
-        A replay has the old configurations too, but the strategy's own numbers may hold the leaver.
+        A replay has what the app configured, but the strategy's own numbers and entries may hold the leaver.
         """
         live, is_replay = self._setup.train_config, self._state.position().replaying
         slot = Slot[str | None](self._state.store, f"app/settings/{plan_round}", str, None)
@@ -151,22 +164,32 @@ class Memory:
         # The strategy may be asked twice for a round that could not be played.
         is_again = is_repeated or asked == self._asked
         stored = json.loads(slot() or "null") if is_again or is_replay else None
-        entries = stored["config"] if stored else {key: each for key, each in live.items() if _is_plain(each)}
+        entries = _plain(live)
+        if stored:
+            own = () if is_again else self._written()
+            entries = {key: each for key, each in entries.items() if key in own}
+            entries |= {key: each for key, each in stored["config"].items() if key not in own}
         numbers = stored["numbers"] if stored and is_again else self._snapshot.numbers()
         self._turned = numbers if is_repeated else None
         if not is_repeated:
             self._snapshot.set_numbers(numbers)
         slot.put(json.dumps({"config": entries, "numbers": numbers}))
-        if stored and (is_repeated or is_replay):
-            return ConfigRecord(self._given | entries)
-        live.update(entries)
-        return live
+        given = {key: each for key, each in self._given.items() if key not in self._written()}
+        self._config = ConfigRecord(given) if stored and (is_repeated or is_replay) else live
+        self._config.update(entries)
+        return self._config
 
     @contextmanager
     def in_round(self) -> Iterator[None]:
         """Around each call of the strategy. A rate that it halves in some round must be halved only once."""
         if self._turned is None:
+            before = _plain(self._config)
             yield
+            now, written = _plain(self._config), self._written()
+            changed = {key: each for key, each in now.items() if each != before.get(key)}
+            self._setup.train_config.update(changed)
+            if changed.keys() - written.keys():
+                self._written.put({key: before.get(key) for key in changed} | written)
             return
         present = self._snapshot.numbers()
         self._snapshot.set_numbers(self._turned)
@@ -190,7 +213,7 @@ class Memory:
             if is_wanted and (has_arrays or not names):
                 changes = self._of_config if change.owner == "config" else self._of_strategy
                 changes.make(change, [arrays[str(name)] for name in names])
-        if start and (has_arrays or is_at_hand):
+        if (start and has_arrays) or (is_at_hand and self.holds_arrays()):
             self._rule.may_remember, self._rule.last_mean = kept.may_remember, kept.last_mean
         if not (is_this and (has_arrays or is_at_hand)):
             restart_optimisers(self._setup.strategy, app_arrays(state, state.model()))

@@ -280,6 +280,7 @@ class Coordinator:
 
     def _sign_claims(self, cases: Sequence[Case]) -> None:
         self._prover.close(cases)
+        self.recovery.forget({case.name for case in cases})
         for case in cases:
             self._claims.sign(self._state.case(case.id), self._clock())
             self._prover.audit_removal(self._state.case(case.id))

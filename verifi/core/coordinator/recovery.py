@@ -7,7 +7,7 @@ end to its start: that is a retraining.
 """
 
 import logging
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence, Set
 
 from .. import lifecycle
 from ..case import Case, Phase
@@ -74,19 +74,21 @@ class Recovery:
         can_train = len(members - presence.absent) >= self._methods.smallest_cohort
         return is_catching_up or position.replaying or (is_behind and can_train)
 
-    def count_round(self, updates: int, *, is_retraining: bool) -> None:
-        """In the transaction that stores a round which was to train."""
-        state, generation = self._state, self._state.position().generation
-        is_short = updates < self._wanted_cohort()
+    def count_round(self, updates: int, members: int, *, is_retraining: bool) -> None:
+        """In the transaction that stores a round which was to train, and could draw from so many members."""
+        state, generation, repair = self._state, self._state.position().generation, self._state.repair()
         # A few members alone must not use up what all of them may need.
         is_free = self._is_short() and (not updates or self._config.unlearning.extra_rounds is None)
-        if (budget := state.budget()) and not is_free and (state.repair() or state.has_open_case()):
-            state.budget.put(budget.model_copy(update={"trained": budget.trained + 1}))
-        if repair := state.repair():
-            is_whole = (
-                repair.is_retrained if generation == repair.generation else is_retraining
-            ) and not is_short
-            self._change(repair, is_retrained=is_whole, generation=generation)
+        if (budget := state.budget()) and not is_free:
+            is_needed = repair or state.has_open_case() or state.catch_ups()
+            state.budget.put(budget.model_copy(update={"trained": budget.trained + 1}) if is_needed else None)
+        if repair and generation != repair.generation:
+            repair = self._change(
+                repair, generation=generation, retraining=(0, 0) if is_retraining else None, lag=None
+            )
+        if repair and repair.retraining:
+            had, due = repair.retraining
+            self._change(repair, retraining=(had + updates, due + min(self.per_round, members)))
 
     # Cases
 
@@ -118,6 +120,13 @@ class Recovery:
         state.repair.put(Repair(leavers=leavers, goal=goal.without(names), generation=position.generation))
         state.goal.put(None)
 
+    def forget(self, names: Set[str]) -> None:
+        """Their losses."""
+        if (goal := self._state.goal()).on_members.keys() & names:
+            self._state.goal.put(goal.without(names))
+        if repair := self._state.repair():
+            self._change(repair, goal=repair.goal.without(names))
+
     def begin(self, cases: Sequence[Case]) -> None:
         """Begin the job, and set the plan back by as much as it will take out of the model."""
         state, method = self._state, cases[0].attempt.method
@@ -129,7 +138,7 @@ class Recovery:
         repair, budget, position = state.repair(), state.budget(), state.position()
         if not (repair and budget):
             return
-        self._change(repair, is_retrained=False)
+        self._change(repair, retraining=None, lag=None)
         # A withdrawal is made up for by the rounds in which its member catches up.
         if (undone := self._methods.undone()) is None or all(case.is_withdrawal for case in cases):
             return
@@ -144,31 +153,39 @@ class Recovery:
     def review(self, *, may_go_further: bool = True) -> Iterator[Action]:
         """Between rounds: end the repair if the model has reached its goal, and otherwise go further back."""
         state, position, repair = self._state, self._state.position(), self._state.repair()
-        if not repair or position.replaying or self._under_way():
+        if not repair or not self._is_time_to_judge(repair):
             return
-        has_withdrawal = any(case.is_withdrawal and case.is_open for case in state.cases())
-        if position.plan_round < repair.goal.plan_round or has_withdrawal or self.catch_ups.are_expected():
-            return
-        moment = position, self._there(), state.cases()
-        if moment == self._judged or (self._cannot_judge(repair) and not repair.is_retrained):
-            return
-        self._judged = moment
-        if why := (yield from self._shortfall(repair)):
-            if may_go_further:
-                with state.transaction():
-                    self._go_further(repair, why)
-            return
-        with state.transaction():
-            state.repair.put(None)
-            state.waiting.put(None)
-        log.info("The model has recovered after round %d.", position.latest)
-        yield Publish()
+        is_settled = not (position.replaying or self._under_way())
+        # Whether a retraining was whole shows only at its end.
+        if repair.lag is None and (is_settled or not repair.retraining):
+            moment = position, self._there(), state.cases()
+            if moment == self._judged or (self._cannot_judge(repair) and not repair.is_retrained):
+                return
+            self._judged = moment
+            if why := (yield from self._shortfall(repair)):
+                if is_settled and may_go_further:
+                    with state.transaction():
+                        self._go_further(repair, why)
+                return
+            lag = 0 if repair.is_retrained else position.plan_round - repair.goal.plan_round
+            repair = self._change(repair, lag=lag, beyond_cap=None)
+        if is_settled and repair.lag:
+            with state.transaction():
+                self._make_up_for(repair.lag, repair)
+        elif is_settled and position.plan_round >= position.reached:
+            with state.transaction():
+                state.repair.put(None)
+                state.waiting.put(None)
+            log.info("The model has recovered after round %d.", position.latest)
+            yield Publish()
 
     def note_waiting(self, *, stalled: bool) -> bool:
         """Store and log whose return is awaited. True if the warning has changed."""
         state, repair = self._state, self._state.repair()
         stalls_job, waiting = stalled and state.position().job is not None, Awaited()
-        if stalls_job or (repair and (stalled or self._cannot_judge(repair))):
+        if stalls_job or (
+            repair and (stalled or self._is_short() or (repair.lag is None and self._cannot_judge(repair)))
+        ):
             members = set(state.current_members())
             waiting = Awaited(
                 members=tuple(sorted(members & self._presence.absent)),
@@ -181,6 +198,29 @@ class Recovery:
         if self._warning and self._warning != earlier and is_stalled(state):
             log.warning("%s", self._warning)
         return self._warning != earlier
+
+    def _is_time_to_judge(self, repair: Repair) -> bool:
+        """A subtraction may be over while its job still replays the rounds of marking."""
+        state, tally = self._state, self._loop.chain.tally
+        if state.position().plan_round < repair.goal.plan_round or self.catch_ups.are_expected():
+            return False
+        is_out = all(
+            case.phase == Phase.UNLEARNING
+            and not tally.unproven
+            and "weights" not in tally.held(case.key, case.segment)
+            for case in self._under_way()
+        )
+        return is_out and not any(case.is_withdrawal and case.is_open for case in state.cases())
+
+    def _make_up_for(self, lag: int, repair: Repair) -> None:
+        """A model that met its goal only in a later round of the plan is behind by the rounds between."""
+        position = self._state.position()
+        count = min(
+            lag, (self._state.budget() or Budget(began_at=position.plan_round)).left(self._config, position)
+        )
+        why = f"it lacks {lag - count} rounds of training" if count < lag else None
+        self._change(repair, lag=lag - count, beyond_cap=why)
+        self._go_back(count, repeated=repair.repeated)
 
     def _cannot_judge(self, repair: Repair) -> bool:
         panel = repair.goal.without(self._gone()).on_members.keys()
@@ -204,7 +244,8 @@ class Recovery:
         state, position, chain = self._state, self._state.position(), self._loop.chain
         state.budget.put(budget := state.budget() or Budget(began_at=position.plan_round))
         least = max(SETTLING_ROUNDS, repair.repeated)
-        count = budget.rounds_back(None if why == UNMEASURED else 2 * least, least, self._config, position)
+        wanted = 2 * least + position.plan_round - repair.goal.plan_round
+        count = budget.rounds_back(None if why == UNMEASURED else wanted, least, self._config, position)
         self._change(repair, beyond_cap=None if count != 0 else why)
         checking = state.cases_in(Phase.CHECKING)
         if count:
@@ -236,9 +277,10 @@ class Recovery:
         if repair := self._state.repair():
             self._change(repair, repeated=repeated)
 
-    def _change(self, repair: Repair, **changes: object) -> None:
+    def _change(self, repair: Repair, **changes: object) -> Repair:
         if (changed := repair.model_copy(update=changes)) != repair:
             self._state.repair.put(changed)
+        return changed
 
     def _is_out(self, case: Case) -> bool:
         return not (self._loop.chain.flaw or self._loop.chain.tally.held(case.key, case.segment))

@@ -374,7 +374,9 @@ class TrainingRound:
             state.add_participation(name, self._number, contributed=name in senders)
         cases = state.cases()
         if plan.trains and self._trains:
-            self._recovery.count_round(len(senders), is_retraining=not self._traits or self._traits.retrains)
+            self._recovery.count_round(
+                len(senders), len(self._members), is_retraining=not self._traits or self._traits.retrains
+            )
         if senders:
             self._loop.buffers.note_training()
         state.model.put(model)

@@ -68,10 +68,17 @@ class Repair(Record):
     repeated: int = 0
     """The rounds that the last try played again."""
     generation: int = 0
-    is_retrained: bool = False
-    """Whole cohorts have retrained the model in that generation, so it need not reach the goal."""
+    retraining: tuple[int, int] | None = None
+    """If that generation is one: the updates that it has had, and those that it should have had."""
+    lag: int | None = None
+    """Once the goal is met: the rounds that it took longer, and which the plan is yet to be set back by."""
     beyond_cap: str | None = None
     """Why it has not recovered, if no more rounds may be added."""
+
+    @property
+    def is_retrained(self) -> bool:
+        """A federation without the leavers would have missed a few updates too."""
+        return self.retraining is not None and self.retraining[0] >= 0.9 * self.retraining[1]
 
 
 class CatchUp(Record):
