@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Set
 
 from ..core.coordinator.prover import awaiting_witness
-from ..core.coordinator.recovery import waiting_warning
+from ..core.coordinator.stalls import waiting_warning
 from ..core.record import Record, few_of
 from .state import ServerState
 

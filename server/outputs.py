@@ -7,7 +7,7 @@ from pathlib import Path
 from ..core.case import Case, by_attempt
 from ..core.coordinator.chain import proof_at, published_head
 from ..core.coordinator.prover import model_of, proof_of
-from ..core.coordinator.recovery import is_stalled, waiting_warning
+from ..core.coordinator.stalls import is_stalled, waiting_warning
 from ..core.description import DESCRIPTION_FILE, MODEL_FILE, LocalModelInfo, ModelDescription
 from ..core.evidence.proof import PROOF_FILE
 from ..core.evidence.receipt import Claim, Judgement, Receipt

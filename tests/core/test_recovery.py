@@ -9,7 +9,7 @@ import pytest
 from in_memory import LAYOUT, Federation
 from verifi.core import messages
 from verifi.core.coordinator.goal import score_on_members, shortfall
-from verifi.core.coordinator.recovery import waiting_warning
+from verifi.core.coordinator.stalls import waiting_warning
 from verifi.core.evidence.receipt import open_claim
 from verifi.core.scores import Scores
 

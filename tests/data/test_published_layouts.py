@@ -221,7 +221,7 @@ def test_each_preset_goes_through_a_whole_case(tmp_path, digits, preset):
     (leaver,) = sample_cohort(config.seed, 1, ["client-0", "client-1"], 1)
     cast = Scenario(leave={leaver: 2}, marker="none", tracer=False, device="cpu")
     summary = run_simulation(
-        config, tmp_path / "out", cast, SimulationOptions(writes_report=False), workers=1
+        config, tmp_path / "out", cast, SimulationOptions(writes_report=False, recovers=False), workers=1
     )
     (case,) = summary.cases
     assert (case.method, case.contributed_rounds) == ("unwind", (1,))

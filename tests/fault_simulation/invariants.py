@@ -7,7 +7,7 @@ import numpy as np
 from verifi.core.case import by_attempt
 from verifi.core.coordinator.chain import proof_at, published_head
 from verifi.core.coordinator.prover import proof_of
-from verifi.core.coordinator.recovery import is_stalled
+from verifi.core.coordinator.stalls import is_stalled
 from verifi.core.evidence.audit import ModelFile, audit
 from verifi.core.evidence.receipt import Receipt, open_claim, verify_receipt
 from verifi.core.lifecycle import Phase

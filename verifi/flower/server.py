@@ -20,7 +20,7 @@ from flwr.app import ArrayRecord, Message
 from flwr.serverapp import Grid
 
 from ..core.coordinator import actions
-from ..core.coordinator.recovery import is_stalled, waiting_warning
+from ..core.coordinator.stalls import is_stalled, waiting_warning
 from ..core.errors import StateError, UsageError
 from ..core.layout import Vector
 from ..core.lifecycle import Position

@@ -11,7 +11,6 @@ from collections.abc import Generator, Iterator, Sequence, Set
 
 from .. import lifecycle
 from ..case import Case, Phase
-from ..record import few_of
 from ..scores import Scores, is_damaged
 from ..seeds import sample_cohort
 from .actions import Action, Measure, Presence, Publish
@@ -19,7 +18,8 @@ from .budget import SETTLING_ROUNDS, Budget, rounds_to_relearn
 from .catch_up import CatchUps
 from .goal import Goal, Scorer, shortfall
 from .methods import LAST_RESORT, Loop, Methods
-from .state import Awaited, CoordinatorState, Repair
+from .stalls import is_stalled, waiting_warning
+from .state import Awaited, Repair
 
 log = logging.getLogger(__name__)
 
@@ -183,9 +183,8 @@ class Recovery:
         """Store and log whose return is awaited. True if the warning has changed."""
         state, repair = self._state, self._state.repair()
         stalls_job, waiting = stalled and state.position().job is not None, Awaited()
-        if stalls_job or (
-            repair and (stalled or self._is_short() or (repair.lag is None and self._cannot_judge(repair)))
-        ):
+        lacks_panel = repair and repair.lag is None and self._cannot_judge(repair)
+        if stalls_job or lacks_panel or (repair and (stalled or self._is_short())):
             members = set(state.current_members())
             waiting = Awaited(
                 members=tuple(sorted(members & self._presence.absent)),
@@ -214,10 +213,7 @@ class Recovery:
 
     def _make_up_for(self, lag: int, repair: Repair) -> None:
         """A model that met its goal only in a later round of the plan is behind by the rounds between."""
-        position = self._state.position()
-        count = min(
-            lag, (self._state.budget() or Budget(began_at=position.plan_round)).left(self._config, position)
-        )
+        count = min(lag, self._budget().left(self._config, self._state.position()))
         why = f"it lacks {lag - count} rounds of training" if count < lag else None
         self._change(repair, lag=lag - count, beyond_cap=why)
         self._go_back(count, repeated=repair.repeated)
@@ -242,7 +238,7 @@ class Recovery:
 
     def _go_further(self, repair: Repair, why: str) -> None:
         state, position, chain = self._state, self._state.position(), self._loop.chain
-        state.budget.put(budget := state.budget() or Budget(began_at=position.plan_round))
+        state.budget.put(budget := self._budget())
         least = max(SETTLING_ROUNDS, repair.repeated)
         wanted = 2 * least + position.plan_round - repair.goal.plan_round
         count = budget.rounds_back(None if why == UNMEASURED else wanted, least, self._config, position)
@@ -262,7 +258,7 @@ class Recovery:
     def _go_back_to_catch_up(self, wanted: int) -> bool:
         state, position = self._state, self._state.position()
         with state.transaction():
-            budget = state.budget() or Budget(began_at=position.plan_round)
+            budget = self._budget()
             budget = budget.model_copy(update={"beside_replay": budget.beside_replay + wanted})
             state.budget.put(budget)
             if count := min(wanted, budget.left(self._config, position)):
@@ -276,6 +272,10 @@ class Recovery:
             position.behind += min(count, position.plan_round)
         if repair := self._state.repair():
             self._change(repair, repeated=repeated)
+
+    def _budget(self) -> Budget:
+        """An earlier release kept none."""
+        return self._state.budget() or Budget(began_at=self._state.position().plan_round)
 
     def _change(self, repair: Repair, **changes: object) -> Repair:
         if (changed := repair.model_copy(update=changes)) != repair:
@@ -306,32 +306,3 @@ class Recovery:
 
     def _is_short(self) -> bool:
         return len(self._there()) < self._wanted_cohort()
-
-
-def is_stalled(state: CoordinatorState) -> bool:
-    """Whether a repair or a job needs something that the server cannot get by itself."""
-    repair = state.repair()
-    return state.waiting() != Awaited() or bool(repair and repair.beyond_cap)
-
-
-def waiting_warning(state: CoordinatorState) -> str | None:
-    """What is wrong with the model or the case, and what will end that, in words."""
-    repair, job, waiting = state.repair(), state.position().job, state.waiting()
-    whom = f"The server waits for {few_of(waiting.members, 20)} to connect"
-    if waiting.needs_newcomers:
-        whom = "The server waits for new members, since too few are left to train"
-    is_waiting = waiting.members or waiting.needs_newcomers
-    if job and waiting.stalls_job and is_waiting:
-        return f"Unlearning {few_of(job.leavers)} by {job.method} cannot go on without training. {whom}."
-    if repair is None:
-        return None
-    cases = (case for case in state.cases(settled_too=True) if case.name in repair.leavers)
-    deeds = {case.name: "withdrew records" if case.is_withdrawal else "left" for case in cases}
-    done = " or ".join(sorted(set(deeds.values()))) or "left"
-    damage = f"The model is unrepaired since {few_of(repair.leavers)} {done}"
-    if is_waiting:
-        return f"{damage}, and may be far worse than it was. {whom}, and will then repair it by itself."
-    if repair.beyond_cap:
-        fix = "unlearning.extra_rounds allows no more rounds. Start the server with a higher one to go on."
-        return f"{damage}: {repair.beyond_cap}, and {fix}"
-    return f"{damage}. The server is repairing it."
