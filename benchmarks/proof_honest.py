@@ -76,7 +76,7 @@ def verdicts_of(folder: Path, config: verifi.Config, setting: Setting, workers: 
     """Each with the audit of the last model under its receipt."""
     leave = {f"client-{index}": when for index, when in enumerate(setting.notices)}
     scenario = Scenario(leave=leave, marker=setting.marker, only_leavers_mark=True, metrics=("accuracy",))
-    options = SimulationOptions(spec=TaskSpec(task=setting.task), writes_report=False)
+    options = SimulationOptions(spec=TaskSpec(task=setting.task), writes_report=False, recovers=False)
     shutil.rmtree(folder, ignore_errors=True)
     summary = run_simulation(config, folder, scenario, options, workers)
     found = []

@@ -23,7 +23,7 @@ def verdicts_of(trunk: Trunk, cast: Scenario, row: str, workers: int | None) -> 
     shutil.rmtree(folder, ignore_errors=True)
     if cheat and cheat.is_false_start:
         try:
-            options = SimulationOptions(writes_report=False)
+            options = SimulationOptions(writes_report=False, recovers=False)
             summary = run_simulation(trunk.config, folder, replace(cast, misbehave=row), options, workers)
         except VerifiError as error:
             return [{"verdict": "refused", "reason": error.cause}] * len(cast.leave)
