@@ -200,6 +200,13 @@ def test_a_removal_that_closes_with_its_retraining_does_not_call_the_model_unrep
     assert not open_claim(federation.settle().case(LEAVER).attempt.claim).unrepaired
 
 
+def test_an_order_to_retrain_is_not_lost_in_the_free_stage():
+    federation = Federation(unlearning__free_stage=True, unlearning__enabled_at=4).play(2)
+    federation.give_notice("ada")
+    federation.server.add_removal("ada", "rt")
+    assert (federation.finish().verdict("ada").verdict, federation.verdict("ada").method) == ("erased", "rt")
+
+
 def test_a_retraining_finishes_whatever_the_cap():
     federation = Learning(unlearning__extra_rounds=2, unlearning__method="rt").case_after(ROUNDS)
     assert np.array_equal(federation.server.published(), never().server.published())

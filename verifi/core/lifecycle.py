@@ -115,8 +115,9 @@ def _ending(case: Case, now: Situation) -> Ending:
         return "unlearned"
     if not case.contributed_rounds:
         return "nothing-to-unlearn"
-    # A withdrawal that unlearned nothing would serve no purpose, so it waits.
-    is_free = now.settings.free_stage and now.position.enabled_at is None and not case.is_withdrawal
+    # A withdrawal, or a request to retrain, would serve no purpose if nothing were unlearned, so it waits.
+    waits = case.is_withdrawal or case.attempt.method == RETRAINING != now.settings.method
+    is_free = now.settings.free_stage and now.position.enabled_at is None and not waits
     return "free-stage" if is_free else "unlearned"
 
 
