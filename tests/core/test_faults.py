@@ -57,6 +57,10 @@ def test_nothing_is_violated(seeds):
     assert (seen["second attempt"] >= 30) == (seeds is RETRAINING), seen
 
 
+def test_no_leaver_is_asked_to_train_on_a_model_that_has_no_witness():
+    assert World(2_001_348).run().verdicts()
+
+
 def test_a_last_round_that_everyone_misses_leaves_the_model_proven():
     world = World(560).run()
     assert unwitnessed(world.server)() and published_head(world.server) not in unwitnessed(world.server)()

@@ -218,7 +218,8 @@ class World:
                 return case.attempt.claim is not None
             client = self.clients[case.name]
             has_receipt = client.receipt() and client.attempt() == len(case.attempts)
-            is_done = case.removed_by_operator or (has_receipt and not client.wants_retraining())
+            is_asking = client.wants_retraining() and case.name not in self._vanished
+            is_done = case.removed_by_operator or (has_receipt and not is_asking)
             return case.settled and case.name in self._revoked and is_done
 
         def is_back(name):

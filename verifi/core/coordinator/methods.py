@@ -275,6 +275,8 @@ class Loop:
         else:
             able = [case.name for case in self.state.cases_in(Phase.UNLEARNING) if case.has_the_data]
             work, senders = partial(LastUpload, of=task), "leavers that are there with their data"
+        # Nobody trains on a model that has no witness, and none of them was there to be one.
+        able = [] if self.chain.owed() else able
         if asked & set(able) and not np.array_equal(sent, self.model()):
             self.chain.note_flaw("A method had members train on a model of its own.")
         when = {"round": number, "generation": generation}
