@@ -69,7 +69,7 @@ def forecast(server: ServerState, name: str, method: str) -> Forecast:
             wanted = rounds_to_relearn(undone_by(scale_for(*sums), *sums), config, position.plan_round)
             count = budget.rounds_back(wanted, wanted, config, position)
             why = _objection(server) or (COSTS_MORE if count is None else None)
-            rounds = rounds if why else count
+            rounds = position.reached if why else count
     if not (own or case):
         needs = "nobody, since the model holds no update of this member."
         return Forecast(name=name, method=method, share=0, rounds=0, updates=0, most_rounds=0, needs=needs)

@@ -22,7 +22,7 @@ from verifi.server.state import ServerState
 
 SEEDS = range(330)
 WITHDRAWING = range(WITH_WITHDRAWALS, WITH_WITHDRAWALS + 130)
-RETRAINING = range(WITH_RETRAINING, WITH_RETRAINING + 100)
+RETRAINING = range(WITH_RETRAINING, WITH_RETRAINING + 130)
 
 
 @pytest.fixture(autouse=True)

@@ -85,7 +85,7 @@ def test_no_key_marker_or_sample_crosses_the_wire_or_enters_the_receipt(tmp_path
 @pytest.mark.parametrize("method", METHODS.built_in)
 def test_after_a_case_the_server_holds_nothing_of_the_leavers_that_its_claim_does_not_list(tmp_path, method):
     """Every stored array is tested for the leaver's tracer, and every record is searched for its name."""
-    simulate(few(unlearning__method=method), tmp_path, leave={"client-2": 6})
+    summary = simulate(few(unlearning__method=method), tmp_path, leave={"client-2": 6})
     listed = " ".join(read_receipt(tmp_path / "receipts" / "1-client-2.json").claim.still_stored)
     with ClientState(tmp_path / "clients" / "client-2") as leaver, ServerState(tmp_path) as server:
         weights, first = server.layout().weights, server.store.vector("first")
@@ -114,4 +114,7 @@ def test_after_a_case_the_server_holds_nothing_of_the_leavers_that_its_claim_doe
     assert "record of this case" in listed
     records = [line for line in sqlite3.connect(tmp_path / "server.db").iterdump() if '"records"' in line]
     naming = {line.split("'")[1].rpartition("/")[0] for line in records if "client-2" in line}
-    assert naming == {"server/chain/links"} and "The proof's chain" in listed
+    # A repair that has not ended names its leavers.
+    assert (
+        naming == {"server/chain/links", *["server"] * summary.unrepaired} and "The proof's chain" in listed
+    )

@@ -343,7 +343,7 @@ def run_own_parts(folder: Path, marker: type[Marker], settings: dict, **options)
 
 def test_every_hook_sees_what_the_docs_say(tmp_path):
     summary, claim, verdict = run_own_parts(tmp_path, Noise, {"unlearning.marking_rounds": 3})
-    assert rounds_in(summary) == "1 2 3 4 5 6 6' 7' 8'"
+    assert rounds_in(summary) == "1 2 3 4 5 6 6' 7' 8' 9'"
     assert (claim.method, verdict.verdict) == ("my-method", "unproven")
     assert (claim.contributed_rounds, claim.marking_rounds) == ((1, 2, 3), (4, 5))
     assert "A diary that names client-1." in claim.still_stored and "It went back once." in claim.notes
@@ -379,6 +379,7 @@ def test_every_hook_sees_what_the_docs_say(tmp_path):
         *plays_in_job(7),
         [7, "forget", shares(c0="1367", c2="1234567", c3="24567"), None],
         remembers(8, "023"),
+        remembers(9, "023"),
     ]
     assert expected == DIARY
 
@@ -387,16 +388,16 @@ def test_a_marker_of_samples_is_planted_and_forgotten(tmp_path):
     _, _, verdict = run_own_parts(tmp_path, Flipped, {}, leave={"client-1": 5})
     marker = verdict.marker
     assert (verdict.verdict, marker.metric, marker.passed) == ("unproven", "loss", True)
-    assert (marker.unmarked, marker.before, marker.after) == pytest.approx((1.92, 1.236, 2.446), abs=0.01)
+    assert (marker.unmarked, marker.before, marker.after) == pytest.approx((1.92, 1.236, 2.468), abs=0.01)
 
 
 @pytest.mark.parametrize(
     ("method", "rule", "ends_as", "ending", "rounds"),
     [
-        (Replays, Clipped, "Replays", "unproven", "1 2 3 4 1' 2' 3' 4' 5'"),
-        (GivesWayInPrepare, RULES["fedavg"], "unwind", "erased", "1 2 3 4 4' 5' (6')"),
+        (Replays, Clipped, "Replays", "unproven", "1 2 3 4 1' 2' 3' 4' 5' 6'"),
+        (GivesWayInPrepare, RULES["fedavg"], "unwind", "erased", "1 2 3 4 4' 5' 6' 7'"),
         (GivesWayInReview, FedAvg, "rt", "erased", "1 2 3 4 (5) 1' 2' 3' 4' 5' (6')"),
-        (CountsItsReviews, FedAvg, "CountsItsReviews", "unproven", "1 2 3 4 5 6 7"),
+        (CountsItsReviews, FedAvg, "CountsItsReviews", "unproven", "1 2 3 4 5 6 7 8"),
         (METHODS["rt"], FedMedian, "rt", "erased", "1 2 3 4 1' 2' 3' 4' 5'"),
     ],
 )

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _NO_SUM = "The app's strategy sent a model of its own."
 SAVED_BY_APP = "Whatever the app and its strategy have kept by themselves, such as checkpoints and metrics."
 SAVED_FOR_APP = (
-    "The numbers that the strategy keeps, and each round's configuration, which the member may have moved."
+    "The strategy's numbers and last mean, and each round's configuration, which the member may have moved."
 )
 
 

@@ -4,19 +4,21 @@ import json
 import zlib
 from collections import deque
 from collections.abc import Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from typing import Any
 
 import numpy as np
-from flwr.app import ConfigRecord
+from flwr.app import ArrayRecord, ConfigRecord
 
+from ..core.errors import ProtocolError
 from ..core.layout import Arrays
 from ..core.record import Record
 from ..core.store import Slot
 from ..server.state import ServerState
 from .aggregation import AppRule
-from .arrays import is_bulk
+from .arrays import is_bulk, read_arrays, vector_of
+from .envelope import checksum_of
 from .folder import NODES_REMEMBER, app_arrays
 from .packing import packed, unpacked
 from .setup import Setup
@@ -123,7 +125,7 @@ class Memory:
             self.start_over()
         found = self._of_strategy.found() + self._of_config.found()
         # Arrays that may hold a member that was unwound end with the process.
-        found = [each for each in found if not (each[0].arrays and self._rule.may_remember)]
+        found = [each for each in found if not (self._rule.may_remember and self._may_hold_more(*each[:2]))]
         kept = _Kept(
             strategy=self._name,
             after=(position.generation, position.round),
@@ -198,6 +200,15 @@ class Memory:
         finally:
             self._turned = self._snapshot.numbers()
             self._snapshot.set_numbers(present)
+
+    def _may_hold_more(self, change: _Change, arrays: list[Any]) -> bool:
+        """Than the last mean, which a strategy may need to go on from."""
+        if arrays and isinstance(value := unpacked(change.text, arrays), ArrayRecord):
+            with suppress(ProtocolError):
+                return (
+                    checksum_of(vector_of(read_arrays(value), self._rule.loop.layout)) != self._rule.last_mean
+                )
+        return bool(arrays)
 
     def _load(self, *, resumes: bool) -> None:
         state, kept, position = self._state, self._kept(), self._state.position()
