@@ -164,11 +164,8 @@ def description_of(state: ServerState) -> ModelDescription | None:
 
 def _write_receipt(state: ServerState, case: Case) -> bool:
     """With the model that it is about, for as long as the server keeps that."""
-    folder, stem, attempt = (
-        state.path / "receipts",
-        f"{case.id}{'.2' * case.is_reopened}-{case.name}",
-        case.attempt,
-    )
+    folder, attempt = state.path / "receipts", case.attempt
+    stem = f"{case.id}{'.2' * case.is_reopened}-{case.name}"
 
     def content() -> bytes:
         receipt = Receipt(claim=attempt.claim, verdict=attempt.verdict, proof=proof_of(state, case))

@@ -17,6 +17,7 @@ Metrics = Annotated[
     dict[Annotated[str, StringConstraints(pattern=METRIC_NAME)], Figure], Field(max_length=MOST_METRICS)
 ]
 
+ACCURACY_TOLERANCE = 0.002
 # A loss has no natural scale. At the default tolerance, it may rise by half.
 _LOSS_TOLERANCE_FACTOR = 5
 
@@ -73,7 +74,7 @@ def is_damaged(before: Scores, now: Scores, tolerated_drop: float, early_loss: f
 def is_as_good(before: Scores, now: Scores) -> bool:
     """Within 0.2 points of accuracy or, without one, within 2% of the loss. False if neither is known."""
     if before.accuracy is not None and now.accuracy is not None:
-        return now.accuracy >= before.accuracy - 0.002
+        return now.accuracy >= before.accuracy - ACCURACY_TOLERANCE
     if before.loss is None or now.loss is None:
         return False
     return now.loss <= before.loss + 0.02 * abs(before.loss)

@@ -19,6 +19,10 @@ MOST_CATCH_UP = 2
 """As a multiple of the planned rounds."""
 
 
+def members_there(state: CoordinatorState, presence: Presence) -> set[str]:
+    return (set(state.current_members()) & presence.connected) - presence.absent
+
+
 class CatchUps:
     """Says who is owed training, and counts it off as members come and go."""
 
@@ -46,7 +50,7 @@ class CatchUps:
     def present(self) -> list[str]:
         """Those that are owed training and are there for it, in the order in which they withdrew."""
         owed = sorted(self._state.catch_ups(), key=lambda each: each.case_id)
-        there = self._there() if owed else set()
+        there = members_there(self._state, self._presence) if owed else set()
         names = [each.name for each in owed if each.name in there]
         return names if len(there) >= self._smallest_cohort else []
 
@@ -54,7 +58,7 @@ class CatchUps:
         """Whether rounds are coming for a member, even if its verdict is still on its way to the server."""
         reachable = self._presence.connected - self._presence.absent
         owed = {each.name for each in self._state.catch_ups() if each.name in reachable}
-        return bool(owed) and len(owed | self._there()) >= self._smallest_cohort
+        return bool(owed) and len(owed | members_there(self._state, self._presence)) >= self._smallest_cohort
 
     def rounds_wanted(self) -> int:
         """How many of the plan's last rounds would give those that are there their due."""
@@ -82,9 +86,6 @@ class CatchUps:
 
     def _done(self, owed: CatchUp) -> float:
         return self._learning_in(self._state.contributed_rounds(owed.name)) / owed.learning
-
-    def _there(self) -> set[str]:
-        return (set(self._state.current_members()) & self._presence.connected) - self._presence.absent
 
     def _learning_in(self, rounds: Iterable[int]) -> float:
         return math.fsum(learning_in(self._config, self._state.plan_round_of(number)) for number in rounds)

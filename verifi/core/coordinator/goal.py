@@ -10,13 +10,12 @@ from typing import Self
 from ..layout import Vector
 from ..messages import Evaluate, Reply, Scored
 from ..record import Record
-from ..scores import Scores, mean_of
+from ..scores import ACCURACY_TOLERANCE, Scores, mean_of
 from .actions import Action, Send
 
 LOSS_TOLERANCE = 0.01
 LEAST_NATS = 0.005
 """Near zero, a classifier's loss doubles with no effect on its answers."""
-ACCURACY_TOLERANCE = 0.002
 
 Scorer = Callable[[Sequence[str], Vector], Generator[Action, None, dict[str, Scored]]]
 """Has these members score a model on their own data. A runtime may bring its own."""

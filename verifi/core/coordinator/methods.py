@@ -13,6 +13,7 @@ from ..config import Config
 from ..errors import UsageError, suggest
 from ..evidence.chain import SMALLEST_SCALE, Root
 from ..evidence.overlaps import layers_out_of_line, overlaps_of
+from ..evidence.receipt import RETRAINING
 from ..evidence.step import model_digest
 from ..layout import Vector, norm
 from ..lifecycle import Job
@@ -30,7 +31,7 @@ from .state import CoordinatorState
 
 log = logging.getLogger(__name__)
 
-LAST_RESORT = "rt"
+LAST_RESORT = RETRAINING
 _RECENT_ROUNDS = 10
 _UPLOADS = ("update", "mask", "ascent", "calibration")
 # Training goes on during a case.

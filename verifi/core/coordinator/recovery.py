@@ -15,7 +15,7 @@ from ..scores import Scores, is_damaged
 from ..seeds import sample_cohort
 from .actions import Action, Measure, Presence, Publish
 from .budget import SETTLING_ROUNDS, Budget, rounds_to_relearn
-from .catch_up import CatchUps
+from .catch_up import CatchUps, members_there
 from .goal import Goal, Scorer, shortfall
 from .methods import LAST_RESORT, Loop, Methods
 from .stalls import is_stalled, waiting_warning
@@ -78,8 +78,8 @@ class Recovery:
         """In the transaction that stores a round which was to train, and could draw from so many members."""
         state, generation, repair = self._state, self._state.position().generation, self._state.repair()
         # A few members alone must not use up what all of them may need.
-        is_free = self._is_short() and (not updates or self._config.unlearning.extra_rounds is None)
-        if (budget := state.budget()) and not is_free:
+        may_be_free = not updates or self._config.unlearning.extra_rounds is None
+        if (budget := state.budget()) and not (may_be_free and self._is_short()):
             is_needed = repair or state.has_open_case() or state.catch_ups()
             state.budget.put(budget.model_copy(update={"trained": budget.trained + 1}) if is_needed else None)
         if repair and generation != repair.generation:
@@ -292,10 +292,7 @@ class Recovery:
         return self._state.joined() - set(self._state.current_members())
 
     def _there(self) -> set[str]:
-        presence = self._presence
-        return (
-            (set(self._state.current_members()) & presence.connected) - presence.absent - presence.too_slow()
-        )
+        return members_there(self._state, self._presence) - self._presence.too_slow()
 
     def _wanted_cohort(self) -> int:
         """While the plan goes on, it does so with those who are there, as it would have without the case."""

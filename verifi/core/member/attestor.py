@@ -79,8 +79,15 @@ class Attestor:
             return None
         weight = weight_of(samples, config.federation)
         survival = survival_of(samples, config, task.trains_as)
-        counts = {"weight": weight, "survival": survival, "plan_round": task.plan_round}
-        state.term.put(Term.model_validate({"parent": tally.head, "segment": state.segment()} | counts))
+        state.term.put(
+            Term(
+                parent=tally.head,
+                segment=state.segment(),
+                weight=weight,
+                survival=survival,
+                plan_round=task.plan_round,
+            )
+        )
         state.term_values.put(Arithmetic(tally.root, self.me.layout).unfrozen(update))
         return earlier if earlier and state.sum(earlier).exists() else None
 
